@@ -1,0 +1,171 @@
+"""Data simulated from known parameters, and the plumbing that the benchmarks share."""
+
+import argparse
+import warnings
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.optimize import brentq
+from scipy.signal import lfilter
+
+from sklearn_debias import (
+    DebiasedLogisticRegression,
+    DebiasedLogLogisticAFT,
+    DebiasedWeibullRegressor,
+    survival_target,
+)
+
+ESTIMATORS = {
+    "logistic": DebiasedLogisticRegression,
+    "weibull": DebiasedWeibullRegressor,
+    "loglogistic": DebiasedLogLogisticAFT,
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A true model. ``theta`` and ``phi`` are on the scale of ``z``.
+
+    The first column carries ``dominance`` of the squared coefficients, the rest of the
+    first quarter of the columns share what is left, and the others are null.
+    """
+
+    model: str
+    zeta: float
+    theta: float
+    n: int = 400
+    phi: float = 0.4
+    censoring: str = "none"  # or "uniform", "end" (of study), "covariate"
+    censored: float = 0.0
+    columns: str = "gaussian"  # or "shifted" (Gaussian with mean 1), "binary", "t5"
+    correlation: float = 0.5  # AR(1); binary and t5 columns are independent
+    dominance: float = 0.7
+
+    def __str__(self):
+        words = [self.model, f"ζ={self.zeta:g}", f"θ={self.theta:g}"]
+        words += [f"n={self.n}"] * (self.n != 400) + [f"φ={self.phi:g}"] * (self.phi != 0.4)
+        words += [f"{self.censoring} {self.censored:.0%}"] * (self.censoring != "none")
+        words += [self.columns] * (self.columns != "gaussian") + ["single"] * (self.dominance == 1)
+        return " ".join(words)
+
+    @property
+    def p(self):
+        return round(self.zeta * self.n)
+
+    @property
+    def rho(self):
+        return 1.0 if self.model == "logistic" else 1.5
+
+    @property
+    def n_active(self):
+        return 1 if self.dominance == 1 else max(2, self.p // 4)
+
+    @cached_property
+    def gamma(self):
+        gamma, rest = np.zeros(self.p), self.n_active - 1
+        gamma[0] = np.sqrt(self.dominance)
+        signs = np.resize([1, 1, -1, -1], rest)
+        gamma[1 : self.n_active] = signs * np.sqrt((1 - self.dominance) / max(rest, 1))
+        lags = np.abs(np.subtract.outer(*[np.arange(self.n_active)] * 2))
+        active = gamma[: self.n_active]
+        return self.theta * gamma / np.sqrt(active @ self._correlation**lags @ active)
+
+    @property
+    def truth(self):
+        """The intercept and the coefficients on the scale of ``coef_``."""
+        natural = np.append(self.phi - self._mean * self.gamma.sum(), self.gamma)
+        return -natural / self.rho if self.model == "loglogistic" else natural
+
+    @property
+    def _mean(self):
+        return float(self.columns == "shifted")
+
+    @property
+    def _correlation(self):
+        return self.correlation if self.columns in ("gaussian", "shifted") else 0.0
+
+    def _draw_columns(self, rng, shape):
+        if self.columns == "binary":
+            return ((rng.random(shape) < 0.3) - 0.3) / np.sqrt(0.21)
+        if self.columns == "t5":
+            return rng.standard_t(5, shape) * np.sqrt(0.6)
+        noise, fresh = rng.standard_normal(shape), np.sqrt(1 - self.correlation**2)
+        noise[:, 0] /= fresh
+        return lfilter([fresh], [1, -self.correlation], noise, axis=1)
+
+    def _times(self, rng, X):
+        """Return event times, and censoring times up to a common factor."""
+        n = len(X)
+        noise = np.log(rng.exponential(size=n)) if self.model == "weibull" else rng.logistic(size=n)
+        time = np.exp((noise - self.phi - X @ self.gamma[: X.shape[1]]) / self.rho)
+        limit = np.ones(n) if self.censoring == "end" else rng.random(n)
+        return time, limit * np.exp(0.5 * X[:, 0] * (self.censoring == "covariate"))
+
+    @cached_property
+    def _follow_up(self):
+        if self.censoring == "none":
+            return np.inf
+        rng = np.random.default_rng(0)
+        time, limit = self._times(rng, self._draw_columns(rng, (20_000, self.n_active)))
+        return np.exp(brentq(lambda x: np.mean(time > np.exp(x) * limit) - self.censored, -60, 60))
+
+    def draw(self, rng, n=None, censor=True):
+        X = self._draw_columns(rng, (n or self.n, self.p))
+        if self.model == "logistic":
+            return X + self._mean, X @ self.gamma + self.phi + rng.logistic(size=len(X)) > 0
+        time, limit = self._times(rng, X)
+        limit = limit * (self._follow_up if censor else np.inf)
+        return X + self._mean, survival_target(time=np.minimum(time, limit), event=time <= limit)
+
+
+def _batch(trial, scenario, seeds):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        key = zlib.crc32(str(scenario).encode())
+        return [trial(scenario, np.random.default_rng([key, seed])) for seed in seeds]
+
+
+def replicate(trial, scenario, replicates):
+    """Run ``trial(scenario, rng)`` and stack its dicts. Any failure stops the run."""
+    batches = np.array_split(np.arange(replicates), 8)
+    done = Parallel(n_jobs=-1)(delayed(_batch)(trial, scenario, seeds) for seeds in batches)
+    rows = [row for batch in done for row in batch]
+    return {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]}
+
+
+def mean_and_error(values):
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return np.nan, np.nan
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def cell(values, target=None, error=True):
+    """Format a mean, its Monte Carlo error, and a star if it misses ``target``."""
+    mean, spread = mean_and_error(values)
+    if np.isnan(mean):
+        return "--"
+    missed = target is not None and not target[0] <= mean <= target[1]
+    return f"{mean:.3f}" + f" ±{spread:.3f}" * error + " (!)" * missed
+
+
+def print_table(title, rows, save=None):
+    """Print dicts as a table and, if ``save`` is a path, write them there as CSV."""
+    import pandas as pd
+
+    frame = pd.DataFrame(rows)
+    print(f"\n{title}\n{frame.to_string(index=False)}", flush=True)
+    if save:
+        frame.to_csv(save, index=False)
+
+
+def arguments(description, replicates):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--only", default="", help="keep the scenarios whose name has this text")
+    parser.add_argument("--save", metavar="FOLDER", help="also write each table there as CSV")
+    return parser

@@ -1,0 +1,77 @@
+"""Docstring sections that the estimators share."""
+
+from inspect import cleandoc
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_SECTIONS = {
+    "penalty": """
+    alpha : "auto" or float, default="auto"
+        The penalty ``alpha / 2 * sum(eta ** 2)`` on the centred linear predictor.
+        ``"auto"`` is maximum likelihood wherever that exists and can be corrected, and
+        otherwise a small penalty, with a warning. 0 raises ``ValueError`` there
+        instead. A positive number is used as given. The correction undoes the
+        penalty's shrinkage too.
+    calibrate : bool, default=False
+        Whether predictions are recalibrated on leave-one-out predictors. Without this
+        they follow exactly from the corrected parameters, and are overconfident.
+        The fitted attributes and ``summary`` are the same either way.
+    """,
+    "survival_settings": """
+    predict_type : {"time", "risk"}, default="time"
+        Whether ``predict`` gives the median time or ``predict_risk``. The concordance
+        and AUC wrappers of scikit-survival need ``"risk"``.
+    solver : {"native", "lifelines"}, default="native"
+        What finds the maximum likelihood estimate. ``"lifelines"`` needs that package
+        and refuses a positive ``alpha``; the fallback of ``alpha="auto"`` is native.
+    """,
+    "stopping": """
+    tol : float, default=1e-6
+        The solver stops when a Newton step is shorter than this many standard errors.
+    max_iter : int, default=1000
+        The most steps that the solver may take.
+    """,
+    "shape": """
+    rho_, sigma_ : float
+        The corrected shape, and its reciprocal.
+    raw_coef_, raw_intercept_, raw_rho_, raw_sigma_ : ndarray or float
+        The fit before correction.
+    """,
+    "attributes": """
+    k_ : float
+        The inflation of the raw fit: ``coef_ == raw_coef_ / k_``.
+    v_ : float
+        The standard deviation of the noise in the raw linear predictor of a new row.
+    tau_ : float
+        How far a row's score moves its own linear predictor.
+    theta_ : float
+        The signal strength: the estimated standard deviation of the true linear
+        predictor. Like ``k_``, ``v_`` and ``tau_``, it is on the scale of ``coef_``.
+    zeta_ : float
+        ``rank_`` over the number of rows that inform the fit.
+    alpha_ : float
+        The penalty used; 0 for maximum likelihood.
+    rank_ : int
+        The number of columns kept. Constant and aliased ones get coefficient 0.
+    covariance_ : ndarray
+        The covariance of the corrected parameters, in the row order of ``summary``.
+        It is NaN for dropped columns.
+    n_iter_ : int
+        The steps that the likelihood solver took for the reported fit.
+    converged_ : bool
+        Whether that solver converged. If the RS equations do not, ``fit`` raises.
+    n_features_in_ : int
+        The number of columns seen in ``fit``.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had string column names.
+    """,
+}
+
+
+def public_estimator(cls: _Class) -> _Class:
+    """Fill in the docstring, and make pickles name the package, not a private module."""
+    sections = {name: cleandoc(text) for name, text in _SECTIONS.items()}
+    cls.__doc__ = cleandoc(cls.__doc__ or "") % sections
+    cls.__module__ = "sklearn_debias"
+    return cls

@@ -1,0 +1,186 @@
+"""The classifier."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, log_expit
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_consistent_length
+
+from .._families import Logistic
+from .._inference.summary import critical_value
+from .._input.outcome import Outcome, binary_outcome
+from .._typing import Floats
+from .base import DebiasedEstimator
+from .docs import public_estimator
+
+
+@public_estimator
+class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
+    """Logistic regression, corrected for the bias that many covariates cause.
+
+    ``y`` holds two classes, with labels of any kind.
+
+    Parameters
+    ----------
+    %(penalty)s
+    fit_intercept : bool, default=True
+        Whether the model has an intercept. Without one, the correction assumes that
+        the columns have mean zero.
+    %(stopping)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels. The second is the positive class.
+    coef_ : ndarray of shape (1, n_features)
+        Corrected log odds ratios.
+    intercept_ : ndarray of shape (1,)
+        The corrected intercept.
+    raw_coef_, raw_intercept_ : ndarray
+        The fit before correction.
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogisticRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 200))
+    >>> y = 2 * X[:, 0] + rng.logistic(size=1000) > 0
+    >>> model = DebiasedLogisticRegression().fit(X, y)
+    >>> print(f"raw {model.raw_coef_[0, 0]:.1f}, corrected {model.coef_[0, 0]:.1f}")
+    raw 2.9, corrected 2.0
+    """
+
+    _family = Logistic()
+
+    def __init__(
+        self,
+        *,
+        alpha: float | str = "auto",
+        calibrate: bool = False,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+    ) -> None:
+        self.alpha = alpha
+        self.calibrate = calibrate
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        is_flag = isinstance(self.fit_intercept, bool | np.bool_)
+        self._require("fit_intercept", is_flag, "True or False")
+
+    def _wants_intercept(self) -> bool:
+        return bool(self.fit_intercept)
+
+    def _read_training(self, X: Floats, y: Any) -> tuple[Floats, Outcome]:
+        outcome, self.classes_ = binary_outcome(y)
+        check_consistent_length(X, outcome.d)
+        return X, outcome
+
+    def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
+        self.intercept_, self.coef_ = corrected[:1], corrected[None, 1:-1]
+        self.raw_intercept_, self.raw_coef_ = raw[:1], raw[None, 1:-1]
+
+    def _parameters(self, prefix: str = "") -> Floats:
+        intercept, coef = getattr(self, f"{prefix}intercept_"), getattr(self, f"{prefix}coef_")
+        return np.concatenate([intercept, coef[0], [1.0]])
+
+    def decision_function(self, X: Any) -> Floats:
+        """Predict the log odds of the positive class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Log odds of ``classes_[1]``.
+        """
+        return self._predictor(self._read(X))[0]
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Predict the likelier class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Labels from ``classes_``.
+        """
+        positive = self.decision_function(X) > 0
+        return self.classes_[positive.astype(np.intp)]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Probabilities, in the order of ``classes_``.
+        """
+        return expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        """Predict the log probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Log probabilities, in the order of ``classes_``.
+        """
+        return log_expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
+
+    def predict_proba_interval(self, X: Any, level: float = 0.95) -> Floats:
+        """Bound the true probability of the positive class for new rows.
+
+        The interval comes from ``covariance_``, on the scale of the log odds. With
+        ``calibrate=True`` it is extended, if need be, to hold the calibrated prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+        level : float, default=0.95
+            Confidence level.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Lower and upper bounds on the probability of ``classes_[1]``.
+        """
+        X = self._read(X)
+        terms = np.column_stack([np.ones(len(X)), X]) if self._has_intercept_ else X
+        variance = np.einsum("ij,ij->i", terms @ np.nan_to_num(self.covariance_), terms)
+        reach = critical_value(level) * np.sqrt(np.maximum(variance, 0.0))
+        centre, predicted = X @ self.coef_[0] + self.intercept_[0], self._predictor(X)[0]
+        bounds = [np.minimum(centre - reach, predicted), np.maximum(centre + reach, predicted)]
+        return expit(np.column_stack(bounds))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

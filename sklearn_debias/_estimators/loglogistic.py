@@ -1,0 +1,45 @@
+"""The log-logistic estimator."""
+
+from .._families import LogLogistic
+from .docs import public_estimator
+from .survival import DebiasedSurvivalEstimator
+
+
+@public_estimator
+class DebiasedLogLogisticAFT(DebiasedSurvivalEstimator):
+    """Log-logistic failure times, corrected for the bias that many covariates cause.
+
+    ``log T = x @ coef_ + intercept_ + sigma_ * W``, with ``W`` standard logistic. ``y`` is
+    either positive times, or events and times: the result of :func:`survival_target`,
+    or any structured array, dataframe or array with those two columns.
+
+    Parameters
+    ----------
+    %(penalty)s
+    %(survival_settings)s
+    %(stopping)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        Corrected log time ratios.
+    intercept_ : float
+        The corrected intercept.
+    %(shape)s
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogLogisticAFT
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 300))
+    >>> time = np.exp(X[:, 0] + 0.5 * rng.logistic(size=1000))
+    >>> model = DebiasedLogLogisticAFT().fit(X, time)
+    >>> print(f"raw {model.raw_sigma_:.1f}, corrected {model.sigma_:.1f}")
+    raw 0.4, corrected 0.5
+    """
+
+    _family = LogLogistic()
+    _reports_log_time = True
+    _lifelines = ("LogLogisticAFTFitter", ("alpha_", "beta_"))

@@ -1,0 +1,1 @@
+"""From a raw fit to corrected estimates, their covariance and their predictions."""

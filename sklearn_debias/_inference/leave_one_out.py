@@ -1,0 +1,78 @@
+"""Leave-one-out predictors, and the recalibration that is fitted to them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._input.design import make_design
+from .._input.outcome import Outcome
+from .._likelihood.objective import Objective
+from .._likelihood.solver import NoMaximumError, RawFit, maximise
+from .._linalg import row_norms
+from .._typing import Floats, Mask
+
+#: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
+_WEAK_PENALTY = 0.01
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """New rows get ``z = slope * raw eta + phi + rho * y``."""
+
+    slope: float
+    phi: float
+    rho: float
+    notes: tuple[Warning, ...] = ()
+
+
+def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
+    """Return each row's ``eta`` as one Newton step without that row would give it.
+
+    The mask is false for rows of leverage 1. Each is alone in some direction of the
+    design, so the other rows cannot predict it.
+    """
+    objective, point = fit.objective, fit.point
+    reach = row_norms(objective.design.basis, fit.curvature.root)
+    slack = np.maximum(1 - reach * (point.weight + objective.alpha), 1e-12)
+    eta = point.eta - reach * (point.score - objective.alpha * point.eta) / slack
+    return eta, objective.design.leverage() < 1 - 1e-8
+
+
+def recalibrate(fit: RawFit) -> Calibration:
+    """Refit the model with the leave-one-out predictor as its only covariate."""
+    eta, usable = leave_one_out(fit)
+    d, y = fit.objective.outcome.d, fit.objective.outcome.y
+    found = None
+    if usable.sum() > 2 and d[usable].any() and (y is not None or not d[usable].all()):
+        outcome = Outcome(d[usable], None if y is None else y[usable])
+        if outcome.y is None or np.ptp(outcome.y) > 0:
+            found = _refit(fit.objective, eta[usable], outcome)
+    if found is not None and (found.slope > 0 or fit.objective.design.rank == 0):
+        return found
+    flat = _refit(fit.objective, np.zeros_like(eta), fit.objective.outcome)
+    assert flat is not None  # the full fit exists, so this smaller one does
+    note = UserWarning(
+        "The leave-one-out predictors show no ability to predict the outcome, so the "
+        "calibrated model predicts the same for every row. Use more rows or fewer "
+        "columns, or calibrate=False to rank rows all the same."
+    )
+    return replace(flat, notes=(note,))
+
+
+def _refit(full: Objective, eta: Floats, outcome: Outcome) -> Calibration | None:
+    design = make_design(eta[:, None], ["predictor"], intercept=full.design.intercept)
+    separated = UserWarning(
+        "Even the leave-one-out predictors separate the outcomes, so they were calibrated "
+        "with a weak penalty. The most extreme predictions reflect that penalty: check "
+        "them on held-out rows."
+    )
+    for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / len(eta), (separated,))]:
+        try:
+            fit = maximise(Objective(full.family, design, outcome, alpha), tol=1e-6, max_iter=500)
+        except NoMaximumError:
+            continue
+        if fit.converged:
+            slope = float(fit.point.params[0]) if design.rank else 0.0
+            phi, rho = fit.objective.nuisance(fit.point.params)
+            return Calibration(slope, phi - slope * design.mean[0], rho, notes)
+    return None

@@ -1,0 +1,58 @@
+"""Tests and intervals, as a table."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._typing import Floats
+
+_COLUMNS = pd.Index(
+    ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper", "raw_estimate"]
+)
+
+
+def critical_value(level: float) -> float:
+    """Return the normal quantile for a two-sided interval."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    return float(ndtri(0.5 + level / 2))
+
+
+def summary_table(
+    names: list[str],
+    estimate: Floats,
+    raw: Floats,
+    variance: Floats,
+    null_variance: Floats,
+    *,
+    level: float,
+    has_shape: bool,
+) -> pd.DataFrame:
+    """Build the table. With ``has_shape`` its last row is ``rho``.
+
+    Part of a coefficient's error is proportional to the coefficient, so its variance
+    depends on its true value ``b``: it is ``null_variance`` at 0, ``variance`` at the
+    estimate, and taken as linear between and beyond. The interval is the set of ``b``
+    that a z test with that variance accepts, and ``z`` is that test at 0.
+    """
+    critical, error = critical_value(level), np.sqrt(variance)
+    size = np.abs(estimate)
+    z = estimate / np.sqrt(null_variance)
+    # The gap vanishes with the estimate; at a tiny one only its rounding error is left.
+    gap = np.where(np.abs(z) > 1e-4, variance - null_variance, 0.0)
+    shift = critical**2 * gap / (2 * np.where(size > 0, size, 1.0))
+    reach = np.sqrt(shift**2 + critical**2 * variance)
+    far = size + shift + reach
+    near = np.where(
+        np.abs(z) > critical, size + shift - reach, size - critical * np.sqrt(null_variance)
+    )
+    lower, upper = np.where(estimate < 0, [-far, -near], [near, far])
+    if has_shape:
+        relative = error[-1] / estimate[-1]
+        z[-1] = np.log(estimate[-1]) / relative
+        with np.errstate(over="ignore"):
+            lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
+    cells = np.column_stack([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
+    return pd.DataFrame(cells, index=names, columns=_COLUMNS.copy())

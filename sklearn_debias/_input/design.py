@@ -1,0 +1,143 @@
+"""Centring, rank and aliased columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._linalg import inverse_root, invert_triangle, row_norms
+from .._text import listing
+from .._typing import Floats, Indices
+
+MAX_COLUMNS = 10_000
+#: A column is aliased if the earlier ones leave less than this share of its variance.
+_ALIAS_TOLERANCE = 1e-11
+#: Above this variance inflation, cross products lose digits unless X is whitened.
+_WHITEN_ABOVE = 1e4
+_EPS = np.finfo(np.float64).eps
+
+
+@dataclass(frozen=True)
+class Design:
+    """A full-rank basis for the centred columns of ``X``."""
+
+    basis: Floats  # (n, p)
+    root: Floats  # inverse_root(basis.T @ basis)
+    mixing: Floats | None  # basis = centred kept columns @ mixing; None for identity
+    mean: Floats  # of every column of X; zero without an intercept
+    kept: Indices
+    constant: Indices
+    aliased: Indices
+    intercept: bool
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def zeta(self) -> float:
+        return self.rank / len(self.basis)
+
+    def to_columns(self, weights: Floats) -> Floats:
+        """Carry weights on the basis (axis 0) to weights on the kept columns."""
+        return weights if self.mixing is None else self.mixing @ weights
+
+    def without(self, columns: list[int]) -> "Design":
+        """Return the design whose fits give these columns of ``X`` coefficient 0."""
+        stay = ~np.isin(self.kept, columns)
+        if self.mixing is None:
+            basis, mixing = self.basis[:, stay], None
+        else:
+            rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]
+            basis, mixing = self.basis @ rotation, self.mixing[stay] @ rotation
+        root = inverse_root(basis.T @ basis)
+        return replace(self, basis=basis, root=root, mixing=mixing, kept=self.kept[stay])
+
+    def leverage(self) -> Floats:
+        """Return the diagonal of the least-squares hat matrix."""
+        return row_norms(self.basis, self.root) + self.intercept / len(self.basis)
+
+
+def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Design:
+    """Centre ``X``, and drop each column that the earlier ones explain."""
+    n = len(X)
+    low, high = X.min(axis=0), X.max(axis=0)
+    size = np.maximum(-low, high)
+    extreme = (size > 1e100) | ((size > 0) & (size < 1e-100))
+    if extreme.any():
+        raise ValueError(
+            f"Columns {listing(np.asarray(names)[extreme])} of X have magnitudes outside "
+            "1e-100 to 1e100, so their variances cannot be represented. Rescale them."
+        )
+    # A spread of a few roundings, as between 0.3 and 0.1 + 0.2, is no variation.
+    is_constant = high - low <= 16 * _EPS * size if intercept else size == 0
+    varying = np.flatnonzero(~is_constant)
+    mean = X.mean(axis=0) if intercept else np.zeros(X.shape[1])
+    basis = X - mean
+    if is_constant.any():
+        basis = basis[:, varying]
+
+    if n - 1 <= len(varying) and n <= MAX_COLUMNS:
+        _check_rank(_rank_of_wide(basis), n)
+    if len(varying) > MAX_COLUMNS:
+        raise ValueError(
+            f"X is too large to fit: it has {len(varying):,} varying columns and the "
+            f"limit is {MAX_COLUMNS:,}. Use fewer columns."
+        )
+    gram = basis.T @ basis
+    independent, lower = _cholesky_in_order(gram)
+    _check_rank(len(independent), n)
+    if len(independent) < len(varying):
+        basis, gram = basis[:, independent], gram[np.ix_(independent, independent)]
+
+    root, mixing = invert_triangle(lower), None
+    inflation = np.einsum("ij,ij->j", root, root) * np.diag(gram)
+    if inflation.max(initial=0.0) > _WHITEN_ABOVE:
+        mixing = root.T
+        basis = basis @ mixing
+        root = inverse_root(basis.T @ basis)
+    return Design(
+        basis=basis,
+        root=root,
+        mixing=mixing,
+        mean=mean,
+        kept=varying[independent],
+        constant=np.flatnonzero(is_constant),
+        aliased=np.delete(varying, independent),
+        intercept=intercept,
+    )
+
+
+def _check_rank(rank: int, n: int) -> None:
+    if rank >= n - 1:
+        raise ValueError(
+            f"X has rank {rank} with n_samples = {n}, but the correction needs a rank "
+            f"below n - 1 = {n - 1}. Add rows, or use fewer columns, chosen without "
+            "looking at y (by PCA, say). For prediction alone, use a ridge model."
+        )
+
+
+def _rank_of_wide(basis: Floats) -> int:
+    """Find the rank from the rows' cross products, which here are the smaller set."""
+    scaled = basis / np.linalg.norm(basis, axis=0)
+    return int(np.sum(np.linalg.eigvalsh(scaled @ scaled.T) > _ALIAS_TOLERANCE))
+
+
+def _cholesky_in_order(gram: Floats) -> tuple[Indices, Floats]:
+    """Return the columns that earlier ones do not explain, and their Cholesky factor."""
+    floor = _ALIAS_TOLERANCE * np.diag(gram)
+    try:
+        lower = np.linalg.cholesky(gram)
+        if np.all(np.diag(lower) ** 2 > floor):
+            return np.arange(len(gram)), lower
+    except np.linalg.LinAlgError:
+        pass
+    # LAPACK's pivoted factorisation would not keep the earlier of two aliased columns.
+    lower = np.zeros_like(gram)
+    kept: list[int] = []
+    for j in range(len(gram)):
+        rank = len(kept)
+        column = gram[j, j:] - lower[j:, :rank] @ lower[j, :rank]
+        if column[0] > floor[j]:
+            lower[j:, rank] = column / np.sqrt(column[0])
+            kept.append(j)
+    return np.array(kept, dtype=np.intp), lower[kept, : len(kept)]

@@ -1,0 +1,1 @@
+"""Maximum (penalised) likelihood for any family, and whether a maximum exists."""

@@ -1,0 +1,64 @@
+"""The maximum likelihood fit of a survival model, found by lifelines."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .solver import RawFit, maximise
+from .objective import Objective
+
+
+def require_lifelines() -> None:
+    try:
+        import lifelines  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            'solver="lifelines" needs the lifelines package. Install it, or use '
+            'solver="native", which gives the same fit.'
+        ) from error
+
+
+def maximise_with_lifelines(
+    objective: Objective,
+    *,
+    fitter_name: str,
+    parameters: tuple[str, str],
+    tol: float,
+    max_iter: int,
+) -> RawFit:
+    """Return the estimate of the named AFT fitter, after checking it.
+
+    lifelines cannot tell when no maximum exists and has no such penalty as ours. The
+    native solver therefore runs first, and its answer stands only for a penalised fit.
+    ``parameters`` are the fitter's names for its scale and its shape.
+    """
+    import lifelines
+
+    native = maximise(objective, tol=tol, max_iter=max_iter)
+    design, outcome = objective.design, objective.outcome
+    if objective.alpha > 0 or outcome.y is None:
+        return native
+
+    # Whitened columns and standardised log times keep its general-purpose optimiser safe.
+    whitening, unit = design.root.T * np.sqrt(len(outcome.y)), outcome.y.std()
+    columns = [f"x{j}" for j in range(design.rank)]
+    frame = pd.DataFrame(design.basis @ whitening, columns=columns)
+    frame = frame.assign(time=np.exp(outcome.y / unit), event=outcome.d)
+    fitter = getattr(lifelines, fitter_name)()
+    advice = 'Use solver="native".'
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
+        try:
+            fitter.fit(frame, "time", "event", fit_options={"maxiter": max_iter, "ftol": 1e-14})
+        except lifelines.exceptions.ConvergenceError as error:
+            raise ValueError(f"lifelines did not converge on these data. {advice}") from error
+
+    location, shape = (fitter.params_[name] for name in parameters)
+    rho = np.exp(shape["Intercept"])
+    gamma = -rho * whitening @ location[columns].to_numpy()
+    point = objective.at(np.append(gamma, [-rho * location["Intercept"], rho / unit]))
+    if not point.value > native.point.value - 1e-3:
+        raise ValueError(f"lifelines stopped short of the maximum likelihood. {advice}")
+    return replace(native, point=point, curvature=objective.curvature(point))

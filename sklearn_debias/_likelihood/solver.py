@@ -1,0 +1,109 @@
+"""Maximise an objective by conjugate gradients, preconditioned by its curvature.
+
+The curvature is refreshed once the steps since the last refresh have cost about as
+much as a refresh does. With few columns that is at every step, which is Newton's
+method. With many, most steps cost two products of the design with a vector.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats
+from .existence import is_endless_ascent, proves_maximum
+from .objective import Curvature, Objective, Point
+
+_COLUMNS_PER_STEP = 24
+#: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
+_FLAT = 1e-13
+
+
+class NoMaximumError(Exception):
+    """The likelihood keeps rising as the parameters grow without bound."""
+
+
+@dataclass(frozen=True)
+class RawFit:
+    """Where the solver stopped, and whether that is the maximum."""
+
+    objective: Objective
+    point: Point
+    curvature: Curvature
+    n_iter: int
+    converged: bool
+
+
+def maximise(objective: Objective, *, tol: float, max_iter: int) -> RawFit:
+    """Climb until a Newton step is shorter than ``tol`` standard errors."""
+    try:
+        return _climb(objective, tol, max_iter)
+    except np.linalg.LinAlgError:
+        # The design has full rank, so only weights that vanish can do this.
+        raise NoMaximumError from None
+
+
+def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
+    unpenalised = objective.alpha == 0
+    refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
+    point = objective.start()
+    curvature = objective.rough_curvature(point)
+    step = last_ascent = np.zeros_like(point.params)
+    age, last_gain = 1, np.inf
+
+    for n_iter in range(1, max_iter + 1):
+        gradient = objective.gradient(point)
+        ascent = curvature.solve(gradient)
+        if age >= refresh_every or gradient @ ascent <= max(tol**2, _FLAT):
+            curvature, age = objective.curvature(point), 0
+            step = ascent = curvature.solve(gradient)
+        else:
+            momentum = max(0.0, gradient @ (ascent - last_ascent) / last_gain)
+            step = ascent + momentum * step
+            if gradient @ step <= 0:
+                step = ascent
+        gain = float(gradient @ ascent)
+        eta, z = objective.predictors(step)
+        shape_change = objective.relative_shape_change(point, step)
+
+        if age == 0 and gain <= max(tol**2, _FLAT):
+            if proves_maximum(z, shape_change):
+                if gain <= tol**2 or gain > last_gain / 2:  # or rounding allows no better
+                    point = objective.at(point.params + step, (point.eta + eta, point.z + z))
+                    return RawFit(objective, point, curvature, n_iter, converged=True)
+            elif unpenalised and gain <= _FLAT:
+                raise NoMaximumError
+        point = _line_search(objective, point, step, eta, z)
+        if unpenalised and (
+            is_endless_ascent(objective.outcome, z, shape_change)
+            or is_endless_ascent(objective.outcome, point.z, objective.family.has_shape)
+        ):
+            raise NoMaximumError
+        age, last_ascent, last_gain = age + 1, ascent, gain
+    return RawFit(objective, point, objective.curvature(point), max_iter, converged=False)
+
+
+def _line_search(objective: Objective, point: Point, step: Floats, eta: Floats, z: Floats) -> Point:
+    """Go nearly to the top of the line, by Newton's method within a bracket."""
+    first_slope, bend = objective.along(point, step, eta, z)
+    if first_slope <= 0 or bend <= 0:
+        return point
+    shape_change = objective.relative_shape_change(point, step)
+    low, high = 0.0, -1.0 / shape_change if shape_change < 0 else np.inf
+    rounding = 1e-13 * (abs(point.value) + len(z))
+    best, length = point, first_slope / bend
+    for _ in range(60):
+        if not low < length < high:
+            length = (low + high) / 2
+        trial = objective.at(
+            point.params + length * step, (point.eta + length * eta, point.z + length * z)
+        )
+        if trial.value < best.value - rounding:
+            high = length
+            continue
+        best = trial
+        slope, bend = objective.along(trial, step, eta, z)
+        if abs(slope) <= 0.1 * first_slope or bend <= 0:
+            break
+        low, high = (length, high) if slope > 0 else (low, length)
+        length = min(length + slope / bend, 4 * length)
+    return best

@@ -1,0 +1,52 @@
+"""Dense kernels that stay inside numpy's BLAS.
+
+numpy and scipy each bring a thread pool, and a fit that alternates between the two
+spends much of its time with one pool spinning against the other.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from ._typing import Floats
+
+_SERIAL_ORDER = 64  # scipy's LAPACK wakes no threads for a triangle this small
+_BLOCK_CELLS = 2**20
+
+
+def invert_triangle(lower: Floats) -> Floats:
+    """Invert a lower triangular matrix."""
+    order = len(lower)
+    if order <= _SERIAL_ORDER:
+        return dtrtri(lower, lower=1)[0] if order else lower
+    half = order // 2
+    inverse = np.zeros((order, order))
+    inverse[:half, :half] = top = invert_triangle(lower[:half, :half])
+    inverse[half:, half:] = bottom = invert_triangle(lower[half:, half:])
+    inverse[half:, :half] = -(bottom @ lower[half:, :half]) @ top
+    return inverse
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """Return the lower triangular ``R`` for which ``R.T @ R`` inverts ``matrix``."""
+    return invert_triangle(np.linalg.cholesky(matrix))
+
+
+def _row_blocks(X: Floats) -> list[slice]:
+    n, p = X.shape
+    size = max(_BLOCK_CELLS // max(p, 1), 4 * p)
+    return [slice(start, start + size) for start in range(0, n, size)]
+
+
+def weighted_gram(X: Floats, weight: Floats) -> Floats:
+    """Return ``X.T @ diag(weight) @ X`` for non-negative weights."""
+    gram = np.zeros((X.shape[1], X.shape[1]))
+    for rows in _row_blocks(X):
+        block = X[rows] * np.sqrt(weight[rows])[:, None]
+        gram += block.T @ block
+    return gram
+
+
+def row_norms(X: Floats, root: Floats) -> Floats:
+    """Return the diagonal of ``X @ root.T @ root @ X.T``."""
+    blocks = (X[rows] @ root.T for rows in _row_blocks(X))
+    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])

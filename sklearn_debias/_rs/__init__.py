@@ -1,0 +1,1 @@
+"""The replica-symmetric equations. Nothing here sees a design matrix."""

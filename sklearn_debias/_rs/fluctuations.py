@@ -1,0 +1,90 @@
+"""Sampling fluctuations, of order ``1 / sqrt(n)``, about the RS solution.
+
+In a finite sample the RS equations hold with averages over rows in place of their
+expectations. The corrected estimates' errors are therefore the inverse Jacobian times
+the errors of those averages: a sandwich formula. The rows' leave-one-out noises are not
+quite independent, which adds one rank-one term. The manual's theory page derives both.
+"""
+
+from dataclasses import dataclass
+from math import hypot
+
+import numpy as np
+
+from .._typing import Floats
+from .inverse import Solution
+from .state import PHI, PHI0, SIGNAL, TAU, K, V
+
+
+@dataclass(frozen=True)
+class Fluctuations:
+    """``n`` times two covariances of the signal's log scale, ``phi`` and ``log(rho)``.
+
+    Parameters that the model lacks are left out.
+    """
+
+    corrected: Floats  # of the corrected estimates
+    nominal: Floats  # of the raw ones, as the inverse information would have it
+
+
+def fluctuations(solution: Solution) -> Fluctuations:
+    setting, at = solution.setting, solution.reference
+    state, offsets = at.state, np.array(setting.nuisance, dtype=np.intp)
+    rows = [0, 1, 2, *(3 + offsets)]
+    reported = [0, *range(3, len(rows))]
+
+    # A rise in the solved k is a fall in the corrected coefficients.
+    unknowns = [K, V, TAU, *(PHI0 + offsets), SIGNAL]
+    response = np.linalg.inv(at.jacobian[np.ix_([*rows, 5], unknowns)])[reported]
+    response[0] *= -1
+    meat = _residual_covariance(solution)[np.ix_([*rows, 5], [*rows, 5])]
+
+    # The inverse information is the fit's response to a nudge in each of its scores.
+    step = state.tau / (1 + state.tau * setting.alpha)
+    nudge = np.array([state.tau / (state.k * state.theta) ** 2, step, step]) / setting.zeta
+    forward = np.linalg.inv(at.jacobian[np.ix_(rows, [K, V, TAU, *(PHI + offsets)])])
+    nominal = -forward[reported, 2:] * nudge[[0, *(1 + offsets)]]
+    return Fluctuations(response @ meat @ response.T, (nominal + nominal.T) / 2)
+
+
+def _residual_covariance(solution: Solution) -> Floats:
+    """Return ``n`` times the covariance of the six residuals in a sample of ``n``."""
+    setting, at = solution.setting, solution.reference
+    k, v, tau, theta, _, _, _, rho = at.state
+    zeta, shrink = setting.zeta, 1 + tau * setting.alpha
+    step, signal = tau / shrink, k * theta
+    spread = hypot(signal, v)
+
+    # Given the cell, each term below is linear in T. Two nodes that match the first two
+    # moments of T, known by Stein's lemma, then give all covariances exactly.
+    mass, across = at.mass[0], theta * v / spread
+    known = np.maximum(mass, 1e-300)
+    t_mean = across * at.mass[1] / known
+    t_spread = np.sqrt(np.maximum(1 + across**2 * at.mass[2] / known - t_mean**2, 0.0))
+    t = t_mean + np.array([[-1.0], [1.0]]) * t_spread
+    z0 = (signal * at.grid.s + v * t) / spread
+    q = (v * at.grid.s - signal * t) / spread
+
+    xi = spread * at.grid.s / shrink + step * at.score
+    move = xi - spread * at.grid.s  # tau * psi
+    leverage = 1 - (1 - at.leverage) / shrink
+    noise_score, signal_score = (xi - signal * z0) * move, signal * z0 * move
+    terms = np.empty((9, *t.shape))
+    terms[0] = (noise_score / v**2 + leverage) / zeta
+    terms[1] = leverage / zeta
+    terms[2] = (signal_score / signal**2 + leverage) / zeta
+    terms[3] = step * at.score / zeta
+    terms[4] = step * (at.grid.d + rho * at.grid.y * at.score) / zeta
+    terms[5] = xi * xi - 2 * signal_score - noise_score + v**2 * leverage
+    terms[5] /= signal**2 + (1 - zeta) * v**2
+    terms[6] = q * move / v + leverage  # the divergence that ties the rows together
+    terms[7], terms[8] = z0, q
+    flat, weight = terms.reshape(9, -1), np.tile(mass, 2) / (2 * mass.sum())
+    flat -= (flat @ weight)[:, None]
+    covariance = (flat * weight) @ flat.T
+
+    tie = covariance[:6, 6]
+    result = covariance[:6, :6] + np.outer(tie, tie) / (zeta * (1 - zeta) * solution.stability)
+    if setting.intercept:  # centring holds the sample means of Z0 and Q at zero
+        result -= covariance[:6, 7:] @ np.linalg.solve(covariance[7:, 7:], covariance[7:, :6])
+    return result

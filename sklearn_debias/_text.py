@@ -1,0 +1,20 @@
+"""Wording that error and warning messages share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ._typing import Mask
+
+
+def listing(items: Iterable[object], limit: int = 10) -> str:
+    """Join the first few items, and count the rest."""
+    words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest
+
+
+def rows_where(mask: Mask) -> str:
+    """Name the rows at which ``mask`` holds, by position."""
+    rows = np.flatnonzero(mask)
+    return f"row{'s' if len(rows) > 1 else ''} {listing(rows)} (counting from 0)"

@@ -1,0 +1,1 @@
+"""Tests, resampling and pictures that work on a fitted estimator."""

@@ -1,0 +1,94 @@
+"""The rescaled likelihood ratio test."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from scipy.special import chdtrc
+
+from .._likelihood.solver import maximise
+from .._text import listing
+from .unwrap import replay, unwrap
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioResult:
+    """A rescaled statistic, with its chi-squared degrees of freedom and p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio_test(
+    est: Any, X: Any, y: Any, features: str | int | Iterable[str | int]
+) -> LikelihoodRatioResult:
+    """Test that a group of coefficients are all zero.
+
+    With many covariates, twice the log likelihood ratio is too large by a factor that
+    the RS equations give, and this test divides by it. A penalised fit is compared with
+    a smaller one under the same penalty. The group should be small beside ``rank_``.
+
+    Parameters
+    ----------
+    est : estimator
+        A fitted estimator of this package, or a pipeline or search that ends in one.
+    X, y : array-like
+        The data on which ``est`` was fitted.
+    features : str, int or iterable of them
+        Names or positions of the columns that reach the final estimator. Columns that
+        the fit dropped add no degree of freedom.
+
+    Returns
+    -------
+    result : object
+        With the attributes ``statistic`` (rescaled), ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogisticRegression, likelihood_ratio_test
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(400, 60))
+    >>> y = X[:, 0] + rng.logistic(size=400) > 0
+    >>> model = DebiasedLogisticRegression().fit(X, y)
+    >>> result = likelihood_ratio_test(model, X, y, [0, 1])
+    >>> result.df, result.p_value < 0.001
+    (2, True)
+    """
+    model, X, names = unwrap(est, X)
+    tested = _positions(features, names)
+    full = replay(model, X, y)
+    objective = full.raw.objective
+    design = objective.design.without(tested)
+    df = objective.design.rank - design.rank
+    if not df:
+        raise ValueError(
+            f"The fit dropped {listing(names[j] for j in tested)} as constant or aliased, so "
+            "there is nothing to test. Test the whole group of related columns."
+        )
+    null = maximise(replace(objective, design=design), tol=model.tol, max_iter=model.max_iter)
+    if not (null.converged and full.raw.converged):
+        raise ValueError("The test needs fits that have converged. Increase max_iter.")
+    statistic = max(2 * (full.raw.point.value - null.point.value), 0.0) / full.dispersion
+    return LikelihoodRatioResult(statistic, df, float(chdtrc(df, statistic)))
+
+
+def _positions(features: Any, names: list[str]) -> list[int]:
+    positions = []
+    is_group = isinstance(features, Iterable) and not isinstance(features, str)
+    for feature in features if is_group else [features]:
+        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
+        if isinstance(feature, str) and feature in names:
+            positions.append(names.index(feature))
+        elif is_index and -len(names) <= feature < len(names):
+            positions.append(int(feature) % len(names))
+        else:
+            raise ValueError(
+                f"Unknown feature {feature!r}. Give a position from 0 to {len(names) - 1}, or "
+                f"one of the names {listing(names)}."
+            )
+    if not positions:
+        raise ValueError("features is empty. Name at least one feature to test.")
+    return positions
