@@ -20,6 +20,8 @@ class Family(ABC):
     #: Distance from the real axis within which ``exp(u)`` is analytic and bounded.
     #: It sets the step of the trapezoid rule.
     strip: ClassVar[float] = np.pi
+    #: The variance of the latent noise, whose quantiles ``quantile`` gives.
+    variance: ClassVar[float] = np.pi**2 / 3
     #: ``exp(u)`` is negligible above this ``z`` for both values of ``d``.
     z_max: ClassVar[float] = np.inf
 
@@ -98,6 +100,7 @@ class Weibull(SurvivalFamily):
     """Weibull times: ``A(z) = exp(z)`` and ``b = 1``."""
 
     strip = np.pi / 2
+    variance = np.pi**2 / 6
     z_max = 3.5
 
     def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:

@@ -1,23 +1,23 @@
 """Choose the penalty, fit, and solve the RS equations for that fit."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import sqrt
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._likelihood.objective import Objective
-from .._likelihood.solver import NoMaximumError, RawFit
+from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._rs.censoring import NO_CENSORING, reverse_kaplan_meier
-from .._rs.inverse import MAX_PENALISED_THETA, Observed, Solution, solve_inverse
+from .._rs.inverse import MAX_PENALISED_THETA, Observed, solve_inverse
 from .._rs.newton import NoSolutionError
+from .._rs.solution import Solution
 from .._rs.state import Setting, State
 from .._text import listing
+from .._typing import Floats
 
-#: The fallback penalty is this times zeta; ``benchmarks/penalty.py`` compares others.
-PENALTY_PER_ZETA = 0.02
-#: Below this ``Solution.stability``, so few rows decide the fit that it is not corrected.
+#: Below this ``stability``, so few rows decide the fit that it is not corrected.
 MIN_STABILITY = 0.3
 
 Maximiser = Callable[[Objective], RawFit]
@@ -39,9 +39,22 @@ class Correction:
         return State(1.0, 0.0, 0.0, 0.0, phi, rho, phi, rho)
 
     @property
+    def saturated(self) -> bool:
+        return self.solution is not None and self.solution.saturated
+
+    @property
     def dispersion(self) -> float:
         """Return ``v**2 / tau``, by which the information understates the noise."""
         return self.state.v**2 / self.state.tau if self.solution else 1.0
+
+
+def fallback_penalty(zeta: float) -> float:
+    """Return the penalty for data that maximum likelihood cannot serve.
+
+    The most precise ridge is near ``zeta / theta**2``, and it takes a stronger signal to
+    separate data at a smaller ``zeta``. ``benchmarks/penalty.py`` compares other rules.
+    """
+    return zeta / 100 + zeta**2 / 5
 
 
 def correct(
@@ -52,13 +65,14 @@ def correct(
     ``separating`` names the columns known to rule out a maximum on their own.
     """
     if objective.alpha > 0:
-        return _with_cautions(_penalised(objective, maximiser))
+        return _with_cautions(_penalised(objective, maximiser, [objective.alpha]))
     outcome = _unpenalised(objective, maximiser, separating)
     if isinstance(outcome, Correction):
         return _with_cautions(outcome)
     if not fall_back:
         raise ValueError(f'{outcome} Use alpha="auto", or a small positive alpha.')
-    alpha = PENALTY_PER_ZETA * objective.design.zeta
+    alpha = fallback_penalty(objective.design.zeta)
+    penalised = _penalised(objective, maximiser, [alpha, 5 * alpha, 25 * alpha, 125 * alpha])
     remedy = (
         "The size of a separating column's coefficient reflects the penalty more than the "
         "data: test it with likelihood_ratio_test, or drop or merge the column."
@@ -66,10 +80,9 @@ def correct(
         else "To fit without a penalty, use fewer columns or more rows."
     )
     note = UserWarning(
-        f"{outcome} A fit with the small penalty alpha={alpha:.3g} was corrected instead. "
-        f"{remedy} Setting alpha yourself silences this warning."
+        f"{outcome} A fit with the small penalty alpha={penalised.raw.objective.alpha:.3g} "
+        f"was corrected instead. {remedy} Setting alpha yourself silences this warning."
     )
-    penalised = _penalised(replace(objective, alpha=alpha), maximiser)
     return _with_cautions(replace(penalised, notes=(note,)))
 
 
@@ -85,8 +98,8 @@ def _unpenalised(
         noun = "column" if len(separating) == 1 else "columns"
         return f"{absent} {noun} {listing(separating)} {verb} {sides}."
     try:
-        found = _solve(maximiser(objective))
-        if not _is_unstable(found):
+        raw = maximiser(objective)
+        if not _is_unstable(raw) and not (found := _solve(raw)).saturated:
             return found
     except NoMaximumError:
         exact = ", or fits the event times exactly" * survival
@@ -96,16 +109,17 @@ def _unpenalised(
     return "The maximum likelihood estimate is too near the boundary of separation to be corrected."
 
 
-def _penalised(objective: Objective, maximiser: Maximiser) -> Correction:
-    try:
-        return _solve(maximiser(objective))
-    except (NoMaximumError, NoSolutionError):
-        raise ValueError(
-            f"The fit with alpha={objective.alpha:.3g} cannot be corrected: the RS "
-            "equations have no solution for it, or its information is singular. Either "
-            "alpha is too small for separable data, or the data are far from the model. "
-            "Try an alpha near 0.01, fewer columns, or a check for outliers."
-        ) from None
+def _penalised(objective: Objective, maximiser: Maximiser, alphas: list[float]) -> Correction:
+    """Return the fit with the first of these penalties that can be corrected."""
+    for alpha in alphas:
+        with suppress(NoMaximumError, NoSolutionError):
+            return _solve(maximiser(replace(objective, alpha=alpha)))
+    raise ValueError(
+        f"The fit with alpha={alphas[0]:.3g} cannot be corrected: the RS equations have no "
+        "solution for it. Either alpha is too small for separable data, or the data are far "
+        "from the model. Try another alpha (the rule of thumb for these data is "
+        f"{fallback_penalty(objective.design.zeta):.2g}), use fewer columns, or check for outliers."
+    )
 
 
 def _solve(raw: RawFit) -> Correction:
@@ -121,25 +135,50 @@ def _solve(raw: RawFit) -> Correction:
 
 
 def _observe(raw: RawFit) -> Observed:
-    """Summarise a fit, with ``tau`` and ``v`` from the sample forms of (2) and (1)."""
     objective, point = raw.objective, raw.point
-    zeta, n = objective.design.zeta, len(point.z)
-    weight = point.weight + objective.alpha
-    tau = zeta / weight.mean()
-    for _ in range(4):  # Newton's method, from below
-        slack = 1 / (1 + tau * weight)
-        tau += (slack.sum() - n * (1 - zeta)) / ((weight * slack) @ slack)
+    n = len(point.z)
     psi = point.score - objective.alpha * point.eta
-    v = tau * sqrt(psi @ psi / (n * zeta))
-    mean_square = max(float(point.eta @ point.eta) / n, 1e-100)
-    return Observed(*objective.nuisance(point.params), mean_square, max(v, 1e-6), tau)
+    eta_square, psi_square = (max(float(x @ x) / n, 1e-100) for x in (point.eta, psi))
+    empty = replace(objective, design=objective.design.without(objective.design.kept), alpha=0.0)
+    null = maximise(empty, tol=0.1, max_iter=20).point if empty.family.has_shape else empty.start()
+    return Observed(
+        n,
+        *objective.nuisance(point.params),
+        eta_square,
+        psi_square,
+        _sample_tau(raw)[0],
+        *empty.nuisance(null.params),
+        float(null.weight.mean()),
+    )
 
 
-def _is_unstable(found: Correction) -> bool:
-    solution = found.solution
-    if solution is None or solution.setting.is_pivotal:
-        return False
-    return solution.stability < MIN_STABILITY or (solution.saturated and not solution.setting.alpha)
+def _sample_tau(raw: RawFit) -> tuple[float, Floats]:
+    """Solve equation (2) over the rows; return ``tau`` and 1 minus each row's leverage."""
+    weight = raw.point.weight + raw.objective.alpha
+    zeta = raw.objective.design.zeta
+    tau = zeta / weight.mean()
+    for _ in range(100):  # Newton's method, which rises to the root
+        slack = 1 / (1 + tau * weight)
+        excess = slack.sum() - len(slack) * (1 - zeta)
+        if excess < 1e-6 * raw.objective.design.rank or tau > 1e12:
+            break
+        tau += excess / max((weight * slack) @ slack, 1e-100)
+    return float(tau), slack
+
+
+def stability(raw: RawFit) -> float:
+    """Return 1 if the outcomes give all rows equal leverage, and 0 at the boundary.
+
+    It is the share of the largest possible variance of the leverages that they lack.
+    At the boundary of separation each is 0 or 1.
+    """
+    zeta = raw.objective.design.zeta
+    return float(1 - _sample_tau(raw)[1].var() / (zeta * (1 - zeta))) if zeta else 1.0
+
+
+def _is_unstable(raw: RawFit) -> bool:
+    uncensored = raw.objective.outcome.d.all()  # then there is no boundary below zeta = 1
+    return not uncensored and stability(raw) < MIN_STABILITY
 
 
 def _with_cautions(found: Correction) -> Correction:
@@ -153,7 +192,7 @@ def _with_cautions(found: Correction) -> Correction:
                 "unreliable. Increase max_iter."
             )
         )
-    if found.solution is not None and found.solution.saturated:
+    if found.saturated:
         notes.append(
             UserWarning(
                 "The signal is too strong for its size to be estimated, so theta_ was set "
@@ -162,7 +201,7 @@ def _with_cautions(found: Correction) -> Correction:
                 "rows or a smaller alpha may help; to predict, use calibrate=True."
             )
         )
-    elif _is_unstable(found):
+    elif _is_unstable(found.raw):
         notes.append(
             UserWarning(
                 f"With alpha={objective.alpha:.3g} the fit is so near separation that a few "

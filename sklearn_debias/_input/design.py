@@ -41,10 +41,10 @@ class Design:
         """Carry weights on the basis (axis 0) to weights on the kept columns."""
         return weights if self.mixing is None else self.mixing @ weights
 
-    def without(self, columns: list[int]) -> "Design":
+    def without(self, columns: list[int] | Indices) -> "Design":
         """Return the design whose fits give these columns of ``X`` coefficient 0."""
         stay = ~np.isin(self.kept, columns)
-        if self.mixing is None:
+        if self.mixing is None or not stay.any():
             basis, mixing = self.basis[:, stay], None
         else:
             rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]

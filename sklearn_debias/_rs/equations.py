@@ -33,8 +33,8 @@ class Evaluation:
     mass: Floats  # (4, cells): probability, and its derivatives in the true z
 
 
-def evaluate(setting: Setting, grid: Grid, state: State, mean_square: float) -> Evaluation:
-    """Evaluate the equations, given the mean of the squared fitted ``eta``.
+def evaluate(setting: Setting, grid: Grid, state: State, statistic: float) -> Evaluation:
+    """Evaluate the equations, given the observed statistic of equation (6).
 
     The moments are differentiated by hand. The algebra around them is differentiated
     by a complex step in each coordinate, which is exact to rounding.
@@ -63,7 +63,8 @@ def evaluate(setting: Setting, grid: Grid, state: State, mean_square: float) -> 
             np.log(step * overlap / (zeta * k)),
             step * mean / zeta,
             step * (events + rho * timed) / zeta,
-            np.log((signal2 + (1 - zeta) * v2) / mean_square),
+            np.log((signal2 + (1 - zeta) * v2) / statistic)
+            - setting.score_power * np.log(zeta * v2 / tau**2),
         ]
     )
     return Evaluation(state, grid, residuals[:, 0].real, residuals.imag / _TINY, *cells)

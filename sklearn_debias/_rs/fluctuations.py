@@ -12,7 +12,7 @@ from math import hypot
 import numpy as np
 
 from .._typing import Floats
-from .inverse import Solution
+from .solution import Solution
 from .state import PHI, PHI0, SIGNAL, TAU, K, V
 
 
@@ -30,21 +30,35 @@ class Fluctuations:
 def fluctuations(solution: Solution) -> Fluctuations:
     setting, at = solution.setting, solution.reference
     state, offsets = at.state, np.array(setting.nuisance, dtype=np.intp)
-    rows = [0, 1, 2, *(3 + offsets)]
-    reported = [0, *range(3, len(rows))]
-
+    reported = [0, *range(3, 3 + len(offsets))]
     # A rise in the solved k is a fall in the corrected coefficients.
-    unknowns = [K, V, TAU, *(PHI0 + offsets), SIGNAL]
-    response = np.linalg.inv(at.jacobian[np.ix_([*rows, 5], unknowns)])[reported]
-    response[0] *= -1
-    meat = _residual_covariance(solution)[np.ix_([*rows, 5], [*rows, 5])]
+    sign = np.array([-1.0, 1.0, 1.0])[: len(reported)]
+    corrected = _sandwich(solution)[reported][:, reported] * np.outer(sign, sign)
 
     # The inverse information is the fit's response to a nudge in each of its scores.
     step = state.tau / (1 + state.tau * setting.alpha)
     nudge = np.array([state.tau / (state.k * state.theta) ** 2, step, step]) / setting.zeta
-    forward = np.linalg.inv(at.jacobian[np.ix_(rows, [K, V, TAU, *(PHI + offsets)])])
+    forward = np.linalg.inv(
+        at.jacobian[[0, 1, 2, *(3 + offsets)]][:, [K, V, TAU, *(PHI + offsets)]]
+    )
     nominal = -forward[reported, 2:] * nudge[[0, *(1 + offsets)]]
-    return Fluctuations(response @ meat @ response.T, (nominal + nominal.T) / 2)
+    if setting.intercept:  # centred columns cannot stand in for the intercept
+        nominal[1, 1] -= step
+    return Fluctuations(corrected, (nominal + nominal.T) / 2)
+
+
+def signal_variance(solution: Solution) -> float:
+    """Return ``n`` times the variance of the solved ``log(1 + theta**2)``."""
+    return float(_sandwich(solution)[-1, -1])
+
+
+def _sandwich(solution: Solution) -> Floats:
+    """Return ``n`` times the covariance of the errors in the solved coordinates."""
+    offsets = np.array(solution.setting.nuisance, dtype=np.intp)
+    rows = [0, 1, 2, *(3 + offsets), 5]
+    jacobian = solution.reference.jacobian[rows][:, [K, V, TAU, *(PHI0 + offsets), SIGNAL]]
+    response = np.linalg.inv(jacobian)
+    return response @ _residual_covariance(solution)[rows][:, rows] @ response.T
 
 
 def _residual_covariance(solution: Solution) -> Floats:
@@ -78,13 +92,14 @@ def _residual_covariance(solution: Solution) -> Floats:
     terms[5] = xi * xi - 2 * signal_score - noise_score + v**2 * leverage
     terms[5] /= signal**2 + (1 - zeta) * v**2
     terms[6] = q * move / v + leverage  # the divergence that ties the rows together
+    terms[5] += setting.score_power * terms[6] / zeta
     terms[7], terms[8] = z0, q
     flat, weight = terms.reshape(9, -1), np.tile(mass, 2) / (2 * mass.sum())
     flat -= (flat @ weight)[:, None]
     covariance = (flat * weight) @ flat.T
 
     tie = covariance[:6, 6]
-    result = covariance[:6, :6] + np.outer(tie, tie) / (zeta * (1 - zeta) * solution.stability)
+    result = covariance[:6, :6] + np.outer(tie, tie) / (leverage * (1 - leverage) @ mass)
     if setting.intercept:  # centring holds the sample means of Z0 and Q at zero
         result -= covariance[:6, 7:] @ np.linalg.solve(covariance[7:, 7:], covariance[7:, :6])
     return result

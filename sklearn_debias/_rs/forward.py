@@ -5,30 +5,23 @@ from functools import lru_cache
 from math import sqrt
 
 from .._families import Family
+from .continuation import follow
 from .equations import Evaluation
-from .newton import NoSolutionError, find_root
+from .newton import find_root
 from .state import PHI, TAU, K, Setting, State, V
 
 
 def solve_forward(setting: Setting, theta: float, phi0: float, rho0: float) -> Evaluation:
     """Solve equations (1) to (5), by continuation from a small ``zeta`` if need be."""
     unknowns = [K, V, TAU] + [PHI + offset for offset in setting.nuisance]
-    tau = 4 * setting.zeta * (1 + theta)
-    start = State(1.0, sqrt(tau), tau, theta, phi0, rho0, phi0, rho0)
-    reached, stride = 0.0, 1.0  # as shares of zeta
-    while stride > 1e-6:
-        share = min(1.0, reached + stride)
+    tau = setting.zeta * (2 if setting.family.has_shape else 4 * (1 + theta))
+
+    def solve(share: float, reached: float, state: State) -> Evaluation:
         ratio = share / (reached or 1.0)
-        guess = start._replace(v=start.v * sqrt(ratio), tau=start.tau * ratio)
-        try:
-            found = find_root(replace(setting, zeta=share * setting.zeta), guess, unknowns)
-        except NoSolutionError:
-            stride = (share - reached) / 4
-            continue
-        if share == 1.0:
-            return found
-        start, reached, stride = found.state, share, 2 * stride
-    raise NoSolutionError
+        guess = state._replace(v=state.v * sqrt(ratio), tau=state.tau * ratio)
+        return find_root(replace(setting, zeta=share * setting.zeta), guess, unknowns)
+
+    return follow(solve, State(1.0, sqrt(tau), tau, theta, phi0, rho0, phi0, rho0))
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ which converges geometrically here; its step follows from the integrand's bandwi
 """
 
 from dataclasses import dataclass
-from math import ceil, hypot, pi, sqrt
+from math import ceil, hypot, log1p, pi, sqrt
 
 import numpy as np
 from scipy.special import expit, logit
@@ -49,9 +49,11 @@ def make_grid(setting: Setting, state: State) -> Grid:
     fitted = spread / (1 + state.tau * setting.alpha)
     y, d, weight = _outcome_nodes(setting, state)
 
-    true_band = 2 * _DECAY / (family.strip + sqrt(family.strip**2 + 2 * _DECAY * across**2))
-    step = _step(max(along * true_band, fitted * _DECAY / pi))
-    t_step = _step(across * _DECAY / family.strip)
+    # In survival models the Jacobian's terms grow with a power of theta, and then cancel.
+    decay = _DECAY + 3.5 * log1p(state.theta) * family.has_shape
+    true_band = 2 * decay / (family.strip + sqrt(family.strip**2 + 2 * decay * across**2))
+    step = _step(max(along * true_band, fitted * decay / pi))
+    t_step = _step(across * decay / family.strip)
 
     # With a strong signal, each time is likely only within a narrow window of S.
     true_z = state.phi0 + state.rho0 * y

@@ -22,6 +22,8 @@ class Setting:
     alpha: float = 0.0
     censoring: Censoring = NO_CENSORING
     intercept: bool = True
+    #: Equation (6) matches the statistic ``mean(eta**2) / mean(psi**2) ** score_power``.
+    score_power: float = 0.0
 
     @property
     def is_pivotal(self) -> bool:

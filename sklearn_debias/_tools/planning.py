@@ -78,9 +78,12 @@ def solve_rs(
             f"zeta={limit:.5g}. Plan for more rows or fewer columns."
         )
     on_log_time = model in _ON_LOG_TIME
-    solve = solve_pivotal if setting.is_pivotal else solve_forward
+    phi0 = -rho * intercept if on_log_time else intercept
     try:
-        state = solve(setting, theta, -rho * intercept if on_log_time else intercept, rho)
+        if setting.is_pivotal:
+            state = solve_pivotal(setting, theta, phi0, rho)
+        else:
+            state = solve_forward(setting, theta, phi0, rho).state
     except NoSolutionError:
         raise ValueError(
             f"zeta={zeta:g} is too near the existence boundary, {limit:.5g}, or the truth too "
