@@ -123,7 +123,7 @@ class Scenario:
 
 def _batch(trial, scenario, seeds):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore")
         warnings.simplefilter("error", RuntimeWarning)
         key = zlib.crc32(str(scenario).encode())
         return [trial(scenario, np.random.default_rng([key, seed])) for seed in seeds]

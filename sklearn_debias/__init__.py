@@ -1,20 +1,28 @@
 """Regression corrected for the overfitting bias of maximum likelihood."""
 
+from . import metrics
 from ._estimators.logistic import DebiasedLogisticRegression
 from ._estimators.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.weibull import DebiasedWeibullRegressor
 from ._input.survival_target import survival_target
+from ._tools.assumption_display import AssumptionDisplay
+from ._tools.coefficient_display import CoefficientDisplay
 from ._tools.likelihood_ratio import likelihood_ratio_test
 from ._tools.planning import existence_boundary, solve_rs
+from ._tools.resampling import bootstrap
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AssumptionDisplay",
+    "CoefficientDisplay",
     "DebiasedLogLogisticAFT",
     "DebiasedLogisticRegression",
     "DebiasedWeibullRegressor",
+    "bootstrap",
     "existence_boundary",
     "likelihood_ratio_test",
+    "metrics",
     "solve_rs",
     "survival_target",
 ]

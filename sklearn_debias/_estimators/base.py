@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._families import Family
 from .._inference.correction import Correction, Maximiser, correct
-from .._inference.estimates import Estimate, estimates
+from .._inference.estimates import Estimate, estimates, null_variances
 from .._inference.leave_one_out import recalibrate
 from .._inference.summary import summary_table
 from .._input import features
@@ -143,15 +143,18 @@ class DebiasedEstimator(BaseEstimator, ABC):
         self.alpha_, self.rank_ = found.raw.objective.alpha, design.rank
         self.n_iter_, self.converged_ = found.raw.n_iter, found.raw.converged
         self._has_intercept_, self._mean_ = design.intercept, design.mean
-        self._store_estimates(design, raw, corrected)
+        self._store_estimates(found, raw, corrected)
 
-    def _store_estimates(self, design: Design, raw: Estimate, corrected: Estimate) -> None:
+    def _store_estimates(self, found: Correction, raw: Estimate, corrected: Estimate) -> None:
+        design = found.raw.objective.design
         values = corrected.values.copy()
         values[1:-1] = raw.values[1:-1] / self.k_  # equal already, but for rounding
         self._store_parameters(_widen(values, design, 0.0), _widen(raw.values, design, 0.0))
         covariance, rows = corrected.covariance(), self._rows()
         null_variance = np.diag(covariance).copy()
-        null_variance[1:-1] = raw.variance()[1:-1] / self.k_**2
+        null_variance[1:-1] = (
+            null_variances(found, raw, log_time=self._reports_log_time) / self.k_**2
+        )
         self._null_variance_ = _widen(null_variance, design, np.nan)[rows]
         self.covariance_ = _widen(covariance, design, np.nan)[rows, rows]
 

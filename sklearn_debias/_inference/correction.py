@@ -106,7 +106,10 @@ def _unpenalised(
         return f"{absent} a combination of columns separates {sides}{exact}."
     except NoSolutionError:
         pass
-    return "The maximum likelihood estimate is too near the boundary of separation to be corrected."
+    return (
+        "The maximum likelihood estimate exists, but is too near the boundary of separation, "
+        "or too near a perfect fit, to be corrected."
+    )
 
 
 def _penalised(objective: Objective, maximiser: Maximiser, alphas: list[float]) -> Correction:

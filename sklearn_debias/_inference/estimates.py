@@ -45,6 +45,28 @@ class Estimate:
         return Estimate(values, self.noise / rho**2, loadings, -self.signal / rho, self.excess)
 
 
+def null_variances(correction: Correction, raw: Estimate, *, log_time: bool) -> Floats:
+    """Return the variance that each raw coefficient would have if its truth were 0.
+
+    The likelihood is flatter along the fitted direction than across it, so the inverse
+    information holds a term in each estimate's own square (the Hauck-Donner effect).
+    Overfitting magnifies it twice, in the flatness and in the factor ``v**2 / tau``, and
+    Wald tests near the boundary would reject too little. It is cut to its textbook size.
+    """
+    variance, fit = raw.variance()[1:-1], correction.raw
+    design, eta = fit.objective.design, fit.point.eta
+    if correction.dispersion <= 1 or not eta.any():
+        return variance
+    growth = np.zeros_like(fit.point.params)  # its product with an error is the log scale's
+    growth[: design.rank] = eta @ design.basis / (eta @ eta)
+    if log_time:
+        growth[-1] = -1 / correction.state.rho
+    across = correction.state.tau * (1 - design.zeta) / (design.zeta * (eta @ eta))
+    flatness = max(growth @ fit.curvature.solve(growth) - across, 0.0)
+    surplus = flatness * correction.dispersion * (1 - correction.dispersion**-2)
+    return variance / (1 + surplus * raw.values[1:-1] ** 2 / variance)
+
+
 def estimates(correction: Correction) -> tuple[Estimate, Estimate]:
     """Return the raw and the corrected estimate.
 

@@ -56,3 +56,10 @@ def summary_table(
             lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
     cells = np.column_stack([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
     return pd.DataFrame(cells, index=names, columns=_COLUMNS.copy())
+
+
+def variance_at(value: Floats, estimate: Floats, variance: Floats, null_variance: Floats) -> Floats:
+    """Return the variance that ``summary_table`` assumes if the truth is ``value``."""
+    share = np.maximum(value / np.where(estimate == 0, np.inf, estimate), 0.0)
+    at_value = null_variance + share * (variance - null_variance)
+    return np.maximum(at_value, np.minimum(variance, null_variance))

@@ -103,25 +103,29 @@ def _signal(setting: Setting, observed: Observed, v: float) -> float:
 
 def _guess(setting: Setting, observed: Observed, max_theta: float) -> State:
     """Guess the root by treating the model as a linear regression with Gaussian noise."""
-    zeta, variance = setting.zeta, setting.family.variance
-    v = observed.tau * sqrt(observed.score_square / zeta)
-    k = v * sqrt(observed.null_weight * (1 - zeta) / zeta)
+    zeta, tau, variance = setting.zeta, observed.tau, setting.family.variance
+    # With little penalty, a survival fit is about right on the log-time scale.
+    keeps_location = setting.family.has_shape and tau * setting.alpha < 0.1 * zeta
+    if keeps_location:
+        k = (tau * observed.null_weight / zeta) ** 0.42  # close for uncensored times
+        v = k * sqrt(tau)
+    else:
+        v = tau * sqrt(observed.score_square / zeta)
+        k = v * sqrt(observed.null_weight * (1 - zeta) / zeta)
     theta = _signal(setting, observed, v) / k
     if not setting.family.has_shape:
-        # The information of a class falls as the signal grows, like 1 / widening.
+        # The information in a class falls as the signal grows, like 1 / widening.
         half = theta**2 / (2 * variance)
         widening = half + hypot(half, 1.0)
         k, theta = k / sqrt(widening), theta * sqrt(widening)
     if theta > max_theta:
         k, theta = k * theta / max_theta if max_theta else k, max_theta
     widening = sqrt(1 + theta**2 / variance)
-    phi0, rho0 = observed.null_phi * widening, observed.null_rho * widening
+    phi0 = observed.phi / k if keeps_location else observed.null_phi * widening
+    rho0 = observed.rho / k if keeps_location else observed.null_rho * widening
     if not setting.family.has_shape:
         rho0 = 1.0
-    elif observed.tau * setting.alpha < 0.1 * zeta:
-        # With little penalty, the fit is about right on the log-time scale.
-        phi0, rho0 = observed.phi / k, observed.rho / k
-    return State(k, v, observed.tau, theta, phi0, rho0, observed.phi, observed.rho)
+    return State(k, v, tau, theta, phi0, rho0, observed.phi, observed.rho)
 
 
 def _at_theta(setting: Setting, state: State, theta: float) -> Evaluation:

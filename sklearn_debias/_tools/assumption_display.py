@@ -1,0 +1,201 @@
+"""A check of the theory's assumptions on the user's data."""
+
+from textwrap import fill
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+
+from .._inference.correction import MIN_STABILITY, stability
+from .._inference.leave_one_out import leave_one_out
+from .._rs.boundary import logistic_boundary
+from .._typing import Floats
+from .pyplot import import_pyplot
+from .unwrap import replay, unwrap
+
+#: Departures beyond these seldom arise with Gaussian columns.
+_MAX_LEVERAGE_SPREAD = 2.0
+_MIN_QUANTILE_CORRELATION = 0.98
+_NORMALITY_LEVEL = 0.001
+
+
+class AssumptionDisplay:
+    """Three checks of the theory on your data, and advice on whether to bootstrap.
+
+    The panels show the leave-one-out predictors against a Gaussian, the rows' leverage
+    against what Gaussian columns give, and the distance to the boundary past which no
+    maximum likelihood estimate exists. Create it with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    predictors : ndarray
+        The leave-one-out linear predictors.
+    leverage : ndarray of shape (n_samples,)
+        The diagonal of the hat matrix of the columns, less the intercept's share.
+    zeta, theta : float
+        Rank over rows, and the signal strength.
+    stability : float
+        1 if the outcomes give all rows equal weight in the fit; 0 at the boundary.
+    intercept : float, default=None
+        For the logistic model, whose boundary is known: the intercept at the columns'
+        means. If None, the last panel shows ``stability``.
+
+    Attributes
+    ----------
+    prefer_bootstrap : bool
+        Whether the predictors or the leverage are clearly unlike Gaussian columns'.
+        This is a rule of thumb, not a test.
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : ndarray of 3 matplotlib Axes
+        The panels.
+    """
+
+    def __init__(
+        self,
+        *,
+        predictors: Floats,
+        leverage: Floats,
+        zeta: float,
+        theta: float,
+        stability: float,
+        intercept: float | None = None,
+    ) -> None:
+        self.predictors = predictors
+        self.leverage = leverage
+        self.zeta = zeta
+        self.theta = theta
+        self.stability = stability
+        self.intercept = intercept
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, y: Any, *, ax: Any = None) -> Self:
+        """Check a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator of this package, or a pipeline or search that ends in one.
+        X, y : array-like
+            The data on which it was fitted.
+        ax : sequence of 3 matplotlib Axes, default=None
+            Where to draw. By default a figure is made.
+
+        Returns
+        -------
+        AssumptionDisplay
+            The drawn display.
+        """
+        model, X, _ = unwrap(estimator, X)
+        found = replay(model, X, y)
+        design = found.raw.objective.design
+        predictors, usable = leave_one_out(found.raw)
+        if design.rank == 0 or np.ptp(predictors[usable]) == 0:
+            raise ValueError("The fit uses no column, so there is nothing to check.")
+        return cls(
+            predictors=predictors[usable],
+            leverage=design.leverage() - design.intercept / len(usable),
+            zeta=model.zeta_,
+            theta=model.theta_,
+            stability=stability(found.raw),
+            intercept=None if model._family.has_shape else found.state.phi0,
+        ).plot(ax=ax)
+
+    @property
+    def prefer_bootstrap(self) -> bool:
+        return bool(self._concerns())
+
+    def _gaussian_leverage(self) -> Any:
+        n = len(self.leverage)
+        return stats.beta(self.zeta * n / 2, max(n - 1 - self.zeta * n, 1) / 2)
+
+    def _leverage_spread(self) -> float:
+        return float(self.leverage.std() / self._gaussian_leverage().std())
+
+    def _quantiles(self) -> tuple[Floats, Floats]:
+        n = len(self.predictors)
+        return stats.norm.ppf((np.arange(n) + 0.5) / n), np.sort(stats.zscore(self.predictors))
+
+    def _concerns(self) -> list[str]:
+        concerns = []
+        is_bent = np.corrcoef(*self._quantiles())[0, 1] < _MIN_QUANTILE_CORRELATION
+        # In a small sample a bend is often chance, and in a large one any bend is significant.
+        sample = self._quantiles()[1][:: 1 + len(self.predictors) // 5000]
+        if is_bent and len(sample) > 2 and stats.shapiro(sample).pvalue < _NORMALITY_LEVEL:
+            concerns.append("the predictors are not Gaussian")
+        if self._leverage_spread() > _MAX_LEVERAGE_SPREAD:
+            concerns.append("leverage is very uneven")
+        return concerns
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the three panels.
+
+        Parameters
+        ----------
+        ax : sequence of 3 matplotlib Axes, default=None
+            Where to draw. By default a figure is made.
+
+        Returns
+        -------
+        AssumptionDisplay
+            This display.
+        """
+        plt = import_pyplot()
+        if ax is None:
+            _, ax = plt.subplots(1, 3, figsize=(11, 3.9), layout="constrained")
+        self.ax_ = np.ravel(ax)
+        if len(self.ax_) != 3:
+            raise ValueError(f"ax must hold 3 axes, one for each check; got {len(self.ax_)}.")
+        self._draw_predictors(self.ax_[0])
+        self._draw_leverage(self.ax_[1])
+        if self.intercept is None:
+            self._draw_stability(self.ax_[2])
+        else:
+            self._draw_boundary(self.ax_[2], self.intercept)
+        concerns = self._concerns()
+        advice = "No clear departure from the theory: summary() should serve."
+        if concerns:
+            advice = f"Prefer bootstrap(): {' and '.join(concerns)}."
+        self.figure_ = self.ax_[0].figure
+        self.figure_.suptitle(fill(advice, 110), color="C3" if concerns else "black")
+        return self
+
+    def _draw_predictors(self, ax: Any) -> None:
+        ax.axline((0, 0), slope=1, color="C1", label="Gaussian")
+        ax.plot(*self._quantiles(), ".", markersize=4, label="your rows")
+        ax.set(title="Leave-one-out predictors", xlabel="Gaussian quantile", ylabel="standardised")
+        ax.legend(frameon=False)
+
+    def _draw_leverage(self, ax: Any) -> None:
+        reference = self._gaussian_leverage()
+        low = min(self.leverage.min(), reference.ppf(0.001))
+        edges = np.linspace(low, max(self.leverage.max(), reference.ppf(0.999)), 41)
+        expected = len(self.leverage) * np.diff(reference.cdf(edges))
+        ax.hist(self.leverage, edges, label="your rows")
+        ax.stairs(expected, edges, color="C1", linewidth=1.5, label="Gaussian columns")
+        title = f"Leverage: {self._leverage_spread():.1f} times the Gaussian spread"
+        ax.set(title=title, xlabel="leverage", ylabel="rows")
+        ax.legend(frameon=False)
+
+    def _draw_boundary(self, ax: Any, intercept: float) -> None:
+        thetas = np.linspace(0, max(5.0, 1.3 * self.theta), 25)
+        limits = [logistic_boundary(theta, intercept) for theta in thetas]
+        top = max(0.55, 1.15 * self.zeta)
+        ax.fill_between(thetas, limits, top, color="C1", alpha=0.25, label="no ML estimate")
+        ax.plot(self.theta, self.zeta, "o", label="your fit", clip_on=False)
+        ax.set(
+            xlabel="signal strength θ", ylabel="ζ = rank / n", xlim=(0, thetas[-1]), ylim=(0, top)
+        )
+        ax.set_title(
+            f"ζ is {self.zeta / logistic_boundary(self.theta, intercept):.0%} of the boundary"
+        )
+        ax.legend(frameon=False)
+
+    def _draw_stability(self, ax: Any) -> None:
+        ax.axhspan(0, MIN_STABILITY, color="C1", alpha=0.25, label="a few rows decide the fit")
+        ax.plot(self.zeta, self.stability, "o", label="your fit", clip_on=False)
+        ax.set(
+            xlabel="ζ = rank / n", ylabel="stability (0 at the boundary)", xlim=(0, 1), ylim=(0, 1)
+        )
+        ax.set_title(f"Distance to the boundary: {self.stability:.2f}")
+        ax.legend(frameon=False)

@@ -1,0 +1,114 @@
+"""A forest plot of raw beside corrected coefficients."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .pyplot import import_pyplot
+from .unwrap import unwrap
+
+_ROW_INCHES, _ROWS_PER_PANEL = 0.17, 50
+
+
+class CoefficientDisplay:
+    """Forest plot of corrected coefficients and their intervals, beside the raw ones.
+
+    Create it with :meth:`from_estimator`, or from the feature rows of any ``summary()``,
+    such as the bootstrap's.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One row for each coefficient, with the columns of ``summary()``.
+    level : float, default=0.95
+        The confidence level of the table's intervals, for the legend.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : matplotlib Axes, or ndarray of them
+        The axes. More than 50 features are set in several panels, on one scale.
+    """
+
+    def __init__(self, table: pd.DataFrame, *, level: float = 0.95) -> None:
+        self.table = table
+        self.level = level
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the coefficients of a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator of this package, or a pipeline or search that ends in one.
+        level : float, default=0.95
+            Confidence level.
+        feature_names : sequence of str, default=None
+            Names in place of those that the estimator or pipeline knows.
+        ax : matplotlib Axes, default=None
+            Where to draw all the features. By default a figure is sized to fit them.
+
+        Returns
+        -------
+        CoefficientDisplay
+            The drawn display.
+        """
+        model, _, names = unwrap(estimator)
+        table = model.summary(level, names if feature_names is None else feature_names)
+        features = table.iloc[int(model._has_intercept_) :].iloc[: model.n_features_in_]
+        return cls(features, level=level).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the table.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw all the features. By default a figure is sized to fit them.
+
+        Returns
+        -------
+        CoefficientDisplay
+            This display.
+        """
+        plt = import_pyplot()
+        rows = len(self.table)
+        if ax is None:
+            panels = int(np.clip(np.ceil(rows / _ROWS_PER_PANEL), 1, 5))
+            rows = -(-rows // panels)
+            label_inches = 0.06 * max(len(str(name)) for name in self.table.index)
+            size = (2.5 + panels * (2.6 + label_inches), 1.4 + _ROW_INCHES * max(rows, 6))
+            _, ax = plt.subplots(1, panels, figsize=size, sharex=True, layout="constrained")
+        axes = np.atleast_1d(ax)
+        for panel, axis in enumerate(axes):
+            self._draw(axis, self.table.iloc[panel * rows : (panel + 1) * rows], rows)
+        axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+        self.ax_, self.figure_ = ax, axes[0].figure
+        return self
+
+    def _draw(self, ax: Any, table: pd.DataFrame, rows: int) -> None:
+        place = np.arange(len(table))
+        ax.axvline(0, color="0.6", linewidth=0.8)
+        ax.hlines(place, table["ci_lower"], table["ci_upper"], color="C0", linewidth=1.2)
+        label = f"corrected, {100 * self.level:g}% interval"
+        ax.plot(table["estimate"], place, "o", color="C0", markersize=4, label=label)
+        ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
+        names = [
+            f"{name} (dropped)" if np.isnan(value) else str(name)
+            for name, value in table["estimate"].items()
+        ]
+        ax.set_yticks(place, [name.replace("$", r"\$") for name in names], fontsize=8)
+        ax.set(ylim=(rows - 0.3, -0.7), xlabel="coefficient")
+        ax.grid(axis="y", color="0.93")
+        ax.set_axisbelow(True)

@@ -1,0 +1,91 @@
+"""Scorers, to pass as ``scoring=`` in cross-validation and searches.
+
+They need no censoring weights, so a test time beyond the training times is no problem.
+"""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_consistent_length
+
+from ._estimators.survival import DebiasedSurvivalEstimator
+from ._inference.concordance import concordance
+from ._input.survival_target import read_survival
+from ._tools.unwrap import final_step, unwrap
+
+__all__ = ["concordance_scorer", "log_likelihood_scorer"]
+
+
+def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
+    """Score a survival model by Harrell's concordance index.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted survival estimator, or a pipeline or search that ends in one. Ours are
+        scored by ``predict_risk``, whatever their ``predict_type``. For any other,
+        ``predict`` must return a risk, as in scikit-survival.
+    X : array-like of shape (n_samples, n_features)
+        Covariates.
+    y : array-like of length n_samples
+        Times, or events and times, in any form that ``fit`` takes.
+
+    Returns
+    -------
+    float
+        The share of comparable pairs that are ranked rightly; 0.5 is chance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedWeibullRegressor
+    >>> from sklearn_debias.metrics import concordance_scorer
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 5))
+    >>> time = rng.exponential(size=200) * np.exp(X[:, 0])
+    >>> model = DebiasedWeibullRegressor().fit(X[:100], time[:100])
+    >>> round(concordance_scorer(model, X[100:], time[100:]), 1)
+    0.7
+    """
+    model, X = final_step(estimator, X)
+    is_ours = isinstance(model, DebiasedSurvivalEstimator)
+    risk = np.asarray(model.predict_risk(X) if is_ours else model.predict(X), dtype=np.float64)
+    data = read_survival(y)
+    check_consistent_length(risk, data.time)
+    if risk.ndim != 1 or np.isnan(risk).any():
+        raise ValueError("The estimator must predict one risk for each row, and no NaN.")
+    return concordance(data.time, data.event, risk)
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
+    """Score a survival model by the mean log likelihood of held-out rows.
+
+    An event contributes the log density of its time, and a censored row its log
+    survival probability. Unlike concordance, this rewards calibration. It depends on
+    the unit of time, so compare models on the same data only.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted survival estimator of this package, or a pipeline or search that ends
+        in one. For the classifier, use ``scoring="neg_log_loss"``.
+    X : array-like of shape (n_samples, n_features)
+        Covariates.
+    y : array-like of length n_samples
+        Times, or events and times, in any form that ``fit`` takes.
+
+    Returns
+    -------
+    float
+        The mean log likelihood. Higher is better.
+    """
+    model, X, _ = unwrap(estimator, X)
+    if not isinstance(model, DebiasedSurvivalEstimator):
+        raise TypeError('This scorer is for survival models. Use scoring="neg_log_loss".')
+    risk, rho = model._predictor(model._read(X))
+    data = read_survival(y)
+    check_consistent_length(risk, data.time)
+    seen = data.time > 0  # a row censored at 0 has likelihood 1
+    log_time, d = np.log(data.time[seen]), data.event[seen].astype(np.float64)
+    u = model._family.derivatives(risk[seen] + rho * log_time, d)[0]
+    return float(np.sum(u + d * (np.log(rho) - log_time)) / len(risk))
