@@ -5,8 +5,10 @@ import warnings
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from time import perf_counter
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 from scipy.optimize import brentq
 from scipy.signal import lfilter
@@ -137,6 +139,12 @@ def replicate(trial, scenario, replicates):
     return {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]}
 
 
+def seconds(work, *args):
+    start = perf_counter()
+    work(*args)
+    return perf_counter() - start
+
+
 def mean_and_error(values):
     values = values[~np.isnan(values)]
     if len(values) < 2:
@@ -155,17 +163,16 @@ def cell(values, target=None, error=True):
 
 def print_table(title, rows, save=None):
     """Print dicts as a table and, if ``save`` is a path, write them there as CSV."""
-    import pandas as pd
-
     frame = pd.DataFrame(rows)
     print(f"\n{title}\n{frame.to_string(index=False)}", flush=True)
     if save:
         frame.to_csv(save, index=False)
 
 
-def arguments(description, replicates):
+def arguments(description, replicates=None):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replicates", type=int, default=replicates)
-    parser.add_argument("--only", default="", help="keep the scenarios whose name has this text")
+    if replicates:
+        parser.add_argument("--replicates", type=int, default=replicates)
+        parser.add_argument("--only", default="", help="keep scenarios whose name has this text")
     parser.add_argument("--save", metavar="FOLDER", help="also write each table there as CSV")
     return parser

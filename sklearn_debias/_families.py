@@ -5,10 +5,11 @@ model adds ``d * log(rho)``. The derivatives here are all in ``z``.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import logit, wrightomega
+from scipy.special import logit, logsumexp, wrightomega
 
 from ._typing import Floats
 
@@ -29,9 +30,14 @@ class Family(ABC):
     def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return ``u`` and its first three derivatives."""
 
-    @abstractmethod
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        """Return the ``z`` that solves ``z = w + tau * u'(z, d)``."""
+        """Return the ``z`` that solves ``z = w + tau * u'(z, d)``. Override it for speed."""
+
+        def excess(z: Floats) -> Floats:
+            return z - w - tau * self.derivatives(z, d)[1]
+
+        pull = np.clip(-excess(w), -1e6, 1e6)
+        return _bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
 
     @abstractmethod
     def quantile(self, q: Floats) -> Floats:
@@ -118,6 +124,50 @@ class Weibull(SurvivalFamily):
     def cumulative_hazard(self, z: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(z)
+
+
+class Blurred(SurvivalFamily):
+    """A survival family whose ``z`` has an unseen Gaussian part of this ``spread``.
+
+    It is the law of a new row's time given a noisy estimate of its linear predictor.
+    """
+
+    def __init__(self, base: SurvivalFamily, spread: float) -> None:
+        half = min(int(8 + 20 * spread / base.strip), 200)
+        nodes = np.linspace(-6.0, 6.0, 2 * half + 1)
+        self._base, self._shifts = base, spread * nodes
+        self._log_weight = -0.5 * nodes**2 - logsumexp(-0.5 * nodes**2)
+
+    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        u, u1, u2, u3 = self._base.derivatives(np.add.outer(z, self._shifts), d[..., None])
+        value = logsumexp(u + self._log_weight, axis=-1)
+        share = np.exp(u + self._log_weight - value[..., None])
+        first = (share * u1).sum(axis=-1)
+        gap = u1 - first[..., None]
+        second = (share * (u2 + gap * gap)).sum(axis=-1)
+        third = (share * (u3 + gap * (3 * u2 + gap * gap))).sum(axis=-1)
+        return value, first, np.minimum(second, 0.0), third
+
+    def cumulative_hazard(self, z: Floats) -> Floats:
+        hazard = self._base.cumulative_hazard(np.add.outer(z, self._shifts))
+        dead = -np.expm1(-hazard) @ np.exp(self._log_weight)
+        with np.errstate(divide="ignore"):
+            late = -logsumexp(self._log_weight - hazard, axis=-1)
+        return np.where(dead < 0.5, -np.log1p(-np.minimum(dead, 0.5)), late)[()]
+
+    def quantile(self, q: Floats) -> Floats:
+        middle, reach = self._base.quantile(q), self._shifts[-1]
+        return _bisect(
+            lambda z: self.cumulative_hazard(z) + np.log1p(-q), middle - reach, middle + reach
+        )
+
+
+def _bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    for _ in range(64):
+        middle = (low + high) / 2
+        above = rising(middle) > 0
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return (low + high) / 2
 
 
 FAMILIES: dict[str, Family] = {

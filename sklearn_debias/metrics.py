@@ -87,5 +87,5 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
     check_consistent_length(risk, data.time)
     seen = data.time > 0  # a row censored at 0 has likelihood 1
     log_time, d = np.log(data.time[seen]), data.event[seen].astype(np.float64)
-    u = model._family.derivatives(risk[seen] + rho * log_time, d)[0]
+    u = model._predictive().derivatives(risk[seen] + rho * log_time, d)[0]
     return float(np.sum(u + d * (np.log(rho) - log_time)) / len(risk))

@@ -159,10 +159,11 @@ class DebiasedEstimator(BaseEstimator, ABC):
         self.covariance_ = _widen(covariance, design, np.nan)[rows, rows]
 
     def _store_calibration(self, found: Correction) -> tuple[Warning, ...]:
-        self._calibrated_ = None
+        self._calibrated_, self._blur_ = None, 0.0
         if not self.calibrate:
             return ()
-        fitted = recalibrate(found.raw)
+        fitted = recalibrate(found)
+        self._blur_ = fitted.blur
         gamma = fitted.slope * self._natural(self._parameters("raw_"))[1:-1]
         origin = self._mean_ @ gamma + fitted.rho * found.raw.objective.outcome.centre
         self._calibrated_ = np.concatenate([[fitted.phi - origin], gamma, [fitted.rho]])

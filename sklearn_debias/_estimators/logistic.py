@@ -52,7 +52,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     >>> y = 2 * X[:, 0] + rng.logistic(size=1000) > 0
     >>> model = DebiasedLogisticRegression().fit(X, y)
     >>> print(f"raw {model.raw_coef_[0, 0]:.1f}, corrected {model.coef_[0, 0]:.1f}")
-    raw 2.9, corrected 2.0
+    raw 3.1, corrected 2.1
     """
 
     _family = Logistic()

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length
 
-from .._families import SurvivalFamily
+from .._families import Blurred, SurvivalFamily
 from .._inference.concordance import concordance
 from .._inference.correction import Maximiser
 from .._inference.curves import Curve, cumulative_hazard
@@ -86,6 +86,10 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
     def _parameters(self, prefix: str = "") -> Floats:
         return np.hstack([getattr(self, prefix + name) for name in ("intercept_", "coef_", "rho_")])
 
+    def _predictive(self) -> SurvivalFamily:
+        """Return the law of a new row's ``z``."""
+        return Blurred(self._family, self._blur_) if self._blur_ else self._family
+
     def predict(self, X: Any) -> Floats:
         """Predict the median time, or the risk if ``predict_type="risk"``.
 
@@ -116,7 +120,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         -------
         ndarray of shape (n_samples,)
             The log cumulative hazard (Weibull) or the log odds of an event
-            (log-logistic) by time 1.
+            (log-logistic) by time 1. With ``calibrate=True``, its expected value.
         """
         return self._predictor(self._read(X))[0]
 
@@ -140,7 +144,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must lie strictly between 0 and 1; got {q!r}.")
         with np.errstate(over="ignore"):
-            return np.exp(np.add.outer(-risk, self._family.quantile(levels)) / rho)
+            return np.exp(np.add.outer(-risk, self._predictive().quantile(levels)) / rho)
 
     def predict_survival(self, X: Any, times: ArrayLike) -> Floats:
         """Predict the probability of no event by each time.
@@ -157,7 +161,8 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_times)
             Survival probabilities.
         """
-        return np.exp(-cumulative_hazard(self._family, *self._predictor(self._read(X)), times))
+        risk, rho = self._predictor(self._read(X))
+        return np.exp(-cumulative_hazard(self._predictive(), risk, rho, times))
 
     def predict_survival_function(self, X: Any) -> NDArray[np.object_]:
         """Predict each row's survival function, as scikit-survival does.
@@ -191,7 +196,8 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
 
     def _curves(self, X: Any, *, survival: bool) -> NDArray[np.object_]:
         risks, rho = self._predictor(self._read(X))
-        return np.array([Curve(self._family, risk, rho, survival) for risk in risks], dtype=object)
+        family = self._predictive()
+        return np.array([Curve(family, risk, rho, survival) for risk in risks], dtype=object)
 
     def score(self, X: Any, y: Any) -> float:
         """Return R² of the median for plain times, or Harrell's C for (event, time).

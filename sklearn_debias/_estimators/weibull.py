@@ -41,7 +41,7 @@ class DebiasedWeibullRegressor(DebiasedSurvivalEstimator):
     >>> time = rng.weibull(2.0, size=1000) * np.exp(-X[:, 0] / 2)
     >>> model = DebiasedWeibullRegressor().fit(X, time)
     >>> print(f"raw {model.raw_rho_:.1f}, corrected {model.rho_:.1f}")
-    raw 2.5, corrected 2.0
+    raw 2.6, corrected 2.1
     """
 
     _family = Weibull()

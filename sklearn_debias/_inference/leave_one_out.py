@@ -1,15 +1,18 @@
 """Leave-one-out predictors, and the recalibration that is fitted to them."""
 
 from dataclasses import dataclass, replace
+from math import hypot
 
 import numpy as np
 
+from .._families import Blurred, SurvivalFamily
 from .._input.design import make_design
 from .._input.outcome import Outcome
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._linalg import row_norms
 from .._typing import Floats, Mask
+from .correction import Correction
 
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
@@ -22,6 +25,7 @@ class Calibration:
     slope: float
     phi: float
     rho: float
+    blur: float = 0.0  # the spread of an unseen Gaussian part of z
     notes: tuple[Warning, ...] = ()
 
 
@@ -38,17 +42,27 @@ def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
     return eta, objective.design.leverage() < 1 - 1e-8
 
 
-def recalibrate(fit: RawFit) -> Calibration:
-    """Refit the model with the leave-one-out predictor as its only covariate."""
+def recalibrate(correction: Correction) -> Calibration:
+    """Refit the model with the leave-one-out predictor as its only covariate.
+
+    Given that predictor, the true one is still uncertain, by a spread that the RS
+    solution gives. A slope absorbs this in a class probability. In a survival model it
+    changes the shape of the tails, so it is kept as a Gaussian term.
+    """
+    fit, state = correction.raw, correction.state
+    family, blur = fit.objective.family, 0.0
+    if isinstance(family, SurvivalFamily) and state.theta:
+        blur = state.theta * state.v / hypot(state.k * state.theta, state.v)
+        family = Blurred(family, blur)
     eta, usable = leave_one_out(fit)
     d, y = fit.objective.outcome.d, fit.objective.outcome.y
     found = None
     if usable.sum() > 2 and d[usable].any() and (y is not None or not d[usable].all()):
         outcome = Outcome(d[usable], None if y is None else y[usable])
         if outcome.y is None or np.ptp(outcome.y) > 0:
-            found = _refit(fit.objective, eta[usable], outcome)
+            found = _refit(replace(fit.objective, family=family), eta[usable], outcome)
     if found is not None and (found.slope > 0 or fit.objective.design.rank == 0):
-        return found
+        return replace(found, blur=blur)
     flat = _refit(fit.objective, np.zeros_like(eta), fit.objective.outcome)
     assert flat is not None  # the full fit exists, so this smaller one does
     note = UserWarning(
@@ -74,5 +88,5 @@ def _refit(full: Objective, eta: Floats, outcome: Outcome) -> Calibration | None
         if fit.converged:
             slope = float(fit.point.params[0]) if design.rank else 0.0
             phi, rho = fit.objective.nuisance(fit.point.params)
-            return Calibration(slope, phi - slope * design.mean[0], rho, notes)
+            return Calibration(slope, phi - slope * design.mean[0], rho, notes=notes)
     return None

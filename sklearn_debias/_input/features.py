@@ -36,8 +36,9 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
             dtype=np.float64,
             ensure_all_finite=False,
         )
-    except (TypeError, ValueError):
-        _explain_cells(X)
+    except (TypeError, ValueError) as error:
+        if "feature names" not in str(error).lower():
+            _explain_cells(X)
         raise
     with np.errstate(over="ignore", invalid="ignore"):
         suspect = not np.isfinite(array.sum())

@@ -1,7 +1,6 @@
 """The outcome as the likelihood sees it, and the checks that a fit needs of it."""
 
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np

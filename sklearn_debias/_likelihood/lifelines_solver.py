@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .solver import RawFit, maximise
 from .objective import Objective
+from .solver import RawFit, maximise
 
 
 def require_lifelines() -> None:

@@ -15,8 +15,8 @@ from .._input.outcome import Outcome
 from .._linalg import inverse_root, weighted_gram
 from .._typing import Floats
 
-#: A Cholesky pivot that keeps less than this share of its scale is rounding noise.
-_SINGULAR = 1e-13
+#: A coefficient with less than this share of the information of equal weights has none.
+_SINGULAR = 1e-11
 
 
 @dataclass(frozen=True)
@@ -118,10 +118,15 @@ class Objective:
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
         root = inverse_root(weighted_gram(self.design.basis, point.weight + self.alpha))
-        pivots = (np.diag(self.design.root) / np.diag(root)) ** 2
-        if np.any(pivots < _SINGULAR * point.weight.mean()):
-            raise np.linalg.LinAlgError("The information is singular.")
-        return self._complete(point, root, point.weight)
+        found = self._complete(point, root, point.weight)
+        if self.alpha == 0:
+            # A Newton step proves nothing once rounding rivals the curvature.
+            variance = np.einsum("ij,ij->j", root, root)
+            variance += np.einsum("ij,ij->i", found.regression @ found.nuisance, found.regression)
+            unweighted = np.einsum("ij,ij->j", self.design.root, self.design.root)
+            if np.any(_SINGULAR * variance * point.weight.mean() > unweighted):
+                raise np.linalg.LinAlgError("The information is singular.")
+        return found
 
     def rough_curvature(self, point: Point) -> Curvature:
         """Approximate ``curvature`` at no cost, by giving every row the mean weight."""
@@ -136,6 +141,4 @@ class Objective:
             block[-1, -1] += self._log_shape_terms / point.params[-1] ** 2
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
-        if np.any(np.diag(schur_root) ** -2 < _SINGULAR * np.diag(block)):
-            raise np.linalg.LinAlgError("The information is singular.")
         return Curvature(root, -root.T @ cross, schur_root.T @ schur_root)

@@ -16,6 +16,7 @@ from .objective import Curvature, Objective, Point
 _COLUMNS_PER_STEP = 24
 #: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
 _FLAT = 1e-13
+_MAX_SETBACKS = 3
 
 
 class NoMaximumError(Exception):
@@ -48,13 +49,21 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
     point = objective.start()
     curvature = objective.rough_curvature(point)
     step = last_ascent = np.zeros_like(point.params)
-    age, last_gain = 1, np.inf
+    age, setbacks, last_gain = 1, 0, np.inf
 
     for n_iter in range(1, max_iter + 1):
         gradient = objective.gradient(point)
         ascent = curvature.solve(gradient)
+        is_newton = False
         if age >= refresh_every or gradient @ ascent <= max(tol**2, _FLAT):
-            curvature, age = objective.curvature(point), 0
+            age = 0
+            try:
+                curvature, is_newton = objective.curvature(point), True
+            except np.linalg.LinAlgError:
+                # An overshoot can leave too few rows with weight, but only for a while.
+                setbacks += 1
+                if setbacks > _MAX_SETBACKS:
+                    raise
             step = ascent = curvature.solve(gradient)
         else:
             momentum = max(0.0, gradient @ (ascent - last_ascent) / last_gain)
@@ -65,7 +74,7 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
         eta, z = objective.predictors(step)
         shape_change = objective.relative_shape_change(point, step)
 
-        if age == 0 and gain <= max(tol**2, _FLAT):
+        if is_newton and gain <= max(tol**2, _FLAT):
             if proves_maximum(z, shape_change):
                 if gain <= tol**2 or gain > last_gain / 2:  # or rounding allows no better
                     point = objective.at(point.params + step, (point.eta + eta, point.z + z))
@@ -78,7 +87,7 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
             or is_endless_ascent(objective.outcome, point.z, objective.family.has_shape)
         ):
             raise NoMaximumError
-        age, last_ascent, last_gain = age + 1, ascent, gain
+        age, last_ascent, last_gain = age + 1, ascent, max(gain, 1e-300)
     return RawFit(objective, point, objective.curvature(point), max_iter, converged=False)
 
 

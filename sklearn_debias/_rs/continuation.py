@@ -6,7 +6,7 @@ from .equations import Evaluation
 from .newton import NoSolutionError
 from .state import State
 
-_MAX_FAILURES = 8
+_MAX_FAILURES = 12
 
 
 def follow(solve: Callable[[float, float, State], Evaluation], start: State) -> Evaluation:

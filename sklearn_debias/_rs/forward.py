@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import lru_cache
 from math import sqrt
 
+import numpy as np
+
 from .._families import Family
 from .continuation import follow
 from .equations import Evaluation
@@ -14,7 +16,12 @@ from .state import PHI, TAU, K, Setting, State, V
 def solve_forward(setting: Setting, theta: float, phi0: float, rho0: float) -> Evaluation:
     """Solve equations (1) to (5), by continuation from a small ``zeta`` if need be."""
     unknowns = [K, V, TAU] + [PHI + offset for offset in setting.nuisance]
-    tau = setting.zeta * (2 if setting.family.has_shape else 4 * (1 + theta))
+    information = 0.5
+    if not setting.family.has_shape:  # about E[-u''], which falls with signal and imbalance
+        widening = sqrt(1 + theta**2 / setting.family.variance)
+        information = -setting.family.derivatives(np.array(phi0 / widening), np.array(0.0))[2]
+        information = float(information) / widening
+    tau = setting.zeta / information
 
     def solve(share: float, reached: float, state: State) -> Evaluation:
         ratio = share / (reached or 1.0)

@@ -42,7 +42,12 @@ def solve_inverse(setting: Setting, observed: Observed) -> Solution:
     """Solve equations (1) to (6), or raise ``NoSolutionError``."""
     if setting.is_pivotal:
         return _invert_pivotal(setting, observed)
-    setting = replace(setting, score_power=_score_power(setting, observed))
+    setting = replace(
+        setting,
+        score_power=_score_power(setting, observed),
+        # A root that is far wider than the fit could not explain it.
+        max_spread=10 + 3 * sqrt(observed.mean_square / (1 - setting.zeta)),
+    )
     bound = MAX_PENALISED_THETA if setting.alpha else _MAX_THETA
     found = _root(setting, observed, bound)
     saturated = found.state.theta > bound * (1 - 1e-6)

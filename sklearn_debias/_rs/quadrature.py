@@ -44,6 +44,8 @@ def make_grid(setting: Setting, state: State) -> Grid:
     """Place nodes that are accurate at ``state`` and near it."""
     family = setting.family
     spread = hypot(state.k * state.theta, state.v)
+    if spread > setting.max_spread:
+        raise OutOfRangeError
     along = state.k * state.theta**2 / spread  # the true z has these slopes in S and T
     across = state.theta * state.v / spread
     fitted = spread / (1 + state.tau * setting.alpha)

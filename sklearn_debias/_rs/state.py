@@ -24,6 +24,8 @@ class Setting:
     intercept: bool = True
     #: Equation (6) matches the statistic ``mean(eta**2) / mean(psi**2) ** score_power``.
     score_power: float = 0.0
+    #: A root whose leave-one-out predictor spreads more than this is not sought.
+    max_spread: float = np.inf
 
     @property
     def is_pivotal(self) -> bool:

@@ -174,6 +174,7 @@ class AssumptionDisplay:
         ax.hist(self.leverage, edges, label="your rows")
         ax.stairs(expected, edges, color="C1", linewidth=1.5, label="Gaussian columns")
         title = f"Leverage: {self._leverage_spread():.1f} times the Gaussian spread"
+        ax.margins(y=0.3)
         ax.set(title=title, xlabel="leverage", ylabel="rows")
         ax.legend(frameon=False)
 
@@ -182,7 +183,7 @@ class AssumptionDisplay:
         limits = [logistic_boundary(theta, intercept) for theta in thetas]
         top = max(0.55, 1.15 * self.zeta)
         ax.fill_between(thetas, limits, top, color="C1", alpha=0.25, label="no ML estimate")
-        ax.plot(self.theta, self.zeta, "o", label="your fit", clip_on=False)
+        _mark(ax, self.theta, self.zeta)
         ax.set(
             xlabel="signal strength θ", ylabel="ζ = rank / n", xlim=(0, thetas[-1]), ylim=(0, top)
         )
@@ -193,9 +194,14 @@ class AssumptionDisplay:
 
     def _draw_stability(self, ax: Any) -> None:
         ax.axhspan(0, MIN_STABILITY, color="C1", alpha=0.25, label="a few rows decide the fit")
-        ax.plot(self.zeta, self.stability, "o", label="your fit", clip_on=False)
+        _mark(ax, self.zeta, self.stability)
         ax.set(
             xlabel="ζ = rank / n", ylabel="stability (0 at the boundary)", xlim=(0, 1), ylim=(0, 1)
         )
         ax.set_title(f"Distance to the boundary: {self.stability:.2f}")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="lower right")
+
+
+def _mark(ax: Any, x: float, y: float) -> None:
+    ax.plot(x, y, "o", clip_on=False)
+    ax.annotate("your fit", (x, y), xytext=(6, -12), textcoords="offset points")

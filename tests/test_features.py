@@ -1,0 +1,139 @@
+"""The forms that X takes, and what is refused."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.exceptions import NotFittedError
+from sklearn.preprocessing import OneHotEncoder
+
+from helpers import ESTIMATORS, MODELS, assert_same_fit, fit, fit_quietly, make_data
+
+FORMS = {
+    "float32": lambda X: X.astype(np.float32),
+    "int8": lambda X: X.astype(np.int8),
+    "boolean": lambda X: X.astype(bool),
+    "fortran": np.asfortranarray,
+    "lists": lambda X: X.tolist(),
+    "nullable": lambda X: pd.DataFrame(X).astype({0: "Int64", 1: "boolean", 2: "Float32"}),
+    "polars": lambda X: pl.DataFrame(X).cast({"column_0": pl.Boolean, "column_1": pl.Int32}),
+    "csr": sparse.csr_matrix,
+    "coo": sparse.coo_array,
+}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("form", FORMS)
+def test_containers_and_types(model, form):
+    X, y = make_data(model, p=4)
+    X = 1.0 * (X > 0)
+    plain, other = fit(model, X, y), fit(model, FORMS[form](X), y)
+    assert_same_fit(other, plain)
+    assert_allclose(other.predict(FORMS[form](X)), plain.predict(X))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("alpha", ["auto", 0.05])
+def test_redundant_columns_are_dropped_in_one_warning(model, alpha):
+    X, y = make_data(model, p=3)
+    dummies = OneHotEncoder().fit_transform(np.arange(200)[:, None] % 3).toarray()
+    clean = pd.DataFrame(np.c_[X, dummies[:, :2]], columns=list("abcde"))
+    messy = clean.assign(level=dummies[:, 2], twin=clean.a, flat=0.1, total=clean.b - 3 * clean.c)
+    messy["rounded"] = np.where(clean.a > 0, 0.3, 0.1 + 0.2)
+    with pytest.warns(UserWarning, match="'flat', 'rounded'.*'level', 'twin', 'total'") as caught:
+        est = fit(model, messy, y, alpha=alpha)
+    assert len(caught) == 1
+    assert (est.rank_, est.zeta_) == (5, 5 / 200)
+    assert_array_equal(np.ravel(est.coef_)[5:], 0)
+    assert est.summary().iloc[6:11].isna().all(axis=None)
+    plain = fit(model, clean, y, alpha=alpha)
+    assert_allclose(est.summary().dropna(), plain.summary(), rtol=1e-6)
+    assert_allclose(est.predict(messy), plain.predict(clean))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("row", range(4))
+def test_dummy_with_a_single_one(model, row):
+    """It fits its own row, so the other coefficients are those without that row."""
+    X, y = make_data(model, n=400)
+    est = fit_quietly(model, np.c_[X, np.arange(400) == row], y, calibrate=True)
+    without = fit(model, np.delete(X, row, 0), np.delete(y, row))
+    assert_allclose(np.ravel(est.coef_)[:-1], np.ravel(without.coef_), atol=0.02)
+    assert np.isfinite(est.summary()).all(axis=None)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_only_constant_columns_give_the_null_model(model):
+    y = make_data(model)[1]
+    est = fit_quietly(model, np.ones((200, 2)), y, calibrate=True)
+    assert (est.rank_, est.k_, est.theta_) == (0, 1, 0)
+    if model == "logistic":
+        assert est.predict_proba(np.ones((1, 2)))[0, 1] == pytest.approx(y.mean())
+        assert est.covariance_[0, 0] == pytest.approx(1 / (200 * y.var()))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("p", [19, 20, 30_000])
+def test_too_high_a_rank_is_refused(model, p):
+    with pytest.raises(ValueError, match=r"rank 19 with n_samples = 20.*fewer columns"):
+        fit(model, *make_data(model, n=20, p=p))
+
+
+def test_wide_data_of_low_rank_are_fitted():
+    X, y = make_data("logistic", n=60, p=3)
+    assert fit_quietly("logistic", np.tile(X, 40), y).rank_ == 3
+
+
+@pytest.mark.parametrize(
+    ("cell", "dtype", "message"),
+    [
+        (np.nan, float, "missing.*'dose'.*row 7"),
+        (np.inf, float, "infinite.*'dose'.*row 7"),
+        (pd.NA, "Float64", "missing.*'dose'.*row 7"),
+        (pd.NA, object, "missing.*'dose'.*row 7"),
+        (None, object, "missing.*'dose'.*row 7"),
+        ("n/a", object, "text in columns 'dose', such as 'n/a'"),
+        (1e200, float, "'dose'.*Rescale"),
+    ],
+)
+def test_bad_cells_are_located(cell, dtype, message):
+    X, y = make_data("logistic", p=2)
+    frame = pd.DataFrame(X, columns=["age", "dose"]).astype({"dose": dtype})
+    frame.loc[7, "dose"] = cell
+    with pytest.raises(ValueError, match=message):
+        fit("logistic", frame, y)
+
+
+def test_dates_and_masked_cells_are_refused():
+    X, y = make_data("logistic", p=2)
+    days = np.datetime64("2020-01-01") + np.arange(200)
+    for library in (pd, pl):
+        with pytest.raises(ValueError, match=r"dates.*'entry'"):
+            fit("logistic", library.DataFrame({"age": X[:, 0], "entry": days}), y)
+    with pytest.raises(ValueError, match="missing"):
+        fit("logistic", np.ma.masked_greater(X, 2), y)
+
+
+def test_huge_sparse_matrix_is_refused_before_it_is_made_dense():
+    with pytest.raises(ValueError, match=r"too large.*500,000,000"):
+        fit("logistic", sparse.csr_array((10**6, 10**5)), np.arange(10**6) % 2)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_inputs_are_never_written_to(model):
+    X, y = make_data(model)
+    X.flags.writeable = y.flags.writeable = False
+    assert fit(model, X, y, calibrate=True).score(X, y) > 0.6
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_failed_fit_leaves_nothing_behind(model):
+    X, y = make_data(model)
+    est = fit(model, X, y)
+    with pytest.raises(ValueError, match="rank"):
+        est.fit(X[:11], y[:11])
+    assert vars(est) == vars(ESTIMATORS[model]())
+    with pytest.raises(NotFittedError):
+        est.summary()

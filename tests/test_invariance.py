@@ -1,0 +1,79 @@
+"""Recodings of the data that must leave the answer alone."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from helpers import MODELS, SURVIVAL, assert_same_fit, fit_quietly, make_data
+from sklearn_debias import likelihood_ratio_test, survival_target
+
+pytestmark = pytest.mark.parametrize(("p", "alpha"), [(8, "auto"), (8, 0.05), (60, "auto")])
+SEEDS = st.integers(0, 10**6)
+
+
+def data(model, p, seed):
+    """With 60 columns no ML estimate exists."""
+    return make_data(model, n=90, p=p, seed=seed, follow_up=1.5)
+
+
+def scores(est, X):
+    return est.predict_risk(X) if hasattr(est, "rho_") else est.decision_function(X)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@given(seed=SEEDS)
+def test_units_origins_and_order(model, p, alpha, seed):
+    X, y = data(model, p, seed)
+    rng = np.random.default_rng(seed)
+    unit, rows, columns = 10.0 ** rng.uniform(-6, 6, p), rng.permutation(90), rng.permutation(p)
+    recoded = ((X + rng.choice([0, 2000], p)) * unit)[:, columns]
+    plain = fit_quietly(model, X, y, alpha=alpha, calibrate=True)
+    other = fit_quietly(model, recoded[rows], y[rows], alpha=alpha, calibrate=True)
+    expected = plain.summary().iloc[1 + columns].to_numpy(copy=True)
+    found = other.summary().iloc[1 : p + 1].to_numpy(copy=True)
+    found[:, [0, 1, 4, 5, 6]] *= unit[columns, None]
+    assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+    assert_allclose(scores(other, recoded), scores(plain, X), atol=1e-4)
+
+
+@pytest.mark.parametrize("model", SURVIVAL)
+@given(seed=SEEDS, factor=st.sampled_from([1e-9, 1 / 365.25, 31_557_600]))
+def test_unit_of_time(model, p, alpha, seed, factor):
+    X, y = data(model, p, seed)
+    plain = fit_quietly(model, X, y, alpha=alpha)
+    other = fit_quietly(
+        model, X, survival_target(time=factor * y["time"], event=y["event"]), alpha=alpha
+    )
+    assert_allclose(other.summary()[1:], plain.summary()[1:], rtol=1e-4, atol=1e-6)
+    assert_allclose(other.predict(X), factor * plain.predict(X), rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_nearly_collinear_columns(model, p, alpha):
+    X, y = data(model, p, 0)
+    mixed = X.copy()
+    mixed[:, 2] = X[:, 1] + 1e-5 * X[:, 2]
+    plain, other = fit_quietly(model, X, y, alpha=alpha), fit_quietly(model, mixed, y, alpha=alpha)
+    assert_allclose(scores(other, mixed), scores(plain, X), atol=1e-5)
+    assert_allclose(other.summary().z[["x0", "x2"]], plain.summary().z[["x0", "x2"]], rtol=1e-4)
+    assert likelihood_ratio_test(other, mixed, y, [0, 2]).statistic == pytest.approx(
+        likelihood_ratio_test(plain, X, y, [0, 2]).statistic, rel=1e-5
+    )
+
+
+def test_swapping_the_classes_flips_the_signs(p, alpha):
+    X, y = data("logistic", p, 0)
+    plain, other = (fit_quietly("logistic", X, labels, alpha=alpha) for labels in (y, 1 - y))
+    assert_allclose(other.coef_, -plain.coef_, rtol=1e-5)
+    assert_allclose(other.covariance_, plain.covariance_, rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", SURVIVAL)
+def test_rows_censored_at_time_zero_carry_no_information(model, p, alpha):
+    X, y = data(model, p, 0)
+    blank = survival_target(time=np.zeros(7), event=np.zeros(7))
+    padded = fit_quietly(model, np.r_[X[:7] + 9, X], np.r_[blank, y], alpha=alpha)
+    assert_same_fit(padded, fit_quietly(model, X, y, alpha=alpha))
+    assert padded.zeta_ == p / 90

@@ -1,0 +1,125 @@
+"""The forms that y takes, and what is refused."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from sksurv.util import Surv
+
+from helpers import RHO, SURVIVAL, assert_same_fit, fit, make_data
+from sklearn_debias import survival_target
+
+PAIRS = {
+    "sksurv": lambda e, t: Surv.from_arrays(e, t, "status", "days"),
+    "fields": lambda e, t: np.rec.fromarrays([t, e.astype(int)]),
+    "frame": lambda e, t: pd.DataFrame({"a": e, "b": t}),
+    "frame reversed": lambda e, t: pd.DataFrame({"b": t, "a": 1.0 * e}),
+    "nullable": lambda e, t: pd.DataFrame({"b": t, "a": e}).convert_dtypes(),
+    "polars": lambda e, t: pl.DataFrame({"b": t, "a": e}),
+    "array": lambda e, t: np.c_[e, t],
+    "array reversed": lambda e, t: np.c_[t, e],
+    "tuples": lambda e, t: list(zip(e, t, strict=True)),
+}
+X5, TIMES, EVENTS = (
+    np.array([[0.0], [1], [3], [2], [5]]),
+    np.array([50.0, 90, 70, 20, 30]),
+    np.array([1, 0, 1, 1, 0]),
+)
+
+
+@pytest.mark.parametrize("form", PAIRS)
+def test_survival_forms(form):
+    X, y = make_data("weibull")
+    plain, other = fit("weibull", X, y), PAIRS[form](y["event"], y["time"])
+    assert_same_fit(fit("weibull", X, other), plain)
+    assert plain.score(X, other) == plain.score(X, y)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda y: np.array(["no", "yes"])[y],
+        lambda y: pd.Series(np.array(["no", "yes"])[y], dtype="category"),
+        lambda y: y == 1,
+        lambda y: pd.Series(y == 1, dtype="boolean"),
+        lambda y: pd.Series(y, dtype="Int64"),
+        lambda y: pl.Series(y),
+        lambda y: (2 * y - 1).tolist(),
+    ],
+)
+def test_label_forms(labels):
+    X, y = make_data("logistic")
+    plain, other = fit("logistic", X, y), fit("logistic", X, labels(y))
+    assert_same_fit(other, plain)
+    assert_array_equal(other.predict(X), np.asarray(labels(plain.predict(X))))
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        ([1, 1, 1, 1, 1], "one class"),
+        ([0, 1, 2, 1, 0], "3 classes.*OneVsRestClassifier"),
+        ([0, 1, np.nan, 1, 0], "missing.*row 2"),
+        (pd.Series(["a", None, "b", "a", "b"]), "missing.*row 1"),
+        (pd.Series(["a", 1, "a", 1, 1]), "mixes"),
+        ([0, 1, 0], "inconsistent"),
+    ],
+)
+def test_bad_labels(y, message):
+    with pytest.raises(ValueError, match=message):
+        fit("logistic", X5, y)
+
+
+@pytest.mark.parametrize("form", ["sksurv", "frame", "array", "plain"])
+@pytest.mark.parametrize(
+    ("time", "message"),
+    [(0, "event at time 0"), (-1, "negative"), (np.nan, "missing"), (np.inf, "infinite")],
+)
+def test_bad_times_are_located(form, time, message):
+    times = np.where(np.arange(5) == 2, time, TIMES)
+    build = PAIRS | {"plain": lambda e, t: t, "sksurv": lambda e, t: np.rec.fromarrays([e, t])}
+    with pytest.raises(ValueError, match=f"{message}.*row 2"):
+        fit("weibull", X5, build[form](EVENTS == 1, times))
+
+
+@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (np.c_[TIMES, EVENTS + 1], "as in R"),
+        (pd.DataFrame({"time": TIMES, "status": [0, 1, 2, 1, 0]}), "row 2.*competing"),
+        (np.c_[TIMES, [1, np.nan, 0, 1, 1]], "missing.*events at row 1"),
+        (pd.DataFrame({"time": TIMES, "status": list("dadda")}), "text"),
+        (pd.DataFrame({"time": TIMES, "censored": EVENTS}), "named 'censored'"),
+        (np.c_[TIMES, 0 * EVENTS], "no events"),
+        (np.c_[TIMES, TIMES + 5], "cannot be told apart"),
+        (np.c_[np.ones(5), EVENTS], "cannot be told apart"),
+        (np.c_[TIMES, TIMES, EVENTS], "two columns"),
+        (pd.to_timedelta(TIMES, "D"), "timedeltas"),
+        (pd.DataFrame({"end": pd.date_range("2020", periods=5, tz="UTC"), "e": EVENTS}), "dates"),
+        (np.rec.fromarrays([EVENTS == 1, TIMES.astype(int).astype("m8[D]")]), "timedeltas"),
+        (np.full(5, 7.0), "no finite estimate.*all times are equal"),
+        (np.c_[TIMES, TIMES == 90], "no finite estimate.*time 90"),
+    ],
+)
+def test_bad_survival_targets(model, y, message):
+    with pytest.raises(ValueError, match=message):
+        fit(model, X5, y)
+
+
+def test_survival_target_is_that_of_scikit_survival():
+    assert_array_equal(survival_target(time=TIMES, event=EVENTS), Surv.from_arrays(EVENTS, TIMES))
+    with pytest.raises(ValueError, match="one length"):
+        survival_target(time=TIMES, event=[1])
+
+
+@pytest.mark.parametrize("model", SURVIVAL)
+def test_whole_weeks_with_one_end_of_study(model):
+    X, y = make_data(model, n=1000, p=100, follow_up=np.inf)
+    weeks = 60 * y["time"]
+    exact = fit(model, X, survival_target(time=np.minimum(weeks, 52), event=weeks <= 52))
+    rounded = np.clip(np.round(weeks), 1, 52)
+    tied = fit(model, X, survival_target(time=rounded, event=weeks <= 52))
+    assert tied.k_ == pytest.approx(exact.k_, abs=0.005)
+    assert tied.summary().ci_lower["(rho)"] < RHO < tied.summary().ci_upper["(rho)"]
