@@ -1,6 +1,9 @@
 """The time of ``fit`` plus ``summary``, as a ratio to peers measured in the same run."""
 
 import warnings
+from dataclasses import replace
+from functools import cache
+from time import sleep
 
 import numpy as np
 import pandas as pd
@@ -54,9 +57,14 @@ def separable(scenario, rng):
     yield "one column", X.copy(), y
     X[:, -1] += X[:, -2]
     yield "two columns", X, y
-    rest = {"censoring": "end", "censored": 0.93} if y.dtype.names else {}
-    strong = Scenario(scenario.model, 0.2, 10, n=scenario.n, correlation=0.8, **rest)
-    yield "all columns", *strong.draw(rng)
+    yield "all columns", *past_boundary(scenario).draw(rng)
+
+
+@cache
+def past_boundary(scenario):
+    if scenario.model == "logistic":
+        return replace(scenario, theta=10)
+    return replace(scenario, censoring="end", censored=0.93)
 
 
 def main():
@@ -66,12 +74,14 @@ def main():
     for model, n, repeats, target in WORK:
         rest = {} if model == "logistic" else CENSORED
         scenario = Scenario(model, 0.2, 1.5, n=n, correlation=0.8, **rest)
-        work, rivals = f"{model}, {n} by {scenario.p}", peers(model) | {"X'X": lambda X, y: X.T @ X}
+        work, rivals = f"{model}, {n} by {scenario.p}", peers(model)
         times, causes = [], []
         for _ in range(repeats + 1):  # the first only warms up
             X, y = scenario.draw(rng)
             row = {"ours": seconds(ours, model, X, y)}
-            times.append(row | {name: seconds(peer, X, y) for name, peer in rivals.items()})
+            row |= {name: seconds(peer, X, y) for name, peer in rivals.items()}
+            sleep(0.3)  # until the peers' BLAS threads stop spinning
+            times.append(row | {"X'X": min(seconds(np.matmul, X.T, X) for _ in range(3))})
         for _ in range(repeats):
             regular = seconds(ours, model, *scenario.draw(rng))
             causes.append(
@@ -88,7 +98,7 @@ def main():
                 "our time / theirs": f"{(frame.ours / frame[name]).median():.3f}",
                 "target": target if place == 0 else "",
             }
-            for place, name in enumerate(rivals)
+            for place, name in enumerate([*rivals, "X'X"])
         ]
         against_regular.append({"work": work} | pd.DataFrame(causes).median().round(1).to_dict())
     print_table("Median ratio to peers", against_peers, save and f"{save}/speed.csv")

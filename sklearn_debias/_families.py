@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import logit, logsumexp, wrightomega
+from scipy.special import logit, wrightomega
 
 from ._typing import Floats
 
@@ -37,7 +37,7 @@ class Family(ABC):
             return z - w - tau * self.derivatives(z, d)[1]
 
         pull = np.clip(-excess(w), -1e6, 1e6)
-        return _bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
+        return bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
 
     @abstractmethod
     def quantile(self, q: Floats) -> Floats:
@@ -126,43 +126,8 @@ class Weibull(SurvivalFamily):
             return np.exp(z)
 
 
-class Blurred(SurvivalFamily):
-    """A survival family whose ``z`` has an unseen Gaussian part of this ``spread``.
-
-    It is the law of a new row's time given a noisy estimate of its linear predictor.
-    """
-
-    def __init__(self, base: SurvivalFamily, spread: float) -> None:
-        half = min(int(8 + 20 * spread / base.strip), 200)
-        nodes = np.linspace(-6.0, 6.0, 2 * half + 1)
-        self._base, self._shifts = base, spread * nodes
-        self._log_weight = -0.5 * nodes**2 - logsumexp(-0.5 * nodes**2)
-
-    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        u, u1, u2, u3 = self._base.derivatives(np.add.outer(z, self._shifts), d[..., None])
-        value = logsumexp(u + self._log_weight, axis=-1)
-        share = np.exp(u + self._log_weight - value[..., None])
-        first = (share * u1).sum(axis=-1)
-        gap = u1 - first[..., None]
-        second = (share * (u2 + gap * gap)).sum(axis=-1)
-        third = (share * (u3 + gap * (3 * u2 + gap * gap))).sum(axis=-1)
-        return value, first, np.minimum(second, 0.0), third
-
-    def cumulative_hazard(self, z: Floats) -> Floats:
-        hazard = self._base.cumulative_hazard(np.add.outer(z, self._shifts))
-        dead = -np.expm1(-hazard) @ np.exp(self._log_weight)
-        with np.errstate(divide="ignore"):
-            late = -logsumexp(self._log_weight - hazard, axis=-1)
-        return np.where(dead < 0.5, -np.log1p(-np.minimum(dead, 0.5)), late)[()]
-
-    def quantile(self, q: Floats) -> Floats:
-        middle, reach = self._base.quantile(q), self._shifts[-1]
-        return _bisect(
-            lambda z: self.cumulative_hazard(z) + np.log1p(-q), middle - reach, middle + reach
-        )
-
-
-def _bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    """Find where a rising function crosses zero, elementwise."""
     for _ in range(64):
         middle = (low + high) / 2
         above = rising(middle) > 0

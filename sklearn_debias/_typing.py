@@ -10,11 +10,11 @@ the class or event indicator, ``y`` the centred log time, and::
 deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]

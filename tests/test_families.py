@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from sklearn_debias._families import FAMILIES, Blurred, Family
+from sklearn_debias._families import FAMILIES, Family
+from sklearn_debias._inference.blurred import Blurred
 
 ALL = FAMILIES | {"blurred": Blurred(FAMILIES["weibull"], 0.8)}
 Z = np.linspace(-8, 3, 23)

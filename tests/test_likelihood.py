@@ -124,7 +124,8 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
 def test_an_outlying_row_is_not_separation():
     X, y = make_data("logistic", n=300, p=3)
     X[np.argmax(y), 0] = 300
-    assert fit("logistic", X, y, alpha=0).converged_
+    with pytest.warns(UserWarning, match=f"variance comes from rows.* {np.argmax(y)}"):
+        assert fit("logistic", X, y, alpha=0).converged_
 
 
 @pytest.mark.parametrize("model", MODELS)

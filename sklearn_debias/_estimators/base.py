@@ -105,7 +105,7 @@ class DebiasedEstimator(BaseEstimator, ABC):
         draft = copy(self)
         for note in draft._fit_quietly(X, y).notes:
             warnings.warn(note, stacklevel=2)
-        vars(self).update(vars(draft))
+        self.__dict__.update(draft.__dict__)
         return self
 
     def _fit_quietly(self, X: Any, y: Any) -> Correction:

@@ -10,7 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length
 
-from .._families import Blurred, SurvivalFamily
+from .._families import SurvivalFamily
+from .._inference.blurred import Blurred
 from .._inference.concordance import concordance
 from .._inference.correction import Maximiser
 from .._inference.curves import Curve, cumulative_hazard

@@ -14,8 +14,8 @@ from .._rs.inverse import MAX_PENALISED_THETA, Observed, solve_inverse
 from .._rs.newton import NoSolutionError
 from .._rs.solution import Solution
 from .._rs.state import Setting, State
-from .._text import listing
-from .._typing import Floats
+from .._text import listing, rows_where
+from .._typing import Floats, Mask
 
 #: Below this ``stability``, so few rows decide the fit that it is not corrected.
 MIN_STABILITY = 0.3
@@ -48,13 +48,16 @@ class Correction:
         return self.state.v**2 / self.state.tau if self.solution else 1.0
 
 
-def fallback_penalty(zeta: float) -> float:
+def fallback_penalty(objective: Objective) -> float:
     """Return the penalty for data that maximum likelihood cannot serve.
 
-    The most precise ridge is near ``zeta / theta**2``, and it takes a stronger signal to
-    separate data at a smaller ``zeta``. ``benchmarks/penalty.py`` compares other rules.
+    The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
+    there are for each column, the stronger a signal must be to separate them, and so
+    the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    return zeta / 100 + zeta**2 / 5
+    zeta, share = objective.design.zeta, float(objective.outcome.d.mean())
+    rarer = min(share, 0.5 if objective.family.has_shape else 1 - share)
+    return zeta * (0.01 + 0.1 * min(zeta / rarer, 2.0))
 
 
 def correct(
@@ -71,7 +74,7 @@ def correct(
         return _with_cautions(outcome)
     if not fall_back:
         raise ValueError(f'{outcome} Use alpha="auto", or a small positive alpha.')
-    alpha = fallback_penalty(objective.design.zeta)
+    alpha = fallback_penalty(objective)
     penalised = _penalised(objective, maximiser, [alpha, 5 * alpha, 25 * alpha, 125 * alpha])
     remedy = (
         "The size of a separating column's coefficient reflects the penalty more than the "
@@ -121,7 +124,7 @@ def _penalised(objective: Objective, maximiser: Maximiser, alphas: list[float]) 
         f"The fit with alpha={alphas[0]:.3g} cannot be corrected: the RS equations have no "
         "solution for it. Either alpha is too small for separable data, or the data are far "
         "from the model. Try another alpha (the rule of thumb for these data is "
-        f"{fallback_penalty(objective.design.zeta):.2g}), use fewer columns, or check for outliers."
+        f"{fallback_penalty(objective):.2g}), use fewer columns, or check for outliers."
     )
 
 
@@ -184,6 +187,13 @@ def _is_unstable(raw: RawFit) -> bool:
     return not uncensored and stability(raw) < MIN_STABILITY
 
 
+def _dominant_rows(eta: Floats) -> Mask:
+    """Mark the top 1% of rows if they hold half the variance; Gaussian ones hold 8%."""
+    square = eta * eta
+    top = square > np.quantile(square, 0.99)
+    return top & (len(eta) >= 50 and square[top].sum() > square.sum() / 2)
+
+
 def _with_cautions(found: Correction) -> Correction:
     notes = list(found.notes)
     objective, eta = found.raw.objective, found.raw.point.eta
@@ -210,6 +220,14 @@ def _with_cautions(found: Correction) -> Correction:
                 f"With alpha={objective.alpha:.3g} the fit is so near separation that a few "
                 "rows decide it. It was corrected, but the intervals are unreliable. Use a "
                 "larger alpha."
+            )
+        )
+    if abs(found.state.k - 1) > 0.02 and not notes and (rows := _dominant_rows(eta)).any():
+        notes.append(
+            UserWarning(
+                f"Over half of the linear predictor's variance comes from {rows_where(rows)}, "
+                "far from what the correction assumes. It was applied, but may be wrong. Check "
+                "for outliers and missing-value codes, transform skewed columns, or use bootstrap."
             )
         )
     if not objective.design.intercept and np.mean(eta) ** 2 > 0.25 * np.mean(eta**2):

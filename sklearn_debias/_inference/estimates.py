@@ -62,7 +62,7 @@ def null_variances(correction: Correction, raw: Estimate, *, log_time: bool) -> 
     if log_time:
         growth[-1] = -1 / correction.state.rho
     across = correction.state.tau * (1 - design.zeta) / (design.zeta * (eta @ eta))
-    flatness = max(growth @ fit.curvature.solve(growth) - across, 0.0)
+    flatness = max(float(growth @ fit.curvature.solve(growth) - across), 0.0)
     surplus = flatness * correction.dispersion * (1 - correction.dispersion**-2)
     return variance / (1 + surplus * raw.values[1:-1] ** 2 / variance)
 

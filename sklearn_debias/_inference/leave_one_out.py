@@ -5,13 +5,14 @@ from math import hypot
 
 import numpy as np
 
-from .._families import Blurred, SurvivalFamily
+from .._families import SurvivalFamily
 from .._input.design import make_design
 from .._input.outcome import Outcome
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._linalg import row_norms
 from .._typing import Floats, Mask
+from .blurred import Blurred
 from .correction import Correction
 
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.

@@ -19,7 +19,7 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
 
     The result may share memory with the input, so it must not be written to.
     """
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     if len(shape) == 2 and int(shape[0]) * int(shape[1]) > MAX_CELLS:
         raise ValueError(
             f"X is too large: {shape[0]:,} rows by {shape[1]:,} columns is over the limit "

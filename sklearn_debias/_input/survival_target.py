@@ -100,7 +100,7 @@ def _from_pair(columns: list[_Column], names: list[str]) -> SurvivalData:
         [np.isin(values, (-1, 0, 1, 2, 3)).all() for values in seen],  # miscoded events
     ):
         if sum(clue) == 1:
-            event = clue.index(True)
+            event = int(np.argmax(clue))
             if words[event] & {"censored", "iscensored"} and "not" not in words[event]:
                 raise ValueError(
                     f"The indicator in y is named {names[event]!r}, but True or 1 must mean "

@@ -13,7 +13,7 @@ from .._families import Family
 from .._input.design import Design
 from .._input.outcome import Outcome
 from .._linalg import inverse_root, weighted_gram
-from .._typing import Floats
+from .._typing import Floats, Mask
 
 #: A coefficient with less than this share of the information of equal weights has none.
 _SINGULAR = 1e-11
@@ -40,9 +40,11 @@ class Curvature:
     nuisance: Floats  # the nuisance block of the inverse of H
 
     def solve(self, gradient: Floats) -> Floats:
-        head, tail = gradient[: len(self.root)], gradient[len(self.root) :]
-        tail = self.nuisance @ (tail + head @ self.regression)
-        return np.concatenate([(self.root @ head) @ self.root + self.regression @ tail, tail])
+        """Multiply a vector, or each row of a matrix, by the inverse of ``H``."""
+        head, tail = gradient[..., : len(self.root)], gradient[..., len(self.root) :]
+        tail = (tail + head @ self.regression) @ self.nuisance
+        head = (head @ self.root.T) @ self.root + tail @ self.regression.T
+        return np.concatenate([head, tail], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class Objective:
         eta = self.design.basis @ params[:p]
         return eta, eta + params[p:] @ self._nuisance_columns
 
+    def rows(self, chosen: Mask) -> Floats:
+        """Return the matrix that maps parameters to ``z`` at the chosen rows."""
+        return np.hstack([self.design.basis[chosen], self._nuisance_columns[:, chosen].T])
+
     def at(self, params: Floats, predictors: tuple[Floats, Floats] | None = None) -> Point:
         eta, z = predictors or self.predictors(params)
         u, score, second, _ = self.family.derivatives(z, self.outcome.d)
@@ -109,11 +115,17 @@ class Objective:
         return float(slope), float(bend)
 
     def gradient(self, point: Point) -> Floats:
-        head = (point.score - self.alpha * point.eta) @ self.design.basis
-        gradient = np.concatenate([head, self._nuisance_columns @ point.score])
+        return self._collect(point, point.score - self.alpha * point.eta, point.score, 1.0)
+
+    def resistance(self, point: Point, z: Floats, shape_change: float) -> Floats:
+        """Return the unpenalised information times a step that moves ``z`` and ``log(rho)`` so."""
+        return self._collect(point, point.weight * z, point.weight * z, shape_change)
+
+    def _collect(self, point: Point, on_basis: Floats, on_nuisance: Floats, shape: float) -> Floats:
+        total = np.concatenate([on_basis @ self.design.basis, self._nuisance_columns @ on_nuisance])
         if self.family.has_shape:
-            gradient[-1] += self._log_shape_terms / point.params[-1]
-        return gradient
+            total[-1] += shape * self._log_shape_terms / point.params[-1]
+        return total
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""

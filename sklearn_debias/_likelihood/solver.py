@@ -10,7 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Floats
-from .existence import is_endless_ascent, proves_maximum
+from .existence import (
+    fits_events_exactly,
+    is_endless_ascent,
+    leads_to_endless_ascent,
+    proves_maximum,
+)
 from .objective import Curvature, Objective, Point
 
 _COLUMNS_PER_STEP = 24
@@ -62,11 +67,11 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
             except np.linalg.LinAlgError:
                 # An overshoot can leave too few rows with weight, but only for a while.
                 setbacks += 1
-                if setbacks > _MAX_SETBACKS:
+                if setbacks > _MAX_SETBACKS or gradient @ ascent < 1e-6:
                     raise
             step = ascent = curvature.solve(gradient)
         else:
-            momentum = max(0.0, gradient @ (ascent - last_ascent) / last_gain)
+            momentum = max(0.0, float(gradient @ (ascent - last_ascent)) / last_gain)
             step = ascent + momentum * step
             if gradient @ step <= 0:
                 step = ascent
@@ -81,10 +86,18 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
                     return RawFit(objective, point, curvature, n_iter, converged=True)
             elif unpenalised and gain <= _FLAT:
                 raise NoMaximumError
+        if (
+            unpenalised
+            and is_newton
+            and (
+                fits_events_exactly(objective, point, curvature)
+                or leads_to_endless_ascent(objective, point, curvature, z, shape_change)
+            )
+        ):
+            raise NoMaximumError
         point = _line_search(objective, point, step, eta, z)
-        if unpenalised and (
-            is_endless_ascent(objective.outcome, z, shape_change)
-            or is_endless_ascent(objective.outcome, point.z, objective.family.has_shape)
+        if unpenalised and is_endless_ascent(
+            objective.outcome, point.z, objective.family.has_shape
         ):
             raise NoMaximumError
         age, last_ascent, last_gain = age + 1, ascent, max(gain, 1e-300)

@@ -19,8 +19,8 @@ def solve_forward(setting: Setting, theta: float, phi0: float, rho0: float) -> E
     information = 0.5
     if not setting.family.has_shape:  # about E[-u''], which falls with signal and imbalance
         widening = sqrt(1 + theta**2 / setting.family.variance)
-        information = -setting.family.derivatives(np.array(phi0 / widening), np.array(0.0))[2]
-        information = float(information) / widening
+        second = setting.family.derivatives(np.array(phi0 / widening), np.array(0.0))[2]
+        information = -float(second) / widening
     tau = setting.zeta / information
 
     def solve(share: float, reached: float, state: State) -> Evaluation:
