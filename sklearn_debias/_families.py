@@ -133,10 +133,3 @@ def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Flo
         above = rising(middle) > 0
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return (low + high) / 2
-
-
-FAMILIES: dict[str, Family] = {
-    "logistic": Logistic(),
-    "weibull": Weibull(),
-    "loglogistic": LogLogistic(),
-}

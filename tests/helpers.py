@@ -16,6 +16,7 @@ ESTIMATORS = {
     "weibull": DebiasedWeibullRegressor,
     "loglogistic": DebiasedLogLogisticAFT,
 }
+FAMILIES = {name: estimator._family for name, estimator in ESTIMATORS.items()}
 MODELS = list(ESTIMATORS)
 SURVIVAL = MODELS[1:]
 PHI, RHO = 0.4, 1.5

@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
-    parametrize_with_checks,
+    check_estimator,
 )
 from sksurv import metrics as sksurv_metrics
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -32,9 +32,12 @@ fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @fallbacks_allowed
-@parametrize_with_checks([estimator() for estimator in ESTIMATORS.values()])
-def test_estimator_checks(estimator, check):
-    check(estimator)
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("calibrate", [False, True])
+def test_estimator_checks(model, calibrate):
+    results = check_estimator(ESTIMATORS[model](calibrate=calibrate))
+    unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
+    assert unpassed <= {"check_array_api_input"}  # skipped unless scipy is set up for it
 
 
 @fallbacks_allowed

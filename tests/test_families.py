@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from sklearn_debias._families import FAMILIES, Family
+from helpers import FAMILIES
+from sklearn_debias._families import Family
 from sklearn_debias._inference.blurred import Blurred
 
 ALL = FAMILIES | {"blurred": Blurred(FAMILIES["weibull"], 0.8)}

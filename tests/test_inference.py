@@ -7,9 +7,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from helpers import MODELS, SURVIVAL, fit, fit_quietly, make_data, outcome
+from helpers import FAMILIES, MODELS, SURVIVAL, fit, fit_quietly, make_data, outcome
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
-from sklearn_debias._families import FAMILIES
 from sklearn_debias._inference.simulation import simulate
 from sklearn_debias._input.outcome import survival_outcome
 

@@ -10,8 +10,7 @@ from scipy.optimize import linprog
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
-from helpers import MODELS, SURVIVAL, fit, make_data
-from sklearn_debias._families import FAMILIES
+from helpers import FAMILIES, MODELS, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
 from sklearn_debias._input.outcome import Outcome, survival_outcome
 from sklearn_debias._likelihood.objective import Objective
@@ -124,7 +123,7 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
 def test_an_outlying_row_is_not_separation():
     X, y = make_data("logistic", n=300, p=3)
     X[np.argmax(y), 0] = 300
-    with pytest.warns(UserWarning, match=f"variance comes from rows.* {np.argmax(y)}"):
+    with pytest.warns(UserWarning, match="1% of the rows.*outliers"):
         assert fit("logistic", X, y, alpha=0).converged_
 
 

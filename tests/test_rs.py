@@ -3,9 +3,8 @@ import pytest
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
 
-from helpers import MODELS, SURVIVAL, assert_same_fit, fit, make_data
+from helpers import FAMILIES, MODELS, SURVIVAL, assert_same_fit, fit, make_data
 from sklearn_debias import solve_rs, survival_target
-from sklearn_debias._families import FAMILIES
 from sklearn_debias._rs.censoring import NO_CENSORING, Censoring, reverse_kaplan_meier
 from sklearn_debias._rs.equations import evaluate
 from sklearn_debias._rs.fluctuations import fluctuations

@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._families import Family
+from .._inference.cautions import doubts, dropped_columns
 from .._inference.correction import Correction, Maximiser, correct
 from .._inference.estimates import Estimate, estimates, null_variances
 from .._inference.leave_one_out import recalibrate
@@ -120,14 +121,20 @@ class DebiasedEstimator(BaseEstimator, ABC):
         design = make_design(X, names, intercept=self._wants_intercept())
         alpha = 0.0 if isinstance(self.alpha, str) else float(self.alpha)
         suspects = separating_columns(X, outcome, intercept=design.intercept)
+        separating = [names[j] for j in suspects if j not in design.constant]
         found = correct(
             Objective(self._family, design, outcome, alpha),
             self._maximiser(),
             fall_back=isinstance(self.alpha, str),
-            separating=[names[j] for j in suspects if j not in design.constant],
+            separating=separating,
         )
         self._store(found)
-        notes = _dropped_columns(design, names) + found.notes + self._store_calibration(found)
+        notes = (
+            *dropped_columns(design, names),
+            *found.notes,
+            *doubts(found, has_separating_column=bool(separating)),
+            *self._store_calibration(found),
+        )
         return Correction(found.raw, found.solution, notes)
 
     def _store(self, found: Correction) -> None:
@@ -276,22 +283,3 @@ def _widen(array: Floats, design: Design, fill: float) -> Floats:
     wide = np.full((size,) * array.ndim, fill)
     wide[np.ix_(*[places] * array.ndim)] = array
     return wide
-
-
-def _dropped_columns(design: Design, names: list[str]) -> tuple[Warning, ...]:
-    causes = [
-        f"{cause}: {listing((names[j] for j in columns), limit=50)}"
-        for cause, columns in [
-            ("constant", design.constant),
-            ("linear combinations of earlier columns", design.aliased),
-        ]
-        if len(columns)
-    ]
-    if not causes:
-        return ()
-    message = (
-        f"Some columns of X add nothing to the others ({'; '.join(causes)}). They were "
-        "dropped: their coefficients are 0, and NaN in summary(). Remove them to silence "
-        'this warning; for dummies, use OneHotEncoder(drop="first").'
-    )
-    return (UserWarning(message),)

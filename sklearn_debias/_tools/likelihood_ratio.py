@@ -28,7 +28,8 @@ def likelihood_ratio_test(
 
     With many covariates, twice the log likelihood ratio is too large by a factor that
     the RS equations give, and this test divides by it. A penalised fit is compared with
-    a smaller one under the same penalty. The group should be small beside ``rank_``.
+    a smaller one under the same penalty. The factor is that of the full model, so the
+    test is conservative for a group that is a large share of ``rank_``.
 
     Parameters
     ----------

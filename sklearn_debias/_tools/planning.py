@@ -4,15 +4,21 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._families import FAMILIES
+from .._estimators.base import DebiasedEstimator
+from .._estimators.logistic import DebiasedLogisticRegression
+from .._estimators.loglogistic import DebiasedLogLogisticAFT
+from .._estimators.weibull import DebiasedWeibullRegressor
 from .._rs.boundary import logistic_boundary
 from .._rs.forward import solve_forward, solve_pivotal
 from .._rs.newton import NoSolutionError
 from .._rs.state import Setting
 from .._text import listing
 
-#: Models whose ``coef_`` is on the log-time scale.
-_ON_LOG_TIME = {"loglogistic"}
+_MODELS: dict[str, type[DebiasedEstimator]] = {
+    "logistic": DebiasedLogisticRegression,
+    "weibull": DebiasedWeibullRegressor,
+    "loglogistic": DebiasedLogLogisticAFT,
+}
 
 
 @dataclass(frozen=True)
@@ -62,12 +68,12 @@ def solve_rs(
     >>> round(solve_rs("logistic", 0.2, theta=5**0.5).k, 3)
     1.499
     """
-    if not isinstance(model, str) or model not in FAMILIES:
-        raise ValueError(f"model must be one of {listing(FAMILIES)}; got {model!r}.")
+    if not isinstance(model, str) or model not in _MODELS:
+        raise ValueError(f"model must be one of {listing(_MODELS)}; got {model!r}.")
     _check("zeta", zeta, "strictly between 0 and 1", 0.0, 1.0)
     _check("rho", rho, "positive", 0.0, float("inf"))
     _check_truth(theta, intercept)
-    setting = Setting(FAMILIES[model], float(zeta))
+    setting = Setting(_MODELS[model]._family, float(zeta))
     if not setting.family.has_shape and rho != 1:
         raise ValueError(f"The {model} model has no shape, so rho must be left at 1; got {rho!r}.")
     limit = 1.0 if setting.is_pivotal else existence_boundary(theta, intercept)
@@ -77,7 +83,7 @@ def solve_rs(
             f"theta={theta:g} and intercept={intercept:g} the existence boundary is at "
             f"zeta={limit:.5g}. Plan for more rows or fewer columns."
         )
-    on_log_time = model in _ON_LOG_TIME
+    on_log_time = _MODELS[model]._reports_log_time
     phi0 = -rho * intercept if on_log_time else intercept
     try:
         if setting.is_pivotal:

@@ -1,0 +1,72 @@
+"""Warnings about a fit that succeeded, but may not be what the user expects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._input.design import Design
+from .._rs.inverse import MAX_PENALISED_THETA
+from .._text import listing
+from .._typing import Floats
+from .correction import Correction
+from .observation import is_unstable
+
+
+def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
+    causes = [
+        f"{cause}: {listing((names[j] for j in columns), limit=50)}"
+        for cause, columns in [
+            ("constant", design.constant),
+            ("linear combinations of earlier columns", design.aliased),
+        ]
+        if len(columns)
+    ]
+    if causes:
+        yield UserWarning(
+            f"Some columns of X add nothing to the others ({'; '.join(causes)}). They were "
+            "dropped: their coefficients are 0, and NaN in summary(). Remove them to silence "
+            'this warning; for dummies, use OneHotEncoder(drop="first").'
+        )
+
+
+def doubts(found: Correction, *, has_separating_column: bool) -> Iterator[Warning]:
+    objective, eta = found.raw.objective, found.raw.point.eta
+    if not found.raw.converged:
+        yield ConvergenceWarning(
+            f"The likelihood solver had not converged after {found.raw.n_iter} iterations. Its "
+            "last iterate was corrected, and the results are unreliable. Increase max_iter."
+        )
+    if found.saturated:
+        yield UserWarning(
+            "The signal is too strong for its size to be estimated, so theta_ was set to its "
+            f"bound, {MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are "
+            "informative, but their common scale and their intervals are not. More rows or a "
+            "smaller alpha may help; to predict, use calibrate=True."
+        )
+    elif is_unstable(found.raw):
+        yield UserWarning(
+            f"With alpha={objective.alpha:.3g} the fit is so near separation that a few rows "
+            "decide it. It was corrected, but the intervals are unreliable. Use a larger alpha."
+        )
+    uses_signal = found.solution is not None and not found.solution.setting.is_pivotal
+    is_material = uses_signal and abs(found.state.k - 1) > 0.02
+    if is_material and not has_separating_column and _is_dominated(eta):
+        yield UserWarning(
+            "Over half of the linear predictor's variance comes from 1% of the rows, those with "
+            "the most extreme predictions. The correction assumes no such rows; it was applied, "
+            "but may be wrong. Check for outliers and missing-value codes, transform skewed "
+            "columns, or use bootstrap."
+        )
+    if not objective.design.intercept and np.mean(eta) ** 2 > 0.25 * np.mean(eta**2):
+        yield UserWarning(
+            "With fit_intercept=False the correction assumes columns of mean zero, but the "
+            "fitted predictor is far from centred. It was applied as if it were, and is only "
+            "approximate. Use fit_intercept=True, or centre X."
+        )
+
+
+def _is_dominated(eta: Floats) -> bool:
+    """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
+    square, top = eta * eta, round(len(eta) / 100)
+    return top > 0 and bool(np.partition(square, -top)[-top:].sum() > square.sum() / 2)

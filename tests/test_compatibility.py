@@ -1,0 +1,150 @@
+"""The two promises to users, and the package's structure.
+
+Entries may be added to what is pinned here, but never changed or removed.
+"""
+
+import ast
+import inspect
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_debias
+from helpers import MODELS, fit, make_data
+from store_estimators import outputs
+
+SURVIVAL_METHODS = {
+    "": "*, alpha='auto', calibrate=False, predict_type='time', solver='native', tol=1e-06, "
+    "max_iter=1000",
+    ".predict_risk": "X",
+    ".predict_quantile": "X, q",
+    ".predict_survival": "X, times",
+    ".predict_survival_function": "X",
+    ".predict_cumulative_hazard_function": "X",
+    ".score": "X, y",
+}
+LOGISTIC_METHODS = {
+    "": "*, alpha='auto', calibrate=False, fit_intercept=True, tol=1e-06, max_iter=1000",
+    ".decision_function": "X",
+    ".predict_proba": "X",
+    ".predict_log_proba": "X",
+    ".predict_proba_interval": "X, level=0.95",
+}
+SHARED_METHODS = {".fit": "X, y", ".predict": "X", ".summary": "level=0.95, feature_names=None"}
+SIGNATURES = {
+    name + method: signature
+    for name, methods in [
+        ("DebiasedLogisticRegression", LOGISTIC_METHODS),
+        ("DebiasedWeibullRegressor", SURVIVAL_METHODS),
+        ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
+    ]
+    for method, signature in (SHARED_METHODS | methods).items()
+} | {
+    "solve_rs": "model, zeta, *, theta=0.0, intercept=0.0, rho=1.0",
+    "existence_boundary": "theta, intercept=0.0",
+    "survival_target": "*, time, event",
+    "likelihood_ratio_test": "est, X, y, features",
+    "bootstrap": "est, X, y, *, n_resamples=200, n_jobs=None, random_state=None, verbose=0",
+    "metrics.concordance_scorer": "estimator, X, y",
+    "metrics.log_likelihood_scorer": "estimator, X, y",
+    "CoefficientDisplay": "table, *, level=0.95",
+    "CoefficientDisplay.from_estimator": "estimator, *, level=0.95, feature_names=None, ax=None",
+    "CoefficientDisplay.plot": "*, ax=None",
+    "AssumptionDisplay": "*, predictors, leverage, zeta, theta, stability, intercept=None",
+    "AssumptionDisplay.from_estimator": "estimator, X, y, *, ax=None",
+    "AssumptionDisplay.plot": "*, ax=None",
+}
+SHARED_ATTRIBUTES = (
+    "coef_ intercept_ raw_coef_ raw_intercept_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
+    "converged_ covariance_ n_features_in_"
+)
+ATTRIBUTES = {
+    "logistic": "classes_",
+    "weibull": "rho_ sigma_ raw_rho_ raw_sigma_ aft_coef_ aft_intercept_",
+    "loglogistic": "rho_ sigma_ raw_rho_ raw_sigma_",
+}
+LAYERS = [
+    *("_typing", "_text", "_linalg"),
+    *("_families", "_input", "_likelihood", "_rs", "_inference", "_estimators", "_tools"),
+    *("metrics", "__init__"),
+]
+STORED = Path(__file__).parent / "stored"
+
+
+def public(thing):
+    return {name for name in vars(thing) if not name.startswith("_")}
+
+
+def test_public_names():
+    assert set(sklearn_debias.__all__) == {name.split(".")[0] for name in SIGNATURES}
+    assert public(sklearn_debias) == set(sklearn_debias.__all__)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    target = sklearn_debias
+    for part in name.split("."):
+        target = getattr(target, part)
+    parameters = inspect.signature(target).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+    assert "Parameters\n" in inspect.getdoc(target)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_attributes(model):
+    X, y = make_data(model)
+    est = fit(model, X, y)
+    expected = f"{SHARED_ATTRIBUTES} {ATTRIBUTES[model]}".split()
+    assert public(est) - set(est.get_params()) == set(expected)
+    assert " ".join(est.summary()) == "estimate std_error z p_value ci_lower ci_upper raw_estimate"
+    assert public(sklearn_debias.solve_rs(model, 0.1)) == {"k", "v", "tau", "intercept", "rho"}
+    assert public(sklearn_debias.likelihood_ratio_test(est, X, y, 0)) == {
+        "statistic",
+        "df",
+        "p_value",
+    }
+    assert public(sklearn_debias.bootstrap(est, X, y, n_resamples=2)) == {"n_resamples", "n_failed"}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("version", [1])
+def test_stored_estimators_reproduce_their_results(model, version):
+    for est, expected in pickle.loads((STORED / f"format{version}_{model}.pickle").read_bytes()):
+        assert set(vars(est)) >= set(vars(fit(model, *make_data(model))))
+        found = outputs(est)
+        for name, values in expected.items():
+            assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_pickles_hold_plain_values_and_no_rows(model):
+    small, large = (fit(model, *make_data(model, n=n), calibrate=True) for n in (200, 5000))
+    assert len(pickle.dumps(large)) == len(pickle.dumps(small))
+    assert b"sklearn_debias._" not in pickle.dumps(large)
+    assert all(isinstance(v, np.ndarray | float | int | str) for v in vars(large).values())
+
+
+def test_a_later_format_is_refused():
+    est = fit("logistic", *make_data("logistic"))
+    with pytest.raises(ValueError, match="later release"):
+        est.__setstate__(est.__getstate__() | {"_format": 99})
+
+
+def test_import_leaves_the_extras_alone():
+    code = "import sys, sklearn_debias; print({'lifelines', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_each_layer_imports_only_those_before_it():
+    root = Path(sklearn_debias.__file__).parent
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
