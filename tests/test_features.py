@@ -19,6 +19,7 @@ FORMS = {
     "lists": lambda X: X.tolist(),
     "nullable": lambda X: pd.DataFrame(X).astype({0: "Int64", 1: "boolean", 2: "Float32"}),
     "polars": lambda X: pl.DataFrame(X).cast({"column_0": pl.Boolean, "column_1": pl.Int32}),
+    "sparse frame": lambda X: pd.DataFrame(X).astype(pd.SparseDtype(float, 0)),
     "csr": sparse.csr_matrix,
     "coo": sparse.coo_array,
 }

@@ -111,6 +111,14 @@ def test_bootstrap_is_the_same_for_any_n_jobs_and_can_show_progress(capsys):
     assert not np.allclose(other.summary(), serial.summary())
 
 
+def test_bootstrap_does_not_narrow_a_separating_column():
+    X, y = make_data("logistic", p=3)
+    X = np.c_[X, y * (X[:, 1] > 1)]
+    est = fit_quietly("logistic", X, y)
+    table = bootstrap(est, X, y, n_resamples=30, random_state=0).summary()
+    assert table.std_error["x3"] >= est.summary().std_error["x3"]
+
+
 def test_bootstrap_counts_and_reports_failures():
     X, y = make_data("logistic")
     dummy = np.zeros(200)

@@ -63,6 +63,8 @@ def test_label_forms(labels):
         ([0, 1, np.nan, 1, 0], "missing.*row 2"),
         (pd.Series(["a", None, "b", "a", "b"]), "missing.*row 1"),
         (pd.Series(["a", 1, "a", 1, 1]), "mixes"),
+        (np.ma.masked_equal([0, 1, 9, 1, 0], 9), "missing.*row 2"),
+        (survival_target(time=TIMES, event=EVENTS), "survival model"),
         ([0, 1, 0], "inconsistent"),
     ],
 )
@@ -92,6 +94,7 @@ def test_bad_times_are_located(form, time, message):
         (np.c_[TIMES, [1, np.nan, 0, 1, 1]], "missing.*events at row 1"),
         (pd.DataFrame({"time": TIMES, "status": list("dadda")}), "text"),
         (pd.DataFrame({"time": TIMES, "censored": EVENTS}), "named 'censored'"),
+        (np.ma.masked_equal(TIMES, 70), "missing.*row 2"),
         (np.c_[TIMES, 0 * EVENTS], "no events"),
         (np.c_[TIMES, TIMES + 5], "cannot be told apart"),
         (np.c_[np.ones(5), EVENTS], "cannot be told apart"),

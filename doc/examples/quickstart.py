@@ -13,7 +13,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from sklearn_debias import DebiasedLogisticRegression, DebiasedWeibullRegressor, survival_target
 
 rossi = load_rossi()
-covariates = rossi.drop(columns=["week", "arrest"])
+covariates = rossi.drop(columns=["week", "arrest", "race"])
 pairs = PolynomialFeatures(interaction_only=True, include_bias=False).set_output(transform="pandas")
 X = pairs.fit_transform(covariates - covariates.mean())
 

@@ -25,14 +25,14 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
             f"X is too large: {shape[0]:,} rows by {shape[1]:,} columns is over the limit "
             f"of {MAX_CELLS:,} cells, sparse or not. Use fewer columns, or fewer rows at a time."
         )
-    if np.ma.is_masked(X):
-        X = X.astype(np.float64).filled(np.nan)
+    X = unmasked(X)
     _refuse_dates(X)
     try:
         array = validate_data(
             estimator,
-            X.toarray() if sparse.issparse(X) else X,
+            X,
             reset=reset,
+            accept_sparse="csr",
             dtype=np.float64,
             ensure_all_finite=False,
         )
@@ -40,11 +40,20 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
         if "feature names" not in str(error).lower():
             _explain_cells(X)
         raise
+    if sparse.issparse(array):
+        array = array.toarray()
     with np.errstate(over="ignore", invalid="ignore"):
         suspect = not np.isfinite(array.sum())
     if suspect:
         _refuse_missing(~np.isfinite(array), feature_names(estimator))
     return array
+
+
+def unmasked(values: Any) -> Any:
+    """Turn masked cells into missing ones; converting to an array would drop the mask."""
+    if np.ma.isMaskedArray(values) and values.dtype.names is None and np.ma.is_masked(values):
+        return np.where(values.mask, None, values.data.astype(object))
+    return values
 
 
 def feature_names(estimator: BaseEstimator) -> list[str]:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .._text import listing, rows_where
 from .._typing import Floats, Mask
+from .features import unmasked
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Outcome:
 
 def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
     """Code two classes as 0 and 1, and return the classes too."""
-    labels = column_or_1d(np.asarray(y), warn=True)
+    labels = column_or_1d(np.asarray(unmasked(y)), warn=True)
+    if labels.dtype.names is not None:
+        raise ValueError("y is a structured array, not labels. For times, use a survival model.")
     missing = pd.isna(labels) | (np.isinf(labels) if labels.dtype.kind == "f" else False)
     if missing.any():
         raise ValueError(

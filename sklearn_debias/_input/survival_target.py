@@ -12,6 +12,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .._text import listing, rows_where
 from .._typing import Floats, Mask
+from .features import unmasked
 
 _Column = NDArray[Any]
 _TEMPORAL = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -51,7 +52,7 @@ def survival_target(*, time: ArrayLike, event: ArrayLike) -> NDArray[np.void]:
     >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
     [(True, 5.0), (False, 12.0)]
     """
-    times, events = np.asarray(time), np.asarray(event)
+    times, events = np.asarray(unmasked(time)), np.asarray(unmasked(event))
     if times.ndim != 1 or times.shape != events.shape:
         raise ValueError(
             "time and event must be one-dimensional and of one length, but their shapes "
@@ -69,7 +70,7 @@ def read_survival(y: Any) -> SurvivalData:
         names = [str(name) for name in y.columns]
         series = [y.iloc[:, j] for j in (0, 1)] if hasattr(y, "iloc") else [y[n] for n in names]
         return _from_pair([np.asarray(column) for column in series], names)
-    array = np.asarray(y)
+    array = np.asarray(unmasked(y))
     if array.dtype.names is not None:
         if len(array.dtype.names) != 2 or array.ndim != 1:
             raise ValueError(

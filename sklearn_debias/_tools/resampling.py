@@ -19,6 +19,7 @@ from .._inference.simulation import simulate
 from .._inference.summary import variance_at
 from .._input.outcome import Outcome
 from .._input.survival_target import survival_target
+from .._likelihood.existence import separating_columns
 from .._typing import Floats
 from .unwrap import replay, unwrap
 
@@ -115,6 +116,11 @@ def bootstrap(
     good = [fit for fit in fits if not isinstance(fit, str)]
     _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
     values, variance = _adjust(model, truth, *np.moveaxis(np.array(good), 1, 0))
+    # The penalty pins a separating column, so the refits would understate its uncertainty.
+    pinned = (
+        separating_columns(X, observed, intercept=model._has_intercept_) + model._has_intercept_
+    )
+    variance[pinned] = np.maximum(variance, np.diag(model.covariance_))[pinned]
     return BootstrapResult(
         n_resamples, n_resamples - len(good), copy(model), names, values, variance
     )
