@@ -1,6 +1,7 @@
 """Data simulated from known parameters, and the plumbing that the benchmarks share."""
 
 import argparse
+import sys
 import warnings
 import zlib
 from dataclasses import dataclass
@@ -133,6 +134,7 @@ def _batch(trial, scenario, seeds):
 
 def replicate(trial, scenario, replicates):
     """Run ``trial(scenario, rng)`` and stack its dicts. Any failure stops the run."""
+    print(f"Simulating {scenario}", file=sys.stderr, flush=True)
     batches = np.array_split(np.arange(replicates), 8)
     done = Parallel(n_jobs=-1)(delayed(_batch)(trial, scenario, seeds) for seeds in batches)
     rows = [row for batch in done for row in batch]
@@ -153,7 +155,7 @@ def mean_and_error(values):
 
 
 def cell(values, target=None, error=True):
-    """Format a mean, its Monte Carlo error, and a star if it misses ``target``."""
+    """Format a mean, its Monte Carlo error, and a mark if it misses ``target``."""
     mean, spread = mean_and_error(values)
     if np.isnan(mean):
         return "--"

@@ -4,7 +4,8 @@ Quickstart
 
 Raw beside corrected estimates, for a classifier and a censored survival model. The data
 are from Rossi, Berk and Lenihan's study of 432 released prisoners, as shipped with
-lifelines: were they arrested within a year, and in which week?
+lifelines: were they arrested within a year, and in which week? The models hold six
+covariates and their pairwise products; only the main effects are printed.
 """
 
 from lifelines.datasets import load_rossi
@@ -13,7 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from sklearn_debias import DebiasedLogisticRegression, DebiasedWeibullRegressor, survival_target
 
 rossi = load_rossi()
-covariates = rossi.drop(columns=["week", "arrest", "race"])
+covariates = rossi.drop(columns=["week", "arrest", "mar"])
 pairs = PolynomialFeatures(interaction_only=True, include_bias=False).set_output(transform="pandas")
 X = pairs.fit_transform(covariates - covariates.mean())
 

@@ -74,7 +74,8 @@ def correct(
         "The size of a separating column's coefficient reflects the penalty more than the "
         "data: test it with likelihood_ratio_test, or drop or merge the column."
         if separating
-        else "To fit without a penalty, use fewer columns or more rows."
+        else "To fit without a penalty, use fewer columns or more rows. If the cause is an "
+        "empty cell among a few dummies, their coefficients reflect the penalty: merge them."
     )
     note = UserWarning(
         f"{attempt} A fit with the small penalty alpha={penalised.raw.objective.alpha:.3g} "
