@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score
 
 from helpers import MODELS, SURVIVAL, assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias._inference.leave_one_out import leave_one_out
+from sklearn_debias._inference.observation import leave_one_out
 from sklearn_debias._tools.unwrap import replay
 from sklearn_debias.metrics import log_likelihood_scorer
 

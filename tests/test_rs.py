@@ -15,16 +15,15 @@ from sklearn_debias._rs.state import Setting, State
 LAW = Censoring(np.linspace(-2, 1, 40), np.full(40, 0.02))
 
 
-def setting_for(model, zeta, alpha):
-    return Setting(
-        FAMILIES[model], zeta, alpha, NO_CENSORING if model == "logistic" else LAW, score_power=0.5
-    )
+def setting_for(model, zeta, alpha, drift=0.0):
+    law, drift = (NO_CENSORING, 0.0) if model == "logistic" else (LAW, drift)
+    return Setting(FAMILIES[model], zeta, alpha, law, drift=drift, score_power=0.5)
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("alpha", [0.0, 0.05])
-def test_jacobian_is_the_numerical_one(model, alpha):
-    setting = setting_for(model, 0.2, alpha)
+@pytest.mark.parametrize(("alpha", "drift"), [(0.0, 0.0), (0.05, 0.0), (0.05, 0.5)])
+def test_jacobian_is_the_numerical_one(model, alpha, drift):
+    setting = setting_for(model, 0.2, alpha, drift)
     at = solve_forward(setting, 1.5, 0.3, 1.2)
 
     def residuals(x):
@@ -36,25 +35,26 @@ def test_jacobian_is_the_numerical_one(model, alpha):
 
 
 @pytest.mark.parametrize("model", SURVIVAL)
-def test_censored_penalised_root_holds_under_monte_carlo(model):
+@pytest.mark.parametrize("drift", [0.0, 0.6, -0.95, -2.0])
+def test_censored_penalised_root_holds_under_monte_carlo(model, drift):
     """Check equations (1) to (5) as written, with draws in place of the quadrature."""
     zeta, alpha, n, family = 0.3, 0.05, 400_000, FAMILIES[model]
     k, v, tau, theta, phi0, rho0, phi, rho = solve_forward(
-        setting_for(model, zeta, alpha), 1.5, 0.3, 1.2
+        setting_for(model, zeta, alpha, drift), 1.5, 0.3, 1.2
     ).state
     rng = np.random.default_rng(0)
     z0, q = rng.standard_normal((2, n))
     event = (family.quantile(rng.random(n)) - phi0 - theta * z0) / rho0
     limit = rng.choice(np.append(LAW.y, np.inf), n, p=np.append(LAW.mass, 0.2))
+    limit += drift * theta * z0 / rho0
     y, d, shrink = np.minimum(event, limit), 1.0 * (event <= limit), 1 + tau * alpha
     z = family.prox((k * theta * z0 + v * q) / shrink + phi + rho * y, d, tau / shrink)
     _, score, second, _ = family.derivatives(z, d)
     psi = score - alpha * (z - phi - rho * y)
-    true_score = family.derivatives(theta * z0 + phi0 + rho0 * y, d)[1]
     for term in [
         tau**2 * psi**2 - zeta * v**2,
         1 / (1 + tau * (alpha - second)) - 1 + zeta,
-        tau * psi * true_score - k * zeta,
+        psi * z0,  # equation (3) before Stein's lemma
         score,
         d + rho * y * score,
     ]:
@@ -69,8 +69,9 @@ def test_general_system_agrees_with_the_location_scale_one(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_sandwich_is_the_inverse_information_at_small_zeta(model):
-    setting = setting_for(model, 1e-5, 0.0)
+@pytest.mark.parametrize("drift", [0.0, 0.6])
+def test_sandwich_is_the_inverse_information_at_small_zeta(model, drift):
+    setting = setting_for(model, 1e-5, 0.0, drift)
     at = solve_forward(setting, 1.5, 0.3, 1.2)
     found = fluctuations(Solution(setting, at.state, False, at))
     assert_allclose(found.corrected, found.nominal, atol=2e-3)

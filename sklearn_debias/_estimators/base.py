@@ -15,10 +15,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._families import Family
+from .._inference.calibration import recalibrate
 from .._inference.cautions import doubts, dropped_columns
 from .._inference.correction import Correction, Maximiser, correct
 from .._inference.estimates import Estimate, estimates, null_variances
-from .._inference.leave_one_out import recalibrate
 from .._inference.summary import summary_table
 from .._input import features
 from .._input.design import Design, make_design

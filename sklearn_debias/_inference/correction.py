@@ -12,6 +12,7 @@ from .._rs.newton import NoSolutionError
 from .._rs.solution import Solution
 from .._rs.state import Setting, State
 from .._text import listing
+from .drift import allow_for_drift
 from .observation import is_unstable, observe
 
 Maximiser = Callable[[Objective], RawFit]
@@ -81,7 +82,7 @@ def correct(
         f"{attempt} A fit with the small penalty alpha={penalised.raw.objective.alpha:.3g} "
         f"was corrected instead. {remedy} Setting alpha yourself silences this warning."
     )
-    return replace(penalised, notes=(note,))
+    return replace(penalised, notes=(note, *penalised.notes))
 
 
 def _unpenalised(
@@ -132,4 +133,5 @@ def _solve(raw: RawFit) -> Correction:
     if outcome.y is not None:
         censoring = reverse_kaplan_meier(outcome.y, outcome.d).compressed()
     setting = Setting(objective.family, design.zeta, objective.alpha, censoring, design.intercept)
-    return Correction(raw, solve_inverse(setting, observe(raw)))
+    observed = observe(raw)
+    return Correction(raw, *allow_for_drift(raw, solve_inverse(setting, observed), observed))

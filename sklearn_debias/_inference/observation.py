@@ -1,10 +1,13 @@
-"""Summaries of a raw fit over its rows."""
+"""What the rows of a raw fit show: its statistics, leverages and leave-one-out predictors."""
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._likelihood.solver import RawFit, maximise
+from .._linalg import row_norms
 from .._rs.inverse import Observed
-from .._typing import Floats
+from .._typing import Floats, Mask
 
 #: Below this ``stability``, so few rows decide the fit that it is not corrected.
 MIN_STABILITY = 0.3
@@ -27,6 +30,19 @@ def observe(raw: RawFit) -> Observed:
         *empty.nuisance(null.params),
         float(null.weight.mean()),
     )
+
+
+def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
+    """Return each row's ``eta`` as one Newton step without that row would give it.
+
+    The mask is false for rows of leverage 1. Each is alone in some direction of the
+    design, so the other rows cannot predict it.
+    """
+    objective, point = fit.objective, fit.point
+    reach = row_norms(objective.design.basis, fit.curvature.root)
+    slack = np.maximum(1 - reach * (point.weight + objective.alpha), 1e-12)
+    eta = point.eta - reach * (point.score - objective.alpha * point.eta) / slack
+    return eta, objective.design.leverage() < 1 - 1e-8
 
 
 def _sample_tau(raw: RawFit) -> tuple[float, Floats]:

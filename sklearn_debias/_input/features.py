@@ -52,7 +52,9 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
 def unmasked(values: Any) -> Any:
     """Turn masked cells into missing ones; converting to an array would drop the mask."""
     if np.ma.isMaskedArray(values) and values.dtype.names is None and np.ma.is_masked(values):
-        return np.where(values.mask, None, values.data.astype(object))
+        cells = values.data.astype(object)
+        cells[values.mask] = None
+        return cells
     return values
 
 

@@ -3,7 +3,8 @@
 The equations are numbered as in the theory page of the manual. The penalty only
 rescales the prox: with ``shrink = 1 + tau * alpha``, the fitted ``z`` is the plain prox,
 of step ``tau / shrink``, at ``phi + rho * y + (k * theta * Z0 + v * Q) / shrink``. So
-the equations are algebra in six moments of that prox.
+the equations are algebra in six moments of that prox. The moments take ``y`` less the
+drift of censoring, which adds to the true and the fitted slope in ``Z0``.
 """
 
 from dataclasses import dataclass
@@ -44,25 +45,28 @@ def evaluate(setting: Setting, grid: Grid, state: State, statistic: float) -> Ev
     theta2, phi0, phi = np.expm1(x[3]), x[4], x[6]
     zeta, shrink = setting.zeta, 1 + tau * setting.alpha
     step, signal2, v2 = tau / shrink, k * k * theta2, v * v
-    spread2 = signal2 + v2
-    spread = np.sqrt(spread2)
-    inputs = np.array(
-        [phi, rho, spread / shrink, phi0, rho0, k * theta2 / spread, theta2 * v2 / spread2, step]
-    )
+    carried = rho * setting.drift / rho0
+    true, fitted = 1 + setting.drift, k + shrink * carried  # the two slopes, over theta
+    spread = np.sqrt(fitted * fitted * theta2 + v2)
+    along, across2 = true * fitted * theta2 / spread, true * true * theta2 * v2 / spread**2
+    inputs = np.array([phi, rho, spread / shrink, phi0, rho0, along, across2, step])
     moments, slopes, cells = _moments(setting, grid, inputs[:, 0].real)
     mean, square, leverage, overlap, timed, events = moments[:, None] + 1j * (slopes @ inputs.imag)
 
-    # step * E[u' * leave-one-out predictor] / shrink, by Stein's lemma
-    coupling = (k * theta2 * step * overlap - spread2 * leverage / shrink) / shrink
-    pull = tau * setting.alpha
+    # By Stein's lemma, step * E[u' * Z0] is theta * aligned, and coupling is
+    # step * E[u' * leave-one-out predictor] / shrink.
+    gain = step * true * overlap - carried * leverage
+    aligned = gain - k * leverage / shrink
+    coupling = (k * theta2 * aligned - v2 * leverage / shrink) / shrink
+    pull, spread2 = tau * setting.alpha, signal2 + v2
     noise = step * step * square - 2 * pull * coupling + (pull / shrink) ** 2 * spread2
     residuals = np.array(
         [
             np.log(noise / (zeta * v2)),
             np.log((leverage + pull) / (shrink * zeta)),
-            np.log(step * overlap / (zeta * k)),
+            np.log(gain / (zeta * k)),
             step * mean / zeta,
-            step * (events + rho * timed) / zeta,
+            (step * (events + rho * timed) + carried * theta2 * aligned) / zeta,
             np.log((signal2 + (1 - zeta) * v2) / statistic)
             - setting.score_power * np.log(zeta * v2 / tau**2),
         ]

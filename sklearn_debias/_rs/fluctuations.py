@@ -64,23 +64,26 @@ def _sandwich(solution: Solution) -> Floats:
 def _residual_covariance(solution: Solution) -> Floats:
     """Return ``n`` times the covariance of the six residuals in a sample of ``n``."""
     setting, at = solution.setting, solution.reference
-    k, v, tau, theta, _, _, _, rho = at.state
+    k, v, tau, theta, _, rho0, _, rho = at.state
     zeta, shrink = setting.zeta, 1 + tau * setting.alpha
     step, signal = tau / shrink, k * theta
-    spread = hypot(signal, v)
+    true, fitted = at.state.slopes(setting)
+    spread = hypot(fitted, v)
 
     # Given the cell, each term below is linear in T. Two nodes that match the first two
-    # moments of T, known by Stein's lemma, then give all covariances exactly.
-    mass, across = at.mass[0], theta * v / spread
+    # moments of T, known by Stein's lemma, then give all covariances exactly. Only a
+    # drift and a penalty together add a small square term.
+    mass, across = at.mass[0], true * v / spread
     known = np.maximum(mass, 1e-300)
     t_mean = across * at.mass[1] / known
     t_spread = np.sqrt(np.maximum(1 + across**2 * at.mass[2] / known - t_mean**2, 0.0))
     t = t_mean + np.array([[-1.0], [1.0]]) * t_spread
-    z0 = (signal * at.grid.s + v * t) / spread
-    q = (v * at.grid.s - signal * t) / spread
+    z0 = (fitted * at.grid.s + v * t) / spread
+    q = (v * at.grid.s - fitted * t) / spread
 
-    xi = spread * at.grid.s / shrink + step * at.score
-    move = xi - spread * at.grid.s  # tau * psi
+    left_out, y = signal * z0 + v * q, at.grid.y + setting.drift * theta * z0 / rho0
+    xi = left_out / shrink + step * at.score
+    move = xi - left_out  # tau * psi
     leverage = 1 - (1 - at.leverage) / shrink
     noise_score, signal_score = (xi - signal * z0) * move, signal * z0 * move
     terms = np.empty((9, *t.shape))
@@ -88,7 +91,7 @@ def _residual_covariance(solution: Solution) -> Floats:
     terms[1] = leverage / zeta
     terms[2] = (signal_score / signal**2 + leverage) / zeta
     terms[3] = step * at.score / zeta
-    terms[4] = step * (at.grid.d + rho * at.grid.y * at.score) / zeta
+    terms[4] = step * (at.grid.d + rho * y * at.score) / zeta
     terms[5] = xi * xi - 2 * signal_score - noise_score + v**2 * leverage
     terms[5] /= signal**2 + (1 - zeta) * v**2
     terms[6] = q * move / v + leverage  # the divergence that ties the rows together

@@ -5,6 +5,7 @@ Let ``S`` be the leave-one-out predictor ``k * theta * Z0 + v * Q``, standardise
 alone, so the prox is needed only on such *cells*. ``T`` enters through the true model's
 likelihood, and is integrated out within each cell. Both axes use the trapezoid rule,
 which converges geometrically here; its step follows from the integrand's bandwidth.
+If censoring drifts with the signal, that part of ``y`` is counted in ``S`` and not in ``y``.
 """
 
 from dataclasses import dataclass
@@ -43,23 +44,24 @@ class Grid:
 def make_grid(setting: Setting, state: State) -> Grid:
     """Place nodes that are accurate at ``state`` and near it."""
     family = setting.family
-    spread = hypot(state.k * state.theta, state.v)
-    if spread > setting.max_spread:
+    if hypot(state.k * state.theta, state.v) > setting.max_spread:
         raise OutOfRangeError
-    along = state.k * state.theta**2 / spread  # the true z has these slopes in S and T
-    across = state.theta * state.v / spread
+    true, signal = state.slopes(setting)
+    spread = hypot(signal, state.v)
+    along = true * signal / spread  # the true z has these slopes in S and T
+    across = abs(true) * state.v / spread
     fitted = spread / (1 + state.tau * setting.alpha)
     y, d, weight = _outcome_nodes(setting, state)
 
     # In survival models the Jacobian's terms grow with a power of theta, and then cancel.
-    decay = _DECAY + 3.5 * log1p(state.theta) * family.has_shape
+    decay = _DECAY + 3.5 * log1p(abs(true)) * family.has_shape
     true_band = 2 * decay / (family.strip + sqrt(family.strip**2 + 2 * decay * across**2))
-    step = _step(max(along * true_band, fitted * decay / pi))
+    step = _step(max(abs(along) * true_band, fitted * decay / pi))
     t_step = _step(across * decay / family.strip)
 
     # With a strong signal, each time is likely only within a narrow window of S.
     true_z = state.phi0 + state.rho0 * y
-    slope, blur = max(along, 1e-12), _REACH * across
+    slope, blur = max(along, 1e-12), _REACH * (across + max(-along, 0.0))
     low = np.where(d * family.has_shape, (-30.0 - blur - true_z) / slope, -_REACH)
     high = (family.z_max + 1 + blur - true_z) / slope
     first = np.ceil(np.clip(low, -_REACH, _REACH) / step)
@@ -89,7 +91,7 @@ def _outcome_nodes(setting: Setting, state: State) -> tuple[Floats, Floats, Floa
     # The time axis is mapped to (0, 1) so widely that every integrand fades at both ends.
     law = setting.censoring
     centre = -state.phi0 / state.rho0
-    scale = hypot(2.5, 1.2 * state.theta) / state.rho0
+    scale = hypot(2.5, 1.2 * state.slopes(setting)[0]) / state.rho0
     atoms = np.clip(expit((law.y - centre) / scale), 1e-12, 1 - 1e-12)
 
     edges = np.union1d(_MESH, atoms)

@@ -22,6 +22,8 @@ class Setting:
     alpha: float = 0.0
     censoring: Censoring = NO_CENSORING
     intercept: bool = True
+    #: A log censoring time is a draw from ``censoring`` plus ``drift * theta * Z0 / rho0``.
+    drift: float = 0.0
     #: Equation (6) matches the statistic ``mean(eta**2) / mean(psi**2) ** score_power``.
     score_power: float = 0.0
     #: A root whose leave-one-out predictor spreads more than this is not sought.
@@ -49,6 +51,11 @@ class State(NamedTuple):
     rho0: float
     phi: float
     rho: float
+
+    def slopes(self, setting: Setting) -> tuple[float, float]:
+        """Return the true and the fitted slope in ``Z0``, at a fixed time less its drift."""
+        carried = (1 + self.tau * setting.alpha) * self.rho * setting.drift / self.rho0
+        return self.theta * (1 + setting.drift), self.theta * (self.k + carried)
 
     def vector(self) -> Floats:
         """Return the coordinates in which Newton's method works.

@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from .._inference.leave_one_out import leave_one_out
-from .._inference.observation import MIN_STABILITY, stability
+from .._inference.observation import MIN_STABILITY, leave_one_out, stability
 from .._rs.boundary import logistic_boundary
 from .._typing import Floats
 from .pyplot import import_pyplot

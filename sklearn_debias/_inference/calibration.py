@@ -1,4 +1,4 @@
-"""Leave-one-out predictors, and the recalibration that is fitted to them."""
+"""The recalibration of predictions, fitted to the leave-one-out predictors."""
 
 from dataclasses import dataclass, replace
 from math import hypot
@@ -9,11 +9,11 @@ from .._families import SurvivalFamily
 from .._input.design import make_design
 from .._input.outcome import Outcome
 from .._likelihood.objective import Objective
-from .._likelihood.solver import NoMaximumError, RawFit, maximise
-from .._linalg import row_norms
-from .._typing import Floats, Mask
+from .._likelihood.solver import NoMaximumError, maximise
+from .._typing import Floats
 from .blurred import Blurred
 from .correction import Correction
+from .observation import leave_one_out
 
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
@@ -28,19 +28,6 @@ class Calibration:
     rho: float
     blur: float = 0.0  # the spread of an unseen Gaussian part of z
     notes: tuple[Warning, ...] = ()
-
-
-def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
-    """Return each row's ``eta`` as one Newton step without that row would give it.
-
-    The mask is false for rows of leverage 1. Each is alone in some direction of the
-    design, so the other rows cannot predict it.
-    """
-    objective, point = fit.objective, fit.point
-    reach = row_norms(objective.design.basis, fit.curvature.root)
-    slack = np.maximum(1 - reach * (point.weight + objective.alpha), 1e-12)
-    eta = point.eta - reach * (point.score - objective.alpha * point.eta) / slack
-    return eta, objective.design.leverage() < 1 - 1e-8
 
 
 def recalibrate(correction: Correction) -> Calibration:
