@@ -57,7 +57,10 @@ def separable(scenario, rng):
     yield "one column", X.copy(), y
     X[:, -1] += X[:, -2]
     yield "two columns", X, y
-    yield "all columns", *past_boundary(scenario).draw(rng)
+    X, y = past_boundary(scenario).draw(rng)
+    while not ESTIMATORS[scenario.model]().fit(X, y).alpha_:  # a small sample may not separate
+        X, y = past_boundary(scenario).draw(rng)
+    yield "all columns", X, y
 
 
 @cache
