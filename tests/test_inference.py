@@ -7,7 +7,16 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from helpers import FAMILIES, MODELS, SURVIVAL, fit, fit_quietly, make_data, outcome
+from helpers import (
+    FAMILIES,
+    MODELS,
+    SURVIVAL,
+    assert_mean_near,
+    fit,
+    fit_quietly,
+    make_data,
+    outcome,
+)
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
 from sklearn_debias._inference.simulation import simulate
 from sklearn_debias._input.outcome import survival_outcome
@@ -83,6 +92,17 @@ def test_bootstrap_agrees_with_the_theory_on_gaussian_columns(model):
     assert table.isna().equals(theory.isna())
     assert (np.abs(table.estimate - theory.estimate) / theory.std_error).max() < 0.5
     assert (table.std_error / theory.std_error).dropna().between(0.75, 1.3).all()
+
+
+@pytest.mark.parametrize(("model", "follow_up"), [("logistic", None), ("weibull", 0.3)])
+def test_bootstrap_adds_no_bias_past_the_boundary(model, follow_up):
+    changes = []
+    for seed in range(15):
+        X, y = make_data(model, 200, 100, 2.5, seed, follow_up)
+        est = fit_quietly(model, X, y)
+        table = bootstrap(est, X, y, n_resamples=12, random_state=seed).summary()
+        changes.append(np.log(table.estimate["x0"] / est.summary().estimate["x0"]))
+    assert_mean_near(changes, 0)
 
 
 def test_bootstrap_removes_bias_that_uneven_rows_leave():

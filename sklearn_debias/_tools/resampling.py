@@ -1,4 +1,4 @@
-"""The parametric bootstrap, resized to the estimated signal strength."""
+"""The parametric bootstrap, at the estimated signal strength."""
 
 import warnings
 from collections import Counter
@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from .._estimators.base import DebiasedEstimator
-from .._inference.simulation import simulate
+from .._inference.simulation import plausible_coefficients, simulate
 from .._inference.summary import variance_at
 from .._input.outcome import Outcome
 from .._input.survival_target import survival_target
@@ -59,10 +59,10 @@ def bootstrap(
     """Remove the bias that remains when the columns are far from Gaussian.
 
     Outcomes and censoring are simulated on your own ``X`` from the corrected model,
-    rescaled to the signal strength ``theta_``, and each simulation is refitted. The
-    refits' bias is taken out of the estimates, and each standard error is scaled by how
-    far off it proves in the refits. Rows are never resampled: repeated rows would
-    change ``zeta_``.
+    with its noise drawn afresh and rescaled to the signal strength ``theta_``, and each
+    simulation is refitted. The refits' bias is taken out of the estimates, and each
+    standard error is scaled by how far off it proves in the refits. Rows are never
+    resampled: repeated rows would change ``zeta_``.
 
     Parameters
     ----------
@@ -102,20 +102,19 @@ def bootstrap(
     if not isinstance(n_resamples, Integral) or n_resamples < 2:
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
     model, X, names = unwrap(est, X)
-    replay(model, X, y)
+    first, *seeds = _seeds(random_state, n_resamples + 1)
+    gamma = plausible_coefficients(replay(model, X, y), n_resamples, np.random.default_rng(first))
+    truths = _truths(model, gamma)
     X, observed = copy(model)._read_training(model._read(X), y)
-    truth = _resized(model, X)
-    natural = model._natural(truth)
-    risk = X @ natural[1:-1] + natural[0] + natural[-1] * observed.centre
 
     template = clone(model).set_params(calibrate=False)
     fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
-        delayed(_refit)(template, X, risk, natural[-1], observed, seed)
-        for seed in _seeds(random_state, n_resamples)
+        delayed(_refit)(template, X, truth, observed, seed)
+        for truth, seed in zip(truths, seeds, strict=True)
     )
     good = [fit for fit in fits if not isinstance(fit, str)]
     _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
-    values, variance = _adjust(model, truth, *np.moveaxis(np.array(good), 1, 0))
+    values, variance = _adjust(model, *np.moveaxis(np.array(good), 1, 0))
     # The penalty pins a separating column, so the refits would understate its uncertainty.
     pinned = (
         separating_columns(X, observed, intercept=model._has_intercept_) + model._has_intercept_
@@ -132,26 +131,26 @@ def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little")).spawn(count)
 
 
-def _resized(model: DebiasedEstimator, X: Floats) -> Floats:
-    """Shrink the fit until its predictor has spread ``theta_``; noise made it larger."""
-    truth = model._parameters()
-    spread = np.sqrt(np.mean((X @ truth[1:-1] - model._mean_ @ truth[1:-1]) ** 2))
-    coef = truth[1:-1] * (model.theta_ / spread if spread > 0 else 0.0)
-    truth[0] += model._mean_ @ (truth[1:-1] - coef)
-    truth[1:-1] = coef
-    return truth
+def _truths(model: DebiasedEstimator, gamma: Floats) -> Floats:
+    """Put each row of coefficients into the reported vector, turning about the means."""
+    truths = np.tile(model._parameters(), (len(gamma), 1))
+    coef = -gamma / truths[:, -1:] if model._reports_log_time else gamma
+    truths[:, 0] += (truths[:, 1:-1] - coef) @ model._mean_
+    truths[:, 1:-1] = coef
+    return truths
 
 
 def _refit(
     template: DebiasedEstimator,
     X: Floats,
-    risk: Floats,
-    rho: float,
+    truth: Floats,
     observed: Outcome,
     seed: np.random.SeedSequence,
 ) -> Floats | str:
-    """Return one refit's values, variances and null variances, or why it failed."""
-    drawn = simulate(template._family, risk, rho, observed, np.random.default_rng(seed))
+    """Return the truth and a refit's values, variances and null variances, or why it failed."""
+    natural = template._natural(truth)
+    risk = X @ natural[1:-1] + natural[0] + natural[-1] * observed.centre
+    drawn = simulate(template._family, risk, natural[-1], observed, np.random.default_rng(seed))
     model = clone(template)
     try:
         y: Any = drawn.d
@@ -163,8 +162,9 @@ def _refit(
         return str(error)
     if not model.converged_:
         return "The solver did not converge. Increase max_iter."
-    values = model._parameters()[model._rows()]
-    return np.array([values, np.diag(model.covariance_), model._null_variance_])
+    rows = model._rows()
+    values = model._parameters()[rows]
+    return np.array([truth[rows], values, np.diag(model.covariance_), model._null_variance_])
 
 
 def _report(failures: list[str], n_resamples: int) -> None:
@@ -185,11 +185,11 @@ def _adjust(
     """Return the estimates and variances, corrected by the refits' errors."""
     rows = model._rows()
     is_coef = np.r_[False, np.ones(model.n_features_in_, dtype=bool), False][rows]
-    truth, values, variance = truth[rows], model._parameters()[rows], np.diag(model.covariance_)
+    values, variance = model._parameters()[rows], np.diag(model.covariance_)
 
     # The slope of the refits on the truth, with each coefficient weighted by its precision.
     weight = np.where(is_coef & ~np.isnan(variance), truth / np.median(nulls, axis=0), 0.0)
-    errors, information = (refits - truth) @ weight, weight @ truth
+    errors, information = np.sum((refits - truth) * weight, 1), np.sum(truth * weight, 1).mean()
     slope = 1.0
     if information > 0:
         doubt = errors.var(ddof=1) / len(errors) / _SLOPE_SPREAD**2
@@ -204,12 +204,12 @@ def _adjust(
         return result
 
     refits = rescaled(refits)
-    bias = refits.mean(axis=0) - truth
+    bias = (refits - truth).mean(axis=0)
     if model._has_intercept_:
         bias[0] += bias[is_coef] @ model._mean_
     bias[is_coef] = 0.0
     if model._family.has_shape:
-        bias /= 1 + bias[-1] / truth[-1]  # a ratio for rho, which keeps it positive
+        bias /= 1 + bias[-1] / values[-1]  # a ratio for rho, which keeps it positive
     refits -= bias
     pivots = (refits - truth) ** 2 / variance_at(truth, refits, variances, nulls)
     return rescaled(values) - bias, variance * pivots.mean(axis=0)
