@@ -19,4 +19,5 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "abort_on_example_error": True,
 }
-html_theme_options = {"page_width": "1180px"}
+html_static_path = ["_static"]
+html_theme_options = {"page_width": "1180px", "body_max_width": "none"}
