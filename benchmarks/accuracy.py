@@ -35,6 +35,8 @@ SCENARIOS = [
             (0.5, 3, "end", 0.7, {}),
             (0.5, 1, "covariate", 0.7, {}),
             (0.5, 3, "covariate", 0.7, {}),
+            (0.2, 3, "diffuse", 0.7, {"dominance": 0.02}),
+            (0.5, 1, "diffuse", 0.7, {"dominance": 0.02}),
             (0.1, 1, "end", 0.9, {}),
         ]
     ),

@@ -41,7 +41,7 @@ class Scenario:
     theta: float
     n: int = 400
     phi: float = 0.4
-    censoring: str = "none"  # or "uniform", "end" (of study), "covariate", "dropout"
+    censoring: str = "none"  # or "uniform", "end" (of study), "covariate", "dropout", "diffuse"
     censored: float = 0.0
     columns: str = "gaussian"  # or "shifted" (Gaussian with mean 1), "binary", "t5"
     correlation: float = 0.5  # AR(1); binary and t5 columns are independent
@@ -103,8 +103,11 @@ class Scenario:
         """Return event times, and censoring times up to a common factor."""
         n = len(X)
         noise = np.log(rng.exponential(size=n)) if self.model == "weibull" else rng.logistic(size=n)
-        time = np.exp((noise - self.phi - X @ self.gamma[: X.shape[1]]) / self.rho)
+        risk = X @ self.gamma[: X.shape[1]]
+        time = np.exp((noise - self.phi - risk) / self.rho)
         limit = np.ones(n) if self.censoring == "end" else rng.random(n)
+        if self.censoring == "diffuse":
+            return time, limit * np.exp(0.5 * risk / self.theta)
         tilt = {"covariate": 0.5, "dropout": -0.5}.get(self.censoring, 0.0)
         return time, limit * np.exp(tilt * X[:, 0])
 

@@ -1,29 +1,35 @@
 """Censoring that comes earlier or later for rows at higher risk.
 
 The likelihood is valid under such censoring, but its overfitting differs. The dependence
-is measured on the leave-one-out predictors, since the fitted ones have seen which rows
-are censored, and enters the RS equations as a shift of the log censoring time.
+is measured on single columns, and what they leave on the leave-one-out predictors, since
+the fitted ones have seen which rows are censored. It enters the RS equations as a shift of
+the log censoring time.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from .._likelihood.solver import RawFit
 from .._rs.censoring import reverse_kaplan_meier
 from .._rs.inverse import Observed, solve_inverse
 from .._rs.newton import NoSolutionError
 from .._rs.solution import Solution
+from .._rs.state import State
 from .._typing import Floats
+from .dependence import column_shift, gehan_score, gehan_slope, tamed
 from .observation import leave_one_out
 
-#: The shift is phased in between these values of the test's ``|z|``.
+#: The predictor's shift is phased in between these values of the test's ``|z|``.
 _DOUBTFUL, _CLEAR = 2.0, 3.0
 #: Dividing by a smaller reliability than this would mostly magnify noise.
 _MIN_RELIABILITY = 0.2
+#: A smaller ``k * theta`` than this many ``v`` is within its own error of zero.
+_MIN_SIGNAL = 0.3
 #: A change in the intercept, or a relative one in ``k``, that is worth a warning.
 _MATERIAL = 0.05
+#: With a smaller ``v**2`` than this, there is too little overfitting for drift to matter.
+_NEGLIGIBLE_NOISE = 1e-3
 
 
 def allow_for_drift(
@@ -31,37 +37,51 @@ def allow_for_drift(
 ) -> tuple[Solution, tuple[Warning, ...]]:
     """Solve again if censoring drifts with the risk, given the root that ignores that."""
     y, d = raw.objective.outcome.y, raw.objective.outcome.d
-    if y is None or d.all():
+    if y is None or d.all() or plain.state.v**2 < _NEGLIGIBLE_NOISE:
         return plain, ()
+    shift = column_shift(y, d, raw.objective.design.columns())
     eta, usable = leave_one_out(raw)
-    x = np.where(usable, eta, 0.0)
-    x = np.clip(x - x.mean(), -4 * x.std(), 4 * x.std())  # no one row should set the slope
-    slope, is_clear = _slope(y, d, x)
-    if not slope:
+    x = tamed(np.where(usable, eta, 0.0))
+    slope, is_clear = _slope(y - shift, d, x)
+    if not slope and not shift.any():
         return plain, ()
 
     # The predictor's noise flattens the slope by its reliability, which is undone.
-    before, signal = plain.state, (plain.state.k * plain.state.theta) ** 2
+    before, found = plain.state, plain
+    signal = (before.k * before.theta) ** 2
     reliability = max(signal / (signal + before.v**2), _MIN_RELIABILITY)
-    setting = replace(
-        plain.setting,
-        censoring=reverse_kaplan_meier(y - slope * x, d).compressed(),
-        drift=slope * before.k * before.rho0 / reliability,
-    )
+    rest = slope * before.k * before.rho0 / reliability
     try:
-        found = solve_inverse(setting, observed)
+        for _ in range(1 + shift.any()):  # the columns' drift needs the theta that it changes
+            drift, along = _along_signal(shift, raw.point.eta, found.state)
+            censoring = reverse_kaplan_meier(y - along - slope * x, d).compressed()
+            setting = replace(plain.setting, censoring=censoring, drift=drift + rest)
+            found = solve_inverse(setting, observed)
     except NoSolutionError:
         return plain, (_warning("The correction could not allow for that, and ignores it"),)
-    # What the allowance leaves behind under a penalty is about as large as what it removes.
-    moved = max(abs(found.state.k / before.k - 1), abs(found.state.phi0 - before.phi0))
-    if setting.alpha and is_clear and moved > _MATERIAL:
+    # Under a penalty, a drift from the noisy predictor or a faint signal leaves much behind.
+    after = found.state
+    moved = max(abs(after.k / before.k - 1), abs(after.phi0 - before.phi0))
+    is_faint = shift.any() and after.k * after.theta < _MIN_SIGNAL * after.v
+    if setting.alpha and (is_faint or (is_clear and moved > _MATERIAL)):
         return found, (_warning("Under a penalty the correction allows for that only in part"),)
     return found, ()
 
 
+def _along_signal(shift: Floats, eta: Floats, state: State) -> tuple[float, Floats]:
+    """Return the drift that this shift amounts to, and the part of the shift that it takes."""
+    if not shift.any():
+        return 0.0, shift
+    # The fit's noise is nearly orthogonal to any one column, so only its signal covaries.
+    signal = max(state.k * state.theta, _MIN_SIGNAL * state.v)
+    correlation = np.clip(shift @ eta / len(eta) / (shift.std() * signal), -1.0, 1.0)
+    drift = correlation * shift.std() * state.k * state.rho0 / signal
+    return float(drift), shift * (1 - np.sqrt(1 - correlation**2))
+
+
 def _warning(done: str) -> Warning:
     return UserWarning(
-        f"Censoring depends on the rows' risk. {done}: the coefficients' common scale can be "
+        f"Censoring depends on the columns. {done}: the coefficients' common scale can be "
         "off by about 10%, and the intervals of the intercept and rho can miss. Tests of zero "
         "coefficients still hold. Use fewer columns or more rows, and no penalty if you can."
     )
@@ -73,29 +93,5 @@ def _slope(y: Floats, d: Floats, x: Floats) -> tuple[float, bool]:
     evidence = abs(score) / np.sqrt(variance) if variance > 0 else 0.0
     if evidence <= _DOUBTFUL:
         return 0.0, False
-
-    def remaining(slope: float) -> float:
-        return gehan_score(y - slope * x, d, x)[0]
-
-    slope = -np.sign(score) * 4 * y.std() / x.std()  # the score rises with the slope
-    if remaining(slope) * score < 0:
-        slope = brentq(remaining, 0.0, slope, xtol=1e-4 * abs(slope))
     share = min((evidence - _DOUBTFUL) / (_CLEAR - _DOUBTFUL), 1.0)
-    return float(share * slope), bool(evidence >= _CLEAR)
-
-
-def gehan_score(y: Floats, d: Floats, x: Floats) -> tuple[float, float]:
-    """Compare ``x`` at each censoring with the rows still at risk of one.
-
-    Return the sum of those differences, and its variance if censoring ignores ``x``. An
-    event tied with a censoring comes first.
-    """
-    order = np.lexsort((d == 0, y))
-    y, censored, x = y[order], d[order] == 0, x[order]
-    _, first, tied = np.unique(y[censored], return_index=True, return_counts=True)
-    starts = np.flatnonzero(censored)[first]
-    total, squares = (np.cumsum(terms[::-1])[::-1][starts] for terms in (x, x * x))
-    at_risk = (len(y) - starts).astype(np.float64)
-    score = at_risk @ np.add.reduceat(x[censored], first) - tied @ total
-    spread = np.maximum(at_risk * squares - total**2, 0.0)
-    return float(score), float(spread @ (tied * (at_risk - tied) / np.maximum(at_risk - 1, 1)))
+    return float(share * gehan_slope(y, d, x)), bool(evidence >= _CLEAR)

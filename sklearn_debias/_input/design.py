@@ -37,6 +37,10 @@ class Design:
     def zeta(self) -> float:
         return self.rank / len(self.basis)
 
+    def columns(self) -> Floats:
+        """Return the centred kept columns of ``X``."""
+        return self.basis if self.mixing is None else self.basis @ np.linalg.inv(self.mixing)
+
     def to_columns(self, weights: Floats) -> Floats:
         """Carry weights on the basis (axis 0) to weights on the kept columns."""
         return weights if self.mixing is None else self.mixing @ weights
