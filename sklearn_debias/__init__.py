@@ -3,6 +3,7 @@
 from . import metrics
 from ._estimators.logistic import DebiasedLogisticRegression
 from ._estimators.loglogistic import DebiasedLogLogisticAFT
+from ._estimators.pickling import _blank  # noqa: F401
 from ._estimators.weibull import DebiasedWeibullRegressor
 from ._input.survival_target import survival_target
 from ._tools.assumption_display import AssumptionDisplay

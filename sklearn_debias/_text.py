@@ -1,5 +1,7 @@
 """Wording that error and warning messages share."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +14,14 @@ def listing(items: Iterable[object], limit: int = 10) -> str:
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + rest
+
+
+def warn(message: str | Warning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def rows_where(mask: Mask) -> str:

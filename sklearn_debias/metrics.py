@@ -10,8 +10,10 @@ from sklearn.utils.validation import check_consistent_length
 
 from ._estimators.survival import DebiasedSurvivalEstimator
 from ._inference.concordance import concordance
+from ._input.frames import check_row_order
 from ._input.survival_target import read_survival
-from ._tools.unwrap import final_step, unwrap
+from ._tools.direction import predict_risk
+from ._tools.unwrap import unwrap
 
 __all__ = ["concordance_scorer", "log_likelihood_scorer"]
 
@@ -22,9 +24,9 @@ def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
     Parameters
     ----------
     estimator : estimator
-        A fitted survival estimator, or a pipeline or search that ends in one. Ours are
-        scored by ``predict_risk``, whatever their ``predict_type``. For any other,
-        ``predict`` must return a risk, as in scikit-survival.
+        A fitted survival estimator, alone or inside a pipeline, a search, an ensemble or
+        another wrapper. Whether it predicts a risk or a time is worked out for ours,
+        scikit-survival's and scikit-learn's. Any other's ``predict`` must return a risk.
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples
@@ -47,14 +49,13 @@ def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
     >>> round(concordance_scorer(model, X[100:], time[100:]), 1)
     0.7
     """
-    model, X = final_step(estimator, X)
-    is_ours = isinstance(model, DebiasedSurvivalEstimator)
-    risk = np.asarray(model.predict_risk(X) if is_ours else model.predict(X), dtype=np.float64)
+    check_row_order(X=X, y=y)
+    risk = predict_risk(estimator, X)
     data = read_survival(y)
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
-    return concordance(data.time, data.event, risk)
+    return concordance(data.time, data.event, risk, np.ones(len(risk)))
 
 
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
@@ -79,6 +80,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
     float
         The mean log likelihood. Higher is better.
     """
+    check_row_order(X=X, y=y)
     model, X, _ = unwrap(estimator, X)
     if not isinstance(model, DebiasedSurvivalEstimator):
         raise TypeError('This scorer is for survival models. Use scoring="neg_log_loss".')

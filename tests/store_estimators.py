@@ -1,15 +1,26 @@
-"""Store fitted estimators of a new pickle format. Existing files are never replaced.
-
-Run it with the lowest supported numpy, whose pickles every later numpy can read.
-"""
+"""Store fitted estimators of a new pickle format. Existing files are never replaced."""
 
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from helpers import MODELS, fit_quietly, make_data
+
+
+class AnyNumpyUnpickler(pickle.Unpickler):
+    """Arrays name ``numpy.core`` if numpy 1 saved them, and ``numpy._core`` if numpy 2 did."""
+
+    def find_class(self, module, name):
+        core = "numpy._core" if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else "numpy.core"
+        return super().find_class(re.sub(r"^numpy\._?core", core, module), name)
+
+
+def load(path):
+    with path.open("rb") as file:
+        return AnyNumpyUnpickler(file).load()
 
 
 def frame(X):

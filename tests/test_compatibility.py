@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_debias
 from helpers import MODELS, fit, make_data
-from store_estimators import outputs
+from store_estimators import load, outputs
 
 SURVIVAL_METHODS = {
     "": "*, alpha='auto', calibrate=False, predict_type='time', solver='native', tol=1e-06, "
@@ -26,7 +26,7 @@ SURVIVAL_METHODS = {
     ".predict_survival": "X, times",
     ".predict_survival_function": "X",
     ".predict_cumulative_hazard_function": "X",
-    ".score": "X, y",
+    ".score": "X, y, sample_weight=None",
 }
 LOGISTIC_METHODS = {
     "": "*, alpha='auto', calibrate=False, fit_intercept=True, tol=1e-06, max_iter=1000",
@@ -35,7 +35,11 @@ LOGISTIC_METHODS = {
     ".predict_log_proba": "X",
     ".predict_proba_interval": "X, level=0.95",
 }
-SHARED_METHODS = {".fit": "X, y", ".predict": "X", ".summary": "level=0.95, feature_names=None"}
+SHARED_METHODS = {
+    ".fit": "X, y",
+    ".predict": "X",
+    ".summary": "level=0.95, feature_names=None, *, exponentiate=False",
+}
 SIGNATURES = {
     name + method: signature
     for name, methods in [
@@ -52,8 +56,9 @@ SIGNATURES = {
     "bootstrap": "est, X, y, *, n_resamples=200, n_jobs=None, random_state=None, verbose=0",
     "metrics.concordance_scorer": "estimator, X, y",
     "metrics.log_likelihood_scorer": "estimator, X, y",
-    "CoefficientDisplay": "table, *, level=0.95",
-    "CoefficientDisplay.from_estimator": "estimator, *, level=0.95, feature_names=None, ax=None",
+    "CoefficientDisplay": "table, *, level=0.95, exponentiate=False",
+    "CoefficientDisplay.from_estimator": "estimator, *, level=0.95, feature_names=None, "
+    "ax=None, exponentiate=False",
     "CoefficientDisplay.plot": "*, ax=None",
     "AssumptionDisplay": "*, predictors, leverage, zeta, theta, stability, intercept=None",
     "AssumptionDisplay.from_estimator": "estimator, X, y, *, ax=None",
@@ -61,7 +66,7 @@ SIGNATURES = {
 }
 SHARED_ATTRIBUTES = (
     "coef_ intercept_ raw_coef_ raw_intercept_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
-    "converged_ covariance_ n_features_in_"
+    "converged_ covariance_ n_features_in_ coef_names_"
 )
 ATTRIBUTES = {
     "logistic": "classes_",
@@ -114,8 +119,9 @@ def test_attributes(model):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("version", [1])
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_stored_estimators_reproduce_their_results(model, version):
-    for est, expected in pickle.loads((STORED / f"format{version}_{model}.pickle").read_bytes()):
+    for est, expected in load(STORED / f"format{version}_{model}.pickle"):
         assert set(vars(est)) >= set(vars(fit(model, *make_data(model))))
         found = outputs(est)
         for name, values in expected.items():
@@ -128,6 +134,21 @@ def test_pickles_hold_plain_values_and_no_rows(model):
     assert len(pickle.dumps(large)) == len(pickle.dumps(small))
     assert b"sklearn_debias._" not in pickle.dumps(large)
     assert all(isinstance(v, np.ndarray | float | int | str) for v in vars(large).values())
+
+
+def test_stored_estimators_outlive_numpy_core(monkeypatch):
+    if np.lib.NumpyVersion(np.__version__) >= "2.0.0":
+        for name in ("numpy.core", "numpy.core.numeric", "numpy.core.multiarray"):
+            monkeypatch.setitem(sys.modules, name, None)
+    assert all(load(path) for path in STORED.iterdir())
+
+
+class Subclass(sklearn_debias.DebiasedLogisticRegression):
+    pass
+
+
+def test_a_subclass_is_pickled_as_itself():
+    assert type(pickle.loads(pickle.dumps(Subclass()))) is Subclass
 
 
 def test_a_later_format_is_refused():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import MODELS, fit, fit_quietly, make_data
+from helpers import MODELS, fit, fit_quietly, make_data, outcome
 from sklearn_debias import AssumptionDisplay, CoefficientDisplay
 
 
@@ -54,3 +54,33 @@ def test_assumption_check_advises_the_bootstrap_only_when_due(model, uneven):
     assert ("bootstrap" in display.figure_.get_suptitle()) == uneven
     orthonormal = np.linalg.qr(X - X.mean(axis=0))[0]
     assert_allclose(display.leverage, (orthonormal**2).sum(axis=1))
+
+
+def test_forest_plot_of_ratios_without_an_intercept():
+    est = fit("logistic", *make_data("logistic", p=3), fit_intercept=False)
+    ratios = est.summary(exponentiate=True)
+    for display in (
+        CoefficientDisplay.from_estimator(est, exponentiate=True),
+        CoefficientDisplay(ratios).plot(),
+        CoefficientDisplay(ratios, exponentiate=True).plot(),
+    ):
+        reference, corrected, _ = display.ax_.lines
+        assert (display.ax_.get_xscale(), reference.get_xdata()[0]) == ("log", 1)
+        assert_allclose(corrected.get_xdata(), np.exp(est.coef_[0]))
+
+
+def test_assumption_check_sees_a_skewed_predictor():
+    X, rng = make_data("weibull", n=600, p=40)[0], np.random.default_rng(1)
+    X[:, 0] = rng.exponential(size=600)
+    y = outcome("weibull", 3 * X[:, 0], rng, np.inf)
+    display = AssumptionDisplay.from_estimator(fit("weibull", X, y), X, y)
+    assert display.figure_.get_suptitle().endswith(": the predictors are not Gaussian.")
+
+
+def test_assumption_check_keeps_the_title_of_a_figure_that_it_is_given():
+    X, y = make_data("logistic")
+    figure, axes = plt.subplots(1, 3)
+    figure.suptitle("Mine")
+    AssumptionDisplay.from_estimator(fit("logistic", X, y), X, y, ax=axes)
+    assert figure.get_suptitle() == "Mine"
+    assert "No clear departure" in axes[1].texts[0].get_text()

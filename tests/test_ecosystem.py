@@ -156,7 +156,7 @@ def test_scikit_survival_wrappers(model, wrapper, settings, least):
 def test_concordance_equals_both_peers_with_ties(rows):
     time, event, risk = (np.array(column) for column in zip(*rows, strict=True))
     assume(event[time < time.max()].any())
-    ours = concordance(1.0 * time, event, 1.0 * risk)
+    ours = concordance(1.0 * time, event, 1.0 * risk, np.ones(len(time)))
     assert ours == pytest.approx(concordance_index(time, -risk, event))
     assert ours == pytest.approx(sksurv_metrics.concordance_index_censored(event, time, risk)[0])
 

@@ -1,5 +1,7 @@
 """The forms that X takes, and what is refused."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -138,3 +140,30 @@ def test_failed_fit_leaves_nothing_behind(model):
     assert vars(est) == vars(ESTIMATORS[model]())
     with pytest.raises(NotFittedError):
         est.summary()
+
+
+def peak_bytes_of_refusal(message, work, *args):
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=message):
+        work(*args)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@pytest.mark.parametrize("size", [12_000, 20_000])
+def test_a_wide_sparse_matrix_is_refused_while_it_is_sparse(size):
+    X, y = sparse.eye(size, format="csr"), np.arange(size) % 2
+    assert peak_bytes_of_refusal("too large", fit, "logistic", X, y) < 1e7
+
+
+def test_many_constant_columns_do_not_ask_for_a_huge_covariance():
+    X, y = make_data("logistic", n=300, p=8)
+    X = np.c_[X, np.zeros((300, 30_000))]
+    assert peak_bytes_of_refusal("30,008 columns", fit, "logistic", X, y) < 2 * X.nbytes
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, sparse.csr_array])
+def test_a_wrong_column_count_is_refused_without_a_copy(form):
+    est, X = fit("logistic", *make_data("logistic")), form(np.ones((10_000, 500), dtype=np.int8))
+    assert peak_bytes_of_refusal("500 features", est.predict, X) < 1e6

@@ -20,6 +20,7 @@ from helpers import (
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
 from sklearn_debias._inference.simulation import simulate
 from sklearn_debias._input.outcome import survival_outcome
+from sklearn_debias._tools import resampling
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -160,3 +161,23 @@ def test_simulated_censoring_matches_the_study(model):
     assert drawn.d.mean() == pytest.approx(observed.d.mean(), abs=0.015)
     assert drawn.y.max() == observed.y.max()
     assert stats.ks_2samp(drawn.y, observed.y).statistic < 0.02
+
+
+def test_bootstrap_undoes_the_bias_and_the_error_in_scale_that_refits_show(monkeypatch):
+    X, y = make_data("weibull", p=2)
+    est, rng = fit("weibull", X - X.mean(axis=0), y), np.random.default_rng(0)
+    variance = np.diag(est.covariance_)
+
+    def refit(template, X, truth, *_):
+        values = truth + [0.5, 0, 0, 0.3] + 2 * np.sqrt(variance) * rng.standard_normal(4)
+        return np.array([truth, values, variance, variance])
+
+    monkeypatch.setattr(resampling, "_refit", refit)
+    table = bootstrap(est, X - X.mean(axis=0), y, n_resamples=4000, random_state=0).summary()
+    assert_allclose(table.std_error, 2 * np.sqrt(variance), rtol=0.15)
+    expected = [
+        est.intercept_ - 0.5 / (1 + 0.3 / est.rho_),
+        *est.coef_,
+        est.rho_**2 / (est.rho_ + 0.3),
+    ]
+    assert_allclose(table.estimate, expected, atol=0.02)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from sksurv.util import Surv
@@ -17,6 +18,7 @@ PAIRS = {
     "frame reversed": lambda e, t: pd.DataFrame({"b": t, "a": 1.0 * e}),
     "nullable": lambda e, t: pd.DataFrame({"b": t, "a": e}).convert_dtypes(),
     "polars": lambda e, t: pl.DataFrame({"b": t, "a": e}),
+    "arrow": lambda e, t: pa.table({"b": t, "a": e}),
     "array": lambda e, t: np.c_[e, t],
     "array reversed": lambda e, t: np.c_[t, e],
     "tuples": lambda e, t: list(zip(e, t, strict=True)),
@@ -45,6 +47,7 @@ def test_survival_forms(form):
         lambda y: pd.Series(y == 1, dtype="boolean"),
         lambda y: pd.Series(y, dtype="Int64"),
         lambda y: pl.Series(y),
+        lambda y: pa.chunked_array([y]),
         lambda y: (2 * y - 1).tolist(),
     ],
 )
@@ -126,3 +129,66 @@ def test_whole_weeks_with_one_end_of_study(model):
     tied = fit(model, X, survival_target(time=rounded, event=weeks <= 52))
     assert tied.k_ == pytest.approx(exact.k_, abs=0.005)
     assert tied.summary().ci_lower["(rho)"] < RHO < tied.summary().ci_upper["(rho)"]
+
+
+@pytest.mark.parametrize(
+    "name", ["CNSR", "OS_CNSR", "pfscnsr", "Censorship", "isCensored", "right.censored", "CNSR1"]
+)
+@pytest.mark.parametrize(
+    "form", [pd.DataFrame, pa.table, lambda y: pd.DataFrame(y).to_records(False)]
+)
+def test_indicators_of_censoring_are_refused(name, form):
+    with pytest.raises(ValueError, match=f"named '{name}'.*survival_target"):
+        fit("weibull", X5, form({name: EVENTS == 1, "AVAL": TIMES}))
+
+
+@pytest.mark.parametrize("name", ["cens", "Censor", "os_cens", "alive", "isAlive", "censoring"])
+def test_indicators_used_both_ways_warn(name):
+    X, y = make_data("weibull")
+    with pytest.warns(UserWarning, match=f"named '{name}'.*read as an event") as caught:
+        est = fit("weibull", X, pd.DataFrame({"time": y["time"], name: y["event"]}))
+    assert caught[0].filename.endswith("helpers.py")
+    assert_same_fit(est, fit("weibull", X, Surv.from_arrays(y["event"], y["time"], name)))
+
+
+@pytest.mark.parametrize("name", ["uncensored", "not_censored", "isNotCensored", "license_lost"])
+def test_other_indicators_are_quiet(name):
+    X, y = make_data("weibull")
+    frame = pd.DataFrame({"censored_time": y["time"], name: y["event"]})
+    assert_same_fit(fit("weibull", X, frame), fit("weibull", X, y))
+
+
+@pytest.mark.parametrize("model", ["logistic", "weibull"])
+def test_the_same_labels_in_another_order_warn(model):
+    X, y = make_data(model)
+    plain, X, y = fit(model, X, y), pd.DataFrame(X), pd.DataFrame(y).squeeze()
+    shuffled = y.set_axis(y.index[::-1])
+    with pytest.warns(UserWarning, match="X and y have the same index labels"):
+        assert_same_fit(fit(model, X, shuffled), plain)
+    with pytest.warns(UserWarning, match="paired by position"):
+        plain.score(X, shuffled)
+    assert_same_fit(fit(model, X, shuffled.set_axis(shuffled.index + 1)), plain)
+
+
+def test_time_and_event_in_another_order_warn():
+    with pytest.warns(UserWarning, match="time and event have the same index labels"):
+        y = survival_target(time=pd.Series(TIMES), event=pd.Series(EVENTS)[::-1])
+    assert_array_equal(y["event"], EVENTS[::-1])
+
+
+@pytest.mark.parametrize(
+    "ordered",
+    [
+        lambda labels, order: pd.Categorical(labels, order, ordered=True),
+        lambda labels, order: pd.Series(pd.Categorical(labels, order, ordered=True)),
+        lambda labels, order: pl.Series(labels, dtype=pl.Enum(order)),
+    ],
+)
+def test_an_order_of_classes_that_sorting_reverses_warns(ordered):
+    X, y = make_data("logistic")
+    labels = np.array(["control", "case"])[y]
+    with pytest.warns(UserWarning, match="odds of 'control'.*y == 'case'"):
+        est = fit("logistic", X, ordered(labels, ["control", "case"]))
+    assert list(est.classes_) == ["case", "control"]
+    assert "P(y = control)" in str(est.summary())
+    assert_same_fit(est, fit("logistic", X, ordered(labels, ["case", "control"])))

@@ -2,27 +2,20 @@
 Quickstart
 ==========
 
-Raw beside corrected estimates, for a classifier and a censored survival model. The data
-are from Rossi, Berk and Lenihan's study of 432 released prisoners, as shipped with
-lifelines: were they arrested within a year, and in which week? The models hold six
-covariates and their pairwise products; only the main effects are printed.
+Raw beside corrected hazard ratios, from a frame with its factors as they come. The data are
+the German Breast Cancer Study Group's trial of hormone therapy in 686 women (Schumacher et
+al., 1994), as shipped with lifelines. A small study is mimicked with every fifth row.
 """
 
-from lifelines.datasets import load_rossi
-from sklearn.preprocessing import PolynomialFeatures
+from lifelines.datasets import load_gbsg2
 
-from sklearn_debias import DebiasedLogisticRegression, DebiasedWeibullRegressor, survival_target
+from sklearn_debias import DebiasedWeibullRegressor, likelihood_ratio_test, survival_target
 
-rossi = load_rossi()
-covariates = rossi.drop(columns=["week", "arrest", "mar"])
-pairs = PolynomialFeatures(interaction_only=True, include_bias=False).set_output(transform="pandas")
-X = pairs.fit_transform(covariates - covariates.mean())
+study = load_gbsg2()[::5]
+X = study.drop(columns=["time", "cens"])  # horTh, menostat and tgrade are text
+y = survival_target(time=study["time"], event=study["cens"])  # here 1 is a recurrence
 
-for model, y in [
-    (DebiasedLogisticRegression(), rossi["arrest"]),
-    (DebiasedWeibullRegressor(), survival_target(time=rossi["week"], event=rossi["arrest"])),
-]:
-    table = model.fit(X, y).summary()
-    print(f"\n{model}: {model.rank_} columns, raw fit inflated by {model.k_:.2f}")
-    main_effects = table[~table.index.str.contains(" ")]
-    print(main_effects[["raw_estimate", "estimate", "ci_lower", "ci_upper", "p_value"]].round(3))
+model = DebiasedWeibullRegressor().fit(X, y)
+table = model.summary(exponentiate=True)
+print(table[["raw_estimate", "estimate", "ci_lower", "ci_upper", "p_value"]][1:].round(3))
+print(f"Tumour grade as a whole: p = {likelihood_ratio_test(model, X, y, 'tgrade').p_value:.3f}")

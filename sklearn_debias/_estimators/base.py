@@ -1,6 +1,5 @@
 """What the three estimators share: the fit, its attributes, and the summary."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
@@ -10,7 +9,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,21 +17,21 @@ from .._inference.calibration import recalibrate
 from .._inference.cautions import doubts, dropped_columns
 from .._inference.correction import Correction, Maximiser, correct
 from .._inference.estimates import Estimate, estimates, null_variances
-from .._inference.summary import summary_table
+from .._inference.summary import exponentiated, summary_table
 from .._input import features
+from .._input.coding import Coding
 from .._input.design import Design, make_design
+from .._input.frames import check_row_order
 from .._input.outcome import Outcome
 from .._likelihood.existence import separating_columns
 from .._likelihood.objective import Objective
 from .._likelihood.solver import maximise
-from .._text import listing
+from .._text import warn
 from .._typing import Floats
-
-#: The layout of a fitted estimator's attributes. A change needs a migration.
-_FORMAT = 1
+from .pickling import VersionedEstimator
 
 
-class DebiasedEstimator(BaseEstimator, ABC):
+class DebiasedEstimator(VersionedEstimator, ABC):
     """Base class. The tools reach a fit through its underscored methods alone.
 
     A *parameter vector* holds the intercept, every column's coefficient, and ``rho``.
@@ -92,7 +90,8 @@ class DebiasedEstimator(BaseEstimator, ABC):
         Parameters
         ----------
         X : {array-like, sparse matrix, dataframe} of shape (n_samples, n_features)
-            Covariates, in any units. Sparse input is made dense.
+            Covariates, in any units. In a frame, text and categorical columns are factors.
+            Sparse input is made dense.
         y : array-like of length n_samples
             The outcome, in a form that the class describes.
 
@@ -105,7 +104,7 @@ class DebiasedEstimator(BaseEstimator, ABC):
             delattr(self, name)
         draft = copy(self)
         for note in draft._fit_quietly(X, y).notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         self.__dict__.update(draft.__dict__)
         return self
 
@@ -116,8 +115,24 @@ class DebiasedEstimator(BaseEstimator, ABC):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X, outcome = self._read_training(features.read_features(self, X, reset=True), y)
-        names = features.feature_names(self)
+        check_row_order(X=X, y=y)
+        X, coding = features.read_features(self, X)
+        self.coef_names_ = np.array(coding.names, dtype=object)
+        self._levels_, self._level_columns_ = coding.flattened()
+        if coding.levels and not self._wants_intercept():
+            warn(
+                "With fit_intercept=False a factor still has no dummy for its reference level, "
+                "so that level's log odds were fixed at 0. Use fit_intercept=True."
+            )
+        return self._fit_coded(X, y)
+
+    def _coding(self) -> Coding:
+        return Coding.restored(features.feature_names(self), self._levels_, self._level_columns_)
+
+    def _fit_coded(self, X: Floats, y: Any) -> Correction:
+        X, outcome = self._read_training(X, y)
+        names = list(self.coef_names_)
+        self._falls_back_ = isinstance(self.alpha, str)
         design = make_design(X, names, intercept=self._wants_intercept())
         alpha = 0.0 if isinstance(self.alpha, str) else float(self.alpha)
         suspects = separating_columns(X, outcome, intercept=design.intercept)
@@ -187,7 +202,7 @@ class DebiasedEstimator(BaseEstimator, ABC):
 
     def _read(self, X: Any) -> Floats:
         check_is_fitted(self)
-        return features.read_features(self, X, reset=False)
+        return features.read_features(self, X, self._coding())[0]
 
     def _predictor(self, X: Floats) -> tuple[Floats, float]:
         """Return ``z`` at time 1 and ``rho``, from which every prediction follows."""
@@ -197,7 +212,11 @@ class DebiasedEstimator(BaseEstimator, ABC):
         return X @ vector[1:-1] + vector[0], float(vector[-1])
 
     def summary(
-        self, level: float = 0.95, feature_names: Sequence[str] | None = None
+        self,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Tabulate the corrected estimates with their tests and intervals.
 
@@ -208,6 +227,9 @@ class DebiasedEstimator(BaseEstimator, ABC):
         feature_names : sequence of str, default=None
             Names for the columns of ``X``, in place of those seen in ``fit``. After a
             transformer, pass ``pipeline[:-1].get_feature_names_out()``.
+        exponentiate : bool, default=False
+            Whether to give odds, hazard or time ratios, with their limits. ``std_error``
+            follows by the delta method. ``z``, ``p_value`` and ``(rho)`` do not change.
 
         Returns
         -------
@@ -227,21 +249,21 @@ class DebiasedEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         rows = self._rows()
         return self._table(
-            self._parameters()[rows], np.diag(self.covariance_), level, feature_names
+            self._parameters()[rows], np.diag(self.covariance_), level, feature_names, exponentiate
         )
 
     def _table(
-        self, values: Floats, variance: Floats, level: float, names: Sequence[str] | None
+        self,
+        values: Floats,
+        variance: Floats,
+        level: float,
+        names: Sequence[str] | None,
+        exponentiate: bool,
     ) -> pd.DataFrame:
         """Return the summary, with these values and variances in place of the fit's."""
-        labels = features.feature_names(self) if names is None else [str(n) for n in names]
-        if isinstance(names, str) or len(labels) != self.n_features_in_:
-            raise ValueError(
-                f"feature_names must list {self.n_features_in_} names, one for each column "
-                f"of X; got {listing(labels)}."
-            )
+        labels = self._coding().labels(names)
         rows, dropped = self._rows(), np.isnan(variance)
-        return summary_table(
+        table = summary_table(
             ["(intercept)", *labels, "(rho)"][rows],
             np.where(dropped, np.nan, values),
             np.where(dropped, np.nan, self._parameters("raw_")[rows]),
@@ -250,22 +272,14 @@ class DebiasedEstimator(BaseEstimator, ABC):
             level=level,
             has_shape=self._family.has_shape,
         )
+        if hasattr(self, "classes_"):
+            table.columns.name = f"P(y = {self.classes_[1]})"
+        return exponentiated(table) if exponentiate else table
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format": _FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if state.pop("_format") > _FORMAT:
-            raise ValueError(
-                "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
-            )
-        super().__setstate__(state)
 
 
 def _is_number(value: Any, least: float) -> bool:

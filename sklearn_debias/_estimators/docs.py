@@ -39,6 +39,8 @@ _SECTIONS = {
         The fit before correction.
     """,
     "attributes": """
+    coef_names_ : ndarray of str
+        The name of each entry of ``coef_``. A factor's are like ``site[b]``.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``.
     v_ : float
@@ -62,7 +64,7 @@ _SECTIONS = {
     converged_ : bool
         Whether that solver converged. If the RS equations do not, ``fit`` raises.
     n_features_in_ : int
-        The number of columns seen in ``fit``.
+        The number of columns of ``X`` in ``fit``, in which a factor is one.
     feature_names_in_ : ndarray of str
         Their names, if ``X`` had string column names.
     """,
@@ -70,8 +72,7 @@ _SECTIONS = {
 
 
 def public_estimator(cls: _Class) -> _Class:
-    """Fill in the docstring, and make pickles name the package, not a private module."""
+    """Fill in the docstring's shared sections."""
     sections = {name: cleandoc(text) for name, text in _SECTIONS.items()}
     cls.__doc__ = cleandoc(cls.__doc__ or "") % sections
-    cls.__module__ = "sklearn_debias"
     return cls

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_consistent_length
 
 from .._families import Logistic
 from .._inference.summary import critical_value
+from .._input.frames import check_row_order, to_pandas
 from .._input.outcome import Outcome, binary_outcome
 from .._typing import Floats
 from .base import DebiasedEstimator
@@ -35,7 +36,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     ----------
     classes_ : ndarray of shape (2,)
         The labels. The second is the positive class.
-    coef_ : ndarray of shape (1, n_features)
+    coef_ : ndarray of shape (1, n_coefficients)
         Corrected log odds ratios.
     intercept_ : ndarray of shape (1,)
         The corrected intercept.
@@ -179,6 +180,26 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         centre, predicted = X @ self.coef_[0] + self.intercept_[0], self._predictor(X)[0]
         bounds = [np.minimum(centre - reach, predicted), np.maximum(centre + reach, predicted)]
         return expit(np.column_stack(bounds))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of rows whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates.
+        y : array-like of shape (n_samples,)
+            The true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The accuracy.
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        return float(super().score(X, to_pandas(y), sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -21,7 +21,7 @@ class DebiasedLogLogisticAFT(DebiasedSurvivalEstimator):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
+    coef_ : ndarray of shape (n_coefficients,)
         Corrected log time ratios.
     intercept_ : float
         The corrected intercept.

@@ -15,6 +15,8 @@ from .._inference.blurred import Blurred
 from .._inference.concordance import concordance
 from .._inference.correction import Maximiser
 from .._inference.curves import Curve, cumulative_hazard
+from .._input.counts import read_counts
+from .._input.frames import check_row_order
 from .._input.outcome import Outcome, survival_outcome
 from .._input.survival_target import read_survival
 from .._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
@@ -200,7 +202,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         family = self._predictive()
         return np.array([Curve(family, risk, rho, survival) for risk in risks], dtype=object)
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Return R² of the median for plain times, or Harrell's C for (event, time).
 
         Parameters
@@ -209,18 +211,22 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
             Covariates.
         y : array-like of length n_samples
             The outcome, in any form that ``fit`` takes.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many rows each row stands for, in whole numbers.
 
         Returns
         -------
         float
             The score, whatever ``predict_type`` is. Higher is better.
         """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
         data = read_survival(y)
+        counts = read_counts(sample_weight, len(data.time))
         if data.plain:
-            return float(r2_score(data.time, self.predict_quantile(X, 0.5)))
+            return float(r2_score(data.time, self.predict_quantile(X, 0.5), sample_weight=counts))
         risk = self.predict_risk(X)
         check_consistent_length(risk, data.time)
-        return concordance(data.time, data.event, risk)
+        return concordance(data.time, data.event, risk, counts)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

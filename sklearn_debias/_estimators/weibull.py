@@ -22,7 +22,7 @@ class DebiasedWeibullRegressor(DebiasedSurvivalEstimator):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
+    coef_ : ndarray of shape (n_coefficients,)
         Corrected log hazard ratios.
     intercept_ : float
         The corrected intercept.

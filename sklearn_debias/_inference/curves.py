@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._families import SurvivalFamily
-from .._input.features import is_temporal
+from .._input.factors import is_temporal
 from .._typing import Floats
 
 

@@ -58,6 +58,20 @@ def summary_table(
     return pd.DataFrame(cells, index=names, columns=_COLUMNS.copy())
 
 
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a summary into ratios, unless it is already. Errors follow by the delta method."""
+    if table.attrs.get("exponentiated"):
+        return table
+    ratios, rows = table.copy(), table.index != "(rho)"
+    columns = ["estimate", "ci_lower", "ci_upper", "raw_estimate"]
+    with np.errstate(over="ignore"):
+        ratios.loc[rows, columns] = np.exp(table.loc[rows, columns].to_numpy())
+    if "std_error" in ratios:
+        ratios["std_error"] *= np.where(rows, ratios["estimate"], 1.0)
+    ratios.attrs["exponentiated"] = True
+    return ratios
+
+
 def variance_at(value: Floats, estimate: Floats, variance: Floats, null_variance: Floats) -> Floats:
     """Return the variance that ``summary_table`` assumes if the truth is ``value``."""
     share = np.maximum(value / np.where(estimate == 0, np.inf, estimate), 0.0)

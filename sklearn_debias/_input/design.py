@@ -9,6 +9,8 @@ from .._text import listing
 from .._typing import Floats, Indices
 
 MAX_COLUMNS = 10_000
+#: Dropped columns count too, since ``covariance_`` has a row for each. This is 2 GiB of it.
+_MAX_WIDTH = 16_382
 #: A column is aliased if the earlier ones leave less than this share of its variance.
 _ALIAS_TOLERANCE = 1e-11
 #: Above this variance inflation, cross products lose digits unless X is whitened.
@@ -82,11 +84,7 @@ def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Desig
 
     if n - 1 <= len(varying) and n <= MAX_COLUMNS:
         _check_rank(_rank_of_wide(basis), n)
-    if len(varying) > MAX_COLUMNS:
-        raise ValueError(
-            f"X is too large to fit: it has {len(varying):,} varying columns and the "
-            f"limit is {MAX_COLUMNS:,}. Use fewer columns."
-        )
+    check_width(X.shape[1], len(varying))
     gram = basis.T @ basis
     independent, lower = _cholesky_in_order(gram)
     _check_rank(len(independent), n)
@@ -109,6 +107,15 @@ def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Desig
         aliased=np.delete(varying, independent),
         intercept=intercept,
     )
+
+
+def check_width(columns: int, varying: int) -> None:
+    for count, kind, limit in [(varying, "varying ", MAX_COLUMNS), (columns, "", _MAX_WIDTH)]:
+        if count > limit:
+            raise ValueError(
+                f"X is too large to fit: it has {count:,} {kind}columns and the limit is "
+                f"{limit:,}. Use fewer columns; VarianceThreshold drops the constant ones."
+            )
 
 
 def _check_rank(rank: int, n: int) -> None:

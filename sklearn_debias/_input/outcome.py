@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._text import listing, rows_where
+from .._text import listing, rows_where, warn
 from .._typing import Floats, Mask
-from .features import unmasked
+from .frames import to_pandas
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Outcome:
 
 def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
     """Code two classes as 0 and 1, and return the classes too."""
-    labels = column_or_1d(np.asarray(unmasked(y)), warn=True)
+    y = to_pandas(y)
+    labels = column_or_1d(np.asarray(y), warn=True)
     if labels.dtype.names is not None:
         raise ValueError("y is a structured array, not labels. For times, use a survival model.")
     missing = pd.isna(labels) | (np.isinf(labels) if labels.dtype.kind == "f" else False)
@@ -51,7 +52,20 @@ def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
             f"classes: {listing(classes)}. Wrap the estimator in "
             "sklearn.multiclass.OneVsRestClassifier."
         )
+    _check_class_order(y, *classes.tolist())
     return Outcome(d.astype(np.float64)), classes
+
+
+def _check_class_order(y: Any, first: Any, second: Any) -> None:
+    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = list(dtype.categories)
+        if order.index(first) > order.index(second):
+            warn(
+                f"y is ordered as {second!r} < {first!r}, but classes are sorted, as everywhere in "
+                f"scikit-learn. So the model is for the odds of {second!r}, and every sign is the "
+                f"reverse of R's. To model {first!r}, pass y == {first!r}."
+            )
 
 
 def survival_outcome(time: Floats, event: Mask) -> Outcome:

@@ -1,6 +1,5 @@
 """Read the forms in which people hold right-censored times."""
 
-import datetime
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +9,18 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import column_or_1d
 
-from .._text import listing, rows_where
+from .._text import listing, rows_where, warn
 from .._typing import Floats, Mask
-from .features import unmasked
+from .factors import TEMPORAL
+from .frames import check_row_order, to_pandas
 
 _Column = NDArray[Any]
-_TEMPORAL = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _EVENT_WORDS = {"event", "events", "status", "observed", "death", "dead", "died", "delta"}
 _TIME_WORDS = {"time", "times", "duration", "days", "weeks", "months", "years"}
+#: Names under which 1 means censored, names that data sets use both ways, and negated ones.
+_REVERSED = re.compile(r"cnsr|censored|censorship")
+_TWO_WAY = re.compile(r"censor|\bcens(?!us)|cens\b|alive|survived|\bliving")
+_NEGATED = re.compile(r"(\b|is)(un|non|not|no) ?(cens|cnsr|alive)")
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ def survival_target(*, time: ArrayLike, event: ArrayLike) -> NDArray[np.void]:
     >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
     [(True, 5.0), (False, 12.0)]
     """
-    times, events = np.asarray(unmasked(time)), np.asarray(unmasked(event))
+    check_row_order(time=time, event=event)
+    times, events = np.asarray(to_pandas(time)), np.asarray(to_pandas(event))
     if times.ndim != 1 or times.shape != events.shape:
         raise ValueError(
             "time and event must be one-dimensional and of one length, but their shapes "
@@ -66,18 +70,19 @@ def survival_target(*, time: ArrayLike, event: ArrayLike) -> NDArray[np.void]:
 
 def read_survival(y: Any) -> SurvivalData:
     """Read plain times, or times and events as two fields or columns in either order."""
-    if hasattr(y, "columns") and len(y.columns) == 2:
-        names = [str(name) for name in y.columns]
-        series = [y.iloc[:, j] for j in (0, 1)] if hasattr(y, "iloc") else [y[n] for n in names]
-        return _from_pair([np.asarray(column) for column in series], names)
-    array = np.asarray(unmasked(y))
+    y = to_pandas(y)
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
+        return _from_pair([np.asarray(y.iloc[:, j]) for j in (0, 1)], [str(n) for n in y.columns])
+    array = np.asarray(y)
     if array.dtype.names is not None:
         if len(array.dtype.names) != 2 or array.ndim != 1:
             raise ValueError(
                 "A structured y must be one-dimensional with two fields, the event and the "
                 f"time, but it has shape {array.shape} and fields {listing(array.dtype.names)}."
             )
-        return _from_pair([array[name] for name in array.dtype.names], list(array.dtype.names))
+        names = list(array.dtype.names)
+        # scikit-survival's layout, in which the first field always marks the events.
+        return _from_pair([array[name] for name in names], names, array.dtype[0] == np.bool_)
     if array.ndim == 2 and array.shape[1] == 2:
         return _from_pair(list(array.T), ["column 0", "column 1"])
     if array.ndim > 1 and array.shape[1:] != (1,):
@@ -88,11 +93,13 @@ def read_survival(y: Any) -> SurvivalData:
     return _validated(column_or_1d(array, warn=True), None)
 
 
-def _from_pair(columns: list[_Column], names: list[str]) -> SurvivalData:
+def _from_pair(
+    columns: list[_Column], names: list[str], conventional: bool = False
+) -> SurvivalData:
     """Find the indicator by type, then by values, and last by name."""
     numbers = [_numbers(column, name) for column, name in zip(columns, names, strict=True)]
     seen = [values[~np.isnan(values)] for values in numbers]
-    words = [set(re.findall("[a-z]+", name.lower())) for name in names]
+    words = [set(_words(name).split()) for name in names]
     for clue in (
         [column.dtype == np.bool_ for column in columns],
         [np.isin(values, (0, 1)).all() for values in seen],
@@ -102,12 +109,7 @@ def _from_pair(columns: list[_Column], names: list[str]) -> SurvivalData:
     ):
         if sum(clue) == 1:
             event = int(np.argmax(clue))
-            if words[event] & {"censored", "iscensored"} and "not" not in words[event]:
-                raise ValueError(
-                    f"The indicator in y is named {names[event]!r}, but True or 1 must mean "
-                    "that the event was seen. Say which is meant with "
-                    "survival_target(time=..., event=...)."
-                )
+            _check_indicator_name(names[event], conventional)
             return _validated(numbers[1 - event], numbers[event])
     raise ValueError(
         f"The time and the event indicator cannot be told apart in y ({listing(names)}): "
@@ -116,10 +118,34 @@ def _from_pair(columns: list[_Column], names: list[str]) -> SurvivalData:
     )
 
 
+def _words(name: str) -> str:
+    return " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()))
+
+
+def _check_indicator_name(name: str, conventional: bool) -> None:
+    words = _words(name)
+    if _NEGATED.search(words):
+        return
+    remedy = (
+        "Say which is meant with survival_target(time=..., event=...): if 1 means censored, "
+        f"pass event=y[{name!r}] == 0."
+    )
+    if _REVERSED.search(words.replace(" ", "")):
+        raise ValueError(
+            f"The indicator in y is named {name!r}, but True or 1 must mean that the event was "
+            f"seen. {remedy}"
+        )
+    if _TWO_WAY.search(words) and not conventional:
+        warn(
+            f"The indicator in y is named {name!r}, which some data sets use for the censored "
+            f"rows. True or 1 was read as an event. {remedy}"
+        )
+
+
 def _numbers(column: _Column, name: str) -> Floats:
     """Convert to floats, with NaN for every kind of missing value."""
     is_object = column.dtype == object
-    if column.dtype.kind in "mM" or (is_object and any(isinstance(c, _TEMPORAL) for c in column)):
+    if column.dtype.kind in "mM" or (is_object and any(isinstance(c, TEMPORAL) for c in column)):
         raise ValueError(
             f"y holds dates or timedeltas in {name!r}. Give times as numbers in a unit of "
             "your choice, such as (end - start) / pandas.Timedelta(days=1)."

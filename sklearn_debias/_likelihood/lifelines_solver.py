@@ -2,12 +2,16 @@
 
 import warnings
 from dataclasses import replace
+from threading import Lock
 
 import numpy as np
 import pandas as pd
 
 from .objective import Objective
 from .solver import RawFit, maximise
+
+#: lifelines swaps the warning filters as it works, which two threads must not do at once.
+_FILTERS = Lock()
 
 
 def require_lifelines() -> None:
@@ -48,7 +52,7 @@ def maximise_with_lifelines(
     frame = frame.assign(time=np.exp(outcome.y / unit), event=outcome.d)
     fitter = getattr(lifelines, fitter_name)()
     advice = 'Use solver="native".'
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
         try:
             fitter.fit(frame, "time", "event", fit_options={"maxiter": max_iter, "ftol": 1e-14})

@@ -86,7 +86,7 @@ class AssumptionDisplay:
             The drawn display.
         """
         model, X, _ = unwrap(estimator, X)
-        found = replay(model, X, y)
+        found = replay(estimator, X, y)
         design = found.raw.objective.design
         predictors, usable = leave_one_out(found.raw)
         if design.rank == 0 or np.ptp(predictors[usable]) == 0:
@@ -140,7 +140,8 @@ class AssumptionDisplay:
             This display.
         """
         plt = import_pyplot()
-        if ax is None:
+        is_own_figure = ax is None
+        if is_own_figure:
             _, ax = plt.subplots(1, 3, figsize=(11, 3.9), layout="constrained")
         self.ax_ = np.ravel(ax)
         if len(self.ax_) != 3:
@@ -156,7 +157,13 @@ class AssumptionDisplay:
         if concerns:
             advice = f"Prefer bootstrap(): {' and '.join(concerns)}."
         self.figure_ = self.ax_[0].figure
-        self.figure_.suptitle(fill(advice, 110), color="C3" if concerns else "black")
+        color = "C3" if concerns else "black"
+        if is_own_figure:
+            self.figure_.suptitle(fill(advice, 110), color=color)
+        else:
+            label = self.ax_[1].xaxis.label
+            style = {"ha": "center", "va": "top", "color": color}
+            self.ax_[1].annotate(fill(advice, 40), (0.5, -0.5), xycoords=label, **style)
         return self
 
     def _draw_predictors(self, ax: Any) -> None:

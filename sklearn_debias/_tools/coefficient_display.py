@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._inference.summary import exponentiated
 from .pyplot import import_pyplot
 from .unwrap import unwrap
 
@@ -24,6 +25,8 @@ class CoefficientDisplay:
         One row for each coefficient, with the columns of ``summary()``.
     level : float, default=0.95
         The confidence level of the table's intervals, for the legend.
+    exponentiate : bool, default=False
+        Whether to draw ratios, on a log axis. A table of ratios is always drawn so.
 
     Attributes
     ----------
@@ -33,8 +36,10 @@ class CoefficientDisplay:
         The axes. More than 50 features are set in several panels, on one scale.
     """
 
-    def __init__(self, table: pd.DataFrame, *, level: float = 0.95) -> None:
-        self.table = table
+    def __init__(
+        self, table: pd.DataFrame, *, level: float = 0.95, exponentiate: bool = False
+    ) -> None:
+        self.table = exponentiated(table) if exponentiate else table
         self.level = level
 
     @classmethod
@@ -45,6 +50,7 @@ class CoefficientDisplay:
         level: float = 0.95,
         feature_names: Sequence[str] | None = None,
         ax: Any = None,
+        exponentiate: bool = False,
     ) -> Self:
         """Draw the coefficients of a fitted estimator.
 
@@ -58,6 +64,8 @@ class CoefficientDisplay:
             Names in place of those that the estimator or pipeline knows.
         ax : matplotlib Axes, default=None
             Where to draw all the features. By default a figure is sized to fit them.
+        exponentiate : bool, default=False
+            Whether to draw odds, hazard or time ratios, on a log axis.
 
         Returns
         -------
@@ -66,8 +74,8 @@ class CoefficientDisplay:
         """
         model, _, names = unwrap(estimator)
         table = model.summary(level, names if feature_names is None else feature_names)
-        features = table.iloc[int(model._has_intercept_) :].iloc[: model.n_features_in_]
-        return cls(features, level=level).plot(ax=ax)
+        features = table.iloc[int(model._has_intercept_) :].iloc[: len(model.coef_names_)]
+        return cls(features, level=level, exponentiate=exponentiate).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the table.
@@ -99,7 +107,10 @@ class CoefficientDisplay:
 
     def _draw(self, ax: Any, table: pd.DataFrame, rows: int) -> None:
         place = np.arange(len(table))
-        ax.axvline(0, color="0.6", linewidth=0.8)
+        is_ratio = bool(self.table.attrs.get("exponentiated"))
+        if is_ratio:
+            _use_log_axis(ax)
+        ax.axvline(int(is_ratio), color="0.6", linewidth=0.8)
         ax.hlines(place, table["ci_lower"], table["ci_upper"], color="C0", linewidth=1.2)
         label = f"corrected, {100 * self.level:g}% interval"
         ax.plot(table["estimate"], place, "o", color="C0", markersize=4, label=label)
@@ -109,6 +120,16 @@ class CoefficientDisplay:
             for name, value in table["estimate"].items()
         ]
         ax.set_yticks(place, [name.replace("$", r"\$") for name in names], fontsize=8)
-        ax.set(ylim=(rows - 0.3, -0.7), xlabel="coefficient")
+        ax.set(ylim=(rows - 0.3, -0.7), xlabel="ratio" if is_ratio else "coefficient")
         ax.grid(axis="y", color="0.93")
         ax.set_axisbelow(True)
+
+
+def _use_log_axis(ax: Any) -> None:
+    """Label it with plain numbers, as journals do."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 from scipy.special import chdtrc
 
+from .._input.coding import as_list, resolve_integer_labels
+from .._input.frames import column_labels
 from .._likelihood.solver import maximise
 from .._text import listing
-from .unwrap import replay, unwrap
+from .unwrap import known_names, replay, steps, unwrap
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ def likelihood_ratio_test(
     X, y : array-like
         The data on which ``est`` was fitted.
     features : str, int or iterable of them
-        Names or positions of the columns that reach the final estimator. Columns that
-        the fit dropped add no degree of freedom.
+        Names or positions of the columns that reach the final estimator. A factor is
+        tested whole; name one level as ``"site[b]"``. Columns that the fit dropped
+        add no degree of freedom.
 
     Returns
     -------
@@ -58,9 +60,11 @@ def likelihood_ratio_test(
     >>> result.df, result.p_value < 0.001
     (2, True)
     """
-    model, X, names = unwrap(est, X)
-    tested = _positions(features, names)
-    full = replay(model, X, y)
+    model, reaching, columns = unwrap(est, X)
+    coding = model._coding().renamed(columns)
+    tested = coding.select(_unambiguous(as_list(features), est, X, reaching))
+    names = coding.names
+    full = replay(est, reaching, y)
     objective = full.raw.objective
     design = objective.design.without(tested)
     df = objective.design.rank - design.rank
@@ -76,20 +80,19 @@ def likelihood_ratio_test(
     return LikelihoodRatioResult(statistic, df, float(chdtrc(df, statistic)))
 
 
-def _positions(features: Any, names: list[str]) -> list[int]:
-    positions = []
-    is_group = isinstance(features, Iterable) and not isinstance(features, str)
-    for feature in features if is_group else [features]:
-        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
-        if isinstance(feature, str) and feature in names:
-            positions.append(names.index(feature))
-        elif is_index and -len(names) <= feature < len(names):
-            positions.append(int(feature) % len(names))
-        else:
-            raise ValueError(
-                f"Unknown feature {feature!r}. Give a position from 0 to {len(names) - 1}, or "
-                f"one of the names {listing(names)}."
-            )
-    if not positions:
+def _unambiguous(features: Any, est: Any, X: Any, reaching: Any) -> list[Any]:
+    """Refuse what could mean one column of the user's frame, and another of the model's."""
+    given = column_labels(X)
+    if len(steps(est)) > 1 and given != column_labels(reaching):
+        resolve_integer_labels(features, given, direct=False)
+    features = resolve_integer_labels(features, column_labels(reaching), direct=True)
+    if not features:
         raise ValueError("features is empty. Name at least one feature to test.")
-    return positions
+    lost = [name for name in features if isinstance(name, str) and name in (given or ())]
+    if lost and known_names(est) is None:
+        raise ValueError(
+            f"A step of the pipeline cannot name its output, so {listing(lost)} cannot be traced "
+            "to the final estimator. Give positions among the columns that reach it, or give "
+            "that step a get_feature_names_out method."
+        )
+    return features

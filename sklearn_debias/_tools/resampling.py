@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from .._estimators.base import DebiasedEstimator
@@ -21,7 +20,7 @@ from .._input.outcome import Outcome
 from .._input.survival_target import survival_target
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
-from .unwrap import replay, unwrap
+from .unwrap import as_fitted, replay, unwrap
 
 #: The prior spread of the remaining slope. It matters only if there is almost no signal.
 _SLOPE_SPREAD = 0.25
@@ -39,11 +38,15 @@ class BootstrapResult:
     _variance: Floats = field(repr=False)
 
     def summary(
-        self, level: float = 0.95, feature_names: Sequence[str] | None = None
+        self,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return a table like the estimator's own ``summary``, with the same arguments."""
         names = self._names if feature_names is None else feature_names
-        return self._model._table(self._values, self._variance, level, names)
+        return self._model._table(self._values, self._variance, level, names, exponentiate)
 
 
 def bootstrap(
@@ -84,7 +87,7 @@ def bootstrap(
     Returns
     -------
     result : object
-        With the method ``summary(level, feature_names)``, as on the estimator, and the
+        With the method ``summary``, as on the estimator, and the
         counts ``n_resamples`` and ``n_failed``. Failed resamples also cause a warning.
 
     Examples
@@ -103,11 +106,11 @@ def bootstrap(
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
     model, X, names = unwrap(est, X)
     first, *seeds = _seeds(random_state, n_resamples + 1)
-    gamma = plausible_coefficients(replay(model, X, y), n_resamples, np.random.default_rng(first))
+    gamma = plausible_coefficients(replay(est, X, y), n_resamples, np.random.default_rng(first))
     truths = _truths(model, gamma)
     X, observed = copy(model)._read_training(model._read(X), y)
 
-    template = clone(model).set_params(calibrate=False)
+    template = as_fitted(model)
     fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
         delayed(_refit)(template, X, truth, observed, seed)
         for truth, seed in zip(truths, seeds, strict=True)
@@ -151,13 +154,13 @@ def _refit(
     natural = template._natural(truth)
     risk = X @ natural[1:-1] + natural[0] + natural[-1] * observed.centre
     drawn = simulate(template._family, risk, natural[-1], observed, np.random.default_rng(seed))
-    model = clone(template)
+    model = copy(template)
     try:
         y: Any = drawn.d
         if drawn.y is not None:
             with np.errstate(over="ignore"):
                 y = survival_target(time=np.exp(drawn.y + drawn.centre), event=drawn.d)
-        model._fit_quietly(X, y)
+        model._fit_coded(X, y)
     except ValueError as error:
         return str(error)
     if not model.converged_:
@@ -184,7 +187,7 @@ def _adjust(
 ) -> tuple[Floats, Floats]:
     """Return the estimates and variances, corrected by the refits' errors."""
     rows = model._rows()
-    is_coef = np.r_[False, np.ones(model.n_features_in_, dtype=bool), False][rows]
+    is_coef = np.r_[False, np.ones(len(model.coef_names_), dtype=bool), False][rows]
     values, variance = model._parameters()[rows], np.diag(model.covariance_)
 
     # The slope of the refits on the truth, with each coefficient weighted by its precision.

@@ -1,0 +1,52 @@
+"""Pickles that every later release can load."""
+
+from importlib import import_module
+from typing import Any, SupportsIndex
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from .._input.features import feature_names
+
+#: The layout of a fitted estimator's attributes. A change needs a migration.
+_FORMAT = 2
+_PACKAGE = "sklearn_debias"
+
+
+def _blank(name: str) -> Any:
+    """Make an instance of a public class. Pickles call this, so it must keep its name."""
+    return object.__new__(getattr(import_module(_PACKAGE), name))
+
+
+_blank.__module__ = _PACKAGE
+
+
+class VersionedEstimator(BaseEstimator):
+    """An estimator whose pickle names no private module, and says which format it has."""
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        name = type(self).__name__
+        if getattr(import_module(_PACKAGE), name, None) is not type(self):  # a user's subclass
+            return super().__reduce_ex__(protocol)
+        return _blank, (name,), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format")
+        if version > _FORMAT:
+            raise ValueError(
+                "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
+            )
+        super().__setstate__(state)
+        if version == 1:
+            _migrate_format_1(self)
+
+
+def _migrate_format_1(model: Any) -> None:
+    if hasattr(model, "coef_"):
+        model.coef_names_ = np.array(feature_names(model), dtype=object)
+        model._levels_, model._level_columns_ = np.array([], dtype=str), np.array([], dtype=np.intp)
+        model._falls_back_ = isinstance(model.alpha, str)

@@ -1,0 +1,165 @@
+"""Tell a column of levels from one of numbers, and match cells to levels."""
+
+import datetime
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._text import listing, rows_where
+from .._typing import Floats, Indices
+
+TEMPORAL = (
+    *(datetime.date, datetime.time, datetime.timedelta),
+    *(np.datetime64, np.timedelta64, pd.Period),
+)
+#: What files hold in place of a number: a mark for a missing one, or one with a comma.
+_SPOILT = re.compile(
+    r"(#?n[./]?[ad]\.?|nan|<na>|null|none|missing|[-+]?inf|#\w+[/0!?]+|[-.?*]*)"
+    r"|[-+]?[\d. ]*\d,[\d,.]*\d",
+    re.IGNORECASE,
+)
+#: A number with a bound, a currency or a unit, or a date.
+_MEASURED = re.compile(
+    r"[<>~$€£]?=? ?[-+\u2212]?\d[\d.,' ]*[%a-zµ/ ]{0,6}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}.*",
+    re.IGNORECASE,
+)
+_FEW_LEVELS, _MANY_LEVELS = 10, 100
+_DECLARE = 'If its values really are levels, declare that with astype("category").'
+
+
+def is_temporal(dtype: Any) -> bool:
+    """Tell whether a numpy or pandas type holds dates or durations."""
+    return getattr(dtype, "kind", None) in ("m", "M") or isinstance(dtype, pd.PeriodDtype)
+
+
+def refuse_dates(name: str) -> None:
+    """Dates would otherwise turn into counts of an arbitrary unit, or into levels."""
+    raise ValueError(
+        f"X has dates or durations in column {name!r}. Convert them to numbers in a unit of "
+        "your choice, such as days."
+    )
+
+
+def find_levels(column: pd.Series, name: str) -> list[str]:
+    """Return the levels that occur, with the reference first. Numbers have none."""
+    codes, values = _distinct(column, name)
+    counts = np.bincount(codes[codes >= 0], minlength=len(values))
+    is_number = np.isfinite(_parse(values))
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_number.all() and (not declared or column.cat.ordered or len(values) <= 2):
+        return []
+    labels = np.array([_label(value) for value in values], dtype=str)
+    if not declared:
+        if not any(isinstance(value, str | pd.Interval) for value in values[~is_number]):
+            return []  # infinities or foreign objects, which reading them as numbers reports
+        _refuse_spoilt_numbers(name, labels, counts, is_number)
+        if all(isinstance(value, pd.Interval) for value in values):
+            labels = labels[np.argsort(values)]
+        else:
+            labels = np.sort(labels)
+    levels = list(dict.fromkeys(labels[counts > 0].tolist()))
+    mostly_single = len(levels) > max(len(column) / 2, min(_FEW_LEVELS, len(column) - 1))
+    if mostly_single or (len(levels) > _MANY_LEVELS and not declared):
+        raise ValueError(
+            f"Column {name!r} of X has {len(levels):,} different values in {len(column):,} rows, "
+            f"such as {levels[0]!r}, so it looks like an identifier and not a factor. Drop it, "
+            f"convert it to numbers, or merge its levels. {'' if mostly_single else _DECLARE}"
+        )
+    return levels
+
+
+def level_codes(column: pd.Series, name: str, levels: list[str]) -> Indices:
+    """Return each cell's place in ``levels``. The integer 1 matches the float 1.0."""
+    codes, values = _distinct(column, name)
+    labels = [_label(value) for value in values]
+    missing = np.array([not label.strip() for label in labels] + [True])[codes]
+    if missing.any():
+        raise ValueError(
+            f"X has missing levels in column {name!r}, at {rows_where(missing)}. Give them a "
+            'level of their own, such as "unknown", impute them, or drop the rows.'
+        )
+    places = {_whole(level): j for j, level in enumerate(levels)}
+    places |= {level: j for j, level in enumerate(levels)}
+    found = np.array([places.get(x, places.get(_whole(x), -1)) for x in labels], dtype=np.intp)
+    unseen = found[codes] < 0
+    if unseen.any():
+        raise ValueError(
+            f"Column {name!r} of X has levels that fit did not see: "
+            f"{listing(labels[j] for j in np.unique(codes[unseen]))}, at {rows_where(unseen)}. "
+            f"The known ones are {listing(levels)}. Merge rare levels before splitting the data."
+        )
+    return found[codes]
+
+
+def numbers(column: pd.Series, name: str) -> Floats:
+    """Read a column of any type as numbers, with NaN where it is missing."""
+    codes, values = _distinct(column, name)
+    parsed = _parse(values)
+    for place in np.flatnonzero(np.isnan(parsed)):
+        if (rows := codes == place).any():
+            if not isinstance(values[place], str | pd.Interval):
+                float(values[place])  # raises the TypeError that scikit-learn's users expect
+            raise ValueError(
+                f"X has text in columns {name!r}, such as {values[place]!r} at {rows_where(rows)}; "
+                "could not convert string to float. Text is read as a factor only in a data "
+                "frame, and only if the column was one in fit."
+            )
+    return np.append(parsed, np.nan)[codes]
+
+
+def _distinct(column: pd.Series, name: str) -> tuple[Indices, Any]:
+    """Return codes, which are -1 where a cell is missing, and the values that they stand for."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        try:
+            codes, values = pd.factorize(column)
+        except TypeError:
+            raise TypeError(
+                f"Column {name!r} of X holds lists or other containers, but each cell of the "
+                "argument must be a string or a real number."
+            ) from None
+    values = np.asarray(values.astype(object))
+    if any(isinstance(value, TEMPORAL) for value in values):
+        refuse_dates(name)
+    return codes.astype(np.intp), values
+
+
+def _parse(values: Any) -> Floats:
+    def parse(value: Any) -> float:
+        try:
+            # Python would read the level "1_2" as twelve.
+            return np.nan if isinstance(value, str) and "_" in value else float(value)
+        except (TypeError, ValueError):
+            return np.nan
+
+    return np.array([parse(value) for value in values], dtype=np.float64)
+
+
+def _label(value: Any) -> str:
+    return _whole(str(value)) if isinstance(value, Real) else str(value)
+
+
+def _whole(label: str) -> str:
+    """Drop the ``.0`` of a whole number, alone or at the end of an interval."""
+    return re.sub(r"(?<=\d)\.0(?=$|[,)\]])", "", label)
+
+
+def _refuse_spoilt_numbers(name: str, labels: Any, counts: Indices, is_number: Any) -> None:
+    words = [label.strip() for label in labels[~is_number].tolist()]
+    spoilt = [word for word in words if _SPOILT.fullmatch(word)]
+    has_numbers = is_number.any() or any("," in word for word in spoilt)
+    measured = is_number.sum() + sum(bool(_MEASURED.fullmatch(word)) for word in words)
+    if (
+        (has_numbers and len(spoilt) == len(words))
+        or measured > max(_FEW_LEVELS, len(labels) / 2)
+        or counts[is_number].sum() > 0.95 * counts.sum()
+    ):
+        raise ValueError(
+            f"X has text in columns {name!r}, such as {(spoilt or words)[0]!r}, among what look "
+            "like numbers or dates. Convert the column to numbers (pandas.read_csv has the "
+            f"arguments na_values and decimal), and impute any that are missing. {_DECLARE}"
+        )

@@ -1,0 +1,80 @@
+"""Bring pandas, polars and pyarrow data to one form, and compare their row labels."""
+
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+
+from .._text import warn
+
+
+def column_labels(table: Any) -> list[Any] | None:
+    """Return the labels of a frame's columns, or None for anything else. Nothing is copied."""
+    if isinstance(table, pd.DataFrame):
+        return list(table.columns)
+    wrapped = _wrapped(table)
+    return wrapped.columns if isinstance(wrapped, nw.DataFrame) else None
+
+
+def to_pandas(data: Any) -> Any:
+    """Convert any frame or series, keeping its categories. Masked cells become missing."""
+    if np.ma.isMaskedArray(data) and data.dtype.names is None and np.ma.is_masked(data):
+        cells = data.data.astype(object)
+        cells[data.mask] = None
+        return cells
+    if isinstance(data, pd.DataFrame) and any(map(_is_arrow_dictionary, data.dtypes)):
+        return pd.concat([to_pandas(column) for _, column in data.items()], axis=1)
+    if isinstance(data, pd.Series) and _is_arrow_dictionary(data.dtype):
+        return to_pandas(data.array.__arrow_array__()).rename(data.name).set_axis(data.index)
+    wrapped = _wrapped(data)
+    if isinstance(wrapped, nw.Series):
+        return _series(wrapped)
+    if isinstance(wrapped, nw.DataFrame):
+        return pd.DataFrame({name: _series(wrapped[name]) for name in wrapped.columns}, copy=False)
+    return data
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def _wrapped(data: Any) -> Any:
+    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series):
+        return data
+    if nw.dependencies.is_polars_lazyframe(data):
+        raise TypeError("A lazy frame holds no rows yet. Call its collect() method first.")
+    return nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
+
+
+def _series(column: Any) -> pd.Series:
+    """Convert one column. The libraries' own converters would need pyarrow."""
+    if column.dtype == nw.Categorical or column.dtype == nw.Enum:
+        cells, ordered = column.to_list(), nw.is_ordered_categorical(column)
+        # Polars shares a Categorical's dictionary between columns, and gives it no order.
+        is_declared = column.dtype == nw.Enum or not column.implementation.is_polars()
+        declared = column.cat.get_categories().drop_nulls().to_list() if is_declared else None
+        return pd.Series(pd.Categorical(cells, declared, ordered and is_declared))
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+        return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list(), dtype=object)
+
+
+def check_row_order(**data: Any) -> None:
+    """Warn if two pandas objects label the same rows, but in different orders."""
+    labelled = [(k, v.index) for k, v in data.items() if isinstance(v, pd.DataFrame | pd.Series)]
+    for place, (name, index) in enumerate(labelled):
+        for earlier, other in labelled[:place]:
+            if _is_reordering(index, other):
+                warn(
+                    f"{earlier} and {name} have the same index labels in a different order. "
+                    "Their rows were paired by position, not by label. If the labels identify "
+                    f"the rows, pass {name}.loc[{earlier}.index]; if not, reset both indexes."
+                )
+                return
+
+
+def _is_reordering(first: pd.Index, second: pd.Index) -> bool:
+    if len(first) != len(second) or first.nlevels != second.nlevels or first.equals(second):
+        return False
+    return bool(first.isin(second).all() and second.isin(first).all())
