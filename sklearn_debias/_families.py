@@ -1,17 +1,34 @@
 """What one observation contributes to each model.
 
-Every model has the log likelihood ``u(z, d) = d * z - b * A(z)``, to which a survival
-model adds ``d * log(rho)``. The derivatives here are all in ``z``.
+Every model has a log likelihood ``u(z, d)``, to which an exact event time adds
+``log(rho)``. The derivatives here are in ``z``.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import logit, wrightomega
 
 from ._typing import Floats
+
+Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
+
+
+class Terms(NamedTuple):
+    """Each row's log likelihood, its slope in ``z`` and its negated curvature.
+
+    If some rows are intervals, the rest are the same in ``gap``, their width in ``z``.
+    """
+
+    value: Floats
+    score: Floats
+    weight: Floats
+    gap_score: Floats | None = None
+    gap_cross: Floats | None = None
+    gap_weight: Floats | None = None
 
 
 class Family(ABC):
@@ -27,8 +44,17 @@ class Family(ABC):
     z_max: ClassVar[float] = np.inf
 
     @abstractmethod
-    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return ``u`` and its first three derivatives."""
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        """Return ``u`` and its first two derivatives."""
+
+    def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
+        """Return them for rows of any kind. With a ``gap``, an event is in ``(z - gap, z]``."""
+        value, score, second = self.derivatives(z, d)
+        return Terms(value, score, -second)
+
+    def log_density(self, z: Floats) -> Derivatives:
+        """Return that of the latent noise, with its derivatives."""
+        return self.derivatives(z, np.ones(1))
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         """Return the ``z`` that solves ``z = w + tau * u'(z, d)``. Override it for speed."""
@@ -53,14 +79,43 @@ class SurvivalFamily(Family):
     def cumulative_hazard(self, z: Floats) -> Floats:
         """Return minus the log of the survival probability, for any ``z``."""
 
+    def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
+        terms = super().terms(z, d)
+        if gap is None:
+            return terms
+        gap = np.broadcast_to(gap, z.shape)
+        wide, zeros = gap > 0, np.zeros((3, *z.shape))
+        merged = [*terms[:3], *zeros]
+        for whole, part in zip(merged, self._interval(z[wide], gap[wide]), strict=True):
+            whole[wide] = part
+        return Terms(*merged)
 
+    def _interval(self, z: Floats, gap: Floats) -> Terms:
+        bounded = np.isfinite(gap)
+        low = np.where(bounded, z - gap, z)
+        early = np.where(bounded, self.cumulative_hazard(np.minimum(low, 200.0)), 0.0)
+        between = self.cumulative_hazard(np.minimum(z, 200.0)) - early
+        value = np.log(np.maximum(-np.expm1(-between), 1e-300)) - early
+        (top, top_slope, _), (bottom, bottom_slope, _) = self.log_density(z), self.log_density(low)
+        top, bottom = (np.exp(np.minimum(density - value, 100.0)) for density in (top, bottom))
+        bottom *= bounded
+        score = top - bottom
+        weight = np.maximum(score * score - top * top_slope + bottom * bottom_slope, 0.0)
+        cross, gap_weight = bottom * (score - bottom_slope), bottom * (bottom + bottom_slope)
+        return Terms(value, score, weight, bottom, cross, gap_weight)
+
+
+@dataclass(frozen=True)
 class Logistic(Family):
-    """Binary outcomes: ``A(z) = log(1 + exp(z))`` and ``b = 1``."""
+    """Binary outcomes: ``u = d * z - b * log(1 + exp(z))`` with ``b = 1``."""
 
     def _b(self, d: Floats) -> Floats:
         return np.ones_like(d)
 
-    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def log_density(self, z: Floats) -> Derivatives:
+        return LogLogistic().derivatives(z, np.ones(1))
+
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         b = self._b(d)
         bounded = np.minimum(np.maximum(z, -200.0), 200.0)
         odds = np.exp(bounded)
@@ -69,7 +124,7 @@ class Logistic(Family):
         upper = odds * lower
         second = -b * upper * lower
         value = d * z - b * (np.log1p(odds) + np.maximum(z - 200.0, 0.0))
-        return value, d * lower - (b - d) * upper, second, second * (lower - upper)
+        return value, d * lower - (b - d) * upper, second
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         # z + t * expit(z) = x is reflected onto z <= 0. There it is convex, and close
@@ -91,7 +146,7 @@ class Logistic(Family):
 
 
 class LogLogistic(Logistic, SurvivalFamily):
-    """Log-logistic times: ``A(z) = log(1 + exp(z))`` and ``b = 1 + d``."""
+    """Log-logistic times: the same with ``b = 1 + d``."""
 
     z_max = 22.0
 
@@ -102,17 +157,18 @@ class LogLogistic(Logistic, SurvivalFamily):
         return np.logaddexp(0.0, z)
 
 
+@dataclass(frozen=True)
 class Weibull(SurvivalFamily):
-    """Weibull times: ``A(z) = exp(z)`` and ``b = 1``."""
+    """Weibull times: ``u = d * z - exp(z)``."""
 
     strip = np.pi / 2
     variance = np.pi**2 / 6
     z_max = 3.5
 
-    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        # The cap keeps cubes finite; the likelihood is already 0 far below it.
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        # The cap keeps squares finite; the likelihood is already 0 far below it.
         second = -np.exp(np.minimum(z, 200.0))
-        return d * z + second, d + second, second, second
+        return d * z + second, d + second, second
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         x = w + tau * d

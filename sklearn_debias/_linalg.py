@@ -39,6 +39,8 @@ def _row_blocks(X: Floats) -> list[slice]:
 
 def weighted_gram(X: Floats, weight: Floats) -> Floats:
     """Return ``X.T @ diag(weight) @ X`` for non-negative weights."""
+    if weight.min(initial=1.0) == 1 == weight.max(initial=1.0):
+        return X.T @ X
     gram = np.zeros((X.shape[1], X.shape[1]))
     for rows in _row_blocks(X):
         block = X[rows] * np.sqrt(weight[rows])[:, None]
@@ -50,3 +52,19 @@ def row_norms(X: Floats, root: Floats) -> Floats:
     """Return the diagonal of ``X @ root.T @ root @ X.T``."""
     blocks = (X[rows] @ root.T for rows in _row_blocks(X))
     return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+
+
+def leverage(X: Floats, weight: Floats, counts: Floats) -> Floats:
+    """Return the diagonal of a weighted hat matrix, for one copy of each row."""
+    return weight * row_norms(X, inverse_root(weighted_gram(X, counts * weight)))
+
+
+def transport(source: Floats, target: Floats, floor: float = 0.0) -> Floats:
+    """Return ``sqrt(target @ inv(source))``, which turns one covariance into the other.
+
+    It does not depend on the coordinates. No variance shrinks below ``floor`` times itself.
+    """
+    lower = np.linalg.cholesky(source)
+    inverse = invert_triangle(lower)
+    ratios, axes = np.linalg.eigh(inverse @ target @ inverse.T)
+    return (lower @ axes * np.sqrt(np.maximum(ratios, floor))) @ (axes.T @ inverse)

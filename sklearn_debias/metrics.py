@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_consistent_length
 
-from ._estimators.survival import DebiasedSurvivalEstimator
-from ._inference.concordance import concordance
+from ._estimators.survival import DebiasedSurvivalEstimator, predictive_law
 from ._input.frames import check_row_order
 from ._input.survival_target import read_survival
+from ._prediction.concordance import concordance
 from ._tools.direction import predict_risk
 from ._tools.unwrap import unwrap
 
@@ -84,10 +84,10 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
     model, X, _ = unwrap(estimator, X)
     if not isinstance(model, DebiasedSurvivalEstimator):
         raise TypeError('This scorer is for survival models. Use scoring="neg_log_loss".')
-    risk, rho = model._predictor(model._read(X))
+    family, risk, rho = predictive_law(model, X)
     data = read_survival(y)
     check_consistent_length(risk, data.time)
     seen = data.time > 0  # a row censored at 0 has likelihood 1
     log_time, d = np.log(data.time[seen]), data.event[seen].astype(np.float64)
-    u = model._predictive().derivatives(risk[seen] + rho * log_time, d)[0]
+    u = family.derivatives(risk[seen] + rho * log_time, d)[0]
     return float(np.sum(u + d * (np.log(rho) - log_time)) / len(risk))

@@ -13,14 +13,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import sklearn_debias
-from helpers import MODELS, fit, make_data
-from store_estimators import load, outputs
+from helpers import ESTIMATORS, MODELS, fit, make_data
+from store_estimators import frame, load, outputs
 
 SURVIVAL_METHODS = {
-    "": "*, alpha='auto', calibrate=False, predict_type='time', solver='native', tol=1e-06, "
-    "max_iter=1000",
+    "": "*, alpha='auto', calibrate=False, focus='auto', predict_type='time', solver='native', "
+    "tol=1e-06, max_iter=1000",
     ".predict_risk": "X",
     ".predict_quantile": "X, q",
     ".predict_survival": "X, times",
@@ -29,7 +30,8 @@ SURVIVAL_METHODS = {
     ".score": "X, y, sample_weight=None",
 }
 LOGISTIC_METHODS = {
-    "": "*, alpha='auto', calibrate=False, fit_intercept=True, tol=1e-06, max_iter=1000",
+    "": "*, alpha='auto', calibrate=False, focus='auto', fit_intercept=True, tol=1e-06, "
+    "max_iter=1000",
     ".decision_function": "X",
     ".predict_proba": "X",
     ".predict_log_proba": "X",
@@ -66,7 +68,7 @@ SIGNATURES = {
 }
 SHARED_ATTRIBUTES = (
     "coef_ intercept_ raw_coef_ raw_intercept_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
-    "converged_ covariance_ n_features_in_ coef_names_"
+    "converged_ covariance_ n_features_in_ coef_names_ focus_"
 )
 ATTRIBUTES = {
     "logistic": "classes_",
@@ -75,8 +77,8 @@ ATTRIBUTES = {
 }
 LAYERS = [
     *("_typing", "_text", "_linalg"),
-    *("_families", "_input", "_likelihood", "_rs", "_inference", "_estimators", "_tools"),
-    *("metrics", "__init__"),
+    *("_families", "_input", "_likelihood", "_theory", "_correction", "_inference"),
+    *("_prediction", "_estimators", "_tools", "metrics", "__init__"),
 ]
 STORED = Path(__file__).parent / "stored"
 
@@ -129,6 +131,26 @@ def test_stored_estimators_reproduce_their_results(model, version):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("version", [1])
+@pytest.mark.filterwarnings("ignore:Some columns of X add nothing")
+def test_stored_estimators_work_with_every_tool(model, version):
+    X, y = make_data(model, n=60, p=3)
+    X = frame(X)
+    for est, _ in load(STORED / f"format{version}_{model}.pickle"):
+        again = clone(est).fit(X, y)
+        assert_allclose(again.raw_coef_, est.raw_coef_, atol=1e-6)
+        tests = [sklearn_debias.likelihood_ratio_test(each, X, y, "age") for each in (est, again)]
+        assert tests[0].statistic == pytest.approx(tests[1].statistic, rel=0.4)
+        table = sklearn_debias.bootstrap(est, X, y, n_resamples=20, random_state=0).summary()
+        assert table.estimate["age"] == pytest.approx(est.coef_.flat[0], rel=0.3)
+        assert not sklearn_debias.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
+        assert len(sklearn_debias.CoefficientDisplay.from_estimator(est).table) == 4
+        assert pickle.loads(pickle.dumps(est)).summary().equals(est.summary())
+        with pytest.raises(ValueError, match="not the data"):
+            sklearn_debias.bootstrap(est, X, y[::-1])
+
+
+@pytest.mark.parametrize("model", MODELS)
 def test_pickles_hold_plain_values_and_no_rows(model):
     small, large = (fit(model, *make_data(model, n=n), calibrate=True) for n in (200, 5000))
     assert len(pickle.dumps(large)) == len(pickle.dumps(small))
@@ -169,3 +191,12 @@ def test_each_layer_imports_only_those_before_it():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
+
+
+def test_the_tools_use_no_private_attribute_of_an_estimator():
+    root = Path(sklearn_debias.__file__).parent
+    private = {name for est in ESTIMATORS.values() for name in dir(est) if name[0] == "_"}
+    for path in [*root.glob("_tools/*.py"), root / "metrics.py"]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and not node.attr.endswith("__"):
+                assert node.attr not in private, path

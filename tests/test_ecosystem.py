@@ -25,7 +25,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from helpers import ESTIMATORS, MODELS, SURVIVAL, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
-from sklearn_debias._inference.concordance import concordance
+from sklearn_debias._prediction.concordance import concordance
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
 fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -52,6 +52,7 @@ def test_column_names_are_checked(model):
         *(("logistic", "alpha", value) for value in (-1, np.nan, np.inf, "big", None, True)),
         ("logistic", "calibrate", "yes"),
         ("logistic", "fit_intercept", None),
+        *(("logistic", "focus", value) for value in ("age", True, 3, [0.5], [True, False])),
         ("logistic", "tol", 0),
         ("logistic", "max_iter", 2.5),
         ("weibull", "predict_type", "hazard"),
@@ -120,9 +121,8 @@ def test_lifelines_solver_agrees_and_is_really_used(model):
 def test_lifelines_solver_limits(monkeypatch):
     X, y = make_data("weibull")
     with pytest.warns(UserWarning, match="separates"):
-        assert (
-            fit("weibull", np.c_[X, ~y["event"] & (X[:, 1] > 1)], y, solver="lifelines").alpha_ > 0
-        )
+        est = fit("weibull", np.c_[X, ~y["event"] & (X[:, 1] > 1)], y, solver="lifelines")
+    assert est.focus_.tolist() == [10]
     with pytest.raises(ValueError, match=r"alpha.*lifelines"):
         fit("weibull", X, y, solver="lifelines", alpha=0.1)
     monkeypatch.setitem(sys.modules, "lifelines", None)

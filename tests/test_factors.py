@@ -76,13 +76,13 @@ def test_a_factor_is_its_dummies(model, form):
 
 def test_codes_are_levels_as_in_a_formula():
     X, y = pd.DataFrame({"site": pd.Categorical(CODES + 1), "age": AGE}), response()
-    est, data = fit("logistic", X, y), X.assign(y=y)
+    est, data = fit("logistic", X, y, focus=None), X.assign(y=y)
     full, null = (smf.logit(f"y ~ {terms}", data).fit(disp=0) for terms in ("site + age", "age"))
     assert_allclose(est.raw_coef_[0], full.params[1:])
     for whole in ("site", 0, ["site[2]", "site[3]", "site[4]"]):
         result = likelihood_ratio_test(est, X, y, whole)
         assert result.df == 3
-        assert result.statistic == pytest.approx(2 * (full.llf - null.llf), rel=0.03)
+        assert result.statistic == pytest.approx(2 * (full.llf - null.llf) * est.tau_ / est.v_**2)
     assert likelihood_ratio_test(est, X, y, 1) == likelihood_ratio_test(est, X, y, "age")
     assert_allclose(est.predict_proba(X.astype(float)), est.predict_proba(X))
     names = ["(intercept)", "s[2]", "s[3]", "s[4]", "a"]

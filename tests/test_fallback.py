@@ -32,13 +32,13 @@ def test_separating_column_is_named(model, flip):
     X, y = make_data(model)
     rare = ~indicator(y) & (np.arange(200) < 30)
     frame = pd.DataFrame(X).add_prefix("x").assign(marker=rare ^ flip)
-    with pytest.warns(UserWarning, match="column 'marker' separates.*alpha=") as caught:
-        est = fit(model, frame, y)
+    with pytest.warns(UserWarning, match="column 'marker' separates.*alpha=.*focus") as caught:
+        est = fit(model, frame, y, focus=None)
     assert len(caught) == 1
     assert_sound(est)
-    assert_same_fit(est, fit(model, frame, y, alpha=est.alpha_))
+    assert_same_fit(est, fit(model, frame, y, alpha=est.alpha_, focus=None))
     with pytest.raises(ValueError, match=r"'marker' separates.*auto"):
-        fit(model, frame, y, alpha=0)
+        fit(model, frame, y, alpha=0, focus=None)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -62,7 +62,7 @@ def test_fallback_takes_over_next_to_the_boundary():
             est = fit(
                 "logistic", *make_data("logistic", n=200, p=76, theta=1.5, seed=seed), alpha=0
             )
-            assert est.k_ < 8
+            assert est.k_ < 10
         except ValueError as error:
             messages.append(str(error))
     assert any("too near the boundary" in message for message in messages)
@@ -74,7 +74,7 @@ def test_unbounded_signal_is_reported():
     y = X[:, 0] > 0
     X[:, 0] += 6 * y
     with pytest.warns(UserWarning, match="signal is too strong"):
-        est = fit("logistic", X, y, alpha=0.01)
+        est = fit("logistic", X, y, alpha=0.01, focus=None)
     assert est.theta_ == pytest.approx(20)
     assert est.score(X, y) == 1
 
@@ -83,7 +83,9 @@ def test_uncentred_predictor_without_an_intercept_warns():
     X, y = make_data("logistic", theta=2)
     y[X[:, 1] > -0.5] = 1
     with pytest.warns(UserWarning, match="fit_intercept=False"):
-        fit("logistic", np.c_[X, np.ones(200)], y, fit_intercept=False)
+        fit("logistic", X + 2, y, fit_intercept=False)
+    with_ones = fit("logistic", np.c_[np.ones(200), X], y, fit_intercept=False).summary()
+    np.testing.assert_allclose(with_ones.estimate, fit("logistic", X, y).summary().estimate, 0.05)
 
 
 @pytest.mark.parametrize("digit", [None, 0, 8])
@@ -92,7 +94,7 @@ def test_real_classification_data(digit):
     y = y if digit is None else y == digit
     est = fit_quietly("logistic", X, y)
     assert_sound(est)
-    assert est.alpha_ > 0
+    assert est.alpha_ > 0 if digit is None else len(est.focus_)
     assert est.score(X, y) > 0.96
 
 

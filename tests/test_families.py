@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 from helpers import FAMILIES
 from sklearn_debias._families import Family
-from sklearn_debias._inference.blurred import Blurred
+from sklearn_debias._prediction.blurred import Blurred
 
 ALL = FAMILIES | {"blurred": Blurred(FAMILIES["weibull"], 0.8)}
 Z = np.linspace(-8, 3, 23)
@@ -16,7 +16,7 @@ Z = np.linspace(-8, 3, 23)
 def test_derivatives_are_numerical_derivatives(name, d):
     d, h = np.full_like(Z, d), 1e-5
     up, down = (np.array(ALL[name].derivatives(Z + step, d)) for step in (h, -h))
-    assert_allclose(ALL[name].derivatives(Z, d)[1:], (up - down)[:3] / (2 * h), atol=1e-7)
+    assert_allclose(ALL[name].derivatives(Z, d)[1:], (up - down)[:2] / (2 * h), atol=1e-7)
 
 
 @pytest.mark.parametrize(

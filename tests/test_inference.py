@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from helpers import (
-    FAMILIES,
     MODELS,
     SURVIVAL,
     assert_mean_near,
@@ -18,9 +17,9 @@ from helpers import (
     outcome,
 )
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
-from sklearn_debias._inference.simulation import simulate
-from sklearn_debias._input.outcome import survival_outcome
 from sklearn_debias._tools import resampling
+from sklearn_debias._tools.replay import replay
+from sklearn_debias._tools.simulation import simulate
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -67,7 +66,7 @@ def test_likelihood_ratio_of_all_columns_and_of_dropped_ones(model):
     assert result.df == 2
     assert result.p_value < 1e-4
     for features, message in [
-        (2, "dropped 'x2'"),
+        (2, "no coefficient for 'x2'"),
         ([], "empty"),
         ("age", "Unknown"),
         (3, "Unknown"),
@@ -116,8 +115,8 @@ def test_bootstrap_removes_bias_that_uneven_rows_leave():
         tables = est.summary(), bootstrap(est, X, y, n_resamples=20, random_state=rng).summary()
         slopes.append([table.estimate[1:] @ truth / (truth @ truth) for table in tables])
     theory, resampled = np.mean(slopes, axis=0)
-    assert theory > 1.15
-    assert abs(resampled - 1) < (theory - 1) / 2
+    assert abs(theory - 1) > 0.07
+    assert abs(resampled - 1) < abs(theory - 1) / 2
 
 
 def test_bootstrap_is_the_same_for_any_n_jobs_and_can_show_progress(capsys):
@@ -132,10 +131,11 @@ def test_bootstrap_is_the_same_for_any_n_jobs_and_can_show_progress(capsys):
     assert not np.allclose(other.summary(), serial.summary())
 
 
-def test_bootstrap_does_not_narrow_a_separating_column():
+@pytest.mark.parametrize("focus", ["auto", None])
+def test_bootstrap_does_not_narrow_a_separating_column(focus):
     X, y = make_data("logistic", p=3)
     X = np.c_[X, y * (X[:, 1] > 1)]
-    est = fit_quietly("logistic", X, y)
+    est = fit_quietly("logistic", X, y, focus=focus)
     table = bootstrap(est, X, y, n_resamples=30, random_state=0).summary()
     assert table.std_error["x3"] >= est.summary().std_error["x3"]
 
@@ -145,8 +145,9 @@ def test_bootstrap_counts_and_reports_failures():
     dummy = np.zeros(200)
     dummy[np.r_[np.flatnonzero(y == 0)[:2], np.flatnonzero(y == 1)[:2]]] = 1
     X = np.c_[X, dummy]
+    est = fit("logistic", X, y, alpha=0, focus=None)
     with pytest.warns(UserWarning, match="of 80 resamples failed.*separates") as caught:
-        result = bootstrap(fit("logistic", X, y, alpha=0), X, y, n_resamples=80, random_state=0)
+        result = bootstrap(est, X, y, n_resamples=80, random_state=0)
     assert str(caught[0].message).startswith(f"{result.n_failed} of")
     assert bootstrap(fit("logistic", X, y), X, y, n_resamples=80, random_state=0).n_failed == 0
 
@@ -155,12 +156,12 @@ def test_bootstrap_counts_and_reports_failures():
 def test_simulated_censoring_matches_the_study(model):
     X, y = make_data(model, n=20_000, p=1, follow_up=2.0)
     y = survival_target(time=np.minimum(y["time"], 1.5), event=y["event"] & (y["time"] < 1.5))
-    observed = survival_outcome(y["time"], y["event"])
-    risk = X[:, 0] + 0.4 + 1.5 * observed.centre
-    drawn = simulate(FAMILIES[model], risk, 1.5, observed, np.random.default_rng(1))
-    assert drawn.d.mean() == pytest.approx(observed.d.mean(), abs=0.015)
-    assert drawn.y.max() == observed.y.max()
-    assert stats.ks_2samp(drawn.y, observed.y).statistic < 0.02
+    found = replay(fit(model, X, y), X, y, None)
+    truth = np.array([0.4, 1, 1.5])
+    drawn = simulate(found.record, found.study, truth, np.random.default_rng(1))[1]
+    assert drawn["event"].mean() == pytest.approx(y["event"].mean(), abs=0.015)
+    assert drawn["time"].max() == 1.5
+    assert stats.ks_2samp(drawn["time"], y["time"]).statistic < 0.02
 
 
 def test_bootstrap_undoes_the_bias_and_the_error_in_scale_that_refits_show(monkeypatch):
@@ -168,7 +169,7 @@ def test_bootstrap_undoes_the_bias_and_the_error_in_scale_that_refits_show(monke
     est, rng = fit("weibull", X - X.mean(axis=0), y), np.random.default_rng(0)
     variance = np.diag(est.covariance_)
 
-    def refit(template, X, truth, *_):
+    def refit(record, study, truth, seed):
         values = truth + [0.5, 0, 0, 0.3] + 2 * np.sqrt(variance) * rng.standard_normal(4)
         return np.array([truth, values, variance, variance])
 

@@ -14,6 +14,7 @@ from helpers import FAMILIES, MODELS, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
 from sklearn_debias._input.outcome import Outcome, survival_outcome
 from sklearn_debias._likelihood.objective import Objective
+from sklearn_debias._likelihood.rows import IndependentRows
 from sklearn_debias._likelihood.solver import NoMaximumError, maximise
 
 FITTERS = {"weibull": WeibullAFTFitter, "loglogistic": LogLogisticAFTFitter}
@@ -64,7 +65,8 @@ def test_small_zeta_summary_is_statsmodels():
         peer.params, peer.bse, peer.tvalues, peer.pvalues, peer.conf_int(), peer.params
     ]
     assert_allclose(est.summary(), expected, rtol=2e-3, atol=1e-6)
-    assert_allclose(est.covariance_, peer.cov_params(), rtol=2e-3, atol=1e-8)
+    # The noise is observed, and not assumed, so it has a relative error of order n ** -0.5.
+    assert_allclose(est.covariance_, peer.cov_params(), rtol=len(y) ** -0.5, atol=1e-8)
     bounds = peer.get_prediction(sm.add_constant(X + 2)[:5]).conf_int()
     assert_allclose(est.predict_proba_interval(X[:5] + 2), bounds, atol=1e-4)
 
@@ -79,9 +81,8 @@ def test_small_zeta_covariance_is_lifelines(model):
         jacobian = np.diag([-rho, -rho, -rho, rho])
         jacobian[:3, 3] = -rho * values[:3]
     jacobian = jacobian[[2, 0, 1, 3]]
-    assert_allclose(
-        fit(model, X + 2, y).covariance_, jacobian @ covariance @ jacobian.T, rtol=5e-3, atol=2e-7
-    )
+    expected = jacobian @ covariance @ jacobian.T
+    assert_allclose(fit(model, X + 2, y).covariance_, expected, rtol=3 * len(y) ** -0.5, atol=2e-7)
 
 
 def maximum_exists(X, outcome):
@@ -105,14 +106,15 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
         X, y = make_data(model, n, p, theta=1.5, seed=seed, follow_up=0.6)
         if binary:  # sparse dummies give quasi-separation, which mixing hides from any one column
             X = (X[:, : p // 3] > 1.0 + n / 250) @ np.tri(p // 3)
-        outcome = (
-            Outcome(1.0 * y) if model == "logistic" else survival_outcome(y["time"], y["event"])
-        )
-        design = make_design(X, [""] * X.shape[1])
+        counts = np.ones(n)
+        if model == "logistic":
+            outcome = Outcome(1.0 * y, counts)
+        else:
+            outcome = survival_outcome(y["time"], y["event"], counts)
+        design = make_design(X, [""] * X.shape[1], counts)
+        objective = Objective(IndependentRows(FAMILIES[model], outcome, True), design)
         try:
-            found = maximise(
-                Objective(FAMILIES[model], design, outcome, 0.0), tol=1e-6, max_iter=1000
-            ).converged
+            found = maximise(objective, tol=1e-6, max_iter=1000).converged
         except NoMaximumError:
             found = False
         assert found == maximum_exists(design.basis, outcome), seed
@@ -124,7 +126,7 @@ def test_an_outlying_row_is_not_separation():
     X, y = make_data("logistic", n=300, p=3)
     X[np.argmax(y), 0] = 300
     with pytest.warns(UserWarning, match="1% of the rows.*outliers"):
-        assert fit("logistic", X, y, alpha=0).converged_
+        assert fit("logistic", X, y, alpha=0, focus=None).converged_
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -7,8 +7,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score
 
 from helpers import MODELS, SURVIVAL, assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias._inference.observation import leave_one_out
-from sklearn_debias._tools.unwrap import replay
+from sklearn_debias._correction.observation import leave_one_out
+from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import log_likelihood_scorer
 
 TIMES, LEVELS = np.array([0.0, 0.01, 1, 50, np.inf]), np.array([0.05, 0.5, 0.9])
@@ -81,7 +81,7 @@ def test_calibration_changes_only_predictions(model):
 @pytest.mark.parametrize("alpha", [0, 0.05])
 def test_leave_one_out_predictors_are_close_to_refits(alpha):
     X, y = make_data("logistic", n=400, p=60)
-    found = replay(fit("logistic", X, y, alpha=alpha), X, y).raw
+    found = replay(fit("logistic", X, y, alpha=alpha), X, y, None).raw
     refits = [fit("logistic", np.delete(X, i, 0), np.delete(y, i), alpha=alpha) for i in range(15)]
     exact = [(X[i] - X.mean(axis=0)) @ est.raw_coef_[0] for i, est in enumerate(refits)]
     assert_allclose(leave_one_out(found)[0][:15], exact, atol=0.04)

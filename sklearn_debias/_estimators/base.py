@@ -1,7 +1,7 @@
-"""What the three estimators share: the fit, its attributes, and the summary."""
+"""What the estimators share: the fit, its attributes, and the summary."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
 from numbers import Integral, Real
@@ -12,32 +12,31 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._correction.cautions import doubts, dropped_columns
+from .._correction.fallback import Recipe, correct, maxima
+from .._correction.solution import Correction
 from .._families import Family
-from .._inference.calibration import recalibrate
-from .._inference.cautions import doubts, dropped_columns
-from .._inference.correction import Correction, Maximiser, correct
-from .._inference.estimates import Estimate, estimates, null_variances
-from .._inference.summary import exponentiated, summary_table
+from .._inference.estimates import Estimates, infer, natural
 from .._input import features
-from .._input.coding import Coding
-from .._input.design import Design, make_design
-from .._input.frames import check_row_order
+from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
+from .._input.counts import read_counts
+from .._input.frames import check_row_order, column_labels
 from .._input.outcome import Outcome
-from .._likelihood.existence import separating_columns
+from .._input.study import Study
 from .._likelihood.objective import Objective
-from .._likelihood.solver import maximise
+from .._likelihood.rows import IndependentRows, Likelihood
+from .._likelihood.solver import RawFit, maximise
+from .._prediction.calibration import recalibrate
 from .._text import warn
 from .._typing import Floats
 from .pickling import VersionedEstimator
+from .record import Record
+
+Reader = Callable[[Floats, Any, Floats, Coding], Study]
 
 
 class DebiasedEstimator(VersionedEstimator, ABC):
-    """Base class. The tools reach a fit through its underscored methods alone.
-
-    A *parameter vector* holds the intercept, every column's coefficient, and ``rho``.
-    It is *natural* if ``z`` is its product with ``(1, x, log t)``, and *reported* if it
-    is on the scale of ``coef_``.
-    """
+    """Base class. The tools reach a fit through ``record_of`` and ``coded`` alone."""
 
     _family: ClassVar[Family]
     #: Whether ``coef_`` is ``-gamma / rho`` rather than ``gamma``.
@@ -45,14 +44,15 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
     alpha: float | str
     calibrate: bool
+    focus: Any
     tol: float
     max_iter: int
     coef_: Floats
     intercept_: Any
 
     @abstractmethod
-    def _read_training(self, X: Floats, y: Any) -> tuple[Floats, Outcome]:
-        """Validate ``y``, and return the rows of ``X`` that inform the fit."""
+    def _reader(self) -> Reader:
+        """Return the function that reads ``y``."""
 
     @abstractmethod
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
@@ -65,7 +65,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     def _wants_intercept(self) -> bool:
         return True
 
-    def _maximiser(self) -> Maximiser:
+    def _likelihood(self) -> Callable[[Outcome], Likelihood]:
+        return partial(IndependentRows, self._family, intercept=self._has_intercept_)
+
+    def _maximiser(self) -> Callable[[Objective], RawFit]:
         return partial(maximise, tol=self.tol, max_iter=self.max_iter)
 
     def _check_settings(self) -> None:
@@ -76,6 +79,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         is_count = isinstance(self.max_iter, Integral) and _is_number(self.max_iter, 1)
         self._require("max_iter", is_count, "an integer of at least 1")
         self._require("calibrate", isinstance(self.calibrate, bool | np.bool_), "True or False")
+        is_plain = self.focus is None or (isinstance(self.focus, str) and self.focus == "auto")
+        wanted = '"auto", None, or a list of column names or positions'
+        self._require("focus", is_plain or is_column_list(self.focus), wanted)
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
@@ -103,112 +109,90 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
             delattr(self, name)
         draft = copy(self)
-        for note in draft._fit_quietly(X, y).notes:
+        for note in draft._fit(X, y, None):
             warn(note)
         self.__dict__.update(draft.__dict__)
         return self
 
-    def _fit_quietly(self, X: Any, y: Any) -> Correction:
-        """Fit, and return the warnings as notes; catching them is not thread-safe."""
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
+        """Fit, and return the warnings."""
+        study = self._read_study(X, y, sample_weight)
+        attempts = maxima(study, self._recipe(self.alpha, self._maximiser()))
+        found = correct(attempts)
+        estimates = infer(found, log_time=self._reports_log_time)
+        self._store(study, found, estimates)
+        return [
+            *dropped_columns(study.design, study.coding.names),
+            *found.notes,
+            *doubts(found),
+            *self._store_predictor(study, found),
+        ]
+
+    def _read_study(self, X: Any, y: Any, sample_weight: Any) -> Study:
+        """Check the settings and the data, and keep what it takes to read them again."""
         self._check_settings()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        check_row_order(X=X, y=y)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        labels = column_labels(X)
         X, coding = features.read_features(self, X)
         self.coef_names_ = np.array(coding.names, dtype=object)
         self._levels_, self._level_columns_ = coding.flattened()
-        if coding.levels and not self._wants_intercept():
-            warn(
-                "With fit_intercept=False a factor still has no dummy for its reference level, "
-                "so that level's log odds were fixed at 0. Use fit_intercept=True."
-            )
-        return self._fit_coded(X, y)
+        self._has_intercept_ = self._wants_intercept()
+        self._falls_back_, self._auto_focus_ = isinstance(self.alpha, str), self.focus is not None
+        named = self.focus if is_column_list(self.focus) else []
+        named = coding.select(resolve_integer_labels(named, labels, direct=True))
+        self._named_focus_ = np.array(named, dtype=np.intp)
+        return self._reader()(X, y, read_counts(sample_weight, len(X)), coding)
+
+    def _recipe(self, alpha: float | str, maximiser: Callable[[Objective], RawFit]) -> Recipe:
+        return Recipe(
+            self._reader(),
+            self._likelihood(),
+            maximiser,
+            log_time=self._reports_log_time,
+            alpha=0.0 if self._falls_back_ else float(alpha),
+            fall_back=self._falls_back_,
+            focus=tuple(self._named_focus_.tolist()),
+            auto_focus=self._auto_focus_,
+        )
 
     def _coding(self) -> Coding:
         return Coding.restored(features.feature_names(self), self._levels_, self._level_columns_)
 
-    def _fit_coded(self, X: Floats, y: Any) -> Correction:
-        X, outcome = self._read_training(X, y)
-        names = list(self.coef_names_)
-        self._falls_back_ = isinstance(self.alpha, str)
-        design = make_design(X, names, intercept=self._wants_intercept())
-        alpha = 0.0 if isinstance(self.alpha, str) else float(self.alpha)
-        suspects = separating_columns(X, outcome, intercept=design.intercept)
-        separating = [names[j] for j in suspects if j not in design.constant]
-        found = correct(
-            Objective(self._family, design, outcome, alpha),
-            self._maximiser(),
-            fall_back=isinstance(self.alpha, str),
-            separating=separating,
-        )
-        self._store(found)
-        notes = (
-            *dropped_columns(design, names),
-            *found.notes,
-            *doubts(found, has_separating_column=bool(separating)),
-            *self._store_calibration(found),
-        )
-        return Correction(found.raw, found.solution, notes)
-
-    def _store(self, found: Correction) -> None:
-        design, state = found.raw.objective.design, found.state
-        raw, corrected = estimates(found)
+    def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
+        design, fit, seen = study.design, found.raw, found.seen
         raw_unit, unit = 1.0, 1.0
         if self._reports_log_time:
-            raw, corrected = raw.on_log_time_scale(), corrected.on_log_time_scale()
-            raw_unit, unit = state.rho, state.rho0
-        self.k_ = state.k * unit / raw_unit
-        self.v_, self.tau_ = state.v / raw_unit, state.tau / raw_unit**2
-        self.theta_, self.zeta_ = state.theta / unit, design.zeta
-        self.alpha_, self.rank_ = found.raw.objective.alpha, design.rank
-        self.n_iter_, self.converged_ = found.raw.n_iter, found.raw.converged
-        self._has_intercept_, self._mean_ = design.intercept, design.mean
-        self._store_estimates(found, raw, corrected)
+            raw_unit, unit = float(estimates.raw[-1]), float(estimates.values[-1])
+        self.k_, self.theta_, self.zeta_ = float(estimates.k), found.theta / unit, design.zeta
+        self.v_, self.tau_ = float(np.sqrt(seen.noise)) / raw_unit, seen.tau / raw_unit**2
+        self.alpha_, self.rank_ = fit.objective.alpha, design.rank
+        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        self.focus_, self._profiles_ = estimates.focus, estimates.profiles
+        self.covariance_, self._null_variance_ = estimates.covariance, estimates.null_variance
+        self._mean_, self._anchored_ = design.mean, np.array(found.anchored, dtype=np.intp)
+        self._store_parameters(estimates.values, estimates.raw)
 
-    def _store_estimates(self, found: Correction, raw: Estimate, corrected: Estimate) -> None:
-        design = found.raw.objective.design
-        values = corrected.values.copy()
-        values[1:-1] = raw.values[1:-1] / self.k_  # equal already, but for rounding
-        self._store_parameters(_widen(values, design, 0.0), _widen(raw.values, design, 0.0))
-        covariance, rows = corrected.covariance(), self._rows()
-        null_variance = np.diag(covariance).copy()
-        null_variance[1:-1] = (
-            null_variances(found, raw, log_time=self._reports_log_time) / self.k_**2
-        )
-        self._null_variance_ = _widen(null_variance, design, np.nan)[rows]
-        self.covariance_ = _widen(covariance, design, np.nan)[rows, rows]
-
-    def _store_calibration(self, found: Correction) -> tuple[Warning, ...]:
+    def _store_predictor(self, study: Study, found: Correction) -> tuple[Warning, ...]:
         self._calibrated_, self._blur_ = None, 0.0
         if not self.calibrate:
             return ()
         fitted = recalibrate(found)
         self._blur_ = fitted.blur
-        gamma = fitted.slope * self._natural(self._parameters("raw_"))[1:-1]
-        origin = self._mean_ @ gamma + fitted.rho * found.raw.objective.outcome.centre
+        raw = natural(self._parameters("raw_"), log_time=self._reports_log_time)
+        gamma = fitted.slope * raw[1:-1]
+        origin = self._mean_ @ gamma + fitted.rho * study.outcome.centre
         self._calibrated_ = np.concatenate([[fitted.phi - origin], gamma, [fitted.rho]])
         return fitted.notes
-
-    def _rows(self) -> slice:
-        """Return the part of a parameter vector that this model has."""
-        return slice(0 if self._has_intercept_ else 1, None if self._family.has_shape else -1)
-
-    def _natural(self, reported: Floats) -> Floats:
-        if self._reports_log_time:
-            return np.append(-reported[:-1] * reported[-1], reported[-1])
-        return reported
-
-    def _read(self, X: Any) -> Floats:
-        check_is_fitted(self)
-        return features.read_features(self, X, self._coding())[0]
 
     def _predictor(self, X: Floats) -> tuple[Floats, float]:
         """Return ``z`` at time 1 and ``rho``, from which every prediction follows."""
         vector = self._calibrated_
         if vector is None:
-            vector = self._natural(self._parameters())
+            vector = natural(self._parameters(), log_time=self._reports_log_time)
         return X @ vector[1:-1] + vector[0], float(vector[-1])
 
     def summary(
@@ -244,37 +228,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         coefficient. ``std_error`` includes it. ``z`` tests a coefficient of 0, which has
         no such error, so it can exceed ``estimate / std_error``. The interval inverts
         that test: it is longer on the side away from 0, and excludes 0 exactly when
-        ``p_value < 1 - level``. ``rho`` is tested against 1, on the log scale.
+        ``p_value < 1 - level``. ``rho`` is tested against 1, on the log scale. A column
+        in ``focus_`` has its ``z`` and its interval from a profile likelihood.
         """
-        check_is_fitted(self)
-        rows = self._rows()
-        return self._table(
-            self._parameters()[rows], np.diag(self.covariance_), level, feature_names, exponentiate
-        )
-
-    def _table(
-        self,
-        values: Floats,
-        variance: Floats,
-        level: float,
-        names: Sequence[str] | None,
-        exponentiate: bool,
-    ) -> pd.DataFrame:
-        """Return the summary, with these values and variances in place of the fit's."""
-        labels = self._coding().labels(names)
-        rows, dropped = self._rows(), np.isnan(variance)
-        table = summary_table(
-            ["(intercept)", *labels, "(rho)"][rows],
-            np.where(dropped, np.nan, values),
-            np.where(dropped, np.nan, self._parameters("raw_")[rows]),
-            variance,
-            self._null_variance_ * (variance / np.diag(self.covariance_)),
-            level=level,
-            has_shape=self._family.has_shape,
-        )
-        if hasattr(self, "classes_"):
-            table.columns.name = f"P(y = {self.classes_[1]})"
-        return exponentiated(table) if exponentiate else table
+        return record_of(self).table(level, feature_names, exponentiate)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -288,12 +245,30 @@ def _is_number(value: Any, least: float) -> bool:
     )
 
 
-def _widen(array: Floats, design: Design, fill: float) -> Floats:
-    """Put the dropped columns back into a parameter vector or matrix."""
-    size = len(design.mean) + 2
-    if len(array) == size:
-        return array
-    places = np.concatenate([[0], design.kept + 1, [size - 1]])
-    wide = np.full((size,) * array.ndim, fill)
-    wide[np.ix_(*[places] * array.ndim)] = array
-    return wide
+def is_column_list(value: Any) -> bool:
+    is_group = np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, str)
+    return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
+
+
+def coded(model: DebiasedEstimator, X: Any) -> Floats:
+    """Read ``X`` as a fitted estimator does."""
+    check_is_fitted(model)
+    return features.read_features(model, X, model._coding())[0]
+
+
+def record_of(model: DebiasedEstimator) -> Record:
+    """Describe an estimator's fit, whatever parameters have been set since."""
+    check_is_fitted(model)
+    values, coding = model._parameters(), model._coding()
+    shown = np.ones(len(values), dtype=np.bool_)
+    shown[[0, -1]] = model._has_intercept_, hasattr(model, "rho_")
+    estimates = Estimates(
+        *(values, model._parameters("raw_"), shown, model.covariance_, model._null_variance_),
+        *(model.focus_, model._profiles_, model.k_),
+    )
+    return Record(
+        model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),
+        *(coding, estimates, model._mean_, model.alpha_, tuple(model._anchored_.tolist())),
+        dispersion=model.v_**2 / model.tau_ if model.tau_ else 1.0,
+        title=f"P(y = {model.classes_[1]})" if hasattr(model, "classes_") else None,
+    )

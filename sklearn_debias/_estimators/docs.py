@@ -11,12 +11,18 @@ _SECTIONS = {
         The penalty ``alpha / 2 * sum(eta ** 2)`` on the centred linear predictor.
         ``"auto"`` is maximum likelihood wherever that exists and can be corrected, and
         otherwise a small penalty, with a warning. 0 raises ``ValueError`` there
-        instead. A positive number is used as given. The correction undoes the
-        penalty's shrinkage too.
+        instead. Neither is needed if only focus columns separate the outcomes. A
+        positive number is used as given. The correction undoes its shrinkage too.
     calibrate : bool, default=False
         Whether predictions are recalibrated on leave-one-out predictors. Without this
         they follow exactly from the corrected parameters, and are overconfident.
         The fitted attributes and ``summary`` are the same either way.
+    focus : "auto", list of str or int, or None, default="auto"
+        The columns that are estimated each on its own, with Jeffreys' penalty and
+        profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
+        a sparse cell, those that separate the outcomes or drive censoring, and dominant
+        ones that are far from Gaussian. A list of names or positions in ``X`` adds to
+        these. None takes no column.
     """,
     "survival_settings": """
     predict_type : {"time", "risk"}, default="time"
@@ -42,7 +48,9 @@ _SECTIONS = {
     coef_names_ : ndarray of str
         The name of each entry of ``coef_``. A factor's are like ``site[b]``.
     k_ : float
-        The inflation of the raw fit: ``coef_ == raw_coef_ / k_``.
+        The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
+    focus_ : ndarray of int
+        The positions in ``coef_`` of the focus columns.
     v_ : float
         The standard deviation of the noise in the raw linear predictor of a new row.
     tau_ : float

@@ -1,5 +1,6 @@
 """The classifier."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ from numpy.typing import NDArray
 from scipy.special import expit, log_expit
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_consistent_length
 
+from .._correction.solution import Correction
 from .._families import Logistic
+from .._inference.estimates import Estimates
 from .._inference.summary import critical_value
 from .._input.frames import check_row_order, to_pandas
-from .._input.outcome import Outcome, binary_outcome
+from .._input.study import Study, class_study
+from .._text import warn
 from .._typing import Floats
-from .base import DebiasedEstimator
+from .base import DebiasedEstimator, Reader, coded
 from .docs import public_estimator
 
 
@@ -63,12 +66,14 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         *,
         alpha: float | str = "auto",
         calibrate: bool = False,
+        focus: Any = "auto",
         fit_intercept: bool = True,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
+        self.focus = focus
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
@@ -81,10 +86,17 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     def _wants_intercept(self) -> bool:
         return bool(self.fit_intercept)
 
-    def _read_training(self, X: Floats, y: Any) -> tuple[Floats, Outcome]:
-        outcome, self.classes_ = binary_outcome(y)
-        check_consistent_length(X, outcome.d)
-        return X, outcome
+    def _reader(self) -> Reader:
+        return partial(class_study, intercept=self._has_intercept_)
+
+    def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
+        super()._store(study, found, estimates)
+        self.classes_: Any = study.classes
+        if study.coding.levels and not self._has_intercept_:
+            warn(
+                "With fit_intercept=False a factor still has no dummy for its reference level, "
+                "so that level's log odds were fixed at 0. Use fit_intercept=True."
+            )
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
         self.intercept_, self.coef_ = corrected[:1], corrected[None, 1:-1]
@@ -107,7 +119,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         ndarray of shape (n_samples,)
             Log odds of ``classes_[1]``.
         """
-        return self._predictor(self._read(X))[0]
+        return self._predictor(coded(self, X))[0]
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict the likelier class.
@@ -173,7 +185,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         ndarray of shape (n_samples, 2)
             Lower and upper bounds on the probability of ``classes_[1]``.
         """
-        X = self._read(X)
+        X = coded(self, X)
         terms = np.column_stack([np.ones(len(X)), X]) if self._has_intercept_ else X
         variance = np.einsum("ij,ij->i", terms @ np.nan_to_num(self.covariance_), terms)
         reach = critical_value(level) * np.sqrt(np.maximum(variance, 0.0))

@@ -6,6 +6,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from .._inference.profile import KNOTS
 from .._input.features import feature_names
 
 #: The layout of a fitted estimator's attributes. A change needs a migration.
@@ -46,7 +47,10 @@ class VersionedEstimator(BaseEstimator):
 
 
 def _migrate_format_1(model: Any) -> None:
+    model.focus = None
     if hasattr(model, "coef_"):
         model.coef_names_ = np.array(feature_names(model), dtype=object)
         model._levels_, model._level_columns_ = np.array([], dtype=str), np.array([], dtype=np.intp)
-        model._falls_back_ = isinstance(model.alpha, str)
+        model._falls_back_, model._auto_focus_ = isinstance(model.alpha, str), False
+        model.focus_, model._named_focus_, model._anchored_ = np.empty((3, 0), dtype=np.intp)
+        model._profiles_ = np.empty((0, 3, KNOTS))

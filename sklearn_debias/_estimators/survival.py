@@ -1,5 +1,6 @@
 """Settings and predictions that the survival estimators share."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,17 +12,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length
 
 from .._families import SurvivalFamily
-from .._inference.blurred import Blurred
-from .._inference.concordance import concordance
-from .._inference.correction import Maximiser
-from .._inference.curves import Curve, cumulative_hazard
 from .._input.counts import read_counts
 from .._input.frames import check_row_order
-from .._input.outcome import Outcome, survival_outcome
+from .._input.study import time_study
 from .._input.survival_target import read_survival
 from .._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
+from .._likelihood.objective import Objective
+from .._likelihood.solver import RawFit
+from .._prediction.blurred import Blurred
+from .._prediction.concordance import concordance
+from .._prediction.curves import Curve, cumulative_hazard
 from .._typing import Floats
-from .base import DebiasedEstimator
+from .base import DebiasedEstimator, Reader, coded
 
 
 class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
@@ -36,6 +38,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         *,
         alpha: float | str = "auto",
         calibrate: bool = False,
+        focus: Any = "auto",
         predict_type: str = "time",
         solver: str = "native",
         tol: float = 1e-6,
@@ -43,6 +46,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
+        self.focus = focus
         self.predict_type = predict_type
         self.solver = solver
         self.tol = tol
@@ -60,7 +64,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
             self._require("alpha", self.alpha in ("auto", 0), wanted)
             require_lifelines()
 
-    def _maximiser(self) -> Maximiser:
+    def _maximiser(self) -> Callable[[Objective], RawFit]:
         if self.solver == "native":
             return super()._maximiser()
         name, parameters = self._lifelines
@@ -72,13 +76,8 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
             max_iter=self.max_iter,
         )
 
-    def _read_training(self, X: Floats, y: Any) -> tuple[Floats, Outcome]:
-        data = read_survival(y)
-        check_consistent_length(X, data.time)
-        if len(X) == 1:
-            raise ValueError("A fit needs several rows, but n_samples = 1.")
-        seen = slice(None) if data.time.all() else data.time > 0
-        return X[seen], survival_outcome(data.time[seen], data.event[seen])
+    def _reader(self) -> Reader:
+        return time_study
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
         self.intercept_, self.coef_ = float(corrected[0]), corrected[1:-1]
@@ -125,7 +124,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
             The log cumulative hazard (Weibull) or the log odds of an event
             (log-logistic) by time 1. With ``calibrate=True``, its expected value.
         """
-        return self._predictor(self._read(X))[0]
+        return self._predictor(coded(self, X))[0]
 
     def predict_quantile(self, X: Any, q: ArrayLike) -> Floats:
         """Predict the time by which the event has happened with probability ``q``.
@@ -142,7 +141,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_quantiles)
             Times.
         """
-        risk, rho = self._predictor(self._read(X))
+        risk, rho = self._predictor(coded(self, X))
         levels = np.asarray(q, dtype=np.float64)
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must lie strictly between 0 and 1; got {q!r}.")
@@ -164,7 +163,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_times)
             Survival probabilities.
         """
-        risk, rho = self._predictor(self._read(X))
+        risk, rho = self._predictor(coded(self, X))
         return np.exp(-cumulative_hazard(self._predictive(), risk, rho, times))
 
     def predict_survival_function(self, X: Any) -> NDArray[np.object_]:
@@ -198,7 +197,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         return self._curves(X, survival=False)
 
     def _curves(self, X: Any, *, survival: bool) -> NDArray[np.object_]:
-        risks, rho = self._predictor(self._read(X))
+        risks, rho = self._predictor(coded(self, X))
         family = self._predictive()
         return np.array([Curve(family, risk, rho, survival) for risk in risks], dtype=object)
 
@@ -232,3 +231,10 @@ class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+
+def predictive_law(
+    model: DebiasedSurvivalEstimator, X: Any
+) -> tuple[SurvivalFamily, Floats, float]:
+    """Return the law of each row's ``z``, its value at time 1, and ``rho``."""
+    return model._predictive(), *model._predictor(coded(model, X))

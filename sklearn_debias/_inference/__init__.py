@@ -1,1 +1,1 @@
-"""From a raw fit to corrected estimates, their covariance and their predictions."""
+"""The covariance of corrected estimates, their tests and their intervals."""

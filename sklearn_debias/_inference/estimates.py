@@ -1,141 +1,191 @@
 """Raw and corrected estimates on the user's columns, and their covariance.
 
-Vectors here run over the intercept, the kept columns and ``rho``. The intercept is 0
-and ``rho`` is 1, both with no variance, in a model that lacks them.
+A *parameter vector* holds the intercept, every column's coefficient, and ``rho``. The intercept
+is 0 and ``rho`` is 1 in a model that lacks them. It is *natural* if ``z`` is its product with
+``(1, x, log t)``, and *reported* if it is on the scale of ``coef_``.
+
+An error is held as a matrix whose product with its transpose is the covariance. That spares a
+change of scale from cancellation.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._rs.fluctuations import fluctuations
-from .._typing import Floats
-from .correction import Correction
+from .._correction.solution import Correction
+from .._likelihood.objective import Objective
+from .._linalg import transport, weighted_gram
+from .._typing import Floats, Indices, Mask
+from .profile import KNOTS, Profile
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Values whose error is a noise at fixed nuisance, plus a few shared factors.
+class Estimates:
+    """What a summary needs. The variances are NaN for dropped columns."""
 
-    The covariance is ``noise + loadings @ loadings.T + excess * outer(signal, signal)``.
-    Keeping these apart spares a change of scale from cancellation.
-    """
+    values: Floats  # reported parameter vectors
+    raw: Floats
+    shown: Mask  # the entries that the model has, over which the variances run
+    covariance: Floats
+    null_variance: Floats  # if the truth were 0
+    focus: Indices  # positions among the coefficients
+    profiles: Floats  # the knots of each, after the intercept's; none without focus columns
+    k: float
 
-    values: Floats  # (p + 2,)
-    noise: Floats  # (p + 2, p + 2), zero for rho
-    loadings: Floats  # (p + 2, number of nuisance parameters)
-    signal: Floats  # (p + 2,): how the values move when all coefficients grow in proportion
-    excess: float = 0.0  # the variance of that growth beyond the rest; may be negative
-
-    def covariance(self) -> Floats:
-        left = np.column_stack([self.loadings, self.excess * self.signal])
-        total = left @ np.column_stack([self.loadings, self.signal]).T + self.noise
-        return (total + total.T) / 2
-
+    @property
     def variance(self) -> Floats:
-        shared = (self.loadings**2).sum(axis=1) + self.excess * self.signal**2
-        return np.diag(self.noise) + shared
+        return np.diag(self.covariance)
 
-    def on_log_time_scale(self) -> "Estimate":
-        """Divide the intercept and the coefficients by ``-rho``, by the delta method."""
-        rho = self.values[-1]
-        values = np.append(-self.values[:-1] / rho, rho)
-        loadings = self.loadings.copy()
-        loadings[:-1] = -(loadings[:-1] + np.outer(values[:-1], loadings[-1])) / rho
-        return Estimate(values, self.noise / rho**2, loadings, -self.signal / rho, self.excess)
+    @property
+    def focus_rows(self) -> Indices:
+        """Return where the focus columns are among the entries that are shown."""
+        return np.cumsum(self.shown)[self.focus + 1] - 1
+
+    @property
+    def profiled(self) -> Indices:
+        """Return the same for the entries that have a profile."""
+        return np.append(0, self.focus_rows)[len(self.focus) + 1 - len(self.profiles) :]
 
 
-def null_variances(correction: Correction, raw: Estimate, *, log_time: bool) -> Floats:
-    """Return the variance that each raw coefficient would have if its truth were 0.
+def natural(reported: Floats, *, log_time: bool) -> Floats:
+    return np.append(-reported[:-1] * reported[-1], reported[-1]) if log_time else reported
+
+
+def reported(objective: Objective, params: Floats, *, log_time: bool) -> Floats:
+    """Carry the solver's parameters to a reported vector."""
+    values = _uncentred(objective, params)
+    values[-1] = objective.nuisance(params)[1]
+    if log_time:
+        values[:-1] /= -values[-1]
+    return values + 0.0  # which turns -0.0 into 0.0
+
+
+def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estimates:
+    """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
+    objective, design = found.raw.objective, found.raw.objective.design
+    raw_params, params = found.raw.point.params, found.params
+    raw, values = (reported(objective, x, log_time=log_time) for x in (raw_params, params))
+    k = found.k * values[-1] / raw[-1] if log_time else found.k
+    focus, kept = design.kept[found.places], design.kept + 1
+    bulk = np.delete(kept, found.places)
+    values[bulk] = raw[bulk] / k  # equal already, but for rounding
+
+    raw_error = _raw_error(found)
+    error = _reported_error(objective, _corrected_error(found, raw_error), values, log_time)
+    covariance = error @ error.T
+    null_variance = np.diag(covariance).copy()
+    raw_error = _reported_error(objective, raw_error, raw, log_time)[bulk]
+    raw_variance = np.einsum("ij,ij->i", raw_error, raw_error)
+    surplus = _surplus(found, log_time) * raw[bulk] ** 2
+    null_variance[bulk] = raw_variance / (1 + surplus / raw_variance) / k**2
+
+    knots: Floats = np.empty((0, 3, KNOTS))
+    if profiles and len(focus):
+        rows = np.append(0, focus + 1)[1 - objective.likelihood.intercept :]
+        knots = Profile(found, values[rows], covariance[rows][:, rows], log_time=log_time).knots()
+    shown = np.ones(len(values), dtype=np.bool_)
+    shown[[0, -1]] = objective.likelihood.intercept, objective.likelihood.has_shape
+    dropped = np.concatenate([design.constant, design.aliased]) + 1
+    covariance[dropped] = covariance[:, dropped] = null_variance[dropped] = np.nan
+    if not shown.all():
+        covariance, null_variance = covariance[shown][:, shown], null_variance[shown]
+    return Estimates(values, raw, shown, covariance, null_variance, focus, knots, k)
+
+
+def _uncentred(objective: Objective, params: Floats) -> Floats:
+    """Map the solver's parameters, on axis 0, to natural ones. An absent ``rho`` is 0."""
+    design, likelihood = objective.design, objective.likelihood
+    result = np.zeros((len(design.mean) + 2, *params.shape[1:]))
+    result[design.kept + 1] = design.to_columns(params[: design.rank])
+    if likelihood.has_shape:
+        result[-1] = params[-1]
+    if likelihood.intercept:
+        origin = design.mean @ result[1:-1] + objective.outcome.centre * result[-1]
+        result[0] = params[design.rank] - origin
+    return result
+
+
+def _reported_error(objective: Objective, error: Floats, values: Floats, log_time: bool) -> Floats:
+    error = _uncentred(objective, error)
+    if log_time:  # the delta method
+        error[:-1] += np.outer(values[:-1], error[-1])
+        error[:-1] /= -values[-1]
+    return error
+
+
+def _raw_error(found: Correction) -> Floats:
+    """Factor the inverse information times ``v**2 / tau``, which is right for a null column."""
+    curvature, rank = found.raw.curvature, found.raw.objective.design.rank
+    error = np.zeros((len(found.raw.point.params),) * 2)
+    error[:rank, :rank] = curvature.root.T
+    error[rank:, rank:] = np.linalg.cholesky(curvature.nuisance)
+    error[:rank, rank:] = curvature.regression @ error[rank:, rank:]
+    error *= np.sqrt(found.seen.dispersion)
+    return error
+
+
+def _corrected_error(found: Correction, raw_error: Floats) -> Floats:
+    """Change the raw error in the few directions where the correction says what it is."""
+    if found.errors is None:
+        return raw_error
+    measures, directions = _special(found) if found.system else _pivots(found)
+    error = raw_error / found.k
+    measured, present = measures @ error, measures.any(axis=1)
+    measured, target = measured[present], found.errors[np.ix_(present, present)]
+    change = transport(measured @ measured.T, target, 1e-12) - np.eye(len(measured))
+    error += directions[:, present] @ (change @ measured)
+    return error
+
+
+def _special(found: Correction) -> tuple[Floats, Floats]:
+    """Return what measures, and what moves, the bulk's growth, ``delta`` and the nuisance."""
+    design, seen, count = found.raw.objective.design, found.seen, len(found.places)
+    size = len(found.raw.point.params)
+    directions = np.zeros((size, 1 + count + size - design.rank))
+    directions[design.rank :, 1 + count :] = np.eye(size - design.rank)
+    measures, weights = directions.T.copy(), design.weights_of(found.places)
+    directions[: design.rank, 1 : 1 + count] = weights
+    cross = (seen.focus.T * design.counts) @ design.basis
+    gram = weighted_gram(seen.focus, design.counts)
+    measures[1 : 1 + count, : design.rank] = np.linalg.solve(gram, cross)
+    directions[: design.rank, 0] = found.raw.point.params[: design.rank] - weights @ seen.delta
+    directions[:, 0] /= found.k
+    measures[0, : design.rank] = _growth(found) * found.k
+    return measures, directions
+
+
+def _pivots(found: Correction) -> tuple[Floats, Floats]:
+    """Return the same for ``phi`` and ``log(rho)``, with all log times held fixed."""
+    params = found.params
+    measures, directions = np.zeros((2, len(params))), np.zeros((len(params), 2))
+    measures[:, -2:] = [[1.0, -params[-2] / params[-1]], [0.0, 1 / params[-1]]]
+    directions[-2, 0], directions[:, 1] = 1.0, params
+    return measures, directions
+
+
+def _growth(found: Correction) -> Floats:
+    """Return the vector whose product with an error in ``gamma`` is the bulk's relative growth."""
+    design, seen = found.raw.objective.design, found.seen
+    if not seen.across:
+        return np.zeros(design.rank)
+    weighted = design.counts * seen.eta
+    return weighted @ design.basis / (weighted @ seen.eta)
+
+
+def _surplus(found: Correction, log_time: bool) -> float:
+    """Return the part of a raw variance, over its estimate's square, that a null would lack.
 
     The likelihood is flatter along the fitted direction than across it, so the inverse
     information holds a term in each estimate's own square (the Hauck-Donner effect).
     Overfitting magnifies it twice, in the flatness and in the factor ``v**2 / tau``, and
     Wald tests near the boundary would reject too little. It is cut to its textbook size.
     """
-    variance, fit = raw.variance()[1:-1], correction.raw
-    design, eta = fit.objective.design, fit.point.eta
-    if correction.dispersion <= 1 or not eta.any():
-        return variance
-    growth = np.zeros_like(fit.point.params)  # its product with an error is the log scale's
-    growth[: design.rank] = eta @ design.basis / (eta @ eta)
+    fit, dispersion = found.raw, found.seen.dispersion
+    if dispersion <= 1 or not found.seen.across:
+        return 0.0
+    growth = np.zeros_like(fit.point.params)
+    growth[: fit.objective.design.rank] = _growth(found)
     if log_time:
-        growth[-1] = -1 / correction.state.rho
-    across = correction.state.tau * (1 - design.zeta) / (design.zeta * (eta @ eta))
-    flatness = max(float(growth @ fit.curvature.solve(growth) - across), 0.0)
-    surplus = flatness * correction.dispersion * (1 - correction.dispersion**-2)
-    return variance / (1 + surplus * raw.values[1:-1] ** 2 / variance)
-
-
-def estimates(correction: Correction) -> tuple[Estimate, Estimate]:
-    """Return the raw and the corrected estimate.
-
-    The raw covariance is the inverse information times ``v**2 / tau``, which is right
-    for a coefficient whose true value is 0. The corrected one differs from it along
-    the signal and the nuisance parameters, where ``fluctuations`` says by how much.
-    """
-    fit, state = correction.raw, correction.state
-    design, centre = fit.objective.design, fit.objective.outcome.centre
-    mean = design.mean[design.kept]
-    present = np.array([design.intercept, fit.objective.family.has_shape])
-
-    def uncentred(gamma: Floats, nuisance: Floats) -> Floats:
-        gamma = design.to_columns(gamma)
-        intercept = nuisance[0] - mean @ gamma - centre * nuisance[1]
-        return np.concatenate([[intercept], gamma, [nuisance[1]]])
-
-    def loadings(gamma: Floats, nuisance: Floats) -> Floats:
-        return uncentred(gamma, np.eye(2)[:, present] @ nuisance)
-
-    scale = np.sqrt(correction.dispersion)
-    root = uncentred(scale * fit.curvature.root.T, np.zeros((2, design.rank)))
-    noise = root @ root.T
-    gamma = fit.point.params[: design.rank]
-    signal = uncentred(gamma, np.zeros(2))
-    factors = _root(fit.curvature.nuisance)
-    dragged = scale * fit.curvature.regression @ factors
-    raw = Estimate(
-        uncentred(gamma, np.array([state.phi, state.rho])),
-        noise,
-        loadings(dragged, scale * factors),
-        signal,
-    )
-    if correction.solution is None:
-        return raw, raw
-
-    # The theory works with log(rho). Its matrices correct the observed information
-    # and do not replace it, so the textbook covariance is the limit at small zeta.
-    theory = fluctuations(correction.solution)
-    relative = factors / np.array([[1.0], [state.rho]])[present]
-    stretch = _root(theory.corrected[1:, 1:]) @ np.linalg.inv(_root(theory.nominal[1:, 1:]))
-    slope, rest = _regress_first(theory.corrected)
-    nominal_slope, nominal_rest = _regress_first(theory.nominal)
-    growth = (slope @ stretch - scale * nominal_slope) @ relative
-    excess = (rest - scale**2 * nominal_rest) / len(fit.point.z)
-    if correction.solution.setting.is_pivotal:
-        excess = 0.0  # exactly: on the log-time scale no direction is special
-    # The signal's own direction must keep some variance, whatever the data look like.
-    information = (fit.point.weight + fit.objective.alpha) @ fit.point.eta**2
-    excess = max(excess, -0.5 * scale**2 / max(information, scale**2))
-    corrected = Estimate(
-        uncentred(gamma / state.k, np.array([state.phi0, state.rho0])),
-        noise / state.k**2,
-        loadings(
-            (dragged + np.outer(gamma, growth)) / state.k,
-            stretch @ relative * np.array([[1.0], [state.rho0]])[present],
-        ),
-        signal / state.k,
-        excess,
-    )
-    return raw, corrected
-
-
-def _root(covariance: Floats) -> Floats:
-    """Factor with ``rho`` first, so that the result does not depend on time's origin."""
-    return np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
-
-
-def _regress_first(covariance: Floats) -> tuple[Floats, float]:
-    """Return the slopes and the residual variance of the first variable on the others."""
-    slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
-    return slopes, float(covariance[0, 0] - slopes @ covariance[1:, 0])
+        growth[-1] = -1 / fit.point.params[-1]
+    flatness = dispersion * float(growth @ fit.curvature.solve(growth)) - found.seen.across
+    return max(flatness, 0.0) * (1 - dispersion**-2)

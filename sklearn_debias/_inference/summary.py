@@ -1,5 +1,6 @@
 """Tests and intervals, as a table."""
 
+from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._typing import Floats
+from .estimates import Estimates
+from .profile import null_root, value_at
 
 _COLUMNS = pd.Index(
     ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper", "raw_estimate"]
@@ -20,23 +23,19 @@ def critical_value(level: float) -> float:
     return float(ndtri(0.5 + level / 2))
 
 
-def summary_table(
-    names: list[str],
-    estimate: Floats,
-    raw: Floats,
-    variance: Floats,
-    null_variance: Floats,
-    *,
-    level: float,
-    has_shape: bool,
-) -> pd.DataFrame:
-    """Build the table. With ``has_shape`` its last row is ``rho``.
+def summary_table(found: Estimates, labels: list[str], level: float) -> pd.DataFrame:
+    """Build the table, given a label for each coefficient.
 
     Part of a coefficient's error is proportional to the coefficient, so its variance
     depends on its true value ``b``: it is ``null_variance`` at 0, ``variance`` at the
     estimate, and taken as linear between and beyond. The interval is the set of ``b``
-    that a z test with that variance accepts, and ``z`` is that test at 0.
+    that a z test with that variance accepts, and ``z`` is that test at 0. A focus column
+    takes both from its profile likelihood instead.
     """
+    variance, null_variance = found.variance, found.null_variance
+    estimate, raw = np.where(
+        np.isnan(variance), np.nan, [found.values[found.shown], found.raw[found.shown]]
+    )
     critical, error = critical_value(level), np.sqrt(variance)
     size = np.abs(estimate)
     z = estimate / np.sqrt(null_variance)
@@ -49,12 +48,17 @@ def summary_table(
         np.abs(z) > critical, size + shift - reach, size - critical * np.sqrt(null_variance)
     )
     lower, upper = np.where(estimate < 0, [-far, -near], [near, far])
-    if has_shape:
+    if len(found.focus):
+        rows = found.profiled
+        z[rows] = null_root(found.profiles)
+        lower[rows], upper[rows] = (value_at(found.profiles, c) for c in (-critical, critical))
+    if found.shown[-1]:
         relative = error[-1] / estimate[-1]
         z[-1] = np.log(estimate[-1]) / relative
         with np.errstate(over="ignore"):
             lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
     cells = np.column_stack([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
+    names = list(compress(["(intercept)", *labels, "(rho)"], found.shown))
     return pd.DataFrame(cells, index=names, columns=_COLUMNS.copy())
 
 

@@ -1,10 +1,11 @@
 """Centring, rank and aliased columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._linalg import inverse_root, invert_triangle, row_norms
+from .._linalg import inverse_root, invert_triangle, row_norms, weighted_gram
 from .._text import listing
 from .._typing import Floats, Indices
 
@@ -23,13 +24,16 @@ class Design:
     """A full-rank basis for the centred columns of ``X``."""
 
     basis: Floats  # (n, p)
-    root: Floats  # inverse_root(basis.T @ basis)
+    counts: Floats
+    root: Floats  # inverse_root of the basis's cross products
     mixing: Floats | None  # basis = centred kept columns @ mixing; None for identity
     mean: Floats  # of every column of X; zero without an intercept
+    ends: Floats  # the least and the greatest value of every column
+    variances: Floats  # of the kept columns
     kept: Indices
     constant: Indices
     aliased: Indices
-    intercept: bool
+    groups: int  # how many means were removed from each column
 
     @property
     def rank(self) -> int:
@@ -37,11 +41,19 @@ class Design:
 
     @property
     def zeta(self) -> float:
-        return self.rank / len(self.basis)
+        return self.rank / float(self.counts.sum())
 
-    def columns(self) -> Floats:
-        """Return the centred kept columns of ``X``."""
-        return self.basis if self.mixing is None else self.basis @ np.linalg.inv(self.mixing)
+    def weights_of(self, places: Indices) -> Floats:
+        """Return the weights on the basis that give these centred kept columns."""
+        units = np.zeros((self.rank, len(places)))
+        units[places, np.arange(len(places))] = 1.0
+        return units if self.mixing is None else np.linalg.solve(self.mixing, units)
+
+    def columns(self, places: Indices) -> Floats:
+        """Return some centred columns of ``X``, by their places among the kept ones."""
+        return (
+            self.basis[:, places] if self.mixing is None else self.basis @ self.weights_of(places)
+        )
 
     def to_columns(self, weights: Floats) -> Floats:
         """Carry weights on the basis (axis 0) to weights on the kept columns."""
@@ -55,17 +67,19 @@ class Design:
         else:
             rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]
             basis, mixing = self.basis @ rotation, self.mixing[stay] @ rotation
-        root = inverse_root(basis.T @ basis)
-        return replace(self, basis=basis, root=root, mixing=mixing, kept=self.kept[stay])
+        root = inverse_root(weighted_gram(basis, self.counts))
+        kept, variances = self.kept[stay], self.variances[stay]
+        return replace(self, basis=basis, root=root, mixing=mixing, kept=kept, variances=variances)
 
+    @cached_property
     def leverage(self) -> Floats:
-        """Return the diagonal of the least-squares hat matrix."""
-        return row_norms(self.basis, self.root) + self.intercept / len(self.basis)
+        """Return the diagonal of the least-squares hat matrix, less the means' share."""
+        return row_norms(self.basis, self.root)
 
 
-def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Design:
+def make_design(X: Floats, names: list[str], counts: Floats, *, intercept: bool = True) -> Design:
     """Centre ``X``, and drop each column that the earlier ones explain."""
-    n = len(X)
+    n = round(counts.sum())
     low, high = X.min(axis=0), X.max(axis=0)
     size = np.maximum(-low, high)
     extreme = (size > 1e100) | ((size > 0) & (size < 1e-100))
@@ -77,7 +91,7 @@ def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Desig
     # A spread of a few roundings, as between 0.3 and 0.1 + 0.2, is no variation.
     is_constant = high - low <= 16 * _EPS * size if intercept else size == 0
     varying = np.flatnonzero(~is_constant)
-    mean = X.mean(axis=0) if intercept else np.zeros(X.shape[1])
+    mean = counts @ X / n if intercept else np.zeros(X.shape[1])
     basis = X - mean
     if is_constant.any():
         basis = basis[:, varying]
@@ -85,7 +99,7 @@ def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Desig
     if n - 1 <= len(varying) and n <= MAX_COLUMNS:
         _check_rank(_rank_of_wide(basis), n)
     check_width(X.shape[1], len(varying))
-    gram = basis.T @ basis
+    gram = weighted_gram(basis, counts)
     independent, lower = _cholesky_in_order(gram)
     _check_rank(len(independent), n)
     if len(independent) < len(varying):
@@ -96,16 +110,19 @@ def make_design(X: Floats, names: list[str], *, intercept: bool = True) -> Desig
     if inflation.max(initial=0.0) > _WHITEN_ABOVE:
         mixing = root.T
         basis = basis @ mixing
-        root = inverse_root(basis.T @ basis)
+        root = inverse_root(weighted_gram(basis, counts))
     return Design(
         basis=basis,
+        counts=counts,
         root=root,
         mixing=mixing,
         mean=mean,
+        ends=np.array([low, high]),
+        variances=np.diag(gram) / n,
         kept=varying[independent],
         constant=np.flatnonzero(is_constant),
         aliased=np.delete(varying, independent),
-        intercept=intercept,
+        groups=int(intercept),
     )
 
 

@@ -1,30 +1,67 @@
 """The outcome as the likelihood sees it, and the checks that a fit needs of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from .._text import listing, rows_where, warn
-from .._typing import Floats, Mask
+from .._typing import Floats, Indices, Mask
 from .frames import to_pandas
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Classes or events ``d`` and, for survival data, ``y = log(time) - centre``."""
+    """Classes or events ``d``. Each row stands for ``counts`` independent rows."""
 
     d: Floats
-    y: Floats | None = None
+    counts: Floats
+    time: Floats | None = None
+    y: Floats | None = None  # log(time) - centre, for a model with a shape
     centre: float = 0.0
+    width: Floats | None = None  # an event is in (y - width, y]; None if all are exact
+    entry: Floats | None = None
+    strata: Indices | None = None
+
+    @cached_property
+    def size(self) -> float:
+        return float(self.counts.sum())
+
+    @cached_property
+    def share(self) -> float:
+        """Return the share of events, or of the second class."""
+        return self.mean(self.d)
+
+    @cached_property
+    def exact(self) -> Floats:
+        """Return 1 where the likelihood is a density in ``y``."""
+        if self.y is None:
+            return np.zeros_like(self.d)
+        return self.d if self.width is None else self.d * (self.width == 0)
+
+    @cached_property
+    def span(self) -> Floats:
+        """Return ``width`` where it is finite, and otherwise 0."""
+        return np.zeros_like(self.d) if self.width is None else np.nan_to_num(self.width, posinf=0)
+
+    @cached_property
+    def capped(self) -> Floats:
+        """Return 1 where the likelihood falls to 0 as ``z`` grows."""
+        if self.time is None:
+            return 1 - self.d
+        return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
+
+    def mean(self, values: Floats) -> float:
+        return float(self.counts @ values) / self.size
 
 
-def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
-    """Code two classes as 0 and 1, and return the classes too."""
+def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
+    """Code two classes as 0 and 1, and return the classes too. Rows of count 0 are dropped."""
     y = to_pandas(y)
     labels = column_or_1d(np.asarray(y), warn=True)
     if labels.dtype.names is not None:
@@ -41,7 +78,8 @@ def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
                 "y mixes labels of different types. Make them all text or all numbers."
             )
     check_classification_targets(labels)
-    classes, d = np.unique(labels, return_inverse=True)
+    check_consistent_length(counts, labels)
+    classes, d = np.unique(labels[counts > 0], return_inverse=True)
     if len(classes) < 2:
         raise ValueError(
             f"y holds only one class, {listing(classes)}; a fit needs rows of two classes."
@@ -53,7 +91,7 @@ def binary_outcome(y: Any) -> tuple[Outcome, NDArray[Any]]:
             "sklearn.multiclass.OneVsRestClassifier."
         )
     _check_class_order(y, *classes.tolist())
-    return Outcome(d.astype(np.float64)), classes
+    return Outcome(d.astype(np.float64), counts[counts > 0]), classes
 
 
 def _check_class_order(y: Any, first: Any, second: Any) -> None:
@@ -68,7 +106,7 @@ def _check_class_order(y: Any, first: Any, second: Any) -> None:
             )
 
 
-def survival_outcome(time: Floats, event: Mask) -> Outcome:
+def survival_outcome(time: Floats, event: Mask, counts: Floats) -> Outcome:
     """Code positive times, refusing data for which no penalty gives a finite shape."""
     if not event.any():
         raise ValueError(
@@ -86,5 +124,5 @@ def survival_outcome(time: Floats, event: Mask) -> Outcome:
             f"The shape has no finite estimate, because {cause}. A fit needs an event "
             "that is earlier than some other row's time."
         )
-    centre = float(y[event].mean())
-    return Outcome(event.astype(np.float64), y - centre, centre)
+    centre = float(np.average(y, weights=counts * event))
+    return Outcome(event.astype(np.float64), counts, time, y - centre, centre)

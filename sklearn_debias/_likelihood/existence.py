@@ -14,49 +14,48 @@ from .objective import Curvature, Objective, Point
 #: Movement the wrong way, as a share of the movement the right way, that counts as none.
 _SLACK = 1e-8
 _PROMISING = 0.3
+#: A row with less weight than this is in a tail, and not at a peak of its likelihood.
+_FAINT = 1e-6
 
 
-def _harm(outcome: Outcome, z: Floats, shape_change: float) -> tuple[Floats, float]:
+def _harm(objective: Objective, point: Point, z: Floats, shape: float) -> tuple[Floats, float]:
     """Return each row's move the wrong way, and the worst as a share of the best."""
-    if outcome.y is None:
-        harm = z * (1.0 - 2.0 * outcome.d)
-    else:
-        harm = np.where(outcome.d == 1, np.abs(z), z)
-    gain = max(-harm.min(), shape_change)
-    return harm, max(harm.max(), -shape_change) / gain if gain > 0 else np.inf
+    harm = objective.likelihood.harm(z, shape)
+    if harm is None:
+        return z, np.inf
+    growth = shape / objective.nuisance(point.params)[1]
+    gain = max(-harm.min(), growth)
+    return harm, max(harm.max(), -growth) / gain if gain > 0 else np.inf
 
 
-def is_endless_ascent(outcome: Outcome, z: Floats, shape_change: float) -> bool:
-    """Tell whether a direction that moves ``z`` and ``log(rho)`` so is of that kind."""
-    return _harm(outcome, z, shape_change)[1] <= _SLACK
+def is_endless_ascent(objective: Objective, point: Point, z: Floats, shape: float) -> bool:
+    """Tell whether a direction that moves ``z`` and ``rho`` so is of that kind."""
+    return _harm(objective, point, z, shape)[1] <= _SLACK
 
 
 def leads_to_endless_ascent(
-    objective: Objective, point: Point, curvature: Curvature, z: Floats, shape_change: float
+    objective: Objective, point: Point, curvature: Curvature, z: Floats, shape: float
 ) -> bool:
     """Try to refine a Newton step into an endless ascent, at two products a round.
 
     An endless ascent feels curvature only from the rows that it benefits, so it is a
     fixed point of ``step -> inverse(H) @ H_benefiting @ step``. Other parts die out.
     """
-    harm, share = _harm(objective.outcome, z, shape_change)
+    harm, share = _harm(objective, point, z, shape)
     limit = _PROMISING
     while _SLACK < share < limit:
         benefiting = np.where(harm < -max(harm.max(), 0.0), z, 0.0)
-        step = curvature.solve(objective.resistance(point, benefiting, shape_change))
-        z, shape_change = (
-            objective.predictors(step)[1],
-            objective.relative_shape_change(point, step),
-        )
+        step = curvature.solve(objective.resistance(point, benefiting, shape))
+        z, shape = objective.predictors(step)[1], objective.shape_step(step)
         limit = 0.7 * share
-        harm, share = _harm(objective.outcome, z, shape_change)
+        harm, share = _harm(objective, point, z, shape)
     return share <= _SLACK
 
 
 def fits_events_exactly(objective: Objective, point: Point, curvature: Curvature) -> bool:
     """With fewer events than parameters, try the nearest point that has ``z = 0`` at each."""
-    events = objective.outcome.d == 1
-    if not objective.family.has_shape or events.sum() >= len(point.params):
+    events = objective.outcome.exact == 1
+    if not 0 < events.sum() < len(point.params):
         return False
     rows = objective.rows(events)
     moves = curvature.solve(rows)
@@ -64,32 +63,32 @@ def fits_events_exactly(objective: Objective, point: Point, curvature: Curvature
         nearest = point.params - np.linalg.solve(moves @ rows.T, point.z[events]) @ moves
     except np.linalg.LinAlgError:
         return False
-    z, shape_change = (
-        objective.predictors(nearest)[1],
-        objective.relative_shape_change(point, nearest),
-    )
-    return is_endless_ascent(objective.outcome, z, shape_change)
+    return is_endless_ascent(objective, point, objective.predictors(nearest)[1], nearest[-1])
 
 
-def proves_maximum(z: Floats, shape_change: float) -> bool:
-    """Tell whether a Newton step that moves ``z`` and ``log(rho)`` so rules them all out.
+def proves_maximum(objective: Objective, point: Point, z: Floats, shape: float) -> bool:
+    """Tell whether a Newton step that moves ``z`` and ``rho`` so rules them all out.
 
-    The scores, linearised along a Newton step, are orthogonal to every column. A move
-    of less than 1 changes the sign of none, because ``|u''| <= |u'|`` wherever the sign
-    matters, and by Stiemke's lemma no endless ascent can then exist.
+    The scores, linearised along a Newton step, are orthogonal to every column. If that
+    changes the sign of none whose sign matters, by Stiemke's lemma no endless ascent exists.
+    A move of less than 1 is safe wherever ``|u''| <= |u'|``, which only light tails break.
     """
-    return bool(max(np.abs(z).max(), abs(shape_change)) < 0.5)
+    rows, moved = point.rows, np.abs(z)
+    if max(moved.max(), abs(shape) / objective.nuisance(point.params)[1]) >= 0.5:
+        return False
+    faint = np.abs(rows.score) < rows.weight * moved / 0.5
+    return not np.any(faint & (rows.weight < _FAINT))
 
 
 def separating_columns(X: Floats, outcome: Outcome, *, intercept: bool) -> Indices:
     """Return the columns that give an endless ascent on their own."""
     ones, zeros = np.flatnonzero(outcome.d == 1), np.flatnonzero(outcome.d == 0)
-    if not len(zeros):
-        return zeros
+    if not len(zeros) or outcome.width is not None:
+        return zeros[:0]
 
     def ordered(first: Floats, second: Floats) -> Mask:
         low, high = first.min(axis=0), first.max(axis=0)
-        if outcome.y is not None:
+        if outcome.time is not None:
             return (low == high) & (second.max(axis=0) <= low)
         if intercept:
             return second.max(axis=0) <= low

@@ -42,7 +42,7 @@ def maximise_with_lifelines(
 
     native = maximise(objective, tol=tol, max_iter=max_iter)
     design, outcome = objective.design, objective.outcome
-    if objective.alpha > 0 or outcome.y is None:
+    if objective.alpha > 0 or objective.anchors is not None or outcome.y is None:
         return native
 
     # Whitened columns and standardised log times keep its general-purpose optimiser safe.

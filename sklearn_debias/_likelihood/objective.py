@@ -1,19 +1,20 @@
 """The penalised log likelihood, its gradient and its curvature.
 
 A parameter vector holds the weights ``gamma`` on the design's basis, then ``phi`` if
-there is an intercept, then ``rho`` if the family has a shape.
+there is an intercept, then ``rho`` if there is a shape.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._families import Family
+from .._families import Logistic
 from .._input.design import Design
 from .._input.outcome import Outcome
-from .._linalg import inverse_root, weighted_gram
+from .._linalg import inverse_root, leverage, weighted_gram
 from .._typing import Floats, Mask
+from .rows import Evaluated, Likelihood
 
 #: A coefficient with less than this share of the information of equal weights has none.
 _SINGULAR = 1e-11
@@ -27,8 +28,7 @@ class Point:
     eta: Floats
     z: Floats
     value: float
-    score: Floats  # u' of each row
-    weight: Floats  # -u'' of each row
+    rows: Evaluated
 
 
 @dataclass(frozen=True)
@@ -49,108 +49,128 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Objective:
-    """``sum(u) - alpha / 2 * sum(eta ** 2)`` for one family and data set."""
+    """The log likelihood less ``alpha / 2 * sum(eta ** 2)``.
 
-    family: Family
+    ``anchors`` adds that much of the noise's log density at each row's ``z``.
+    """
+
+    likelihood: Likelihood
     design: Design
-    outcome: Outcome
-    alpha: float
+    alpha: float = 0.0
+    anchors: Floats | None = None
 
-    @cached_property
-    def _nuisance_columns(self) -> Floats:
-        columns = [np.ones_like(self.outcome.d)] if self.design.intercept else []
-        if self.outcome.y is not None:
-            columns.append(self.outcome.y)
-        return np.reshape(columns, (len(columns), len(self.outcome.d)))
+    @property
+    def outcome(self) -> Outcome:
+        return self.likelihood.outcome
 
-    @cached_property
-    def _log_shape_terms(self) -> float:
-        """How many times ``log(rho)`` enters the sum."""
-        return float(self.outcome.d.sum()) if self.family.has_shape else 0.0
+    def anchored(self, places: Sequence[int]) -> "Objective":
+        """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage."""
+        if not len(places):
+            return self
+        columns, outcome = self.design.columns(np.array(places)), self.outcome
+        own = leverage(columns, np.ones(len(columns)), outcome.counts)
+        return replace(self, anchors=(own + self.likelihood.intercept / outcome.size) / 2)
 
     def nuisance(self, params: Floats) -> tuple[float, float]:
         """Return ``phi`` and ``rho``, which are 0 and 1 where the model lacks them."""
-        phi = params[self.design.rank] if self.design.intercept else 0.0
-        return float(phi), float(params[-1]) if self.family.has_shape else 1.0
+        phi = params[self.design.rank] if self.likelihood.intercept else 0.0
+        return float(phi), float(params[-1]) if self.likelihood.has_shape else 1.0
 
     def start(self) -> Point:
         """Return a rough fit of the model that has no covariates."""
-        d, y = self.outcome.d, self.outcome.y
-        if y is None:
-            nuisance = [float(self.family.quantile(d.mean()))] * self.design.intercept
-        else:
-            rho = 1.0 / y.std()
-            exposure = np.exp(rho * (y - y.max())).sum()
-            nuisance = [np.log(d.sum() / exposure) - rho * y.max(), rho]
-        return self.at(np.concatenate([np.zeros(self.design.rank), nuisance]))
+        return self.at(np.concatenate([np.zeros(self.design.rank), self.likelihood.start()]))
 
     def predictors(self, params: Floats) -> tuple[Floats, Floats]:
         """Return ``eta`` and ``z``, which are linear in ``params``."""
         p = self.design.rank
         eta = self.design.basis @ params[:p]
-        return eta, eta + params[p:] @ self._nuisance_columns
+        return eta, eta + params[p:] @ self.likelihood.columns
 
     def rows(self, chosen: Mask) -> Floats:
         """Return the matrix that maps parameters to ``z`` at the chosen rows."""
-        return np.hstack([self.design.basis[chosen], self._nuisance_columns[:, chosen].T])
+        return np.hstack([self.design.basis[chosen], self.likelihood.columns[:, chosen].T])
 
     def at(self, params: Floats, predictors: tuple[Floats, Floats] | None = None) -> Point:
         eta, z = predictors or self.predictors(params)
-        u, score, second, _ = self.family.derivatives(z, self.outcome.d)
-        value = u.sum() - 0.5 * self.alpha * (eta @ eta)
-        value += self._log_shape_terms * np.log(self.nuisance(params)[1])
-        return Point(params, eta, z, float(value), score, -second)
+        rows, counts = self.likelihood.at(z, self.nuisance(params)[1]), self.outcome.counts
+        if self.anchors is not None:
+            law = self.likelihood.family if self.likelihood.has_shape else Logistic()
+            value, score, second = (self.anchors * part for part in law.log_density(z))
+            total = rows.value + float(counts @ value)
+            rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
+        penalty = 0.5 * self.alpha * (counts * eta) @ eta if self.alpha else 0.0
+        return Point(params, eta, z, float(rows.value - penalty), rows)
 
-    def relative_shape_change(self, point: Point, step: Floats) -> float:
-        return float(step[-1] / point.params[-1]) if self.family.has_shape else 0.0
+    def shape_step(self, step: Floats) -> float:
+        return float(step[-1]) if self.likelihood.has_shape else 0.0
 
     def along(self, point: Point, step: Floats, eta: Floats, z: Floats) -> tuple[float, float]:
         """Return the slope and the negated curvature along a step with these predictors."""
-        shape = self.relative_shape_change(point, step)
-        slope = point.score @ z + self._log_shape_terms * shape
-        bend = (point.weight * z) @ z + self._log_shape_terms * shape**2
+        rows, shape, counts = point.rows, self.shape_step(step), self.outcome.counts
+        moved = counts * z
+        slope = rows.score @ moved + rows.shape_score * shape
+        bend = (rows.weight * z) @ moved + rows.shape_weight * shape**2
+        if rows.shape_cross is not None:
+            bend += 2 * shape * rows.shape_cross @ moved
+        if rows.coupling is not None:
+            bend -= rows.coupling(z[:, None])[0, 0]
         if self.alpha:
-            slope -= self.alpha * (point.eta @ eta)
-            bend += self.alpha * (eta @ eta)
+            pull = self.alpha * counts * eta
+            slope, bend = slope - pull @ point.eta, bend + pull @ eta
         return float(slope), float(bend)
 
     def gradient(self, point: Point) -> Floats:
-        return self._collect(point, point.score - self.alpha * point.eta, point.score, 1.0)
+        rows = point.rows
+        return self._collect(rows.score - self.alpha * point.eta, rows.score, rows.shape_score)
 
-    def resistance(self, point: Point, z: Floats, shape_change: float) -> Floats:
-        """Return the unpenalised information times a step that moves ``z`` and ``log(rho)`` so."""
-        return self._collect(point, point.weight * z, point.weight * z, shape_change)
+    def resistance(self, point: Point, z: Floats, shape: float) -> Floats:
+        """Return independent rows' information times a step that moves ``z`` and ``rho`` so."""
+        force = point.rows.weight * z
+        return self._collect(force, force, point.rows.shape_weight * shape)
 
-    def _collect(self, point: Point, on_basis: Floats, on_nuisance: Floats, shape: float) -> Floats:
-        total = np.concatenate([on_basis @ self.design.basis, self._nuisance_columns @ on_nuisance])
-        if self.family.has_shape:
-            total[-1] += shape * self._log_shape_terms / point.params[-1]
+    def _collect(self, on_basis: Floats, on_nuisance: Floats, on_shape: float) -> Floats:
+        counts, columns = self.outcome.counts, self.likelihood.columns
+        total = np.append((counts * on_basis) @ self.design.basis, columns @ (counts * on_nuisance))
+        if self.likelihood.has_shape:
+            total[-1] += on_shape
         return total
+
+    def information(self, point: Point) -> Floats:
+        """Return the gamma block of the information."""
+        rows, basis = point.rows, self.design.basis
+        block = weighted_gram(basis, self.outcome.counts * (rows.weight + self.alpha))
+        return block if rows.coupling is None else block - rows.coupling(basis)
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
-        root = inverse_root(weighted_gram(self.design.basis, point.weight + self.alpha))
-        found = self._complete(point, root, point.weight)
+        root = inverse_root(self.information(point))
+        found = self.completed(point.rows, root)
         if self.alpha == 0:
             # A Newton step proves nothing once rounding rivals the curvature.
             variance = np.einsum("ij,ij->j", root, root)
             variance += np.einsum("ij,ij->i", found.regression @ found.nuisance, found.regression)
             unweighted = np.einsum("ij,ij->j", self.design.root, self.design.root)
-            if np.any(_SINGULAR * variance * point.weight.mean() > unweighted):
+            if np.any(_SINGULAR * variance * self.outcome.mean(point.rows.weight) > unweighted):
                 raise np.linalg.LinAlgError("The information is singular.")
         return found
 
     def rough_curvature(self, point: Point) -> Curvature:
         """Approximate ``curvature`` at no cost, by giving every row the mean weight."""
-        weight = point.weight.mean()
-        root = self.design.root / np.sqrt(weight + self.alpha)
-        return self._complete(point, root, np.full_like(point.weight, weight))
+        weight = self.outcome.mean(point.rows.weight)
+        even = replace(point.rows, weight=np.full_like(point.z, weight), shape_cross=None)
+        return self.completed(even, self.design.root / np.sqrt(weight + self.alpha))
 
-    def _complete(self, point: Point, root: Floats, weight: Floats) -> Curvature:
-        weighted = self._nuisance_columns * weight
-        block = weighted @ self._nuisance_columns.T
-        if self.family.has_shape:
-            block[-1, -1] += self._log_shape_terms / point.params[-1] ** 2
+    def completed(self, rows: Evaluated, root: Floats) -> Curvature:
+        """Join the nuisance parameters to the inverse root of the gamma block."""
+        columns, counts = self.likelihood.columns, self.outcome.counts
+        weighted = columns * (counts * rows.weight)
+        if rows.shape_cross is not None:
+            weighted[-1] += counts * rows.shape_cross
+        block = weighted @ columns.T
+        if rows.shape_cross is not None:
+            block[:, -1] += columns @ (counts * rows.shape_cross)
+        if self.likelihood.has_shape:
+            block[-1, -1] += rows.shape_weight
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
         return Curvature(root, -root.T @ cross, schur_root.T @ schur_root)

@@ -6,9 +6,11 @@ method. With many, most steps cost two products of the design with a vector.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .._linalg import row_norms
 from .._typing import Floats
 from .existence import (
     fits_events_exactly,
@@ -38,6 +40,11 @@ class RawFit:
     n_iter: int
     converged: bool
 
+    @cached_property
+    def reach(self) -> Floats:
+        """Return how far a unit of each row's score moves its own ``eta``."""
+        return row_norms(self.objective.design.basis, self.curvature.root)
+
 
 def maximise(objective: Objective, *, tol: float, max_iter: int) -> RawFit:
     """Climb until a Newton step is shorter than ``tol`` standard errors."""
@@ -50,6 +57,7 @@ def maximise(objective: Objective, *, tol: float, max_iter: int) -> RawFit:
 
 def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
     unpenalised = objective.alpha == 0
+    may_run_off = unpenalised and objective.anchors is None
     refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
     point = objective.start()
     curvature = objective.rough_curvature(point)
@@ -77,27 +85,27 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
                 step = ascent
         gain = float(gradient @ ascent)
         eta, z = objective.predictors(step)
-        shape_change = objective.relative_shape_change(point, step)
+        shape = objective.shape_step(step)
 
         if is_newton and gain <= max(tol**2, _FLAT):
-            if proves_maximum(z, shape_change):
+            if proves_maximum(objective, point, z, shape):
                 if gain <= tol**2 or gain > last_gain / 2:  # or rounding allows no better
                     point = objective.at(point.params + step, (point.eta + eta, point.z + z))
                     return RawFit(objective, point, curvature, n_iter, converged=True)
             elif unpenalised and gain <= _FLAT:
                 raise NoMaximumError
         if (
-            unpenalised
+            may_run_off
             and is_newton
             and (
                 fits_events_exactly(objective, point, curvature)
-                or leads_to_endless_ascent(objective, point, curvature, z, shape_change)
+                or leads_to_endless_ascent(objective, point, curvature, z, shape)
             )
         ):
             raise NoMaximumError
         point = _line_search(objective, point, step, eta, z)
-        if unpenalised and is_endless_ascent(
-            objective.outcome, point.z, objective.family.has_shape
+        if may_run_off and is_endless_ascent(
+            objective, point, point.z, objective.shape_step(point.params)
         ):
             raise NoMaximumError
         age, last_ascent, last_gain = age + 1, ascent, max(gain, 1e-300)
@@ -109,9 +117,9 @@ def _line_search(objective: Objective, point: Point, step: Floats, eta: Floats, 
     first_slope, bend = objective.along(point, step, eta, z)
     if first_slope <= 0 or bend <= 0:
         return point
-    shape_change = objective.relative_shape_change(point, step)
+    shape_change = objective.shape_step(step) / objective.nuisance(point.params)[1]
     low, high = 0.0, -1.0 / shape_change if shape_change < 0 else np.inf
-    rounding = 1e-13 * (abs(point.value) + len(z))
+    rounding = 1e-13 * (abs(point.value) + objective.outcome.size)
     best, length = point, first_slope / bend
     for _ in range(60):
         if not low < length < high:

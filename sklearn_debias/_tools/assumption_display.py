@@ -6,11 +6,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from .._inference.observation import MIN_STABILITY, leave_one_out, stability
-from .._rs.boundary import logistic_boundary
+from .._correction.observation import MIN_STABILITY, leave_one_out, observe
+from .._linalg import leverage as row_leverage
+from .._theory.boundary import logistic_boundary
 from .._typing import Floats
 from .pyplot import import_pyplot
-from .unwrap import replay, unwrap
+from .replay import replay
+from .unwrap import unwrap
 
 #: Departures beyond these seldom arise with Gaussian columns.
 _MAX_LEVERAGE_SPREAD = 2.0
@@ -86,18 +88,24 @@ class AssumptionDisplay:
             The drawn display.
         """
         model, X, _ = unwrap(estimator, X)
-        found = replay(estimator, X, y)
-        design = found.raw.objective.design
-        predictors, usable = leave_one_out(found.raw)
-        if design.rank == 0 or np.ptp(predictors[usable]) == 0:
+        found = replay(estimator, X, y, None)
+        design, values = found.study.design, found.record.estimates.values
+        seen, (predictors, usable) = observe(found.raw, found.places), leave_one_out(found.raw)
+        # The theory assumes nothing of the focus columns, unless there are no others to show.
+        leverage = design.leverage
+        if seen.rank:
+            predictors = predictors - seen.focus @ seen.delta
+            leverage = leverage - row_leverage(seen.focus, np.ones(len(usable)), design.counts)
+        if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
             raise ValueError("The fit uses no column, so there is nothing to check.")
+        is_logistic = found.study.classes is not None
         return cls(
             predictors=predictors[usable],
-            leverage=design.leverage() - design.intercept / len(usable),
-            zeta=model.zeta_,
+            leverage=leverage,
+            zeta=model.zeta_ * (seen.rank / design.rank or 1.0),
             theta=model.theta_,
-            stability=stability(found.raw),
-            intercept=None if model._family.has_shape else found.state.phi0,
+            stability=seen.stability,
+            intercept=values[0] + design.mean @ values[1:-1] if is_logistic else None,
         ).plot(ax=ax)
 
     @property

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._estimators.base import record_of
 from .._inference.summary import exponentiated
 from .pyplot import import_pyplot
 from .unwrap import unwrap
@@ -74,7 +75,8 @@ class CoefficientDisplay:
         """
         model, _, names = unwrap(estimator)
         table = model.summary(level, names if feature_names is None else feature_names)
-        features = table.iloc[int(model._has_intercept_) :].iloc[: len(model.coef_names_)]
+        shown = record_of(model).estimates.shown
+        features = table.iloc[int(shown[0]) :].iloc[: shown[1:-1].sum()]
         return cls(features, level=level, exponentiate=exponentiate).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:

@@ -4,13 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from scipy.special import chdtrc
 
+from .._correction.solution import solve_rows
+from .._estimators.base import record_of
+from .._inference.profile import Profile, null_root
 from .._input.coding import as_list, resolve_integer_labels
 from .._input.frames import column_labels
-from .._likelihood.solver import maximise
 from .._text import listing
-from .unwrap import known_names, replay, steps, unwrap
+from .._typing import Indices
+from .replay import Replay, replay
+from .unwrap import known_names, steps, unwrap
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ def likelihood_ratio_test(
     With many covariates, twice the log likelihood ratio is too large by a factor that
     the RS equations give, and this test divides by it. A penalised fit is compared with
     a smaller one under the same penalty. The factor is that of the full model, so the
-    test is conservative for a group that is a large share of ``rank_``.
+    test is conservative for a group that is a large share of ``rank_``. Columns in
+    ``focus_`` are tested by the penalised profile likelihood that ``summary`` uses.
 
     Parameters
     ----------
@@ -61,23 +67,40 @@ def likelihood_ratio_test(
     (2, True)
     """
     model, reaching, columns = unwrap(est, X)
-    coding = model._coding().renamed(columns)
+    coding = record_of(model).coding.renamed(columns)
     tested = coding.select(_unambiguous(as_list(features), est, X, reaching))
-    names = coding.names
-    full = replay(est, reaching, y)
-    objective = full.raw.objective
-    design = objective.design.without(tested)
-    df = objective.design.rank - design.rank
-    if not df:
+    full = replay(est, reaching, y, None)
+    kept = np.intersect1d(tested, full.study.design.kept)
+    if not len(kept):
         raise ValueError(
-            f"The fit dropped {listing(names[j] for j in tested)} as constant or aliased, so "
-            "there is nothing to test. Test the whole group of related columns."
+            f"The fit has no coefficient for {listing(coding.names[j] for j in tested)} (constant, "
+            "aliased or strata), so there is nothing to test. Test the whole group of related "
+            "columns."
         )
-    null = maximise(replace(objective, design=design), tol=model.tol, max_iter=model.max_iter)
-    if not (null.converged and full.raw.converged):
+    # The focus columns are tested first, and the others in the model that lacks those.
+    special = np.intersect1d(kept, full.record.estimates.focus)
+    statistic = _focus_statistic(full, special) if len(special) else 0.0
+    fits = [full.raw]
+    if len(special) < len(kept):
+        objective, maximise = full.raw.objective, full.record.recipe.maximiser
+        for group in (special, kept)[not len(special) :]:
+            fits.append(maximise(replace(objective, design=objective.design.without(group))))
+        fall = fits[-2].point.value - fits[-1].point.value
+        statistic += max(2 * fall, 0.0) / full.record.dispersion
+    if not all(fit.converged for fit in fits):
         raise ValueError("The test needs fits that have converged. Increase max_iter.")
-    statistic = max(2 * (full.raw.point.value - null.point.value), 0.0) / full.dispersion
-    return LikelihoodRatioResult(statistic, df, float(chdtrc(df, statistic)))
+    return LikelihoodRatioResult(statistic, len(kept), float(chdtrc(len(kept), statistic)))
+
+
+def _focus_statistic(full: Replay, columns: Indices) -> float:
+    known = full.record.estimates
+    tested = np.searchsorted(known.focus, columns) + known.shown[0]
+    if len(tested) == 1:
+        return float(null_root(known.profiles[tested])[0] ** 2)
+    found = solve_rows(full.raw, full.places.tolist(), automatic=False)
+    block = known.covariance[np.ix_(known.profiled, known.profiled)]
+    values, log_time = known.values[known.shown][known.profiled], full.record.recipe.log_time
+    return Profile(found, values, block, log_time=log_time).deviance(tested)
 
 
 def _unambiguous(features: Any, est: Any, X: Any, reaching: Any) -> list[Any]:

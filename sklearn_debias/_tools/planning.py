@@ -4,20 +4,18 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._estimators.base import DebiasedEstimator
-from .._estimators.logistic import DebiasedLogisticRegression
-from .._estimators.loglogistic import DebiasedLogLogisticAFT
-from .._estimators.weibull import DebiasedWeibullRegressor
-from .._rs.boundary import logistic_boundary
-from .._rs.forward import solve_forward, solve_pivotal
-from .._rs.newton import NoSolutionError
-from .._rs.state import Setting
+from .._families import Family, Logistic, LogLogistic, Weibull
 from .._text import listing
+from .._theory.boundary import logistic_boundary
+from .._theory.forward import solve_forward, solve_uncensored
+from .._theory.newton import NoSolutionError
+from .._theory.state import Setting
 
-_MODELS: dict[str, type[DebiasedEstimator]] = {
-    "logistic": DebiasedLogisticRegression,
-    "weibull": DebiasedWeibullRegressor,
-    "loglogistic": DebiasedLogLogisticAFT,
+#: Each model's family, and whether its estimator reports on the log-time scale.
+_MODELS: dict[str, tuple[Family, bool]] = {
+    "logistic": (Logistic(), False),
+    "weibull": (Weibull(), False),
+    "loglogistic": (LogLogistic(), True),
 }
 
 
@@ -73,23 +71,23 @@ def solve_rs(
     _check("zeta", zeta, "strictly between 0 and 1", 0.0, 1.0)
     _check("rho", rho, "positive", 0.0, float("inf"))
     _check_truth(theta, intercept)
-    setting = Setting(_MODELS[model]._family, float(zeta))
-    if not setting.family.has_shape and rho != 1:
+    family, on_log_time = _MODELS[model]
+    if not family.has_shape and rho != 1:
         raise ValueError(f"The {model} model has no shape, so rho must be left at 1; got {rho!r}.")
-    limit = 1.0 if setting.is_pivotal else existence_boundary(theta, intercept)
+    limit = 1.0 if family.has_shape else existence_boundary(theta, intercept)
     if zeta >= limit:
         raise ValueError(
             f"The maximum likelihood estimate does not exist at zeta={zeta:g}: for "
             f"theta={theta:g} and intercept={intercept:g} the existence boundary is at "
             f"zeta={limit:.5g}. Plan for more rows or fewer columns."
         )
-    on_log_time = _MODELS[model]._reports_log_time
     phi0 = -rho * intercept if on_log_time else intercept
     try:
-        if setting.is_pivotal:
-            state = solve_pivotal(setting, theta, phi0, rho)
+        if family.has_shape:
+            state = solve_uncensored(family, float(zeta))
+            state = state._replace(phi=state.phi + state.k * phi0, rho=state.k * rho)
         else:
-            state = solve_forward(setting, theta, phi0, rho).state
+            state = solve_forward(Setting(family, float(zeta), theta, phi0))
     except NoSolutionError:
         raise ValueError(
             f"zeta={zeta:g} is too near the existence boundary, {limit:.5g}, or the truth too "

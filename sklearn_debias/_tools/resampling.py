@@ -3,8 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,14 +12,16 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.utils import check_random_state
 
-from .._estimators.base import DebiasedEstimator
-from .._inference.simulation import plausible_coefficients, simulate
+from .._correction.fallback import correct, maxima
+from .._estimators.record import Record
+from .._inference.estimates import Estimates, infer, natural
 from .._inference.summary import variance_at
-from .._input.outcome import Outcome
-from .._input.survival_target import survival_target
+from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
-from .unwrap import as_fitted, replay, unwrap
+from .replay import replay
+from .simulation import plausible_coefficients, simulate
+from .unwrap import unwrap
 
 #: The prior spread of the remaining slope. It matters only if there is almost no signal.
 _SLOPE_SPREAD = 0.25
@@ -32,10 +33,7 @@ class BootstrapResult:
 
     n_resamples: int
     n_failed: int
-    _model: DebiasedEstimator = field(repr=False)
-    _names: list[str] = field(repr=False)
-    _values: Floats = field(repr=False)
-    _variance: Floats = field(repr=False)
+    _record: Record = field(repr=False)
 
     def summary(
         self,
@@ -45,8 +43,7 @@ class BootstrapResult:
         exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return a table like the estimator's own ``summary``, with the same arguments."""
-        names = self._names if feature_names is None else feature_names
-        return self._model._table(self._values, self._variance, level, names, exponentiate)
+        return self._record.table(level, feature_names, exponentiate)
 
 
 def bootstrap(
@@ -65,7 +62,8 @@ def bootstrap(
     with its noise drawn afresh and rescaled to the signal strength ``theta_``, and each
     simulation is refitted. The refits' bias is taken out of the estimates, and each
     standard error is scaled by how far off it proves in the refits. Rows are never
-    resampled: repeated rows would change ``zeta_``.
+    resampled: repeated rows would change ``zeta_``. The columns in ``focus_`` keep
+    their estimates and profile limits.
 
     Parameters
     ----------
@@ -104,28 +102,22 @@ def bootstrap(
     """
     if not isinstance(n_resamples, Integral) or n_resamples < 2:
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
-    model, X, names = unwrap(est, X)
+    _, X, names = unwrap(est, X)
     first, *seeds = _seeds(random_state, n_resamples + 1)
-    gamma = plausible_coefficients(replay(est, X, y), n_resamples, np.random.default_rng(first))
-    truths = _truths(model, gamma)
-    X, observed = copy(model)._read_training(model._read(X), y)
-
-    template = as_fitted(model)
+    found = replay(est, X, y, None)
+    record, study = found.record, found.study
+    truths = _truths(
+        record, plausible_coefficients(found, n_resamples, np.random.default_rng(first))
+    )
     fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
-        delayed(_refit)(template, X, truth, observed, seed)
+        delayed(_refit)(record, study, truth, seed)
         for truth, seed in zip(truths, seeds, strict=True)
     )
     good = [fit for fit in fits if not isinstance(fit, str)]
     _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
-    values, variance = _adjust(model, *np.moveaxis(np.array(good), 1, 0))
-    # The penalty pins a separating column, so the refits would understate its uncertainty.
-    pinned = (
-        separating_columns(X, observed, intercept=model._has_intercept_) + model._has_intercept_
-    )
-    variance[pinned] = np.maximum(variance, np.diag(model.covariance_))[pinned]
-    return BootstrapResult(
-        n_resamples, n_resamples - len(good), copy(model), names, values, variance
-    )
+    estimates = _adjust(record, study, *np.moveaxis(np.array(good), 1, 0))
+    adjusted = replace(record, coding=record.coding.renamed(names), estimates=estimates)
+    return BootstrapResult(n_resamples, n_resamples - len(good), adjusted)
 
 
 def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
@@ -134,40 +126,30 @@ def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little")).spawn(count)
 
 
-def _truths(model: DebiasedEstimator, gamma: Floats) -> Floats:
+def _truths(record: Record, gamma: Floats) -> Floats:
     """Put each row of coefficients into the reported vector, turning about the means."""
-    truths = np.tile(model._parameters(), (len(gamma), 1))
-    coef = -gamma / truths[:, -1:] if model._reports_log_time else gamma
-    truths[:, 0] += (truths[:, 1:-1] - coef) @ model._mean_
+    truths = np.tile(record.estimates.values, (len(gamma), 1))
+    coef = -gamma / truths[:, -1:] if record.recipe.log_time else gamma
+    truths[:, 0] += (truths[:, 1:-1] - coef) @ record.mean
     truths[:, 1:-1] = coef
     return truths
 
 
 def _refit(
-    template: DebiasedEstimator,
-    X: Floats,
-    truth: Floats,
-    observed: Outcome,
-    seed: np.random.SeedSequence,
+    record: Record, study: Study, truth: Floats, seed: np.random.SeedSequence
 ) -> Floats | str:
     """Return the truth and a refit's values, variances and null variances, or why it failed."""
-    natural = template._natural(truth)
-    risk = X @ natural[1:-1] + natural[0] + natural[-1] * observed.centre
-    drawn = simulate(template._family, risk, natural[-1], observed, np.random.default_rng(seed))
-    model = copy(template)
+    recipe, shown = record.recipe, record.estimates.shown
+    vector = natural(truth, log_time=recipe.log_time)
     try:
-        y: Any = drawn.d
-        if drawn.y is not None:
-            with np.errstate(over="ignore"):
-                y = survival_target(time=np.exp(drawn.y + drawn.centre), event=drawn.d)
-        model._fit_coded(X, y)
+        drawn = simulate(record, study, vector, np.random.default_rng(seed))
+        found = correct(maxima(recipe.read(*drawn, study.coding), recipe))
     except ValueError as error:
         return str(error)
-    if not model.converged_:
+    if not found.raw.converged:
         return "The solver did not converge. Increase max_iter."
-    rows = model._rows()
-    values = model._parameters()[rows]
-    return np.array([truth[rows], values, np.diag(model.covariance_), model._null_variance_])
+    refit = infer(found, log_time=recipe.log_time, profiles=False)
+    return np.array([truth[shown], refit.values[shown], refit.variance, refit.null_variance])
 
 
 def _report(failures: list[str], n_resamples: int) -> None:
@@ -183,15 +165,18 @@ def _report(failures: list[str], n_resamples: int) -> None:
 
 
 def _adjust(
-    model: DebiasedEstimator, truth: Floats, refits: Floats, variances: Floats, nulls: Floats
-) -> tuple[Floats, Floats]:
+    record: Record, study: Study, truth: Floats, refits: Floats, variances: Floats, nulls: Floats
+) -> Estimates:
     """Return the estimates and variances, corrected by the refits' errors."""
-    rows = model._rows()
-    is_coef = np.r_[False, np.ones(len(model.coef_names_), dtype=bool), False][rows]
-    values, variance = model._parameters()[rows], np.diag(model.covariance_)
+    known = record.estimates
+    has_intercept, has_shape = known.shown[[0, -1]]
+    mean = np.pad(record.mean, 1)[known.shown]
+    is_coef = np.pad(np.ones(len(record.mean), dtype=np.bool_), 1)[known.shown]
+    values, in_bulk = known.values[known.shown], is_coef & ~np.isnan(known.variance)
+    in_bulk[known.focus_rows] = False
 
     # The slope of the refits on the truth, with each coefficient weighted by its precision.
-    weight = np.where(is_coef & ~np.isnan(variance), truth / np.median(nulls, axis=0), 0.0)
+    weight = np.where(in_bulk, truth / np.median(np.nan_to_num(nulls, nan=1.0), axis=0), 0.0)
     errors, information = np.sum((refits - truth) * weight, 1), np.sum(truth * weight, 1).mean()
     slope = 1.0
     if information > 0:
@@ -201,18 +186,35 @@ def _adjust(
 
     def rescaled(vectors: Floats) -> Floats:
         """Divide the coefficients by the slope, about the columns' means."""
-        result = np.where(is_coef, vectors / slope, vectors)
-        if model._has_intercept_:
-            result[..., 0] += (vectors - result)[..., is_coef] @ model._mean_
+        result = np.where(in_bulk, vectors / slope, vectors)
+        result[..., 0] += has_intercept * (vectors - result) @ mean
         return result
 
     refits = rescaled(refits)
     bias = (refits - truth).mean(axis=0)
-    if model._has_intercept_:
-        bias[0] += bias[is_coef] @ model._mean_
+    bias[0] += has_intercept * bias @ mean
     bias[is_coef] = 0.0
-    if model._family.has_shape:
+    if has_shape:
         bias /= 1 + bias[-1] / values[-1]  # a ratio for rho, which keeps it positive
     refits -= bias
     pivots = (refits - truth) ** 2 / variance_at(truth, refits, variances, nulls)
-    return rescaled(values) - bias, variance * pivots.mean(axis=0)
+    ratio = np.nansum(pivots, axis=0) / np.maximum(np.isfinite(pivots).sum(axis=0), 1)
+
+    # The penalty pins a separating column, so the refits would understate its uncertainty.
+    pinned = separating_columns(study.X, study.outcome, intercept=bool(study.design.groups))
+    floor = np.isin(np.flatnonzero(known.shown) - 1, pinned)
+    ratio = np.maximum(ratio, floor)
+    adjusted = known.values.copy()
+    adjusted[known.shown] = rescaled(values) - bias
+    # The intercept's profile moves with it.
+    profiles, ratio[known.profiled] = known.profiles.copy(), 1.0
+    profiles[: int(has_intercept), 1] += adjusted[0] - known.values[0]
+    null_variance = known.null_variance * ratio
+    covariance = known.covariance * np.sqrt(np.outer(ratio, ratio))
+    return replace(
+        known,
+        values=adjusted,
+        covariance=covariance,
+        null_variance=null_variance,
+        profiles=profiles,
+    )

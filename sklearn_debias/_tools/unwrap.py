@@ -1,17 +1,14 @@
 """Reach the fitted estimator, and the data it saw, through pipelines and searches."""
 
 from contextlib import suppress
-from copy import copy
 from typing import Any
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import DebiasedEstimator
-from .._inference.correction import Correction
 from .._input.features import feature_names
 
 
@@ -62,44 +59,3 @@ def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
         )
     check_is_fitted(model)
     return model, X, known_names(est) or feature_names(model)
-
-
-def as_fitted(model: DebiasedEstimator) -> DebiasedEstimator:
-    """Return a copy whose settings are those of the fit, whatever has been set since."""
-    twin = copy(model).set_params(
-        alpha="auto" if model._falls_back_ else model.alpha_, calibrate=False
-    )
-    fixed = {"solver": "native", "fit_intercept": bool(model._has_intercept_)}
-    return twin.set_params(**{key: fixed[key] for key in fixed.keys() & twin.get_params()})
-
-
-def replay(est: Any, X: Any, y: Any) -> Correction:
-    """Repeat the fit, since an estimator keeps no rows, and check that it is the same.
-
-    ``X`` is as it reaches the last step of ``est``.
-    """
-    *transformers, model = steps(est)
-    twin = as_fitted(model).set_params(alpha=model.alpha_ or "auto")
-    found = twin._fit_coded(model._read(X), y)
-    gap = np.abs(twin._parameters() - model._parameters())[model._rows()]
-    if twin.rank_ != model.rank_ or np.any(gap > 0.05 * np.sqrt(np.diag(model.covariance_))):
-        raise ValueError(_mismatch(transformers))
-    return found
-
-
-def _mismatch(transformers: list[Any]) -> str:
-    remedy = (
-        "Compute Xt = pipeline[:-1].fit_transform(X, y) once, fit the estimator on Xt, and "
-        "pass that estimator and Xt."
-    )
-    if any(isinstance(part, TargetEncoder) for step in transformers for part in parts(step)):
-        return (
-            "The fit cannot be repeated, because TargetEncoder codes the training rows by "
-            "cross-fitting and its transform gives other values. Columns made from y also "
-            f"void the tests, so prefer to pass the factor as it is. Otherwise: {remedy}"
-        )
-    differs = f" If they are, a step's transform differs from its fit_transform. {remedy}"
-    return (
-        "X and y are not the data on which the estimator was fitted. Pass the training data, "
-        f"or fit again.{differs if transformers else ''}"
-    )

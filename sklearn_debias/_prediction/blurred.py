@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from .._families import SurvivalFamily, bisect
+from .._families import Derivatives, SurvivalFamily, bisect
 from .._typing import Floats
 
 _BLOCK_CELLS = 2**14
@@ -20,19 +20,18 @@ class Blurred(SurvivalFamily):
         self._base, self._shifts = base, spread * nodes
         self._log_weight = -0.5 * nodes**2 - logsumexp(-0.5 * nodes**2)
 
-    def derivatives(self, z: Floats, d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         def block(rows: slice) -> Floats:
-            u, u1, u2, u3 = self._base.derivatives(z[rows, None] + self._shifts, d[rows, None])
+            u, u1, u2 = self._base.derivatives(z[rows, None] + self._shifts, d[rows, None])
             value = logsumexp(u + self._log_weight, axis=1)
             share = np.exp(u + self._log_weight - value[:, None])
             first = (share * u1).sum(axis=1)
             gap = u1 - first[:, None]
             second = (share * (u2 + gap * gap)).sum(axis=1)
-            third = (share * (u3 + gap * (3 * u2 + gap * gap))).sum(axis=1)
-            return np.array([value, first, np.minimum(second, 0.0), third])
+            return np.array([value, first, np.minimum(second, 0.0)])
 
-        value, first, second, third = self._in_blocks(block, len(z))
-        return value, first, second, third
+        value, first, second = self._in_blocks(block, len(z))
+        return value, first, second
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         flat = np.ravel(z)

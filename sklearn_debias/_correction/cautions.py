@@ -6,11 +6,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._input.design import Design
-from .._rs.inverse import MAX_PENALISED_THETA
 from .._text import listing
 from .._typing import Floats
-from .correction import Correction
-from .observation import is_unstable
+from .observation import MIN_STABILITY
+from .solution import MAX_PENALISED_THETA, Correction
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
@@ -30,7 +29,7 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
         )
 
 
-def doubts(found: Correction, *, has_separating_column: bool) -> Iterator[Warning]:
+def doubts(found: Correction) -> Iterator[Warning]:
     objective, eta = found.raw.objective, found.raw.point.eta
     if not found.raw.converged:
         yield ConvergenceWarning(
@@ -44,21 +43,21 @@ def doubts(found: Correction, *, has_separating_column: bool) -> Iterator[Warnin
             "informative, but their common scale and their intervals are not. More rows or a "
             "smaller alpha may help; to predict, use calibrate=True."
         )
-    elif is_unstable(found.raw):
+    elif found.seen.stability < MIN_STABILITY and not objective.outcome.exact.all():
         yield UserWarning(
             f"With alpha={objective.alpha:.3g} the fit is so near separation that a few rows "
             "decide it. It was corrected, but the intervals are unreliable. Use a larger alpha."
         )
-    uses_signal = found.solution is not None and not found.solution.setting.is_pivotal
-    is_material = uses_signal and abs(found.state.k - 1) > 0.02
-    if is_material and not has_separating_column and _is_dominated(eta):
+    is_material = found.system is not None and abs(found.k - 1) > 0.02
+    if is_material and _is_dominated(found.seen.eta, objective.outcome.counts):
         yield UserWarning(
             "Over half of the linear predictor's variance comes from 1% of the rows, those with "
             "the most extreme predictions. The correction assumes no such rows; it was applied, "
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
             "columns, or use bootstrap."
         )
-    if not objective.design.intercept and np.mean(eta) ** 2 > 0.25 * np.mean(eta**2):
+    mean = objective.outcome.mean
+    if not objective.design.groups and mean(found.seen.eta) ** 2 > 0.25 * mean(eta**2):
         yield UserWarning(
             "With fit_intercept=False the correction assumes columns of mean zero, but the "
             "fitted predictor is far from centred. It was applied as if it were, and is only "
@@ -66,7 +65,12 @@ def doubts(found: Correction, *, has_separating_column: bool) -> Iterator[Warnin
         )
 
 
-def _is_dominated(eta: Floats) -> bool:
+def _is_dominated(eta: Floats, counts: Floats) -> bool:
     """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
-    square, top = eta * eta, round(len(eta) / 100)
-    return top > 0 and bool(np.partition(square, -top)[-top:].sum() > square.sum() / 2)
+    square, top = eta * eta, round(counts.sum() / 100)
+    # Each row counts at least once, so the top rows are among this many.
+    first = max(len(eta) - top, 0)
+    rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
+    rows = rows[np.argsort(-square[rows])]
+    taken = np.diff(np.minimum(np.cumsum(counts[rows]), top), prepend=0.0)
+    return bool(taken @ square[rows] > counts @ square / 2)

@@ -1,19 +1,19 @@
 """The recalibration of predictions, fitted to the leave-one-out predictors."""
 
 from dataclasses import dataclass, replace
-from math import hypot
 
 import numpy as np
 
+from .._correction.observation import leave_one_out
+from .._correction.solution import Correction
 from .._families import SurvivalFamily
 from .._input.design import make_design
 from .._input.outcome import Outcome
 from .._likelihood.objective import Objective
+from .._likelihood.rows import Likelihood
 from .._likelihood.solver import NoMaximumError, maximise
 from .._typing import Floats
 from .blurred import Blurred
-from .correction import Correction
-from .observation import leave_one_out
 
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
@@ -37,21 +37,23 @@ def recalibrate(correction: Correction) -> Calibration:
     solution gives. A slope absorbs this in a class probability. In a survival model it
     changes the shape of the tails, so it is kept as a Gaussian term.
     """
-    fit, state = correction.raw, correction.state
-    family, blur = fit.objective.family, 0.0
-    if isinstance(family, SurvivalFamily) and state.theta:
-        blur = state.theta * state.v / hypot(state.k * state.theta, state.v)
+    fit, seen, likelihood = correction.raw, correction.seen, correction.raw.objective.likelihood
+    family, blur = likelihood.family, 0.0
+    if isinstance(family, SurvivalFamily) and correction.bulk_theta:
+        blur = float(np.sqrt(seen.reliability * seen.noise)) / correction.k
         family = Blurred(family, blur)
     eta, usable = leave_one_out(fit)
     d, y = fit.objective.outcome.d, fit.objective.outcome.y
     found = None
     if usable.sum() > 2 and d[usable].any() and (y is not None or not d[usable].all()):
-        outcome = Outcome(d[usable], None if y is None else y[usable])
+        outcome = Outcome(
+            d[usable], likelihood.outcome.counts[usable], y=None if y is None else y[usable]
+        )
         if outcome.y is None or np.ptp(outcome.y) > 0:
-            found = _refit(replace(fit.objective, family=family), eta[usable], outcome)
+            found = _refit(replace(likelihood, family=family, outcome=outcome), eta[usable])
     if found is not None and (found.slope > 0 or fit.objective.design.rank == 0):
         return replace(found, blur=blur)
-    flat = _refit(fit.objective, np.zeros_like(eta), fit.objective.outcome)
+    flat = _refit(likelihood, np.zeros_like(eta))
     assert flat is not None  # the full fit exists, so this smaller one does
     note = UserWarning(
         "The leave-one-out predictors show no ability to predict the outcome, so the "
@@ -61,8 +63,10 @@ def recalibrate(correction: Correction) -> Calibration:
     return replace(flat, notes=(note,))
 
 
-def _refit(full: Objective, eta: Floats, outcome: Outcome) -> Calibration | None:
-    design = make_design(eta[:, None], ["predictor"], intercept=full.design.intercept)
+def _refit(likelihood: Likelihood, eta: Floats) -> Calibration | None:
+    design = make_design(
+        eta[:, None], ["predictor"], likelihood.outcome.counts, intercept=likelihood.intercept
+    )
     separated = UserWarning(
         "Even the leave-one-out predictors separate the outcomes, so they were calibrated "
         "with a weak penalty. The most extreme predictions reflect that penalty: check "
@@ -70,7 +74,7 @@ def _refit(full: Objective, eta: Floats, outcome: Outcome) -> Calibration | None
     )
     for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / len(eta), (separated,))]:
         try:
-            fit = maximise(Objective(full.family, design, outcome, alpha), tol=1e-6, max_iter=500)
+            fit = maximise(Objective(likelihood, design, alpha), tol=1e-6, max_iter=500)
         except NoMaximumError:
             continue
         if fit.converged:

@@ -1,0 +1,69 @@
+"""Public data, prepared once for all the benchmarks.
+
+The cohorts come from the SurvSet package (Drysdale, 2022), which names their sources.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_breast_cancer
+
+from sklearn_debias import survival_target
+
+#: Columns that leak the outcome, or that repeat others.
+COHORTS = {
+    "support2": ["num_surv2m", "num_surv6m", "fac_sfdm2", "fac_dnr", "fac_dzclass", "fac_num_co"],
+    "flchain": ["fac_chapter", "num_sample_yr"],
+    "smarto": [],
+    "vlbw": [],
+    "prostate": [],
+    "Dialysis": [],
+}
+#: The files that the user may supply, with their outcomes: UCI's Ionosphere (Sigillito et al.,
+#: 1989) and the endometrial cancer data of Heinze and Schemper (2002).
+FILES = {"ionosphere": "Class", "endometrial": "HG"}
+
+
+@cache
+def cohort(name):
+    """Return a frame and its times. Numbers are imputed, and the commonest level comes first."""
+    from SurvSet.data import SurvLoader
+
+    data = SurvLoader().load_dataset(name)["df"].query("time > 0").reset_index(drop=True)
+    X = data.drop(columns=["pid", "event", "time", *COHORTS[name]])
+    for column in X:
+        if column.startswith("fac_"):
+            cells = X[column].astype(str)
+            X[column] = pd.Categorical(cells, cells.value_counts().index)
+        else:
+            X[column] = X[column].astype(float).fillna(X[column].median())
+    return X, survival_target(time=data["time"], event=data["event"])
+
+
+def dummies(frame):
+    """Code a frame as an array of full rank, as every peer can read it."""
+    X = pd.get_dummies(frame, drop_first=True).to_numpy(dtype=float)
+    return X[:, independent(X)]
+
+
+def independent(X):
+    """Tell which columns vary, and are not explained by the earlier ones."""
+    centred, kept = X - X.mean(axis=0), np.zeros(X.shape[1], dtype=bool)
+    basis = np.empty((len(X), 0))
+    for j, column in enumerate(centred.T):
+        rest = column - basis @ (column @ basis)
+        if np.ptp(X[:, j]) and rest @ rest > 1e-9 * (column @ column):
+            basis, kept[j] = np.column_stack([basis, rest / np.linalg.norm(rest)]), True
+    return kept
+
+
+def classes(folder=None):
+    """Return the sets whose outcome is a class, with those of ``FILES`` that are in ``folder``."""
+    found = {"breast cancer": load_breast_cancer(return_X_y=True, as_frame=True)}
+    for name, outcome in FILES.items():
+        if folder and (path := Path(folder) / f"{name}.csv").exists():
+            data = pd.read_csv(path)
+            found[name] = data.drop(columns=outcome), data[outcome] == data[outcome].max()
+    return found

@@ -1,0 +1,150 @@
+"""Slope and coverage on real columns, with simulated and with real outcomes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from firthmodels import FirthLogisticRegression
+from scipy.stats import norm
+from sklearn.preprocessing import scale
+
+from datasets import classes, cohort, dummies, independent
+from scenarios import ESTIMATORS, arguments, cell, print_table, replicate
+
+THETA, CRITICAL = 1.5, norm.isf(0.025)
+#: The rows in a sample of each cohort.
+SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600, "Dialysis": 600}
+FIRTH = {"logistic": FirthLogisticRegression}
+
+
+def ours(model, X, y):
+    table = ESTIMATORS[model]().fit(X, y).summary().filter(regex=r"^x\d", axis=0)
+    return table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
+
+
+def wald(estimate, error):
+    return estimate + CRITICAL * np.outer([0, -1, 1], error)
+
+
+def maximum_likelihood(model, X, y):
+    """Return the raw fit with its textbook intervals, or nothing if there is none."""
+    try:
+        est = ESTIMATORS[model](alpha=0, focus=None).fit(X, y)
+    except ValueError:
+        return None
+    table = est.summary().filter(regex=r"^x\d", axis=0)
+    z = table.z.to_numpy() * est.v_ / np.sqrt(est.tau_)
+    return wald(table.raw_estimate.to_numpy(), table.raw_estimate.to_numpy() / z)
+
+
+def firth(model, X, y):
+    if model not in FIRTH:
+        return None
+    est = FIRTH[model](max_iter=100).fit(scale(X), y)
+    return wald(est.coef_, est.bse_) / X.std(axis=0)
+
+
+METHODS = {"ours": ours, "ML": maximum_likelihood, "Firth": firth}
+
+
+def measures(model, X, y, truth, direction, judged):
+    """Give each method's slope along ``direction``, and its coverage of the ``judged`` columns."""
+    found = {}
+    for name, method in METHODS.items():
+        found[name, "slope"] = found[name, "coverage"] = np.nan
+        if (result := method(model, X, y)) is not None:
+            estimate, lower, upper = result
+            found[name, "slope"] = estimate @ direction / (truth @ direction)
+            found[name, "coverage"] = np.mean(((lower <= truth) & (truth <= upper))[judged])
+    return found
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Classes drawn on standardised real columns, of which three or half have an effect."""
+
+    name: str
+    truth: str
+    X: np.ndarray = field(repr=False)
+
+    def __str__(self):
+        return f"{self.name}, {self.truth} truth"
+
+    def trial(self, rng):
+        n, p = self.X.shape
+        # A standardised effect of a level with a handful of rows would be absurdly large.
+        able = np.flatnonzero(np.abs(self.X).max(axis=0) ** 2 < n / 3)
+        active = rng.choice(able, 3 if self.truth == "sparse" else len(able) // 2, replace=False)
+        truth = np.zeros(p)
+        truth[active] = rng.normal(size=len(active))
+        truth *= THETA / np.std(self.X @ truth)
+        y = self.X @ truth + rng.logistic(size=n) > 0
+        return measures("logistic", self.X, y, truth, (self.X @ truth) @ self.X, truth == 0)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Samples of a cohort, with the fit to all of it as the truth."""
+
+    name: str
+    model: str
+    X: np.ndarray = field(repr=False)
+    y: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+
+    def __str__(self):
+        return f"{self.name}, {self.model}"
+
+    def trial(self, rng):
+        rows = rng.choice(len(self.X), SAMPLES[self.name], replace=False)
+        kept = independent(self.X[rows])
+        X, truth = self.X[rows][:, kept], self.truth[kept]
+        direction = np.cov(self.X[:, kept].T) @ truth
+        return measures(self.model, X, self.y[rows], truth, direction, slice(None))
+
+
+def simulated(folder):
+    frames = {name: X for name, (X, _) in classes(folder).items() if X.shape[1] > 3}
+    frames |= {name: cohort(name)[0] for name in ("prostate", "vlbw")}
+    frames |= {name: cohort(name)[0].sample(400, random_state=0) for name in ("support2", "smarto")}
+    for name, frame in frames.items():
+        for truth in ("dense", "sparse"):
+            yield Simulated(name, truth, scale(dummies(frame)))
+
+
+def sampled():
+    for name in SAMPLES:
+        frame, times = cohort(name)
+        X = dummies(frame)
+        for model in ("logistic", "weibull"):
+            y = times["event"] if model == "logistic" else times
+            yield Sampled(name, model, X, y, ESTIMATORS[model]().fit(X, y).coef_.ravel())
+
+
+def table(cases, args):
+    for case in (case for case in cases if args.only in str(case)):
+        found = replicate(type(case).trial, case, args.replicates)
+        rows = SAMPLES[case.name] if isinstance(case, Sampled) else len(case.X)
+        row = {"data": str(case), "size": f"{rows} by {case.X.shape[1]}"}
+        row["slope"] = cell(found["ours", "slope"], (0.9, 1.1))
+        row["coverage"] = cell(found["ours", "coverage"], (0.935, 0.97))
+        row["ML exists"] = f"{np.isfinite(found['ML', 'slope']).mean():.0%}"
+        yield row | {
+            f"{name} {key}": cell(found[name, key], error=False)
+            for name, key in found
+            if name != "ours"
+        }
+
+
+def main():
+    parser = arguments(__doc__, replicates=300)
+    parser.add_argument("--data", metavar="FOLDER", help="where ionosphere.csv is, if you have it")
+    args = parser.parse_args()
+    for name, title, cases in [
+        ("real_columns", "Simulated classes; coverage of null coefficients", simulated(args.data)),
+        ("real_outcomes", "Real outcomes; coverage of the full cohort's coefficients", sampled()),
+    ]:
+        print_table(title, list(table(cases, args)), args.save and f"{args.save}/{name}.csv")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,157 @@
+"""The true model, as what each row says about its unseen predictor.
+
+That predictor is ``x``, on the scale of the fit, so that ``eta0 = x / k``. A *channel* is a
+likelihood in ``z = slope * x + columns @ nuisance + offset``. The outcome is one, with the
+slope ``1 / k``. Censoring is a second, if it follows the risk.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._families import Derivatives, Family, Terms, Weibull
+from .._input.outcome import Outcome
+from .._likelihood.hazard import Hazard
+from .._likelihood.solver import RawFit
+from .._typing import Floats, Rows
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A family's likelihood. Its columns are the focus columns, then ``phi``'s and ``rho``'s."""
+
+    family: Family
+    outcome: Outcome
+    columns: Floats
+    params: Floats  # the slope, then the nuisance parameters
+    offset: Floats
+
+    @property
+    def has_shape(self) -> bool:
+        return self.family.has_shape
+
+    def centre(self, mean: Floats, rows: Rows = slice(None)) -> Floats:
+        """Return ``z`` at some rows, if each row's ``x`` is ``mean``."""
+        return (
+            self.params[0] * mean[rows] + self.columns[rows] @ self.params[1:] + self.offset[rows]
+        )
+
+    def terms(self, z: Floats, rows: Rows, move: Floats | float = 0.0) -> Terms:
+        """Evaluate some rows, the last axis of ``z``, after a ``move`` of the last parameter."""
+        width = self.outcome.width
+        gap = None if width is None else (self.params[-1] + move) * width[rows]
+        return self.family.terms(z, self.outcome.d[rows], gap)
+
+    def shape_scores(self) -> Floats:
+        """Return the part of each row's score in the last parameter that ``z`` does not carry."""
+        return self.outcome.exact / self.params[-1]
+
+    def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
+        """Sum the log likelihood of that part, and its derivatives.
+
+        ``spent`` is the share of each row that fitting the other parameters uses up.
+        """
+        events = (self.outcome.counts * (1 - spent)) @ self.outcome.exact
+        return events * np.log(shape), events / shape, -events / shape**2
+
+    def prior_columns(self, mean: Floats) -> Floats:
+        """Return the matrix that takes ``params`` to the argument of ``prior``."""
+        return np.column_stack([mean, self.columns])
+
+    def prior(self, z: Floats, leverage: Floats, rows: Rows = slice(None)) -> Derivatives:
+        """Return each row's part of Jeffreys' penalty, with its leverage held fixed."""
+        value, score, second = (leverage[rows] / 2 * part for part in self.family.log_density(z))
+        return value, score, second
+
+    def renewed(self, expected: Floats) -> Self:
+        """Refit the parameters that are too many for Newton's method, if there are any."""
+        return self
+
+    def moved(self, step: Floats) -> Self:
+        return replace(self, params=self.params + step)
+
+    def room(self, step: Floats, moved: Floats | None = None) -> Floats:
+        """Return how much of each step may follow ``moved``, so that ``rho`` stays positive."""
+        if not self.has_shape:
+            return np.ones(step.shape[:-1])
+        shape = self.params[-1] + (0.0 if moved is None else moved[..., -1])
+        return 1 / np.maximum(1.0, -2 * step[..., -1] / shape)
+
+
+@dataclass(frozen=True)
+class HazardChannel(Channel):
+    """Proportional hazards with a free baseline: a Weibull row at ``z = log(exposure)``.
+
+    Newton's method sees the baseline through two parameters, like ``phi`` and ``rho``, that
+    scale its jumps by ``exp(phi + rho * clock)``. They are folded into it after each step.
+    """
+
+    hazard: Hazard
+    clock: Floats  # of each step
+    lead: Floats  # each event's clock, less the mean clock over its exposure
+    stiffness: float
+
+    def shape_scores(self) -> Floats:
+        return self.lead
+
+    def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
+        pull, bend = self.outcome.counts @ self.lead, np.full_like(shape, -self.stiffness)
+        return shape * (pull + bend * shape / 2), pull + bend * shape, bend
+
+    def prior_columns(self, mean: Floats) -> Floats:
+        # The information of a risk set does not change with the baseline. So the penalty has
+        # an intercept of its own, the parameter whose column is zero in the likelihood.
+        columns = np.column_stack([np.zeros_like(mean), self.columns])
+        columns[:, -3:] = [1.0, 0.0, 0.0]
+        return columns
+
+    def prior(self, z: Floats, leverage: Floats, rows: Rows = slice(None)) -> Derivatives:
+        rate = self.outcome.mean(leverage) * np.exp(np.minimum(z, 200.0))
+        return (leverage[rows] * z - rate) / 2, (leverage[rows] - rate) / 2, -rate / 2
+
+    def renewed(self, expected: Floats) -> Self:
+        risk = self.outcome.counts * expected * np.exp(-self.offset)
+        return self._with(self.hazard.refitted(risk), self.params)
+
+    def moved(self, step: Floats) -> Self:
+        params = self.params + step
+        params[-2:] = 0.0
+        return self._with(self.hazard.scaled(np.exp(step[-2] + step[-1] * self.clock)), params)
+
+    def room(self, step: Floats, moved: Floats | None = None) -> Floats:
+        return 1 / np.maximum(1.0, 2 * np.abs(step[..., -1]))
+
+    def _with(self, hazard: Hazard, params: Floats) -> Self:
+        return replace(self, hazard=hazard, params=params, **_timed(hazard, self.clock, self))
+
+
+def _timed(hazard: Hazard, clock: Floats, like: Channel) -> dict[str, Any]:
+    outcome = like.outcome
+    exposure, first, second = hazard.exposure(np.vander(clock, 3, increasing=True)).T
+    exposure = np.maximum(exposure, 1e-150)
+    mean = first / exposure
+    columns = np.column_stack([like.columns[:, :-1], mean])
+    # The floor stands in where all events share a step, and the clock tells nothing.
+    stiffness = (outcome.counts * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
+    lead = hazard.sets.at_event(clock) - outcome.d * mean
+    return {"columns": columns, "offset": np.log(exposure), "lead": lead, "stiffness": stiffness}
+
+
+def outcome_channel(raw: RawFit, focus: Floats, params: Floats) -> Channel:
+    """Return the model that was fitted, at these ``params``."""
+    likelihood = raw.objective.likelihood
+    columns = np.column_stack([focus, likelihood.columns.T])
+    return Channel(likelihood.family, likelihood.outcome, columns, params, np.zeros(len(focus)))
+
+
+def hazard_channel(
+    outcome: Outcome, hazard: Hazard, columns: Floats, params: Floats
+) -> HazardChannel:
+    """Start from this baseline, and these ``params`` for the slope and ``columns``."""
+    ones = np.ones(len(columns))
+    columns, params = np.column_stack([columns, ones, ones]), np.append(params, [0.0, 0.0])
+    plain = Channel(Weibull(), outcome, columns, params, ones)
+    clock = np.log(hazard.sets.accumulated(hazard.jumps))
+    clock -= np.average(clock, weights=hazard.sets.events)
+    return HazardChannel(**(vars(plain) | _timed(hazard, clock, plain)), hazard=hazard, clock=clock)

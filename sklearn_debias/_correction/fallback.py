@@ -1,0 +1,158 @@
+"""The fits to try, from maximum likelihood to ever larger penalties, until one can be corrected."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._input.coding import Coding
+from .._input.outcome import Outcome
+from .._input.study import Study
+from .._likelihood.objective import Objective
+from .._likelihood.rows import Likelihood
+from .._likelihood.solver import NoMaximumError, RawFit
+from .._text import listing
+from .._theory.newton import NoSolutionError
+from .._typing import Floats
+from .focus import Sparse, sparse_columns
+from .solution import Correction, solve_rows
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model, and the settings of its fit."""
+
+    read: Callable[[Floats, Any, Floats, Coding], Study]
+    likelihood: Callable[[Outcome], Likelihood]
+    maximiser: Callable[[Objective], RawFit]
+    log_time: bool  # whether to report -gamma / rho
+    alpha: float
+    fall_back: bool
+    focus: tuple[int, ...]  # the user's, as positions among all coefficients
+    auto_focus: bool
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A maximum, the columns known to need focus, and what the user must hear if it is used."""
+
+    raw: RawFit
+    places: tuple[int, ...]
+    auto_focus: bool
+    notes: tuple[Warning, ...]
+
+
+def fallback_penalty(objective: Objective) -> float:
+    """Return the penalty for data that maximum likelihood cannot serve.
+
+    The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
+    there are for each column, the stronger a signal must be to separate them, and so
+    the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
+    """
+    zeta, outcome = objective.design.zeta, objective.outcome
+    rarer = min(outcome.share, outcome.mean(outcome.capped), 0.5)
+    return zeta * (0.01 + 0.1 * min(zeta / rarer, 2.0))
+
+
+def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
+    """Yield each fit that ``recipe`` allows, best first. After the last, raise ``ValueError``."""
+    wanted = np.flatnonzero(np.isin(study.design.kept, recipe.focus)).tolist()
+    sparse = sparse_columns(study, wanted=wanted, automatic=recipe.auto_focus)
+    objective = Objective(recipe.likelihood(study.outcome), study.design)
+    places, crowded = tuple(sorted({*wanted, *sparse.places})), _crowded(study, sparse)
+
+    def attempt(objective: Objective, note: str = "") -> Iterator[Attempt]:
+        notes = tuple(UserWarning(text) for text in (note, crowded) if text)
+        yield Attempt(recipe.maximiser(objective), places, recipe.auto_focus, notes)
+
+    alphas, cause = [recipe.alpha], ""
+    if not recipe.alpha:
+        cause = _absence(study, sparse)
+        with suppress(NoMaximumError):
+            if not (sparse.separating or sparse.empty):
+                yield from attempt(objective)
+                cause = _TOO_NEAR
+        if cause != _TOO_NEAR and sparse.places and sparse.covered:
+            with suppress(NoMaximumError):
+                yield from attempt(objective.anchored(places), f"{cause} {_ANCHORED}")
+        if not recipe.fall_back:
+            raise ValueError(f'{cause} Use alpha="auto", or a small positive alpha.')
+        alphas = [fallback_penalty(objective) * 5**step for step in range(4)]
+    for alpha in alphas:
+        with suppress(NoMaximumError):
+            note = cause and f"{cause} {_penalised(alpha, sparse.covered)}"
+            yield from attempt(replace(objective, alpha=alpha), note)
+    raise ValueError(
+        f"The fit with alpha={alphas[0]:.3g} cannot be corrected: the RS equations have no "
+        "solution for it. Either alpha is too small for separable data, or the data are far "
+        "from the model. Try another alpha (the rule of thumb for these data is "
+        f"{fallback_penalty(objective):.2g}), use fewer columns, or check for outliers."
+    )
+
+
+def correct(attempts: Iterable[Attempt]) -> Correction:
+    """Correct the first fit that can be."""
+    for attempt in attempts:
+        with suppress(NoSolutionError):
+            found = solve_rows(attempt.raw, attempt.places, automatic=attempt.auto_focus)
+            anchored = () if attempt.raw.objective.anchors is None else attempt.places
+            return replace(found, anchored=anchored, notes=attempt.notes + found.notes)
+    raise NoSolutionError
+
+
+_TOO_NEAR = (
+    "The maximum likelihood estimate exists, but is too near the boundary of separation, or too "
+    "near a perfect fit, to be corrected."
+)
+_ANCHORED = (
+    "The sparse columns (see focus_) were estimated with Jeffreys' penalty, as in Firth's "
+    "regression, and have profile limits. Their tests hold, but the data bound such an effect on "
+    "one side only: for a firmer size, merge the level with another or collect more rows."
+)
+
+
+def _absence(study: Study, sparse: Sparse) -> str:
+    """Say why the likelihood has no maximum, supposing that it has none."""
+    survival, names = study.outcome.time is not None, study.names(sparse.separating)
+    sides = "the events from some censored rows" if survival else "the classes"
+    causes = []
+    if names:
+        noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
+        causes.append(f"{noun} {listing(names, limit=50)} {verb} {sides}")
+    if sparse.empty:
+        lack = (
+            "there is only one outcome" if study.outcome.width is not None else "there is no event"
+        )
+        where = ", ".join(sparse.empty[:50]) + " and more" * (len(sparse.empty) > 50)
+        causes.append(f"{lack if survival else 'there is only one class'} in {where}")
+    exact = ", or fits the event times exactly" if study.outcome.y is not None else ""
+    exact = exact or ", or ranks the events without error" * survival
+    cause = ", and ".join(causes) or f"a combination of columns separates {sides}{exact}"
+    return f"The maximum likelihood estimate does not exist, because {cause}."
+
+
+def _penalised(alpha: float, covered: bool) -> str:
+    remedy = (
+        "To fit without a penalty, use fewer columns or more rows."
+        if covered
+        else "Unless such a column is in focus_, its size, interval and test reflect the penalty "
+        "more than the data: name it in focus, or merge or drop it."
+    )
+    return (
+        f"A fit with the small penalty alpha={alpha:.3g} was corrected instead. {remedy} Setting "
+        "alpha yourself silences this warning."
+    )
+
+
+def _crowded(study: Study, sparse: Sparse) -> str:
+    if not sparse.passed_over:
+        return ""
+    return (
+        f"{len(sparse.places) + len(sparse.passed_over)} columns have a sparse cell, which is too "
+        f"many to estimate each on its own. The {len(sparse.places)} sparsest are in focus_. The "
+        f"others ({listing(study.names(sparse.passed_over))}) share the common correction, and "
+        "their intervals may be too wide. Merge rare levels, or name the columns that matter in "
+        "focus."
+    )

@@ -1,0 +1,111 @@
+"""The likelihood of the focus columns and the nuisance, with the unseen bulk integrated out."""
+
+import numpy as np
+
+from .._linalg import inverse_root, row_norms
+from .._typing import Floats, Indices
+from .channels import Channel
+from .equations import System
+
+#: A row whose ``z`` moves by less than this is given a quadratic log likelihood.
+_SLIGHT_MOVE = 0.1
+_BLOCK_CELLS = 2**16
+
+Expansion = tuple[Floats, Floats, Floats]
+
+
+class Marginal:
+    """That log likelihood with Jeffreys' penalty, as a function of moves from the solution.
+
+    The parameters are ``channel``'s, but for its slope. It is 0 and flat at the solution.
+    """
+
+    def __init__(self, system: System, channel: Channel) -> None:
+        self._system, self.channel = system, channel
+        self._prior_columns = channel.prior_columns(system.mean)
+        self._centre = channel.centre(system.mean)
+        self._exact = np.arange(len(system.mean))
+        self._rest = self._expand(np.zeros((1, channel.columns.shape[1])), self._exact)
+        self.information = self._rest[2][0]
+        self._remainder = np.zeros_like(self.information)
+
+    def limit(self, reach: float) -> None:
+        """Save work, given that no move will exceed ``reach`` standard errors."""
+        spread = np.sqrt(row_norms(self.channel.columns, inverse_root(self.information)))
+        if not (moving := reach * spread > _SLIGHT_MOVE).all():
+            self._exact = np.flatnonzero(moving)
+            self._rest = self._expand(np.zeros((1, len(self.information))), self._exact)
+            self._remainder = self.information - self._rest[2][0]
+
+    def reach(self, moves: Floats) -> Floats:
+        """Return how far each move takes the ``z`` of any row that is not quadratic."""
+        return np.abs(moves @ self.channel.columns[self._exact].T).max(axis=1, initial=0.0)
+
+    def __call__(self, moves: Floats) -> Expansion:
+        """Return the value, the gradient and the information at each row of ``moves``."""
+        value, gradient, information = self._expand(moves, self._exact)
+        base, slope, _ = self._rest
+        force = moves @ self._remainder
+        value = value - base - np.einsum("bi,bi->b", moves, slope + force / 2)
+        return value, gradient - slope - force, information + self._remainder
+
+    def _expand(self, moves: Floats, rows: Indices) -> Expansion:
+        count, size = moves.shape
+        total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
+        length = max(_BLOCK_CELLS // (count * len(self._system.posterior.rule[0]) + size**2), 128)
+        for start in range(0, len(rows), length):
+            self._add_rows(total, moves, rows[start : start + length])
+        if self.channel.has_shape:
+            shape = self.channel.params[-1] + moves[:, -1]
+            value, score, second = self.channel.shape_terms(shape, self._system.spent)
+            total[0][:] += value
+            total[1][:, -1] += score
+            total[2][:, -1, -1] -= second
+        return total
+
+    def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
+        system, channel, outcome = self._system, self.channel, self.channel.outcome
+        counts, columns = outcome.counts[rows], channel.columns[rows]
+        e, log_mass = system.posterior.nodes(rows)
+        unseen = system.spread * e
+        for other in system.channels[1:]:
+            z = other.centre(system.mean, rows) + other.params[0] * unseen
+            log_mass = log_mass + other.terms(z, rows).value
+        z = self._centre[rows] + channel.params[0] * unseen + (moves @ columns.T)[:, None]
+        terms = channel.terms(z, rows, moves[:, -1, None, None])
+        log_mass = log_mass + terms.value
+        top = log_mass.max(axis=1)
+        mass = np.exp(log_mass - top[:, None])
+        whole = mass.sum(axis=1)
+        mass /= whole[:, None]
+
+        def mean(values: Floats | None) -> Floats:
+            return np.einsum("bjn,bjn->bn", np.asarray(values), mass)
+
+        score = mean(terms.score)
+        weight = np.maximum(mean(terms.weight - (terms.score - score[:, None]) ** 2), 0.0)
+        own = np.array([top + np.log(whole), score, weight]) * counts
+        if terms.gap_score is not None:
+            span = outcome.span[rows]
+            cross = (mean(terms.gap_cross) * (counts * span)) @ columns
+            total[1][:, -1] += mean(terms.gap_score) @ (counts * span)
+            total[2][:, -1] += cross
+            total[2][:, :, -1] += cross
+            total[2][:, -1, -1] += mean(terms.gap_weight) @ (counts * span**2)
+        anchored = self._prior_columns[rows]
+        z = anchored @ channel.params + moves @ anchored[:, 1:].T
+        value, score, second = channel.prior(z, system.leverage, rows)
+        prior = np.array([value, score, -second]) * counts
+        if np.array_equal(anchored[:, 1:], columns):
+            _add(total, own + prior, columns)
+        else:
+            _add(total, own, columns)
+            _add(total, prior, anchored[:, 1:])
+
+
+def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
+    """Add the rows' values, scores and weights at each move."""
+    products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+    total[0][:] += terms[0].sum(axis=1)
+    total[1][:] += terms[1] @ columns
+    total[2][:] += (terms[2] @ products).reshape(total[2].shape)

@@ -1,0 +1,139 @@
+"""What the rows of a fit show with no model: equations (1), (2) and (6)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._likelihood.solver import RawFit
+from .._linalg import leverage, weighted_gram
+from .._typing import Floats, Indices, Mask
+
+#: Below this ``stability``, so few rows decide the fit that it is not corrected.
+MIN_STABILITY = 0.3
+#: With a smaller ``v**2`` there is too little overfitting for unusual data to disturb.
+LITTLE_NOISE = 1e-3
+#: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
+_LEAST_SIGNAL = 1e-6
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The fit, split into the part that the focus columns explain and the *bulk*."""
+
+    focus: Floats  # (n, q): the centred focus columns
+    delta: Floats  # their share of the fitted eta, by least squares
+    eta: Floats  # the rest of it
+    psi: Floats
+    rank: int  # of the bulk
+    leverage: Floats  # in the bulk
+    tau: float
+    noise: float  # v**2
+    signal: float  # s**2 = (k * theta)**2
+    shortfall: float  # by how much equation (6) asks for less than that
+    across: float  # the variance of the bulk's relative growth, if that were like any direction
+    stability: float  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
+
+    @property
+    def left_out(self) -> Floats:
+        """Return each row's bulk predictor, as a fit without that row would give it."""
+        return self.eta - self.tau * self.psi
+
+    @property
+    def has_signal(self) -> bool:
+        return self.signal > _LEAST_SIGNAL * self.noise
+
+    @property
+    def reliability(self) -> float:
+        return self.signal / (self.signal + self.noise) if self.rank else 0.0
+
+    @property
+    def dispersion(self) -> float:
+        """Return ``v**2 / tau``, by which the information understates the noise."""
+        return self.noise / self.tau if self.rank else 1.0
+
+
+def own_weight(raw: RawFit) -> Floats:
+    """Return the diagonal of the penalised information in ``eta``."""
+    rows = raw.point.rows
+    own = rows.weight if rows.overlap is None else np.maximum(rows.weight - rows.overlap(), 0.0)
+    return own + raw.objective.alpha
+
+
+def observe(raw: RawFit, places: Indices) -> Observation:
+    """Observe a fit whose focus columns have these places among the kept ones."""
+    objective, point = raw.objective, raw.point
+    design, counts, n = objective.design, objective.outcome.counts, objective.outcome.size
+    focus, rank = design.columns(places), design.rank - len(places)
+    delta = np.linalg.solve(weighted_gram(focus, counts), (counts * point.eta) @ focus)
+    eta = (point.eta - focus @ delta) * bool(rank)
+    psi = point.rows.score - objective.alpha * point.eta
+    if not rank:
+        return Observation(focus, delta, eta, psi, 0, eta, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+
+    # What the focus columns and the intercept use up of a row is not there for the bulk.
+    weight = own_weight(raw) + 1e-12
+    taken = np.column_stack([np.ones((len(eta), int(objective.likelihood.intercept))), focus])
+    room = counts * np.maximum(1 - leverage(taken, weight, counts), 0.0)
+    tau, slack = _solve_tau(weight, room, rank)
+    zeta = rank / room.sum()
+    stability = float(room @ (slack * (1 - slack)) / (rank * (1 - zeta)))
+
+    dispersion = max(tau * float(counts @ psi**2) / rank, 1e-100 / tau)
+    if tau * dispersion > LITTLE_NOISE:
+        dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
+    noise = tau * dispersion
+    total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
+    signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(counts @ eta**2)
+    across = noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
+    return Observation(
+        focus,
+        delta,
+        eta,
+        psi,
+        rank,
+        1 - slack,
+        tau,
+        noise,
+        signal,
+        signal - (total - noise),
+        across,
+        stability,
+    )
+
+
+def _unevenness(raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical: float) -> float:
+    """Return what ``v**2 / tau`` gains if each row pulls with its own ``tau``, not the typical one.
+
+    With Gaussian columns that is only noise, which James and Stein's rule removes.
+    """
+    counts, whole = raw.objective.outcome.counts, raw.reach * weight
+    own = np.maximum(whole - leverage(focus, weight, counts), 1e-12 * whole)
+    terms = (own / (counts @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
+    gain, doubt = float(counts @ terms), float(counts @ terms**2)
+    return max(gain - doubt / gain, 0.0) if gain > 0 else 0.0
+
+
+def _solve_tau(weight: Floats, counts: Floats, rank: int) -> tuple[float, Floats]:
+    """Solve equation (2); return ``tau`` and 1 minus each row's leverage."""
+    tau = rank / max(float(counts @ weight), 1e-100)
+    for _ in range(100):  # Newton's method, which rises to the root
+        slack = 1 / (1 + tau * weight)
+        pull = counts * weight * slack
+        excess = rank - tau * pull.sum()
+        if excess < 1e-9 * rank or tau > 1e12:
+            break
+        tau += excess / max(pull @ slack, 1e-100)
+    return float(tau), slack
+
+
+def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
+    """Return each row's ``eta`` as one Newton step without that row would give it.
+
+    The mask is false for rows of leverage 1. Each is alone in some direction of the
+    design, so the other rows cannot predict it.
+    """
+    objective, point, design = fit.objective, fit.point, fit.objective.design
+    reach = fit.reach
+    slack = np.maximum(1 - reach * own_weight(fit), 1e-12)
+    eta = point.eta - reach * (point.rows.score - objective.alpha * point.eta) / slack
+    return eta, design.leverage + min(design.groups, 1) / objective.outcome.size < 1 - 1e-8

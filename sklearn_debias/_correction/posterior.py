@@ -1,0 +1,128 @@
+"""Each row's unseen predictor, given its leave-one-out predictor and its outcome.
+
+Before the outcome, ``x = mean + spread * e`` with ``e`` standard normal. The *outputs* are
+the channels' scores in ``z``, then the first channel's score in its gap if it has one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, pi, sqrt
+
+import numpy as np
+
+from .._families import Terms
+from .._typing import Floats, Rows
+from .channels import Channel
+
+_DECAY, _REACH = 14.0, 4.8  # the trapezoid rule errs by about exp(-_DECAY)
+#: Up to each of these blurs in ``z``, a Gauss-Hermite rule of this size is as accurate.
+_HERMITE = [(0.02, 2), (0.12, 3), (0.35, 5), (0.6, 7)]
+_MAX_HALF = 150
+_BLOCK_CELLS = 2**14
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Posterior means of the outputs, and their derivatives. The last axis is the rows."""
+
+    mode: Floats  # of e
+    width: Floats  # by which the rule's nodes are scaled about the mode
+    rule: tuple[Floats, Floats]
+    scores: Floats  # (outputs,)
+    weights: Floats  # (channels,)
+    hessian: Floats  # (outputs, outputs): as each output's own argument grows
+    tilt: Floats  # (outputs, channels): as each channel's z grows by e
+
+    def nodes(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return the values of ``e``, and their log prior masses up to a constant."""
+        return _nodes(self.mode[rows], self.width[rows], self.rule)
+
+
+def _nodes(mode: Floats, width: Floats, rule: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    e = mode + width * rule[0][:, None]
+    return e, rule[1][:, None] - 0.5 * e * e
+
+
+@cache
+def _hermite(size: int) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    return nodes, np.log(weights) + 0.5 * nodes**2
+
+
+def _rule(blur: float, narrowness: Floats) -> tuple[tuple[Floats, Floats], Floats]:
+    """Choose nodes for a likelihood that varies over ``1 / blur``, and each row's scale."""
+    for limit, size in _HERMITE:
+        if blur <= limit:
+            return _hermite(size), 1 / narrowness
+    half = min(ceil(_REACH * sqrt(2 * _DECAY + (_DECAY * blur) ** 2) / (2 * pi)), _MAX_HALF)
+    rule = np.linspace(-_REACH, _REACH, 2 * half + 1), np.zeros(2 * half + 1)
+    return rule, np.minimum(1.0, 1.2 * half / (_REACH * narrowness))
+
+
+def posterior(
+    channels: Sequence[Channel], mean: Floats, spread: float, start: Floats | None = None
+) -> Posterior:
+    """Integrate around each row's mode, which is sought from ``start``."""
+    centres = [c.centre(mean) for c in channels]
+    slopes = [c.params[0] * spread for c in channels]
+
+    def terms(e: Floats, rows: slice) -> list[Terms]:
+        return [
+            channel.terms(centre[rows] + slope * e, rows)
+            for channel, centre, slope in zip(channels, centres, slopes, strict=True)
+        ]
+
+    mode, everything = np.zeros_like(mean) if start is None else start, slice(None)
+    limit = np.full_like(mean, max(1.0, 2 / max(np.abs(slopes).sum(), 1e-100)))
+    last = np.zeros_like(mean)
+    for _ in range(50):
+        pull, bend = -mode, np.ones_like(mode)
+        for slope, found in zip(slopes, terms(mode, everything), strict=True):
+            pull, bend = pull + slope * found.score, bend + slope * slope * found.weight
+        step = pull / bend
+        limit = np.where(step * last < 0, np.abs(last) / 2, limit)
+        last = np.clip(step, -limit, limit)
+        mode = mode + last
+        if np.max(step * pull) < 0.1:
+            break
+    blur = max(abs(c.params[0]) * spread / c.family.strip for c in channels) * pi / 2
+    rule, width = _rule(blur if blur <= _HERMITE[-1][0] else blur * 2 / pi, np.sqrt(bend))
+
+    size = max(_BLOCK_CELLS // len(rule[0]), 1)
+    blocks = []
+    for first in range(0, len(mean), size):
+        rows = slice(first, first + size)
+        e, log_mass = _nodes(mode[rows], width[rows], rule)
+        blocks.append(_moments(e, log_mass, terms(e, rows)))
+    parts = (
+        blocks[0]
+        if len(blocks) == 1
+        else (np.concatenate(p, -1) for p in zip(*blocks, strict=True))
+    )
+    return Posterior(mode, width, rule, *parts)
+
+
+def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, ...]:
+    """Average over the nodes, on the first axis. A derivative is a covariance plus a mean."""
+    for found in terms:
+        log_mass = log_mass + found.value
+    mass = np.exp(log_mass - log_mass.max(axis=0))
+    mass /= mass.sum(axis=0)
+    first, count = terms[0], len(terms)
+    gap = [] if first.gap_score is None else [first.gap_score]
+    outputs = np.array([*(found.score for found in terms), *gap])
+    scores = np.einsum("ajn,jn->an", outputs, mass)
+    centred = (outputs - scores[:, None]) * mass
+    hessian = np.einsum("ajn,bjn->abn", centred, outputs)
+    tilt = np.einsum("ajn,bjn->abn", centred, outputs[:count] * e)
+    weights, moment = np.empty((count, e.shape[1])), mass * e
+    for c, found in enumerate(terms):
+        weights[c] = np.einsum("jn,jn->n", found.weight, mass)
+        hessian[c, c] -= weights[c]
+        tilt[c, c] -= np.einsum("jn,jn->n", found.weight, moment)
+    if first.gap_cross is not None and first.gap_weight is not None:
+        hessian[[0, -1], [-1, 0]] -= (first.gap_cross * mass).sum(axis=0)
+        hessian[-1, -1] -= (first.gap_weight * mass).sum(axis=0)
+        tilt[-1, 0] -= (first.gap_cross * moment).sum(axis=0)
+    return scores, weights, hessian, tilt

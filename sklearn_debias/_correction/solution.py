@@ -1,0 +1,164 @@
+"""From a raw fit to the truth that explains it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._likelihood.solver import RawFit
+from .._theory.fluctuations import uncensored_covariance
+from .._theory.forward import solve_uncensored
+from .._theory.newton import NoSolutionError
+from .._typing import Floats, Indices
+from .censoring import censoring_channel, driving_columns, fit_censoring
+from .channels import Channel, outcome_channel
+from .equations import System, solve
+from .fluctuations import fluctuations
+from .focus import dominant_columns
+from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, observe
+
+#: Under a penalty the fit stops responding to the signal, so theta needs a bound.
+MAX_PENALISED_THETA = 20.0
+_MAX_THETA = 1000.0
+_INDEPENDENT = (
+    "Censoring seems to depend on the risk, but the correction could not allow for that and took "
+    "it as independent. The intercept, the shape and the common scale of the coefficients may be "
+    "biased. Use fewer columns, or name the columns that set the follow-up in focus."
+)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The truth behind a fit: ``eta / k`` in the bulk, and ``delta`` on the focus columns."""
+
+    raw: RawFit
+    seen: Observation
+    places: Indices  # of the focus columns, among the kept ones
+    k: float
+    delta: Floats
+    nuisance: Floats  # laid out as in the raw fit
+    #: The covariance of the bulk's relative growth, ``delta`` and the nuisance parameters.
+    #: If there is no ``system``, that of the nuisance parameters on the log-time scale.
+    errors: Floats | None = None
+    system: System | None = None
+    channel: Channel | None = None  # of the outcome, at the solution
+    saturated: bool = False
+    notes: tuple[Warning, ...] = ()
+    anchored: tuple[int, ...] = ()  # the places of the columns that the raw fit anchors
+
+    @property
+    def params(self) -> Floats:
+        """Return the corrected parameters, laid out as in the raw fit."""
+        design = self.raw.objective.design
+        shift = design.weights_of(self.places) @ (self.delta - self.seen.delta / self.k)
+        return np.append(self.raw.point.params[: design.rank] / self.k + shift, self.nuisance)
+
+    @property
+    def bulk_theta(self) -> float:
+        return np.sqrt(self.seen.signal) / self.k if self.seen.has_signal else 0.0
+
+    @property
+    def theta(self) -> float:
+        special = self.raw.objective.outcome.mean((self.seen.focus @ self.delta) ** 2)
+        return float(np.sqrt(self.bulk_theta**2 + special))
+
+
+def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correction:
+    """Correct a fit with these focus columns, and more if ``automatic``.
+
+    Raises ``NoSolutionError`` if the equations have no root, or if a fit without a penalty is
+    too near separation.
+    """
+    objective, places = raw.objective, np.array(known, dtype=np.intp)
+    design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
+    seen, uncensored = observe(raw, places), bool(outcome.exact.all())
+    if uncensored and design.rank and not (penalised or len(places)):
+        return _uncensored(raw, seen)
+    if seen.stability < MIN_STABILITY and not (penalised or uncensored):
+        raise NoSolutionError
+
+    censoring = fit_censoring(outcome) if seen.noise > LITTLE_NOISE else None
+    drivers = driving_columns(censoring, design) if censoring else []
+    if automatic and seen.noise > LITTLE_NOISE:
+        more = drivers + dominant_columns(raw, seen, places)
+        if not set(more) <= set(known):
+            places = np.union1d(places, more)
+            seen = observe(raw, places)
+
+    channel = _first_guess(raw, seen)
+    if not design.rank:
+        return Correction(raw, seen, places, 1.0, seen.delta, raw.point.params, channel=channel)
+    bounds = (1.0, 1.0)
+    if seen.rank:
+        bounds = 0.0, (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
+    second = censoring and censoring_channel(
+        censoring, seen, seen.focus[:, np.isin(places, drivers)]
+    )
+    notes: tuple[Warning, ...] = ()
+    try:
+        system, channel = solve(seen, [channel, second] if second else [channel], bounds)
+    except NoSolutionError:
+        if not second:
+            raise
+        (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
+    saturated = bool(seen.rank and channel.params[0] > 0.99 * bounds[1])
+    if saturated and not penalised:
+        raise NoSolutionError
+    size = 1 + len(places) + len(raw.point.params) - design.rank
+    errors, doubt = fluctuations(system, size)
+    if seen.rank and not saturated:
+        channel = _unskewed(system, channel, doubt)
+    if len(places) and seen.rank and not seen.has_signal:
+        channel = _continued(system, channel)
+    slope, delta, nuisance = np.split(channel.params[:size], [1, 1 + len(places)])
+    k = float(1 / slope[0])
+    return Correction(
+        raw, seen, places, k, delta, nuisance, errors, system, channel, saturated, notes
+    )
+
+
+def _first_guess(raw: RawFit, seen: Observation) -> Channel:
+    """Start from the ``k`` at which the true scores would be like the fitted ones."""
+    k = seen.dispersion
+    if k > 1 and raw.objective.outcome.time is not None:
+        k = np.sqrt(k)  # exact for least squares
+    nuisance = np.append(seen.delta, raw.point.params[raw.objective.design.rank :])
+    return outcome_channel(raw, seen.focus, np.append(1 / k, nuisance / max(k, 1.0)))
+
+
+def _unskewed(system: System, channel: Channel, doubt: float) -> Channel:
+    """Remove the bias of order ``1 / n`` that solving puts in ``1 / k``, given its variance.
+
+    The equations are close to linear in the noise's share of the latent variance, which goes as
+    ``k**2``. By the second-order delta method ``1 / k`` is then too large by 3/2 of its relative
+    variance.
+    """
+    shrink = 1 + 1.5 * min(max(doubt, 0.0), 0.25)
+    step = channel.params[0] * (1 / shrink - 1) * system.response()[system.places[0]]
+    return channel.moved(step * channel.room(step))
+
+
+def _continued(system: System, channel: Channel) -> Channel:
+    """Follow the root in a straight line to a negative estimate of ``s**2``.
+
+    Any signal in the bulk scales the focus columns up. If there is none, and only the estimates
+    above 0 counted, they would come out too large on average.
+    """
+    seen = system.seen
+    effect = np.linalg.solve(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.places[0]]
+    step = effect * seen.shortfall / seen.signal
+    step /= 1 + 2 * abs(step[0]) / channel.params[0]  # which at most halves the coefficients
+    return channel.moved(step * channel.room(step))
+
+
+def _uncensored(raw: RawFit, seen: Observation) -> Correction:
+    """Apply the paper's solution, which depends on ``zeta`` alone."""
+    objective = raw.objective
+    family, zeta, outcome = objective.likelihood.family, objective.design.zeta, objective.outcome
+    k, v, tau, shift, _ = solve_uncensored(family, zeta)
+    signal = max(outcome.mean(seen.eta**2) - (1 - zeta) * v * v, 0.0)
+    seen = replace(seen, tau=tau, noise=v * v, signal=signal)
+    phi, rho = objective.nuisance(raw.point.params)
+    errors = uncensored_covariance(family, zeta) / np.outer([k, 1], [k, 1]) / outcome.size
+    nuisance = np.array([phi - shift, rho]) / k
+    return Correction(raw, seen, np.array([], dtype=np.intp), k, seen.delta, nuisance, errors)

@@ -1,0 +1,149 @@
+"""Profile likelihood tests and limits for the focus columns."""
+
+import numpy as np
+
+from .._correction.marginal import Marginal
+from .._correction.solution import Correction
+from .._linalg import invert_triangle
+from .._typing import Floats, Indices
+
+#: A profile is traced out to about these signed roots of the deviance, on each side.
+_ROOTS = (1.0, 2.0, 3.3)
+#: Each profile has this many knots: those, the estimate, and a coefficient of 0.
+KNOTS = 2 * len(_ROOTS) + 2
+_TOLERANCE, _MAX_STEPS = 1e-3, 100
+#: Within this many standard errors the profile is quadratic to more digits than it is solved.
+_NEAR = 0.02
+
+
+class Profile:
+    """The marginal likelihood, widened by the noise that the bulk adds to a focus column.
+
+    ``values`` and ``covariance`` are those of the intercept, if there is one, and of the focus
+    columns, on the reported scale.
+    """
+
+    def __init__(
+        self, found: Correction, values: Floats, covariance: Floats, *, log_time: bool
+    ) -> None:
+        assert found.system is not None
+        assert found.channel is not None
+        self._marginal, self._values = Marginal(found.system, found.channel), values
+        information = self._marginal.information
+        objective, count = found.raw.objective, len(found.places)
+        self._units = np.eye(count, len(information))
+        if objective.likelihood.intercept:
+            intercept = np.eye(len(information))[count]
+            intercept[:count] = -objective.design.mean[objective.design.kept[found.places]]
+            intercept[-1] -= objective.outcome.centre
+            self._units = np.vstack([intercept, self._units])
+        # On the log-time scale the value b means delta + b * rho = 0, which is still linear.
+        self._tilt = np.eye(len(information))[-1] * log_time
+        self._scale = -found.nuisance[-1] if log_time else 1.0
+        contrasts = self._units + np.outer(values, self._tilt)
+        own = contrasts @ np.linalg.solve(information, contrasts.T)
+        # The intercept is kept apart, since it depends on the origins of the columns and of time.
+        self._noise = np.zeros_like(own)
+        for part in np.s_[: len(own) - count], np.s_[len(own) - count :]:
+            self._noise[part, part] = _excess(
+                covariance[part, part] * self._scale**2, own[part, part]
+            )
+        self._error = np.sqrt(np.diag(own + self._noise)) / abs(self._scale)
+        self._marginal.limit(max(_ROOTS[-1], np.abs(values / self._error).max()))
+
+    def deviance(self, tested: Indices) -> float:
+        """Return the statistic for the hypothesis that these focus columns have no effect."""
+        return float(self._constrained(tested[None], np.zeros((1, len(tested))))[0][0])
+
+    def knots(self) -> Floats:
+        """Return, for each column, rising roots, the values there, and the slopes between them."""
+        count = len(self._values)
+        columns, sides = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+        knot = np.array([np.zeros(2 * count), self._values[columns], self._error[columns]])
+        found, moves = [knot[:, :count]], None
+        for root in _ROOTS:
+            ahead = sides * np.maximum(root - sides * knot[0], 0.3)
+            knot, moves = self._knot(columns, knot[1] + ahead * knot[2], moves)
+            found += [knot[:, :count], knot[:, count:]]
+        found.append(self._knot(np.arange(count), np.zeros(count), None)[0])
+        table = np.transpose(found, (2, 1, 0))
+        return np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
+
+    def _knot(self, columns: Indices, at: Floats, start: Floats | None) -> tuple[Floats, Floats]:
+        deviance, pull, moves = self._constrained(columns[:, None], at[:, None], start)
+        error = self._error[columns]
+        wald = (at - self._values[columns]) / error
+        root = np.sign(wald) * np.sqrt(deviance)
+        rise = np.maximum(np.abs(pull[:, 0] * (self._scale - moves @ self._tilt)), 1e-100)
+        # The bound keeps the next knot within reach where the profile levels off.
+        slope = np.minimum(np.abs(root) / rise, 100 * error)
+        is_near = np.abs(wald) < _NEAR
+        return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)]), moves
+
+    def _constrained(
+        self, columns: Indices, at: Floats, start: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Maximise with each row of ``columns`` held ``at`` values, by Newton's method.
+
+        Return the deviances, the Lagrange multipliers and the moves.
+        """
+        marginal, channel = self._marginal, self._marginal.channel
+        contrasts = self._units[columns] + at[..., None] * self._tilt
+        targets = (at - self._values[columns]) * self._scale
+        noise = self._noise[columns[:, :, None], columns[:, None, :]]
+        moves = np.zeros((len(at), len(self._tilt))) if start is None else start.copy()
+        deviance, pulls = np.zeros(len(at)), np.zeros_like(at)
+        radius, last, active = np.full(len(at), 3.0), np.zeros_like(moves), np.arange(len(at))
+        for _ in range(_MAX_STEPS):
+            value, gradient, information = marginal(moves[active])
+            rows, sides = contrasts[active], np.swapaxes(contrasts[active], 1, 2)
+            solved = np.linalg.solve(
+                information + 1e-10 * marginal.information,
+                np.concatenate([gradient[..., None], sides], axis=2),
+            )
+            free, response = solved[..., 0], solved[..., 1:]
+            gap = targets[active] - np.einsum("bri,bi->br", rows, moves[active] + free)
+            pull = np.linalg.solve(noise[active] + rows @ response, gap[..., None])[..., 0]
+            step = free + np.einsum("bir,br->bi", response, pull)
+            gain = np.einsum("bi,bi->b", gradient, free)
+            deviance[active] = np.einsum("br,br->b", pull, gap) - gain - 2 * value
+            pulls[active] = pull
+
+            force = np.einsum("bij,bj->bi", information, step)
+            radius[active] *= np.where(np.einsum("bi,bi->b", force, last[active]) < 0, 0.5, 1.3)
+            length = radius[active] / np.maximum(marginal.reach(step), radius[active])
+            last[active] = step * np.minimum(length, channel.room(step, moves[active]))[:, None]
+            moves[active] += last[active]
+            active = active[np.einsum("bi,bi->b", force, step) > _TOLERANCE]
+            if not len(active):
+                break
+        return np.maximum(deviance, 0.0), pulls, moves
+
+
+def _excess(total: Floats, own: Floats) -> Floats:
+    """Return ``total - own`` in the directions where that is positive."""
+    lower = np.linalg.cholesky(own)
+    inverse = invert_triangle(lower)
+    ratios, axes = np.linalg.eigh(inverse @ total @ inverse.T)
+    return (lower @ axes * np.maximum(ratios - 1, 0.0)) @ (lower @ axes).T
+
+
+def value_at(knots: Floats, root: float) -> Floats:
+    """Interpolate each column's profile at a signed root, by cubics; beyond the knots, by lines."""
+    roots, values, slopes = np.moveaxis(knots, 1, 0)
+    rows, right = np.arange(len(knots)), np.clip((roots < root).sum(axis=1), 1, KNOTS - 1)
+    low, high = (rows, right - 1), (rows, right)
+    width = np.maximum(roots[high] - roots[low], 1e-12)
+    t = np.clip((root - roots[low]) / width, 0.0, 1.0)
+    rise = values[high] - values[low]
+    # Slopes of up to three times the chord's keep a cubic monotone.
+    first, last = (np.minimum(slopes[end] * width, 3 * rise) for end in (low, high))
+    inside = values[low] + t * (rise + (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t))
+    below, above = np.minimum(root - roots[:, 0], 0.0), np.maximum(root - roots[:, -1], 0.0)
+    return inside + below * slopes[:, 0] + above * slopes[:, -1]
+
+
+def null_root(knots: Floats) -> Floats:
+    """Return each column's test statistic for a coefficient of 0, with the estimate's sign."""
+    root, value, slope = knots[np.arange(len(knots)), :, np.abs(knots[:, 1]).argmin(axis=1)].T
+    return value / slope - root  # the value is 0, unless the knots have been shifted

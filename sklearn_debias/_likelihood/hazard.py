@@ -1,0 +1,71 @@
+"""A baseline hazard that jumps at the event times, by Breslow's or Efron's rule for ties."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._typing import Floats, Indices
+from .risk_sets import RiskSets
+
+#: Beyond this many tied events, all but the last of their draws are integrated, not summed.
+_MAX_DRAWS = 2048
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A step's events are drawn one at a time, with a share of them already ``gone``."""
+
+    step: Indices
+    gone: Floats
+    count: Floats
+
+    def total(self, values: Floats) -> Floats:
+        """Sum over the draws of each step."""
+        return np.bincount(self.step, self.count * values).astype(np.float64, copy=False)
+
+
+def make_draws(events: Floats, *, efron: bool) -> Draws:
+    """Breslow's rule puts every event back before the next is drawn."""
+    if not efron:
+        return Draws(np.arange(len(events)), np.zeros_like(events), events)
+    summed = np.minimum(events, _MAX_DRAWS).astype(np.intp)
+    step = np.repeat(np.arange(len(events)), summed)
+    left = np.cumsum(summed)[step] - np.arange(len(step))
+    large = np.flatnonzero(events > _MAX_DRAWS)
+    half = np.log((events[large, None] + 0.5) / (_MAX_DRAWS + 0.5)) / 2
+    nodes = (_MAX_DRAWS + 0.5) * np.exp(half * (1 + _NODES))
+    step = np.append(step, np.repeat(large, len(_NODES)))
+    count = np.append(np.ones(len(left)), nodes * half * _WEIGHTS)
+    return Draws(step, 1 - np.append(left, nodes) / events[step], count)
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """The jump at each step, and the part of it that the step's own events are ``spared``."""
+
+    sets: RiskSets
+    draws: Draws
+    jumps: Floats
+    spared: Floats
+    pool: Floats  # the total risk from which each draw is made
+
+    def exposure(self, factors: Floats) -> Floats:
+        """Sum the jumps, times each column of ``factors``, over each row's time at risk."""
+        total = self.sets.exposure(self.jumps[:, None] * factors)
+        return total - self.sets.at_event(self.spared[:, None] * factors)
+
+    def scaled(self, factor: Floats) -> Self:
+        return replace(self, jumps=self.jumps * factor, spared=self.spared * factor)
+
+    def refitted(self, risk: Floats) -> "Hazard":
+        return fit_hazard(self.sets, self.draws, risk)
+
+
+def fit_hazard(sets: RiskSets, draws: Draws, risk: Floats) -> Hazard:
+    """Estimate the baseline, given each row's relative risk times its count."""
+    failing = sets.failing(risk)
+    at_risk = np.maximum(sets.at_risk(risk), failing)  # late entry can round it lower
+    pool = np.maximum(at_risk[draws.step] - draws.gone * failing[draws.step], 1e-150)
+    return Hazard(sets, draws, draws.total(1 / pool), draws.total(draws.gone / pool), pool)

@@ -1,0 +1,105 @@
+"""Sums over the rows at risk at each event time, and over each row's time at risk.
+
+A row is at risk in (entry, time], within its stratum. The *steps* are the distinct pairs
+of a stratum and an event time, in order, so a row is at risk over one run of steps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dtbtrs
+
+from .._typing import Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The steps, and where each row joins and leaves them."""
+
+    time: Floats  # of each step
+    stratum: Indices  # of each step
+    events: Floats  # how many fall at each step
+    d: Floats  # of each row
+    last: Indices  # each row's last step at risk; len(time) if it has none
+    before: Indices | None  # the last step that it missed by entering late, likewise
+
+    def at_risk(self, values: Floats) -> Floats:
+        """Sum the rows of ``values`` over each step's risk set."""
+        return self._running(self._changes @ values, backwards=True)
+
+    def failing(self, values: Floats) -> Floats:
+        """Sum the rows of ``values`` over each step's events."""
+        return self._failures @ values
+
+    def accumulated(self, jumps: Floats) -> Floats:
+        """Sum ``jumps`` over each step and the earlier ones of its stratum."""
+        return self._running(jumps, backwards=False)
+
+    def exposure(self, jumps: Floats) -> Floats:
+        """Sum ``jumps`` over the steps at which each row is at risk."""
+        total = _padded(self.accumulated(jumps))
+        return total[self.last] if self.before is None else total[self.last] - total[self.before]
+
+    def at_event(self, values: Floats) -> Floats:
+        """Give each event the value of its step, and every other row 0."""
+        return _padded(values)[self._event_step]
+
+    @cached_property
+    def _event_step(self) -> Indices:
+        return np.where(self.d > 0, self.last, len(self.time))
+
+    @cached_property
+    def _changes(self) -> sparse.csc_array:
+        joins = self._incidence(self.last)
+        return joins if self.before is None else joins - self._incidence(self.before)
+
+    @cached_property
+    def _failures(self) -> sparse.csc_array:
+        return self._incidence(self._event_step)
+
+    def _incidence(self, step: Indices) -> sparse.csc_array:
+        real = step < len(self.time)
+        starts = np.concatenate([[0], np.cumsum(real)])
+        shape = (len(self.time), len(step))
+        return sparse.csc_array((np.ones(starts[-1]), step[real], starts), shape=shape)
+
+    def _running(self, values: Floats, *, backwards: bool) -> Floats:
+        if self.stratum[0] == self.stratum[-1]:
+            return values[::-1].cumsum(axis=0)[::-1] if backwards else values.cumsum(axis=0)
+        # A bidiagonal solve restarts the sum at each stratum. Subtracting the earlier strata
+        # from one long sum would drown a small risk set in their rounding errors.
+        band = np.ones((2, len(self.time)))
+        band[1, :-1] = -1.0 * (np.diff(self.stratum) == 0)
+        solved = dtbtrs(band, values.reshape(len(values), -1), "L", "T" if backwards else "N", "U")
+        return solved[0].reshape(values.shape)
+
+
+def _padded(values: Floats) -> Floats:
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]))])
+
+
+def make_risk_sets(
+    time: Floats,
+    event: Mask,
+    counts: Floats,
+    entry: Floats | None = None,
+    strata: Indices | None = None,
+) -> RiskSets:
+    """Find the steps. There must be an event."""
+    strata = np.zeros(len(time), dtype=np.intp) if strata is None else strata
+    times = np.unique(time[event])
+    width = len(times) + 1
+    keys = strata * width + np.searchsorted(times, time, side="right")
+    steps = np.unique(keys[event])
+
+    def latest(keys: Indices) -> Indices:
+        step = np.searchsorted(steps, keys, side="right") - 1
+        return np.where((step >= 0) & (steps[step] // width == strata), step, len(steps))
+
+    last, before = latest(keys), None
+    if entry is not None:
+        before = latest(strata * width + np.searchsorted(times, entry, side="right"))
+    events = np.bincount(last[event], counts[event], len(steps)).astype(np.float64)
+    return RiskSets(times[steps % width - 1], steps // width, events, 1.0 * event, last, before)

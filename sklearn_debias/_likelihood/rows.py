@@ -1,0 +1,100 @@
+"""The log likelihood of all rows, as a function of their ``z``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._families import Family
+from .._input.outcome import Outcome
+from .._typing import Floats
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The log likelihood at one ``z`` and ``rho``. Arrays are for one copy of each row."""
+
+    value: float
+    score: Floats
+    weight: Floats
+    #: The derivatives in ``rho`` at a fixed ``z``: first, mixed with ``z``, and second.
+    #: The last two are negated, like ``weight``.
+    shape_score: float = 0.0
+    shape_cross: Floats | None = None
+    shape_weight: float = 0.0
+    #: Where rows share risk sets, the information of some columns is their weighted cross
+    #: product less ``coupling(columns)``. ``overlap()`` is what its diagonal loses.
+    coupling: Callable[[Floats], Floats] | None = None
+    overlap: Callable[[], Floats] | None = None
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A concave log likelihood. ``z`` is ``eta`` plus the nuisance parameters' ``columns``."""
+
+    family: Family
+    outcome: Outcome
+    intercept: bool
+
+    @property
+    def has_shape(self) -> bool:
+        return self.outcome.y is not None
+
+    @cached_property
+    def columns(self) -> Floats:
+        """Return a row of ones if there is an intercept, then ``y`` if there is a shape."""
+        columns = [np.ones_like(self.outcome.d)] if self.intercept else []
+        if self.outcome.y is not None:
+            columns.append(self.outcome.y)
+        return np.reshape(columns, (len(columns), len(self.outcome.d)))
+
+    @abstractmethod
+    def start(self) -> list[float]:
+        """Return rough nuisance parameters for the model that has no covariates."""
+
+    @abstractmethod
+    def at(self, z: Floats, rho: float) -> Evaluated:
+        """Evaluate it."""
+
+    @abstractmethod
+    def harm(self, z: Floats, rho: float) -> Floats | None:
+        """Return how far a step of ``z`` and ``rho`` moves each row the wrong way, if known."""
+
+
+class IndependentRows(Likelihood):
+    """A sum of one family's terms."""
+
+    @cached_property
+    def _exact_events(self) -> float:
+        return float(self.outcome.counts @ self.outcome.exact)
+
+    def start(self) -> list[float]:
+        d, y, counts = self.outcome.d, self.outcome.y, self.outcome.counts
+        if y is None:
+            return [float(self.family.quantile(np.array(self.outcome.share)))] * self.intercept
+        rho = 1.0 / np.sqrt(np.cov(y, aweights=counts, ddof=0))
+        exposure = counts @ np.exp(rho * (y - y.max()))
+        return [np.log(counts @ d / exposure) - rho * y.max(), float(rho)]
+
+    def at(self, z: Floats, rho: float) -> Evaluated:
+        counts, width, exact = self.outcome.counts, self.outcome.width, self._exact_events
+        terms = self.family.terms(z, self.outcome.d, None if width is None else rho * width)
+        value = float(counts @ terms.value + exact * np.log(rho))
+        score, cross, weight = exact / rho, None, exact / rho**2
+        if width is not None:
+            span = self.outcome.span
+            score += (counts * span) @ np.asarray(terms.gap_score)
+            weight += (counts * span**2) @ np.asarray(terms.gap_weight)
+            cross = span * np.asarray(terms.gap_cross)
+        return Evaluated(value, terms.score, terms.weight, score, cross, weight)
+
+    def harm(self, z: Floats, rho: float) -> Floats:
+        outcome = self.outcome
+        if outcome.y is None:
+            return z * (1.0 - 2.0 * outcome.d)
+        harm = np.abs(z)
+        if outcome.width is not None:
+            harm = np.maximum(-z, np.where(np.isinf(outcome.width), -z, z - rho * outcome.span))
+        return np.where(outcome.d == 1, harm, z)

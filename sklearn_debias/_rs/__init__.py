@@ -1,1 +1,0 @@
-"""The replica-symmetric equations. Nothing here sees a design matrix."""

@@ -1,0 +1,72 @@
+"""Repeat a fit, since an estimator keeps no rows, and check that it is the same."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.preprocessing import TargetEncoder
+
+from .._estimators.base import coded, record_of
+from .._estimators.record import Record
+from .._inference.estimates import reported
+from .._input.counts import read_counts
+from .._input.frames import check_row_order
+from .._input.study import Study
+from .._likelihood.objective import Objective
+from .._likelihood.solver import NoMaximumError, RawFit
+from .._typing import Indices
+from .unwrap import parts, steps
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A record, with the rows and the raw fit behind it."""
+
+    record: Record
+    study: Study
+    raw: RawFit
+
+    @property
+    def places(self) -> Indices:
+        """Return those of the focus columns among the kept ones."""
+        return np.searchsorted(self.study.design.kept, self.record.estimates.focus)
+
+
+def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
+    """Refit the last step of ``est``. ``X`` is as it reaches that step."""
+    *transformers, model = steps(est)
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
+    record, X = record_of(model), coded(model, X)
+    recipe, known = record.recipe, record.estimates
+    study = recipe.read(X, y, read_counts(sample_weight, len(X)), record.coding)
+    if study.design.rank != model.rank_:
+        raise _mismatch(transformers)
+    objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
+    try:
+        raw = recipe.maximiser(objective.anchored(record.anchored))
+    except NoMaximumError:
+        raise _mismatch(transformers) from None
+    # The raw values are compared, because every release agrees on those.
+    gap = reported(raw.objective, raw.point.params, log_time=recipe.log_time) - known.raw
+    is_far = np.abs(gap[known.shown]) > 0.05 * known.k * np.sqrt(known.variance)
+    if is_far.any() or not np.isclose(study.design.zeta, model.zeta_, rtol=1e-9, atol=0):
+        raise _mismatch(transformers)
+    return Replay(record, study, raw)
+
+
+def _mismatch(transformers: list[Any]) -> ValueError:
+    remedy = (
+        "Compute Xt = pipeline[:-1].fit_transform(X, y) once, fit the estimator on Xt, and "
+        "pass that estimator and Xt."
+    )
+    if any(isinstance(part, TargetEncoder) for step in transformers for part in parts(step)):
+        return ValueError(
+            "The fit cannot be repeated, because TargetEncoder codes the training rows by "
+            "cross-fitting and its transform gives other values. Columns made from y also "
+            f"void the tests, so prefer to pass the factor as it is. Otherwise: {remedy}"
+        )
+    differs = f" If they are, a step's transform differs from its fit_transform. {remedy}"
+    return ValueError(
+        "X and y are not the data on which the estimator was fitted. Pass the training data, "
+        f"or fit again.{differs if transformers else ''}"
+    )

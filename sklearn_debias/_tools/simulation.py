@@ -1,0 +1,119 @@
+"""Draw models like a fitted one, and new outcomes on the rows and follow-up of its study."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from .._correction.observation import Observation, leave_one_out, observe
+from .._estimators.record import Record
+from .._inference.estimates import natural
+from .._input.outcome import Outcome
+from .._input.study import Study
+from .._input.survival_target import survival_target
+from .._likelihood.risk_sets import make_risk_sets
+from .._likelihood.solver import RawFit
+from .._typing import Floats, Indices
+from .replay import Replay
+
+_RESHAPING_ROUNDS = 20
+_TINY = np.finfo(np.float64).tiny
+
+
+def plausible_coefficients(found: Replay, count: int, rng: np.random.Generator) -> Floats:
+    """Draw rows of ``gamma``, on all columns, whose bulks have the estimated signal strength.
+
+    The fitted predictor is partly noise that leans towards the outcomes, and on separable
+    data that splits it in two. Merely shrunk, it would pass for a stronger signal than it
+    is. So it is reshaped, and each draw keeps only the angle to it that the truth has.
+    """
+    design, known, log_time = (
+        found.study.design,
+        found.record.estimates,
+        found.record.recipe.log_time,
+    )
+    seen = observe(found.raw, found.places)
+
+    def whitened(columns: Floats) -> Floats:
+        """Go to the coordinates in which ``X'X`` is the identity."""
+        return design.root @ (design.basis.T @ (columns.T * design.counts).T)
+
+    focus = np.linalg.qr(whitened(seen.focus))[0]
+    corrected = whitened(found.study.X @ natural(known.values, log_time=log_time)[1:-1])
+    weights = np.tile(focus @ (corrected @ focus), (count, 1))
+    fitted = _reshaped(found.raw, seen, focus) if seen.has_signal else np.zeros(0)
+    if fitted.any():
+        fitted /= np.linalg.norm(fitted)
+        directions = np.tile(fitted, (count, 1))
+        if seen.rank > 1:
+            angle = np.arctan(np.sqrt((1 - design.zeta) * seen.noise / seen.signal))
+            across, taken = rng.standard_normal(directions.shape), np.column_stack([focus, fitted])
+            across -= across @ taken @ taken.T
+            across /= np.linalg.norm(across, axis=1, keepdims=True)
+            directions = np.cos(angle) * directions + np.sin(angle) * across
+        k = known.k * known.raw[-1] / known.values[-1] if log_time else known.k
+        weights += np.sqrt(design.counts.sum() * seen.signal) / k * directions
+    gamma = np.zeros((count, len(design.mean)))
+    gamma[:, design.kept] = design.to_columns((weights @ design.root).T).T
+    return gamma
+
+
+def _reshaped(raw: RawFit, seen: Observation, focus: Floats) -> Floats:
+    """Find a bulk near the fitted one that is distributed like the leave-one-out predictor.
+
+    Quantile matching alternates with least squares. The result, like the orthonormal ``focus``,
+    is in the coordinates where ``X'X`` is the identity.
+    """
+    design, eta, counts = raw.objective.design, seen.eta, raw.objective.design.counts
+    left_out, usable = leave_one_out(raw)
+    limit = 2 * np.abs(eta).max() / np.sqrt(1 - design.zeta)  # for rows of leverage near 1
+    wanted = np.clip(np.where(usable, left_out - seen.focus @ seen.delta, eta), -limit, limit)
+    order = np.argsort(wanted)
+    ranks, totals = (np.append(0.0, np.cumsum(x[order])) for x in (counts, counts * wanted))
+    matched = np.empty_like(eta)  # each row's sum of quantiles
+    for _ in range(_RESHAPING_ROUNDS):
+        order = np.argsort(eta)
+        matched[order] = np.diff(np.interp(np.cumsum(counts[order]), ranks, totals), prepend=0.0)
+        weights = design.root @ (matched @ design.basis)
+        weights -= focus @ (weights @ focus)
+        eta = design.basis @ (weights @ design.root)
+    return weights
+
+
+def simulate(
+    record: Record, study: Study, vector: Floats, rng: np.random.Generator
+) -> tuple[Floats, Any, Floats]:
+    """Return ``X``, ``y`` and counts, drawn from the model with this natural vector."""
+    X, outcome = study.X, study.outcome
+    risk = X @ vector[1:-1] + vector[0]
+    if outcome.time is None:
+        ones = rng.binomial(outcome.counts.astype(np.int64), expit(risk))
+        counts = np.append(outcome.counts - ones, ones)
+        classes, rows = np.divmod(np.flatnonzero(counts), len(X))
+        return X[rows], classes, counts[counts > 0]
+    rows = np.repeat(np.arange(len(X)), outcome.counts.astype(np.intp))
+    noise = record.recipe.likelihood(outcome).family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
+    with np.errstate(over="ignore"):
+        time = np.exp((noise - risk[rows]) / vector[-1])
+    limit = _follow_up(outcome, outcome.time, rows, rng)
+    y = survival_target(time=np.minimum(time, limit), event=time <= limit)
+    return X[rows], y, np.ones(len(rows))
+
+
+def _follow_up(outcome: Outcome, time: Floats, rows: Indices, rng: np.random.Generator) -> Floats:
+    """Draw the time at which each of these rows would be censored.
+
+    A censored row keeps its own. Any other draws one from the reverse Kaplan-Meier law, given
+    that it was no earlier than the row's event. This keeps much of any dependence of censoring
+    on the covariates.
+    """
+    if outcome.d.all():
+        return np.full(len(rows), np.inf)
+    # An event tied with a censoring comes first.
+    time = np.where(outcome.d == 1, np.nextafter(time, -np.inf), time)
+    sets = make_risk_sets(time, outcome.d == 0, outcome.counts, outcome.entry)
+    staying = 1 - sets.events / sets.at_risk(outcome.counts)
+    hazard = np.append(0.0, -np.cumsum(np.log(np.maximum(staying, _TINY))))
+    passed = hazard[np.searchsorted(sets.time, time[rows], side="right")]
+    step = np.searchsorted(hazard[1:], passed + rng.exponential(size=len(rows)), side="right")
+    return np.where(outcome.d[rows] == 1, np.append(sets.time, np.inf)[step], time[rows])
