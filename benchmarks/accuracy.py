@@ -1,9 +1,11 @@
 """Bias, coverage and test size, in simulations from known parameters."""
 
+import re
+
 import numpy as np
 from scipy.stats import chi2, norm
 
-from scenarios import ESTIMATORS, Scenario, arguments, cell, print_table, replicate
+from scenarios import Scenario, arguments, cell, print_table, replicate
 from sklearn_debias import likelihood_ratio_test
 
 RARE = -2.95  # with theta = 1.5, this intercept gives 10% events
@@ -50,93 +52,140 @@ SCENARIOS = [
             Scenario("loglogistic", 0.3, 1, censoring="uniform", censored=0.4, columns=columns),
         ]
     ),
+    *(
+        Scenario(model, zeta, 1, censoring="entry", censored=0.5)
+        for model in ("weibull", "loglogistic", "cox")
+        for zeta in (0.3, 0.5)
+    ),
+    *(
+        Scenario("cox", zeta, theta, censoring=censoring, censored=censored, **rest)
+        for zeta, theta, censoring, censored, rest in [
+            (0.02, 1, "uniform", 0.4, {}),
+            (0.1, 3, "none", 0, {}),
+            (0.5, 1, "none", 0, {}),
+            (0.3, 1, "uniform", 0.4, {"study": "humped"}),
+            (0.3, 3, "end", 0.4, {}),
+            (0.3, 1, "covariate", 0.4, {}),
+            (0.2, 3, "dropout", 0.7, {}),
+            (0.2, 3, "diffuse", 0.7, {"dominance": 0.02}),
+            (0.5, 1, "uniform", 0.7, {}),
+            (0.5, 3, "end", 0.7, {}),
+            (0.1, 1, "end", 0.9, {}),
+            (0.3, 1, "uniform", 0.4, {"study": "tied"}),
+            (0.3, 1, "uniform", 0.4, {"study": "strata"}),
+            (0.3, 1, "uniform", 0.4, {"study": "delayed"}),
+        ]
+    ),
+    Scenario("lognormal", 0.3, 1),
+    Scenario("lognormal", 0.3, 1, censoring="uniform", censored=0.4),
+    Scenario("lognormal", 0.2, 3, censoring="end", censored=0.7),
+    *(
+        Scenario(model, zeta, 1, study=study)
+        for study in ("visits", "status")
+        for model, zeta in [
+            ("weibull", 0.1),
+            ("weibull", 0.3),
+            ("loglogistic", 0.3),
+            ("lognormal", 0.3),
+        ]
+    ),
 ]
 
 
 def trial(scenario, rng):
     X, y = scenario.draw(rng)
-    model = ESTIMATORS[scenario.model]().fit(X, y)
+    model = scenario.estimator().fit(X, y)
     if not model.converged_:
         raise RuntimeError(f"A fit of {scenario} did not converge.")
-    table, truth, p = model.summary(), scenario.truth, scenario.p
-    survival, is_ml = scenario.model != "logistic", model.alpha_ == 0
-    target = np.append(truth, scenario.rho)[: len(table)]
-    covered = ((table.ci_lower <= target) & (target <= table.ci_upper)).to_numpy()
-    nulls = slice(1 + scenario.n_active, 1 + p)
-    z = table.z.to_numpy()[nulls]
+    table, truth, p = model.summary().to_numpy(), scenario.truth, scenario.p
+    is_cox, is_ml, has_shape = scenario.model == "cox", model.alpha_ == 0, hasattr(model, "rho_")
+    # Rows that a model lacks are NaN, so that all tables have the same layout.
+    table = np.pad(table, [(int(is_cox), int(not has_shape)), (0, 0)], constant_values=np.nan)
+    estimate, _, z, p_value, lower, upper, raw = table.T
+    target, nulls = np.append(truth, scenario.rho), slice(1 + scenario.n_active, 1 + p)
+    covered = np.where(np.isnan(lower), np.nan, (lower <= target) & (target <= upper))
 
-    # Several tests a replicate, of one null column and of three, cut the Monte Carlo error.
-    groups = [[p - 1], [p - 4], [p - 2, p - 3, p - 5], [p - 1, p - 4, p - 6]]
-    tests = [likelihood_ratio_test(model, X, y, group) for group in groups]
+    tests = [
+        likelihood_ratio_test(model, X, y, group) for group in ([p - 4], [p - 2, p - 3, p - 5])
+    ]
     # The uncorrected statistics are ours with the factor v**2 / tau put back.
     factor = model.v_**2 / model.tau_
+    level = np.full(3, estimate[0] - truth[0])
+    if is_cox:
+        times, log_hazard = scenario.quartiles
+        origin = np.append(np.zeros(p), 2)[None, : X.shape[1]]
+        level = np.log(-np.log(model.predict_survival(origin, times)[0])) - log_hazard
 
-    def slope(coef):
-        return np.ravel(coef) @ truth[1:] / (truth[1:] @ truth[1:])
+    def slope(values):
+        return values[1:-1] @ truth[1:] / (truth[1:] @ truth[1:])
 
     def if_ml(value):
         return value if is_ml else np.nan
 
     return {
         "penalised": not is_ml,
-        "slope": slope(model.coef_),
-        "ml_slope": if_ml(slope(model.raw_coef_)),
-        "intercept": table.estimate.iloc[0] - truth[0],
-        "rho": model.rho_ / scenario.rho if survival else np.nan,
-        "ml_rho": if_ml(model.raw_rho_ / scenario.rho) if survival else np.nan,
+        "focus": len(model.focus_) > 0,
+        "slope": slope(estimate),
+        "ml_slope": if_ml(slope(raw)),
+        "square": np.sum((estimate - target)[1:-1] ** 2),
+        **{f"level {j}": value for j, value in enumerate(level)},
+        "rho": estimate[-1] / scenario.rho,
+        "ml_rho": if_ml(raw[-1] / scenario.rho),
         "cover_null": covered[nulls].mean(),
         "cover_dominant": covered[1],
         "cover_intercept": covered[0],
-        "cover_rho": covered[-1] if survival else np.nan,
-        "wald": np.mean(table.p_value.to_numpy()[nulls] < 0.05),
-        "ml_wald": if_ml(np.mean(np.abs(z) * np.sqrt(factor) > norm.isf(0.025))),
+        "cover_rho": covered[-1],
+        "wald": np.mean(p_value[nulls] < 0.05),
+        "ml_wald": if_ml(np.mean(np.abs(z[nulls]) * np.sqrt(factor) > norm.isf(0.025))),
         "lrt": np.mean([test.p_value < 0.05 for test in tests]),
         "ml_lrt": if_ml(np.mean([chi2.sf(t.statistic * factor, t.df) < 0.05 for t in tests])),
+        "entry": p_value[p] < 0.05 if scenario.censoring == "entry" else np.nan,
     }
+
+
+def rows(scenario, found):
+    """Return the scenario's row in each table."""
+    penalised = found["penalised"].mean()
+    slack = 0.04 if penalised > 0.5 or scenario.censoring == "entry" else 0.03
+    level = max((found[f"level {j}"] for j in range(3)), key=lambda errors: abs(errors.mean()))
+    tables = {
+        "bias": {
+            "penalised": f"{penalised:.0%}",
+            "with focus": f"{found['focus'].mean():.0%}",
+            "slope": cell(found["slope"], (1 - slack, 1 + slack)),
+            "ML slope": cell(found["ml_slope"], error=False),
+            "RMSE": f"{np.sqrt(found['square'].mean() / scenario.p):.3f}",
+            "level bias": cell(level, (-0.05, 0.05)),
+            "rho / truth": cell(found["rho"], (0.97, 1.03)),
+            "ML rho / truth": cell(found["ml_rho"], error=False),
+        },
+        "coverage": {"null": cell(found["cover_null"], (0.935, 0.965))}
+        | {
+            key: cell(found[f"cover_{key}"], (0.92, 0.98))
+            for key in ("dominant", "intercept", "rho")
+        },
+        "size": {
+            "Wald": cell(found["wald"], (0.04, 0.06)),
+            "ML Wald": cell(found["ml_wald"], error=False),
+            "LR": cell(found["lrt"], (0.04, 0.06)),
+            "ML LR": cell(found["ml_lrt"], error=False),
+            "entry date": cell(found["entry"], (0.04, 0.065)),
+        },
+    }
+    return {name: {"scenario": str(scenario)} | row for name, row in tables.items()}
 
 
 def main():
     args = arguments(__doc__, replicates=1000).parse_args()
-    bias, coverage, size = [], [], []
-    for scenario in SCENARIOS:
-        if args.only not in str(scenario):
-            continue
-        found = replicate(trial, scenario, args.replicates)
-        penalised = found["penalised"].mean()
-        slack = 0.04 if penalised > 0.5 else 0.03
-        name = {"scenario": str(scenario)}
-        bias.append(
-            name
-            | {
-                "penalised": f"{penalised:.0%}",
-                "slope": cell(found["slope"], (1 - slack, 1 + slack)),
-                "ML slope": cell(found["ml_slope"], error=False),
-                "intercept bias": cell(found["intercept"], (-0.05, 0.05)),
-                "rho / truth": cell(found["rho"], (0.97, 1.03)),
-                "ML rho / truth": cell(found["ml_rho"], error=False),
-            }
-        )
-        coverage.append(
-            name
-            | {"null": cell(found["cover_null"], (0.935, 0.965))}
-            | {
-                key: cell(found[f"cover_{key}"], (0.92, 0.98))
-                for key in ("dominant", "intercept", "rho")
-            }
-        )
-        size.append(
-            name
-            | {
-                "Wald": cell(found["wald"], (0.04, 0.06)),
-                "ML Wald": cell(found["ml_wald"], error=False),
-                "LR": cell(found["lrt"], (0.04, 0.06)),
-                "ML LR": cell(found["ml_lrt"], error=False),
-            }
-        )
+    chosen = (scenario for scenario in SCENARIOS if re.search(args.only, str(scenario)))
+    found = [rows(scenario, replicate(trial, scenario, args.replicates)) for scenario in chosen]
     print(f"{args.replicates} replicates; ± is the Monte Carlo error; (!) misses its target.")
-    print_table("Bias", bias, args.save and f"{args.save}/bias.csv")
-    print_table("Coverage of 95% intervals", coverage, args.save and f"{args.save}/coverage.csv")
-    print_table("True nulls rejected at 5%", size, args.save and f"{args.save}/size.csv")
+    for name, title in [
+        ("bias", "Bias"),
+        ("coverage", "Coverage of 95% intervals"),
+        ("size", "True nulls rejected at 5%"),
+    ]:
+        print_table(title, [row[name] for row in found], args.save and f"{args.save}/{name}.csv")
 
 
 if __name__ == "__main__":

@@ -13,11 +13,15 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.optimize import brentq
 from scipy.signal import lfilter
+from scipy.special import ndtr
 
 from sklearn_debias import (
+    DebiasedCoxPH,
     DebiasedLogisticRegression,
     DebiasedLogLogisticAFT,
+    DebiasedLogNormalAFT,
     DebiasedWeibullRegressor,
+    interval_target,
     survival_target,
 )
 
@@ -25,7 +29,10 @@ ESTIMATORS = {
     "logistic": DebiasedLogisticRegression,
     "weibull": DebiasedWeibullRegressor,
     "loglogistic": DebiasedLogLogisticAFT,
+    "lognormal": DebiasedLogNormalAFT,
+    "cox": DebiasedCoxPH,
 }
+ON_LOG_TIME = ("loglogistic", "lognormal")
 
 
 @dataclass(frozen=True)
@@ -41,18 +48,19 @@ class Scenario:
     theta: float
     n: int = 400
     phi: float = 0.4
-    censoring: str = "none"  # or "uniform", "end" (of study), "covariate", "dropout", "diffuse"
+    censoring: str = "none"  # the manual's page on accuracy describes each kind
     censored: float = 0.0
     columns: str = "gaussian"  # or "shifted" (Gaussian with mean 1), "binary", "t5"
     correlation: float = 0.5  # AR(1); binary and t5 columns are independent
     dominance: float = 0.7
+    study: str = ""  # or "humped", "tied", "strata", "delayed", "visits", "status"
 
     def __str__(self):
         words = [self.model, f"ζ={self.zeta:g}", f"θ={self.theta:g}"]
         words += [f"n={self.n}"] * (self.n != 400) + [f"φ={self.phi:g}"] * (self.phi != 0.4)
         words += [f"{self.censoring} {self.censored:.0%}"] * (self.censoring != "none")
         words += [self.columns] * (self.columns != "gaussian") + ["single"] * (self.dominance == 1)
-        return " ".join(words)
+        return " ".join(words + [self.study] * bool(self.study))
 
     @property
     def p(self):
@@ -80,7 +88,7 @@ class Scenario:
     def truth(self):
         """The intercept and the coefficients on the scale of ``coef_``."""
         natural = np.append(self.phi - self._mean * self.gamma.sum(), self.gamma)
-        return -natural / self.rho if self.model == "loglogistic" else natural
+        return -natural / self.rho if self.model in ON_LOG_TIME else natural
 
     @property
     def _mean(self):
@@ -102,9 +110,14 @@ class Scenario:
     def _times(self, rng, X):
         """Return event times, and censoring times up to a common factor."""
         n = len(X)
-        noise = np.log(rng.exponential(size=n)) if self.model == "weibull" else rng.logistic(size=n)
+        draw = {"loglogistic": rng.logistic, "lognormal": rng.normal}.get(self.model)
+        noise = draw(size=n) if draw else np.log(rng.exponential(size=n))
         risk = X @ self.gamma[: X.shape[1]]
         time = np.exp((noise - self.phi - risk) / self.rho)
+        if self.study == "humped":  # the cumulative baseline hazard is log(1 + t ** 3)
+            time = np.expm1(np.minimum(np.exp(noise - risk), 600)) ** (1 / 3)
+        if self.censoring == "entry":  # the last column is the date on which the row joined
+            return time, ndtr(-X[:, -1]) if X.shape[1] == self.p else rng.random(n)
         limit = np.ones(n) if self.censoring == "end" else rng.random(n)
         if self.censoring == "diffuse":
             return time, limit * np.exp(0.5 * risk / self.theta)
@@ -119,13 +132,59 @@ class Scenario:
         time, limit = self._times(rng, self._draw_columns(rng, (20_000, self.n_active)))
         return np.exp(brentq(lambda x: np.mean(time > np.exp(x) * limit) - self.censored, -60, 60))
 
+    @cached_property
+    def _sample(self):
+        """Return many event times, and those of them that are seen."""
+        rng = np.random.default_rng(1)
+        time, limit = self._times(rng, self._draw_columns(rng, (20_000, self.n_active)))
+        return time, time[time <= limit * self._follow_up]
+
+    @cached_property
+    def _grid(self):
+        return np.quantile(self._sample[1], np.arange(1, 21) / 20)
+
+    @property
+    def quartiles(self):
+        """Return those of the event times, and the true log baseline hazard there."""
+        times = self._grid[[4, 9, 14]]
+        humped = np.log(np.log1p(times**3))
+        return times, humped if self.study == "humped" else self.phi + self.rho * np.log(times)
+
+    def estimator(self, **params):
+        strata = {"strata": [self.p]} if self.study == "strata" else {}
+        return ESTIMATORS[self.model](**strata, **params)
+
     def draw(self, rng, n=None, censor=True):
-        X = self._draw_columns(rng, (n or self.n, self.p))
+        n = n or self.n
+        X = self._draw_columns(rng, (n * (1 + 2 * (self.study == "delayed")), self.p))
         if self.model == "logistic":
             return X + self._mean, X @ self.gamma + self.phi + rng.logistic(size=len(X)) > 0
         time, limit = self._times(rng, X)
-        limit = limit * (self._follow_up if censor else np.inf)
-        return X + self._mean, survival_target(time=np.minimum(time, limit), event=time <= limit)
+        limit, entry = limit * (self._follow_up if censor else np.inf), None
+        X, median = X + self._mean, np.median(self._sample[0])
+        if self.study == "visits":  # a third of the median apart, from a random first one
+            first = rng.random(n)
+            due = np.ceil(3 * time / median - first) + first
+            lower = np.maximum(np.minimum(due - 1, first + 11), 0)
+            return X, interval_target(
+                lower=lower * median / 3, upper=np.where(due < 12, due, np.inf) * median / 3
+            )
+        if self.study == "status":
+            visit = median * np.exp(rng.standard_normal(n))
+            upper = np.where(time <= visit, visit, np.inf)
+            return X, interval_target(lower=visit * (time > visit), upper=upper)
+        if self.study == "tied":  # an event is found at the next of 20 dates, if the row is there
+            dates = np.r_[0, self._grid, np.inf]
+            time = dates[np.searchsorted(dates, time)]
+            limit = dates[np.minimum(np.searchsorted(dates, limit) - 1, 20)]
+        if self.study == "strata":  # the third has the scenario's baseline
+            stratum = np.arange(n) % 5
+            X, time = np.c_[X, stratum], time * 1.5 ** (stratum - 2)
+        if self.study == "delayed":  # a row that fails before its entry is never seen
+            entry = median * rng.random(len(X)) * (rng.random(len(X)) < 0.8)
+            rows = np.flatnonzero(np.minimum(time, limit) > entry)[:n]
+            X, time, limit, entry = X[rows], time[rows], limit[rows], entry[rows]
+        return X, survival_target(time=np.minimum(time, limit), event=time <= limit, entry=entry)
 
 
 def _batch(trial, scenario, seeds):
@@ -179,6 +238,6 @@ def arguments(description, replicates=None):
     parser = argparse.ArgumentParser(description=description)
     if replicates:
         parser.add_argument("--replicates", type=int, default=replicates)
-        parser.add_argument("--only", default="", help="keep scenarios whose name has this text")
+        parser.add_argument("--only", default="", help="keep scenarios whose name matches this")
     parser.add_argument("--save", metavar="FOLDER", help="also write each table there as CSV")
     return parser

@@ -1,10 +1,13 @@
 """Regression corrected for the overfitting bias of maximum likelihood."""
 
 from . import metrics
+from ._estimators.cox import DebiasedCoxPH
 from ._estimators.logistic import DebiasedLogisticRegression
 from ._estimators.loglogistic import DebiasedLogLogisticAFT
+from ._estimators.lognormal import DebiasedLogNormalAFT
 from ._estimators.pickling import _blank  # noqa: F401
 from ._estimators.weibull import DebiasedWeibullRegressor
+from ._input.interval_target import interval_target
 from ._input.survival_target import survival_target
 from ._tools.assumption_display import AssumptionDisplay
 from ._tools.coefficient_display import CoefficientDisplay
@@ -17,11 +20,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AssumptionDisplay",
     "CoefficientDisplay",
+    "DebiasedCoxPH",
     "DebiasedLogLogisticAFT",
+    "DebiasedLogNormalAFT",
     "DebiasedLogisticRegression",
     "DebiasedWeibullRegressor",
     "bootstrap",
     "existence_boundary",
+    "interval_target",
     "likelihood_ratio_test",
     "metrics",
     "solve_rs",

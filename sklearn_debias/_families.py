@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import logit, wrightomega
+from scipy.special import erfcx, log_ndtr, logit, ndtri_exp, wrightomega
 
 from ._typing import Floats
 
@@ -74,10 +74,19 @@ class SurvivalFamily(Family):
     """A family in which ``exp(u)`` is a density if ``d = 1``, a survival if ``d = 0``."""
 
     has_shape = True
+    #: The limit of the cumulative hazard over ``z``. A time has a mean if this exceeds ``1 / rho``.
+    tail_rate: float = np.inf
 
     @abstractmethod
     def cumulative_hazard(self, z: Floats) -> Floats:
         """Return minus the log of the survival probability, for any ``z``."""
+
+    @abstractmethod
+    def at_hazard(self, hazard: Floats) -> Floats:
+        """Return the ``z`` that has this positive cumulative hazard."""
+
+    def quantile(self, q: Floats) -> Floats:
+        return self.at_hazard(-np.log1p(-q))
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
         terms = super().terms(z, d)
@@ -149,12 +158,16 @@ class LogLogistic(Logistic, SurvivalFamily):
     """Log-logistic times: the same with ``b = 1 + d``."""
 
     z_max = 22.0
+    tail_rate = 1.0
 
     def _b(self, d: Floats) -> Floats:
         return 1.0 + d
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         return np.logaddexp(0.0, z)
+
+    def at_hazard(self, hazard: Floats) -> Floats:
+        return hazard + np.log(-np.expm1(-hazard))
 
 
 @dataclass(frozen=True)
@@ -174,12 +187,33 @@ class Weibull(SurvivalFamily):
         x = w + tau * d
         return x - wrightomega(x + np.log(tau))
 
-    def quantile(self, q: Floats) -> Floats:
-        return np.log(-np.log1p(-q))
+    def at_hazard(self, hazard: Floats) -> Floats:
+        return np.log(hazard)
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(z)
+
+
+@dataclass(frozen=True)
+class LogNormal(SurvivalFamily):
+    """Log-normal times: ``z`` is standard normal."""
+
+    strip = 2.0  # it has no pole, and this gives the step that a Gaussian needs
+    variance = 1.0
+    z_max = 7.0
+
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        rate, event = np.sqrt(2 / np.pi) / erfcx(np.maximum(z, -25.0) / np.sqrt(2)), d == 1
+        value = np.where(event, -(z * z + np.log(2 * np.pi)) / 2, log_ndtr(-z))
+        bend = np.minimum(np.maximum(rate * (rate - z), 0.0), 1.0)
+        return value, -np.where(event, z, rate), -np.where(event, 1.0, bend)
+
+    def cumulative_hazard(self, z: Floats) -> Floats:
+        return -log_ndtr(-z)
+
+    def at_hazard(self, hazard: Floats) -> Floats:
+        return -ndtri_exp(-hazard)
 
 
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:

@@ -37,6 +37,12 @@ def _row_blocks(X: Floats) -> list[slice]:
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
+def column_blocks(X: Floats) -> list[slice]:
+    """Split the columns, so that work on whole columns needs little memory."""
+    size = max(2 * _BLOCK_CELLS // len(X), 1)
+    return [slice(start, start + size) for start in range(0, X.shape[1], size)]
+
+
 def weighted_gram(X: Floats, weight: Floats) -> Floats:
     """Return ``X.T @ diag(weight) @ X`` for non-negative weights."""
     if weight.min(initial=1.0) == 1 == weight.max(initial=1.0):
@@ -68,3 +74,11 @@ def transport(source: Floats, target: Floats, floor: float = 0.0) -> Floats:
     inverse = invert_triangle(lower)
     ratios, axes = np.linalg.eigh(inverse @ target @ inverse.T)
     return (lower @ axes * np.sqrt(np.maximum(ratios, floor))) @ (axes.T @ inverse)
+
+
+def excess(total: Floats, own: Floats) -> Floats:
+    """Return ``total - own`` in the directions where that is positive."""
+    lower = np.linalg.cholesky(own)
+    inverse = invert_triangle(lower)
+    ratios, axes = np.linalg.eigh(inverse @ total @ inverse.T)
+    return (lower @ axes * np.maximum(ratios - 1, 0.0)) @ (lower @ axes).T

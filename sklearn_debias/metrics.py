@@ -1,24 +1,49 @@
 """Scorers, to pass as ``scoring=`` in cross-validation and searches.
 
-They need no censoring weights, so a test time beyond the training times is no problem.
+They need no censoring weights, so a test time beyond the training times is no problem. With
+metadata routing on, they ask for ``sample_weight``; ``set_score_request`` gives one that does not.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_consistent_length
 
-from ._estimators.survival import DebiasedSurvivalEstimator, predictive_law
+from ._estimators.survival import DebiasedSurvivalEstimator, concordance_of, log_likelihood_of
+from ._input.counts import read_counts
 from ._input.frames import check_row_order
 from ._input.survival_target import read_survival
 from ._prediction.concordance import concordance
 from ._tools.direction import predict_risk
-from ._tools.unwrap import unwrap
+from ._tools.unwrap import final_step, unwrap
 
 __all__ = ["concordance_scorer", "log_likelihood_scorer"]
 
+_Scorer = TypeVar("_Scorer", bound=Callable[..., float])
 
-def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
+
+def _request(alias: bool | str | None) -> MetadataRequest:
+    request = MetadataRequest(owner="scorer")
+    request.score.add_request(param="sample_weight", alias=alias)
+    return request
+
+
+def _variant(scorer: _Scorer, *, sample_weight: bool | str | None) -> Callable[..., float]:
+    return _routed(partial(scorer), sample_weight)
+
+
+def _routed(scorer: _Scorer, alias: bool | str | None = True) -> _Scorer:
+    """Give a function the methods by which scikit-learn routes metadata to a scorer."""
+    vars(scorer)["get_metadata_routing"] = partial(_request, alias)
+    vars(scorer)["set_score_request"] = partial(_variant, getattr(scorer, "func", scorer))
+    return scorer
+
+
+@_routed
+def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
     """Score a survival model by Harrell's concordance index.
 
     Parameters
@@ -30,12 +55,15 @@ def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples
-        Times, or events and times, in any form that ``fit`` takes.
+        The outcome, in any form that ``fit`` takes.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How many rows each row stands for, in whole numbers.
 
     Returns
     -------
     float
-        The share of comparable pairs that are ranked rightly; 0.5 is chance.
+        The share of comparable pairs that are ranked rightly; 0.5 is chance. A pair is
+        comparable if its order is known and, for our Cox model, it shares a stratum.
 
     Examples
     --------
@@ -49,21 +77,26 @@ def concordance_scorer(estimator: Any, X: Any, y: Any) -> float:
     >>> round(concordance_scorer(model, X[100:], time[100:]), 1)
     0.7
     """
-    check_row_order(X=X, y=y)
-    risk = predict_risk(estimator, X)
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
+    model, X = final_step(estimator, X)
+    if isinstance(model, DebiasedSurvivalEstimator):
+        return concordance_of(model, X, y, sample_weight)
+    risk = predict_risk(model, X)
     data = read_survival(y)
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
-    return concordance(data.time, data.event, risk, np.ones(len(risk)))
+    return concordance(data, risk, read_counts(sample_weight, len(risk)))
 
 
-def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
+@_routed
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
     """Score a survival model by the mean log likelihood of held-out rows.
 
-    An event contributes the log density of its time, and a censored row its log
-    survival probability. Unlike concordance, this rewards calibration. It depends on
-    the unit of time, so compare models on the same data only.
+    An event contributes the log density of its time, and a censored row the log probability
+    of what is known of it. Unlike concordance, this rewards calibration. It depends on the
+    unit of time, so compare models on the same data only. For the Cox model it is the partial
+    likelihood of the held-out rows, which cannot be compared with a parametric model's.
 
     Parameters
     ----------
@@ -73,21 +106,17 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any) -> float:
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples
-        Times, or events and times, in any form that ``fit`` takes.
+        The outcome, in any form that ``fit`` takes.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How many rows each row stands for, in whole numbers.
 
     Returns
     -------
     float
         The mean log likelihood. Higher is better.
     """
-    check_row_order(X=X, y=y)
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
     model, X, _ = unwrap(estimator, X)
     if not isinstance(model, DebiasedSurvivalEstimator):
         raise TypeError('This scorer is for survival models. Use scoring="neg_log_loss".')
-    family, risk, rho = predictive_law(model, X)
-    data = read_survival(y)
-    check_consistent_length(risk, data.time)
-    seen = data.time > 0  # a row censored at 0 has likelihood 1
-    log_time, d = np.log(data.time[seen]), data.event[seen].astype(np.float64)
-    u = family.derivatives(risk[seen] + rho * log_time, d)[0]
-    return float(np.sum(u + d * (np.log(rho) - log_time)) / len(risk))
+    return log_likelihood_of(model, X, y, sample_weight)

@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 
 from sklearn_debias import (
+    DebiasedCoxPH,
     DebiasedLogisticRegression,
     DebiasedLogLogisticAFT,
+    DebiasedLogNormalAFT,
     DebiasedWeibullRegressor,
     survival_target,
 )
@@ -15,10 +17,14 @@ ESTIMATORS = {
     "logistic": DebiasedLogisticRegression,
     "weibull": DebiasedWeibullRegressor,
     "loglogistic": DebiasedLogLogisticAFT,
+    "lognormal": DebiasedLogNormalAFT,
+    "cox": DebiasedCoxPH,
 }
 FAMILIES = {name: estimator._family for name, estimator in ESTIMATORS.items()}
-MODELS = list(ESTIMATORS)
-SURVIVAL = MODELS[1:]
+ALL = list(ESTIMATORS)
+TIMED, PARAMETRIC = ALL[1:], ALL[1:4]
+#: One model for each scale of ``coef_``, for the tests that need no more.
+MODELS, SURVIVAL = ALL[:3], ALL[1:3]
 PHI, RHO = 0.4, 1.5
 
 
@@ -27,7 +33,8 @@ def outcome(model, eta, rng, follow_up=3.0):
     n = len(eta)
     if model == "logistic":
         return (eta + PHI + rng.logistic(size=n) > 0).astype(int)
-    noise = np.log(rng.exponential(size=n)) if model == "weibull" else rng.logistic(size=n)
+    draw = {"loglogistic": rng.logistic, "lognormal": rng.normal}.get(model)
+    noise = draw(size=n) if draw else np.log(rng.exponential(size=n))
     time, limit = np.exp((noise - eta - PHI) / RHO), follow_up * rng.random(n)
     return survival_target(time=np.minimum(time, limit), event=time <= limit)
 
@@ -41,7 +48,7 @@ def make_data(model, n=200, p=10, theta=1.0, seed=0, follow_up=3.0):
 
 def reported(model, natural):
     """Carry a true coefficient or intercept to the scale of ``coef_``."""
-    return -natural / RHO if model == "loglogistic" else natural
+    return -natural / RHO if model in ("loglogistic", "lognormal") else natural
 
 
 def fit(model, X, y, **params):

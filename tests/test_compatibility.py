@@ -16,17 +16,20 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_debias
-from helpers import ESTIMATORS, MODELS, fit, make_data
+from helpers import ALL, ESTIMATORS, MODELS, fit, make_data
 from store_estimators import frame, load, outputs
 
 SURVIVAL_METHODS = {
     "": "*, alpha='auto', calibrate=False, focus='auto', predict_type='time', solver='native', "
     "tol=1e-06, max_iter=1000",
     ".predict_risk": "X",
-    ".predict_quantile": "X, q",
-    ".predict_survival": "X, times",
-    ".predict_survival_function": "X",
-    ".predict_cumulative_hazard_function": "X",
+    ".predict_quantile": "X, q, *, given=0.0",
+    ".predict_survival": "X, times, *, given=0.0",
+    ".predict_mean": "X, horizon=inf, *, given=0.0",
+    ".predict_survival_interval": "X, times, level=0.95",
+    ".predict_quantile_interval": "X, q, level=0.95",
+    ".predict_survival_function": "X, return_array=False",
+    ".predict_cumulative_hazard_function": "X, return_array=False",
     ".score": "X, y, sample_weight=None",
 }
 LOGISTIC_METHODS = {
@@ -37,8 +40,12 @@ LOGISTIC_METHODS = {
     ".predict_log_proba": "X",
     ".predict_proba_interval": "X, level=0.95",
 }
+COX_METHODS = SURVIVAL_METHODS | {
+    "": "*, alpha='auto', calibrate=False, focus='auto', ties='efron', strata=None, "
+    "predict_type='risk', tol=1e-06, max_iter=1000"
+}
 SHARED_METHODS = {
-    ".fit": "X, y",
+    ".fit": "X, y, sample_weight=None",
     ".predict": "X",
     ".summary": "level=0.95, feature_names=None, *, exponentiate=False",
 }
@@ -48,32 +55,39 @@ SIGNATURES = {
         ("DebiasedLogisticRegression", LOGISTIC_METHODS),
         ("DebiasedWeibullRegressor", SURVIVAL_METHODS),
         ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
+        ("DebiasedLogNormalAFT", SURVIVAL_METHODS),
+        ("DebiasedCoxPH", COX_METHODS),
     ]
     for method, signature in (SHARED_METHODS | methods).items()
 } | {
     "solve_rs": "model, zeta, *, theta=0.0, intercept=0.0, rho=1.0",
     "existence_boundary": "theta, intercept=0.0",
-    "survival_target": "*, time, event",
-    "likelihood_ratio_test": "est, X, y, features",
-    "bootstrap": "est, X, y, *, n_resamples=200, n_jobs=None, random_state=None, verbose=0",
-    "metrics.concordance_scorer": "estimator, X, y",
-    "metrics.log_likelihood_scorer": "estimator, X, y",
+    "survival_target": "*, time, event, entry=None",
+    "interval_target": "*, lower, upper",
+    "likelihood_ratio_test": "est, X, y, features, *, sample_weight=None",
+    "bootstrap": "est, X, y, *, n_resamples=200, n_jobs=None, random_state=None, verbose=0, "
+    "sample_weight=None",
+    "metrics.concordance_scorer": "estimator, X, y, sample_weight=None",
+    "metrics.log_likelihood_scorer": "estimator, X, y, sample_weight=None",
     "CoefficientDisplay": "table, *, level=0.95, exponentiate=False",
     "CoefficientDisplay.from_estimator": "estimator, *, level=0.95, feature_names=None, "
     "ax=None, exponentiate=False",
     "CoefficientDisplay.plot": "*, ax=None",
     "AssumptionDisplay": "*, predictors, leverage, zeta, theta, stability, intercept=None",
-    "AssumptionDisplay.from_estimator": "estimator, X, y, *, ax=None",
+    "AssumptionDisplay.from_estimator": "estimator, X, y, *, ax=None, sample_weight=None",
     "AssumptionDisplay.plot": "*, ax=None",
 }
 SHARED_ATTRIBUTES = (
-    "coef_ intercept_ raw_coef_ raw_intercept_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
+    "coef_ raw_coef_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
     "converged_ covariance_ n_features_in_ coef_names_ focus_"
 )
+TIMED_ATTRIBUTES = "intercept_ raw_intercept_ rho_ sigma_ raw_rho_ raw_sigma_ unique_times_"
 ATTRIBUTES = {
-    "logistic": "classes_",
-    "weibull": "rho_ sigma_ raw_rho_ raw_sigma_ aft_coef_ aft_intercept_",
-    "loglogistic": "rho_ sigma_ raw_rho_ raw_sigma_",
+    "logistic": "intercept_ raw_intercept_ classes_",
+    "weibull": f"{TIMED_ATTRIBUTES} aft_coef_ aft_intercept_",
+    "loglogistic": TIMED_ATTRIBUTES,
+    "lognormal": TIMED_ATTRIBUTES,
+    "cox": "unique_times_",
 }
 LAYERS = [
     *("_typing", "_text", "_linalg"),
@@ -103,14 +117,14 @@ def test_signatures(name):
     assert "Parameters\n" in inspect.getdoc(target)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_attributes(model):
     X, y = make_data(model)
     est = fit(model, X, y)
     expected = f"{SHARED_ATTRIBUTES} {ATTRIBUTES[model]}".split()
     assert public(est) - set(est.get_params()) == set(expected)
     assert " ".join(est.summary()) == "estimate std_error z p_value ci_lower ci_upper raw_estimate"
-    assert public(sklearn_debias.solve_rs(model, 0.1)) == {"k", "v", "tau", "intercept", "rho"}
+    assert public(sklearn_debias.solve_rs("weibull", 0.1)) == {"k", "v", "tau", "intercept", "rho"}
     assert public(sklearn_debias.likelihood_ratio_test(est, X, y, 0)) == {
         "statistic",
         "df",
@@ -145,17 +159,23 @@ def test_stored_estimators_work_with_every_tool(model, version):
         assert table.estimate["age"] == pytest.approx(est.coef_.flat[0], rel=0.3)
         assert not sklearn_debias.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
         assert len(sklearn_debias.CoefficientDisplay.from_estimator(est).table) == 4
+        if model != "logistic":
+            curve = est.predict_survival_function(X[:1])[0]
+            assert_allclose(curve.y, est.predict_survival(X[:1], est.unique_times_)[0])
+            lower, upper = est.predict_quantile_interval(X, 0.5).T
+            assert np.all((lower < upper) & (est.predict_mean(X, 1.0) < 1))
         assert pickle.loads(pickle.dumps(est)).summary().equals(est.summary())
         with pytest.raises(ValueError, match="not the data"):
             sklearn_debias.bootstrap(est, X, y[::-1])
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_pickles_hold_plain_values_and_no_rows(model):
-    small, large = (fit(model, *make_data(model, n=n), calibrate=True) for n in (200, 5000))
-    assert len(pickle.dumps(large)) == len(pickle.dumps(small))
+    small, large = (fit(model, *make_data(model, n=n), calibrate=True) for n in (500, 5000))
+    numbers_a_row = {"logistic": 0, "cox": 7}.get(model, 1)  # the times, and the baseline
+    assert len(pickle.dumps(large)) - len(pickle.dumps(small)) <= 8.01 * 4500 * numbers_a_row
     assert b"sklearn_debias._" not in pickle.dumps(large)
-    assert all(isinstance(v, np.ndarray | float | int | str) for v in vars(large).values())
+    assert all(isinstance(v, np.ndarray | float | int | str | None) for v in vars(large).values())
 
 
 def test_stored_estimators_outlive_numpy_core(monkeypatch):

@@ -4,10 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from helpers import FAMILIES, MODELS, SURVIVAL, assert_mean_near, assert_same_fit, fit, make_data
+from helpers import (
+    ALL,
+    FAMILIES,
+    MODELS,
+    SURVIVAL,
+    assert_mean_near,
+    assert_same_fit,
+    fit,
+    make_data,
+)
 from sklearn_debias import solve_rs, survival_target
 from sklearn_debias._correction import equations
 from sklearn_debias._correction.channels import Channel
@@ -48,7 +58,7 @@ def test_uncensored_fits_vary_as_the_theory_says(model):
     assert_allclose(np.std(found, axis=0), expected, rtol=0.12)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL[:4])
 @pytest.mark.parametrize("spread", [0.01, 0.1, 0.3, 0.55, 1.0, 3.0, 10.0])
 def test_posterior_scores_are_those_of_adaptive_quadrature(model, spread):
     family, mean, d = FAMILIES[model], np.tile([-6.0, -1, 0, 2], 2), np.repeat([0.0, 1.0], 4)
@@ -110,7 +120,16 @@ def test_uncensored_fit_is_the_papers(model):
     assert_same_fit(est, fit(model, X, survival_target(time=y["time"], event=np.ones(100))))
 
 
-@pytest.mark.parametrize("model", MODELS)
+def test_uncensored_lognormal_is_least_squares():
+    X, y = make_data("lognormal", n=200, p=80, follow_up=np.inf)
+    est, peer = fit("lognormal", X + 1, y), sm.OLS(np.log(y["time"]), sm.add_constant(X + 1)).fit()
+    assert_allclose(np.r_[est.intercept_, est.coef_], peer.params, atol=1e-6)
+    assert est.sigma_**2 == pytest.approx(peer.ssr / 120)
+    assert_allclose(est.covariance_[:-1, :-1], peer.cov_params() * 119 / 120, atol=1e-6)
+    assert est.covariance_[-1, -1] == pytest.approx(est.rho_**2 / 240, rel=1e-4)
+
+
+@pytest.mark.parametrize("model", ALL)
 def test_vanishing_penalty_is_maximum_likelihood(model):
     X, y = make_data(model, p=30)
     assert_same_fit(fit(model, X, y, alpha=1e-10), fit(model, X, y, alpha=0), rtol=1e-4)

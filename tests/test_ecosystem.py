@@ -23,8 +23,9 @@ from sklearn.utils.estimator_checks import (
 from sksurv import metrics as sksurv_metrics
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from helpers import ESTIMATORS, MODELS, SURVIVAL, fit, make_data
+from helpers import ALL, ESTIMATORS, PARAMETRIC, TIMED, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
+from sklearn_debias._input.survival_target import SurvivalData
 from sklearn_debias._prediction.concordance import concordance
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
@@ -32,7 +33,7 @@ fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @fallbacks_allowed
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize("calibrate", [False, True])
 def test_estimator_checks(model, calibrate):
     results = check_estimator(ESTIMATORS[model](calibrate=calibrate))
@@ -41,7 +42,7 @@ def test_estimator_checks(model, calibrate):
 
 
 @fallbacks_allowed
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_column_names_are_checked(model):
     check_dataframe_column_names_consistency(model, ESTIMATORS[model]())
 
@@ -55,6 +56,8 @@ def test_column_names_are_checked(model):
         *(("logistic", "focus", value) for value in ("age", True, 3, [0.5], [True, False])),
         ("logistic", "tol", 0),
         ("logistic", "max_iter", 2.5),
+        ("cox", "ties", "exact"),
+        ("cox", "strata", 0.5),
         ("weibull", "predict_type", "hazard"),
         ("loglogistic", "solver", "newton"),
     ],
@@ -109,7 +112,7 @@ def test_names_after_a_column_transformer(output):
     assert likelihood_ratio_test(pipeline, frame, y, ["site_b", "site_c"]).df == 2
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", PARAMETRIC)
 def test_lifelines_solver_agrees_and_is_really_used(model):
     X, y = make_data(model, p=20)
     X = X * 10.0 ** np.arange(-10, 10) + 10.0 ** np.arange(-9, 11)
@@ -130,7 +133,7 @@ def test_lifelines_solver_limits(monkeypatch):
         fit("weibull", X, y, solver="lifelines")
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", TIMED)
 @pytest.mark.parametrize(
     ("wrapper", "settings", "least"),
     [
@@ -156,12 +159,12 @@ def test_scikit_survival_wrappers(model, wrapper, settings, least):
 def test_concordance_equals_both_peers_with_ties(rows):
     time, event, risk = (np.array(column) for column in zip(*rows, strict=True))
     assume(event[time < time.max()].any())
-    ours = concordance(1.0 * time, event, 1.0 * risk, np.ones(len(time)))
+    ours = concordance(SurvivalData(1.0 * time, event, 1.0 * time), 1.0 * risk, np.ones(len(time)))
     assert ours == pytest.approx(concordance_index(time, -risk, event))
     assert ours == pytest.approx(sksurv_metrics.concordance_index_censored(event, time, risk)[0])
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", TIMED)
 def test_scorers_on_a_pipeline_in_stratified_folds(model):
     X, y = make_data(model, n=300, p=40, theta=2)
     folds = list(StratifiedKFold(3).split(X, y["event"]))

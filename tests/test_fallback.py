@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.preprocessing import PolynomialFeatures
 from sksurv.datasets import load_breast_cancer as load_gene_study
 
-from helpers import MODELS, SURVIVAL, assert_same_fit, fit, fit_quietly, make_data
+from helpers import ALL, SURVIVAL, TIMED, assert_same_fit, fit, fit_quietly, make_data
 
 
 def indicator(y):
@@ -20,13 +20,13 @@ def indicator(y):
 def assert_sound(est):
     kept = np.isfinite(np.diag(est.covariance_))
     assert est.converged_
-    assert kept.sum() > est.rank_
+    assert kept.sum() >= est.rank_
     assert np.isfinite(est.summary()[kept].drop(columns="ci_upper")).all(axis=None)
     errors = np.sqrt(np.diag(est.covariance_)[kept])
     assert np.linalg.eigvalsh(est.covariance_[kept][:, kept] / np.outer(errors, errors))[0] > -1e-9
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize("flip", [False, True])
 def test_separating_column_is_named(model, flip):
     X, y = make_data(model)
@@ -41,9 +41,9 @@ def test_separating_column_is_named(model, flip):
         fit(model, frame, y, alpha=0, focus=None)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_separation_by_many_columns(model):
-    X, y = make_data(model, n=100, p=70, follow_up=1.0)
+    X, y = make_data(model, n=100, p=80, follow_up=1.0)
     with pytest.warns(UserWarning, match="does not exist, because a combination"):
         assert_sound(fit(model, X, y))
 
@@ -98,7 +98,7 @@ def test_real_classification_data(digit):
     assert est.score(X, y) > 0.96
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", TIMED)
 def test_real_survival_data(model):
     X, y = load_gene_study()
     assert_sound(fit_quietly(model, pd.get_dummies(X, drop_first=True), y))
@@ -108,7 +108,7 @@ def test_real_survival_data(model):
     assert_sound(fit(model, X, rossi[["week", "arrest"]]))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @given(
     n=st.integers(4, 120),
     share=st.floats(0, 0.9),
@@ -120,6 +120,8 @@ def test_real_survival_data(model):
 def test_any_valid_data_give_a_sound_fit(model, n, share, theta, follow_up, calibrate, seed):
     X, y = make_data(model, n, max(1, int(share * (n - 2))), theta, seed, follow_up)
     assume(1 < indicator(y).sum() < n + (model != "logistic"))
+    if model == "cox":  # to which the rows that leave before the first event are lost
+        assume(X.shape[1] + 1 < sum(y["time"] >= y["time"][y["event"]].min()))
     est = fit_quietly(model, X, y, calibrate=calibrate)
     assert_sound(est)
     assert np.isfinite(est.predict(X)).all()

@@ -20,7 +20,8 @@ def test_derivatives_are_numerical_derivatives(name, d):
 
 
 @pytest.mark.parametrize(
-    ("name", "law"), [("weibull", stats.gumbel_l), ("loglogistic", stats.logistic)]
+    ("name", "law"),
+    [("weibull", stats.gumbel_l), ("loglogistic", stats.logistic), ("lognormal", stats.norm)],
 )
 def test_survival_families_are_their_textbook_laws(name, law):
     family, q = FAMILIES[name], np.array([1e-9, 0.3, 0.99])
@@ -39,6 +40,24 @@ def test_prox_solves_its_equation_and_equals_the_generic_one(name, tau, d):
     z = family.prox(w, d, tau)
     assert_allclose(z - tau * family.derivatives(z, d)[1], w, rtol=1e-9, atol=1e-8)
     assert_allclose(z, Family.prox(family, w, d, tau), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["weibull", "loglogistic", "lognormal", "blurred"])
+@pytest.mark.parametrize("width", [1e-3, 0.7, 6.0, np.inf])
+def test_an_interval_has_its_probability_and_numerical_derivatives(name, width):
+    family, z, h = ALL[name], Z[Z > -5], 1e-7
+    d, gap = np.ones_like(z), np.full_like(z, width)
+    terms = family.terms(z, d, gap)
+    late, early = np.exp(-family.cumulative_hazard(np.array([z, z - gap])))
+    assert_allclose(np.exp(terms.value), early - late, rtol=1e-6)
+
+    def slopes(dz, dgap):
+        up, down = (np.array(family.terms(z + s * dz, d, gap + s * dgap)) for s in (h, -h))
+        return (up - down) / (2 * h)
+
+    along, wider = slopes(1, 0), slopes(0, 1)
+    expected = [along[0], -along[1], wider[0], -wider[1], -wider[3]]
+    assert_allclose(terms[1:], expected, rtol=1e-3, atol=0.03 if width < 0.01 else 1e-5)
 
 
 def test_blurred_family_is_the_convolution():

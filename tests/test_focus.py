@@ -11,7 +11,7 @@ from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 from helpers import (
-    MODELS,
+    ALL,
     PHI,
     SURVIVAL,
     assert_mean_near,
@@ -103,7 +103,7 @@ def test_a_tiny_separated_table_cannot_exceed_its_null_deviance():
     assert result.statistic < 12 * np.log(2)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @given(seed=st.integers(0, 10**6), effect=st.sampled_from([-5, -1, 0, 2]), p=st.integers(2, 70))
 def test_test_and_interval_agree(model, seed, effect, p):
     X, y = with_dummy(model, 120, p, 9, effect, seed)
@@ -119,11 +119,14 @@ def test_test_and_interval_agree(model, seed, effect, p):
     assert_array_equal(est.coef_.flat[bulk], est.raw_coef_.flat[bulk] / est.k_)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize(("p", "effect"), [(5, -2), (80, 0), (80, -2)])
 def test_a_rare_dummy_is_unbiased_and_covered(model, p, effect):
     fits = (fit_quietly(model, *with_dummy(model, 200, p, 16, effect, seed)) for seed in range(100))
-    rows, truth = pd.DataFrame([est.summary().iloc[p] for est in fits]), reported(model, effect)
+    rows, truth = (
+        pd.DataFrame([est.summary().loc[f"x{p - 1}"] for est in fits]),
+        reported(model, effect),
+    )
     assert_mean_near(rows.estimate, truth, slack=0.1)
     assert np.mean((rows.ci_lower < truth) & (truth < rows.ci_upper)) > 0.88
     assert (rows.ci_upper - rows.ci_lower).median() < 7 * rows.estimate.std()
@@ -152,7 +155,7 @@ def test_a_level_without_events_needs_no_penalty(model):
     assert resampled.std_error.iloc[0] == est.summary().std_error.iloc[0]
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_gaussian_columns_are_almost_never_chosen(model):
     fits = (fit_quietly(model, *make_data(model, 150, 30, 2, seed)) for seed in range(150))
     assert sum(len(est.focus_) > 0 for est in fits) <= 5

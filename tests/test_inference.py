@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from helpers import (
+    ALL,
     MODELS,
     SURVIVAL,
     assert_mean_near,
@@ -57,7 +58,7 @@ def test_likelihood_ratio_is_statsmodels_rescaled():
     assert result.p_value == pytest.approx(stats.chi2.sf(result.statistic, 3))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_likelihood_ratio_of_all_columns_and_of_dropped_ones(model):
     X, y = make_data(model, p=2)
     X = np.c_[X, X[:, 1]]
@@ -83,7 +84,7 @@ def test_tools_refuse_other_data(tool):
         tool(est, *make_data("logistic", seed=1))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_bootstrap_agrees_with_the_theory_on_gaussian_columns(model):
     X, y = make_data(model, n=300, p=40, theta=1.5)
     X = np.c_[X + 3, np.ones(300)]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from helpers import MODELS, SURVIVAL, assert_same_fit, fit_quietly, make_data
+from helpers import ALL, SURVIVAL, TIMED, assert_same_fit, fit_quietly, make_data
 from sklearn_debias import likelihood_ratio_test, survival_target
 
 pytestmark = pytest.mark.parametrize(("p", "alpha"), [(8, "auto"), (8, 0.05), (60, "auto")])
@@ -19,10 +19,12 @@ def data(model, p, seed):
 
 
 def scores(est, X):
-    return est.predict_risk(X) if hasattr(est, "rho_") else est.decision_function(X)
+    if hasattr(est, "strata"):  # whose risk has no origin
+        return est.predict_survival(X, 0.5)
+    return est.predict_risk(X) if hasattr(est, "predict_risk") else est.decision_function(X)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 @given(seed=SEEDS)
 def test_units_origins_and_order(model, p, alpha, seed):
     X, y = data(model, p, seed)
@@ -31,8 +33,8 @@ def test_units_origins_and_order(model, p, alpha, seed):
     recoded = ((X + rng.choice([0, 2000], p)) * unit)[:, columns]
     plain = fit_quietly(model, X, y, alpha=alpha, calibrate=True)
     other = fit_quietly(model, recoded[rows], y[rows], alpha=alpha, calibrate=True)
-    expected = plain.summary().iloc[1 + columns].to_numpy(copy=True)
-    found = other.summary().iloc[1 : p + 1].to_numpy(copy=True)
+    expected = plain.summary().filter(like="x", axis=0).iloc[columns].to_numpy(copy=True)
+    found = other.summary().filter(like="x", axis=0).to_numpy(copy=True)
     found[:, [0, 1, 4, 5, 6]] *= unit[columns, None]
     assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
     assert_allclose(scores(other, recoded), scores(plain, X), atol=1e-4)
@@ -50,7 +52,7 @@ def test_unit_of_time(model, p, alpha, seed, factor):
     assert_allclose(other.predict(X), factor * plain.predict(X), rtol=1e-4)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_nearly_collinear_columns(model, p, alpha):
     X, y = data(model, p, 0)
     mixed = X.copy()
@@ -70,10 +72,12 @@ def test_swapping_the_classes_flips_the_signs(p, alpha):
     assert_allclose(other.covariance_, plain.covariance_, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", TIMED)
 def test_rows_censored_at_time_zero_carry_no_information(model, p, alpha):
     X, y = data(model, p, 0)
     blank = survival_target(time=np.zeros(7), event=np.zeros(7))
     padded = fit_quietly(model, np.r_[X[:7] + 9, X], np.r_[blank, y], alpha=alpha)
     assert_same_fit(padded, fit_quietly(model, X, y, alpha=alpha))
-    assert padded.zeta_ == p / 90
+    assert padded.zeta_ == p / (
+        90 if model != "cox" else sum(y["time"] >= y["time"][y["event"]].min())
+    )

@@ -4,20 +4,25 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from lifelines import LogLogisticAFTFitter, WeibullAFTFitter
+from lifelines import LogLogisticAFTFitter, LogNormalAFTFitter, WeibullAFTFitter
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
-from helpers import FAMILIES, MODELS, SURVIVAL, fit, make_data
+from helpers import ALL, FAMILIES, PARAMETRIC, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
-from sklearn_debias._input.outcome import Outcome, survival_outcome
+from sklearn_debias._input.outcome import Outcome, timed_outcome
+from sklearn_debias._input.survival_target import read_survival
 from sklearn_debias._likelihood.objective import Objective
 from sklearn_debias._likelihood.rows import IndependentRows
 from sklearn_debias._likelihood.solver import NoMaximumError, maximise
 
-FITTERS = {"weibull": WeibullAFTFitter, "loglogistic": LogLogisticAFTFitter}
+FITTERS = {
+    "weibull": WeibullAFTFitter,
+    "loglogistic": LogLogisticAFTFitter,
+    "lognormal": LogNormalAFTFitter,
+}
 
 
 def lifelines_fit(model, X, y):
@@ -42,12 +47,16 @@ def test_raw_logistic_fit_is_statsmodels(p, intercept):
     assert ("(intercept)" in est.summary().index) == intercept
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", PARAMETRIC)
 def test_raw_survival_fit_is_lifelines(model):
     X, y = make_data(model, p=12)
     est = fit(model, X + 1, y)
     unit = -est.raw_rho_ if model == "weibull" else 1
-    ours = np.r_[est.raw_coef_ / unit, est.raw_intercept_ / unit, np.log(est.raw_rho_)]
+    ours = np.r_[
+        est.raw_coef_ / unit,
+        est.raw_intercept_ / unit,
+        np.log(est.raw_sigma_ if model == "lognormal" else est.raw_rho_),
+    ]
     assert_allclose(ours, lifelines_fit(model, X + 1, y)[0], atol=1e-4)
 
 
@@ -97,7 +106,7 @@ def maximum_exists(X, outcome):
     return linprog(harm.sum(axis=0), harm, np.zeros(len(harm)), bounds=(-1, 1), **equal).fun > -1e-7
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL[:4])
 @pytest.mark.parametrize(("n", "p"), [(40, 14), (160, 66)])
 @pytest.mark.parametrize("binary", [False, True])
 def test_separation_is_told_from_slow_convergence(model, n, p, binary):
@@ -110,7 +119,7 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
         if model == "logistic":
             outcome = Outcome(1.0 * y, counts)
         else:
-            outcome = survival_outcome(y["time"], y["event"], counts)
+            outcome = timed_outcome(read_survival(y), counts)[0]
         design = make_design(X, [""] * X.shape[1], counts)
         objective = Objective(IndependentRows(FAMILIES[model], outcome, True), design)
         try:
@@ -129,7 +138,7 @@ def test_an_outlying_row_is_not_separation():
         assert fit("logistic", X, y, alpha=0, focus=None).converged_
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_running_out_of_iterations_warns_and_is_not_separation(model):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         est = fit(model, *make_data(model), max_iter=1)

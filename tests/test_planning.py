@@ -44,6 +44,15 @@ def test_logistic_reference_values(row):
     assert [found.k, found.v, found.tau, found.intercept] == close(row[3:])
 
 
+@pytest.mark.parametrize("zeta", [0.01, 0.3, 0.9])
+def test_lognormal_is_least_squares(zeta):
+    found = solve_rs("lognormal", zeta, intercept=0.7, rho=2.0)
+    assert [found.k, found.intercept, (2 / found.rho) ** 2] == close([1, 0.7, 1 - zeta])
+    assert [found.v**2, found.tau * found.rho**2] == close(
+        [zeta / (1 - zeta) / 4, zeta / (1 - zeta)]
+    )
+
+
 def normal_nodes(size):
     x = np.linspace(-8, 8, size)
     return x, np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()

@@ -1,12 +1,26 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import integrate, stats
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from helpers import MODELS, SURVIVAL, assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
+from helpers import (
+    ALL,
+    PARAMETRIC,
+    PHI,
+    RHO,
+    SURVIVAL,
+    TIMED,
+    assert_mean_near,
+    assert_same_fit,
+    fit,
+    fit_quietly,
+    make_data,
+    outcome,
+)
 from sklearn_debias._correction.observation import leave_one_out
 from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import log_likelihood_scorer
@@ -14,7 +28,7 @@ from sklearn_debias.metrics import log_likelihood_scorer
 TIMES, LEVELS = np.array([0.0, 0.01, 1, 50, np.inf]), np.array([0.05, 0.5, 0.9])
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", PARAMETRIC)
 def test_survival_predictions_follow_from_the_attributes(model):
     X, y = make_data(model)
     est = fit(model, X, y)
@@ -22,18 +36,22 @@ def test_survival_predictions_follow_from_the_attributes(model):
         law, location = stats.weibull_min, X @ est.aft_coef_ + est.aft_intercept_
         assert_allclose(est.predict_risk(X), X @ est.coef_ + est.intercept_)
     else:
-        law, location = stats.fisk, X @ est.coef_ + est.intercept_
-    law = law(1 / est.sigma_, scale=np.exp(location)[:, None])
+        law, location = (
+            stats.fisk if model == "loglogistic" else stats.lognorm,
+            X @ est.coef_ + est.intercept_,
+        )
+    law = law(est.sigma_ if model == "lognormal" else est.rho_, scale=np.exp(location)[:, None])
     assert_allclose(est.predict_quantile(X, LEVELS), law.ppf(LEVELS))
     assert_allclose(est.predict(X), law.median()[:, 0])
     assert_allclose(est.predict_survival(X, TIMES[:-1]), law.sf(TIMES[:-1]), atol=1e-12)
+    assert_allclose(est.predict_mean(X), law.mean()[:, 0], rtol=1e-6)
     time = y["time"][:, None]
     expected = np.where(y["event"][:, None], law.logpdf(time), law.logsf(time)).mean()
     assert log_likelihood_scorer(est, X, y) == pytest.approx(expected)
     assert est.score(X, y["time"]) == pytest.approx(r2_score(y["time"], law.median()))
 
 
-@pytest.mark.parametrize("model", SURVIVAL)
+@pytest.mark.parametrize("model", PARAMETRIC)
 @pytest.mark.parametrize("calibrate", [False, True])
 def test_survival_predictions_agree_with_each_other(model, calibrate):
     X, y = make_data(model)
@@ -48,6 +66,104 @@ def test_survival_predictions_agree_with_each_other(model, calibrate):
     assert_array_equal(est.set_params(predict_type="risk").predict(X), est.predict_risk(X))
 
 
+@pytest.mark.parametrize("model", TIMED)
+@pytest.mark.parametrize("calibrate", [False, True])
+def test_predictions_for_a_survivor_follow_from_the_curve(model, calibrate):
+    X, y = make_data(model)
+    est, X, given = fit(model, X, y, calibrate=calibrate), X[:4], np.array([0, 0.2, 0.6, 1.2])
+    grid = np.linspace(0, 1, 20_001)
+    so_far = np.diag(est.predict_survival(X, given))[:, None]
+    curves = np.minimum(est.predict_survival(X, grid) / so_far, 1)
+    assert_allclose(est.predict_survival(X, grid, given=given), curves)
+    assert_allclose(est.predict_mean(X, 1, given=given), integrate.trapezoid(curves, grid), 1e-4)
+    assert_allclose(est.predict_mean(X, 1)[0], est.predict_mean(X, 1, given=given)[0])
+    time = est.predict_quantile(X, 0.2, given=given)
+    before, after = (
+        np.diag(est.predict_survival(X, t * time, given=given)) for t in (0.9999, 1.0001)
+    )
+    assert np.all((before > 0.8) & (after < 0.8))
+
+
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize(("power", "exists"), [(1.0, True), (1.3, True), (2.0, False)])
+def test_a_heavy_tail_has_a_mean_only_if_it_should(power, exists, calibrate):
+    X, y = make_data("loglogistic", n=2000, p=3, follow_up=np.inf)
+    est = fit("loglogistic", X, y["time"] ** power, calibrate=calibrate)
+    angle, mean = np.pi * est.sigma_, est.predict_mean(X[:3])
+    assert_allclose(mean, est.predict(X[:3]) * angle / np.sin(angle) if exists else np.inf, 0.03)
+    assert np.all(est.predict_mean(X[:3], 5.0) < 5)
+
+
+def test_a_late_survivor_of_an_ageing_model_has_little_time_left():
+    X, y = make_data("weibull", n=2000, p=1)
+    est = fit("weibull", X, y)
+    rate = est.rho_ * 1e4 ** (est.rho_ - 1) * np.exp(est.predict_risk(X[:3]))
+    assert_allclose(est.predict_mean(X[:3], given=1e4) - 1e4, 1 / rate, rtol=1e-2)
+    with pytest.raises(ValueError, match="no chance of surviving"):
+        est.predict_survival(X[:3], 1e13, given=1e12)
+
+
+@pytest.mark.parametrize("model", TIMED)
+def test_intervals_cover_the_true_curves_of_new_rows(model):
+    new, covered = np.random.default_rng(1).standard_normal((100, 60)), []
+    law = {"loglogistic": stats.logistic, "lognormal": stats.norm}.get(model, stats.gumbel_l)
+    survival = law.sf(new[:, 0] + PHI + RHO * np.log(0.5))
+    median = np.exp((law.median() - new[:, 0] - PHI) / RHO)
+    for seed in range(30):
+        est = fit_quietly(model, *make_data(model, 300, 60, seed=seed))
+        found = est.predict_survival_interval(new, 0.5), est.predict_quantile_interval(new, 0.5)
+        pairs = zip(found, (survival, median), strict=True)
+        covered.append([np.mean((b[:, 0] <= truth) & (truth <= b[:, 1])) for b, truth in pairs])
+    assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.025)
+
+
+@pytest.mark.parametrize("model", TIMED)
+@pytest.mark.parametrize("calibrate", [False, True])
+def test_intervals_hold_their_predictions(model, calibrate):
+    X, y = make_data(model, p=30)
+    est = fit(model, X, y, calibrate=calibrate)
+    for predicted, bounds in [
+        (est.predict_survival(X, TIMES), est.predict_survival_interval(X, TIMES, 0.3)),
+        (est.predict_quantile(X, LEVELS), est.predict_quantile_interval(X, LEVELS, 0.3)),
+    ]:
+        assert bounds.shape == (*predicted.shape, 2)
+        assert np.all((bounds[..., 0] <= predicted) & (predicted <= bounds[..., 1]))
+
+
+@pytest.mark.parametrize("model", TIMED)
+def test_curves_are_scikit_survivals(model):
+    X, y = make_data(model)
+    est, peer = fit(model, X, y), CoxPHSurvivalAnalysis().fit(X, y)
+    assert_array_equal(est.unique_times_, peer.unique_times_)
+    for method in ("predict_survival_function", "predict_cumulative_hazard_function"):
+        ours, theirs = (getattr(each, method)(X[:3]) for each in (est, peer))
+        assert_array_equal(ours[1].x, theirs[1].x)
+        assert ours[1].domain == theirs[1].domain
+        assert_allclose([f(f.x) for f in ours], getattr(est, method)(X[:3], return_array=True))
+        assert np.corrcoef(ours[1].y[:150], theirs[1].y[:150])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("model", ALL)
+def test_calibration_exploits_correlated_columns_despite_a_wild_cell(model):
+    rng = np.random.default_rng(0)
+    factor = rng.standard_normal(3150)
+    X, y = factor[:, None] + rng.standard_normal((3150, 40)), outcome(model, 1.5 * factor, rng)
+    wild = X[:150].copy()
+    wild[np.argmin(factor[:150]), 0] = 9999
+    for rows in (X[:150], wild):
+        est = fit_quietly(model, rows, y[:150], calibrate=True)
+        risk = (est.decision_function if model == "logistic" else est.predict_risk)(X[150:])
+        assert np.corrcoef(risk, factor[150:])[0, 1] > 0.9
+        assert abs(np.corrcoef(X[150:] @ est.coef_.ravel(), factor[150:])[0, 1]) < 0.87
+
+
+def test_one_wild_cell_does_not_cost_the_column_that_matters():
+    X, y = make_data("logistic", n=3200, p=10, theta=2)
+    X[np.argmin(y), 0] = 1e5
+    est = fit_quietly("logistic", X[:200], y[:200], calibrate=True)
+    assert np.corrcoef(est.decision_function(X[200:]), X[200:, 0])[0, 1] > 0.9
+
+
 def test_bad_times_and_quantiles_are_refused():
     X, y = make_data("weibull")
     est = fit("weibull", X, y)
@@ -56,6 +172,11 @@ def test_bad_times_and_quantiles_are_refused():
             est.predict_survival(X, times)
     with pytest.raises(ValueError, match="between 0 and 1"):
         est.predict_quantile(X, 50)
+    for given in ([1, 2], np.inf, -1):
+        with pytest.raises(ValueError, match="given must be"):
+            est.predict_mean(X, given=given)
+    with pytest.raises(ValueError, match="single time"):
+        est.predict_mean(X, [1, 2])
 
 
 @pytest.mark.parametrize("calibrate", [False, True])
@@ -72,7 +193,7 @@ def test_class_predictions_agree_with_each_other(calibrate):
     assert np.isfinite(est.predict_log_proba(1e4 * X)).all()
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ALL)
 def test_calibration_changes_only_predictions(model):
     X, y = make_data(model)
     assert_same_fit(fit(model, X, y, calibrate=True), fit(model, X, y))

@@ -15,6 +15,7 @@ CASES = [
     ("weibull", 150, 1.5, 0.7, "auto"),
     ("loglogistic", 75, 1.5, 2.0, "auto"),
     ("loglogistic", 150, 1.5, 0.7, "auto"),
+    ("lognormal", 90, 1.5, 2.0, "auto"),
 ]
 
 

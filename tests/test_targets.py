@@ -126,7 +126,8 @@ def test_whole_weeks_with_one_end_of_study(model):
     weeks = 60 * y["time"]
     exact = fit(model, X, survival_target(time=np.minimum(weeks, 52), event=weeks <= 52))
     rounded = np.clip(np.round(weeks), 1, 52)
-    tied = fit(model, X, survival_target(time=rounded, event=weeks <= 52))
+    with pytest.warns(UserWarning, match="look rounded"):
+        tied = fit(model, X, survival_target(time=rounded, event=weeks <= 52))
     assert tied.k_ == pytest.approx(exact.k_, abs=0.005)
     assert tied.summary().ci_lower["(rho)"] < RHO < tied.summary().ci_upper["(rho)"]
 

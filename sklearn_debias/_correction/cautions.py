@@ -1,6 +1,7 @@
 """Warnings about a fit that succeeded, but may not be what the user expects."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -11,13 +12,19 @@ from .._typing import Floats
 from .observation import MIN_STABILITY
 from .solution import MAX_PENALISED_THETA, Correction
 
+#: Strata are tiny with fewer events than this in each, on average.
+_FEW_EVENTS = 5
+
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
     causes = [
         f"{cause}: {listing((names[j] for j in columns), limit=50)}"
         for cause, columns in [
             ("constant", design.constant),
-            ("linear combinations of earlier columns", design.aliased),
+            (
+                f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
+                design.aliased,
+            ),
         ]
         if len(columns)
     ]
@@ -56,6 +63,8 @@ def doubts(found: Correction) -> Iterator[Warning]:
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
             "columns, or use bootstrap."
         )
+    yield from _tiny_strata(found)
+    yield from _rounding(found)
     mean = objective.outcome.mean
     if not objective.design.groups and mean(found.seen.eta) ** 2 > 0.25 * mean(eta**2):
         yield UserWarning(
@@ -63,6 +72,42 @@ def doubts(found: Correction) -> Iterator[Warning]:
             "fitted predictor is far from centred. It was applied as if it were, and is only "
             "approximate. Use fit_intercept=True, or centre X."
         )
+
+
+def _tiny_strata(found: Correction) -> Iterator[Warning]:
+    design, outcome = found.raw.objective.design, found.raw.objective.outcome
+    events = float(outcome.counts @ outcome.d)
+    if design.groups > max(events / _FEW_EVENTS, 1) and found.seen.rank > 0.02 * events:
+        yield UserWarning(
+            f"There are {design.groups} strata for {events:.0f} events, as with matched sets. The "
+            "correction takes each stratum's baseline hazard as well estimated. It was applied, "
+            "but may leave some bias in the coefficients' common scale. Use fewer columns or "
+            "coarser strata, or check with bootstrap."
+        )
+
+
+def _rounding(found: Correction) -> Iterator[Warning]:
+    """See how far one Newton step moves the shape, if tied times are read as rounded up."""
+    fit, objective, outcome = found.raw, found.raw.objective, found.raw.objective.outcome
+    if outcome.y is None or outcome.time is None or outcome.width is not None:
+        return
+    times = np.unique(outcome.time[outcome.d == 1])
+    if len(times) == outcome.counts @ outcome.d or len(times) < 2:
+        return
+    unit = np.quantile(np.diff(times), 0.25, method="lower")
+    with np.errstate(divide="ignore"):
+        width = -np.log1p(-np.minimum(unit / outcome.time, 1.0) * outcome.d)
+    likelihood = replace(objective.likelihood, outcome=replace(outcome, width=width))
+    rounded = replace(objective, likelihood=likelihood)
+    if width.max() > 1e-3:
+        step = fit.curvature.solve(rounded.gradient(rounded.at(fit.point.params)))
+        if (moved := abs(step[-1]) / np.sqrt(fit.curvature.nuisance[-1, -1])) > 1:
+            yield UserWarning(
+                f"The event times look rounded to multiples of {unit:.3g}. They were fitted as "
+                f"exact, which may move the shape by about {moved:.1f} standard errors, and the "
+                "other estimates with it. Give the intervals that they stand for with "
+                "interval_target, or use DebiasedCoxPH, which needs only their order."
+            )
 
 
 def _is_dominated(eta: Floats, counts: Floats) -> bool:

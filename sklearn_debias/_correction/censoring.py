@@ -1,30 +1,37 @@
 """Censoring as an outcome of its own: which columns it follows, and whether it follows the risk."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from .._input.design import Design
+from .._families import Weibull
+from .._input.design import Design, make_design
 from .._input.outcome import Outcome
-from .._likelihood.hazard import Hazard, fit_hazard, make_draws
-from .._likelihood.risk_sets import make_risk_sets
+from .._likelihood.objective import Objective
+from .._likelihood.partial import PartialLikelihood
+from .._likelihood.solver import NoMaximumError, maximise
 from .._typing import Floats
 from .channels import HazardChannel, hazard_channel
-from .observation import Observation
 
 #: The chance of choosing any column when censoring ignores them all.
 _FALSE_ALARM = 0.005
 _MAX_COLUMNS = 5
+_DRIVER_PENALTY = 0.01
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """The hazard of censoring if it follows nothing, and each row's residual from that."""
+    """A Cox model for censoring, and each row's residual if that follows nothing."""
 
-    outcome: Outcome  # in which the censorings are the events
-    hazard: Hazard
+    likelihood: PartialLikelihood
     residual: Floats
+
+    def may_follow(self, predictor: Floats) -> bool:
+        """Tell whether the log-rank statistic exceeds its own noise. If not, it only adds that."""
+        terms, counts = self.residual * predictor, self.likelihood.outcome.counts
+        return bool((counts @ terms) ** 2 > counts @ terms**2)
 
 
 def fit_censoring(outcome: Outcome) -> Censoring | None:
@@ -36,10 +43,9 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     chosen = (outcome.d == 0) & (time < time.max())
     if outcome.counts @ chosen < 10:
         return None
-    sets = make_risk_sets(time, chosen, outcome.counts, outcome.entry)
-    hazard = fit_hazard(sets, make_draws(sets.events, efron=False), outcome.counts)
-    residual = chosen - sets.exposure(hazard.jumps)
-    return Censoring(Outcome(1.0 * chosen, outcome.counts), hazard, residual)
+    reverse = Outcome(1.0 * chosen, outcome.counts, time, entry=outcome.entry)
+    likelihood = PartialLikelihood(Weibull(), reverse, intercept=False, efron=False)
+    return Censoring(likelihood, likelihood.at(np.zeros(len(time)), 1.0).score)
 
 
 def driving_columns(censoring: Censoring, design: Design) -> list[int]:
@@ -61,16 +67,18 @@ def driving_columns(censoring: Censoring, design: Design) -> list[int]:
     return chosen
 
 
-def censoring_channel(
-    censoring: Censoring, seen: Observation, drivers: Floats
-) -> HazardChannel | None:
-    """Return the channel, at no dependence, unless there is no signal for censoring to follow.
+def censoring_channel(censoring: Censoring, drivers: Floats) -> HazardChannel:
+    """Return the channel, at no dependence on the bulk.
 
     Among the rows still at risk the bulk is correlated with the ``drivers``, the focus columns
-    that censoring follows, so it would be blamed for them if they were left out.
+    that censoring follows, and would be blamed for them. So their effect is fitted first, with
+    a penalty, since a date of entry can set the follow-up exactly.
     """
-    if not seen.has_signal:
-        return None
-    return hazard_channel(
-        censoring.outcome, censoring.hazard, drivers, np.zeros(1 + drivers.shape[1])
-    )
+    likelihood = censoring.likelihood
+    outcome, known = likelihood.outcome, np.zeros(len(drivers))
+    if drivers.size:
+        design = make_design(drivers, [""] * drivers.shape[1], outcome.counts)
+        with suppress(NoMaximumError):
+            objective = Objective(likelihood, design, _DRIVER_PENALTY * outcome.share)
+            known = maximise(objective, tol=0.1, max_iter=30).point.eta
+    return hazard_channel(outcome, likelihood.hazard(known), drivers[:, :0], np.zeros(1), known)

@@ -12,9 +12,12 @@ import numpy as np
 
 from .._families import Derivatives, Family, Terms, Weibull
 from .._input.outcome import Outcome
+from .._input.strata import centre_within
 from .._likelihood.hazard import Hazard
+from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import RawFit
 from .._typing import Floats, Rows
+from .observation import Observation
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,7 @@ class HazardChannel(Channel):
     """
 
     hazard: Hazard
+    known: Floats | float  # the part of each row's log hazard that is not solved for
     clock: Floats  # of each step
     lead: Floats  # each event's clock, less the mean clock over its exposure
     stiffness: float
@@ -111,7 +115,7 @@ class HazardChannel(Channel):
         return (leverage[rows] * z - rate) / 2, (leverage[rows] - rate) / 2, -rate / 2
 
     def renewed(self, expected: Floats) -> Self:
-        risk = self.outcome.counts * expected * np.exp(-self.offset)
+        risk = self.outcome.counts * expected * np.exp(self.known - self.offset)
         return self._with(self.hazard.refitted(risk), self.params)
 
     def moved(self, step: Floats) -> Self:
@@ -123,10 +127,12 @@ class HazardChannel(Channel):
         return 1 / np.maximum(1.0, 2 * np.abs(step[..., -1]))
 
     def _with(self, hazard: Hazard, params: Floats) -> Self:
-        return replace(self, hazard=hazard, params=params, **_timed(hazard, self.clock, self))
+        return replace(
+            self, hazard=hazard, params=params, **_timed(hazard, self.clock, self.known, self)
+        )
 
 
-def _timed(hazard: Hazard, clock: Floats, like: Channel) -> dict[str, Any]:
+def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: Channel) -> dict[str, Any]:
     outcome = like.outcome
     exposure, first, second = hazard.exposure(np.vander(clock, 3, increasing=True)).T
     exposure = np.maximum(exposure, 1e-150)
@@ -135,18 +141,34 @@ def _timed(hazard: Hazard, clock: Floats, like: Channel) -> dict[str, Any]:
     # The floor stands in where all events share a step, and the clock tells nothing.
     stiffness = (outcome.counts * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
     lead = hazard.sets.at_event(clock) - outcome.d * mean
-    return {"columns": columns, "offset": np.log(exposure), "lead": lead, "stiffness": stiffness}
+    return {
+        "columns": columns,
+        "offset": np.log(exposure) + known,
+        "lead": lead,
+        "stiffness": stiffness,
+    }
 
 
-def outcome_channel(raw: RawFit, focus: Floats, params: Floats) -> Channel:
+def outcome_channel(raw: RawFit, seen: Observation, params: Floats) -> Channel:
     """Return the model that was fitted, at these ``params``."""
-    likelihood = raw.objective.likelihood
+    likelihood, focus = raw.objective.likelihood, seen.focus
+    if isinstance(likelihood, PartialLikelihood):
+        # Centred so, the focus columns hardly move any stratum's baseline.
+        outcome, columns = likelihood.outcome, focus.copy()
+        if outcome.strata is not None:
+            centre_within(columns, outcome.strata, outcome.counts * raw.point.rows.weight)
+        z = params[0] * seen.eta + columns @ params[1:]
+        hazard = likelihood.hazard(np.clip(z, -200.0, 200.0))
+        spare = np.zeros((len(focus), min(focus.shape[1], 1)))  # for Jeffreys' penalty
+        return hazard_channel(
+            outcome, hazard, np.hstack([columns, spare]), np.append(params, spare[0])
+        )
     columns = np.column_stack([focus, likelihood.columns.T])
     return Channel(likelihood.family, likelihood.outcome, columns, params, np.zeros(len(focus)))
 
 
 def hazard_channel(
-    outcome: Outcome, hazard: Hazard, columns: Floats, params: Floats
+    outcome: Outcome, hazard: Hazard, columns: Floats, params: Floats, known: Floats | float = 0.0
 ) -> HazardChannel:
     """Start from this baseline, and these ``params`` for the slope and ``columns``."""
     ones = np.ones(len(columns))
@@ -154,4 +176,9 @@ def hazard_channel(
     plain = Channel(Weibull(), outcome, columns, params, ones)
     clock = np.log(hazard.sets.accumulated(hazard.jumps))
     clock -= np.average(clock, weights=hazard.sets.events)
-    return HazardChannel(**(vars(plain) | _timed(hazard, clock, plain)), hazard=hazard, clock=clock)
+    return HazardChannel(
+        **(vars(plain) | _timed(hazard, clock, known, plain)),
+        hazard=hazard,
+        known=known,
+        clock=clock,
+    )

@@ -121,6 +121,8 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
     slope_of = np.column_stack([shifts, shifts[:, starts] @ slopes, tilts @ slopes])
     slope_of[:, starts] += tilts
     slope_of[size, starts] += scores[:count] @ pull
+    slope_of[size, 0] += seen.unshown * seen.rank
+    total[size] += seen.unshown * seen.rank * slopes[0]
     slope_of[starts, size] += total[starts]
     blend = _BLEND * slopes[0]
     slope_of[size, 0] -= blend / slopes[0] * total[0]
@@ -133,6 +135,7 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
     )
 
 
+@np.errstate(all="ignore")
 def solve(
     seen: Observation, channels: Sequence[Channel], bounds: tuple[float, float]
 ) -> tuple[System, Channel]:
@@ -140,13 +143,12 @@ def solve(
     start, radius, last = None, 1.0, None
     counts = channels[0].outcome.counts
     for _ in range(_MAX_STEPS):
-        with np.errstate(all="ignore"):
-            try:
-                system = evaluate(seen, channels, start)
-                step, size = _newton_step(system, bounds)
-            except np.linalg.LinAlgError:
-                break
-        if not np.isfinite(size):
+        try:
+            system = evaluate(seen, channels, start)
+            step, size = _newton_step(system, bounds)
+        except np.linalg.LinAlgError:
+            break
+        if not np.isfinite(step).all():
             break
         # A step that undoes much of the last one shows that both were too long.
         move = step[system.places[0]] @ system.loadings[0]
@@ -173,8 +175,8 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
     ):
         change = step[at] @ loading + (new.offset - old.offset)
         sizes.append(np.sqrt(outcome.mean(change * change)))
-    # A focus column may have few rows, and each of them must settle.
-    sizes.append(np.abs(system.seen.focus @ step[1 : 1 + system.seen.focus.shape[1]]).max() / 2)
+        if system.seen.focus.size and at.start == 0:  # the few rows of a rare level must settle too
+            sizes.append(np.abs(change).max() / 2)
     response = system.response()
     # Equation (3) rises with 1 / k, however flat or falling it looks from here.
     rise = max(jacobian[0] @ response, 1e-3 * max(system.seen.rank, 1) / slope)

@@ -3,19 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._input.coding import Coding
 from .._input.outcome import Outcome
-from .._input.study import Study
+from .._input.study import Reader, Study
 from .._likelihood.objective import Objective
 from .._likelihood.rows import Likelihood
 from .._likelihood.solver import NoMaximumError, RawFit
 from .._text import listing
 from .._theory.newton import NoSolutionError
-from .._typing import Floats
 from .focus import Sparse, sparse_columns
 from .solution import Correction, solve_rows
 
@@ -24,9 +21,9 @@ from .solution import Correction, solve_rows
 class Recipe:
     """A model, and the settings of its fit."""
 
-    read: Callable[[Floats, Any, Floats, Coding], Study]
+    read: Reader
     likelihood: Callable[[Outcome], Likelihood]
-    maximiser: Callable[[Objective], RawFit]
+    maximiser: Callable[..., RawFit]  # as ``maximise``, with its limits set
     log_time: bool  # whether to report -gamma / rho
     alpha: float
     fall_back: bool
@@ -63,27 +60,31 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     objective = Objective(recipe.likelihood(study.outcome), study.design)
     places, crowded = tuple(sorted({*wanted, *sparse.places})), _crowded(study, sparse)
 
-    def attempt(objective: Objective, note: str = "") -> Iterator[Attempt]:
+    def attempt(objective: Objective, note: str = "") -> Attempt:
         notes = tuple(UserWarning(text) for text in (note, crowded) if text)
-        yield Attempt(recipe.maximiser(objective), places, recipe.auto_focus, notes)
+        raw = recipe.maximiser(objective)
+        _require_ageing(raw)
+        return Attempt(raw, places, recipe.auto_focus, notes)
 
     alphas, cause = [recipe.alpha], ""
     if not recipe.alpha:
         cause = _absence(study, sparse)
         with suppress(NoMaximumError):
             if not (sparse.separating or sparse.empty):
-                yield from attempt(objective)
+                yield attempt(objective)
                 cause = _TOO_NEAR
         if cause != _TOO_NEAR and sparse.places and sparse.covered:
             with suppress(NoMaximumError):
-                yield from attempt(objective.anchored(places), f"{cause} {_ANCHORED}")
+                yield attempt(objective.anchored(places), f"{cause} {_ANCHORED}")
         if not recipe.fall_back:
             raise ValueError(f'{cause} Use alpha="auto", or a small positive alpha.')
         alphas = [fallback_penalty(objective) * 5**step for step in range(4)]
     for alpha in alphas:
         with suppress(NoMaximumError):
             note = cause and f"{cause} {_penalised(alpha, sparse.covered)}"
-            yield from attempt(replace(objective, alpha=alpha), note)
+            yield (first := attempt(replace(objective, alpha=alpha), note))
+            if recipe.auto_focus:
+                yield Attempt(first.raw, tuple(wanted), False, (*first.notes, UserWarning(_PLAIN)))
     raise ValueError(
         f"The fit with alpha={alphas[0]:.3g} cannot be corrected: the RS equations have no "
         "solution for it. Either alpha is too small for separable data, or the data are far "
@@ -95,16 +96,32 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
 def correct(attempts: Iterable[Attempt]) -> Correction:
     """Correct the first fit that can be."""
     for attempt in attempts:
-        with suppress(NoSolutionError):
+        with suppress(NoSolutionError, np.linalg.LinAlgError):
             found = solve_rows(attempt.raw, attempt.places, automatic=attempt.auto_focus)
             anchored = () if attempt.raw.objective.anchors is None else attempt.places
             return replace(found, anchored=anchored, notes=attempt.notes + found.notes)
     raise NoSolutionError
 
 
+def _require_ageing(raw: RawFit) -> None:
+    """Refuse a shape of 0, which only single inspections of each row can give."""
+    outcome = raw.objective.outcome
+    if outcome.width is not None and raw.point.params[-1] * np.std(np.asarray(outcome.y)) < 1e-4:
+        raise ValueError(
+            "The shape has no positive estimate, because the rows that were inspected later had "
+            "no more events than the others. Model whether the event had happened with "
+            "DebiasedLogisticRegression, or check the bounds in y."
+        )
+
+
 _TOO_NEAR = (
     "The maximum likelihood estimate exists, but is too near the boundary of separation, or too "
     "near a perfect fit, to be corrected."
+)
+_PLAIN = (
+    "The sparse or dominant columns could not be estimated on their own, as happens when they fit "
+    "the outcomes almost exactly. They got the common correction, so their sizes and intervals "
+    "reflect the penalty. Merge rare levels, or use fewer columns."
 )
 _ANCHORED = (
     "The sparse columns (see focus_) were estimated with Jeffreys' penalty, as in Firth's "

@@ -57,9 +57,11 @@ def _sandwich(system: System) -> Floats:
         if channel.has_shape:
             terms[at.stop - 1] += channel.shape_scores()
     # A few rows decide a rare column's score, so its information is the better variance.
-    scores = terms[:size]
-    observed = (scores * counts) @ scores.T + 1e-9 * np.diag(np.diag(system.information))
-    terms[:size] = transport(observed, system.information) @ scores
+    # Where they are all 0, as for a level of one row, a trace of the information stands in.
+    trace = 1e-9 * np.diag(np.abs(np.diag(system.information)))
+    stretch = transport((terms[:size] * counts) @ terms[:size].T + trace, system.information)
+    terms[:size] = stretch @ terms[:size]
+    stretch[0] *= -system.blend
 
     # The posterior mean of x is mean + spread**2 * drift.
     drift = slopes @ found.scores[:count]
@@ -74,6 +76,7 @@ def _sandwich(system: System) -> Floats:
     latent = np.zeros(size + 2)
     latent[[0, size]] = 1 / seen.signal, 1 / seen.noise
     covariance = (terms * counts) @ terms.T
+    covariance[:size, :size] += stretch @ trace @ stretch.T
     covariance += np.outer(latent, latent) * ((counts * pull**2) @ unseen)
     tie = covariance[size]
     covariance += np.outer(tie, tie) / (counts @ (seen.leverage * (1 - seen.leverage)))

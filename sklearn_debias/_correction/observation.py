@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._likelihood.solver import RawFit
-from .._linalg import leverage, weighted_gram
+from .._linalg import leverage, row_norms, weighted_gram
 from .._typing import Floats, Indices, Mask
 
 #: Below this ``stability``, so few rows decide the fit that it is not corrected.
@@ -14,6 +14,8 @@ MIN_STABILITY = 0.3
 LITTLE_NOISE = 1e-3
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
 _LEAST_SIGNAL = 1e-6
+_SLIGHT_PENALTY = 0.02
+_SAMPLED_RANK, _SAMPLE = 300, 200
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Observation:
     leverage: Floats  # in the bulk
     tau: float
     noise: float  # v**2
+    unshown: float  # the part of v**2 / tau that the scores lack
     signal: float  # s**2 = (k * theta)**2
     shortfall: float  # by how much equation (6) asks for less than that
     across: float  # the variance of the bulk's relative growth, if that were like any direction
@@ -55,7 +58,11 @@ class Observation:
 def own_weight(raw: RawFit) -> Floats:
     """Return the diagonal of the penalised information in ``eta``."""
     rows = raw.point.rows
-    own = rows.weight if rows.overlap is None else np.maximum(rows.weight - rows.overlap(), 0.0)
+    own = (
+        rows.weight
+        if rows.pooling is None
+        else np.maximum(rows.weight - rows.pooling.overlap(), 0.0)
+    )
     return own + raw.objective.alpha
 
 
@@ -68,7 +75,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     eta = (point.eta - focus @ delta) * bool(rank)
     psi = point.rows.score - objective.alpha * point.eta
     if not rank:
-        return Observation(focus, delta, eta, psi, 0, eta, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+        return Observation(focus, delta, eta, psi, 0, eta, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
     weight = own_weight(raw) + 1e-12
@@ -78,27 +85,33 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     zeta = rank / room.sum()
     stability = float(room @ (slack * (1 - slack)) / (rank * (1 - zeta)))
 
-    dispersion = max(tau * float(counts @ psi**2) / rank, 1e-100 / tau)
-    if tau * dispersion > LITTLE_NOISE:
+    # The scores can be too small to show the noise, as when focus columns fit every row. Without
+    # a penalty it is at least the textbook's. That bound fades as a penalty takes up leverage.
+    shown = tau * float(counts @ psi**2) / rank
+    penalised = tau * objective.alpha * float(room @ slack) / rank
+    dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-100)
+    unshown = dispersion - shown
+    if tau * dispersion > LITTLE_NOISE and not _is_even(raw, weight, psi):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
     noise = tau * dispersion
     total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
     signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(counts @ eta**2)
     across = noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
-    return Observation(
-        focus,
-        delta,
-        eta,
-        psi,
-        rank,
-        1 - slack,
-        tau,
-        noise,
-        signal,
-        signal - (total - noise),
-        across,
-        stability,
-    )
+    sizes = tau, noise, unshown, signal, signal - (total - noise), across, stability
+    return Observation(focus, delta, eta, psi, rank, 1 - slack, *sizes)
+
+
+def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:
+    """Tell from a sample whether all rows have nearly one ``tau``, where that saves much work."""
+    design = raw.objective.design
+    if design.rank < _SAMPLED_RANK:
+        return False
+    order = np.argsort(psi)
+    shares = np.cumsum(design.counts[order]) / design.counts.sum()
+    rows = order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
+    reach = row_norms(raw.point.rows.relative(design.basis)[rows], raw.curvature.root)
+    own = reach / np.maximum(1 - reach * weight[rows], 1e-3)
+    return bool(own.std() < 0.2 * own.mean())
 
 
 def _unevenness(raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical: float) -> float:
@@ -107,7 +120,9 @@ def _unevenness(raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical
     With Gaussian columns that is only noise, which James and Stein's rule removes.
     """
     counts, whole = raw.objective.outcome.counts, raw.reach * weight
-    own = np.maximum(whole - leverage(focus, weight, counts), 1e-12 * whole)
+    own = np.maximum(
+        whole - leverage(raw.point.rows.relative(focus), weight, counts), 1e-12 * whole
+    )
     terms = (own / (counts @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
     gain, doubt = float(counts @ terms), float(counts @ terms**2)
     return max(gain - doubt / gain, 0.0) if gain > 0 else 0.0

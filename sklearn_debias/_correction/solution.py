@@ -20,6 +20,7 @@ from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, observe
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.
 MAX_PENALISED_THETA = 20.0
 _MAX_THETA = 1000.0
+_MAX_SHARPENING = 20.0
 _INDEPENDENT = (
     "Censoring seems to depend on the risk, but the correction could not allow for that and took "
     "it as independent. The intercept, the shape and the common scale of the coefficients may be "
@@ -91,9 +92,9 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
     bounds = (1.0, 1.0)
     if seen.rank:
         bounds = 0.0, (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
-    second = censoring and censoring_channel(
-        censoring, seen, seen.focus[:, np.isin(places, drivers)]
-    )
+    second = None
+    if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
+        second = censoring_channel(censoring, seen.focus[:, np.isin(places, drivers)])
     notes: tuple[Warning, ...] = ()
     try:
         system, channel = solve(seen, [channel, second] if second else [channel], bounds)
@@ -102,7 +103,11 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
             raise
         (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
     saturated = bool(seen.rank and channel.params[0] > 0.99 * bounds[1])
-    if saturated and not penalised:
+    # No penalty holds the shape down if the focus columns alone fit the event times.
+    is_runaway = (
+        outcome.y is not None and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
+    )
+    if (saturated and not penalised) or (is_runaway and len(places)):
         raise NoSolutionError
     size = 1 + len(places) + len(raw.point.params) - design.rank
     errors, doubt = fluctuations(system, size)
@@ -123,7 +128,7 @@ def _first_guess(raw: RawFit, seen: Observation) -> Channel:
     if k > 1 and raw.objective.outcome.time is not None:
         k = np.sqrt(k)  # exact for least squares
     nuisance = np.append(seen.delta, raw.point.params[raw.objective.design.rank :])
-    return outcome_channel(raw, seen.focus, np.append(1 / k, nuisance / max(k, 1.0)))
+    return outcome_channel(raw, seen, np.append(1 / k, nuisance / max(k, 1.0)))
 
 
 def _unskewed(system: System, channel: Channel, doubt: float) -> Channel:

@@ -22,17 +22,16 @@ from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
 from .._input.counts import read_counts
 from .._input.frames import check_row_order, column_labels
 from .._input.outcome import Outcome
-from .._input.study import Study
+from .._input.study import Reader, Study
 from .._likelihood.objective import Objective
 from .._likelihood.rows import IndependentRows, Likelihood
 from .._likelihood.solver import RawFit, maximise
-from .._prediction.calibration import recalibrate
+from .._prediction.baseline import Baseline
+from .._prediction.calibration import Calibration, calibrate
 from .._text import warn
 from .._typing import Floats
 from .pickling import VersionedEstimator
 from .record import Record
-
-Reader = Callable[[Floats, Any, Floats, Coding], Study]
 
 
 class DebiasedEstimator(VersionedEstimator, ABC):
@@ -65,6 +64,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     def _wants_intercept(self) -> bool:
         return True
 
+    def _strata_asked(self) -> Any:
+        return ()
+
     def _likelihood(self) -> Callable[[Outcome], Likelihood]:
         return partial(IndependentRows, self._family, intercept=self._has_intercept_)
 
@@ -90,7 +92,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
                 f"{getattr(self, name)!r}."
             )
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model and correct it. If this raises, the estimator is left unfitted.
 
         Parameters
@@ -100,6 +102,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             Sparse input is made dense.
         y : array-like of length n_samples
             The outcome, in a form that the class describes.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many independent rows each row stands for, in whole numbers. The result is
+            that of repeating the rows. Survey, propensity and class weights are refused.
 
         Returns
         -------
@@ -109,7 +114,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
             delattr(self, name)
         draft = copy(self)
-        for note in draft._fit(X, y, None):
+        for note in draft._fit(X, y, sample_weight):
             warn(note)
         self.__dict__.update(draft.__dict__)
         return self
@@ -121,12 +126,11 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         found = correct(attempts)
         estimates = infer(found, log_time=self._reports_log_time)
         self._store(study, found, estimates)
-        return [
-            *dropped_columns(study.design, study.coding.names),
-            *found.notes,
-            *doubts(found),
-            *self._store_predictor(study, found),
-        ]
+        notes = [*dropped_columns(study.design, study.coding.names), *found.notes, *doubts(found)]
+        if self.calibrate:
+            self._store_calibration(study, fitted := calibrate(study, found))
+            notes += fitted.notes
+        return notes
 
     def _read_study(self, X: Any, y: Any, sample_weight: Any) -> Study:
         """Check the settings and the data, and keep what it takes to read them again."""
@@ -137,7 +141,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        X, coding = features.read_features(self, X)
+        X, coding = features.read_features(
+            self, X, strata=self._strata_asked(), sample_weight=sample_weight
+        )
+        self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
         self.coef_names_ = np.array(coding.names, dtype=object)
         self._levels_, self._level_columns_ = coding.flattened()
         self._has_intercept_ = self._wants_intercept()
@@ -160,7 +167,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         )
 
     def _coding(self) -> Coding:
-        return Coding.restored(features.feature_names(self), self._levels_, self._level_columns_)
+        stored = self._levels_, self._level_columns_, self._strata_columns_
+        return Coding.restored(features.feature_names(self), *stored)
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
         design, fit, seen = study.design, found.raw, found.seen
@@ -174,24 +182,22 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self.focus_, self._profiles_ = estimates.focus, estimates.profiles
         self.covariance_, self._null_variance_ = estimates.covariance, estimates.null_variance
         self._mean_, self._anchored_ = design.mean, np.array(found.anchored, dtype=np.intp)
+        self._calibrated_: Floats | None = None
+        self._blur_ = 0.0
         self._store_parameters(estimates.values, estimates.raw)
 
-    def _store_predictor(self, study: Study, found: Correction) -> tuple[Warning, ...]:
-        self._calibrated_, self._blur_ = None, 0.0
-        if not self.calibrate:
-            return ()
-        fitted = recalibrate(found)
+    def _store_calibration(self, study: Study, fitted: Calibration) -> None:
+        intercept = fitted.phi - fitted.origin - fitted.rho * study.outcome.centre
+        self._calibrated_ = np.concatenate([[intercept], fitted.gamma, [fitted.rho]])
         self._blur_ = fitted.blur
-        raw = natural(self._parameters("raw_"), log_time=self._reports_log_time)
-        gamma = fitted.slope * raw[1:-1]
-        origin = self._mean_ @ gamma + fitted.rho * study.outcome.centre
-        self._calibrated_ = np.concatenate([[fitted.phi - origin], gamma, [fitted.rho]])
-        return fitted.notes
 
-    def _predictor(self, X: Floats) -> tuple[Floats, float]:
+    def _baseline(self) -> Baseline | None:
+        return None
+
+    def _predictor(self, X: Floats, *, calibrated: bool = True) -> tuple[Floats, float]:
         """Return ``z`` at time 1 and ``rho``, from which every prediction follows."""
         vector = self._calibrated_
-        if vector is None:
+        if vector is None or not calibrated:
             vector = natural(self._parameters(), log_time=self._reports_log_time)
         return X @ vector[1:-1] + vector[0], float(vector[-1])
 
@@ -250,10 +256,10 @@ def is_column_list(value: Any) -> bool:
     return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
 
 
-def coded(model: DebiasedEstimator, X: Any) -> Floats:
+def coded(model: DebiasedEstimator, X: Any, sample_weight: Any = None) -> Floats:
     """Read ``X`` as a fitted estimator does."""
     check_is_fitted(model)
-    return features.read_features(model, X, model._coding())[0]
+    return features.read_features(model, X, model._coding(), sample_weight=sample_weight)[0]
 
 
 def record_of(model: DebiasedEstimator) -> Record:
@@ -262,6 +268,7 @@ def record_of(model: DebiasedEstimator) -> Record:
     values, coding = model._parameters(), model._coding()
     shown = np.ones(len(values), dtype=np.bool_)
     shown[[0, -1]] = model._has_intercept_, hasattr(model, "rho_")
+    shown[1:-1][coding.hidden] = False
     estimates = Estimates(
         *(values, model._parameters("raw_"), shown, model.covariance_, model._null_variance_),
         *(model.focus_, model._profiles_, model.k_),
@@ -270,5 +277,6 @@ def record_of(model: DebiasedEstimator) -> Record:
         model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),
         *(coding, estimates, model._mean_, model.alpha_, tuple(model._anchored_.tolist())),
         dispersion=model.v_**2 / model.tau_ if model.tau_ else 1.0,
+        baseline=model._baseline(),
         title=f"P(y = {model.classes_[1]})" if hasattr(model, "classes_") else None,
     )

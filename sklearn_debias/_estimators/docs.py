@@ -6,6 +6,10 @@ from typing import TypeVar
 _Class = TypeVar("_Class", bound=type)
 
 _SECTIONS = {
+    "times": """
+    ``y`` is positive times; events and times, as :func:`survival_target` or any table of two
+    columns gives them; or bounds on the times, from :func:`interval_target`.
+    """,
     "penalty": """
     alpha : "auto" or float, default="auto"
         The penalty ``alpha / 2 * sum(eta ** 2)`` on the centred linear predictor.
@@ -14,9 +18,9 @@ _SECTIONS = {
         instead. Neither is needed if only focus columns separate the outcomes. A
         positive number is used as given. The correction undoes its shrinkage too.
     calibrate : bool, default=False
-        Whether predictions are recalibrated on leave-one-out predictors. Without this
-        they follow exactly from the corrected parameters, and are overconfident.
-        The fitted attributes and ``summary`` are the same either way.
+        Whether predictions come from the best linear predictor that leave-one-out
+        validation finds, and not from ``coef_``, whose noise makes them overconfident.
+        They then rank rows differently. The attributes and ``summary`` do not change.
     focus : "auto", list of str or int, or None, default="auto"
         The columns that are estimated each on its own, with Jeffreys' penalty and
         profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
@@ -43,6 +47,10 @@ _SECTIONS = {
         The corrected shape, and its reciprocal.
     raw_coef_, raw_intercept_, raw_rho_, raw_sigma_ : ndarray or float
         The fit before correction.
+    """,
+    "unique_times": """
+    unique_times_ : ndarray
+        The distinct training times, in order.
     """,
     "attributes": """
     coef_names_ : ndarray of str

@@ -14,10 +14,11 @@ from .._families import Logistic
 from .._inference.estimates import Estimates
 from .._inference.summary import critical_value
 from .._input.frames import check_row_order, to_pandas
-from .._input.study import Study, class_study
+from .._input.study import Reader, Study, class_study
+from .._prediction.intervals import linear_error
 from .._text import warn
 from .._typing import Floats
-from .base import DebiasedEstimator, Reader, coded
+from .base import DebiasedEstimator, coded, record_of
 from .docs import public_estimator
 
 
@@ -186,10 +187,9 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
             Lower and upper bounds on the probability of ``classes_[1]``.
         """
         X = coded(self, X)
-        terms = np.column_stack([np.ones(len(X)), X]) if self._has_intercept_ else X
-        variance = np.einsum("ij,ij->i", terms @ np.nan_to_num(self.covariance_), terms)
-        reach = critical_value(level) * np.sqrt(np.maximum(variance, 0.0))
-        centre, predicted = X @ self.coef_[0] + self.intercept_[0], self._predictor(X)[0]
+        error = linear_error(record_of(self).estimates, X, np.zeros((1, 1)), log_time=False)
+        reach = critical_value(level) * error[:, 0]
+        centre, predicted = (self._predictor(X, calibrated=flag)[0] for flag in (False, True))
         bounds = [np.minimum(centre - reach, predicted), np.maximum(centre + reach, predicted)]
         return expit(np.column_stack(bounds))
 

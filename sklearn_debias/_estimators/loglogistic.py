@@ -2,16 +2,15 @@
 
 from .._families import LogLogistic
 from .docs import public_estimator
-from .survival import DebiasedSurvivalEstimator
+from .parametric import ParametricEstimator
 
 
 @public_estimator
-class DebiasedLogLogisticAFT(DebiasedSurvivalEstimator):
+class DebiasedLogLogisticAFT(ParametricEstimator):
     """Log-logistic failure times, corrected for the bias that many covariates cause.
 
-    ``log T = x @ coef_ + intercept_ + sigma_ * W``, with ``W`` standard logistic. ``y`` is
-    either positive times, or events and times: the result of :func:`survival_target`,
-    or any structured array, dataframe or array with those two columns.
+    ``log T = x @ coef_ + intercept_ + sigma_ * W``, with ``W`` standard logistic.
+    %(times)s
 
     Parameters
     ----------
@@ -26,6 +25,7 @@ class DebiasedLogLogisticAFT(DebiasedSurvivalEstimator):
     intercept_ : float
         The corrected intercept.
     %(shape)s
+    %(unique_times)s
     %(attributes)s
 
     Examples
@@ -42,4 +42,4 @@ class DebiasedLogLogisticAFT(DebiasedSurvivalEstimator):
 
     _family = LogLogistic()
     _reports_log_time = True
-    _lifelines = ("LogLogisticAFTFitter", ("alpha_", "beta_"))
+    _lifelines = ("LogLogisticAFTFitter", ("alpha_", "beta_", 1))

@@ -53,4 +53,9 @@ def _migrate_format_1(model: Any) -> None:
         model._levels_, model._level_columns_ = np.array([], dtype=str), np.array([], dtype=np.intp)
         model._falls_back_, model._auto_focus_ = isinstance(model.alpha, str), False
         model.focus_, model._named_focus_, model._anchored_ = np.empty((3, 0), dtype=np.intp)
+        model._strata_columns_ = np.array([], dtype=np.intp)
         model._profiles_ = np.empty((0, 3, KNOTS))
+    if hasattr(model, "rho_"):
+        # The training times were not kept, so the percentiles of the mean row stand in for them.
+        mean = model._forecast(model._mean_[None])
+        model.unique_times_ = mean.quantile(np.arange(1, 100)[None] / 100)[0]

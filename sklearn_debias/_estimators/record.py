@@ -9,6 +9,7 @@ from .._correction.fallback import Recipe
 from .._inference.estimates import Estimates
 from .._inference.summary import exponentiated, summary_table
 from .._input.coding import Coding
+from .._prediction.baseline import Baseline
 from .._typing import Floats
 
 
@@ -23,6 +24,7 @@ class Record:
     alpha: float  # the penalty that was used
     anchored: tuple[int, ...]  # the places of the columns that the raw fit anchors
     dispersion: float
+    baseline: Baseline | None  # of the Cox model
     title: str | None
 
     def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:

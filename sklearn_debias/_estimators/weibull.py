@@ -3,16 +3,15 @@
 from .._families import Weibull
 from .._typing import Floats
 from .docs import public_estimator
-from .survival import DebiasedSurvivalEstimator
+from .parametric import ParametricEstimator
 
 
 @public_estimator
-class DebiasedWeibullRegressor(DebiasedSurvivalEstimator):
+class DebiasedWeibullRegressor(ParametricEstimator):
     """Weibull proportional hazards, corrected for the bias that many covariates cause.
 
-    The cumulative hazard is ``t ** rho_ * exp(x @ coef_ + intercept_)``. ``y`` is either
-    positive times, or events and times: the result of :func:`survival_target`, or any
-    structured array, dataframe or array with those two columns.
+    The cumulative hazard is ``t ** rho_ * exp(x @ coef_ + intercept_)``.
+    %(times)s
 
     Parameters
     ----------
@@ -30,6 +29,7 @@ class DebiasedWeibullRegressor(DebiasedSurvivalEstimator):
         The corrected model on the log-time scale, as lifelines reports it:
         ``-coef_ / rho_`` and ``-intercept_ / rho_``.
     %(shape)s
+    %(unique_times)s
     %(attributes)s
 
     Examples
@@ -45,7 +45,7 @@ class DebiasedWeibullRegressor(DebiasedSurvivalEstimator):
     """
 
     _family = Weibull()
-    _lifelines = ("WeibullAFTFitter", ("lambda_", "rho_"))
+    _lifelines = ("WeibullAFTFitter", ("lambda_", "rho_", 1))
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
         super()._store_parameters(corrected, raw)

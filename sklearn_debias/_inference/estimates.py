@@ -11,10 +11,11 @@ change of scale from cancellation.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from .._correction.solution import Correction
 from .._likelihood.objective import Objective
-from .._linalg import transport, weighted_gram
+from .._linalg import excess, transport, weighted_gram
 from .._typing import Floats, Indices, Mask
 from .profile import KNOTS, Profile
 
@@ -60,6 +61,16 @@ def reported(objective: Objective, params: Floats, *, log_time: bool) -> Floats:
     return values + 0.0  # which turns -0.0 into 0.0
 
 
+def solver_params(objective: Objective, vector: Floats) -> Floats:
+    """Carry a natural vector to the solver's parameters."""
+    design, likelihood = objective.design, objective.likelihood
+    gamma = vector[design.kept + 1]
+    phi = vector[0] + design.mean[design.kept] @ gamma + objective.outcome.centre * vector[-1]
+    nuisance = np.array([phi, vector[-1]])[[likelihood.intercept, likelihood.has_shape]]
+    weights = gamma if design.mixing is None else np.linalg.lstsq(design.mixing, gamma, 0)[0]
+    return np.append(weights, nuisance)
+
+
 def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estimates:
     """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
     objective, design = found.raw.objective, found.raw.objective.design
@@ -85,6 +96,7 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
         knots = Profile(found, values[rows], covariance[rows][:, rows], log_time=log_time).knots()
     shown = np.ones(len(values), dtype=np.bool_)
     shown[[0, -1]] = objective.likelihood.intercept, objective.likelihood.has_shape
+    shown[design.hidden + 1] = False
     dropped = np.concatenate([design.constant, design.aliased]) + 1
     covariance[dropped] = covariance[:, dropped] = null_variance[dropped] = np.nan
     if not shown.all():
@@ -114,11 +126,14 @@ def _reported_error(objective: Objective, error: Floats, values: Floats, log_tim
 
 
 def _raw_error(found: Correction) -> Floats:
-    """Factor the inverse information times ``v**2 / tau``, which is right for a null column."""
+    """Factor the inverse information times ``v**2 / tau``, which is right for a null column.
+
+    The factor is upper triangular.
+    """
     curvature, rank = found.raw.curvature, found.raw.objective.design.rank
     error = np.zeros((len(found.raw.point.params),) * 2)
     error[:rank, :rank] = curvature.root.T
-    error[rank:, rank:] = np.linalg.cholesky(curvature.nuisance)
+    error[rank:, rank:] = np.linalg.cholesky(curvature.nuisance[::-1, ::-1])[::-1, ::-1]
     error[:rank, rank:] = curvature.regression @ error[rank:, rank:]
     error *= np.sqrt(found.seen.dispersion)
     return error
@@ -132,7 +147,15 @@ def _corrected_error(found: Correction, raw_error: Floats) -> Floats:
     error = raw_error / found.k
     measured, present = measures @ error, measures.any(axis=1)
     measured, target = measured[present], found.errors[np.ix_(present, present)]
-    change = transport(measured @ measured.T, target, 1e-12) - np.eye(len(measured))
+    source = measured @ measured.T
+    if found.system:
+        # The equations take the other directions as Gaussian, and so as costing these only their
+        # leverage. What the real columns cost them beyond that is kept.
+        alone = solve_triangular(error, directions[:, present], check_finite=False)
+        weight = found.raw.objective.outcome.counts * found.raw.point.rows.weight
+        kept = 1 - weight @ found.seen.leverage / weight.sum()
+        target = target + excess(source, np.linalg.inv(kept * alone.T @ alone))
+    change = transport(source, target, 1e-12) - np.eye(len(measured))
     error += directions[:, present] @ (change @ measured)
     return error
 

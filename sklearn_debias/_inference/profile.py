@@ -4,7 +4,7 @@ import numpy as np
 
 from .._correction.marginal import Marginal
 from .._correction.solution import Correction
-from .._linalg import invert_triangle
+from .._linalg import excess
 from .._typing import Floats, Indices
 
 #: A profile is traced out to about these signed roots of the deviance, on each side.
@@ -45,7 +45,7 @@ class Profile:
         # The intercept is kept apart, since it depends on the origins of the columns and of time.
         self._noise = np.zeros_like(own)
         for part in np.s_[: len(own) - count], np.s_[len(own) - count :]:
-            self._noise[part, part] = _excess(
+            self._noise[part, part] = excess(
                 covariance[part, part] * self._scale**2, own[part, part]
             )
         self._error = np.sqrt(np.diag(own + self._noise)) / abs(self._scale)
@@ -118,14 +118,6 @@ class Profile:
             if not len(active):
                 break
         return np.maximum(deviance, 0.0), pulls, moves
-
-
-def _excess(total: Floats, own: Floats) -> Floats:
-    """Return ``total - own`` in the directions where that is positive."""
-    lower = np.linalg.cholesky(own)
-    inverse = invert_triangle(lower)
-    ratios, axes = np.linalg.eigh(inverse @ total @ inverse.T)
-    return (lower @ axes * np.maximum(ratios - 1, 0.0)) @ (lower @ axes).T
 
 
 def value_at(knots: Floats, root: float) -> Floats:

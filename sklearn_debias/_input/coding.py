@@ -16,17 +16,22 @@ class Coding:
     """A column of numbers has one coefficient; a factor has one for each level but the first.
 
     A factor with a single level keeps one column, of zeros, so that it is reported as constant.
+    A column of strata keeps one too, which holds the place of each row's level.
     """
 
     columns: list[str]
     levels: dict[int, list[str]]  # of the factors, by their position in X
+    strata: tuple[int, ...] = ()  # positions in X
+
+    def _dummies(self, column: int) -> list[str]:
+        return [] if column in self.strata else self.levels.get(column, [])[1:]
 
     @cached_property
     def spans(self) -> list[range]:
         """Return the positions in ``coef_`` of each column of ``X``."""
         spans, start = [], 0
         for j in range(len(self.columns)):
-            spans.append(range(start, start + max(len(self.levels.get(j, ())) - 1, 1)))
+            spans.append(range(start, start + max(len(self._dummies(j)), 1)))
             start = spans[-1].stop
         return spans
 
@@ -36,8 +41,13 @@ class Coding:
         return [
             name
             for j, column in enumerate(self.columns)
-            for name in [f"{column}[{level}]" for level in self.levels.get(j, [])[1:]] or [column]
+            for name in [f"{column}[{level}]" for level in self._dummies(j)] or [column]
         ]
+
+    @cached_property
+    def hidden(self) -> list[int]:
+        """Return the positions in ``coef_`` of the strata's columns."""
+        return [self.spans[j].start for j in self.strata]
 
     def renamed(self, columns: list[str]) -> "Coding":
         return replace(self, columns=columns)
@@ -85,8 +95,9 @@ class Coding:
         return np.array(flat, dtype=str), np.array(owners, dtype=np.intp)
 
     @classmethod
-    def restored(cls, columns: list[str], flat: Any, owners: Any) -> "Coding":
-        return cls(columns, {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())})
+    def restored(cls, columns: list[str], flat: Any, owners: Any, strata: Any) -> "Coding":
+        levels = {j: flat[owners == j].tolist() for j in np.unique(owners).tolist()}
+        return cls(columns, levels, tuple(strata.tolist()))
 
 
 def is_position(feature: Any) -> bool:

@@ -1,5 +1,6 @@
 """Centring, rank and aliased columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._linalg import inverse_root, invert_triangle, row_norms, weighted_gram
 from .._text import listing
 from .._typing import Floats, Indices
+from .strata import centre_within
 
 MAX_COLUMNS = 10_000
 #: Dropped columns count too, since ``covariance_`` has a row for each. This is 2 GiB of it.
@@ -33,6 +35,7 @@ class Design:
     kept: Indices
     constant: Indices
     aliased: Indices
+    hidden: Indices  # the columns that only mark strata
     groups: int  # how many means were removed from each column
 
     @property
@@ -77,8 +80,16 @@ class Design:
         return row_norms(self.basis, self.root)
 
 
-def make_design(X: Floats, names: list[str], counts: Floats, *, intercept: bool = True) -> Design:
-    """Centre ``X``, and drop each column that the earlier ones explain."""
+def make_design(
+    X: Floats,
+    names: list[str],
+    counts: Floats,
+    *,
+    intercept: bool = True,
+    strata: Indices | None = None,
+    hidden: Sequence[int] = (),
+) -> Design:
+    """Centre ``X``, within any strata, and drop each column that the earlier ones explain."""
     n = round(counts.sum())
     low, high = X.min(axis=0), X.max(axis=0)
     size = np.maximum(-low, high)
@@ -90,18 +101,23 @@ def make_design(X: Floats, names: list[str], counts: Floats, *, intercept: bool 
         )
     # A spread of a few roundings, as between 0.3 and 0.1 + 0.2, is no variation.
     is_constant = high - low <= 16 * _EPS * size if intercept else size == 0
-    varying = np.flatnonzero(~is_constant)
+    is_hidden = np.isin(np.arange(X.shape[1]), hidden) if hidden else np.zeros_like(is_constant)
+    varying = np.flatnonzero(~(is_constant | is_hidden))
     mean = counts @ X / n if intercept else np.zeros(X.shape[1])
     basis = X - mean
-    if is_constant.any():
+    if len(varying) < X.shape[1]:
         basis = basis[:, varying]
+    groups, squares = int(intercept), None
+    if strata is not None and (groups := int(np.count_nonzero(np.bincount(strata)))) > 1:
+        squares = np.einsum("ij,ij,i->j", basis, basis, counts)
+        centre_within(basis, strata, counts)
 
     if n - 1 <= len(varying) and n <= MAX_COLUMNS:
-        _check_rank(_rank_of_wide(basis), n)
+        _check_rank(_rank_of_wide(basis), n, groups)
     check_width(X.shape[1], len(varying))
     gram = weighted_gram(basis, counts)
-    independent, lower = _cholesky_in_order(gram)
-    _check_rank(len(independent), n)
+    independent, lower = _cholesky_in_order(gram, np.diag(gram) if squares is None else squares)
+    _check_rank(len(independent), n, groups)
     if len(independent) < len(varying):
         basis, gram = basis[:, independent], gram[np.ix_(independent, independent)]
 
@@ -120,9 +136,10 @@ def make_design(X: Floats, names: list[str], counts: Floats, *, intercept: bool 
         ends=np.array([low, high]),
         variances=np.diag(gram) / n,
         kept=varying[independent],
-        constant=np.flatnonzero(is_constant),
+        constant=np.flatnonzero(is_constant & ~is_hidden),
+        hidden=np.flatnonzero(is_hidden),
         aliased=np.delete(varying, independent),
-        groups=int(intercept),
+        groups=groups,
     )
 
 
@@ -135,24 +152,24 @@ def check_width(columns: int, varying: int) -> None:
             )
 
 
-def _check_rank(rank: int, n: int) -> None:
-    if rank >= n - 1:
+def _check_rank(rank: int, n: int, groups: int) -> None:
+    if rank >= n - (lost := max(groups, 1)):
         raise ValueError(
             f"X has rank {rank} with n_samples = {n}, but the correction needs a rank "
-            f"below n - 1 = {n - 1}. Add rows, or use fewer columns, chosen without "
+            f"below n - {lost} = {n - lost}. Add rows, or use fewer columns, chosen without "
             "looking at y (by PCA, say). For prediction alone, use a ridge model."
         )
 
 
 def _rank_of_wide(basis: Floats) -> int:
     """Find the rank from the rows' cross products, which here are the smaller set."""
-    scaled = basis / np.linalg.norm(basis, axis=0)
+    scaled = basis / np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
     return int(np.sum(np.linalg.eigvalsh(scaled @ scaled.T) > _ALIAS_TOLERANCE))
 
 
-def _cholesky_in_order(gram: Floats) -> tuple[Indices, Floats]:
+def _cholesky_in_order(gram: Floats, squares: Floats) -> tuple[Indices, Floats]:
     """Return the columns that earlier ones do not explain, and their Cholesky factor."""
-    floor = _ALIAS_TOLERANCE * np.diag(gram)
+    floor = _ALIAS_TOLERANCE * squares
     try:
         lower = np.linalg.cholesky(gram)
         if np.all(np.diag(lower) ** 2 > floor):

@@ -71,6 +71,12 @@ def find_levels(column: pd.Series, name: str) -> list[str]:
     return levels
 
 
+def distinct_labels(column: pd.Series, name: str) -> list[str]:
+    """Return every value that occurs as a level, whatever its type."""
+    codes, values = _distinct(column, name)
+    return sorted({_label(value) for value in values[np.unique(codes[codes >= 0])]})
+
+
 def level_codes(column: pd.Series, name: str, levels: list[str]) -> Indices:
     """Return each cell's place in ``levels``. The integer 1 matches the float 1.0."""
     codes, values = _distinct(column, name)

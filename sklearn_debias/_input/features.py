@@ -9,21 +9,28 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._text import listing, rows_where
-from .._typing import Floats
-from .coding import Coding
+from .._typing import Floats, Rows
+from .coding import Coding, resolve_integer_labels
+from .counts import read_counts
 from .design import check_width
-from .factors import find_levels, is_temporal, level_codes, numbers, refuse_dates
+from .factors import distinct_labels, find_levels, is_temporal, level_codes, numbers, refuse_dates
 from .frames import column_labels, to_pandas
 
 MAX_CELLS = 500_000_000
 
 
 def read_features(
-    estimator: BaseEstimator, X: Any, coding: Coding | None = None
+    estimator: BaseEstimator,
+    X: Any,
+    coding: Coding | None = None,
+    *,
+    strata: Any = (),
+    sample_weight: Any = None,
 ) -> tuple[Floats, Coding]:
     """Validate and code ``X``. With no ``coding``, learn one, and the estimator's names.
 
-    The result may share memory with the input, so it must not be written to.
+    The result may share memory with the input, so it must not be written to. The levels of a
+    row of weight 0 are not read.
     """
     labels, is_training = column_labels(X), coding is None
     if labels is None and not hasattr(X, "shape"):
@@ -40,12 +47,14 @@ def read_features(
         check_width(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
 
     X = to_pandas(X)
-    if coding is None:
-        names = feature_names(estimator) if X.shape[1] else []
-        texts = _text_columns(X) if labels else []
-        levels = {j: find_levels(X.iloc[:, j], names[j]) for j in texts}
-        coding = Coding(names, {j: found for j, found in levels.items() if found})
-    array: Any = _coded(X, coding) if coding.levels or _text_columns(X) else X
+    rows: Rows = slice(None)
+    if (
+        sample_weight is not None
+        and not (present := read_counts(sample_weight, X.shape[0]) > 0).all()
+    ):
+        rows = np.where(present, np.arange(len(present)), present.argmax())
+    coding = coding or _find_coding(estimator, X, labels, strata, rows)
+    array: Any = _coded(X, coding, rows) if coding.levels or _text_columns(X) else X
     if not (type(array) is np.ndarray and array.dtype == np.float64 and array.size):
         array = check_array(
             array,
@@ -58,6 +67,22 @@ def read_features(
         array = array.toarray()
     _refuse_missing(array, coding.names)
     return array, coding
+
+
+def _find_coding(
+    estimator: BaseEstimator, X: Any, labels: list[Any] | None, strata: Any, rows: Rows
+) -> Coding:
+    names = feature_names(estimator) if X.shape[1] else []
+    chosen = resolve_integer_labels(strata, labels, direct=True)
+    places = tuple(Coding(names, {}).select(chosen))
+    texts = [j for j in (_text_columns(X) if labels else []) if j not in places]
+    found = {j: find_levels(X.iloc[rows, j], names[j]) for j in texts}
+    found |= {j: distinct_labels(_frame(X).iloc[rows, j], names[j]) or [""] for j in places}
+    return Coding(names, {j: levels for j, levels in sorted(found.items()) if levels}, places)
+
+
+def _frame(X: Any) -> pd.DataFrame:
+    return pd.DataFrame(X.toarray() if sparse.issparse(X) else X, copy=False)
 
 
 def feature_names(estimator: BaseEstimator) -> list[str]:
@@ -82,18 +107,20 @@ def _text_columns(X: Any) -> list[int]:
     return [] if np.dtype(X.dtype).kind in "biufc" else list(range(X.shape[1]))
 
 
-def _coded(X: Any, coding: Coding) -> Floats:
+def _coded(X: Any, coding: Coding, rows: Rows) -> Floats:
     _check_size(X.shape[0], len(coding.names))
-    frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X)
+    frame = _frame(X)
     array, texts = np.zeros((len(frame), len(coding.names))), set(_text_columns(frame))
     for j, (name, span) in enumerate(zip(coding.columns, coding.spans, strict=True)):
         column = frame.iloc[:, j]
         if is_temporal(column.dtype):
             refuse_dates(name)
-        if j in coding.levels:
-            codes = level_codes(column, name, coding.levels[j])
-            rows = np.flatnonzero(codes)
-            array[rows, span.start + codes[rows] - 1] = 1.0
+        if j in coding.strata:
+            array[:, span.start] = level_codes(column.iloc[rows], name, coding.levels[j])
+        elif j in coding.levels:
+            codes = level_codes(column.iloc[rows], name, coding.levels[j])
+            marked = np.flatnonzero(codes)
+            array[marked, span.start + codes[marked] - 1] = 1.0
         elif column.dtype.kind == "c":
             raise ValueError(f"Complex data not supported, but X holds some in {name!r}.")
         elif j in texts:

@@ -1,6 +1,7 @@
-"""Read the forms in which people hold right-censored times."""
+"""Read the forms in which people hold censored times."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,29 +26,39 @@ _NEGATED = re.compile(r"(\b|is)(un|non|not|no) ?(cens|cnsr|alive)")
 
 @dataclass(frozen=True)
 class SurvivalData:
-    """Valid times and events. A time of 0 is always censored."""
+    """Valid times and events. An event fell in ``(lower, time]``, or at ``time`` if they agree."""
 
     time: Floats
     event: Mask
-    plain: bool  # y was times alone
+    lower: Floats  # equal to time in a censored row
+    entry: Floats | None = None
+    plain: bool = False  # y was times alone
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.lower is not self.time and bool((self.lower < self.time).any())
 
 
-def survival_target(*, time: ArrayLike, event: ArrayLike) -> NDArray[np.void]:
+def survival_target(
+    *, time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None
+) -> NDArray[np.void]:
     """Build the ``y`` of a right-censored data set.
 
     Parameters
     ----------
     time : array-like of shape (n_samples,)
-        Time to the event or to censoring, in any one unit. Only a censored row may
-        have time 0.
+        Time to the event or to censoring, in any one unit. Only the Cox model takes an
+        event at time 0.
     event : array-like of shape (n_samples,)
         True or 1 where the event was seen, False or 0 where the row is censored.
+    entry : array-like of shape (n_samples,), default=None
+        For delayed entry, in the Cox model only: a row is at risk in ``(entry, time]``.
 
     Returns
     -------
     ndarray of shape (n_samples,)
         A structured array with the fields ``event`` and ``time``, as scikit-survival
-        uses.
+        uses, and ``entry`` if that is given.
 
     Examples
     --------
@@ -55,22 +66,35 @@ def survival_target(*, time: ArrayLike, event: ArrayLike) -> NDArray[np.void]:
     >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
     [(True, 5.0), (False, 12.0)]
     """
-    check_row_order(time=time, event=event)
-    times, events = np.asarray(to_pandas(time)), np.asarray(to_pandas(event))
-    if times.ndim != 1 or times.shape != events.shape:
-        raise ValueError(
-            "time and event must be one-dimensional and of one length, but their shapes "
-            f"are {times.shape} and {events.shape}."
-        )
-    data = _validated(times, events)
-    y = np.empty(len(times), dtype=[("event", np.bool_), ("time", np.float64)])
-    y["event"], y["time"] = data.event, data.time
+    late = {} if entry is None else {"entry": entry}
+    data = _validated(*columns_of(time=time, event=event, **late))
+    fields = [("event", np.bool_), *((name, np.float64) for name in ("time", *late))]
+    y = np.empty(len(data.time), dtype=fields)
+    for name, _ in fields:
+        y[name] = getattr(data, name)
     return y
 
 
+def columns_of(**given: ArrayLike) -> list[_Column]:
+    """Read some arguments that must each hold one value for each row."""
+    check_row_order(**given)
+    columns = [np.asarray(to_pandas(column)) for column in given.values()]
+    if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+        raise ValueError(
+            f"{' and '.join(given)} must be one-dimensional and of one length, but their shapes "
+            f"are {' and '.join(str(column.shape) for column in columns)}."
+        )
+    return columns
+
+
 def read_survival(y: Any) -> SurvivalData:
-    """Read plain times, or times and events as two fields or columns in either order."""
+    """Read plain times, times and events as two columns in either order, or named fields."""
     y = to_pandas(y)
+    dtype = getattr(y, "dtype", None)
+    named = list(y.columns if isinstance(y, pd.DataFrame) else getattr(dtype, "names", None) or ())
+    for fields, read in _NAMED_FORMS.items():
+        if len(named) == len(fields) and set(named) == set(fields):
+            return read(*columns_of(**{name: y[name] for name in fields}))
     if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
         return _from_pair([np.asarray(y.iloc[:, j]) for j in (0, 1)], [str(n) for n in y.columns])
     array = np.asarray(y)
@@ -88,7 +112,7 @@ def read_survival(y: Any) -> SurvivalData:
     if array.ndim > 1 and array.shape[1:] != (1,):
         raise ValueError(
             f"y has shape {array.shape}, but it must be times alone or two columns, the "
-            "event and the time. Only right censoring is supported."
+            "event and the time. For other forms, use survival_target or interval_target."
         )
     return _validated(column_or_1d(array, warn=True), None)
 
@@ -114,7 +138,7 @@ def _from_pair(
     raise ValueError(
         f"The time and the event indicator cannot be told apart in y ({listing(names)}): "
         "exactly one must be boolean or hold only 0 and 1. Build y with "
-        "survival_target(time=..., event=...)."
+        "survival_target(time=..., event=...), or interval_target(lower=..., upper=...)."
     )
 
 
@@ -161,24 +185,52 @@ def _numbers(column: _Column, name: str) -> Floats:
         ) from None
 
 
-def _validated(times: _Column, events: _Column | None) -> SurvivalData:
-    time = _numbers(times, "time")
+def _times(
+    column: _Column, name: str, noun: str, *, bounded: bool = True, hint: str = ""
+) -> Floats:
+    time = _numbers(column, name)
     for bad, what in (
         (np.isnan(time), "missing (NaN)"),
-        (np.isinf(time), "infinite"),
+        (np.isinf(time) & bounded, "infinite"),
         (time < 0, "negative"),
     ):
         if bad.any():
-            raise ValueError(f"y has {what} times at {rows_where(bad)}. Correct or drop them.")
+            raise ValueError(
+                f"y has {what} {noun} at {rows_where(bad)}. Correct or drop them.{hint}"
+            )
+    return time
+
+
+def _validated(
+    times: _Column, events: _Column | None, entries: _Column | None = None
+) -> SurvivalData:
+    time = _times(times, "time", "times")
     event = np.ones(len(time), dtype=np.bool_) if events is None else _events(events)
-    instant = event & (time == 0)
-    if instant.any():
+    entry = None if entries is None else _times(entries, "entry", "entry times")
+    if entry is not None and (late := entry >= time).any():
         raise ValueError(
-            f"y has an event at time 0 at {rows_where(instant)}, which these models cannot "
-            "produce: event times must be positive. Record the time in a finer unit, or "
-            "drop the row."
+            f"y has an entry at or after its time at {rows_where(late)}. A row is at risk in "
+            "(entry, time], and both count from the same origin. Correct or drop those rows."
         )
-    return SurvivalData(time, event, plain=events is None)
+    return SurvivalData(time, event, time, entry, plain=events is None)
+
+
+def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
+    hint = " A left-censored row has lower=0, and a right-censored one has upper=numpy.inf."
+    lower = _times(lowers, "lower", "lower bounds", hint=hint)
+    upper = _times(uppers, "upper", "upper bounds", bounded=False, hint=hint)
+    if (backward := lower > upper).any():
+        raise ValueError(
+            f"y has reversed bounds at {rows_where(backward)}: lower must not exceed upper."
+        )
+    event = np.isfinite(upper)
+    return SurvivalData(np.where(event, upper, lower), event, lower)
+
+
+_NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
+    ("time", "event", "entry"): _validated,
+    ("lower", "upper"): interval_data,
+}
 
 
 def _events(column: _Column) -> Mask:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from threading import Lock
 
 import numpy as np
@@ -28,7 +29,7 @@ def maximise_with_lifelines(
     objective: Objective,
     *,
     fitter_name: str,
-    parameters: tuple[str, str],
+    parameters: tuple[str, str, int],
     tol: float,
     max_iter: int,
 ) -> RawFit:
@@ -36,7 +37,8 @@ def maximise_with_lifelines(
 
     lifelines cannot tell when no maximum exists and has no such penalty as ours. The
     native solver therefore runs first, and its answer stands only for a penalised fit.
-    ``parameters`` are the fitter's names for its scale and its shape.
+    ``parameters`` are the fitter's names for its scale and its shape, and the power of
+    ``rho`` that its shape is.
     """
     import lifelines
 
@@ -46,21 +48,27 @@ def maximise_with_lifelines(
         return native
 
     # Whitened columns and standardised log times keep its general-purpose optimiser safe.
-    whitening, unit = design.root.T * np.sqrt(len(outcome.y)), outcome.y.std()
+    whitening, unit = design.root.T * np.sqrt(outcome.size), outcome.y.std()
     columns = [f"x{j}" for j in range(design.rank)]
     frame = pd.DataFrame(design.basis @ whitening, columns=columns)
-    frame = frame.assign(time=np.exp(outcome.y / unit), event=outcome.d)
+    frame = frame.assign(time=np.exp(outcome.y / unit), counts=outcome.counts)
     fitter = getattr(lifelines, fitter_name)()
+    if outcome.width is None:
+        run = partial(fitter.fit, frame.assign(event=outcome.d), "time", "event")
+    else:
+        lower = np.exp((outcome.y - outcome.width) / unit)
+        frame = frame.assign(lower=lower, time=frame["time"].where(outcome.d == 1, np.inf))
+        run = partial(fitter.fit_interval_censoring, frame, "lower", "time")
     advice = 'Use solver="native".'
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
         try:
-            fitter.fit(frame, "time", "event", fit_options={"maxiter": max_iter, "ftol": 1e-14})
+            run(weights_col="counts", fit_options={"maxiter": max_iter, "ftol": 1e-14})
         except lifelines.exceptions.ConvergenceError as error:
             raise ValueError(f"lifelines did not converge on these data. {advice}") from error
 
-    location, shape = (fitter.params_[name] for name in parameters)
-    rho = np.exp(shape["Intercept"])
+    location, shape = (fitter.params_[name] for name in parameters[:2])
+    rho = np.exp(parameters[2] * shape["Intercept"])
     gamma = -rho * whitening @ location[columns].to_numpy()
     point = objective.at(np.append(gamma, [-rho * location["Intercept"], rho / unit]))
     if not point.value > native.point.value - 1e-3:

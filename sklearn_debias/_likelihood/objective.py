@@ -51,17 +51,23 @@ class Curvature:
 class Objective:
     """The log likelihood less ``alpha / 2 * sum(eta ** 2)``.
 
-    ``anchors`` adds that much of the noise's log density at each row's ``z``.
+    ``anchors`` adds that much of the noise's log density at each row's ``z``. ``ridge``
+    takes away ``gamma @ ridge @ gamma / 2``.
     """
 
     likelihood: Likelihood
     design: Design
     alpha: float = 0.0
     anchors: Floats | None = None
+    ridge: Floats | None = None
 
     @property
     def outcome(self) -> Outcome:
         return self.likelihood.outcome
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.alpha > 0 or self.ridge is not None
 
     def anchored(self, places: Sequence[int]) -> "Objective":
         """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage."""
@@ -99,6 +105,9 @@ class Objective:
             total = rows.value + float(counts @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
         penalty = 0.5 * self.alpha * (counts * eta) @ eta if self.alpha else 0.0
+        if self.ridge is not None:
+            gamma = params[: self.design.rank]
+            penalty = penalty + gamma @ self.ridge @ gamma / 2
         return Point(params, eta, z, float(rows.value - penalty), rows)
 
     def shape_step(self, step: Floats) -> float:
@@ -112,16 +121,23 @@ class Objective:
         bend = (rows.weight * z) @ moved + rows.shape_weight * shape**2
         if rows.shape_cross is not None:
             bend += 2 * shape * rows.shape_cross @ moved
-        if rows.coupling is not None:
-            bend -= rows.coupling(z[:, None])[0, 0]
+        if rows.pooling is not None:
+            bend -= rows.pooling.coupling(z[:, None])[0, 0]
         if self.alpha:
             pull = self.alpha * counts * eta
             slope, bend = slope - pull @ point.eta, bend + pull @ eta
+        if self.ridge is not None:
+            rank = self.design.rank
+            pull = self.ridge @ step[:rank]
+            slope, bend = slope - pull @ point.params[:rank], bend + pull @ step[:rank]
         return float(slope), float(bend)
 
     def gradient(self, point: Point) -> Floats:
         rows = point.rows
-        return self._collect(rows.score - self.alpha * point.eta, rows.score, rows.shape_score)
+        total = self._collect(rows.score - self.alpha * point.eta, rows.score, rows.shape_score)
+        if self.ridge is not None:
+            total[: self.design.rank] -= self.ridge @ point.params[: self.design.rank]
+        return total
 
     def resistance(self, point: Point, z: Floats, shape: float) -> Floats:
         """Return independent rows' information times a step that moves ``z`` and ``rho`` so."""
@@ -139,13 +155,15 @@ class Objective:
         """Return the gamma block of the information."""
         rows, basis = point.rows, self.design.basis
         block = weighted_gram(basis, self.outcome.counts * (rows.weight + self.alpha))
-        return block if rows.coupling is None else block - rows.coupling(basis)
+        if self.ridge is not None:
+            block += self.ridge
+        return block if rows.pooling is None else block - rows.pooling.coupling(basis)
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
         root = inverse_root(self.information(point))
         found = self.completed(point.rows, root)
-        if self.alpha == 0:
+        if not self.is_penalised:
             # A Newton step proves nothing once rounding rivals the curvature.
             variance = np.einsum("ij,ij->j", root, root)
             variance += np.einsum("ij,ij->i", found.regression @ found.nuisance, found.regression)

@@ -1,15 +1,28 @@
 """The log likelihood of all rows, as a function of their ``z``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from .._families import Family
 from .._input.outcome import Outcome
 from .._typing import Floats
+
+
+class Pooling(Protocol):
+    """What changes where rows share risk sets."""
+
+    def coupling(self, columns: Floats) -> Floats:
+        """Return by how much the information of columns is less than their weighted products."""
+
+    def overlap(self) -> Floats:
+        """Return by how much each row's own information is less than its weight."""
+
+    def relative(self, columns: Floats) -> Floats:
+        """Take from each row the mean of the rows with which it is compared."""
 
 
 @dataclass(frozen=True)
@@ -24,10 +37,10 @@ class Evaluated:
     shape_score: float = 0.0
     shape_cross: Floats | None = None
     shape_weight: float = 0.0
-    #: Where rows share risk sets, the information of some columns is their weighted cross
-    #: product less ``coupling(columns)``. ``overlap()`` is what its diagonal loses.
-    coupling: Callable[[Floats], Floats] | None = None
-    overlap: Callable[[], Floats] | None = None
+    pooling: Pooling | None = None
+
+    def relative(self, columns: Floats) -> Floats:
+        return columns if self.pooling is None else self.pooling.relative(columns)
 
 
 @dataclass(frozen=True)
@@ -68,7 +81,8 @@ class IndependentRows(Likelihood):
 
     @cached_property
     def _exact_events(self) -> float:
-        return float(self.outcome.counts @ self.outcome.exact)
+        # Where no time is exact, the trace of one keeps the shape positive.
+        return max(float(self.outcome.counts @ self.outcome.exact), 1e-6 * self.has_shape)
 
     def start(self) -> list[float]:
         d, y, counts = self.outcome.d, self.outcome.y, self.outcome.counts

@@ -23,6 +23,7 @@ from .objective import Curvature, Objective, Point
 _COLUMNS_PER_STEP = 24
 #: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
 _FLAT = 1e-13
+_ROUNDED = 1e-7
 _MAX_SETBACKS = 3
 
 
@@ -43,32 +44,36 @@ class RawFit:
     @cached_property
     def reach(self) -> Floats:
         """Return how far a unit of each row's score moves its own ``eta``."""
-        return row_norms(self.objective.design.basis, self.curvature.root)
+        return row_norms(self.point.rows.relative(self.objective.design.basis), self.curvature.root)
 
 
-def maximise(objective: Objective, *, tol: float, max_iter: int) -> RawFit:
-    """Climb until a Newton step is shorter than ``tol`` standard errors."""
+def maximise(
+    objective: Objective, *, tol: float, max_iter: int, start: Floats | None = None
+) -> RawFit:
+    """Climb until a Newton step is shorter than ``tol`` standard errors, from any ``start``."""
     try:
-        return _climb(objective, tol, max_iter)
+        return _climb(objective, tol, max_iter, start)
     except np.linalg.LinAlgError:
         # The design has full rank, so only weights that vanish can do this.
         raise NoMaximumError from None
 
 
-def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
-    unpenalised = objective.alpha == 0
+def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None) -> RawFit:
+    unpenalised = not objective.is_penalised
     may_run_off = unpenalised and objective.anchors is None
     refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
-    point = objective.start()
-    curvature = objective.rough_curvature(point)
+    point = objective.start() if start is None else objective.at(start)
+    curvature = objective.rough_curvature(point) if start is None else objective.curvature(point)
     step = last_ascent = np.zeros_like(point.params)
-    age, setbacks, last_gain = 1, 0, np.inf
+    age, setbacks, last_gain, last_newton = int(start is None), 0, np.inf, np.inf
 
     for n_iter in range(1, max_iter + 1):
         gradient = objective.gradient(point)
         ascent = curvature.solve(gradient)
-        is_newton = False
-        if age >= refresh_every or gradient @ ascent <= max(tol**2, _FLAT):
+        is_newton = not age
+        if is_newton:
+            step = ascent
+        elif age >= refresh_every or gradient @ ascent <= max(tol**2, _FLAT):
             age = 0
             try:
                 curvature, is_newton = objective.curvature(point), True
@@ -87,9 +92,12 @@ def _climb(objective: Objective, tol: float, max_iter: int) -> RawFit:
         eta, z = objective.predictors(step)
         shape = objective.shape_step(step)
 
-        if is_newton and gain <= max(tol**2, _FLAT):
+        # Where rounding allows no better, Newton's method stops gaining digits.
+        is_stalled = is_newton and last_newton / 2 < gain < _ROUNDED
+        last_newton = gain if is_newton else last_newton
+        if is_stalled or (is_newton and gain <= max(tol**2, _FLAT)):
             if proves_maximum(objective, point, z, shape):
-                if gain <= tol**2 or gain > last_gain / 2:  # or rounding allows no better
+                if gain <= tol**2 or is_stalled:
                     point = objective.at(point.params + step, (point.eta + eta, point.z + z))
                     return RawFit(objective, point, curvature, n_iter, converged=True)
             elif unpenalised and gain <= _FLAT:

@@ -17,10 +17,12 @@ class Blurred(SurvivalFamily):
     def __init__(self, base: SurvivalFamily, spread: float) -> None:
         half = min(int(8 + 20 * spread / base.strip), 200)
         nodes = np.linspace(-6.0, 6.0, 2 * half + 1)
-        self._base, self._shifts = base, spread * nodes
+        self._base, self._shifts, self.tail_rate = base, spread * nodes, base.tail_rate
         self._log_weight = -0.5 * nodes**2 - logsumexp(-0.5 * nodes**2)
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        d = np.broadcast_to(d, z.shape)
+
         def block(rows: slice) -> Floats:
             u, u1, u2 = self._base.derivatives(z[rows, None] + self._shifts, d[rows, None])
             value = logsumexp(u + self._log_weight, axis=1)
@@ -45,11 +47,9 @@ class Blurred(SurvivalFamily):
 
         return self._in_blocks(block, len(flat)).reshape(np.shape(z))[()]
 
-    def quantile(self, q: Floats) -> Floats:
-        middle, reach = self._base.quantile(q), self._shifts[-1]
-        return bisect(
-            lambda z: self.cumulative_hazard(z) + np.log1p(-q), middle - reach, middle + reach
-        )
+    def at_hazard(self, hazard: Floats) -> Floats:
+        middle, reach = self._base.at_hazard(hazard), self._shifts[-1]
+        return bisect(lambda z: self.cumulative_hazard(z) - hazard, middle - reach, middle + reach)
 
     def _in_blocks(self, block: Callable[[slice], Floats], n: int) -> Floats:
         """Work on a few rows at a time, so that memory does not grow with the nodes."""

@@ -1,84 +1,154 @@
-"""The recalibration of predictions, fitted to the leave-one-out predictors."""
+"""The best linear predictor for new rows, chosen and calibrated on leave-one-out predictors."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._correction.observation import leave_one_out
+from .._correction.observation import LITTLE_NOISE, leave_one_out
 from .._correction.solution import Correction
 from .._families import SurvivalFamily
-from .._input.design import make_design
-from .._input.outcome import Outcome
+from .._input.design import Design, make_design
+from .._input.study import Study
 from .._likelihood.objective import Objective
 from .._likelihood.rows import Likelihood
-from .._likelihood.solver import NoMaximumError, maximise
+from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._typing import Floats
 from .blurred import Blurred
 
+OPT = dict(T=1.0, top=100.0, prior=0.0, clip=1.0, today=1, final=1)
+
+#: The ridges are those of priors under which the true predictor has these variances.
+_SIGNALS = 0.1 * 3.0 ** np.arange(8)
+#: A candidate that is behind by this much log likelihood has no weight, and ends the path.
+_HOPELESS = 8.0
+#: A cell is taken as wrong if it lies this many of the other rows' standard deviations out.
+_WILD = 30.0
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
+
+_SEPARATED = (
+    "Even the leave-one-out predictors separate the outcomes, so they were calibrated with a weak "
+    "penalty. The most extreme predictions reflect that penalty: check them on held-out rows."
+)
+_FLAT = (
+    "The leave-one-out predictors show no ability to predict the outcome, so the calibrated model "
+    "predicts the same for every row. Use more rows or fewer columns, or calibrate=False to rank "
+    "rows all the same."
+)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """New rows get ``z = slope * raw eta + phi + rho * y``."""
+    """New rows get ``z = x @ gamma - origin + phi + rho * y``."""
 
-    slope: float
-    phi: float
-    rho: float
+    gamma: Floats  # on all columns
+    origin: float
+    left_out: Floats  # each row's x @ gamma - origin, as a fit without it would give it
+    phi: float = 0.0
+    rho: float = 1.0
+    value: float = 0.0  # the log likelihood at left_out
     blur: float = 0.0  # the spread of an unseen Gaussian part of z
     notes: tuple[Warning, ...] = ()
 
 
-def recalibrate(correction: Correction) -> Calibration:
-    """Refit the model with the leave-one-out predictor as its only covariate.
+def calibrate(study: Study, found: Correction) -> Calibration:
+    """Average the raw fit and a path of ridges, by their leave-one-out likelihoods.
 
-    Given that predictor, the true one is still uncertain, by a spread that the RS
-    solution gives. A slope absorbs this in a class probability. In a survival model it
-    changes the shape of the tails, so it is kept as a Gaussian term.
+    Given a predictor, the true one is still uncertain. A slope absorbs this in a class
+    probability, and the baseline in the Cox model. In a parametric survival model it changes the
+    shape of the tails, so it is kept as a Gaussian term.
     """
-    fit, seen, likelihood = correction.raw, correction.seen, correction.raw.objective.likelihood
-    family, blur = likelihood.family, 0.0
-    if isinstance(family, SurvivalFamily) and correction.bulk_theta:
-        blur = float(np.sqrt(seen.reliability * seen.noise)) / correction.k
-        family = Blurred(family, blur)
-    eta, usable = leave_one_out(fit)
-    d, y = fit.objective.outcome.d, fit.objective.outcome.y
-    found = None
-    if usable.sum() > 2 and d[usable].any() and (y is not None or not d[usable].all()):
-        outcome = Outcome(
-            d[usable], likelihood.outcome.counts[usable], y=None if y is None else y[usable]
-        )
-        if outcome.y is None or np.ptp(outcome.y) > 0:
-            found = _refit(replace(likelihood, family=family, outcome=outcome), eta[usable])
-    if found is not None and (found.slope > 0 or fit.objective.design.rank == 0):
-        return replace(found, blur=blur)
-    flat = _refit(likelihood, np.zeros_like(eta))
-    assert flat is not None  # the full fit exists, so this smaller one does
-    note = UserWarning(
-        "The leave-one-out predictors show no ability to predict the outcome, so the "
-        "calibrated model predicts the same for every row. Use more rows or fewer "
-        "columns, or calibrate=False to rank rows all the same."
+    likelihood, outcome = found.raw.objective.likelihood, study.outcome
+    candidates = [_refit(likelihood, _candidate(found.raw))]
+    if study.design.rank > 1 and (found.seen.noise > LITTLE_NOISE or not found.seen.rank):
+        candidates += _ridges(study, likelihood)
+    values = np.array([candidate.value for candidate in candidates])
+    if not OPT["today"]:
+        values[0] -= 1e3
+    weights = np.exp((values - values.max()) / OPT["T"])
+    weights /= weights.sum()
+    blend = Calibration(
+        weights @ np.array([candidate.gamma for candidate in candidates]),
+        float(weights @ [candidate.origin for candidate in candidates]),
+        weights @ np.array([candidate.left_out for candidate in candidates]),
     )
-    return replace(flat, notes=(note,))
+    blur, family = 0.0, likelihood.family
+    if isinstance(family, SurvivalFamily) and likelihood.has_shape and found.bulk_theta:
+        # The RS solution gives it for the raw fit. The blend's follows from its larger R squared.
+        own = found.seen.reliability * found.seen.noise / found.k**2
+        raw, best = (family.variance + outcome.mean(c.left_out**2) for c in (candidates[0], blend))
+        blur = float(np.sqrt(max((family.variance + own) * raw / best - family.variance, 0.0)))
+        likelihood = replace(likelihood, family=Blurred(family, blur))
+    final = _refit(likelihood, blend)
+    if study.design.rank and not final.gamma.any():
+        final = replace(final, notes=(UserWarning(_FLAT),))
+    return replace(final, blur=blur)
 
 
-def _refit(likelihood: Likelihood, eta: Floats) -> Calibration | None:
-    design = make_design(
-        eta[:, None], ["predictor"], likelihood.outcome.counts, intercept=likelihood.intercept
+def _candidate(fit: RawFit) -> Calibration:
+    design, (left_out, usable) = fit.objective.design, leave_one_out(fit)
+    gamma = np.zeros(len(design.mean))
+    gamma[design.kept] = design.to_columns(fit.point.params[: design.rank])
+    if fit.objective.ridge is None:  # no other row can predict one of leverage 1
+        left_out = np.where(usable, left_out, 0.0)
+    # One Newton step overshoots for a row that had the fit to itself.
+    limit = OPT["clip"] * np.abs(fit.point.eta).max() + 3 * np.sqrt(
+        fit.objective.outcome.mean(fit.point.eta**2)
     )
-    separated = UserWarning(
-        "Even the leave-one-out predictors separate the outcomes, so they were calibrated "
-        "with a weak penalty. The most extreme predictions reflect that penalty: check "
-        "them on held-out rows."
-    )
-    for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / len(eta), (separated,))]:
+    return Calibration(gamma, float(design.mean @ gamma), np.clip(left_out, -limit, limit))
+
+
+def _ridges(study: Study, likelihood: Likelihood) -> Iterator[Calibration]:
+    """Yield ridges on the standardised columns, from the strongest until they overfit."""
+    design, start, best = _tamed(study), None, -np.inf
+    unit = design.to_columns(np.eye(design.rank))
+    penalty = design.rank * (unit.T * design.variances) @ unit
+    for signal in _SIGNALS[OPT["top"] > _SIGNALS]:
         try:
-            fit = maximise(Objective(likelihood, design, alpha), tol=1e-6, max_iter=500)
+            objective = Objective(likelihood, design, ridge=penalty / signal)
+            fit = maximise(objective, tol=0.3, max_iter=100, start=start)
         except NoMaximumError:
-            continue
-        if fit.converged:
-            slope = float(fit.point.params[0]) if design.rank else 0.0
-            phi, rho = fit.objective.nuisance(fit.point.params)
-            return Calibration(slope, phi - slope * design.mean[0], rho, notes=notes)
-    return None
+            return
+        start = fit.point.params
+        yield (candidate := _refit(likelihood, _candidate(fit)))
+        best = max(best, candidate.value)
+        if candidate.value < best - _HOPELESS:
+            return
+
+
+def _tamed(study: Study) -> Design:
+    """Return the design with each wild cell, such as a code for missing, at its column's mean."""
+    design, counts, n = study.design, study.outcome.counts, study.outcome.size
+    kept, X = design.kept, study.X
+    reach = np.abs(design.ends[:, kept] - design.mean[kept]).max(axis=0)
+    others = design.variances - reach**2 / (n - 1)
+    wild = kept[(reach**2 > _WILD**2 * others) & (others > 1e-14 * design.variances)]
+    if not (len(wild) and design.groups == 1):
+        return design
+    X = X.copy()
+    for j in wild:
+        row = np.abs(X[:, j] - design.mean[j]).argmax()
+        X[row, j] = np.average(np.delete(X[:, j], row), weights=np.delete(counts, row))
+    return make_design(X, study.coding.names, counts, hidden=design.hidden.tolist())
+
+
+def _refit(likelihood: Likelihood, given: Calibration) -> Calibration:
+    """Refit the model with the leave-one-out predictor as its only column, or with none."""
+    outcome = likelihood.outcome
+    centred = likelihood.intercept or outcome.strata is not None
+    for eta in (given.left_out, np.zeros_like(given.left_out)):
+        design = make_design(eta[:, None], ["predictor"], outcome.counts, intercept=centred)
+        for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / outcome.size, (UserWarning(_SEPARATED),))]:
+            with suppress(NoMaximumError):
+                fit = maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)
+                slope = float(fit.point.params[0]) if design.rank else 0.0
+                phi, rho = fit.objective.nuisance(fit.point.params)
+                if slope < 0:
+                    break
+                scaled = slope * given.gamma, slope * given.origin, slope * eta
+                return Calibration(
+                    *scaled, phi - slope * design.mean[0], rho, fit.point.value, 0.0, notes
+                )
+    raise NoMaximumError  # the full fit exists, so the one without a column does

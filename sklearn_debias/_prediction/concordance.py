@@ -4,44 +4,57 @@ from typing import Any
 
 import numpy as np
 
+from .._input.survival_target import SurvivalData
 from .._typing import Floats, Indices, Mask
 
 
-def concordance(time: Floats, event: Mask, risk: Floats, counts: Floats) -> float:
+def concordance(
+    data: SurvivalData, risk: Floats, counts: Floats, strata: Indices | None = None
+) -> float:
     """Return the share of comparable pairs in which the earlier event has more risk.
 
-    A row is comparable with each event before its time and, if censored, with each
-    event at its time. A tie in risk counts as half. Each row stands for ``counts`` rows.
+    An event is comparable with each row of its stratum that had entered by then, and is known
+    to have outlived it. A row censored at the same time has. A tie in risk counts as half.
+    Each row stands for ``counts`` rows.
     """
-    order = np.lexsort((~event, time))
-    time, event, counts = time[order], event[order], counts[order]
-    rank = np.unique(risk[order], return_inverse=True)[1]
-    # In this order, the rows that outlive an event are all those from some position on.
-    last_of_run = np.append((np.diff(time) != 0) | (event[1:] != event[:-1]), True)
-    run_ends = np.flatnonzero(last_of_run) + 1
-    first = run_ends[np.cumsum(last_of_run) - last_of_run][event]
-    pairs = counts[event] @ (counts.sum() - _running(counts)[first])
+    rank, events = np.unique(risk, return_inverse=True)[1], np.flatnonzero(data.event)
+    times = np.unique(data.time[events])
+    width = 2 * len(times) + 2
+    start = np.zeros_like(rank) if strata is None else strata * width
+    own = start[events] + 2 * np.searchsorted(times, data.time[events]) + 1
+
+    def later(time: Floats, is_open: Mask | bool) -> Floats:
+        """Count, for each event, the rows with a later ``time``, or the same one if open."""
+        before, through = (np.searchsorted(times, time, side) for side in ("left", "right"))
+        keys = start + np.where(is_open, 2 * through, before + through)
+        order = np.argsort(keys)
+        first, last = np.searchsorted(keys[order], [own + 1, start[events] + width])
+        mass = _running(counts[order])
+        below, tied = _count_in_ranges(rank[order], counts[order], first, last, rank[events])
+        return np.array([mass[last] - mass[first], below + tied / 2]) @ counts[events]
+
+    pairs, right = later(data.lower, ~data.event | (data.lower < data.time)) - (
+        0.0 if data.entry is None else later(data.entry, True)
+    )
     if not pairs:
         raise ValueError(
             "Concordance is undefined, because no event in y comes before another row's "
             "time. In cross-validation, stratify the folds by event."
         )
-    lower, tied = _count_in_tails(rank, counts, first, rank[event])
-    return float(counts[event] @ (lower + tied / 2) / pairs)
+    return float(right / pairs)
 
 
 def _running(values: Floats | Mask) -> Any:
     return np.concatenate([[0], np.cumsum(values)])
 
 
-def _count_in_tails(
-    values: Indices, counts: Floats, first: Indices, limit: Indices
+def _count_in_ranges(
+    values: Indices, counts: Floats, first: Indices, last: Indices, limit: Indices
 ) -> tuple[Floats, Floats]:
-    """Count, for each ``i``, the entries of ``values[first[i]:]`` below and at ``limit[i]``.
+    """Count the entries of ``values[first[i]:last[i]]`` below and at ``limit[i]``.
 
     This is a wavelet matrix: one stable partition for each bit, so O(n log n) in all.
     """
-    last = np.full_like(first, len(values))
     lower = np.zeros(len(first))
     for bit in reversed(range(int(values.max()).bit_length())):
         is_zero = (values >> bit) & 1 == 0

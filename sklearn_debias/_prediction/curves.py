@@ -1,37 +1,41 @@
-"""Survival and cumulative hazard curves, in closed form."""
+"""Survival and cumulative hazard curves, with the interface of scikit-survival's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._families import SurvivalFamily
 from .._input.factors import is_temporal
 from .._typing import Floats
+from .forecast import Forecast
 
 
-def cumulative_hazard(
-    family: SurvivalFamily, risk: Floats | float, rho: float, times: ArrayLike
-) -> Floats:
-    """Evaluate it for every risk (leading axis) and time (trailing axis)."""
+def read_times(times: ArrayLike, name: str = "times") -> Floats:
     values = np.asarray(times)
     if is_temporal(values.dtype) or not np.all(values.astype(np.float64) >= 0):
         raise ValueError(
-            f"times must be non-negative numbers, in the unit of the training times; got {values}."
+            f"{name} must be non-negative numbers, in the unit of the training times; got {values}."
         )
-    with np.errstate(divide="ignore"):
-        return family.cumulative_hazard(np.add.outer(risk, rho * np.log(values.astype(np.float64))))
+    return values.astype(np.float64)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Curve:
-    """One row's survival function, or its cumulative hazard."""
+    """One row's survival function, or its cumulative hazard. It takes any non-negative times."""
 
-    family: SurvivalFamily
-    risk: float
-    rho: float
-    survival: bool
+    _forecast: Forecast = field(repr=False)
+    _survival: bool = field(repr=False)
+    x: Floats  # the training times
+
+    @property
+    def y(self) -> Floats:
+        return self(self.x)
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        return 0.0, float(self.x[-1])
 
     def __call__(self, times: ArrayLike) -> Floats:
-        hazard = cumulative_hazard(self.family, self.risk, self.rho, times)
-        return np.exp(-hazard) if self.survival else hazard
+        values = read_times(times)
+        hazard = self._forecast.hazard(values.reshape(1, -1)).reshape(values.shape)[()]
+        return np.exp(-hazard) if self._survival else hazard

@@ -70,7 +70,9 @@ class AssumptionDisplay:
         self.intercept = intercept
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, y: Any, *, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Check a fitted estimator.
 
         Parameters
@@ -81,6 +83,8 @@ class AssumptionDisplay:
             The data on which it was fitted.
         ax : sequence of 3 matplotlib Axes, default=None
             Where to draw. By default a figure is made.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The counts with which it was fitted, if any.
 
         Returns
         -------
@@ -88,7 +92,7 @@ class AssumptionDisplay:
             The drawn display.
         """
         model, X, _ = unwrap(estimator, X)
-        found = replay(estimator, X, y, None)
+        found = replay(estimator, X, y, sample_weight)
         design, values = found.study.design, found.record.estimates.values
         seen, (predictors, usable) = observe(found.raw, found.places), leave_one_out(found.raw)
         # The theory assumes nothing of the focus columns, unless there are no others to show.
@@ -98,10 +102,11 @@ class AssumptionDisplay:
             leverage = leverage - row_leverage(seen.focus, np.ones(len(usable)), design.counts)
         if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
             raise ValueError("The fit uses no column, so there is nothing to check.")
+        rows = np.repeat(np.arange(len(usable)), design.counts.astype(np.intp))
         is_logistic = found.study.classes is not None
         return cls(
-            predictors=predictors[usable],
-            leverage=leverage,
+            predictors=predictors[rows[usable[rows]]],
+            leverage=leverage[rows],
             zeta=model.zeta_ * (seen.rank / design.rank or 1.0),
             theta=model.theta_,
             stability=seen.stability,

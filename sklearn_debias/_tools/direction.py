@@ -7,17 +7,14 @@ from sklearn.base import is_regressor
 
 from .._estimators.survival import DebiasedSurvivalEstimator
 from .._typing import Floats
-from .unwrap import final_step, parts, steps
+from .unwrap import parts, steps
 
 #: Where wrappers keep the fitted models whose predictions they pass on, by precedence.
 _INNER = ("final_estimator_", "regressor_", "estimators_", "estimator_")
 
 
-def predict_risk(estimator: Any, X: Any) -> Floats:
+def predict_risk(model: Any, X: Any) -> Floats:
     """Return a score that is higher for an earlier event."""
-    model, X = final_step(estimator, X)
-    if isinstance(model, DebiasedSurvivalEstimator):
-        return model.predict_risk(X)
     predictions = np.asarray(model.predict(X), dtype=np.float64)
     return -predictions if _predicts_time(model) else predictions
 

@@ -9,11 +9,14 @@ from scipy.special import chdtrc
 
 from .._correction.solution import solve_rows
 from .._estimators.base import record_of
+from .._inference.estimates import reported, solver_params
 from .._inference.profile import Profile, null_root
 from .._input.coding import as_list, resolve_integer_labels
 from .._input.frames import column_labels
+from .._likelihood.objective import Objective
+from .._likelihood.solver import RawFit
 from .._text import listing
-from .._typing import Indices
+from .._typing import Floats, Indices
 from .replay import Replay, replay
 from .unwrap import known_names, steps, unwrap
 
@@ -28,7 +31,12 @@ class LikelihoodRatioResult:
 
 
 def likelihood_ratio_test(
-    est: Any, X: Any, y: Any, features: str | int | Iterable[str | int]
+    est: Any,
+    X: Any,
+    y: Any,
+    features: str | int | Iterable[str | int],
+    *,
+    sample_weight: Any = None,
 ) -> LikelihoodRatioResult:
     """Test that a group of coefficients are all zero.
 
@@ -48,6 +56,8 @@ def likelihood_ratio_test(
         Names or positions of the columns that reach the final estimator. A factor is
         tested whole; name one level as ``"site[b]"``. Columns that the fit dropped
         add no degree of freedom.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The counts with which ``est`` was fitted, if any.
 
     Returns
     -------
@@ -69,7 +79,7 @@ def likelihood_ratio_test(
     model, reaching, columns = unwrap(est, X)
     coding = record_of(model).coding.renamed(columns)
     tested = coding.select(_unambiguous(as_list(features), est, X, reaching))
-    full = replay(est, reaching, y, None)
+    full = replay(est, reaching, y, sample_weight)
     kept = np.intersect1d(tested, full.study.design.kept)
     if not len(kept):
         raise ValueError(
@@ -84,12 +94,29 @@ def likelihood_ratio_test(
     if len(special) < len(kept):
         objective, maximise = full.raw.objective, full.record.recipe.maximiser
         for group in (special, kept)[not len(special) :]:
-            fits.append(maximise(replace(objective, design=objective.design.without(group))))
+            smaller = replace(objective, design=objective.design.without(group))
+            fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
         fall = fits[-2].point.value - fits[-1].point.value
         statistic += max(2 * fall, 0.0) / full.record.dispersion
     if not all(fit.converged for fit in fits):
         raise ValueError("The test needs fits that have converged. Increase max_iter.")
     return LikelihoodRatioResult(statistic, len(kept), float(chdtrc(len(kept), statistic)))
+
+
+def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
+    """Return a start for the model without ``group``, if dropping it changes the fit little."""
+    design = full.objective.design
+    places = np.searchsorted(design.kept, group)
+    units = np.zeros((len(places), len(full.point.params)))
+    units[:, : design.rank] = design.to_columns(np.eye(design.rank))[places]
+    moves, values = full.curvature.solve(units), units @ full.point.params
+    pulls = np.linalg.solve(moves @ units.T, values)
+    params = full.point.params - pulls @ moves
+    if np.abs(full.objective.predictors(pulls @ moves)[1]).max() > 5 or (
+        params[-1] <= 0 and smaller.likelihood.has_shape
+    ):
+        return None
+    return solver_params(smaller, reported(full.objective, params, log_time=False))
 
 
 def _focus_statistic(full: Replay, columns: Indices) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._families import Family, Logistic, LogLogistic, Weibull
+from .._families import Family, Logistic, LogLogistic, LogNormal, Weibull
 from .._text import listing
 from .._theory.boundary import logistic_boundary
 from .._theory.forward import solve_forward, solve_uncensored
@@ -16,6 +16,7 @@ _MODELS: dict[str, tuple[Family, bool]] = {
     "logistic": (Logistic(), False),
     "weibull": (Weibull(), False),
     "loglogistic": (LogLogistic(), True),
+    "lognormal": (LogNormal(), True),
 }
 
 
@@ -37,7 +38,7 @@ def solve_rs(
 
     Parameters
     ----------
-    model : {"logistic", "weibull", "loglogistic"}
+    model : {"logistic", "weibull", "loglogistic", "lognormal"}
         The model. All values are on the scale of its estimator's ``coef_``.
     zeta : float
         Columns over rows, strictly between 0 and 1.

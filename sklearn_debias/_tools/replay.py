@@ -8,7 +8,7 @@ from sklearn.preprocessing import TargetEncoder
 
 from .._estimators.base import coded, record_of
 from .._estimators.record import Record
-from .._inference.estimates import reported
+from .._inference.estimates import natural, reported, solver_params
 from .._input.counts import read_counts
 from .._input.frames import check_row_order
 from .._input.study import Study
@@ -36,14 +36,17 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     """Refit the last step of ``est``. ``X`` is as it reaches that step."""
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    record, X = record_of(model), coded(model, X)
+    record, X = record_of(model), coded(model, X, sample_weight)
     recipe, known = record.recipe, record.estimates
     study = recipe.read(X, y, read_counts(sample_weight, len(X)), record.coding)
     if study.design.rank != model.rank_:
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
+    start = solver_params(objective, natural(known.raw, log_time=recipe.log_time))
     try:
-        raw = recipe.maximiser(objective.anchored(record.anchored))
+        raw = recipe.maximiser(
+            objective.anchored(record.anchored), start=start if model.converged_ else None
+        )
     except NoMaximumError:
         raise _mismatch(transformers) from None
     # The raw values are compared, because every release agrees on those.
@@ -67,6 +70,6 @@ def _mismatch(transformers: list[Any]) -> ValueError:
         )
     differs = f" If they are, a step's transform differs from its fit_transform. {remedy}"
     return ValueError(
-        "X and y are not the data on which the estimator was fitted. Pass the training data, "
-        f"or fit again.{differs if transformers else ''}"
+        "X and y are not the data on which the estimator was fitted. Pass the training data "
+        f"with any sample_weight, or fit again.{differs if transformers else ''}"
     )

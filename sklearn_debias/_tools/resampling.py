@@ -20,7 +20,7 @@ from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
 from .replay import replay
-from .simulation import plausible_coefficients, simulate
+from .simulation import check_simulable, plausible_coefficients, simulate
 from .unwrap import unwrap
 
 #: The prior spread of the remaining slope. It matters only if there is almost no signal.
@@ -55,6 +55,7 @@ def bootstrap(
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | np.random.Generator | None = None,
     verbose: int = 0,
+    sample_weight: Any = None,
 ) -> BootstrapResult:
     """Remove the bias that remains when the columns are far from Gaussian.
 
@@ -71,7 +72,7 @@ def bootstrap(
         A fitted estimator of this package, or a pipeline or search that ends in one.
         It is not changed, and only its final step is refitted.
     X, y : array-like
-        The data on which ``est`` was fitted.
+        The data on which ``est`` was fitted. Interval-censored times are refused.
     n_resamples : int, default=200
         The number of simulations; at least 2. The standard errors' relative Monte Carlo
         error is about ``1 / sqrt(2 * n_resamples)``.
@@ -81,6 +82,9 @@ def bootstrap(
         Seeds the simulations.
     verbose : int, default=0
         If true, joblib prints its progress.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The counts with which ``est`` was fitted, if any. Each row that they stand for
+        draws a time of its own, so for times they save no work.
 
     Returns
     -------
@@ -104,7 +108,8 @@ def bootstrap(
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
     _, X, names = unwrap(est, X)
     first, *seeds = _seeds(random_state, n_resamples + 1)
-    found = replay(est, X, y, None)
+    found = replay(est, X, y, sample_weight)
+    check_simulable(found.study)
     record, study = found.record, found.study
     truths = _truths(
         record, plausible_coefficients(found, n_resamples, np.random.default_rng(first))

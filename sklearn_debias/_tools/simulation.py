@@ -8,11 +8,13 @@ from scipy.special import expit
 from .._correction.observation import Observation, leave_one_out, observe
 from .._estimators.record import Record
 from .._inference.estimates import natural
+from .._input.features import MAX_CELLS
 from .._input.outcome import Outcome
 from .._input.study import Study
 from .._input.survival_target import survival_target
 from .._likelihood.risk_sets import make_risk_sets
 from .._likelihood.solver import RawFit
+from .._prediction.baseline import Baseline, origins
 from .._typing import Floats, Indices
 from .replay import Replay
 
@@ -80,6 +82,20 @@ def _reshaped(raw: RawFit, seen: Observation, focus: Floats) -> Floats:
     return weights
 
 
+def check_simulable(study: Study) -> None:
+    outcome = study.outcome
+    if outcome.width is not None:
+        raise ValueError(
+            "bootstrap cannot simulate interval-censored times, because y does not say when each "
+            "row would have been inspected. Use summary() and likelihood_ratio_test."
+        )
+    if outcome.time is not None and outcome.size * study.X.shape[1] > MAX_CELLS:
+        raise ValueError(
+            f"bootstrap would have to draw a time for each of {outcome.size:,.0f} rows, which is "
+            "too many. With so many rows for each column, summary() needs no check."
+        )
+
+
 def simulate(
     record: Record, study: Study, vector: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Any, Floats]:
@@ -93,11 +109,37 @@ def simulate(
         return X[rows], classes, counts[counts > 0]
     rows = np.repeat(np.arange(len(X)), outcome.counts.astype(np.intp))
     noise = record.recipe.likelihood(outcome).family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
-    with np.errstate(over="ignore"):
-        time = np.exp((noise - risk[rows]) / vector[-1])
+    entry = None if outcome.entry is None else outcome.entry[rows]
     limit = _follow_up(outcome, outcome.time, rows, rng)
-    y = survival_target(time=np.minimum(time, limit), event=time <= limit)
+    if record.baseline is None:
+        with np.errstate(over="ignore"):
+            time = np.exp((noise - risk[rows]) / vector[-1])
+    else:
+        strata = np.asarray(outcome.strata)
+        risk += origins(study, X @ record.estimates.values[1:-1] - risk)[strata]
+        time = _step_times(record.baseline, outcome, strata[rows], entry, noise - risk[rows], rng)
+        limit = np.minimum(limit, np.asarray(study.ends)[strata[rows]])
+    y = survival_target(time=np.minimum(time, limit), event=time <= limit, entry=entry)
     return X[rows], y, np.ones(len(rows))
+
+
+def _step_times(
+    baseline: Baseline,
+    outcome: Outcome,
+    strata: Indices,
+    entry: Floats | None,
+    log_hazard: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return when each row has had this much of the baseline hazard since its entry."""
+    if entry is not None:
+        log_hazard = np.logaddexp(log_hazard, baseline.at(strata, entry) + 1e-9)
+    step = baseline.step_reaching(strata, log_hazard)
+    time = np.append(baseline.time, np.inf)[step]
+    # Where the study had no tie, the rows that share a step are put in a random order.
+    steps = baseline.step_at(np.asarray(outcome.strata), np.asarray(outcome.time))
+    is_single = np.bincount(steps, outcome.counts * outcome.d)[step] == 1
+    return time * (1 - 1e-12 * is_single * rng.integers(0, 1000, len(time)))
 
 
 def _follow_up(outcome: Outcome, time: Floats, rows: Indices, rng: np.random.Generator) -> Floats:

@@ -1,0 +1,97 @@
+"""Cox's partial likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import column_blocks, weighted_gram
+from .._typing import Floats
+from .hazard import Draws, Hazard, fit_hazard, make_draws
+from .risk_sets import RiskSets, make_risk_sets
+from .rows import Evaluated, Likelihood
+
+#: A risk set with less than this share of the greatest risk shows a fit that is running off.
+_LEAST_POOL = 1e-100
+
+
+@dataclass(frozen=True)
+class PartialLikelihood(Likelihood):
+    """The Weibull family's likelihood, maximised over a free baseline hazard."""
+
+    efron: bool = True
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        outcome = self.outcome
+        assert outcome.time is not None
+        return make_risk_sets(
+            outcome.time, outcome.d == 1, outcome.counts, outcome.entry, outcome.strata
+        )
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return make_draws(self.sets.events, efron=self.efron)
+
+    def hazard(self, z: Floats) -> Hazard:
+        """Return the baseline that goes with the log relative risks ``z``."""
+        return fit_hazard(self.sets, self._draws, self.outcome.counts * np.exp(z))
+
+    def start(self) -> list[float]:
+        return []
+
+    def harm(self, z: Floats, rho: float) -> None:
+        return None
+
+    def at(self, z: Floats, rho: float) -> Evaluated:
+        counts, d, sets, draws = self.outcome.counts, self.outcome.d, self.sets, self._draws
+        z = z - z.max()
+        risk = np.exp(z)
+        hazard = fit_hazard(sets, draws, counts * risk)
+        weight = risk * np.maximum(sets.exposure(hazard.jumps) - sets.at_event(hazard.spared), 0.0)
+        value = float((counts * d) @ z - draws.count @ np.log(hazard.pool))
+        return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, counts))
+
+
+@dataclass(frozen=True)
+class _Pooling:
+    """What the rows' information loses to the mean of each pool that they are in."""
+
+    hazard: Hazard
+    risk: Floats
+    counts: Floats
+
+    @cached_property
+    def _moments(self) -> list[Floats]:
+        draws, pool = self.hazard.draws, self.hazard.pool
+        if pool.min() < _LEAST_POOL:
+            raise np.linalg.LinAlgError("The relative risks have no bound.")
+        return [draws.total(draws.gone**power / pool**2) for power in range(3)]
+
+    def coupling(self, columns: Floats) -> Floats:
+        sets, (whole, first, second) = self.hazard.sets, self._moments
+        tied, mass = np.flatnonzero(first), (self.counts * self.risk)[:, None]
+        gone = first[tied] / whole[tied]
+        size = columns.shape[1]
+        sums, failing = np.empty((len(whole), size)), np.empty((len(tied), size))
+        for block in column_blocks(columns):
+            weighted = mass * columns[:, block]
+            sums[:, block] = sets.at_risk(weighted)
+            if len(tied):
+                failing[:, block] = sets.failing(weighted)[tied]
+        sums[tied] -= gone[:, None] * failing
+        spread = np.maximum(second[tied] - gone * first[tied], 0.0)
+        return weighted_gram(sums, whole) + weighted_gram(failing, spread)
+
+    def overlap(self) -> Floats:
+        sets, (whole, first, second) = self.hazard.sets, self._moments
+        return self.risk**2 * (sets.exposure(whole) - sets.at_event(2 * first - second))
+
+    def relative(self, columns: Floats) -> Floats:
+        sets, jumps, mass = self.hazard.sets, self.hazard.jumps, self.counts * self.risk
+        share = jumps / np.maximum(sets.at_risk(mass), _LEAST_POOL)
+        exposure, result = np.maximum(sets.exposure(jumps), 1e-300)[:, None], columns.copy()
+        for block in column_blocks(columns):
+            means = share[:, None] * sets.at_risk(mass[:, None] * columns[:, block])
+            result[:, block] -= sets.exposure(means) / exposure
+        return result

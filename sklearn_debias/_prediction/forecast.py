@@ -1,0 +1,152 @@
+"""The law of the event times of some new rows.
+
+At time ``t`` a row's ``z`` is its risk plus a rising function of ``t``: ``rho * log(t)``, or the
+log of the Cox model's baseline. Arrays of times have the rows on axis 0, or 1 there for all.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._families import SurvivalFamily
+from .._typing import Floats, Indices, Rows
+from .baseline import Baseline
+
+_BLOCK_CELLS = 2**18
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+#: Panels in ``z`` for the integral of a survival curve, which is 1 before the first.
+_EDGES = np.concatenate(
+    [np.arange(-40.0, -16.0, 2.0), np.arange(-16.0, 16.0), 2.0 ** np.arange(4, 44)]
+)
+#: More panels follow the start, after which a light tail may fall very fast.
+_OFFSETS = 2.0 ** np.arange(-24, 3)
+
+
+@dataclass(frozen=True)
+class Forecast(ABC):
+    family: SurvivalFamily
+    risk: Floats
+
+    @abstractmethod
+    def clock(self, times: Floats) -> Floats:
+        """Return what the times add to ``z``."""
+
+    @abstractmethod
+    def time_at(self, z: Floats) -> Floats:
+        """Return the first time at which each row reaches each ``z``, or infinity."""
+
+    @abstractmethod
+    def _area(self, start: Floats, stop: Floats) -> Floats:
+        """Integrate each row's survival, given none lost by ``start``, between two columns."""
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return replace(self, risk=self.risk[rows])
+
+    def z(self, times: Floats) -> Floats:
+        return self.risk[:, None] + self.clock(times)
+
+    def hazard(self, times: Floats) -> Floats:
+        return self.family.cumulative_hazard(self.z(times))
+
+    def survival(self, times: Floats, given: Floats | None = None) -> Floats:
+        hazard = self.hazard(times)
+        if given is not None:
+            hazard = np.maximum(hazard - self._spent(given), 0.0)
+        return np.exp(-hazard)
+
+    def quantile(self, q: Floats, given: Floats | None = None) -> Floats:
+        if given is None:
+            return self.time_at(self.family.quantile(q))
+        return np.maximum(
+            self.time_at(self.family.at_hazard(self._spent(given) - np.log1p(-q))), given
+        )
+
+    def mean(self, horizon: float, given: Floats | None = None) -> Floats:
+        """Return the mean of each row's time, cut off at ``horizon``."""
+        start = np.minimum(np.zeros((len(self.risk), 1)) if given is None else given, horizon)
+        stop = np.full_like(start, horizon)
+        return start[:, 0] + self._area(start, stop)
+
+    def _spent(self, given: Floats) -> Floats:
+        # A time of 0 is no condition, even where the Cox model has events at time 0.
+        hazard = np.where(given > 0, self.hazard(given), 0.0)
+        if np.any(hazard > 1e12):
+            raise ValueError(
+                "given is so late that, for some rows, the model leaves no chance of surviving "
+                "until then. Check that it is in the unit of the training times."
+            )
+        return hazard
+
+    def _blocks(self, width: int) -> list[slice]:
+        size = max(_BLOCK_CELLS // width, 1)
+        return [slice(start, start + size) for start in range(0, len(self.risk), size)]
+
+
+@dataclass(frozen=True)
+class SmoothForecast(Forecast):
+    """That of a parametric model."""
+
+    rho: float
+
+    def clock(self, times: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.rho * np.log(times)
+
+    def time_at(self, z: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp((z - self.risk[:, None]) / self.rho)
+
+    def _area(self, start: Floats, stop: Floats) -> Floats:
+        if np.isinf(stop[0, 0]) and self.family.tail_rate * self.rho <= 1:
+            return np.full(len(start), np.inf)
+        width = (len(_EDGES) + len(_OFFSETS)) * len(_NODES)
+        return np.concatenate(
+            [self[at]._integral(start[at], stop[at]) for at in self._blocks(width)]
+        )
+
+    def _integral(self, start: Floats, stop: Floats) -> Floats:
+        high = np.clip(self.z(stop), -1e6, _EDGES[-1])
+        low = np.minimum(np.maximum(self.z(start), _EDGES[0]), high)
+        edges = np.hstack([low, low + _OFFSETS, np.broadcast_to(_EDGES, (len(low), len(_EDGES)))])
+        edges = np.clip(np.sort(edges, axis=1), low, high)[..., None]
+        half = np.diff(edges, axis=1) / 2
+        z = edges[:, :-1] + half * (1 + _NODES)
+        lost = self.family.cumulative_hazard(z) - self._spent(start)[..., None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = np.exp((z - self.risk[:, None, None]) / self.rho - lost) * half
+        early = np.clip(self.time_at(low), start, stop) - start
+        return early[:, 0] + (np.where(half > 0, terms, 0.0) @ _WEIGHTS).sum(axis=1) / self.rho
+
+
+@dataclass(frozen=True)
+class StepForecast(Forecast):
+    """That of the Cox model, which is flat after its last event."""
+
+    baseline: Baseline
+    strata: Indices
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return replace(self, risk=self.risk[rows], strata=self.strata[rows])
+
+    def clock(self, times: Floats) -> Floats:
+        if len(times) == 1:  # so look up each stratum once
+            strata, place = np.unique(self.strata, return_inverse=True)
+            return self.baseline.at(strata[:, None], times)[place]
+        return self.baseline.at(self.strata[:, None], times)
+
+    def time_at(self, z: Floats) -> Floats:
+        step = self.baseline.step_reaching(self.strata[:, None], z - self.risk[:, None])
+        return np.append(self.baseline.time, np.inf)[step]
+
+    def _area(self, start: Floats, stop: Floats) -> Floats:
+        area = np.empty(len(start))
+        for stratum in np.unique(self.strata):
+            rows = np.flatnonzero(self.strata == stratum)
+            edges = np.r_[0.0, self.baseline.time[self.baseline.stratum == stratum], np.inf]
+            for block in self[rows]._blocks(len(edges)):
+                at = rows[block]
+                lengths = np.diff(np.clip(edges, start[at], stop[at]))
+                area[at] = (self[at].survival(edges[None, :-1], start[at]) * lengths).sum(axis=1)
+        return area

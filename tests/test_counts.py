@@ -1,0 +1,134 @@
+"""``sample_weight``, which must give what repeating the rows gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn import config_context
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from helpers import ALL, ESTIMATORS, TIMED, assert_same_fit, fit, make_data
+from sklearn_debias import AssumptionDisplay, bootstrap, likelihood_ratio_test
+from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def both(model, seed, p=8, **params):
+    """Return a weighted fit and a repeated one, each with its arguments."""
+    X, y = make_data(model, n=90, p=p, seed=seed)
+    X[:, -1] = np.arange(90) < 6
+    counts = np.random.default_rng(seed).integers(0, 4, 90)
+    rows = np.repeat(np.arange(90), counts)
+    weighted = ESTIMATORS[model](**params).fit(X, y, counts), X, y
+    return weighted, (fit(model, X[rows], y[rows], **params), X[rows], y[rows]), counts
+
+
+@pytest.mark.parametrize("model", ALL)
+@given(seed=st.integers(0, 10**6), p=st.sampled_from([3, 10, 45]))
+def test_counts_are_repeated_rows(model, seed, p):
+    (weighted, X, _), (repeated, *_), _ = both(model, seed, p, calibrate=True)
+    assert_same_fit(weighted, repeated, rtol=1e-4)
+    assert (weighted.zeta_, weighted.alpha_) == pytest.approx((repeated.zeta_, repeated.alpha_))
+    method = "predict_proba_interval" if model == "logistic" else "predict_survival_interval"
+    more = () if model == "logistic" else (0.5,)
+    assert_allclose(*(getattr(est, method)(X, *more) for est in (weighted, repeated)), atol=1e-5)
+
+
+@pytest.mark.parametrize("model", ALL)
+def test_tools_take_counts(model):
+    weighted, repeated, counts = both(model, 0)
+    given = {"sample_weight": counts}
+    for features in (1, [0, 7]):
+        statistic = likelihood_ratio_test(*weighted, features, **given).statistic
+        assert statistic == pytest.approx(likelihood_ratio_test(*repeated, features).statistic)
+    assert weighted[0].score(*weighted[1:], counts) == pytest.approx(
+        repeated[0].score(*repeated[1:])
+    )
+    for scorer in (concordance_scorer, log_likelihood_scorer) * (model in TIMED):
+        assert scorer(*weighted, **given) == pytest.approx(scorer(*repeated))
+    displays = (
+        AssumptionDisplay.from_estimator(*weighted, **given),
+        AssumptionDisplay.from_estimator(*repeated),
+    )
+    assert_allclose(*(display.predictors for display in displays), atol=1e-5)
+    options = {"n_resamples": 150 if model == "logistic" else 10, "random_state": 0}
+    tables = (
+        bootstrap(*weighted, **options, **given).summary(),
+        bootstrap(*repeated, **options).summary(),
+    )
+    # Classes are drawn as binomials, which agree only in distribution.
+    assert_allclose(
+        *(table.std_error for table in tables), rtol=0.3 if model == "logistic" else 1e-4
+    )
+    with pytest.raises(ValueError, match=r"not the data.*sample_weight"):
+        likelihood_ratio_test(*weighted, 1)
+
+
+def test_twenty_rows_that_stand_for_ten_million_are_statsmodels():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.standard_normal((10, 3)), 2, axis=0)
+    ones = rng.binomial(10**6, 1 / (1 + np.exp(-X[::2, 0])))
+    y, counts = np.tile([1, 0], 10), np.c_[ones, 10**6 - ones].ravel()
+    est = ESTIMATORS["logistic"]().fit(X, y, counts)
+    peer = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(), freq_weights=counts).fit()
+    assert_allclose(np.r_[est.raw_intercept_, est.raw_coef_[0]], peer.params, atol=1e-8)
+    assert_allclose(est.summary().std_error, peer.bse, rtol=1e-3)
+    table = bootstrap(est, X, y, sample_weight=counts, random_state=0).summary()
+    assert_allclose(table.std_error, peer.bse, rtol=0.2)
+
+
+@pytest.mark.parametrize("model", ["logistic", "cox"])
+def test_a_level_that_only_dropped_rows_have_does_not_exist(model):
+    X, y = make_data(model, p=1)
+    X = pd.DataFrame({"age": X[:, 0], "site": ["a"] * 9 + [None] + ["b", "c"] * 95})
+    counts = np.arange(200) >= 10
+    est = ESTIMATORS[model]().fit(X, y, counts)
+    assert list(est.coef_names_) == ["age", "site[c]"]
+    assert_same_fit(est, fit(model, X[10:], y[10:]))
+    assert est.score(X[10:], y[10:], counts[10:]) > 0.6
+    assert likelihood_ratio_test(est, X, y, "site", sample_weight=counts).df == 1
+
+
+@pytest.mark.parametrize("model", ALL)
+def test_fractional_weights_are_refused_with_the_reason(model):
+    with pytest.raises(ValueError, match=r"fractional at row 3.*wrong intervals"):
+        ESTIMATORS[model]().fit(*make_data(model), np.where(np.arange(200) == 3, 1.5, 1))
+
+
+@pytest.mark.parametrize(
+    "y", [[0.2, 0.5, 1.0, 0.0], [[3, 1], [2, 2], [0, 4], [1, 1]], [3, 2, 0, 1]]
+)
+def test_grouped_outcomes_are_shown_how_to_pass_counts(y):
+    with pytest.raises(ValueError, match=r"sample_weight=np\.column_stack"):
+        fit("logistic", np.arange(4.0)[:, None], y)
+
+
+@pytest.mark.parametrize("scorer", [None, concordance_scorer, log_likelihood_scorer])
+def test_counts_are_routed_to_the_fit_and_the_scorer(scorer):
+    X, y = make_data("cox")
+    counts, folds = np.random.default_rng(0).integers(1, 4, 200), list(KFold(2).split(X))
+    score = scorer or (lambda est, *data: est.score(*data))
+    expected = [
+        score(ESTIMATORS["cox"]().fit(X[a], y[a], counts[a]), X[b], y[b], counts[b])
+        for a, b in folds
+    ]
+    with config_context(enable_metadata_routing=True):
+        est = ESTIMATORS["cox"]().set_fit_request(sample_weight=True)
+        scale = StandardScaler().set_fit_request(sample_weight=False)
+        pipeline = make_pipeline(scale, est.set_score_request(sample_weight=True))
+
+        def best(scoring):
+            search = GridSearchCV(pipeline, {}, cv=folds, scoring=scoring, error_score="raise")
+            return search.fit(X, y, sample_weight=counts).best_score_
+
+        assert best(scorer) == pytest.approx(np.mean(expected))
+        if scorer:
+            assert best(scorer.set_score_request(sample_weight=False)) != pytest.approx(
+                best(scorer)
+            )
