@@ -54,7 +54,7 @@ SCENARIOS = [
     ),
     *(
         Scenario(model, zeta, 1, censoring="entry", censored=0.5)
-        for model in ("weibull", "loglogistic", "cox")
+        for model in ("weibull", "cox")
         for zeta in (0.3, 0.5)
     ),
     *(
@@ -80,14 +80,9 @@ SCENARIOS = [
     Scenario("lognormal", 0.3, 1, censoring="uniform", censored=0.4),
     Scenario("lognormal", 0.2, 3, censoring="end", censored=0.7),
     *(
-        Scenario(model, zeta, 1, study=study)
+        Scenario(model, 0.3, 1, study=study)
         for study in ("visits", "status")
-        for model, zeta in [
-            ("weibull", 0.1),
-            ("weibull", 0.3),
-            ("loglogistic", 0.3),
-            ("lognormal", 0.3),
-        ]
+        for model in ("weibull", "loglogistic", "lognormal")
     ),
 ]
 

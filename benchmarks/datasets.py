@@ -59,6 +59,25 @@ def independent(X):
     return kept
 
 
+def tables(folder=None):
+    """Return every set as an array with its classes, and those that have times with those."""
+    from lifelines.datasets import load_gbsg2, load_rossi
+    from sksurv.datasets import load_breast_cancer as load_genes
+
+    timed = {name: cohort(name) for name in COHORTS}
+    for name, data, time, event in [
+        ("gbsg2", load_gbsg2(), "time", "cens"),
+        ("rossi", load_rossi(), "week", "arrest"),
+    ]:
+        y = survival_target(time=data.pop(time), event=data.pop(event))
+        timed[name] = data, y
+    X, y = load_genes()
+    timed["genes"] = X, survival_target(time=y["t.tdm"], event=y["e.tdm"])
+    timed = {name: (dummies(X), y) for name, (X, y) in timed.items()}
+    labelled = {name: (dummies(X), np.asarray(y)) for name, (X, y) in classes(folder).items()}
+    return labelled | {name: (X, y["event"]) for name, (X, y) in timed.items()}, timed
+
+
 def classes(folder=None):
     """Return the sets whose outcome is a class, with those of ``FILES`` that are in ``folder``."""
     found = {"breast cancer": load_breast_cancer(return_X_y=True, as_frame=True)}

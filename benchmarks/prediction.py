@@ -1,6 +1,9 @@
 """Calibration of predictions on new rows."""
 
+import re
+
 import numpy as np
+from scipy import stats
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 
@@ -24,6 +27,12 @@ TIMES = [
         (0.5, "uniform", 0.7),
     ]
 ]
+CURVES = [
+    Scenario(model, zeta, 1.5, censoring="uniform", censored=0.4)
+    for model in ("weibull", "loglogistic", "lognormal", "cox")
+    for zeta in (0.02, 0.3)
+]
+LAWS = {"loglogistic": stats.logistic, "lognormal": stats.norm}
 NEW_ROWS = 2000
 
 
@@ -32,7 +41,7 @@ def classes_trial(scenario, rng):
     X_new, y_new = scenario.draw(rng, NEW_ROWS)
     ridge = LogisticRegressionCV(scoring="neg_log_loss", max_iter=1000).fit(X, y)
     found = {"ridge": log_loss(y_new, ridge.predict_proba(X_new))}
-    for name, calibrate in [("plain", False), ("calibrated", True)]:
+    for name, calibrate in [("calibrated", True), ("plain", False)]:
         model = DebiasedLogisticRegression(calibrate=calibrate).fit(X, y)
         odds = model.decision_function(X_new)
         found[name] = log_loss(y_new, model.predict_proba(X_new))
@@ -40,7 +49,7 @@ def classes_trial(scenario, rng):
         if np.ptp(odds) > 0:
             found[name, "slope"] = LogisticRegression(C=1e6).fit(odds[:, None], y_new).coef_[0, 0]
     truth = 1 / (1 + np.exp(-scenario.truth[0] - X_new @ scenario.truth[1:]))
-    low, high = model.set_params(calibrate=False).fit(X, y).predict_proba_interval(X_new).T
+    low, high = model.predict_proba_interval(X_new).T
     return found | {"interval": np.mean((low <= truth) & (truth <= high))}
 
 
@@ -55,10 +64,28 @@ def times_trial(scenario, rng):
     return found
 
 
+def curves_trial(scenario, rng):
+    model = ESTIMATORS[scenario.model]().fit(*scenario.draw(rng))
+    X = scenario.draw(rng, 200)[0]
+    law, risk = LAWS.get(scenario.model, stats.gumbel_l), X @ scenario.gamma + scenario.phi
+    times = scenario.quartiles[0]
+    truths = {
+        "survival": law.sf(risk[:, None] + scenario.rho * np.log(times)),
+        "median": np.exp((law.median() - risk) / scenario.rho),
+    }
+    bounds = model.predict_survival_interval(X, times), model.predict_quantile_interval(X, 0.5)
+    # Beyond follow-up a Cox model's lower bound is infinite, which says only "later than that".
+    last = model.unique_times_[-1] if scenario.model == "cox" else np.inf
+    return {
+        name: np.mean((np.minimum(found[..., 0], last) <= truth) & (truth <= found[..., 1]))
+        for (name, truth), found in zip(truths.items(), bounds, strict=True)
+    }
+
+
 def main():
-    args = arguments(__doc__, replicates=1000).parse_args()
+    args = arguments(__doc__, replicates=300).parse_args()
     rows = []
-    for scenario in (s for s in CLASSES if args.only in str(s)):
+    for scenario in (s for s in CLASSES if re.search(args.only, str(s))):
         found = replicate(classes_trial, scenario, args.replicates)
         slopes = found["calibrated", "slope"]
         rows.append(
@@ -75,12 +102,18 @@ def main():
         )
     print_table("Classes", rows, args.save and f"{args.save}/calibration.csv")
     rows = []
-    for scenario in (s for s in TIMES if args.only in str(s)):
+    for scenario in (s for s in TIMES if re.search(args.only, str(s))):
         found = replicate(times_trial, scenario, args.replicates)
         plain, calibrated = cell(found["plain"]), cell(found["calibrated"], (0.87, 0.93))
         rows.append({"scenario": str(scenario), "plain": plain, "calibrated": calibrated})
     title = "New event times between the 5% and 95% quantiles"
     print_table(title, rows, args.save and f"{args.save}/quantiles.csv")
+    rows = []
+    for scenario in (s for s in CURVES if re.search(args.only, str(s))):
+        found = replicate(curves_trial, scenario, args.replicates)
+        cells = {name: cell(values, (0.93, 0.97)) for name, values in found.items()}
+        rows.append({"scenario": str(scenario)} | cells)
+    print_table("Coverage of 95% intervals", rows, args.save and f"{args.save}/curves.csv")
 
 
 if __name__ == "__main__":

@@ -1,112 +1,136 @@
-"""The time of ``fit`` plus ``summary``, as a ratio to peers measured in the same run."""
+"""The time of ``fit`` plus ``summary``, as a ratio to peers that are treated alike.
 
+Every method gets the same data, the same number of threads, and the same pause before each
+timing, in which the last method's threads stop spinning.
+"""
+
+import os
+import shutil
+import subprocess
+import tempfile
 import warnings
-from dataclasses import replace
-from functools import cache
+from pathlib import Path
 from time import sleep
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from firthmodels import FirthLogisticRegression
-from lifelines import LogLogisticAFTFitter, WeibullAFTFitter
-from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from lifelines import CoxPHFitter, WeibullAFTFitter
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from threadpoolctl import threadpool_limits
 
+from datasets import cohort, dummies
 from scenarios import ESTIMATORS, Scenario, arguments, print_table, seconds
 
-CLASS_PEERS = {
-    "newton-cholesky": LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8).fit,
-    "lbfgs": LogisticRegression(C=np.inf, tol=1e-8, max_iter=10_000).fit,
-    "statsmodels": lambda X, y: sm.Logit(y, sm.add_constant(X)).fit(disp=0),
-    "LogisticRegressionCV": LogisticRegressionCV(scoring="neg_log_loss").fit,
-    "firthmodels": FirthLogisticRegression().fit,
+
+def lifelines(fitter):
+    return lambda X, y: fitter().fit(pd.DataFrame(X).join(pd.DataFrame(y)), "time", "event")
+
+
+#: The first of each is the one that a target refers to.
+PEERS = {
+    "logistic": {
+        "newton-cholesky": LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8).fit,
+        "lbfgs, tol=1e-8": LogisticRegression(C=np.inf, tol=1e-8, max_iter=10_000).fit,
+        "lbfgs, its defaults": LogisticRegression(C=np.inf).fit,
+        "statsmodels": lambda X, y: sm.Logit(y, sm.add_constant(X)).fit(disp=0),
+    },
+    "weibull": {"lifelines": lifelines(WeibullAFTFitter)},
+    "cox": {"scikit-survival": CoxPHSurvivalAnalysis().fit, "lifelines": lifelines(CoxPHFitter)},
 }
-FITTERS = {"weibull": WeibullAFTFitter, "loglogistic": LogLogisticAFTFitter}
-CENSORED = {"censoring": "uniform", "censored": 0.4}
-#: model, rows, repeats, and the target for the ratio to the first peer
+IN_R = {
+    "logistic": ("glm", "glm(d[, 1] ~ X, family = binomial)"),
+    "weibull": ("survreg", "survreg(Surv(d[, 2], d[, 1]) ~ X)"),
+    "cox": ("coxph", "coxph(Surv(d[, 2], d[, 1]) ~ X)"),
+}
+#: model, rows, data sets, and the target
 WORK = [
-    ("logistic", 400, 40, 2),
-    ("logistic", 4000, 5, 0.5),
-    *((model, 400, 15, 0.1) for model in FITTERS),
-    *((model, 2000, 3, 0.05) for model in FITTERS),
+    ("logistic", 400, 15, 1.2),
+    ("logistic", 4000, 3, 0.3),
+    ("weibull", 400, 9, 0.04),
+    ("weibull", 2000, 3, 0.02),
+    ("cox", 400, 9, 0.2),
+    ("cox", 2000, 3, 0.05),
 ]
 
 
-def peers(model):
-    if model == "logistic":
-        return CLASS_PEERS
-
-    def lifelines(X, y):
-        frame = pd.DataFrame(X).assign(time=y["time"], event=y["event"])
-        FITTERS[model]().fit(frame, "time", "event")
-
-    return {"lifelines": lifelines}
+def settled(work, *args):
+    """Time one call. A short one is repeated, since waking from the pause would swamp it."""
+    sleep(0.15)
+    times = [seconds(work, *args)]
+    while sum(times) < 0.1:
+        times.append(seconds(work, *args))
+    return np.median(times)
 
 
-def ours(model, X, y, penalised=False):
-    est = ESTIMATORS[model]().fit(X, y)
-    if (est.alpha_ > 0) != penalised or not est.converged_:
-        raise RuntimeError("This fit is not of the kind that was to be timed.")
-    return est.summary()
+def in_r(model, X, y, threads):
+    """Time the fit and its summary inside R, leaving out its start and the reading of data."""
+    outcome = [y, y] if model == "logistic" else [y["event"], y["time"]]
+    script = f"""library(survival); d <- matrix(readBin(commandArgs(TRUE), "double", 1e7), {len(X)})
+        X <- d[, -(1:2)]; times <- c()
+        while (sum(times) < 0.3) {{
+          start <- Sys.time(); summary({IN_R[model][1]})
+          times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+        }}
+        cat(median(times))"""
+    with tempfile.TemporaryDirectory() as folder:
+        data, code = Path(folder, "data"), Path(folder, "time.R")
+        np.column_stack([*outcome, X]).T.tofile(data)
+        code.write_text(script)
+        limit = {"OMP_NUM_THREADS": str(threads or os.cpu_count())}
+        return float(subprocess.check_output(["Rscript", code, data], env=os.environ | limit))
 
 
-def separable(scenario, rng):
-    """Yield data of the scenario's size with no ML estimate, for each cause."""
-    X, y = scenario.draw(rng)
-    X[:, -1] = (~y["event"] if y.dtype.names else y) & (rng.random(len(X)) < 0.1)
-    yield "one column", X.copy(), y
-    X[:, -1] += X[:, -2]
-    yield "two columns", X, y
-    X, y = past_boundary(scenario).draw(rng)
-    while not ESTIMATORS[scenario.model]().fit(X, y).alpha_:  # a small sample may not separate
-        X, y = past_boundary(scenario).draw(rng)
-    yield "all columns", X, y
+def simulated(model, n, repeats, threads):
+    rest = {} if model == "logistic" else {"censoring": "uniform", "censored": 0.4}
+    scenario, rng = (
+        Scenario(model, 0.2, 1.5, n=n, correlation=0.8, **rest),
+        np.random.default_rng(0),
+    )
+    for repeat in range(repeats):
+        X, y = scenario.draw(rng)
+        ours = settled(lambda X, y: ESTIMATORS[model]().fit(X, y).summary(), X, y)
+        row = {name: ours / settled(peer, X, y) for name, peer in PEERS[model].items()}
+        if shutil.which("Rscript") and repeat < (3 if n < 1000 else 1):
+            row[f"R's {IN_R[model][0]}"] = ours / in_r(model, X, y, threads)
+        yield row
 
 
-@cache
-def past_boundary(scenario):
-    if scenario.model == "logistic":
-        return replace(scenario, theta=10)
-    return replace(scenario, censoring="end", censored=0.93)
+def clinical():
+    frame, times = cohort("vlbw")
+    X, y = scale(dummies(frame)), times["event"]
+    for _ in range(3):
+        ours = settled(lambda: ESTIMATORS["logistic"]().fit(frame, y).summary())
+        theirs = settled(
+            lambda: FirthLogisticRegression(max_iter=100).fit(X, y).conf_int(method="pl")
+        )
+        yield {"firthmodels, profile limits": ours / theirs}
 
 
 def main():
-    save = arguments(__doc__).parse_args().save
+    parser = arguments(__doc__)
+    parser.add_argument("--only", default="", help="keep the work whose name has this text")
+    args = parser.parse_args()
     warnings.simplefilter("ignore")
-    rng, against_peers, against_regular = np.random.default_rng(0), [], []
-    for model, n, repeats, target in WORK:
-        rest = {} if model == "logistic" else CENSORED
-        scenario = Scenario(model, 0.2, 1.5, n=n, correlation=0.8, **rest)
-        work, rivals = f"{model}, {n} by {scenario.p}", peers(model)
-        times, causes = [], []
-        for _ in range(repeats + 1):  # the first only warms up
-            X, y = scenario.draw(rng)
-            row = {"ours": seconds(ours, model, X, y)}
-            row |= {name: seconds(peer, X, y) for name, peer in rivals.items()}
-            sleep(0.3)  # until the peers' BLAS threads stop spinning
-            times.append(row | {"X'X": min(seconds(np.matmul, X.T, X) for _ in range(3))})
-        for _ in range(repeats):
-            regular = seconds(ours, model, *scenario.draw(rng))
-            causes.append(
-                {
-                    cause: seconds(ours, model, X, y, True) / regular
-                    for cause, X, y in separable(scenario, rng)
-                }
-            )
-        frame = pd.DataFrame(times[1:])
-        against_peers += [
-            {
-                "work": work,
-                "peer": name,
-                "our time / theirs": f"{(frame.ours / frame[name]).median():.3f}",
-                "target": target if place == 0 else "",
-            }
-            for place, name in enumerate([*rivals, "X'X"])
-        ]
-        against_regular.append({"work": work} | pd.DataFrame(causes).median().round(1).to_dict())
-    print_table("Median ratio to peers", against_peers, save and f"{save}/speed.csv")
-    title = "Separable fit over regular fit, by what separates (target 3)"
-    print_table(title, against_regular, save and f"{save}/separable.csv")
+    table = {}
+    for label, threads in [("one thread", 1), ("default threads", None)]:
+        work = [
+            (f"{model}, {n} by {n // 5}", target, simulated(model, n, repeats, threads))
+            for model, n, repeats, target in WORK
+        ] + [("logistic, vlbw with its factors", 0.2, clinical())]
+        with threadpool_limits(threads):
+            for name, target, ratios in (each for each in work if args.only in each[0]):
+                for place, (peer, ratio) in enumerate(pd.DataFrame(ratios).median().items()):
+                    goal = "" if place else target
+                    row = table.setdefault(
+                        (name, peer), {"work": name, "peer": peer, "target": goal}
+                    )
+                    row[label] = f"{ratio:.3f}" + " (!)" * (not place and ratio > target)
+    title = "Our time over theirs; the median of several data sets"
+    print_table(title, list(table.values()), args.save and f"{args.save}/speed.csv")
 
 
 if __name__ == "__main__":

@@ -118,8 +118,8 @@ class SurvivalFamily(Family):
 class Logistic(Family):
     """Binary outcomes: ``u = d * z - b * log(1 + exp(z))`` with ``b = 1``."""
 
-    def _b(self, d: Floats) -> Floats:
-        return np.ones_like(d)
+    def _b(self, d: Floats) -> Floats | float:
+        return 1.0
 
     def log_density(self, z: Floats) -> Derivatives:
         return LogLogistic().derivatives(z, np.ones(1))
@@ -132,7 +132,7 @@ class Logistic(Family):
         lower = 1.0 / (1.0 + odds)
         upper = odds * lower
         second = -b * upper * lower
-        value = d * z - b * (np.log1p(odds) + np.maximum(z - 200.0, 0.0))
+        value = d * z - b * (np.maximum(np.log1p(odds), z))
         return value, d * lower - (b - d) * upper, second
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:

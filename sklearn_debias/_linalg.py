@@ -4,6 +4,9 @@ numpy and scipy each bring a thread pool, and a fit that alternates between the 
 spends much of its time with one pool spinning against the other.
 """
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
@@ -31,7 +34,7 @@ def inverse_root(matrix: Floats) -> Floats:
     return invert_triangle(np.linalg.cholesky(matrix))
 
 
-def _row_blocks(X: Floats) -> list[slice]:
+def row_blocks(X: Floats) -> list[slice]:
     n, p = X.shape
     size = max(_BLOCK_CELLS // max(p, 1), 4 * p)
     return [slice(start, start + size) for start in range(0, n, size)]
@@ -45,23 +48,22 @@ def column_blocks(X: Floats) -> list[slice]:
 
 def weighted_gram(X: Floats, weight: Floats) -> Floats:
     """Return ``X.T @ diag(weight) @ X`` for non-negative weights."""
-    if weight.min(initial=1.0) == 1 == weight.max(initial=1.0):
+    if (weight == 1).all():
         return X.T @ X
-    gram = np.zeros((X.shape[1], X.shape[1]))
-    for rows in _row_blocks(X):
-        block = X[rows] * np.sqrt(weight[rows])[:, None]
-        gram += block.T @ block
-    return gram
+    blocks = (X[rows] * np.sqrt(weight[rows])[:, None] for rows in row_blocks(X))
+    return reduce(iadd, (block.T @ block for block in blocks))
 
 
 def row_norms(X: Floats, root: Floats) -> Floats:
     """Return the diagonal of ``X @ root.T @ root @ X.T``."""
-    blocks = (X[rows] @ root.T for rows in _row_blocks(X))
+    blocks = (X[rows] @ root.T for rows in row_blocks(X))
     return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
 
 
 def leverage(X: Floats, weight: Floats, counts: Floats) -> Floats:
     """Return the diagonal of a weighted hat matrix, for one copy of each row."""
+    if not X.shape[1]:
+        return np.zeros(len(X))
     return weight * row_norms(X, inverse_root(weighted_gram(X, counts * weight)))
 
 

@@ -88,7 +88,7 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
         np.zeros((size + 1, count)),
     )
     for a, (at, loading) in enumerate(zip(places, loadings, strict=True)):
-        rows = np.r_[at, size]
+        rows = [*range(at.start, at.stop), size]
         left = np.vstack([loading * counts, pull * (slopes[a] if a < count else 0.0)])
         total[rows] += left @ scores[a]
         tilts[rows] += left @ (found.tilt[a] * spread).T
@@ -181,5 +181,5 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
     # Equation (3) rises with 1 / k, however flat or falling it looks from here.
     rise = max(jacobian[0] @ response, 1e-3 * max(system.seen.rank, 1) / slope)
     wanted = slope - (residuals[0] + jacobian[0] @ step) / rise
-    change = np.clip(np.clip(wanted, slope / 1.5, 1.5 * slope), *bounds) - slope
+    change = min(max(min(max(wanted, slope / 1.5), 1.5 * slope), bounds[0]), bounds[1]) - slope
     return step + change * response, max(*sizes, abs(change) / slope)

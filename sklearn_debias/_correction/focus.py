@@ -8,6 +8,7 @@ import numpy as np
 from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._likelihood.solver import RawFit
+from .._linalg import row_blocks
 from .._text import listing
 from .._typing import Floats, Indices, Mask
 from .observation import Observation
@@ -87,9 +88,9 @@ def _cells(study: Study) -> Iterator[_Cell]:
         size, *sides = bounding @ rows
         return _Cell(tuple(places), level, size, share * size, min(sides))
 
-    at_low, at_high = (
-        np.einsum("i,ij->j", outcome.counts, end == X)[design.kept] for end in design.ends
-    )
+    at_low, at_high = (_count_at(X, end, outcome.counts)[design.kept] for end in design.ends)
+    if max(at_low.max(initial=0), at_high.max(initial=0)) * 2 < outcome.size:
+        return
     two_valued = at_low + at_high == outcome.size
     low, high = design.ends[:, design.kept]
     mostly_one = ~two_valued & (2 * np.maximum(at_low, at_high) > outcome.size)
@@ -101,6 +102,11 @@ def _cells(study: Study) -> Iterator[_Cell]:
             level = f"level {name!r}" if reference and reference.startswith("level") else None
             yield cell([place], level, X[:, design.kept[place]] == high[place])
         yield cell(places, reference, rest)
+
+
+def _count_at(X: Floats, values: Floats, counts: Floats) -> Floats:
+    """Count the rows at which each column has its value."""
+    return np.sum([counts[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
 
 
 def _runs(study: Study, dummies: list[int]) -> Iterator[tuple[list[int], str | None, Mask]]:

@@ -52,7 +52,8 @@ class Marginal:
     def _expand(self, moves: Floats, rows: Indices) -> Expansion:
         count, size = moves.shape
         total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
-        length = max(_BLOCK_CELLS // (count * len(self._system.posterior.rule[0]) + size**2), 128)
+        length = max(_BLOCK_CELLS // (count * len(self._system.posterior.rule[0])), 256)
+        length = min(length, max(2**22 // size**2, 256))
         for start in range(0, len(rows), length):
             self._add_rows(total, moves, rows[start : start + length])
         if self.channel.has_shape:
@@ -105,7 +106,10 @@ class Marginal:
 
 def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
     """Add the rows' values, scores and weights at each move."""
-    products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+    left, right = np.triu_indices(columns.shape[1])
+    place = np.empty((columns.shape[1],) * 2, dtype=np.intp)
+    place[left, right] = place[right, left] = np.arange(len(left))
+    across = columns.T.copy()
     total[0][:] += terms[0].sum(axis=1)
     total[1][:] += terms[1] @ columns
-    total[2][:] += (terms[2] @ products).reshape(total[2].shape)
+    total[2][:] += (terms[2] @ (across[left] * across[right]).T)[:, place]

@@ -88,7 +88,9 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     raw_error = _reported_error(objective, raw_error, raw, log_time)[bulk]
     raw_variance = np.einsum("ij,ij->i", raw_error, raw_error)
     surplus = _surplus(found, log_time) * raw[bulk] ** 2
-    null_variance[bulk] = raw_variance / (1 + surplus / raw_variance) / k**2
+    # A signal only adds to a coefficient's error.
+    at_null = raw_variance / (1 + surplus / raw_variance) / k**2
+    null_variance[bulk] = np.minimum(null_variance[bulk], at_null)
 
     knots: Floats = np.empty((0, 3, KNOTS))
     if profiles and len(focus):

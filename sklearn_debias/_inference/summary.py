@@ -59,7 +59,7 @@ def summary_table(found: Estimates, labels: list[str], level: float) -> pd.DataF
             lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
     cells = np.column_stack([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
     names = list(compress(["(intercept)", *labels, "(rho)"], found.shown))
-    return pd.DataFrame(cells, index=names, columns=_COLUMNS.copy())
+    return pd.DataFrame(cells, pd.Index(np.array(names, dtype=object)), _COLUMNS.copy(), copy=False)
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

@@ -38,6 +38,8 @@ class Coding:
     @cached_property
     def names(self) -> list[str]:
         """Return the name of each coefficient."""
+        if not self.levels:
+            return self.columns
         return [
             name
             for j, column in enumerate(self.columns)

@@ -39,7 +39,9 @@ def read_features(
     if len(X.shape) != 2:
         check_array(X, dtype=None, ensure_all_finite=False)  # raises scikit-learn's advice
     header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
-    if X.shape[1]:
+    if is_training and labels is None:
+        estimator.n_features_in_ = X.shape[1]
+    elif X.shape[1]:
         validate_data(estimator, header, reset=is_training, skip_check_array=True)
     _check_size(*X.shape)
     if is_training and sparse.issparse(X):

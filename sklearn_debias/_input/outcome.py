@@ -75,7 +75,9 @@ def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
     array = np.asarray(y)
     if array.ndim == 2 and array.shape[1] == 2:
         raise ValueError(f"y should be a 1d array of labels, not two columns. {_COUNTS_ADVICE}")
-    labels = column_or_1d(array, warn=True)
+    labels = (
+        array if array.ndim == 1 and array.dtype.kind != "c" else column_or_1d(array, warn=True)
+    )
     if labels.dtype.names is not None:
         raise ValueError("y is a structured array, not labels. For times, use a survival model.")
     missing = pd.isna(labels) | (np.isinf(labels) if labels.dtype.kind == "f" else False)

@@ -17,12 +17,13 @@ from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._typing import Floats
 from .blurred import Blurred
 
-OPT = dict(T=1.0, top=100.0, prior=0.0, clip=1.0, today=1, final=1)
 
 #: The ridges are those of priors under which the true predictor has these variances.
-_SIGNALS = 0.1 * 3.0 ** np.arange(8)
-#: A candidate that is behind by this much log likelihood has no weight, and ends the path.
-_HOPELESS = 8.0
+_SIGNALS = 0.1 * 3.0 ** np.arange(7)
+#: Likelihoods are tempered, and the raw fit starts behind: one Newton step flatters it most.
+_TEMPERATURE, _HANDICAP = 3.0, 4.0
+#: A candidate that is behind by this much log likelihood has little weight, and ends the path.
+_HOPELESS = 12.0
 #: A cell is taken as wrong if it lies this many of the other rows' standard deviations out.
 _WILD = 30.0
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
@@ -65,26 +66,28 @@ def calibrate(study: Study, found: Correction) -> Calibration:
     if study.design.rank > 1 and (found.seen.noise > LITTLE_NOISE or not found.seen.rank):
         candidates += _ridges(study, likelihood)
     values = np.array([candidate.value for candidate in candidates])
-    if not OPT["today"]:
-        values[0] -= 1e3
-    weights = np.exp((values - values.max()) / OPT["T"])
-    weights /= weights.sum()
-    blend = Calibration(
-        weights @ np.array([candidate.gamma for candidate in candidates]),
-        float(weights @ [candidate.origin for candidate in candidates]),
-        weights @ np.array([candidate.left_out for candidate in candidates]),
-    )
+    values[0] -= _HANDICAP
+    blend = _average(candidates, np.exp((values - values.max()) / _TEMPERATURE))
     blur, family = 0.0, likelihood.family
     if isinstance(family, SurvivalFamily) and likelihood.has_shape and found.bulk_theta:
         # The RS solution gives it for the raw fit. The blend's follows from its larger R squared.
         own = found.seen.reliability * found.seen.noise / found.k**2
-        raw, best = (family.variance + outcome.mean(c.left_out**2) for c in (candidates[0], blend))
+        pair = candidates[0], _refit(likelihood, blend)
+        raw, best = (family.variance + outcome.mean(each.left_out**2) for each in pair)
         blur = float(np.sqrt(max((family.variance + own) * raw / best - family.variance, 0.0)))
         likelihood = replace(likelihood, family=Blurred(family, blur))
     final = _refit(likelihood, blend)
     if study.design.rank and not final.gamma.any():
-        final = replace(final, notes=(UserWarning(_FLAT),))
+        return replace(final, blur=blur, notes=(UserWarning(_FLAT),))
+    if outcome.time is None:  # a class says so little that the new slope is no surer than the old
+        final = replace(_average([blend, final], np.ones(2)), notes=final.notes)
     return replace(final, blur=blur)
+
+
+def _average(parts: list[Calibration], weights: Floats) -> Calibration:
+    names = ("gamma", "origin", "left_out", "phi", "rho")
+    columns = ([getattr(part, name) for part in parts] for name in names)
+    return Calibration(*(np.average(column, axis=0, weights=weights) for column in columns))
 
 
 def _candidate(fit: RawFit) -> Calibration:
@@ -94,9 +97,7 @@ def _candidate(fit: RawFit) -> Calibration:
     if fit.objective.ridge is None:  # no other row can predict one of leverage 1
         left_out = np.where(usable, left_out, 0.0)
     # One Newton step overshoots for a row that had the fit to itself.
-    limit = OPT["clip"] * np.abs(fit.point.eta).max() + 3 * np.sqrt(
-        fit.objective.outcome.mean(fit.point.eta**2)
-    )
+    limit = np.abs(fit.point.eta).max() + 3 * np.sqrt(fit.objective.outcome.mean(fit.point.eta**2))
     return Calibration(gamma, float(design.mean @ gamma), np.clip(left_out, -limit, limit))
 
 
@@ -105,16 +106,19 @@ def _ridges(study: Study, likelihood: Likelihood) -> Iterator[Calibration]:
     design, start, best = _tamed(study), None, -np.inf
     unit = design.to_columns(np.eye(design.rank))
     penalty = design.rank * (unit.T * design.variances) @ unit
-    for signal in _SIGNALS[OPT["top"] > _SIGNALS]:
+    for signal in _SIGNALS:
         try:
             objective = Objective(likelihood, design, ridge=penalty / signal)
             fit = maximise(objective, tol=0.3, max_iter=100, start=start)
         except NoMaximumError:
             return
         start = fit.point.params
-        yield (candidate := _refit(likelihood, _candidate(fit)))
-        best = max(best, candidate.value)
-        if candidate.value < best - _HOPELESS:
+        candidate = _candidate(fit)
+        phi, rho = objective.nuisance(start)
+        value = likelihood.at(fit.point.z - fit.point.eta + candidate.left_out, rho).value
+        yield replace(candidate, phi=phi, rho=rho, value=value)
+        best = max(best, value)
+        if value < best - _HOPELESS:
             return
 
 
