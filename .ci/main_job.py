@@ -1,4 +1,4 @@
-"""Fit all three estimators with an installed package that has no extras."""
+"""Fit every estimator with an installed package that has no extras."""
 
 from importlib.resources import files
 from importlib.util import find_spec
@@ -29,6 +29,8 @@ for est, y in [
     ),
     (sd.DebiasedWeibullRegressor(), censored(np.log(rng.exponential(size=2000)) - signal)),
     (sd.DebiasedLogLogisticAFT(), censored(signal + rng.logistic(size=2000))),
+    (sd.DebiasedLogNormalAFT(), censored(signal + rng.normal(size=2000))),
+    (sd.DebiasedCoxPH(), censored(np.log(rng.exponential(size=2000)) - signal)),
 ]:
     row = est.set_params(calibrate=True).fit(X, y).summary().loc["c0"]
     assert abs(row.estimate - 1) < 4 * row.std_error < 0.4

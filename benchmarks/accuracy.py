@@ -1,11 +1,13 @@
 """Bias, coverage and test size, in simulations from known parameters."""
 
 import re
+from itertools import compress
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import chi2, norm
 
-from scenarios import Scenario, arguments, cell, print_table, replicate
+from scenarios import ESTIMATORS, Scenario, arguments, cell, print_table, replicate
 from sklearn_debias import likelihood_ratio_test
 
 RARE = -2.95  # with theta = 1.5, this intercept gives 10% events
@@ -170,17 +172,58 @@ def rows(scenario, found):
     return {name: {"scenario": str(scenario)} | row for name, row in tables.items()}
 
 
+def overview(found):
+    """Give each model's ranges. ML's are over the scenarios in which it mostly exists."""
+
+    def span(values):
+        return f"{min(values):.3f} to {max(values):.3f}"
+
+    for model in ESTIMATORS:
+        own = {s: each for s, each in found.items() if s.model == model}
+        plain = [each for each in own.values() if each["penalised"].mean() < 0.2]
+        if plain:
+            yield {
+                "model": model,
+                "scenarios": len(own),
+                "ML slope": span([np.nanmean(each["ml_slope"]) for each in plain]),
+                "our slope": span([each["slope"].mean() for each in own.values()]),
+                "ML coverage": span([1 - np.nanmean(each["ml_wald"]) for each in plain]),
+                "our coverage": span([each["cover_null"].mean() for each in own.values()]),
+                "with a miss": sum("(!)" in str(rows(*pair)) for pair in own.items()),
+            }
+
+
+def draw(found, path):
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+    zeta = np.array([s.zeta for s in found]) + np.linspace(-0.012, 0.012, len(found))
+    plain = np.array([each["penalised"].mean() < 0.2 for each in found.values()])
+    for ax, key, ideal, label in [
+        (axes[0], "slope", 1, "slope on the truth"),
+        (axes[1], "wald", 0.05, "true nulls rejected at 5%"),
+    ]:
+        raw = [np.nanmean(each[f"ml_{key}"]) for each in compress(found.values(), plain)]
+        ax.axhline(ideal, color="black", linewidth=1)
+        ax.plot(zeta[plain], raw, "x", color="C1", label="maximum likelihood")
+        ax.plot(zeta, [each[key].mean() for each in found.values()], ".", label="corrected")
+        ax.set(xlabel="columns / rows", ylabel=label)
+    axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def report(found, save):
+    print("± is the Monte Carlo error; (!) misses its target.")
+    for name in ("bias", "coverage", "size"):
+        table = [rows(*pair)[name] for pair in found.items()]
+        print_table(name, table, save and f"{save}/{name}.csv")
+    print_table("overview", list(overview(found)), save and f"{save}/overview.csv")
+    if save:
+        draw(found, f"{save}/accuracy.png")
+
+
 def main():
     args = arguments(__doc__, replicates=1000).parse_args()
     chosen = (scenario for scenario in SCENARIOS if re.search(args.only, str(scenario)))
-    found = [rows(scenario, replicate(trial, scenario, args.replicates)) for scenario in chosen]
-    print(f"{args.replicates} replicates; ± is the Monte Carlo error; (!) misses its target.")
-    for name, title in [
-        ("bias", "Bias"),
-        ("coverage", "Coverage of 95% intervals"),
-        ("size", "True nulls rejected at 5%"),
-    ]:
-        print_table(title, [row[name] for row in found], args.save and f"{args.save}/{name}.csv")
+    report({s: replicate(trial, s, args.replicates) for s in chosen}, args.save)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from firthmodels import FirthLogisticRegression
+from firthmodels import FirthCoxPH, FirthLogisticRegression
 from scipy.stats import norm
 from sklearn.preprocessing import scale
 
@@ -12,8 +12,8 @@ from scenarios import ESTIMATORS, arguments, cell, print_table, replicate
 
 THETA, CRITICAL = 1.5, norm.isf(0.025)
 #: The rows in a sample of each cohort.
-SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600, "Dialysis": 600}
-FIRTH = {"logistic": FirthLogisticRegression}
+SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600}
+FIRTH = {"logistic": FirthLogisticRegression, "cox": FirthCoxPH}
 
 
 def ours(model, X, y):
@@ -39,7 +39,10 @@ def maximum_likelihood(model, X, y):
 def firth(model, X, y):
     if model not in FIRTH:
         return None
-    est = FIRTH[model](max_iter=100).fit(scale(X), y)
+    try:
+        est = FIRTH[model](max_iter=100).fit(scale(X), y)
+    except np.linalg.LinAlgError:
+        return None
     return wald(est.coef_, est.bse_) / X.std(axis=0)
 
 
@@ -47,13 +50,19 @@ METHODS = {"ours": ours, "ML": maximum_likelihood, "Firth": firth}
 
 
 def measures(model, X, y, truth, direction, judged):
-    """Give each method's slope along ``direction``, and its coverage of the ``judged`` columns."""
+    """Give each method's slope on the truth, and its coverage of the ``judged`` columns.
+
+    ``direction`` is the columns' covariance times the truth, so the slope is the predictor's.
+    """
     found = {}
     for name, method in METHODS.items():
         found[name, "slope"] = found[name, "coverage"] = np.nan
         if (result := method(model, X, y)) is not None:
             estimate, lower, upper = result
             found[name, "slope"] = estimate @ direction / (truth @ direction)
+            if name == "ours":
+                weights = truth * X.var(axis=0)
+                found[name, "coefficients"] = estimate @ weights / (truth @ weights)
             found[name, "coverage"] = np.mean(((lower <= truth) & (truth <= upper))[judged])
     return found
 
@@ -115,7 +124,7 @@ def sampled():
     for name in SAMPLES:
         frame, times = cohort(name)
         X = dummies(frame)
-        for model in ("logistic", "weibull"):
+        for model in ("logistic", "weibull", "cox"):
             y = times["event"] if model == "logistic" else times
             yield Sampled(name, model, X, y, ESTIMATORS[model]().fit(X, y).coef_.ravel())
 
@@ -126,6 +135,7 @@ def table(cases, args):
         rows = SAMPLES[case.name] if isinstance(case, Sampled) else len(case.X)
         row = {"data": str(case), "size": f"{rows} by {case.X.shape[1]}"}
         row["slope"] = cell(found["ours", "slope"], (0.9, 1.1))
+        row["slope of coef_"] = cell(found["ours", "coefficients"])
         row["coverage"] = cell(found["ours", "coverage"], (0.935, 0.97))
         row["ML exists"] = f"{np.isfinite(found['ML', 'slope']).mean():.0%}"
         yield row | {

@@ -39,7 +39,7 @@ def trial(data, rng):
 
 
 def main():
-    parser = arguments(__doc__, replicates=200)
+    parser = arguments(__doc__, replicates=100)
     parser.add_argument(
         "--csv", help="a table whose numeric columns are used; default: breast cancer"
     )
@@ -54,7 +54,7 @@ def main():
         for name, label in [("rs", "RS correction"), ("bootstrap", "with bootstrap")]
     ]
     title = f"{X.shape[0]} by {X.shape[1]}; {found['failed'].sum():.0f} resamples failed"
-    print_table(title, rows, args.save and f"{args.save}/real_columns.csv")
+    print_table(title, rows, args.save and f"{args.save}/resampling.csv")
 
 
 if __name__ == "__main__":

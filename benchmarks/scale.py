@@ -1,14 +1,12 @@
 """Time and peak memory on large data."""
 
-import cProfile
-import pstats
 import tracemalloc
 
 import numpy as np
 
 from scenarios import ESTIMATORS, Scenario, arguments, print_table, seconds
 
-SIZES = [(20_000, 2000), (10_000, 20), (1_000_000, 20)]
+SIZES = [(10_000, 1000), (100_000, 20), (1_000_000, 20)]
 
 
 def measure(model, n, p):
@@ -20,14 +18,10 @@ def measure(model, n, p):
 
     floor = min(seconds(lambda: X.T @ X) for _ in range(3))
     total = seconds(work)
-    with cProfile.Profile() as profile:
-        work()
-    solve = pstats.Stats(profile).get_stats_profile().func_profiles["solve_inverse"].cumtime
     row = {
         "work": f"{model}, {n:,} by {p:,}",
         "seconds": round(total, 2),
         "time / X'X": round(total / floor),
-        "RS solve, ms": round(1000 * solve),
     }
     for name, calibrate in [("peak / X", False), ("with calibrate", True)]:
         tracemalloc.start()  # numpy reports its arrays to it; X is already allocated
@@ -39,7 +33,7 @@ def measure(model, n, p):
 
 def main():
     save = arguments(__doc__).parse_args().save
-    rows = [measure(model, n, p) for n, p in SIZES for model in ESTIMATORS]
+    rows = [measure(model, n, p) for n, p in SIZES for model in ("logistic", "weibull", "cox")]
     print_table("fit and summary; memory is beyond X itself", rows, save and f"{save}/scale.csv")
 
 

@@ -6,8 +6,18 @@ project = "sklearn_debias"
 copyright = "2026, the sklearn_debias developers"
 release = sklearn_debias.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "numpydoc", "sphinx_gallery.gen_gallery"]
-exclude_patterns = ["_build", "examples"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.doctest",
+    "sphinx.ext.extlinks",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+# Unlike intersphinx, these links need no network at build time.
+extlinks = {"sklearn": ("https://scikit-learn.org/stable/modules/generated/sklearn.%s.html", "%s")}
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates", "examples"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {
@@ -19,5 +29,9 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "abort_on_example_error": True,
 }
+html_theme = "pydata_sphinx_theme"
+html_title = f"sklearn_debias {release}"
 html_static_path = ["_static"]
-html_theme_options = {"page_width": "1180px", "body_max_width": "none"}
+html_css_files = ["custom.css"]
+html_show_sourcelink = False
+html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from helpers import MODELS, fit_quietly, make_data
+from helpers import ALL, fit_quietly, make_data
 
 
 class AnyNumpyUnpickler(pickle.Unpickler):
@@ -36,11 +36,11 @@ def outputs(est):
 
 
 if __name__ == "__main__":
-    for model in MODELS:
+    for model in ALL:
         X, y = make_data(model, n=60, p=3)
         fits = [
             fit_quietly(model, frame(X), y, **params)
-            for params in ({}, {"alpha": 0.1, "calibrate": True})
+            for params in ({}, {"alpha": 0.1, "calibrate": True}, {"focus": ["dose"]})
         ]
         name = f"format{fits[0].__getstate__()['_format']}_{model}.pickle"
         with (Path(__file__).parent / "stored" / name).open("xb") as file:

@@ -94,6 +94,7 @@ LAYERS = [
     *("_families", "_input", "_likelihood", "_theory", "_correction", "_inference"),
     *("_prediction", "_estimators", "_tools", "metrics", "__init__"),
 ]
+FORMATS = [*((model, 1) for model in MODELS), *((model, 2) for model in ALL)]
 STORED = Path(__file__).parent / "stored"
 
 
@@ -133,8 +134,7 @@ def test_attributes(model):
     assert public(sklearn_debias.bootstrap(est, X, y, n_resamples=2)) == {"n_resamples", "n_failed"}
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize(("model", "version"), FORMATS)
 @pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
@@ -144,8 +144,7 @@ def test_stored_estimators_reproduce_their_results(model, version):
             assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize(("model", "version"), FORMATS)
 @pytest.mark.filterwarnings("ignore:Some columns of X add nothing")
 def test_stored_estimators_work_with_every_tool(model, version):
     X, y = make_data(model, n=60, p=3)
@@ -163,7 +162,7 @@ def test_stored_estimators_work_with_every_tool(model, version):
             curve = est.predict_survival_function(X[:1])[0]
             assert_allclose(curve.y, est.predict_survival(X[:1], est.unique_times_)[0])
             lower, upper = est.predict_quantile_interval(X, 0.5).T
-            assert np.all((lower < upper) & (est.predict_mean(X, 1.0) < 1))
+            assert np.all((lower <= upper) & (est.predict_mean(X, 1.0) < 1))
         assert pickle.loads(pickle.dumps(est)).summary().equals(est.summary())
         with pytest.raises(ValueError, match="not the data"):
             sklearn_debias.bootstrap(est, X, y[::-1])

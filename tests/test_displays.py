@@ -9,12 +9,6 @@ from helpers import MODELS, fit, fit_quietly, make_data, outcome
 from sklearn_debias import AssumptionDisplay, CoefficientDisplay
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.mark.parametrize("model", MODELS)
 def test_forest_plot_draws_the_summary(model):
     X, y = make_data(model, p=3)

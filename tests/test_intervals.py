@@ -47,7 +47,11 @@ def inspected(model, kind, n=300, p=5, seed=0):
 @pytest.mark.parametrize("kind", ["mixed", "single"])
 def test_raw_fit_is_lifelines(model, kind):
     X, y = inspected(model, kind, n=2000, p=2)
-    frame = pd.DataFrame(X).add_prefix("x").assign(lower=y["lower"], upper=y["upper"])
+    frame = (
+        pd.DataFrame(X)
+        .add_prefix("x")
+        .assign(lower=np.maximum(y["lower"], 1e-12), upper=y["upper"])
+    )
     peer = FITTERS[model]().fit_interval_censoring(
         frame, "lower", "upper", fit_options={"ftol": 1e-14}
     )

@@ -30,8 +30,9 @@ candidates = {
     "maximum likelihood": LogisticRegression(C=1e9, solver="newton-cholesky"),
     "corrected": DebiasedLogisticRegression(),
     "corrected, calibrated": DebiasedLogisticRegression(calibrate=True),
-    "the same, alpha=0.1": DebiasedLogisticRegression(calibrate=True, alpha=0.1),
-    "ridge": LogisticRegression(C=0.05),
+    "cross-validated ridge": GridSearchCV(
+        LogisticRegression(), {"C": np.logspace(-3, 2, 11)}, scoring="neg_log_loss"
+    ),
     "random forest": RandomForestClassifier(min_samples_leaf=5, random_state=0),
 }
 search = GridSearchCV(pipeline, {"model": list(candidates.values())}, scoring="neg_log_loss")

@@ -9,13 +9,13 @@ al., 1994), as shipped with lifelines. A small study is mimicked with every fift
 
 from lifelines.datasets import load_gbsg2
 
-from sklearn_debias import DebiasedWeibullRegressor, likelihood_ratio_test, survival_target
+from sklearn_debias import DebiasedCoxPH, likelihood_ratio_test, survival_target
 
 study = load_gbsg2()[::5]
 X = study.drop(columns=["time", "cens"])  # horTh, menostat and tgrade are text
 y = survival_target(time=study["time"], event=study["cens"])  # here 1 is a recurrence
 
-model = DebiasedWeibullRegressor().fit(X, y)
+model = DebiasedCoxPH().fit(X, y)
 table = model.summary(exponentiate=True)
-print(table[["raw_estimate", "estimate", "ci_lower", "ci_upper", "p_value"]][1:].round(3))
+print(table[["raw_estimate", "estimate", "ci_lower", "ci_upper", "p_value"]].round(3))
 print(f"Tumour grade as a whole: p = {likelihood_ratio_test(model, X, y, 'tgrade').p_value:.3f}")

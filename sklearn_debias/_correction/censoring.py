@@ -75,7 +75,8 @@ def censoring_channel(censoring: Censoring, drivers: Floats) -> HazardChannel:
     a penalty, since a date of entry can set the follow-up exactly.
     """
     likelihood = censoring.likelihood
-    outcome, known = likelihood.outcome, np.zeros(len(drivers))
+    outcome = likelihood.outcome
+    known: Floats = np.zeros(len(drivers))
     if drivers.size:
         design = make_design(drivers, [""] * drivers.shape[1], outcome.counts)
         with suppress(NoMaximumError):

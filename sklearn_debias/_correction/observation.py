@@ -86,10 +86,10 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     stability = float(room @ (slack * (1 - slack)) / (rank * (1 - zeta)))
 
     # The scores can be too small to show the noise, as when focus columns fit every row. Without
-    # a penalty it is at least the textbook's. That bound fades as a penalty takes up leverage.
+    # a penalty it is at least the textbook's. That bound all but fades under a penalty.
     shown = tau * float(counts @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ slack) / rank
-    dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-100)
+    dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
     unshown = dispersion - shown
     if tau * dispersion > LITTLE_NOISE and not _is_even(raw, weight, psi):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)

@@ -86,12 +86,12 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
             places = np.union1d(places, more)
             seen = observe(raw, places)
 
-    channel = _first_guess(raw, seen)
-    if not design.rank:
-        return Correction(raw, seen, places, 1.0, seen.delta, raw.point.params, channel=channel)
     bounds = (1.0, 1.0)
     if seen.rank:
         bounds = 0.0, (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
+    channel = _first_guess(raw, seen, 1 / bounds[1])
+    if not design.rank:
+        return Correction(raw, seen, places, 1.0, seen.delta, raw.point.params, channel=channel)
     second = None
     if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
         second = censoring_channel(censoring, seen.focus[:, np.isin(places, drivers)])
@@ -122,12 +122,14 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
     )
 
 
-def _first_guess(raw: RawFit, seen: Observation) -> Channel:
+def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:
     """Start from the ``k`` at which the true scores would be like the fitted ones."""
     k = seen.dispersion
     if k > 1 and raw.objective.outcome.time is not None:
         k = np.sqrt(k)  # exact for least squares
     nuisance = np.append(seen.delta, raw.point.params[raw.objective.design.rank :])
+    if k < least_k and raw.objective.outcome.time is not None:  # the times are fitted exactly
+        return outcome_channel(raw, seen, np.append(1.0, nuisance) / least_k)
     return outcome_channel(raw, seen, np.append(1 / k, nuisance / max(k, 1.0)))
 
 

@@ -56,7 +56,8 @@ def maximise_with_lifelines(
     if outcome.width is None:
         run = partial(fitter.fit, frame.assign(event=outcome.d), "time", "event")
     else:
-        lower = np.exp((outcome.y - outcome.width) / unit)
+        # Its log-normal fitter fails on a bound of exactly 0.
+        lower = np.exp(np.maximum((outcome.y - outcome.width) / unit, -40.0))
         frame = frame.assign(lower=lower, time=frame["time"].where(outcome.d == 1, np.inf))
         run = partial(fitter.fit_interval_censoring, frame, "lower", "time")
     advice = 'Use solver="native".'

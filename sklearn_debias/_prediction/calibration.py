@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from .._likelihood.rows import Likelihood
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._typing import Floats
 from .blurred import Blurred
-
 
 #: The ridges are those of priors under which the true predictor has these variances.
 _SIGNALS = 0.1 * 3.0 ** np.arange(7)
@@ -86,8 +86,10 @@ def calibrate(study: Study, found: Correction) -> Calibration:
 
 def _average(parts: list[Calibration], weights: Floats) -> Calibration:
     names = ("gamma", "origin", "left_out", "phi", "rho")
-    columns = ([getattr(part, name) for part in parts] for name in names)
-    return Calibration(*(np.average(column, axis=0, weights=weights) for column in columns))
+    means: dict[str, Any] = {
+        name: np.average([getattr(part, name) for part in parts], 0, weights) for name in names
+    }
+    return Calibration(**means)
 
 
 def _candidate(fit: RawFit) -> Calibration:
