@@ -7,8 +7,7 @@ from ._estimators.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.lognormal import DebiasedLogNormalAFT
 from ._estimators.pickling import _blank  # noqa: F401
 from ._estimators.weibull import DebiasedWeibullRegressor
-from ._input.interval_target import interval_target
-from ._input.survival_target import survival_target
+from ._input.targets import interval_target, survival_target
 from ._tools.assumption_display import AssumptionDisplay
 from ._tools.coefficient_display import CoefficientDisplay
 from ._tools.likelihood_ratio import likelihood_ratio_test

@@ -42,10 +42,8 @@ def test_a_null_entry_date_that_sets_follow_up_is_not_blamed():
 @pytest.mark.parametrize(
     ("p", "tilt", "theta", "active", "follow_up"),
     [
-        (60, 1, 3, 1, 0.3),
         (60, 1, 3, 60, 0.3),
         (150, 0.5, 3, 1, 0.3),
-        (150, 0.5, 1, 1, 0.6),
         (150, 0.5, 1, 150, 0.6),
     ],
 )

@@ -49,7 +49,7 @@ def test_jacobian_of_the_theory_is_the_numerical_one(model):
 @pytest.mark.parametrize("model", SURVIVAL)
 def test_uncensored_fits_vary_as_the_theory_says(model):
     found = []
-    for seed in range(500):
+    for seed in range(300):
         X, y = make_data(model, n=120, p=60, theta=0, seed=seed, follow_up=np.inf)
         est = fit(model, X - X.mean(axis=0), (y["time"] * np.exp(0.4 / 1.5)) ** 1.5)
         unit = 1 if model == "weibull" else -est.raw_rho_

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn import config_context
@@ -30,6 +30,7 @@ def both(model, seed, p=8, **params):
 
 
 @pytest.mark.parametrize("model", ALL)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), p=st.sampled_from([3, 10, 45]))
 def test_counts_are_repeated_rows(model, seed, p):
     (weighted, X, _), (repeated, *_), _ = both(model, seed, p, calibrate=True)

@@ -200,10 +200,16 @@ def test_a_column_that_the_strata_explain_is_dropped():
     assert_allclose(est.coef_[:4], fit("cox", X, y, strata=[3]).coef_)
 
 
-def test_matched_pairs_warn():
-    X, y = make_data("cox", n=400, p=20)
-    with pytest.warns(UserWarning, match="strata for .* events, as with matched sets"):
-        fit("cox", np.c_[X, np.arange(400) // 2], y, strata=[-1])
+def test_matched_pairs_warn_and_are_no_worse_than_the_raw_fit():
+    found = []
+    for seed in range(40):
+        X, y = make_data("cox", n=400, p=30, seed=seed, follow_up=np.inf)
+        with pytest.warns(UserWarning, match="strata for .* events, as with matched sets"):
+            est = fit("cox", np.c_[X, np.arange(400) // 2], y, strata=[-1])
+        found.append([est.raw_coef_[0], est.coef_[0], np.mean(est.summary().p_value[1:] < 0.05)])
+    raw, corrected, size = np.mean(found, axis=0)
+    assert 1 < corrected < raw - 0.05
+    assert 0.03 < size < 0.08
 
 
 def test_a_monotone_partial_likelihood_falls_back_where_the_weibull_need_not():

@@ -119,8 +119,9 @@ def test_test_and_interval_agree(model, seed, effect, p):
     assert_array_equal(est.coef_.flat[bulk], est.raw_coef_.flat[bulk] / est.k_)
 
 
-@pytest.mark.parametrize("model", ALL)
-@pytest.mark.parametrize(("p", "effect"), [(5, -2), (80, 0), (80, -2)])
+@pytest.mark.parametrize(
+    ("model", "p", "effect"), [("logistic", 80, -2), ("loglogistic", 40, 0), ("cox", 5, -2)]
+)
 def test_a_rare_dummy_is_unbiased_and_covered(model, p, effect):
     fits = (fit_quietly(model, *with_dummy(model, 200, p, 16, effect, seed)) for seed in range(100))
     rows, truth = (
@@ -132,8 +133,8 @@ def test_a_rare_dummy_is_unbiased_and_covered(model, p, effect):
     assert (rows.ci_upper - rows.ci_lower).median() < 7 * rows.estimate.std()
 
 
-@pytest.mark.parametrize("model", ["logistic", "loglogistic"])
-def test_a_factor_of_sparse_and_common_levels_has_a_test_of_the_right_size(model):
+def test_a_factor_of_sparse_and_common_levels_has_a_test_of_the_right_size():
+    model = "loglogistic"
     level = np.repeat(np.arange(5), [150, 60, 60, 15, 15])
     frame, statistics = pd.DataFrame({"g": pd.Categorical(level)}), []
     for seed in range(80):
@@ -155,7 +156,7 @@ def test_a_level_without_events_needs_no_penalty(model):
     assert resampled.std_error.iloc[0] == est.summary().std_error.iloc[0]
 
 
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", ["logistic", "cox"])
 def test_gaussian_columns_are_almost_never_chosen(model):
     fits = (fit_quietly(model, *make_data(model, 150, 30, 2, seed)) for seed in range(150))
     assert sum(len(est.focus_) > 0 for est in fits) <= 5

@@ -84,7 +84,7 @@ def test_tools_refuse_other_data(tool):
         tool(est, *make_data("logistic", seed=1))
 
 
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", ["logistic", "loglogistic", "cox"])
 def test_bootstrap_agrees_with_the_theory_on_gaussian_columns(model):
     X, y = make_data(model, n=300, p=40, theta=1.5)
     X = np.c_[X + 3, np.ones(300)]

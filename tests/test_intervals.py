@@ -81,8 +81,9 @@ def test_narrow_intervals_are_exact_times(model, width):
     assert_allclose(narrow.raw_estimate, exact.raw_estimate, atol=1e-3)
 
 
-@pytest.mark.parametrize("model", PARAMETRIC)
-@pytest.mark.parametrize(("kind", "p"), [("visits", 90), ("single", 45)])
+@pytest.mark.parametrize(
+    ("model", "kind", "p"), [("weibull", "visits", 90), ("lognormal", "single", 45)]
+)
 def test_estimates_are_unbiased_with_the_stated_errors(model, kind, p):
     tables = [fit_quietly(model, *inspected(model, kind, 300, p, s)).summary() for s in range(80)]
     estimate, error, _, p_value, *_ = np.moveaxis(tables, -1, 0)

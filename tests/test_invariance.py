@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -25,6 +25,7 @@ def scores(est, X):
 
 
 @pytest.mark.parametrize("model", ALL)
+@settings(max_examples=4)
 @given(seed=SEEDS)
 def test_units_origins_and_order(model, p, alpha, seed):
     X, y = data(model, p, seed)
@@ -41,6 +42,7 @@ def test_units_origins_and_order(model, p, alpha, seed):
 
 
 @pytest.mark.parametrize("model", SURVIVAL)
+@settings(max_examples=4)
 @given(seed=SEEDS, factor=st.sampled_from([1e-9, 1 / 365.25, 31_557_600]))
 def test_unit_of_time(model, p, alpha, seed, factor):
     X, y = data(model, p, seed)

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from helpers import ALL, FAMILIES, PARAMETRIC, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
 from sklearn_debias._input.outcome import Outcome, timed_outcome
-from sklearn_debias._input.survival_target import read_survival
+from sklearn_debias._input.times import read_survival
 from sklearn_debias._likelihood.objective import Objective
 from sklearn_debias._likelihood.rows import IndependentRows
 from sklearn_debias._likelihood.solver import NoMaximumError, maximise

@@ -9,11 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 from .._input.design import Design
 from .._text import listing
 from .._typing import Floats
-from .observation import MIN_STABILITY
+from .observation import MIN_STABILITY, has_tiny_strata
 from .solution import MAX_PENALISED_THETA, Correction
-
-#: Strata are tiny with fewer events than this in each, on average.
-_FEW_EVENTS = 5
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
@@ -77,12 +74,12 @@ def doubts(found: Correction) -> Iterator[Warning]:
 def _tiny_strata(found: Correction) -> Iterator[Warning]:
     design, outcome = found.raw.objective.design, found.raw.objective.outcome
     events = float(outcome.counts @ outcome.d)
-    if design.groups > max(events / _FEW_EVENTS, 1) and found.seen.rank > 0.02 * events:
+    if has_tiny_strata(found.raw.objective) and found.seen.rank > 0.02 * events:
         yield UserWarning(
             f"There are {design.groups} strata for {events:.0f} events, as with matched sets. The "
-            "correction takes each stratum's baseline hazard as well estimated. It was applied, "
-            "but may leave some bias in the coefficients' common scale. Use fewer columns or "
-            "coarser strata, or check with bootstrap."
+            "full correction needs each stratum's baseline hazard, so only a rough one was applied. "
+            "It removes about half of the coefficients' inflation. Use fewer columns or coarser "
+            "strata."
         )
 
 

@@ -95,20 +95,13 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
         for b, (other, right) in enumerate(zip(places, loadings, strict=True)):
             shifts[rows, other] += left @ (right * found.hessian[a, b]).T
 
-    q = seen.focus.shape[1]
-    fitted = first.columns[:, : first.columns.shape[1] - first.has_shape]
-    fitted = fitted[:, fitted.any(axis=0)]
-    share = leverage(fitted, np.maximum(-found.hessian[0, 0], 1e-12), counts)
-    # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also
-    # costs itself half an event, which leaves its log unbiased.
-    spent = share / (2 if q else 1)
-    spent += bool(seen.rank) * (1 - spent) / (1 + 2 * counts @ first.outcome.d)
+    share, spent = _leverages(seen, first, found)
     for channel, end in zip(renewed, ends, strict=True):
         if channel.has_shape:
             _, score, second = channel.shape_terms(channel.params[-1:], spent)
             total[end - 1] += score[0]
             shifts[end - 1, end - 1] += second[0]
-    if q:
+    if seen.focus.size:
         columns = first.prior_columns(mean)
         _, score, second = first.prior(columns @ first.params, share)
         total[places[0]] += (counts * score) @ columns
@@ -133,6 +126,17 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
         *(tuple(loadings), tuple(places), -shifts[:size], total[:size]),
         *(slope_of[:size, :size], slope_of[:size, size:], blend, renewed),
     )
+
+
+def _leverages(seen: Observation, channel: Channel, found: Posterior) -> tuple[Floats, Floats]:
+    """Return each row's leverage in the channel's columns, and the share that the shape loses."""
+    counts, columns = channel.outcome.counts, channel.columns
+    fitted = columns[:, : columns.shape[1] - channel.has_shape]
+    share = leverage(fitted[:, fitted.any(axis=0)], np.maximum(-found.hessian[0, 0], 1e-12), counts)
+    # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also
+    # costs itself half an event, which leaves its log unbiased.
+    spent = share / (2 if seen.focus.size else 1)
+    return share, spent + bool(seen.rank) * (1 - spent) / (1 + 2 * counts @ channel.outcome.d)
 
 
 @np.errstate(all="ignore")
@@ -165,7 +169,7 @@ def solve(
 
 
 def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, float]:
-    """Solve at a fixed ``k``, then move that by at most a factor 2. Return the size too."""
+    """Solve at a fixed ``k``, then move that by a factor of at most 1.5. Return the size too."""
     jacobian, residuals, slope = system.jacobian, system.residuals, system.slopes[0]
     step = np.append(0.0, -np.linalg.solve(jacobian[1:, 1:], residuals[1:]))
     outcome = system.channels[0].outcome

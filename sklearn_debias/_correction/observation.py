@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, row_norms, weighted_gram
 from .._typing import Floats, Indices, Mask
@@ -15,6 +16,7 @@ LITTLE_NOISE = 1e-3
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
 _LEAST_SIGNAL = 1e-6
 _SLIGHT_PENALTY = 0.02
+_FEW_EVENTS = 5
 _SAMPLED_RANK, _SAMPLE = 300, 200
 
 
@@ -66,6 +68,12 @@ def own_weight(raw: RawFit) -> Floats:
     return own + raw.objective.alpha
 
 
+def has_tiny_strata(objective: Objective) -> bool:
+    """Tell whether the strata are like matched sets, whose baselines cannot be estimated."""
+    events = objective.outcome.share * objective.outcome.size
+    return objective.design.groups > max(events / _FEW_EVENTS, 1)
+
+
 def observe(raw: RawFit, places: Indices) -> Observation:
     """Observe a fit whose focus columns have these places among the kept ones."""
     objective, point = raw.objective, raw.point
@@ -91,7 +99,9 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     penalised = tau * objective.alpha * float(room @ slack) / rank
     dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
     unshown = dispersion - shown
-    if tau * dispersion > LITTLE_NOISE and not _is_even(raw, weight, psi):
+    if tau * dispersion > LITTLE_NOISE and not (
+        has_tiny_strata(objective) or _is_even(raw, weight, psi)
+    ):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
     noise = tau * dispersion
     total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))

@@ -15,7 +15,7 @@ from .channels import Channel, outcome_channel
 from .equations import System, solve
 from .fluctuations import fluctuations
 from .focus import dominant_columns
-from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, observe
+from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, has_tiny_strata, observe
 
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.
 MAX_PENALISED_THETA = 20.0
@@ -78,23 +78,36 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
     if seen.stability < MIN_STABILITY and not (penalised or uncensored):
         raise NoSolutionError
 
-    censoring = fit_censoring(outcome) if seen.noise > LITTLE_NOISE else None
-    drivers = driving_columns(censoring, design) if censoring else []
-    if automatic and seen.noise > LITTLE_NOISE:
-        more = drivers + dominant_columns(raw, seen, places)
-        if not set(more) <= set(known):
-            places = np.union1d(places, more)
+    censoring, drivers = None, []
+    if seen.noise > LITTLE_NOISE:
+        censoring = fit_censoring(outcome)
+        drivers = driving_columns(censoring, design) if censoring else []
+        if automatic and (more := {*drivers, *dominant_columns(raw, seen, places)} - {*known}):
+            places = np.array(sorted({*known, *more}), dtype=np.intp)
             seen = observe(raw, places)
+    second = None
+    if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
+        second = censoring_channel(censoring, seen.focus[:, np.isin(places, drivers)])
+    return _from_rows(raw, seen, places, second)
 
+
+def _from_rows(
+    raw: RawFit, seen: Observation, places: Indices, second: Channel | None
+) -> Correction:
+    """Solve the equations over the rows, with a ``second`` channel for censoring if given."""
+    design, outcome, penalised = (
+        raw.objective.design,
+        raw.objective.outcome,
+        raw.objective.alpha > 0,
+    )
     bounds = (1.0, 1.0)
     if seen.rank:
         bounds = 0.0, (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
         return Correction(raw, seen, places, 1.0, seen.delta, raw.point.params, channel=channel)
-    second = None
-    if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
-        second = censoring_channel(censoring, seen.focus[:, np.isin(places, drivers)])
+    if is_rough := seen.rank > 0 and has_tiny_strata(raw.objective):
+        bounds = (min(channel.params[0], bounds[1]),) * 2
     notes: tuple[Warning, ...] = ()
     try:
         system, channel = solve(seen, [channel, second] if second else [channel], bounds)
@@ -102,7 +115,7 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
         if not second:
             raise
         (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
-    saturated = bool(seen.rank and channel.params[0] > 0.99 * bounds[1])
+    saturated = bool(seen.rank and not is_rough and channel.params[0] > 0.99 * bounds[1])
     # No penalty holds the shape down if the focus columns alone fit the event times.
     is_runaway = (
         outcome.y is not None and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
@@ -111,7 +124,7 @@ def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correct
         raise NoSolutionError
     size = 1 + len(places) + len(raw.point.params) - design.rank
     errors, doubt = fluctuations(system, size)
-    if seen.rank and not saturated:
+    if seen.rank and not (saturated or is_rough):
         channel = _unskewed(system, channel, doubt)
     if len(places) and seen.rank and not seen.has_signal:
         channel = _continued(system, channel)

@@ -13,7 +13,7 @@ from .._inference.estimates import Estimates
 from .._input.outcome import Outcome, require_events
 from .._input.strata import stratum_of
 from .._input.study import Reader, Study, order_study, require_order
-from .._input.survival_target import SurvivalData
+from .._input.times import SurvivalData
 from .._likelihood.partial import PartialLikelihood
 from .._prediction.baseline import (
     Baseline,

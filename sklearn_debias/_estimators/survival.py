@@ -17,7 +17,7 @@ from .._inference.summary import critical_value
 from .._input.counts import read_counts
 from .._input.frames import check_row_order
 from .._input.study import Study
-from .._input.survival_target import SurvivalData, read_survival
+from .._input.times import SurvivalData, read_survival
 from .._prediction.concordance import concordance
 from .._prediction.curves import Curve, read_times
 from .._prediction.forecast import Forecast

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 from .._text import listing, rows_where, warn
 from .._typing import Floats, Indices, Mask
 from .frames import to_pandas
-from .survival_target import SurvivalData
+from .times import SurvivalData
 
 #: An interval narrower than this, in log time, is an exact time with a rounding error.
 _NARROW = 1e-6

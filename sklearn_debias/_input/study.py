@@ -14,7 +14,7 @@ from .coding import Coding
 from .design import Design, make_design
 from .outcome import Outcome, binary_outcome, require_events, require_shape, timed_outcome
 from .strata import find_strata, stratum_of
-from .survival_target import SurvivalData, read_survival
+from .times import SurvivalData, read_survival
 
 
 @dataclass(frozen=True)

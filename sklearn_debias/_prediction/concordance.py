@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input.survival_target import SurvivalData
+from .._input.times import SurvivalData
 from .._typing import Floats, Indices, Mask
 
 

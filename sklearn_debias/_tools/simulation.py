@@ -11,7 +11,7 @@ from .._inference.estimates import natural
 from .._input.features import MAX_CELLS
 from .._input.outcome import Outcome
 from .._input.study import Study
-from .._input.survival_target import survival_target
+from .._input.targets import survival_target
 from .._likelihood.risk_sets import make_risk_sets
 from .._likelihood.solver import RawFit
 from .._prediction.baseline import Baseline, origins

@@ -39,42 +39,6 @@ class SurvivalData:
         return self.lower is not self.time and bool((self.lower < self.time).any())
 
 
-def survival_target(
-    *, time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None
-) -> NDArray[np.void]:
-    """Build the ``y`` of a right-censored data set.
-
-    Parameters
-    ----------
-    time : array-like of shape (n_samples,)
-        Time to the event or to censoring, in any one unit. Only the Cox model takes an
-        event at time 0.
-    event : array-like of shape (n_samples,)
-        True or 1 where the event was seen, False or 0 where the row is censored.
-    entry : array-like of shape (n_samples,), default=None
-        For delayed entry, in the Cox model only: a row is at risk in ``(entry, time]``.
-
-    Returns
-    -------
-    ndarray of shape (n_samples,)
-        A structured array with the fields ``event`` and ``time``, as scikit-survival
-        uses, and ``entry`` if that is given.
-
-    Examples
-    --------
-    >>> from sklearn_debias import survival_target
-    >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
-    [(True, 5.0), (False, 12.0)]
-    """
-    late = {} if entry is None else {"entry": entry}
-    data = _validated(*columns_of(time=time, event=event, **late))
-    fields = [("event", np.bool_), *((name, np.float64) for name in ("time", *late))]
-    y = np.empty(len(data.time), dtype=fields)
-    for name, _ in fields:
-        y[name] = getattr(data, name)
-    return y
-
-
 def columns_of(**given: ArrayLike) -> list[_Column]:
     """Read some arguments that must each hold one value for each row."""
     check_row_order(**given)
@@ -114,7 +78,7 @@ def read_survival(y: Any) -> SurvivalData:
             f"y has shape {array.shape}, but it must be times alone or two columns, the "
             "event and the time. For other forms, use survival_target or interval_target."
         )
-    return _validated(column_or_1d(array, warn=True), None)
+    return timed_data(column_or_1d(array, warn=True), None)
 
 
 def _from_pair(
@@ -134,7 +98,7 @@ def _from_pair(
         if sum(clue) == 1:
             event = int(np.argmax(clue))
             _check_indicator_name(names[event], conventional)
-            return _validated(numbers[1 - event], numbers[event])
+            return timed_data(numbers[1 - event], numbers[event])
     raise ValueError(
         f"The time and the event indicator cannot be told apart in y ({listing(names)}): "
         "exactly one must be boolean or hold only 0 and 1. Build y with "
@@ -201,7 +165,7 @@ def _times(
     return time
 
 
-def _validated(
+def timed_data(
     times: _Column, events: _Column | None, entries: _Column | None = None
 ) -> SurvivalData:
     time = _times(times, "time", "times")
@@ -228,7 +192,7 @@ def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
 
 
 _NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
-    ("time", "event", "entry"): _validated,
+    ("time", "event", "entry"): timed_data,
     ("lower", "upper"): interval_data,
 }
 
