@@ -83,7 +83,7 @@ def curves_trial(scenario, rng):
 
 
 def main():
-    args = arguments(__doc__, replicates=200).parse_args()
+    args = arguments(__doc__, replicates=100).parse_args()
     rows = []
     for scenario in (s for s in CLASSES if re.search(args.only, str(s))):
         found = replicate(classes_trial, scenario, args.replicates)

@@ -43,7 +43,7 @@ def firth(model, X, y):
         est = FIRTH[model](max_iter=100).fit(scale(X), y)
     except np.linalg.LinAlgError:
         return None
-    return wald(est.coef_, est.bse_) / X.std(axis=0)
+    return wald(est.coef_, est.bse_[: X.shape[1]]) / X.std(axis=0)
 
 
 METHODS = {"ours": ours, "ML": maximum_likelihood, "Firth": firth}

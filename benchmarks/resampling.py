@@ -39,7 +39,7 @@ def trial(data, rng):
 
 
 def main():
-    parser = arguments(__doc__, replicates=100)
+    parser = arguments(__doc__, replicates=60)
     parser.add_argument(
         "--csv", help="a table whose numeric columns are used; default: breast cancer"
     )

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from firthmodels import FirthLogisticRegression
-from lifelines import CoxPHFitter, WeibullAFTFitter
+from lifelines import WeibullAFTFitter
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -39,7 +39,7 @@ PEERS = {
         "statsmodels": lambda X, y: sm.Logit(y, sm.add_constant(X)).fit(disp=0),
     },
     "weibull": {"lifelines": lifelines(WeibullAFTFitter)},
-    "cox": {"scikit-survival": CoxPHSurvivalAnalysis().fit, "lifelines": lifelines(CoxPHFitter)},
+    "cox": {"scikit-survival": CoxPHSurvivalAnalysis().fit},
 }
 IN_R = {
     "logistic": ("glm", "glm(d[, 1] ~ X, family = binomial)"),
@@ -48,12 +48,12 @@ IN_R = {
 }
 #: model, rows, data sets, and the target
 WORK = [
-    ("logistic", 400, 15, 1.2),
-    ("logistic", 4000, 3, 0.3),
-    ("weibull", 400, 9, 0.04),
-    ("weibull", 2000, 3, 0.02),
-    ("cox", 400, 9, 0.2),
-    ("cox", 2000, 3, 0.05),
+    ("logistic", 400, 9, 1.2),
+    ("logistic", 4000, 2, 0.3),
+    ("weibull", 400, 5, 0.04),
+    ("weibull", 2000, 1, 0.02),
+    ("cox", 400, 5, 0.2),
+    ("cox", 2000, 1, 0.05),
 ]
 
 
@@ -102,12 +102,9 @@ def simulated(model, n, repeats, threads):
 def clinical():
     frame, times = cohort("vlbw")
     X, y = scale(dummies(frame)), times["event"]
-    for _ in range(3):
-        ours = settled(lambda: ESTIMATORS["logistic"]().fit(frame, y).summary())
-        theirs = settled(
-            lambda: FirthLogisticRegression(max_iter=100).fit(X, y).conf_int(method="pl")
-        )
-        yield {"firthmodels, profile limits": ours / theirs}
+    ours = settled(lambda: ESTIMATORS["logistic"]().fit(frame, y).summary())
+    theirs = settled(lambda: FirthLogisticRegression(max_iter=100).fit(X, y).conf_int(method="pl"))
+    yield {"firthmodels, profile limits": ours / theirs}
 
 
 def main():
@@ -129,7 +126,7 @@ def main():
                         (name, peer), {"work": name, "peer": peer, "target": goal}
                     )
                     row[label] = f"{ratio:.3f}" + " (!)" * (not place and ratio > target)
-    title = "Our time over theirs; the median of several data sets"
+    title = "Our time over theirs; the median over the data sets"
     print_table(title, list(table.values()), args.save and f"{args.save}/speed.csv")
 
 

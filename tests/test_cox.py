@@ -65,7 +65,7 @@ def test_raw_fit_is_statsmodels(ties):
     assert raw.point.value == pytest.approx(peer.llf)
 
 
-def test_raw_fit_and_its_baseline_are_lifelines():
+def test_raw_fit_is_lifelines():
     X, y = study()
     frame = X.join(pd.DataFrame(y))
     options = {"entry_col": "entry", "strata": ["site"], "fit_options": {"precision": 1e-10}}
@@ -92,14 +92,19 @@ def test_raw_baseline_is_the_sum_over_risk_sets(ties):
         assert jump == pytest.approx(np.sum(1 / (risk[at_risk].sum() - gone)))
 
 
-def test_with_many_rows_the_curves_are_lifelines_and_statsmodels():
-    X, y = study(n=6000)
-    y = survival_target(time=y["time"], event=y["event"])  # their baselines ignore entry
-    est = fit("cox", X, y, strata=["site"], ties="breslow")
-    peer = PHReg(y["time"], X[NUMBERS], y["event"], strata=X["site"].to_numpy()).fit()
-    for site, (times, before, _) in zip("abc", peer.baseline_cumulative_hazard, strict=True):
-        origin = pd.DataFrame([[0.0, 0.0, 0.0, site]], columns=X.columns)
-        assert_allclose(-np.log(est.predict_survival(origin, times[:-1]))[0], before[1:], rtol=0.01)
+def test_raw_baseline_is_statsmodels():
+    X, y = study()
+    raw = raw_fit(X, y, strata=["site"], ties="breslow")[0]
+    model = PHReg(y["time"], X[NUMBERS], y["event"], y["entry"], X["site"].to_numpy())
+    risk = replay(fit("cox", X, y, strata=["site"]), X, y, None).study.X[:, :3] @ raw.point.params
+    hazard = raw.objective.likelihood.hazard(risk)
+    for stratum, (times, before, _) in enumerate(model.fit().baseline_cumulative_hazard):
+        own = hazard.sets.stratum == stratum
+        assert_allclose(hazard.sets.time[own], times)
+        assert_allclose(hazard.jumps[own][:-1], np.diff(before), rtol=1e-6)
+
+
+def test_with_many_rows_the_curves_are_lifelines():
     X, y = make_data("cox", n=3000, p=3)
     peer = CoxPHFitter().fit(pd.DataFrame(X).join(pd.DataFrame(y)), "time", "event")
     expected = peer.predict_survival_function(X[:5]).T

@@ -77,9 +77,8 @@ def _tiny_strata(found: Correction) -> Iterator[Warning]:
     if has_tiny_strata(found.raw.objective) and found.seen.rank > 0.02 * events:
         yield UserWarning(
             f"There are {design.groups} strata for {events:.0f} events, as with matched sets. The "
-            "full correction needs each stratum's baseline hazard, so only a rough one was applied. "
-            "It removes about half of the coefficients' inflation. Use fewer columns or coarser "
-            "strata."
+            "full correction needs each stratum's baseline, so only a rough one was applied. "
+            "Much of the coefficients' inflation remains. Use fewer columns or coarser strata."
         )
 
 
