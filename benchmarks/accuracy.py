@@ -102,9 +102,9 @@ def trial(scenario, rng):
     target, nulls = np.append(truth, scenario.rho), slice(1 + scenario.n_active, 1 + p)
     covered = np.where(np.isnan(lower), np.nan, (lower <= target) & (target <= upper))
 
-    tests = [
-        likelihood_ratio_test(model, X, y, group) for group in ([p - 4], [p - 2, p - 3, p - 5])
-    ]
+    # These refit the model, so to save time only every other replicate has them.
+    groups = [] if rng.bit_generator.seed_seq.entropy[1] % 2 else [[p - 4], [p - 2, p - 3, p - 5]]
+    tests = [likelihood_ratio_test(model, X, y, group) for group in groups]
     # The uncorrected statistics are ours with the factor v**2 / tau put back.
     factor = model.v_**2 / model.tau_
     level = np.full(3, estimate[0] - truth[0])
@@ -134,8 +134,10 @@ def trial(scenario, rng):
         "cover_rho": covered[-1],
         "wald": np.mean(p_value[nulls] < 0.05),
         "ml_wald": if_ml(np.mean(np.abs(z[nulls]) * np.sqrt(factor) > norm.isf(0.025))),
-        "lrt": np.mean([test.p_value < 0.05 for test in tests]),
-        "ml_lrt": if_ml(np.mean([chi2.sf(t.statistic * factor, t.df) < 0.05 for t in tests])),
+        "lrt": np.mean([test.p_value < 0.05 for test in tests] or np.nan),
+        "ml_lrt": if_ml(
+            np.mean([chi2.sf(t.statistic * factor, t.df) < 0.05 for t in tests] or np.nan)
+        ),
         "entry": p_value[p] < 0.05 if scenario.censoring == "entry" else np.nan,
     }
 

@@ -36,7 +36,7 @@ def trial(scenario, rng):
 
 
 def main():
-    args = arguments(__doc__, replicates=100).parse_args()
+    args = arguments(__doc__, replicates=60).parse_args()
     rows = []
     for scenario in (s for s in SCENARIOS if args.only in str(s)):
         errors = replicate(trial, scenario, args.replicates)

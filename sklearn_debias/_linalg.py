@@ -8,6 +8,7 @@ from functools import reduce
 from operator import iadd
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dtrtri
 
 from ._typing import Floats
@@ -27,6 +28,11 @@ def invert_triangle(lower: Floats) -> Floats:
     inverse[half:, half:] = bottom = invert_triangle(lower[half:, half:])
     inverse[half:, :half] = -(bottom @ lower[half:, :half]) @ top
     return inverse
+
+
+def solve_upper(upper: Floats, columns: Floats) -> Floats:
+    """Solve a triangular system. Taken one column at a time, it wakes none of scipy's threads."""
+    return np.array([dtrsv(upper.T, column, lower=1, trans=1) for column in columns.T]).T
 
 
 def inverse_root(matrix: Floats) -> Floats:

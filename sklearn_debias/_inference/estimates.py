@@ -11,11 +11,10 @@ change of scale from cancellation.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from .._correction.solution import Correction
 from .._likelihood.objective import Objective
-from .._linalg import excess, transport, weighted_gram
+from .._linalg import excess, solve_upper, transport, weighted_gram
 from .._typing import Floats, Indices, Mask
 from .profile import KNOTS, Profile
 
@@ -153,7 +152,7 @@ def _corrected_error(found: Correction, raw_error: Floats) -> Floats:
     if found.system:
         # The equations take the other directions as Gaussian, and so as costing these only their
         # leverage. What the real columns cost them beyond that is kept.
-        alone = solve_triangular(error, directions[:, present], check_finite=False)
+        alone = solve_upper(error, directions[:, present])
         weight = found.raw.objective.outcome.counts * found.raw.point.rows.weight
         kept = 1 - weight @ found.seen.leverage / weight.sum()
         target = target + excess(source, np.linalg.inv(kept * alone.T @ alone))
