@@ -135,7 +135,7 @@ def table(cases, args):
         rows = SAMPLES[case.name] if isinstance(case, Sampled) else len(case.X)
         row = {"data": str(case), "size": f"{rows} by {case.X.shape[1]}"}
         row["slope"] = cell(found["ours", "slope"], (0.9, 1.1))
-        row["slope of coef_"] = cell(found["ours", "coefficients"])
+        row["slope of coefficients"] = cell(found["ours", "coefficients"])
         row["coverage"] = cell(found["ours", "coverage"], (0.935, 0.97))
         row["ML exists"] = f"{np.isfinite(found['ML', 'slope']).mean():.0%}"
         yield row | {

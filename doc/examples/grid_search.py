@@ -45,5 +45,6 @@ ax.invert_yaxis()
 _ = ax.set_xlabel("cross-validated log loss (lower is better)")
 
 # %%
-# Calibration repairs the overconfidence of maximum likelihood. A few of these columns
-# carry most of the signal, and then a model that shrinks the others can predict better.
+# Maximum likelihood is overconfident, and correcting its bias repairs only part of that, since
+# the coefficients are still noisy. The calibrated model shrinks that noise away. It does as well
+# as the ridge, with no search of its own, and better than the forest.
