@@ -59,23 +59,24 @@ def _sandwich(system: System) -> Floats:
     # A few rows decide a rare column's score, so its information is the better variance.
     # Where they are all 0, as for a level of one row, a trace of the information stands in.
     trace = 1e-9 * np.diag(np.abs(np.diag(system.information)))
-    stretch = transport((terms[:size] * counts) @ terms[:size].T + trace, system.information)
+    stretch = transport(weighted_gram(terms[:size].T, counts) + trace, system.information)
     terms[:size] = stretch @ terms[:size]
     stretch[0] *= -system.blend
 
     # The posterior mean of x is mean + spread**2 * drift.
     drift = slopes @ found.scores[:count]
-    bend = np.einsum("a,b,abn->n", slopes, slopes, found.hessian[:count, :count])
-    unseen = system.spread**2 * np.maximum(1 + system.spread**2 * bend, 0.0)
-    pull, left_out = seen.tau * seen.psi, seen.left_out
-    shared = pull * (r * drift - left_out / total) - seen.leverage
-    terms[0] = shared - system.blend * terms[0]
-    terms[size] = -shared  # the error of v**2, and what ties the rows together
-    terms[size + 1] = left_out**2 - total
-    terms[[0, size]] -= (terms[[0, size]] @ counts)[:, None] / counts.sum()
+    unseen = np.einsum("a,b,abn->n", slopes, slopes, found.hessian[:count, :count])
+    unseen = system.spread**2 * np.maximum(1 + system.spread**2 * unseen, 0.0)
+    pull = seen.tau * seen.psi
+    # The first is the error of v**2, and what ties the rows together.
+    terms[size] = seen.leverage - pull * (r * drift - seen.left_out / total)
+    terms[size + 1] = seen.left_out**2 - total
+    terms[0] = -terms[size] - system.blend * terms[0]
+    for row in (0, size):
+        terms[row] -= first.outcome.mean(terms[row])
     latent = np.zeros(size + 2)
     latent[[0, size]] = 1 / seen.signal, 1 / seen.noise
-    covariance = (terms * counts) @ terms.T
+    covariance = weighted_gram(terms.T, counts)
     covariance[:size, :size] += stretch @ trace @ stretch.T
     covariance += np.outer(latent, latent) * ((counts * pull**2) @ unseen)
     tie = covariance[size]
