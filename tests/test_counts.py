@@ -122,10 +122,11 @@ def test_counts_are_routed_to_the_fit_and_the_scorer(scorer):
     with config_context(enable_metadata_routing=True):
         est = ESTIMATORS["cox"]().set_fit_request(sample_weight=True)
         scale = StandardScaler().set_fit_request(sample_weight=False)
-        pipeline = make_pipeline(scale, est.set_score_request(sample_weight=True))
+        # scikit-learn 1.6 cannot route to a pipeline's own score from a search.
+        model = make_pipeline(scale, est) if scorer else est.set_score_request(sample_weight=True)
 
         def best(scoring):
-            search = GridSearchCV(pipeline, {}, cv=folds, scoring=scoring, error_score="raise")
+            search = GridSearchCV(model, {}, cv=folds, scoring=scoring, error_score="raise")
             return search.fit(X, y, sample_weight=counts).best_score_
 
         assert best(scorer) == pytest.approx(np.mean(expected))

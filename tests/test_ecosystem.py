@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from lifelines.utils import concordance_index
@@ -36,9 +37,15 @@ fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize("calibrate", [False, True])
 def test_estimator_checks(model, calibrate):
-    results = check_estimator(ESTIMATORS[model](calibrate=calibrate))
+    faulty = {}
+    if model == "logistic" and sklearn.__version__.startswith("1.6."):
+        reason = "That release relabels the weighted and the repeated classes differently."
+        faulty = {
+            f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")
+        }
+    results = check_estimator(ESTIMATORS[model](calibrate=calibrate), expected_failed_checks=faulty)
     unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
-    assert unpassed <= {"check_array_api_input"}  # skipped unless scipy is set up for it
+    assert unpassed <= {"check_array_api_input", *faulty}  # that needs scipy to be set up for it
 
 
 @fallbacks_allowed

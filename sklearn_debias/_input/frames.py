@@ -49,12 +49,16 @@ def _wrapped(data: Any) -> Any:
 
 def _series(column: Any) -> pd.Series:
     """Convert one column. The libraries' own converters would need pyarrow."""
-    if column.dtype == nw.Categorical or column.dtype == nw.Enum:
-        cells, ordered = column.to_list(), nw.is_ordered_categorical(column)
-        # Polars shares a Categorical's dictionary between columns, and gives it no order.
-        is_declared = column.dtype == nw.Enum or not column.implementation.is_polars()
-        declared = column.cat.get_categories().drop_nulls().to_list() if is_declared else None
-        return pd.Series(pd.Categorical(cells, declared, ordered and is_declared))
+    if column.dtype == nw.Enum:
+        # Read from polars itself, since older releases of narwhals cannot ask newer ones of it.
+        declared = column.to_native().dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), declared, ordered=True))
+    if column.dtype == nw.Categorical:
+        if column.implementation.is_polars():  # which shares one dictionary, with no order
+            return pd.Series(pd.Categorical(column.to_list()))
+        declared = column.cat.get_categories().drop_nulls().to_list()
+        ordered = nw.is_ordered_categorical(column)
+        return pd.Series(pd.Categorical(column.to_list(), declared, ordered))
     if column.dtype.is_numeric() or column.dtype == nw.Boolean:
         return pd.Series(column.to_numpy())
     return pd.Series(column.to_list(), dtype=object)
