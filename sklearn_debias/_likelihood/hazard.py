@@ -54,7 +54,9 @@ class Hazard:
     def exposure(self, factors: Floats) -> Floats:
         """Sum the jumps, times each column of ``factors``, over each row's time at risk."""
         total = self.sets.exposure(self.jumps[:, None] * factors)
-        return total - self.sets.at_event(self.spared[:, None] * factors)
+        if self.spared.any():
+            total -= self.sets.at_event(self.spared[:, None] * factors)
+        return total
 
     def scaled(self, factor: Floats) -> Self:
         return replace(self, jumps=self.jumps * factor, spared=self.spared * factor)
@@ -65,6 +67,9 @@ class Hazard:
 
 def fit_hazard(sets: RiskSets, draws: Draws, risk: Floats) -> Hazard:
     """Estimate the baseline, given each row's relative risk times its count."""
+    if sets.before is None and not draws.gone.any():  # then the events' own risk plays no part
+        pool = np.maximum(sets.at_risk(risk), 1e-150)
+        return Hazard(sets, draws, draws.count / pool, np.zeros_like(pool), pool)
     failing = sets.failing(risk)
     at_risk = np.maximum(sets.at_risk(risk), failing)  # late entry can round it lower
     pool = np.maximum(at_risk[draws.step] - draws.gone * failing[draws.step], 1e-150)
