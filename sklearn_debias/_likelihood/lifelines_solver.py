@@ -50,16 +50,17 @@ def maximise_with_lifelines(
     # Whitened columns and standardised log times keep its general-purpose optimiser safe.
     whitening, unit = design.root.T * np.sqrt(outcome.size), outcome.y.std()
     columns = [f"x{j}" for j in range(design.rank)]
-    frame = pd.DataFrame(design.basis @ whitening, columns=columns)
-    frame = frame.assign(time=np.exp(outcome.y / unit), counts=outcome.counts)
+    cells = dict(zip(columns, (design.basis @ whitening).T, strict=True))
+    cells |= {"time": np.exp(outcome.y / unit), "counts": outcome.counts}
     fitter = getattr(lifelines, fitter_name)()
+    # Each frame is built whole, since pandas swaps the warning filters to add a column.
     if outcome.width is None:
-        run = partial(fitter.fit, frame.assign(event=outcome.d), "time", "event")
+        run = partial(fitter.fit, pd.DataFrame(cells | {"event": outcome.d}), "time", "event")
     else:
         # Its log-normal fitter fails on a bound of exactly 0.
-        lower = np.exp(np.maximum((outcome.y - outcome.width) / unit, -40.0))
-        frame = frame.assign(lower=lower, time=frame["time"].where(outcome.d == 1, np.inf))
-        run = partial(fitter.fit_interval_censoring, frame, "lower", "time")
+        cells["lower"] = np.exp(np.maximum((outcome.y - outcome.width) / unit, -40.0))
+        cells["time"] = np.where(outcome.d == 1, cells["time"], np.inf)
+        run = partial(fitter.fit_interval_censoring, pd.DataFrame(cells), "lower", "time")
     advice = 'Use solver="native".'
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
