@@ -1,20 +1,48 @@
-"""Dense kernels that stay inside numpy's BLAS.
+"""Dense kernels that wake no threads but those of numpy's BLAS.
 
 numpy and scipy each bring a thread pool, and a fit that alternates between the two
-spends much of its time with one pool spinning against the other.
+spends much of its time with one pool spinning against the other. Small matrices go straight to
+scipy's LAPACK, since numpy's checks take several times as long as their arithmetic.
 """
 
 from functools import reduce
 from operator import iadd
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dgesv, dpotrf, dsyev, dtrtri
 
 from ._typing import Floats
 
-_SERIAL_ORDER = 64  # scipy's LAPACK wakes no threads for a triangle this small
+_SERIAL_ORDER = 63  # scipy's LAPACK wakes no threads to factor a matrix this small
+_TINY_ORDER = 8  # nor to solve with this one, or find its axes
 _BLOCK_CELLS = 2**20
+_PANEL = 128
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """Return the lower triangular factor, or raise ``LinAlgError``."""
+    if not 0 < len(matrix) <= _SERIAL_ORDER:
+        return np.linalg.cholesky(matrix)
+    lower, failed = dpotrf(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lower
+
+
+def solve_linear(matrix: Floats, right: Floats) -> Floats:
+    """Solve a square system, or raise ``LinAlgError``."""
+    if not 0 < right.size <= _TINY_ORDER**2:
+        return np.linalg.solve(matrix, right) if right.size else right
+    _, _, solution, failed = dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is singular.")
+    return solution
+
+
+def invert(matrix: Floats) -> Floats:
+    return solve_linear(matrix, np.eye(len(matrix)))
 
 
 def invert_triangle(lower: Floats) -> Floats:
@@ -26,8 +54,26 @@ def invert_triangle(lower: Floats) -> Floats:
     inverse = np.zeros((order, order))
     inverse[:half, :half] = top = invert_triangle(lower[:half, :half])
     inverse[half:, half:] = bottom = invert_triangle(lower[half:, half:])
-    inverse[half:, :half] = -(bottom @ lower[half:, :half]) @ top
+    inverse[half:, :half] = -lower_times(bottom, times_lower(lower[half:, :half], top))
     return inverse
+
+
+def _panels(order: int) -> list[slice]:
+    return [slice(start, start + _PANEL) for start in range(0, order, _PANEL)]
+
+
+def lower_times(lower: Floats, right: Floats) -> Floats:
+    """Return ``lower @ right``, skipping most of the triangle's zeros."""
+    if len(lower) <= _PANEL:
+        return lower @ right
+    return np.vstack([lower[at, : at.stop] @ right[: at.stop] for at in _panels(len(lower))])
+
+
+def times_lower(left: Floats, lower: Floats) -> Floats:
+    """Return ``left @ lower`` likewise."""
+    if len(lower) <= _PANEL:
+        return left @ lower
+    return np.hstack([left[:, at.start :] @ lower[at.start :, at] for at in _panels(len(lower))])
 
 
 def solve_upper(upper: Floats, columns: Floats) -> Floats:
@@ -37,7 +83,34 @@ def solve_upper(upper: Floats, columns: Floats) -> Floats:
 
 def inverse_root(matrix: Floats) -> Floats:
     """Return the lower triangular ``R`` for which ``R.T @ R`` inverts ``matrix``."""
-    return invert_triangle(np.linalg.cholesky(matrix))
+    order = len(matrix)
+    if order <= _SERIAL_ORDER:
+        return invert_triangle(cholesky(matrix))
+    half, root = order // 2, np.zeros((order, order))
+    root[:half, :half] = top = inverse_root(matrix[:half, :half])
+    cross = lower_times(top, matrix[:half, half:])
+    root[half:, half:] = bottom = inverse_root(matrix[half:, half:] - cross.T @ cross)
+    root[half:, :half] = -lower_times(bottom, times_lower(cross.T, top))
+    return root
+
+
+class Sketch:
+    """A matrix in single precision, whose products are rough but quick."""
+
+    __array_ufunc__ = None  # so that numpy leaves ``vector @ sketch`` to this class
+
+    def __init__(self, matrix: Floats) -> None:
+        self._cells = matrix.astype(np.float32)
+
+    def gram(self, weight: Floats) -> Floats:
+        cells: Any = self._cells
+        return weighted_gram(cells, weight.astype(cells.dtype)).astype(np.float64)
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        return (self._cells @ vector.astype(np.float32)).astype(np.float64)
+
+    def __rmatmul__(self, vector: Floats) -> Floats:
+        return (vector.astype(np.float32) @ self._cells).astype(np.float64)
 
 
 def row_blocks(X: Floats) -> list[slice]:
@@ -54,6 +127,8 @@ def column_blocks(X: Floats) -> list[slice]:
 
 def weighted_gram(X: Floats, weight: Floats) -> Floats:
     """Return ``X.T @ diag(weight) @ X`` for non-negative weights."""
+    if X.shape[1] <= 1:
+        return (X.T * weight) @ X
     if (weight == 1).all():
         return X.T @ X
     blocks = (X[rows] * np.sqrt(weight[rows])[:, None] for rows in row_blocks(X))
@@ -61,16 +136,32 @@ def weighted_gram(X: Floats, weight: Floats) -> Floats:
 
 
 def row_norms(X: Floats, root: Floats) -> Floats:
-    """Return the diagonal of ``X @ root.T @ root @ X.T``."""
-    blocks = (X[rows] @ root.T for rows in row_blocks(X))
-    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+    """Return the diagonal of ``X @ root.T @ root @ X.T``, for a lower triangular ``root``."""
+    blocks = (lower_times(root, X[rows].T) for rows in row_blocks(X))
+    return np.concatenate([np.einsum("ij,ij->j", block, block) for block in blocks])
 
 
 def leverage(X: Floats, weight: Floats, counts: Floats) -> Floats:
     """Return the diagonal of a weighted hat matrix, for one copy of each row."""
-    if not X.shape[1]:
-        return np.zeros(len(X))
+    if X.shape[1] <= 1:
+        own = weight * np.einsum("ij,ij->i", X, X)
+        return own / (counts @ own or 1.0)
     return weight * row_norms(X, inverse_root(weighted_gram(X, counts * weight)))
+
+
+def _compared(source: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return ``A``, ``ratios`` and ``inv(A)``, for which ``source = A @ A.T`` and
+    ``target = A * ratios @ A.T``.
+    """
+    lower = cholesky(source)
+    inverse = invert_triangle(lower)
+    relative = inverse @ target @ inverse.T
+    failed = not 0 < len(relative) <= _TINY_ORDER
+    if not failed:
+        ratios, axes, failed = dsyev(relative, lower=1)
+    if failed:
+        ratios, axes = np.linalg.eigh(relative)
+    return lower @ axes, ratios, axes.T @ inverse
 
 
 def transport(source: Floats, target: Floats, floor: float = 0.0) -> Floats:
@@ -78,15 +169,11 @@ def transport(source: Floats, target: Floats, floor: float = 0.0) -> Floats:
 
     It does not depend on the coordinates. No variance shrinks below ``floor`` times itself.
     """
-    lower = np.linalg.cholesky(source)
-    inverse = invert_triangle(lower)
-    ratios, axes = np.linalg.eigh(inverse @ target @ inverse.T)
-    return (lower @ axes * np.sqrt(np.maximum(ratios, floor))) @ (axes.T @ inverse)
+    axes, ratios, inverse = _compared(source, target)
+    return (axes * np.sqrt(np.maximum(ratios, floor))) @ inverse
 
 
 def excess(total: Floats, own: Floats) -> Floats:
     """Return ``total - own`` in the directions where that is positive."""
-    lower = np.linalg.cholesky(own)
-    inverse = invert_triangle(lower)
-    ratios, axes = np.linalg.eigh(inverse @ total @ inverse.T)
-    return (lower @ axes * np.maximum(ratios - 1, 0.0)) @ (lower @ axes).T
+    axes, ratios, _ = _compared(own, total)
+    return (axes * np.maximum(ratios - 1, 0.0)) @ axes.T

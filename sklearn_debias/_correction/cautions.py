@@ -97,7 +97,7 @@ def _rounding(found: Correction) -> Iterator[Warning]:
     rounded = replace(objective, likelihood=likelihood)
     if width.max() > 1e-3:
         step = fit.curvature.solve(rounded.gradient(rounded.at(fit.point.params)))
-        if (moved := abs(step[-1]) / np.sqrt(fit.curvature.nuisance[-1, -1])) > 1:
+        if (moved := abs(step[-1]) / fit.curvature.factor[-1, -1]) > 1:
             yield UserWarning(
                 f"The event times look rounded to multiples of {unit:.3g}. They were fitted as "
                 f"exact, which may move the shape by about {moved:.1f} standard errors, and the "
@@ -109,9 +109,12 @@ def _rounding(found: Correction) -> Iterator[Warning]:
 def _is_dominated(eta: Floats, counts: Floats) -> bool:
     """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
     square, top = eta * eta, round(counts.sum() / 100)
+    half = counts @ square / 2
+    if top * square.max() <= half:
+        return False
     # Each row counts at least once, so the top rows are among this many.
     first = max(len(eta) - top, 0)
     rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
     rows = rows[np.argsort(-square[rows])]
     taken = np.diff(np.minimum(np.cumsum(counts[rows]), top), prepend=0.0)
-    return bool(taken @ square[rows] > counts @ square / 2)
+    return bool(taken @ square[rows] > half)

@@ -12,6 +12,7 @@ from .._input.outcome import Outcome
 from .._likelihood.objective import Objective
 from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import NoMaximumError, maximise
+from .._linalg import solve_linear
 from .._typing import Floats
 from .channels import HazardChannel, hazard_channel
 
@@ -63,7 +64,7 @@ def driving_columns(censoring: Censoring, design: Design) -> list[int]:
         chosen.append(int(evidence.argmax()))
         known = columns[:, chosen]
         weighted = known.T * counts
-        residual = residual - known @ np.linalg.solve(weighted @ known, weighted @ residual)
+        residual = residual - known @ solve_linear(weighted @ known, weighted @ residual)
     return chosen
 
 

@@ -134,7 +134,7 @@ class HazardChannel(Channel):
 
 def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: Channel) -> dict[str, Any]:
     outcome = like.outcome
-    exposure, first, second = hazard.exposure(np.vander(clock, 3, increasing=True)).T
+    exposure, first, second = hazard.exposure(np.array([clock**0, clock, clock**2]))
     exposure = np.maximum(exposure, 1e-150)
     mean = first / exposure
     columns = np.column_stack([like.columns[:, :-1], mean])

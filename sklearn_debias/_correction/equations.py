@@ -7,10 +7,11 @@ slope's column. Every score is an equation but the first, which joins equation (
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
-from .._linalg import leverage
+from .._linalg import leverage, solve_linear
 from .._theory.newton import NoSolutionError
 from .._typing import Floats
 from .channels import Channel
@@ -53,7 +54,7 @@ class System:
 
     def response(self) -> Floats:
         """Return how the other equations move the unknowns, as ``1 / k`` grows."""
-        return np.append(1.0, -np.linalg.solve(self.jacobian[1:, 1:], self.jacobian[1:, 0]))
+        return np.concatenate([[1.0], -solve_linear(self.jacobian[1:, 1:], self.jacobian[1:, 0])])
 
     def moved(self, step: Floats) -> tuple[Channel, ...]:
         return tuple(c.moved(step[at]) for c, at in zip(self.renewed, self.places, strict=False))
@@ -67,9 +68,9 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
     found = posterior(channels, mean, spread, start)
     renewed = tuple(c.renewed(w) for c, w in zip(channels, found.weights, strict=True))
 
-    ends = np.cumsum([len(c.params) for c in channels]).tolist()
+    ends = list(accumulate(len(c.params) for c in channels))
     places = [slice(end - len(c.params), end) for c, end in zip(channels, ends, strict=True)]
-    loadings = [np.vstack([mean, c.columns.T]) for c in channels]
+    loadings = [np.concatenate([mean[None], c.columns.T]) for c in channels]
     if len(found.scores) > count:
         places.append(slice(ends[0] - 1, ends[0]))
         loadings.append(first.outcome.span[None])
@@ -79,21 +80,18 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
             scores = scores + found.hessian[:, c] * (new.offset - old.offset)
 
     # The row after the unknowns' is equation (3): the fit's pulls times the true scores.
-    size, starts = ends[-1], [at.start for at in places[:count]]
+    size, starts = ends[-1], np.array([at.start for at in places[:count]])
     slopes = np.array([c.params[0] for c in channels])
-    pull = counts * seen.tau * seen.psi
-    total, shifts, tilts = (
-        np.zeros(size + 1),
-        np.zeros((size + 1, size)),
-        np.zeros((size + 1, count)),
-    )
+    pull = counts * (seen.tau * seen.psi)
+    total, shifts = np.zeros(size + 1), np.zeros((size + 1, size))
+    tilts = np.zeros((size + 1, count))
     for a, (at, loading) in enumerate(zip(places, loadings, strict=True)):
-        rows = [*range(at.start, at.stop), size]
-        left = np.vstack([loading * counts, pull * (slopes[a] if a < count else 0.0)])
-        total[rows] += left @ scores[a]
-        tilts[rows] += left @ (found.tilt[a] * spread).T
+        left = np.zeros((size + 1, len(counts)))
+        left[at], left[size] = loading * counts, pull * (slopes[a] if a < count else 0.0)
+        total += left @ scores[a]
+        tilts += spread * (left @ found.tilt[a].T)
         for b, (other, right) in enumerate(zip(places, loadings, strict=True)):
-            shifts[rows, other] += left @ (right * found.hessian[a, b]).T
+            shifts[:, other] += left @ (right * found.hessian[a, b]).T
 
     share, spent = _leverages(seen, first, found)
     for channel, end in zip(renewed, ends, strict=True):
@@ -131,6 +129,8 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
 def _leverages(seen: Observation, channel: Channel, found: Posterior) -> tuple[Floats, Floats]:
     """Return each row's leverage in the channel's columns, and the share that the shape loses."""
     counts, columns = channel.outcome.counts, channel.columns
+    if not (seen.focus.size or channel.has_shape):  # then neither has a use
+        return (np.zeros(len(counts)),) * 2
     fitted = columns[:, : columns.shape[1] - channel.has_shape]
     share = leverage(fitted[:, fitted.any(axis=0)], np.maximum(-found.hessian[0, 0], 1e-12), counts)
     # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also
@@ -171,7 +171,7 @@ def solve(
 def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, float]:
     """Solve at a fixed ``k``, then move that by a factor of at most 1.5. Return the size too."""
     jacobian, residuals, slope = system.jacobian, system.residuals, system.slopes[0]
-    step = np.append(0.0, -np.linalg.solve(jacobian[1:, 1:], residuals[1:]))
+    step = np.concatenate([[0.0], -solve_linear(jacobian[1:, 1:], residuals[1:])])
     outcome = system.channels[0].outcome
     sizes = []
     for at, loading, old, new in zip(

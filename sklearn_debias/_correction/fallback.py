@@ -55,7 +55,7 @@ def fallback_penalty(objective: Objective) -> float:
 
 def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     """Yield each fit that ``recipe`` allows, best first. After the last, raise ``ValueError``."""
-    wanted = np.flatnonzero(np.isin(study.design.kept, recipe.focus)).tolist()
+    wanted = study.design.places_of(recipe.focus)
     sparse = sparse_columns(study, wanted=wanted, automatic=recipe.auto_focus)
     objective = Objective(recipe.likelihood(study.outcome), study.design)
     places, crowded = tuple(sorted({*wanted, *sparse.places})), _crowded(study, sparse)

@@ -7,7 +7,7 @@ at the realised ``k`` and the true nuisance parameters. Two of the terms involve
 
 import numpy as np
 
-from .._linalg import transport, weighted_gram
+from .._linalg import invert, solve_linear, transport, weighted_gram
 from .._typing import Floats
 from .equations import System
 
@@ -20,7 +20,7 @@ def fluctuations(system: System, size: int) -> tuple[Floats, float]:
     seen, first = system.seen, system.channels[0]
     errors = np.zeros((size, size))
     if not seen.rank:
-        errors[1:, 1:] = np.linalg.inv(system.information[1:, 1:])[: size - 1, : size - 1]
+        errors[1:, 1:] = invert(system.information[1:, 1:])[: size - 1, : size - 1]
         return errors, 0.0
     errors[:] = _sandwich(system)[:size, :size]
 
@@ -30,13 +30,13 @@ def fluctuations(system: System, size: int) -> tuple[Floats, float]:
     held = first.columns[:, : size - 1 - (outcome.y is not None)]
     unseen = (system.slopes[0] * system.spread) ** 2
     count, wanted = held.shape[1], own.copy()
-    wanted[:count, :count] -= unseen * np.linalg.inv(weighted_gram(held, outcome.counts))
+    wanted[:count, :count] -= unseen * invert(weighted_gram(held, outcome.counts))
     shrink = transport(own, wanted, (1 - seen.rank / outcome.size) / 4)
     errors[1:, 1:] = shrink @ own @ shrink.T
 
     # The noise that happens to lie along the true signal gives way to that along the fit.
     added = errors[0, 0] - seen.noise / (seen.rank * seen.signal)
-    explained = errors[0, 1:] @ np.linalg.solve(errors[1:, 1:], errors[1:, 0])
+    explained = errors[0, 1:] @ solve_linear(errors[1:, 1:], errors[1:, 0])
     errors[0, 0] = max(seen.across + added, seen.across / 2 + explained)
     return errors, float(added)
 
@@ -87,7 +87,7 @@ def _sandwich(system: System) -> Floats:
     whole = np.array([0.0, 1 / counts.sum()])
     log_r = (whole - noise) / seen.signal - whole / total
     plugged = system.sensitivity @ np.array([log_r, (log_r + noise / seen.noise) / 2])
-    effect = np.linalg.solve(system.jacobian, np.column_stack([np.eye(size), plugged]))
+    effect = solve_linear(system.jacobian, np.column_stack([np.eye(size), plugged]))
     effect = effect[system.places[0]]
     effect[0] /= slopes[0]
     return effect @ covariance @ effect.T

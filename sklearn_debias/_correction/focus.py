@@ -27,11 +27,11 @@ _SHAPE_EVIDENCE, _SHAPE_SIZE = 20.0, 0.04
 class Sparse:
     """Columns, by their places among the kept ones, whose estimate rests on a few rows."""
 
-    places: tuple[int, ...] = ()
-    passed_over: tuple[int, ...] = ()  # these qualify too, but there are too many
-    separating: tuple[int, ...] = ()  # columns that rule out a maximum on their own
-    empty: tuple[str, ...] = ()  # levels that do, in words
-    covered: bool = True  # whether ``places`` holds all the columns behind those two
+    places: tuple[int, ...]
+    passed_over: tuple[int, ...]  # these qualify too, but there are too many
+    separating: tuple[int, ...]  # columns that rule out a maximum on their own
+    empty: tuple[str, ...]  # levels that do, in words
+    covered: bool  # whether ``places`` holds all the columns behind those two
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ def sparse_columns(study: Study, *, wanted: Sequence[int], automatic: bool) -> S
     ]
     empty = [cell for cell in cells if not cell.seen and design.groups]
     alone = separating_columns(study.X, outcome, intercept=bool(design.groups))
-    separating = {*np.flatnonzero(np.isin(design.kept, alone)).tolist()}
+    separating = {*design.places_of(alone.tolist())}
     separating |= {cell.places[0] for cell in empty if cell.level is None}
     # Beyond that, the order ignores the outcomes, lest the bulk be left with the tamest noise.
     cells.sort(key=lambda cell: (cell.seen > 0, cell.expected))
     groups = [(place,) for place in sorted(separating)] + [cell.places for cell in cells]
-    budget = np.clip(outcome.size // 5, _LEAST_BUDGET, _MOST_BUDGET) if automatic else 0
+    budget = min(max(outcome.size // 5, _LEAST_BUDGET), _MOST_BUDGET) if automatic else 0
     qualified = {place for group in groups for place in group}
     chosen: set[int] = set()
     for group in groups:
@@ -80,6 +80,8 @@ def sparse_columns(study: Study, *, wanted: Sequence[int], automatic: bool) -> S
 def _cells(study: Study) -> Iterator[_Cell]:
     """Yield each level of a factor or of a run of dummies, and the rare side of other columns."""
     design, outcome, X = study.design, study.outcome, study.X
+    if not design.may_pile_up:
+        return
     # The rows that keep a cell's predictor from falling without bound, and from rising.
     bounding = outcome.counts * np.array([np.ones_like(outcome.d), outcome.d, outcome.capped])
     share = bounding[1:].sum(axis=1).min() / outcome.size
@@ -89,19 +91,19 @@ def _cells(study: Study) -> Iterator[_Cell]:
         return _Cell(tuple(places), level, size, share * size, min(sides))
 
     at_low, at_high = (_count_at(X, end, outcome.counts)[design.kept] for end in design.ends)
-    if max(at_low.max(initial=0), at_high.max(initial=0)) * 2 < outcome.size:
-        return
     two_valued = at_low + at_high == outcome.size
     low, high = design.ends[:, design.kept]
     mostly_one = ~two_valued & (2 * np.maximum(at_low, at_high) > outcome.size)
     for place in np.flatnonzero(mostly_one).tolist():
         usual = low if at_low[place] > at_high[place] else high
         yield cell([place], None, X[:, design.kept[place]] != usual[place])
-    for places, reference, rest in _runs(study, np.flatnonzero(two_valued).tolist()):
-        for place, name in zip(places, study.names(places), strict=True):
-            level = f"level {name!r}" if reference and reference.startswith("level") else None
-            yield cell([place], level, X[:, design.kept[place]] == high[place])
-        yield cell(places, reference, rest)
+    for places, rest in _runs(study, np.flatnonzero(two_valued).tolist()):
+        names, first = study.names(places), study.coding.reference_of(design.kept[places].tolist())
+        for place, name in zip(places, names, strict=True):
+            rows = X[:, design.kept[place]] == high[place]
+            yield cell([place], first and f"level {name!r}", rows)
+        several = f"the reference level of the dummies {listing(names)}" if names[1:] else None
+        yield cell(places, f"level {first!r}" if first else several, rest)
 
 
 def _count_at(X: Floats, values: Floats, counts: Floats) -> Floats:
@@ -109,30 +111,20 @@ def _count_at(X: Floats, values: Floats, counts: Floats) -> Floats:
     return np.sum([counts[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
 
 
-def _runs(study: Study, dummies: list[int]) -> Iterator[tuple[list[int], str | None, Mask]]:
-    """Group the dummies that exclude each other. Yield each group, and its reference level."""
-    design, coding = study.design, study.coding
-    factor_of = {j: column for column in coding.levels for j in coding.spans[column]}
+def _runs(study: Study, dummies: list[int]) -> Iterator[tuple[list[int], Mask]]:
+    """Group the dummies that exclude each other. Yield each group, and the rows in none of it."""
+    design, factor_of = study.design, study.coding.factor_of
     run: list[int] = []
     taken = np.zeros(len(study.X), dtype=np.bool_)
-
-    def finished() -> tuple[list[int], str | None, Mask]:
-        column, name = factor_of.get(design.kept[run[0]]), None
-        if column is not None and len(run) == len(coding.spans[column]):
-            name = f"level {f'{coding.columns[column]}[{coding.levels[column][0]}]'!r}"
-        elif len(run) > 1:
-            name = f"the reference level of the dummies {listing(study.names(run))}"
-        return run, name, ~taken
-
     for place in dummies:
         j = design.kept[place]
         rows = study.X[:, j] == design.ends[1, j]
         if run and (factor_of.get(j) != factor_of.get(design.kept[run[0]]) or (rows & taken).any()):
-            yield finished()
+            yield run, ~taken
             run, taken = [], np.zeros_like(taken)
         run, taken = [*run, place], taken | rows
     if run:
-        yield finished()
+        yield run, ~taken
 
 
 def dominant_columns(raw: RawFit, seen: Observation, places: Indices) -> list[int]:
@@ -145,6 +137,8 @@ def dominant_columns(raw: RawFit, seen: Observation, places: Indices) -> list[in
     clear = np.flatnonzero(is_clear)
     variance = design.variances[clear]
     large = clear[gamma[clear] ** 2 * variance > _DOMINANT_SHARE * seen.signal]
+    if not len(large):
+        return []
     shape = _shape(design.columns(large), outcome.counts / outcome.size)
     return large[shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)].tolist()
 

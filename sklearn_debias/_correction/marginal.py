@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._families import Terms
 from .._linalg import inverse_root, row_norms
 from .._typing import Floats, Indices
 from .channels import Channel
@@ -9,7 +10,8 @@ from .equations import System
 
 #: A row whose ``z`` moves by less than this is given a quadratic log likelihood.
 _SLIGHT_MOVE = 0.1
-_BLOCK_CELLS = 2**16
+#: Temporary arrays of this size stay in the processor's cache.
+_BLOCK_CELLS = 2**14
 
 Expansion = tuple[Floats, Floats, Floats]
 
@@ -52,8 +54,7 @@ class Marginal:
     def _expand(self, moves: Floats, rows: Indices) -> Expansion:
         count, size = moves.shape
         total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
-        length = max(_BLOCK_CELLS // (count * len(self._system.posterior.rule[0])), 256)
-        length = min(length, max(2**22 // size**2, 256))
+        length = max(_BLOCK_CELLS // len(self._system.posterior.rule[0]), 256)
         for start in range(0, len(rows), length):
             self._add_rows(total, moves, rows[start : start + length])
         if self.channel.has_shape:
@@ -72,27 +73,20 @@ class Marginal:
         for other in system.channels[1:]:
             z = other.centre(system.mean, rows) + other.params[0] * unseen
             log_mass = log_mass + other.terms(z, rows).value
-        z = self._centre[rows] + channel.params[0] * unseen + (moves @ columns.T)[:, None]
-        terms = channel.terms(z, rows, moves[:, -1, None, None])
-        log_mass = log_mass + terms.value
-        top = log_mass.max(axis=1)
-        mass = np.exp(log_mass - top[:, None])
-        whole = mass.sum(axis=1)
-        mass /= whole[:, None]
-
-        def mean(values: Floats | None) -> Floats:
-            return np.einsum("bjn,bjn->bn", np.asarray(values), mass)
-
-        score = mean(terms.score)
-        weight = np.maximum(mean(terms.weight - (terms.score - score[:, None]) ** 2), 0.0)
-        own = np.array([top + np.log(whole), score, weight]) * counts
-        if terms.gap_score is not None:
+        z, shifts = self._centre[rows] + channel.params[0] * unseen, moves @ columns.T
+        step = max(_BLOCK_CELLS // z.size, 1)
+        blocks = [
+            _integrated(channel.terms(z + shifts[at, None], rows, moves[at, -1:, None]), log_mass)
+            for at in (slice(start, start + step) for start in range(0, len(moves), step))
+        ]
+        own, gap = np.split(np.concatenate(blocks, axis=1) * counts, [3])
+        if len(gap):
             span = outcome.span[rows]
-            cross = (mean(terms.gap_cross) * (counts * span)) @ columns
-            total[1][:, -1] += mean(terms.gap_score) @ (counts * span)
+            cross = (gap[1] * span) @ columns
+            total[1][:, -1] += gap[0] @ span
             total[2][:, -1] += cross
             total[2][:, :, -1] += cross
-            total[2][:, -1, -1] += mean(terms.gap_weight) @ (counts * span**2)
+            total[2][:, -1, -1] += gap[2] @ span**2
         anchored = self._prior_columns[rows]
         z = anchored @ channel.params + moves @ anchored[:, 1:].T
         value, score, second = channel.prior(z, system.leverage, rows)
@@ -104,12 +98,24 @@ class Marginal:
             _add(total, prior, anchored[:, 1:])
 
 
+def _integrated(terms: Terms, log_mass: Floats) -> Floats:
+    """Integrate over the nodes, which are the middle axis. Stack the terms that there are."""
+    mass = log_mass + terms.value
+    top = mass.max(axis=1)
+    mass -= top[:, None]
+    whole = np.exp(mass, out=mass).sum(axis=1)
+    score, weight, *gap = (
+        np.einsum("bjn,bjn->bn", part, mass) / whole for part in terms[1:] if part is not None
+    )
+    weight -= np.einsum("bjn,bjn,bjn->bn", terms.score, terms.score, mass) / whole - score**2
+    return np.array([top + np.log(whole), score, np.maximum(weight, 0.0), *gap])
+
+
 def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
     """Add the rows' values, scores and weights at each move."""
-    left, right = np.triu_indices(columns.shape[1])
-    place = np.empty((columns.shape[1],) * 2, dtype=np.intp)
-    place[left, right] = place[right, left] = np.arange(len(left))
-    across = columns.T.copy()
     total[0][:] += terms[0].sum(axis=1)
     total[1][:] += terms[1] @ columns
-    total[2][:] += (terms[2] @ (across[left] * across[right]).T)[:, place]
+    across = columns.T.copy()
+    for j, column in enumerate(across):  # half of each symmetric matrix
+        total[2][:, j, j:] += terms[2] @ (column * across[j:]).T
+        total[2][:, j + 1 :, j] = total[2][:, j, j + 1 :]

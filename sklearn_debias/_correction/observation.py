@@ -6,7 +6,7 @@ import numpy as np
 
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
-from .._linalg import leverage, row_norms, weighted_gram
+from .._linalg import leverage, row_norms, solve_linear, weighted_gram
 from .._typing import Floats, Indices, Mask
 
 #: Below this ``stability``, so few rows decide the fit that it is not corrected.
@@ -79,15 +79,18 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     objective, point = raw.objective, raw.point
     design, counts, n = objective.design, objective.outcome.counts, objective.outcome.size
     focus, rank = design.columns(places), design.rank - len(places)
-    delta = np.linalg.solve(weighted_gram(focus, counts), (counts * point.eta) @ focus)
-    eta = (point.eta - focus @ delta) * bool(rank)
-    psi = point.rows.score - objective.alpha * point.eta
+    delta: Floats = np.zeros(0)
+    eta, psi = point.eta, point.rows.score - objective.alpha * point.eta
+    if len(places):
+        delta = solve_linear(weighted_gram(focus, counts), (counts * eta) @ focus)
+        eta = eta - focus @ delta
     if not rank:
+        eta = np.zeros_like(eta)
         return Observation(focus, delta, eta, psi, 0, eta, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
     weight = own_weight(raw) + 1e-12
-    taken = np.column_stack([np.ones((len(eta), int(objective.likelihood.intercept))), focus])
+    taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
     room = counts * np.maximum(1 - leverage(taken, weight, counts), 0.0)
     tau, slack = _solve_tau(weight, room, rank)
     zeta = rank / room.sum()

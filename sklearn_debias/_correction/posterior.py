@@ -73,18 +73,19 @@ def posterior(
             for channel, centre, slope in zip(channels, centres, slopes, strict=True)
         ]
 
-    mode, everything = np.zeros_like(mean) if start is None else start, slice(None)
-    limit = np.full_like(mean, max(1.0, 2 / max(np.abs(slopes).sum(), 1e-100)))
-    last = np.zeros_like(mean)
+    mode, everything = np.zeros(len(mean)) if start is None else start, slice(None)
+    limit: Floats | float = max(1.0, 2 / max(sum(map(abs, slopes)), 1e-100))
+    last = None
     for _ in range(50):
-        pull, bend = -mode, np.ones_like(mode)
+        pull, bend = -mode, 1.0
         for slope, found in zip(slopes, terms(mode, everything), strict=True):
             pull, bend = pull + slope * found.score, bend + slope * slope * found.weight
         step = pull / bend
-        limit = np.where(step * last < 0, np.abs(last) / 2, limit)
-        last = np.clip(step, -limit, limit)
+        if last is not None:
+            limit = np.where(step * last < 0, np.abs(last) / 2, limit)
+        last = np.minimum(np.maximum(step, -limit), limit)
         mode = mode + last
-        if np.max(step * pull) < 0.1:
+        if (step * pull).max() < 0.1:
             break
     blur = max(abs(c.params[0]) * spread / c.family.strip for c in channels) * pi / 2
     rule, width = _rule(blur if blur <= _HERMITE[-1][0] else blur * 2 / pi, np.sqrt(bend))

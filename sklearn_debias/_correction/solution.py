@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._likelihood.solver import RawFit
+from .._linalg import solve_linear
 from .._theory.fluctuations import uncensored_covariance
 from .._theory.forward import solve_uncensored
 from .._theory.newton import NoSolutionError
@@ -165,7 +166,7 @@ def _continued(system: System, channel: Channel) -> Channel:
     above 0 counted, they would come out too large on average.
     """
     seen = system.seen
-    effect = np.linalg.solve(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.places[0]]
+    effect = solve_linear(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.places[0]]
     step = effect * seen.shortfall / seen.signal
     step /= 1 + 2 * abs(step[0]) / channel.params[0]  # which at most halves the coefficients
     return channel.moved(step * channel.room(step))

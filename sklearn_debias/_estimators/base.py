@@ -264,7 +264,8 @@ def coded(model: DebiasedEstimator, X: Any, sample_weight: Any = None) -> Floats
 
 def record_of(model: DebiasedEstimator) -> Record:
     """Describe an estimator's fit, whatever parameters have been set since."""
-    check_is_fitted(model)
+    if not hasattr(model, "coef_"):
+        check_is_fitted(model)
     values, coding = model._parameters(), model._coding()
     shown = np.ones(len(values), dtype=np.bool_)
     shown[[0, -1]] = model._has_intercept_, hasattr(model, "rho_")

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._correction.solution import Correction
 from .._likelihood.objective import Objective
-from .._linalg import excess, solve_upper, transport, weighted_gram
+from .._linalg import excess, invert, solve_linear, solve_upper, transport, weighted_gram
 from .._typing import Floats, Indices, Mask
 from .profile import KNOTS, Profile
 
@@ -77,16 +77,16 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     raw, values = (reported(objective, x, log_time=log_time) for x in (raw_params, params))
     k = found.k * values[-1] / raw[-1] if log_time else found.k
     focus, kept = design.kept[found.places], design.kept + 1
-    bulk = np.delete(kept, found.places)
+    bulk = np.delete(kept, found.places) if len(focus) else kept
     values[bulk] = raw[bulk] / k  # equal already, but for rounding
 
-    raw_error = _raw_error(found)
-    error = _reported_error(objective, _corrected_error(found, raw_error), values, log_time)
+    raw_error, growth = _raw_error(found), _growth(found)
+    error = _reported_error(objective, _corrected_error(found, raw_error, growth), values, log_time)
     covariance = error @ error.T
     null_variance = np.diag(covariance).copy()
-    raw_error = _reported_error(objective, raw_error, raw, log_time)[bulk]
-    raw_variance = np.einsum("ij,ij->i", raw_error, raw_error)
-    surplus = _surplus(found, log_time) * raw[bulk] ** 2
+    raw_error = _reported_error(objective, raw_error, raw, log_time)
+    raw_variance = np.einsum("ij,ij->i", raw_error, raw_error)[bulk]
+    surplus = _surplus(found, growth, log_time) * raw[bulk] ** 2
     # A signal only adds to a coefficient's error.
     at_null = raw_variance / (1 + surplus / raw_variance) / k**2
     null_variance[bulk] = np.minimum(null_variance[bulk], at_null)
@@ -101,7 +101,7 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     dropped = np.concatenate([design.constant, design.aliased]) + 1
     covariance[dropped] = covariance[:, dropped] = null_variance[dropped] = np.nan
     if not shown.all():
-        covariance, null_variance = covariance[shown][:, shown], null_variance[shown]
+        covariance, null_variance = covariance[shown].compress(shown, axis=1), null_variance[shown]
     return Estimates(values, raw, shown, covariance, null_variance, focus, knots, k)
 
 
@@ -131,50 +131,47 @@ def _raw_error(found: Correction) -> Floats:
 
     The factor is upper triangular.
     """
-    curvature, rank = found.raw.curvature, found.raw.objective.design.rank
-    error = np.zeros((len(found.raw.point.params),) * 2)
-    error[:rank, :rank] = curvature.root.T
-    error[rank:, rank:] = np.linalg.cholesky(curvature.nuisance[::-1, ::-1])[::-1, ::-1]
-    error[:rank, rank:] = curvature.regression @ error[rank:, rank:]
-    error *= np.sqrt(found.seen.dispersion)
-    return error
+    return np.multiply(found.raw.curvature.factor.T, np.sqrt(found.seen.dispersion), order="C")
 
 
-def _corrected_error(found: Correction, raw_error: Floats) -> Floats:
+def _corrected_error(found: Correction, raw_error: Floats, growth: Floats) -> Floats:
     """Change the raw error in the few directions where the correction says what it is."""
     if found.errors is None:
         return raw_error
-    measures, directions = _special(found) if found.system else _pivots(found)
+    measures, directions = _special(found, growth) if found.system else _pivots(found)
     error = raw_error / found.k
-    measured, present = measures @ error, measures.any(axis=1)
-    measured, target = measured[present], found.errors[np.ix_(present, present)]
+    target = found.errors
+    if not (present := measures.any(axis=1)).all():
+        measures, directions = measures[present], directions[:, present]
+        target = target[present][:, present]
+    measured = measures @ error
     source = measured @ measured.T
     if found.system:
         # The equations take the other directions as Gaussian, and so as costing these only their
         # leverage. What the real columns cost them beyond that is kept.
-        alone = solve_upper(error, directions[:, present])
+        alone = solve_upper(error, directions)
         weight = found.raw.objective.outcome.counts * found.raw.point.rows.weight
         kept = 1 - weight @ found.seen.leverage / weight.sum()
-        target = target + excess(source, np.linalg.inv(kept * alone.T @ alone))
+        target = target + excess(source, invert(kept * alone.T @ alone))
     change = transport(source, target, 1e-12) - np.eye(len(measured))
-    error += directions[:, present] @ (change @ measured)
+    error += directions @ (change @ measured)
     return error
 
 
-def _special(found: Correction) -> tuple[Floats, Floats]:
+def _special(found: Correction, growth: Floats) -> tuple[Floats, Floats]:
     """Return what measures, and what moves, the bulk's growth, ``delta`` and the nuisance."""
     design, seen, count = found.raw.objective.design, found.seen, len(found.places)
     size = len(found.raw.point.params)
     directions = np.zeros((size, 1 + count + size - design.rank))
     directions[design.rank :, 1 + count :] = np.eye(size - design.rank)
-    measures, weights = directions.T.copy(), design.weights_of(found.places)
-    directions[: design.rank, 1 : 1 + count] = weights
-    cross = (seen.focus.T * design.counts) @ design.basis
-    gram = weighted_gram(seen.focus, design.counts)
-    measures[1 : 1 + count, : design.rank] = np.linalg.solve(gram, cross)
-    directions[: design.rank, 0] = found.raw.point.params[: design.rank] - weights @ seen.delta
-    directions[:, 0] /= found.k
-    measures[0, : design.rank] = _growth(found) * found.k
+    measures, bulk = directions.T.copy(), found.raw.point.params[: design.rank]
+    if count:
+        directions[: design.rank, 1 : 1 + count] = weights = design.weights_of(found.places)
+        cross = (seen.focus.T * design.counts) @ design.basis
+        gram = weighted_gram(seen.focus, design.counts)
+        measures[1 : 1 + count, : design.rank] = solve_linear(gram, cross)
+        bulk = bulk - weights @ seen.delta
+    directions[: design.rank, 0], measures[0, : design.rank] = bulk / found.k, growth * found.k
     return measures, directions
 
 
@@ -196,7 +193,7 @@ def _growth(found: Correction) -> Floats:
     return weighted @ design.basis / (weighted @ seen.eta)
 
 
-def _surplus(found: Correction, log_time: bool) -> float:
+def _surplus(found: Correction, growth: Floats, log_time: bool) -> float:
     """Return the part of a raw variance, over its estimate's square, that a null would lack.
 
     The likelihood is flatter along the fitted direction than across it, so the inverse
@@ -207,8 +204,7 @@ def _surplus(found: Correction, log_time: bool) -> float:
     fit, dispersion = found.raw, found.seen.dispersion
     if dispersion <= 1 or not found.seen.across:
         return 0.0
-    growth = np.zeros_like(fit.point.params)
-    growth[: fit.objective.design.rank] = _growth(found)
+    growth = np.concatenate([growth, np.zeros(len(fit.point.params) - len(growth))])
     if log_time:
         growth[-1] = -1 / fit.point.params[-1]
     flatness = dispersion * float(growth @ fit.curvature.solve(growth)) - found.seen.across

@@ -1,5 +1,7 @@
 """Profile likelihood tests and limits for the focus columns."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._correction.marginal import Marginal
@@ -14,6 +16,15 @@ KNOTS = 2 * len(_ROOTS) + 2
 _TOLERANCE, _MAX_STEPS = 1e-3, 100
 #: Within this many standard errors the profile is quadratic to more digits than it is solved.
 _NEAR = 0.02
+
+
+class _Points(NamedTuple):
+    """Some moves from the solution, with the likelihood's expansion about each."""
+
+    moves: Floats
+    value: Floats
+    gradient: Floats
+    information: Floats
 
 
 class Profile:
@@ -53,24 +64,35 @@ class Profile:
 
     def deviance(self, tested: Indices) -> float:
         """Return the statistic for the hypothesis that these focus columns have no effect."""
-        return float(self._constrained(tested[None], np.zeros((1, len(tested))))[0][0])
+        at = np.zeros((1, len(tested)))
+        return float(self._constrained(tested[None], at, self._origin(1))[0][0])
 
     def knots(self) -> Floats:
         """Return, for each column, rising roots, the values there, and the slopes between them."""
         count = len(self._values)
         columns, sides = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
         knot = np.array([np.zeros(2 * count), self._values[columns], self._error[columns]])
-        found, moves = [knot[:, :count]], None
+        found, points = [knot[:, :count]], self._origin(2 * count)
+        # The knot at 0 is sought from whichever lies nearest to it.
+        nearest, distance = self._origin(count), np.abs(self._values)
         for root in _ROOTS:
             ahead = sides * np.maximum(root - sides * knot[0], 0.3)
-            knot, moves = self._knot(columns, knot[1] + ahead * knot[2], moves)
+            knot = self._knot(columns, knot[1] + ahead * knot[2], points)
             found += [knot[:, :count], knot[:, count:]]
-        found.append(self._knot(np.arange(count), np.zeros(count), None)[0])
+            inward = np.arange(count) + count * (self._values < 0)
+            nearer = np.abs(knot[1, inward]) < distance
+            for kept, new in zip((*nearest, distance), (*points, np.abs(knot[1])), strict=True):
+                kept[nearer] = new[inward[nearer]]
+        found.append(self._knot(np.arange(count), np.zeros(count), nearest))
         table = np.transpose(found, (2, 1, 0))
         return np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
 
-    def _knot(self, columns: Indices, at: Floats, start: Floats | None) -> tuple[Floats, Floats]:
-        deviance, pull, moves = self._constrained(columns[:, None], at[:, None], start)
+    def _origin(self, count: int) -> _Points:
+        moves, information = np.zeros((count, len(self._tilt))), self._marginal.information
+        return _Points(moves, np.zeros(count), moves.copy(), np.tile(information, (count, 1, 1)))
+
+    def _knot(self, columns: Indices, at: Floats, points: _Points) -> Floats:
+        deviance, pull, moves = self._constrained(columns[:, None], at[:, None], points)
         error = self._error[columns]
         wald = (at - self._values[columns]) / error
         root = np.sign(wald) * np.sqrt(deviance)
@@ -78,24 +100,25 @@ class Profile:
         # The bound keeps the next knot within reach where the profile levels off.
         slope = np.minimum(np.abs(root) / rise, 100 * error)
         is_near = np.abs(wald) < _NEAR
-        return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)]), moves
+        return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)])
 
     def _constrained(
-        self, columns: Indices, at: Floats, start: Floats | None = None
+        self, columns: Indices, at: Floats, points: _Points
     ) -> tuple[Floats, Floats, Floats]:
         """Maximise with each row of ``columns`` held ``at`` values, by Newton's method.
 
-        Return the deviances, the Lagrange multipliers and the moves.
+        Return the deviances, the Lagrange multipliers and the moves. The search starts from
+        ``points``, and leaves its last expansions in them for the next.
         """
         marginal, channel = self._marginal, self._marginal.channel
         contrasts = self._units[columns] + at[..., None] * self._tilt
         targets = (at - self._values[columns]) * self._scale
         noise = self._noise[columns[:, :, None], columns[:, None, :]]
-        moves = np.zeros((len(at), len(self._tilt))) if start is None else start.copy()
+        moves = points.moves.copy()
         deviance, pulls = np.zeros(len(at)), np.zeros_like(at)
         radius, last, active = np.full(len(at), 3.0), np.zeros_like(moves), np.arange(len(at))
         for _ in range(_MAX_STEPS):
-            value, gradient, information = marginal(moves[active])
+            _, value, gradient, information = (part[active] for part in points)
             rows, sides = contrasts[active], np.swapaxes(contrasts[active], 1, 2)
             solved = np.linalg.solve(
                 information + 1e-10 * marginal.information,
@@ -117,6 +140,8 @@ class Profile:
             active = active[np.einsum("bi,bi->b", force, step) > _TOLERANCE]
             if not len(active):
                 break
+            for kept, new in zip(points, (moves[active], *marginal(moves[active])), strict=True):
+                kept[active] = new
         return np.maximum(deviance, 0.0), pulls, moves
 
 

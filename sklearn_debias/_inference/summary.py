@@ -57,9 +57,10 @@ def summary_table(found: Estimates, labels: list[str], level: float) -> pd.DataF
         z[-1] = np.log(estimate[-1]) / relative
         with np.errstate(over="ignore"):
             lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
-    cells = np.column_stack([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
+    cells = np.array([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
     names = list(compress(["(intercept)", *labels, "(rho)"], found.shown))
-    return pd.DataFrame(cells, pd.Index(np.array(names, dtype=object)), _COLUMNS.copy(), copy=False)
+    index = pd.Index(np.array(names, dtype=object), dtype=_COLUMNS.dtype)
+    return pd.DataFrame(cells.T, index, _COLUMNS.view(), copy=False)
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

@@ -51,6 +51,18 @@ class Coding:
         """Return the positions in ``coef_`` of the strata's columns."""
         return [self.spans[j].start for j in self.strata]
 
+    @cached_property
+    def factor_of(self) -> dict[int, int]:
+        """Map each dummy's position in ``coef_`` to its factor's in ``X``."""
+        return {j: column for column in self.levels for j in self.spans[column]}
+
+    def reference_of(self, dummies: list[int]) -> str | None:
+        """Name the reference level, if these positions in ``coef_`` are a whole factor."""
+        column = self.factor_of.get(dummies[0])
+        if column is None or dummies != list(self.spans[column]):
+            return None
+        return f"{self.columns[column]}[{self.levels[column][0]}]"
+
     def renamed(self, columns: list[str]) -> "Coding":
         return replace(self, columns=columns)
 
@@ -98,7 +110,7 @@ class Coding:
 
     @classmethod
     def restored(cls, columns: list[str], flat: Any, owners: Any, strata: Any) -> "Coding":
-        levels = {j: flat[owners == j].tolist() for j in np.unique(owners).tolist()}
+        levels = {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())}
         return cls(columns, levels, tuple(strata.tolist()))
 
 

@@ -1,4 +1,4 @@
-"""Centring, rank and aliased columns."""
+"""The centred columns that a fit uses, and what became of the others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,18 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import inverse_root, invert_triangle, row_norms, weighted_gram
+from .._linalg import (
+    Sketch,
+    inverse_root,
+    row_norms,
+    solve_linear,
+    weighted_gram,
+)
 from .._text import listing
 from .._typing import Floats, Indices
+from .rank import find_span, rank_of_wide
 from .strata import centre_within
 
 MAX_COLUMNS = 10_000
 #: Dropped columns count too, since ``covariance_`` has a row for each. This is 2 GiB of it.
 _MAX_WIDTH = 16_382
-#: A column is aliased if the earlier ones leave less than this share of its variance.
-_ALIAS_TOLERANCE = 1e-11
-#: Above this variance inflation, cross products lose digits unless X is whitened.
-_WHITEN_ABOVE = 1e4
 _EPS = np.finfo(np.float64).eps
 
 
@@ -27,7 +30,8 @@ class Design:
 
     basis: Floats  # (n, p)
     counts: Floats
-    root: Floats  # inverse_root of the basis's cross products
+    rough_root: Floats  # ``root``, near enough to guide a solver
+    sketch: Sketch | None  # of the basis, if that is wide
     mixing: Floats | None  # basis = centred kept columns @ mixing; None for identity
     mean: Floats  # of every column of X; zero without an intercept
     ends: Floats  # the least and the greatest value of every column
@@ -46,11 +50,15 @@ class Design:
     def zeta(self) -> float:
         return self.rank / float(self.counts.sum())
 
+    def places_of(self, columns: Sequence[int]) -> list[int]:
+        """Return the places among the kept columns of those of these that are kept."""
+        return np.flatnonzero(np.isin(self.kept, columns)).tolist() if columns else []
+
     def weights_of(self, places: Indices) -> Floats:
         """Return the weights on the basis that give these centred kept columns."""
         units = np.zeros((self.rank, len(places)))
         units[places, np.arange(len(places))] = 1.0
-        return units if self.mixing is None else np.linalg.solve(self.mixing, units)
+        return units if self.mixing is None else solve_linear(self.mixing, units)
 
     def columns(self, places: Indices) -> Floats:
         """Return some centred columns of ``X``, by their places among the kept ones."""
@@ -71,8 +79,26 @@ class Design:
             rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]
             basis, mixing = self.basis @ rotation, self.mixing[stay] @ rotation
         root = inverse_root(weighted_gram(basis, self.counts))
-        kept, variances = self.kept[stay], self.variances[stay]
-        return replace(self, basis=basis, root=root, mixing=mixing, kept=kept, variances=variances)
+        changed = replace(self, basis=basis, rough_root=root, sketch=None, mixing=mixing)
+        return replace(changed, kept=self.kept[stay], variances=self.variances[stay])
+
+    @cached_property
+    def root(self) -> Floats:
+        """Return the ``inverse_root`` of the basis's cross products."""
+        if self.sketch is None:
+            return self.rough_root
+        return inverse_root(weighted_gram(self.basis, self.counts))
+
+    @cached_property
+    def least_squares_variance(self) -> Floats:
+        """Return roughly that of each weight on the basis, for noise of variance 1."""
+        return np.einsum("ij,ij->j", self.rough_root, self.rough_root)
+
+    @cached_property
+    def may_pile_up(self) -> bool:
+        """Tell whether half the rows could be at one end of some column, by Markov's inequality."""
+        nearest = np.abs(self.ends - self.mean).min(axis=0)[self.kept]
+        return self.groups > 1 or bool((nearest**2 <= 2.001 * self.variances).any())
 
     @cached_property
     def leverage(self) -> Floats:
@@ -113,32 +139,25 @@ def make_design(
         centre_within(basis, strata, counts)
 
     if n - 1 <= len(varying) and n <= MAX_COLUMNS:
-        _check_rank(_rank_of_wide(basis), n, groups)
+        _check_rank(rank_of_wide(basis), n, groups)
     check_width(X.shape[1], len(varying))
-    gram = weighted_gram(basis, counts)
-    independent, lower = _cholesky_in_order(gram, np.diag(gram) if squares is None else squares)
-    _check_rank(len(independent), n, groups)
-    if len(independent) < len(varying):
-        basis, gram = basis[:, independent], gram[np.ix_(independent, independent)]
-
-    root, mixing = invert_triangle(lower), None
-    inflation = np.einsum("ij,ij->j", root, root) * np.diag(gram)
-    if inflation.max(initial=0.0) > _WHITEN_ABOVE:
-        mixing = root.T
-        basis = basis @ mixing
-        root = inverse_root(weighted_gram(basis, counts))
+    span = find_span(basis, counts, squares)
+    _check_rank(len(span.independent), n, groups)
+    is_aliased = np.ones(len(varying), dtype=np.bool_)
+    is_aliased[span.independent] = False
     return Design(
-        basis=basis,
+        basis=span.basis,
         counts=counts,
-        root=root,
-        mixing=mixing,
+        rough_root=span.rough_root,
+        sketch=span.sketch,
+        mixing=span.mixing,
         mean=mean,
         ends=np.array([low, high]),
-        variances=np.diag(gram) / n,
-        kept=varying[independent],
+        variances=span.squares / n,
+        kept=varying[span.independent],
         constant=np.flatnonzero(is_constant & ~is_hidden),
         hidden=np.flatnonzero(is_hidden),
-        aliased=np.delete(varying, independent),
+        aliased=varying[is_aliased],
         groups=groups,
     )
 
@@ -159,30 +178,3 @@ def _check_rank(rank: int, n: int, groups: int) -> None:
             f"below n - {lost} = {n - lost}. Add rows, or use fewer columns, chosen without "
             "looking at y (by PCA, say). For prediction alone, use a ridge model."
         )
-
-
-def _rank_of_wide(basis: Floats) -> int:
-    """Find the rank from the rows' cross products, which here are the smaller set."""
-    scaled = basis / np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
-    return int(np.sum(np.linalg.eigvalsh(scaled @ scaled.T) > _ALIAS_TOLERANCE))
-
-
-def _cholesky_in_order(gram: Floats, squares: Floats) -> tuple[Indices, Floats]:
-    """Return the columns that earlier ones do not explain, and their Cholesky factor."""
-    floor = _ALIAS_TOLERANCE * squares
-    try:
-        lower = np.linalg.cholesky(gram)
-        if np.all(np.diag(lower) ** 2 > floor):
-            return np.arange(len(gram)), lower
-    except np.linalg.LinAlgError:
-        pass
-    # LAPACK's pivoted factorisation would not keep the earlier of two aliased columns.
-    lower = np.zeros_like(gram)
-    kept: list[int] = []
-    for j in range(len(gram)):
-        rank = len(kept)
-        column = gram[j, j:] - lower[j:, :rank] @ lower[j, :rank]
-        if column[0] > floor[j]:
-            lower[j:, rank] = column / np.sqrt(column[0])
-            kept.append(j)
-    return np.array(kept, dtype=np.intp), lower[kept, : len(kept)]

@@ -49,7 +49,7 @@ def find_levels(column: pd.Series, name: str) -> list[str]:
     counts = np.bincount(codes[codes >= 0], minlength=len(values))
     is_number = np.isfinite(_parse(values))
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if is_number.all() and (not declared or column.cat.ordered or len(values) <= 2):
+    if is_number.all() and (not declared or column.dtype.ordered or len(values) <= 2):
         return []
     labels = np.array([_label(value) for value in values], dtype=str)
     if not declared:
@@ -119,7 +119,7 @@ def numbers(column: pd.Series, name: str) -> Floats:
 def _distinct(column: pd.Series, name: str) -> tuple[Indices, Any]:
     """Return codes, which are -1 where a cell is missing, and the values that they stand for."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+        codes, values = column.array.codes, column.dtype.categories
     else:
         try:
             codes, values = pd.factorize(column)

@@ -113,14 +113,16 @@ def _coded(X: Any, coding: Coding, rows: Rows) -> Floats:
     _check_size(X.shape[0], len(coding.names))
     frame = _frame(X)
     array, texts = np.zeros((len(frame), len(coding.names))), set(_text_columns(frame))
-    for j, (name, span) in enumerate(zip(coding.columns, coding.spans, strict=True)):
-        column = frame.iloc[:, j]
+    for j, (_, column) in enumerate(frame.items()):
+        name, span = coding.columns[j], coding.spans[j]
         if is_temporal(column.dtype):
             refuse_dates(name)
+        if j in coding.levels and not isinstance(rows, slice):
+            column = column.iloc[rows]
         if j in coding.strata:
-            array[:, span.start] = level_codes(column.iloc[rows], name, coding.levels[j])
+            array[:, span.start] = level_codes(column, name, coding.levels[j])
         elif j in coding.levels:
-            codes = level_codes(column.iloc[rows], name, coding.levels[j])
+            codes = level_codes(column, name, coding.levels[j])
             marked = np.flatnonzero(codes)
             array[marked, span.start + codes[marked] - 1] = 1.0
         elif column.dtype.kind == "c":

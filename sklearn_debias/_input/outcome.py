@@ -99,7 +99,8 @@ def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
     if labels.dtype.kind not in "biuf":
         check_classification_targets(labels)
     check_consistent_length(counts, labels)
-    classes, d = np.unique(labels[counts > 0], return_inverse=True)
+    seen = counts > 0
+    classes = np.unique(labels[seen])
     if len(classes) < 2:
         raise ValueError(
             f"y holds only one class, {listing(classes)}; a fit needs rows of two classes."
@@ -112,7 +113,7 @@ def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
             f"sklearn.multiclass.OneVsRestClassifier. {advice}"
         )
     _check_class_order(y, *classes.tolist())
-    return Outcome(d.astype(np.float64), counts[counts > 0]), classes
+    return Outcome(1.0 * (labels[seen] == classes[1]), counts[seen]), classes
 
 
 def _check_class_order(y: Any, first: Any, second: Any) -> None:

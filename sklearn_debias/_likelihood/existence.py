@@ -86,16 +86,14 @@ def separating_columns(X: Floats, outcome: Outcome, *, intercept: bool) -> Indic
     if not len(zeros) or outcome.width is not None:
         return zeros[:0]
 
-    def ordered(first: Floats, second: Floats) -> Mask:
-        low, high = first.min(axis=0), first.max(axis=0)
-        if outcome.time is not None:
-            return (low == high) & (second.max(axis=0) <= low)
-        if intercept:
-            return second.max(axis=0) <= low
-        return (second.max(axis=0) <= 0) & (low >= 0)
-
     def separates(first: Floats, second: Floats) -> Mask:
-        return ordered(first, second) | ordered(-first, -second)
+        low, high = first.min(axis=0), first.max(axis=0)
+        least, most = second.min(axis=0), second.max(axis=0)
+        if outcome.time is not None:
+            return (low == high) & ((most <= low) | (least >= high))
+        if intercept:
+            return (most <= low) | (least >= high)
+        return ((most <= 0) & (low >= 0)) | ((least >= 0) & (high <= 0))
 
     # A few rows clear nearly every column, which spares a pass over all of X.
     suspects = np.flatnonzero(separates(X[ones[:32]], X[zeros[:32]]))

@@ -51,12 +51,12 @@ class Hazard:
     spared: Floats
     pool: Floats  # the total risk from which each draw is made
 
-    def exposure(self, factors: Floats) -> Floats:
-        """Sum the jumps, times each column of ``factors``, over each row's time at risk."""
-        total = self.sets.exposure(self.jumps[:, None] * factors)
+    def exposure(self, factors: Floats | float = 1.0) -> Floats:
+        """Sum the jumps over each row's time at risk, times any ``factors`` for the steps."""
+        total = self.sets.exposure((self.jumps * factors).T)
         if self.spared.any():
-            total -= self.sets.at_event(self.spared[:, None] * factors)
-        return total
+            total -= self.sets.at_event((self.spared * factors).T)
+        return total.T
 
     def scaled(self, factor: Floats) -> Self:
         return replace(self, jumps=self.jumps * factor, spared=self.spared * factor)

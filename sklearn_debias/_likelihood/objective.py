@@ -12,7 +12,7 @@ import numpy as np
 from .._families import Logistic
 from .._input.design import Design
 from .._input.outcome import Outcome
-from .._linalg import inverse_root, leverage, weighted_gram
+from .._linalg import Sketch, inverse_root, leverage, weighted_gram
 from .._typing import Floats, Mask
 from .rows import Evaluated, Likelihood
 
@@ -33,18 +33,19 @@ class Point:
 
 @dataclass(frozen=True)
 class Curvature:
-    """The inverse of the information ``H``, in blocks for gamma and the nuisance."""
+    """The inverse of the information ``H``."""
 
-    root: Floats  # inverse_root of the gamma block of H
-    regression: Floats  # change in the best gamma for a unit change in each nuisance
-    nuisance: Floats  # the nuisance block of the inverse of H
+    factor: Floats  # inverse_root of H
+    rank: int
+
+    @property
+    def root(self) -> Floats:
+        """Return the ``inverse_root`` of the gamma block of ``H``."""
+        return self.factor[: self.rank, : self.rank]
 
     def solve(self, gradient: Floats) -> Floats:
         """Multiply a vector, or each row of a matrix, by the inverse of ``H``."""
-        head, tail = gradient[..., : len(self.root)], gradient[..., len(self.root) :]
-        tail = (tail + head @ self.regression) @ self.nuisance
-        head = (head @ self.root.T) @ self.root + tail @ self.regression.T
-        return np.concatenate([head, tail], axis=-1)
+        return (gradient @ self.factor.T) @ self.factor
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,14 @@ class Objective:
 
     def start(self) -> Point:
         """Return a rough fit of the model that has no covariates."""
-        return self.at(np.concatenate([np.zeros(self.design.rank), self.likelihood.start()]))
+        nuisance = np.array(self.likelihood.start())
+        z = nuisance @ self.likelihood.columns
+        return self.at(np.concatenate([np.zeros(self.design.rank), nuisance]), (0 * z, z))
 
-    def predictors(self, params: Floats) -> tuple[Floats, Floats]:
-        """Return ``eta`` and ``z``, which are linear in ``params``."""
+    def predictors(self, params: Floats, sketch: Sketch | None = None) -> tuple[Floats, Floats]:
+        """Return ``eta`` and ``z``, which are linear in ``params``; from a ``sketch``, roughly."""
         p = self.design.rank
-        eta = self.design.basis @ params[:p]
+        eta = (sketch or self.design.basis) @ params[:p]
         return eta, eta + params[p:] @ self.likelihood.columns
 
     def rows(self, chosen: Mask) -> Floats:
@@ -132,9 +135,10 @@ class Objective:
             slope, bend = slope - pull @ point.params[:rank], bend + pull @ step[:rank]
         return float(slope), float(bend)
 
-    def gradient(self, point: Point) -> Floats:
+    def gradient(self, point: Point, sketch: Sketch | None = None) -> Floats:
         rows = point.rows
-        total = self._collect(rows.score - self.alpha * point.eta, rows.score, rows.shape_score)
+        on_basis = rows.score - self.alpha * point.eta if self.alpha else rows.score
+        total = self._collect(on_basis, rows.score, rows.shape_score, sketch)
         if self.ridge is not None:
             total[: self.design.rank] -= self.ridge @ point.params[: self.design.rank]
         return total
@@ -144,9 +148,12 @@ class Objective:
         force = point.rows.weight * z
         return self._collect(force, force, point.rows.shape_weight * shape)
 
-    def _collect(self, on_basis: Floats, on_nuisance: Floats, on_shape: float) -> Floats:
+    def _collect(
+        self, on_basis: Floats, on_nuisance: Floats, on_shape: float, sketch: Sketch | None = None
+    ) -> Floats:
         counts, columns = self.outcome.counts, self.likelihood.columns
-        total = np.append((counts * on_basis) @ self.design.basis, columns @ (counts * on_nuisance))
+        head = (counts * on_basis) @ (sketch or self.design.basis)
+        total = np.concatenate([head, columns @ (counts * on_nuisance)])
         if self.likelihood.has_shape:
             total[-1] += on_shape
         return total
@@ -161,14 +168,12 @@ class Objective:
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
-        root = inverse_root(self.information(point))
-        found = self.completed(point.rows, root)
+        found = self._completed(point.rows, inverse_root(self.information(point)))
         if not self.is_penalised:
             # A Newton step proves nothing once rounding rivals the curvature.
-            variance = np.einsum("ij,ij->j", root, root)
-            variance += np.einsum("ij,ij->i", found.regression @ found.nuisance, found.regression)
-            unweighted = np.einsum("ij,ij->j", self.design.root, self.design.root)
-            if np.any(_SINGULAR * variance * self.outcome.mean(point.rows.weight) > unweighted):
+            variance = np.einsum("ij,ij->j", found.factor, found.factor)[: found.rank]
+            floor = _SINGULAR * self.outcome.mean(point.rows.weight)
+            if (floor * variance > self.design.least_squares_variance).any():
                 raise np.linalg.LinAlgError("The information is singular.")
         return found
 
@@ -176,9 +181,9 @@ class Objective:
         """Approximate ``curvature`` at no cost, by giving every row the mean weight."""
         weight = self.outcome.mean(point.rows.weight)
         even = replace(point.rows, weight=np.full_like(point.z, weight), shape_cross=None)
-        return self.completed(even, self.design.root / np.sqrt(weight + self.alpha))
+        return self._completed(even, self.design.rough_root / np.sqrt(weight + self.alpha))
 
-    def completed(self, rows: Evaluated, root: Floats) -> Curvature:
+    def _completed(self, rows: Evaluated, root: Floats) -> Curvature:
         """Join the nuisance parameters to the inverse root of the gamma block."""
         columns, counts = self.likelihood.columns, self.outcome.counts
         weighted = columns * (counts * rows.weight)
@@ -191,4 +196,8 @@ class Objective:
             block[-1, -1] += rows.shape_weight
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
-        return Curvature(root, -root.T @ cross, schur_root.T @ schur_root)
+        rank = len(root)
+        factor = np.zeros((rank + len(block),) * 2)
+        factor[:rank, :rank], factor[rank:, rank:] = root, schur_root
+        factor[rank:, :rank] = (schur_root @ -cross.T) @ root
+        return Curvature(factor, rank)

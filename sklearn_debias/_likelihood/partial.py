@@ -1,5 +1,6 @@
 """Cox's partial likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,11 +45,11 @@ class PartialLikelihood(Likelihood):
         return None
 
     def at(self, z: Floats, rho: float) -> Evaluated:
-        counts, d, sets, draws = self.outcome.counts, self.outcome.d, self.sets, self._draws
+        counts, d, draws = self.outcome.counts, self.outcome.d, self._draws
         z = z - z.max()
         risk = np.exp(z)
-        hazard = fit_hazard(sets, draws, counts * risk)
-        weight = risk * np.maximum(sets.exposure(hazard.jumps) - sets.at_event(hazard.spared), 0.0)
+        hazard = fit_hazard(self.sets, draws, counts * risk)
+        weight = risk * np.maximum(hazard.exposure(), 0.0)
         value = float((counts * d) @ z - draws.count @ np.log(hazard.pool))
         return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, counts))
 
@@ -66,22 +67,25 @@ class _Pooling:
         draws, pool = self.hazard.draws, self.hazard.pool
         if pool.min() < _LEAST_POOL:
             raise np.linalg.LinAlgError("The relative risks have no bound.")
-        return [draws.total(draws.gone**power / pool**2) for power in range(3)]
+        terms = pool**-2.0
+        return [draws.total(each) for each in (terms, terms * draws.gone, terms * draws.gone**2)]
 
     def coupling(self, columns: Floats) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
-        tied, mass = np.flatnonzero(first), (self.counts * self.risk)[:, None]
+        sums = self._summed(sets.at_risk, columns, len(whole))
+        if not len(tied := np.flatnonzero(first)):
+            return weighted_gram(sums, whole)
         gone = first[tied] / whole[tied]
-        size = columns.shape[1]
-        sums, failing = np.empty((len(whole), size)), np.empty((len(tied), size))
-        for block in column_blocks(columns):
-            weighted = mass * columns[:, block]
-            sums[:, block] = sets.at_risk(weighted)
-            if len(tied):
-                failing[:, block] = sets.failing(weighted)[tied]
+        failing = self._summed(lambda values: sets.failing(values)[tied], columns, len(tied))
         sums[tied] -= gone[:, None] * failing
         spread = np.maximum(second[tied] - gone * first[tied], 0.0)
         return weighted_gram(sums, whole) + weighted_gram(failing, spread)
+
+    def _summed(self, total: Callable[[Floats], Floats], columns: Floats, size: int) -> Floats:
+        sums, mass = np.empty((size, columns.shape[1])), (self.counts * self.risk)[:, None]
+        for block in column_blocks(columns):
+            sums[:, block] = total(mass * columns[:, block])
+        return sums
 
     def overlap(self) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments

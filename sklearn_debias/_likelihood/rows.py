@@ -84,6 +84,10 @@ class IndependentRows(Likelihood):
         # Where no time is exact, the trace of one keeps the shape positive.
         return max(float(self.outcome.counts @ self.outcome.exact), 1e-6 * self.has_shape)
 
+    @cached_property
+    def _wrong_way(self) -> Floats:
+        return 1.0 - 2.0 * self.outcome.d
+
     def start(self) -> list[float]:
         d, y, counts = self.outcome.d, self.outcome.y, self.outcome.counts
         if y is None:
@@ -107,7 +111,7 @@ class IndependentRows(Likelihood):
     def harm(self, z: Floats, rho: float) -> Floats:
         outcome = self.outcome
         if outcome.y is None:
-            return z * (1.0 - 2.0 * outcome.d)
+            return z * self._wrong_way
         harm = np.abs(z)
         if outcome.width is not None:
             harm = np.maximum(-z, np.where(np.isinf(outcome.width), -z, z - rho * outcome.span))

@@ -2,7 +2,8 @@
 
 The curvature is refreshed once the steps since the last refresh have cost about as
 much as a refresh does. With few columns that is at every step, which is Newton's
-method. With many, most steps cost two products of the design with a vector.
+method. With many, most steps cost two products of the design with a vector. Those are
+bound by the speed of memory, so the early ones are taken in single precision.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from .existence import (
 )
 from .objective import Curvature, Objective, Point
 
-_COLUMNS_PER_STEP = 24
+_COLUMNS_PER_STEP = 16
 #: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
 _FLAT = 1e-13
 _ROUNDED = 1e-7
@@ -66,10 +67,16 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
     curvature = objective.rough_curvature(point) if start is None else objective.curvature(point)
     step = last_ascent = np.zeros_like(point.params)
     age, setbacks, last_gain, last_newton = int(start is None), 0, np.inf, np.inf
+    sketch = objective.design.sketch if start is None else None
 
     for n_iter in range(1, max_iter + 1):
-        gradient = objective.gradient(point)
+        gradient = objective.gradient(point, sketch)
         ascent = curvature.solve(gradient)
+        is_late = age >= refresh_every or n_iter == max_iter
+        if sketch and (is_late or gradient @ ascent <= max(tol**2, _ROUNDED)):
+            sketch, point = None, objective.at(point.params)
+            gradient = objective.gradient(point)
+            ascent = curvature.solve(gradient)
         is_newton = not age
         if is_newton:
             step = ascent
@@ -89,7 +96,7 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
             if gradient @ step <= 0:
                 step = ascent
         gain = float(gradient @ ascent)
-        eta, z = objective.predictors(step)
+        eta, z = objective.predictors(step, sketch)
         shape = objective.shape_step(step)
 
         # Where rounding allows no better, Newton's method stops gaining digits.
