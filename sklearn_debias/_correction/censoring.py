@@ -39,9 +39,8 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     """Return None unless some rows are censored while others are still followed."""
     if outcome.time is None or outcome.width is not None:
         return None
-    # An event tied with a censoring comes first. The end of the study spares nobody.
-    time = np.where(outcome.d == 1, np.nextafter(outcome.time, -np.inf), outcome.time)
-    chosen = (outcome.d == 0) & (time < time.max())
+    time = outcome.events_first()
+    chosen = (outcome.d == 0) & (time < time.max())  # the end of the study spares nobody
     if outcome.counts @ chosen < 10:
         return None
     reverse = Outcome(1.0 * chosen, outcome.counts, time, entry=outcome.entry)

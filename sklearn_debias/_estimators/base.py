@@ -19,7 +19,6 @@ from .._families import Family
 from .._inference.estimates import Estimates, infer, natural
 from .._input import features
 from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
-from .._input.counts import read_counts
 from .._input.frames import check_row_order, column_labels
 from .._input.outcome import Outcome
 from .._input.study import Reader, Study
@@ -35,7 +34,7 @@ from .record import Record
 
 
 class DebiasedEstimator(VersionedEstimator, ABC):
-    """Base class. The tools reach a fit through ``record_of`` and ``coded`` alone."""
+    """Base class. The tools reach a fit through ``record_of`` and ``counted`` alone."""
 
     _family: ClassVar[Family]
     #: Whether ``coef_`` is ``-gamma / rho`` rather than ``gamma``.
@@ -141,7 +140,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        X, coding = features.read_features(
+        X, counts, coding = features.read_features(
             self, X, strata=self._strata_asked(), sample_weight=sample_weight
         )
         self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
@@ -152,7 +151,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         named = self.focus if is_column_list(self.focus) else []
         named = coding.select(resolve_integer_labels(named, labels, direct=True))
         self._named_focus_ = np.array(named, dtype=np.intp)
-        return self._reader()(X, y, read_counts(sample_weight, len(X)), coding)
+        return self._reader()(X, y, counts, coding)
 
     def _recipe(self, alpha: float | str, maximiser: Callable[[Objective], RawFit]) -> Recipe:
         return Recipe(
@@ -256,10 +255,14 @@ def is_column_list(value: Any) -> bool:
     return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
 
 
-def coded(model: DebiasedEstimator, X: Any, sample_weight: Any = None) -> Floats:
-    """Read ``X`` as a fitted estimator does."""
+def counted(model: DebiasedEstimator, X: Any, sample_weight: Any) -> tuple[Floats, Floats]:
+    """Read ``X`` and its rows' counts as a fitted estimator does."""
     check_is_fitted(model)
-    return features.read_features(model, X, model._coding(), sample_weight=sample_weight)[0]
+    return features.read_features(model, X, model._coding(), sample_weight=sample_weight)[:2]
+
+
+def coded(model: DebiasedEstimator, X: Any) -> Floats:
+    return counted(model, X, None)[0]
 
 
 def record_of(model: DebiasedEstimator) -> Record:

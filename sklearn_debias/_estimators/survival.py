@@ -14,7 +14,6 @@ from .._correction.solution import Correction
 from .._families import SurvivalFamily
 from .._inference.estimates import Estimates
 from .._inference.summary import critical_value
-from .._input.counts import read_counts
 from .._input.frames import check_row_order
 from .._input.study import Study
 from .._input.times import SurvivalData, read_survival
@@ -22,7 +21,7 @@ from .._prediction.concordance import concordance
 from .._prediction.curves import Curve, read_times
 from .._prediction.forecast import Forecast
 from .._typing import Floats, Indices
-from .base import DebiasedEstimator, coded
+from .base import DebiasedEstimator, coded, counted
 
 
 class DebiasedSurvivalEstimator(RegressorMixin, DebiasedEstimator):
@@ -310,9 +309,9 @@ def _read_held_out(
     model: DebiasedEstimator, X: Any, y: Any, sample_weight: Any
 ) -> tuple[Floats, SurvivalData, Floats]:
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    X, data = coded(model, X, sample_weight), read_survival(y)
+    (X, counts), data = counted(model, X, sample_weight), read_survival(y)
     check_consistent_length(X, data.time)
-    return X, data, read_counts(sample_weight, len(X))
+    return X, data, counts
 
 
 def _read_levels(q: ArrayLike) -> Floats:

@@ -26,11 +26,11 @@ def read_features(
     *,
     strata: Any = (),
     sample_weight: Any = None,
-) -> tuple[Floats, Coding]:
-    """Validate and code ``X``. With no ``coding``, learn one, and the estimator's names.
+) -> tuple[Floats, Floats, Coding]:
+    """Return ``X`` coded, its rows' counts, and the coding.
 
-    The result may share memory with the input, so it must not be written to. The levels of a
-    row of weight 0 are not read.
+    With no ``coding``, learn one, and the estimator's names. The array may share memory with the
+    input, so it must not be written to. The levels of a row of weight 0 are not read.
     """
     labels, is_training = column_labels(X), coding is None
     if labels is None and not hasattr(X, "shape"):
@@ -50,10 +50,8 @@ def read_features(
 
     X = to_pandas(X)
     rows: Rows = slice(None)
-    if (
-        sample_weight is not None
-        and not (present := read_counts(sample_weight, X.shape[0]) > 0).all()
-    ):
+    counts = read_counts(sample_weight, X.shape[0])
+    if not (present := counts > 0).all():
         rows = np.where(present, np.arange(len(present)), present.argmax())
     coding = coding or _find_coding(estimator, X, labels, strata, rows)
     array: Any = _coded(X, coding, rows) if coding.levels or _text_columns(X) else X
@@ -68,7 +66,7 @@ def read_features(
     if sparse.issparse(array):
         array = array.toarray()
     _refuse_missing(array, coding.names)
-    return array, coding
+    return array, counts, coding
 
 
 def _find_coding(

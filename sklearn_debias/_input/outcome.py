@@ -65,6 +65,11 @@ class Outcome:
             return 1 - self.d
         return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
 
+    def events_first(self) -> Floats:
+        """Return the times, with each event just ahead of any censoring that ties with it."""
+        assert self.time is not None
+        return np.where(self.d == 1, np.nextafter(self.time, -np.inf), self.time)
+
     def mean(self, values: Floats) -> float:
         return float(self.counts @ values) / self.size
 

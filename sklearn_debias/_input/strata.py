@@ -1,8 +1,9 @@
 """Groups of rows that each have a baseline hazard of their own."""
 
 import numpy as np
-import pandas as pd
+from scipy import sparse
 
+from .._linalg import column_blocks
 from .._text import listing, rows_where
 from .._typing import Floats, Indices
 from .coding import Coding
@@ -12,21 +13,32 @@ def _level_codes(X: Floats, coding: Coding) -> Indices:
     return X[:, coding.hidden].astype(np.intp)
 
 
-def find_strata(X: Floats, coding: Coding) -> Indices:
-    """Return the combinations of levels that occur, one in each row."""
-    if not coding.strata:
-        return np.zeros((1, 0), dtype=np.intp)
-    return (
-        pd.DataFrame(_level_codes(X, coding)).value_counts(sort=False).index.to_frame().to_numpy()
-    )
+def _ranks(codes: Indices) -> Indices:
+    """Number the distinct rows, in sorted order."""
+    ranks = np.zeros(len(codes), dtype=np.intp)
+    for column in codes.T:
+        ranks = np.unique(ranks * (column.max() + 1) + column, return_inverse=True)[1]
+    return ranks
+
+
+def find_strata(X: Floats, coding: Coding) -> tuple[Indices, Indices]:
+    """Return the combinations of levels that occur, one in each row, and the place of each of
+    the rows of ``X`` among them.
+    """
+    codes = _level_codes(X, coding)
+    places = _ranks(codes)
+    strata = np.empty((places.max() + 1, codes.shape[1]), dtype=np.intp)
+    strata[places] = codes
+    return strata, places
 
 
 def stratum_of(X: Floats, coding: Coding, strata: Indices) -> Indices:
     """Return the place of each row's combination in ``strata``."""
-    if not coding.strata:
-        return np.zeros(len(X), dtype=np.intp)
     codes = _level_codes(X, coding)
-    found = pd.MultiIndex.from_arrays(strata.T).get_indexer(pd.MultiIndex.from_arrays(codes.T))
+    known, ranks = np.split(_ranks(np.vstack([strata, codes])), [len(strata)])
+    places = np.full(len(strata) + len(X), -1, dtype=np.intp)
+    places[known] = np.arange(len(strata))
+    found = places[ranks]
     if (unseen := found < 0).any():
         first = zip(coding.strata, codes[unseen.argmax()], strict=True)
         words = listing(f"{coding.columns[j]}[{coding.levels[j][code]}]" for j, code in first)
@@ -45,6 +57,7 @@ def stratum_means(values: Floats, strata: Indices, counts: Floats, size: int) ->
 
 def centre_within(columns: Floats, strata: Indices, counts: Floats) -> None:
     """Remove each stratum's mean from each column, in place."""
-    size = int(strata.max()) + 1
-    for column in columns.T:
-        column -= stratum_means(column, strata, counts, size)[strata]
+    shares = counts / np.maximum(np.bincount(strata, counts), 1e-300)[strata]
+    averaging = sparse.csc_array((shares, strata, np.arange(len(strata) + 1)))
+    for block in column_blocks(columns):
+        columns[:, block] -= (averaging @ columns[:, block])[strata]

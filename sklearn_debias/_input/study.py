@@ -13,7 +13,7 @@ from .._typing import Floats, Indices, Mask
 from .coding import Coding
 from .design import Design, make_design
 from .outcome import Outcome, binary_outcome, require_events, require_shape, timed_outcome
-from .strata import find_strata, stratum_of
+from .strata import find_strata
 from .times import SurvivalData, read_survival
 
 
@@ -77,9 +77,8 @@ def order_study(X: Floats, y: Any, counts: Floats, coding: Coding) -> Study:
     require_order(data)
     seen = counts > 0
     require_events(data.event & seen)
-    strata = find_strata(_rows(X, seen), coding)
     stratum = np.zeros(len(X), dtype=np.intp)
-    stratum[seen] = stratum_of(_rows(X, seen), coding, strata)
+    strata, stratum[seen] = find_strata(_rows(X, seen), coding)
     ends = np.zeros(len(strata))
     np.maximum.at(ends, stratum[seen], data.time[seen])
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._correction.solution import solve_rows
-from .._estimators.base import record_of
 from .._inference.estimates import reported, solver_params
 from .._inference.profile import Profile, null_root
 from .._input.coding import as_list, resolve_integer_labels
@@ -76,10 +75,11 @@ def likelihood_ratio_test(
     >>> result.df, result.p_value < 0.001
     (2, True)
     """
-    model, reaching, columns = unwrap(est, X)
-    coding = record_of(model).coding.renamed(columns)
-    tested = coding.select(_unambiguous(as_list(features), est, X, reaching))
+    _, reaching, columns = unwrap(est, X)
+    features = _unambiguous(as_list(features), est, X, reaching)
     full = replay(est, reaching, y, sample_weight)
+    coding = full.record.coding.renamed(columns)
+    tested = coding.select(features)
     kept = np.intersect1d(tested, full.study.design.kept)
     if not len(kept):
         raise ValueError(

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
-from .._estimators.base import coded, record_of
+from .._estimators.base import counted, record_of
 from .._estimators.record import Record
 from .._inference.estimates import natural, reported, solver_params
-from .._input.counts import read_counts
 from .._input.frames import check_row_order
 from .._input.study import Study
 from .._likelihood.objective import Objective
@@ -36,9 +35,9 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     """Refit the last step of ``est``. ``X`` is as it reaches that step."""
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    record, X = record_of(model), coded(model, X, sample_weight)
+    record, (X, counts) = record_of(model), counted(model, X, sample_weight)
     recipe, known = record.recipe, record.estimates
-    study = recipe.read(X, y, read_counts(sample_weight, len(X)), record.coding)
+    study = recipe.read(X, y, counts, record.coding)
     if study.design.rank != model.rank_:
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)

@@ -110,7 +110,7 @@ def simulate(
     rows = np.repeat(np.arange(len(X)), outcome.counts.astype(np.intp))
     noise = record.recipe.likelihood(outcome).family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
     entry = None if outcome.entry is None else outcome.entry[rows]
-    limit = _follow_up(outcome, outcome.time, rows, rng)
+    limit = _follow_up(outcome, rows, rng)
     if record.baseline is None:
         with np.errstate(over="ignore"):
             time = np.exp((noise - risk[rows]) / vector[-1])
@@ -142,7 +142,7 @@ def _step_times(
     return time * (1 - 1e-12 * is_single * rng.integers(0, 1000, len(time)))
 
 
-def _follow_up(outcome: Outcome, time: Floats, rows: Indices, rng: np.random.Generator) -> Floats:
+def _follow_up(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Floats:
     """Draw the time at which each of these rows would be censored.
 
     A censored row keeps its own. Any other draws one from the reverse Kaplan-Meier law, given
@@ -151,8 +151,7 @@ def _follow_up(outcome: Outcome, time: Floats, rows: Indices, rng: np.random.Gen
     """
     if outcome.d.all():
         return np.full(len(rows), np.inf)
-    # An event tied with a censoring comes first.
-    time = np.where(outcome.d == 1, np.nextafter(time, -np.inf), time)
+    time = outcome.events_first()
     sets = make_risk_sets(time, outcome.d == 0, outcome.counts, outcome.entry)
     staying = 1 - sets.events / sets.at_risk(outcome.counts)
     hazard = np.append(0.0, -np.cumsum(np.log(np.maximum(staying, _TINY))))
