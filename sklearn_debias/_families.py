@@ -204,9 +204,10 @@ class LogNormal(SurvivalFamily):
     z_max = 7.0
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        rate, event = np.sqrt(2 / np.pi) / erfcx(np.maximum(z, -25.0) / np.sqrt(2)), d == 1
+        held, event = np.maximum(z, -25.0), d == 1
+        rate = np.sqrt(2 / np.pi) / erfcx(held / np.sqrt(2))
         value = np.where(event, -(z * z + np.log(2 * np.pi)) / 2, log_ndtr(-z))
-        bend = np.minimum(np.maximum(rate * (rate - z), 0.0), 1.0)
+        bend = np.minimum(np.maximum(rate * (rate - held), 0.0), 1.0)
         return value, -np.where(event, z, rate), -np.where(event, 1.0, bend)
 
     def cumulative_hazard(self, z: Floats) -> Floats:

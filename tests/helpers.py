@@ -51,8 +51,8 @@ def reported(model, natural):
     return -natural / RHO if model in ("loglogistic", "lognormal") else natural
 
 
-def fit(model, X, y, **params):
-    return ESTIMATORS[model](**params).fit(X, y)
+def fit(model, X, y, sample_weight=None, **params):
+    return ESTIMATORS[model](**params).fit(X, y, sample_weight)
 
 
 def fit_quietly(model, X, y, **params):

@@ -1,13 +1,16 @@
 """The Cox model, against R, lifelines, statsmodels and simulation."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from lifelines import CoxPHFitter, NelsonAalenFitter
 from lifelines.datasets import load_lung
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
 from statsmodels.duration.hazard_regression import PHReg
 
 from helpers import PHI, RHO, assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
@@ -20,6 +23,7 @@ from sklearn_debias import (
     survival_target,
 )
 from sklearn_debias._likelihood.hazard import make_draws
+from sklearn_debias._likelihood.risk_sets import make_risk_sets
 from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
@@ -271,3 +275,61 @@ def test_scores_compare_the_rows_that_are_at_risk_together(seed):
     assert concordance_scorer(est, X, y) == est.score(X, y)
     peer = PHReg(time, X[NUMBERS], event, entry, site, ties="efron")
     assert log_likelihood_scorer(est, X, y) == pytest.approx(peer.loglike(est.coef_[:3]) / 40)
+
+
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([1, 20, 100]))
+def test_late_entrants_leave_no_rounding_in_other_risk_sets(seed, spread):
+    rng = np.random.default_rng(seed)
+    time, strata = rng.random(40), rng.integers(0, 2, 40)
+    entry = time * rng.random(40) ** 0.2
+    sets = make_risk_sets(time, rng.random(40) < 0.8, np.ones(40), entry, strata)
+    steps = sets.time[:, None]
+    at_risk = (entry < steps) & (steps <= time) & (strata == sets.stratum[:, None])
+    risk, jumps = (np.exp(spread * rng.uniform(-1, 1, size)) for size in [(40, 2), len(steps)])
+    assert_allclose(sets.at_risk(risk), at_risk @ risk, rtol=1e-12)
+    assert_allclose(sets.exposure(jumps), jumps @ at_risk, rtol=1e-12)
+
+
+def has_maximum(X, y):
+    """Ask a linear program for a direction that favours each event over all at risk with it."""
+    at_risk = (y["entry"] < y["time"][:, None]) & (y["time"][:, None] <= y["time"])
+    gaps = (X[:, None] - X)[at_risk & y["event"][:, None]]
+    assume(np.linalg.matrix_rank(gaps) == X.shape[1])
+    return linprog(-gaps.sum(axis=0), -gaps, np.zeros(len(gaps)), bounds=(-1, 1)).fun > -1e-7
+
+
+@given(seed=st.integers(0, 10**6), p=st.integers(1, 2))
+@example(seed=0, p=1)
+def test_separation_within_short_spells_is_found(seed, p):
+    rng = np.random.default_rng(seed)
+    X, time = rng.integers(0, 3, (14, p)).astype(float), rng.exponential(size=14)
+    y = survival_target(time=time, event=np.ones(14), entry=time * rng.random(14) ** 0.1)
+    exists = has_maximum(X, y)
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        fit("cox", X, y)
+    assert exists != any("does not exist" in str(note.message) for note in notes)
+
+
+@pytest.mark.parametrize("alpha", ["auto", 0.1])
+def test_rows_that_are_never_at_risk_together_are_refused(alpha):
+    time = np.arange(1.0, 21)
+    y = survival_target(time=time, event=np.ones(20), entry=time - 0.5)
+    with pytest.raises(ValueError, match="say nothing about the coefficients"):
+        fit("cox", np.random.default_rng(0).standard_normal((20, 2)), y, alpha=alpha)
+
+
+def test_a_tie_between_two_equal_groups_is_an_estimate_of_0():
+    y = survival_target(time=np.repeat(np.arange(1.0, 31), 2), event=np.ones(60))
+    assert fit("cox", np.tile([[0.0], [1.0]], (30, 1)), y).coef_ == pytest.approx(0.0, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_almost_perfect_ranking_is_fitted(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((30, 21))
+    time = np.exp(-X[:, 0]) * rng.exponential(size=30) ** 0.01
+    y = survival_target(time=time, event=np.ones(30), entry=time * rng.random(30))
+    est = fit_quietly("cox", X, y)
+    assert est.coef_.argmax() == 0
+    assert np.isfinite(est.predict_survival_interval(X, [1.0])).all()

@@ -10,7 +10,10 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.preprocessing import PolynomialFeatures
 from sksurv.datasets import load_breast_cancer as load_gene_study
 
-from helpers import ALL, SURVIVAL, TIMED, assert_same_fit, fit, fit_quietly, make_data
+from helpers import ALL, PARAMETRIC, SURVIVAL, TIMED, assert_same_fit, fit, fit_quietly, make_data
+from sklearn_debias import survival_target
+from sklearn_debias._estimators import base
+from sklearn_debias._inference.estimates import infer
 
 
 def indicator(y):
@@ -125,3 +128,26 @@ def test_any_valid_data_give_a_sound_fit(model, n, share, theta, follow_up, cali
     est = fit_quietly(model, X, y, calibrate=calibrate)
     assert_sound(est)
     assert np.isfinite(est.predict(X)).all()
+
+
+@pytest.mark.parametrize("model", PARAMETRIC)
+def test_times_that_hardly_vary_are_fitted_like_any_others(model):
+    """The rows censored early lie so deep in the tail that they say nothing."""
+    X, y = make_data(model, n=300, p=20, theta=0.0, follow_up=np.inf)
+    early = np.arange(300) < 150
+    y = survival_target(time=np.where(early, y["time"] / 1e12, y["time"]), event=~early)
+    squeezed = survival_target(time=np.where(early, 0.5, y["time"] ** 1e-5), event=~early)
+    first, second = fit(model, X, y), fit(model, X, squeezed)
+    assert second.rho_ == pytest.approx(1e5 * first.rho_, rel=1e-3)
+    np.testing.assert_allclose(second.summary().z[1:-1], first.summary().z[1:-1], atol=0.01)
+
+
+def test_a_fit_whose_errors_are_singular_gives_way_to_the_next(monkeypatch):
+    def infer_if_penalised(found, **options):
+        if not found.raw.objective.alpha:
+            raise np.linalg.LinAlgError
+        return infer(found, **options)
+
+    monkeypatch.setattr(base, "infer", infer_if_penalised)
+    with pytest.warns(UserWarning, match="too near"):
+        assert fit("weibull", *make_data("weibull")).alpha_ > 0

@@ -204,3 +204,30 @@ def test_rows_that_barely_move_may_be_taken_as_quadratic(monkeypatch):
     quick = fit("weibull", X, y)
     monkeypatch.setattr(marginal, "_SLIGHT_MOVE", 0.0)
     assert_same_fit(quick, fit("weibull", X, y), rtol=1e-3)
+
+
+@pytest.mark.parametrize("wrong", [0, 3, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_that_almost_is_the_outcome_keeps_the_size_of_its_table(wrong, seed):
+    X = 1.0 * (np.random.default_rng(seed).random((300, 60)) < 0.4)
+    y = np.where(np.arange(300) < wrong, 1 - X[:, 0], X[:, 0])
+    cells = pd.crosstab(X[:, 0], y).to_numpy() + 0.5
+    row = fit_quietly("logistic", X, y).summary().loc["x0"]
+    error = np.sqrt(np.sum(1 / cells))
+    assert row.estimate == pytest.approx(np.log(cells).ravel() @ [1, -1, -1, 1], abs=2 * error)
+    assert row.ci_lower > 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("seed", range(3))
+def test_doubt_about_the_scale_does_not_hide_an_overwhelming_effect(seed, sign):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((300, 150))
+    X[:, 0] = np.sign(X[:, 0]) / 2
+    y = 8 * sign * X[:, 0] + X[:, 1:].sum(axis=1) / 12 + rng.logistic(size=300) > 0
+    est = fit_quietly("logistic", X, y, focus=[0])
+    row = est.summary().loc["x0"]
+    assert sign * row.z > 3
+    assert row.ci_lower < 8 * sign < row.ci_upper
+    assert row.ci_lower * row.ci_upper > 0
+    assert likelihood_ratio_test(est, X, y, [0]).statistic == pytest.approx(row.z**2, rel=0.01)

@@ -20,7 +20,11 @@ from .posterior import Posterior, posterior
 
 #: Newton's method stops after a step this short, in ``z`` and in ``log(k)``.
 _TOLERANCE = 2e-3
-_MAX_STEPS = 80
+#: A root that takes more steps than the first number lies on a ridge, where the data do not
+#: place it so finely. The tolerance then widens.
+_PATIENCE, _MAX_STEPS = 25, 80
+#: Beyond this ``|z|`` a row's likelihood is flat or straight, and only a relative move tells.
+_FAR = 30.0
 #: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
 _CENSORING_SPREAD = 2.0
 #: The weight of the slope's own score in equation (3). Any weight is consistent. With none, a
@@ -146,7 +150,7 @@ def solve(
     """Return the last evaluation and the first channel's root, with ``1 / k`` in ``bounds``."""
     start, radius, last = None, 1.0, None
     counts = channels[0].outcome.counts
-    for _ in range(_MAX_STEPS):
+    for taken in range(_MAX_STEPS):
         try:
             system = evaluate(seen, channels, start)
             step, size = _newton_step(system, bounds)
@@ -163,7 +167,7 @@ def solve(
         room = min(float(c.room(step[at])) for c, at in zip(channels, system.places, strict=False))
         length = min(radius, room, 2 / max(size, 1e-300))
         channels, start, last = system.moved(length * step), system.posterior.mode, length * move
-        if size < _TOLERANCE:
+        if size < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 3:
             return system, channels[0]
     raise NoSolutionError
 
@@ -178,6 +182,7 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
         system.places, system.loadings, system.channels, system.renewed, strict=False
     ):
         change = step[at] @ loading + (new.offset - old.offset)
+        change /= np.maximum(np.abs(old.centre(system.mean)) / _FAR, 1.0)
         sizes.append(np.sqrt(outcome.mean(change * change)))
         if system.seen.focus.size and at.start == 0:  # the few rows of a rare level must settle too
             sizes.append(np.abs(change).max() / 2)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .._text import listing
 from .._theory.newton import NoSolutionError
 from .focus import Sparse, sparse_columns
 from .solution import Correction, solve_rows
+
+_Report = TypeVar("_Report")
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     def attempt(objective: Objective, note: str = "") -> Attempt:
         notes = tuple(UserWarning(text) for text in (note, crowded) if text)
         raw = recipe.maximiser(objective)
+        _require_comparison(raw)
         _require_ageing(raw)
         return Attempt(raw, places, recipe.auto_focus, notes)
 
@@ -93,14 +97,31 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     )
 
 
-def correct(attempts: Iterable[Attempt]) -> Correction:
-    """Correct the first fit that can be."""
+def correct(
+    attempts: Iterable[Attempt], report: Callable[[Correction], _Report]
+) -> tuple[Correction, _Report]:
+    """Correct the first fit that can be, and that has errors to ``report``."""
     for attempt in attempts:
         with suppress(NoSolutionError, np.linalg.LinAlgError):
             found = solve_rows(attempt.raw, attempt.places, automatic=attempt.auto_focus)
             anchored = () if attempt.raw.objective.anchors is None else attempt.places
-            return replace(found, anchored=anchored, notes=attempt.notes + found.notes)
+            found = replace(found, anchored=anchored, notes=attempt.notes + found.notes)
+            return found, report(found)
     raise NoSolutionError
+
+
+def _require_comparison(raw: RawFit) -> None:
+    """Refuse a likelihood that does not depend on the coefficients, as a partial one may not."""
+    design, rows = raw.objective.design, raw.point.rows
+    if rows.pooling is None or not design.rank or np.abs(raw.point.eta).max() > 1e-8:
+        return
+    whole = (design.counts * rows.weight) @ design.basis**2
+    if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
+        raise ValueError(
+            "The data say nothing about the coefficients, because at each event all the rows at "
+            "risk have the same covariates. Check the entry times and the strata, or use a "
+            "parametric model."
+        )
 
 
 def _require_ageing(raw: RawFit) -> None:

@@ -34,7 +34,7 @@ class Observation:
     noise: float  # v**2
     unshown: float  # the part of v**2 / tau that the scores lack
     signal: float  # s**2 = (k * theta)**2
-    shortfall: float  # by how much equation (6) asks for less than that
+    shortfall: float  # by how much equation (6) asks for less, with the noise that the scores show
     across: float  # the variance of the bulk's relative growth, if that were like any direction
     stability: float  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
 
@@ -110,7 +110,8 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
     signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(counts @ eta**2)
     across = noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
-    sizes = tau, noise, unshown, signal, signal - (total - noise), across, stability
+    shortfall = max(signal - (total - noise + tau * unshown), 0.0)
+    sizes = tau, noise, unshown, signal, shortfall, across, stability
     return Observation(focus, delta, eta, psi, rank, 1 - slack, *sizes)
 
 

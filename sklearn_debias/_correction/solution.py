@@ -163,12 +163,14 @@ def _continued(system: System, channel: Channel) -> Channel:
     """Follow the root in a straight line to a negative estimate of ``s**2``.
 
     Any signal in the bulk scales the focus columns up. If there is none, and only the estimates
-    above 0 counted, they would come out too large on average.
+    above 0 counted, they would come out too large on average. The scale goes as
+    ``sqrt(1 + theta**2 / variance)``, and no family's noise has a variance below 1, so the line
+    ends at ``theta**2 = -1``.
     """
     seen = system.seen
     effect = solve_linear(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.places[0]]
-    step = effect * seen.shortfall / seen.signal
-    step /= 1 + 2 * abs(step[0]) / channel.params[0]  # which at most halves the coefficients
+    step = effect * min(seen.shortfall, channel.params[0] ** -2) / seen.signal
+    step /= 1 + 2 * abs(step[0]) / channel.params[0]  # which at most halves the bulk
     return channel.moved(step * channel.room(step))
 
 

@@ -122,8 +122,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         """Fit, and return the warnings."""
         study = self._read_study(X, y, sample_weight)
         attempts = maxima(study, self._recipe(self.alpha, self._maximiser()))
-        found = correct(attempts)
-        estimates = infer(found, log_time=self._reports_log_time)
+        found, estimates = correct(attempts, partial(infer, log_time=self._reports_log_time))
         self._store(study, found, estimates)
         notes = [*dropped_columns(study.design, study.coding.names), *found.notes, *doubts(found)]
         if self.calibrate:

@@ -141,7 +141,9 @@ def _corrected_error(found: Correction, raw_error: Floats, growth: Floats) -> Fl
     measures, directions = _special(found, growth) if found.system else _pivots(found)
     error = raw_error / found.k
     target = found.errors
-    if not (present := measures.any(axis=1)).all():
+    if not (present := measures.any(axis=1)).any():  # a Cox fit of exactly 0 has no direction
+        return error
+    if not present.all():
         measures, directions = measures[present], directions[:, present]
         target = target[present][:, present]
     measured = measures @ error

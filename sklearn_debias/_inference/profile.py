@@ -60,7 +60,30 @@ class Profile:
                 covariance[part, part] * self._scale**2, own[part, part]
             )
         self._error = np.sqrt(np.diag(own + self._noise)) / abs(self._scale)
+        self._fading = np.zeros(len(own))
         self._marginal.limit(max(_ROOTS[-1], np.abs(values / self._error).max()))
+        if (noisy := np.diag(self._noise - own)[-count:] > 0).any():
+            self._fade(found, np.flatnonzero(noisy), np.diag(own))
+
+    def _fade(self, found: Correction, chosen: Indices, own: Floats) -> None:
+        """Find the share of these focus columns' noise that a coefficient of 0 would not have.
+
+        Doubt about the bulk's size is doubt about a factor of the coefficient, and for a very large
+        one it outweighs all else. The rest is a bounded multiple of the likelihood's own variance,
+        taken over the whole way to 0, since the likelihood flattens towards separation.
+        """
+        design, columns = found.raw.objective.design, chosen + len(own) - len(found.places)
+        raw = design.to_columns(found.raw.curvature.factor[:, : design.rank].T)[
+            found.places[chosen]
+        ]
+        as_bulk = found.seen.dispersion * np.einsum("ij,ij->i", raw, raw) / found.k**2
+        multiple = as_bulk / own[columns] + 1 / (1 - design.zeta)
+        self._fading[columns] = 1.0
+        at = np.zeros((len(columns), 1))
+        plain = self._constrained(columns[:, None], at, self._origin(len(at)))[0]
+        variance = (self._values[columns] * self._scale) ** 2 / np.maximum(plain, 1e-100)
+        most = multiple * np.where(plain > 1, np.minimum(variance, own[columns]), own[columns])
+        self._fading[columns] = np.maximum(1 - most / self._noise[columns, columns], 0.0)
 
     def deviance(self, tested: Indices) -> float:
         """Return the statistic for the hypothesis that these focus columns have no effect."""
@@ -91,12 +114,19 @@ class Profile:
         moves, information = np.zeros((count, len(self._tilt))), self._marginal.information
         return _Points(moves, np.zeros(count), moves.copy(), np.tile(information, (count, 1, 1)))
 
+    def _noise_at(self, columns: Indices, at: Floats) -> tuple[Floats, Floats]:
+        """Return the share of each column's noise that is left at these values, and its slope."""
+        values = np.where(self._values[columns] == 0, np.inf, self._values[columns])
+        way, fading = 1 - at / values, self._fading[columns]
+        return 1 - fading * np.clip(way, 0, 1), fading * ((way > 0) & (way <= 1)) / np.abs(values)
+
     def _knot(self, columns: Indices, at: Floats, points: _Points) -> Floats:
         deviance, pull, moves = self._constrained(columns[:, None], at[:, None], points)
         error = self._error[columns]
         wald = (at - self._values[columns]) / error
         root = np.sign(wald) * np.sqrt(deviance)
-        rise = np.maximum(np.abs(pull[:, 0] * (self._scale - moves @ self._tilt)), 1e-100)
+        rise = np.abs(pull[:, 0] * (self._scale - moves @ self._tilt)) + 1e-100
+        rise += pull[:, 0] ** 2 * self._noise[columns, columns] * self._noise_at(columns, at)[1] / 2
         # The bound keeps the next knot within reach where the profile levels off.
         slope = np.minimum(np.abs(root) / rise, 100 * error)
         is_near = np.abs(wald) < _NEAR
@@ -113,7 +143,8 @@ class Profile:
         marginal, channel = self._marginal, self._marginal.channel
         contrasts = self._units[columns] + at[..., None] * self._tilt
         targets = (at - self._values[columns]) * self._scale
-        noise = self._noise[columns[:, :, None], columns[:, None, :]]
+        left = np.sqrt(self._noise_at(columns, at)[0])
+        noise = self._noise[columns[:, :, None], columns[:, None]] * left[..., None] * left[:, None]
         moves = points.moves.copy()
         deviance, pulls = np.zeros(len(at)), np.zeros_like(at)
         radius, last, active = np.full(len(at), 3.0), np.zeros_like(moves), np.arange(len(at))

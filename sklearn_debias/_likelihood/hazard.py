@@ -67,10 +67,9 @@ class Hazard:
 
 def fit_hazard(sets: RiskSets, draws: Draws, risk: Floats) -> Hazard:
     """Estimate the baseline, given each row's relative risk times its count."""
-    if sets.before is None and not draws.gone.any():  # then the events' own risk plays no part
+    if not draws.gone.any():  # then the events' own risk plays no part
         pool = np.maximum(sets.at_risk(risk), 1e-150)
         return Hazard(sets, draws, draws.count / pool, np.zeros_like(pool), pool)
     failing = sets.failing(risk)
-    at_risk = np.maximum(sets.at_risk(risk), failing)  # late entry can round it lower
-    pool = np.maximum(at_risk[draws.step] - draws.gone * failing[draws.step], 1e-150)
+    pool = np.maximum(sets.at_risk(risk)[draws.step] - draws.gone * failing[draws.step], 1e-150)
     return Hazard(sets, draws, draws.total(1 / pool), draws.total(draws.gone / pool), pool)

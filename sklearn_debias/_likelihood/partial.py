@@ -49,7 +49,7 @@ class PartialLikelihood(Likelihood):
         z = z - z.max()
         risk = np.exp(z)
         hazard = fit_hazard(self.sets, draws, counts * risk)
-        weight = risk * np.maximum(hazard.exposure(), 0.0)
+        weight = risk * hazard.exposure()
         value = float((counts * d) @ z - draws.count @ np.log(hazard.pool))
         return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, counts))
 

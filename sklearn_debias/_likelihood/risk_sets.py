@@ -4,8 +4,10 @@ A row is at risk in (entry, time], within its stratum. The *steps* are the disti
 of a stratum and an event time, in order, so a row is at risk over one run of steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +29,9 @@ class RiskSets:
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's risk set."""
-        return self._running(self._changes @ values, backwards=True)
+        return self._netted(
+            lambda part: self._running(self._changes @ part, backwards=True), values
+        )
 
     def failing(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's events."""
@@ -39,12 +43,31 @@ class RiskSets:
 
     def exposure(self, jumps: Floats) -> Floats:
         """Sum ``jumps`` over the steps at which each row is at risk."""
-        total = _padded(self.accumulated(jumps))
-        return total[self.last] if self.before is None else total[self.last] - total[self.before]
+        return self._netted(self._between, jumps)
 
     def at_event(self, values: Floats) -> Floats:
         """Give each event the value of its step, and every other row 0."""
         return _padded(values)[self._event_step]
+
+    def _between(self, jumps: Floats) -> Floats:
+        total = _padded(self.accumulated(jumps))
+        return total[self.last] if self.before is None else total[self.last] - total[self.before]
+
+    def _netted(self, total: Callable[[Floats], Floats], values: Floats) -> Floats:
+        """Apply a sum that, with late entry, takes away some of what it has added.
+
+        A large term would leave behind a rounding error that drowns the small ones. So the terms
+        are cut into slices of their digits, each coarse enough to be summed without rounding.
+        """
+        if self.before is None:
+            return total(values)
+        result: Any = 0.0
+        while True:
+            bound = 4 * np.abs(values).sum(axis=0)
+            coarse = (values + bound) - bound
+            result, values = result + total(coarse), values - coarse
+            if not (np.abs(values) > 0).any():
+                return result
 
     @cached_property
     def _event_step(self) -> Indices:

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -146,14 +147,14 @@ def _refit(
     """Return the truth and a refit's values, variances and null variances, or why it failed."""
     recipe, shown = record.recipe, record.estimates.shown
     vector = natural(truth, log_time=recipe.log_time)
+    report = partial(infer, log_time=recipe.log_time, profiles=False)
     try:
         drawn = simulate(record, study, vector, np.random.default_rng(seed))
-        found = correct(maxima(recipe.read(*drawn, study.coding), recipe))
+        found, refit = correct(maxima(recipe.read(*drawn, study.coding), recipe), report)
     except ValueError as error:
         return str(error)
     if not found.raw.converged:
         return "The solver did not converge. Increase max_iter."
-    refit = infer(found, log_time=recipe.log_time, profiles=False)
     return np.array([truth[shown], refit.values[shown], refit.variance, refit.null_variance])
 
 
