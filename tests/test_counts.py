@@ -134,3 +134,14 @@ def test_counts_are_routed_to_the_fit_and_the_scorer(scorer):
             assert best(scorer.set_score_request(sample_weight=False)) != pytest.approx(
                 best(scorer)
             )
+
+
+@pytest.mark.parametrize("model", ["weibull", "cox"])
+def test_the_outcome_of_a_row_of_weight_0_leaves_no_trace(model):
+    X, y = make_data(model)
+    y["time"][0], y["event"][0] = 0.0, True
+    counted, cut = fit(model, X, y, np.arange(200) > 0), fit(model, X[1:], y[1:])
+    assert_same_fit(counted, cut)
+    assert_allclose(counted.unique_times_, cut.unique_times_)
+    with pytest.raises(ValueError, match="no events"):
+        fit(model, X, y, ~y["event"])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from lifelines import CoxPHFitter, NelsonAalenFitter
 from lifelines.datasets import load_lung
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.optimize import linprog
 from statsmodels.duration.hazard_regression import PHReg
 
@@ -333,3 +334,27 @@ def test_an_almost_perfect_ranking_is_fitted(seed):
     est = fit_quietly("cox", X, y)
     assert est.coef_.argmax() == 0
     assert np.isfinite(est.predict_survival_interval(X, [1.0])).all()
+
+
+def test_strata_of_two_columns_are_their_combinations():
+    X, y = study()
+    X["sex"] = np.arange(len(X)) % 2
+    joined = X[NUMBERS].assign(both=X["site"] + X["sex"].astype(str))
+    two, one = fit("cox", X, y, strata=["site", "sex"]), fit("cox", joined, y, strata=["both"])
+    assert_same_fit(two, one)
+    assert_allclose(two.predict_survival(X, [3.0]), one.predict_survival(joined, [3.0]))
+
+
+def test_two_strata_absorb_a_column_and_may_come_in_a_sparse_matrix():
+    X, y = make_data("cox", p=2)
+    side = np.arange(200) % 2
+    with pytest.warns(UserWarning, match="'x3'"):
+        est = fit("cox", sparse.csr_array(np.c_[X, side, 0.1 + side / 3]), y, strata=[2])
+    assert_allclose(est.coef_[:3], fit("cox", np.c_[X, side], y, strata=[2]).coef_)
+
+
+def test_a_row_that_enters_after_the_last_event_is_not_counted():
+    X, y = make_data("cox")
+    time, event = np.append(y["time"], 101), np.append(y["event"], False)
+    late = survival_target(time=time, event=event, entry=100 * (time > 100))
+    assert_same_fit(fit("cox", np.r_[X, X[:1]], late), fit("cox", X, y))

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from helpers import MODELS, fit, fit_quietly, make_data, outcome
 from sklearn_debias import AssumptionDisplay, CoefficientDisplay
@@ -78,3 +79,60 @@ def test_assumption_check_keeps_the_title_of_a_figure_that_it_is_given():
     AssumptionDisplay.from_estimator(fit("logistic", X, y), X, y, ax=axes)
     assert figure.get_suptitle() == "Mine"
     assert "No clear departure" in axes[1].texts[0].get_text()
+
+
+def test_forest_plot_says_what_it_shows():
+    est = fit("logistic", *make_data("logistic", p=3))
+    ax = CoefficientDisplay.from_estimator(est, level=0.9, feature_names=list("abc")).ax_
+    assert [label.get_text() for label in ax.get_yticklabels()] == list("abc")
+    assert ax.get_legend().get_texts()[0].get_text() == "corrected, 90% interval"
+    assert (ax.get_xlabel(), ax.lines[0].get_xdata()[0]) == ("coefficient", 0)
+    bottom, top = ax.get_ylim()
+    assert top < 0 < 2 < bottom
+    ax = CoefficientDisplay(est.summary()).plot().ax_
+    assert ax.get_legend().get_texts()[0].get_text() == "corrected, 95% interval"
+    assert ax.get_xlabel() == "coefficient"
+    assert CoefficientDisplay.from_estimator(est, exponentiate=True).ax_.get_xlabel() == "ratio"
+
+
+@pytest.mark.parametrize("model", ["logistic", "weibull"])
+def test_assumption_check_shows_the_bulk_alone(model):
+    X, y = make_data(model, n=400, p=40, theta=2.0)
+    est, centred = fit(model, X + 3, y, focus=[0]), X - X.mean(axis=0)
+    display = AssumptionDisplay.from_estimator(est, X + 3, y)
+    assert_allclose(display.leverage, (np.linalg.qr(centred)[0][:, 1:] ** 2).sum(axis=1))
+    assert abs(np.corrcoef(display.predictors, X[:, 0])[0, 1]) < 0.2
+    assert (display.zeta, display.theta) == pytest.approx((39 / 400, est.theta_))
+    if model == "logistic":
+        assert display.intercept == pytest.approx(est.decision_function(X + 3).mean())
+    else:
+        assert display.intercept is None
+    assert all(ax.has_data() for ax in display.ax_)
+
+
+def test_assumption_check_needs_a_column():
+    X, y = np.ones((200, 1)), make_data("logistic")[1]
+    with pytest.raises(ValueError, match="no column"):
+        AssumptionDisplay.from_estimator(fit_quietly("logistic", X, y), X, y)
+
+
+@pytest.mark.parametrize(("stretch", "is_uneven"), [(1.9, False), (2.1, True)])
+def test_leverage_is_uneven_at_twice_the_spread_that_gaussian_columns_give(stretch, is_uneven):
+    X = np.random.default_rng(0).standard_normal((40, 200, 100))
+    leverage = (np.linalg.qr(X - X.mean(axis=1, keepdims=True))[0] ** 2).sum(axis=2)
+    stretched = 0.5 + stretch * leverage.std() * np.tile([-1, 1], 100)
+    display = AssumptionDisplay(
+        predictors=X[0, :, 0], leverage=stretched, zeta=0.5, theta=1.0, stability=1.0
+    )
+    assert display.prefer_bootstrap == is_uneven
+
+
+@pytest.mark.parametrize(
+    ("n", "skew", "is_bent"), [(15, 0.6, False), (300, 0.6, True), (9000, 0.15, False)]
+)
+def test_a_bend_counts_only_if_it_is_both_large_and_beyond_chance(n, skew, is_bent):
+    predictors = np.exp(skew * stats.norm.ppf((np.arange(n) + 0.5) / n))
+    display = AssumptionDisplay(
+        predictors=predictors, leverage=np.full(n, 0.1), zeta=0.1, theta=1.0, stability=1.0
+    )
+    assert display.prefer_bootstrap == is_bent

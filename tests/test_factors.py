@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from helpers import MODELS, assert_same_fit, fit, make_data, outcome
 from sklearn_debias import bootstrap, likelihood_ratio_test
+from sklearn_debias._input.factors import find_levels
 
 N = 400
 CODES = np.random.default_rng(1).integers(0, 4, N)
@@ -214,3 +215,40 @@ def test_ratios(model):
         assert_allclose(ratios.std_error[:3], (plain.std_error * ratios.estimate)[:3])
         assert_array_equal(ratios[["z", "p_value"]], plain[["z", "p_value"]])
         assert_array_equal(ratios[3:], plain[3:])
+
+
+@pytest.mark.parametrize(("ordered", "width"), [(False, 2), (True, 1)])
+@pytest.mark.parametrize("library", ["pandas", "arrow"])
+def test_three_numeric_categories_are_levels_unless_ordered(library, ordered, width):
+    X = pd.DataFrame({"dose": pd.Categorical(CODES % 3, ordered=ordered)})
+    X = X if library == "pandas" else pa.Table.from_pandas(X)
+    assert len(fit("logistic", X, response()).coef_names_) == width
+
+
+def test_a_whole_number_is_named_as_one_but_text_is_left_as_it_is():
+    X = pd.DataFrame({"dose": pd.Categorical(1.0 * (CODES % 3))})
+    assert list(fit("logistic", X, response()).coef_names_) == ["dose[1]", "dose[2]"]
+    X = pd.DataFrame({"version": np.array(["v1", "v1.0", "v2", "v2"])[CODES]})
+    est = fit("logistic", X, response())
+    assert list(est.coef_names_) == ["version[v1.0]", "version[v2]"]
+    assert len(np.unique(est.decision_function(X))) == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "levels", "message"),
+    [
+        (8, 7, None),
+        (8, 8, "its levels. $"),
+        (60, 30, None),
+        (60, 31, "its levels. $"),
+        (400, 100, None),
+        (400, 101, "declare"),
+    ],
+)
+def test_where_a_factor_ends_and_an_identifier_begins(rows, levels, message):
+    column = pd.Series([f"site {row % levels} north" for row in range(rows)])
+    if message is None:
+        assert len(find_levels(column, "site")) == levels
+    else:
+        with pytest.raises(ValueError, match=message):
+            find_levels(column, "site")

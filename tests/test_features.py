@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import OneHotEncoder
 
 from helpers import ESTIMATORS, MODELS, assert_same_fit, fit, fit_quietly, make_data
+from sklearn_debias._input.coding import Coding
 
 FORMS = {
     "float32": lambda X: X.astype(np.float32),
@@ -167,3 +169,50 @@ def test_many_constant_columns_do_not_ask_for_a_huge_covariance():
 def test_a_wrong_column_count_is_refused_without_a_copy(form):
     est, X = fit("logistic", *make_data("logistic")), form(np.ones((10_000, 500), dtype=np.int8))
     assert peak_bytes_of_refusal("500 features", est.predict, X) < 1e6
+
+
+@pytest.mark.parametrize("size", [1e120, -1e120, 1e-120])
+def test_columns_whose_variance_cannot_be_represented_are_refused(size):
+    X, y = make_data("logistic", p=2)
+    X[:, 1] = size * np.abs(X[:, 1])
+    with pytest.raises(ValueError, match="'x1' of X have magnitudes"):
+        fit("logistic", X, y)
+
+
+def test_wide_data_are_refused_by_their_rank_in_any_units():
+    X, y = make_data("logistic", n=30, p=12_000)
+    with pytest.raises(ValueError, match=r"rank 29 .* below n - 1 = 29"):
+        fit("logistic", X * 1e-9, y)
+
+
+def test_a_rank_of_n_less_two_is_the_most_that_is_fitted():
+    assert fit_quietly("weibull", *make_data("weibull", n=30, p=28)).rank_ == 28
+
+
+def test_without_an_intercept_nothing_is_centred():
+    X, y = make_data("logistic", p=2)
+    X = np.c_[X + 1, np.ones(200)]
+    est = fit_quietly("logistic", X, y, fit_intercept=False)
+    assert_allclose(est.raw_coef_[0], sm.Logit(y, X).fit(disp=0).params, atol=1e-6)
+
+
+def test_a_name_that_two_columns_share_is_refused_and_positions_run_both_ways():
+    X, y = make_data("logistic", p=3)
+    assert_array_equal(fit("logistic", X, y, focus=[-3]).focus_, [0])
+    with pytest.raises(ValueError, match="from 0 to 2,"):
+        fit("logistic", X, y, focus=[-4])
+    with pytest.raises(ValueError, match="Several columns are named 'a'"):
+        Coding(["a", "b", "a"], {}).column("a")
+
+
+@pytest.mark.parametrize(
+    ("labels", "place"), [([0, 1, 2], 1), ([7, 3, 0], 1), ([7, -4, 0], 1), ([7, -3, 0], None)]
+)
+def test_an_integer_label_is_taken_unless_it_could_be_another_position(labels, place):
+    X, y = make_data("logistic", p=3)
+    frame = pd.DataFrame(X, columns=labels)
+    if place is None:
+        with pytest.raises(ValueError, match="ambiguous"):
+            fit("logistic", frame, y, focus=[labels[1]])
+    else:
+        assert_array_equal(fit("logistic", frame, y, focus=[labels[1]]).focus_, [place])

@@ -175,3 +175,16 @@ def test_inspections_that_say_nothing_of_the_shape_are_refused():
         y = interval_target(lower=times * ~failed, upper=np.where(failed, times, np.inf))
         with pytest.raises(ValueError, match=message):
             fit("weibull", X, y)
+
+
+def test_curves_are_tabulated_at_every_bound_that_is_positive_and_finite():
+    lower, upper = np.tile([[0, 0.5, 2, 3, 0.25], [1, 2, 4, np.inf, 9]], 20)
+    X, y = make_data("weibull", n=100, p=1)[0], interval_target(lower=lower, upper=upper)
+    est = fit("weibull", X, y, sample_weight=upper != 9)
+    assert_allclose(est.unique_times_, [0.5, 1, 2, 3, 4])
+
+
+def test_intervals_that_share_a_time_leave_the_shape_without_an_estimate():
+    y = interval_target(lower=np.tile([1.0, 2.0], 50), upper=np.tile([3.0, 4.0], 50))
+    with pytest.raises(ValueError, match="could have been at time 3"):
+        fit("weibull", make_data("weibull", n=100, p=1)[0], y)

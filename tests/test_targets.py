@@ -1,15 +1,19 @@
 """The forms that y takes, and what is refused."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.exceptions import DataConversionWarning
 from sksurv.util import Surv
 
 from helpers import RHO, SURVIVAL, assert_same_fit, fit, make_data
 from sklearn_debias import survival_target
+from sklearn_debias._input.times import read_survival
 
 PAIRS = {
     "sksurv": lambda e, t: Surv.from_arrays(e, t, "status", "days"),
@@ -193,3 +197,53 @@ def test_an_order_of_classes_that_sorting_reverses_warns(ordered):
     assert list(est.classes_) == ["case", "control"]
     assert "P(y = control)" in str(est.summary())
     assert_same_fit(est, fit("logistic", X, ordered(labels, ["case", "control"])))
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second", "event"),
+    [
+        (["a", "b"], [0, 1, 1], [1, 2, 1], 0),
+        (["death", "b"], [0, 1, 1], [1, 1, 0], 0),
+        (["event_time", "status"], [0, 1, 1], [1, 1, 0], 1),
+        (["years", "b"], [0, 1, 1], [1, 1, 0], 1),
+    ],
+)
+def test_the_indicator_is_found_by_its_values_and_then_by_name(names, first, second, event):
+    data = read_survival(pd.DataFrame(np.c_[first, second], columns=names))
+    assert_array_equal([data.event, data.time], [[first, second], [second, first]][event])
+
+
+@pytest.mark.parametrize("codes", [[-1, 1, 1], [1, 2, 3]])
+def test_miscoded_events_are_told_from_the_times(codes):
+    with pytest.raises(ValueError, match="Events must be boolean"):
+        read_survival(np.c_[[1, 4, 2], codes])
+
+
+def test_a_column_of_y_warns_as_in_scikit_learn():
+    X, y = make_data("weibull", follow_up=np.inf)
+    for model, values in [("weibull", y["time"]), ("logistic", y["time"] > 1)]:
+        with pytest.warns(DataConversionWarning):
+            assert_same_fit(fit(model, X, values[:, None]), fit(model, X, values))
+
+
+@pytest.mark.parametrize(
+    ("y", "message"), [([0.0, 1.0, np.inf], "infinite labels"), ([0.0, 1j], "Complex data")]
+)
+def test_labels_must_be_finite_and_real(y, message):
+    with pytest.raises(ValueError, match=message):
+        fit("logistic", make_data("logistic", n=60)[0], np.resize(y, 60))
+
+
+def test_labels_that_only_overlap_are_not_a_reordering():
+    X, y = make_data("logistic")
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        fit("logistic", pd.DataFrame(X), pd.Series(y, index=np.arange(200)[::-1] // 2))
+    assert not notes
+
+
+def test_a_frame_of_ordered_classes_warns_too():
+    X, y = make_data("logistic")
+    labels = pd.Categorical.from_codes(y, ["control", "case"], ordered=True)
+    with pytest.warns(DataConversionWarning), pytest.warns(UserWarning, match="reverse of R"):
+        fit("logistic", X, pd.DataFrame({"group": labels}))
