@@ -231,4 +231,4 @@ def test_bootstrap_refuses_too_few_resamples_and_too_many_rows():
             bootstrap(fit("weibull", X, y), X, y, n_resamples=n_resamples)
     counts = np.full(200, 10**6)
     with pytest.raises(ValueError, match="200,000,000 rows"):
-        bootstrap(fit_quietly("weibull", X, y, counts), X, y, sample_weight=counts)
+        bootstrap(fit_quietly("weibull", X, y, sample_weight=counts), X, y, sample_weight=counts)

@@ -145,3 +145,16 @@ def test_the_outcome_of_a_row_of_weight_0_leaves_no_trace(model):
     assert_allclose(counted.unique_times_, cut.unique_times_)
     with pytest.raises(ValueError, match="no events"):
         fit(model, X, y, ~y["event"])
+
+
+def test_one_weight_serves_all_rows_and_rounding_is_forgiven():
+    X, y = make_data("logistic")
+    many = 10**6 * np.ones(200)
+    assert_same_fit(fit("logistic", X, y, 10**6), fit("logistic", X, y, many * (1 + 1e-15)))
+
+
+@pytest.mark.parametrize("weight", [-1, np.inf, np.nan])
+def test_a_weight_that_is_no_count_is_located(weight):
+    X, y = make_data("logistic")
+    with pytest.raises(ValueError, match="negative, missing or infinite at row 199"):
+        fit("logistic", X, y, np.append(np.ones(199), weight))

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import OneHotEncoder
 
 from helpers import ESTIMATORS, MODELS, assert_same_fit, fit, fit_quietly, make_data
+from sklearn_debias._input import features
 from sklearn_debias._input.coding import Coding
 
 FORMS = {
@@ -216,3 +217,16 @@ def test_an_integer_label_is_taken_unless_it_could_be_another_position(labels, p
             fit("logistic", frame, y, focus=[labels[1]])
     else:
         assert_array_equal(fit("logistic", frame, y, focus=[labels[1]]).focus_, [place])
+
+
+def test_text_in_a_list_of_rows_is_located():
+    X, y = make_data("logistic", p=2)
+    with pytest.raises(ValueError, match="text in columns 'x1', such as 'n/a' at row 199"):
+        fit("logistic", [*X[:-1].tolist(), [1.0, "n/a"]], y)
+
+
+def test_a_frame_whose_dummies_would_be_too_large_is_refused(monkeypatch):
+    X, y = make_data("logistic", p=1)
+    monkeypatch.setattr(features, "MAX_CELLS", 500)
+    with pytest.raises(ValueError, match="200 rows by 4 columns"):
+        fit("logistic", pd.DataFrame({"age": X[:, 0], "site": list("abcd") * 50}), y)

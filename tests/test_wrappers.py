@@ -24,6 +24,7 @@ from sksurv.svm import FastSurvivalSVM
 
 from helpers import ESTIMATORS, MODELS, SURVIVAL, assert_same_fit, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
+from sklearn_debias._likelihood import lifelines_solver
 from sklearn_debias.metrics import concordance_scorer
 
 Weibull = ESTIMATORS["weibull"]
@@ -143,6 +144,21 @@ def test_threads_leave_the_warning_filters_alone():
         bootstrap(est, X, y, n_resamples=16, n_jobs=4)
         Parallel()(delayed(fit)("weibull", X, y, solver="lifelines") for _ in range(8))
     assert warnings.filters == before
+
+
+def test_the_filters_are_only_ever_swapped_under_the_lock(monkeypatch):
+    """A race is rarely lost, so this looks for the chance of one."""
+    X, y = make_data("weibull", n=80, p=2)
+    fit("weibull", X, y, solver="lifelines")
+    locked, enter = [], warnings.catch_warnings.__enter__
+
+    def watched(self):
+        locked.append(lifelines_solver._FILTERS.locked())
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
+    fit("weibull", X, y, solver="lifelines")
+    assert set(locked) == {True}
 
 
 @pytest.mark.parametrize("model", SURVIVAL)

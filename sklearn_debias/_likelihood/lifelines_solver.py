@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from threading import Lock
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from .objective import Objective
 from .solver import RawFit, maximise
 
-#: lifelines swaps the warning filters as it works, which two threads must not do at once.
+#: lifelines and pandas swap the warning filters, which two threads must not do at once.
 _FILTERS = Lock()
 
 
@@ -53,25 +52,25 @@ def maximise_with_lifelines(
     cells = dict(zip(columns, (design.basis @ whitening).T, strict=True))
     cells |= {"time": np.exp(outcome.y / unit), "counts": outcome.counts}
     fitter = getattr(lifelines, fitter_name)()
-    # Each frame is built whole, since pandas swaps the warning filters to add a column.
     if outcome.width is None:
-        run = partial(fitter.fit, pd.DataFrame(cells | {"event": outcome.d}), "time", "event")
+        cells["event"], fit, ends = outcome.d, fitter.fit, ("time", "event")
     else:
         # Its log-normal fitter fails on a bound of exactly 0.
         cells["lower"] = np.exp(np.maximum((outcome.y - outcome.width) / unit, -40.0))
         cells["time"] = np.where(outcome.d == 1, cells["time"], np.inf)
-        run = partial(fitter.fit_interval_censoring, pd.DataFrame(cells), "lower", "time")
+        fit, ends = fitter.fit_interval_censoring, ("lower", "time")
+    options = {"maxiter": max_iter, "ftol": 1e-14}
     advice = 'Use solver="native".'
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
         try:
-            run(weights_col="counts", fit_options={"maxiter": max_iter, "ftol": 1e-14})
+            fit(pd.DataFrame(cells), *ends, weights_col="counts", fit_options=options)
         except lifelines.exceptions.ConvergenceError as error:
             raise ValueError(f"lifelines did not converge on these data. {advice}") from error
+        location, shape = (fitter.params_[name].to_dict() for name in parameters[:2])
 
-    location, shape = (fitter.params_[name] for name in parameters[:2])
     rho = np.exp(parameters[2] * shape["Intercept"])
-    gamma = -rho * whitening @ location[columns].to_numpy()
+    gamma = -rho * whitening @ [location[name] for name in columns]
     point = objective.at(np.append(gamma, [-rho * location["Intercept"], rho / unit]))
     if not point.value > native.point.value - 1e-3:
         raise ValueError(f"lifelines stopped short of the maximum likelihood. {advice}")
