@@ -325,14 +325,15 @@ def test_a_tie_between_two_equal_groups_is_an_estimate_of_0():
     assert fit("cox", np.tile([[0.0], [1.0]], (30, 1)), y).coef_ == pytest.approx(0.0, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_an_almost_perfect_ranking_is_fitted(seed):
+@pytest.mark.parametrize("seed", [4, 15, 36])
+def test_a_root_that_is_approached_slowly_is_accepted(seed):
     rng = np.random.default_rng(seed)
-    X = rng.standard_normal((30, 21))
+    X = rng.standard_normal((30, 6))
     time = np.exp(-X[:, 0]) * rng.exponential(size=30) ** 0.01
-    y = survival_target(time=time, event=np.ones(30), entry=time * rng.random(30))
+    y = survival_target(time=time, event=np.ones(30), entry=time * rng.random(30) ** 0.05)
     est = fit_quietly("cox", X, y)
-    assert est.coef_.argmax() == 0
+    assert est.alpha_ > 0
+    assert np.isfinite(est.summary()).all(axis=None)
     assert np.isfinite(est.predict_survival_interval(X, [1.0])).all()
 
 

@@ -213,8 +213,9 @@ def test_a_column_that_almost_is_the_outcome_keeps_the_size_of_its_table(wrong, 
     y = np.where(np.arange(300) < wrong, 1 - X[:, 0], X[:, 0])
     cells = pd.crosstab(X[:, 0], y).to_numpy() + 0.5
     row = fit_quietly("logistic", X, y).summary().loc["x0"]
-    error = np.sqrt(np.sum(1 / cells))
-    assert row.estimate == pytest.approx(np.log(cells).ravel() @ [1, -1, -1, 1], abs=2 * error)
+    # With no wrong row the other columns have nothing to fit, and the table is the whole answer.
+    slack = 2 * np.sqrt(np.sum(1 / cells)) if wrong else 0.3
+    assert row.estimate == pytest.approx(np.log(cells).ravel() @ [1, -1, -1, 1], abs=slack)
     assert row.ci_lower > 0
 
 

@@ -13,14 +13,12 @@ from sklearn_debias._tools.replay import replay
 WIDTH = rank._SKETCHED_WIDTH
 
 
-def is_sketched(est, X, y):
-    return replay(est, X, y, None).study.design.sketch is not None
-
-
 def test_raw_fit_keeps_all_its_digits():
     X, y = make_data("logistic", n=1300, p=WIDTH)
     est, peer = fit("logistic", X, y), sm.Logit(y, sm.add_constant(X)).fit(disp=0, tol=1e-12)
-    assert is_sketched(est, X, y)
+    design = replay(est, X, y, None).study.design
+    assert design.sketch is not None
+    assert_allclose(design.leverage, (np.linalg.qr(X - X.mean(axis=0))[0] ** 2).sum(axis=1))
     assert_allclose(est.summary().raw_estimate, peer.params, atol=1e-10, rtol=0)
 
 
