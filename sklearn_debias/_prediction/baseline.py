@@ -93,9 +93,9 @@ def baseline_errors(study: Study, found: Correction) -> tuple[Floats, Indices, F
     risk, middle = counts, starts + sizes // 2
     if found.system is not None:
         risk = counts * found.system.posterior.weights[0] * np.exp(-found.system.channels[0].offset)
-    pool = np.maximum(sets.at_risk(risk), 1e-300)[:, None]
+    share = jumps / np.maximum(sets.at_risk(risk), 1e-300)
     means = np.zeros((len(middle), study.X.shape[1]))
     for block in column_blocks(study.X):
         sums = sets.at_risk(risk[:, None] * (study.X[:, block] - study.design.mean[block]))
-        means[:, block] = sets.accumulated(sums / pool * jumps[:, None])[middle]
-    return variance, knot, means / total[middle, None] + study.design.mean
+        means[:, block] = sets.accumulated(share[:, None] * sums)[middle] / total[middle, None]
+    return variance, knot, means + study.design.mean
