@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from time import sleep
 
@@ -48,12 +49,12 @@ IN_R = {
 }
 #: model, rows, data sets, and the target
 WORK = [
-    ("logistic", 400, 9, 1.2),
-    ("logistic", 4000, 2, 0.3),
-    ("weibull", 400, 5, 0.04),
-    ("weibull", 2000, 1, 0.02),
-    ("cox", 400, 5, 0.2),
-    ("cox", 2000, 1, 0.05),
+    ("logistic", 400, 21, 1.2),
+    ("logistic", 4000, 9, 0.3),
+    ("weibull", 400, 9, 0.04),
+    ("weibull", 2000, 5, 0.02),
+    ("cox", 400, 9, 0.2),
+    ("cox", 2000, 5, 0.05),
 ]
 
 
@@ -102,9 +103,11 @@ def simulated(model, n, repeats, threads):
 def clinical():
     frame, times = cohort("vlbw")
     X, y = scale(dummies(frame)), times["event"]
-    ours = settled(lambda: ESTIMATORS["logistic"]().fit(frame, y).summary())
-    theirs = settled(lambda: FirthLogisticRegression(max_iter=100).fit(X, y).conf_int(method="pl"))
-    yield {"firthmodels, profile limits": ours / theirs}
+    peer = partial(FirthLogisticRegression, max_iter=100)
+    for _ in range(7):
+        ours = settled(lambda: ESTIMATORS["logistic"]().fit(frame, y).summary())
+        theirs = settled(lambda: peer().fit(X, y).conf_int(method="pl"))
+        yield {"firthmodels, profile limits": ours / theirs}
 
 
 def main():

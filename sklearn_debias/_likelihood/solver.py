@@ -1,9 +1,10 @@
 """Maximise an objective by conjugate gradients, preconditioned by its curvature.
 
-The curvature is refreshed once the steps since the last refresh have cost about as
-much as a refresh does. With few columns that is at every step, which is Newton's
-method. With many, most steps cost two products of the design with a vector. Those are
-bound by the speed of memory, so the early ones are taken in single precision.
+The curvature is refreshed once the steps since the last refresh have cost about as much as a
+refresh does. With few columns that is at every step, which is Newton's method. With many, most
+steps cost two products of the design with a vector, and a refresh is put off if the end, which
+needs one anyway, is near. The products are bound by the speed of memory, so the early ones are
+taken in single precision.
 """
 
 from dataclasses import dataclass
@@ -68,6 +69,8 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
     step = last_ascent = np.zeros_like(point.params)
     age, setbacks, last_gain, last_newton = int(start is None), 0, np.inf, np.inf
     sketch = objective.design.sketch if start is None else None
+    # An old curvature understates the gain that is left, so conjugate gradients aim lower.
+    aim, halfway = max(tol**2 / 4, _FLAT), 0.0
 
     for n_iter in range(1, max_iter + 1):
         gradient = objective.gradient(point, sketch)
@@ -77,25 +80,27 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
             sketch, point = None, objective.at(point.params)
             gradient = objective.gradient(point)
             ascent = curvature.solve(gradient)
-        is_newton = not age
+        gain, is_newton = float(gradient @ ascent), not age
         if is_newton:
             step = ascent
-        elif age >= refresh_every or gradient @ ascent <= max(tol**2, _FLAT):
+        elif gain <= aim or age >= (2 * refresh_every - 1 if gain < halfway else refresh_every):
             age = 0
             try:
                 curvature, is_newton = objective.curvature(point), True
             except np.linalg.LinAlgError:
                 # An overshoot can leave too few rows with weight, but only for a while.
                 setbacks += 1
-                if setbacks > _MAX_SETBACKS or gradient @ ascent < 1e-6:
+                if setbacks > _MAX_SETBACKS or gain < 1e-6:
                     raise
             step = ascent = curvature.solve(gradient)
+            gain = float(gradient @ ascent)
         else:
             momentum = max(0.0, float(gradient @ (ascent - last_ascent)) / last_gain)
             step = ascent + momentum * step
             if gradient @ step <= 0:
                 step = ascent
-        gain = float(gradient @ ascent)
+        if not age or n_iter == 1:
+            halfway = np.sqrt(max(gain, 0.0) * aim)  # in digits
         eta, z = objective.predictors(step, sketch)
         shape = objective.shape_step(step)
 
