@@ -144,10 +144,11 @@ def test_true_models_keep_the_strength_the_level_and_the_focus_of_the_fit(model,
     assert (np.ptp(truths[:, 1]) > 1e-6) == (p > 2)
 
 
-def test_true_models_lie_as_far_from_the_fit_as_the_truth_does():
+@pytest.mark.parametrize("theta", [0.8, 2.0])
+def test_true_models_lie_as_far_from_the_fit_as_the_truth_does(theta):
     real, drawn = [], []
     for seed in range(20):
-        X, y = make_data("weibull", n=200, p=80, theta=0.8, seed=seed, follow_up=30.0)
+        X, y = make_data("weibull", n=200, p=80, theta=theta, seed=seed, follow_up=30.0)
         est = fit_quietly("weibull", X, y, focus=None)
         draws = plausible_coefficients(replay(est, X, y, None), 2, np.random.default_rng(seed))
         cosines = np.corrcoef([X @ est.coef_, X[:, 0], *(draws @ X.T)])[0]
@@ -232,3 +233,27 @@ def test_bootstrap_refuses_too_few_resamples_and_too_many_rows():
     counts = np.full(200, 10**6)
     with pytest.raises(ValueError, match="200,000,000 rows"):
         bootstrap(fit_quietly("weibull", X, y, sample_weight=counts), X, y, sample_weight=counts)
+
+
+def test_without_an_intercept_the_first_coefficient_does_not_stand_in_for_one(monkeypatch):
+    X, y = make_data("cox", p=2)
+    X += 3
+    est = fit("cox", X, y)
+    variance = np.diag(est.covariance_)
+
+    def refit(record, study, truth, seed):
+        return np.array([truth[1:-1], 2 * truth[1:-1], variance, variance])
+
+    monkeypatch.setattr(resampling, "_refit", refit)
+    table = bootstrap(est, X, y, n_resamples=50, random_state=0).summary()
+    assert_allclose(table.estimate, est.coef_ / 2, rtol=1e-3)
+
+
+def test_with_hardly_any_signal_the_noise_of_the_refits_does_not_set_the_scale():
+    ratios = []
+    for seed in range(8):
+        X, y = make_data("logistic", p=20, theta=0.0, seed=seed)
+        est = fit("logistic", X, y)
+        table = bootstrap(est, X, y, n_resamples=4, random_state=seed).summary()
+        ratios.append(table.estimate["x0"] / est.coef_[0, 0])
+    assert np.abs(np.log(ratios)).max() < np.log(1.5)

@@ -359,3 +359,14 @@ def test_a_row_that_enters_after_the_last_event_is_not_counted():
     time, event = np.append(y["time"], 101), np.append(y["event"], False)
     late = survival_target(time=time, event=event, entry=100 * (time > 100))
     assert_same_fit(fit("cox", np.r_[X, X[:1]], late), fit("cox", X, y))
+
+
+@given(seed=st.integers(0, 10**6))
+def test_the_rows_that_count_are_those_at_risk_at_some_event_of_their_stratum(seed):
+    rng = np.random.default_rng(seed)
+    site, entry = rng.integers(0, 8, 80), rng.integers(0, 3, 80)
+    time, event = entry + rng.integers(1, 3, 80), rng.random(80) < 0.3
+    X = np.c_[rng.standard_normal(80), site]
+    est = fit_quietly("cox", X, survival_target(time=time, event=event, entry=entry), strata=[1])
+    at_risk = (entry < time[event, None]) & (time[event, None] <= time)
+    assert est.zeta_ == 1 / (at_risk & (site == site[event, None])).any(axis=0).sum()

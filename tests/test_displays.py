@@ -2,12 +2,15 @@ from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from helpers import MODELS, fit, fit_quietly, make_data, outcome
-from sklearn_debias import AssumptionDisplay, CoefficientDisplay
+from sklearn_debias import AssumptionDisplay, CoefficientDisplay, DebiasedLogisticRegression
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -136,3 +139,11 @@ def test_a_bend_counts_only_if_it_is_both_large_and_beyond_chance(n, skew, is_be
         predictors=predictors, leverage=np.full(n, 0.1), zeta=0.1, theta=1.0, stability=1.0
     )
     assert display.prefer_bootstrap == is_bent
+
+
+def test_forest_plot_takes_the_names_that_a_pipeline_gives():
+    X, y = make_data("logistic", p=2)
+    pipeline = make_pipeline(StandardScaler(), DebiasedLogisticRegression())
+    pipeline.fit(pd.DataFrame(X, columns=["age", "dose"]), y)
+    ax = CoefficientDisplay.from_estimator(pipeline).ax_
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["age", "dose"]

@@ -247,3 +247,9 @@ def test_a_frame_of_ordered_classes_warns_too():
     labels = pd.Categorical.from_codes(y, ["control", "case"], ordered=True)
     with pytest.warns(DataConversionWarning), pytest.warns(UserWarning, match="reverse of R"):
         fit("logistic", X, pd.DataFrame({"group": labels}))
+
+
+def test_a_missing_time_of_a_nullable_type_is_located():
+    time = np.array([1, pd.NA, 3], dtype=object)
+    with pytest.raises(ValueError, match=r"missing \(NaN\) times at row 1"):
+        survival_target(time=time, event=[1, 0, 1])
