@@ -5,6 +5,7 @@ spends much of its time with one pool spinning against the other. Small matrices
 scipy's LAPACK, since numpy's checks take several times as long as their arithmetic.
 """
 
+from copy import copy
 from functools import reduce
 from operator import iadd
 from typing import Any
@@ -66,14 +67,14 @@ def lower_times(lower: Floats, right: Floats) -> Floats:
     """Return ``lower @ right``, skipping most of the triangle's zeros."""
     if len(lower) <= _PANEL:
         return lower @ right
-    return np.vstack([lower[at, : at.stop] @ right[: at.stop] for at in _panels(len(lower))])
+    return np.concatenate([lower[at, : at.stop] @ right[: at.stop] for at in _panels(len(lower))])
 
 
 def times_lower(left: Floats, lower: Floats) -> Floats:
     """Return ``left @ lower`` likewise."""
     if len(lower) <= _PANEL:
         return left @ lower
-    return np.hstack([left[:, at.start :] @ lower[at.start :, at] for at in _panels(len(lower))])
+    return np.hstack([left[..., at.start :] @ lower[at.start :, at] for at in _panels(len(lower))])
 
 
 def solve_upper(upper: Floats, columns: Floats) -> Floats:
@@ -101,6 +102,13 @@ class Sketch:
 
     def __init__(self, matrix: Floats) -> None:
         self._cells = matrix.astype(np.float32)
+        self._known: tuple[Floats | float, Floats | float] = 0.0, 0.0
+
+    def about(self, vector: Floats, product: Floats) -> "Sketch":
+        """Given an exact ``vector @ matrix``, round only the change from it, which is smaller."""
+        sketch = copy(self)
+        sketch._known = vector, product
+        return sketch
 
     def gram(self, weight: Floats) -> Floats:
         cells: Any = self._cells
@@ -110,7 +118,8 @@ class Sketch:
         return (self._cells @ vector.astype(np.float32)).astype(np.float64)
 
     def __rmatmul__(self, vector: Floats) -> Floats:
-        return (vector.astype(np.float32) @ self._cells).astype(np.float64)
+        known, product = self._known
+        return ((vector - known).astype(np.float32) @ self._cells).astype(np.float64) + product
 
 
 def row_blocks(X: Floats) -> list[slice]:

@@ -43,3 +43,11 @@ def test_two_covariances_are_compared_in_their_common_axes(order):
     above, below = _linalg.excess(first, second), _linalg.excess(second, first)
     assert_allclose(above - below, first - second, atol=1e-10)
     assert min(np.linalg.eigvalsh([above, below]).flat) > -1e-10
+
+
+def test_a_sketch_about_an_exact_product_rounds_only_the_change():
+    rng = np.random.default_rng(0)
+    matrix, vector = rng.standard_normal((200, 20)), rng.standard_normal(200)
+    sketch, near = _linalg.Sketch(matrix), vector + 1e-5 * rng.standard_normal(200)
+    assert_allclose(near @ sketch.about(vector, vector @ matrix), near @ matrix, rtol=0, atol=1e-9)
+    assert 1e-8 < np.abs(near @ sketch - near @ matrix).max() < 1e-4

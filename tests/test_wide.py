@@ -1,4 +1,4 @@
-"""Designs wide enough for the early work to be done in single precision."""
+"""Designs wide enough for the rough work to be done in single precision."""
 
 import numpy as np
 import pandas as pd

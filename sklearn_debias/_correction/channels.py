@@ -134,10 +134,11 @@ class HazardChannel(Channel):
 
 def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: Channel) -> dict[str, Any]:
     outcome = like.outcome
-    exposure, first, second = hazard.exposure(np.array([clock**0, clock, clock**2]))
+    exposure, first, second = hazard.exposure(np.array([np.ones(len(clock)), clock, clock**2]))
     exposure = np.maximum(exposure, 1e-150)
     mean = first / exposure
-    columns = np.column_stack([like.columns[:, :-1], mean])
+    columns = like.columns.copy()
+    columns[:, -1] = mean
     # The floor stands in where all events share a step, and the clock tells nothing.
     stiffness = (outcome.counts * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
     lead = hazard.sets.at_event(clock) - outcome.d * mean
@@ -155,7 +156,7 @@ def outcome_channel(raw: RawFit, seen: Observation, params: Floats) -> Channel:
     if isinstance(likelihood, PartialLikelihood):
         # Centred so, the focus columns hardly move any stratum's baseline.
         outcome, columns = likelihood.outcome, focus.copy()
-        if outcome.strata is not None:
+        if outcome.strata is not None and columns.size:
             centre_within(columns, outcome.strata, outcome.counts * raw.point.rows.weight)
         z = params[0] * seen.eta + columns @ params[1:]
         hazard = likelihood.hazard(np.clip(z, -200.0, 200.0))

@@ -88,14 +88,14 @@ def _from_pair(
     numbers = [_numbers(column, name) for column, name in zip(columns, names, strict=True)]
     seen = [values[~np.isnan(values)] for values in numbers]
     words = [set(_words(name).split()) for name in names]
-    for clue in (
-        [column.dtype == np.bool_ for column in columns],
-        [np.isin(values, (0, 1)).all() for values in seen],
-        [bool(word & _EVENT_WORDS) and not word & _TIME_WORDS for word in words],
-        [not word & _TIME_WORDS for word in words],
-        [np.isin(values, (-1, 0, 1, 2, 3)).all() for values in seen],  # miscoded events
+    for clues in (
+        (column.dtype == np.bool_ for column in columns),
+        (np.isin(values, (0, 1)).all() for values in seen),
+        (bool(word & _EVENT_WORDS) and not word & _TIME_WORDS for word in words),
+        (not word & _TIME_WORDS for word in words),
+        (np.isin(values, (-1, 0, 1, 2, 3)).all() for values in seen),  # miscoded events
     ):
-        if sum(clue) == 1:
+        if sum(clue := list(map(bool, clues))) == 1:
             event = int(np.argmax(clue))
             _check_indicator_name(names[event], conventional)
             return timed_data(numbers[1 - event], numbers[event])

@@ -1,6 +1,7 @@
 """A baseline hazard that jumps at the event times, by Breslow's or Efron's rule for ties."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,6 +21,11 @@ class Draws:
     step: Indices
     gone: Floats
     count: Floats
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Tell whether any are gone. If not, each step is one draw."""
+        return bool(self.gone.any())
 
     def total(self, values: Floats) -> Floats:
         """Sum over the draws of each step."""
@@ -54,7 +60,7 @@ class Hazard:
     def exposure(self, factors: Floats | float = 1.0) -> Floats:
         """Sum the jumps over each row's time at risk, times any ``factors`` for the steps."""
         total = self.sets.exposure((self.jumps * factors).T)
-        if self.spared.any():
+        if self.draws.has_ties:
             total -= self.sets.at_event((self.spared * factors).T)
         return total.T
 
@@ -67,9 +73,9 @@ class Hazard:
 
 def fit_hazard(sets: RiskSets, draws: Draws, risk: Floats) -> Hazard:
     """Estimate the baseline, given each row's relative risk times its count."""
-    if not draws.gone.any():  # then the events' own risk plays no part
+    if not draws.has_ties:  # then the events' own risk plays no part
         pool = np.maximum(sets.at_risk(risk), 1e-150)
-        return Hazard(sets, draws, draws.count / pool, np.zeros_like(pool), pool)
+        return Hazard(sets, draws, draws.count / pool, draws.gone, pool)
     failing = sets.failing(risk)
     pool = np.maximum(sets.at_risk(risk)[draws.step] - draws.gone * failing[draws.step], 1e-150)
     return Hazard(sets, draws, draws.total(1 / pool), draws.total(draws.gone / pool), pool)

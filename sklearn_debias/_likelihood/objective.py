@@ -12,7 +12,7 @@ import numpy as np
 from .._families import Logistic
 from .._input.design import Design
 from .._input.outcome import Outcome
-from .._linalg import Sketch, inverse_root, leverage, weighted_gram
+from .._linalg import Sketch, inverse_root, leverage, lower_times, times_lower, weighted_gram
 from .._typing import Floats, Mask
 from .rows import Evaluated, Likelihood
 
@@ -45,7 +45,7 @@ class Curvature:
 
     def solve(self, gradient: Floats) -> Floats:
         """Multiply a vector, or each row of a matrix, by the inverse of ``H``."""
-        return (gradient @ self.factor.T) @ self.factor
+        return times_lower(lower_times(self.factor, gradient.T).T, self.factor)
 
 
 @dataclass(frozen=True)
@@ -116,24 +116,30 @@ class Objective:
     def shape_step(self, step: Floats) -> float:
         return float(step[-1]) if self.likelihood.has_shape else 0.0
 
-    def along(self, point: Point, step: Floats, eta: Floats, z: Floats) -> tuple[float, float]:
-        """Return the slope and the negated curvature along a step with these predictors."""
+    def slope(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
+        """Return the slope along a step with these predictors."""
+        rows, counts = point.rows, self.outcome.counts
+        slope = rows.score @ (counts * z) + rows.shape_score * self.shape_step(step)
+        if self.alpha:
+            slope -= self.alpha * (counts * eta) @ point.eta
+        if self.ridge is not None:
+            slope -= step[: self.design.rank] @ self.ridge @ point.params[: self.design.rank]
+        return float(slope)
+
+    def bend(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
+        """Return the negated curvature likewise."""
         rows, shape, counts = point.rows, self.shape_step(step), self.outcome.counts
         moved = counts * z
-        slope = rows.score @ moved + rows.shape_score * shape
         bend = (rows.weight * z) @ moved + rows.shape_weight * shape**2
         if rows.shape_cross is not None:
             bend += 2 * shape * rows.shape_cross @ moved
         if rows.pooling is not None:
             bend -= rows.pooling.coupling(z[:, None])[0, 0]
         if self.alpha:
-            pull = self.alpha * counts * eta
-            slope, bend = slope - pull @ point.eta, bend + pull @ eta
+            bend += self.alpha * (counts * eta) @ eta
         if self.ridge is not None:
-            rank = self.design.rank
-            pull = self.ridge @ step[:rank]
-            slope, bend = slope - pull @ point.params[:rank], bend + pull @ step[:rank]
-        return float(slope), float(bend)
+            bend += step[: self.design.rank] @ self.ridge @ step[: self.design.rank]
+        return float(bend)
 
     def gradient(self, point: Point, sketch: Sketch | None = None) -> Floats:
         rows = point.rows
@@ -142,6 +148,13 @@ class Objective:
         if self.ridge is not None:
             total[: self.design.rank] -= self.ridge @ point.params[: self.design.rank]
         return total
+
+    def sketch_about(self, point: Point) -> Sketch | None:
+        """Return a sketch, if the design has one, whose gradients are precise near ``point``."""
+        if self.design.sketch is None:
+            return None
+        force = self.outcome.counts * (point.rows.score - self.alpha * point.eta)
+        return self.design.sketch.about(force, force @ self.design.basis)
 
     def resistance(self, point: Point, z: Floats, shape: float) -> Floats:
         """Return independent rows' information times a step that moves ``z`` and ``rho`` so."""

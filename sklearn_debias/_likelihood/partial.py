@@ -67,14 +67,17 @@ class _Pooling:
         draws, pool = self.hazard.draws, self.hazard.pool
         if pool.min() < _LEAST_POOL:
             raise np.linalg.LinAlgError("The relative risks have no bound.")
-        terms = pool**-2.0
+        terms = 1 / (pool * pool)
+        if not draws.has_ties:
+            return [draws.count * terms, draws.gone, draws.gone]
         return [draws.total(each) for each in (terms, terms * draws.gone, terms * draws.gone**2)]
 
     def coupling(self, columns: Floats) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
         sums = self._summed(sets.at_risk, columns, len(whole))
-        if not len(tied := np.flatnonzero(first)):
+        if not self.hazard.draws.has_ties:
             return weighted_gram(sums, whole)
+        tied = np.flatnonzero(first)
         gone = first[tied] / whole[tied]
         failing = self._summed(lambda values: sets.failing(values)[tied], columns, len(tied))
         sums[tied] -= gone[:, None] * failing
@@ -82,8 +85,11 @@ class _Pooling:
         return weighted_gram(sums, whole) + weighted_gram(failing, spread)
 
     def _summed(self, total: Callable[[Floats], Floats], columns: Floats, size: int) -> Floats:
-        sums, mass = np.empty((size, columns.shape[1])), (self.counts * self.risk)[:, None]
-        for block in column_blocks(columns):
+        mass, blocks = (self.counts * self.risk)[:, None], column_blocks(columns)
+        if len(blocks) == 1:
+            return total(mass * columns)
+        sums = np.empty((size, columns.shape[1]))
+        for block in blocks:
             sums[:, block] = total(mass * columns[:, block])
         return sums
 

@@ -29,9 +29,7 @@ class RiskSets:
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's risk set."""
-        return self._netted(
-            lambda part: self._running(self._changes @ part, backwards=True), values
-        )
+        return self._netted(self._staying, values)
 
     def failing(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's events."""
@@ -49,9 +47,16 @@ class RiskSets:
         """Give each event the value of its step, and every other row 0."""
         return _padded(values)[self._event_step]
 
+    def _staying(self, values: Floats) -> Floats:
+        if self.before is None and values.size == len(values):  # which spares scipy's checks
+            changes: Any = np.bincount(self.last, values.ravel(), len(self.time) + 1)[:-1]
+            return self._running(changes, backwards=True).reshape(-1, *values.shape[1:])
+        return self._running(self._changes @ values, backwards=True)
+
     def _between(self, jumps: Floats) -> Floats:
         total = _padded(self.accumulated(jumps))
-        return total[self.last] if self.before is None else total[self.last] - total[self.before]
+        upto = total.take(self.last, axis=0)
+        return upto if self.before is None else upto - total.take(self.before, axis=0)
 
     def _netted(self, total: Callable[[Floats], Floats], values: Floats) -> Floats:
         """Apply a sum that, with late entry, takes away some of what it has added.
@@ -100,7 +105,9 @@ class RiskSets:
 
 
 def _padded(values: Floats) -> Floats:
-    return np.concatenate([values, np.zeros((1, *values.shape[1:]))])
+    padded = np.zeros((len(values) + 1, *values.shape[1:]))
+    padded[:-1] = values
+    return padded
 
 
 def make_risk_sets(

@@ -40,7 +40,7 @@ class Evaluated:
     pooling: Pooling | None = None
 
     def relative(self, columns: Floats) -> Floats:
-        return columns if self.pooling is None else self.pooling.relative(columns)
+        return self.pooling.relative(columns) if self.pooling and columns.size else columns
 
 
 @dataclass(frozen=True)

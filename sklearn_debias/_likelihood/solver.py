@@ -3,8 +3,8 @@
 The curvature is refreshed once the steps since the last refresh have cost about as much as a
 refresh does. With few columns that is at every step, which is Newton's method. With many, most
 steps cost two products of the design with a vector, and a refresh is put off if the end, which
-needs one anyway, is near. The products are bound by the speed of memory, so the early ones are
-taken in single precision.
+needs one anyway, is near. The products are bound by the speed of memory, so they are taken in
+single precision until the first refresh.
 """
 
 from dataclasses import dataclass
@@ -71,20 +71,22 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
     sketch = objective.design.sketch if start is None else None
     # An old curvature understates the gain that is left, so conjugate gradients aim lower.
     aim, halfway = max(tol**2 / 4, _FLAT), 0.0
+    rounded = max(aim, _ROUNDED)  # the gain below which the sketch's gradients are too rough
 
     for n_iter in range(1, max_iter + 1):
         gradient = objective.gradient(point, sketch)
         ascent = curvature.solve(gradient)
         is_late = age >= refresh_every or n_iter == max_iter
-        if sketch and (is_late or gradient @ ascent <= max(tol**2, _ROUNDED)):
-            sketch, point = None, objective.at(point.params)
-            gradient = objective.gradient(point)
+        if sketch and (is_late or gradient @ ascent <= rounded):
+            point = objective.at(point.params)
+            sketch = None if is_late or rounded == aim else objective.sketch_about(point)
+            gradient, rounded = objective.gradient(point, sketch), aim
             ascent = curvature.solve(gradient)
         gain, is_newton = float(gradient @ ascent), not age
         if is_newton:
             step = ascent
         elif gain <= aim or age >= (2 * refresh_every - 1 if gain < halfway else refresh_every):
-            age = 0
+            age, sketch = 0, None
             try:
                 curvature, is_newton = objective.curvature(point), True
             except np.linalg.LinAlgError:
@@ -123,7 +125,7 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
             )
         ):
             raise NoMaximumError
-        point = _line_search(objective, point, step, eta, z)
+        point = _line_search(objective, point, step, eta, z, is_newton)
         if may_run_off and is_endless_ascent(
             objective, point, point.z, objective.shape_step(point.params)
         ):
@@ -132,9 +134,12 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
     return RawFit(objective, point, objective.curvature(point), max_iter, converged=False)
 
 
-def _line_search(objective: Objective, point: Point, step: Floats, eta: Floats, z: Floats) -> Point:
+def _line_search(
+    objective: Objective, point: Point, step: Floats, eta: Floats, z: Floats, is_newton: bool
+) -> Point:
     """Go nearly to the top of the line, by Newton's method within a bracket."""
-    first_slope, bend = objective.along(point, step, eta, z)
+    first_slope = objective.slope(point, step, eta, z)
+    bend = first_slope if is_newton else objective.bend(point, step, eta, z)
     if first_slope <= 0 or bend <= 0:
         return point
     shape_change = objective.shape_step(step) / objective.nuisance(point.params)[1]
@@ -151,8 +156,8 @@ def _line_search(objective: Objective, point: Point, step: Floats, eta: Floats, 
             high = length
             continue
         best = trial
-        slope, bend = objective.along(trial, step, eta, z)
-        if abs(slope) <= 0.1 * first_slope or bend <= 0:
+        slope = objective.slope(trial, step, eta, z)
+        if abs(slope) <= 0.1 * first_slope or (bend := objective.bend(trial, step, eta, z)) <= 0:
             break
         low, high = (length, high) if slope > 0 else (low, length)
         length = min(length + slope / bend, 4 * length)
