@@ -5,10 +5,11 @@ from itertools import compress
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.stats import chi2, norm
+from scipy.stats import chi2
 
-from scenarios import ESTIMATORS, Scenario, arguments, cell, print_table, replicate
+from scenarios import ESTIMATORS, Scenario, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import likelihood_ratio_test
+from textbook import interval_score, maximum_likelihood
 
 RARE = -2.95  # with theta = 1.5, this intercept gives 10% events
 
@@ -98,12 +99,15 @@ def trial(scenario, rng):
     is_cox, is_ml, has_shape = scenario.model == "cox", model.alpha_ == 0, hasattr(model, "rho_")
     # Rows that a model lacks are NaN, so that all tables have the same layout.
     table = np.pad(table, [(int(is_cox), int(not has_shape)), (0, 0)], constant_values=np.nan)
-    estimate, _, z, p_value, lower, upper, raw = table.T
+    estimate, _, _, p_value, lower, upper, raw = table.T
     target, nulls = np.append(truth, scenario.rho), slice(1 + scenario.n_active, 1 + p)
     covered = np.where(np.isnan(lower), np.nan, (lower <= target) & (target <= upper))
 
-    # These refit the model, so to save time only every other replicate has them.
-    groups = [] if rng.bit_generator.seed_seq.entropy[1] % 2 else [[p - 4], [p - 2, p - 3, p - 5]]
+    # The tests and ML's intervals refit the model, so to save time they take turns.
+    is_odd = rng.bit_generator.seed_seq.entropy[1] % 2
+    groups = [] if is_odd else [[p - 4], [p - 2, p - 3, p - 5]]
+    ml = maximum_likelihood(scenario.model, X, y, **scenario.settings) if is_odd and is_ml else None
+    ml = np.full((3, p), np.nan) if ml is None else ml
     tests = [likelihood_ratio_test(model, X, y, group) for group in groups]
     # The uncorrected statistics are ours with the factor v**2 / tau put back.
     factor = model.v_**2 / model.tau_
@@ -133,7 +137,9 @@ def trial(scenario, rng):
         "cover_intercept": covered[0],
         "cover_rho": covered[-1],
         "wald": np.mean(p_value[nulls] < 0.05),
-        "ml_wald": if_ml(np.mean(np.abs(z[nulls]) * np.sqrt(factor) > norm.isf(0.025))),
+        "ml_wald": np.mean(np.heaviside(ml[1] * ml[2], 0)[scenario.n_active :]),
+        "score": interval_score(np.array([estimate, lower, upper]), target)[1:-1].mean(),
+        "ml_score": interval_score(ml, truth[1:]).mean(),
         "lrt": np.mean([test.p_value < 0.05 for test in tests] or np.nan),
         "ml_lrt": if_ml(
             np.mean([chi2.sf(t.statistic * factor, t.df) < 0.05 for t in tests] or np.nan)
@@ -162,7 +168,8 @@ def rows(scenario, found):
         | {
             key: cell(found[f"cover_{key}"], (0.92, 0.98))
             for key in ("dominant", "intercept", "rho")
-        },
+        }
+        | {"score": cell(found["score"]), "score / ML": ratio(found["score"], found["ml_score"])},
         "size": {
             "Wald": cell(found["wald"], (0.04, 0.06)),
             "ML Wald": cell(found["ml_wald"], error=False),
@@ -191,6 +198,7 @@ def overview(found):
                 "our slope": span([each["slope"].mean() for each in own.values()]),
                 "ML coverage": span([1 - np.nanmean(each["ml_wald"]) for each in plain]),
                 "our coverage": span([each["cover_null"].mean() for each in own.values()]),
+                "score / ML": span([float(ratio(e["score"], e["ml_score"])[:5]) for e in plain]),
                 "with a miss": sum("(!)" in str(rows(*pair)) for pair in own.items()),
             }
 

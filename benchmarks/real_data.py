@@ -3,17 +3,15 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from firthmodels import FirthCoxPH, FirthLogisticRegression
-from scipy.stats import norm
 from sklearn.preprocessing import scale
 
 from datasets import classes, cohort, dummies, independent
-from scenarios import ESTIMATORS, arguments, cell, print_table, replicate
+from scenarios import ESTIMATORS, arguments, cell, print_table, ratio, replicate
+from textbook import firth, interval_score, maximum_likelihood
 
-THETA, CRITICAL = 1.5, norm.isf(0.025)
+THETA = 1.5
 #: The rows in a sample of each cohort.
 SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600}
-FIRTH = {"logistic": FirthLogisticRegression, "cox": FirthCoxPH}
 
 
 def ours(model, X, y):
@@ -21,49 +19,25 @@ def ours(model, X, y):
     return table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
 
 
-def wald(estimate, error):
-    return estimate + CRITICAL * np.outer([0, -1, 1], error)
-
-
-def maximum_likelihood(model, X, y):
-    """Return the raw fit with its textbook intervals, or nothing if there is none."""
-    try:
-        est = ESTIMATORS[model](alpha=0, focus=None).fit(X, y)
-    except ValueError:
-        return None
-    table = est.summary().filter(regex=r"^x\d", axis=0)
-    z = table.z.to_numpy() * est.v_ / np.sqrt(est.tau_)
-    return wald(table.raw_estimate.to_numpy(), table.raw_estimate.to_numpy() / z)
-
-
-def firth(model, X, y):
-    if model not in FIRTH:
-        return None
-    try:
-        est = FIRTH[model](max_iter=100).fit(scale(X), y)
-    except np.linalg.LinAlgError:
-        return None
-    return wald(est.coef_, est.bse_[: X.shape[1]]) / X.std(axis=0)
-
-
 METHODS = {"ours": ours, "ML": maximum_likelihood, "Firth": firth}
 
 
 def measures(model, X, y, truth, direction, judged):
-    """Give each method's slope on the truth, and its coverage of the ``judged`` columns.
+    """Give each method's slope on the truth, its interval score, and its coverage of the
+    ``judged`` columns and of the others.
 
     ``direction`` is the columns' covariance times the truth, so the slope is the predictor's.
     """
-    found = {}
+    found, weights = {}, truth * X.var(axis=0)
     for name, method in METHODS.items():
-        found[name, "slope"] = found[name, "coverage"] = np.nan
-        if (result := method(model, X, y)) is not None:
-            estimate, lower, upper = result
-            found[name, "slope"] = estimate @ direction / (truth @ direction)
-            if name == "ours":
-                weights = truth * X.var(axis=0)
-                found[name, "coefficients"] = estimate @ weights / (truth @ weights)
-            found[name, "coverage"] = np.mean(((lower <= truth) & (truth <= upper))[judged])
+        result = method(model, X, y)
+        estimate, lower, upper = np.full((3, len(truth)), np.nan) if result is None else result
+        covered = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+        found[name, "slope"] = estimate @ direction / (truth @ direction)
+        found[name, "coefficients"] = estimate @ weights / (truth @ weights)
+        found[name, "score"] = interval_score((estimate, lower, upper), truth) @ X.std(axis=0)
+        found[name, "coverage"] = covered[judged].mean()
+        found[name, "others"] = np.nan if judged.all() else covered[~judged].mean()
     return found
 
 
@@ -108,7 +82,7 @@ class Sampled:
         kept = independent(self.X[rows])
         X, truth = self.X[rows][:, kept], self.truth[kept]
         direction = np.cov(self.X[:, kept].T) @ truth
-        return measures(self.model, X, self.y[rows], truth, direction, slice(None))
+        return measures(self.model, X, self.y[rows], truth, direction, np.isfinite(truth))
 
 
 def simulated(folder):
@@ -137,11 +111,14 @@ def table(cases, args):
         row["slope"] = cell(found["ours", "slope"], (0.9, 1.1))
         row["slope of coefficients"] = cell(found["ours", "coefficients"])
         row["coverage"] = cell(found["ours", "coverage"], (0.935, 0.97))
+        if isinstance(case, Simulated):
+            row["non-null coverage"] = cell(found["ours", "others"], (0.92, 1))
+        row["score / ML"] = ratio(found["ours", "score"], found["ML", "score"])
         row["ML exists"] = f"{np.isfinite(found['ML', 'slope']).mean():.0%}"
         yield row | {
             f"{name} {key}": cell(found[name, key], error=False)
-            for name, key in found
-            if name != "ours"
+            for name in ("ML", "Firth")
+            for key in ("slope", "coverage")
         }
 
 

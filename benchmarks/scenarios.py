@@ -150,9 +150,12 @@ class Scenario:
         humped = np.log(np.log1p(times**3))
         return times, humped if self.study == "humped" else self.phi + self.rho * np.log(times)
 
+    @property
+    def settings(self):
+        return {"strata": [self.p]} if self.study == "strata" else {}
+
     def estimator(self, **params):
-        strata = {"strata": [self.p]} if self.study == "strata" else {}
-        return ESTIMATORS[self.model](**strata, **params)
+        return ESTIMATORS[self.model](**self.settings, **params)
 
     def draw(self, rng, n=None, censor=True):
         n = n or self.n
@@ -224,6 +227,16 @@ def cell(values, target=None, error=True):
         return "--"
     missed = target is not None and not target[0] <= mean <= target[1]
     return f"{mean:.3f}" + f" ±{spread:.3f}" * error + " (!)" * missed
+
+
+def ratio(ours, theirs, most=1.0):
+    """Format a ratio of means, and mark it if it exceeds ``most`` by two Monte Carlo errors."""
+    both = np.isfinite(theirs)
+    if both.sum() < 20:
+        return "--"
+    value = ours[both].mean() / theirs[both].mean()
+    error = mean_and_error(ours[both] - value * theirs[both])[1] / theirs[both].mean()
+    return f"{value:.3f} ±{error:.3f}" + " (!)" * bool(value - 2 * error > most)
 
 
 def print_table(title, rows, save=None):

@@ -42,6 +42,9 @@ class Family(ABC):
     variance: ClassVar[float] = np.pi**2 / 3
     #: ``exp(u)`` is negligible above this ``z`` for both values of ``d``.
     z_max: ClassVar[float] = np.inf
+    #: Whether Jeffreys' penalty alone removes the inflation of a few columns. For times it cannot,
+    #: since that comes through the shape or the baseline.
+    jeffreys_suffices: ClassVar[bool] = True
 
     @abstractmethod
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
@@ -74,6 +77,7 @@ class SurvivalFamily(Family):
     """A family in which ``exp(u)`` is a density if ``d = 1``, a survival if ``d = 0``."""
 
     has_shape = True
+    jeffreys_suffices = False
     #: The limit of the cumulative hazard over ``z``. A time has a mean if this exceeds ``1 / rho``.
     tail_rate: float = np.inf
 

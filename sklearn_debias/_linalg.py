@@ -5,8 +5,9 @@ spends much of its time with one pool spinning against the other. Small matrices
 scipy's LAPACK, since numpy's checks take several times as long as their arithmetic.
 """
 
+from collections.abc import Iterator
 from copy import copy
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import iadd
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgesv, dpotrf, dsyev, dtrtri
 
-from ._typing import Floats
+from ._typing import Floats, Indices
 
 _SERIAL_ORDER = 63  # scipy's LAPACK wakes no threads to factor a matrix this small
 _TINY_ORDER = 8  # nor to solve with this one, or find its axes
@@ -144,6 +145,40 @@ def weighted_gram(X: Floats, weight: Floats) -> Floats:
     return reduce(iadd, (block.T @ block for block in blocks))
 
 
+def _products(X: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Yield blocks of rows, with the products of the upper triangle's pairs of columns."""
+    first, second = _triangle(X.shape[1])
+    size = max(_BLOCK_CELLS // 8 // len(first), 64)
+    for rows in (slice(start, start + size) for start in range(0, len(X), size)):
+        across = X[rows].T.copy()
+        yield rows, across[first] * across[second]
+
+
+@lru_cache(maxsize=8)
+def _triangle(order: int) -> tuple[Indices, ...]:
+    return np.triu_indices(order)
+
+
+def weighted_grams(X: Floats, weights: Floats) -> Floats:
+    """Return ``X.T @ diag(weight) @ X`` for each row of ``weights``, of any sign."""
+    if len(weights) * 4 < X.shape[1]:
+        return (X.T * weights[:, None]) @ X
+    first, second = _triangle(X.shape[1])
+    grams = np.empty((len(weights), X.shape[1], X.shape[1]))
+    upper = sum(weights[:, rows] @ pairs.T for rows, pairs in _products(X))
+    grams[:, first, second] = grams[:, second, first] = upper
+    return grams
+
+
+def quadratic_forms(X: Floats, matrices: Floats) -> Floats:
+    """Return the diagonal of ``X @ matrix @ X.T`` for each of some symmetric ``matrices``."""
+    if len(matrices) * 4 < X.shape[1] or not len(X):
+        return np.einsum("bij,ij->bi", X @ matrices, X)
+    first, second = _triangle(X.shape[1])
+    upper = matrices[:, first, second] * (2 - (first == second))
+    return np.hstack([upper @ pairs for _, pairs in _products(X)])
+
+
 def row_norms(X: Floats, root: Floats) -> Floats:
     """Return the diagonal of ``X @ root.T @ root @ X.T``, for a lower triangular ``root``."""
     blocks = (lower_times(root, X[rows].T) for rows in row_blocks(X))
@@ -173,13 +208,13 @@ def _compared(source: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
     return lower @ axes, ratios, axes.T @ inverse
 
 
-def transport(source: Floats, target: Floats, floor: float = 0.0) -> Floats:
+def transport(source: Floats, target: Floats) -> Floats:
     """Return ``sqrt(target @ inv(source))``, which turns one covariance into the other.
 
-    It does not depend on the coordinates. No variance shrinks below ``floor`` times itself.
+    It does not depend on the coordinates.
     """
     axes, ratios, inverse = _compared(source, target)
-    return (axes * np.sqrt(np.maximum(ratios, floor))) @ inverse
+    return (axes * np.sqrt(np.maximum(ratios, 0.0))) @ inverse
 
 
 def excess(total: Floats, own: Floats) -> Floats:

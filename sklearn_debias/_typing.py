@@ -8,6 +8,19 @@ the class or event indicator, ``y`` the centred log time, and::
 
 ``alpha`` is always the penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
 deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``.
+
+place
+    A column's index among the kept ones, which leave out the constant and the aliased.
+term
+    The columns that code one variable: a single one, a factor's, or dummies that share no row.
+focus
+    The terms that are estimated each on its own, with Jeffreys' penalty and profile limits.
+    ``delta`` holds their coefficients.
+bulk
+    What is left of ``eta`` after its regression on the focus columns. One factor, ``k``,
+    corrects it.
+anchor
+    A fraction of a row of each outcome, added to the raw fit. It keeps a separating term finite.
 """
 
 from typing import Any, TypeAlias

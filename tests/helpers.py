@@ -3,6 +3,8 @@
 import warnings
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 
 from sklearn_debias import (
     DebiasedCoxPH,
@@ -59,6 +61,23 @@ def fit_quietly(model, X, y, **params):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return fit(model, X, y, **params)
+
+
+def firth(X, y, fixed=None):
+    """Maximise the likelihood with Jeffreys' penalty directly, with some coefficients fixed."""
+    X, fixed = np.c_[np.ones(len(X)), X], fixed or {}
+    free, beta = [j for j in range(X.shape[1]) if j not in fixed], np.zeros(X.shape[1])
+    beta[list(fixed)] = list(fixed.values())
+
+    def loss(values):
+        beta[free] = values
+        z = X @ beta
+        penalty = np.linalg.slogdet((X.T * expit(z) * expit(-z)) @ X)[1] / 2
+        return np.logaddexp(0, z).sum() - y @ z - penalty
+
+    start = minimize(loss, np.zeros(len(free)), method="Powell").x
+    found = minimize(loss, start, tol=1e-8)
+    return found.x, -2 * found.fun
 
 
 def assert_same_fit(first, second, rtol=1e-6):

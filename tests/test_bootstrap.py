@@ -102,7 +102,7 @@ def test_bootstrap_undoes_the_bias_and_the_error_in_scale_that_refits_show(monke
 
     def refit(record, study, truth, seed):
         values = truth + [0.5, 0, 0, 0.3] + 2 * np.sqrt(variance) * rng.standard_normal(4)
-        return np.array([truth, values, variance, variance])
+        return np.array([truth, values, variance])
 
     monkeypatch.setattr(resampling, "_refit", refit)
     table = bootstrap(est, X - X.mean(axis=0), y, n_resamples=4000, random_state=0).summary()
@@ -121,7 +121,7 @@ def true_models(est, X, y, monkeypatch, n_resamples):
 
     def refit(record, study, truth, seed):
         truths.append(truth[record.estimates.shown])
-        return np.array([truths[-1], truths[-1], *[record.estimates.variance] * 2])
+        return np.array([truths[-1], truths[-1], record.estimates.variance])
 
     monkeypatch.setattr(resampling, "_refit", refit)
     bootstrap(est, X, y, n_resamples=n_resamples, random_state=0)
@@ -131,7 +131,7 @@ def true_models(est, X, y, monkeypatch, n_resamples):
 @pytest.mark.parametrize("model", ["logistic", "weibull", "loglogistic"])
 @pytest.mark.parametrize("p", [2, 3, 60])
 def test_true_models_keep_the_strength_the_level_and_the_focus_of_the_fit(model, p, monkeypatch):
-    X, y = make_data(model, n=300, p=p, theta=1.5)
+    X, y = make_data(model, n=300 if p > 15 else 3000, p=p, theta=1.5)
     X[:, 1] += X[:, 0] / 2
     est, centred = fit(model, X + 3, y, focus=[1]), X - X.mean(axis=0)
     truths = true_models(est, X + 3, y, monkeypatch, 5)
@@ -188,7 +188,7 @@ def test_a_row_is_followed_past_a_censoring_that_ties_with_its_event_only_by_cha
 
 
 def test_bootstrap_divides_the_bulk_by_the_slope_of_the_refits_about_the_means(monkeypatch):
-    X, y = make_data("logistic", p=4, theta=2.0)
+    X, y = make_data("logistic", n=3000, p=4, theta=2.0)  # too many rows for Firth's rule
     X, rng = X + 3, np.random.default_rng(0)
     est, mean = fit("logistic", X, y, focus=[1]), X.mean(axis=0)
     theory, slopes = est.summary(), np.array([1.5, 1, 1.5, 1.5])
@@ -197,7 +197,7 @@ def test_bootstrap_divides_the_bulk_by_the_slope_of_the_refits_about_the_means(m
         errors = np.r_[0.0, 1.5 * theory.std_error[1:]]
         coef = slopes * (truth[1:-1] + 2 * errors[1:] * rng.standard_normal(4))
         values = np.r_[truth[0] + 0.2 + (truth[1:-1] - coef) @ mean, coef]
-        return np.array([truth[:-1], values, errors**2 + 1e-9, errors**2 + 1e-9])
+        return np.array([truth[:-1], values, errors**2 + 1e-9])
 
     monkeypatch.setattr(resampling, "_refit", refit)
     table = bootstrap(est, X, y, n_resamples=6000, random_state=0).summary()
@@ -242,7 +242,7 @@ def test_without_an_intercept_the_first_coefficient_does_not_stand_in_for_one(mo
     variance = np.diag(est.covariance_)
 
     def refit(record, study, truth, seed):
-        return np.array([truth[1:-1], 2 * truth[1:-1], variance, variance])
+        return np.array([truth[1:-1], 2 * truth[1:-1], variance])
 
     monkeypatch.setattr(resampling, "_refit", refit)
     table = bootstrap(est, X, y, n_resamples=50, random_state=0).summary()

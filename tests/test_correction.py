@@ -75,12 +75,14 @@ def test_posterior_scores_are_those_of_adaptive_quadrature(model, spread):
     assert_allclose(posterior([channel], mean, spread).scores[0], expected, rtol=2e-3, atol=2e-4)
 
 
-def corrected(model, X, y, places=(), **params):
-    return solve_rows(replay(fit(model, X, y, **params), X, y, None).raw, places, automatic=False)
+def corrected(model, X, y, places, **params):
+    found = replay(fit(model, X, y, **params), X, y, None)
+    return solve_rows(found.raw, np.array(places), found.study.grouping, automatic=False)
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_jacobian_over_rows_is_the_numerical_one(model):
+def test_jacobian_over_rows_is_the_numerical_one(model, monkeypatch):
+    monkeypatch.setattr(equations._Sums, "information_ratio", lambda self: 1.1)  # it is held fixed
     system = corrected(model, *make_data(model, 2000, 200, 1.5), places=[0], alpha=0.02).system
     first = system.channels[0]
 

@@ -227,7 +227,9 @@ def test_a_monotone_partial_likelihood_falls_back_where_the_weibull_need_not():
     X[:, 0] = -np.argsort(np.argsort(y["time"]))
     assert fit("weibull", X, y).alpha_ == 0
     with pytest.warns(UserWarning, match="ranks the events without error|too strong"):
-        assert fit("cox", X, y).alpha_ > 0
+        assert fit("cox", X, y, focus=None).alpha_ > 0
+    with pytest.warns(UserWarning, match="ranks the events without error.*Every column"):
+        assert fit("cox", X, y).summary().ci_lower["x0"] > 0
     X[:, 0] = X[:, 0] > -5  # the first five to fail
     with pytest.warns(UserWarning, match="Jeffreys"):
         assert fit("cox", X, y).summary().ci_lower["x0"] > 1

@@ -86,7 +86,7 @@ def test_uncentred_predictor_without_an_intercept_warns():
     X, y = make_data("logistic", theta=2)
     y[X[:, 1] > -0.5] = 1
     with pytest.warns(UserWarning, match="fit_intercept=False"):
-        fit("logistic", X + 2, y, fit_intercept=False)
+        fit("logistic", X + 2, y, fit_intercept=False, focus=None)
     with_ones = fit("logistic", np.c_[np.ones(200), X], y, fit_intercept=False).summary()
     np.testing.assert_allclose(with_ones.estimate, fit("logistic", X, y).summary().estimate, 0.05)
 

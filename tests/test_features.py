@@ -198,7 +198,7 @@ def test_without_an_intercept_nothing_is_centred():
 
 
 def test_a_name_that_two_columns_share_is_refused_and_positions_run_both_ways():
-    X, y = make_data("logistic", p=3)
+    X, y = make_data("logistic", n=2000, p=3)
     assert_array_equal(fit("logistic", X, y, focus=[-3]).focus_, [0])
     with pytest.raises(ValueError, match="from 0 to 2,"):
         fit("logistic", X, y, focus=[-4])
@@ -210,7 +210,7 @@ def test_a_name_that_two_columns_share_is_refused_and_positions_run_both_ways():
     ("labels", "place"), [([0, 1, 2], 1), ([7, 3, 0], 1), ([7, -4, 0], 1), ([7, -3, 0], None)]
 )
 def test_an_integer_label_is_taken_unless_it_could_be_another_position(labels, place):
-    X, y = make_data("logistic", p=3)
+    X, y = make_data("logistic", n=2000, p=3)
     frame = pd.DataFrame(X, columns=labels)
     if place is None:
         with pytest.raises(ValueError, match="ambiguous"):

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.optimize import brentq, minimize
-from scipy.special import expit
+from scipy.optimize import brentq
 
 from helpers import (
     ALL,
@@ -16,6 +15,7 @@ from helpers import (
     SURVIVAL,
     assert_mean_near,
     assert_same_fit,
+    firth,
     fit,
     fit_quietly,
     make_data,
@@ -24,6 +24,7 @@ from helpers import (
 )
 from sklearn_debias import bootstrap, likelihood_ratio_test
 from sklearn_debias._correction import marginal
+from sklearn_debias._inference import profile
 
 
 def table_of(sizes, events):
@@ -37,23 +38,6 @@ def with_dummy(model, n, p, exposed, effect, seed):
     rng = np.random.default_rng(seed)
     X = np.c_[rng.standard_normal((n, p - 1)), np.arange(n) < exposed]
     return X, outcome(model, X[:, 0] + effect * X[:, -1], rng)
-
-
-def firth(X, y, fixed=None):
-    """Maximise the likelihood with Jeffreys' penalty directly, with some coefficients fixed."""
-    X, fixed = np.c_[np.ones(len(X)), X], fixed or {}
-    free, beta = [j for j in range(X.shape[1]) if j not in fixed], np.zeros(X.shape[1])
-    beta[list(fixed)] = list(fixed.values())
-
-    def loss(values):
-        beta[free] = values
-        z = X @ beta
-        penalty = np.linalg.slogdet((X.T * expit(z) * expit(-z)) @ X)[1] / 2
-        return np.logaddexp(0, z).sum() - y @ z - penalty
-
-    start = minimize(loss, np.zeros(len(free)), method="Powell").x
-    found = minimize(loss, start, tol=1e-8)
-    return found.x, -2 * found.fun
 
 
 def test_a_zero_cell_gives_firths_estimate_and_limits():
@@ -176,9 +160,9 @@ def test_a_dominant_skewed_column_leaves_the_intercept_unbiased():
 
 
 def test_a_column_that_is_nearly_always_zero_is_sparse():
-    X, y = make_data("logistic", p=3)
+    X, y = make_data("weibull", p=3)
     X[12:, 1] = 0
-    assert fit("logistic", np.abs(X), y).focus_.tolist() == [1]
+    assert fit("weibull", np.abs(X), y).focus_.tolist() == [1]
 
 
 def test_named_columns_add_to_the_automatic_choice():
@@ -186,14 +170,15 @@ def test_named_columns_add_to_the_automatic_choice():
     frame = pd.DataFrame(X, columns=list("abcd")).assign(site=np.resize(list("uvw"), 300))
     frame.insert(0, "flat", 1.0)
     assert fit_quietly("weibull", frame, y, focus=["site", 2, 0]).focus_.tolist() == [2, 4, 5, 6]
-    assert fit_quietly("weibull", frame, y, focus=["site[w]"]).focus_.tolist() == [4, 6]
+    assert fit_quietly("weibull", frame, y, focus=["site[w]"]).focus_.tolist() == [4, 5, 6]
     with pytest.raises(ValueError, match="Unknown feature 'age'"):
         fit("weibull", frame, y, focus=["age"])
 
 
 def test_when_most_columns_are_sparse_the_sparsest_are_chosen():
     rng = np.random.default_rng(0)
-    X = np.column_stack([rng.permutation(100) < 12 + j // 5 for j in range(30)])
+    # They all mark the first row, or some would pass for the levels of one factor.
+    X = np.column_stack([np.r_[True, rng.permutation(99) < 11 + j // 5] for j in range(30)])
     y = outcome("weibull", np.zeros(100), rng)
     with pytest.warns(UserWarning, match="30 columns have a sparse cell.*20 sparsest.*'x20'"):
         assert fit("weibull", X, y).focus_.tolist() == list(range(20))
@@ -204,6 +189,16 @@ def test_rows_that_barely_move_may_be_taken_as_quadratic(monkeypatch):
     quick = fit("weibull", X, y)
     monkeypatch.setattr(marginal, "_SLIGHT_MOVE", 0.0)
     assert_same_fit(quick, fit("weibull", X, y), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("model", "bulk"), [("logistic", 0), ("logistic", 3), ("loglogistic", 3)])
+def test_profiles_traced_one_at_a_time_are_those_traced_together(model, bulk, monkeypatch):
+    X, y = make_data(model, 3000, 3)
+    frame = pd.DataFrame(X[:, :bulk]).add_prefix("x")
+    frame["g"] = np.repeat(list("abcde"), [2500, 300, 150, 44, 6])
+    together = fit_quietly(model, frame, y)
+    monkeypatch.setattr(profile, "_JOINT_WORK", 0)
+    assert_allclose(fit_quietly(model, frame, y).summary(), together.summary(), 0.01, 2e-3)
 
 
 @pytest.mark.parametrize("wrong", [0, 3, 10])

@@ -51,3 +51,13 @@ def test_a_sketch_about_an_exact_product_rounds_only_the_change():
     sketch, near = _linalg.Sketch(matrix), vector + 1e-5 * rng.standard_normal(200)
     assert_allclose(near @ sketch.about(vector, vector @ matrix), near @ matrix, rtol=0, atol=1e-9)
     assert 1e-8 < np.abs(near @ sketch - near @ matrix).max() < 1e-4
+
+
+@pytest.mark.parametrize(("count", "order"), [(1, 9), (7, 3), (30, 70)])
+def test_batched_products_are_the_plain_ones(count, order):
+    rng = np.random.default_rng(0)
+    X, weights = rng.standard_normal((150, order)), rng.standard_normal((count, 150))
+    grams = _linalg.weighted_grams(X, weights)
+    assert_allclose(grams, [X.T @ np.diag(weight) @ X for weight in weights], atol=1e-10)
+    forms = [np.diag(X @ gram @ X.T) for gram in grams]
+    assert_allclose(_linalg.quadratic_forms(X, grams), forms, atol=1e-8)

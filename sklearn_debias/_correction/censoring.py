@@ -4,21 +4,22 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc
 
 from .._families import Weibull
 from .._input.design import Design, make_design
 from .._input.outcome import Outcome
+from .._input.terms import Grouping
 from .._likelihood.objective import Objective
 from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import NoMaximumError, maximise
-from .._linalg import solve_linear
-from .._typing import Floats
+from .._linalg import solve_linear, weighted_gram
+from .._typing import Floats, Indices
 from .channels import HazardChannel, hazard_channel
 
-#: The chance of choosing any column when censoring ignores them all.
+#: The chance of choosing any term when censoring ignores them all.
 _FALSE_ALARM = 0.005
-_MAX_COLUMNS = 5
+_MAX_TERMS = 5
 _DRIVER_PENALTY = 0.01
 
 
@@ -48,20 +49,23 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     return Censoring(likelihood, likelihood.at(np.zeros(len(time)), 1.0).score)
 
 
-def driving_columns(censoring: Censoring, design: Design) -> list[int]:
-    """Choose columns by the log-rank test, each given those before it."""
-    threshold, counts = -ndtri(_FALSE_ALARM / 2 / design.rank), design.counts
+def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> list[Indices]:
+    """Choose terms by the log-rank test, each given those before it. Return their places."""
+    counts, joint, residual = design.counts, grouping.joint(), censoring.residual
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
-    chosen: list[int] = []
-    residual = censoring.residual
-    while len(chosen) < min(_MAX_COLUMNS, design.rank):
-        # With this variance a dummy of m ones cannot exceed about sqrt(m).
-        variance = np.einsum("ij,ij,i->j", columns, columns, counts * residual**2)
-        evidence = np.abs((counts * residual) @ columns) / np.sqrt(variance + 1e-300)
-        if evidence.max() < threshold:
+    chosen: list[Indices] = []
+    while len(chosen) < _MAX_TERMS:
+        # With this variance a dummy of m ones cannot exceed a statistic of about m.
+        score, squares = (counts * residual) @ columns, counts * residual**2
+        variance = np.einsum("ij,ij,i->j", columns, columns, squares)
+        chance = chdtrc(1, score**2 / (variance + 1e-300))
+        for at in joint:
+            inverse = np.linalg.pinv(weighted_gram(columns[:, at], squares), 1e-12, hermitian=True)
+            chance[at] = chdtrc(len(at), score[at] @ inverse @ score[at])
+        if chance.min() * np.count_nonzero(np.bincount(grouping.term)) > _FALSE_ALARM:
             break
-        chosen.append(int(evidence.argmax()))
-        known = columns[:, chosen]
+        chosen.append(grouping.whole([int(chance.argmin())]))
+        known = columns[:, np.concatenate(chosen)]
         weighted = known.T * counts
         residual = residual - known @ solve_linear(weighted @ known, weighted @ residual)
     return chosen

@@ -7,7 +7,7 @@ slope's column. Every score is an equation but the first, which joins equation (
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -27,9 +27,8 @@ _PATIENCE, _MAX_STEPS = 25, 80
 _FAR = 30.0
 #: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
 _CENSORING_SPREAD = 2.0
-#: The weight of the slope's own score in equation (3). Any weight is consistent. With none, a
-#: wrong model would keep ``k`` from 1 however many rows there are.
-_BLEND = 2.0
+#: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
+_MEAN, _SPREAD, _VALUE = -3, -2, -1
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class System:
     leverage: Floats  # in the first channel's columns, for Jeffreys' penalty
     spent: Floats  # the share of each row that the columns of the first channel use up
     loadings: tuple[Floats, ...]  # (columns, n): how each output enters the scores
-    places: tuple[slice, ...]  # of those columns among the unknowns
+    blocks: tuple[slice, ...]  # of those columns among the unknowns
     information: Floats  # the negated slope of the scores, at a fixed spread of z
     residuals: Floats
     jacobian: Floats
@@ -61,73 +60,123 @@ class System:
         return np.concatenate([[1.0], -solve_linear(self.jacobian[1:, 1:], self.jacobian[1:, 0])])
 
     def moved(self, step: Floats) -> tuple[Channel, ...]:
-        return tuple(c.moved(step[at]) for c, at in zip(self.renewed, self.places, strict=False))
+        return tuple(c.moved(step[at]) for c, at in zip(self.renewed, self.blocks, strict=False))
 
 
 def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | None = None) -> System:
     """Evaluate the equations, as they will be once the baselines are refitted."""
-    first, count, counts = channels[0], len(channels), channels[0].outcome.counts
     r = seen.reliability
     mean, spread = r * seen.left_out, float(np.sqrt(r * seen.noise))
     found = posterior(channels, mean, spread, start)
-    renewed = tuple(c.renewed(w) for c, w in zip(channels, found.weights, strict=True))
+    sums = _Sums(channels, found, mean, spread)
+    share, spent = _leverages(seen, channels[0], found)
 
-    ends = list(accumulate(len(c.params) for c in channels))
-    places = [slice(end - len(c.params), end) for c, end in zip(channels, ends, strict=True)]
-    loadings = [np.concatenate([mean[None], c.columns.T]) for c in channels]
-    if len(found.scores) > count:
-        places.append(slice(ends[0] - 1, ends[0]))
-        loadings.append(first.outcome.span[None])
-    scores = found.scores
-    for c, (old, new) in enumerate(zip(channels, renewed, strict=True)):
-        if new is not old:
-            scores = scores + found.hessian[:, c] * (new.offset - old.offset)
-
-    # The row after the unknowns' is equation (3): the fit's pulls times the true scores.
-    size, starts = ends[-1], np.array([at.start for at in places[:count]])
-    slopes = np.array([c.params[0] for c in channels])
-    pull = counts * (seen.tau * seen.psi)
-    total, shifts = np.zeros(size + 1), np.zeros((size + 1, size))
-    tilts = np.zeros((size + 1, count))
-    for a, (at, loading) in enumerate(zip(places, loadings, strict=True)):
-        left = np.zeros((size + 1, len(counts)))
-        left[at], left[size] = loading * counts, pull * (slopes[a] if a < count else 0.0)
-        total += left @ scores[a]
-        tilts += spread * (left @ found.tilt[a].T)
-        for b, (other, right) in enumerate(zip(places, loadings, strict=True)):
-            shifts[:, other] += left @ (right * found.hessian[a, b]).T
-
-    share, spent = _leverages(seen, first, found)
-    for channel, end in zip(renewed, ends, strict=True):
-        if channel.has_shape:
-            _, score, second = channel.shape_terms(channel.params[-1:], spent)
-            total[end - 1] += score[0]
-            shifts[end - 1, end - 1] += second[0]
-    if seen.focus.size:
-        columns = first.prior_columns(mean)
-        _, score, second = first.prior(columns @ first.params, share)
-        total[places[0]] += (counts * score) @ columns
-        shifts[places[0], places[0]] += (columns.T * (counts * second)) @ columns
-    if count > 1:
-        precision = 1 / (_CENSORING_SPREAD * slopes[0]) ** 2
-        total[starts[1]] -= precision * slopes[1]
-        shifts[starts[1], starts[1]] -= precision
-
-    slope_of = np.column_stack([shifts, shifts[:, starts] @ slopes, tilts @ slopes])
-    slope_of[:, starts] += tilts
-    slope_of[size, starts] += scores[:count] @ pull
-    slope_of[size, 0] += seen.unshown * seen.rank
-    total[size] += seen.unshown * seen.rank * slopes[0]
-    slope_of[starts, size] += total[starts]
-    blend = _BLEND * slopes[0]
-    slope_of[size, 0] -= blend / slopes[0] * total[0]
-    slope_of[0], total[0] = slope_of[size] - blend * slope_of[0], total[size] - blend * total[0]
-    total[0] -= seen.rank
+    # Equations (4) and (5), after the slope's own score.
+    scores, information = sums.scores(share if seen.focus.size else None, spent)
+    # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
+    equations, slope = scores.copy(), channels[0].params[0]
+    noisy = min(seen.noise / min(seen.dispersion, 1.0) ** 2, 1.0)
+    ratio = noisy**2 + (1 - noisy**2) * seen.free * sums.information_ratio()
+    blend = 2 * noisy * slope
+    equations[0] = ratio * sums.overlap(seen.tau * seen.psi) - blend * scores[0]
+    unshown = noisy**2 * seen.unshown * seen.rank
+    equations[0, _VALUE] += unshown * slope - seen.rank
+    equations[0, 0] += unshown - blend / slope * scores[0, _VALUE]
     return System(
-        *(seen, tuple(channels), found, mean, spread, share, spent),
-        *(tuple(loadings), tuple(places), -shifts[:size], total[:size]),
-        *(slope_of[:size, :size], slope_of[:size, size:], blend, renewed),
+        seen=seen,
+        channels=tuple(channels),
+        posterior=found,
+        mean=mean,
+        spread=spread,
+        leverage=share,
+        spent=spent,
+        loadings=tuple(sums.loadings),
+        blocks=tuple(sums.blocks),
+        information=information,
+        residuals=equations[:, _VALUE],
+        jacobian=equations[:, :_MEAN],
+        sensitivity=equations[:, _MEAN:_VALUE],
+        blend=blend,
+        renewed=sums.renewed,
     )
+
+
+class _Sums:
+    """Sums of the rows' posterior scores.
+
+    Each comes as its slopes in the unknowns, and then the entries ``_MEAN`` to ``_VALUE``.
+    """
+
+    def __init__(
+        self, channels: Sequence[Channel], found: Posterior, mean: Floats, spread: float
+    ) -> None:
+        self._channels, self._found, self._mean, self._spread = channels, found, mean, spread
+        self._counts, self._slopes = channels[0].outcome.counts, [c.params[0] for c in channels]
+        self._starts = [0, *accumulate(len(c.params) for c in channels)]
+        self._size = self._starts.pop()
+        self.blocks = [slice(*ends) for ends in pairwise([*self._starts, self._size])]
+        self.loadings = [np.concatenate([mean[None], c.columns.T]) for c in channels]
+        if len(found.scores) > len(channels):
+            self.blocks.append(slice(self.blocks[0].stop - 1, self.blocks[0].stop))
+            self.loadings.append(channels[0].outcome.span[None])
+        self.renewed = tuple(c.renewed(w) for c, w in zip(channels, found.weights, strict=True))
+        self._outputs = found.scores
+        for c, (old, new) in enumerate(zip(channels, self.renewed, strict=True)):
+            if new is not old:
+                self._outputs = self._outputs + found.hessian[:, c] * (new.offset - old.offset)
+
+    def scores(self, share: Floats | None, spent: Floats) -> tuple[Floats, Floats]:
+        """Return the unknowns' scores, and the information. ``share`` is for Jeffreys' penalty."""
+        total, first = np.zeros((self._size, self._size + 3)), self._channels[0]
+        tilts = np.zeros((self._size, len(self._slopes)))
+        for output, (at, loading) in enumerate(zip(self.blocks, self.loadings, strict=True)):
+            self._add(total[at], tilts[at], loading * self._counts, output)
+        for channel, at in zip(self.renewed, self.blocks, strict=False):
+            if channel.has_shape:
+                _, score, second = channel.shape_terms(channel.params[-1:], spent)
+                total[at.stop - 1, [_VALUE, at.stop - 1]] += score[0], second[0]
+        if share is not None:
+            at, columns = self.blocks[0], first.prior_columns(self._mean)
+            _, score, second = first.prior(columns @ first.params, share)
+            total[at, _VALUE] += (self._counts * score) @ columns
+            total[at, at] += (columns.T * (self._counts * second)) @ columns
+        for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):
+            precision = 1 / (_CENSORING_SPREAD * self._slopes[0]) ** 2
+            total[start, [_VALUE, start]] -= precision * slope, precision
+        information = -total[:, :_MEAN]
+        self._complete(total, tilts)
+        total[self._starts, _MEAN] += total[self._starts, _VALUE]  # the mean is their column too
+        return total, information
+
+    def overlap(self, pull: Floats) -> Floats:
+        """Sum ``pull`` times the true score in ``x``."""
+        total, tilts = np.zeros((1, self._size + 3)), np.zeros((1, len(self._slopes)))
+        for output, slope in enumerate(self._slopes):
+            self._add(total, tilts, slope * (self._counts * pull)[None], output)
+        self._complete(total, tilts)
+        total[0, self._starts] += self._outputs[: len(self._slopes)] @ (self._counts * pull)
+        return total[0]
+
+    def information_ratio(self) -> float:
+        """Divide the outcome's information by its squared scores. The Jacobian holds it fixed."""
+        found, count = self._found, len(self._slopes)
+        squares = (self._slopes @ self._outputs[:count]) @ (self._counts * self._outputs[0])
+        return -(self._slopes @ found.hessian[0, :count]) @ self._counts / max(squares, 1e-300)
+
+    def _add(self, total: Floats, tilts: Floats, weights: Floats, output: int) -> None:
+        """Add one output times each row of ``weights``, with its slopes at a fixed spread of z."""
+        total[:, _VALUE] += weights @ self._outputs[output]
+        tilts += self._spread * (weights @ self._found.tilt[output].T)
+        for at, loading, bend in zip(
+            self.blocks, self.loadings, self._found.hessian[output], strict=True
+        ):
+            total[:, at] += weights @ (loading * bend).T
+
+    def _complete(self, total: Floats, tilts: Floats) -> None:
+        """Let the spread of z move too."""
+        total[:, _MEAN] = total[:, self._starts] @ self._slopes
+        total[:, _SPREAD] = tilts @ self._slopes
+        total[:, self._starts] += tilts
 
 
 def _leverages(seen: Observation, channel: Channel, found: Posterior) -> tuple[Floats, Floats]:
@@ -159,12 +208,12 @@ def solve(
         if not np.isfinite(step).all():
             break
         # A step that undoes much of the last one shows that both were too long.
-        move = step[system.places[0]] @ system.loadings[0]
+        move = step[system.blocks[0]] @ system.loadings[0]
         if last is not None and counts @ ((move + 0.6 * last) * last) < 0:
             radius /= 2
         else:
             radius = min(1.0, 1.5 * radius)
-        room = min(float(c.room(step[at])) for c, at in zip(channels, system.places, strict=False))
+        room = min(float(c.room(step[at])) for c, at in zip(channels, system.blocks, strict=False))
         length = min(radius, room, 2 / max(size, 1e-300))
         channels, start, last = system.moved(length * step), system.posterior.mode, length * move
         if size < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 3:
@@ -179,7 +228,7 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
     outcome = system.channels[0].outcome
     sizes = []
     for at, loading, old, new in zip(
-        system.places, system.loadings, system.channels, system.renewed, strict=False
+        system.blocks, system.loadings, system.channels, system.renewed, strict=False
     ):
         change = step[at] @ loading + (new.offset - old.offset)
         change /= np.maximum(np.abs(old.centre(system.mean)) / _FAR, 1.0)

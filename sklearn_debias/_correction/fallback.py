@@ -9,12 +9,14 @@ import numpy as np
 
 from .._input.outcome import Outcome
 from .._input.study import Reader, Study
+from .._input.terms import Grouping
 from .._likelihood.objective import Objective
 from .._likelihood.rows import Likelihood
 from .._likelihood.solver import NoMaximumError, RawFit
 from .._text import listing
 from .._theory.newton import NoSolutionError
-from .focus import Sparse, sparse_columns
+from .._typing import Indices
+from .focus import Sparse, anchorable, sparse_terms
 from .solution import Correction, solve_rows
 
 _Report = TypeVar("_Report")
@@ -39,7 +41,8 @@ class Attempt:
     """A maximum, the columns known to need focus, and what the user must hear if it is used."""
 
     raw: RawFit
-    places: tuple[int, ...]
+    places: Indices
+    grouping: Grouping
     auto_focus: bool
     notes: tuple[Warning, ...]
 
@@ -51,44 +54,49 @@ def fallback_penalty(objective: Objective) -> float:
     there are for each column, the stronger a signal must be to separate them, and so
     the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    zeta, outcome = objective.design.zeta, objective.outcome
-    rarer = min(outcome.share, outcome.mean(outcome.capped), 0.5)
-    return zeta * (0.01 + 0.1 * min(zeta / rarer, 2.0))
+    zeta = objective.design.zeta
+    return zeta * (0.01 + 0.1 * min(zeta / min(objective.outcome.rarer, 0.5), 2.0))
 
 
 def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     """Yield each fit that ``recipe`` allows, best first. After the last, raise ``ValueError``."""
-    wanted = study.design.places_of(recipe.focus)
-    sparse = sparse_columns(study, wanted=wanted, automatic=recipe.auto_focus)
-    objective = Objective(recipe.likelihood(study.outcome), study.design)
-    places, crowded = tuple(sorted({*wanted, *sparse.places})), _crowded(study, sparse)
+    design, grouping = study.design, study.grouping
+    wanted = grouping.whole(design.places_of(recipe.focus))
+    objective = Objective(recipe.likelihood(study.outcome), design)
+    sparse = sparse_terms(study, objective.likelihood, wanted, recipe.auto_focus)
+    places = np.union1d(wanted, sparse.places) if len(wanted) else sparse.places
 
-    def attempt(objective: Objective, note: str = "") -> Attempt:
-        notes = tuple(UserWarning(text) for text in (note, crowded) if text)
-        raw = recipe.maximiser(objective)
+    def attempt(objective: Objective, places: Indices, note: str = "") -> Attempt:
+        notes = tuple(UserWarning(text) for text in (note, _crowded(study, sparse, places)) if text)
+        raw, automatic = recipe.maximiser(objective), recipe.auto_focus
         _require_comparison(raw)
         _require_ageing(raw)
-        return Attempt(raw, places, recipe.auto_focus, notes)
+        return Attempt(raw=raw, places=places, grouping=grouping, auto_focus=automatic, notes=notes)
 
     alphas, cause = [recipe.alpha], ""
     if not recipe.alpha:
         cause = _absence(study, sparse)
         with suppress(NoMaximumError):
-            if not (sparse.separating or sparse.empty):
-                yield attempt(objective)
+            if not (sparse.separating or sparse.empty or sparse.ranking):
+                yield attempt(objective, places)
                 cause = _TOO_NEAR
-        if cause != _TOO_NEAR and sparse.places and sparse.covered:
+        if cause != _TOO_NEAR and len(sparse.places) and sparse.covered:
             with suppress(NoMaximumError):
-                yield attempt(objective.anchored(places), f"{cause} {_ANCHORED}")
+                yield attempt(objective.anchored(places), places, f"{cause} {_ANCHORED}")
+        if recipe.auto_focus and design.rank <= anchorable(objective.likelihood):
+            with suppress(NoMaximumError):
+                every = np.arange(design.rank)
+                yield attempt(objective.anchored(every), every, f"{cause} {_ALL_ANCHORED}")
         if not recipe.fall_back:
             raise ValueError(f'{cause} Use alpha="auto", or a small positive alpha.')
         alphas = [fallback_penalty(objective) * 5**step for step in range(4)]
     for alpha in alphas:
         with suppress(NoMaximumError):
             note = cause and f"{cause} {_penalised(alpha, sparse.covered)}"
-            yield (first := attempt(replace(objective, alpha=alpha), note))
+            yield (first := attempt(replace(objective, alpha=alpha), places, note))
             if recipe.auto_focus:
-                yield Attempt(first.raw, tuple(wanted), False, (*first.notes, UserWarning(_PLAIN)))
+                notes = (*first.notes, UserWarning(_PLAIN))
+                yield replace(first, places=wanted, auto_focus=False, notes=notes)
     raise ValueError(
         f"The fit with alpha={alphas[0]:.3g} cannot be corrected: the RS equations have no "
         "solution for it. Either alpha is too small for separable data, or the data are far "
@@ -103,8 +111,9 @@ def correct(
     """Correct the first fit that can be, and that has errors to ``report``."""
     for attempt in attempts:
         with suppress(NoSolutionError, np.linalg.LinAlgError):
-            found = solve_rows(attempt.raw, attempt.places, automatic=attempt.auto_focus)
-            anchored = () if attempt.raw.objective.anchors is None else attempt.places
+            raw, places = attempt.raw, attempt.places
+            found = solve_rows(raw, places, attempt.grouping, automatic=attempt.auto_focus)
+            anchored = () if raw.objective.anchors is None else tuple(places.tolist())
             found = replace(found, anchored=anchored, notes=attempt.notes + found.notes)
             return found, report(found)
     raise NoSolutionError
@@ -112,8 +121,11 @@ def correct(
 
 def _require_comparison(raw: RawFit) -> None:
     """Refuse a likelihood that does not depend on the coefficients, as a partial one may not."""
-    design, rows = raw.objective.design, raw.point.rows
-    if rows.pooling is None or not design.rank or np.abs(raw.point.eta).max() > 1e-8:
+    design, is_anchored = raw.objective.design, raw.objective.anchors is not None
+    if not (is_anchored or np.abs(raw.point.eta).max() < 1e-8):
+        return
+    rows = raw.objective.likelihood.at(raw.point.z, 1.0)
+    if rows.pooling is None or not design.rank:
         return
     whole = (design.counts * rows.weight) @ design.basis**2
     if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
@@ -149,22 +161,28 @@ _ANCHORED = (
     "regression, and have profile limits. Their tests hold, but the data bound such an effect on "
     "one side only: for a firmer size, merge the level with another or collect more rows."
 )
+_ALL_ANCHORED = (
+    "Every column was estimated with Jeffreys' penalty, as in Firth's regression, and has profile "
+    "limits. The tests hold, but the sizes and the far limits reflect that penalty: for firmer "
+    "ones, use fewer columns or more rows."
+)
 
 
 def _absence(study: Study, sparse: Sparse) -> str:
     """Say why the likelihood has no maximum, supposing that it has none."""
-    survival, names = study.outcome.time is not None, study.names(sparse.separating)
+    survival, names = study.outcome.time is not None, sparse.separating
     sides = "the events from some censored rows" if survival else "the classes"
     causes = []
     if names:
         noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
         causes.append(f"{noun} {listing(names, limit=50)} {verb} {sides}")
     if sparse.empty:
-        lack = (
-            "there is only one outcome" if study.outcome.width is not None else "there is no event"
-        )
+        is_exact = study.outcome.width is None
+        lack = "there is no event" if is_exact else "there is only one outcome"
         where = ", ".join(sparse.empty[:50]) + " and more" * (len(sparse.empty) > 50)
         causes.append(f"{lack if survival else 'there is only one class'} in {where}")
+    if sparse.ranking and not causes:
+        causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
     exact = ", or fits the event times exactly" if study.outcome.y is not None else ""
     exact = exact or ", or ranks the events without error" * survival
     cause = ", and ".join(causes) or f"a combination of columns separates {sides}{exact}"
@@ -184,8 +202,8 @@ def _penalised(alpha: float, covered: bool) -> str:
     )
 
 
-def _crowded(study: Study, sparse: Sparse) -> str:
-    if not sparse.passed_over:
+def _crowded(study: Study, sparse: Sparse, places: Indices) -> str:
+    if not len(sparse.passed_over) or len(places) == study.design.rank:
         return ""
     return (
         f"{len(sparse.places) + len(sparse.passed_over)} columns have a sparse cell, which is too "

@@ -7,38 +7,36 @@ at the realised ``k`` and the true nuisance parameters. Two of the terms involve
 
 import numpy as np
 
-from .._linalg import invert, solve_linear, transport, weighted_gram
+from .._linalg import excess, invert, solve_linear, transport, weighted_gram
 from .._typing import Floats
 from .equations import System
 
 
 def fluctuations(system: System, size: int) -> tuple[Floats, float]:
-    """Return the covariance of the first ``size`` unknowns, and the variance that solving adds.
+    """Return the covariance of the first ``size`` unknowns, and the variance of ``log(k)`` in it.
 
-    In both, the first unknown is replaced by the bulk's growth along its fitted direction.
+    The first unknown is replaced by the bulk's relative growth along its fitted direction.
     """
     seen, first = system.seen, system.channels[0]
-    errors = np.zeros((size, size))
-    if not seen.rank:
-        errors[1:, 1:] = invert(system.information[1:, 1:])[: size - 1, : size - 1]
-        return errors, 0.0
-    errors[:] = _sandwich(system)[:size, :size]
+    outcome, errors = first.outcome, _sandwich(system)[:size, :size]
+
+    # The growth along the true signal is the error of k plus noise, and both vary as 1 / s**2.
+    # So the error of k counts only as far as the signal stands out from the noise along it.
+    aligned = seen.signal / (seen.signal + seen.noise / seen.rank)
+    doubt = aligned * (errors[0, 0] - seen.noise / (seen.rank * seen.signal))
+    errors[0] *= aligned
+    errors[:, 0] *= aligned
+    errors[0, 0] += (1 - aligned) * seen.across
+    wanted = errors.copy()
+    wanted[0, 0] = seen.across + doubt
 
     # The true bulk is orthogonal to the focus columns and the ones, so its unseen part cannot
     # pass for them. The sandwich takes it as free.
-    outcome, own = first.outcome, errors[1:, 1:].copy()
     held = first.columns[:, : size - 1 - (outcome.y is not None)]
-    unseen = (system.slopes[0] * system.spread) ** 2
-    count, wanted = held.shape[1], own.copy()
-    wanted[:count, :count] -= unseen * invert(weighted_gram(held, outcome.counts))
-    shrink = transport(own, wanted, (1 - seen.rank / outcome.size) / 4)
-    errors[1:, 1:] = shrink @ own @ shrink.T
-
-    # The noise that happens to lie along the true signal gives way to that along the fit.
-    added = errors[0, 0] - seen.noise / (seen.rank * seen.signal)
-    explained = errors[0, 1:] @ solve_linear(errors[1:, 1:], errors[1:, 0])
-    errors[0, 0] = max(seen.across + added, seen.across / 2 + explained)
-    return errors, float(added)
+    at, unseen = slice(1, 1 + held.shape[1]), (system.slopes[0] * system.spread) ** 2
+    wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.counts))
+    least = errors * (1 - seen.rank / outcome.size) / 4
+    return least + excess(wanted, least), float(doubt)
 
 
 def _sandwich(system: System) -> Floats:
@@ -51,9 +49,9 @@ def _sandwich(system: System) -> Floats:
     count, total, r = len(slopes), seen.signal + seen.noise, seen.reliability
 
     terms = np.zeros((size + 2, len(counts)))
-    for at, loading, score in zip(system.places, system.loadings, found.scores, strict=True):
+    for at, loading, score in zip(system.blocks, system.loadings, found.scores, strict=True):
         terms[at] += loading * score
-    for channel, at in zip(system.channels, system.places, strict=False):
+    for channel, at in zip(system.channels, system.blocks, strict=False):
         if channel.has_shape:
             terms[at.stop - 1] += channel.shape_scores()
     # A few rows decide a rare column's score, so its information is the better variance.
@@ -88,6 +86,6 @@ def _sandwich(system: System) -> Floats:
     log_r = (whole - noise) / seen.signal - whole / total
     plugged = system.sensitivity @ np.array([log_r, (log_r + noise / seen.noise) / 2])
     effect = solve_linear(system.jacobian, np.column_stack([np.eye(size), plugged]))
-    effect = effect[system.places[0]]
+    effect = effect[system.blocks[0]]
     effect[0] /= slopes[0]
     return effect @ covariance @ effect.T

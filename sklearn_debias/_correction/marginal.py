@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._families import Terms
-from .._linalg import inverse_root, row_norms
+from .._linalg import inverse_root, quadratic_forms, row_norms, weighted_gram, weighted_grams
 from .._typing import Floats, Indices
 from .channels import Channel
 from .equations import System
@@ -19,24 +19,46 @@ Expansion = tuple[Floats, Floats, Floats]
 class Marginal:
     """That log likelihood with Jeffreys' penalty, as a function of moves from the solution.
 
-    The parameters are ``channel``'s, but for its slope. It is 0 and flat at the solution.
+    The parameters are ``channel``'s, but for its slope. It is 0 and flat at the solution. The
+    penalty's leverages stay there, unless it is the whole correction.
     """
 
     def __init__(self, system: System, channel: Channel) -> None:
         self._system, self.channel = system, channel
         self._prior_columns = channel.prior_columns(system.mean)
         self._centre = channel.centre(system.mean)
+        self._is_firth = channel.family.jeffreys_suffices and not system.seen.rank
+        if self._is_firth:
+            self._mass = channel.outcome.counts * np.exp(
+                channel.family.log_density(self._centre)[0]
+            )
+            root = inverse_root(weighted_gram(channel.columns, self._mass))
+            self._white = channel.columns @ root.T
+            # That of the rows that are not exact, and a trace that keeps the whole invertible.
+            self._gram = 1e-14 * np.eye(len(root))
         self._exact = np.arange(len(system.mean))
-        self._rest = self._expand(np.zeros((1, channel.columns.shape[1])), self._exact)
+        self._rest = self._expand(np.zeros((1, channel.columns.shape[1])))
         self.information = self._rest[2][0]
         self._remainder = np.zeros_like(self.information)
 
-    def limit(self, reach: float) -> None:
-        """Save work, given that no move will exceed ``reach`` standard errors."""
-        spread = np.sqrt(row_norms(self.channel.columns, inverse_root(self.information)))
-        if not (moving := reach * spread > _SLIGHT_MOVE).all():
-            self._exact = np.flatnonzero(moving)
-            self._rest = self._expand(np.zeros((1, len(self.information))), self._exact)
+    def moving(self, reach: float, direction: Floats | None = None) -> Indices:
+        """Find the rows that matter within ``reach`` standard errors, or times a ``direction``."""
+        columns = self.channel.columns
+        if direction is None:
+            spread = np.sqrt(row_norms(columns, inverse_root(self.information)))
+        else:
+            spread = np.abs(columns @ direction)
+        return np.flatnonzero(reach * spread > _SLIGHT_MOVE)
+
+    def limit(self, rows: Indices) -> None:
+        """Take all other rows as quadratic."""
+        if not np.array_equal(rows, self._exact):
+            self._exact = rows
+            if self._is_firth:
+                others = self._mass.copy()
+                others[rows] = 0.0
+                self._gram = weighted_gram(self._white, others) + 1e-14 * np.eye(len(self._gram))
+            self._rest = self._expand(np.zeros((1, len(self.information))))
             self._remainder = self.information - self._rest[2][0]
 
     def reach(self, moves: Floats) -> Floats:
@@ -45,18 +67,20 @@ class Marginal:
 
     def __call__(self, moves: Floats) -> Expansion:
         """Return the value, the gradient and the information at each row of ``moves``."""
-        value, gradient, information = self._expand(moves, self._exact)
+        value, gradient, information = self._expand(moves)
         base, slope, _ = self._rest
         force = moves @ self._remainder
         value = value - base - np.einsum("bi,bi->b", moves, slope + force / 2)
         return value, gradient - slope - force, information + self._remainder
 
-    def _expand(self, moves: Floats, rows: Indices) -> Expansion:
+    def _expand(self, moves: Floats) -> Expansion:
+        if self._is_firth:
+            return self._firth(moves)
         count, size = moves.shape
         total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         length = max(_BLOCK_CELLS // len(self._system.posterior.rule[0]), 256)
-        for start in range(0, len(rows), length):
-            self._add_rows(total, moves, rows[start : start + length])
+        for start in range(0, len(self._exact), length):
+            self._add_rows(total, moves, self._exact[start : start + length])
         if self.channel.has_shape:
             shape = self.channel.params[-1] + moves[:, -1]
             value, score, second = self.channel.shape_terms(shape, self._system.spent)
@@ -64,6 +88,19 @@ class Marginal:
             total[1][:, -1] += score
             total[2][:, -1, -1] -= second
         return total
+
+    def _firth(self, moves: Floats) -> Expansion:
+        """Add half the log determinant of the information, whose weights are ``log_density``'s."""
+        channel, rows = self.channel, self._exact
+        counts, columns = channel.outcome.counts[rows], channel.columns[rows]
+        z = self._centre[rows] + moves @ columns.T
+        own, (log_weight, rise, bend) = channel.terms(z, rows), channel.family.log_density(z)
+        mass = counts * np.exp(log_weight)
+        gram = self._gram + weighted_grams(self._white[rows], mass)
+        half = mass * quadratic_forms(self._white[rows], np.linalg.inv(gram)) / 2
+        value = own.value @ counts + np.linalg.slogdet(gram)[1] / 2
+        gradient = (counts * own.score + half * rise) @ columns
+        return value, gradient, weighted_grams(columns, mass - half * bend)
 
     def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
         system, channel, outcome = self._system, self.channel, self.channel.outcome
@@ -115,7 +152,4 @@ def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
     """Add the rows' values, scores and weights at each move."""
     total[0][:] += terms[0].sum(axis=1)
     total[1][:] += terms[1] @ columns
-    across = columns.T.copy()
-    for j, column in enumerate(across):  # half of each symmetric matrix
-        total[2][:, j, j:] += terms[2] @ (column * across[j:]).T
-        total[2][:, j + 1 :, j] = total[2][:, j, j + 1 :]
+    total[2][:] += weighted_grams(columns, terms[2])

@@ -28,15 +28,16 @@ class Observation:
     delta: Floats  # their share of the fitted eta, by least squares
     eta: Floats  # the rest of it
     psi: Floats
-    rank: int  # of the bulk
     leverage: Floats  # in the bulk
-    tau: float
-    noise: float  # v**2
-    unshown: float  # the part of v**2 / tau that the scores lack
-    signal: float  # s**2 = (k * theta)**2
-    shortfall: float  # by how much equation (6) asks for less, with the noise that the scores show
-    across: float  # the variance of the bulk's relative growth, if that were like any direction
-    stability: float  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
+    rank: int = 0  # of the bulk
+    tau: float = 0.0
+    noise: float = 0.0  # v**2
+    unshown: float = 0.0  # the part of v**2 / tau that the scores are too small to show
+    signal: float = 0.0  # s**2 = (k * theta)**2
+    shortfall: float = 0.0  # by how much equation (6) asks for less, with the noise that is shown
+    across: float = 0.0  # the variance of the bulk's relative growth, were it like any direction
+    free: float = 1.0  # the share of the weights that fitting all but the bulk leaves
+    stability: float = 1.0  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
 
     @property
     def left_out(self) -> Floats:
@@ -86,7 +87,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
         eta = eta - focus @ delta
     if not rank:
         eta = np.zeros_like(eta)
-        return Observation(focus, delta, eta, psi, 0, eta, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+        return Observation(focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta)
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
     weight = own_weight(raw) + 1e-12
@@ -109,10 +110,22 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     noise = tau * dispersion
     total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
     signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(counts @ eta**2)
-    across = noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
-    shortfall = max(signal - (total - noise + tau * unshown), 0.0)
-    sizes = tau, noise, unshown, signal, shortfall, across, stability
-    return Observation(focus, delta, eta, psi, rank, 1 - slack, *sizes)
+    return Observation(
+        focus=focus,
+        delta=delta,
+        eta=eta,
+        psi=psi,
+        leverage=1 - slack,
+        rank=rank,
+        tau=tau,
+        noise=noise,
+        unshown=unshown,
+        signal=signal,
+        shortfall=max(signal - (total - noise + tau * unshown), 0.0),
+        across=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
+        free=float(room @ weight / (counts @ (point.rows.weight + objective.alpha + 1e-12))),
+        stability=stability,
+    )
 
 
 def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:

@@ -17,7 +17,7 @@ from .channels import Channel
 
 _DECAY, _REACH = 14.0, 4.8  # the trapezoid rule errs by about exp(-_DECAY)
 #: Up to each of these blurs in ``z``, a Gauss-Hermite rule of this size is as accurate.
-_HERMITE = [(0.02, 2), (0.12, 3), (0.35, 5), (0.6, 7)]
+_HERMITE = [(0.0, 1), (0.02, 2), (0.12, 3), (0.35, 5), (0.6, 7)]
 _MAX_HALF = 150
 _BLOCK_CELLS = 2**14
 

@@ -1,27 +1,31 @@
 """From a raw fit to the truth that explains it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._input.terms import Grouping
 from .._likelihood.solver import RawFit
-from .._linalg import solve_linear
+from .._linalg import invert, solve_linear
 from .._theory.fluctuations import uncensored_covariance
 from .._theory.forward import solve_uncensored
 from .._theory.newton import NoSolutionError
 from .._typing import Floats, Indices
-from .censoring import censoring_channel, driving_columns, fit_censoring
+from .censoring import censoring_channel, driving_terms, fit_censoring
 from .channels import Channel, outcome_channel
 from .equations import System, solve
 from .fluctuations import fluctuations
-from .focus import dominant_columns
+from .focus import FEW_COLUMNS, budget, dominant_terms
 from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, has_tiny_strata, observe
 
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.
 MAX_PENALISED_THETA = 20.0
 _MAX_THETA = 1000.0
 _MAX_SHARPENING = 20.0
+#: Few columns are all in focus, unless the rows' weights sum to so much that it is of no account.
+_AMPLE_INFORMATION = 300.0
+#: The sandwich errs by about the root of this over the number of events.
+_SANDWICH_NOISE = 4.0
 _INDEPENDENT = (
     "Censoring seems to depend on the risk, but the correction could not allow for that and took "
     "it as independent. The intercept, the shape and the common scale of the coefficients may be "
@@ -39,9 +43,11 @@ class Correction:
     k: float
     delta: Floats
     nuisance: Floats  # laid out as in the raw fit
-    #: The covariance of the bulk's relative growth, ``delta`` and the nuisance parameters.
+    #: The covariance of any bulk's relative growth, ``delta`` and the nuisance parameters.
     #: If there is no ``system``, that of the nuisance parameters on the log-time scale.
     errors: Floats | None = None
+    trust: float = 1.0  # the weight of ``errors`` against the plain covariance
+    doubt: float = 0.0  # the variance of ``log(k)``
     system: System | None = None
     channel: Channel | None = None  # of the outcome, at the solution
     saturated: bool = False
@@ -65,30 +71,35 @@ class Correction:
         return float(np.sqrt(self.bulk_theta**2 + special))
 
 
-def solve_rows(raw: RawFit, known: Sequence[int], *, automatic: bool) -> Correction:
+def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: bool) -> Correction:
     """Correct a fit with these focus columns, and more if ``automatic``.
 
     Raises ``NoSolutionError`` if the equations have no root, or if a fit without a penalty is
     too near separation.
     """
-    objective, places = raw.objective, np.array(known, dtype=np.intp)
+    objective = raw.objective
     design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
-    seen, uncensored = observe(raw, places), bool(outcome.exact.all())
+    uncensored, is_few = bool(outcome.exact.all()), design.rank <= FEW_COLUMNS
+    is_thin = outcome.counts @ raw.point.rows.weight < _AMPLE_INFORMATION
+    if automatic and is_few and is_thin and objective.likelihood.family.jeffreys_suffices:
+        places = np.arange(design.rank)
+    seen = observe(raw, places)
     if uncensored and design.rank and not (penalised or len(places)):
         return _uncensored(raw, seen)
     if seen.stability < MIN_STABILITY and not (penalised or uncensored):
         raise NoSolutionError
+    if is_few or seen.noise <= LITTLE_NOISE:
+        return _from_rows(raw, seen, places, None)
 
-    censoring, drivers = None, []
-    if seen.noise > LITTLE_NOISE:
-        censoring = fit_censoring(outcome)
-        drivers = driving_columns(censoring, design) if censoring else []
-        if automatic and (more := {*drivers, *dominant_columns(raw, seen, places)} - {*known}):
-            places = np.array(sorted({*known, *more}), dtype=np.intp)
-            seen = observe(raw, places)
-    second = None
+    censoring, known = fit_censoring(outcome), len(places)
+    drivers = driving_terms(censoring, design, grouping) if censoring else []
+    for term in [*drivers, *dominant_terms(raw, seen, grouping)] if automatic else []:
+        if len(term) == 1 or len(np.union1d(places, term)) <= budget(outcome.size):
+            places = np.union1d(places, term)
+    seen, second = observe(raw, places) if len(places) > known else seen, None
     if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
-        second = censoring_channel(censoring, seen.focus[:, np.isin(places, drivers)])
+        is_driver = np.isin(places, [place for term in drivers for place in term])
+        second = censoring_channel(censoring, seen.focus[:, is_driver])
     return _from_rows(raw, seen, places, second)
 
 
@@ -96,17 +107,15 @@ def _from_rows(
     raw: RawFit, seen: Observation, places: Indices, second: Channel | None
 ) -> Correction:
     """Solve the equations over the rows, with a ``second`` channel for censoring if given."""
-    design, outcome, penalised = (
-        raw.objective.design,
-        raw.objective.outcome,
-        raw.objective.alpha > 0,
-    )
-    bounds = (1.0, 1.0)
+    objective = raw.objective
+    design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
+    bounds, steepest = (1.0, 1.0), np.inf
     if seen.rank:
-        bounds = 0.0, (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
+        steepest = (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
+        bounds = 0.0, steepest if penalised else min(steepest, 1.0)
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
-        return Correction(raw, seen, places, 1.0, seen.delta, raw.point.params, channel=channel)
+        return replace(_unchanged(raw, seen), channel=channel)
     if is_rough := seen.rank > 0 and has_tiny_strata(raw.objective):
         bounds = (min(channel.params[0], bounds[1]),) * 2
     notes: tuple[Warning, ...] = ()
@@ -116,7 +125,7 @@ def _from_rows(
         if not second:
             raise
         (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
-    saturated = bool(seen.rank and not is_rough and channel.params[0] > 0.99 * bounds[1])
+    saturated = bool(not is_rough and channel.params[0] > 0.99 * steepest)
     # No penalty holds the shape down if the focus columns alone fit the event times.
     is_runaway = (
         outcome.y is not None and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
@@ -124,16 +133,56 @@ def _from_rows(
     if (saturated and not penalised) or (is_runaway and len(places)):
         raise NoSolutionError
     size = 1 + len(places) + len(raw.point.params) - design.rank
-    errors, doubt = fluctuations(system, size)
-    if seen.rank and not (saturated or is_rough):
-        channel = _unskewed(system, channel, doubt)
-    if len(places) and seen.rank and not seen.has_signal:
+    errors, trust, doubt = None, 1.0, 0.0
+    if not seen.rank:
+        errors = invert(system.information[1:, 1:])[: size - 1, : size - 1]
+    elif seen.across:  # which a Cox fit of exactly 0 lacks
+        (errors, doubt), trust = fluctuations(system, size), _trust(raw, seen)
+        doubt = min(max(trust * doubt, 0.0), 0.25)
+        if not (saturated or is_rough):
+            channel = _unskewed(system, channel, doubt)
+    if len(places) and seen.shortfall:
         channel = _continued(system, channel)
     slope, delta, nuisance = np.split(channel.params[:size], [1, 1 + len(places)])
     k = float(1 / slope[0])
+    if seen.rank and not penalised:
+        # Maximum likelihood deflates no ratio, of hazards or of times. Only chance says otherwise,
+        # but with many columns that chance is too large to cut off at one side.
+        k = max(k, 1.0)
+        if outcome.y is not None and design.rank <= FEW_COLUMNS:
+            k = max(k, float(raw.point.params[-1] / nuisance[-1]))
     return Correction(
-        raw, seen, places, k, delta, nuisance, errors, system, channel, saturated, notes
+        raw=raw,
+        seen=seen,
+        places=places,
+        k=k,
+        delta=delta,
+        nuisance=nuisance,
+        errors=errors,
+        trust=trust,
+        doubt=doubt,
+        system=system,
+        channel=channel,
+        saturated=saturated,
+        notes=notes,
     )
+
+
+def _unchanged(raw: RawFit, seen: Observation) -> Correction:
+    nuisance, none = raw.point.params[seen.rank :], np.arange(0)
+    return Correction(raw=raw, seen=seen, places=none, k=1.0, delta=seen.delta, nuisance=nuisance)
+
+
+def _trust(raw: RawFit, seen: Observation) -> float:
+    """Weigh the sandwich against the plain covariance, by their squared errors.
+
+    The plain one errs by about the information that leverage and the penalty take, over what they
+    leave. So the weight vanishes with ``p / n``.
+    """
+    outcome, weight = raw.objective.outcome, raw.point.rows.weight
+    kept = outcome.mean(weight * (1 - seen.leverage))
+    lost = outcome.mean(weight * seen.leverage) + raw.objective.alpha
+    return lost**2 / (lost**2 + kept**2 * _SANDWICH_NOISE / (outcome.size * outcome.rarer))
 
 
 def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:
@@ -154,8 +203,8 @@ def _unskewed(system: System, channel: Channel, doubt: float) -> Channel:
     ``k**2``. By the second-order delta method ``1 / k`` is then too large by 3/2 of its relative
     variance.
     """
-    shrink = 1 + 1.5 * min(max(doubt, 0.0), 0.25)
-    step = channel.params[0] * (1 / shrink - 1) * system.response()[system.places[0]]
+    shrink = 1 + 1.5 * doubt
+    step = channel.params[0] * (1 / shrink - 1) * system.response()[system.blocks[0]]
     return channel.moved(step * channel.room(step))
 
 
@@ -168,7 +217,7 @@ def _continued(system: System, channel: Channel) -> Channel:
     ends at ``theta**2 = -1``.
     """
     seen = system.seen
-    effect = solve_linear(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.places[0]]
+    effect = solve_linear(system.jacobian, system.sensitivity @ [1.0, 0.5])[system.blocks[0]]
     step = effect * min(seen.shortfall, channel.params[0] ** -2) / seen.signal
     step /= 1 + 2 * abs(step[0]) / channel.params[0]  # which at most halves the bulk
     return channel.moved(step * channel.room(step))
@@ -184,4 +233,4 @@ def _uncensored(raw: RawFit, seen: Observation) -> Correction:
     phi, rho = objective.nuisance(raw.point.params)
     errors = uncensored_covariance(family, zeta) / np.outer([k, 1], [k, 1]) / outcome.size
     nuisance = np.array([phi - shift, rho]) / k
-    return Correction(raw, seen, np.array([], dtype=np.intp), k, seen.delta, nuisance, errors)
+    return replace(_unchanged(raw, seen), k=k, nuisance=nuisance, errors=errors)

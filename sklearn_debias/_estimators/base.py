@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._correction.cautions import doubts, dropped_columns
 from .._correction.fallback import Recipe, correct, maxima
+from .._correction.observation import observe
 from .._correction.solution import Correction
 from .._families import Family
 from .._inference.estimates import Estimates, infer, natural
@@ -154,9 +155,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
     def _recipe(self, alpha: float | str, maximiser: Callable[[Objective], RawFit]) -> Recipe:
         return Recipe(
-            self._reader(),
-            self._likelihood(),
-            maximiser,
+            read=self._reader(),
+            likelihood=self._likelihood(),
+            maximiser=maximiser,
             log_time=self._reports_log_time,
             alpha=0.0 if self._falls_back_ else float(alpha),
             fall_back=self._falls_back_,
@@ -169,7 +170,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         return Coding.restored(features.feature_names(self), *stored)
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
-        design, fit, seen = study.design, found.raw, found.seen
+        design, fit = study.design, found.raw
+        seen = found.seen if found.seen.rank else observe(fit, found.places[:0])
         raw_unit, unit = 1.0, 1.0
         if self._reports_log_time:
             raw_unit, unit = float(estimates.raw[-1]), float(estimates.values[-1])
@@ -178,7 +180,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self.alpha_, self.rank_ = fit.objective.alpha, design.rank
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
         self.focus_, self._profiles_ = estimates.focus, estimates.profiles
-        self.covariance_, self._null_variance_ = estimates.covariance, estimates.null_variance
+        self.covariance_ = estimates.covariance
+        self._null_variance_: Floats | None = None
         self._mean_, self._anchored_ = design.mean, np.array(found.anchored, dtype=np.intp)
         self._calibrated_: Floats | None = None
         self._blur_ = 0.0
@@ -228,12 +231,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
         Notes
         -----
-        The correction is itself estimated, which adds an error proportional to each
-        coefficient. ``std_error`` includes it. ``z`` tests a coefficient of 0, which has
-        no such error, so it can exceed ``estimate / std_error``. The interval inverts
-        that test: it is longer on the side away from 0, and excludes 0 exactly when
-        ``p_value < 1 - level``. ``rho`` is tested against 1, on the log scale. A column
-        in ``focus_`` has its ``z`` and its interval from a profile likelihood.
+        ``z`` is ``estimate / std_error``, and the limits lie that many standard errors out,
+        with two exceptions. ``rho`` is tested against 1, on the log scale. The columns in
+        ``focus_``, and the intercept if there are any, have their ``z`` and their limits from
+        a profile likelihood.
         """
         return record_of(self).table(level, feature_names, exponentiate)
 
@@ -273,12 +274,22 @@ def record_of(model: DebiasedEstimator) -> Record:
     shown[[0, -1]] = model._has_intercept_, hasattr(model, "rho_")
     shown[1:-1][coding.hidden] = False
     estimates = Estimates(
-        *(values, model._parameters("raw_"), shown, model.covariance_, model._null_variance_),
-        *(model.focus_, model._profiles_, model.k_),
+        values=values,
+        raw=model._parameters("raw_"),
+        shown=shown,
+        covariance=model.covariance_,
+        focus=model.focus_,
+        profiles=model._profiles_,
+        k=model.k_,
     )
     return Record(
-        model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),
-        *(coding, estimates, model._mean_, model.alpha_, tuple(model._anchored_.tolist())),
+        recipe=model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),
+        coding=coding,
+        estimates=estimates,
+        mean=model._mean_,
+        alpha=model.alpha_,
+        anchored=tuple(model._anchored_.tolist()),
+        null_variance=model._null_variance_,
         dispersion=model.v_**2 / model.tau_ if model.tau_ else 1.0,
         baseline=model._baseline(),
         title=f"P(y = {model.classes_[1]})" if hasattr(model, "classes_") else None,

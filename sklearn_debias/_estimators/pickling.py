@@ -10,7 +10,7 @@ from .._inference.profile import KNOTS
 from .._input.features import feature_names
 
 #: The layout of a fitted estimator's attributes. A change needs a migration.
-_FORMAT = 2
+_FORMAT = 3
 _PACKAGE = "sklearn_debias"
 
 

@@ -8,6 +8,7 @@ from .._correction.marginal import Marginal
 from .._correction.solution import Correction
 from .._linalg import excess
 from .._typing import Floats, Indices
+from .covariance import plain_error
 
 #: A profile is traced out to about these signed roots of the deviance, on each side.
 _ROOTS = (1.0, 2.0, 3.3)
@@ -16,6 +17,8 @@ KNOTS = 2 * len(_ROOTS) + 2
 _TOLERANCE, _MAX_STEPS = 1e-3, 100
 #: Within this many standard errors the profile is quadratic to more digits than it is solved.
 _NEAR = 0.02
+#: Below this many products, it is quicker to trace all profiles at once, over all their rows.
+_JOINT_WORK = 4e6
 
 
 class _Points(NamedTuple):
@@ -60,53 +63,73 @@ class Profile:
                 covariance[part, part] * self._scale**2, own[part, part]
             )
         self._error = np.sqrt(np.diag(own + self._noise)) / abs(self._scale)
-        self._fading = np.zeros(len(own))
-        self._marginal.limit(max(_ROOTS[-1], np.abs(values / self._error).max()))
-        if (noisy := np.diag(self._noise - own)[-count:] > 0).any():
-            self._fade(found, np.flatnonzero(noisy), np.diag(own))
+        self._own, self._found, self._fading = own, found, np.zeros(len(own))
+        self._directions = np.linalg.solve(information, contrasts.T).T / np.diag(own)[:, None]
+        self._reach = np.maximum(_ROOTS[-1], np.abs(values / self._error))
+        self._moving = self._marginal.moving(self._reach.max())
 
-    def _fade(self, found: Correction, chosen: Indices, own: Floats) -> None:
-        """Find the share of these focus columns' noise that a coefficient of 0 would not have.
+    def _fade(self, groups: Indices) -> None:
+        """Find the share of each group's noise that coefficients of 0 would not have.
 
         Doubt about the bulk's size is doubt about a factor of the coefficient, and for a very large
         one it outweighs all else. The rest is a bounded multiple of the likelihood's own variance,
         taken over the whole way to 0, since the likelihood flattens towards separation.
         """
-        design, columns = found.raw.objective.design, chosen + len(own) - len(found.places)
-        raw = design.to_columns(found.raw.curvature.factor[:, : design.rank].T)[
-            found.places[chosen]
-        ]
-        as_bulk = found.seen.dispersion * np.einsum("ij,ij->i", raw, raw) / found.k**2
-        multiple = as_bulk / own[columns] + 1 / (1 - design.zeta)
-        self._fading[columns] = 1.0
-        at = np.zeros((len(columns), 1))
-        plain = self._constrained(columns[:, None], at, self._origin(len(at)))[0]
-        variance = (self._values[columns] * self._scale) ** 2 / np.maximum(plain, 1e-100)
-        most = multiple * np.where(plain > 1, np.minimum(variance, own[columns]), own[columns])
-        self._fading[columns] = np.maximum(1 - most / self._noise[columns, columns], 0.0)
+        found, design = self._found, self._found.raw.objective.design
+        first, pairs = len(self._own) - len(found.places), (groups[:, :, None], groups[:, None])
+        values = self._values[groups][..., None] * self._scale
+        along = np.linalg.solve(self._own[pairs], values)
+        wald, noise = (
+            np.sum(along * (matrix[pairs] @ along), axis=(1, 2))
+            for matrix in (self._own, self._noise)
+        )
+        if not (noisy := (noise > wald) & (groups[:, 0] >= first)).any():
+            return
+        groups, along, wald, noise = groups[noisy], along[noisy], wald[noisy], noise[noisy]
+        raw = design.to_columns(plain_error(found)[: design.rank])[found.places[groups - first]]
+        as_bulk = np.sum((along * raw).sum(axis=1) ** 2, axis=1)
+        self._fading[groups] = 1.0
+        plain = self._constrained(groups, np.zeros(groups.shape), self._origin(len(groups)))[0]
+        most = (as_bulk + wald / (1 - design.zeta)) * wald / np.maximum(plain, wald)
+        self._fading[groups] = np.maximum(1 - np.maximum(most, wald) / noise, 0.0)[:, None]
 
     def deviance(self, tested: Indices) -> float:
         """Return the statistic for the hypothesis that these focus columns have no effect."""
+        values = self._values[tested] * self._scale
+        wald = values @ np.linalg.solve(self._own[np.ix_(tested, tested)], values)
+        self._marginal.limit(self._marginal.moving(max(np.sqrt(wald), _ROOTS[-1])))
+        self._fade(tested[None])
         at = np.zeros((1, len(tested)))
         return float(self._constrained(tested[None], at, self._origin(1))[0][0])
 
     def knots(self) -> Floats:
         """Return, for each column, rising roots, the values there, and the slopes between them."""
-        count = len(self._values)
-        columns, sides = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+        marginal, every = self._marginal, np.arange(len(self._values))
+        if len(self._moving) * len(every) ** 2 < _JOINT_WORK:
+            return self._knots(every, self._moving)
+        # A level's profile moves few rows but its own.
+        steps = self._reach * self._error * abs(self._scale)
+        moving = (marginal.moving(steps[j], self._directions[j]) for j in every)
+        return np.vstack([self._knots(every[[j]], rows) for j, rows in enumerate(moving)])
+
+    def _knots(self, chosen: Indices, rows: Indices) -> Floats:
+        self._marginal.limit(rows)
+        self._fade(chosen[:, None])
+        count, values = len(chosen), self._values[chosen]
+        columns, sides = np.tile(chosen, 2), np.repeat([-1.0, 1.0], count)
         knot = np.array([np.zeros(2 * count), self._values[columns], self._error[columns]])
         found, points = [knot[:, :count]], self._origin(2 * count)
         # The knot at 0 is sought from whichever lies nearest to it.
-        nearest, distance = self._origin(count), np.abs(self._values)
+        nearest, distance = self._origin(count), np.abs(values)
         for root in _ROOTS:
             ahead = sides * np.maximum(root - sides * knot[0], 0.3)
             knot = self._knot(columns, knot[1] + ahead * knot[2], points)
             found += [knot[:, :count], knot[:, count:]]
-            inward = np.arange(count) + count * (self._values < 0)
+            inward = np.arange(count) + count * (values < 0)
             nearer = np.abs(knot[1, inward]) < distance
             for kept, new in zip((*nearest, distance), (*points, np.abs(knot[1])), strict=True):
                 kept[nearer] = new[inward[nearer]]
-        found.append(self._knot(np.arange(count), np.zeros(count), nearest))
+        found.append(self._knot(chosen, np.zeros(count), nearest))
         table = np.transpose(found, (2, 1, 0))
         return np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
 

@@ -1,5 +1,6 @@
 """Tests and intervals, as a table."""
 
+from collections.abc import Callable
 from itertools import compress
 from numbers import Real
 
@@ -10,6 +11,8 @@ from scipy.special import ndtr, ndtri
 from .._typing import Floats
 from .estimates import Estimates
 from .profile import null_root, value_at
+
+Limits = tuple[Floats, Floats, Floats]  # z, and the lower and upper limits
 
 _COLUMNS = pd.Index(
     ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper", "raw_estimate"]
@@ -23,31 +26,20 @@ def critical_value(level: float) -> float:
     return float(ndtri(0.5 + level / 2))
 
 
-def summary_table(found: Estimates, labels: list[str], level: float) -> pd.DataFrame:
-    """Build the table, given a label for each coefficient.
+def wald_limits(estimate: Floats, variance: Floats, critical: float) -> Limits:
+    error = np.sqrt(variance)
+    return estimate / error, estimate - critical * error, estimate + critical * error
 
-    Part of a coefficient's error is proportional to the coefficient, so its variance
-    depends on its true value ``b``: it is ``null_variance`` at 0, ``variance`` at the
-    estimate, and taken as linear between and beyond. The interval is the set of ``b``
-    that a z test with that variance accepts, and ``z`` is that test at 0. A focus column
-    takes both from its profile likelihood instead.
-    """
-    variance, null_variance = found.variance, found.null_variance
+
+def summary_table(
+    found: Estimates, labels: list[str], level: float, limits: Callable[..., Limits]
+) -> pd.DataFrame:
+    """Build the table. A row without a profile has its test from ``limits``."""
+    critical, error = critical_value(level), np.sqrt(found.variance)
     estimate, raw = np.where(
-        np.isnan(variance), np.nan, [found.values[found.shown], found.raw[found.shown]]
+        np.isnan(error), np.nan, [found.values[found.shown], found.raw[found.shown]]
     )
-    critical, error = critical_value(level), np.sqrt(variance)
-    size = np.abs(estimate)
-    z = estimate / np.sqrt(null_variance)
-    # The gap vanishes with the estimate; at a tiny one only its rounding error is left.
-    gap = np.where(np.abs(z) > 1e-4, variance - null_variance, 0.0)
-    shift = critical**2 * gap / (2 * np.where(size > 0, size, 1.0))
-    reach = np.sqrt(shift**2 + critical**2 * variance)
-    far = size + shift + reach
-    near = np.where(
-        np.abs(z) > critical, size + shift - reach, size - critical * np.sqrt(null_variance)
-    )
-    lower, upper = np.where(estimate < 0, [-far, -near], [near, far])
+    z, lower, upper = limits(estimate, found.variance, critical)
     if len(found.focus):
         rows = found.profiled
         z[rows] = null_root(found.profiles)
@@ -75,10 +67,3 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         ratios["std_error"] *= np.where(rows, ratios["estimate"], 1.0)
     ratios.attrs["exponentiated"] = True
     return ratios
-
-
-def variance_at(value: Floats, estimate: Floats, variance: Floats, null_variance: Floats) -> Floats:
-    """Return the variance that ``summary_table`` assumes if the truth is ``value``."""
-    share = np.maximum(value / np.where(estimate == 0, np.inf, estimate), 0.0)
-    at_value = null_variance + share * (variance - null_variance)
-    return np.maximum(at_value, np.minimum(variance, null_variance))

@@ -57,11 +57,9 @@ class Coding:
         return {j: column for column in self.levels for j in self.spans[column]}
 
     def reference_of(self, dummies: list[int]) -> str | None:
-        """Name the reference level, if these positions in ``coef_`` are a whole factor."""
+        """Name the reference level, if these positions in ``coef_`` are a factor's."""
         column = self.factor_of.get(dummies[0])
-        if column is None or dummies != list(self.spans[column]):
-            return None
-        return f"{self.columns[column]}[{self.levels[column][0]}]"
+        return None if column is None else f"{self.columns[column]}[{self.levels[column][0]}]"
 
     def renamed(self, columns: list[str]) -> "Coding":
         return replace(self, columns=columns)

@@ -70,6 +70,13 @@ class Design:
         """Carry weights on the basis (axis 0) to weights on the kept columns."""
         return weights if self.mixing is None else self.mixing @ weights
 
+    def explaining(self, column: Floats) -> Indices:
+        """Return the places of the kept columns of which an aliased one is a combination."""
+        centred = column - np.average(column, weights=self.counts) * bool(self.groups)
+        weights = self.to_columns(self.root @ ((self.counts * centred) @ self.basis) @ self.root)
+        variance = np.average(centred**2, weights=self.counts)
+        return np.flatnonzero(weights**2 * self.variances > 1e-10 * variance)
+
     def without(self, columns: list[int] | Indices) -> "Design":
         """Return the design whose fits give these columns of ``X`` coefficient 0."""
         stay = ~np.isin(self.kept, columns)

@@ -47,6 +47,11 @@ class Outcome:
         return self.mean(self.d)
 
     @cached_property
+    def rarer(self) -> float:
+        """Return the share of the rows that bound ``z`` from the side that has fewer."""
+        return min(self.share, self.mean(self.capped))
+
+    @cached_property
     def exact(self) -> Floats:
         """Return 1 where the likelihood is a density in ``y``."""
         if self.y is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .coding import Coding
 from .design import Design, make_design
 from .outcome import Outcome, binary_outcome, require_events, require_shape, timed_outcome
 from .strata import find_strata
+from .terms import Grouping, find_terms
 from .times import SurvivalData, read_survival
 
 
@@ -29,6 +31,10 @@ class Study:
     times: Floats | None = None  # the distinct ones, of all rows
     strata: Indices | None = None  # the levels that make up each stratum
     ends: Floats | None = None  # of follow-up in each stratum
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return find_terms(self.X, self.coding, self.design)
 
     def names(self, places: Any) -> list[str]:
         """Name some columns, given their places among the kept ones."""

@@ -13,7 +13,7 @@ from .._families import Logistic
 from .._input.design import Design
 from .._input.outcome import Outcome
 from .._linalg import Sketch, inverse_root, leverage, lower_times, times_lower, weighted_gram
-from .._typing import Floats, Mask
+from .._typing import Floats, Indices, Mask
 from .rows import Evaluated, Likelihood
 
 #: A coefficient with less than this share of the information of equal weights has none.
@@ -70,7 +70,7 @@ class Objective:
     def is_penalised(self) -> bool:
         return self.alpha > 0 or self.ridge is not None
 
-    def anchored(self, places: Sequence[int]) -> "Objective":
+    def anchored(self, places: Sequence[int] | Indices) -> "Objective":
         """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage."""
         if not len(places):
             return self

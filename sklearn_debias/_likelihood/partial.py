@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg import column_blocks, weighted_gram
-from .._typing import Floats
+from .._typing import Floats, Mask
 from .hazard import Draws, Hazard, fit_hazard, make_draws
 from .risk_sets import RiskSets, make_risk_sets
 from .rows import Evaluated, Likelihood
@@ -40,6 +40,11 @@ class PartialLikelihood(Likelihood):
 
     def start(self) -> list[float]:
         return []
+
+    def bounding(self, cell: Mask) -> Floats:
+        # An event tells only while rows of the other side are at risk.
+        sides = np.column_stack([cell, ~cell]) * self.outcome.counts[:, None]
+        return (self.sets.failing(sides) * (self.sets.at_risk(sides)[:, ::-1] > 0)).sum(axis=0)
 
     def harm(self, z: Floats, rho: float) -> None:
         return None

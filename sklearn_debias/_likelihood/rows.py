@@ -9,7 +9,7 @@ import numpy as np
 
 from .._families import Family
 from .._input.outcome import Outcome
-from .._typing import Floats
+from .._typing import Floats, Mask
 
 
 class Pooling(Protocol):
@@ -70,6 +70,11 @@ class Likelihood(ABC):
     @abstractmethod
     def at(self, z: Floats, rho: float) -> Evaluated:
         """Evaluate it."""
+
+    def bounding(self, cell: Mask) -> Floats:
+        """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
+        counts = self.outcome.counts * cell
+        return np.array([counts @ self.outcome.d, counts @ self.outcome.capped])
 
     @abstractmethod
     def harm(self, z: Floats, rho: float) -> Floats | None:

@@ -124,7 +124,7 @@ def _focus_statistic(full: Replay, columns: Indices) -> float:
     tested = np.searchsorted(known.focus, columns) + known.shown[0]
     if len(tested) == 1:
         return float(null_root(known.profiles[tested])[0] ** 2)
-    found = solve_rows(full.raw, full.places.tolist(), automatic=False)
+    found = solve_rows(full.raw, full.places, full.study.grouping, automatic=False)
     block = known.covariance[np.ix_(known.profiled, known.profiled)]
     values, log_time = known.values[known.shown][known.profiled], full.record.recipe.log_time
     return Profile(found, values, block, log_time=log_time).deviance(tested)

@@ -15,8 +15,7 @@ from sklearn.utils import check_random_state
 
 from .._correction.fallback import correct, maxima
 from .._estimators.record import Record
-from .._inference.estimates import Estimates, infer, natural
-from .._inference.summary import variance_at
+from .._inference.estimates import infer, natural
 from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
@@ -121,8 +120,8 @@ def bootstrap(
     )
     good = [fit for fit in fits if not isinstance(fit, str)]
     _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
-    estimates = _adjust(record, study, *np.moveaxis(np.array(good), 1, 0))
-    adjusted = replace(record, coding=record.coding.renamed(names), estimates=estimates)
+    adjusted = _adjust(record, study, *np.moveaxis(np.array(good), 1, 0))
+    adjusted = replace(adjusted, coding=record.coding.renamed(names))
     return BootstrapResult(n_resamples, n_resamples - len(good), adjusted)
 
 
@@ -144,7 +143,7 @@ def _truths(record: Record, gamma: Floats) -> Floats:
 def _refit(
     record: Record, study: Study, truth: Floats, seed: np.random.SeedSequence
 ) -> Floats | str:
-    """Return the truth and a refit's values, variances and null variances, or why it failed."""
+    """Return the truth and a refit's values and variances, or why it failed."""
     recipe, shown = record.recipe, record.estimates.shown
     vector = natural(truth, log_time=recipe.log_time)
     report = partial(infer, log_time=recipe.log_time, profiles=False)
@@ -155,7 +154,7 @@ def _refit(
         return str(error)
     if not found.raw.converged:
         return "The solver did not converge. Increase max_iter."
-    return np.array([truth[shown], refit.values[shown], refit.variance, refit.null_variance])
+    return np.array([truth[shown], refit.values[shown], refit.variance])
 
 
 def _report(failures: list[str], n_resamples: int) -> None:
@@ -171,9 +170,9 @@ def _report(failures: list[str], n_resamples: int) -> None:
 
 
 def _adjust(
-    record: Record, study: Study, truth: Floats, refits: Floats, variances: Floats, nulls: Floats
-) -> Estimates:
-    """Return the estimates and variances, corrected by the refits' errors."""
+    record: Record, study: Study, truth: Floats, refits: Floats, variances: Floats
+) -> Record:
+    """Return the record with its estimates and variances corrected by the refits' errors."""
     known = record.estimates
     has_intercept, has_shape = known.shown[[0, -1]]
     mean = np.pad(record.mean, 1)[known.shown]
@@ -182,7 +181,7 @@ def _adjust(
     in_bulk[known.focus_rows] = False
 
     # The slope of the refits on the truth, with each coefficient weighted by its precision.
-    weight = np.where(in_bulk, truth / np.median(np.nan_to_num(nulls, nan=1.0), axis=0), 0.0)
+    weight = np.where(in_bulk, truth / np.median(np.nan_to_num(variances, nan=1.0), axis=0), 0.0)
     errors, information = np.sum((refits - truth) * weight, 1), np.sum(truth * weight, 1).mean()
     slope = 1.0
     if information > 0:
@@ -203,7 +202,7 @@ def _adjust(
     if has_shape:
         bias /= 1 + bias[-1] / values[-1]  # a ratio for rho, which keeps it positive
     refits -= bias
-    pivots = (refits - truth) ** 2 / variance_at(truth, refits, variances, nulls)
+    pivots = (refits - truth) ** 2 / variances
     ratio = np.nansum(pivots, axis=0) / np.maximum(np.isfinite(pivots).sum(axis=0), 1)
 
     # The penalty pins a separating column, so the refits would understate its uncertainty.
@@ -215,12 +214,9 @@ def _adjust(
     # The intercept's profile moves with it.
     profiles, ratio[known.profiled] = known.profiles.copy(), 1.0
     profiles[: int(has_intercept), 1] += adjusted[0] - known.values[0]
-    null_variance = known.null_variance * ratio
     covariance = known.covariance * np.sqrt(np.outer(ratio, ratio))
     return replace(
-        known,
-        values=adjusted,
-        covariance=covariance,
-        null_variance=null_variance,
-        profiles=profiles,
+        record,
+        estimates=replace(known, values=adjusted, covariance=covariance, profiles=profiles),
+        null_variance=None if record.null_variance is None else record.null_variance * ratio,
     )

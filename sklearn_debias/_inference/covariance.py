@@ -1,0 +1,85 @@
+"""The covariance of the corrected parameters, in the solver's coordinates.
+
+An *error* is a matrix whose product with its transpose is the covariance. That spares a change of
+scale from cancellation.
+"""
+
+import numpy as np
+
+from .._correction.solution import Correction
+from .._linalg import excess, invert, solve_linear, solve_upper, transport, weighted_gram
+from .._typing import Floats
+
+
+def plain_error(found: Correction) -> Floats:
+    """Factor the inverse information times ``v**2 / (tau * k**2)``, as an upper triangle.
+
+    The error of ``k`` will add ``doubt`` times each estimate's square, which holds this variance
+    too. So that much is taken off here.
+    """
+    scale = np.sqrt(found.seen.dispersion / (1 + found.doubt)) / found.k
+    return np.multiply(found.raw.curvature.factor.T, scale, order="C")
+
+
+def corrected_error(found: Correction) -> Floats:
+    """Change the plain error in the few directions where the correction knows better."""
+    error = plain_error(found)
+    if found.errors is None:
+        return error
+    measures, directions = _special(found) if found.system else _pivots(found)
+    measured, target = measures @ error, found.errors
+    source = measured @ measured.T
+    if found.system and found.seen.rank:
+        target = _joined(found, source, solve_upper(error, directions))
+    change = transport(source, target) - np.eye(len(source))
+    error += directions @ (change @ measured)
+    return error
+
+
+def _joined(found: Correction, plain: Floats, alone: Floats) -> Floats:
+    """Join the equations' covariance of those directions with the plain one.
+
+    ``alone`` factors their information if all other directions were known.
+    """
+    # The equations take the others as Gaussian, and so as costing these only their leverage.
+    # What the real columns cost them beyond that is kept.
+    weight = found.raw.objective.outcome.counts * found.raw.point.rows.weight
+    kept = 1 - weight @ found.seen.leverage / weight.sum()
+    own = np.asarray(found.errors) + excess(plain, invert(kept * alone.T @ alone))
+    joined = plain + found.trust * (own - plain)
+    if len(found.places):  # whose raw estimates, and so their plain variances, may be far off
+        at = slice(1, 1 + len(found.places))
+        change = transport(joined[at, at], own[at, at])
+        joined[at] = change @ joined[at]
+        joined[:, at] = joined[:, at] @ change.T
+    return joined
+
+
+def _special(found: Correction) -> tuple[Floats, Floats]:
+    """Return what measures, and what moves, any bulk's growth, ``delta`` and the nuisance."""
+    design, seen, count = found.raw.objective.design, found.seen, len(found.places)
+    size = len(found.raw.point.params)
+    directions = np.zeros((size, 1 + count + size - design.rank))
+    directions[design.rank :, 1 + count :] = np.eye(size - design.rank)
+    measures, bulk = directions.T.copy(), found.raw.point.params[: design.rank]
+    if count:
+        directions[: design.rank, 1 : 1 + count] = weights = design.weights_of(found.places)
+        cross = (seen.focus.T * design.counts) @ design.basis
+        gram = weighted_gram(seen.focus, design.counts)
+        measures[1 : 1 + count, : design.rank] = solve_linear(gram, cross)
+        bulk = bulk - weights @ seen.delta
+    if not seen.rank:
+        return measures[1:], directions[:, 1:]
+    weighted = design.counts * seen.eta
+    directions[: design.rank, 0] = bulk / found.k
+    measures[0, : design.rank] = weighted @ design.basis * (found.k / (weighted @ seen.eta))
+    return measures, directions
+
+
+def _pivots(found: Correction) -> tuple[Floats, Floats]:
+    """Return the same for ``phi`` and ``log(rho)``, with all log times held fixed."""
+    params = found.params
+    measures, directions = np.zeros((2, len(params))), np.zeros((len(params), 2))
+    measures[:, -2:] = [[1.0, -params[-2] / params[-1]], [0.0, 1 / params[-1]]]
+    directions[-2, 0], directions[:, 1] = 1.0, params
+    return measures, directions

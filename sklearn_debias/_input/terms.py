@@ -1,0 +1,116 @@
+"""Which columns of ``X`` make up one term, however it is coded and wherever they stand."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._linalg import row_blocks
+from .._typing import Floats, Indices, Mask
+from .coding import Coding
+from .design import Design
+
+
+@dataclass(frozen=True)
+class Split:
+    """Columns that split the rows into cells: each marks some, and the rest are one more.
+
+    They are a factor's dummies, dummies that exclude each other, or one column that is mostly at
+    one end of its range.
+    """
+
+    columns: list[int]  # positions in ``coef_``
+    unmarked: Floats  # the value of each in the rows that it does not mark
+    is_dummies: bool
+    term: int
+
+    def marks(self, X: Floats) -> Iterator[Mask]:
+        return (X[:, j] != value for j, value in zip(self.columns, self.unmarked, strict=True))
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The terms. Those that share an aliased dummy, as nested factors do, count as one."""
+
+    term: Indices  # of each place
+    splits: tuple[Split, ...] = ()
+
+    def places(self, terms: Iterable[int] | Indices) -> Indices:
+        chosen = list(terms)
+        return np.flatnonzero(np.isin(self.term, chosen)) if chosen else self.term[:0]
+
+    def whole(self, places: Iterable[int]) -> Indices:
+        """Return the places of all the columns that share a term with these."""
+        return self.places(self.term[list(places)])
+
+    def joint(self) -> list[Indices]:
+        """Return the places of each term that has several columns."""
+        return [self.places([int(term)]) for term in np.flatnonzero(np.bincount(self.term) > 1)]
+
+
+def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
+    if not design.may_pile_up:
+        return Grouping(term=np.arange(design.rank))
+    size, (low, high) = design.counts.sum(), design.ends
+    at_low, at_high = (_count_at(X, end, design.counts) for end in design.ends)
+    varies = np.zeros(X.shape[1], dtype=np.bool_)
+    varies[design.kept] = varies[design.aliased] = True
+    is_dummy = varies & (at_low + at_high == size)
+    factors = [[j for j in coding.spans[column] if varies[j]] for column in coding.levels]
+    loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.factor_of]
+    runs = [run for run in factors if run] + _exclusive(X, loose, high, at_high)
+    place_term, run_terms = _linked(X, design, runs)
+    splits = [
+        Split(columns=run, unmarked=low[run], is_dummies=True, term=term)
+        for run, term in zip(runs, run_terms.tolist(), strict=True)
+    ]
+    usual = np.where(at_low > at_high, low, high)
+    is_piled = ~is_dummy & (2 * np.maximum(at_low, at_high) > size)
+    splits += [
+        Split(columns=[j], unmarked=usual[[j]], is_dummies=False, term=term)
+        for j, term in zip(design.kept.tolist(), place_term.tolist(), strict=True)
+        if is_piled[j]
+    ]
+    return Grouping(term=place_term, splits=tuple(splits))
+
+
+def _count_at(X: Floats, values: Floats, counts: Floats) -> Floats:
+    """Count the rows at which each column has its value."""
+    return np.sum([counts[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
+
+
+def _exclusive(X: Floats, dummies: list[int], high: Floats, sizes: Floats) -> list[list[int]]:
+    """Group the dummies that share no row. The largest go first, whatever their order."""
+    left = np.array(dummies, dtype=np.intp)[np.argsort(-sizes[dummies], kind="stable")]
+    apart = np.ones((len(left), len(left)), dtype=np.bool_)
+    for rows in row_blocks(X) if len(left) > 1 else ():
+        marks = (X[rows][:, left] == high[left]).astype(np.float32)
+        apart &= marks.T @ marks == 0
+    runs, is_free = [], np.ones(len(left), dtype=np.bool_)
+    while is_free.any():
+        run, may_join = [], is_free.copy()
+        while may_join.any():
+            run.append(first := may_join.argmax())
+            is_free[first] = False
+            may_join &= apart[first] & is_free
+        runs.append(sorted(left[run].tolist()))
+    return sorted(runs)
+
+
+def _linked(X: Floats, design: Design, runs: list[list[int]]) -> tuple[Indices, Indices]:
+    """Number the terms of the places and of the runs. A run owns whatever its dummies lie in."""
+    if not runs:
+        return np.arange(design.rank), np.arange(0)
+    place_of = {j: place for place, j in enumerate(design.kept.tolist())}
+    edges = []
+    for node, run in enumerate(runs, start=design.rank):
+        for j in run:
+            places = [place_of[j]] if j in place_of else design.explaining(X[:, j]).tolist()
+            edges += [(node, place) for place in places]
+    size = design.rank + len(runs)
+    ends = np.array(edges, dtype=np.int32).reshape(-1, 2).T
+    graph = sparse.csr_array((np.ones(len(edges)), tuple(ends)), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1].astype(np.intp)
+    return labels[: design.rank], labels[design.rank :]
