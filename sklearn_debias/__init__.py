@@ -14,7 +14,7 @@ from ._tools.likelihood_ratio import likelihood_ratio_test
 from ._tools.planning import existence_boundary, solve_rs
 from ._tools.resampling import bootstrap
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "AssumptionDisplay",

@@ -24,9 +24,9 @@ _SECTIONS = {
     focus : "auto", list of str or int, or None, default="auto"
         The columns that are estimated each on its own, with Jeffreys' penalty and
         profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
-        a sparse cell, those that separate the outcomes or drive censoring, and dominant
-        ones that are far from Gaussian. A list of names or positions in ``X`` adds to
-        these. None takes no column.
+        a sparse cell, those that separate the outcomes or drive censoring, dominant ones
+        that are far from Gaussian, and all of a small logistic study. A list of names or
+        positions in ``X`` adds to these. A factor is taken whole. None takes no column.
     """,
     "survival_settings": """
     predict_type : {"time", "risk"}, default="time"
@@ -57,6 +57,7 @@ _SECTIONS = {
         The name of each entry of ``coef_``. A factor's are like ``site[b]``.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
+        It is 1 if every column is in focus.
     focus_ : ndarray of int
         The positions in ``coef_`` of the focus columns.
     v_ : float
