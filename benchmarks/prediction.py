@@ -31,6 +31,10 @@ CURVES = [
     Scenario(model, zeta, 1.5, censoring="uniform", censored=0.4)
     for model in ("weibull", "loglogistic", "lognormal", "cox")
     for zeta in (0.02, 0.3)
+] + [
+    Scenario("cox", zeta, 1.5, censoring="uniform", censored=0.4, study=study)
+    for study in ("delayed", "all late")
+    for zeta in (0.02, 0.3)
 ]
 LAWS = {"loglogistic": stats.logistic, "lognormal": stats.norm}
 NEW_ROWS = 2000
@@ -72,8 +76,10 @@ def curves_trial(scenario, rng):
     truths = {
         "survival": law.sf(risk[:, None] + scenario.rho * np.log(times)),
         "median": np.exp((law.median() - risk) / scenario.rho),
+        "first decile": np.exp((law.ppf(0.1) - risk) / scenario.rho),
     }
-    bounds = model.predict_survival_interval(X, times), model.predict_quantile_interval(X, 0.5)
+    bounds = [model.predict_survival_interval(X, times)]
+    bounds += [model.predict_quantile_interval(X, q) for q in (0.5, 0.1)]
     # Beyond follow-up a Cox model's lower bound is infinite, which says only "later than that".
     last = model.unique_times_[-1] if scenario.model == "cox" else np.inf
     return {

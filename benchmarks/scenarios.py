@@ -53,7 +53,7 @@ class Scenario:
     columns: str = "gaussian"  # or "shifted" (Gaussian with mean 1), "binary", "t5"
     correlation: float = 0.5  # AR(1); binary and t5 columns are independent
     dominance: float = 0.7
-    study: str = ""  # or "humped", "tied", "strata", "delayed", "visits", "status"
+    study: str = ""  # or "humped", "tied", "strata", "delayed", "all late", "visits", "status"
 
     def __str__(self):
         words = [self.model, f"ζ={self.zeta:g}", f"θ={self.theta:g}"]
@@ -159,7 +159,8 @@ class Scenario:
 
     def draw(self, rng, n=None, censor=True):
         n = n or self.n
-        X = self._draw_columns(rng, (n * (1 + 2 * (self.study == "delayed")), self.p))
+        late = {"delayed": 0.8, "all late": 1.0}.get(self.study, 0)
+        X = self._draw_columns(rng, (n * (1 + 2 * bool(late)), self.p))
         if self.model == "logistic":
             return X + self._mean, X @ self.gamma + self.phi + rng.logistic(size=len(X)) > 0
         time, limit = self._times(rng, X)
@@ -183,8 +184,8 @@ class Scenario:
         if self.study == "strata":  # the third has the scenario's baseline
             stratum = np.arange(n) % 5
             X, time = np.c_[X, stratum], time * 1.5 ** (stratum - 2)
-        if self.study == "delayed":  # a row that fails before its entry is never seen
-            entry = median * rng.random(len(X)) * (rng.random(len(X)) < 0.8)
+        if late:  # a row that fails before its entry is never seen
+            entry = median * rng.random(len(X)) * (rng.random(len(X)) < late)
             rows = np.flatnonzero(np.minimum(time, limit) > entry)[:n]
             X, time, limit, entry = X[rows], time[rows], limit[rows], entry[rows]
         return X, survival_target(time=np.minimum(time, limit), event=time <= limit, entry=entry)

@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_consistent_length
 from ._estimators.survival import DebiasedSurvivalEstimator, concordance_of, log_likelihood_of
 from ._input.counts import read_counts
 from ._input.frames import check_row_order
-from ._input.times import read_survival
+from ._input.times import check_event_as_weight, read_survival
 from ._prediction.concordance import concordance
-from ._tools.direction import predict_risk
-from ._tools.unwrap import final_step, unwrap
+from ._tools.members import predict_risk, shared_strata
+from ._tools.unwrap import final_step
 
 __all__ = ["concordance_scorer", "log_likelihood_scorer"]
 
@@ -35,10 +35,16 @@ def _variant(scorer: _Scorer, *, sample_weight: bool | str | None) -> Callable[.
     return _routed(partial(scorer), sample_weight)
 
 
+def _accepts() -> bool:
+    return True
+
+
 def _routed(scorer: _Scorer, alias: bool | str | None = True) -> _Scorer:
     """Give a function the methods by which scikit-learn routes metadata to a scorer."""
     vars(scorer)["get_metadata_routing"] = partial(_request, alias)
     vars(scorer)["set_score_request"] = partial(_variant, getattr(scorer, "func", scorer))
+    # Without routing, a search with several scorers asks each of them this.
+    vars(scorer)["_accept_sample_weight"] = _accepts
     return scorer
 
 
@@ -63,7 +69,8 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     -------
     float
         The share of comparable pairs that are ranked rightly; 0.5 is chance. A pair is
-        comparable if its order is known and, for our Cox model, it shares a stratum.
+        comparable if its order is known and, for our Cox model, wrapped or not, it shares a
+        stratum.
 
     Examples
     --------
@@ -86,7 +93,11 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
-    return concordance(data, risk, read_counts(sample_weight, len(risk)))
+    counts, strata = read_counts(sample_weight, len(risk)), shared_strata(model, X)
+    check_event_as_weight(data, counts)
+    rows = counts > 0
+    strata = None if strata is None else strata[rows]
+    return concordance(data.rows(rows), risk[rows], counts[rows], strata)
 
 
 @_routed
@@ -116,7 +127,11 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
         The mean log likelihood. Higher is better.
     """
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    model, X, _ = unwrap(estimator, X)
+    model, X = final_step(estimator, X)
     if not isinstance(model, DebiasedSurvivalEstimator):
-        raise TypeError('This scorer is for survival models. Use scoring="neg_log_loss".')
+        raise TypeError(
+            "This scorer needs one fitted sklearn_debias estimator of times, or a pipeline or "
+            f"search that ends in one; got {type(model).__name__}. For an ensemble use "
+            'concordance_scorer, and for a classifier scoring="neg_log_loss".'
+        )
     return log_likelihood_of(model, X, y, sample_weight)

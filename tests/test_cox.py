@@ -12,12 +12,24 @@ from lifelines.datasets import load_lung
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.special import logsumexp
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from statsmodels.duration.hazard_regression import PHReg
 
-from helpers import PHI, RHO, assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
+from helpers import (
+    PHI,
+    RHO,
+    assert_mean_near,
+    assert_same_fit,
+    fit,
+    fit_quietly,
+    make_data,
+    outcome,
+)
 from sklearn_debias import (
     AssumptionDisplay,
     CoefficientDisplay,
+    DebiasedCoxPH,
     bootstrap,
     interval_target,
     likelihood_ratio_test,
@@ -372,3 +384,68 @@ def test_the_rows_that_count_are_those_at_risk_at_some_event_of_their_stratum(se
     est = fit_quietly("cox", X, survival_target(time=time, event=event, entry=entry), strata=[1])
     at_risk = (entry < time[event, None]) & (time[event, None] <= time)
     assert est.zeta_ == 1 / (at_risk & (site == site[event, None])).any(axis=0).sum()
+
+
+def test_risks_and_scores_need_no_baseline():
+    X, y = study()
+    model = DebiasedCoxPH(strata=["site"])
+    for scorer in (None, concordance_scorer, log_likelihood_scorer):
+        folds = {"cv": LeaveOneGroupOut(), "groups": X["site"], "error_score": "raise"}
+        assert np.isfinite(cross_val_score(model, X, y, scoring=scorer, **folds)).all()
+    est, renamed = model.fit(X, y), X.replace({"site": {"a": "y", "b": "z"}})
+    assert_array_equal(est.predict(renamed), est.predict(X))
+    assert est.score(renamed, y) == est.score(X, y)
+    assert log_likelihood_scorer(est, renamed, y) == pytest.approx(log_likelihood_scorer(est, X, y))
+
+
+def test_the_log_likelihood_does_not_underflow():
+    X, y = study(n=60)
+    est = fit("cox", X, y, strata=["site"], ties="breslow")
+    offset = X.assign(x0=X["x0"] + 1e4 * (X["site"] == "a"))
+    assert log_likelihood_scorer(est, offset, y) == pytest.approx(log_likelihood_scorer(est, X, y))
+    X[NUMBERS] *= 300
+    risk, site = est.predict(X), X["site"].to_numpy()
+    at_risk = (y["entry"] < y["time"][:, None]) & (y["time"][:, None] <= y["time"])
+    pools = logsumexp(np.where(at_risk & (site == site[:, None]), risk, -np.inf), axis=1)
+    assert log_likelihood_scorer(est, X, y) == pytest.approx((risk - pools) @ y["event"] / 60)
+
+
+def test_a_fold_with_nothing_to_compare_has_no_partial_likelihood():
+    X, y = make_data("cox", follow_up=np.inf)
+    with pytest.raises(ValueError, match=r"no event in y has another row.*folds"):
+        log_likelihood_scorer(fit("cox", X, y), X[:1], y[:1])
+
+
+@pytest.mark.parametrize("change", ["shift", "unit", "names"])
+def test_the_tools_refuse_data_that_give_the_same_coefficients_but_another_baseline(change):
+    X, y = study()
+    est = fit("cox", X, y, strata=["site"])
+    if change == "shift":
+        X["x1"] += 1
+    elif change == "unit":
+        y = survival_target(time=7 * y["time"], event=y["event"], entry=7 * y["entry"])
+    else:
+        X = X.replace({"site": {"a": "b", "b": "a"}})
+    with pytest.raises(ValueError, match="not the data"):
+        bootstrap(est, X, y)
+
+
+def test_strata_alone_leave_nothing_to_resample_or_draw():
+    X, y = study()
+    est = fit("cox", X[["site"]], y, strata=["site"])
+    assert bootstrap(est, X[["site"]], y, n_resamples=3).summary().shape == (0, 7)
+    with pytest.raises(ValueError, match="no coefficient to draw"):
+        CoefficientDisplay.from_estimator(est)
+
+
+def test_censoring_is_modelled_within_strata():
+    """Each stratum has a clock of its own, so stretching one changes nothing."""
+    X, y = make_data("cox", 400, 30, theta=0.0)
+    site, rng = np.arange(400) % 2, np.random.default_rng(0)
+    y = outcome("cox", X[:, 0], rng, follow_up=1.5 * np.exp(0.3 * X[:, 0]))
+    X, stretched = np.c_[X, site], y.copy()
+    stretched["time"] *= 1000.0**site
+    fits = [fit("cox", X, each, strata=[30]) for each in (y, stretched)]
+    assert_same_fit(*fits)
+    pairs = zip(fits, (y, stretched), strict=True)
+    assert_same_fit(*(bootstrap(f, X, each, n_resamples=4, random_state=0) for f, each in pairs))

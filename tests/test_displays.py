@@ -147,3 +147,14 @@ def test_forest_plot_takes_the_names_that_a_pipeline_gives():
     pipeline.fit(pd.DataFrame(X, columns=["age", "dose"]), y)
     ax = CoefficientDisplay.from_estimator(pipeline).ax_
     assert [label.get_text() for label in ax.get_yticklabels()] == ["age", "dose"]
+
+
+def test_assumption_check_takes_large_counts_without_spelling_them_out():
+    X, y = make_data("weibull", p=3)
+    X[0], counts = 4.0, np.where(np.arange(200) == 0, 1, 10**7)
+    est = fit_quietly("weibull", X, y, sample_weight=counts)
+    display = AssumptionDisplay.from_estimator(est, X, y, sample_weight=counts)
+    assert len(display.predictors) == len(display.leverage) == 200
+    heights = [bar.get_height() for bar in display.ax_[1].patches if hasattr(bar, "get_height")]
+    assert sum(heights) == counts.sum()
+    assert not display.prefer_bootstrap

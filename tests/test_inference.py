@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -13,6 +14,7 @@ from helpers import (
     fit,
     fit_quietly,
     make_data,
+    outcome,
 )
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
 
@@ -107,3 +109,25 @@ def test_focus_columns_that_are_almost_collinear_are_those_of_their_mixture(mode
     plain, close = (fit(model, data, y, focus=[0, 1]) for data in (X, mixed))
     assert_allclose(close.summary().z[2:], plain.summary().z[2:], rtol=1e-3)
     assert_allclose(mixed @ np.ravel(close.coef_), X @ np.ravel(plain.coef_), atol=1e-5)
+
+
+@pytest.mark.parametrize("model", ["logistic", "loglogistic", "cox"])
+@pytest.mark.parametrize("focus", [None, "auto", ["site"]])
+def test_a_nested_factor_is_tested_within_the_other_in_any_order(model, focus):
+    rng = np.random.default_rng(0)
+    site, x = np.arange(360) % 6, rng.standard_normal(360)
+    X = pd.DataFrame({"x": x, "region": pd.Categorical(site // 2), "site": pd.Categorical(site)})
+    y, found = outcome(model, 0.5 * x + 0.8 * (site // 2 - 1), rng), []
+    for frame in (X, X.iloc[:, ::-1]):
+        est = fit_quietly(model, frame, y, focus=focus)
+        found.append(likelihood_ratio_test(est, frame, y, "site"))
+        assert likelihood_ratio_test(est, frame, y, ["site", "region"]).df == 5
+        with pytest.raises(ValueError, match="other columns cannot replace"):
+            likelihood_ratio_test(est, frame, y, "region")
+    assert [result.df for result in found] == [3, 3]
+    assert found[1].statistic == pytest.approx(found[0].statistic, rel=1e-3)
+    if model == "logistic":
+        full, null = (
+            smf.logit(f"y ~ x + {f}", X.assign(y=y)).fit(disp=0) for f in X.columns[:0:-1]
+        )
+        assert found[1].statistic == pytest.approx(2 * (full.llf - null.llf), rel=0.05)

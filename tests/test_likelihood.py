@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from helpers import ALL, FAMILIES, PARAMETRIC, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
-from sklearn_debias._input.outcome import Outcome, timed_outcome
+from sklearn_debias._input.log_times import timed_outcome
+from sklearn_debias._input.outcome import Outcome
 from sklearn_debias._input.times import read_survival
 from sklearn_debias._likelihood.objective import Objective
 from sklearn_debias._likelihood.rows import IndependentRows

@@ -10,6 +10,7 @@ import sklearn
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator
+from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import BaggingRegressor, VotingRegressor
 from sklearn.feature_selection import RFE, RFECV
 from sklearn.frozen import FrozenEstimator
@@ -19,13 +20,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler, TargetEncoder
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
 from sksurv.linear_model import IPCRidge
-from sksurv.metrics import as_integrated_brier_score_scorer
+from sksurv.meta import MeanEstimator, Stacking
+from sksurv.meta.ensemble_selection import MeanRankEstimator
+from sksurv.metrics import as_concordance_index_ipcw_scorer, as_integrated_brier_score_scorer
 from sksurv.svm import FastSurvivalSVM
 
 from helpers import ESTIMATORS, MODELS, SURVIVAL, assert_same_fit, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
 from sklearn_debias._likelihood import lifelines_solver
-from sklearn_debias.metrics import concordance_scorer
+from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
 Weibull = ESTIMATORS["weibull"]
 WRAPPERS = {
@@ -174,3 +177,72 @@ def test_scores_under_metadata_routing(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_source_can_be_shown(model):
     assert f"class {ESTIMATORS[model].__name__}(" in inspect.getsource(ESTIMATORS[model])
+
+
+@pytest.mark.parametrize("predict_type", ["time", "risk"])
+@pytest.mark.parametrize("averager", [MeanEstimator, MeanRankEstimator])
+def test_an_average_has_the_direction_of_its_members(averager, predict_type):
+    X, y = make_data("weibull", p=3, theta=2)
+    members = [(model, ESTIMATORS[model](predict_type=predict_type)) for model in SURVIVAL]
+    expected = fit("weibull", X, y).score(X, y)
+    stack = Stacking(averager(), members).fit(X, y)
+    assert concordance_scorer(stack, X, y) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        lambda est: Stacking(MeanEstimator(), [("a", est)]),
+        lambda est: VotingRegressor([("a", make_pipeline(FunctionTransformer(), est))]),
+        lambda est: BaggingRegressor(est, n_estimators=1, bootstrap=False, random_state=0),
+        lambda est: as_concordance_index_ipcw_scorer(est),
+        lambda est: RFE(est, n_features_to_select=3),
+    ],
+)
+def test_concordance_keeps_to_the_strata_inside_a_wrapper(wrapper):
+    X, y = make_data("cox", p=2, follow_up=np.inf)
+    X = np.c_[X, np.arange(200) % 2]
+    y["time"] *= 100.0 ** X[:, 2]
+    est = ESTIMATORS["cox"](strata=[2])
+    wrapped = wrapper(est)
+    wrapped.fit(X, y if type(wrapped).__module__.startswith("sksurv") else y["time"])
+    assert concordance_scorer(wrapped, X, y) == pytest.approx(est.fit(X, y).score(X, y))
+
+
+@pytest.mark.parametrize("wrapper", ["rfe", "brier", "nested", "voting"])
+def test_the_log_likelihood_is_that_of_a_single_model_inside(wrapper):
+    X, y = make_data("weibull", p=3, theta=2, follow_up=np.inf)
+    wrapped = WRAPPERS[wrapper](Weibull()).fit(X, y["time"])
+    if wrapper == "voting":
+        with pytest.raises(TypeError, match=r"one fitted.*got VotingRegressor"):
+            log_likelihood_scorer(wrapped, X, y)
+        return
+    kept = X[:, getattr(wrapped[-1] if wrapper == "nested" else wrapped, "support_", slice(3))]
+    expected = log_likelihood_scorer(fit("weibull", kept, y), kept, y)
+    assert log_likelihood_scorer(wrapped, X, y) == pytest.approx(expected)
+
+
+def test_a_pipeline_whose_output_names_repeat_works_by_position():
+    X, y = make_data("weibull", p=1)
+    square = FunctionTransformer(np.square, feature_names_out="one-to-one")
+    both = [("a", "passthrough", ["dose"]), ("b", square, ["dose"])]
+    pipeline = make_pipeline(ColumnTransformer(both, verbose_feature_names_out=False), Weibull())
+    frame, plain = pd.DataFrame({"dose": X[:, 0]}), np.c_[X, X**2]
+    est = fit("weibull", plain, y)
+    pipeline.fit(frame, y)
+    assert log_likelihood_scorer(pipeline, frame, y) == log_likelihood_scorer(est, plain, y)
+    assert likelihood_ratio_test(pipeline, frame, y, 1) == likelihood_ratio_test(est, plain, y, 1)
+    with pytest.raises(ValueError, match="cannot name its output"):
+        likelihood_ratio_test(pipeline, frame, y, "dose")
+
+
+@pytest.mark.skipif(sklearn.__version__ < "1.7", reason="its searches give scorers no weights")
+def test_several_scorers_each_get_the_weights():
+    X, y = make_data("weibull")
+    counts, rows = np.random.default_rng(0).integers(0, 4, 200), np.arange(200)
+    scoring = {"c": concordance_scorer, "fit": log_likelihood_scorer}
+    search = GridSearchCV(Weibull(), {}, scoring=scoring, refit="c", cv=[(rows, rows)])
+    search.fit(X, y, sample_weight=counts)
+    for name, scorer in scoring.items():
+        expected = scorer(search, X, y, counts)
+        assert search.cv_results_[f"mean_test_{name}"] == pytest.approx([expected])

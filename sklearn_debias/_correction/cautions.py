@@ -7,10 +7,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._input.design import Design
+from .._likelihood.partial import PartialLikelihood
 from .._text import listing
 from .._typing import Floats
 from .observation import MIN_STABILITY, has_tiny_strata
 from .solution import MAX_PENALISED_THETA, Correction
+from .ties import tie_moves
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
@@ -62,6 +64,7 @@ def doubts(found: Correction) -> Iterator[Warning]:
         )
     yield from _tiny_strata(found)
     yield from _rounding(found)
+    yield from _ties(found)
     mean = objective.outcome.mean
     if not objective.design.groups and mean(found.seen.eta) ** 2 > 0.25 * mean(eta**2):
         yield UserWarning(
@@ -104,6 +107,25 @@ def _rounding(found: Correction) -> Iterator[Warning]:
                 "other estimates with it. Give the intervals that they stand for with "
                 "interval_target, or use DebiasedCoxPH, which needs only their order."
             )
+
+
+def _ties(found: Correction) -> Iterator[Warning]:
+    fit, design, likelihood = found.raw, found.raw.objective.design, found.raw.objective.likelihood
+    if not (isinstance(likelihood, PartialLikelihood) and design.rank):
+        return
+    if not (moves := tie_moves(fit)).any():
+        return
+    errors = np.linalg.norm(design.to_columns(fit.curvature.root.T), axis=1)
+    moved = np.max(np.abs(design.to_columns(moves)) / errors) / np.sqrt(found.seen.dispersion)
+    if moved > 0.5:
+        events, rule = likelihood.sets.events, "Efron's" if likelihood.efron else "Breslow's"
+        efron = "" if likelihood.efron else ' ties="efron" costs less.'
+        yield UserWarning(
+            f"Many events are tied: {events.max() / events.sum():.0%} of them at one time. {rule} "
+            f"rule was used, which here shrinks a coefficient by about {moved:.1f} standard "
+            f"errors, so the intervals may miss.{efron} Use finer times, or give the intervals "
+            "that they stand for to DebiasedWeibullRegressor, with interval_target."
+        )
 
 
 def _is_dominated(eta: Floats, counts: Floats) -> bool:

@@ -1,7 +1,7 @@
 """Censoring as an outcome of its own: which columns it follows, and whether it follows the risk."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -40,11 +40,13 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     """Return None unless some rows are censored while others are still followed."""
     if outcome.time is None or outcome.width is not None:
         return None
-    time = outcome.events_first()
-    chosen = (outcome.d == 0) & (time < time.max())  # the end of the study spares nobody
-    if outcome.counts @ chosen < 10:
+    reverse = outcome.censoring()
+    time, strata = np.asarray(reverse.time), outcome.stratum
+    ends = np.zeros(strata.max() + 1)
+    np.maximum.at(ends, strata, time)
+    reverse = replace(reverse, d=reverse.d * (time < ends[strata]))  # the end spares nobody
+    if reverse.counts @ reverse.d < 10:
         return None
-    reverse = Outcome(1.0 * chosen, outcome.counts, time, entry=outcome.entry)
     likelihood = PartialLikelihood(Weibull(), reverse, intercept=False, efron=False)
     return Censoring(likelihood, likelihood.at(np.zeros(len(time)), 1.0).score)
 
@@ -82,7 +84,9 @@ def censoring_channel(censoring: Censoring, drivers: Floats) -> HazardChannel:
     outcome = likelihood.outcome
     known: Floats = np.zeros(len(drivers))
     if drivers.size:
-        design = make_design(drivers, [""] * drivers.shape[1], outcome.counts)
+        design = make_design(
+            drivers, [""] * drivers.shape[1], outcome.counts, strata=outcome.strata
+        )
         with suppress(NoMaximumError):
             objective = Objective(likelihood, design, _DRIVER_PENALTY * outcome.share)
             known = maximise(objective, tol=0.1, max_iter=30).point.eta

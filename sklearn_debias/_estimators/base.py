@@ -20,7 +20,7 @@ from .._families import Family
 from .._inference.estimates import Estimates, infer, natural
 from .._input import features
 from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
-from .._input.frames import check_row_order, column_labels
+from .._input.frames import check_column_order, check_row_order, column_labels, label_texts
 from .._input.outcome import Outcome
 from .._input.study import Reader, Study
 from .._likelihood.objective import Objective
@@ -143,6 +143,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         X, counts, coding = features.read_features(
             self, X, strata=self._strata_asked(), sample_weight=sample_weight
         )
+        self._labels_ = np.array(label_texts(labels), dtype=str)
         self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
         self.coef_names_ = np.array(coding.names, dtype=object)
         self._levels_, self._level_columns_ = coding.flattened()
@@ -255,14 +256,20 @@ def is_column_list(value: Any) -> bool:
     return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
 
 
-def counted(model: DebiasedEstimator, X: Any, sample_weight: Any) -> tuple[Floats, Floats]:
+def counted(
+    model: DebiasedEstimator, X: Any, sample_weight: Any, *, new_strata: bool = False
+) -> tuple[Floats, Floats]:
     """Read ``X`` and its rows' counts as a fitted estimator does."""
     check_is_fitted(model)
-    return features.read_features(model, X, model._coding(), sample_weight=sample_weight)[:2]
+    if len(model._labels_):
+        check_column_order(column_labels(X), model._labels_.tolist())
+    return features.read_features(
+        model, X, model._coding(), sample_weight=sample_weight, new_strata=new_strata
+    )[:2]
 
 
-def coded(model: DebiasedEstimator, X: Any) -> Floats:
-    return counted(model, X, None)[0]
+def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
+    return counted(model, X, None, new_strata=new_strata)[0]
 
 
 def record_of(model: DebiasedEstimator) -> Record:

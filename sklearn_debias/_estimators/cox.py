@@ -10,21 +10,17 @@ import numpy as np
 from .._correction.solution import Correction
 from .._families import Weibull
 from .._inference.estimates import Estimates
-from .._input.outcome import Outcome, require_events
-from .._input.strata import stratum_of
-from .._input.study import Reader, Study, order_study, require_order
-from .._input.times import SurvivalData
+from .._input.outcome import Outcome
+from .._input.strata import find_strata, stratum_of
+from .._input.study import Reader, Study, order_outcome, order_study, require_order
+from .._input.times import SurvivalData, require_events
 from .._likelihood.partial import PartialLikelihood
-from .._prediction.baseline import (
-    Baseline,
-    baseline_errors,
-    corrected_baseline,
-    make_baseline,
-    origins,
-)
+from .._prediction.band import Band
+from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
+from .._prediction.baseline_error import BaselineError, baseline_error
 from .._prediction.calibration import Calibration
 from .._prediction.forecast import StepForecast
-from .._prediction.intervals import stepped_error
+from .._prediction.intervals import full_covariance
 from .._typing import Floats, Indices
 from .base import is_column_list, record_of
 from .docs import public_estimator
@@ -44,7 +40,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     %(penalty)s
     ties : {"efron", "breslow"}, default="efron"
         The rule for events at the same time. Breslow's shrinks the coefficients if there are
-        many, and the correction does not undo that.
+        many, as does Efron's if there are very many. ``fit`` warns when that matters.
     strata : list of str or int, default=None
         Names or positions of columns of ``X``. Each combination of their values has a
         baseline of its own. They get a coefficient of 0, and no row in ``summary``.
@@ -111,12 +107,13 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         return () if self.strata is None else self.strata
 
     def _read_study(self, X: Any, y: Any, sample_weight: Any) -> Study:
+        self._merges_times_ = True
         study = super()._read_study(X, y, sample_weight)
         self._efron_ = self.ties == "efron"
         return study
 
     def _reader(self) -> Reader:
-        return order_study
+        return partial(order_study, merge=self._merges_times_)
 
     def _likelihood(self) -> Callable[[Outcome], PartialLikelihood]:
         return partial(PartialLikelihood, self._family, intercept=False, efron=self._efron_)
@@ -132,7 +129,11 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         self._strata_, self._ends_ = np.asarray(study.strata), np.asarray(study.ends)
         steps = corrected_baseline(study, found, self.coef_)
         self._steps_ = np.array([steps.stratum, steps.time, steps.log_hazard])
-        self._step_variance_, self._step_knots_, self._knot_rows_ = baseline_errors(study, found)
+        covariance = full_covariance(estimates)[1:-1, 1:-1]
+        error = baseline_error(study, found, steps, self.coef_, covariance)
+        self._step_variance_, self._step_knots_ = error.variance, error.knot
+        self._knot_rows_, self._knot_remainder_ = error.rows, error.remainder
+        self._missed_, self._quiet_ = error.missed, error.quiet
         self._calibrated_hazard_: Floats | None = None
 
     def _store_calibration(self, study: Study, fitted: Calibration) -> None:
@@ -155,10 +156,31 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
             baseline = replace(baseline, log_hazard=self._calibrated_hazard_)
         return StepForecast(self._family, risk, baseline, self._stratum_of(X))
 
+    def _groups(self, X: Floats) -> Indices:
+        return find_strata(X, self._coding())[1]
+
+    def _band(self, X: Floats) -> Band:
+        error = BaselineError(
+            variance=self._step_variance_,
+            knot=self._step_knots_,
+            rows=self._knot_rows_,
+            remainder=self._knot_remainder_,
+            missed=self._missed_,
+            quiet=self._quiet_,
+        )
+        covariance = full_covariance(record_of(self).estimates)[1:-1, 1:-1]
+        return Band(self._forecast(X, calibrated=False), error, X, covariance)
+
     def _error(self, X: Floats, times: Floats) -> Floats:
-        step = self._baseline().step_at(self._stratum_of(X)[:, None], times)
-        variance, knots = self._step_variance_[step], self._step_knots_[step]
-        return stepped_error(record_of(self).estimates, X, variance, knots, self._knot_rows_)
+        return self._band(X).error(times)
+
+    def _z_limits(self, X: Floats, times: Floats, critical: float) -> Floats:
+        return self._band(X).limits(times, critical)
+
+    def _time_limits(self, X: Floats, z: Floats, critical: float) -> Floats:
+        if self._quiet_ is None:  # an estimator of format 2 keeps its numbers
+            return super()._time_limits(X, z, critical)
+        return self._band(X).times(z, critical)
 
     def _check_horizon(self, X: Floats, horizon: float) -> None:
         if horizon > (end := self._ends_[self._stratum_of(X)].min()):
@@ -170,7 +192,11 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
 
     def _log_likelihood(self, X: Floats, data: SurvivalData, counts: Floats) -> float:
         require_order(data)
-        require_events(event := data.event & (counts > 0))
-        strata = self._stratum_of(X)
-        outcome = Outcome(1.0 * event, counts, data.time, entry=data.entry, strata=strata)
-        return self._likelihood()(outcome).at(self._predictor(X)[0], 1.0).value
+        require_events(data.event)
+        likelihood = self._likelihood()(order_outcome(data.tied(), counts, self._groups(X)))
+        if (likelihood.sets.at_risk(counts) == likelihood.sets.events).all():
+            raise ValueError(
+                "The partial likelihood is undefined, because no event in y has another row of its "
+                "stratum at risk. In cross-validation, use folds of many rows, stratified by event."
+            )
+        return likelihood.value(self._predictor(X)[0])

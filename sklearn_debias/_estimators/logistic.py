@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from .._correction.solution import Correction
@@ -18,7 +19,7 @@ from .._input.study import Reader, Study, class_study
 from .._prediction.intervals import linear_error
 from .._text import warn
 from .._typing import Floats
-from .base import DebiasedEstimator, coded, record_of
+from .base import DebiasedEstimator, coded, counted, record_of
 from .docs import public_estimator
 
 
@@ -211,7 +212,10 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
             The accuracy.
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        return float(super().score(X, to_pandas(y), sample_weight))
+        weights = None if sample_weight is None else np.asarray(to_pandas(sample_weight), float)
+        X = counted(self, X, None if weights is None else weights != 0)[0]
+        predicted = self.classes_[(self._predictor(X)[0] > 0).astype(np.intp)]
+        return float(accuracy_score(to_pandas(y), predicted, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

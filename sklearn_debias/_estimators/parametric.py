@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._input.outcome import timed_outcome
+from .._input.log_times import timed_outcome
 from .._input.study import Reader, time_study
 from .._input.times import SurvivalData
 from .._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines

@@ -44,6 +44,8 @@ class VersionedEstimator(BaseEstimator):
         super().__setstate__(state)
         if version == 1:
             _migrate_format_1(self)
+        if version <= 2:
+            _migrate_format_2(self)
 
 
 def _migrate_format_1(model: Any) -> None:
@@ -59,3 +61,11 @@ def _migrate_format_1(model: Any) -> None:
         # The training times were not kept, so the percentiles of the mean row stand in for them.
         mean = model._forecast(model._mean_[None])
         model.unique_times_ = mean.quantile(np.arange(1, 100)[None] / 100)[0]
+
+
+def _migrate_format_2(model: Any) -> None:
+    if hasattr(model, "coef_"):
+        model._labels_ = np.array([], dtype=str)
+    if hasattr(model, "_steps_"):
+        model._merges_times_ = False
+        model._knot_remainder_ = model._missed_ = model._quiet_ = None

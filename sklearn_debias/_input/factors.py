@@ -26,6 +26,8 @@ _MEASURED = re.compile(
     r"[<>~$€£]?=? ?[-+\u2212]?\d[\d.,' ]*[%a-zµ/ ]{0,6}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}.*",
     re.IGNORECASE,
 )
+#: Digits with a leading zero, which no number has.
+_CODE = re.compile(r" *0\d+(\.\d+)? *")
 _FEW_LEVELS, _MANY_LEVELS = 10, 100
 _DECLARE = 'If its values really are levels, declare that with astype("category").'
 
@@ -43,32 +45,56 @@ def refuse_dates(name: str) -> None:
     )
 
 
-def find_levels(column: pd.Series, name: str) -> list[str]:
-    """Return the levels that occur, with the reference first. Numbers have none."""
+def find_levels(
+    column: pd.Series, name: str, weights: Floats | None = None, *, is_factor: bool = False
+) -> list[str]:
+    """Return the levels that occur, with the reference first. Numbers have none.
+
+    Each cell stands for ``weights`` rows. ``is_factor`` says that the column's type is for levels.
+    """
     codes, values = _distinct(column, name)
-    counts = np.bincount(codes[codes >= 0], minlength=len(values))
-    is_number = np.isfinite(_parse(values))
+    weights = np.ones(len(codes)) if weights is None else weights
+    counts, rows = np.bincount(codes + 1, weights, len(values) + 1)[1:], round(weights.sum())
+    is_number, is_factor = (
+        np.isfinite(_parse(values)),
+        is_factor or bool(_codes(values[counts > 0])),
+    )
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if is_number.all() and (not declared or column.dtype.ordered or len(values) <= 2):
+    may_be_numbers = not is_factor and (not declared or column.dtype.ordered or len(values) <= 2)
+    if may_be_numbers and is_number.all():
         return []
     labels = np.array([_label(value) for value in values], dtype=str)
     if not declared:
-        if not any(isinstance(value, str | pd.Interval) for value in values[~is_number]):
-            return []  # infinities or foreign objects, which reading them as numbers reports
-        _refuse_spoilt_numbers(name, labels, counts, is_number)
+        if not is_factor:
+            if not any(isinstance(value, str | pd.Interval) for value in values[~is_number]):
+                return []  # infinities or foreign objects, which reading them as numbers reports
+            _refuse_spoilt_numbers(name, labels, counts, is_number)
         if all(isinstance(value, pd.Interval) for value in values):
             labels = labels[np.argsort(values)]
         else:
             labels = np.sort(labels)
     levels = list(dict.fromkeys(labels[counts > 0].tolist()))
-    mostly_single = len(levels) > max(len(column) / 2, min(_FEW_LEVELS, len(column) - 1))
+    mostly_single = len(levels) > max(rows / 2, min(_FEW_LEVELS, rows - 1))
     if mostly_single or (len(levels) > _MANY_LEVELS and not declared):
         raise ValueError(
-            f"Column {name!r} of X has {len(levels):,} different values in {len(column):,} rows, "
+            f"Column {name!r} of X has {len(levels):,} different values in {rows:,} rows, "
             f"such as {levels[0]!r}, so it looks like an identifier and not a factor. Drop it, "
             f"convert it to numbers, or merge its levels. {'' if mostly_single else _DECLARE}"
         )
     return levels
+
+
+def _codes(values: Any) -> list[str]:
+    return [str(value) for value in values if isinstance(value, str) and _CODE.fullmatch(value)]
+
+
+def refuse_codes(column: pd.Series, name: str) -> None:
+    """Refuse them where text can only be read as numbers."""
+    if codes := _codes(_distinct(column, name)[1]):
+        raise ValueError(
+            f"X has text with a leading zero in column {name!r}, such as {codes[0]!r}, so it holds "
+            "codes and not numbers. Pass a data frame, in which it is a factor."
+        )
 
 
 def distinct_labels(column: pd.Series, name: str) -> list[str]:
@@ -77,8 +103,13 @@ def distinct_labels(column: pd.Series, name: str) -> list[str]:
     return sorted({_label(value) for value in values[np.unique(codes[codes >= 0])]})
 
 
-def level_codes(column: pd.Series, name: str, levels: list[str]) -> Indices:
-    """Return each cell's place in ``levels``. The integer 1 matches the float 1.0."""
+def level_codes(
+    column: pd.Series, name: str, levels: list[str], *, extend: bool = False
+) -> Indices:
+    """Return each cell's place in ``levels``. With ``extend``, new levels follow those.
+
+    Text must match exactly, but the integer 1 matches the float 1.0.
+    """
     codes, values = _distinct(column, name)
     labels = [_label(value) for value in values]
     missing = np.array([not label.strip() for label in labels] + [True])[codes]
@@ -87,9 +118,16 @@ def level_codes(column: pd.Series, name: str, levels: list[str]) -> Indices:
             f"X has missing levels in column {name!r}, at {rows_where(missing)}. Give them a "
             'level of their own, such as "unknown", impute them, or drop the rows.'
         )
-    places = {_whole(level): j for j, level in enumerate(levels)}
-    places |= {level: j for j, level in enumerate(levels)}
-    found = np.array([places.get(x, places.get(_whole(x), -1)) for x in labels], dtype=np.intp)
+    places = {level: j for j, level in enumerate(levels)}
+    numeric = {_whole(level): j for j, level in enumerate(levels)} | places
+    matches = [
+        places.get(label, -1) if isinstance(value, str) else numeric.get(_whole(label), -1)
+        for value, label in zip(values, labels, strict=True)
+    ]
+    found = np.array(matches, dtype=np.intp)
+    if extend:
+        new = np.unique(np.array(labels, dtype=str)[found < 0], return_inverse=True)[1]
+        found[found < 0] = len(levels) + new
     unseen = found[codes] < 0
     if unseen.any():
         raise ValueError(
@@ -150,11 +188,11 @@ def _label(value: Any) -> str:
 
 
 def _whole(label: str) -> str:
-    """Drop the ``.0`` of a whole number, alone or at the end of an interval."""
-    return re.sub(r"(?<=\d)\.0(?=$|[,)\]])", "", label)
+    """Drop the ``.0`` of a whole number, alone or at the end of an interval, and a zero's sign."""
+    return re.sub(r"-(?=0(?:$|[,)\]]))", "", re.sub(r"(?<=\d)\.0(?=$|[,)\]])", "", label))
 
 
-def _refuse_spoilt_numbers(name: str, labels: Any, counts: Indices, is_number: Any) -> None:
+def _refuse_spoilt_numbers(name: str, labels: Any, counts: Any, is_number: Any) -> None:
     words = [label.strip() for label in labels[~is_number].tolist()]
     spoilt = [word for word in words if _SPOILT.fullmatch(word)]
     has_numbers = is_number.any() or any("," in word for word in spoilt)

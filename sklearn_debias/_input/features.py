@@ -13,8 +13,17 @@ from .._typing import Floats, Rows
 from .coding import Coding, resolve_integer_labels
 from .counts import read_counts
 from .design import check_width
-from .factors import distinct_labels, find_levels, is_temporal, level_codes, numbers, refuse_dates
-from .frames import column_labels, to_pandas
+from .factors import (
+    distinct_labels,
+    find_levels,
+    is_temporal,
+    level_codes,
+    numbers,
+    refuse_codes,
+    refuse_dates,
+)
+from .frames import column_labels, enum_columns, to_pandas
+from .lookalikes import check_levels
 
 MAX_CELLS = 500_000_000
 
@@ -26,11 +35,13 @@ def read_features(
     *,
     strata: Any = (),
     sample_weight: Any = None,
+    new_strata: bool = False,
 ) -> tuple[Floats, Floats, Coding]:
     """Return ``X`` coded, its rows' counts, and the coding.
 
     With no ``coding``, learn one, and the estimator's names. The array may share memory with the
-    input, so it must not be written to. The levels of a row of weight 0 are not read.
+    input, so it must not be written to. The levels of a row of weight 0 are not read. With
+    ``new_strata``, strata that ``coding`` lacks get codes of their own.
     """
     labels, is_training = column_labels(X), coding is None
     if labels is None and not hasattr(X, "shape"):
@@ -48,13 +59,13 @@ def read_features(
         X = X.tocsc()
         check_width(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
 
-    X = to_pandas(X)
+    enums, X = enum_columns(X) if is_training else [], to_pandas(X)
     rows: Rows = slice(None)
     counts = read_counts(sample_weight, X.shape[0])
     if not (present := counts > 0).all():
         rows = np.where(present, np.arange(len(present)), present.argmax())
-    coding = coding or _find_coding(estimator, X, labels, strata, rows)
-    array: Any = _coded(X, coding, rows) if coding.levels or _text_columns(X) else X
+    coding = coding or _find_coding(estimator, X, labels, strata, counts, enums)
+    array: Any = _coded(X, coding, rows, new_strata) if coding.levels or _text_columns(X) else X
     if not (type(array) is np.ndarray and array.dtype == np.float64 and array.size):
         array = check_array(
             array,
@@ -70,15 +81,29 @@ def read_features(
 
 
 def _find_coding(
-    estimator: BaseEstimator, X: Any, labels: list[Any] | None, strata: Any, rows: Rows
+    estimator: BaseEstimator,
+    X: Any,
+    labels: list[Any] | None,
+    strata: Any,
+    counts: Floats,
+    enums: list[int],
 ) -> Coding:
     names = feature_names(estimator) if X.shape[1] else []
-    chosen = resolve_integer_labels(strata, labels, direct=True)
-    places = tuple(Coding(names, {}).select(chosen))
-    texts = [j for j in (_text_columns(X) if labels else []) if j not in places]
-    found = {j: find_levels(X.iloc[rows, j], names[j]) for j in texts}
-    found |= {j: distinct_labels(_frame(X).iloc[rows, j], names[j]) or [""] for j in places}
-    return Coding(names, {j: levels for j, levels in sorted(found.items()) if levels}, places)
+    places = tuple(Coding(names, {}).select(resolve_integer_labels(strata, labels, direct=True)))
+    texts, found = [j for j in _text_columns(X) if j not in places], {}
+    rows: Rows = slice(None) if counts.all() else np.flatnonzero(counts)
+    frame = _frame(X) if texts or places else X
+    for j in sorted({*texts, *places}):
+        column = frame.iloc[rows, j]
+        if j in places:
+            found[j] = distinct_labels(column, names[j]) or [""]
+        elif not labels:
+            refuse_codes(column, names[j])
+        elif levels := find_levels(column, names[j], counts[rows], is_factor=j in enums):
+            found[j] = levels
+    for j, levels in found.items():
+        check_levels(names[j], levels)
+    return Coding(names, found, places)
 
 
 def _frame(X: Any) -> pd.DataFrame:
@@ -107,7 +132,7 @@ def _text_columns(X: Any) -> list[int]:
     return [] if np.dtype(X.dtype).kind in "biufc" else list(range(X.shape[1]))
 
 
-def _coded(X: Any, coding: Coding, rows: Rows) -> Floats:
+def _coded(X: Any, coding: Coding, rows: Rows, new_strata: bool) -> Floats:
     _check_size(X.shape[0], len(coding.names))
     frame = _frame(X)
     array, texts = np.zeros((len(frame), len(coding.names))), set(_text_columns(frame))
@@ -118,7 +143,7 @@ def _coded(X: Any, coding: Coding, rows: Rows) -> Floats:
         if j in coding.levels and not isinstance(rows, slice):
             column = column.iloc[rows]
         if j in coding.strata:
-            array[:, span.start] = level_codes(column, name, coding.levels[j])
+            array[:, span.start] = level_codes(column, name, coding.levels[j], extend=new_strata)
         elif j in coding.levels:
             codes = level_codes(column, name, coding.levels[j])
             marked = np.flatnonzero(codes)

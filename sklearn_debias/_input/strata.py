@@ -13,7 +13,7 @@ def _level_codes(X: Floats, coding: Coding) -> Indices:
     return X[:, coding.hidden].astype(np.intp)
 
 
-def _ranks(codes: Indices) -> Indices:
+def rank_rows(codes: Indices) -> Indices:
     """Number the distinct rows, in sorted order."""
     ranks = np.zeros(len(codes), dtype=np.intp)
     for column in codes.T:
@@ -26,7 +26,7 @@ def find_strata(X: Floats, coding: Coding) -> tuple[Indices, Indices]:
     the rows of ``X`` among them.
     """
     codes = _level_codes(X, coding)
-    places = _ranks(codes)
+    places = rank_rows(codes)
     strata = np.empty((places.max() + 1, codes.shape[1]), dtype=np.intp)
     strata[places] = codes
     return strata, places
@@ -35,7 +35,7 @@ def find_strata(X: Floats, coding: Coding) -> tuple[Indices, Indices]:
 def stratum_of(X: Floats, coding: Coding, strata: Indices) -> Indices:
     """Return the place of each row's combination in ``strata``."""
     codes = _level_codes(X, coding)
-    known, ranks = np.split(_ranks(np.vstack([strata, codes])), [len(strata)])
+    known, ranks = np.split(rank_rows(np.vstack([strata, codes])), [len(strata)])
     places = np.full(len(strata) + len(X), -1, dtype=np.intp)
     places[known] = np.arange(len(strata))
     found = places[ranks]

@@ -11,12 +11,14 @@ from sklearn.utils.validation import check_consistent_length
 
 from .._text import rows_where
 from .._typing import Floats, Indices, Mask
+from .classes import binary_outcome
 from .coding import Coding
 from .design import Design, make_design
-from .outcome import Outcome, binary_outcome, require_events, require_shape, timed_outcome
+from .log_times import require_shape, timed_outcome
+from .outcome import Outcome
 from .strata import find_strata
 from .terms import Grouping, find_terms
-from .times import SurvivalData, read_survival
+from .times import SurvivalData, check_event_as_weight, read_survival, require_events
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Study:
     times: Floats | None = None  # the distinct ones, of all rows
     strata: Indices | None = None  # the levels that make up each stratum
     ends: Floats | None = None  # of follow-up in each stratum
+    eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
 
     @cached_property
     def grouping(self) -> Grouping:
@@ -54,57 +57,78 @@ def class_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, intercept:
     outcome, classes = binary_outcome(y, counts)
     X = _rows(X, counts > 0)
     design = make_design(X, coding.names, outcome.counts, intercept=intercept)
-    return Study(X, coding, outcome, design, classes)
+    return Study(X=X, coding=coding, outcome=outcome, design=design, classes=classes)
 
 
-def _read_times(X: Floats, y: Any, counts: Floats) -> tuple[SurvivalData, Floats]:
+def _read_times(X: Floats, y: Any, counts: Floats) -> SurvivalData:
     data = read_survival(y)
     check_consistent_length(X, data.time)
     if counts.sum() == 1:
         raise ValueError("A fit needs several rows, but n_samples = 1.")
+    check_event_as_weight(data, counts)
+    return data
+
+
+def _distinct_times(data: SurvivalData, counts: Floats) -> Floats:
     times = data.time[counts > 0]
     if data.has_intervals:
         times = np.append(times, data.lower[(counts > 0) & (data.lower > 0)])
-    return data, np.unique(times)
+    return np.unique(times)
 
 
 def time_study(X: Floats, y: Any, counts: Floats, coding: Coding) -> Study:
     """Read times for a parametric model."""
-    data, times = _read_times(X, y, counts)
+    data = _read_times(X, y, counts)
     outcome, seen = timed_outcome(data, counts)
     require_shape(outcome)
-    X = _rows(X, seen)
-    return Study(X, coding, outcome, make_design(X, coding.names, outcome.counts), times=times)
+    X, times = _rows(X, seen), _distinct_times(data, counts)
+    design = make_design(X, coding.names, outcome.counts)
+    return Study(X=X, coding=coding, outcome=outcome, design=design, times=times)
 
 
-def order_study(X: Floats, y: Any, counts: Floats, coding: Coding) -> Study:
-    """Read times of which only the order matters. A row that no event can see is left out."""
-    data, times = _read_times(X, y, counts)
+def order_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, merge: bool) -> Study:
+    """Read times of which only the order matters. A row that no event can see is left out.
+
+    With ``merge``, times that differ by rounding alone are tied.
+    """
+    data, present = _read_times(X, y, counts), counts > 0
     require_order(data)
-    seen = counts > 0
-    require_events(data.event & seen)
-    stratum = np.zeros(len(X), dtype=np.intp)
-    strata, stratum[seen] = find_strata(_rows(X, seen), coding)
+    require_events(data.event & present)
+    data = data.tied(present) if merge else data
+    times, stratum = _distinct_times(data, counts), np.zeros(len(X), dtype=np.intp)
+    strata, stratum[present] = find_strata(_rows(X, present), coding)
     ends = np.zeros(len(strata))
-    np.maximum.at(ends, stratum[seen], data.time[seen])
+    np.maximum.at(ends, stratum[present], data.time[present])
 
     def keys(time: Floats) -> Indices:
         return stratum * (len(times) + 1) + np.searchsorted(times, time, side="right")
 
+    def chosen(rows: Mask) -> tuple[Floats, Outcome]:
+        return _rows(X, rows), order_outcome(data.rows(rows), counts[rows], stratum[rows])
+
     leaving = keys(data.time)
     joining = keys(np.full(len(X), -1.0) if data.entry is None else data.entry)
-    events = np.sort(leaving[data.event & seen])
-    seen &= np.searchsorted(events, leaving, "right") > np.searchsorted(events, joining, "right")
-    outcome = Outcome(
-        *(data.event[seen].astype(np.float64), counts[seen], data.time[seen]),
-        entry=None if data.entry is None else data.entry[seen],
-        strata=stratum[seen],
+    events = np.sort(leaving[data.event & present])
+    seen = np.searchsorted(events, leaving, "right") > np.searchsorted(events, joining, "right")
+    idle = present & (np.bincount(stratum, data.event & present)[stratum] == 0)
+    used, outcome = chosen(seen & present)
+    return Study(
+        X=used,
+        coding=coding,
+        outcome=outcome,
+        design=make_design(
+            used, coding.names, outcome.counts, strata=outcome.strata, hidden=coding.hidden
+        ),
+        times=times,
+        strata=strata,
+        ends=ends,
+        eventless=chosen(idle) if idle.any() else None,
     )
-    X = _rows(X, seen)
-    design = make_design(
-        X, coding.names, outcome.counts, strata=outcome.strata, hidden=coding.hidden
-    )
-    return Study(X, coding, outcome, design, times=times, strata=strata, ends=ends)
+
+
+def order_outcome(data: SurvivalData, counts: Floats, strata: Indices) -> Outcome:
+    d = data.event.astype(np.float64)
+    return Outcome(d=d, counts=counts, time=data.time, entry=data.entry, strata=strata)
 
 
 def require_order(data: SurvivalData) -> None:

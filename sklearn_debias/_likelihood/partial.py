@@ -38,6 +38,21 @@ class PartialLikelihood(Likelihood):
         """Return the baseline that goes with the log relative risks ``z``."""
         return fit_hazard(self.sets, self._draws, self.outcome.counts * np.exp(z))
 
+    def value(self, z: Floats) -> float:
+        """Return the log likelihood of any ``z``, however far apart the risk sets lie."""
+        outcome, sets, draws = self.outcome, self.sets, self._draws
+        strata, tops = outcome.stratum, np.full(outcome.stratum.max() + 1, -np.inf)
+        np.maximum.at(tops, strata, z)
+        z = z - tops[strata]
+        log_pool, top = np.full(len(draws.step), np.nan), 0.0
+        while np.isnan(log_pool).any():
+            # A pool that is still unknown holds no row above ``top``.
+            risk = outcome.counts * np.exp(np.where(z <= top, z - top, -np.inf))
+            is_known = (sets.at_risk(risk) >= _LEAST_POOL)[draws.step] & np.isnan(log_pool)
+            log_pool[is_known] = top + np.log(fit_hazard(sets, draws, risk).pool[is_known])
+            top = z[z - top < np.log(_LEAST_POOL)].max(initial=z.min())
+        return float((outcome.counts * outcome.d) @ z - draws.count @ log_pool)
+
     def start(self) -> list[float]:
         return []
 

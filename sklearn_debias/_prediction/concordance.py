@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from .._input.rounding import merged
 from .._input.times import SurvivalData
 from .._typing import Floats, Indices, Mask
+
+#: A product rounds equal rows differently, by their places in the matrix.
+_RISK_TOLERANCE = 1e-11
 
 
 def concordance(
@@ -15,8 +19,9 @@ def concordance(
 
     An event is comparable with each row of its stratum that had entered by then, and is known
     to have outlived it. A row censored at the same time has. A tie in risk counts as half.
-    Each row stands for ``counts`` rows.
+    Each row stands for ``counts`` rows. Times and risks that differ by rounding alone are tied.
     """
+    data, risk = data.tied(), merged(risk, _RISK_TOLERANCE)
     rank, events = np.unique(risk, return_inverse=True)[1], np.flatnonzero(data.event)
     times = np.unique(data.time[events])
     width = 2 * len(times) + 2

@@ -5,18 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.factors import is_temporal
+from .._input.requests import read_times
 from .._typing import Floats
 from .forecast import Forecast
-
-
-def read_times(times: ArrayLike, name: str = "times") -> Floats:
-    values = np.asarray(times)
-    if is_temporal(values.dtype) or not np.all(values.astype(np.float64) >= 0):
-        raise ValueError(
-            f"{name} must be non-negative numbers, in the unit of the training times; got {values}."
-        )
-    return values.astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._inference.estimates import Estimates
-from .._typing import Floats, Indices
+from .._typing import Floats
 
 
-def _covariance(known: Estimates) -> Floats:
+def full_covariance(known: Estimates) -> Floats:
     """Return that of the whole parameter vector, with 0 for what the fit lacks."""
     full = np.zeros((len(known.values),) * 2)
     full[np.ix_(known.shown, known.shown)] = np.nan_to_num(known.covariance)
@@ -15,7 +15,7 @@ def _covariance(known: Estimates) -> Floats:
 
 def linear_error(known: Estimates, X: Floats, log_times: Floats, *, log_time: bool) -> Floats:
     """Apply the delta method, for a model whose ``z`` is linear in the columns and the log time."""
-    covariance, terms = _covariance(known), np.column_stack([np.ones(len(X)), X])
+    covariance, terms = full_covariance(known), np.column_stack([np.ones(len(X)), X])
     lever = log_times  # the slope of z in rho
     if log_time:
         lever = log_times - (terms @ known.values[:-1])[:, None]
@@ -23,15 +23,3 @@ def linear_error(known: Estimates, X: Floats, log_times: Floats, *, log_time: bo
     spread = terms @ covariance[:-1]
     own, shared = np.einsum("ij,ij->i", spread[:, :-1], terms)[:, None], spread[:, -1:]
     return np.sqrt(np.maximum(own + lever * (2 * shared + lever * covariance[-1, -1]), 0.0))
-
-
-def stepped_error(
-    known: Estimates, X: Floats, variance: Floats, knots: Indices, means: Floats
-) -> Floats:
-    """Add the coefficients' part to the baseline's ``variance``, at these knots of ``means``."""
-    covariance, origin = _covariance(known)[1:-1, 1:-1], means.mean(axis=0)
-    X, means = X - origin, means - origin
-    spread = X @ covariance
-    own, theirs = np.einsum("ij,ij->i", spread, X), np.einsum("ij,ij->i", means @ covariance, means)
-    shared = np.column_stack([np.einsum("ij,ij->i", spread, means[knot]) for knot in knots.T])
-    return np.sqrt(np.maximum(own[:, None] - 2 * shared + theirs[knots], 0.0) + variance)

@@ -4,20 +4,14 @@ from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
-from scipy import stats
 
-from .._correction.observation import MIN_STABILITY, leave_one_out, observe
-from .._linalg import leverage as row_leverage
+from .._correction.observation import MIN_STABILITY
 from .._theory.boundary import logistic_boundary
 from .._typing import Floats
+from .assumptions import Departures, Sample, measure
 from .pyplot import import_pyplot
 from .replay import replay
 from .unwrap import unwrap
-
-#: Departures beyond these seldom arise with Gaussian columns.
-_MAX_LEVERAGE_SPREAD = 2.0
-_MIN_QUANTILE_CORRELATION = 0.98
-_NORMALITY_LEVEL = 0.001
 
 
 class AssumptionDisplay:
@@ -68,6 +62,7 @@ class AssumptionDisplay:
         self.theta = theta
         self.stability = stability
         self.intercept = intercept
+        self._counts: tuple[Floats | None, Floats | None] = None, None
 
     @classmethod
     def from_estimator(
@@ -84,7 +79,8 @@ class AssumptionDisplay:
         ax : sequence of 3 matplotlib Axes, default=None
             Where to draw. By default a figure is made.
         sample_weight : array-like of shape (n_samples,), default=None
-            The counts with which it was fitted, if any.
+            The counts with which it was fitted, if any. Up to a total of 100,000, ``predictors``
+            and ``leverage`` repeat each row by its count; beyond, they hold it once.
 
         Returns
         -------
@@ -93,51 +89,29 @@ class AssumptionDisplay:
         """
         model, X, _ = unwrap(estimator, X)
         found = replay(estimator, X, y, sample_weight)
-        design, values = found.study.design, found.record.estimates.values
-        seen, (predictors, usable) = observe(found.raw, found.places), leave_one_out(found.raw)
-        # The theory assumes nothing of the focus columns, unless there are no others to show.
-        leverage = design.leverage
-        if seen.rank:
-            predictors = predictors - seen.focus @ seen.delta
-            leverage = leverage - row_leverage(seen.focus, np.ones(len(usable)), design.counts)
-        if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
-            raise ValueError("The fit uses no column, so there is nothing to check.")
-        rows = np.repeat(np.arange(len(usable)), design.counts.astype(np.intp))
-        is_logistic = found.study.classes is not None
-        return cls(
-            predictors=predictors[rows[usable[rows]]],
-            leverage=leverage[rows],
-            zeta=model.zeta_ * (seen.rank / design.rank or 1.0),
+        (departures, stability), values = measure(found), found.record.estimates.values
+        level = values[0] + found.study.design.mean @ values[1:-1]
+        display = cls(
+            predictors=departures.predictors.values,
+            leverage=departures.leverage.values,
+            zeta=departures.zeta,
             theta=model.theta_,
-            stability=seen.stability,
-            intercept=values[0] + design.mean @ values[1:-1] if is_logistic else None,
-        ).plot(ax=ax)
+            stability=stability,
+            intercept=None if found.study.classes is None else level,
+        )
+        display._counts = departures.predictors.counts, departures.leverage.counts
+        return display.plot(ax=ax)
 
     @property
     def prefer_bootstrap(self) -> bool:
-        return bool(self._concerns())
+        return bool(self._departures().concerns)
 
-    def _gaussian_leverage(self) -> Any:
-        n = len(self.leverage)
-        return stats.beta(self.zeta * n / 2, max(n - 1 - self.zeta * n, 1) / 2)
-
-    def _leverage_spread(self) -> float:
-        return float(self.leverage.std() / self._gaussian_leverage().std())
-
-    def _quantiles(self) -> tuple[Floats, Floats]:
-        n = len(self.predictors)
-        return stats.norm.ppf((np.arange(n) + 0.5) / n), np.sort(stats.zscore(self.predictors))
-
-    def _concerns(self) -> list[str]:
-        concerns = []
-        is_bent = np.corrcoef(*self._quantiles())[0, 1] < _MIN_QUANTILE_CORRELATION
-        # In a small sample a bend is often chance, and in a large one any bend is significant.
-        sample = self._quantiles()[1][:: 1 + len(self.predictors) // 5000]
-        if is_bent and len(sample) > 2 and stats.shapiro(sample).pvalue < _NORMALITY_LEVEL:
-            concerns.append("the predictors are not Gaussian")
-        if self._leverage_spread() > _MAX_LEVERAGE_SPREAD:
-            concerns.append("leverage is very uneven")
-        return concerns
+    def _departures(self) -> Departures:
+        return Departures(
+            predictors=Sample.of(np.asarray(self.predictors), self._counts[0]),
+            leverage=Sample.of(np.asarray(self.leverage), self._counts[1]),
+            zeta=self.zeta,
+        )
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the three panels.
@@ -159,13 +133,14 @@ class AssumptionDisplay:
         self.ax_ = np.ravel(ax)
         if len(self.ax_) != 3:
             raise ValueError(f"ax must hold 3 axes, one for each check; got {len(self.ax_)}.")
-        self._draw_predictors(self.ax_[0])
-        self._draw_leverage(self.ax_[1])
+        departures = self._departures()
+        _draw_predictors(self.ax_[0], departures)
+        _draw_leverage(self.ax_[1], departures)
         if self.intercept is None:
             self._draw_stability(self.ax_[2])
         else:
             self._draw_boundary(self.ax_[2], self.intercept)
-        concerns = self._concerns()
+        concerns = departures.concerns
         advice = "No clear departure from the theory: summary() should serve."
         if concerns:
             advice = f"Prefer bootstrap(): {' and '.join(concerns)}."
@@ -178,24 +153,6 @@ class AssumptionDisplay:
             style = {"ha": "center", "va": "top", "color": color}
             self.ax_[1].annotate(fill(advice, 40), (0.5, -0.5), xycoords=label, **style)
         return self
-
-    def _draw_predictors(self, ax: Any) -> None:
-        ax.axline((0, 0), slope=1, color="C1", label="Gaussian")
-        ax.plot(*self._quantiles(), ".", markersize=4, label="your rows")
-        ax.set(title="Leave-one-out predictors", xlabel="Gaussian quantile", ylabel="standardised")
-        ax.legend(frameon=False)
-
-    def _draw_leverage(self, ax: Any) -> None:
-        reference = self._gaussian_leverage()
-        low = min(self.leverage.min(), reference.ppf(0.001))
-        edges = np.linspace(low, max(self.leverage.max(), reference.ppf(0.999)), 41)
-        expected = len(self.leverage) * np.diff(reference.cdf(edges))
-        ax.hist(self.leverage, edges, label="your rows")
-        ax.stairs(expected, edges, color="C1", linewidth=1.5, label="Gaussian columns")
-        title = f"Leverage: {self._leverage_spread():.1f} times the Gaussian spread"
-        ax.margins(y=0.3)
-        ax.set(title=title, xlabel="leverage", ylabel="rows")
-        ax.legend(frameon=False)
 
     def _draw_boundary(self, ax: Any, intercept: float) -> None:
         thetas = np.linspace(0, max(5.0, 1.3 * self.theta), 25)
@@ -219,6 +176,26 @@ class AssumptionDisplay:
         )
         ax.set_title(f"Distance to the boundary: {self.stability:.2f}")
         ax.legend(frameon=False, loc="lower right")
+
+
+def _draw_predictors(ax: Any, departures: Departures) -> None:
+    ax.axline((0, 0), slope=1, color="C1", label="Gaussian")
+    ax.plot(*departures.quantiles, ".", markersize=4, label="your rows")
+    ax.set(title="Leave-one-out predictors", xlabel="Gaussian quantile", ylabel="standardised")
+    ax.legend(frameon=False)
+
+
+def _draw_leverage(ax: Any, departures: Departures) -> None:
+    reference, sample = departures.gaussian_leverage, departures.leverage
+    low = min(sample.values.min(), reference.ppf(0.001))
+    edges = np.linspace(low, max(sample.values.max(), reference.ppf(0.999)), 41)
+    expected = sample.size * np.diff(reference.cdf(edges))
+    ax.hist(sample.values, edges, weights=sample.counts, label="your rows")
+    ax.stairs(expected, edges, color="C1", linewidth=1.5, label="Gaussian columns")
+    title = f"Leverage: {departures.leverage_spread:.1f} times the Gaussian spread"
+    ax.margins(y=0.3)
+    ax.set(title=title, xlabel="leverage", ylabel="rows")
+    ax.legend(frameon=False)
 
 
 def _mark(ax: Any, x: float, y: float) -> None:

@@ -93,7 +93,10 @@ class CoefficientDisplay:
             This display.
         """
         plt = import_pyplot()
-        rows = len(self.table)
+        if not (rows := len(self.table)):
+            raise ValueError(
+                "There is no coefficient to draw, as when every column of X is one of the strata."
+            )
         if ax is None:
             panels = int(np.clip(np.ceil(rows / _ROWS_PER_PANEL), 1, 5))
             rows = -(-rows // panels)

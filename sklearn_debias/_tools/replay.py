@@ -12,7 +12,9 @@ from .._inference.estimates import natural, reported, solver_params
 from .._input.frames import check_row_order
 from .._input.study import Study
 from .._likelihood.objective import Objective
+from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import NoMaximumError, RawFit
+from .._prediction.baseline import Baseline
 from .._typing import Indices
 from .unwrap import parts, steps
 
@@ -38,7 +40,7 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     record, (X, counts) = record_of(model), counted(model, X, sample_weight)
     recipe, known = record.recipe, record.estimates
     study = recipe.read(X, y, counts, record.coding)
-    if study.design.rank != model.rank_:
+    if study.design.rank != model.rank_ or not _has_same_origins(record, study):
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
     start = solver_params(objective, natural(known.raw, log_time=recipe.log_time))
@@ -48,12 +50,32 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
         )
     except NoMaximumError:
         raise _mismatch(transformers) from None
+    if record.baseline is not None and not _has_same_steps(record.baseline, objective):
+        raise _mismatch(transformers)
     # The raw values are compared, because every release agrees on those.
     gap = reported(raw.objective, raw.point.params, log_time=recipe.log_time) - known.raw
     is_far = np.abs(gap[known.shown]) > 0.05 * known.k * np.sqrt(known.variance)
     if is_far.any() or not np.isclose(study.design.zeta, model.zeta_, rtol=1e-9, atol=0):
         raise _mismatch(transformers)
-    return Replay(record, study, raw)
+    return Replay(record=record, study=study, raw=raw)
+
+
+def _has_same_origins(record: Record, study: Study) -> bool:
+    """Compare the columns' means, of which a Cox model's coefficients know nothing."""
+    design = study.design
+    gaps = np.abs(design.mean - record.mean)[design.kept]
+    return bool(
+        (gaps <= 1e-4 * np.sqrt(design.variances) + 1e-7 * abs(design.mean[design.kept])).all()
+    )
+
+
+def _has_same_steps(baseline: Baseline, objective: Objective) -> bool:
+    """Compare the event times, of which they know only the order."""
+    assert isinstance(objective.likelihood, PartialLikelihood)
+    sets = objective.likelihood.sets
+    return np.array_equal(sets.stratum, baseline.stratum) and np.allclose(
+        sets.time, baseline.time, rtol=1e-6, atol=0
+    )
 
 
 def _mismatch(transformers: list[Any]) -> ValueError:

@@ -20,7 +20,7 @@ from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
 from .replay import replay
-from .simulation import check_simulable, plausible_coefficients, simulate
+from .simulation import check_simulable, in_order, plausible_coefficients, simulate
 from .unwrap import unwrap
 
 #: The prior spread of the remaining slope. It matters only if there is almost no signal.
@@ -148,8 +148,9 @@ def _refit(
     vector = natural(truth, log_time=recipe.log_time)
     report = partial(infer, log_time=recipe.log_time, profiles=False)
     try:
-        drawn = simulate(record, study, vector, np.random.default_rng(seed))
-        found, refit = correct(maxima(recipe.read(*drawn, study.coding), recipe), report)
+        X, y, counts = simulate(record, study, vector, np.random.default_rng(seed))
+        drawn = recipe.read(X, y if record.baseline is None else in_order(y), counts, study.coding)
+        found, refit = correct(maxima(drawn, recipe), report)
     except ValueError as error:
         return str(error)
     if not found.raw.converged:
@@ -174,6 +175,8 @@ def _adjust(
 ) -> Record:
     """Return the record with its estimates and variances corrected by the refits' errors."""
     known = record.estimates
+    if not known.shown.any():  # a Cox model of strata alone
+        return record
     has_intercept, has_shape = known.shown[[0, -1]]
     mean = np.pad(record.mean, 1)[known.shown]
     is_coef = np.pad(np.ones(len(record.mean), dtype=np.bool_), 1)[known.shown]

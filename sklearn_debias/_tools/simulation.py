@@ -14,7 +14,7 @@ from .._input.study import Study
 from .._input.targets import survival_target
 from .._likelihood.risk_sets import make_risk_sets
 from .._likelihood.solver import RawFit
-from .._prediction.baseline import Baseline, origins
+from .._prediction.baseline import Baseline, origins, pairs
 from .._typing import Floats, Indices
 from .replay import Replay
 
@@ -115,7 +115,7 @@ def simulate(
         with np.errstate(over="ignore"):
             time = np.exp((noise - risk[rows]) / vector[-1])
     else:
-        strata = np.asarray(outcome.strata)
+        strata = outcome.stratum
         risk += origins(study, X @ record.estimates.values[1:-1] - risk)[strata]
         time = _step_times(record.baseline, outcome, strata[rows], entry, noise - risk[rows], rng)
         limit = np.minimum(limit, np.asarray(study.ends)[strata[rows]])
@@ -137,7 +137,7 @@ def _step_times(
     step = baseline.step_reaching(strata, log_hazard)
     time = np.append(baseline.time, np.inf)[step]
     # Where the study had no tie, the rows that share a step are put in a random order.
-    steps = baseline.step_at(np.asarray(outcome.strata), np.asarray(outcome.time))
+    steps = baseline.step_at(outcome.stratum, np.asarray(outcome.time))
     is_single = np.bincount(steps, outcome.counts * outcome.d)[step] == 1
     return time * (1 - 1e-12 * is_single * rng.integers(0, 1000, len(time)))
 
@@ -145,16 +145,28 @@ def _step_times(
 def _follow_up(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Floats:
     """Draw the time at which each of these rows would be censored.
 
-    A censored row keeps its own. Any other draws one from the reverse Kaplan-Meier law, given
-    that it was no earlier than the row's event. This keeps much of any dependence of censoring
-    on the covariates.
+    A censored row keeps its own. Any other draws one from its stratum's reverse Kaplan-Meier law,
+    given that it was no earlier than the row's event. This keeps much of any dependence of
+    censoring on the covariates.
     """
     if outcome.d.all():
         return np.full(len(rows), np.inf)
-    time = outcome.events_first()
-    sets = make_risk_sets(time, outcome.d == 0, outcome.counts, outcome.entry)
-    staying = 1 - sets.events / sets.at_risk(outcome.counts)
-    hazard = np.append(0.0, -np.cumsum(np.log(np.maximum(staying, _TINY))))
-    passed = hazard[np.searchsorted(sets.time, time[rows], side="right")]
-    step = np.searchsorted(hazard[1:], passed + rng.exponential(size=len(rows)), side="right")
+    reverse = outcome.censoring()
+    time, strata = np.asarray(reverse.time), reverse.stratum
+    sets = make_risk_sets(time, reverse.d == 1, reverse.counts, reverse.entry, strata)
+    staying = 1 - sets.events / sets.at_risk(reverse.counts)
+    hazard = sets.accumulated(-np.log(np.maximum(staying, _TINY)))
+    law = Baseline(sets.stratum.astype(np.float64), sets.time, np.log(hazard))
+    own = np.searchsorted(pairs(law.stratum, law.time), pairs(strata, time), side="right") - 1
+    passed = np.where((own >= 0) & (law.stratum[own] == strata), hazard[own], 0.0)[rows]
+    step = law.step_reaching(strata[rows], np.log(passed + rng.exponential(size=len(rows))))
     return np.where(outcome.d[rows] == 1, np.append(sets.time, np.inf)[step], time[rows])
+
+
+def in_order(y: Any) -> Any:
+    """Replace simulated times by their ranks, so that no two pass for a tie that was rounded."""
+    y, fields = y.copy(), [name for name in y.dtype.names if name != "event"]
+    ranks = np.unique(np.concatenate([y[name] for name in fields]), return_inverse=True)[1]
+    for name, part in zip(fields, np.split(ranks, len(fields)), strict=True):
+        y[name] = part
+    return y

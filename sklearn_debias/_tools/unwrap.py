@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -13,13 +14,27 @@ from .._input.features import feature_names
 
 
 def steps(est: Any) -> list[Any]:
-    """Flatten pipelines, searches and frozen estimators into the steps that act, in order."""
+    """Flatten an estimator into the steps that act, in order.
+
+    This sees through pipelines, searches, frozen estimators, and those wrappers that only select
+    columns or replace the score.
+    """
+    *transformers, model = _flattened(est) or [None]
+    if hasattr(model, "estimator_"):
+        if isinstance(model, RFE):
+            return [*transformers, model, *steps(model.estimator_)]
+        if type(model).__module__ == "sksurv.metrics":
+            return [*transformers, *steps(model.estimator_)]
+    return [] if model is None else [*transformers, model]
+
+
+def _flattened(est: Any) -> list[Any]:
     if isinstance(est, FrozenEstimator):
-        return steps(est.estimator)
+        return _flattened(est.estimator)
     if hasattr(est, "best_estimator_"):
-        return steps(est.best_estimator_)
+        return _flattened(est.best_estimator_)
     if isinstance(est, Pipeline):
-        return [inner for _, step in est.steps for inner in steps(step)]
+        return [inner for _, step in est.steps for inner in _flattened(step)]
     return [] if est is None or isinstance(est, str) else [est]
 
 
@@ -41,7 +56,7 @@ def known_names(est: Any) -> list[str] | None:
     *transformers, model = steps(est)
     if hasattr(model, "feature_names_in_") or not transformers:
         return feature_names(model)
-    with suppress(AttributeError):
+    with suppress(AttributeError, ValueError):  # the second if names repeat
         passed = None
         for transformer in transformers:
             passed = transformer.get_feature_names_out(passed)

@@ -1,0 +1,36 @@
+"""Make equal the numbers that only rounding tells apart."""
+
+import numpy as np
+
+from .._typing import Floats
+
+#: The tolerance of ``timefix`` in R's survival package, for times.
+TIME_TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))
+#: Numbers that differ by this share of themselves are distinct, however small they are.
+_DISTINCT = 1e-5
+
+
+def merged(values: Floats, tolerance: float) -> Floats:
+    """Replace each run of nearly equal values by its least.
+
+    Gaps are judged against the values or, for small ones, the median, since a difference of two
+    large numbers keeps their rounding errors. Nothing depends on the unit.
+    """
+    distinct = np.unique(values)
+    distinct = distinct[np.isfinite(distinct)]
+    if len(distinct) < 2:
+        return values
+    size, gaps = np.abs(distinct), np.diff(distinct)
+    typical, own = np.median(size), np.maximum(size[:-1], size[1:])
+    limit = np.minimum(tolerance * np.maximum(own, typical), _DISTINCT * own)
+    limit[distinct[:-1] == 0] = 1e-12 * typical
+    if not (is_close := gaps <= limit).any():
+        return values
+    first = np.maximum.accumulate(np.where(np.append(False, is_close), 0, np.arange(len(size))))
+    # Rounding scatters a value only so far. A longer run is of distinct values that lie close.
+    is_moved = np.append(False, is_close & (distinct[1:] - distinct[first[1:]] <= 2 * limit))
+    if not is_moved.any():
+        return values
+    old, new = distinct[is_moved], distinct[first[is_moved]]
+    place = np.minimum(np.searchsorted(old, values), len(old) - 1)
+    return np.where(old[place] == values, new[place], values)
