@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import minimize_scalar
 
 from helpers import ALL, TIMED, firth, fit, fit_quietly, make_data, outcome
 from sklearn_debias import likelihood_ratio_test, survival_target
@@ -191,3 +192,33 @@ def test_a_rare_level_has_the_error_of_its_table_beside_a_bulk():
     X[:, 3], y[:3] = np.arange(3000) < 3, [1, 1, 0]
     error = fit("logistic", X, y).summary().std_error["x3"]
     assert error == pytest.approx(np.sqrt(1 / 2.5 + 1 / 1.5), rel=0.02)
+
+
+def test_a_dose_whose_takers_all_fail_first_is_still_bounded_by_their_order():
+    dose = np.r_[np.resize([1.0, 3.0, 2.0], 9), np.zeros(31)][:, None]
+    y = survival_target(time=np.arange(1.0, 41), event=np.ones(40))
+    best = minimize_scalar(lambda b: -sm.PHReg(y["time"], dose).loglike([b]), bounds=(0, 5))
+    assert_allclose(fit("cox", dose, y).raw_coef_, best.x, rtol=1e-4)
+
+
+def test_a_small_logistic_study_is_never_too_crowded():
+    X = pd.DataFrame({"g": np.resize(list("abcdefghi"), 36)})
+    assert len(fit("logistic", X, np.arange(36) < 18).focus_) == 8
+
+
+def test_a_factor_that_is_too_large_stays_out_of_focus_whole():
+    X = pd.DataFrame({"g": pd.Categorical(np.arange(120) % 30)})
+    y = make_data("weibull", 120, 1, follow_up=np.inf)[1]
+    with pytest.warns(UserWarning, match="29 columns.*None is in focus_"):
+        assert not len(fit("weibull", X, y).focus_)
+
+
+@settings(max_examples=60)
+@given(seed=SEEDS)
+def test_outliers_that_give_firths_likelihood_two_peaks_leave_a_coherent_table(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.standard_t(1.5, (14, 3)), np.arange(14) < 2]
+    est = fit_quietly("logistic", X, np.arange(14) % 2)
+    table = est.summary()
+    assert (table.ci_upper - table.ci_lower > 2 * table.std_error).all()
+    assert table.p_value.lt(0.05).equals(table.ci_lower * table.ci_upper > 0)

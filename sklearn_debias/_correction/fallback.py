@@ -205,9 +205,10 @@ def _penalised(alpha: float, covered: bool) -> str:
 def _crowded(study: Study, sparse: Sparse, places: Indices) -> str:
     if not len(sparse.passed_over) or len(places) == study.design.rank:
         return ""
+    taken = f"The {len(sparse.places)} sparsest are" if len(sparse.places) else "None is"
     return (
-        f"{len(sparse.places) + len(sparse.passed_over)} columns have a sparse cell, which is too "
-        f"many to estimate each on its own. The {len(sparse.places)} sparsest are in focus_. The "
+        f"{len(sparse.places) + len(sparse.passed_over)} columns have a sparse cell or share a "
+        f"factor with one, which is too many to estimate each on its own. {taken} in focus_. The "
         f"others ({listing(study.names(sparse.passed_over))}) share the common correction, and "
         "their intervals may be too wide. Merge rare levels, or name the columns that matter in "
         "focus."

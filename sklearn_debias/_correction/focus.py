@@ -49,7 +49,8 @@ class _Cell:
     level: str | None
     rows: Mask
     size: float
-    is_free: bool  # whether its z can run off to one side
+    is_empty: bool  # of events, or of one class
+    is_free: bool  # whether its z can run off, as it can then or by the order of the events
 
 
 def budget(size: float) -> float:
@@ -74,7 +75,7 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
     first = {*grouping.term[design.places_of(alone)].tolist(), *(cell.term for cell in free)}
     qualified = grouping.places(first | {cell.term for cell in cells})
     chosen = qualified if automatic else qualified[:0]
-    if len(chosen) > (room := budget(study.outcome.size)):
+    if design.rank > anchorable(likelihood) and len(chosen) > (room := budget(study.outcome.size)):
         # Past ``first``, the order ignores the outcomes, lest the bulk keep only the tamest noise.
         pulls = design.counts * design.leverage
         cells.sort(key=lambda cell: (cell.term not in first, cell.size, -pulls @ cell.rows))
@@ -84,8 +85,7 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
                 chosen = more
     if len(wanted):
         chosen = np.union1d(chosen, np.intersect1d(qualified, wanted))
-    # Only where the order alone matters can a cell with events run off.
-    empty = [c for c in free if likelihood.intercept or not study.outcome.d[c.rows].any()]
+    empty = [cell for cell in free if cell.is_empty]
     separating = {*alone} & {*design.kept.tolist()}
     separating |= {cell.columns[0] for cell in empty if not cell.level}
     separating -= {cell.columns[0] for cell in empty if cell.level and len(cell.columns) == 1}
@@ -114,15 +114,17 @@ def _sparse_cells(study: Study, likelihood: Likelihood) -> Iterator[_Cell]:
         for columns, level, rows in cells:
             size, sides = float(outcome.counts @ rows), likelihood.bounding(rows)
             is_small = size <= _FEW_ROWS or size * outcome.rarer <= _FEW_EXPECTED
-            # A level that no event compares with the others, as a stratum's, is no cell.
+            # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
             if sides.any() and (is_small or sides.min() <= _FEW_SEEN):
+                is_empty = not (sides.min() if likelihood.intercept else outcome.d @ rows)
                 yield _Cell(
                     term=split.term,
                     columns=columns,
                     level=level,
                     rows=rows,
                     size=size,
-                    is_free=not sides.min(),
+                    is_empty=is_empty,
+                    is_free=is_empty or (split.is_dummies and not sides.min()),
                 )
 
 

@@ -131,7 +131,12 @@ class Profile:
                 kept[nearer] = new[inward[nearer]]
         found.append(self._knot(chosen, np.zeros(count), nearest))
         table = np.transpose(found, (2, 1, 0))
-        return np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
+        table = np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
+        # With two peaks, a value counts as no less likely than any beyond it.
+        roots = table[:, 0]
+        rising, falling = np.minimum.accumulate(roots[:, ::-1], 1), np.maximum.accumulate(roots, 1)
+        table[:, 0] = np.where(roots > 0, rising[:, ::-1], falling)
+        return table
 
     def _origin(self, count: int) -> _Points:
         moves, information = np.zeros((count, len(self._tilt))), self._marginal.information
@@ -152,6 +157,7 @@ class Profile:
         rise += pull[:, 0] ** 2 * self._noise[columns, columns] * self._noise_at(columns, at)[1] / 2
         # The bound keeps the next knot within reach where the profile levels off.
         slope = np.minimum(np.abs(root) / rise, 100 * error)
+        slope = np.where(deviance > 0, slope, error)  # Firth's can rise again, to a second peak
         is_near = np.abs(wald) < _NEAR
         return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)])
 
