@@ -257,3 +257,12 @@ def test_with_hardly_any_signal_the_noise_of_the_refits_does_not_set_the_scale()
         table = bootstrap(est, X, y, n_resamples=4, random_state=seed).summary()
         ratios.append(table.estimate["x0"] / est.coef_[0, 0])
     assert np.abs(np.log(ratios)).max() < np.log(1.5)
+
+
+def test_the_refits_of_a_cox_study_without_ties_have_none(monkeypatch):
+    X, y = make_data("cox", n=80, p=2)
+    studies, maxima = [], resampling.maxima
+    monkeypatch.setattr(resampling, "maxima", lambda s, r: studies.append(s) or maxima(s, r))
+    bootstrap(fit("cox", X, y), X, y, n_resamples=2, random_state=0)
+    times = studies[0].outcome.time[studies[0].outcome.d == 1]
+    assert len(np.unique(times)) > 0.95 * len(times)

@@ -75,3 +75,14 @@ def test_an_estimator_holds_no_persons_covariates(event):
     assert np.bincount(est._step_knots_)[int(event) :].min() >= 5
     lower, upper = est.predict_survival_interval(frame[:1], y["time"][0])[0]
     assert 0 <= lower < 0.05 < upper
+
+
+def test_under_delayed_entry_the_largest_jump_may_recur():
+    """Four rows are at risk at the first event, and 20 at the second."""
+    time, entry = np.r_[1.0, 3.0, np.full(19, 4.0)], np.where(np.arange(21) < 4, 0.0, 2.0)
+    est = fit_quietly(
+        "cox", np.ones((21, 1)), survival_target(time=time, event=time < 4, entry=entry)
+    )
+    upper, lower = -np.log(est.predict_survival_interval([[1]], 3.0)[0])
+    assert_allclose(upper, 0.5 * np.exp(1.96 * np.hypot(0.25, 0.25) / 0.5), rtol=1e-3)
+    assert_allclose(lower, 0.3 * np.exp(-1.96 * np.hypot(0.25, 0.05) / 0.3), rtol=1e-3)

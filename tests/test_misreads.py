@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from helpers import ALL, TIMED, assert_same_fit, fit, fit_quietly, make_data, outcome
-from sklearn_debias import interval_target, survival_target
+from sklearn_debias import DebiasedCoxPH, interval_target, likelihood_ratio_test, survival_target
 from sklearn_debias._correction.ties import tie_moves
 from sklearn_debias._input.rounding import TIME_TOLERANCE, merged
+from sklearn_debias._input.times import SurvivalData
 from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
@@ -226,3 +227,19 @@ def test_identical_rows_are_tied_in_risk(model):
     est, rng = fit(model, X, y), np.random.default_rng(0)
     for row in X[:30]:
         assert est.score(np.tile(row, (7, 1)), outcome(model, np.zeros(7), rng, np.inf)) == 0.5
+
+
+def test_a_row_of_weight_0_does_not_join_two_times():
+    X, y = make_data("cox", p=2, follow_up=np.inf)
+    y["time"][:3] = 2.0 + np.array([0, 2e-8, 4e-8])
+    kept = np.arange(200) != 1
+    assert_same_fit(fit("cox", X, y, kept), fit("cox", X[kept], y[kept]), rtol=1e-9)
+
+
+def test_a_saved_estimator_that_kept_rounded_times_apart_still_knows_its_data(monkeypatch):
+    X, event, *_, noisy = aged(0)
+    y, loaded = survival_target(time=noisy, event=event), DebiasedCoxPH()
+    with monkeypatch.context() as patch:
+        patch.setattr(SurvivalData, "tied", lambda self, chosen: self)
+        loaded.__setstate__(fit_quietly("cox", X, y).__getstate__() | {"_format": 2})
+    assert likelihood_ratio_test(loaded, X, y, 0).p_value < 1e-6

@@ -222,3 +222,20 @@ def test_outliers_that_give_firths_likelihood_two_peaks_leave_a_coherent_table(s
     table = est.summary()
     assert (table.ci_upper - table.ci_lower > 2 * table.std_error).all()
     assert table.p_value.lt(0.05).equals(table.ci_lower * table.ci_upper > 0)
+
+
+@pytest.mark.parametrize("rows", [[-0.9, 1.1], [-0.7, 1.3], [-2.0, 2.0]])
+def test_a_level_of_two_rows_that_are_far_apart_has_firths_limits(rows):
+    X, y = make_data("logistic", 150, 2, theta=2.5)
+    X[:, 1], X[:2, 0], y[:2] = np.arange(150) < 2, rows, [0, 1]
+    row, best = fit("logistic", X, y).summary().loc["x1"], firth(X, y)[1]
+    assert row.p_value > 0.2
+    assert_allclose([best - firth(X, y, {2: b})[1] for b in row[LIMITS[1:]]], 3.841, rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_one_column_has_nearly_the_plain_covariance(seed):
+    X, y = make_data("weibull", 60, 1, seed=seed)
+    est = fit("weibull", X, y)
+    plain = textbook_errors(est, X, y)[[0, 2]] * est.v_ / np.sqrt(est.tau_) / est.k_
+    assert_allclose(est.summary().std_error[1:], plain, rtol=0.03)

@@ -189,7 +189,7 @@ def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:
     """Start from the ``k`` at which the true scores would be like the fitted ones."""
     k, likelihood = seen.dispersion, raw.objective.likelihood
     if likelihood.family.jeffreys_suffices and not seen.rank and len(seen.delta) <= FEW_COLUMNS:
-        # Firth's likelihood can have a lesser peak near the raw fit, where an outlier has no weight.
+        # Firth's likelihood can have a lesser peak near the raw fit, which discounts outliers.
         return outcome_channel(raw, seen, np.r_[1.0, 0 * seen.delta, likelihood.start()])
     if k > 1 and raw.objective.outcome.time is not None:
         k = np.sqrt(k)  # exact for least squares
