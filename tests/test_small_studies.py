@@ -230,7 +230,10 @@ def test_a_level_of_two_rows_that_are_far_apart_has_firths_limits(rows):
     X[:, 1], X[:2, 0], y[:2] = np.arange(150) < 2, rows, [0, 1]
     row, best = fit("logistic", X, y).summary().loc["x1"], firth(X, y)[1]
     assert row.p_value > 0.2
-    assert_allclose([best - firth(X, y, {2: b})[1] for b in row[LIMITS[1:]]], 3.841, rtol=0.05)
+    for limit, side in zip(row[LIMITS[1:]], (-1, 1), strict=True):
+        near = limit + side * row.std_error * np.array([-0.1, 0.1])
+        inside, outside = (best - firth(X, y, {2: b})[1] for b in near)
+        assert inside < 3.841 < outside
 
 
 @pytest.mark.parametrize("seed", range(10))

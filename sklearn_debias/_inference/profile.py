@@ -14,7 +14,7 @@ from .covariance import plain_error
 _ROOTS = (1.0, 2.0, 3.3)
 #: Each profile has this many knots: those, the estimate, and a coefficient of 0.
 KNOTS = 2 * len(_ROOTS) + 2
-_TOLERANCE, _MAX_STEPS = 1e-3, 100
+_TOLERANCE, _MAX_STEPS, _MAX_STRIDES = 1e-3, 100, 5
 #: Within this many standard errors the profile is quadratic to more digits than it is solved.
 _NEAR = 0.02
 #: Below this many products, it is quicker to trace all profiles at once, over all their rows.
@@ -122,8 +122,14 @@ class Profile:
         # The knot at 0 is sought from whichever lies nearest to it.
         nearest, distance = self._origin(count), np.abs(values)
         for root in _ROOTS:
-            ahead = sides * np.maximum(root - sides * knot[0], 0.3)
-            knot = self._knot(columns, knot[1] + ahead * knot[2], points)
+            ahead = np.maximum(root - sides * knot[0], 0.3)
+            for _ in range(_MAX_STRIDES):  # one, unless the profile levels off or has a second peak
+                most = 2 * (np.abs(knot[1] - self._values[columns]) + self._error[columns])
+                stride = sides * np.minimum(ahead * knot[2], most)
+                knot = self._knot(columns, knot[1] + stride, points)
+                ahead = root - sides * knot[0]
+                if not (ahead := ahead * (ahead > 0.2 * root)).any():
+                    break
             found += [knot[:, :count], knot[:, count:]]
             inward = np.arange(count) + count * (values < 0)
             nearer = np.abs(knot[1, inward]) < distance
@@ -155,9 +161,8 @@ class Profile:
         root = np.sign(wald) * np.sqrt(deviance)
         rise = np.abs(pull[:, 0] * (self._scale - moves @ self._tilt)) + 1e-100
         rise += pull[:, 0] ** 2 * self._noise[columns, columns] * self._noise_at(columns, at)[1] / 2
-        # The bound keeps the next knot within reach where the profile levels off.
-        slope = np.minimum(np.abs(root) / rise, 100 * error)
-        slope = np.where(deviance > 0, slope, error)  # Firth's can rise again, to a second peak
+        # The bound is for a profile that levels off. Firth's can even return to 0.
+        slope = np.where(deviance > 0, np.minimum(np.abs(root) / rise, 100 * error), error)
         is_near = np.abs(wald) < _NEAR
         return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)])
 
