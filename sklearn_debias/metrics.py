@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_consistent_length
 from ._estimators.survival import DebiasedSurvivalEstimator, concordance_of, log_likelihood_of
 from ._input.counts import read_counts
 from ._input.frames import check_row_order
-from ._input.times import check_event_as_weight, read_survival
+from ._input.survival_data import check_event_as_weight
+from ._input.times import read_survival
 from ._prediction.concordance import concordance
 from ._tools.members import predict_risk, shared_strata
 from ._tools.unwrap import final_step

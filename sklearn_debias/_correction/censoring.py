@@ -48,7 +48,7 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     if reverse.counts @ reverse.d < 10:
         return None
     likelihood = PartialLikelihood(Weibull(), reverse, intercept=False, efron=False)
-    return Censoring(likelihood, likelihood.at(np.zeros(len(time)), 1.0).score)
+    return Censoring(likelihood=likelihood, residual=likelihood.at(np.zeros(len(time)), 1.0).score)
 
 
 def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> list[Indices]:

@@ -165,7 +165,13 @@ def outcome_channel(raw: RawFit, seen: Observation, params: Floats) -> Channel:
             outcome, hazard, np.hstack([columns, spare]), np.append(params, spare[0])
         )
     columns = np.column_stack([focus, likelihood.columns.T])
-    return Channel(likelihood.family, likelihood.outcome, columns, params, np.zeros(len(focus)))
+    return Channel(
+        family=likelihood.family,
+        outcome=likelihood.outcome,
+        columns=columns,
+        params=params,
+        offset=np.zeros(len(focus)),
+    )
 
 
 def hazard_channel(
@@ -174,7 +180,7 @@ def hazard_channel(
     """Start from this baseline, and these ``params`` for the slope and ``columns``."""
     ones = np.ones(len(columns))
     columns, params = np.column_stack([columns, ones, ones]), np.append(params, [0.0, 0.0])
-    plain = Channel(Weibull(), outcome, columns, params, ones)
+    plain = Channel(family=Weibull(), outcome=outcome, columns=columns, params=params, offset=ones)
     clock = np.log(hazard.sets.accumulated(hazard.jumps))
     clock -= np.average(clock, weights=hazard.sets.events)
     return HazardChannel(

@@ -101,7 +101,16 @@ def posterior(
         if len(blocks) == 1
         else (np.concatenate(p, -1) for p in zip(*blocks, strict=True))
     )
-    return Posterior(mode, width, rule, *parts)
+    scores, weights, hessian, tilt = parts
+    return Posterior(
+        mode=mode,
+        width=width,
+        rule=rule,
+        scores=scores,
+        weights=weights,
+        hessian=hessian,
+        tilt=tilt,
+    )
 
 
 def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, ...]:

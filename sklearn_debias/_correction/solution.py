@@ -13,9 +13,10 @@ from .._theory.newton import NoSolutionError
 from .._typing import Floats, Indices
 from .censoring import censoring_channel, driving_terms, fit_censoring
 from .channels import Channel, outcome_channel
-from .equations import System, solve
+from .equations import System
 from .fluctuations import fluctuations
 from .focus import FEW_COLUMNS, budget, dominant_terms
+from .newton import solve
 from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, has_tiny_strata, observe
 
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.

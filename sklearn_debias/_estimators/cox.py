@@ -13,7 +13,7 @@ from .._inference.estimates import Estimates
 from .._input.outcome import Outcome
 from .._input.strata import find_strata, stratum_of
 from .._input.study import Reader, Study, order_outcome, order_study, require_order
-from .._input.times import SurvivalData, require_events
+from .._input.survival_data import SurvivalData, require_events
 from .._likelihood.partial import PartialLikelihood
 from .._prediction.band import Band
 from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._input.log_times import timed_outcome
 from .._input.study import Reader, time_study
-from .._input.times import SurvivalData
+from .._input.survival_data import SurvivalData
 from .._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit

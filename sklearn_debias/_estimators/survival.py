@@ -14,7 +14,8 @@ from .._correction.solution import Correction
 from .._inference.estimates import Estimates
 from .._input.frames import check_row_order
 from .._input.study import Study
-from .._input.times import SurvivalData, check_event_as_weight, read_survival
+from .._input.survival_data import SurvivalData, check_event_as_weight
+from .._input.times import read_survival
 from .._prediction.concordance import concordance
 from .._typing import Floats, Indices
 from .base import DebiasedEstimator, coded, counted

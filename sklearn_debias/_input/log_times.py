@@ -5,7 +5,7 @@ import numpy as np
 from .._text import rows_where
 from .._typing import Floats, Mask
 from .outcome import Outcome
-from .times import SurvivalData, require_events
+from .survival_data import SurvivalData, require_events
 
 #: An interval narrower than this, in log time, is an exact time with a rounding error.
 _NARROW = 1e-6

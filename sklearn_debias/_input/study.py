@@ -17,8 +17,9 @@ from .design import Design, make_design
 from .log_times import require_shape, timed_outcome
 from .outcome import Outcome
 from .strata import find_strata
+from .survival_data import SurvivalData, check_event_as_weight, require_events
 from .terms import Grouping, find_terms
-from .times import SurvivalData, check_event_as_weight, read_survival, require_events
+from .times import read_survival
 
 
 @dataclass(frozen=True)

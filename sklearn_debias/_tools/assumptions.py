@@ -30,9 +30,9 @@ class Sample:
     @classmethod
     def of(cls, values: Floats, counts: Floats | None = None) -> "Sample":
         if counts is not None and counts.sum() > _MAX_ROWS:
-            return cls(values, counts)
+            return cls(values=values, counts=counts)
         values = values if counts is None else np.repeat(values, counts.astype(np.intp))
-        return cls(values, np.ones(len(values)))
+        return cls(values=values, counts=np.ones(len(values)))
 
     @property
     def size(self) -> int:

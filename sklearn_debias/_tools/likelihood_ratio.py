@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._correction.solution import solve_rows
-from .._inference.estimates import infer, reported, solver_params
+from .._inference.estimates import reported, solver_params
 from .._inference.profile import Profile, null_root
 from .._input.coding import as_list, resolve_integer_labels
-from .._input.design import Design, make_design
 from .._input.frames import column_labels
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._text import listing
 from .._typing import Floats, Indices
+from .aliased import with_aliased_back
 from .replay import Replay, replay
 from .unwrap import known_names, steps, unwrap
 
@@ -82,7 +82,7 @@ def likelihood_ratio_test(
     full = replay(est, reaching, y, sample_weight)
     coding = full.record.coding.renamed(columns)
     tested = coding.select(features)
-    full = _with_aliased_back(full, tested)
+    full = with_aliased_back(full, tested)
     kept = np.intersect1d(tested, full.study.design.kept)
     if not len(kept):
         raise ValueError(
@@ -104,44 +104,6 @@ def likelihood_ratio_test(
     if not all(fit.converged for fit in fits):
         raise ValueError("The test needs fits that have converged. Increase max_iter.")
     return LikelihoodRatioResult(statistic, len(kept), float(chdtrc(len(kept), statistic)))
-
-
-def _with_aliased_back(full: Replay, tested: list[int]) -> Replay:
-    """Restate the fit, with the untested aliased columns in place of tested ones if they can."""
-    study, record, old = full.study, full.record, full.study.design
-    if not len(np.setdiff1d(old.aliased, tested)):
-        return full
-
-    def design_of(order: Indices, hidden: Indices) -> Design:
-        return make_design(
-            study.X[:, order],
-            [study.coding.names[j] for j in order],
-            old.counts,
-            intercept=bool(old.groups),
-            strata=study.outcome.strata,
-            hidden=np.flatnonzero(np.isin(order, hidden)).tolist(),
-        )
-
-    columns = np.arange(study.X.shape[1])
-    order = np.argsort(np.isin(columns, tested), kind="stable")
-    replaced = np.intersect1d(order[design_of(order, old.hidden).aliased], tested)
-    if not len(np.intersect1d(replaced, old.kept)):
-        return full
-    design = design_of(columns, np.union1d(old.hidden, replaced))
-
-    def restated(places: Indices) -> Indices:
-        """Return the new places of some columns, and of those that return in their stead."""
-        leaving = places[np.isin(old.kept[places], replaced)]
-        back = np.setdiff1d(design.kept, old.kept)
-        back = back[[np.isin(old.explaining(study.X[:, j]), leaving).any() for j in back]]
-        return np.flatnonzero(np.isin(design.kept, [*old.kept[places], *back]))
-
-    study, recipe = replace(study, design=design), record.recipe
-    objective = replace(full.raw.objective, design=design)
-    raw = recipe.maximiser(objective)
-    found = solve_rows(raw, restated(full.places), study.grouping, automatic=False)
-    estimates = infer(found, log_time=recipe.log_time)
-    return Replay(record=replace(record, estimates=estimates), study=study, raw=raw)
 
 
 def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
