@@ -14,10 +14,8 @@ from .._likelihood.solver import RawFit
 from .._linalg import solve_linear
 from .._text import listing
 from .._typing import Floats, Indices, Mask
-from .observation import Observation
+from .observation import FEW_COLUMNS, Observation
 
-#: Up to this rank the Gaussian limit is far off, and no choice rests on a test of the outcomes.
-FEW_COLUMNS = 15
 #: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen.
 _FEW_ROWS, _FEW_EXPECTED, _FEW_SEEN = 20, 10, 5
 #: At most this many columns are chosen, and at most a fifth of the rows.

@@ -9,6 +9,8 @@ from .._likelihood.solver import RawFit
 from .._linalg import leverage, row_norms, solve_linear, weighted_gram
 from .._typing import Floats, Indices, Mask
 
+#: Up to this rank the Gaussian limit is far off, and no choice rests on a test of the outcomes.
+FEW_COLUMNS = 15
 #: Below this ``stability``, so few rows decide the fit that it is not corrected.
 MIN_STABILITY = 0.3
 #: With a smaller ``v**2`` there is too little overfitting for unusual data to disturb.
@@ -103,9 +105,8 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     penalised = tau * objective.alpha * float(room @ slack) / rank
     dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
     unshown = dispersion - shown
-    if tau * dispersion > LITTLE_NOISE and not (
-        has_tiny_strata(objective) or _is_even(raw, weight, psi)
-    ):
+    is_material = design.rank > FEW_COLUMNS and tau * dispersion > LITTLE_NOISE
+    if is_material and not (has_tiny_strata(objective) or _is_even(raw, weight, psi)):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
     noise = tau * dispersion
     total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))

@@ -15,9 +15,16 @@ from .censoring import censoring_channel, driving_terms, fit_censoring
 from .channels import Channel, outcome_channel
 from .equations import System
 from .fluctuations import fluctuations
-from .focus import FEW_COLUMNS, budget, dominant_terms
+from .focus import budget, dominant_terms
 from .newton import solve
-from .observation import LITTLE_NOISE, MIN_STABILITY, Observation, has_tiny_strata, observe
+from .observation import (
+    FEW_COLUMNS,
+    LITTLE_NOISE,
+    MIN_STABILITY,
+    Observation,
+    has_tiny_strata,
+    observe,
+)
 
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.
 MAX_PENALISED_THETA = 20.0
