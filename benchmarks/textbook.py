@@ -1,4 +1,4 @@
-"""The peers' estimates and intervals: maximum likelihood with Wald's, and Firth's regression."""
+"""The peers' estimates and intervals: maximum likelihood, the sandwich, and Firth's regression."""
 
 import numpy as np
 from firthmodels import FirthCoxPH, FirthLogisticRegression
@@ -7,6 +7,7 @@ from sklearn.preprocessing import scale
 
 from scenarios import ESTIMATORS, ON_LOG_TIME
 from sklearn_debias._inference.estimates import reported
+from sklearn_debias._likelihood.influence import Influence
 from sklearn_debias._likelihood.objective import Objective
 from sklearn_debias._likelihood.solver import NoMaximumError, maximise
 
@@ -31,20 +32,44 @@ def maximum_likelihood(model, X, y, **params):
     This is our own solver, which the tests hold to statsmodels' and lifelines' answers. Unlike
     theirs, it can tell whether a maximum exists.
     """
+    fit = _maximum(model, X, y, None, params)
+    return None if fit is None else _wald(model, fit, fit.curvature.factor)
+
+
+def _maximum(model, X, y, sample_weight, params):
     est = ESTIMATORS[model](**params)
-    study = est._read_study(X, y, None)
+    study = est._read_study(X, y, sample_weight)
     objective = Objective(est._likelihood()(study.outcome), study.design)
     try:
-        fit = maximise(objective, tol=1e-6, max_iter=1000)
+        return maximise(objective, tol=1e-6, max_iter=1000)
     except NoMaximumError:
         return None
 
+
+def _wald(model, fit, root):
+    """``root.T @ root`` is the covariance of the solver's parameters."""
+
     def coefficients(params):
-        return reported(objective, params, log_time=model in ON_LOG_TIME)[study.design.kept + 1]
+        values = reported(fit.objective, params, log_time=model in ON_LOG_TIME)
+        return values[fit.objective.design.kept + 1]
 
     estimate = coefficients(fit.point.params)
-    moves = [coefficients(fit.point.params + 1e-6 * row) - estimate for row in fit.curvature.factor]
+    moves = [coefficients(fit.point.params + 1e-6 * row) - estimate for row in root]
     return wald(estimate, 1e6 * np.linalg.norm(moves, axis=0))
+
+
+def sandwich(model, X, y, sample_weight=None, **params):
+    """Return maximum likelihood with R's robust intervals, or None if there is no maximum.
+
+    The tests hold these errors to those of ``coxph``, ``survreg``, ``vcovCL`` and ``svyglm``. The
+    last two multiply the variance by G / (G - 1) for G clusters, which here all models get.
+    """
+    if (fit := _maximum(model, X, y, sample_weight, params)) is None:
+        return None
+    influence = Influence(fit.objective, fit.point, fit.curvature)
+    scores = np.vstack([found.scores for _, found in influence.departures()])
+    root = np.linalg.qr(scores, mode="r") * np.sqrt(len(scores) / (len(scores) - 1))
+    return _wald(model, fit, root @ fit.curvature.factor)
 
 
 def firth(model, X, y):

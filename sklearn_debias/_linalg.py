@@ -185,12 +185,12 @@ def row_norms(X: Floats, root: Floats) -> Floats:
     return np.concatenate([np.einsum("ij,ij->j", block, block) for block in blocks])
 
 
-def leverage(X: Floats, weight: Floats, counts: Floats) -> Floats:
+def leverage(X: Floats, weight: Floats, omega: Floats) -> Floats:
     """Return the diagonal of a weighted hat matrix, for one copy of each row."""
     if X.shape[1] <= 1:
         own = weight * np.einsum("ij,ij->i", X, X)
-        return own / (counts @ own or 1.0)
-    return weight * row_norms(X, inverse_root(weighted_gram(X, counts * weight)))
+        return own / (omega @ own or 1.0)
+    return weight * row_norms(X, inverse_root(weighted_gram(X, omega * weight)))
 
 
 def _compared(source: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:

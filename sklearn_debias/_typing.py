@@ -9,6 +9,11 @@ the class or event indicator, ``y`` the centred log time, and::
 ``alpha`` is always the penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
 deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``.
 
+omega
+    The weight of a row's log likelihood. Its *members* are its part in the sample size, and its
+    *repeats* the observed rows that it stands for. For counts all three are equal.
+person
+    The start-stop rows that are pieces of one follow-up. Any other row is one too.
 place
     A column's index among the kept ones, which leave out the constant and the aliased.
 term

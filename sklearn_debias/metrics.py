@@ -13,8 +13,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_consistent_length
 
 from ._estimators.survival import DebiasedSurvivalEstimator, concordance_of, log_likelihood_of
-from ._input.counts import read_counts
 from ._input.frames import check_row_order
+from ._input.sample import read_weights
 from ._input.survival_data import check_event_as_weight
 from ._input.times import read_survival
 from ._prediction.concordance import concordance
@@ -64,7 +64,7 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     y : array-like of length n_samples
         The outcome, in any form that ``fit`` takes.
     sample_weight : array-like of shape (n_samples,), default=None
-        How many rows each row stands for, in whole numbers.
+        Counts, or sampling weights.
 
     Returns
     -------
@@ -94,11 +94,11 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
-    counts, strata = read_counts(sample_weight, len(risk)), shared_strata(model, X)
-    check_event_as_weight(data, counts)
-    rows = counts > 0
+    omega, strata = read_weights(sample_weight, len(risk), None).omega, shared_strata(model, X)
+    check_event_as_weight(data, omega)
+    rows = omega > 0
     strata = None if strata is None else strata[rows]
-    return concordance(data.rows(rows), risk[rows], counts[rows], strata)
+    return concordance(data.rows(rows), risk[rows], omega[rows], strata)
 
 
 @_routed
@@ -120,7 +120,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     y : array-like of length n_samples
         The outcome, in any form that ``fit`` takes.
     sample_weight : array-like of shape (n_samples,), default=None
-        How many rows each row stands for, in whole numbers.
+        Counts, or sampling weights.
 
     Returns
     -------

@@ -19,9 +19,10 @@ import sklearn_debias
 from helpers import ALL, ESTIMATORS, MODELS, fit, make_data
 from store_estimators import frame, load, outputs
 
+SETTINGS = "tol=1e-06, max_iter=1000, cluster=None, robust=False, weight_type='counts'"
 SURVIVAL_METHODS = {
     "": "*, alpha='auto', calibrate=False, focus='auto', predict_type='time', solver='native', "
-    "tol=1e-06, max_iter=1000",
+    + SETTINGS,
     ".predict_risk": "X",
     ".predict_quantile": "X, q, *, given=0.0",
     ".predict_survival": "X, times, *, given=0.0",
@@ -33,8 +34,7 @@ SURVIVAL_METHODS = {
     ".score": "X, y, sample_weight=None",
 }
 LOGISTIC_METHODS = {
-    "": "*, alpha='auto', calibrate=False, focus='auto', fit_intercept=True, tol=1e-06, "
-    "max_iter=1000",
+    "": "*, alpha='auto', calibrate=False, focus='auto', fit_intercept=True, " + SETTINGS,
     ".decision_function": "X",
     ".predict_proba": "X",
     ".predict_log_proba": "X",
@@ -42,7 +42,7 @@ LOGISTIC_METHODS = {
 }
 COX_METHODS = SURVIVAL_METHODS | {
     "": "*, alpha='auto', calibrate=False, focus='auto', ties='efron', strata=None, "
-    "predict_type='risk', tol=1e-06, max_iter=1000"
+    "predict_type='risk', " + SETTINGS
 }
 SHARED_METHODS = {
     ".fit": "X, y, sample_weight=None",
@@ -79,7 +79,7 @@ SIGNATURES = {
 }
 SHARED_ATTRIBUTES = (
     "coef_ raw_coef_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
-    "converged_ covariance_ n_features_in_ coef_names_ focus_"
+    "converged_ covariance_ n_features_in_ coef_names_ focus_ n_clusters_"
 )
 TIMED_ATTRIBUTES = "intercept_ raw_intercept_ rho_ sigma_ raw_rho_ raw_sigma_ unique_times_"
 ATTRIBUTES = {
@@ -130,6 +130,7 @@ def test_attributes(model):
         "statistic",
         "df",
         "p_value",
+        "method",
     }
     assert public(sklearn_debias.bootstrap(est, X, y, n_resamples=2)) == {"n_resamples", "n_failed"}
 

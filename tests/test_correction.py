@@ -24,6 +24,7 @@ from sklearn_debias._correction.channels import Channel
 from sklearn_debias._correction.posterior import posterior
 from sklearn_debias._correction.solution import solve_rows
 from sklearn_debias._input.outcome import Outcome
+from sklearn_debias._input.sample import Sample
 from sklearn_debias._theory.equations import evaluate
 from sklearn_debias._theory.fluctuations import uncensored_covariance
 from sklearn_debias._theory.forward import solve_forward
@@ -62,7 +63,9 @@ def test_uncensored_fits_vary_as_the_theory_says(model):
 @pytest.mark.parametrize("spread", [0.01, 0.1, 0.3, 0.55, 1.0, 3.0, 10.0])
 def test_posterior_scores_are_those_of_adaptive_quadrature(model, spread):
     family, mean, d = FAMILIES[model], np.tile([-6.0, -1, 0, 2], 2), np.repeat([0.0, 1.0], 4)
-    channel = Channel(family, Outcome(d, np.ones(8)), np.empty((8, 0)), np.ones(1), np.zeros(8))
+    channel = Channel(
+        family, Outcome(d, Sample.counted(np.ones(8))), np.empty((8, 0)), np.ones(1), np.zeros(8)
+    )
 
     def moment(power):
         def integrand(e):

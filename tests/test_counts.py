@@ -98,7 +98,7 @@ def test_a_level_that_only_dropped_rows_have_does_not_exist(model):
 
 @pytest.mark.parametrize("model", ALL)
 def test_fractional_weights_are_refused_with_the_reason(model):
-    with pytest.raises(ValueError, match=r"fractional at row 3.*wrong intervals"):
+    with pytest.raises(ValueError, match=r"fractional at row 3.*wrong intervals.*weight_type"):
         ESTIMATORS[model]().fit(*make_data(model), np.where(np.arange(200) == 3, 1.5, 1))
 
 

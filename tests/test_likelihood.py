@@ -14,6 +14,7 @@ from helpers import ALL, FAMILIES, PARAMETRIC, SURVIVAL, fit, make_data
 from sklearn_debias._input.design import make_design
 from sklearn_debias._input.log_times import timed_outcome
 from sklearn_debias._input.outcome import Outcome
+from sklearn_debias._input.sample import Sample
 from sklearn_debias._input.times import read_survival
 from sklearn_debias._likelihood.objective import Objective
 from sklearn_debias._likelihood.rows import IndependentRows
@@ -118,9 +119,9 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
             X = (X[:, : p // 3] > 1.0 + n / 250) @ np.tri(p // 3)
         counts = np.ones(n)
         if model == "logistic":
-            outcome = Outcome(1.0 * y, counts)
+            outcome = Outcome(1.0 * y, Sample.counted(counts))
         else:
-            outcome = timed_outcome(read_survival(y), counts)[0]
+            outcome = timed_outcome(read_survival(y), Sample.counted(counts))[0]
         design = make_design(X, [""] * X.shape[1], counts)
         objective = Objective(IndependentRows(FAMILIES[model], outcome, True), design)
         try:

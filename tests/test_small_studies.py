@@ -242,3 +242,12 @@ def test_one_column_has_nearly_the_plain_covariance(seed):
     est = fit("weibull", X, y)
     plain = textbook_errors(est, X, y)[[0, 2]] * est.v_ / np.sqrt(est.tau_) / est.k_
     assert_allclose(est.summary().std_error[1:], plain, rtol=0.03)
+
+
+def test_a_strong_signal_in_one_cox_column_keeps_nearly_the_textbooks_error():
+    ratios = []
+    for seed in range(40):
+        X, y = make_data("cox", 30, 1, 3.0, seed)
+        est = fit("cox", X, y)
+        ratios.append(est.summary().std_error["x0"] / textbook_errors(est, X, y)[0])
+    assert max(ratios) < 1.4

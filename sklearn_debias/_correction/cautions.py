@@ -7,12 +7,16 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._input.design import Design
+from .._input.pieces import look_like_pieces
+from .._input.study import Study
 from .._likelihood.partial import PartialLikelihood
 from .._text import listing
-from .._typing import Floats
+from .._typing import Floats, Mask
 from .observation import MIN_STABILITY, has_tiny_strata
 from .solution import MAX_PENALISED_THETA, Correction
 from .ties import tie_moves
+
+_LEAST_DEGREES = 1.5
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
@@ -55,7 +59,7 @@ def doubts(found: Correction) -> Iterator[Warning]:
             "decide it. It was corrected, but the intervals are unreliable. Use a larger alpha."
         )
     is_material = found.system is not None and abs(found.k - 1) > 0.02
-    if is_material and _is_dominated(found.seen.eta, objective.outcome.counts):
+    if is_material and _is_dominated(found.seen.eta, objective.outcome.sample.repeats):
         yield UserWarning(
             "Over half of the linear predictor's variance comes from 1% of the rows, those with "
             "the most extreme predictions. The correction assumes no such rows; it was applied, "
@@ -74,9 +78,37 @@ def doubts(found: Correction) -> Iterator[Warning]:
         )
 
 
+def thin_evidence(study: Study, degrees: Floats | None, shown: Mask) -> Iterator[Warning]:
+    """Warn if the independent units are fewer than they seem, or than the errors need."""
+    outcome, rank, clusters = study.outcome, study.design.rank, study.outcome.sample.clusters
+    if clusters is None:
+        X, time, entry = study.X, np.asarray(outcome.time), outcome.entry
+        if entry is not None and look_like_pieces(X, time, entry):
+            yield UserWarning(
+                "Many rows enter just when another leaves, so they look like pieces of one "
+                "person's follow-up. Each was taken as a person, which leaves the coefficients "
+                "too large, and for recurrent events the intervals too short. Put each person's "
+                "id in a column of X, and name it as cluster."
+            )
+    elif clusters <= rank + 1:
+        yield UserWarning(
+            f"There are only {clusters} clusters for {rank} coefficients. Each interval allows for "
+            "that, but they are rough and wide, and not all coefficients can be tested together. "
+            "Use fewer columns, or with so few clusters make them a factor or strata instead."
+        )
+    elif degrees is not None:
+        columns = np.flatnonzero(shown)[degrees < _LEAST_DEGREES] - 1
+        if len(columns := np.intersect1d(columns, study.design.kept)):
+            yield UserWarning(
+                f"The coefficients of {listing(study.coding.names[j] for j in columns)} rest on "
+                "one or two clusters, whose own effects they cannot be told from. Their intervals "
+                "were made very wide. Merge such a level with another, or leave the column out."
+            )
+
+
 def _tiny_strata(found: Correction) -> Iterator[Warning]:
     design, outcome = found.raw.objective.design, found.raw.objective.outcome
-    events = float(outcome.counts @ outcome.d)
+    events = float(outcome.omega @ outcome.d)
     if has_tiny_strata(found.raw.objective) and found.seen.rank > 0.02 * events:
         yield UserWarning(
             f"There are {design.groups} strata for {events:.0f} events, as with matched sets. The "
@@ -91,7 +123,7 @@ def _rounding(found: Correction) -> Iterator[Warning]:
     if outcome.y is None or outcome.time is None or outcome.width is not None:
         return
     times = np.unique(outcome.time[outcome.d == 1])
-    if len(times) == outcome.counts @ outcome.d or len(times) < 2:
+    if len(times) == outcome.sample.repeats @ outcome.d or len(times) < 2:
         return
     unit = np.quantile(np.diff(times), 0.25, method="lower")
     with np.errstate(divide="ignore"):
@@ -128,15 +160,15 @@ def _ties(found: Correction) -> Iterator[Warning]:
         )
 
 
-def _is_dominated(eta: Floats, counts: Floats) -> bool:
+def _is_dominated(eta: Floats, repeats: Floats) -> bool:
     """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
-    square, top = eta * eta, round(counts.sum() / 100)
-    half = counts @ square / 2
+    square, top = eta * eta, round(repeats.sum() / 100)
+    half = repeats @ square / 2
     if top * square.max() <= half:
         return False
     # Each row counts at least once, so the top rows are among this many.
     first = max(len(eta) - top, 0)
     rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
     rows = rows[np.argsort(-square[rows])]
-    taken = np.diff(np.minimum(np.cumsum(counts[rows]), top), prepend=0.0)
+    taken = np.diff(np.minimum(np.cumsum(repeats[rows]), top), prepend=0.0)
     return bool(taken @ square[rows] > half)

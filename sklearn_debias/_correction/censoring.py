@@ -32,8 +32,9 @@ class Censoring:
 
     def may_follow(self, predictor: Floats) -> bool:
         """Tell whether the log-rank statistic exceeds its own noise. If not, it only adds that."""
-        terms, counts = self.residual * predictor, self.likelihood.outcome.counts
-        return bool((counts @ terms) ** 2 > counts @ terms**2)
+        sample = self.likelihood.outcome.sample
+        terms = sample.pooled(self.residual * predictor)
+        return bool((sample.members @ terms) ** 2 > sample.members @ terms**2)
 
 
 def fit_censoring(outcome: Outcome) -> Censoring | None:
@@ -45,7 +46,7 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     ends = np.zeros(strata.max() + 1)
     np.maximum.at(ends, strata, time)
     reverse = replace(reverse, d=reverse.d * (time < ends[strata]))  # the end spares nobody
-    if reverse.counts @ reverse.d < 10:
+    if reverse.omega @ reverse.d < 10:
         return None
     likelihood = PartialLikelihood(Weibull(), reverse, intercept=False, efron=False)
     return Censoring(likelihood=likelihood, residual=likelihood.at(np.zeros(len(time)), 1.0).score)
@@ -53,12 +54,16 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
 
 def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> list[Indices]:
     """Choose terms by the log-rank test, each given those before it. Return their places."""
-    counts, joint, residual = design.counts, grouping.joint(), censoring.residual
+    omega, joint, residual = (
+        censoring.likelihood.outcome.omega,
+        grouping.joint(),
+        censoring.residual,
+    )
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
     chosen: list[Indices] = []
     while len(chosen) < _MAX_TERMS:
         # With this variance a dummy of m ones cannot exceed a statistic of about m.
-        score, squares = (counts * residual) @ columns, counts * residual**2
+        score, squares = (omega * residual) @ columns, omega * residual**2
         variance = np.einsum("ij,ij,i->j", columns, columns, squares)
         chance = chdtrc(1, score**2 / (variance + 1e-300))
         for at in joint:
@@ -68,8 +73,8 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
             break
         chosen.append(grouping.whole([int(chance.argmin())]))
         known = columns[:, np.concatenate(chosen)]
-        weighted = known.T * counts
-        residual = residual - known @ solve_linear(weighted @ known, weighted @ residual)
+        slopes = solve_linear(weighted_gram(known, design.members), (omega * residual) @ known)
+        residual = residual - known @ slopes * (design.members / omega)
     return chosen
 
 
@@ -85,7 +90,7 @@ def censoring_channel(censoring: Censoring, drivers: Floats) -> HazardChannel:
     known: Floats = np.zeros(len(drivers))
     if drivers.size:
         design = make_design(
-            drivers, [""] * drivers.shape[1], outcome.counts, strata=outcome.strata
+            drivers, [""] * drivers.shape[1], outcome.sample.members, strata=outcome.strata
         )
         with suppress(NoMaximumError):
             objective = Objective(likelihood, design, _DRIVER_PENALTY * outcome.share)

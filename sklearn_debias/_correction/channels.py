@@ -55,7 +55,7 @@ class Channel:
 
         ``spent`` is the share of each row that fitting the other parameters uses up.
         """
-        events = (self.outcome.counts * (1 - spent)) @ self.outcome.exact
+        events = (self.outcome.omega * (1 - spent)) @ self.outcome.exact
         return events * np.log(shape), events / shape, -events / shape**2
 
     def prior_columns(self, mean: Floats) -> Floats:
@@ -100,7 +100,7 @@ class HazardChannel(Channel):
         return self.lead
 
     def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
-        pull, bend = self.outcome.counts @ self.lead, np.full_like(shape, -self.stiffness)
+        pull, bend = self.outcome.omega @ self.lead, np.full_like(shape, -self.stiffness)
         return shape * (pull + bend * shape / 2), pull + bend * shape, bend
 
     def prior_columns(self, mean: Floats) -> Floats:
@@ -115,7 +115,7 @@ class HazardChannel(Channel):
         return (leverage[rows] * z - rate) / 2, (leverage[rows] - rate) / 2, -rate / 2
 
     def renewed(self, expected: Floats) -> Self:
-        risk = self.outcome.counts * expected * np.exp(self.known - self.offset)
+        risk = self.outcome.omega * expected * np.exp(self.known - self.offset)
         return self._with(self.hazard.refitted(risk), self.params)
 
     def moved(self, step: Floats) -> Self:
@@ -140,7 +140,7 @@ def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: Channel) 
     columns = like.columns.copy()
     columns[:, -1] = mean
     # The floor stands in where all events share a step, and the clock tells nothing.
-    stiffness = (outcome.counts * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
+    stiffness = (outcome.omega * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
     lead = hazard.sets.at_event(clock) - outcome.d * mean
     return {
         "columns": columns,
@@ -157,7 +157,7 @@ def outcome_channel(raw: RawFit, seen: Observation, params: Floats) -> Channel:
         # Centred so, the focus columns hardly move any stratum's baseline.
         outcome, columns = likelihood.outcome, focus.copy()
         if outcome.strata is not None and columns.size:
-            centre_within(columns, outcome.strata, outcome.counts * raw.point.rows.weight)
+            centre_within(columns, outcome.strata, outcome.omega * raw.point.rows.weight)
         z = params[0] * seen.eta + columns @ params[1:]
         hazard = likelihood.hazard(np.clip(z, -200.0, 200.0))
         spare = np.zeros((len(focus), min(focus.shape[1], 1)))  # for Jeffreys' penalty

@@ -103,7 +103,7 @@ class _Sums:
         self, channels: Sequence[Channel], found: Posterior, mean: Floats, spread: float
     ) -> None:
         self._channels, self._found, self._mean, self._spread = channels, found, mean, spread
-        self._counts, self._slopes = channels[0].outcome.counts, [c.params[0] for c in channels]
+        self._omega, self._slopes = channels[0].outcome.omega, [c.params[0] for c in channels]
         self._starts = [0, *accumulate(len(c.params) for c in channels)]
         self._size = self._starts.pop()
         self.blocks = [slice(*ends) for ends in pairwise([*self._starts, self._size])]
@@ -122,7 +122,7 @@ class _Sums:
         total, first = np.zeros((self._size, self._size + 3)), self._channels[0]
         tilts = np.zeros((self._size, len(self._slopes)))
         for output, (at, loading) in enumerate(zip(self.blocks, self.loadings, strict=True)):
-            self._add(total[at], tilts[at], loading * self._counts, output)
+            self._add(total[at], tilts[at], loading * self._omega, output)
         for channel, at in zip(self.renewed, self.blocks, strict=False):
             if channel.has_shape:
                 _, score, second = channel.shape_terms(channel.params[-1:], spent)
@@ -130,8 +130,8 @@ class _Sums:
         if share is not None:
             at, columns = self.blocks[0], first.prior_columns(self._mean)
             _, score, second = first.prior(columns @ first.params, share)
-            total[at, _VALUE] += (self._counts * score) @ columns
-            total[at, at] += (columns.T * (self._counts * second)) @ columns
+            total[at, _VALUE] += (self._omega * score) @ columns
+            total[at, at] += (columns.T * (self._omega * second)) @ columns
         for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):
             precision = 1 / (_CENSORING_SPREAD * self._slopes[0]) ** 2
             total[start, [_VALUE, start]] -= precision * slope, precision
@@ -144,16 +144,17 @@ class _Sums:
         """Sum ``pull`` times the true score in ``x``."""
         total, tilts = np.zeros((1, self._size + 3)), np.zeros((1, len(self._slopes)))
         for output, slope in enumerate(self._slopes):
-            self._add(total, tilts, slope * (self._counts * pull)[None], output)
+            self._add(total, tilts, slope * (self._omega * pull)[None], output)
         self._complete(total, tilts)
-        total[0, self._starts] += self._outputs[: len(self._slopes)] @ (self._counts * pull)
+        total[0, self._starts] += self._outputs[: len(self._slopes)] @ (self._omega * pull)
         return total[0]
 
     def information_ratio(self) -> float:
         """Divide the outcome's information by its squared scores. The Jacobian holds it fixed."""
         found, count = self._found, len(self._slopes)
-        squares = (self._slopes @ self._outputs[:count]) @ (self._counts * self._outputs[0])
-        return -(self._slopes @ found.hessian[0, :count]) @ self._counts / max(squares, 1e-300)
+        drift = self._channels[0].outcome.sample.pooled(self._slopes @ self._outputs[:count])
+        squares = drift @ (self._omega * self._outputs[0])
+        return -(self._slopes @ found.hessian[0, :count]) @ self._omega / max(squares, 1e-300)
 
     def _add(self, total: Floats, tilts: Floats, weights: Floats, output: int) -> None:
         """Add one output times each row of ``weights``, with its slopes at a fixed spread of z."""
@@ -173,12 +174,14 @@ class _Sums:
 
 def _leverages(seen: Observation, channel: Channel, found: Posterior) -> tuple[Floats, Floats]:
     """Return each row's leverage in the channel's columns, and the share that the shape loses."""
-    counts, columns = channel.outcome.counts, channel.columns
+    omega, columns = channel.outcome.omega, channel.columns
     if not (seen.focus.size or channel.has_shape):  # then neither has a use
-        return (np.zeros(len(counts)),) * 2
+        return (np.zeros(len(omega)),) * 2
     fitted = columns[:, : columns.shape[1] - channel.has_shape]
-    share = leverage(fitted[:, fitted.any(axis=0)], np.maximum(-found.hessian[0, 0], 1e-12), counts)
+    share = leverage(fitted[:, fitted.any(axis=0)], np.maximum(-found.hessian[0, 0], 1e-12), omega)
+    if seen.effects is not None:  # the bias that it removes goes with the true variance
+        share = share * seen.effects
     # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also
     # costs itself half an event, which leaves its log unbiased.
     spent = share / (2 if seen.focus.size else 1)
-    return share, spent + bool(seen.rank) * (1 - spent) / (1 + 2 * counts @ channel.outcome.d)
+    return share, spent + bool(seen.rank) * (1 - spent) / (1 + 2 * omega @ channel.outcome.d)

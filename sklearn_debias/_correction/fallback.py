@@ -16,6 +16,7 @@ from .._likelihood.solver import NoMaximumError, RawFit
 from .._text import listing
 from .._theory.newton import NoSolutionError
 from .._typing import Indices
+from .dependence import discounted
 from .focus import Sparse, anchorable, sparse_terms
 from .solution import Correction, solve_rows
 
@@ -54,8 +55,9 @@ def fallback_penalty(objective: Objective) -> float:
     there are for each column, the stronger a signal must be to separate them, and so
     the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    zeta = objective.design.zeta
-    return zeta * (0.01 + 0.1 * min(zeta / min(objective.outcome.rarer, 0.5), 2.0))
+    zeta, outcome = objective.design.zeta, objective.outcome
+    pieces = outcome.omega.sum() / outcome.size  # each of which bears the penalty
+    return float(zeta / pieces * (0.01 + 0.1 * min(zeta / min(outcome.rarer, 0.5), 2.0)))
 
 
 def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
@@ -71,6 +73,7 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
         raw, automatic = recipe.maximiser(objective), recipe.auto_focus
         _require_comparison(raw)
         _require_ageing(raw)
+        raw = discounted(raw, sparse.thin)
         return Attempt(raw=raw, places=places, grouping=grouping, auto_focus=automatic, notes=notes)
 
     alphas, cause = [recipe.alpha], ""
@@ -127,7 +130,7 @@ def _require_comparison(raw: RawFit) -> None:
     rows = raw.objective.likelihood.at(raw.point.z, 1.0)
     if rows.pooling is None or not design.rank:
         return
-    whole = (design.counts * rows.weight) @ design.basis**2
+    whole = (raw.objective.outcome.omega * rows.weight) @ design.basis**2
     if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
         raise ValueError(
             "The data say nothing about the coefficients, because at each event all the rows at "

@@ -34,7 +34,7 @@ def fluctuations(system: System, size: int) -> tuple[Floats, float]:
     # pass for them. The sandwich takes it as free.
     held = first.columns[:, : size - 1 - (outcome.y is not None)]
     at, unseen = slice(1, 1 + held.shape[1]), (system.slopes[0] * system.spread) ** 2
-    wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.counts))
+    wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.sample.members))
     least = errors * (1 - seen.rank / outcome.size) / 4
     return least + excess(wanted, least), float(doubt)
 
@@ -45,47 +45,53 @@ def _sandwich(system: System) -> Floats:
     The first is relative: it is the growth of the bulk's coefficients along the true signal.
     """
     seen, found, first = system.seen, system.posterior, system.channels[0]
-    counts, size, slopes = first.outcome.counts, len(system.residuals), system.slopes
+    sample = first.outcome.sample
+    members, size, slopes = sample.members, len(system.residuals), system.slopes
     count, total, r = len(slopes), seen.signal + seen.noise, seen.reliability
 
-    terms = np.zeros((size + 2, len(counts)))
+    terms = np.zeros((size + 2, len(members)))
     for at, loading, score in zip(system.blocks, system.loadings, found.scores, strict=True):
         terms[at] += loading * score
     for channel, at in zip(system.channels, system.blocks, strict=False):
         if channel.has_shape:
             terms[at.stop - 1] += channel.shape_scores()
+    if sample.person is not None:
+        terms[:size] = [sample.pooled(row) for row in terms[:size]]
     # A few rows decide a rare column's score, so its information is the better variance.
     # Where they are all 0, as for a level of one row, a trace of the information stands in.
     trace = 1e-9 * np.diag(np.abs(np.diag(system.information)))
-    stretch = transport(weighted_gram(terms[:size].T, counts) + trace, system.information)
+    stretch = transport(weighted_gram(terms[:size].T, members) + trace, system.information)
     terms[:size] = stretch @ terms[:size]
     stretch[0] *= -system.blend
 
     # The posterior mean of x is mean + spread**2 * drift.
-    drift = slopes @ found.scores[:count]
+    drift = sample.pooled(slopes @ found.scores[:count])
     unseen = np.einsum("a,b,abn->n", slopes, slopes, found.hessian[:count, :count])
-    unseen = system.spread**2 * np.maximum(1 + system.spread**2 * unseen, 0.0)
+    unseen = system.spread**2 * np.maximum(1 + system.spread**2 * sample.pooled(unseen), 0.0)
     pull = seen.tau * seen.psi
     # The first is the error of v**2, and what ties the rows together.
     terms[size] = seen.leverage - pull * (r * drift - seen.left_out / total)
     terms[size + 1] = seen.left_out**2 - total
     terms[0] = -terms[size] - system.blend * terms[0]
     for row in (0, size):
-        terms[row] -= first.outcome.mean(terms[row])
+        terms[row] -= members @ terms[row] / first.outcome.size
     latent = np.zeros(size + 2)
     latent[[0, size]] = 1 / seen.signal, 1 / seen.noise
-    covariance = weighted_gram(terms.T, counts)
-    covariance[:size, :size] += stretch @ trace @ stretch.T
-    covariance += np.outer(latent, latent) * ((counts * pull**2) @ unseen)
-    tie = covariance[size]
-    covariance += np.outer(tie, tie) / (counts @ (seen.leverage * (1 - seen.leverage)))
+    hidden = float((members * pull**2) @ unseen)
+    tie = terms @ (members * terms[size]) + latent * latent[size] * hidden
 
     # From the last two sums to v**2 and s**2, and on to the prior's mean and spread.
     noise = np.array([-seen.noise / seen.rank, 0.0])
-    whole = np.array([0.0, 1 / counts.sum()])
+    whole = np.array([0.0, 1 / members.sum()])
     log_r = (whole - noise) / seen.signal - whole / total
     plugged = system.sensitivity @ np.array([log_r, (log_r + noise / seen.noise) / 2])
     effect = solve_linear(system.jacobian, np.column_stack([np.eye(size), plugged]))
     effect = effect[system.blocks[0]]
     effect[0] /= slopes[0]
-    return effect @ covariance @ effect.T
+    # The effect is applied before squaring, which for collinear focus columns would cancel.
+    lone = [
+        effect @ latent * np.sqrt(hidden),
+        effect @ tie / np.sqrt(members @ (seen.leverage * (1 - seen.leverage))),
+    ]
+    rest = np.column_stack([effect[:, :size] @ stretch @ np.sqrt(trace), *lone])
+    return weighted_gram((effect @ terms).T, members) + rest @ rest.T

@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from .._input.cells import Cell, find_cells, fitted_clusters
 from .._input.study import Study
 from .._input.terms import Grouping
 from .._likelihood.existence import separating_columns
 from .._likelihood.rows import Likelihood
 from .._likelihood.solver import RawFit
 from .._linalg import solve_linear
-from .._text import listing
-from .._typing import Floats, Indices, Mask
+from .._typing import Floats, Indices
 from .observation import FEW_COLUMNS, Observation
 
 #: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen.
 _FEW_ROWS, _FEW_EXPECTED, _FEW_SEEN = 20, 10, 5
+#: So few clusters, or events, cannot show a cell's variance.
+_FEW_CLUSTERS = 5
 #: At most this many columns are chosen, and at most a fifth of the rows.
 _LEAST_BUDGET, _MOST_BUDGET = 5, 100
 #: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
@@ -36,17 +38,13 @@ class Sparse:
     empty: list[str]  # levels that do, in words
     ranking: list[str]  # dummies that do by the order of their events
     covered: bool  # whether ``places`` holds all the columns behind those three
+    thin: tuple[Cell, ...]  # the cells with too few events or clusters for a sandwich
 
 
 @dataclass(frozen=True)
-class _Cell:
-    """A few rows that a term singles out."""
+class _Cell(Cell):
+    """A sparse one."""
 
-    term: int
-    columns: list[int]  # those that do
-    level: str | None
-    rows: Mask
-    size: float
     is_empty: bool  # of events, or of one class
     is_free: bool  # whether its z can run off, as it can then or by the order of the events
 
@@ -67,7 +65,7 @@ def anchorable(likelihood: Likelihood) -> int:
 
 def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automatic: bool) -> Sparse:
     """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``."""
-    design, grouping, cells = study.design, study.grouping, list(_sparse_cells(study, likelihood))
+    design, grouping, (cells, thin) = study.design, study.grouping, _sparse_cells(study, likelihood)
     free = [cell for cell in cells if cell.is_free and design.groups]
     alone = separating_columns(study.X, study.outcome, intercept=bool(design.groups)).tolist()
     first = {*grouping.term[design.places_of(alone)].tolist(), *(cell.term for cell in free)}
@@ -75,7 +73,7 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
     chosen = qualified if automatic else qualified[:0]
     if design.rank > anchorable(likelihood) and len(chosen) > (room := budget(study.outcome.size)):
         # Past ``first``, the order ignores the outcomes, lest the bulk keep only the tamest noise.
-        pulls = design.counts * design.leverage
+        pulls = design.members * design.leverage
         cells.sort(key=lambda cell: (cell.term not in first, cell.size, -pulls @ cell.rows))
         chosen, terms = qualified[:0], [cell.term for cell in cells]
         for term in dict.fromkeys([*sorted(first - {*terms}), *terms]):
@@ -95,35 +93,28 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
         empty=[cell.level for cell in empty if cell.level],
         ranking=[names[j] for j in sorted({j for cell in free for j in cell.columns})],
         covered=first <= {*grouping.term[chosen].tolist()},
+        thin=tuple(thin),
     )
 
 
-def _sparse_cells(study: Study, likelihood: Likelihood) -> Iterator[_Cell]:
-    outcome, coding = study.outcome, study.coding
-    for split in study.grouping.splits:
-        names, marks = [coding.names[j] for j in split.columns], list(split.marks(study.X))
-        reference = coding.reference_of(split.columns)
-        levels = [reference and f"level {name!r}" for name in names]
-        cells = list(zip(([j] for j in split.columns), levels, marks, strict=True))
-        if split.is_dummies:
-            several = f"the reference level of the dummies {listing(names)}" if names[1:] else None
-            level = f"level {reference!r}" if reference else several
-            cells.append((split.columns, level, ~np.any(marks, axis=0)))
-        for columns, level, rows in cells:
-            size, sides = float(outcome.counts @ rows), likelihood.bounding(rows)
-            is_small = size <= _FEW_ROWS or size * outcome.rarer <= _FEW_EXPECTED
-            # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
-            if sides.any() and (is_small or sides.min() <= _FEW_SEEN):
-                is_empty = not (sides.min() if likelihood.intercept else outcome.d @ rows)
-                yield _Cell(
-                    term=split.term,
-                    columns=columns,
-                    level=level,
-                    rows=rows,
-                    size=size,
-                    is_empty=is_empty,
-                    is_free=is_empty or (split.is_dummies and not sides.min()),
-                )
+def _sparse_cells(study: Study, likelihood: Likelihood) -> tuple[list[_Cell], list[Cell]]:
+    """Return them, and the thin ones."""
+    outcome, sample, cells, thin = study.outcome, study.outcome.sample, [], []
+    rarer = min(sample.repeats @ outcome.d, sample.repeats @ outcome.capped) / sample.heads.sum()
+    for cell in find_cells(study):
+        # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
+        if not (sides := likelihood.bounding(cell.rows)).any():
+            continue
+        is_small = cell.size <= _FEW_ROWS or cell.size * rarer <= _FEW_EXPECTED
+        if is_small or sides.min() <= _FEW_SEEN:
+            is_empty = not (sides.min() if likelihood.intercept else outcome.d @ cell.rows)
+            is_free = is_empty or (cell.is_dummy and not sides.min())
+            cells.append(_Cell(**vars(cell), is_empty=is_empty, is_free=is_free))
+        if sample.robust and min(sides.min(), cell.clusters or np.inf) <= _FEW_CLUSTERS:
+            thin.append(cell)
+    lone = [cell.rows for cell in thin if cell.clusters == 1]
+    thin += [c for c in fitted_clusters(study) if not any((c.rows == rows).all() for rows in lone)]
+    return cells, thin
 
 
 def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> Iterator[Indices]:
@@ -137,7 +128,7 @@ def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> Iterat
         own = gamma[places]
         wald = own @ solve_linear(root[places] @ root[places].T, own) / seen.dispersion
         if chdtrc(len(places), wald) < _DOMINANT_P:
-            variance, shape = _shape(design.columns(places) @ own, outcome.counts / outcome.size)
+            variance, shape = _shape(design.columns(places) @ own, design.members / outcome.size)
             is_bent = shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)
             if is_bent and variance > _DOMINANT_SHARE * seen.signal:
                 yield places

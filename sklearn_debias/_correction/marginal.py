@@ -27,11 +27,10 @@ class Marginal:
         self._system, self.channel = system, channel
         self._prior_columns = channel.prior_columns(system.mean)
         self._centre = channel.centre(system.mean)
-        self._is_firth = channel.family.jeffreys_suffices and not system.seen.rank
+        is_whole = not system.seen.rank and system.seen.effects is None
+        self._is_firth = channel.family.jeffreys_suffices and is_whole
         if self._is_firth:
-            self._mass = channel.outcome.counts * np.exp(
-                channel.family.log_density(self._centre)[0]
-            )
+            self._mass = channel.outcome.omega * np.exp(channel.family.log_density(self._centre)[0])
             root = inverse_root(weighted_gram(channel.columns, self._mass))
             self._white = channel.columns @ root.T
             # That of the rows that are not exact, and a trace that keeps the whole invertible.
@@ -92,19 +91,19 @@ class Marginal:
     def _firth(self, moves: Floats) -> Expansion:
         """Add half the log determinant of the information, whose weights are ``log_density``'s."""
         channel, rows = self.channel, self._exact
-        counts, columns = channel.outcome.counts[rows], channel.columns[rows]
+        omega, columns = channel.outcome.omega[rows], channel.columns[rows]
         z = self._centre[rows] + moves @ columns.T
         own, (log_weight, rise, bend) = channel.terms(z, rows), channel.family.log_density(z)
-        mass = counts * np.exp(log_weight)
+        mass = omega * np.exp(log_weight)
         gram = self._gram + weighted_grams(self._white[rows], mass)
         half = mass * quadratic_forms(self._white[rows], np.linalg.inv(gram)) / 2
-        value = own.value @ counts + np.linalg.slogdet(gram)[1] / 2
-        gradient = (counts * own.score + half * rise) @ columns
+        value = own.value @ omega + np.linalg.slogdet(gram)[1] / 2
+        gradient = (omega * own.score + half * rise) @ columns
         return value, gradient, weighted_grams(columns, mass - half * bend)
 
     def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
         system, channel, outcome = self._system, self.channel, self.channel.outcome
-        counts, columns = outcome.counts[rows], channel.columns[rows]
+        omega, columns = outcome.omega[rows], channel.columns[rows]
         e, log_mass = system.posterior.nodes(rows)
         unseen = system.spread * e
         for other in system.channels[1:]:
@@ -116,7 +115,7 @@ class Marginal:
             _integrated(channel.terms(z + shifts[at, None], rows, moves[at, -1:, None]), log_mass)
             for at in (slice(start, start + step) for start in range(0, len(moves), step))
         ]
-        own, gap = np.split(np.concatenate(blocks, axis=1) * counts, [3])
+        own, gap = np.split(np.concatenate(blocks, axis=1) * omega, [3])
         if len(gap):
             span = outcome.span[rows]
             cross = (gap[1] * span) @ columns
@@ -127,7 +126,7 @@ class Marginal:
         anchored = self._prior_columns[rows]
         z = anchored @ channel.params + moves @ anchored[:, 1:].T
         value, score, second = channel.prior(z, system.leverage, rows)
-        prior = np.array([value, score, -second]) * counts
+        prior = np.array([value, score, -second]) * omega
         if np.array_equal(anchored[:, 1:], columns):
             _add(total, own + prior, columns)
         else:

@@ -26,7 +26,7 @@ def solve(
 ) -> tuple[System, Channel]:
     """Return the last evaluation and the first channel's root, with ``1 / k`` in ``bounds``."""
     start, radius, last = None, 1.0, None
-    counts = channels[0].outcome.counts
+    omega = channels[0].outcome.omega
     for taken in range(_MAX_STEPS):
         try:
             system = evaluate(seen, channels, start)
@@ -37,7 +37,7 @@ def solve(
             break
         # A step that undoes much of the last one shows that both were too long.
         move = step[system.blocks[0]] @ system.loadings[0]
-        if last is not None and counts @ ((move + 0.6 * last) * last) < 0:
+        if last is not None and omega @ ((move + 0.6 * last) * last) < 0:
             radius /= 2
         else:
             radius = min(1.0, 1.5 * radius)

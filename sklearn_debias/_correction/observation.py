@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._likelihood.influence import Influence
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, row_norms, solve_linear, weighted_gram
@@ -29,8 +30,9 @@ class Observation:
     focus: Floats  # (n, q): the centred focus columns
     delta: Floats  # their share of the fitted eta, by least squares
     eta: Floats  # the rest of it
-    psi: Floats
+    psi: Floats  # like the leverage, it is that of each row's person
     leverage: Floats  # in the bulk
+    effects: Floats | None = None  # each row's design effect over the mean, if they can differ
     rank: int = 0  # of the bulk
     tau: float = 0.0
     noise: float = 0.0  # v**2
@@ -80,28 +82,32 @@ def has_tiny_strata(objective: Objective) -> bool:
 def observe(raw: RawFit, places: Indices) -> Observation:
     """Observe a fit whose focus columns have these places among the kept ones."""
     objective, point = raw.objective, raw.point
-    design, counts, n = objective.design, objective.outcome.counts, objective.outcome.size
-    focus, rank = design.columns(places), design.rank - len(places)
+    design, sample, n = objective.design, objective.outcome.sample, objective.outcome.size
+    members, focus, rank = design.members, design.columns(places), design.rank - len(places)
     delta: Floats = np.zeros(0)
-    eta, psi = point.eta, point.rows.score - objective.alpha * point.eta
+    eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
+    effects = None
     if len(places):
-        delta = solve_linear(weighted_gram(focus, counts), (counts * eta) @ focus)
+        delta = solve_linear(weighted_gram(focus, members), (members * eta) @ focus)
         eta = eta - focus @ delta
+        effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
     if not rank:
         eta = np.zeros_like(eta)
-        return Observation(focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta)
+        return Observation(
+            focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta, effects=effects
+        )
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
-    weight = own_weight(raw) + 1e-12
+    weight = sample.pooled(own_weight(raw)) + 1e-12
     taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
-    room = counts * np.maximum(1 - leverage(taken, weight, counts), 0.0)
+    room = members * np.maximum(1 - leverage(taken, weight, members), 0.0)
     tau, slack = _solve_tau(weight, room, rank)
     zeta = rank / room.sum()
     stability = float(room @ (slack * (1 - slack)) / (rank * (1 - zeta)))
 
     # The scores can be too small to show the noise, as when focus columns fit every row. Without
     # a penalty it is at least the textbook's. That bound all but fades under a penalty.
-    shown = tau * float(counts @ psi**2) / rank
+    shown = tau * float(members @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ slack) / rank
     dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
     unshown = dispersion - shown
@@ -109,14 +115,15 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     if is_material and not (has_tiny_strata(objective) or _is_even(raw, weight, psi)):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
     noise = tau * dispersion
-    total = float(counts @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
-    signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(counts @ eta**2)
+    total = float(members @ (eta - tau * psi) ** 2) / (n - design.groups - len(places))
+    signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(members @ eta**2)
     return Observation(
         focus=focus,
         delta=delta,
         eta=eta,
         psi=psi,
         leverage=1 - slack,
+        effects=effects,
         rank=rank,
         tau=tau,
         noise=noise,
@@ -124,7 +131,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
         signal=signal,
         shortfall=max(signal - (total - noise + tau * unshown), 0.0),
         across=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
-        free=float(room @ weight / (counts @ (point.rows.weight + objective.alpha + 1e-12))),
+        free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
         stability=stability,
     )
 
@@ -135,7 +142,7 @@ def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:
     if design.rank < _SAMPLED_RANK:
         return False
     order = np.argsort(psi)
-    shares = np.cumsum(design.counts[order]) / design.counts.sum()
+    shares = np.cumsum(design.members[order]) / design.members.sum()
     rows = order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
     reach = row_norms(raw.point.rows.relative(design.basis)[rows], raw.curvature.root)
     own = reach / np.maximum(1 - reach * weight[rows], 1e-3)
@@ -147,21 +154,21 @@ def _unevenness(raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical
 
     With Gaussian columns that is only noise, which James and Stein's rule removes.
     """
-    counts, whole = raw.objective.outcome.counts, raw.reach * weight
-    own = np.maximum(
-        whole - leverage(raw.point.rows.relative(focus), weight, counts), 1e-12 * whole
-    )
-    terms = (own / (counts @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
-    gain, doubt = float(counts @ terms), float(counts @ terms**2)
+    sample, each = raw.objective.outcome.sample, own_weight(raw) + 1e-12
+    members, whole = sample.members, sample.pooled(raw.reach * each)
+    taken = sample.pooled(leverage(raw.point.rows.relative(focus), each, sample.omega))
+    own = np.maximum(whole - taken, 1e-12 * whole)
+    terms = (own / (members @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
+    gain, doubt = float(members @ terms), float(members @ terms**2)
     return max(gain - doubt / gain, 0.0) if gain > 0 else 0.0
 
 
-def _solve_tau(weight: Floats, counts: Floats, rank: int) -> tuple[float, Floats]:
+def _solve_tau(weight: Floats, members: Floats, rank: int) -> tuple[float, Floats]:
     """Solve equation (2); return ``tau`` and 1 minus each row's leverage."""
-    tau = rank / max(float(counts @ weight), 1e-100)
+    tau = rank / max(float(members @ weight), 1e-100)
     for _ in range(100):  # Newton's method, which rises to the root
         slack = 1 / (1 + tau * weight)
-        pull = counts * weight * slack
+        pull = members * weight * slack
         excess = rank - tau * pull.sum()
         if excess < 1e-9 * rank or tau > 1e12:
             break
@@ -170,13 +177,17 @@ def _solve_tau(weight: Floats, counts: Floats, rank: int) -> tuple[float, Floats
 
 
 def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
-    """Return each row's ``eta`` as one Newton step without that row would give it.
+    """Return each row's ``eta`` as one Newton step without that row, or its cluster, gives it.
 
     The mask is false for rows of leverage 1. Each is alone in some direction of the
     design, so the other rows cannot predict it.
     """
     objective, point, design = fit.objective, fit.point, fit.objective.design
-    reach = fit.reach
-    slack = np.maximum(1 - reach * own_weight(fit), 1e-12)
-    eta = point.eta - reach * (point.rows.score - objective.alpha * point.eta) / slack
-    return eta, design.leverage + min(design.groups, 1) / objective.outcome.size < 1 - 1e-8
+    sample = objective.outcome.sample
+    if not (sample.is_simple and sample.person is None):
+        eta = Influence(objective, point, fit.curvature).left_out()
+    else:
+        slack = np.maximum(1 - fit.reach * own_weight(fit), 1e-12)
+        eta = point.eta - fit.reach * (point.rows.score - objective.alpha * point.eta) / slack
+    share = design.leverage + min(design.groups, 1) / objective.outcome.size
+    return eta, share * design.members / sample.repeats < 1 - 1e-8

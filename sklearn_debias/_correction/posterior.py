@@ -5,14 +5,16 @@ the channels' scores in ``z``, then the first channel's score in its gap if it h
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil, pi, sqrt
 
 import numpy as np
 
 from .._families import Terms
-from .._typing import Floats, Rows
+from .._input.outcome import Outcome
+from .._input.sample import Sample
+from .._typing import Floats, Indices, Rows
 from .channels import Channel
 
 _DECAY, _REACH = 14.0, 4.8  # the trapezoid rule errs by about exp(-_DECAY)
@@ -64,6 +66,8 @@ def posterior(
     channels: Sequence[Channel], mean: Floats, spread: float, start: Floats | None = None
 ) -> Posterior:
     """Integrate around each row's mode, which is sought from ``start``."""
+    if (person := channels[0].outcome.sample.person) is not None:
+        return _shared(channels, person, mean, spread, start)
     centres = [c.centre(mean) for c in channels]
     slopes = [c.params[0] * spread for c in channels]
 
@@ -110,6 +114,37 @@ def posterior(
         weights=weights,
         hessian=hessian,
         tilt=tilt,
+    )
+
+
+def _shared(
+    channels: Sequence[Channel], person: Indices, mean: Floats, spread: float, start: Floats | None
+) -> Posterior:
+    """Give a person's pieces one ``e``. Their hazards add up to that of a single row."""
+    count, pooled, shares = person.max() + 1, [], []
+    whole = Sample.counted(np.ones(count))
+    for channel in channels:
+        hazard = np.exp(np.clip(channel.centre(mean), -300.0, 300.0))
+        total, d = np.bincount(person, hazard), np.bincount(person, channel.outcome.d)
+        outcome = Outcome(d=d.astype(np.float64), sample=whole)
+        pooled.append(
+            Channel(
+                channel.family, outcome, np.empty((count, 0)), channel.params[:1], np.log(total)
+            )
+        )
+        shares.append(hazard / total[person])
+    if start is not None:
+        start = np.bincount(person, start) / np.bincount(person)
+    found, share = posterior(pooled, np.zeros(count), spread, start), np.array(shares)
+    weights = share * found.weights[:, person]
+    return replace(
+        found,
+        mode=found.mode[person],
+        width=found.width[person],
+        scores=np.array([channel.outcome.d for channel in channels]) - weights,
+        weights=weights,
+        hessian=share[:, None] * found.hessian[..., person],
+        tilt=share[:, None] * found.tilt[..., person],
     )
 
 

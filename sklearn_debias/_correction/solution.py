@@ -25,6 +25,7 @@ from .observation import (
     has_tiny_strata,
     observe,
 )
+from .recurrence import count_inflation
 
 #: Under a penalty the fit stops responding to the signal, so theta needs a bound.
 MAX_PENALISED_THETA = 20.0
@@ -75,7 +76,8 @@ class Correction:
 
     @property
     def theta(self) -> float:
-        special = self.raw.objective.outcome.mean((self.seen.focus @ self.delta) ** 2)
+        members = self.raw.objective.design.members
+        special = np.average((self.seen.focus @ self.delta) ** 2, weights=members)
         return float(np.sqrt(self.bulk_theta**2 + special))
 
 
@@ -88,7 +90,7 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     objective = raw.objective
     design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
     uncensored, is_few = bool(outcome.exact.all()), design.rank <= FEW_COLUMNS
-    is_thin = outcome.counts @ raw.point.rows.weight < _AMPLE_INFORMATION
+    is_thin = outcome.omega @ raw.point.rows.weight < _AMPLE_INFORMATION
     if automatic and is_few and is_thin and objective.likelihood.family.jeffreys_suffices:
         places = np.arange(design.rank)
     seen = observe(raw, places)
@@ -124,7 +126,9 @@ def _from_rows(
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
         return replace(_unchanged(raw, seen), channel=channel)
-    if is_rough := seen.rank > 0 and has_tiny_strata(raw.objective):
+    if is_given := seen.rank > 0 and outcome.recurs:
+        bounds = (min(1 / count_inflation(raw, seen), bounds[1]),) * 2
+    elif is_given := seen.rank > 0 and has_tiny_strata(raw.objective):
         bounds = (min(channel.params[0], bounds[1]),) * 2
     notes: tuple[Warning, ...] = ()
     try:
@@ -133,7 +137,7 @@ def _from_rows(
         if not second:
             raise
         (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
-    saturated = bool(not is_rough and channel.params[0] > 0.99 * steepest)
+    saturated = bool(not is_given and channel.params[0] > 0.99 * steepest)
     # No penalty holds the shape down if the focus columns alone fit the event times.
     is_runaway = (
         outcome.y is not None and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
@@ -147,7 +151,7 @@ def _from_rows(
     elif seen.across:  # which a Cox fit of exactly 0 lacks
         (errors, doubt), trust = fluctuations(system, size), _trust(raw, seen)
         doubt = min(max(trust * doubt, 0.0), 0.25)
-        if not (saturated or is_rough):
+        if not (saturated or is_given):
             channel = _unskewed(system, channel, doubt)
     if len(places) and seen.shortfall:
         channel = _continued(system, channel)

@@ -13,23 +13,23 @@ def tie_moves(fit: RawFit) -> Floats:
     A row at risk there then fails with probability ``1 - exp(-jump * risk)``, as in Prentice and
     Gloeckler's model, and each jump is refitted.
     """
-    likelihood, counts = fit.objective.likelihood, fit.objective.outcome.counts
+    likelihood, omega = fit.objective.likelihood, fit.objective.outcome.omega
     assert isinstance(likelihood, PartialLikelihood)
     sets, z = likelihood.sets, fit.point.z - fit.point.z.max()
-    if not (is_tied := sets.events > 1).any():
+    if not (is_tied := likelihood.tied > 1).any():
         return np.zeros_like(fit.point.params)
     hazard, risk = likelihood.hazard(z), np.maximum(np.exp(z), 1e-150)
     rows = np.flatnonzero(sets.at_event(1.0 * is_tied))
     step, size = sets.last[rows], len(is_tied)
-    has_survivors = is_tied & (sets.at_risk(counts) > sets.events)
-    pool = sets.at_risk(counts * risk)
-    surviving = np.maximum(pool - sets.failing(counts * risk), 1e-12 * pool + 1e-300)
+    has_survivors = is_tied & (sets.at_risk(likelihood.outcome.sample.repeats) > likelihood.tied)
+    pool = sets.at_risk(omega * risk)
+    surviving = np.maximum(pool - sets.failing(omega * risk), 1e-12 * pool + 1e-300)
     jumps = sets.events / np.maximum(pool, 1e-300)
     for _ in range(50):  # Newton's method, which rises to the root
         mean = np.clip(jumps[step] * risk[rows], 1e-12, 200.0)
         share = mean / np.expm1(mean)
-        total = np.bincount(step, counts[rows] * share, size)
-        slope = np.bincount(step, counts[rows] * share * (share + mean), size)
+        total = np.bincount(step, omega[rows] * share, size)
+        slope = np.bincount(step, omega[rows] * share * (share + mean), size)
         change = has_survivors * (total - jumps * surviving) / np.maximum(slope, 1e-300)
         if np.abs(change).max() < 1e-6:
             break
@@ -37,4 +37,4 @@ def tie_moves(fit: RawFit) -> Floats:
     jumps = jumps * has_survivors
     gain = -risk * sets.exposure(is_tied * (jumps - hazard.jumps))
     gain[rows] += share * has_survivors[step] - 1 + risk[rows] * (jumps - hazard.spared)[step]
-    return fit.curvature.solve((counts * gain) @ fit.objective.design.basis)
+    return fit.curvature.solve((omega * gain) @ fit.objective.design.basis)

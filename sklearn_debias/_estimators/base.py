@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -12,22 +13,25 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._correction.cautions import doubts, dropped_columns
+from .._correction.cautions import doubts, dropped_columns, thin_evidence
 from .._correction.fallback import Recipe, correct, maxima
 from .._correction.observation import observe
 from .._correction.solution import Correction
 from .._families import Family
+from .._inference.degrees import Degrees
 from .._inference.estimates import Estimates, infer, natural
 from .._input import features
 from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
 from .._input.frames import check_column_order, check_row_order, column_labels, label_texts
 from .._input.outcome import Outcome
+from .._input.sample import Sample, check_weights
 from .._input.study import Reader, Study
 from .._likelihood.objective import Objective
 from .._likelihood.rows import IndependentRows, Likelihood
 from .._likelihood.solver import RawFit, maximise
 from .._prediction.baseline import Baseline
 from .._prediction.calibration import Calibration, calibrate
+from .._prediction.intervals import row_critical
 from .._text import warn
 from .._typing import Floats
 from .pickling import VersionedEstimator
@@ -35,7 +39,7 @@ from .record import Record
 
 
 class DebiasedEstimator(VersionedEstimator, ABC):
-    """Base class. The tools reach a fit through ``record_of`` and ``counted`` alone."""
+    """Base class. The tools reach a fit through ``record_of`` and ``weighed`` alone."""
 
     _family: ClassVar[Family]
     #: Whether ``coef_`` is ``-gamma / rho`` rather than ``gamma``.
@@ -44,6 +48,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     alpha: float | str
     calibrate: bool
     focus: Any
+    cluster: Any
+    robust: bool
+    weight_type: str
     tol: float
     max_iter: int
     coef_: Floats
@@ -80,7 +87,12 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self._require("tol", _is_number(self.tol, 0) and self.tol > 0, "a positive number")
         is_count = isinstance(self.max_iter, Integral) and _is_number(self.max_iter, 1)
         self._require("max_iter", is_count, "an integer of at least 1")
-        self._require("calibrate", isinstance(self.calibrate, bool | np.bool_), "True or False")
+        for name in ("calibrate", "robust"):
+            self._require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
+        is_known = isinstance(self.weight_type, str) and self.weight_type in ("counts", "sampling")
+        self._require("weight_type", is_known, '"counts" or "sampling"')
+        is_column = self.cluster is None or is_column_list([self.cluster])
+        self._require("cluster", is_column, "None, or the name or position of one column of X")
         is_plain = self.focus is None or (isinstance(self.focus, str) and self.focus == "auto")
         wanted = '"auto", None, or a list of column names or positions'
         self._require("focus", is_plain or is_column_list(self.focus), wanted)
@@ -103,8 +115,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         y : array-like of length n_samples
             The outcome, in a form that the class describes.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many independent rows each row stands for, in whole numbers. The result is
-            that of repeating the rows. Survey, propensity and class weights are refused.
+            By default, how many rows each row stands for, in whole numbers: the result is
+            that of repeating the rows. For survey or propensity weights, see ``weight_type``.
 
         Returns
         -------
@@ -124,8 +136,15 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         study = self._read_study(X, y, sample_weight)
         attempts = maxima(study, self._recipe(self.alpha, self._maximiser()))
         found, estimates = correct(attempts, partial(infer, log_time=self._reports_log_time))
+        self.zeta_ = study.design.zeta
+        study = replace(
+            study, outcome=found.raw.objective.outcome, design=found.raw.objective.design
+        )
         self._store(study, found, estimates)
         notes = [*dropped_columns(study.design, study.coding.names), *found.notes, *doubts(found)]
+        notes += thin_evidence(
+            study, estimates.degrees.own if estimates.degrees else None, estimates.shown
+        )
         if self.calibrate:
             self._store_calibration(study, fitted := calibrate(study, found))
             notes += fitted.notes
@@ -140,9 +159,19 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        X, counts, coding = features.read_features(
-            self, X, strata=self._strata_asked(), sample_weight=sample_weight
+        roles = features.Roles(strata=self._strata_asked(), cluster=self.cluster)
+        X, sample, coding = features.read_features(
+            self,
+            X,
+            roles,
+            sample_weight=sample_weight,
+            weight_type=self.weight_type,
+            held_out=False,
         )
+        self._cluster_column_, self._weight_type_ = coding.cluster, str(self.weight_type)
+        if is_sampled := self.weight_type == "sampling":
+            check_weights(sample)
+        sample = replace(sample, robust=bool(self.robust or is_sampled or self.cluster is not None))
         self._labels_ = np.array(label_texts(labels), dtype=str)
         self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
         self.coef_names_ = np.array(coding.names, dtype=object)
@@ -152,7 +181,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         named = self.focus if is_column_list(self.focus) else []
         named = coding.select(resolve_integer_labels(named, labels, direct=True))
         self._named_focus_ = np.array(named, dtype=np.intp)
-        return self._reader()(X, y, counts, coding)
+        return self._reader()(X, y, sample, coding)
 
     def _recipe(self, alpha: float | str, maximiser: Callable[[Objective], RawFit]) -> Recipe:
         return Recipe(
@@ -167,7 +196,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         )
 
     def _coding(self) -> Coding:
-        stored = self._levels_, self._level_columns_, self._strata_columns_
+        stored = self._levels_, self._level_columns_, self._strata_columns_, self._cluster_column_
         return Coding.restored(features.feature_names(self), *stored)
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
@@ -176,12 +205,14 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         raw_unit, unit = 1.0, 1.0
         if self._reports_log_time:
             raw_unit, unit = float(estimates.raw[-1]), float(estimates.values[-1])
-        self.k_, self.theta_, self.zeta_ = float(estimates.k), found.theta / unit, design.zeta
+        self.k_, self.theta_ = float(estimates.k), found.theta / unit
+        self.n_clusters_ = study.clusters
         self.v_, self.tau_ = float(np.sqrt(seen.noise)) / raw_unit, seen.tau / raw_unit**2
         self.alpha_, self.rank_ = fit.objective.alpha, design.rank
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
         self.focus_, self._profiles_ = estimates.focus, estimates.profiles
         self.covariance_ = estimates.covariance
+        self._degrees_ = estimates.degrees.flattened() if estimates.degrees else None
         self._null_variance_: Floats | None = None
         self._mean_, self._anchored_ = design.mean, np.array(found.anchored, dtype=np.intp)
         self._calibrated_: Floats | None = None
@@ -195,6 +226,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
     def _baseline(self) -> Baseline | None:
         return None
+
+    def _critical(self, X: Floats, level: float) -> Floats:
+        return row_critical(record_of(self).estimates, X - self._mean_, level)
 
     def _predictor(self, X: Floats, *, calibrated: bool = True) -> tuple[Floats, float]:
         """Return ``z`` at time 1 and ``rho``, from which every prediction follows."""
@@ -235,7 +269,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         ``z`` is ``estimate / std_error``, and the limits lie that many standard errors out,
         with two exceptions. ``rho`` is tested against 1, on the log scale. The columns in
         ``focus_``, and the intercept if there are any, have their ``z`` and their limits from
-        a profile likelihood.
+        a profile likelihood. In a robust fit ``z`` is referred to Student's law, with as many
+        degrees of freedom as clusters carry that row.
         """
         return record_of(self).table(level, feature_names, exponentiate)
 
@@ -256,20 +291,32 @@ def is_column_list(value: Any) -> bool:
     return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
 
 
-def counted(
-    model: DebiasedEstimator, X: Any, sample_weight: Any, *, new_strata: bool = False
-) -> tuple[Floats, Floats]:
-    """Read ``X`` and its rows' counts as a fitted estimator does."""
+def weighed(
+    model: DebiasedEstimator,
+    X: Any,
+    sample_weight: Any,
+    *,
+    held_out: bool = True,
+    new_strata: bool = False,
+) -> tuple[Floats, Sample]:
+    """Read ``X`` and its rows' weights as a fitted estimator does. Held-out rows take any."""
     check_is_fitted(model)
     if len(model._labels_):
         check_column_order(column_labels(X), model._labels_.tolist())
-    return features.read_features(
-        model, X, model._coding(), sample_weight=sample_weight, new_strata=new_strata
-    )[:2]
+    X, sample, _ = features.read_features(
+        model,
+        X,
+        model._coding(),
+        sample_weight=sample_weight,
+        weight_type=None if held_out and model._weight_type_ == "counts" else model._weight_type_,
+        held_out=held_out,
+        new_strata=new_strata,
+    )
+    return X, replace(sample, robust=model._degrees_ is not None)
 
 
 def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
-    return counted(model, X, None, new_strata=new_strata)[0]
+    return weighed(model, X, None, new_strata=new_strata)[0]
 
 
 def record_of(model: DebiasedEstimator) -> Record:
@@ -288,6 +335,7 @@ def record_of(model: DebiasedEstimator) -> Record:
         focus=model.focus_,
         profiles=model._profiles_,
         k=model.k_,
+        degrees=None if model._degrees_ is None else Degrees.restored(model._degrees_),
     )
     return Record(
         recipe=model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),

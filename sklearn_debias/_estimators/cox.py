@@ -11,6 +11,7 @@ from .._correction.solution import Correction
 from .._families import Weibull
 from .._inference.estimates import Estimates
 from .._input.outcome import Outcome
+from .._input.sample import Sample
 from .._input.strata import find_strata, stratum_of
 from .._input.study import Reader, Study, order_outcome, order_study, require_order
 from .._input.survival_data import SurvivalData, require_events
@@ -33,7 +34,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
 
     The hazard is a free baseline times ``exp(x @ coef_)``, and both are corrected. ``y`` is
     times, or events and times, as :func:`survival_target` or any table of two columns gives
-    them. That function also takes delayed entry.
+    them. That function also takes delayed entry, and with ``cluster`` start-stop rows.
 
     Parameters
     ----------
@@ -47,6 +48,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     predict_type : {"risk", "time"}, default="risk"
         Whether ``predict`` gives ``predict_risk`` or the median time.
     %(stopping)s
+    %(sampling)s
 
     Attributes
     ----------
@@ -82,6 +84,9 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         predict_type: str = "risk",
         tol: float = 1e-6,
         max_iter: int = 1000,
+        cluster: str | int | None = None,
+        robust: bool = False,
+        weight_type: str = "counts",
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
@@ -91,6 +96,9 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         self.predict_type = predict_type
         self.tol = tol
         self.max_iter = max_iter
+        self.cluster = cluster
+        self.robust = robust
+        self.weight_type = weight_type
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -174,10 +182,10 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     def _error(self, X: Floats, times: Floats) -> Floats:
         return self._band(X).error(times)
 
-    def _z_limits(self, X: Floats, times: Floats, critical: float) -> Floats:
+    def _z_limits(self, X: Floats, times: Floats, critical: Floats) -> Floats:
         return self._band(X).limits(times, critical)
 
-    def _time_limits(self, X: Floats, z: Floats, critical: float) -> Floats:
+    def _time_limits(self, X: Floats, z: Floats, critical: Floats) -> Floats:
         if self._quiet_ is None:  # an estimator of format 2 keeps its numbers
             return super()._time_limits(X, z, critical)
         return self._band(X).times(z, critical)
@@ -190,11 +198,11 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
                 "model."
             )
 
-    def _log_likelihood(self, X: Floats, data: SurvivalData, counts: Floats) -> float:
+    def _log_likelihood(self, X: Floats, data: SurvivalData, sample: Sample) -> float:
         require_order(data)
         require_events(data.event)
-        likelihood = self._likelihood()(order_outcome(data.tied(), counts, self._groups(X)))
-        if (likelihood.sets.at_risk(counts) == likelihood.sets.events).all():
+        likelihood = self._likelihood()(order_outcome(data.tied(), sample, self._groups(X)))
+        if (likelihood.sets.at_risk(sample.repeats) == likelihood.tied).all():
             raise ValueError(
                 "The partial likelihood is undefined, because no event in y has another row of its "
                 "stratum at risk. In cross-validation, use folds of many rows, stratified by event."

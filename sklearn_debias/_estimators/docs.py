@@ -42,6 +42,17 @@ _SECTIONS = {
     max_iter : int, default=1000
         The most steps that the solver may take.
     """,
+    "sampling": """
+    cluster : str or int, default=None
+        The name or position of a column of ``X`` whose ids say which rows belong together:
+        one patient's, one hospital's, or one person's start-stop rows. It implies ``robust``.
+        The column gets a coefficient of 0 and no row in ``summary``, and predictions ignore it.
+    robust : bool, default=False
+        Whether the errors are sandwich errors, which hold if the model's variances are wrong.
+    weight_type : {"counts", "sampling"}, default="counts"
+        What ``sample_weight`` holds: how often each row was observed, or survey or propensity
+        weights on any scale. ``"sampling"`` implies ``robust``.
+    """,
     "shape": """
     rho_, sigma_ : float
         The corrected shape, and its reciprocal.
@@ -68,7 +79,8 @@ _SECTIONS = {
         The signal strength: the estimated standard deviation of the true linear
         predictor. Like ``k_``, ``v_`` and ``tau_``, it is on the scale of ``coef_``.
     zeta_ : float
-        ``rank_`` over the number of rows that inform the fit.
+        ``rank_`` over the number of rows that inform the fit. Sampling weights count
+        as Kish's effective size, and the start-stop rows of one person as one.
     alpha_ : float
         The penalty used; 0 for maximum likelihood.
     rank_ : int
@@ -76,6 +88,8 @@ _SECTIONS = {
     covariance_ : ndarray
         The covariance of the corrected parameters, in the row order of ``summary``.
         It is NaN for dropped columns.
+    n_clusters_ : int or None
+        The number of clusters, if ``cluster`` was given.
     n_iter_ : int
         The steps that the likelihood solver took for the reported fit.
     converged_ : bool

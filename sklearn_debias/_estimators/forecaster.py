@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._families import SurvivalFamily
-from .._inference.summary import critical_value
 from .._input.requests import read_given, read_levels, read_times
 from .._prediction.curves import Curve
 from .._prediction.forecast import Forecast
@@ -30,12 +29,12 @@ class Forecaster(DebiasedEstimator):
     def _error(self, X: Floats, times: Floats) -> Floats:
         """Return the standard error of each row's ``z`` at these times."""
 
-    def _z_limits(self, X: Floats, times: Floats, critical: float) -> Floats:
+    def _z_limits(self, X: Floats, times: Floats, critical: Floats) -> Floats:
         """Return the lower and the upper limits of each row's ``z`` at these times."""
         z, reach = self._forecast(X, calibrated=False).z(times), critical * self._error(X, times)
         return np.array([z - reach, z + reach])
 
-    def _time_limits(self, X: Floats, z: Floats, critical: float) -> Floats:
+    def _time_limits(self, X: Floats, z: Floats, critical: Floats) -> Floats:
         """Return those of the time at which each row reaches these ``z``."""
         forecast = self._forecast(X, calibrated=False)
         reach = critical * self._error(X, forecast.time_at(z))
@@ -176,7 +175,7 @@ class Forecaster(DebiasedEstimator):
         """
         X, times = coded(self, X), read_times(times)
         flat = times.reshape(1, -1)
-        z = self._z_limits(X, flat, critical_value(level))
+        z = self._z_limits(X, flat, self._critical(X, level))
         upper, lower = np.exp(-self._family.cumulative_hazard(z))
         return _holding(self._forecast(X).survival(flat), lower, upper, times.shape)
 
@@ -202,7 +201,7 @@ class Forecaster(DebiasedEstimator):
         """
         X, levels = coded(self, X), read_levels(q)
         flat = levels.reshape(1, -1)
-        lower, upper = self._time_limits(X, self._family.quantile(flat), critical_value(level))
+        lower, upper = self._time_limits(X, self._family.quantile(flat), self._critical(X, level))
         return _holding(self._forecast(X).quantile(flat), lower, upper, levels.shape)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:

@@ -13,13 +13,12 @@ from sklearn.utils import Tags
 from .._correction.solution import Correction
 from .._families import Logistic
 from .._inference.estimates import Estimates
-from .._inference.summary import critical_value
 from .._input.frames import check_row_order, to_pandas
 from .._input.study import Reader, Study, class_study
 from .._prediction.intervals import linear_error
 from .._text import warn
 from .._typing import Floats
-from .base import DebiasedEstimator, coded, counted, record_of
+from .base import DebiasedEstimator, coded, record_of, weighed
 from .docs import public_estimator
 
 
@@ -36,6 +35,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         Whether the model has an intercept. Without one, the correction assumes that
         the columns have mean zero.
     %(stopping)s
+    %(sampling)s
 
     Attributes
     ----------
@@ -72,6 +72,9 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         fit_intercept: bool = True,
         tol: float = 1e-6,
         max_iter: int = 1000,
+        cluster: str | int | None = None,
+        robust: bool = False,
+        weight_type: str = "counts",
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
@@ -79,6 +82,9 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
+        self.cluster = cluster
+        self.robust = robust
+        self.weight_type = weight_type
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -189,7 +195,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         """
         X = coded(self, X)
         error = linear_error(record_of(self).estimates, X, np.zeros((1, 1)), log_time=False)
-        reach = critical_value(level) * error[:, 0]
+        reach = (self._critical(X, level) * error)[:, 0]
         centre, predicted = (self._predictor(X, calibrated=flag)[0] for flag in (False, True))
         bounds = [np.minimum(centre - reach, predicted), np.maximum(centre + reach, predicted)]
         return expit(np.column_stack(bounds))
@@ -213,7 +219,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         weights = None if sample_weight is None else np.asarray(to_pandas(sample_weight), float)
-        X = counted(self, X, None if weights is None else weights != 0)[0]
+        X = weighed(self, X, None if weights is None else weights != 0)[0]
         predicted = self.classes_[(self._predictor(X)[0] > 0).astype(np.intp)]
         return float(accuracy_score(to_pandas(y), predicted, sample_weight=weights))
 

@@ -17,6 +17,7 @@ class DebiasedLogLogisticAFT(ParametricEstimator):
     %(penalty)s
     %(survival_settings)s
     %(stopping)s
+    %(sampling)s
 
     Attributes
     ----------

@@ -17,6 +17,7 @@ class DebiasedLogNormalAFT(ParametricEstimator):
     %(penalty)s
     %(survival_settings)s
     %(stopping)s
+    %(sampling)s
 
     Attributes
     ----------

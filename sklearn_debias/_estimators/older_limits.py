@@ -7,7 +7,7 @@ from .._typing import Floats
 
 
 def older_limits(
-    null_variance: Floats, estimate: Floats, variance: Floats, critical: float
+    null_variance: Floats, estimate: Floats, variance: Floats, critical: Floats
 ) -> Limits:
     """Invert a z test whose variance is linear in the true value.
 

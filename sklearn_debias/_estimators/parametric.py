@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._input.log_times import timed_outcome
+from .._input.sample import Sample
 from .._input.study import Reader, time_study
 from .._input.survival_data import SurvivalData
 from .._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
@@ -36,6 +37,9 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
         solver: str = "native",
         tol: float = 1e-6,
         max_iter: int = 1000,
+        cluster: str | int | None = None,
+        robust: bool = False,
+        weight_type: str = "counts",
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
@@ -44,6 +48,9 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.cluster = cluster
+        self.robust = robust
+        self.weight_type = weight_type
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -87,9 +94,9 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
             record_of(self).estimates, X, log_times, log_time=self._reports_log_time
         )
 
-    def _log_likelihood(self, X: Floats, data: SurvivalData, counts: Floats) -> float:
-        outcome, seen = timed_outcome(data, counts)
+    def _log_likelihood(self, X: Floats, data: SurvivalData, sample: Sample) -> float:
+        outcome, seen = timed_outcome(data, sample)
         forecast, log_time = self._forecast(X[seen]), np.log(data.time[seen])
         gap = None if outcome.width is None else forecast.rho * outcome.width
         value = forecast.family.terms(forecast.risk + forecast.rho * log_time, outcome.d, gap).value
-        return float(outcome.counts @ (value + outcome.exact * (np.log(forecast.rho) - log_time)))
+        return float(outcome.omega @ (value + outcome.exact * (np.log(forecast.rho) - log_time)))

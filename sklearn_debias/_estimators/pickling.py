@@ -44,7 +44,7 @@ class VersionedEstimator(BaseEstimator):
         super().__setstate__(state)
         if version == 1:
             _migrate_format_1(self)
-        if version <= 2:
+        if version == 2:
             _migrate_format_2(self)
 
 
@@ -57,6 +57,7 @@ def _migrate_format_1(model: Any) -> None:
         model.focus_, model._named_focus_, model._anchored_ = np.empty((3, 0), dtype=np.intp)
         model._strata_columns_ = np.array([], dtype=np.intp)
         model._profiles_ = np.empty((0, 3, KNOTS))
+    _migrate_format_2(model)
     if hasattr(model, "rho_"):
         # The training times were not kept, so the percentiles of the mean row stand in for them.
         mean = model._forecast(model._mean_[None])
@@ -64,8 +65,10 @@ def _migrate_format_1(model: Any) -> None:
 
 
 def _migrate_format_2(model: Any) -> None:
+    model.cluster, model.robust, model.weight_type = None, False, "counts"
     if hasattr(model, "coef_"):
-        model._labels_ = np.array([], dtype=str)
+        model._labels_, model._weight_type_ = np.array([], dtype=str), "counts"
+        model._cluster_column_ = model._degrees_ = model.n_clusters_ = None
     if hasattr(model, "_steps_"):
         model._merges_times_ = False
         model._knot_remainder_ = model._missed_ = model._quiet_ = None

@@ -13,12 +13,13 @@ from sklearn.utils.validation import check_consistent_length
 from .._correction.solution import Correction
 from .._inference.estimates import Estimates
 from .._input.frames import check_row_order
+from .._input.sample import Sample
 from .._input.study import Study
 from .._input.survival_data import SurvivalData, check_event_as_weight
 from .._input.times import read_survival
 from .._prediction.concordance import concordance
 from .._typing import Floats, Indices
-from .base import DebiasedEstimator, coded, counted
+from .base import DebiasedEstimator, coded, weighed
 from .forecaster import Forecaster
 
 
@@ -26,7 +27,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, Forecaster):
     """Base class for models of censored times."""
 
     @abstractmethod
-    def _log_likelihood(self, X: Floats, data: SurvivalData, counts: Floats) -> float:
+    def _log_likelihood(self, X: Floats, data: SurvivalData, sample: Sample) -> float:
         """Return that of some new rows."""
 
     def _groups(self, X: Floats) -> Indices | None:
@@ -51,7 +52,7 @@ class DebiasedSurvivalEstimator(RegressorMixin, Forecaster):
         y : array-like of length n_samples
             The outcome, in any form that ``fit`` takes.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many rows each row stands for, in whole numbers.
+            Counts, or sampling weights.
 
         Returns
         -------
@@ -59,11 +60,11 @@ class DebiasedSurvivalEstimator(RegressorMixin, Forecaster):
             The score, whatever ``predict_type`` is. Higher is better. C compares only the
             rows of one stratum whose order is known.
         """
-        X, data, counts = _read_held_out(self, X, y, sample_weight)
+        X, data, sample = _read_held_out(self, X, y, sample_weight)
         if data.plain and self._baseline() is None:
             median = self._forecast(X).quantile(np.array([[0.5]]))[:, 0]
-            return float(r2_score(data.time, median, sample_weight=counts))
-        return concordance(data, self._predictor(X)[0], counts, self._groups(X))
+            return float(r2_score(data.time, median, sample_weight=sample.omega))
+        return concordance(data, self._predictor(X)[0], sample.omega, self._groups(X))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,15 +73,15 @@ class DebiasedSurvivalEstimator(RegressorMixin, Forecaster):
 
 
 def concordance_of(model: DebiasedSurvivalEstimator, X: Any, y: Any, sample_weight: Any) -> float:
-    X, data, counts = _read_held_out(model, X, y, sample_weight)
-    return concordance(data, model._predictor(X)[0], counts, model._groups(X))
+    X, data, sample = _read_held_out(model, X, y, sample_weight)
+    return concordance(data, model._predictor(X)[0], sample.omega, model._groups(X))
 
 
 def log_likelihood_of(
     model: DebiasedSurvivalEstimator, X: Any, y: Any, sample_weight: Any
 ) -> float:
-    X, data, counts = _read_held_out(model, X, y, sample_weight)
-    return model._log_likelihood(X, data, counts) / float(counts.sum())
+    X, data, sample = _read_held_out(model, X, y, sample_weight)
+    return model._log_likelihood(X, data, sample) / float(sample.omega.sum())
 
 
 def strata_of(model: DebiasedSurvivalEstimator, X: Any) -> Indices | None:
@@ -89,14 +90,11 @@ def strata_of(model: DebiasedSurvivalEstimator, X: Any) -> Indices | None:
 
 def _read_held_out(
     model: DebiasedEstimator, X: Any, y: Any, sample_weight: Any
-) -> tuple[Floats, SurvivalData, Floats]:
+) -> tuple[Floats, SurvivalData, Sample]:
     """Return the rows that have a positive weight."""
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    (X, counts), data = counted(model, X, sample_weight, new_strata=True), read_survival(y)
+    (X, sample), data = weighed(model, X, sample_weight, new_strata=True), read_survival(y)
     check_consistent_length(X, data.time)
-    check_event_as_weight(data, counts)
-    return (
-        (X, data, counts)
-        if counts.all()
-        else (X[counts > 0], data.rows(counts > 0), counts[counts > 0])
-    )
+    check_event_as_weight(data, sample.omega)
+    rows = sample.omega > 0
+    return X if rows.all() else X[rows], data.rows(rows), sample.rows(rows)

@@ -18,6 +18,7 @@ class DebiasedWeibullRegressor(ParametricEstimator):
     %(penalty)s
     %(survival_settings)s
     %(stopping)s
+    %(sampling)s
 
     Attributes
     ----------

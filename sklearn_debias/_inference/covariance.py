@@ -6,6 +6,7 @@ scale from cancellation.
 
 import numpy as np
 
+from .._correction.observation import observe
 from .._correction.solution import Correction
 from .._linalg import excess, invert, solve_linear, solve_upper, transport, weighted_gram
 from .._typing import Floats
@@ -36,6 +37,21 @@ def corrected_error(found: Correction) -> Floats:
     return error
 
 
+def design_effects(found: Correction) -> Floats | None:
+    """Return the matrix that goes between an error and its transpose, if the fit is robust.
+
+    It is the sandwich, less the inflation by overfitting that the error holds already.
+    """
+    raw, seen = found.raw, found.seen
+    if raw.sandwich is None:
+        return None
+    if seen.rank or not len(found.places):
+        return raw.sandwich.relative / seen.dispersion
+    if raw.objective.alpha:
+        return raw.sandwich.relative / observe(raw, found.places[:0]).dispersion
+    return raw.sandwich.relative * (1 - raw.objective.design.zeta)
+
+
 def _joined(found: Correction, plain: Floats, alone: Floats) -> Floats:
     """Join the equations' covariance of those directions with the plain one.
 
@@ -43,13 +59,17 @@ def _joined(found: Correction, plain: Floats, alone: Floats) -> Floats:
     """
     # The equations take the others as Gaussian, and so as costing these only their leverage.
     # What the real columns cost them beyond that is kept.
-    weight = found.raw.objective.outcome.counts * found.raw.point.rows.weight
+    weight = found.raw.objective.outcome.omega * found.raw.point.rows.weight
     kept = 1 - weight @ found.seen.leverage / weight.sum()
     own = np.asarray(found.errors) + excess(plain, invert(kept * alone.T @ alone))
     joined = plain + found.trust * (own - plain)
     if len(found.places):  # whose raw estimates, and so their plain variances, may be far off
         at = slice(1, 1 + len(found.places))
-        change = transport(joined[at, at], own[at, at])
+        target = own[at, at]
+        if found.raw.sandwich is not None:  # which is right already, as far as they are near
+            moved = np.max((found.seen.focus @ (found.delta - found.seen.delta / found.k)) ** 2)
+            target = target + (joined[at, at] - target) / (1 + 4 * moved)
+        change = transport(joined[at, at], target)
         joined[at] = change @ joined[at]
         joined[:, at] = joined[:, at] @ change.T
     return joined
@@ -64,13 +84,13 @@ def _special(found: Correction) -> tuple[Floats, Floats]:
     measures, bulk = directions.T.copy(), found.raw.point.params[: design.rank]
     if count:
         directions[: design.rank, 1 : 1 + count] = weights = design.weights_of(found.places)
-        cross = (seen.focus.T * design.counts) @ design.basis
-        gram = weighted_gram(seen.focus, design.counts)
+        cross = (seen.focus.T * design.members) @ design.basis
+        gram = weighted_gram(seen.focus, design.members)
         measures[1 : 1 + count, : design.rank] = solve_linear(gram, cross)
         bulk = bulk - weights @ seen.delta
     if not seen.rank:
         return measures[1:], directions[:, 1:]
-    weighted = design.counts * seen.eta
+    weighted = design.members * seen.eta
     directions[: design.rank, 0] = bulk / found.k
     measures[0, : design.rank] = weighted @ design.basis * (found.k / (weighted @ seen.eta))
     return measures, directions

@@ -12,7 +12,8 @@ import numpy as np
 from .._correction.solution import Correction
 from .._likelihood.objective import Objective
 from .._typing import Floats, Indices, Mask
-from .covariance import corrected_error
+from .covariance import corrected_error, design_effects
+from .degrees import Degrees, find_degrees
 from .profile import KNOTS, Profile
 
 
@@ -27,6 +28,7 @@ class Estimates:
     focus: Indices  # positions among the coefficients
     profiles: Floats  # the knots of each, after the intercept's; none without focus columns
     k: float
+    degrees: Degrees | None = None  # of a robust fit, whose limits are Student's
 
     @property
     def variance(self) -> Floats:
@@ -76,12 +78,12 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     bulk = np.delete(kept, found.places) if len(focus) else kept
     values[bulk] = raw[bulk] / k  # equal already, but for rounding
 
-    error = _reported_error(objective, corrected_error(found), values, log_time)
-    covariance = error @ error.T
+    error, plain, covariance = covariances(found, values, log_time=log_time)
     knots: Floats = np.empty((0, 3, KNOTS))
     if profiles and len(focus):
         rows = np.append(0, focus + 1)[1 - objective.likelihood.intercept :]
-        knots = Profile(found, values[rows], covariance[rows][:, rows], log_time=log_time).knots()
+        own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
+        knots = Profile(found, values[rows], own, robust, log_time=log_time).knots()
     shown = np.ones(len(values), dtype=np.bool_)
     shown[[0, -1]] = objective.likelihood.intercept, objective.likelihood.has_shape
     shown[design.hidden + 1] = False
@@ -90,8 +92,25 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     if not shown.all():
         covariance = covariance[shown].compress(shown, axis=1)
     return Estimates(
-        values=values, raw=raw, shown=shown, covariance=covariance, focus=focus, profiles=knots, k=k
+        values=values,
+        raw=raw,
+        shown=shown,
+        covariance=covariance,
+        focus=focus,
+        profiles=knots,
+        k=k,
+        degrees=find_degrees(found.raw, error, shown, values[-1] if log_time else 1.0),
     )
+
+
+def covariances(found: Correction, values: Floats, *, log_time: bool) -> tuple[Floats, ...]:
+    """Return a reported vector's error and covariance under the model, then its true covariance."""
+    error = _reported_error(found.raw.objective, corrected_error(found), values, log_time)
+    plain, effects = error @ error.T, design_effects(found)
+    if effects is None:
+        return error, plain, plain
+    robust = error @ effects @ error.T
+    return error, plain, (robust + robust.T) / 2
 
 
 def _uncentred(objective: Objective, params: Floats) -> Floats:

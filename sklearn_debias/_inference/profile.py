@@ -34,11 +34,18 @@ class Profile:
     """The marginal likelihood, widened by the noise that the bulk adds to a focus column.
 
     ``values`` and ``covariance`` are those of the intercept, if there is one, and of the focus
-    columns, on the reported scale.
+    columns, on the reported scale. As in Rao and Scott's test, each deviance is divided by its
+    design effect: that of the ``robust`` covariance, which otherwise is the same.
     """
 
     def __init__(
-        self, found: Correction, values: Floats, covariance: Floats, *, log_time: bool
+        self,
+        found: Correction,
+        values: Floats,
+        covariance: Floats,
+        robust: Floats,
+        *,
+        log_time: bool,
     ) -> None:
         assert found.system is not None
         assert found.channel is not None
@@ -62,11 +69,13 @@ class Profile:
             self._noise[part, part] = excess(
                 covariance[part, part] * self._scale**2, own[part, part]
             )
-        self._error = np.sqrt(np.diag(own + self._noise)) / abs(self._scale)
+        self._covariances = covariance, robust
+        self._effect = np.maximum(np.diag(robust) / np.diag(covariance), 1e-12)
+        self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)
         self._own, self._found, self._fading = own, found, np.zeros(len(own))
         self._directions = np.linalg.solve(information, contrasts.T).T / np.diag(own)[:, None]
         self._reach = np.maximum(_ROOTS[-1], np.abs(values / self._error))
-        self._moving = self._marginal.moving(self._reach.max())
+        self._moving = self._marginal.moving((self._reach * np.sqrt(self._effect)).max())
 
     def _fade(self, groups: Indices) -> None:
         """Find the share of each group's noise that coefficients of 0 would not have.
@@ -100,7 +109,12 @@ class Profile:
         self._marginal.limit(self._marginal.moving(max(np.sqrt(wald), _ROOTS[-1])))
         self._fade(tested[None])
         at = np.zeros((1, len(tested)))
-        return float(self._constrained(tested[None], at, self._origin(1))[0][0])
+        plain, robust = (
+            values @ np.linalg.solve(matrix[np.ix_(tested, tested)], values)
+            for matrix in self._covariances
+        )
+        deviance = self._constrained(tested[None], at, self._origin(1))[0][0]
+        return float(deviance * robust / plain) if plain else 0.0
 
     def knots(self) -> Floats:
         """Return, for each column, rising roots, the values there, and the slopes between them."""
@@ -156,13 +170,13 @@ class Profile:
 
     def _knot(self, columns: Indices, at: Floats, points: _Points) -> Floats:
         deviance, pull, moves = self._constrained(columns[:, None], at[:, None], points)
-        error = self._error[columns]
+        error, effect = self._error[columns], self._effect[columns]
         wald = (at - self._values[columns]) / error
-        root = np.sign(wald) * np.sqrt(deviance)
+        root = np.sign(wald) * np.sqrt(deviance / effect)
         rise = np.abs(pull[:, 0] * (self._scale - moves @ self._tilt)) + 1e-100
         rise += pull[:, 0] ** 2 * self._noise[columns, columns] * self._noise_at(columns, at)[1] / 2
         # The bound is for a profile that levels off. Firth's can even return to 0.
-        slope = np.where(deviance > 0, np.minimum(np.abs(root) / rise, 100 * error), error)
+        slope = np.where(deviance > 0, np.minimum(np.abs(root) * effect / rise, 100 * error), error)
         is_near = np.abs(wald) < _NEAR
         return np.array([np.where(is_near, wald, root), at, np.where(is_near, error, slope)])
 
@@ -210,10 +224,10 @@ class Profile:
         return np.maximum(deviance, 0.0), pulls, moves
 
 
-def value_at(knots: Floats, root: float) -> Floats:
-    """Interpolate each column's profile at a signed root, by cubics; beyond the knots, by lines."""
+def value_at(knots: Floats, root: Floats) -> Floats:
+    """Interpolate each column's profile at its root, by cubics; beyond the knots, by lines."""
     roots, values, slopes = np.moveaxis(knots, 1, 0)
-    rows, right = np.arange(len(knots)), np.clip((roots < root).sum(axis=1), 1, KNOTS - 1)
+    rows, right = np.arange(len(knots)), np.clip((roots < root[:, None]).sum(axis=1), 1, KNOTS - 1)
     low, high = (rows, right - 1), (rows, right)
     width = np.maximum(roots[high] - roots[low], 1e-12)
     t = np.clip((root - roots[low]) / width, 0.0, 1.0)

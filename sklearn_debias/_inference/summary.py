@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._typing import Floats
 from .estimates import Estimates
@@ -19,14 +19,18 @@ _COLUMNS = pd.Index(
 )
 
 
-def critical_value(level: float) -> float:
-    """Return the normal quantile for a two-sided interval."""
+def critical_value(level: float, degrees: Floats | None = None) -> Floats:
+    """Return the quantile for a two-sided interval: the normal's, or Student's."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
-    return float(ndtri(0.5 + level / 2))
+    return ndtri(0.5 + level / 2) if degrees is None else stdtrit(degrees, 0.5 + level / 2)
 
 
-def wald_limits(estimate: Floats, variance: Floats, critical: float) -> Limits:
+def p_value(z: Floats, degrees: Floats | None) -> Floats:
+    return 2 * (ndtr(-np.abs(z)) if degrees is None else stdtr(degrees, -np.abs(z)))
+
+
+def wald_limits(estimate: Floats, variance: Floats, critical: Floats) -> Limits:
     error = np.sqrt(variance)
     return estimate / error, estimate - critical * error, estimate + critical * error
 
@@ -35,7 +39,8 @@ def summary_table(
     found: Estimates, labels: list[str], level: float, limits: Callable[..., Limits]
 ) -> pd.DataFrame:
     """Build the table. A row without a profile has its test from ``limits``."""
-    critical, error = critical_value(level), np.sqrt(found.variance)
+    degrees, error = found.degrees.own if found.degrees else None, np.sqrt(found.variance)
+    critical = np.full(len(error), critical_value(level, degrees))
     estimate, raw = np.where(
         np.isnan(error), np.nan, [found.values[found.shown], found.raw[found.shown]]
     )
@@ -43,13 +48,17 @@ def summary_table(
     if len(found.focus):
         rows = found.profiled
         z[rows] = null_root(found.profiles)
-        lower[rows], upper[rows] = (value_at(found.profiles, c) for c in (-critical, critical))
+        lower[rows], upper[rows] = (
+            value_at(found.profiles, c[rows]) for c in (-critical, critical)
+        )
     if found.shown[-1]:
         relative = error[-1] / estimate[-1]
         z[-1] = np.log(estimate[-1]) / relative
         with np.errstate(over="ignore"):
-            lower[-1], upper[-1] = estimate[-1] * np.exp(critical * relative * np.array([-1, 1]))
-    cells = np.array([estimate, error, z, 2 * ndtr(-np.abs(z)), lower, upper, raw])
+            lower[-1], upper[-1] = estimate[-1] * np.exp(
+                critical[-1] * relative * np.array([-1, 1])
+            )
+    cells = np.array([estimate, error, z, p_value(z, degrees), lower, upper, raw])
     names = list(compress(["(intercept)", *labels, "(rho)"], found.shown))
     index = pd.Index(np.array(names, dtype=object), dtype=_COLUMNS.dtype)
     return pd.DataFrame(cells.T, index, _COLUMNS.view(), copy=False)

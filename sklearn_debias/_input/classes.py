@@ -9,9 +9,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from .._text import listing, rows_where, warn
-from .._typing import Floats
 from .frames import to_pandas
 from .outcome import Outcome
+from .sample import Sample
 
 _COUNTS_ADVICE = (
     "For successes out of trials, give each group two rows, and the counts as weights: "
@@ -20,8 +20,8 @@ _COUNTS_ADVICE = (
 )
 
 
-def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
-    """Code two classes as 0 and 1, and return the classes too. Rows of count 0 are dropped."""
+def binary_outcome(y: Any, sample: Sample) -> tuple[Outcome, NDArray[Any]]:
+    """Code two classes as 0 and 1, and return the classes too. Rows of weight 0 are dropped."""
     y = to_pandas(y)
     array = np.asarray(y)
     if array.ndim == 2 and array.shape[1] == 2:
@@ -49,8 +49,8 @@ def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
         )
     if labels.dtype.kind not in "biuf":
         check_classification_targets(labels)
-    check_consistent_length(counts, labels)
-    seen = counts > 0
+    check_consistent_length(sample.omega, labels)
+    seen = sample.omega > 0
     classes = np.unique(labels[seen])
     if len(classes) < 2:
         raise ValueError(
@@ -64,7 +64,7 @@ def binary_outcome(y: Any, counts: Floats) -> tuple[Outcome, NDArray[Any]]:
             f"sklearn.multiclass.OneVsRestClassifier. {advice}"
         )
     _check_class_order(y, *classes.tolist())
-    return Outcome(d=1.0 * (labels[seen] == classes[1]), counts=counts[seen]), classes
+    return Outcome(d=1.0 * (labels[seen] == classes[1]), sample=sample.rows(seen)), classes
 
 
 def _check_class_order(y: Any, first: Any, second: Any) -> None:

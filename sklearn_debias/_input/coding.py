@@ -16,12 +16,14 @@ class Coding:
     """A column of numbers has one coefficient; a factor has one for each level but the first.
 
     A factor with a single level keeps one column, of zeros, so that it is reported as constant.
-    A column of strata keeps one too, which holds the place of each row's level.
+    A column of strata keeps one too, which holds the place of each row's level. So does the
+    column of cluster ids, but nothing reads its values there.
     """
 
     columns: list[str]
     levels: dict[int, list[str]]  # of the factors, by their position in X
     strata: tuple[int, ...] = ()  # positions in X
+    cluster: int | None = None  # likewise
 
     def _dummies(self, column: int) -> list[str]:
         return [] if column in self.strata else self.levels.get(column, [])[1:]
@@ -48,8 +50,8 @@ class Coding:
 
     @cached_property
     def hidden(self) -> list[int]:
-        """Return the positions in ``coef_`` of the strata's columns."""
-        return [self.spans[j].start for j in self.strata]
+        """Return the positions in ``coef_`` of the columns of strata and clusters."""
+        return sorted(self.spans[j].start for j in {*self.strata, self.cluster} if j is not None)
 
     @cached_property
     def factor_of(self) -> dict[int, int]:
@@ -107,9 +109,11 @@ class Coding:
         return np.array(flat, dtype=str), np.array(owners, dtype=np.intp)
 
     @classmethod
-    def restored(cls, columns: list[str], flat: Any, owners: Any, strata: Any) -> "Coding":
+    def restored(
+        cls, columns: list[str], flat: Any, owners: Any, strata: Any, cluster: int | None
+    ) -> "Coding":
         levels = {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())}
-        return cls(columns, levels, tuple(strata.tolist()))
+        return cls(columns, levels, tuple(strata.tolist()), cluster)
 
 
 def is_position(feature: Any) -> bool:

@@ -29,7 +29,7 @@ class Design:
     """A full-rank basis for the centred columns of ``X``."""
 
     basis: Floats  # (n, p)
-    counts: Floats
+    members: Floats  # each row's part in the sample size
     rough_root: Floats  # ``root``, near enough to guide a solver
     sketch: Sketch | None  # of the basis, if that is wide
     mixing: Floats | None  # basis = centred kept columns @ mixing; None for identity
@@ -39,7 +39,7 @@ class Design:
     kept: Indices
     constant: Indices
     aliased: Indices
-    hidden: Indices  # the columns that only mark strata
+    hidden: Indices  # the columns that only mark strata or clusters
     groups: int  # how many means were removed from each column
 
     @property
@@ -48,7 +48,7 @@ class Design:
 
     @property
     def zeta(self) -> float:
-        return self.rank / float(self.counts.sum())
+        return self.rank / float(self.members.sum())
 
     def places_of(self, columns: Sequence[int]) -> list[int]:
         """Return the places among the kept columns of those of these that are kept."""
@@ -72,9 +72,9 @@ class Design:
 
     def explaining(self, column: Floats) -> Indices:
         """Return the places of the kept columns of which an aliased one is a combination."""
-        centred = column - np.average(column, weights=self.counts) * bool(self.groups)
-        weights = self.to_columns(self.root @ ((self.counts * centred) @ self.basis) @ self.root)
-        variance = np.average(centred**2, weights=self.counts)
+        centred = column - np.average(column, weights=self.members) * bool(self.groups)
+        weights = self.to_columns(self.root @ ((self.members * centred) @ self.basis) @ self.root)
+        variance = np.average(centred**2, weights=self.members)
         return np.flatnonzero(weights**2 * self.variances > 1e-10 * variance)
 
     def without(self, columns: list[int] | Indices) -> "Design":
@@ -85,16 +85,21 @@ class Design:
         else:
             rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]
             basis, mixing = self.basis @ rotation, self.mixing[stay] @ rotation
-        root = inverse_root(weighted_gram(basis, self.counts))
+        root = inverse_root(weighted_gram(basis, self.members))
         changed = replace(self, basis=basis, rough_root=root, sketch=None, mixing=mixing)
         return replace(changed, kept=self.kept[stay], variances=self.variances[stay])
+
+    def scaled(self, factor: float) -> "Design":
+        """Return that of the same rows, if each counts for ``factor`` times as much."""
+        root = self.rough_root / np.sqrt(factor)
+        return replace(self, members=self.members * factor, rough_root=root)
 
     @cached_property
     def root(self) -> Floats:
         """Return the ``inverse_root`` of the basis's cross products."""
         if self.sketch is None:
             return self.rough_root
-        return inverse_root(weighted_gram(self.basis, self.counts))
+        return inverse_root(weighted_gram(self.basis, self.members))
 
     @cached_property
     def least_squares_variance(self) -> Floats:
@@ -116,15 +121,16 @@ class Design:
 def make_design(
     X: Floats,
     names: list[str],
-    counts: Floats,
+    members: Floats,
     *,
     intercept: bool = True,
     strata: Indices | None = None,
     hidden: Sequence[int] = (),
 ) -> Design:
     """Centre ``X``, within any strata, and drop each column that the earlier ones explain."""
-    n = round(counts.sum())
-    low, high = X.min(axis=0), X.max(axis=0)
+    n, shown = float(members.sum()), np.ones(X.shape[1], dtype=np.bool_)
+    shown[list(hidden)] = False
+    low, high = X.min(axis=0) * shown, X.max(axis=0) * shown
     size = np.maximum(-low, high)
     extreme = (size > 1e100) | ((size > 0) & (size < 1e-100))
     if extreme.any():
@@ -134,27 +140,28 @@ def make_design(
         )
     # A spread of a few roundings, as between 0.3 and 0.1 + 0.2, is no variation.
     is_constant = high - low <= 16 * _EPS * size if intercept else size == 0
-    is_hidden = np.isin(np.arange(X.shape[1]), hidden) if hidden else np.zeros_like(is_constant)
-    varying = np.flatnonzero(~(is_constant | is_hidden))
-    mean = counts @ X / n if intercept else np.zeros(X.shape[1])
-    basis = X - mean
+    varying = np.flatnonzero(~is_constant)
+    mean = members @ X / n * shown if intercept else np.zeros(X.shape[1])
     if len(varying) < X.shape[1]:
-        basis = basis[:, varying]
+        basis = X.take(varying, axis=1)
+        basis -= mean[varying]
+    else:
+        basis = X - mean
     groups, squares = int(intercept), None
     if strata is not None and (groups := int(np.count_nonzero(np.bincount(strata)))) > 1:
-        squares = np.einsum("ij,ij,i->j", basis, basis, counts)
-        centre_within(basis, strata, counts)
+        squares = np.einsum("ij,ij,i->j", basis, basis, members)
+        centre_within(basis, strata, members)
 
-    if n - 1 <= len(varying) and n <= MAX_COLUMNS:
-        _check_rank(rank_of_wide(basis), n, groups)
+    if n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
+        _check_rank(rank_of_wide(basis), members, groups)
     check_width(X.shape[1], len(varying))
-    span = find_span(basis, counts, squares)
-    _check_rank(len(span.independent), n, groups)
+    span = find_span(basis, members, squares)
+    _check_rank(len(span.independent), members, groups)
     is_aliased = np.ones(len(varying), dtype=np.bool_)
     is_aliased[span.independent] = False
     return Design(
         basis=span.basis,
-        counts=counts,
+        members=members,
         rough_root=span.rough_root,
         sketch=span.sketch,
         mixing=span.mixing,
@@ -162,8 +169,8 @@ def make_design(
         ends=np.array([low, high]),
         variances=span.squares / n,
         kept=varying[span.independent],
-        constant=np.flatnonzero(is_constant & ~is_hidden),
-        hidden=np.flatnonzero(is_hidden),
+        constant=np.flatnonzero(is_constant & shown),
+        hidden=np.flatnonzero(~shown),
         aliased=varying[is_aliased],
         groups=groups,
     )
@@ -178,10 +185,12 @@ def check_width(columns: int, varying: int) -> None:
             )
 
 
-def _check_rank(rank: int, n: int, groups: int) -> None:
+def _check_rank(rank: int, members: Floats, groups: int) -> None:
+    n = round(float(members.sum()), 6)
     if rank >= n - (lost := max(groups, 1)):
+        worth = "" if (members % 1 == 0).all() else " (what the weights or pieces are worth)"
         raise ValueError(
-            f"X has rank {rank} with n_samples = {n}, but the correction needs a rank "
-            f"below n - {lost} = {n - lost}. Add rows, or use fewer columns, chosen without "
+            f"X has rank {rank} with n_samples = {n:.12g}{worth}, but the correction needs a rank "
+            f"below n - {lost} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
             "looking at y (by PCA, say). For prediction alone, use a ridge model."
         )

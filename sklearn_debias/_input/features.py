@@ -1,5 +1,6 @@
 """Turn any table into a dense, finite float64 array, with dummies for its factors."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from sklearn.utils.validation import check_array, validate_data
 from .._text import listing, rows_where
 from .._typing import Floats, Rows
 from .coding import Coding, resolve_integer_labels
-from .counts import read_counts
 from .design import check_width
 from .factors import (
     distinct_labels,
@@ -24,26 +24,36 @@ from .factors import (
 )
 from .frames import column_labels, enum_columns, to_pandas
 from .lookalikes import check_levels
+from .sample import Sample, read_clusters, read_weights
 
 MAX_CELLS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that a user has set apart, by name or position."""
+
+    strata: Any = ()
+    cluster: Any = None
 
 
 def read_features(
     estimator: BaseEstimator,
     X: Any,
-    coding: Coding | None = None,
+    coding: Coding | Roles,
     *,
-    strata: Any = (),
     sample_weight: Any = None,
+    weight_type: str | None = None,
+    held_out: bool = True,
     new_strata: bool = False,
-) -> tuple[Floats, Floats, Coding]:
-    """Return ``X`` coded, its rows' counts, and the coding.
+) -> tuple[Floats, Sample, Coding]:
+    """Return ``X`` coded, its rows' weights and clusters, and the coding.
 
-    With no ``coding``, learn one, and the estimator's names. The array may share memory with the
-    input, so it must not be written to. The levels of a row of weight 0 are not read. With
-    ``new_strata``, strata that ``coding`` lacks get codes of their own.
+    Given only roles, learn the coding, and the estimator's names. The array may share memory with
+    the input, so it must not be written to. The levels of a row of weight 0 are not read, nor the
+    cluster ids of ``held_out`` rows. With ``new_strata``, unknown strata get codes of their own.
     """
-    labels, is_training = column_labels(X), coding is None
+    labels, is_training = column_labels(X), isinstance(coding, Roles)
     if labels is None and not hasattr(X, "shape"):
         X = np.asarray(X)
         X = X.astype(object) if X.dtype.kind == "U" else X
@@ -61,11 +71,19 @@ def read_features(
 
     enums, X = enum_columns(X) if is_training else [], to_pandas(X)
     rows: Rows = slice(None)
-    counts = read_counts(sample_weight, X.shape[0])
-    if not (present := counts > 0).all():
+    sample = read_weights(sample_weight, X.shape[0], weight_type)
+    if not (present := sample.omega > 0).all():
         rows = np.where(present, np.arange(len(present)), present.argmax())
-    coding = coding or _find_coding(estimator, X, labels, strata, counts, enums)
-    array: Any = _coded(X, coding, rows, new_strata) if coding.levels or _text_columns(X) else X
+    if isinstance(coding, Roles):
+        coding = _find_coding(estimator, X, labels, coding, sample.repeats, enums)
+    is_plain = not (coding.levels or _text_columns(X))
+    if coding.cluster is not None:
+        ids = X[:, coding.cluster] if type(X) is np.ndarray else _frame(X).iloc[:, coding.cluster]
+        if not held_out:
+            name = coding.columns[coding.cluster]
+            sample = replace(sample, cluster=read_clusters(ids, name, present))
+        is_plain = is_plain and not held_out and bool(present.all())  # which spares a copy of X
+    array: Any = X if is_plain else _coded(X, coding, rows, new_strata)
     if not (type(array) is np.ndarray and array.dtype == np.float64 and array.size):
         array = check_array(
             array,
@@ -77,20 +95,23 @@ def read_features(
     if sparse.issparse(array):
         array = array.toarray()
     _refuse_missing(array, coding.names)
-    return array, counts, coding
+    return array, sample, coding
 
 
 def _find_coding(
     estimator: BaseEstimator,
     X: Any,
     labels: list[Any] | None,
-    strata: Any,
+    roles: Roles,
     counts: Floats,
     enums: list[int],
 ) -> Coding:
     names = feature_names(estimator) if X.shape[1] else []
-    places = tuple(Coding(names, {}).select(resolve_integer_labels(strata, labels, direct=True)))
-    texts, found = [j for j in _text_columns(X) if j not in places], {}
+    places, clusters = (
+        tuple(Coding(names, {}).select(resolve_integer_labels(given, labels, direct=True)))
+        for given in (roles.strata, () if roles.cluster is None else roles.cluster)
+    )
+    texts, found = [j for j in _text_columns(X) if j not in places + clusters], {}
     rows: Rows = slice(None) if counts.all() else np.flatnonzero(counts)
     frame = _frame(X) if texts or places else X
     for j in sorted({*texts, *places}):
@@ -103,7 +124,7 @@ def _find_coding(
             found[j] = levels
     for j, levels in found.items():
         check_levels(names[j], levels)
-    return Coding(names, found, places)
+    return Coding(names, found, places, *clusters)
 
 
 def _frame(X: Any) -> pd.DataFrame:
@@ -138,6 +159,8 @@ def _coded(X: Any, coding: Coding, rows: Rows, new_strata: bool) -> Floats:
     array, texts = np.zeros((len(frame), len(coding.names))), set(_text_columns(frame))
     for j, (_, column) in enumerate(frame.items()):
         name, span = coding.columns[j], coding.spans[j]
+        if j == coding.cluster and j not in coding.strata:
+            continue
         if is_temporal(column.dtype):
             refuse_dates(name)
         if j in coding.levels and not isinstance(rows, slice):

@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Floats, Indices
+from .._typing import Floats, Indices, Mask
+from .sample import Sample
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Classes or events ``d``. Each row stands for ``counts`` independent rows."""
+    """Classes or events ``d``."""
 
     d: Floats
-    counts: Floats
+    sample: Sample
     time: Floats | None = None
     y: Floats | None = None  # log(time) - centre, for a model with a shape
     centre: float = 0.0
@@ -21,14 +22,18 @@ class Outcome:
     entry: Floats | None = None
     strata: Indices | None = None
 
+    @property
+    def omega(self) -> Floats:
+        return self.sample.omega
+
     @cached_property
     def size(self) -> float:
-        return float(self.counts.sum())
+        return float(self.sample.members.sum())
 
     @cached_property
     def share(self) -> float:
-        """Return the share of events, or of the second class."""
-        return self.mean(self.d)
+        """Return the events for each person, or the share of the second class."""
+        return float(self.omega @ self.d) / self.size
 
     @cached_property
     def rarer(self) -> float:
@@ -54,6 +59,22 @@ class Outcome:
             return 1 - self.d
         return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
 
+    @cached_property
+    def recurs(self) -> bool:
+        """Tell whether follow-up goes on after most events, so that a person's are a count."""
+        if self.sample.person is None:
+            return False
+        return bool(2 * self.omega @ (self.d * self._is_last) < self.omega @ self.d)
+
+    @cached_property
+    def _is_last(self) -> Mask:
+        person = self.sample.person
+        if person is None:
+            return np.ones(len(self.d), dtype=np.bool_)
+        ends = np.zeros(person.max() + 1)
+        np.maximum.at(ends, person, np.asarray(self.time))
+        return np.asarray(self.time == ends[person])
+
     @property
     def stratum(self) -> Indices:
         """Return each row's, which is 0 in a model without strata."""
@@ -63,9 +84,12 @@ class Outcome:
         """Return the outcome whose events are the censorings. One that ties follows the event."""
         assert self.time is not None
         time = np.where(self.d == 1, np.nextafter(self.time, -np.inf), self.time)
-        return Outcome(
-            d=1 - self.d, counts=self.counts, time=time, entry=self.entry, strata=self.strata
-        )
+        d = (1 - self.d) * self._is_last  # a piece that goes on is not censored
+        return Outcome(d=d, sample=self.sample, time=time, entry=self.entry, strata=self.strata)
 
     def mean(self, values: Floats) -> float:
-        return float(self.counts @ values) / self.size
+        return float(self.omega @ values) / self._weight
+
+    @cached_property
+    def _weight(self) -> float:
+        return float(self.omega.sum())

@@ -26,14 +26,14 @@ class Span(NamedTuple):
     sketch: Sketch | None = None
 
 
-def find_span(columns: Floats, counts: Floats, overall: Floats | None) -> Span:
+def find_span(columns: Floats, members: Floats, overall: Floats | None) -> Span:
     """Drop each column that the earlier ones explain.
 
     ``overall`` holds the sums of squares from before any strata's means were removed.
     """
-    if columns.shape[1] >= _SKETCHED_WIDTH and (span := _plainly_whole(columns, counts, overall)):
+    if columns.shape[1] >= _SKETCHED_WIDTH and (span := _plainly_whole(columns, members, overall)):
         return span
-    gram = weighted_gram(columns, counts)
+    gram = weighted_gram(columns, members)
     squares = gram.diagonal().copy()
     independent, lower = _cholesky_in_order(gram, squares if overall is None else overall)
     if len(independent) < len(gram):
@@ -42,21 +42,21 @@ def find_span(columns: Floats, counts: Floats, overall: Floats | None) -> Span:
     if (np.einsum("ij,ij->j", root, root) * squares).max(initial=0.0) <= _WHITEN_ABOVE:
         return Span(independent, squares, columns, root)
     basis = columns @ root.T
-    return Span(independent, squares, basis, inverse_root(weighted_gram(basis, counts)), root.T)
+    return Span(independent, squares, basis, inverse_root(weighted_gram(basis, members)), root.T)
 
 
-def _plainly_whole(columns: Floats, counts: Floats, overall: Floats | None) -> Span | None:
+def _plainly_whole(columns: Floats, members: Floats, overall: Floats | None) -> Span | None:
     """Try to show, in single precision, that nothing need be dropped or whitened.
 
     That holds if the correlations' least eigenvalue exceeds ``1 / _WHITEN_ABOVE``, which is far
     above the rounding errors, and so if they can be factored with that taken off the diagonal.
     """
-    squares = np.einsum("ij,ij,i->j", columns, columns, counts)
+    squares = np.einsum("ij,ij,i->j", columns, columns, members)
     if not 1e-20 < squares.min() <= squares.max() < 1e20:  # or single precision would overflow
         return None
     sketch, margin = Sketch(columns), (squares if overall is None else overall) / _WHITEN_ABOVE
     try:
-        root = inverse_root(sketch.gram(counts) - np.diag(margin))
+        root = inverse_root(sketch.gram(members) - np.diag(margin))
     except np.linalg.LinAlgError:
         return None
     return Span(np.arange(len(root)), squares, columns, root, sketch=sketch)

@@ -10,7 +10,7 @@ from .coding import Coding
 
 
 def _level_codes(X: Floats, coding: Coding) -> Indices:
-    return X[:, coding.hidden].astype(np.intp)
+    return X[:, [coding.spans[j].start for j in coding.strata]].astype(np.intp)
 
 
 def rank_rows(codes: Indices) -> Indices:
@@ -49,15 +49,15 @@ def stratum_of(X: Floats, coding: Coding, strata: Indices) -> Indices:
     return found
 
 
-def stratum_means(values: Floats, strata: Indices, counts: Floats, size: int) -> Floats:
+def stratum_means(values: Floats, strata: Indices, omega: Floats, size: int) -> Floats:
     """Average ``values`` over the rows of each of ``size`` strata. An empty one gets 0."""
-    totals = np.bincount(strata, counts, size)
-    return np.bincount(strata, counts * values, size) / np.where(totals > 0, totals, 1.0)
+    totals = np.bincount(strata, omega, size)
+    return np.bincount(strata, omega * values, size) / np.where(totals > 0, totals, 1.0)
 
 
-def centre_within(columns: Floats, strata: Indices, counts: Floats) -> None:
+def centre_within(columns: Floats, strata: Indices, omega: Floats) -> None:
     """Remove each stratum's mean from each column, in place."""
-    shares = counts / np.maximum(np.bincount(strata, counts), 1e-300)[strata]
+    shares = omega / np.maximum(np.bincount(strata, omega), 1e-300)[strata]
     averaging = sparse.csc_array((shares, strata, np.arange(len(strata) + 1)))
     for block in column_blocks(columns):
         columns[:, block] -= (averaging @ columns[:, block])[strata]

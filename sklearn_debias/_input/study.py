@@ -1,7 +1,7 @@
 """The rows that inform a fit, with their outcome and design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from .coding import Coding
 from .design import Design, make_design
 from .log_times import require_shape, timed_outcome
 from .outcome import Outcome
+from .pieces import find_persons
+from .sample import Sample
 from .strata import find_strata
 from .survival_data import SurvivalData, check_event_as_weight, require_events
 from .terms import Grouping, find_terms
@@ -33,6 +35,7 @@ class Study:
     classes: NDArray[Any] | None = None
     times: Floats | None = None  # the distinct ones, of all rows
     strata: Indices | None = None  # the levels that make up each stratum
+    clusters: int | None = None  # among all rows
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
 
@@ -45,58 +48,85 @@ class Study:
         return [self.coding.names[j] for j in self.design.kept[list(places)]]
 
 
-#: A function of the coded ``X``, ``y``, the counts and the coding.
-Reader = Callable[[Floats, Any, Floats, Coding], Study]
+#: A function of the coded ``X``, ``y``, the sample and the coding.
+Reader = Callable[[Floats, Any, Sample, Coding], Study]
 
 
 def _rows(X: Floats, chosen: Mask) -> Floats:
     return X if chosen.all() else X[chosen]
 
 
-def class_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, intercept: bool) -> Study:
+def _design(X: Floats, coding: Coding, outcome: Outcome, *, intercept: bool = True) -> Design:
+    sample = outcome.sample
+    if sample.clusters == 1:
+        name = coding.columns[coding.cluster or 0]
+        raise ValueError(
+            f"All the rows that inform the fit are in a single cluster of {name!r}, and errors can "
+            "only be estimated between clusters. Name the column of ids, or leave cluster out."
+        )
+    return make_design(
+        X,
+        coding.names,
+        sample.members,
+        intercept=intercept,
+        strata=outcome.strata,
+        hidden=coding.hidden,
+    )
+
+
+def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept: bool) -> Study:
     """Read two classes."""
-    outcome, classes = binary_outcome(y, counts)
-    X = _rows(X, counts > 0)
-    design = make_design(X, coding.names, outcome.counts, intercept=intercept)
-    return Study(X=X, coding=coding, outcome=outcome, design=design, classes=classes)
+    outcome, classes = binary_outcome(y, sample)
+    X = _rows(X, sample.omega > 0)
+    design = _design(X, coding, outcome, intercept=intercept)
+    return Study(
+        X=X,
+        coding=coding,
+        outcome=outcome,
+        design=design,
+        classes=classes,
+        clusters=sample.clusters,
+    )
 
 
-def _read_times(X: Floats, y: Any, counts: Floats) -> SurvivalData:
+def _read_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:
     data = read_survival(y)
     check_consistent_length(X, data.time)
-    if counts.sum() == 1:
+    if sample.repeats.sum() == 1:
         raise ValueError("A fit needs several rows, but n_samples = 1.")
-    check_event_as_weight(data, counts)
+    check_event_as_weight(data, sample.omega)
     return data
 
 
-def _distinct_times(data: SurvivalData, counts: Floats) -> Floats:
-    times = data.time[counts > 0]
+def _distinct_times(data: SurvivalData, present: Mask) -> Floats:
+    times = data.time[present]
     if data.has_intervals:
-        times = np.append(times, data.lower[(counts > 0) & (data.lower > 0)])
+        times = np.append(times, data.lower[present & (data.lower > 0)])
     return np.unique(times)
 
 
-def time_study(X: Floats, y: Any, counts: Floats, coding: Coding) -> Study:
+def time_study(X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
     """Read times for a parametric model."""
-    data = _read_times(X, y, counts)
-    outcome, seen = timed_outcome(data, counts)
+    data = _read_times(X, y, sample)
+    outcome, seen = timed_outcome(data, sample)
     require_shape(outcome)
-    X, times = _rows(X, seen), _distinct_times(data, counts)
-    design = make_design(X, coding.names, outcome.counts)
-    return Study(X=X, coding=coding, outcome=outcome, design=design, times=times)
+    X, times = _rows(X, seen), _distinct_times(data, sample.omega > 0)
+    design = _design(X, coding, outcome)
+    return Study(
+        X=X, coding=coding, outcome=outcome, design=design, times=times, clusters=sample.clusters
+    )
 
 
-def order_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, merge: bool) -> Study:
+def order_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, merge: bool) -> Study:
     """Read times of which only the order matters. A row that no event can see is left out.
 
     With ``merge``, times that differ by rounding alone are tied.
     """
-    data, present = _read_times(X, y, counts), counts > 0
+    data, present = _read_times(X, y, sample), sample.omega > 0
     require_order(data)
     require_events(data.event & present)
     data = data.tied(present) if merge else data
-    times, stratum = _distinct_times(data, counts), np.zeros(len(X), dtype=np.intp)
+    times, stratum = _distinct_times(data, present), np.zeros(len(X), dtype=np.intp)
     strata, stratum[present] = find_strata(_rows(X, present), coding)
     ends = np.zeros(len(strata))
     np.maximum.at(ends, stratum[present], data.time[present])
@@ -105,7 +135,10 @@ def order_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, merge: boo
         return stratum * (len(times) + 1) + np.searchsorted(times, time, side="right")
 
     def chosen(rows: Mask) -> tuple[Floats, Outcome]:
-        return _rows(X, rows), order_outcome(data.rows(rows), counts[rows], stratum[rows])
+        own, part, drawn = _rows(X, rows), data.rows(rows), sample.rows(rows)
+        if drawn.cluster is not None:
+            drawn = replace(drawn, person=find_persons(own, part, drawn.cluster, coding.hidden))
+        return own, order_outcome(part, drawn, stratum[rows])
 
     leaving = keys(data.time)
     joining = keys(np.full(len(X), -1.0) if data.entry is None else data.entry)
@@ -117,19 +150,18 @@ def order_study(X: Floats, y: Any, counts: Floats, coding: Coding, *, merge: boo
         X=used,
         coding=coding,
         outcome=outcome,
-        design=make_design(
-            used, coding.names, outcome.counts, strata=outcome.strata, hidden=coding.hidden
-        ),
+        design=_design(used, coding, outcome),
         times=times,
+        clusters=sample.clusters,
         strata=strata,
         ends=ends,
         eventless=chosen(idle) if idle.any() else None,
     )
 
 
-def order_outcome(data: SurvivalData, counts: Floats, strata: Indices) -> Outcome:
+def order_outcome(data: SurvivalData, sample: Sample, strata: Indices) -> Outcome:
     d = data.event.astype(np.float64)
-    return Outcome(d=d, counts=counts, time=data.time, entry=data.entry, strata=strata)
+    return Outcome(d=d, sample=sample, time=data.time, entry=data.entry, strata=strata)
 
 
 def require_order(data: SurvivalData) -> None:

@@ -55,9 +55,9 @@ def require_events(event: Mask) -> None:
         )
 
 
-def check_event_as_weight(data: SurvivalData, counts: Floats) -> None:
+def check_event_as_weight(data: SurvivalData, omega: Floats) -> None:
     """Warn of what looks like ``fit(X, time, event)``."""
-    if data.plain and counts.min() == 0 and counts.max() == 1:
+    if data.plain and omega.min() == 0 and omega.max() == 1:
         warn(
             "y holds times alone, and sample_weight only 0 and 1. The rows of weight 0 were "
             "dropped, and all others were read as events. If the third argument is the event "

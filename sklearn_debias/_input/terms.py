@@ -53,11 +53,11 @@ class Grouping:
 def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
     if not design.may_pile_up:
         return Grouping(term=np.arange(design.rank))
-    size, (low, high) = design.counts.sum(), design.ends
-    at_low, at_high = (_count_at(X, end, design.counts) for end in design.ends)
+    size, (low, high) = design.members.sum(), design.ends
+    at_low, at_high = (_count_at(X, end, design.members) for end in design.ends)
     varies = np.zeros(X.shape[1], dtype=np.bool_)
     varies[design.kept] = varies[design.aliased] = True
-    is_dummy = varies & (at_low + at_high == size)
+    is_dummy = varies & (at_low + at_high >= size - design.members.min() / 2)
     factors = [[j for j in coding.spans[column] if varies[j]] for column in coding.levels]
     loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.factor_of]
     runs = [run for run in factors if run] + _exclusive(X, loose, high, at_high)
@@ -76,9 +76,9 @@ def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
     return Grouping(term=place_term, splits=tuple(splits))
 
 
-def _count_at(X: Floats, values: Floats, counts: Floats) -> Floats:
+def _count_at(X: Floats, values: Floats, members: Floats) -> Floats:
     """Count the rows at which each column has its value."""
-    return np.sum([counts[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
+    return np.sum([members[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
 
 
 def _exclusive(X: Floats, dummies: list[int], high: Floats, sizes: Floats) -> list[list[int]]:

@@ -32,19 +32,22 @@ class Draws:
         return np.bincount(self.step, self.count * values).astype(np.float64, copy=False)
 
 
-def make_draws(events: Floats, *, efron: bool) -> Draws:
-    """Breslow's rule puts every event back before the next is drawn."""
+def make_draws(events: Floats, tied: Floats, *, efron: bool) -> Draws:
+    """Share the weight of each step's ``events`` among as many draws as are ``tied``.
+
+    Breslow's rule puts every event back before the next is drawn.
+    """
     if not efron:
         return Draws(np.arange(len(events)), np.zeros_like(events), events)
-    summed = np.minimum(events, _MAX_DRAWS).astype(np.intp)
-    step = np.repeat(np.arange(len(events)), summed)
+    summed = np.minimum(tied, _MAX_DRAWS).astype(np.intp)
+    step = np.repeat(np.arange(len(tied)), summed)
     left = np.cumsum(summed)[step] - np.arange(len(step))
-    large = np.flatnonzero(events > _MAX_DRAWS)
-    half = np.log((events[large, None] + 0.5) / (_MAX_DRAWS + 0.5)) / 2
+    large = np.flatnonzero(tied > _MAX_DRAWS)
+    half = np.log((tied[large, None] + 0.5) / (_MAX_DRAWS + 0.5)) / 2
     nodes = (_MAX_DRAWS + 0.5) * np.exp(half * (1 + _NODES))
     step = np.append(step, np.repeat(large, len(_NODES)))
     count = np.append(np.ones(len(left)), nodes * half * _WEIGHTS)
-    return Draws(step, 1 - np.append(left, nodes) / events[step], count)
+    return Draws(step, 1 - np.append(left, nodes) / tied[step], count * (events / tied)[step])
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Hazard:
 
 
 def fit_hazard(sets: RiskSets, draws: Draws, risk: Floats) -> Hazard:
-    """Estimate the baseline, given each row's relative risk times its count."""
+    """Estimate the baseline, given each row's relative risk times its weight."""
     if not draws.has_ties:  # then the events' own risk plays no part
         pool = np.maximum(sets.at_risk(risk), 1e-150)
         return Hazard(sets, draws, draws.count / pool, draws.gone, pool)

@@ -50,7 +50,7 @@ def maximise_with_lifelines(
     whitening, unit = design.root.T * np.sqrt(outcome.size), outcome.y.std()
     columns = [f"x{j}" for j in range(design.rank)]
     cells = dict(zip(columns, (design.basis @ whitening).T, strict=True))
-    cells |= {"time": np.exp(outcome.y / unit), "counts": outcome.counts}
+    cells |= {"time": np.exp(outcome.y / unit), "omega": outcome.omega}
     fitter = getattr(lifelines, fitter_name)()
     if outcome.width is None:
         cells["event"], fit, ends = outcome.d, fitter.fit, ("time", "event")
@@ -64,7 +64,7 @@ def maximise_with_lifelines(
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
         try:
-            fit(pd.DataFrame(cells), *ends, weights_col="counts", fit_options=options)
+            fit(pd.DataFrame(cells), *ends, weights_col="omega", fit_options=options)
         except lifelines.exceptions.ConvergenceError as error:
             raise ValueError(f"lifelines did not converge on these data. {advice}") from error
         location, shape = (fitter.params_[name].to_dict() for name in parameters[:2])

@@ -75,7 +75,7 @@ class Objective:
         if not len(places):
             return self
         columns, outcome = self.design.columns(np.array(places)), self.outcome
-        own = leverage(columns, np.ones(len(columns)), outcome.counts)
+        own = leverage(columns, np.ones(len(columns)), outcome.omega)
         return replace(self, anchors=(own + self.likelihood.intercept / outcome.size) / 2)
 
     def nuisance(self, params: Floats) -> tuple[float, float]:
@@ -101,13 +101,13 @@ class Objective:
 
     def at(self, params: Floats, predictors: tuple[Floats, Floats] | None = None) -> Point:
         eta, z = predictors or self.predictors(params)
-        rows, counts = self.likelihood.at(z, self.nuisance(params)[1]), self.outcome.counts
+        rows, omega = self.likelihood.at(z, self.nuisance(params)[1]), self.outcome.omega
         if self.anchors is not None:
             law = self.likelihood.family if self.likelihood.has_shape else Logistic()
             value, score, second = (self.anchors * part for part in law.log_density(z))
-            total = rows.value + float(counts @ value)
+            total = rows.value + float(omega @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
-        penalty = 0.5 * self.alpha * (counts * eta) @ eta if self.alpha else 0.0
+        penalty = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
         if self.ridge is not None:
             gamma = params[: self.design.rank]
             penalty = penalty + gamma @ self.ridge @ gamma / 2
@@ -118,25 +118,25 @@ class Objective:
 
     def slope(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
         """Return the slope along a step with these predictors."""
-        rows, counts = point.rows, self.outcome.counts
-        slope = rows.score @ (counts * z) + rows.shape_score * self.shape_step(step)
+        rows, omega = point.rows, self.outcome.omega
+        slope = rows.score @ (omega * z) + rows.shape_score * self.shape_step(step)
         if self.alpha:
-            slope -= self.alpha * (counts * eta) @ point.eta
+            slope -= self.alpha * (omega * eta) @ point.eta
         if self.ridge is not None:
             slope -= step[: self.design.rank] @ self.ridge @ point.params[: self.design.rank]
         return float(slope)
 
     def bend(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
         """Return the negated curvature likewise."""
-        rows, shape, counts = point.rows, self.shape_step(step), self.outcome.counts
-        moved = counts * z
+        rows, shape, omega = point.rows, self.shape_step(step), self.outcome.omega
+        moved = omega * z
         bend = (rows.weight * z) @ moved + rows.shape_weight * shape**2
         if rows.shape_cross is not None:
             bend += 2 * shape * rows.shape_cross @ moved
         if rows.pooling is not None:
             bend -= rows.pooling.coupling(z[:, None])[0, 0]
         if self.alpha:
-            bend += self.alpha * (counts * eta) @ eta
+            bend += self.alpha * (omega * eta) @ eta
         if self.ridge is not None:
             bend += step[: self.design.rank] @ self.ridge @ step[: self.design.rank]
         return float(bend)
@@ -153,7 +153,7 @@ class Objective:
         """Return a sketch, if the design has one, whose gradients are precise near ``point``."""
         if self.design.sketch is None:
             return None
-        force = self.outcome.counts * (point.rows.score - self.alpha * point.eta)
+        force = self.outcome.omega * (point.rows.score - self.alpha * point.eta)
         return self.design.sketch.about(force, force @ self.design.basis)
 
     def resistance(self, point: Point, z: Floats, shape: float) -> Floats:
@@ -164,9 +164,9 @@ class Objective:
     def _collect(
         self, on_basis: Floats, on_nuisance: Floats, on_shape: float, sketch: Sketch | None = None
     ) -> Floats:
-        counts, columns = self.outcome.counts, self.likelihood.columns
-        head = (counts * on_basis) @ (sketch or self.design.basis)
-        total = np.concatenate([head, columns @ (counts * on_nuisance)])
+        omega, columns = self.outcome.omega, self.likelihood.columns
+        head = (omega * on_basis) @ (sketch or self.design.basis)
+        total = np.concatenate([head, columns @ (omega * on_nuisance)])
         if self.likelihood.has_shape:
             total[-1] += on_shape
         return total
@@ -174,7 +174,7 @@ class Objective:
     def information(self, point: Point) -> Floats:
         """Return the gamma block of the information."""
         rows, basis = point.rows, self.design.basis
-        block = weighted_gram(basis, self.outcome.counts * (rows.weight + self.alpha))
+        block = weighted_gram(basis, self.outcome.omega * (rows.weight + self.alpha))
         if self.ridge is not None:
             block += self.ridge
         return block if rows.pooling is None else block - rows.pooling.coupling(basis)
@@ -198,13 +198,13 @@ class Objective:
 
     def _completed(self, rows: Evaluated, root: Floats) -> Curvature:
         """Join the nuisance parameters to the inverse root of the gamma block."""
-        columns, counts = self.likelihood.columns, self.outcome.counts
-        weighted = columns * (counts * rows.weight)
+        columns, omega = self.likelihood.columns, self.outcome.omega
+        weighted = columns * (omega * rows.weight)
         if rows.shape_cross is not None:
-            weighted[-1] += counts * rows.shape_cross
+            weighted[-1] += omega * rows.shape_cross
         block = weighted @ columns.T
         if rows.shape_cross is not None:
-            block[:, -1] += columns @ (counts * rows.shape_cross)
+            block[:, -1] += columns @ (omega * rows.shape_cross)
         if self.likelihood.has_shape:
             block[-1, -1] += rows.shape_weight
         cross = root @ (weighted @ self.design.basis).T

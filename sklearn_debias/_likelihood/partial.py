@@ -27,16 +27,21 @@ class PartialLikelihood(Likelihood):
         outcome = self.outcome
         assert outcome.time is not None
         return make_risk_sets(
-            outcome.time, outcome.d == 1, outcome.counts, outcome.entry, outcome.strata
+            outcome.time, outcome.d == 1, outcome.omega, outcome.entry, outcome.strata
         )
 
     @cached_property
+    def tied(self) -> Floats:
+        """Return how many events were observed at each step."""
+        return self.sets.failing(self.outcome.sample.repeats)
+
+    @cached_property
     def _draws(self) -> Draws:
-        return make_draws(self.sets.events, efron=self.efron)
+        return make_draws(self.sets.events, self.tied, efron=self.efron)
 
     def hazard(self, z: Floats) -> Hazard:
         """Return the baseline that goes with the log relative risks ``z``."""
-        return fit_hazard(self.sets, self._draws, self.outcome.counts * np.exp(z))
+        return fit_hazard(self.sets, self._draws, self.outcome.omega * np.exp(z))
 
     def value(self, z: Floats) -> float:
         """Return the log likelihood of any ``z``, however far apart the risk sets lie."""
@@ -47,31 +52,31 @@ class PartialLikelihood(Likelihood):
         log_pool, top = np.full(len(draws.step), np.nan), 0.0
         while np.isnan(log_pool).any():
             # A pool that is still unknown holds no row above ``top``.
-            risk = outcome.counts * np.exp(np.where(z <= top, z - top, -np.inf))
+            risk = outcome.omega * np.exp(np.where(z <= top, z - top, -np.inf))
             is_known = (sets.at_risk(risk) >= _LEAST_POOL)[draws.step] & np.isnan(log_pool)
             log_pool[is_known] = top + np.log(fit_hazard(sets, draws, risk).pool[is_known])
             top = z[z - top < np.log(_LEAST_POOL)].max(initial=z.min())
-        return float((outcome.counts * outcome.d) @ z - draws.count @ log_pool)
+        return float((outcome.omega * outcome.d) @ z - draws.count @ log_pool)
 
     def start(self) -> list[float]:
         return []
 
     def bounding(self, cell: Mask) -> Floats:
         # An event tells only while rows of the other side are at risk.
-        sides = np.column_stack([cell, ~cell]) * self.outcome.counts[:, None]
+        sides = np.column_stack([cell, ~cell]) * self.outcome.sample.repeats[:, None]
         return (self.sets.failing(sides) * (self.sets.at_risk(sides)[:, ::-1] > 0)).sum(axis=0)
 
     def harm(self, z: Floats, rho: float) -> None:
         return None
 
     def at(self, z: Floats, rho: float) -> Evaluated:
-        counts, d, draws = self.outcome.counts, self.outcome.d, self._draws
+        omega, d, draws = self.outcome.omega, self.outcome.d, self._draws
         z = z - z.max()
         risk = np.exp(z)
-        hazard = fit_hazard(self.sets, draws, counts * risk)
+        hazard = fit_hazard(self.sets, draws, omega * risk)
         weight = risk * hazard.exposure()
-        value = float((counts * d) @ z - draws.count @ np.log(hazard.pool))
-        return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, counts))
+        value = float((omega * d) @ z - draws.count @ np.log(hazard.pool))
+        return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, omega))
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class _Pooling:
 
     hazard: Hazard
     risk: Floats
-    counts: Floats
+    omega: Floats
 
     @cached_property
     def _moments(self) -> list[Floats]:
@@ -105,7 +110,7 @@ class _Pooling:
         return weighted_gram(sums, whole) + weighted_gram(failing, spread)
 
     def _summed(self, total: Callable[[Floats], Floats], columns: Floats, size: int) -> Floats:
-        mass, blocks = (self.counts * self.risk)[:, None], column_blocks(columns)
+        mass, blocks = (self.omega * self.risk)[:, None], column_blocks(columns)
         if len(blocks) == 1:
             return total(mass * columns)
         sums = np.empty((size, columns.shape[1]))
@@ -117,8 +122,22 @@ class _Pooling:
         sets, (whole, first, second) = self.hazard.sets, self._moments
         return self.risk**2 * (sets.exposure(whole) - sets.at_event(2 * first - second))
 
+    def shifts(self, columns: Floats) -> Floats:
+        hazard, sets, result = self.hazard, self.hazard.sets, np.empty_like(columns)
+        whole, first, second = (each[:, None] for each in self._moments)
+        jumps, spared = ((each / sets.events)[:, None] for each in (hazard.jumps, hazard.spared))
+        risk, mass = self.risk[:, None], (self.omega * self.risk)[:, None]
+        for block in column_blocks(columns):
+            pool = sets.at_risk(weighted := mass * columns[:, block])
+            result[:, block] = risk * sets.exposure(whole * pool) - sets.at_event(jumps * pool)
+            if hazard.draws.has_ties:
+                gone = sets.failing(weighted)
+                own = sets.exposure(first * gone) + sets.at_event(first * pool - second * gone)
+                result[:, block] += sets.at_event(spared * gone) - risk * own
+        return result
+
     def relative(self, columns: Floats) -> Floats:
-        sets, jumps, mass = self.hazard.sets, self.hazard.jumps, self.counts * self.risk
+        sets, jumps, mass = self.hazard.sets, self.hazard.jumps, self.omega * self.risk
         share = jumps / np.maximum(sets.at_risk(mass), _LEAST_POOL)
         exposure, result = np.maximum(sets.exposure(jumps), 1e-300)[:, None], columns.copy()
         for block in column_blocks(columns):

@@ -22,7 +22,7 @@ class RiskSets:
 
     time: Floats  # of each step
     stratum: Indices  # of each step
-    events: Floats  # how many fall at each step
+    events: Floats  # the weight of those at each step
     d: Floats  # of each row
     last: Indices  # each row's last step at risk; len(time) if it has none
     before: Indices | None  # the last step that it missed by entering late, likewise
@@ -33,6 +33,8 @@ class RiskSets:
 
     def failing(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's events."""
+        if values.ndim == 1:  # which spares scipy's checks
+            return np.bincount(self._event_step, values, len(self.time) + 1)[:-1].astype(np.float64)
         return self._failures @ values
 
     def accumulated(self, jumps: Floats) -> Floats:
@@ -113,7 +115,7 @@ def _padded(values: Floats) -> Floats:
 def make_risk_sets(
     time: Floats,
     event: Mask,
-    counts: Floats,
+    omega: Floats,
     entry: Floats | None = None,
     strata: Indices | None = None,
 ) -> RiskSets:
@@ -131,5 +133,5 @@ def make_risk_sets(
     last, before = latest(keys), None
     if entry is not None:
         before = latest(strata * width + np.searchsorted(times, entry, side="right"))
-    events = np.bincount(last[event], counts[event], len(steps)).astype(np.float64)
+    events = np.bincount(last[event], omega[event], len(steps)).astype(np.float64)
     return RiskSets(times[steps % width - 1], steps // width, events, 1.0 * event, last, before)

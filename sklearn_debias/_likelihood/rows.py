@@ -21,6 +21,9 @@ class Pooling(Protocol):
     def overlap(self) -> Floats:
         """Return by how much each row's own information is less than its weight."""
 
+    def shifts(self, columns: Floats) -> Floats:
+        """Return Lin and Wei's score residuals, less each row's score times its columns."""
+
     def relative(self, columns: Floats) -> Floats:
         """Take from each row the mean of the rows with which it is compared."""
 
@@ -73,8 +76,16 @@ class Likelihood(ABC):
 
     def bounding(self, cell: Mask) -> Floats:
         """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
-        counts = self.outcome.counts * cell
-        return np.array([counts @ self.outcome.d, counts @ self.outcome.capped])
+        repeats = self.outcome.sample.repeats * cell
+        return np.array([repeats @ self.outcome.d, repeats @ self.outcome.capped])
+
+    def shape_scores(self, z: Floats, rho: float) -> Floats | None:
+        """Return the part of each row's score in ``rho`` that ``z`` does not carry, if any."""
+        outcome = self.outcome
+        if outcome.width is None:
+            return outcome.exact / rho if self.has_shape else None
+        gap_score = self.family.terms(z, outcome.d, rho * outcome.width).gap_score
+        return outcome.exact / rho + outcome.span * np.asarray(gap_score)
 
     @abstractmethod
     def harm(self, z: Floats, rho: float) -> Floats | None:
@@ -87,29 +98,29 @@ class IndependentRows(Likelihood):
     @cached_property
     def _exact_events(self) -> float:
         # Where no time is exact, the trace of one keeps the shape positive.
-        return max(float(self.outcome.counts @ self.outcome.exact), 1e-6 * self.has_shape)
+        return max(float(self.outcome.omega @ self.outcome.exact), 1e-6 * self.has_shape)
 
     @cached_property
     def _wrong_way(self) -> Floats:
         return 1.0 - 2.0 * self.outcome.d
 
     def start(self) -> list[float]:
-        d, y, counts = self.outcome.d, self.outcome.y, self.outcome.counts
+        d, y, omega = self.outcome.d, self.outcome.y, self.outcome.omega
         if y is None:
             return [float(self.family.quantile(np.array(self.outcome.share)))] * self.intercept
-        rho = 1.0 / np.sqrt(np.cov(y, aweights=counts, ddof=0))
-        exposure = counts @ np.exp(rho * (y - y.max()))
-        return [np.log(counts @ d / exposure) - rho * y.max(), float(rho)]
+        rho = 1.0 / np.sqrt(np.cov(y, aweights=omega, ddof=0))
+        exposure = omega @ np.exp(rho * (y - y.max()))
+        return [np.log(omega @ d / exposure) - rho * y.max(), float(rho)]
 
     def at(self, z: Floats, rho: float) -> Evaluated:
-        counts, width, exact = self.outcome.counts, self.outcome.width, self._exact_events
+        omega, width, exact = self.outcome.omega, self.outcome.width, self._exact_events
         terms = self.family.terms(z, self.outcome.d, None if width is None else rho * width)
-        value = float(counts @ terms.value + exact * np.log(rho))
+        value = float(omega @ terms.value + exact * np.log(rho))
         score, cross, weight = exact / rho, None, exact / rho**2
         if width is not None:
             span = self.outcome.span
-            score += (counts * span) @ np.asarray(terms.gap_score)
-            weight += (counts * span**2) @ np.asarray(terms.gap_weight)
+            score += (omega * span) @ np.asarray(terms.gap_score)
+            weight += (omega * span**2) @ np.asarray(terms.gap_weight)
             cross = span * np.asarray(terms.gap_cross)
         return Evaluated(value, terms.score, terms.weight, score, cross, weight)
 

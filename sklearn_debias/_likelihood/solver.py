@@ -21,6 +21,7 @@ from .existence import (
     proves_maximum,
 )
 from .objective import Curvature, Objective, Point
+from .sandwich import Sandwich
 
 _COLUMNS_PER_STEP = 16
 #: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
@@ -42,6 +43,7 @@ class RawFit:
     curvature: Curvature
     n_iter: int
     converged: bool
+    sandwich: Sandwich | None = None  # once a robust fit has been discounted
 
     @cached_property
     def reach(self) -> Floats:

@@ -38,13 +38,13 @@ class Band:
         step = self._baseline.step_at(self._strata, times)
         return np.sqrt(self._error.variance[step] + self._variance(self._error.knot[step]))
 
-    def limits(self, times: Floats, critical: float) -> Floats:
+    def limits(self, times: Floats, critical: Floats) -> Floats:
         """Return the lower and the upper limits."""
         step = self._baseline.step_at(self._strata, times)
         lower, upper = (self._limit(step, side, critical) for side in (-1, 1))
         return np.where(step < 0, [lower - np.inf, self._quiet(times, critical)], [lower, upper])
 
-    def times(self, z: Floats, critical: float) -> Floats:
+    def times(self, z: Floats, critical: Floats) -> Floats:
         """Return the first times at which the upper and the lower limit reach ``z``."""
         z = np.broadcast_to(z, (len(self._strata), z.shape[1]))
         early, late = (self._first_step(z, side, critical) for side in (1, -1))
@@ -56,14 +56,14 @@ class Band:
         shared = [np.einsum("ij,ij->i", self._spread, self._rows[knot]) for knot in knots.T]
         return np.maximum(self._own - 2 * np.transpose(shared) + self._theirs[knots], 0.0)
 
-    def _limit(self, step: Indices, side: int, critical: float) -> Floats:
+    def _limit(self, step: Indices, side: int, critical: Floats) -> Floats:
         error, z = self._error, self._forecast.risk[:, None] + self._baseline.log_hazard[step]
         variance = error.variance[step]
         if side > 0 and error.missed is not None:
             z, variance = z + error.missed[0, step], error.missed[1, step]
         return z + side * critical * np.sqrt(variance + self._variance(error.knot[step]))
 
-    def _first_step(self, z: Floats, side: int, critical: float) -> Indices:
+    def _first_step(self, z: Floats, side: int, critical: Floats) -> Indices:
         """Return the first step whose limit reaches ``z``, or -1."""
         first, stop = self._runs(self._baseline.stratum, z)
         rungs = _LADDER[: np.searchsorted(_LADDER, (stop - first).max()) + 1]
@@ -75,7 +75,7 @@ class Band:
         ends = [np.searchsorted(strata, self._strata, end) for end in ("left", "right")]
         return np.array(ends) + np.zeros(like.shape, dtype=np.intp)
 
-    def _quiet_limit(self, entry: Indices, critical: float) -> Floats:
+    def _quiet_limit(self, entry: Indices, critical: Floats) -> Floats:
         """Return the limit for a Poisson count of 0, widened by the coefficients' error.
 
         While rows enter, the first risk set overstates the earlier ones, so one event is allowed.
@@ -86,7 +86,7 @@ class Band:
         spared = (1 - is_entering) * (critical - np.log(-log_ndtr(-critical)))
         return self._forecast.risk[:, None] + log_jump + reach - spared
 
-    def _quiet(self, times: Floats, critical: float) -> Floats:
+    def _quiet(self, times: Floats, critical: Floats) -> Floats:
         """Return the upper limit at times before a stratum's first event."""
         times = times + np.zeros((len(self._strata), 1))
         if self._error.quiet is None:
@@ -97,7 +97,7 @@ class Band:
         upper = np.where(is_known, self._quiet_limit(entry * is_known, critical), np.inf)
         return np.where(times > 0, upper, -np.inf)
 
-    def _quiet_time(self, z: Floats, critical: float) -> Floats:
+    def _quiet_time(self, z: Floats, critical: Floats) -> Floats:
         """Return the first time before any event at which the upper limit reaches ``z``."""
         assert self._error.quiet is not None
         stratum, until = self._error.quiet[:2]

@@ -62,7 +62,7 @@ def origins(study: Study, values: Floats) -> Floats:
     """Average over the rows of each stratum."""
     assert study.outcome.strata is not None
     assert study.strata is not None
-    return stratum_means(values, study.outcome.strata, study.outcome.counts, len(study.strata))
+    return stratum_means(values, study.outcome.strata, study.design.members, len(study.strata))
 
 
 def corrected_baseline(study: Study, found: Correction, coef: Floats) -> Baseline:

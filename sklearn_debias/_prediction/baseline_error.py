@@ -41,10 +41,11 @@ def baseline_error(
     channel = found.channel
     assert isinstance(channel, HazardChannel)
     sets, jumps = channel.hazard.sets, channel.hazard.jumps
-    total, single = sets.accumulated(jumps), jumps / sets.events
+    sample, total = study.outcome.sample, sets.accumulated(jumps)
+    single = jumps * (sets.failing(sample.omega * sample.unit) / sets.events) / sets.events
     squares = sets.accumulated(jumps * single)
     knot, rows = _knots(study, found)
-    sizes = np.bincount(study.outcome.stratum, study.outcome.counts)
+    sizes = np.bincount(study.outcome.stratum, sample.heads)
     sizes = sizes[sets.stratum[np.unique(knot, return_index=True)[1]]]
 
     firsts = np.flatnonzero(np.diff(sets.stratum, prepend=-1))
@@ -53,9 +54,21 @@ def baseline_error(
     if sets.before is not None:
         # As in Fay and Feuer's limit for a weighted sum of counts, the largest jump recurs.
         extra = np.maximum(_running_most(sets, single) - single, 0.0)
-        variance = (squares + extra * (extra + 2 * single)) / (total + extra) ** 2
-        missed = np.array([np.log1p(extra / total), variance])
+        widened = (squares + extra * (extra + 2 * single)) / (total + extra) ** 2
+        missed = np.array([np.log1p(extra / total), widened])
         is_entering = 1.0 * (np.add.reduceat(extra, firsts) > 0)
+    variance = squares / total**2
+    if robust := found.raw.sandwich and found.raw.sandwich.baseline:
+        # What the coefficients' errors explain of the baseline's is a move of the knot's row.
+        kept, slopes = study.design.kept, robust.slopes
+        middle = np.searchsorted(knot, np.arange(len(rows))) + np.bincount(knot) // 2
+        own = np.einsum("ij,ij->i", slopes @ covariance[np.ix_(kept, kept)], slopes)
+        at, shared = robust.stage[middle], robust.effects * robust.explained
+        size = np.sqrt(variance[middle] * (shared / np.maximum(own, 1e-300))[at])
+        rows[:, kept] -= size[:, None] * slopes[at]
+        variance = variance * (left := (robust.effects - shared)[at][knot])
+        if missed is not None:
+            missed[1] *= left
     quiet = [
         np.array([sets.stratum[firsts], sets.time[firsts], log_jump, knot[firsts], is_entering])
     ]
@@ -63,11 +76,12 @@ def baseline_error(
         table, means, more = _eventless(study, coef, len(rows))
         quiet, rows, sizes = [*quiet, table], np.vstack([rows, means]), np.append(sizes, more)
 
+    rows[:, study.design.hidden] = 0.0
     away = (rows - study.design.mean) * (sizes < _CROWD)[:, None]
     rows[sizes < _CROWD] = study.design.mean
     table = np.hstack(quiet)
     return BaselineError(
-        variance=squares / total**2,
+        variance=variance,
         knot=knot,
         rows=rows,
         remainder=np.einsum("ij,ij->i", away @ covariance, away),
@@ -84,7 +98,7 @@ def _running_most(sets: RiskSets, values: Floats) -> Floats:
 
 def _knots(study: Study, found: Correction) -> tuple[Indices, Floats]:
     """Return each step's knot, and at each knot the risk sets' means so far, averaged."""
-    channel, risk = found.channel, study.outcome.counts
+    channel, risk = found.channel, study.outcome.omega
     assert isinstance(channel, HazardChannel)
     sets, jumps = channel.hazard.sets, channel.hazard.jumps
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
@@ -116,11 +130,11 @@ def _eventless(study: Study, coef: Floats, knots: int) -> tuple[Floats, Floats, 
     tables, means, sizes = [], [], []
     for knot, own in enumerate(np.split(order, np.flatnonzero(np.diff(strata[order])) + 1), knots):
         rows = own[entry[own] == entry[own].min()]
-        log_risk = X[rows] @ coef + np.log(outcome.counts[rows])
+        log_risk = X[rows] @ coef + np.log(outcome.sample.repeats[rows])
         pooled = np.logaddexp.accumulate(log_risk)
         ends = np.append(np.diff(time[rows]) != 0, True)
         columns = strata[rows], time[rows], -pooled, knot, 0.0
         tables.append(np.array(np.broadcast_arrays(*columns))[:, ends])
         means.append(np.exp(log_risk - pooled[-1]) @ X[rows])
-        sizes.append(outcome.counts[rows].sum())
+        sizes.append(outcome.sample.heads[rows].sum())
     return np.hstack(tables), np.array(means), np.array(sizes)

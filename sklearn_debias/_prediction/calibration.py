@@ -126,7 +126,7 @@ def _ridges(study: Study, likelihood: Likelihood) -> Iterator[Calibration]:
 
 def _tamed(study: Study) -> Design:
     """Return the design with each wild cell, such as a code for missing, at its column's mean."""
-    design, counts, n = study.design, study.outcome.counts, study.outcome.size
+    design, members, n = study.design, study.design.members, study.outcome.size
     kept, X = design.kept, study.X
     reach = np.abs(design.ends[:, kept] - design.mean[kept]).max(axis=0)
     others = design.variances - reach**2 / (n - 1)
@@ -136,8 +136,8 @@ def _tamed(study: Study) -> Design:
     X = X.copy()
     for j in wild:
         row = np.abs(X[:, j] - design.mean[j]).argmax()
-        X[row, j] = np.average(np.delete(X[:, j], row), weights=np.delete(counts, row))
-    return make_design(X, study.coding.names, counts, hidden=design.hidden.tolist())
+        X[row, j] = np.average(np.delete(X[:, j], row), weights=np.delete(members, row))
+    return make_design(X, study.coding.names, members, hidden=design.hidden.tolist())
 
 
 def _refit(likelihood: Likelihood, given: Calibration) -> Calibration:
@@ -145,7 +145,7 @@ def _refit(likelihood: Likelihood, given: Calibration) -> Calibration:
     outcome = likelihood.outcome
     centred = likelihood.intercept or outcome.strata is not None
     for eta in (given.left_out, np.zeros_like(given.left_out)):
-        design = make_design(eta[:, None], ["predictor"], outcome.counts, intercept=centred)
+        design = make_design(eta[:, None], ["predictor"], outcome.sample.members, intercept=centred)
         for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / outcome.size, (UserWarning(_SEPARATED),))]:
             with suppress(NoMaximumError):
                 fit = maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)

@@ -13,13 +13,13 @@ _RISK_TOLERANCE = 1e-11
 
 
 def concordance(
-    data: SurvivalData, risk: Floats, counts: Floats, strata: Indices | None = None
+    data: SurvivalData, risk: Floats, omega: Floats, strata: Indices | None = None
 ) -> float:
     """Return the share of comparable pairs in which the earlier event has more risk.
 
     An event is comparable with each row of its stratum that had entered by then, and is known
     to have outlived it. A row censored at the same time has. A tie in risk counts as half.
-    Each row stands for ``counts`` rows. Times and risks that differ by rounding alone are tied.
+    Each row has the weight ``omega``. Times and risks that differ by rounding alone are tied.
     """
     data, risk = data.tied(), merged(risk, _RISK_TOLERANCE)
     rank, events = np.unique(risk, return_inverse=True)[1], np.flatnonzero(data.event)
@@ -34,9 +34,9 @@ def concordance(
         keys = start + np.where(is_open, 2 * through, before + through)
         order = np.argsort(keys)
         first, last = np.searchsorted(keys[order], [own + 1, start[events] + width])
-        mass = _running(counts[order])
-        below, tied = _count_in_ranges(rank[order], counts[order], first, last, rank[events])
-        return np.array([mass[last] - mass[first], below + tied / 2]) @ counts[events]
+        mass = _running(omega[order])
+        below, tied = _count_in_ranges(rank[order], omega[order], first, last, rank[events])
+        return np.array([mass[last] - mass[first], below + tied / 2]) @ omega[events]
 
     pairs, right = later(data.lower, ~data.event | (data.lower < data.time)) - (
         0.0 if data.entry is None else later(data.entry, True)
@@ -54,7 +54,7 @@ def _running(values: Floats | Mask) -> Any:
 
 
 def _count_in_ranges(
-    values: Indices, counts: Floats, first: Indices, last: Indices, limit: Indices
+    values: Indices, omega: Floats, first: Indices, last: Indices, limit: Indices
 ) -> tuple[Floats, Floats]:
     """Count the entries of ``values[first[i]:last[i]]`` below and at ``limit[i]``.
 
@@ -63,11 +63,11 @@ def _count_in_ranges(
     lower = np.zeros(len(first))
     for bit in reversed(range(int(values.max()).bit_length())):
         is_zero = (values >> bit) & 1 == 0
-        zeros, mass = _running(is_zero), _running(counts * is_zero)
+        zeros, mass = _running(is_zero), _running(omega * is_zero)
         is_one = (limit >> bit) & 1 == 1
         lower += (mass[last] - mass[first]) * is_one
         first = np.where(is_one, zeros[-1] + first - zeros[first], zeros[first])
         last = np.where(is_one, zeros[-1] + last - zeros[last], zeros[last])
-        values, counts = (np.concatenate([x[is_zero], x[~is_zero]]) for x in (values, counts))
-    mass = _running(counts)
+        values, omega = (np.concatenate([x[is_zero], x[~is_zero]]) for x in (values, omega))
+    mass = _running(omega)
     return lower, mass[last] - mass[first]

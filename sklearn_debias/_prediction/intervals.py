@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._inference.estimates import Estimates
+from .._inference.summary import critical_value
 from .._typing import Floats
 
 
@@ -11,6 +12,14 @@ def full_covariance(known: Estimates) -> Floats:
     full = np.zeros((len(known.values),) * 2)
     full[np.ix_(known.shown, known.shown)] = np.nan_to_num(known.covariance)
     return full
+
+
+def row_critical(known: Estimates, centred: Floats, level: float) -> Floats:
+    """Return the quantile for the interval of each of some centred rows, as a column."""
+    if known.degrees is None:
+        return critical_value(level)
+    weights = np.pad(centred, [(0, 0), (1, 1)])[:, known.shown]
+    return critical_value(level, known.degrees.of(weights, known.variance, centre=1.0))[:, None]
 
 
 def linear_error(known: Estimates, X: Floats, log_times: Floats, *, log_time: bool) -> Floats:

@@ -8,7 +8,7 @@ from .._correction.solution import solve_rows
 from .._inference.estimates import infer
 from .._input.design import Design, make_design
 from .._typing import Indices
-from .replay import Replay
+from .replay import Replay, replayed
 
 
 def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
@@ -21,7 +21,7 @@ def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
         return make_design(
             study.X[:, order],
             [study.coding.names[j] for j in order],
-            old.counts,
+            old.members,
             intercept=bool(old.groups),
             strata=study.outcome.strata,
             hidden=np.flatnonzero(np.isin(order, hidden)).tolist(),
@@ -43,7 +43,6 @@ def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
 
     study, recipe = replace(study, design=design), record.recipe
     objective = replace(full.raw.objective, design=design)
-    raw = recipe.maximiser(objective)
-    found = solve_rows(raw, restated(full.places), study.grouping, automatic=False)
-    estimates = infer(found, log_time=recipe.log_time)
-    return Replay(record=replace(record, estimates=estimates), study=study, raw=raw)
+    again = replayed(record, study, recipe.maximiser(objective))
+    found = solve_rows(again.raw, restated(full.places), study.grouping, automatic=False)
+    return replace(again, record=replace(record, estimates=infer(found, log_time=recipe.log_time)))

@@ -8,7 +8,7 @@ import numpy as np
 from .._correction.observation import MIN_STABILITY
 from .._theory.boundary import logistic_boundary
 from .._typing import Floats
-from .assumptions import Departures, Sample, measure
+from .assumptions import Departures, Values, measure
 from .pyplot import import_pyplot
 from .replay import replay
 from .unwrap import unwrap
@@ -108,8 +108,8 @@ class AssumptionDisplay:
 
     def _departures(self) -> Departures:
         return Departures(
-            predictors=Sample.of(np.asarray(self.predictors), self._counts[0]),
-            leverage=Sample.of(np.asarray(self.leverage), self._counts[1]),
+            predictors=Values.of(np.asarray(self.predictors), self._counts[0]),
+            leverage=Values.of(np.asarray(self.leverage), self._counts[1]),
             zeta=self.zeta,
         )
 

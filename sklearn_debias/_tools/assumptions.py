@@ -21,14 +21,14 @@ _MAX_ROWS = 100_000
 
 
 @dataclass(frozen=True)
-class Sample:
+class Values:
     """Values, each of which stands for ``counts`` rows."""
 
     values: Floats
     counts: Floats
 
     @classmethod
-    def of(cls, values: Floats, counts: Floats | None = None) -> "Sample":
+    def of(cls, values: Floats, counts: Floats | None = None) -> "Values":
         if counts is not None and counts.sum() > _MAX_ROWS:
             return cls(values=values, counts=counts)
         values = values if counts is None else np.repeat(values, counts.astype(np.intp))
@@ -47,8 +47,8 @@ class Sample:
 class Departures:
     """The leave-one-out predictors and the leverage, against what the theory assumes."""
 
-    predictors: Sample
-    leverage: Sample
+    predictors: Values
+    leverage: Values
     zeta: float
 
     @cached_property
@@ -89,14 +89,15 @@ def measure(found: Replay) -> tuple[Departures, float]:
     (predictors, usable), leverage = leave_one_out(found.raw), design.leverage
     if seen.rank:
         predictors = predictors - seen.focus @ seen.delta
-        leverage = leverage - row_leverage(seen.focus, np.ones(len(usable)), design.counts)
+        leverage = leverage - row_leverage(seen.focus, np.ones(len(usable)), design.members)
     else:  # the theory assumes nothing of the focus columns, but there are no others to show
         seen = observe(found.raw, found.places[:0])
     if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
         raise ValueError("The fit uses no column, so there is nothing to check.")
+    repeats = found.study.outcome.sample.repeats
     departures = Departures(
-        predictors=Sample.of(predictors[usable], design.counts[usable]),
-        leverage=Sample.of(leverage, design.counts),
-        zeta=design.zeta * seen.rank / design.rank,
+        predictors=Values.of(predictors[usable], repeats[usable]),
+        leverage=Values.of(leverage * design.members.sum() / repeats.sum(), repeats),
+        zeta=seen.rank / repeats.sum(),
     )
     return departures, seen.stability

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from .._correction.solution import solve_rows
-from .._inference.estimates import reported, solver_params
+from .._inference.estimates import covariances, reported, solver_params
 from .._inference.profile import Profile, null_root
 from .._input.coding import as_list, resolve_integer_labels
 from .._input.frames import column_labels
@@ -23,11 +23,16 @@ from .unwrap import known_names, steps, unwrap
 
 @dataclass(frozen=True)
 class LikelihoodRatioResult:
-    """A rescaled statistic, with its chi-squared degrees of freedom and p-value."""
+    """A statistic on the chi-squared scale, its degrees of freedom, and its p-value."""
 
     statistic: float
     df: int
     p_value: float
+    method: str = "likelihood ratio"
+
+
+class TooFewClustersError(ValueError):
+    """A group has more coefficients than the clusters can test."""
 
 
 def likelihood_ratio_test(
@@ -46,6 +51,10 @@ def likelihood_ratio_test(
     test is conservative for a group that is a large share of ``rank_``. Columns in
     ``focus_`` are tested by the penalised profile likelihood that ``summary`` uses.
 
+    With ``cluster``, ``robust`` or sampling weights the likelihood ratio has no such law, and a
+    robust test takes its place. That is Wald's or, if all the columns are in ``focus_``, the
+    profile's over its design effect. The p-value is Hotelling's, which allows for few clusters.
+
     Parameters
     ----------
     est : estimator
@@ -58,12 +67,13 @@ def likelihood_ratio_test(
         model has all other columns, even those that the fit dropped as aliased. So a
         factor that is nested in another is tested within that one.
     sample_weight : array-like of shape (n_samples,), default=None
-        The counts with which ``est`` was fitted, if any.
+        The weights with which ``est`` was fitted, if any.
 
     Returns
     -------
     result : object
-        With the attributes ``statistic`` (rescaled), ``df`` and ``p_value``.
+        With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
+        which is ``"likelihood ratio"``, ``"robust Wald"`` or ``"robust profile"``.
 
     Examples
     --------
@@ -81,8 +91,14 @@ def likelihood_ratio_test(
     features = _unambiguous(as_list(features), est, X, reaching)
     full = replay(est, reaching, y, sample_weight)
     coding = full.record.coding.renamed(columns)
-    tested = coding.select(features)
-    full = with_aliased_back(full, tested)
+    return group_test(
+        replace(full, record=replace(full.record, coding=coding)), coding.select(features)
+    )
+
+
+def group_test(full: Replay, tested: list[int]) -> LikelihoodRatioResult:
+    """Test the coefficients at these positions."""
+    coding, full = full.record.coding, with_aliased_back(full, tested)
     kept = np.intersect1d(tested, full.study.design.kept)
     if not len(kept):
         raise ValueError(
@@ -92,6 +108,8 @@ def likelihood_ratio_test(
         )
     # The focus columns are tested first, and the others in the model that lacks those.
     special = np.intersect1d(kept, full.record.estimates.focus)
+    if full.raw.sandwich is not None:
+        return _robust_test(full, kept, is_profiled=len(special) == len(kept))
     statistic = _focus_statistic(full, special) if len(special) else 0.0
     fits = [full.raw]
     if len(special) < len(kept):
@@ -104,6 +122,30 @@ def likelihood_ratio_test(
     if not all(fit.converged for fit in fits):
         raise ValueError("The test needs fits that have converged. Increase max_iter.")
     return LikelihoodRatioResult(statistic, len(kept), float(chdtrc(len(kept), statistic)))
+
+
+def _robust_test(full: Replay, columns: Indices, *, is_profiled: bool) -> LikelihoodRatioResult:
+    known, design, count = full.record.estimates, full.study.design, len(columns)
+    assert full.raw.sandwich is not None
+    assert known.degrees is not None
+    rows = np.cumsum(known.shown)[columns + 1] - 1
+    degrees = known.degrees.own[rows[0]]
+    if count > 1:
+        white = design.to_columns(full.raw.curvature.factor.T[: design.rank])
+        degrees = full.raw.sandwich.joint_degrees(white[np.searchsorted(design.kept, columns)])
+    if degrees <= count - 1:
+        raise TooFewClustersError(
+            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters, which is too "
+            "few to test them together. Test fewer at a time."
+        )
+    if is_profiled:
+        statistic, method = _focus_statistic(full, columns), "robust profile"
+    else:
+        values, block = known.values[columns + 1], known.covariance[np.ix_(rows, rows)]
+        statistic, method = float(values @ np.linalg.solve(block, values)), "robust Wald"
+    left = degrees - count + 1
+    chance = fdtrc(count, left, statistic * left / (degrees * count))
+    return LikelihoodRatioResult(statistic, count, float(chance), method)
 
 
 def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
@@ -130,7 +172,10 @@ def _focus_statistic(full: Replay, columns: Indices) -> float:
     found = solve_rows(full.raw, full.places, full.study.grouping, automatic=False)
     block = known.covariance[np.ix_(known.profiled, known.profiled)]
     values, log_time = known.values[known.shown][known.profiled], full.record.recipe.log_time
-    return Profile(found, values, block, log_time=log_time).deviance(tested)
+    plain, rows = block, np.flatnonzero(known.shown)[known.profiled]
+    if known.degrees is not None:
+        plain = covariances(found, known.values, log_time=log_time)[1][np.ix_(rows, rows)]
+    return Profile(found, values, plain, block, log_time=log_time).deviance(tested)
 
 
 def _unambiguous(features: Any, est: Any, X: Any, reaching: Any) -> list[Any]:

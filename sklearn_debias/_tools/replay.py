@@ -1,12 +1,14 @@
 """Repeat a fit, since an estimator keeps no rows, and check that it is the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
-from .._estimators.base import counted, record_of
+from .._correction.dependence import discounted
+from .._correction.focus import sparse_terms
+from .._estimators.base import record_of, weighed
 from .._estimators.record import Record
 from .._inference.estimates import natural, reported, solver_params
 from .._input.frames import check_row_order
@@ -37,10 +39,11 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     """Refit the last step of ``est``. ``X`` is as it reaches that step."""
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    record, (X, counts) = record_of(model), counted(model, X, sample_weight)
+    record, (X, sample) = record_of(model), weighed(model, X, sample_weight, held_out=False)
     recipe, known = record.recipe, record.estimates
-    study = recipe.read(X, y, counts, record.coding)
-    if study.design.rank != model.rank_ or not _has_same_origins(record, study):
+    study = recipe.read(X, y, sample, record.coding)
+    is_alike = study.design.rank == model.rank_ and study.clusters == model.n_clusters_
+    if not is_alike or not _has_same_origins(record, study):
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
     start = solver_params(objective, natural(known.raw, log_time=recipe.log_time))
@@ -57,6 +60,15 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     is_far = np.abs(gap[known.shown]) > 0.05 * known.k * np.sqrt(known.variance)
     if is_far.any() or not np.isclose(study.design.zeta, model.zeta_, rtol=1e-9, atol=0):
         raise _mismatch(transformers)
+    return replayed(record, study, raw)
+
+
+def replayed(record: Record, study: Study, raw: RawFit) -> Replay:
+    """Bring a robust fit, and its study, to the effective sample size."""
+    if study.outcome.sample.robust:
+        none = study.design.kept[:0]
+        raw = discounted(raw, sparse_terms(study, raw.objective.likelihood, none, False).thin)
+        study = replace(study, outcome=raw.objective.outcome, design=raw.objective.design)
     return Replay(record=record, study=study, raw=raw)
 
 

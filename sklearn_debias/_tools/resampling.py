@@ -16,6 +16,7 @@ from sklearn.utils import check_random_state
 from .._correction.fallback import correct, maxima
 from .._estimators.record import Record
 from .._inference.estimates import infer, natural
+from .._input.sample import Sample
 from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
@@ -72,7 +73,8 @@ def bootstrap(
         A fitted estimator of this package, or a pipeline or search that ends in one.
         It is not changed, and only its final step is refitted.
     X, y : array-like
-        The data on which ``est`` was fitted. Interval-censored times are refused.
+        The data on which ``est`` was fitted. Interval-censored times are refused, as is a fit
+        with ``cluster``, ``robust`` or sampling weights.
     n_resamples : int, default=200
         The number of simulations; at least 2. The standard errors' relative Monte Carlo
         error is about ``1 / sqrt(2 * n_resamples)``.
@@ -149,7 +151,9 @@ def _refit(
     report = partial(infer, log_time=recipe.log_time, profiles=False)
     try:
         X, y, counts = simulate(record, study, vector, np.random.default_rng(seed))
-        drawn = recipe.read(X, y if record.baseline is None else in_order(y), counts, study.coding)
+        drawn = recipe.read(
+            X, y if record.baseline is None else in_order(y), Sample.counted(counts), study.coding
+        )
         found, refit = correct(maxima(drawn, recipe), report)
     except ValueError as error:
         return str(error)

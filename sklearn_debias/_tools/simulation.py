@@ -38,7 +38,7 @@ def plausible_coefficients(found: Replay, count: int, rng: np.random.Generator) 
 
     def whitened(columns: Floats) -> Floats:
         """Go to the coordinates in which ``X'X`` is the identity."""
-        return design.root @ (design.basis.T @ (columns.T * design.counts).T)
+        return design.root @ (design.basis.T @ (columns.T * design.members).T)
 
     focus = np.linalg.qr(whitened(seen.focus))[0]
     corrected = whitened(found.study.X @ natural(known.values, log_time=log_time)[1:-1])
@@ -54,7 +54,7 @@ def plausible_coefficients(found: Replay, count: int, rng: np.random.Generator) 
             across /= np.linalg.norm(across, axis=1, keepdims=True)
             directions = np.cos(angle) * directions + np.sin(angle) * across
         k = known.k * known.raw[-1] / known.values[-1] if log_time else known.k
-        weights += np.sqrt(design.counts.sum() * seen.signal) / k * directions
+        weights += np.sqrt(design.members.sum() * seen.signal) / k * directions
     gamma = np.zeros((count, len(design.mean)))
     gamma[:, design.kept] = design.to_columns((weights @ design.root).T).T
     return gamma
@@ -66,16 +66,16 @@ def _reshaped(raw: RawFit, seen: Observation, focus: Floats) -> Floats:
     Quantile matching alternates with least squares. The result, like the orthonormal ``focus``,
     is in the coordinates where ``X'X`` is the identity.
     """
-    design, eta, counts = raw.objective.design, seen.eta, raw.objective.design.counts
+    design, eta, omega = raw.objective.design, seen.eta, raw.objective.design.members
     left_out, usable = leave_one_out(raw)
     limit = 2 * np.abs(eta).max() / np.sqrt(1 - design.zeta)  # for rows of leverage near 1
     wanted = np.clip(np.where(usable, left_out - seen.focus @ seen.delta, eta), -limit, limit)
     order = np.argsort(wanted)
-    ranks, totals = (np.append(0.0, np.cumsum(x[order])) for x in (counts, counts * wanted))
+    ranks, totals = (np.append(0.0, np.cumsum(x[order])) for x in (omega, omega * wanted))
     matched = np.empty_like(eta)  # each row's sum of quantiles
     for _ in range(_RESHAPING_ROUNDS):
         order = np.argsort(eta)
-        matched[order] = np.diff(np.interp(np.cumsum(counts[order]), ranks, totals), prepend=0.0)
+        matched[order] = np.diff(np.interp(np.cumsum(omega[order]), ranks, totals), prepend=0.0)
         weights = design.root @ (matched @ design.basis)
         weights -= focus @ (weights @ focus)
         eta = design.basis @ (weights @ design.root)
@@ -84,6 +84,12 @@ def _reshaped(raw: RawFit, seen: Observation, focus: Floats) -> Floats:
 
 def check_simulable(study: Study) -> None:
     outcome = study.outcome
+    if outcome.sample.robust:
+        raise ValueError(
+            "bootstrap simulates independent rows of equal weight from the model, which a fit with "
+            'cluster, robust or weight_type="sampling" does not assume. Use its summary(), whose '
+            "errors come from your own rows."
+        )
     if outcome.width is not None:
         raise ValueError(
             "bootstrap cannot simulate interval-censored times, because y does not say when each "
@@ -99,15 +105,15 @@ def check_simulable(study: Study) -> None:
 def simulate(
     record: Record, study: Study, vector: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Any, Floats]:
-    """Return ``X``, ``y`` and counts, drawn from the model with this natural vector."""
+    """Return ``X``, ``y`` and the counts, drawn from the model with this natural vector."""
     X, outcome = study.X, study.outcome
     risk = X @ vector[1:-1] + vector[0]
     if outcome.time is None:
-        ones = rng.binomial(outcome.counts.astype(np.int64), expit(risk))
-        counts = np.append(outcome.counts - ones, ones)
-        classes, rows = np.divmod(np.flatnonzero(counts), len(X))
-        return X[rows], classes, counts[counts > 0]
-    rows = np.repeat(np.arange(len(X)), outcome.counts.astype(np.intp))
+        ones = rng.binomial(outcome.sample.repeats.astype(np.int64), expit(risk))
+        omega = np.append(outcome.omega - ones, ones)
+        classes, rows = np.divmod(np.flatnonzero(omega), len(X))
+        return X[rows], classes, omega[omega > 0]
+    rows = np.repeat(np.arange(len(X)), outcome.sample.repeats.astype(np.intp))
     noise = record.recipe.likelihood(outcome).family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
     entry = None if outcome.entry is None else outcome.entry[rows]
     limit = _follow_up(outcome, rows, rng)
@@ -138,7 +144,7 @@ def _step_times(
     time = np.append(baseline.time, np.inf)[step]
     # Where the study had no tie, the rows that share a step are put in a random order.
     steps = baseline.step_at(outcome.stratum, np.asarray(outcome.time))
-    is_single = np.bincount(steps, outcome.counts * outcome.d)[step] == 1
+    is_single = np.bincount(steps, outcome.omega * outcome.d)[step] == 1
     return time * (1 - 1e-12 * is_single * rng.integers(0, 1000, len(time)))
 
 
@@ -153,8 +159,8 @@ def _follow_up(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Flo
         return np.full(len(rows), np.inf)
     reverse = outcome.censoring()
     time, strata = np.asarray(reverse.time), reverse.stratum
-    sets = make_risk_sets(time, reverse.d == 1, reverse.counts, reverse.entry, strata)
-    staying = 1 - sets.events / sets.at_risk(reverse.counts)
+    sets = make_risk_sets(time, reverse.d == 1, reverse.omega, reverse.entry, strata)
+    staying = 1 - sets.events / sets.at_risk(reverse.omega)
     hazard = sets.accumulated(-np.log(np.maximum(staying, _TINY)))
     law = Baseline(sets.stratum.astype(np.float64), sets.time, np.log(hazard))
     own = np.searchsorted(pairs(law.stratum, law.time), pairs(strata, time), side="right") - 1
