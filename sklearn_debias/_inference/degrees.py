@@ -39,6 +39,6 @@ def find_degrees(raw: RawFit, error: Floats, shown: Mask, unit: float) -> Degree
     """``error`` is that of a reported vector, and ``unit`` the scale of ``z`` over its scale."""
     if raw.sandwich is None:
         return None
-    found = raw.sandwich.degrees(error[shown])
+    found = raw.sandwich.degrees(error)
     information = float(raw.objective.outcome.omega @ (raw.point.rows.weight + raw.objective.alpha))
-    return Degrees(own=found[1:], centre=found[0], centre_variance=1 / (information * unit**2))
+    return Degrees(own=found[1:][shown], centre=found[0], centre_variance=1 / (information * unit**2))

@@ -84,6 +84,7 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
         rows = np.append(0, focus + 1)[1 - objective.likelihood.intercept :]
         own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
         knots = Profile(found, values[rows], own, robust, log_time=log_time).knots()
+    del plain
     shown = np.ones(len(values), dtype=np.bool_)
     shown[[0, -1]] = objective.likelihood.intercept, objective.likelihood.has_shape
     shown[design.hidden + 1] = False

@@ -32,12 +32,14 @@ class Groups:
     @classmethod
     def of(cls, codes: Indices | None, rows: Rows, length: int) -> "Groups":
         return cls(
-            None if codes is None else np.flatnonzero(np.diff(codes[rows], prepend=-1)), length
+            None if codes is None else np.append(0, np.flatnonzero(np.diff(codes[rows])) + 1),
+            length,
         )
 
     @cached_property
     def sizes(self) -> Indices:
-        return np.diff(np.asarray(self.starts), append=self.length)
+        starts = np.asarray(self.starts)
+        return np.append(starts[1:], self.length) - starts
 
     def sum(self, values: Floats, weights: Floats) -> Floats:
         """Sum the weighted rows of ``values`` over each run."""
@@ -118,7 +120,9 @@ class Influence:
     def _columns(self) -> Floats:
         return self.point.rows.relative(self.objective.design.basis)
 
-    def parts(self) -> Iterator[Part]:
+    def parts(self, axes: Floats | None = None) -> Iterator[Part]:
+        """Yield them, with ``white`` along the columns of ``axes`` if there are any."""
+        factor = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
         objective, sample = self.objective, self.objective.outcome.sample
         level = None
         if self.point.rows.pooling is not None and objective.design.groups == 1:
@@ -137,13 +141,17 @@ class Influence:
                 copies=sample.repeats[rows] if is_single else np.ones(len(own)),
                 weight=weight,
                 variance=mass * sample.unit[rows] * weight,
-                white=self._whitened(self._columns[rows], nuisance),
+                white=np.hstack([self._columns[rows], nuisance.T]) @ factor,
                 level=None if level is None else level * own / weight.clip(1e-300),
             )
 
     def departures(self) -> Iterator[tuple[Part, Departure]]:
         objective, point, rows = self.objective, self.point, self.point.rows
-        basis, likelihood = objective.design.basis, objective.likelihood
+        basis, likelihood, factor = (
+            objective.design.basis,
+            objective.likelihood,
+            self.curvature.factor,
+        )
         shifts = None if rows.pooling is None else rows.pooling.shifts(basis)
         shape = likelihood.shape_scores(point.z, objective.nuisance(point.params)[1])
         for part in self.parts():
@@ -154,14 +162,11 @@ class Influence:
                 head = basis[at] * (score - objective.alpha * point.eta[at])[:, None]
                 if shifts is not None:
                     head += shifts[at]
-                scores = self._whitened(head, likelihood.columns[:, at] * score)
+                scores = np.hstack([head, (likelihood.columns[:, at] * score).T]) @ factor.T
             if shape is not None:
-                scores[:, -1] += shape[at] * self.curvature.factor[-1, -1]
+                scores[:, -1] += shape[at] * factor[-1, -1]
             yield part, _depart(part, scores, score)
             del part, scores
-
-    def _whitened(self, columns: Floats, nuisance: Floats) -> Floats:
-        return np.hstack([columns, nuisance.T]) @ self.curvature.factor.T
 
     def left_out(self) -> Floats:
         """Return each row's ``eta``, as the fit without its unit would give it."""
@@ -182,7 +187,7 @@ def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
     shares = np.einsum("ij,ij->i", axes, axes)
     if units.starts is not None and axes.size:
         is_heavy = (units.sizes > 1) & (units.sum(shares, ones) > _SLIGHT)
-        for count in np.unique(units.sizes[is_heavy]):
+        for count in set(units.sizes[is_heavy].tolist()):
             rows = units.starts[is_heavy & (units.sizes == count), None] + np.arange(count)
             axes[rows], shares[rows] = _orthogonal(axes[rows])
     shares = np.minimum(shares, _MOST_SHARE)

@@ -47,9 +47,9 @@ class Sandwich:
         """
         total, squares = np.zeros((2, 1 + len(directions)))
         lengths = np.maximum(np.linalg.norm(directions, axis=1), 1e-300)
-        for part in self.influence.parts():
+        for part in self.influence.parts(directions.T / lengths):
             terms = np.ones((len(part.white), 1 + len(directions)))
-            np.square(part.white @ (directions.T / lengths), out=terms[:, 1:])
+            np.square(part.white, out=terms[:, 1:])
             carried, copies = part.units.sum(terms, part.variance), part.unit_copies
             total += copies @ carried
             squares += copies @ (carried * carried)
@@ -57,17 +57,11 @@ class Sandwich:
 
     def joint_degrees(self, directions: Floats) -> float:
         """Return those of the Wishart law that is nearest to some directions' covariance."""
-
-        def carried(part: Part, axes: Floats) -> Floats:
-            return part.white @ axes * np.sqrt(part.variance)[:, None]
-
         axes, parts = np.linalg.qr(directions.T)[0], self.influence.parts
-        values, turn = np.linalg.eigh(
-            sum(weighted_gram(carried(p, axes), p.copies) for p in parts())
-        )
-        axes, spread = axes @ turn / np.sqrt(np.maximum(values, 1e-12 * values[-1])), 0.0
-        for part in parts():
-            rows = carried(part, axes)
+        gram = sum(weighted_gram(part.white, part.copies * part.variance) for part in parts(axes))
+        (values, turn), spread = np.linalg.eigh(gram), 0.0
+        for part in parts(axes @ turn / np.sqrt(np.maximum(values, 1e-12 * values[-1]))):
+            rows = part.white * np.sqrt(part.variance)[:, None]
             traces = part.units.sum(np.einsum("ij,ij->i", rows, rows), np.ones(len(rows))) ** 2
             spread += float(part.unit_copies @ traces) * (1 + (part.units.starts is None))
             for column in () if part.units.starts is None else rows.T:
