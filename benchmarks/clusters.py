@@ -1,6 +1,7 @@
 """Clusters, sampling weights and start-stop rows, beside maximum likelihood with R's sandwich."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import expit, ndtr
 
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import likelihood_ratio_test, survival_target
+from sklearn_debias._tools.group_test import TooFewClustersError
 from textbook import interval_score, sandwich
 
 PHI, RHO, THETA = -0.3, 1.5, 1.2
@@ -175,9 +177,10 @@ def trial(case, rng):
     )
     found["test"] = found["moved"] = np.nan
     if rng.random() < 0.5 and len(nulls) > 1:
-        found["test"] = (
-            likelihood_ratio_test(est, X, y, nulls[-3:], sample_weight=weights).p_value < 0.05
-        )
+        found["test"] = False
+        with suppress(TooFewClustersError):
+            test = likelihood_ratio_test(est, X, y, nulls[-3:], sample_weight=weights)
+            found["test"] = test.p_value < 0.05
     if getattr(case, "kind", "") == "cut":
         found["moved"] = abs(est.k_ / ESTIMATORS["cox"]().fit(*uncut(X, y)).k_ - 1)
     return found

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, logit, ndtri_exp, wrightomega
+from scipy.special import erfcx, expit, log_ndtr, logit, ndtri_exp, wrightomega
 
 from ._typing import Floats
 
@@ -68,6 +68,14 @@ class Family(ABC):
         pull = np.clip(-excess(w), -1e6, 1e6)
         return bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
 
+    def risk(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the chance that the event has happened by ``z``, and its slope."""
+        return expit(z), expit(z) * expit(-z)
+
+    def peak(self, d: Floats) -> Floats:
+        """Return the greatest ``u`` that any ``z`` gives."""
+        return np.zeros_like(d)
+
     @abstractmethod
     def quantile(self, q: Floats) -> Floats:
         """Return the ``z`` at which the event has happened with probability ``q``."""
@@ -91,6 +99,12 @@ class SurvivalFamily(Family):
 
     def quantile(self, q: Floats) -> Floats:
         return self.at_hazard(-np.log1p(-q))
+
+    def risk(self, z: Floats) -> tuple[Floats, Floats]:
+        return -np.expm1(-self.cumulative_hazard(z)), np.exp(self.log_density(z)[0])
+
+    def peak(self, d: Floats) -> Floats:
+        return d * self.log_density(np.zeros(1))[0]
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
         terms = super().terms(z, d)

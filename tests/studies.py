@@ -13,6 +13,7 @@ from lifelines import datasets
 from sklearn_debias import survival_target
 
 FOLDER = Path(__file__).parent / "reference"
+FORMULA = "bs(age, df=4) + log(pnodes) + horTh * tgrade"
 
 
 def lung():
@@ -38,6 +39,11 @@ def recur():
     return frame.rename(columns={"time0": "entry", "time1": "time", "censor": "event"})
 
 
+def gbsg2():
+    """The German Breast Cancer Study Group's trial (Schumacher et al., 1994)."""
+    return datasets.load_gbsg2().rename(columns={"cens": "event"})
+
+
 def many():
     """Three thousand weighted pairs, for which every model is wrong."""
     rng, ids = np.random.RandomState(0), np.arange(6000) // 2
@@ -48,7 +54,7 @@ def many():
     return pd.DataFrame(columns | {"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
 
 
-STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, many)}
+STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, many)}
 
 
 def target(model, frame):

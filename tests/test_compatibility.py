@@ -19,7 +19,9 @@ import sklearn_debias
 from helpers import ALL, ESTIMATORS, MODELS, fit, make_data
 from store_estimators import frame, load, outputs
 
-SETTINGS = "tol=1e-06, max_iter=1000, cluster=None, robust=False, weight_type='counts'"
+SETTINGS = (
+    "tol=1e-06, max_iter=1000, formula=None, cluster=None, robust=False, weight_type='counts'"
+)
 SURVIVAL_METHODS = {
     "": "*, alpha='auto', calibrate=False, focus='auto', predict_type='time', solver='native', "
     + SETTINGS,
@@ -60,6 +62,18 @@ SIGNATURES = {
     ]
     for method, signature in (SHARED_METHODS | methods).items()
 } | {
+    "DebiasedWeibullRegressor.summary": SHARED_METHODS[".summary"] + ", time_ratios=False",
+    "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
+    "term_tests": "estimator, X, y, *, sample_weight=None",
+    "proportional_hazards_test": "estimator, X, y, *, sample_weight=None",
+    "residuals": "estimator, X, y, *, kind='deviance', sample_weight=None",
+    "adjusted_risk": "estimator, X, column, values=None, *, times=None, level=0.95, "
+    "sample_weight=None",
+    "pooled_summary": "estimators, *, level=0.95, exponentiate=False",
+    "ProportionalHazardsDisplay": "effects, *, clock, weights, summary, level=0.95",
+    "ProportionalHazardsDisplay.from_estimator": "estimator, X, y, *, features=None, level=0.95, "
+    "ax=None, sample_weight=None",
+    "ProportionalHazardsDisplay.plot": "*, ax=None",
     "solve_rs": "model, zeta, *, theta=0.0, intercept=0.0, rho=1.0",
     "existence_boundary": "theta, intercept=0.0",
     "survival_target": "*, time, event, entry=None",
@@ -77,9 +91,11 @@ SIGNATURES = {
     "AssumptionDisplay.from_estimator": "estimator, X, y, *, ax=None, sample_weight=None",
     "AssumptionDisplay.plot": "*, ax=None",
 }
+#: Estimators of formats 1 and 2 lack these.
+NEWER = {"log_likelihood_", "n_samples_", "n_events_"}
 SHARED_ATTRIBUTES = (
     "coef_ raw_coef_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
-    "converged_ covariance_ n_features_in_ coef_names_ focus_ n_clusters_"
+    "converged_ covariance_ n_features_in_ coef_names_ focus_ n_clusters_ " + " ".join(NEWER)
 )
 TIMED_ATTRIBUTES = "intercept_ raw_intercept_ rho_ sigma_ raw_rho_ raw_sigma_ unique_times_"
 ATTRIBUTES = {
@@ -139,7 +155,9 @@ def test_attributes(model):
 @pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
-        assert set(vars(est)) >= set(vars(fit(model, *make_data(model))))
+        assert set(vars(est)) >= set(vars(fit(model, *make_data(model)))) - NEWER
+        with pytest.raises(AttributeError, match=r"lacks log_likelihood_\. Refit"):
+            _ = est.log_likelihood_
         found = outputs(est)
         for name, values in expected.items():
             assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
@@ -159,6 +177,7 @@ def test_stored_estimators_work_with_every_tool(model, version):
         assert table.estimate["age"] == pytest.approx(est.coef_.flat[0], rel=0.3)
         assert not sklearn_debias.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
         assert len(sklearn_debias.CoefficientDisplay.from_estimator(est).table) == 4
+        assert_new_tools_work(est, again, X, y)
         if model != "logistic":
             curve = est.predict_survival_function(X[:1])[0]
             assert_allclose(curve.y, est.predict_survival(X[:1], est.unique_times_)[0])
@@ -167,6 +186,22 @@ def test_stored_estimators_work_with_every_tool(model, version):
         assert pickle.loads(pickle.dumps(est)).summary().equals(est.summary())
         with pytest.raises(ValueError, match="not the data"):
             sklearn_debias.bootstrap(est, X, y[::-1])
+
+
+def assert_new_tools_work(est, again, X, y):
+    tools, times = sklearn_debias, None if hasattr(est, "classes_") else 0.5
+    assert tools.term_tests(est, X, y).df.tolist() == [1, 1, 1, 0, 3]
+    assert_allclose(tools.residuals(est, X, y), tools.residuals(again, X, y), atol=1e-5)
+    difference = tools.contrast(est, {"age": 1, "dose": -1}).estimate.item()
+    assert difference == pytest.approx(est.coef_.flat[0] - est.coef_.flat[1])
+    risks = [tools.adjusted_risk(each, X, "age", [0, 1], times=times).risk for each in (est, again)]
+    assert_allclose(*risks, atol=0.05)
+    with pytest.raises(ValueError, match="Refit"):
+        tools.pooled_summary([est, again])
+    if isinstance(est, tools.DebiasedCoxPH):
+        assert_allclose(
+            *(tools.proportional_hazards_test(e, X, y) for e in (est, again)), rtol=0.01
+        )
 
 
 @pytest.mark.parametrize("model", ALL)
@@ -200,7 +235,8 @@ def test_a_later_format_is_refused():
 
 
 def test_import_leaves_the_extras_alone():
-    code = "import sys, sklearn_debias; print({'lifelines', 'matplotlib'} & set(sys.modules))"
+    late = {"formulaic", "lifelines", "matplotlib"}
+    code = f"import sys, sklearn_debias; print({late} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

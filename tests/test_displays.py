@@ -89,13 +89,15 @@ def test_forest_plot_says_what_it_shows():
     ax = CoefficientDisplay.from_estimator(est, level=0.9, feature_names=list("abc")).ax_
     assert [label.get_text() for label in ax.get_yticklabels()] == list("abc")
     assert ax.get_legend().get_texts()[0].get_text() == "corrected, 90% interval"
-    assert (ax.get_xlabel(), ax.lines[0].get_xdata()[0]) == ("coefficient", 0)
+    assert (ax.get_xlabel(), ax.lines[0].get_xdata()[0]) == ("log odds ratio", 0)
     bottom, top = ax.get_ylim()
     assert top < 0 < 2 < bottom
     ax = CoefficientDisplay(est.summary()).plot().ax_
     assert ax.get_legend().get_texts()[0].get_text() == "corrected, 95% interval"
-    assert ax.get_xlabel() == "coefficient"
-    assert CoefficientDisplay.from_estimator(est, exponentiate=True).ax_.get_xlabel() == "ratio"
+    assert ax.get_xlabel() == "log odds ratio"
+    assert (
+        CoefficientDisplay.from_estimator(est, exponentiate=True).ax_.get_xlabel() == "odds ratio"
+    )
 
 
 @pytest.mark.parametrize("model", ["logistic", "weibull"])
@@ -158,3 +160,26 @@ def test_assumption_check_takes_large_counts_without_spelling_them_out():
     heights = [bar.get_height() for bar in display.ax_[1].patches if hasattr(bar, "get_height")]
     assert sum(heights) == counts.sum()
     assert not display.prefer_bootstrap
+
+
+def test_forest_plot_groups_levels_and_prints_the_numbers():
+    X, y = make_data("cox", p=2)
+    bands = pd.cut(X[:, 1], [-9, -1, 1, 9])
+    X = pd.DataFrame({"dose [mg], as given on the first day of treatment": X[:, 0], "x [a]": bands})
+    est = fit("cox", X, y)
+    display = CoefficientDisplay.from_estimator(est, exponentiate=True)
+    ax, row = display.ax_, est.summary(exponentiate=True).iloc[-1]
+    labels, numbers = (each.get_yticklabels() for each in (ax, ax.child_axes[0]))
+    texts = [label.get_text() for label in labels]
+    assert texts[0].count("\n") == 1
+    assert texts[1:] == ["x [a]", "    (-9, -1]", "    (-1, 1]", "    (1, 9]"]
+    assert [label.get_text() for label in numbers[1:3]] == ["", "reference"]
+    assert (
+        numbers[-1].get_text() == f"{row.estimate:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})"
+    )
+    assert ax.get_xlabel() == "hazard ratio"
+    assert_allclose(ax.lines[1].get_ydata(), ax.get_yticks()[[0, 3, 4]])
+    display.figure_.canvas.draw()
+    boxes = [label.get_window_extent() for label in labels + numbers if label.get_text()]
+    assert not any(box.overlaps(ax.bbox) for box in boxes)
+    assert all(0 <= box.x0 < box.x1 <= display.figure_.bbox.x1 for box in boxes)

@@ -101,7 +101,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     weight = sample.pooled(own_weight(raw)) + 1e-12
     taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
     room = members * np.maximum(1 - leverage(taken, weight, members), 0.0)
-    tau, slack = _solve_tau(weight, room, rank)
+    tau, slack = solve_tau(weight, room, rank)
     zeta = rank / room.sum()
     stability = float(room @ (slack * (1 - slack)) / (rank * (1 - zeta)))
 
@@ -163,7 +163,7 @@ def _unevenness(raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical
     return max(gain - doubt / gain, 0.0) if gain > 0 else 0.0
 
 
-def _solve_tau(weight: Floats, members: Floats, rank: int) -> tuple[float, Floats]:
+def solve_tau(weight: Floats, members: Floats, rank: int) -> tuple[float, Floats]:
     """Solve equation (2); return ``tau`` and 1 minus each row's leverage."""
     tau = rank / max(float(members @ weight), 1e-100)
     for _ in range(100):  # Newton's method, which rises to the root

@@ -26,12 +26,13 @@ from .._input.frames import check_column_order, check_row_order, column_labels, 
 from .._input.outcome import Outcome
 from .._input.sample import Sample, check_weights
 from .._input.study import Reader, Study
+from .._likelihood.maximum import log_likelihood
 from .._likelihood.objective import Objective
 from .._likelihood.rows import IndependentRows, Likelihood
 from .._likelihood.solver import RawFit, maximise
 from .._prediction.baseline import Baseline
 from .._prediction.calibration import Calibration, calibrate
-from .._prediction.intervals import row_critical
+from .._prediction.intervals import Linearised, linearised, row_critical
 from .._text import warn
 from .._typing import Floats
 from .pickling import VersionedEstimator
@@ -39,15 +40,18 @@ from .record import Record
 
 
 class DebiasedEstimator(VersionedEstimator, ABC):
-    """Base class. The tools reach a fit through ``record_of`` and ``weighed`` alone."""
+    """Base class. The tools reach a fit through this module's functions alone."""
 
     _family: ClassVar[Family]
+    #: What ``exp(coef_)`` is.
+    _ratio: ClassVar[str]
     #: Whether ``coef_`` is ``-gamma / rho`` rather than ``gamma``.
     _reports_log_time: ClassVar[bool] = False
 
     alpha: float | str
     calibrate: bool
     focus: Any
+    formula: str | None
     cluster: Any
     robust: bool
     weight_type: str
@@ -91,6 +95,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             self._require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
         is_known = isinstance(self.weight_type, str) and self.weight_type in ("counts", "sampling")
         self._require("weight_type", is_known, '"counts" or "sampling"')
+        is_text = self.formula is None or isinstance(self.formula, str)
+        self._require("formula", is_text, 'None, or a string such as "age + arm * site"')
         is_column = self.cluster is None or is_column_list([self.cluster])
         self._require("cluster", is_column, "None, or the name or position of one column of X")
         is_plain = self.focus is None or (isinstance(self.focus, str) and self.focus == "auto")
@@ -159,7 +165,13 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        roles = features.Roles(strata=self._strata_asked(), cluster=self.cluster)
+        self._has_intercept_ = self._wants_intercept()
+        roles = features.Roles(
+            strata=self._strata_asked(),
+            cluster=self.cluster,
+            formula=self.formula,
+            intercept=self._has_intercept_,
+        )
         X, sample, coding = features.read_features(
             self,
             X,
@@ -176,7 +188,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
         self.coef_names_ = np.array(coding.names, dtype=object)
         self._levels_, self._level_columns_ = coding.flattened()
-        self._has_intercept_ = self._wants_intercept()
+        self._formula_ = coding.formula.stored() if coding.formula else None
         self._falls_back_, self._auto_focus_ = isinstance(self.alpha, str), self.focus is not None
         named = self.focus if is_column_list(self.focus) else []
         named = coding.select(resolve_integer_labels(named, labels, direct=True))
@@ -196,8 +208,14 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         )
 
     def _coding(self) -> Coding:
-        stored = self._levels_, self._level_columns_, self._strata_columns_, self._cluster_column_
-        return Coding.restored(features.feature_names(self), *stored)
+        return Coding.restored(
+            features.feature_names(self),
+            self._levels_,
+            self._level_columns_,
+            self._formula_,
+            strata=tuple(self._strata_columns_.tolist()),
+            cluster=self._cluster_column_,
+        )
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
         design, fit = study.design, found.raw
@@ -206,7 +224,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         if self._reports_log_time:
             raw_unit, unit = float(estimates.raw[-1]), float(estimates.values[-1])
         self.k_, self.theta_ = float(estimates.k), found.theta / unit
-        self.n_clusters_ = study.clusters
+        self.n_samples_, self.n_clusters_ = round(study.given.repeats.sum()), study.given.clusters
+        self.n_events_ = round(float(study.outcome.sample.repeats @ study.outcome.d))
+        self.log_likelihood_ = log_likelihood(study, fit)
         self.v_, self.tau_ = float(np.sqrt(seen.noise)) / raw_unit, seen.tau / raw_unit**2
         self.alpha_, self.rank_ = fit.objective.alpha, design.rank
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
@@ -226,6 +246,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
     def _baseline(self) -> Baseline | None:
         return None
+
+    def _linearised(self, X: Floats, time: float) -> Linearised:
+        """Return the corrected ``z`` of some rows at one time, and how it errs."""
+        return linearised(record_of(self).estimates, X, time, log_time=self._reports_log_time)
 
     def _critical(self, X: Floats, level: float) -> Floats:
         return row_critical(record_of(self).estimates, X - self._mean_, level)
@@ -319,6 +343,10 @@ def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floa
     return weighed(model, X, None, new_strata=new_strata)[0]
 
 
+def linearised_of(model: DebiasedEstimator, X: Floats, time: float = 1.0) -> Linearised:
+    return model._linearised(X, time)
+
+
 def record_of(model: DebiasedEstimator) -> Record:
     """Describe an estimator's fit, whatever parameters have been set since."""
     if not hasattr(model, "coef_"):
@@ -347,5 +375,8 @@ def record_of(model: DebiasedEstimator) -> Record:
         null_variance=model._null_variance_,
         dispersion=model.v_**2 / model.tau_ if model.tau_ else 1.0,
         baseline=model._baseline(),
+        family=model._family,
+        ends=getattr(model, "_ends_", None),
+        ratio=model._ratio,
         title=f"P(y = {model.classes_[1]})" if hasattr(model, "classes_") else None,
     )

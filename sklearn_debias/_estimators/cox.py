@@ -21,7 +21,7 @@ from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, 
 from .._prediction.baseline_error import BaselineError, baseline_error
 from .._prediction.calibration import Calibration
 from .._prediction.forecast import StepForecast
-from .._prediction.intervals import full_covariance
+from .._prediction.intervals import Linearised, full_covariance
 from .._typing import Floats, Indices
 from .base import is_column_list, record_of
 from .docs import public_estimator
@@ -72,6 +72,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     """
 
     _family = Weibull()
+    _ratio = "hazard ratio"
 
     def __init__(
         self,
@@ -84,6 +85,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         predict_type: str = "risk",
         tol: float = 1e-6,
         max_iter: int = 1000,
+        formula: str | None = None,
         cluster: str | int | None = None,
         robust: bool = False,
         weight_type: str = "counts",
@@ -96,6 +98,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         self.predict_type = predict_type
         self.tol = tol
         self.max_iter = max_iter
+        self.formula = formula
         self.cluster = cluster
         self.robust = robust
         self.weight_type = weight_type
@@ -178,6 +181,9 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
         )
         covariance = full_covariance(record_of(self).estimates)[1:-1, 1:-1]
         return Band(self._forecast(X, calibrated=False), error, X, covariance)
+
+    def _linearised(self, X: Floats, time: float) -> Linearised:
+        return self._band(X).linearised(X, time)
 
     def _error(self, X: Floats, times: Floats) -> Floats:
         return self._band(X).error(times)

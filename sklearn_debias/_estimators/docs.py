@@ -43,6 +43,10 @@ _SECTIONS = {
         The most steps that the solver may take.
     """,
     "sampling": """
+    formula : str, default=None
+        The right side of a formula over the columns of ``X``, in formulaic's language, such as
+        ``"bs(age, df=4) + arm * site"``. Other columns are ignored. ``fit`` fixes the knots and
+        the levels. The text is run as Python code; names and cells never are.
     cluster : str or int, default=None
         The name or position of a column of ``X`` whose ids say which rows belong together:
         one patient's, one hospital's, or one person's start-stop rows. It implies ``robust``.
@@ -88,6 +92,11 @@ _SECTIONS = {
     covariance_ : ndarray
         The covariance of the corrected parameters, in the row order of ``summary``.
         It is NaN for dropped columns.
+    log_likelihood_ : float
+        That of the raw fit, with no penalty, as R's ``logLik`` gives it. Sampling weights are
+        scaled to a mean of 1.
+    n_samples_, n_events_ : int
+        The rows of positive weight, and the events or rows of the second class, with repeats.
     n_clusters_ : int or None
         The number of clusters, if ``cluster`` was given.
     n_iter_ : int

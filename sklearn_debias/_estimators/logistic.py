@@ -62,6 +62,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     """
 
     _family = Logistic()
+    _ratio = "odds ratio"
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         fit_intercept: bool = True,
         tol: float = 1e-6,
         max_iter: int = 1000,
+        formula: str | None = None,
         cluster: str | int | None = None,
         robust: bool = False,
         weight_type: str = "counts",
@@ -82,6 +84,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
+        self.formula = formula
         self.cluster = cluster
         self.robust = robust
         self.weight_type = weight_type
@@ -100,7 +103,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
         super()._store(study, found, estimates)
         self.classes_: Any = study.classes
-        if study.coding.levels and not self._has_intercept_:
+        if study.coding.reference_of and not self._has_intercept_:
             warn(
                 "With fit_intercept=False a factor still has no dummy for its reference level, "
                 "so that level's log odds were fixed at 0. Use fit_intercept=True."

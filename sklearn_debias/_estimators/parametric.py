@@ -37,6 +37,7 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
         solver: str = "native",
         tol: float = 1e-6,
         max_iter: int = 1000,
+        formula: str | None = None,
         cluster: str | int | None = None,
         robust: bool = False,
         weight_type: str = "counts",
@@ -48,6 +49,7 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.formula = formula
         self.cluster = cluster
         self.robust = robust
         self.weight_type = weight_type

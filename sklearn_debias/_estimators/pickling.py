@@ -12,6 +12,7 @@ from .._input.features import feature_names
 #: The layout of a fitted estimator's attributes. A change needs a migration.
 _FORMAT = 3
 _PACKAGE = "sklearn_debias"
+_SINCE_FORMAT_3 = ("log_likelihood_", "n_samples_", "n_events_")
 
 
 def _blank(name: str) -> Any:
@@ -30,6 +31,13 @@ class VersionedEstimator(BaseEstimator):
         if getattr(import_module(_PACKAGE), name, None) is not type(self):  # a user's subclass
             return super().__reduce_ex__(protocol)
         return _blank, (name,), self.__getstate__()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SINCE_FORMAT_3 and "coef_" in vars(self):
+            raise AttributeError(
+                f"This estimator was saved before release 0.3.0, and so lacks {name}. Refit it."
+            )
+        return object.__getattribute__(self, name)  # which raises as it would have
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": _FORMAT}
@@ -65,10 +73,10 @@ def _migrate_format_1(model: Any) -> None:
 
 
 def _migrate_format_2(model: Any) -> None:
-    model.cluster, model.robust, model.weight_type = None, False, "counts"
+    model.formula, model.cluster, model.robust, model.weight_type = None, None, False, "counts"
     if hasattr(model, "coef_"):
         model._labels_, model._weight_type_ = np.array([], dtype=str), "counts"
-        model._cluster_column_ = model._degrees_ = model.n_clusters_ = None
+        model._formula_ = model._cluster_column_ = model._degrees_ = model.n_clusters_ = None
     if hasattr(model, "_steps_"):
         model._merges_times_ = False
         model._knot_remainder_ = model._missed_ = model._quiet_ = None

@@ -1,5 +1,6 @@
 """A fit as the tools see it, with no estimator attached."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import pandas as pd
 
 from .._correction.fallback import Recipe
+from .._families import Family
 from .._inference.estimates import Estimates
 from .._inference.summary import exponentiated, summary_table, wald_limits
 from .._input.coding import Coding
@@ -27,6 +29,9 @@ class Record:
     anchored: tuple[int, ...]  # the places of the columns that the raw fit anchors
     dispersion: float
     baseline: Baseline | None  # of the Cox model
+    ends: Floats | None  # of its follow-up, in each stratum
+    family: Family
+    ratio: str  # what the exponential of a coefficient is
     title: str | None
     null_variance: Floats | None  # which only formats 1 and 2 have
 
@@ -35,4 +40,18 @@ class Record:
         limits = wald_limits if older is None else partial(older_limits, older)
         table = summary_table(self.estimates, self.coding.labels(names), level, limits)
         table.columns.name = self.title
+        table.attrs.update(ratio=self.ratio, references=self._references(names))
         return exponentiated(table) if exponentiate else table
+
+    def _references(self, names: Sequence[str] | None) -> str:
+        """Map each dummy's row to its factor and reference, in text that pandas copies fast."""
+        coding, labels = self.coding, self.coding.labels(names)
+        if names is not None and len(names) == len(coding.columns):
+            coding = coding.renamed([str(name) for name in names])
+        factors = {
+            labels[j]: (term.name, term.reference[len(term.name) + 1 : -1])
+            for term in (coding.terms if coding.reference_of else ())
+            for j in term.span
+            if term.reference and labels[j] == coding.names[j] != term.name
+        }
+        return json.dumps(factors)

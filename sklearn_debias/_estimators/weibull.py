@@ -1,7 +1,14 @@
 """The Weibull estimator."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
 from .._families import Weibull
+from .._inference.time_scale import on_time_scale
 from .._typing import Floats
+from .base import record_of
 from .docs import public_estimator
 from .parametric import ParametricEstimator
 
@@ -46,9 +53,43 @@ class DebiasedWeibullRegressor(ParametricEstimator):
     """
 
     _family = Weibull()
+    _ratio = "hazard ratio"
     _lifelines = ("WeibullAFTFitter", ("lambda_", "rho_", 1))
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
         super()._store_parameters(corrected, raw)
         self.aft_coef_ = -self.coef_ / self.rho_
         self.aft_intercept_ = -self.intercept_ / self.rho_
+
+    def summary(
+        self,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
+        time_ratios: bool = False,
+    ) -> pd.DataFrame:
+        """Tabulate the corrected estimates with their tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level of the intervals.
+        feature_names : sequence of str, default=None
+            Names for the columns of ``X``, in place of those seen in ``fit``.
+        exponentiate : bool, default=False
+            Whether to give hazard ratios, with their limits, and not their logs.
+        time_ratios : bool, default=False
+            Whether to give time ratios instead, ``exp(aft_coef_)``, as from R's ``survreg``.
+            Their errors allow for that of ``rho_``, so their tests differ a little.
+
+        Returns
+        -------
+        DataFrame
+            As in :meth:`DebiasedLogNormalAFT.summary`.
+        """
+        record = record_of(self)
+        if time_ratios:
+            estimates = on_time_scale(record.estimates)
+            record = replace(record, estimates=estimates, ratio="time ratio", null_variance=None)
+        return record.table(level, feature_names, exponentiate or time_ratios)

@@ -16,7 +16,7 @@ class Degrees:
     centre: float
     centre_variance: float
 
-    def of(self, weights: Floats, variance: Floats, *, centre: float = 0.0) -> Floats:
+    def of(self, weights: Floats, variance: Floats, *, centre: Floats | float) -> Floats:
         """Return those of each row of ``weights`` on the entries, plus some of the mean row.
 
         It is the harmonic mean of its parts', weighted by their variances.
@@ -41,4 +41,6 @@ def find_degrees(raw: RawFit, error: Floats, shown: Mask, unit: float) -> Degree
         return None
     found = raw.sandwich.degrees(error)
     information = float(raw.objective.outcome.omega @ (raw.point.rows.weight + raw.objective.alpha))
-    return Degrees(own=found[1:][shown], centre=found[0], centre_variance=1 / (information * unit**2))
+    return Degrees(
+        own=found[1:][shown], centre=found[0], centre_variance=1 / (information * unit**2)
+    )

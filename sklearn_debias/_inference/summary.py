@@ -64,6 +64,15 @@ def summary_table(
     return pd.DataFrame(cells.T, index, _COLUMNS.view(), copy=False)
 
 
+def wald_table(
+    estimate: Floats, variance: Floats, raw: Floats, level: float, degrees: Floats | None
+) -> pd.DataFrame:
+    """Build a table like a summary, for any estimates."""
+    z, lower, upper = wald_limits(estimate, variance, critical_value(level, degrees))
+    cells = [estimate, np.sqrt(variance), z, p_value(z, degrees), lower, upper, raw]
+    return pd.DataFrame(np.transpose(cells), columns=_COLUMNS.copy())
+
+
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a summary into ratios, unless it is already. Errors follow by the delta method."""
     if table.attrs.get("exponentiated"):

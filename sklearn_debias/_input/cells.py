@@ -29,7 +29,7 @@ def find_cells(study: Study) -> Iterator[Cell]:
     coding, sample = study.coding, study.outcome.sample
     for split in study.grouping.splits:
         names, marks = [coding.names[j] for j in split.columns], list(split.marks(study.X))
-        reference = coding.reference_of(split.columns)
+        reference = coding.reference_of.get(split.columns[0])
         levels = [reference and f"level {name!r}" for name in names]
         cells = list(zip(([j] for j in split.columns), levels, marks, strict=True))
         if split.is_dummies:

@@ -3,12 +3,21 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._text import listing
+from .formula import Formula, restored_formula
+
+
+class Term(NamedTuple):
+    name: str
+    span: range  # its positions in coef_
+    reference: str | None  # the name of that level, if it is a factor
+    above: list[int]  # the interactions that contain it
 
 
 @dataclass(frozen=True)
@@ -17,54 +26,79 @@ class Coding:
 
     A factor with a single level keeps one column, of zeros, so that it is reported as constant.
     A column of strata keeps one too, which holds the place of each row's level. So does the
-    column of cluster ids, but nothing reads its values there.
+    column of cluster ids, but nothing reads its values there. With a formula, its terms come first,
+    and then only those hidden columns.
     """
 
     columns: list[str]
     levels: dict[int, list[str]]  # of the factors, by their position in X
     strata: tuple[int, ...] = ()  # positions in X
     cluster: int | None = None  # likewise
+    formula: Formula | None = None
 
-    def _dummies(self, column: int) -> list[str]:
-        return [] if column in self.strata else self.levels.get(column, [])[1:]
+    @cached_property
+    def apart(self) -> list[int]:
+        """Return the positions in ``X`` of the columns that have a role, and no coefficient."""
+        return sorted(j for j in {*self.strata, self.cluster} if j is not None)
+
+    @cached_property
+    def _labels(self) -> list[list[str]]:
+        """Name the coefficients of each of a formula's terms, then of each column of ``X``."""
+        formula = self.formula
+        labels = [formula.labels(j) for j in range(len(formula.terms))] if formula else []
+        for j, column in enumerate(self.columns):
+            dummies = [f"{column}[{level}]" for level in self.levels.get(j, [])[1:]]
+            labels.append([column] if j in self.apart else [] if formula else dummies or [column])
+        return labels
+
+    @cached_property
+    def _spans(self) -> list[range]:
+        return list(starmap(range, pairwise(accumulate(map(len, self._labels), initial=0))))
 
     @cached_property
     def spans(self) -> list[range]:
         """Return the positions in ``coef_`` of each column of ``X``."""
-        spans, start = [], 0
-        for j in range(len(self.columns)):
-            spans.append(range(start, start + max(len(self._dummies(j)), 1)))
-            start = spans[-1].stop
-        return spans
+        return self._spans[len(self._spans) - len(self.columns) :]
 
     @cached_property
     def names(self) -> list[str]:
         """Return the name of each coefficient."""
-        if not self.levels:
+        if not (self.levels or self.formula):
             return self.columns
-        return [
-            name
-            for j, column in enumerate(self.columns)
-            for name in [f"{column}[{level}]" for level in self._dummies(j)] or [column]
-        ]
+        return [name for labels in self._labels for name in labels]
 
     @cached_property
     def hidden(self) -> list[int]:
-        """Return the positions in ``coef_`` of the columns of strata and clusters."""
-        return sorted(self.spans[j].start for j in {*self.strata, self.cluster} if j is not None)
+        """Return the positions in ``coef_`` of the columns that are apart."""
+        return [self.spans[j].start for j in self.apart]
 
     @cached_property
-    def factor_of(self) -> dict[int, int]:
-        """Map each dummy's position in ``coef_`` to its factor's in ``X``."""
-        return {j: column for column in self.levels for j in self.spans[column]}
+    def terms(self) -> list[Term]:
+        """Return those of the formula, or else one for each column that has coefficients."""
+        if formula := self.formula:
+            return [
+                Term(name, span, formula.reference(j), formula.above(j))
+                for j, (name, span) in enumerate(zip(formula.names, self._spans, strict=False))
+            ]
+        return [
+            Term(
+                name,
+                self.spans[j],
+                f"{name}[{self.levels[j][0]}]" if j in self.levels else None,
+                [],
+            )
+            for j, name in enumerate(self.columns)
+            if j not in self.apart
+        ]
 
-    def reference_of(self, dummies: list[int]) -> str | None:
-        """Name the reference level, if these positions in ``coef_`` are a factor's."""
-        column = self.factor_of.get(dummies[0])
-        return None if column is None else f"{self.columns[column]}[{self.levels[column][0]}]"
+    @cached_property
+    def reference_of(self) -> dict[int, str]:
+        """Map each dummy's position in ``coef_`` to the name of its factor's reference level."""
+        terms = self.terms if self.levels or self.formula else []
+        return {j: term.reference for term in terms if term.reference for j in term.span}
 
     def renamed(self, columns: list[str]) -> "Coding":
-        return replace(self, columns=columns)
+        return self if self.formula else replace(self, columns=columns)
 
     def labels(self, given: Sequence[str] | None) -> list[str]:
         """Name the coefficients, given the user's names for them or for the columns."""
@@ -76,7 +110,14 @@ class Coding:
                 f"feature_names must list {len(self.columns)} names, one for each column "
                 f"of X; got {listing(names)}."
             )
-        return self.renamed(names).names if len(names) == len(self.columns) else names
+        if not self.formula:
+            return self.renamed(names).names if len(names) == len(self.columns) else names
+        if names != self.columns and len(names) != len(self.names):
+            raise ValueError(
+                f"With a formula, feature_names must list {len(self.names)} names, one for each "
+                "entry of coef_names_."
+            )
+        return self.names if names == self.columns else names
 
     def column(self, feature: Any) -> int:
         """Return the position in ``X`` of a column, given that or its name."""
@@ -87,19 +128,30 @@ class Coding:
             return self.columns.index(feature)
         if is_position(feature) and -count <= feature < count:
             return int(feature) % count
+        known = self.columns + [term.name for term in self.terms] + self.names
         raise ValueError(
             f"Unknown feature {feature!r}. Give a position from 0 to {count - 1}, or one of the "
-            f"names {listing(dict.fromkeys(self.columns + self.names))}."
+            f"names {listing(dict.fromkeys(known))}."
         )
 
     def select(self, features: Any) -> list[int]:
-        """Return the positions in ``coef_`` of some columns, or of single levels by name."""
+        """Return the positions in ``coef_`` of some terms or columns, or of single levels by name.
+
+        A column that is no term of the formula stands for all the terms that read it.
+        """
         chosen: list[int] = []
+        terms = {term.name: term.span for term in self.terms} if self.formula else {}
         for feature in as_list(features):
-            if isinstance(feature, str) and feature in self.names and feature not in self.columns:
-                chosen.append(self.names.index(feature))
+            name = feature if isinstance(feature, str) else self.columns[self.column(feature)]
+            if name in terms:
+                chosen.extend(terms[name])
+            elif name in self.names and name not in self.columns:
+                chosen.append(self.names.index(name))
             else:
-                chosen.extend(self.spans[self.column(feature)])
+                column = self.column(feature)
+                reading = self.formula.reading(column) if self.formula else []
+                chosen.extend(j for term in reading for j in self.terms[term].span)
+                chosen.extend(self.spans[column])
         return sorted(set(chosen))
 
     def flattened(self) -> tuple[Any, Any]:
@@ -110,10 +162,10 @@ class Coding:
 
     @classmethod
     def restored(
-        cls, columns: list[str], flat: Any, owners: Any, strata: Any, cluster: int | None
+        cls, columns: list[str], flat: Any, owners: Any, formula: str | None, **roles: Any
     ) -> "Coding":
         levels = {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())}
-        return cls(columns, levels, tuple(strata.tolist()), cluster)
+        return cls(columns, levels, formula=restored_formula(formula) if formula else None, **roles)
 
 
 def is_position(feature: Any) -> bool:

@@ -138,8 +138,14 @@ def level_codes(
     return found[codes]
 
 
-def numbers(column: pd.Series, name: str) -> Floats:
+def read_numbers(column: pd.Series, name: str) -> Floats:
     """Read a column of any type as numbers, with NaN where it is missing."""
+    if is_temporal(column.dtype):
+        refuse_dates(name)
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, but X holds some in {name!r}.")
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
     codes, values = _distinct(column, name)
     parsed = _parse(values)
     for place in np.flatnonzero(np.isnan(parsed)):
@@ -152,6 +158,21 @@ def numbers(column: pd.Series, name: str) -> Floats:
                 "frame, and only if the column was one in fit."
             )
     return np.append(parsed, np.nan)[codes]
+
+
+def refuse_missing(array: Floats, names: list[str]) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(array.sum()):
+            return
+    bad: Any = ~np.isfinite(array)
+    if bad.any():
+        raise ValueError(
+            "X has missing (NaN) or infinite values in columns "
+            f"{listing(dict.fromkeys(np.asarray(names)[bad.any(axis=0)]))}, at "
+            f"{rows_where(bad.any(axis=1))}. Drop the rows, or impute them several times with "
+            "IterativeImputer and pool the fits: help(pooled_summary) has an example. Imputing "
+            "once gives intervals that are too short."
+        )
 
 
 def _distinct(column: pd.Series, name: str) -> tuple[Indices, Any]:

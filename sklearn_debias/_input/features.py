@@ -9,19 +9,21 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from .._text import listing, rows_where
-from .._typing import Floats, Rows
+from .._typing import Floats, Mask, Rows
 from .coding import Coding, resolve_integer_labels
 from .design import check_width
+from .expansion import expanded, learnt
 from .factors import (
     distinct_labels,
     find_levels,
     is_temporal,
     level_codes,
-    numbers,
+    read_numbers,
     refuse_codes,
     refuse_dates,
+    refuse_missing,
 )
+from .formula import parse
 from .frames import column_labels, enum_columns, to_pandas
 from .lookalikes import check_levels
 from .sample import Sample, read_clusters, read_weights
@@ -31,10 +33,12 @@ MAX_CELLS = 500_000_000
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns that a user has set apart, by name or position."""
+    """The columns that a user has set apart, by name or position, and any formula."""
 
     strata: Any = ()
     cluster: Any = None
+    formula: str | None = None
+    intercept: bool = True
 
 
 def read_features(
@@ -70,13 +74,11 @@ def read_features(
         check_width(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
 
     enums, X = enum_columns(X) if is_training else [], to_pandas(X)
-    rows: Rows = slice(None)
     sample = read_weights(sample_weight, X.shape[0], weight_type)
-    if not (present := sample.omega > 0).all():
-        rows = np.where(present, np.arange(len(present)), present.argmax())
+    rows = _stand_ins(present := sample.omega > 0)
     if isinstance(coding, Roles):
         coding = _find_coding(estimator, X, labels, coding, sample.repeats, enums)
-    is_plain = not (coding.levels or _text_columns(X))
+    is_plain = not (coding.levels or coding.formula or _text_columns(X))
     if coding.cluster is not None:
         ids = X[:, coding.cluster] if type(X) is np.ndarray else _frame(X).iloc[:, coding.cluster]
         if not held_out:
@@ -94,7 +96,7 @@ def read_features(
         )
     if sparse.issparse(array):
         array = array.toarray()
-    _refuse_missing(array, coding.names)
+    refuse_missing(array, coding.names)
     return array, sample, coding
 
 
@@ -111,20 +113,36 @@ def _find_coding(
         tuple(Coding(names, {}).select(resolve_integer_labels(given, labels, direct=True)))
         for given in (roles.strata, () if roles.cluster is None else roles.cluster)
     )
-    texts, found = [j for j in _text_columns(X) if j not in places + clusters], {}
+    coding = Coding(names, {}, places, clusters[0] if clusters else None)
+    formula, used = None, set(range(len(names))) - set(coding.apart)
+    if roles.formula is not None:
+        formula = parse(roles.formula, names, coding.apart, intercept=roles.intercept)
+        used = {j for variable in formula.variables for j in variable.sources}
+    texts, found = [j for j in _text_columns(X) if j in used], {}
     rows: Rows = slice(None) if counts.all() else np.flatnonzero(counts)
-    frame = _frame(X) if texts or places else X
-    for j in sorted({*texts, *places}):
+    frame = _frame(X) if texts or places or formula else X
+    for j in texts:
         column = frame.iloc[rows, j]
-        if j in places:
-            found[j] = distinct_labels(column, names[j]) or [""]
-        elif not labels:
+        if not labels:
             refuse_codes(column, names[j])
         elif levels := find_levels(column, names[j], counts[rows], is_factor=j in enums):
             found[j] = levels
-    for j, levels in found.items():
+    strata = {j: distinct_labels(frame.iloc[rows, j], names[j]) or [""] for j in places}
+    for j, levels in sorted((found | strata).items()):
         check_levels(names[j], levels)
-    return Coding(names, found, places, *clusters)
+    if formula is None:
+        return replace(coding, levels=dict(sorted((found | strata).items())))
+    formula = learnt(replace(formula, levels=found), frame.iloc[_stand_ins(counts > 0)], counts)
+    return replace(coding, levels=strata, formula=formula)
+
+
+def _stand_ins(present: Mask) -> Rows:
+    """Let a row that is present stand in for each that is not."""
+    return (
+        slice(None)
+        if present.all()
+        else np.where(present, np.arange(len(present)), present.argmax())
+    )
 
 
 def _frame(X: Any) -> pd.DataFrame:
@@ -156,38 +174,25 @@ def _text_columns(X: Any) -> list[int]:
 def _coded(X: Any, coding: Coding, rows: Rows, new_strata: bool) -> Floats:
     _check_size(X.shape[0], len(coding.names))
     frame = _frame(X)
-    array, texts = np.zeros((len(frame), len(coding.names))), set(_text_columns(frame))
+    array = np.zeros((len(frame), len(coding.names)))
+    if coding.formula:
+        expanded(coding.formula, frame.iloc[rows], array)
     for j, (_, column) in enumerate(frame.items()):
         name, span = coding.columns[j], coding.spans[j]
-        if j == coding.cluster and j not in coding.strata:
+        if not span or (j == coding.cluster and j not in coding.strata):
+            continue
+        if j not in coding.levels:
+            array[:, span.start] = read_numbers(column, name)
             continue
         if is_temporal(column.dtype):
             refuse_dates(name)
-        if j in coding.levels and not isinstance(rows, slice):
-            column = column.iloc[rows]
+        column = column if isinstance(rows, slice) else column.iloc[rows]
+        codes = level_codes(
+            column, name, coding.levels[j], extend=new_strata and j in coding.strata
+        )
         if j in coding.strata:
-            array[:, span.start] = level_codes(column, name, coding.levels[j], extend=new_strata)
-        elif j in coding.levels:
-            codes = level_codes(column, name, coding.levels[j])
+            array[:, span.start] = codes
+        else:
             marked = np.flatnonzero(codes)
             array[marked, span.start + codes[marked] - 1] = 1.0
-        elif column.dtype.kind == "c":
-            raise ValueError(f"Complex data not supported, but X holds some in {name!r}.")
-        elif j in texts:
-            array[:, span.start] = numbers(column, name)
-        else:
-            array[:, span.start] = column.to_numpy(dtype=np.float64, na_value=np.nan)
     return array
-
-
-def _refuse_missing(array: Floats, names: list[str]) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        if np.isfinite(array.sum()):
-            return
-    bad: Any = ~np.isfinite(array)
-    if bad.any():
-        raise ValueError(
-            "X has missing (NaN) or infinite values in columns "
-            f"{listing(np.asarray(names)[bad.any(axis=0)])}, at {rows_where(bad.any(axis=1))}. "
-            "Impute them, for example with SimpleImputer, or drop the rows."
-        )

@@ -32,10 +32,11 @@ class Study:
     coding: Coding
     outcome: Outcome
     design: Design
+    given: Sample  # of all rows
+    used: Mask  # those that inform the fit
     classes: NDArray[Any] | None = None
     times: Floats | None = None  # the distinct ones, of all rows
     strata: Indices | None = None  # the levels that make up each stratum
-    clusters: int | None = None  # among all rows
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
 
@@ -85,7 +86,8 @@ def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept:
         outcome=outcome,
         design=design,
         classes=classes,
-        clusters=sample.clusters,
+        given=sample,
+        used=sample.omega > 0,
     )
 
 
@@ -113,7 +115,7 @@ def time_study(X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
     X, times = _rows(X, seen), _distinct_times(data, sample.omega > 0)
     design = _design(X, coding, outcome)
     return Study(
-        X=X, coding=coding, outcome=outcome, design=design, times=times, clusters=sample.clusters
+        X=X, coding=coding, outcome=outcome, design=design, times=times, given=sample, used=seen
     )
 
 
@@ -152,7 +154,8 @@ def order_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, merge: boo
         outcome=outcome,
         design=_design(used, coding, outcome),
         times=times,
-        clusters=sample.clusters,
+        given=sample,
+        used=seen & present,
         strata=strata,
         ends=ends,
         eventless=chosen(idle) if idle.any() else None,

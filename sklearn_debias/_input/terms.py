@@ -51,20 +51,26 @@ class Grouping:
 
 
 def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
-    if not design.may_pile_up:
+    if not (design.may_pile_up or coding.formula):
         return Grouping(term=np.arange(design.rank))
     size, (low, high) = design.members.sum(), design.ends
     at_low, at_high = (_count_at(X, end, design.members) for end in design.ends)
     varies = np.zeros(X.shape[1], dtype=np.bool_)
     varies[design.kept] = varies[design.aliased] = True
     is_dummy = varies & (at_low + at_high >= size - design.members.min() / 2)
-    factors = [[j for j in coding.spans[column] if varies[j]] for column in coding.levels]
-    loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.factor_of]
+    factors = [[j for j in term.span if varies[j]] for term in coding.terms if term.reference]
+    loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.reference_of]
     runs = [run for run in factors if run] + _exclusive(X, loose, high, at_high)
-    place_term, run_terms = _linked(X, design, runs)
+    # A term of a formula goes with its interactions, or their coding would matter.
+    terms = coding.terms if coding.formula else []
+    blocks = [
+        [j for each in (term, *(terms[i] for i in term.above)) for j in each.span if varies[j]]
+        for term in terms
+    ]
+    place_term, run_terms = _linked(X, design, runs + blocks)
     splits = [
         Split(columns=run, unmarked=low[run], is_dummies=True, term=term)
-        for run, term in zip(runs, run_terms.tolist(), strict=True)
+        for run, term in zip(runs, run_terms.tolist(), strict=False)
     ]
     usual = np.where(at_low > at_high, low, high)
     is_piled = ~is_dummy & (2 * np.maximum(at_low, at_high) > size)

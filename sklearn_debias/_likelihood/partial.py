@@ -1,7 +1,7 @@
 """Cox's partial likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -77,6 +77,22 @@ class PartialLikelihood(Likelihood):
         weight = risk * hazard.exposure()
         value = float((omega * d) @ z - draws.count @ np.log(hazard.pool))
         return Evaluated(value, d - weight, weight, pooling=_Pooling(hazard, risk, omega))
+
+    def stressed(self, z: Floats, factors: Floats) -> Evaluated:
+        """Return the scores and the information, if each step's term has a factor of 0 or more."""
+        z = z - z.max()
+        hazard, risk = self.hazard(z).scaled(factors), np.exp(z)
+        draws = replace(hazard.draws, count=hazard.draws.count * factors[hazard.draws.step])
+        weight = risk * hazard.exposure()
+        pooling = _Pooling(replace(hazard, draws=draws), risk, self.outcome.omega)
+        return Evaluated(np.nan, self.sets.at_event(factors) - weight, weight, pooling=pooling)
+
+    def means(self, z: Floats, columns: Floats) -> Floats:
+        """Return the mean of the columns over the rows from which each step's events are drawn."""
+        hazard, sets = self.hazard(z - z.max()), self.sets
+        weighted = columns * (self.outcome.omega * np.exp(z - z.max()))[:, None]
+        total = sets.at_risk(weighted).T * hazard.jumps - sets.failing(weighted).T * hazard.spared
+        return (total / sets.events).T
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,9 @@ class Sandwich:
             squares += copies @ (carried * carried)
         return np.maximum(total**2 / np.maximum(squares, 1e-300) - 1, 1.0)
 
-    def joint_degrees(self, directions: Floats) -> float:
-        """Return those of the Wishart law that is nearest to some directions' covariance."""
-        axes, parts = np.linalg.qr(directions.T)[0], self.influence.parts
+    def joint_degrees(self, axes: Floats) -> float:
+        """Return those of the Wishart law that is nearest to the covariance along white axes."""
+        count, parts = axes.shape[1], self.influence.parts
         gram = sum(weighted_gram(part.white, part.copies * part.variance) for part in parts(axes))
         (values, turn), spread = np.linalg.eigh(gram), 0.0
         for part in parts(axes @ turn / np.sqrt(np.maximum(values, 1e-12 * values[-1]))):
@@ -66,7 +66,7 @@ class Sandwich:
             spread += float(part.unit_copies @ traces) * (1 + (part.units.starts is None))
             for column in () if part.units.starts is None else rows.T:
                 spread += float(np.sum(part.units.sum(rows, column) ** 2))
-        return max(len(directions) * (len(directions) + 1) / spread - 1, 1.0)
+        return max(count * (count + 1) / spread - 1, 1.0)
 
 
 def make_sandwich(influence: Influence, cells: Sequence[Cell]) -> Sandwich:

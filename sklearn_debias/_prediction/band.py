@@ -9,6 +9,7 @@ from .._typing import Floats, Indices, Mask
 from .baseline import pairs
 from .baseline_error import BaselineError
 from .forecast import StepForecast
+from .intervals import Linearised
 
 #: A limit need not rise at every step, so these steps of each stratum are tried in turn first.
 _LADDER = np.unique(np.round(1.15 ** np.arange(150)).astype(np.intp)) - 1
@@ -37,6 +38,18 @@ class Band:
         """Return the standard error of ``z``."""
         step = self._baseline.step_at(self._strata, times)
         return np.sqrt(self._error.variance[step] + self._variance(self._error.knot[step]))
+
+    def linearised(self, X: Floats, time: float) -> Linearised:
+        times, error = np.array([[time]]), self._error
+        step = self._baseline.step_at(self._strata, times)[:, 0]
+        knot, variance = error.knot[step], error.variance[step]
+        return Linearised(
+            z=self._forecast.z(times)[:, 0],
+            slopes=np.pad(X - error.rows[knot], [(0, 0), (1, 1)]),
+            strata=self._forecast.strata,
+            variance=variance if error.remainder is None else variance + error.remainder[knot],
+            most=lambda critical: self.limits(times, critical)[1, :, 0],
+        )
 
     def limits(self, times: Floats, critical: Floats) -> Floats:
         """Return the lower and the upper limits."""

@@ -1,10 +1,34 @@
 """The standard error of a new row's ``z``, at any time."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._inference.estimates import Estimates
+from .._inference.estimates import Estimates, natural
 from .._inference.summary import critical_value
-from .._typing import Floats
+from .._typing import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Each row's ``z``. It errs by its ``slopes`` on the parameter vector, and with its stratum."""
+
+    z: Floats
+    slopes: Floats
+    strata: Indices
+    variance: Floats  # of the stratum's baseline
+    most: Callable[[Floats], Floats] | None = None  # upper limits, for z that are minus infinity
+
+
+def linearised(known: Estimates, X: Floats, time: float, *, log_time: bool) -> Linearised:
+    """Return that of a model whose ``z`` is linear in the columns and the log time."""
+    slopes = np.column_stack([np.ones(len(X)), X, np.full(len(X), np.log(time))])
+    z = slopes @ natural(known.values, log_time=log_time)
+    if log_time:
+        slopes[:, :-1] *= -known.values[-1]
+        slopes[:, -1] = z / known.values[-1]
+    return Linearised(z, slopes, np.zeros(len(X), dtype=np.intp), np.zeros(len(X)))
 
 
 def full_covariance(known: Estimates) -> Floats:

@@ -8,15 +8,19 @@ import pandas as pd
 
 from .._estimators.base import record_of
 from .._inference.summary import exponentiated
+from .forest_rows import Line, forest_lines
 from .pyplot import import_pyplot
 from .unwrap import unwrap
 
-_ROW_INCHES, _ROWS_PER_PANEL = 0.17, 50
+_ROW_INCHES, _ROWS_PER_PANEL, _POINTS = 0.19, 60, 8
+#: An axis of ratios ends at most this far beyond the estimates.
+_MOST_REACH = 100.0
 
 
 class CoefficientDisplay:
     """Forest plot of corrected coefficients and their intervals, beside the raw ones.
 
+    A factor's levels stand under its name, with its reference, and the numbers beside the bars.
     Create it with :meth:`from_estimator`, or from the feature rows of any ``summary()``,
     such as the bootstrap's.
 
@@ -34,7 +38,7 @@ class CoefficientDisplay:
     figure_ : matplotlib Figure
         The figure.
     ax_ : matplotlib Axes, or ndarray of them
-        The axes. More than 50 features are set in several panels, on one scale.
+        The axes. More than 60 lines are set in several panels, on one scale.
     """
 
     def __init__(
@@ -93,48 +97,76 @@ class CoefficientDisplay:
             This display.
         """
         plt = import_pyplot()
-        if not (rows := len(self.table)):
+        if not len(self.table):
             raise ValueError(
                 "There is no coefficient to draw, as when every column of X is one of the strata."
             )
+        lines = list(forest_lines(self.table))
+        panels = 1 if ax is not None else int(np.clip(np.ceil(len(lines) / _ROWS_PER_PANEL), 1, 5))
+        rows = -(-len(lines) // panels)
+        parts = [lines[start : start + rows] for start in range(0, len(lines), rows)]
+        height = max(sum(line.height for line in part) for part in parts)
         if ax is None:
-            panels = int(np.clip(np.ceil(rows / _ROWS_PER_PANEL), 1, 5))
-            rows = -(-rows // panels)
-            label_inches = 0.06 * max(len(str(name)) for name in self.table.index)
-            size = (2.5 + panels * (2.6 + label_inches), 1.4 + _ROW_INCHES * max(rows, 6))
-            _, ax = plt.subplots(1, panels, figsize=size, sharex=True, layout="constrained")
+            letters = max(len(text) for line in lines for text in line.label.split("\n"))
+            letters += max(len(line.numbers) for line in lines)
+            size = (0.8 + panels * (2.9 + 0.065 * letters), 1.1 + _ROW_INCHES * max(height, 6))
+            _, ax = plt.subplots(1, len(parts), figsize=size, sharex=True, layout="constrained")
         axes = np.atleast_1d(ax)
-        for panel, axis in enumerate(axes):
-            self._draw(axis, self.table.iloc[panel * rows : (panel + 1) * rows], rows)
-        axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+        for axis, part in zip(axes, parts, strict=False):
+            self._draw(axis, part, height)
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1.0}
+        axes[0].legend(**place, ncols=2, frameon=False, fontsize=_POINTS, handletextpad=0.2)
         self.ax_, self.figure_ = ax, axes[0].figure
         return self
 
-    def _draw(self, ax: Any, table: pd.DataFrame, rows: int) -> None:
-        place = np.arange(len(table))
-        is_ratio = bool(self.table.attrs.get("exponentiated"))
-        if is_ratio:
-            _use_log_axis(ax)
+    def _draw(self, ax: Any, lines: list[Line], height: float) -> None:
+        heights = np.array([line.height for line in lines])
+        places = np.cumsum(heights) - (heights + 1) / 2
+        place = places[[line.row is not None for line in lines]]
+        table = self.table.iloc[[line.row for line in lines if line.row is not None]]
+        limits, ratio = table[["ci_lower", "ci_upper"]], self.table.attrs.get("ratio")
+        quantity = f"log {ratio}" if ratio else "coefficient"
+        if is_ratio := bool(self.table.attrs.get("exponentiated")):
+            limits, quantity = limits.clip(1e-300, 1e300), ratio or "ratio"
+            _use_log_axis(ax, self.table)
         ax.axvline(int(is_ratio), color="0.6", linewidth=0.8)
-        ax.hlines(place, table["ci_lower"], table["ci_upper"], color="C0", linewidth=1.2)
+        ax.hlines(place, limits["ci_lower"], limits["ci_upper"], color="C0", linewidth=1.2)
         label = f"corrected, {100 * self.level:g}% interval"
         ax.plot(table["estimate"], place, "o", color="C0", markersize=4, label=label)
         ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
-        names = [
-            f"{name} (dropped)" if np.isnan(value) else str(name)
-            for name, value in table["estimate"].items()
-        ]
-        ax.set_yticks(place, [name.replace("$", r"\$") for name in names], fontsize=8)
-        ax.set(ylim=(rows - 0.3, -0.7), xlabel="ratio" if is_ratio else "coefficient")
-        ax.grid(axis="y", color="0.93")
-        ax.set_axisbelow(True)
+        references = places[[line.numbers == "reference" for line in lines]]
+        ax.scatter(0 * references + is_ratio, references, 14, "white", edgecolors="0.3", zorder=3)
+        ax.set(ylim=(height - 0.3, -0.7), xlabel=quantity)
+        ax.spines[["left", "right", "top"]].set_visible(False)
+        _label(ax, places, lines)
 
 
-def _use_log_axis(ax: Any) -> None:
-    """Label it with plain numbers, as journals do."""
+def _label(ax: Any, places: Any, lines: list[Line]) -> None:
+    """Set the names flush left, and the numbers on the right."""
+    ax.set_yticks(places, [line.label for line in lines], fontsize=_POINTS, ha="left")
+    labels = ax.get_yticklabels()
+    for label, line in zip(labels, lines, strict=True):
+        label.set_fontweight("bold" if line.is_heading else "normal")
+    widest = max(label.get_window_extent().width for label in labels) * 72 / ax.figure.dpi
+    ax.tick_params(axis="y", length=0, pad=widest + 4)
+    numbers = ax.secondary_yaxis("right")
+    numbers.set_yticks(places, [line.numbers for line in lines], fontsize=_POINTS)
+    numbers.tick_params(length=0)
+    numbers.spines["right"].set_visible(False)
+    ax.grid(axis="y", color="0.93")
+    ax.set_axisbelow(True)
+
+
+def _use_log_axis(ax: Any, table: pd.DataFrame) -> None:
+    """Label it with plain numbers, as journals do. A vast interval runs off its end."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
-    ax.set_xscale("log")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0)))
+    points = np.append(table[["estimate", "raw_estimate"]].to_numpy(), 1.0).clip(1e-100, 1e100)
+    low = np.nanmin([*points, *table["ci_lower"].clip(np.nanmin(points) / _MOST_REACH)])
+    high = np.nanmax([*points, *table["ci_upper"].clip(None, np.nanmax(points) * _MOST_REACH)])
+    margin = max(high / low, 1.001) ** 0.05
+    ax.set(xscale="log", xlim=(low / margin, high * margin))
+    subs = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
+    ax.xaxis.set_major_locator(LogLocator(subs=subs, numticks=8))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())

@@ -18,7 +18,7 @@ from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import NoMaximumError, RawFit
 from .._prediction.baseline import Baseline
 from .._typing import Indices
-from .unwrap import parts, steps
+from .unwrap import parts, steps, unwrap
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     record, (X, sample) = record_of(model), weighed(model, X, sample_weight, held_out=False)
     recipe, known = record.recipe, record.estimates
     study = recipe.read(X, y, sample, record.coding)
-    is_alike = study.design.rank == model.rank_ and study.clusters == model.n_clusters_
+    is_alike = study.design.rank == model.rank_ and study.given.clusters == model.n_clusters_
     if not is_alike or not _has_same_origins(record, study):
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
@@ -61,6 +61,13 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     if is_far.any() or not np.isclose(study.design.zeta, model.zeta_, rtol=1e-9, atol=0):
         raise _mismatch(transformers)
     return replayed(record, study, raw)
+
+
+def replay_named(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
+    """Do that for ``X`` as it enters any pipeline, whose names the record then has."""
+    _, X, names = unwrap(est, X)
+    found = replay(est, X, y, sample_weight)
+    return replace(found, record=replace(found.record, coding=found.record.coding.renamed(names)))
 
 
 def replayed(record: Record, study: Study, raw: RawFit) -> Replay:

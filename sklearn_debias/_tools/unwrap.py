@@ -9,7 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import DebiasedEstimator
+from .._estimators.base import DebiasedEstimator, record_of
 from .._input.features import feature_names
 
 
@@ -73,4 +73,5 @@ def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
             f"in one; got {type(model).__name__}."
         )
     check_is_fitted(model)
-    return model, X, known_names(est) or feature_names(model)
+    names = None if record_of(model).coding.formula else known_names(est)
+    return model, X, names or feature_names(model)

@@ -1,5 +1,5 @@
 # The reference values in values.json. tests/studies.py writes the data and runs this.
-suppressMessages({library(survival); library(sandwich); library(survey)})
+suppressMessages({library(survival); library(sandwich); library(survey); library(splines)})
 
 say <- function(name, values) {
   cat(sprintf('"%s": [%s]\n', name, paste(sprintf("%.10g", values), collapse = ", ")))
@@ -19,6 +19,9 @@ robust <- function(study, columns, id) {
     form <- reformulate(columns, times)
     fit <- coxph(form, data, weights = w, cluster = unit, eps = 1e-11)
     tell("cox", coef(fit), vcov(fit))
+    zph <- cox.zph(coxph(form, data, weights = w / mean(w), robust = FALSE))
+    say(paste(study, "zph", kind), zph$table[, "chisq"])
+    say(paste(study, "cox", kind, "likelihood"), logLik(coxph(form, data, weights = w / mean(w))))
     if (!is.null(data$entry)) next
     for (model in c("weibull", "loglogistic", "lognormal")) {
       fit <- survreg(form, data, weights = w, dist = model, rel.tolerance = 1e-13)
@@ -48,3 +51,37 @@ robust("lung", c("age", "sex", "ecog"), "inst")
 robust("many", c("a", "b", "c"), "id")
 robust("heart", c("age", "year", "surgery", "transplant"), "id")
 robust("recur", c("age", "treat"), "id")
+
+data <- read.csv("gbsg2.csv")
+terms <- c("bs(age, df = 4)", "log(pnodes)", "horTh * tgrade")
+grid <- lapply(c("no", "yes"), function(value) transform(data, horTh = value))
+for (model in c("logistic", "cox", "weibull", "loglogistic", "lognormal")) {
+  run <- function(terms) {
+    form <- reformulate(terms, if (model == "logistic") "event" else "Surv(time, event)")
+    switch(model, logistic = glm(form, binomial(), data, control = tight),
+           cox = coxph(form, data, model = TRUE), survreg(form, data, dist = model))
+  }
+  tell <- function(name, values) say(paste("gbsg2", model, name), values)
+  fit <- run(terms)
+  main <- c(terms[1:2], "horTh", "tgrade")
+  fall <- function(larger, smaller) 2 * (logLik(run(larger)) - logLik(run(smaller)))
+  tell("coef", coef(fit)[names(coef(fit)) != "(Intercept)"])
+  tell("error", sqrt(diag(vcov(fit)))[setdiff(names(coef(fit)), "(Intercept)")])
+  tell("likelihood", logLik(fit))
+  tell("tests", c(fall(terms, terms[-1]), fall(terms, terms[-2]), fall(main, main[-3]),
+                  fall(main, main[-4]), fall(terms, main), fall(terms, "1")))
+  tell("deviance", residuals(fit, "deviance")[1:12])
+  tell("risk", sapply(grid, function(rows) mean(switch(model,
+    logistic = predict(fit, rows, type = "response"),
+    cox = 1 - summary(survfit(fit, rows), times = 1000)$surv,
+    psurvreg(1000, predict(fit, rows, type = "lp"), fit$scale, model)))))
+}
+fit <- coxph(reformulate(terms, "Surv(time, event)"), data)
+say("gbsg2 zph", cox.zph(fit)$table[, "chisq"])
+
+data <- read.csv("lung.csv")
+fit <- coxph(Surv(time, event) ~ age + ecog + strata(sex), data, weights = weight / mean(weight))
+say("lung strata zph", cox.zph(fit)$table[, "chisq"])
+say("lung strata martingale", residuals(fit)[1:12])
+schoenfeld <- residuals(fit, "schoenfeld")
+say("lung strata schoenfeld", colSums(schoenfeld^2 * as.numeric(rownames(schoenfeld))))

@@ -1,0 +1,63 @@
+"""
+From a frame to a paper
+=======================
+
+The German Breast Cancer Study Group followed 686 women for recurrence (Schumacher et al., 1994).
+This Cox model has a spline in age, and lets the effect of hormone therapy depend on the grade.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from lifelines.datasets import load_gbsg2
+
+import sklearn_debias as sd
+
+study = load_gbsg2().rename(columns={"horTh": "therapy", "tgrade": "grade"})
+y = sd.survival_target(time=study["time"] / 365.25, event=study["cens"])
+formula = "cr(age, df=4) + log2(pnodes) + log2(progrec + 1) + therapy * grade"
+model = sd.DebiasedCoxPH(formula=formula).fit(study, y)
+
+print(f"{model.n_events_} recurrences in {model.n_samples_} women")
+print(sd.term_tests(model, study, y).round(3))
+
+# %%
+# The table, as a figure. Beside an interaction, the row of therapy is its
+# effect in grade I.
+
+table = model.summary(exponentiate=True)
+_ = sd.CoefficientDisplay(table[~table.index.str.startswith("cr(")]).plot()
+
+# %%
+# The effect of therapy in each grade.
+
+rows = {
+    f"grade {grade}": {"therapy[yes]": 1, f"therapy[yes]:grade[{grade}]": 1}
+    for grade in ("II", "III")
+}
+weights = pd.DataFrame({"grade I": {"therapy[yes]": 1}} | rows).T
+ratios = sd.contrast(model, weights, exponentiate=True)
+print(ratios[["estimate", "ci_lower", "ci_upper"]].round(2))
+
+# %%
+# Are the hazards proportional? The effects of the grade and of the
+# progesterone receptor fade with time, so their ratios are averages over
+# follow-up. ``strata=["grade"]`` would free the first of that assumption.
+
+print(sd.proportional_hazards_test(model, study, y).round(3))
+_ = sd.ProportionalHazardsDisplay.from_estimator(model, study, y, features=["pnodes", "progrec"])
+
+# %%
+# Survival had all the women had the therapy, or none of them.
+
+years = np.linspace(0.25, 6, 70)
+risks = sd.adjusted_risk(model, study, "therapy", times=years)
+_, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+for therapy, own in (1 - risks).groupby("therapy"):
+    ax.plot(years, own["risk"], label=therapy)
+    ax.fill_between(years, own["ci_lower"], own["ci_upper"], alpha=0.2)
+ax.set(xlabel="years", ylabel="free of recurrence", ylim=(0, 1))
+ax.legend(title="hormone therapy", frameon=False)
+
+at_five = sd.adjusted_risk(model, study, "therapy", times=5)
+print(at_five.filter(regex="risk|difference").round(3))

@@ -1,0 +1,175 @@
+"""Standardised risks, with their differences and ratios."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import expit, logit
+
+from .._estimators.base import linearised_of, record_of, weighed
+from .._estimators.record import Record
+from .._families import SurvivalFamily
+from .._inference.summary import critical_value
+from .._input.frames import check_row_order
+from .._input.requests import read_times
+from .._prediction.intervals import Linearised, full_covariance
+from .._prediction.standardised import MeanRisk, mean_risk
+from .._text import warn
+from .._typing import Floats
+from .settings import Settable
+from .unwrap import final_step, steps, unwrap
+
+_COLUMNS = ["risk", "ci_lower", "ci_upper"]
+_COLUMNS += [f"{name}{end}" for name in ("difference", "ratio") for end in ("", "_lower", "_upper")]
+
+
+def adjusted_risk(
+    estimator: Any,
+    X: Any,
+    column: str | int,
+    values: Any = None,
+    *,
+    times: ArrayLike | None = None,
+    level: float = 0.95,
+    sample_weight: Any = None,
+) -> pd.DataFrame:
+    """Estimate the mean risk over some rows, had they all had each value of one column.
+
+    This is direct standardisation, or the g-formula. Noise in the coefficients spreads the rows'
+    predictors, which would bias a plain average of their risks, so that spread is taken out first.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted estimator of this package, or a pipeline or search that ends in one. Its
+        corrected coefficients are used, even with ``calibrate=True``.
+    X : array-like of shape (n_samples, n_features)
+        The population to average over, usually the training rows.
+    column : str or int
+        The name or position in ``X`` of the column to set. Terms of a formula, and steps of a
+        pipeline, follow it. Columns that you derived from it yourself do not.
+    values : sequence, default=None
+        The values to set it to. By default its levels, or its two values in rising order.
+    times : float or array-like of shape (n_times,), default=None
+        For a survival model, which needs them: the risk is that of an event by each time.
+    level : float, default=0.95
+        Confidence level.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Each row's weight in the average.
+
+    Returns
+    -------
+    DataFrame
+        A row for each value or, if ``times`` is a sequence, for each time and value. The columns
+        are ``risk``, ``ci_lower`` and ``ci_upper``; then, against the first value, ``difference``
+        and ``ratio``, each with its ``_lower`` and ``_upper``.
+
+    Notes
+    -----
+    The intervals hold the rows of ``X`` fixed. They are for the mean over these rows, and leave
+    out the small variation that another sample of covariates would bring.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogisticRegression, adjusted_risk
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.column_stack([np.arange(2000) % 2, rng.normal(size=2000)])
+    >>> y = X.sum(axis=1) + rng.logistic(size=2000) > 0
+    >>> model = DebiasedLogisticRegression().fit(X, y)
+    >>> adjusted_risk(model, X, 0)[["risk", "difference"]].round(1).to_numpy().tolist()
+    [[0.5, 0.0], [0.7, 0.2]]
+    """
+    record = record_of(model := unwrap(estimator)[0])
+    critical_value(level)
+    check_row_order(X=X, sample_weight=sample_weight)
+    at = _read_times(record, times)
+    table = Settable(X, column, record.coding if len(steps(estimator)) == 1 else None)
+    values, covariance = table.values(values), full_covariance(record.estimates)
+    strata, found = 1 if record.ends is None else len(record.ends), []
+    for value in values:
+        coded, sample = weighed(model, final_step(estimator, table.set_to(value))[1], sample_weight)
+        shares, row = sample.omega / sample.omega.sum(), []
+        for time in at.ravel().tolist():
+            rows = linearised_of(model, coded, time)
+            risk = mean_risk(record.family, rows, shares, covariance, strata)
+            row.append((risk, _unseen(record, rows, shares, level)))
+        found.append(row)
+    cells = [
+        _cells(record, covariance, each, own[0], level)
+        for own in zip(*found, strict=True)
+        for each in own
+    ]
+    index = pd.Index(values, name=table.name, tupleize_cols=False)
+    if at.ndim:
+        index = pd.MultiIndex.from_product([pd.Index(at, name="time"), index])
+    return pd.DataFrame(cells, index, _COLUMNS)
+
+
+def _read_times(record: Record, times: ArrayLike | None) -> Floats:
+    if isinstance(record.family, SurvivalFamily) == (times is None):
+        raise ValueError(
+            "A survival model's risk is that of an event by some time, so give times."
+            if times is None
+            else "times is only for survival models. Leave it out."
+        )
+    at = read_times(1.0 if times is None else times)
+    if at.ndim > 1 or not at.size or not np.all((at > 0) & (at < np.inf)):
+        raise ValueError(f"times must be one positive, finite time or a list of them; got {at}.")
+    if record.ends is not None and at.max() > record.ends.max():
+        raise ValueError(
+            f"The Cox model says nothing of times after follow-up ends, at {record.ends.max():g}. "
+            "Give earlier times, or use a parametric model."
+        )
+    if record.ends is not None and at.max() > record.ends.min():
+        warn(
+            f"Follow-up in some stratum ends at {record.ends.min():g}. Its risk was held level "
+            "from then on, which understates it. Give earlier times, or merge small strata."
+        )
+    return at
+
+
+def _unseen(record: Record, rows: Linearised, shares: Floats, level: float) -> float:
+    """Bound the risk of the rows whose stratum has had no event yet, and so is estimated as 0."""
+    if rows.most is None or (is_seen := np.isfinite(rows.z)).all():
+        return 0.0
+    most = np.clip(rows.most(critical_value(level)), -200.0, 200.0)
+    return float((shares * ~is_seen) @ record.family.risk(most)[0])
+
+
+def _cells(
+    record: Record,
+    covariance: Floats,
+    found: tuple[MeanRisk, float],
+    first: tuple[MeanRisk, float],
+    level: float,
+) -> list[float]:
+    """Return a row of the table. A risk's limits are on the logit scale, a ratio's on the log."""
+    (own, unseen), (base, base_unseen), known = found, first, record.estimates
+
+    def reach(a: float, b: float) -> Floats:
+        """Return how far the limits of ``a * own + b * base`` lie from it."""
+        slopes, baselines = a * own.slopes + b * base.slopes, a * own.baselines + b * base.baselines
+        degrees, common = None, a * own.level + b * base.level
+        if known.degrees:
+            centred = slopes - slopes[0] * np.r_[1.0, record.mean, 0.0]
+            degrees = known.degrees.of(
+                centred[known.shown], known.variance, centre=np.array(common)
+            )
+        error = np.sqrt(max(slopes @ covariance @ slopes + baselines @ baselines, 0.0))
+        return critical_value(level, degrees) * error * np.array([-1.0, 1.0])
+
+    risk, ratio = np.full(2, own.value), [np.nan] * 3
+    if 0 < own.value < 1:
+        risk = expit(logit(own.value) + reach(1 / (own.value * (1 - own.value)), 0.0))
+    cells = [own.value, risk[0], min(risk[1] + unseen, 1.0)]
+    if found is first:
+        return [*cells, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
+    difference = own.value - base.value
+    limits = np.clip(difference + reach(1.0, -1.0) + [-base_unseen, unseen], -1.0, 1.0)
+    if min(own.value, base.value) > 1e-300:
+        with np.errstate(over="ignore"):
+            factors = np.exp(reach(1 / own.value, -1 / base.value))
+        ratio = [own.value / base.value, *(own.value / base.value * factors)]
+    return [*cells, difference, *limits, *ratio]

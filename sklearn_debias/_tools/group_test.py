@@ -1,0 +1,164 @@
+"""Test that some coefficients are all 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from .._correction.solution import solve_rows
+from .._inference.estimates import covariances, reported, solver_params
+from .._inference.profile import Profile, null_root
+from .._likelihood.objective import Objective
+from .._likelihood.solver import RawFit
+from .._text import listing
+from .._typing import Floats, Indices
+from .aliased import with_aliased_back
+from .replay import Replay
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioResult:
+    """A statistic on the chi-squared scale, its degrees of freedom, and its p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+    method: str = "likelihood ratio"
+
+
+class NothingToTestError(ValueError):
+    """Other columns can replace all of a group."""
+
+
+class TooFewClustersError(ValueError):
+    """A group has more coefficients than the clusters can test."""
+
+
+def group_test(
+    full: Replay, tested: list[int], without: Sequence[int] = ()
+) -> LikelihoodRatioResult:
+    """Test the coefficients at some positions, in the model ``without`` some others."""
+    coding, full = full.record.coding, with_aliased_back(full, [*tested, *without])
+    kept, absent = (
+        np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
+    )
+    if not (count := len(kept)):
+        raise NothingToTestError(
+            f"The fit has no coefficient for {listing(coding.names[j] for j in tested)} that the "
+            "other columns cannot replace (constant, aliased or strata), so there is nothing to "
+            "test. Test the whole group of related columns."
+        )
+    every, method, measure = np.union1d(kept, absent), "likelihood ratio", _rescaled_ratio
+    if is_robust := full.raw.sandwich is not None:
+        is_profiled = np.isin(every, full.record.estimates.focus).all()
+        method, measure = (
+            ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
+        )
+        _degrees(full, every, absent[:0])
+    statistic = max(measure(full, every) - (measure(full, absent) if len(absent) else 0.0), 0.0)
+    chance = chdtrc(count, statistic)
+    if is_robust:
+        left = (degrees := _degrees(full, kept, absent)) - count + 1
+        chance = fdtrc(count, left, statistic * left / (degrees * count))
+    return LikelihoodRatioResult(statistic, count, float(chance), method)
+
+
+def _rescaled_ratio(full: Replay, columns: Indices) -> float:
+    """Test the focus columns first, and the others in the model that lacks those."""
+    special = np.intersect1d(columns, full.record.estimates.focus)
+    statistic, fits = _focus_statistic(full, special) if len(special) else 0.0, [full.raw]
+    if len(special) < len(columns):
+        objective, maximise = full.raw.objective, full.record.recipe.maximiser
+        for group in (special, columns)[not len(special) :]:
+            smaller = replace(objective, design=objective.design.without(group))
+            fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
+        fall = fits[-2].point.value - fits[-1].point.value
+        count = len(columns) - len(special)
+        ratio = max(2 * fall, 0.0) / _mean_dispersion(full, count)
+        # The dispersion's own error spreads a large statistic more than its law allows.
+        spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
+        statistic += min(ratio, count + (ratio - count) / spread)
+    if not all(fit.converged for fit in fits):
+        raise ValueError("The test needs fits that have converged. Increase max_iter.")
+    return statistic
+
+
+def _mean_dispersion(full: Replay, count: int) -> float:
+    """Average ``v**2 / tau`` over the models that lack 0 to ``count - 1`` columns of the bulk."""
+    dispersion, objective = full.record.dispersion, full.raw.objective
+    rank, least = objective.design.rank - len(full.places), 1.0
+    if objective.alpha:
+        weight = objective.outcome.mean(full.raw.point.rows.weight)
+        least = weight / (weight + objective.alpha)
+    gone = np.arange(count) / rank
+    return float(np.mean(1 / ((1 - gone) / dispersion + gone / least)))
+
+
+def _dispersion_variance(raw: RawFit) -> float:
+    """Return the relative variance of the squared scores' sum, beyond what the fit pins down."""
+    objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
+    psi, shape = (
+        point.rows.score,
+        objective.likelihood.shape_scores(point.z, objective.nuisance(point.params)[1]),
+    )
+    pinned = [point.rows.weight, psi * point.eta, *(psi * objective.likelihood.columns), psi]
+    pinned += [] if shape is None else [shape]
+    columns, squares = (
+        np.transpose(each) * np.sqrt(sample.omega)[:, None] for each in (pinned, [psi**2])
+    )
+    left = squares - columns @ np.linalg.lstsq(columns, squares, rcond=None)[0]
+    return float(np.sum(left**2)) / max(float(sample.omega @ psi**2) ** 2, 1e-300)
+
+
+def _wald(full: Replay, columns: Indices) -> float:
+    known = full.record.estimates
+    rows, values = np.cumsum(known.shown)[columns + 1] - 1, known.values[columns + 1]
+    return float(values @ np.linalg.solve(known.covariance[np.ix_(rows, rows)], values))
+
+
+def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
+    """Return those of the robust covariance of some coefficients, given that others are 0."""
+    known, design, count = full.record.estimates, full.study.design, len(tested)
+    assert full.raw.sandwich is not None
+    assert known.degrees is not None
+    if count == 1 and not len(absent):
+        return float(known.degrees.own[np.cumsum(known.shown)[tested[0] + 1] - 1])
+    white = design.to_columns(full.raw.curvature.factor.T[: design.rank])
+    axes = np.linalg.qr(white[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
+    if (degrees := full.raw.sandwich.joint_degrees(axes[:, len(absent) :])) <= count - 1:
+        raise TooFewClustersError(
+            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters, which is too "
+            "few to test them together. Test fewer at a time."
+        )
+    return degrees
+
+
+def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
+    """Return a start for the model without ``group``, if dropping it changes the fit little."""
+    design = full.objective.design
+    places = np.searchsorted(design.kept, group)
+    units = np.zeros((len(places), len(full.point.params)))
+    units[:, : design.rank] = design.to_columns(np.eye(design.rank))[places]
+    moves, values = full.curvature.solve(units), units @ full.point.params
+    pulls = np.linalg.solve(moves @ units.T, values)
+    params = full.point.params - pulls @ moves
+    if np.abs(full.objective.predictors(pulls @ moves)[1]).max() > 5 or (
+        params[-1] <= 0 and smaller.likelihood.has_shape
+    ):
+        return None
+    return solver_params(smaller, reported(full.objective, params, log_time=False))
+
+
+def _focus_statistic(full: Replay, columns: Indices) -> float:
+    known = full.record.estimates
+    tested = np.searchsorted(known.focus, columns) + known.shown[0]
+    if len(tested) == 1:
+        return float(null_root(known.profiles[tested])[0] ** 2)
+    found = solve_rows(full.raw, full.places, full.study.grouping, automatic=False)
+    block = known.covariance[np.ix_(known.profiled, known.profiled)]
+    values, log_time = known.values[known.shown][known.profiled], full.record.recipe.log_time
+    plain, rows = block, np.flatnonzero(known.shown)[known.profiled]
+    if known.degrees is not None:
+        plain = covariances(found, known.values, log_time=log_time)[1][np.ix_(rows, rows)]
+    return Profile(found, values, plain, block, log_time=log_time).deviance(tested)
