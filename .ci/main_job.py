@@ -37,4 +37,8 @@ for est, y in [
     assert est.score(X, y) > 0.6
     assert sd.likelihood_ratio_test(est, X, y, "c0").p_value < 1e-6
     assert sd.bootstrap(est, X, y, n_resamples=3, random_state=0).n_failed == 0
+rates = sd.DebiasedPoissonRegressor(formula="c0 + bs(c1, df=4)").fit(
+    X, y := rng.poisson(np.exp(signal))
+)
+assert sd.term_tests(rates, X, y).p_value["c0"] < 1e-6
 print(f"The main job ran with pandas {pd.__version__} and numpy {np.__version__}.")

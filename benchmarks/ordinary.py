@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from datasets import cohort, dummies, independent
-from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
+from scenarios import EVERY, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import survival_target
 from textbook import firth, interval_score, maximum_likelihood
 
 PHI, RHO = -0.4, 1.5
+UNTIMED = ("logistic", "poisson")
 #: The kind of design, its rows and columns, and the strengths of signal.
 DESIGNS = [
     ("Gaussian", 30, 1, (0, 1, 3)),
@@ -66,6 +67,9 @@ class Simulated:
         if self.model == "logistic":
             latent = eta + rng.logistic(size=self.n)
             return X, latent > is_rare * 1.15 * np.hypot(self.theta, 1.7) + is_rare * PHI, truth
+        if self.model == "poisson":  # a third of the signal is as extreme, on the log scale
+            mean = np.exp((eta - PHI) / 3)
+            return X, rng.poisson(mean * (0.125 / mean.mean() if is_rare else 1.5)), truth / 3
         law = {"loglogistic": rng.logistic, "lognormal": rng.normal}.get(self.model)
         noise = law(size=self.n) if law else np.log(rng.exponential(size=self.n))
         time = np.exp((noise - eta) / RHO)
@@ -95,19 +99,20 @@ class Sampled:
 
 
 def cases():
-    for model in ESTIMATORS:
+    for model in EVERY:
         for design, n, p, thetas in DESIGNS:
             yield from (Simulated(model, design, n, p, theta) for theta in thetas)
         for name, (_, columns) in SAMPLES.items():
             frame, times = cohort(name)
-            X, y = dummies(frame[columns]), times["event"] if model == "logistic" else times
+            X, y = dummies(frame[columns]), times["event"] if model in UNTIMED else times
             yield Sampled(model, name, X, y, maximum_likelihood(model, X, y)[0])
 
 
 def trial(case, rng):
     """Measure each method. A coefficient's errors are in units of its column's spread."""
     X, y, truth = case.draw(rng)
-    est, unit = ESTIMATORS[case.model]().fit(X, y), X.std(axis=0)
+    are_risks = case.model == "poisson" and isinstance(case, Sampled)
+    est, unit = EVERY[case.model](robust=are_risks).fit(X, y), X.std(axis=0)
     table = est.summary().filter(regex=r"^x\d", axis=0)
     ours = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
     ml, missing = maximum_likelihood(case.model, X, y), np.full_like(ours, np.nan)
@@ -118,7 +123,7 @@ def trial(case, rng):
         found[name, "square"] = np.mean((unit * (result[0] - truth)) ** 2)
         found[name, "coverage"] = np.mean((result[1] <= truth) & (truth <= result[2]))
     ratios = (ours[2] - ours[1]) / (np.nan if ml is None else ml[2] - ml[1])
-    is_counted = case.model == "logistic" or y["event"].sum() >= 30
+    is_counted = case.model in UNTIMED or y["event"].sum() >= 30
     return found | {
         "slope": np.sum(unit**2 * ours[0] * truth) / (np.sum((unit * truth) ** 2) or np.nan),
         "widest": np.max(np.delete(ratios, est.focus_), initial=0.0),
@@ -149,7 +154,7 @@ def row(case, found):
 
 def overview(rows):
     """Give each model's ranges."""
-    for model in ESTIMATORS:
+    for model in EVERY:
         own = [each for each in rows if each["study"].startswith(f"{model},")]
 
         def span(key, own=own):

@@ -20,6 +20,7 @@ from sklearn_debias import (
     DebiasedLogisticRegression,
     DebiasedLogLogisticAFT,
     DebiasedLogNormalAFT,
+    DebiasedPoissonRegressor,
     DebiasedWeibullRegressor,
     interval_target,
     survival_target,
@@ -32,6 +33,8 @@ ESTIMATORS = {
     "lognormal": DebiasedLogNormalAFT,
     "cox": DebiasedCoxPH,
 }
+#: Counts have scenarios of their own.
+EVERY = ESTIMATORS | {"poisson": DebiasedPoissonRegressor}
 ON_LOG_TIME = ("loglogistic", "lognormal")
 
 

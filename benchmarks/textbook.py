@@ -5,7 +5,7 @@ from firthmodels import FirthCoxPH, FirthLogisticRegression
 from scipy.stats import norm
 from sklearn.preprocessing import scale
 
-from scenarios import ESTIMATORS, ON_LOG_TIME
+from scenarios import EVERY, ON_LOG_TIME
 from sklearn_debias._inference.estimates import reported
 from sklearn_debias._likelihood.influence import Influence
 from sklearn_debias._likelihood.objective import Objective
@@ -37,7 +37,7 @@ def maximum_likelihood(model, X, y, **params):
 
 
 def _maximum(model, X, y, sample_weight, params):
-    est = ESTIMATORS[model](**params)
+    est = EVERY[model](**params)
     study = est._read_study(X, y, sample_weight)
     objective = Objective(est._likelihood()(study.outcome), study.design)
     try:

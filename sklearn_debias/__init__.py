@@ -6,6 +6,7 @@ from ._estimators.logistic import DebiasedLogisticRegression
 from ._estimators.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.lognormal import DebiasedLogNormalAFT
 from ._estimators.pickling import _blank  # noqa: F401
+from ._estimators.poisson import DebiasedPoissonRegressor
 from ._estimators.weibull import DebiasedWeibullRegressor
 from ._input.targets import interval_target, survival_target
 from ._tools.adjusted import adjusted_risk
@@ -30,6 +31,7 @@ __all__ = [
     "DebiasedLogLogisticAFT",
     "DebiasedLogNormalAFT",
     "DebiasedLogisticRegression",
+    "DebiasedPoissonRegressor",
     "DebiasedWeibullRegressor",
     "ProportionalHazardsDisplay",
     "adjusted_risk",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import erfcx, expit, log_ndtr, logit, ndtri_exp, wrightomega
+from scipy.special import erfcx, expit, gammaln, log_ndtr, logit, ndtri_exp, wrightomega, xlogy
 
 from ._typing import Floats
 
@@ -34,6 +34,16 @@ class Terms(NamedTuple):
 class Family(ABC):
     """A log likelihood that is concave in ``z``."""
 
+    name: ClassVar[str]
+    #: What the exponential of a coefficient is, and whether that is of ``-gamma / rho``.
+    ratio: ClassVar[str]
+    log_time: ClassVar[bool] = False
+    #: The kind of outcome. With neither, it is a class.
+    is_timed: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
+    #: In words, what a column may separate, and what a level may lack.
+    sides: ClassVar[str] = "the classes"
+    lack: ClassVar[str] = "there is only one class"
     has_shape: ClassVar[bool] = False
     #: Distance from the real axis within which ``exp(u)`` is analytic and bounded.
     #: It sets the step of the trapezoid rule.
@@ -56,7 +66,7 @@ class Family(ABC):
         return Terms(value, score, -second)
 
     def log_density(self, z: Floats) -> Derivatives:
-        """Return that of the latent noise, with its derivatives."""
+        """Return that of the latent noise, with its derivatives. It is Jeffreys' penalty too."""
         return self.derivatives(z, np.ones(1))
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
@@ -72,6 +82,14 @@ class Family(ABC):
         """Return the chance that the event has happened by ``z``, and its slope."""
         return expit(z), expit(z) * expit(-z)
 
+    def bounds(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the chances that a row's likelihood vanishes as ``z`` rises, and as it falls."""
+        return expit(-z), expit(z)
+
+    def constant(self, d: Floats) -> Floats:
+        """Return the part of the log likelihood that ``u`` leaves out."""
+        return np.zeros_like(d)
+
     def peak(self, d: Floats) -> Floats:
         """Return the greatest ``u`` that any ``z`` gives."""
         return np.zeros_like(d)
@@ -84,7 +102,8 @@ class Family(ABC):
 class SurvivalFamily(Family):
     """A family in which ``exp(u)`` is a density if ``d = 1``, a survival if ``d = 0``."""
 
-    has_shape = True
+    is_timed = has_shape = True
+    sides, lack = "the events from some censored rows", "there is no event"
     jeffreys_suffices = False
     #: The limit of the cumulative hazard over ``z``. A time has a mean if this exceeds ``1 / rho``.
     tail_rate: float = np.inf
@@ -136,6 +155,8 @@ class SurvivalFamily(Family):
 class Logistic(Family):
     """Binary outcomes: ``u = d * z - b * log(1 + exp(z))`` with ``b = 1``."""
 
+    name, ratio = "logistic", "odds ratio"
+
     def _b(self, d: Floats) -> Floats | float:
         return 1.0
 
@@ -175,6 +196,7 @@ class Logistic(Family):
 class LogLogistic(Logistic, SurvivalFamily):
     """Log-logistic times: the same with ``b = 1 + d``."""
 
+    name, ratio, log_time = "loglogistic", "time ratio", True
     z_max = 22.0
     tail_rate = 1.0
 
@@ -192,6 +214,7 @@ class LogLogistic(Logistic, SurvivalFamily):
 class Weibull(SurvivalFamily):
     """Weibull times: ``u = d * z - exp(z)``."""
 
+    name, ratio = "weibull", "hazard ratio"
     strip = np.pi / 2
     variance = np.pi**2 / 6
     z_max = 3.5
@@ -217,6 +240,7 @@ class Weibull(SurvivalFamily):
 class LogNormal(SurvivalFamily):
     """Log-normal times: ``z`` is standard normal."""
 
+    name, ratio, log_time = "lognormal", "time ratio", True
     strip = 2.0  # it has no pole, and this gives the step that a Gaussian needs
     variance = 1.0
     z_max = 7.0
@@ -233,6 +257,48 @@ class LogNormal(SurvivalFamily):
 
     def at_hazard(self, hazard: Floats) -> Floats:
         return -ndtri_exp(-hazard)
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts: the Weibull family's ``u``, for any ``d``."""
+
+    name, ratio, is_count = "poisson", "rate ratio", True
+    sides, lack = "the events from some rows that have none", "there is no event"
+
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        return Weibull().derivatives(z, d)
+
+    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
+        # This form does not cancel if the count is large.
+        x = w + tau * d + np.log(tau)
+        omega = wrightomega(x)
+        return np.where(x < 1, x - omega, np.log(np.maximum(omega, 1e-300))) - np.log(tau)
+
+    def log_density(self, z: Floats) -> Derivatives:
+        return z, np.ones_like(z), np.zeros_like(z)
+
+    def risk(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the expected count instead."""
+        return (mean := np.exp(np.minimum(z, 700.0))), mean
+
+    def bounds(self, z: Floats) -> tuple[Floats, Floats]:
+        return np.ones_like(z), Weibull().risk(z)[0]
+
+    def constant(self, d: Floats) -> Floats:
+        return -gammaln(d + 1)
+
+    def peak(self, d: Floats) -> Floats:
+        return xlogy(d, d) - d
+
+    def quantile(self, q: Floats) -> Floats:
+        """Return the ``z`` that has this mean instead."""
+        return np.log(q)
+
+
+FAMILIES = {
+    each.name: each for each in (Logistic(), Poisson(), Weibull(), LogLogistic(), LogNormal())
+}
 
 
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:

@@ -11,6 +11,7 @@ from sklearn_debias import (
     DebiasedLogisticRegression,
     DebiasedLogLogisticAFT,
     DebiasedLogNormalAFT,
+    DebiasedPoissonRegressor,
     DebiasedWeibullRegressor,
     survival_target,
 )
@@ -21,9 +22,12 @@ ESTIMATORS = {
     "loglogistic": DebiasedLogLogisticAFT,
     "lognormal": DebiasedLogNormalAFT,
     "cox": DebiasedCoxPH,
+    "poisson": DebiasedPoissonRegressor,
 }
 FAMILIES = {name: estimator._family for name, estimator in ESTIMATORS.items()}
-ALL = list(ESTIMATORS)
+EVERY = list(ESTIMATORS)
+#: The models of classes and of times, whose outcomes come from a latent noise.
+ALL = EVERY[:5]
 TIMED, PARAMETRIC = ALL[1:], ALL[1:4]
 #: One model for each scale of ``coef_``, for the tests that need no more.
 MODELS, SURVIVAL = ALL[:3], ALL[1:3]
@@ -35,6 +39,8 @@ def outcome(model, eta, rng, follow_up=3.0):
     n = len(eta)
     if model == "logistic":
         return (eta + PHI + rng.logistic(size=n) > 0).astype(int)
+    if model == "poisson":
+        return rng.poisson(np.exp(eta / 2 + PHI))
     draw = {"loglogistic": rng.logistic, "lognormal": rng.normal}.get(model)
     noise = draw(size=n) if draw else np.log(rng.exponential(size=n))
     time, limit = np.exp((noise - eta - PHI) / RHO), follow_up * rng.random(n)

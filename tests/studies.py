@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from lifelines import datasets
 
 from sklearn_debias import survival_target
@@ -44,6 +45,13 @@ def gbsg2():
     return datasets.load_gbsg2().rename(columns={"cens": "event"})
 
 
+def cancer():
+    """Deaths from breast cancer in 301 counties (Rice, 2007), and a factor of their order."""
+    frame = sm.datasets.cancer.load_pandas().data
+    size = np.log(frame["population"])
+    return frame.assign(size=size, part=np.array([*"abc"])[np.arange(301) % 3])
+
+
 def many():
     """Three thousand weighted pairs, for which every model is wrong."""
     rng, ids = np.random.RandomState(0), np.arange(6000) // 2
@@ -54,7 +62,7 @@ def many():
     return pd.DataFrame(columns | {"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
 
 
-STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, many)}
+STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, cancer, many)}
 
 
 def target(model, frame):

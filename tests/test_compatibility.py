@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_debias
-from helpers import ALL, ESTIMATORS, MODELS, fit, make_data
+from helpers import ALL, ESTIMATORS, EVERY, MODELS, fit, make_data
 from store_estimators import frame, load, outputs
 
 SETTINGS = (
@@ -46,6 +46,11 @@ COX_METHODS = SURVIVAL_METHODS | {
     "": "*, alpha='auto', calibrate=False, focus='auto', ties='efron', strata=None, "
     "predict_type='risk', " + SETTINGS
 }
+POISSON_METHODS = {
+    "": LOGISTIC_METHODS[""].replace("*, ", "*, exposure=None, "),
+    ".predict_interval": "X, level=0.95",
+    ".score": "X, y, sample_weight=None",
+}
 SHARED_METHODS = {
     ".fit": "X, y, sample_weight=None",
     ".predict": "X",
@@ -55,6 +60,7 @@ SIGNATURES = {
     name + method: signature
     for name, methods in [
         ("DebiasedLogisticRegression", LOGISTIC_METHODS),
+        ("DebiasedPoissonRegressor", POISSON_METHODS),
         ("DebiasedWeibullRegressor", SURVIVAL_METHODS),
         ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
         ("DebiasedLogNormalAFT", SURVIVAL_METHODS),
@@ -104,6 +110,7 @@ ATTRIBUTES = {
     "loglogistic": TIMED_ATTRIBUTES,
     "lognormal": TIMED_ATTRIBUTES,
     "cox": "unique_times_",
+    "poisson": "intercept_ raw_intercept_",
 }
 LAYERS = [
     *("_typing", "_text", "_linalg"),
@@ -134,7 +141,7 @@ def test_signatures(name):
     assert "Parameters\n" in inspect.getdoc(target)
 
 
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", EVERY)
 def test_attributes(model):
     X, y = make_data(model)
     est = fit(model, X, y)
@@ -204,10 +211,12 @@ def assert_new_tools_work(est, again, X, y):
         )
 
 
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", EVERY)
 def test_pickles_hold_plain_values_and_no_rows(model):
     small, large = (fit(model, *make_data(model, n=n), calibrate=True) for n in (500, 5000))
-    numbers_a_row = {"logistic": 0, "cox": 7}.get(model, 1)  # the times, and the baseline
+    numbers_a_row = {"logistic": 0, "poisson": 0, "cox": 7}.get(
+        model, 1
+    )  # the times, and the baseline
     assert len(pickle.dumps(large)) - len(pickle.dumps(small)) <= 8.01 * 4500 * numbers_a_row
     assert b"sklearn_debias._" not in pickle.dumps(large)
     assert all(isinstance(v, np.ndarray | float | int | str | None) for v in vars(large).values())

@@ -24,7 +24,7 @@ from sklearn.utils.estimator_checks import (
 from sksurv import metrics as sksurv_metrics
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from helpers import ALL, ESTIMATORS, PARAMETRIC, TIMED, fit, make_data
+from helpers import ESTIMATORS, EVERY, PARAMETRIC, TIMED, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
 from sklearn_debias._input.survival_data import SurvivalData
 from sklearn_debias._prediction.concordance import concordance
@@ -34,7 +34,7 @@ fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @fallbacks_allowed
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", EVERY)
 @pytest.mark.parametrize("calibrate", [False, True])
 def test_estimator_checks(model, calibrate):
     faulty = {}
@@ -49,7 +49,7 @@ def test_estimator_checks(model, calibrate):
 
 
 @fallbacks_allowed
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", EVERY)
 def test_column_names_are_checked(model):
     check_dataframe_column_names_consistency(model, ESTIMATORS[model]())
 

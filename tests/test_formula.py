@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from helpers import ALL, assert_same_fit, fit, fit_quietly, make_data
+from helpers import ALL, EVERY, assert_same_fit, fit, fit_quietly, make_data
 from sklearn_debias import (
     AssumptionDisplay,
     CoefficientDisplay,
@@ -140,7 +140,7 @@ def test_a_sparse_interaction_does_not_depend_on_the_reference(model):
     assert_allclose(first, second, rtol=5e-3)
 
 
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize("model", EVERY)
 def test_the_older_tools_take_a_formula(model):
     X, y = study(model)
     est = fit(model, X, y, formula="cr(age, df=4) + arm * site", focus=["site"])

@@ -119,7 +119,7 @@ def test_separation_is_told_from_slow_convergence(model, n, p, binary):
             X = (X[:, : p // 3] > 1.0 + n / 250) @ np.tri(p // 3)
         counts = np.ones(n)
         if model == "logistic":
-            outcome = Outcome(1.0 * y, Sample.counted(counts))
+            outcome = Outcome(1.0 * y, Sample.counted(counts), is_class=True)
         else:
             outcome = timed_outcome(read_survival(y), Sample.counted(counts))[0]
         design = make_design(X, [""] * X.shape[1], counts)

@@ -120,8 +120,9 @@ def _tiny_strata(found: Correction) -> Iterator[Warning]:
 def _rounding(found: Correction) -> Iterator[Warning]:
     """See how far one Newton step moves the shape, if tied times are read as rounded up."""
     fit, objective, outcome = found.raw, found.raw.objective, found.raw.objective.outcome
-    if outcome.y is None or outcome.time is None or outcome.width is not None:
+    if not objective.likelihood.has_shape or outcome.width is not None:
         return
+    assert outcome.time is not None
     times = np.unique(outcome.time[outcome.d == 1])
     if len(times) == outcome.sample.repeats @ outcome.d or len(times) < 2:
         return

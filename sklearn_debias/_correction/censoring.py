@@ -39,7 +39,7 @@ class Censoring:
 
 def fit_censoring(outcome: Outcome) -> Censoring | None:
     """Return None unless some rows are censored while others are still followed."""
-    if outcome.time is None or outcome.width is not None:
+    if outcome.width is not None:
         return None
     reverse = outcome.censoring()
     time, strata = np.asarray(reverse.time), outcome.stratum

@@ -34,6 +34,11 @@ class Channel:
     def has_shape(self) -> bool:
         return self.family.has_shape
 
+    @property
+    def is_parametric(self) -> bool:
+        """Tell whether the last parameter is the shape of the fitted model itself."""
+        return self.has_shape
+
     def centre(self, mean: Floats, rows: Rows = slice(None)) -> Floats:
         """Return ``z`` at some rows, if each row's ``x`` is ``mean``."""
         return (
@@ -95,6 +100,10 @@ class HazardChannel(Channel):
     clock: Floats  # of each step
     lead: Floats  # each event's clock, less the mean clock over its exposure
     stiffness: float
+
+    @property
+    def is_parametric(self) -> bool:
+        return False
 
     def shape_scores(self) -> Floats:
         return self.lead
@@ -170,7 +179,7 @@ def outcome_channel(raw: RawFit, seen: Observation, params: Floats) -> Channel:
         outcome=likelihood.outcome,
         columns=columns,
         params=params,
-        offset=np.zeros(len(focus)),
+        offset=np.zeros(len(focus)) + likelihood.outcome.offset,
     )
 
 

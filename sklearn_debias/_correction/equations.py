@@ -58,8 +58,8 @@ class System:
 def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | None = None) -> System:
     """Evaluate the equations, as they will be once the baselines are refitted."""
     r = seen.reliability
-    mean, spread = r * seen.left_out, float(np.sqrt(r * seen.noise))
-    found = posterior(channels, mean, spread, start)
+    mean, spread = r * seen.left_out + (1 - r) * seen.pivot, float(np.sqrt(r * seen.noise))
+    found = posterior(channels, mean, spread, start, is_count=seen.is_count)
     sums = _Sums(channels, found, mean, spread)
     share, spent = _leverages(seen, channels[0], found)
 

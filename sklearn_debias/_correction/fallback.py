@@ -78,7 +78,7 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
 
     alphas, cause = [recipe.alpha], ""
     if not recipe.alpha:
-        cause = _absence(study, sparse)
+        cause = _absence(objective.likelihood, sparse)
         with suppress(NoMaximumError):
             if not (sparse.separating or sparse.empty or sparse.ranking):
                 yield attempt(objective, places)
@@ -171,23 +171,21 @@ _ALL_ANCHORED = (
 )
 
 
-def _absence(study: Study, sparse: Sparse) -> str:
+def _absence(likelihood: Likelihood, sparse: Sparse) -> str:
     """Say why the likelihood has no maximum, supposing that it has none."""
-    survival, names = study.outcome.time is not None, sparse.separating
-    sides = "the events from some censored rows" if survival else "the classes"
+    family, names, sides = likelihood.family, sparse.separating, likelihood.family.sides
     causes = []
     if names:
         noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
         causes.append(f"{noun} {listing(names, limit=50)} {verb} {sides}")
     if sparse.empty:
-        is_exact = study.outcome.width is None
-        lack = "there is no event" if is_exact else "there is only one outcome"
+        lack = family.lack if likelihood.outcome.width is None else "there is only one outcome"
         where = ", ".join(sparse.empty[:50]) + " and more" * (len(sparse.empty) > 50)
-        causes.append(f"{lack if survival else 'there is only one class'} in {where}")
+        causes.append(f"{lack} in {where}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
-    exact = ", or fits the event times exactly" if study.outcome.y is not None else ""
-    exact = exact or ", or ranks the events without error" * survival
+    exact = ", or fits the event times exactly" if likelihood.has_shape else ""
+    exact = exact or ", or ranks the events without error" * family.is_timed
     cause = ", and ".join(causes) or f"a combination of columns separates {sides}{exact}"
     return f"The maximum likelihood estimate does not exist, because {cause}."
 

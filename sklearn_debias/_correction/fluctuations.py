@@ -32,7 +32,7 @@ def fluctuations(system: System, size: int) -> tuple[Floats, float]:
 
     # The true bulk is orthogonal to the focus columns and the ones, so its unseen part cannot
     # pass for them. The sandwich takes it as free.
-    held = first.columns[:, : size - 1 - (outcome.y is not None)]
+    held = first.columns[:, : size - 1 - first.is_parametric]
     at, unseen = slice(1, 1 + held.shape[1]), (system.slopes[0] * system.spread) ** 2
     wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.sample.members))
     least = errors * (1 - seen.rank / outcome.size) / 4

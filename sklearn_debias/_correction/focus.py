@@ -110,7 +110,9 @@ def _sparse_cells(study: Study, likelihood: Likelihood) -> tuple[list[_Cell], li
             is_empty = not (sides.min() if likelihood.intercept else outcome.d @ cell.rows)
             is_free = is_empty or (cell.is_dummy and not sides.min())
             cells.append(_Cell(**vars(cell), is_empty=is_empty, is_free=is_free))
-        if sample.robust and min(sides.min(), cell.clusters or np.inf) <= _FEW_CLUSTERS:
+        if (sample.robust or likelihood.family.is_count) and min(
+            sides.min(), cell.clusters or np.inf
+        ) <= _FEW_CLUSTERS:
             thin.append(cell)
     lone = [cell.rows for cell in thin if cell.clusters == 1]
     thin += [c for c in fitted_clusters(study) if not any((c.rows == rows).all() for rows in lone)]

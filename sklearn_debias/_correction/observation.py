@@ -41,6 +41,8 @@ class Observation:
     shortfall: float = 0.0  # by how much equation (6) asks for less, with the noise that is shown
     across: float = 0.0  # the variance of the bulk's relative growth, were it like any direction
     free: float = 1.0  # the share of the weights that fitting all but the bulk leaves
+    pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
+    is_count: bool = False  # whether a person may have any number of events
     stability: float = 1.0  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
 
     @property
@@ -110,7 +112,12 @@ def observe(raw: RawFit, places: Indices) -> Observation:
     shown = tau * float(members @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ slack) / rank
     dispersion = max(shown, 1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
-    unshown = dispersion - shown
+    if objective.likelihood.family.is_count and not objective.alpha:
+        if sample.robust:  # then the counts may vary less than Poisson's too
+            dispersion = max(shown, 1e-4)
+        elif raw.sandwich is None and design.rank <= FEW_COLUMNS:  # they showed no more
+            dispersion = 1.0
+    unshown = max(dispersion - shown, 0.0)
     is_material = design.rank > FEW_COLUMNS and tau * dispersion > LITTLE_NOISE
     if is_material and not (has_tiny_strata(objective) or _is_even(raw, weight, psi)):
         dispersion += _unevenness(raw, focus, weight, psi, tau / rank)
@@ -132,8 +139,17 @@ def observe(raw: RawFit, places: Indices) -> Observation:
         shortfall=max(signal - (total - noise + tau * unshown), 0.0),
         across=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
         free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
+        pivot=_pivot(objective, eta),
+        is_count=objective.likelihood.family.is_count or objective.outcome.recurs,
         stability=stability,
     )
+
+
+def _pivot(objective: Objective, eta: Floats) -> float:
+    outcome = objective.outcome
+    if not (np.ndim(outcome.offset) and objective.likelihood.intercept):
+        return 0.0
+    return float(np.average(eta, weights=outcome.omega * np.exp(outcome.offset)))
 
 
 def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:

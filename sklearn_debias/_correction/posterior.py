@@ -63,11 +63,18 @@ def _rule(blur: float, narrowness: Floats) -> tuple[tuple[Floats, Floats], Float
 
 
 def posterior(
-    channels: Sequence[Channel], mean: Floats, spread: float, start: Floats | None = None
+    channels: Sequence[Channel],
+    mean: Floats,
+    spread: float,
+    start: Floats | None = None,
+    *,
+    is_count: bool = False,
 ) -> Posterior:
     """Integrate around each row's mode, which is sought from ``start``."""
     if (person := channels[0].outcome.sample.person) is not None:
-        return _shared(channels, person, mean, spread, start)
+        return _shared(channels, person, mean, spread, start, is_count)
+    if is_count:
+        return _conjugate(channels[0], mean, spread)
     centres = [c.centre(mean) for c in channels]
     slopes = [c.params[0] * spread for c in channels]
 
@@ -117,8 +124,34 @@ def posterior(
     )
 
 
+def _conjugate(channel: Channel, mean: Floats, spread: float) -> Posterior:
+    """Give the unseen factor of a count's mean a gamma law, with the same two moments.
+
+    The score is then linear in the count, and so has mean 0 however overdispersed that is.
+    """
+    blur, d = channel.params[0] * spread, channel.outcome.d
+    variance = np.expm1(min(blur**2, 50.0))
+    expected = np.exp(np.minimum(channel.centre(mean) + blur**2 / 2, 200.0))
+    damping = 1 / (1 + variance * expected)
+    gain = (1 + variance * d) * damping
+    return Posterior(
+        mode=(np.log(gain) + blur**2 / 2) / max(blur, 1e-100),
+        width=np.zeros(len(d)),
+        rule=_hermite(1),
+        scores=((d - expected) * damping)[None],
+        weights=(expected * gain)[None],
+        hessian=-(expected * gain * damping)[None, None],
+        tilt=np.zeros((1, 1, len(d))),
+    )
+
+
 def _shared(
-    channels: Sequence[Channel], person: Indices, mean: Floats, spread: float, start: Floats | None
+    channels: Sequence[Channel],
+    person: Indices,
+    mean: Floats,
+    spread: float,
+    start: Floats | None,
+    is_count: bool,
 ) -> Posterior:
     """Give a person's pieces one ``e``. Their hazards add up to that of a single row."""
     count, pooled, shares = person.max() + 1, [], []
@@ -135,7 +168,10 @@ def _shared(
         shares.append(hazard / total[person])
     if start is not None:
         start = np.bincount(person, start) / np.bincount(person)
-    found, share = posterior(pooled, np.zeros(count), spread, start), np.array(shares)
+    found, share = (
+        posterior(pooled, np.zeros(count), spread, start, is_count=is_count),
+        np.array(shares),
+    )
     weights = share * found.weights[:, person]
     return replace(
         found,

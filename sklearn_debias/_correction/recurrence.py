@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._families import Weibull
+from .._families import Poisson
 from .._likelihood.solver import RawFit
 from .observation import Observation, own_weight
 
@@ -17,9 +17,10 @@ def count_inflation(raw: RawFit, seen: Observation) -> float:
     sample, alpha = raw.objective.outcome.sample, raw.objective.alpha
     stiffness = 1 + seen.tau * sample.pooled(np.full(len(seen.psi), alpha))
     mean = np.maximum(sample.pooled(own_weight(raw) - alpha), 1e-200)
-    ease, start = seen.tau / stiffness, np.log(mean)
-    # Without the event, z + ease * exp(z) is less by ease. The shift makes that ease 1.
-    shift = np.log(ease)
-    fewer = Weibull().prox(start + shift + ease * (mean - 1), np.zeros(1), 1.0) - shift
-    moved = (sample.omega * raw.objective.outcome.d) @ (start - fewer)
-    return max(float(moved) / seen.rank, 1e-3)
+    ease, d = seen.tau / stiffness, raw.objective.outcome.d
+    step, start = np.clip(d, 1e-6, 1.0), np.log(mean * ease)  # a fraction is taken away whole
+    # Without the event, z + ease * exp(z) is less by ease * step. In ``start`` that ease is 1.
+    fewer = Poisson().prox(start + ease * (mean - step), np.zeros(1), 1.0)
+    # The leverages add up to the rank, but for the share that the focus and the intercept take.
+    rank = float(sample.members @ seen.leverage)
+    return max(float((sample.omega * d / step) @ (start - fewer)) / rank, 1e-3)

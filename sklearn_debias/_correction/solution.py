@@ -101,7 +101,8 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     if is_few or seen.noise <= LITTLE_NOISE:
         return _from_rows(raw, seen, places, None)
 
-    censoring, known = fit_censoring(outcome), len(places)
+    is_censored = objective.likelihood.family.is_timed and not seen.is_count
+    censoring, known = fit_censoring(outcome) if is_censored else None, len(places)
     drivers = driving_terms(censoring, design, grouping) if censoring else []
     for term in [*drivers, *dominant_terms(raw, seen, grouping)] if automatic else []:
         if len(term) == 1 or len(np.union1d(places, term)) <= budget(outcome.size):
@@ -118,7 +119,8 @@ def _from_rows(
 ) -> Correction:
     """Solve the equations over the rows, with a ``second`` channel for censoring if given."""
     objective = raw.objective
-    design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
+    design, penalised = objective.design, objective.alpha > 0
+    has_shape = objective.likelihood.has_shape
     bounds, steepest = (1.0, 1.0), np.inf
     if seen.rank:
         steepest = (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
@@ -126,8 +128,10 @@ def _from_rows(
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
         return replace(_unchanged(raw, seen), channel=channel)
-    if is_given := seen.rank > 0 and outcome.recurs:
+    if is_given := seen.is_count:
         bounds = (min(1 / count_inflation(raw, seen), bounds[1]),) * 2
+        nuisance = np.append(seen.delta * bounds[0], raw.point.params[design.rank :])
+        channel = outcome_channel(raw, seen, np.append(bounds[0], nuisance))
     elif is_given := seen.rank > 0 and has_tiny_strata(raw.objective):
         bounds = (min(channel.params[0], bounds[1]),) * 2
     notes: tuple[Warning, ...] = ()
@@ -139,21 +143,19 @@ def _from_rows(
         (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
     saturated = bool(not is_given and channel.params[0] > 0.99 * steepest)
     # No penalty holds the shape down if the focus columns alone fit the event times.
-    is_runaway = (
-        outcome.y is not None and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
-    )
+    is_runaway = has_shape and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
     if (saturated and not penalised) or (is_runaway and len(places)):
         raise NoSolutionError
     size = 1 + len(places) + len(raw.point.params) - design.rank
     errors, trust, doubt = None, 1.0, 0.0
-    if not seen.rank:
+    if not seen.rank or seen.is_count:
         errors = invert(system.information[1:, 1:])[: size - 1, : size - 1]
     elif seen.across:  # which a Cox fit of exactly 0 lacks
         (errors, doubt), trust = fluctuations(system, size), _trust(raw, seen)
         doubt = min(max(trust * doubt, 0.0), 0.25)
         if not (saturated or is_given):
             channel = _unskewed(system, channel, doubt)
-    if len(places) and seen.shortfall:
+    if len(places) and seen.shortfall and not seen.is_count:
         channel = _continued(system, channel)
     slope, delta, nuisance = np.split(channel.params[:size], [1, 1 + len(places)])
     k = float(1 / slope[0])
@@ -161,7 +163,7 @@ def _from_rows(
         # Maximum likelihood deflates no ratio, of hazards or of times. Only chance says otherwise,
         # but with many columns that chance is too large to cut off at one side.
         k = max(k, 1.0)
-        if outcome.y is not None and design.rank <= FEW_COLUMNS:
+        if has_shape and design.rank <= FEW_COLUMNS:
             k = max(k, float(raw.point.params[-1] / nuisance[-1]))
     return Correction(
         raw=raw,
@@ -203,10 +205,10 @@ def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:
     if likelihood.family.jeffreys_suffices and not seen.rank and len(seen.delta) <= FEW_COLUMNS:
         # Firth's likelihood can have a lesser peak near the raw fit, which discounts outliers.
         return outcome_channel(raw, seen, np.r_[1.0, 0 * seen.delta, likelihood.start()])
-    if k > 1 and raw.objective.outcome.time is not None:
+    if k > 1 and likelihood.family.is_timed:
         k = np.sqrt(k)  # exact for least squares
     nuisance = np.append(seen.delta, raw.point.params[raw.objective.design.rank :])
-    if k < least_k and raw.objective.outcome.time is not None:  # the times are fitted exactly
+    if k < least_k and likelihood.family.is_timed:  # the times are fitted exactly
         return outcome_channel(raw, seen, np.append(1.0, nuisance) / least_k)
     return outcome_channel(raw, seen, np.append(1 / k, nuisance / max(k, 1.0)))
 

@@ -43,10 +43,6 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     """Base class. The tools reach a fit through this module's functions alone."""
 
     _family: ClassVar[Family]
-    #: What ``exp(coef_)`` is.
-    _ratio: ClassVar[str]
-    #: Whether ``coef_`` is ``-gamma / rho`` rather than ``gamma``.
-    _reports_log_time: ClassVar[bool] = False
 
     alpha: float | str
     calibrate: bool
@@ -75,8 +71,9 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     def _wants_intercept(self) -> bool:
         return True
 
-    def _strata_asked(self) -> Any:
-        return ()
+    def _roles(self) -> dict[str, Any]:
+        """Return the columns that only this model sets apart."""
+        return {}
 
     def _likelihood(self) -> Callable[[Outcome], Likelihood]:
         return partial(IndependentRows, self._family, intercept=self._has_intercept_)
@@ -141,7 +138,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         """Fit, and return the warnings."""
         study = self._read_study(X, y, sample_weight)
         attempts = maxima(study, self._recipe(self.alpha, self._maximiser()))
-        found, estimates = correct(attempts, partial(infer, log_time=self._reports_log_time))
+        found, estimates = correct(attempts, partial(infer, log_time=self._family.log_time))
         self.zeta_ = study.design.zeta
         study = replace(
             study, outcome=found.raw.objective.outcome, design=found.raw.objective.design
@@ -167,7 +164,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         labels = column_labels(X)
         self._has_intercept_ = self._wants_intercept()
         roles = features.Roles(
-            strata=self._strata_asked(),
+            **self._roles(),
             cluster=self.cluster,
             formula=self.formula,
             intercept=self._has_intercept_,
@@ -183,7 +180,8 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self._cluster_column_, self._weight_type_ = coding.cluster, str(self.weight_type)
         if is_sampled := self.weight_type == "sampling":
             check_weights(sample)
-        sample = replace(sample, robust=bool(self.robust or is_sampled or self.cluster is not None))
+        self._robust_ = bool(self.robust or is_sampled or self.cluster is not None)
+        sample, self._exposure_column_ = replace(sample, robust=self._robust_), coding.exposure
         self._labels_ = np.array(label_texts(labels), dtype=str)
         self._strata_columns_ = np.array(coding.strata, dtype=np.intp)
         self.coef_names_ = np.array(coding.names, dtype=object)
@@ -200,7 +198,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             read=self._reader(),
             likelihood=self._likelihood(),
             maximiser=maximiser,
-            log_time=self._reports_log_time,
+            log_time=self._family.log_time,
             alpha=0.0 if self._falls_back_ else float(alpha),
             fall_back=self._falls_back_,
             focus=tuple(self._named_focus_.tolist()),
@@ -215,17 +213,20 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             self._formula_,
             strata=tuple(self._strata_columns_.tolist()),
             cluster=self._cluster_column_,
+            exposure=self._exposure_column_,
         )
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
         design, fit = study.design, found.raw
         seen = found.seen if found.seen.rank else observe(fit, found.places[:0])
         raw_unit, unit = 1.0, 1.0
-        if self._reports_log_time:
+        if self._family.log_time:
             raw_unit, unit = float(estimates.raw[-1]), float(estimates.values[-1])
         self.k_, self.theta_ = float(estimates.k), found.theta / unit
         self.n_samples_, self.n_clusters_ = round(study.given.repeats.sum()), study.given.clusters
-        self.n_events_ = round(float(study.outcome.sample.repeats @ study.outcome.d))
+        self.n_events_ = round(
+            float(study.outcome.sample.repeats @ study.outcome.d) * study.outcome.unit
+        )
         self.log_likelihood_ = log_likelihood(study, fit)
         self.v_, self.tau_ = float(np.sqrt(seen.noise)) / raw_unit, seen.tau / raw_unit**2
         self.alpha_, self.rank_ = fit.objective.alpha, design.rank
@@ -249,7 +250,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
 
     def _linearised(self, X: Floats, time: float) -> Linearised:
         """Return the corrected ``z`` of some rows at one time, and how it errs."""
-        return linearised(record_of(self).estimates, X, time, log_time=self._reports_log_time)
+        return linearised(record_of(self).estimates, X, time, log_time=self._family.log_time)
 
     def _critical(self, X: Floats, level: float) -> Floats:
         return row_critical(record_of(self).estimates, X - self._mean_, level)
@@ -258,7 +259,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         """Return ``z`` at time 1 and ``rho``, from which every prediction follows."""
         vector = self._calibrated_
         if vector is None or not calibrated:
-            vector = natural(self._parameters(), log_time=self._reports_log_time)
+            vector = natural(self._parameters(), log_time=self._family.log_time)
         return X @ vector[1:-1] + vector[0], float(vector[-1])
 
     def summary(
@@ -336,7 +337,7 @@ def weighed(
         held_out=held_out,
         new_strata=new_strata,
     )
-    return X, replace(sample, robust=model._degrees_ is not None)
+    return X, replace(sample, robust=model._robust_)
 
 
 def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
@@ -377,6 +378,6 @@ def record_of(model: DebiasedEstimator) -> Record:
         baseline=model._baseline(),
         family=model._family,
         ends=getattr(model, "_ends_", None),
-        ratio=model._ratio,
+        ratio=model._family.ratio,
         title=f"P(y = {model.classes_[1]})" if hasattr(model, "classes_") else None,
     )

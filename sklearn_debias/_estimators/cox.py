@@ -72,7 +72,6 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     """
 
     _family = Weibull()
-    _ratio = "hazard ratio"
 
     def __init__(
         self,
@@ -114,8 +113,8 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     def _wants_intercept(self) -> bool:
         return False
 
-    def _strata_asked(self) -> Any:
-        return () if self.strata is None else self.strata
+    def _roles(self) -> dict[str, Any]:
+        return {"strata": self.strata}
 
     def _read_study(self, X: Any, y: Any, sample_weight: Any) -> Study:
         self._merges_times_ = True

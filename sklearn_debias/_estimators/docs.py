@@ -25,8 +25,13 @@ _SECTIONS = {
         The columns that are estimated each on its own, with Jeffreys' penalty and
         profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
         a sparse cell, those that separate the outcomes or drive censoring, dominant ones
-        that are far from Gaussian, and all of a small logistic study. A list of names or
-        positions in ``X`` adds to these. A factor is taken whole. None takes no column.
+        that are far from Gaussian, and all of a small study of classes or counts. A list of
+        names or positions in ``X`` adds to these. A factor is taken whole. None takes no column.
+    """,
+    "fit_intercept": """
+    fit_intercept : bool, default=True
+        Whether the model has an intercept. Without one, the correction assumes that
+        the columns have mean zero.
     """,
     "survival_settings": """
     predict_type : {"time", "risk"}, default="time"

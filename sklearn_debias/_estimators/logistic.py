@@ -15,15 +15,14 @@ from .._families import Logistic
 from .._inference.estimates import Estimates
 from .._input.frames import check_row_order, to_pandas
 from .._input.study import Reader, Study, class_study
-from .._prediction.intervals import linear_error
-from .._text import warn
 from .._typing import Floats
-from .base import DebiasedEstimator, coded, record_of, weighed
+from .base import coded, weighed
 from .docs import public_estimator
+from .linear import LinearEstimator
 
 
 @public_estimator
-class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
+class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
     """Logistic regression, corrected for the bias that many covariates cause.
 
     ``y`` holds two classes, with labels of any kind.
@@ -31,9 +30,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     Parameters
     ----------
     %(penalty)s
-    fit_intercept : bool, default=True
-        Whether the model has an intercept. Without one, the correction assumes that
-        the columns have mean zero.
+    %(fit_intercept)s
     %(stopping)s
     %(sampling)s
 
@@ -62,7 +59,6 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
     """
 
     _family = Logistic()
-    _ratio = "odds ratio"
 
     def __init__(
         self,
@@ -89,33 +85,16 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         self.robust = robust
         self.weight_type = weight_type
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        is_flag = isinstance(self.fit_intercept, bool | np.bool_)
-        self._require("fit_intercept", is_flag, "True or False")
-
-    def _wants_intercept(self) -> bool:
-        return bool(self.fit_intercept)
-
     def _reader(self) -> Reader:
         return partial(class_study, intercept=self._has_intercept_)
 
     def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
         super()._store(study, found, estimates)
         self.classes_: Any = study.classes
-        if study.coding.reference_of and not self._has_intercept_:
-            warn(
-                "With fit_intercept=False a factor still has no dummy for its reference level, "
-                "so that level's log odds were fixed at 0. Use fit_intercept=True."
-            )
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
         self.intercept_, self.coef_ = corrected[:1], corrected[None, 1:-1]
         self.raw_intercept_, self.raw_coef_ = raw[:1], raw[None, 1:-1]
-
-    def _parameters(self, prefix: str = "") -> Floats:
-        intercept, coef = getattr(self, f"{prefix}intercept_"), getattr(self, f"{prefix}coef_")
-        return np.concatenate([intercept, coef[0], [1.0]])
 
     def decision_function(self, X: Any) -> Floats:
         """Predict the log odds of the positive class.
@@ -196,12 +175,7 @@ class DebiasedLogisticRegression(ClassifierMixin, DebiasedEstimator):
         ndarray of shape (n_samples, 2)
             Lower and upper bounds on the probability of ``classes_[1]``.
         """
-        X = coded(self, X)
-        error = linear_error(record_of(self).estimates, X, np.zeros((1, 1)), log_time=False)
-        reach = (self._critical(X, level) * error)[:, 0]
-        centre, predicted = (self._predictor(X, calibrated=flag)[0] for flag in (False, True))
-        bounds = [np.minimum(centre - reach, predicted), np.maximum(centre + reach, predicted)]
-        return expit(np.column_stack(bounds))
+        return expit(self._limits(coded(self, X), level))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of rows whose class is predicted rightly.

@@ -42,6 +42,4 @@ class DebiasedLogLogisticAFT(ParametricEstimator):
     """
 
     _family = LogLogistic()
-    _ratio = "time ratio"
-    _reports_log_time = True
     _lifelines = ("LogLogisticAFTFitter", ("alpha_", "beta_", 1))

@@ -42,6 +42,4 @@ class DebiasedLogNormalAFT(ParametricEstimator):
     """
 
     _family = LogNormal()
-    _ratio = "time ratio"
-    _reports_log_time = True
     _lifelines = ("LogNormalAFTFitter", ("mu_", "sigma_", -1))

@@ -92,9 +92,7 @@ class ParametricEstimator(DebiasedSurvivalEstimator):
 
     def _error(self, X: Floats, times: Floats) -> Floats:
         log_times = np.log(np.clip(times, 1e-300, 1e300))
-        return linear_error(
-            record_of(self).estimates, X, log_times, log_time=self._reports_log_time
-        )
+        return linear_error(record_of(self).estimates, X, log_times, log_time=self._family.log_time)
 
     def _log_likelihood(self, X: Floats, data: SurvivalData, sample: Sample) -> float:
         outcome, seen = timed_outcome(data, sample)

@@ -76,6 +76,7 @@ def _migrate_format_2(model: Any) -> None:
     model.formula, model.cluster, model.robust, model.weight_type = None, None, False, "counts"
     if hasattr(model, "coef_"):
         model._labels_, model._weight_type_ = np.array([], dtype=str), "counts"
+        model._robust_, model._exposure_column_ = False, None
         model._formula_ = model._cluster_column_ = model._degrees_ = model.n_clusters_ = None
     if hasattr(model, "_steps_"):
         model._merges_times_ = False

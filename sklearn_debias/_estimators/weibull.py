@@ -53,7 +53,6 @@ class DebiasedWeibullRegressor(ParametricEstimator):
     """
 
     _family = Weibull()
-    _ratio = "hazard ratio"
     _lifelines = ("WeibullAFTFitter", ("lambda_", "rho_", 1))
 
     def _store_parameters(self, corrected: Floats, raw: Floats) -> None:

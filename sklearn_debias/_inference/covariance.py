@@ -30,7 +30,13 @@ def corrected_error(found: Correction) -> Floats:
     measures, directions = _special(found) if found.system else _pivots(found)
     measured, target = measures @ error, found.errors
     source = measured @ measured.T
-    if found.system and found.seen.rank:
+    if found.seen.is_count:  # whose k is too sure to add anything
+        target = source + excess(
+            target * (1.0 if found.raw.objective.alpha else min(found.seen.dispersion, 1.0)), source
+        )
+        if found.raw.objective.likelihood.intercept:
+            target[-1, -1] += _shift_variance(found)
+    elif found.system and found.seen.rank:
         target = _joined(found, source, solve_upper(error, directions))
     change = transport(source, target) - np.eye(len(source))
     error += directions @ (change @ measured)
@@ -49,7 +55,15 @@ def design_effects(found: Correction) -> Floats | None:
         return raw.sandwich.relative / seen.dispersion
     if raw.objective.alpha:
         return raw.sandwich.relative / observe(raw, found.places[:0]).dispersion
-    return raw.sandwich.relative * (1 - raw.objective.design.zeta)
+    is_inflated = not raw.objective.likelihood.family.is_count
+    return raw.sandwich.relative * (1 - raw.objective.design.zeta * is_inflated)
+
+
+def _shift_variance(found: Correction) -> float:
+    """Return that of ``v**2 / (2 * k**2)``, by which noise lowers the intercept of counts."""
+    seen, members = found.seen, found.raw.objective.design.members
+    relative = float(members @ seen.psi**4) / max(float(members @ seen.psi**2) ** 2, 1e-300)
+    return (seen.noise / found.k**2 / 2) ** 2 * (relative + 2 / seen.rank)
 
 
 def _joined(found: Correction, plain: Floats, alone: Floats) -> Floats:
@@ -88,7 +102,7 @@ def _special(found: Correction) -> tuple[Floats, Floats]:
         gram = weighted_gram(seen.focus, design.members)
         measures[1 : 1 + count, : design.rank] = solve_linear(gram, cross)
         bulk = bulk - weights @ seen.delta
-    if not seen.rank:
+    if not seen.rank or seen.is_count:
         return measures[1:], directions[:, 1:]
     weighted = design.members * seen.eta
     directions[: design.rank, 0] = bulk / found.k

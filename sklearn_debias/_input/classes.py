@@ -64,7 +64,9 @@ def binary_outcome(y: Any, sample: Sample) -> tuple[Outcome, NDArray[Any]]:
             f"sklearn.multiclass.OneVsRestClassifier. {advice}"
         )
     _check_class_order(y, *classes.tolist())
-    return Outcome(d=1.0 * (labels[seen] == classes[1]), sample=sample.rows(seen)), classes
+    return Outcome(
+        d=1.0 * (labels[seen] == classes[1]), sample=sample.rows(seen), is_class=True
+    ), classes
 
 
 def _check_class_order(y: Any, first: Any, second: Any) -> None:

@@ -26,20 +26,21 @@ class Coding:
 
     A factor with a single level keeps one column, of zeros, so that it is reported as constant.
     A column of strata keeps one too, which holds the place of each row's level. So does the
-    column of cluster ids, but nothing reads its values there. With a formula, its terms come first,
-    and then only those hidden columns.
+    column of cluster ids, which nothing reads there, and that of exposure. With a formula, its
+    terms come first, and then only those hidden columns.
     """
 
     columns: list[str]
     levels: dict[int, list[str]]  # of the factors, by their position in X
     strata: tuple[int, ...] = ()  # positions in X
     cluster: int | None = None  # likewise
+    exposure: int | None = None
     formula: Formula | None = None
 
     @cached_property
     def apart(self) -> list[int]:
         """Return the positions in ``X`` of the columns that have a role, and no coefficient."""
-        return sorted(j for j in {*self.strata, self.cluster} if j is not None)
+        return sorted(j for j in {*self.strata, self.cluster, self.exposure} if j is not None)
 
     @cached_property
     def _labels(self) -> list[list[str]]:

@@ -37,6 +37,7 @@ class Roles:
 
     strata: Any = ()
     cluster: Any = None
+    exposure: Any = None
     formula: str | None = None
     intercept: bool = True
 
@@ -109,11 +110,15 @@ def _find_coding(
     enums: list[int],
 ) -> Coding:
     names = feature_names(estimator) if X.shape[1] else []
-    places, clusters = (
+    places, cluster, exposure = (
         tuple(Coding(names, {}).select(resolve_integer_labels(given, labels, direct=True)))
-        for given in (roles.strata, () if roles.cluster is None else roles.cluster)
+        if given is not None
+        else ()
+        for given in (roles.strata, roles.cluster, roles.exposure)
     )
-    coding = Coding(names, {}, places, clusters[0] if clusters else None)
+    if cluster and cluster == exposure:
+        raise ValueError(f"Column {names[cluster[0]]!r} cannot be both cluster and exposure.")
+    coding = Coding(names, {}, places, next(iter(cluster), None), next(iter(exposure), None))
     formula, used = None, set(range(len(names))) - set(coding.apart)
     if roles.formula is not None:
         formula = parse(roles.formula, names, coding.apart, intercept=roles.intercept)

@@ -11,7 +11,7 @@ from .sample import Sample
 
 @dataclass(frozen=True)
 class Outcome:
-    """Classes or events ``d``."""
+    """Classes, events or counts ``d``."""
 
     d: Floats
     sample: Sample
@@ -21,6 +21,9 @@ class Outcome:
     width: Floats | None = None  # an event is in (y - width, y]; None if all are exact
     entry: Floats | None = None
     strata: Indices | None = None
+    is_class: bool = False
+    offset: Floats | float = 0.0  # which the likelihood adds to each row's z
+    unit: float = 1.0  # of a count
 
     @property
     def omega(self) -> Floats:
@@ -55,7 +58,7 @@ class Outcome:
     @cached_property
     def capped(self) -> Floats:
         """Return 1 where the likelihood falls to 0 as ``z`` grows."""
-        if self.time is None:
+        if self.is_class:
             return 1 - self.d
         return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
 

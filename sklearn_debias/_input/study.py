@@ -17,6 +17,7 @@ from .design import Design, make_design
 from .log_times import require_shape, timed_outcome
 from .outcome import Outcome
 from .pieces import find_persons
+from .rates import count_outcome, read_exposure
 from .sample import Sample
 from .strata import find_strata
 from .survival_data import SurvivalData, check_event_as_weight, require_events
@@ -89,6 +90,13 @@ def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept:
         given=sample,
         used=sample.omega > 0,
     )
+
+
+def count_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept: bool) -> Study:
+    """Read counts, and their exposure."""
+    outcome, seen = count_outcome(y, read_exposure(X, coding), sample)
+    design = _design(X := _rows(X, seen), coding, outcome, intercept=intercept)
+    return Study(X=X, coding=coding, outcome=outcome, design=design, given=sample, used=seen)
 
 
 def _read_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:

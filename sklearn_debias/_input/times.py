@@ -78,7 +78,7 @@ def _from_pair(
     columns: list[_Column], names: list[str], conventional: bool = False
 ) -> SurvivalData:
     """Find the indicator by type, then by values, and last by name."""
-    numbers = [_numbers(column, name) for column, name in zip(columns, names, strict=True)]
+    numbers = [as_numbers(column, name) for column, name in zip(columns, names, strict=True)]
     seen = [values[~np.isnan(values)] for values in numbers]
     words = [set(_words(name).split()) for name in names]
     for clues in (
@@ -123,7 +123,7 @@ def _check_indicator_name(name: str, conventional: bool) -> None:
         )
 
 
-def _numbers(column: _Column, name: str) -> Floats:
+def as_numbers(column: _Column, name: str) -> Floats:
     """Convert to floats, with NaN for every kind of missing value."""
     is_object = column.dtype == object
     if column.dtype.kind in "mM" or (is_object and any(isinstance(c, TEMPORAL) for c in column)):
@@ -145,7 +145,7 @@ def _numbers(column: _Column, name: str) -> Floats:
 def _times(
     column: _Column, name: str, noun: str, *, bounded: bool = True, hint: str = ""
 ) -> Floats:
-    time = _numbers(column, name)
+    time = as_numbers(column, name)
     for bad, what in (
         (np.isnan(time), "missing (NaN)"),
         (np.isinf(time) & bounded, "infinite"),
@@ -191,7 +191,7 @@ _NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
 
 
 def _events(column: _Column) -> Mask:
-    codes = _numbers(column, "event")
+    codes = as_numbers(column, "event")
     if np.isnan(codes).any():
         raise ValueError(f"y has missing (NaN) events at {rows_where(np.isnan(codes))}.")
     unknown = ~np.isin(codes, (0, 1))

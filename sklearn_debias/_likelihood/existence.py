@@ -1,8 +1,8 @@
 """Evidence that the unpenalised likelihood has a maximum, or has none.
 
 It has none exactly when some direction never lowers any row's likelihood. For classes,
-that direction moves no ``z`` away from its class. For survival data it leaves ``z``
-fixed at events, does not raise it at censored rows, and does not lower ``rho``.
+that direction moves no ``z`` away from its class. For times and counts it leaves ``z``
+fixed at events, does not raise it at other rows, and does not lower ``rho``.
 """
 
 import numpy as np
@@ -82,14 +82,14 @@ def proves_maximum(objective: Objective, point: Point, z: Floats, shape: float) 
 
 def separating_columns(X: Floats, outcome: Outcome, *, intercept: bool) -> Indices:
     """Return the columns that give an endless ascent on their own."""
-    ones, zeros = np.flatnonzero(outcome.d == 1), np.flatnonzero(outcome.d == 0)
+    ones, zeros = np.flatnonzero(outcome.d > 0), np.flatnonzero(outcome.d == 0)
     if not len(zeros) or outcome.width is not None:
         return zeros[:0]
 
     def separates(first: Floats, second: Floats) -> Mask:
         low, high = first.min(axis=0), first.max(axis=0)
         least, most = second.min(axis=0), second.max(axis=0)
-        if outcome.time is not None:
+        if not outcome.is_class:
             return (low == high) & ((most <= low) | (least >= high))
         if intercept:
             return (most <= low) | (least >= high)

@@ -43,8 +43,9 @@ def maximise_with_lifelines(
 
     native = maximise(objective, tol=tol, max_iter=max_iter)
     design, outcome = objective.design, objective.outcome
-    if objective.alpha > 0 or objective.anchors is not None or outcome.y is None:
+    if objective.alpha > 0 or objective.anchors is not None:
         return native
+    assert outcome.y is not None
 
     # Whitened columns and standardised log times keep its general-purpose optimiser safe.
     whitening, unit = design.root.T * np.sqrt(outcome.size), outcome.y.std()

@@ -14,8 +14,11 @@ def log_likelihood(study: Study, raw: RawFit) -> float:
     given, value = study.given, rows.value
     scale = given.repeats.sum() / given.omega.sum() * given.omega[study.used].sum()
     scale /= outcome.omega.sum()
-    if outcome.y is not None:
-        value -= float((outcome.omega * outcome.exact) @ (outcome.y + outcome.centre))
+    likelihood, unit = objective.likelihood, outcome.unit
+    value = unit * (value + float(outcome.omega @ outcome.d) * np.log(unit))
+    value += float(outcome.omega @ likelihood.family.constant(outcome.d * unit))
+    if likelihood.has_shape:
+        value -= float((outcome.omega * outcome.exact) @ (likelihood.columns[-1] + outcome.centre))
     if rows.pooling is not None:  # each risk set's sum grows too
         value -= float(outcome.omega @ outcome.d * np.log(scale))
     return float(scale * value)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._families import Logistic
 from .._input.design import Design
 from .._input.outcome import Outcome
 from .._linalg import Sketch, inverse_root, leverage, lower_times, times_lower, weighted_gram
@@ -103,8 +102,7 @@ class Objective:
         eta, z = predictors or self.predictors(params)
         rows, omega = self.likelihood.at(z, self.nuisance(params)[1]), self.outcome.omega
         if self.anchors is not None:
-            law = self.likelihood.family if self.likelihood.has_shape else Logistic()
-            value, score, second = (self.anchors * part for part in law.log_density(z))
+            value, score, second = (self.anchors * part for part in self.likelihood.anchor(z))
             total = rows.value + float(omega @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
         penalty = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._families import Derivatives, Logistic
 from .._linalg import column_blocks, weighted_gram
 from .._typing import Floats, Mask
 from .hazard import Draws, Hazard, fit_hazard, make_draws
@@ -21,6 +22,13 @@ class PartialLikelihood(Likelihood):
     """The Weibull family's likelihood, maximised over a free baseline hazard."""
 
     efron: bool = True
+
+    @property
+    def has_shape(self) -> bool:
+        return False
+
+    def anchor(self, z: Floats) -> Derivatives:
+        return Logistic().log_density(z)  # which is symmetric, since z has no level of its own
 
     @cached_property
     def sets(self) -> RiskSets:

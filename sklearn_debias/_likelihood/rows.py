@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._families import Family
+from .._families import Derivatives, Family
 from .._input.outcome import Outcome
 from .._typing import Floats, Mask
 
@@ -56,14 +56,14 @@ class Likelihood(ABC):
 
     @property
     def has_shape(self) -> bool:
-        return self.outcome.y is not None
+        return self.family.has_shape
 
     @cached_property
     def columns(self) -> Floats:
         """Return a row of ones if there is an intercept, then ``y`` if there is a shape."""
         columns = [np.ones_like(self.outcome.d)] if self.intercept else []
-        if self.outcome.y is not None:
-            columns.append(self.outcome.y)
+        if self.has_shape:
+            columns.append(np.asarray(self.outcome.y))
         return np.reshape(columns, (len(columns), len(self.outcome.d)))
 
     @abstractmethod
@@ -73,6 +73,10 @@ class Likelihood(ABC):
     @abstractmethod
     def at(self, z: Floats, rho: float) -> Evaluated:
         """Evaluate it."""
+
+    def anchor(self, z: Floats) -> Derivatives:
+        """Return the log likelihood of a made-up row that keeps ``z`` finite."""
+        return self.family.log_density(z)
 
     def bounding(self, cell: Mask) -> Floats:
         """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
@@ -106,14 +110,17 @@ class IndependentRows(Likelihood):
 
     def start(self) -> list[float]:
         d, y, omega = self.outcome.d, self.outcome.y, self.outcome.omega
-        if y is None:
-            return [float(self.family.quantile(np.array(self.outcome.share)))] * self.intercept
+        if not self.has_shape:
+            share = omega @ d / np.sum(omega * np.exp(self.outcome.offset))
+            return [float(self.family.quantile(np.array(share)))] * self.intercept
+        assert y is not None
         rho = 1.0 / np.sqrt(np.cov(y, aweights=omega, ddof=0))
         exposure = omega @ np.exp(rho * (y - y.max()))
         return [np.log(omega @ d / exposure) - rho * y.max(), float(rho)]
 
     def at(self, z: Floats, rho: float) -> Evaluated:
         omega, width, exact = self.outcome.omega, self.outcome.width, self._exact_events
+        z = z + self.outcome.offset if self.family.is_count else z
         terms = self.family.terms(z, self.outcome.d, None if width is None else rho * width)
         value = float(omega @ terms.value + exact * np.log(rho))
         score, cross, weight = exact / rho, None, exact / rho**2
@@ -126,9 +133,9 @@ class IndependentRows(Likelihood):
 
     def harm(self, z: Floats, rho: float) -> Floats:
         outcome = self.outcome
-        if outcome.y is None:
+        if outcome.is_class:
             return z * self._wrong_way
         harm = np.abs(z)
         if outcome.width is not None:
             harm = np.maximum(-z, np.where(np.isinf(outcome.width), -z, z - rho * outcome.span))
-        return np.where(outcome.d == 1, harm, z)
+        return np.where(outcome.d > 0, harm, z)

@@ -5,7 +5,7 @@ jackknife over its expectation under the model is neither. The manual's page on 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,12 @@ class Sandwich:
     effect: float  # the mean one, by which the weights overstate the sample size
     relative: Floats  # the white covariance, over that
     baseline: BaselineSandwich | None  # of the Cox model
+    share: float = 1.0  # of it in ``relative``, beside the model's own variance
+
+    def tempered(self, share: float, dispersion: float) -> "Sandwich":
+        """Return the weighted mean of this and the model's covariance."""
+        relative = share * self.relative + (1 - share) * dispersion * np.eye(len(self.relative))
+        return replace(self, relative=relative, share=share)
 
     @cached_property
     def row_effects(self) -> Floats:
@@ -53,7 +59,7 @@ class Sandwich:
             carried, copies = part.units.sum(terms, part.variance), part.unit_copies
             total += copies @ carried
             squares += copies @ (carried * carried)
-        return np.maximum(total**2 / np.maximum(squares, 1e-300) - 1, 1.0)
+        return np.maximum(total**2 / np.maximum(squares, 1e-300) - 1, 1.0) / self.share
 
     def joint_degrees(self, axes: Floats) -> float:
         """Return those of the Wishart law that is nearest to the covariance along white axes."""
@@ -66,7 +72,7 @@ class Sandwich:
             spread += float(part.unit_copies @ traces) * (1 + (part.units.starts is None))
             for column in () if part.units.starts is None else rows.T:
                 spread += float(np.sum(part.units.sum(rows, column) ** 2))
-        return max(count * (count + 1) / spread - 1, 1.0)
+        return max(count * (count + 1) / spread - 1, 1.0) / self.share
 
 
 def make_sandwich(influence: Influence, cells: Sequence[Cell]) -> Sandwich:

@@ -63,9 +63,11 @@ def calibrate(study: Study, found: Correction) -> Calibration:
     """
     likelihood, outcome = found.raw.objective.likelihood, study.outcome
     candidates = [_refit(likelihood, _candidate(found.raw))]
+    # Overdispersed counts hold that much less evidence than their likelihood claims.
+    doubt = max(found.seen.dispersion, 1.0) if likelihood.family.is_count else 1.0
     if study.design.rank > 1 and (found.seen.noise > LITTLE_NOISE or not found.seen.rank):
-        candidates += _ridges(study, likelihood)
-    values = np.array([candidate.value for candidate in candidates])
+        candidates += _ridges(study, likelihood, doubt)
+    values = np.array([candidate.value for candidate in candidates]) / doubt
     values[0] -= _HANDICAP
     blend = _average(candidates, np.exp((values - values.max()) / _TEMPERATURE))
     blur, family = 0.0, likelihood.family
@@ -79,7 +81,7 @@ def calibrate(study: Study, found: Correction) -> Calibration:
     final = _refit(likelihood, blend)
     if study.design.rank and not final.gamma.any():
         return replace(final, blur=blur, notes=(UserWarning(_FLAT),))
-    if outcome.time is None:  # a class says so little that the new slope is no surer than the old
+    if outcome.is_class:  # a class says so little that the new slope is no surer than the old
         final = replace(_average([blend, final], np.ones(2)), notes=final.notes)
     return replace(final, blur=blur)
 
@@ -103,11 +105,11 @@ def _candidate(fit: RawFit) -> Calibration:
     return Calibration(gamma, float(design.mean @ gamma), np.clip(left_out, -limit, limit))
 
 
-def _ridges(study: Study, likelihood: Likelihood) -> Iterator[Calibration]:
+def _ridges(study: Study, likelihood: Likelihood, doubt: float) -> Iterator[Calibration]:
     """Yield ridges on the standardised columns, from the strongest until they overfit."""
     design, start, best = _tamed(study), None, -np.inf
     unit = design.to_columns(np.eye(design.rank))
-    penalty = design.rank * (unit.T * design.variances) @ unit
+    penalty = doubt * design.rank * (unit.T * design.variances) @ unit
     for signal in _SIGNALS:
         try:
             objective = Objective(likelihood, design, ridge=penalty / signal)
@@ -120,7 +122,7 @@ def _ridges(study: Study, likelihood: Likelihood) -> Iterator[Calibration]:
         value = likelihood.at(fit.point.z - fit.point.eta + candidate.left_out, rho).value
         yield replace(candidate, phi=phi, rho=rho, value=value)
         best = max(best, value)
-        if value < best - _HOPELESS:
+        if value < best - _HOPELESS * doubt:
             return
 
 

@@ -1,7 +1,7 @@
 """The standard error of a new row's ``z``, at any time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Linearised:
     strata: Indices
     variance: Floats  # of the stratum's baseline
     most: Callable[[Floats], Floats] | None = None  # upper limits, for z that are minus infinity
+
+    def shifted(self, offset: Floats) -> "Linearised":
+        return replace(self, z=self.z + offset)
 
 
 def linearised(known: Estimates, X: Floats, time: float, *, log_time: bool) -> Linearised:

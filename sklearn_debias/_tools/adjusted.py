@@ -9,7 +9,6 @@ from scipy.special import expit, logit
 
 from .._estimators.base import linearised_of, record_of, weighed
 from .._estimators.record import Record
-from .._families import SurvivalFamily
 from .._inference.summary import critical_value
 from .._input.frames import check_row_order
 from .._input.requests import read_times
@@ -38,6 +37,7 @@ def adjusted_risk(
 
     This is direct standardisation, or the g-formula. Noise in the coefficients spreads the rows'
     predictors, which would bias a plain average of their risks, so that spread is taken out first.
+    For the Poisson model the risk is the expected count; for a rate, set the exposure to 1.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def adjusted_risk(
 
 
 def _read_times(record: Record, times: ArrayLike | None) -> Floats:
-    if isinstance(record.family, SurvivalFamily) == (times is None):
+    if record.family.is_timed == (times is None):
         raise ValueError(
             "A survival model's risk is that of an event by some time, so give times."
             if times is None
@@ -161,13 +161,17 @@ def _cells(
         return critical_value(level, degrees) * error * np.array([-1.0, 1.0])
 
     risk, ratio = np.full(2, own.value), [np.nan] * 3
-    if 0 < own.value < 1:
-        risk = expit(logit(own.value) + reach(1 / (own.value * (1 - own.value)), 0.0))
-    cells = [own.value, risk[0], min(risk[1] + unseen, 1.0)]
+    most = np.inf if record.family.is_count else 1.0
+    with np.errstate(over="ignore"):
+        if record.family.is_count and own.value:
+            risk = own.value * np.exp(reach(1 / own.value, 0.0))
+        elif 0 < own.value < 1:
+            risk = expit(logit(own.value) + reach(1 / (own.value * (1 - own.value)), 0.0))
+    cells = [own.value, risk[0], min(risk[1] + unseen, most)]
     if found is first:
         return [*cells, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
     difference = own.value - base.value
-    limits = np.clip(difference + reach(1.0, -1.0) + [-base_unseen, unseen], -1.0, 1.0)
+    limits = np.clip(difference + reach(1.0, -1.0) + [-base_unseen, unseen], -most, most)
     if min(own.value, base.value) > 1e-300:
         with np.errstate(over="ignore"):
             factors = np.exp(reach(1 / own.value, -1 / base.value))

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._correction.observation import MIN_STABILITY
-from .._theory.boundary import logistic_boundary
+from .._families import Logistic
+from .._theory.boundary import boundary
 from .._typing import Floats
 from .assumptions import Departures, Values, measure
 from .pyplot import import_pyplot
@@ -97,7 +98,7 @@ class AssumptionDisplay:
             zeta=departures.zeta,
             theta=model.theta_,
             stability=stability,
-            intercept=None if found.study.classes is None else level,
+            intercept=level if found.study.outcome.is_class else None,
         )
         display._counts = departures.predictors.counts, departures.leverage.counts
         return display.plot(ax=ax)
@@ -156,7 +157,7 @@ class AssumptionDisplay:
 
     def _draw_boundary(self, ax: Any, intercept: float) -> None:
         thetas = np.linspace(0, max(5.0, 1.3 * self.theta), 25)
-        limits = [logistic_boundary(theta, intercept) for theta in thetas]
+        limits = [boundary(Logistic(), theta, intercept) for theta in thetas]
         top = max(0.55, 1.15 * self.zeta)
         ax.fill_between(thetas, limits, top, color="C1", alpha=0.25, label="no ML estimate")
         _mark(ax, self.theta, self.zeta)
@@ -164,7 +165,7 @@ class AssumptionDisplay:
             xlabel="signal strength θ", ylabel="ζ = rank / n", xlim=(0, thetas[-1]), ylim=(0, top)
         )
         ax.set_title(
-            f"ζ is {self.zeta / logistic_boundary(self.theta, intercept):.0%} of the boundary"
+            f"ζ is {self.zeta / boundary(Logistic(), self.theta, intercept):.0%} of the boundary"
         )
         ax.legend(frameon=False)
 

@@ -4,20 +4,13 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._families import Family, Logistic, LogLogistic, LogNormal, Weibull
+from .._families import FAMILIES, Family, Logistic
 from .._text import listing
-from .._theory.boundary import logistic_boundary
+from .._theory.boundary import boundary
+from .._theory.counts import solve_counts
 from .._theory.forward import solve_forward, solve_uncensored
 from .._theory.newton import NoSolutionError
 from .._theory.state import Setting
-
-#: Each model's family, and whether its estimator reports on the log-time scale.
-_MODELS: dict[str, tuple[Family, bool]] = {
-    "logistic": (Logistic(), False),
-    "weibull": (Weibull(), False),
-    "loglogistic": (LogLogistic(), True),
-    "lognormal": (LogNormal(), True),
-}
 
 
 @dataclass(frozen=True)
@@ -38,7 +31,7 @@ def solve_rs(
 
     Parameters
     ----------
-    model : {"logistic", "weibull", "loglogistic", "lognormal"}
+    model : {"logistic", "poisson", "weibull", "loglogistic", "lognormal"}
         The model. All values are on the scale of its estimator's ``coef_``.
     zeta : float
         Columns over rows, strictly between 0 and 1.
@@ -48,7 +41,7 @@ def solve_rs(
     intercept : float, default=0.0
         The true intercept, for centred columns.
     rho : float, default=1.0
-        The true shape. The logistic model has none, and returns 1.
+        The true shape. The logistic and Poisson models have none, and return 1.
 
     Returns
     -------
@@ -59,7 +52,7 @@ def solve_rs(
     Raises
     ------
     ValueError
-        If the logistic estimate does not exist; see :func:`existence_boundary`.
+        If the estimate does not exist; see :func:`existence_boundary`.
 
     Examples
     --------
@@ -67,15 +60,15 @@ def solve_rs(
     >>> round(solve_rs("logistic", 0.2, theta=5**0.5).k, 3)
     1.499
     """
-    if not isinstance(model, str) or model not in _MODELS:
-        raise ValueError(f"model must be one of {listing(_MODELS)}; got {model!r}.")
+    if not isinstance(model, str) or model not in FAMILIES:
+        raise ValueError(f"model must be one of {listing(FAMILIES)}; got {model!r}.")
     _check("zeta", zeta, "strictly between 0 and 1", 0.0, 1.0)
     _check("rho", rho, "positive", 0.0, float("inf"))
     _check_truth(theta, intercept)
-    family, on_log_time = _MODELS[model]
+    on_log_time = (family := FAMILIES[model]).log_time
     if not family.has_shape and rho != 1:
         raise ValueError(f"The {model} model has no shape, so rho must be left at 1; got {rho!r}.")
-    limit = 1.0 if family.has_shape else existence_boundary(theta, intercept)
+    limit = 1.0 if family.has_shape else _boundary(family, theta, intercept)
     if zeta >= limit:
         raise ValueError(
             f"The maximum likelihood estimate does not exist at zeta={zeta:g}: for "
@@ -88,7 +81,8 @@ def solve_rs(
             state = solve_uncensored(family, float(zeta))
             state = state._replace(phi=state.phi + state.k * phi0, rho=state.k * rho)
         else:
-            state = solve_forward(Setting(family, float(zeta), theta, phi0))
+            solve = solve_counts if family.is_count else solve_forward
+            state = solve(Setting(family, float(zeta), theta, phi0))
     except NoSolutionError:
         raise ValueError(
             f"zeta={zeta:g} is too near the existence boundary, {limit:.5g}, or the truth too "
@@ -125,13 +119,17 @@ def existence_boundary(theta: float, intercept: float = 0.0) -> float:
     >>> round(existence_boundary(1.0, intercept=-2.5), 3)
     0.231
     """
+    return _boundary(Logistic(), theta, intercept)
+
+
+def _boundary(family: Family, theta: float, intercept: float) -> float:
     _check_truth(theta, intercept)
     _check("theta", theta, "below 10,000", -1.0, 1e4)
     reach = 30 + 6 * theta
     _check(
         "intercept", intercept, f"within {reach:g} of 0, or one class never occurs", -reach, reach
     )
-    return logistic_boundary(float(theta), float(intercept))
+    return boundary(family, float(theta), float(intercept))
 
 
 def _check_truth(theta: float, intercept: float) -> None:

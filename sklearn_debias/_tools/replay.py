@@ -72,7 +72,7 @@ def replay_named(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
 
 def replayed(record: Record, study: Study, raw: RawFit) -> Replay:
     """Bring a robust fit, and its study, to the effective sample size."""
-    if study.outcome.sample.robust:
+    if record.estimates.degrees:
         none = study.design.kept[:0]
         raw = discounted(raw, sparse_terms(study, raw.objective.likelihood, none, False).thin)
         study = replace(study, outcome=raw.objective.outcome, design=raw.objective.design)

@@ -21,7 +21,7 @@ from .._input.study import Study
 from .._likelihood.existence import separating_columns
 from .._typing import Floats
 from .replay import replay
-from .simulation import check_simulable, in_order, plausible_coefficients, simulate
+from .simulation import check_simulable, frailty_of, in_order, plausible_coefficients, simulate
 from .unwrap import unwrap
 
 #: The prior spread of the remaining slope. It matters only if there is almost no signal.
@@ -112,12 +112,12 @@ def bootstrap(
     first, *seeds = _seeds(random_state, n_resamples + 1)
     found = replay(est, X, y, sample_weight)
     check_simulable(found.study)
-    record, study = found.record, found.study
+    record, study, frailty = found.record, found.study, frailty_of(found)
     truths = _truths(
         record, plausible_coefficients(found, n_resamples, np.random.default_rng(first))
     )
     fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
-        delayed(_refit)(record, study, truth, seed)
+        delayed(_refit)(record, study, truth, frailty, seed)
         for truth, seed in zip(truths, seeds, strict=True)
     )
     good = [fit for fit in fits if not isinstance(fit, str)]
@@ -143,14 +143,14 @@ def _truths(record: Record, gamma: Floats) -> Floats:
 
 
 def _refit(
-    record: Record, study: Study, truth: Floats, seed: np.random.SeedSequence
+    record: Record, study: Study, truth: Floats, frailty: float, seed: np.random.SeedSequence
 ) -> Floats | str:
     """Return the truth and a refit's values and variances, or why it failed."""
     recipe, shown = record.recipe, record.estimates.shown
     vector = natural(truth, log_time=recipe.log_time)
     report = partial(infer, log_time=recipe.log_time, profiles=False)
     try:
-        X, y, counts = simulate(record, study, vector, np.random.default_rng(seed))
+        X, y, counts = simulate(record, study, vector, np.random.default_rng(seed), frailty)
         drawn = recipe.read(
             X, y if record.baseline is None else in_order(y), Sample.counted(counts), study.coding
         )

@@ -84,13 +84,15 @@ def _rows(full: Replay) -> tuple[Floats, Floats | None]:
     objective, point, width = full.raw.objective, full.raw.point, full.study.outcome.width
     if isinstance(objective.likelihood, PartialLikelihood):
         return np.log(np.maximum(objective.likelihood.at(point.z, 1.0).weight, 1e-300)), None
-    return point.z, None if width is None else objective.nuisance(point.params)[1] * width
+    return point.z + full.study.outcome.offset, None if width is None else objective.nuisance(
+        point.params
+    )[1] * width
 
 
 def _martingale(full: Replay) -> Floats:
     family, d, (z, gap) = full.record.family, full.study.outcome.d, _rows(full)
     if not isinstance(family, SurvivalFamily):
-        return family.terms(z, d).score
+        return family.terms(z, d).score * full.study.outcome.unit
     hazard = family.cumulative_hazard(z)
     if gap is None:
         return d - hazard
@@ -107,4 +109,6 @@ def _deviance(full: Replay) -> Floats:
         width = np.where(np.isfinite(gap), gap, 0.0)
         best = bisect(lambda z: -family.terms(z, d, width).score, 0 * z, width)
         peak = np.where(width > 0, family.terms(best, d, width).value, peak * np.isfinite(gap))
-    return np.sign(terms.score) * np.sqrt(2 * np.maximum(peak - terms.value, 0.0))
+    return np.sign(terms.score) * np.sqrt(
+        2 * full.study.outcome.unit * np.maximum(peak - terms.value, 0.0)
+    )

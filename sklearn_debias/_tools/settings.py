@@ -30,7 +30,9 @@ class Settable:
         self._levels: list[str] | None = None
         if coding and self._place < len(coding.columns):
             formula, place = coding.formula, self._place
-            if place not in coding.strata and not set(coding.select(place)) - set(coding.hidden):
+            if place not in (*coding.strata, coding.exposure) and not set(
+                coding.select(place)
+            ) - set(coding.hidden):
                 raise ValueError(f"No coefficient of the model depends on column {self.name!r}.")
             self._levels = coding.levels.get(place) or (
                 formula.levels.get(place) if formula else None

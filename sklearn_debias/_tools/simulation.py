@@ -87,34 +87,52 @@ def check_simulable(study: Study) -> None:
     if outcome.sample.robust:
         raise ValueError(
             "bootstrap simulates independent rows of equal weight from the model, which a fit with "
-            'cluster, robust or weight_type="sampling" does not assume. Use its summary(), whose '
-            "errors come from your own rows."
+            'cluster, robust, weight_type="sampling" or fractions in y does not assume. Use its '
+            "summary(), whose errors come from your own rows."
         )
     if outcome.width is not None:
         raise ValueError(
             "bootstrap cannot simulate interval-censored times, because y does not say when each "
             "row would have been inspected. Use summary() and likelihood_ratio_test."
         )
-    if outcome.time is not None and outcome.size * study.X.shape[1] > MAX_CELLS:
+    if not outcome.is_class and outcome.size * study.X.shape[1] > MAX_CELLS:
         raise ValueError(
-            f"bootstrap would have to draw a time for each of {outcome.size:,.0f} rows, which is "
-            "too many. With so many rows for each column, summary() needs no check."
+            f"bootstrap would have to draw each of {outcome.size:,.0f} rows, which is too many. "
+            "With so many rows for each column, summary() needs no check."
         )
 
 
+def frailty_of(found: Replay) -> float:
+    """Estimate the variance of counts beyond Poisson's, over their squared mean."""
+    if found.raw.sandwich is None:
+        return 0.0
+    seen, outcome = observe(found.raw, found.places[:0]), found.study.outcome
+    mean, slack = found.raw.point.rows.weight, 1 - seen.leverage
+    excess = outcome.omega @ (seen.psi**2 - outcome.d * slack)
+    return max(float(excess / (outcome.omega @ (mean * slack) ** 2)), 0.0)
+
+
 def simulate(
-    record: Record, study: Study, vector: Floats, rng: np.random.Generator
+    record: Record, study: Study, vector: Floats, rng: np.random.Generator, frailty: float = 0.0
 ) -> tuple[Floats, Any, Floats]:
-    """Return ``X``, ``y`` and the counts, drawn from the model with this natural vector."""
+    """Return ``X``, ``y`` and the counts, drawn from the model with this natural vector.
+
+    The means of counts of events vary by a gamma factor, whose variance is ``frailty``.
+    """
     X, outcome = study.X, study.outcome
     risk = X @ vector[1:-1] + vector[0]
-    if outcome.time is None:
+    if outcome.is_class:
         ones = rng.binomial(outcome.sample.repeats.astype(np.int64), expit(risk))
         omega = np.append(outcome.omega - ones, ones)
         classes, rows = np.divmod(np.flatnonzero(omega), len(X))
         return X[rows], classes, omega[omega > 0]
     rows = np.repeat(np.arange(len(X)), outcome.sample.repeats.astype(np.intp))
-    noise = record.recipe.likelihood(outcome).family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
+    if record.family.is_count:
+        mean = record.family.risk(risk + outcome.offset)[0][rows]
+        if frailty:
+            mean *= rng.gamma(1 / frailty, frailty, len(rows))
+        return X[rows], rng.poisson(np.minimum(mean, 1e15)), np.ones(len(rows))
+    noise = record.family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
     entry = None if outcome.entry is None else outcome.entry[rows]
     limit = _follow_up(outcome, rows, rng)
     if record.baseline is None:

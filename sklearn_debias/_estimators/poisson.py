@@ -1,0 +1,180 @@
+"""The estimator of rates."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+
+from .._families import Poisson
+from .._input.frames import check_row_order
+from .._input.rates import read_counts, read_exposure
+from .._input.study import Reader, count_study
+from .._prediction.intervals import Linearised
+from .._typing import Floats
+from .base import coded, is_column_list, weighed
+from .docs import public_estimator
+from .linear import LinearEstimator
+
+
+@public_estimator
+class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
+    """Poisson regression, corrected for the bias that many covariates cause.
+
+    The mean of ``y`` is ``exposure * exp(x @ coef_ + intercept_)``. If the counts vary more than
+    Poisson's, the errors allow for it. For risk ratios, give a ``y`` of 0 and 1, with
+    ``robust=True``. A ``y`` with fractions implies ``robust``.
+
+    Parameters
+    ----------
+    exposure : str or int, default=None
+        The name or position of a column of ``X``, such as person-years, whose log is an offset.
+        It gets a coefficient of 0 and no row in ``summary``. A row with none is dropped.
+    %(penalty)s
+    %(fit_intercept)s
+    %(stopping)s
+    %(sampling)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coefficients,)
+        Corrected log rate ratios.
+    intercept_ : float
+        The corrected intercept.
+    raw_coef_, raw_intercept_ : ndarray or float
+        The fit before correction.
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedPoissonRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 300))
+    >>> y = rng.poisson(np.exp(X[:, 0] / 2 - 1.5))
+    >>> model = DebiasedPoissonRegressor().fit(X, y)
+    >>> print(f"raw {model.raw_intercept_:.1f}, corrected {model.intercept_:.1f}")
+    raw -1.9, corrected -1.5
+    """
+
+    _family = Poisson()
+
+    def __init__(
+        self,
+        *,
+        exposure: str | int | None = None,
+        alpha: float | str = "auto",
+        calibrate: bool = False,
+        focus: Any = "auto",
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        formula: str | None = None,
+        cluster: str | int | None = None,
+        robust: bool = False,
+        weight_type: str = "counts",
+    ) -> None:
+        self.exposure = exposure
+        self.alpha = alpha
+        self.calibrate = calibrate
+        self.focus = focus
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.formula = formula
+        self.cluster = cluster
+        self.robust = robust
+        self.weight_type = weight_type
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        is_column = self.exposure is None or is_column_list([self.exposure])
+        self._require("exposure", is_column, "None, or the name or position of one column of X")
+
+    def _roles(self) -> dict[str, Any]:
+        return {"exposure": self.exposure}
+
+    def _reader(self) -> Reader:
+        return partial(count_study, intercept=self._has_intercept_)
+
+    def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
+        self.intercept_, self.coef_ = float(corrected[0]), corrected[1:-1]
+        self.raw_intercept_, self.raw_coef_ = float(raw[0]), raw[1:-1]
+
+    def _linearised(self, X: Floats, time: float) -> Linearised:
+        with np.errstate(divide="ignore"):
+            return super()._linearised(X, time).shifted(np.log(read_exposure(X, self._coding())))
+
+    def _expected(self, X: Floats, z: Floats) -> Floats:
+        return (read_exposure(X, self._coding()) * self._family.risk(z.T)[0]).T
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the expected count.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates, with any exposure. For rates, set that to 1.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Expected counts.
+        """
+        X = coded(self, X)
+        return self._expected(X, self._predictor(X)[0])
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> Floats:
+        """Bound the true expected count of new rows. A row's own count varies more.
+
+        The interval comes from ``covariance_``, on the log scale. With ``calibrate=True`` it is
+        extended, if need be, to hold the calibrated prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates, with any exposure.
+        level : float, default=0.95
+            Confidence level.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Lower and upper bounds.
+        """
+        X = coded(self, X)
+        return self._expected(X, self._limits(X, level))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return D², the share of the Poisson deviance that is explained.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates, with any exposure.
+        y : array-like of shape (n_samples,)
+            The true counts.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts, or sampling weights.
+
+        Returns
+        -------
+        float
+            That of :sklearn:`metrics.d2_tweedie_score`, against one mean for all rows.
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        X, sample = weighed(self, X, sample_weight)
+        exposure = read_exposure(X, self._coding())
+        counts, rows = read_counts(y, exposure, sample.omega > 0), sample.omega * exposure > 0
+        if not counts[rows].any():
+            raise ValueError("D² is undefined, because y has no events. Use larger folds.")
+        expected = np.maximum(self._expected(X, self._predictor(X)[0])[rows], 1e-300)
+        weights = sample.omega[rows]
+        return float(d2_tweedie_score(counts[rows], expected, sample_weight=weights, power=1))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
