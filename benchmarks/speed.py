@@ -16,6 +16,7 @@ from time import sleep
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from firthmodels import FirthLogisticRegression
 from lifelines import WeibullAFTFitter
 from sklearn.linear_model import LogisticRegression
@@ -23,8 +24,9 @@ from sklearn.preprocessing import scale
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from threadpoolctl import threadpool_limits
 
+from counts import Counts
 from datasets import cohort, dummies
-from scenarios import ESTIMATORS, Scenario, arguments, print_table, seconds
+from scenarios import ESTIMATORS, EVERY, Scenario, arguments, print_table, seconds
 
 
 def lifelines(fitter):
@@ -49,7 +51,7 @@ IN_R = {
 }
 #: model, rows, data sets, and the target
 WORK = [
-    ("logistic", 400, 21, 1.2),
+    ("logistic", 400, 21, 0.9),
     ("logistic", 4000, 9, 0.3),
     ("weibull", 400, 9, 0.04),
     ("weibull", 2000, 5, 0.02),
@@ -110,6 +112,39 @@ def clinical():
         yield {"firthmodels, profile limits": ours / theirs}
 
 
+def factor_frame(n, p, levels, rng):
+    """The levels' shares fall as their rank to the power 1.2."""
+    X, shares = rng.standard_normal((n, p)), np.arange(1, levels + 1) ** -1.2
+    site = rng.choice(levels, n, p=shares / shares.sum())
+    eta = X[:, :3] @ [0.8, -0.5, 0.3] + rng.normal(0, 0.3, levels)[site]
+    frame = pd.DataFrame(X).add_prefix("x").assign(site=[f"s{level:02}" for level in site])
+    return frame, 1 * (eta + rng.logistic(size=n) > 0)
+
+
+def with_factor(*size):
+    rng = np.random.default_rng(0)
+    for _ in range(11):
+        X, y = factor_frame(*size, rng)
+        ours = settled(lambda X, y: ESTIMATORS["logistic"]().fit(X, y).summary(), X, y)
+        formula, data = "y ~ " + " + ".join(X), X.assign(y=y)
+        peer = settled(lambda *args: smf.logit(*args).fit(disp=0).conf_int(), formula, data)
+        yield {"statsmodels, from a formula": ours / peer}
+
+
+def rates(n, repeats):
+    """The counts are overdispersed, which is our dearer case."""
+
+    def peer(X, y):
+        model = sm.GLM(y, sm.add_constant(X[:, :-1]), sm.families.Poisson(), exposure=X[:, -1])
+        return model.fit().conf_int()
+
+    rng = np.random.default_rng(0)
+    for _ in range(repeats):
+        X, y, _ = Counts(0.2, 3, 0.5, n).draw(rng)
+        ours = settled(lambda X, y: EVERY["poisson"](exposure=-1).fit(X, y).summary(), X, y)
+        yield {"statsmodels": ours / settled(peer, X, y)}
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", default="", help="keep the work whose name has this text")
@@ -120,7 +155,13 @@ def main():
         work = [
             (f"{model}, {n} by {n // 5}", target, simulated(model, n, repeats, threads))
             for model, n, repeats, target in WORK
-        ] + [("logistic, vlbw with its factors", 0.2, clinical())]
+        ] + [
+            ("logistic, 300 by 6 and 8 levels", 1.0, with_factor(300, 6, 8)),
+            ("logistic, 3000 by 10 and 40 levels", 1.5, with_factor(3000, 10, 40)),
+            ("logistic, vlbw with its factors", 0.2, clinical()),
+            ("poisson, 400 by 80", 1.0, rates(400, 9)),
+            ("poisson, 4000 by 800", 0.333, rates(4000, 3)),
+        ]
         with threadpool_limits(threads):
             for name, target, ratios in (each for each in work if args.only in each[0]):
                 for place, (peer, ratio) in enumerate(pd.DataFrame(ratios).median().items()):

@@ -14,6 +14,7 @@ from clusters import PHI, RHO, coefficients, outcome
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, replicate
 from sklearn_debias._correction.solution import solve_rows
 from sklearn_debias._inference.proportional import find_drift
+from sklearn_debias._tools.group_test import group_test
 from sklearn_debias._tools.replay import replay
 
 ROWS, TIME, ARM = 400, 1.0, 0.8
@@ -82,7 +83,8 @@ def terms(study, rng):
         """Return whether our test rejects, and whether R's likelihood ratio test does."""
         X, y, _ = study.draw(rng, **truth)
         est, tested = study.fit(X, y), features or list(X)
-        ours = sd.likelihood_ratio_test(est, X, y, tested)
+        full = replay(est, X, y, None)  # for one row of term_tests
+        ours = group_test(full, full.record.coding.select(tested), is_global=not features)
         fall = (
             est.log_likelihood_ - study.fit(X.assign(**dict.fromkeys(tested, 0)), y).log_likelihood_
         )

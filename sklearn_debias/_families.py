@@ -82,6 +82,10 @@ class Family(ABC):
         """Return the chance that the event has happened by ``z``, and its slope."""
         return expit(z), expit(z) * expit(-z)
 
+    def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives of ``log_density`` from the terms, if ``jeffreys_suffices``."""
+        return 1 - 2 * (d - terms.score), -2 * terms.weight
+
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the chances that a row's likelihood vanishes as ``z`` rises, and as it falls."""
         return expit(-z), expit(z)
@@ -277,6 +281,9 @@ class Poisson(Family):
 
     def log_density(self, z: Floats) -> Derivatives:
         return z, np.ones_like(z), np.zeros_like(z)
+
+    def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
+        return np.ones(1), np.zeros(1)
 
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the expected count instead."""

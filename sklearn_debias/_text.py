@@ -1,5 +1,6 @@
 """Wording that error and warning messages share."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterable
@@ -7,6 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from ._typing import Mask
+
+#: At the level INFO, it tells how far a long call has come.
+progress = logging.getLogger(__package__).info
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

@@ -20,6 +20,8 @@ from sklearn_debias import (
     pooled_summary,
     term_tests,
 )
+from sklearn_debias._tools.group_test import group_test
+from sklearn_debias._tools.replay import replay
 from studies import FORMULA, STUDIES, reference, target
 
 LIMITS = ["estimate", "ci_lower", "ci_upper"]
@@ -69,7 +71,9 @@ def test_the_global_test_of_many_columns_has_the_right_mean(model):
     found = []
     for seed in range(30):
         X, y = make_data(model, 240, 60, 0, seed)
-        found.append(likelihood_ratio_test(fit(model, X, y), X, y, range(60)).statistic)
+        found.append(
+            group_test(replay(fit(model, X, y), X, y, None), [*range(60)], is_global=True).statistic
+        )
     assert_mean_near(found, 60)
 
 
@@ -287,3 +291,10 @@ def test_fits_that_cannot_be_pooled():
             pooled_summary([est, *others])
     with pytest.warns(UserWarning, match="All the fits are equal"):
         pooled_summary([est, est])
+
+
+def test_long_calls_log_their_progress(caplog):
+    with caplog.at_level("INFO", "sklearn_debias"):
+        term_tests(*trial("cox"))
+    for stage in ("Read 686 rows", "Step 2", "Correcting", "Testing tgrade"):
+        assert stage in caplog.text

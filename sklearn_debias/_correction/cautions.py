@@ -82,8 +82,8 @@ def thin_evidence(study: Study, degrees: Floats | None, shown: Mask) -> Iterator
     """Warn if the independent units are fewer than they seem, or than the errors need."""
     outcome, rank, clusters = study.outcome, study.design.rank, study.outcome.sample.clusters
     if clusters is None:
-        X, time, entry = study.X, np.asarray(outcome.time), outcome.entry
-        if entry is not None and look_like_pieces(X, time, entry):
+        time, entry = np.asarray(outcome.time), outcome.entry
+        if entry is not None and look_like_pieces(study.X, time, entry):
             yield UserWarning(
                 "Many rows enter just when another leaves, so they look like pieces of one "
                 "person's follow-up. Each was taken as a person, which leaves the coefficients "

@@ -143,13 +143,14 @@ class HazardChannel(Channel):
 
 def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: Channel) -> dict[str, Any]:
     outcome = like.outcome
-    exposure, first, second = hazard.exposure(np.array([np.ones(len(clock)), clock, clock**2]))
-    exposure = np.maximum(exposure, 1e-150)
-    mean = first / exposure
+    exposure = np.maximum(hazard.exposure(), 1e-150)
+    mean = hazard.exposure(clock) / exposure
     columns = like.columns.copy()
     columns[:, -1] = mean
     # The floor stands in where all events share a step, and the clock tells nothing.
-    stiffness = (outcome.omega * outcome.d) @ np.maximum(second / exposure - mean**2, 1e-3)
+    stiffness = (outcome.omega * outcome.d) @ np.maximum(
+        hazard.exposure(clock**2) / exposure - mean**2, 1e-3
+    )
     lead = hazard.sets.at_event(clock) - outcome.d * mean
     return {
         "columns": columns,

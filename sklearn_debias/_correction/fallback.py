@@ -13,7 +13,7 @@ from .._input.terms import Grouping
 from .._likelihood.objective import Objective
 from .._likelihood.rows import Likelihood
 from .._likelihood.solver import NoMaximumError, RawFit
-from .._text import listing
+from .._text import listing, progress
 from .._theory.newton import NoSolutionError
 from .._typing import Indices
 from .dependence import discounted
@@ -115,9 +115,11 @@ def correct(
     for attempt in attempts:
         with suppress(NoSolutionError, np.linalg.LinAlgError):
             raw, places = attempt.raw, attempt.places
+            progress("Correcting the fit with alpha=%.3g", raw.objective.alpha)
             found = solve_rows(raw, places, attempt.grouping, automatic=attempt.auto_focus)
             anchored = () if raw.objective.anchors is None else tuple(places.tolist())
             found = replace(found, anchored=anchored, notes=attempt.notes + found.notes)
+            progress("Finding the errors, and %d profiles", len(found.places))
             return found, report(found)
     raise NoSolutionError
 

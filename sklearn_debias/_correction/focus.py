@@ -67,7 +67,7 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
     """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``."""
     design, grouping, (cells, thin) = study.design, study.grouping, _sparse_cells(study, likelihood)
     free = [cell for cell in cells if cell.is_free and design.groups]
-    alone = separating_columns(study.X, study.outcome, intercept=bool(design.groups)).tolist()
+    alone = separating_columns(study).tolist()
     first = {*grouping.term[design.places_of(alone)].tolist(), *(cell.term for cell in free)}
     qualified = grouping.places(first | {cell.term for cell in cells})
     chosen = qualified if automatic else qualified[:0]

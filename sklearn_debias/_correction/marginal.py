@@ -12,6 +12,8 @@ from .equations import System
 _SLIGHT_MOVE = 0.1
 #: Temporary arrays of this size stay in the processor's cache.
 _BLOCK_CELLS = 2**14
+#: Beyond so many products of columns, the leverages of Firth's penalty stay at the solution too.
+_FIRTH_WORK = 1.6e7
 
 Expansion = tuple[Floats, Floats, Floats]
 
@@ -25,12 +27,19 @@ class Marginal:
 
     def __init__(self, system: System, channel: Channel) -> None:
         self._system, self.channel = system, channel
-        self._prior_columns = channel.prior_columns(system.mean)
-        self._centre = channel.centre(system.mean)
+        self.focus_count, prior = system.seen.focus.shape[1], channel.prior_columns(system.mean)
+        self._prior_centre = prior @ channel.params
+        #: How the parameters move each row's ``z`` and, if that differs, its penalty's.
+        self.loadings = [channel.columns]
+        if not np.array_equal(prior[:, 1:], channel.columns):
+            self.loadings.append(prior[:, 1:])
+        self.weight = channel.outcome.omega * system.posterior.weights[0]
+        self.centre = channel.centre(system.mean)
         is_whole = not system.seen.rank and system.seen.effects is None
-        self._is_firth = channel.family.jeffreys_suffices and is_whole
-        if self._is_firth:
-            self._mass = channel.outcome.omega * np.exp(channel.family.log_density(self._centre)[0])
+        is_whole = is_whole and channel.columns.size * channel.columns.shape[1] < _FIRTH_WORK
+        self.is_firth = channel.family.jeffreys_suffices and is_whole
+        if self.is_firth:
+            self._mass = channel.outcome.omega * channel.terms(self.centre, slice(None)).weight
             root = inverse_root(weighted_gram(channel.columns, self._mass))
             self._white = channel.columns @ root.T
             # That of the rows that are not exact, and a trace that keeps the whole invertible.
@@ -53,7 +62,7 @@ class Marginal:
         """Take all other rows as quadratic."""
         if not np.array_equal(rows, self._exact):
             self._exact = rows
-            if self._is_firth:
+            if self.is_firth:
                 others = self._mass.copy()
                 others[rows] = 0.0
                 self._gram = weighted_gram(self._white, others) + 1e-14 * np.eye(len(self._gram))
@@ -73,28 +82,38 @@ class Marginal:
         return value, gradient - slope - force, information + self._remainder
 
     def _expand(self, moves: Floats) -> Expansion:
-        if self._is_firth:
+        if self.is_firth:
             return self._firth(moves)
         count, size = moves.shape
         total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         length = max(_BLOCK_CELLS // len(self._system.posterior.rule[0]), 256)
         for start in range(0, len(self._exact), length):
             self._add_rows(total, moves, self._exact[start : start + length])
-        if self.channel.has_shape:
-            shape = self.channel.params[-1] + moves[:, -1]
-            value, score, second = self.channel.shape_terms(shape, self._system.spent)
-            total[0][:] += value
-            total[1][:, -1] += score
-            total[2][:, -1, -1] -= second
+        value, score, bend = self.shape_terms(moves[:, -1])
+        total[0][:] += value
+        total[1][:, -1] += score
+        total[2][:, -1, -1] += bend
         return total
 
+    def shape_terms(self, moves: Floats) -> Expansion:
+        """Return what the last parameter adds by itself, after each of its ``moves``."""
+        if not self.channel.has_shape:
+            return (np.zeros(len(moves)),) * 3
+        value, score, second = self.channel.shape_terms(
+            self.channel.params[-1] + moves, self._system.spent
+        )
+        return value, score, -second
+
     def _firth(self, moves: Floats) -> Expansion:
-        """Add half the log determinant of the information, whose weights are ``log_density``'s."""
+        """Add half the log determinant of the information."""
         channel, rows = self.channel, self._exact
         omega, columns = channel.outcome.omega[rows], channel.columns[rows]
-        z = self._centre[rows] + moves @ columns.T
-        own, (log_weight, rise, bend) = channel.terms(z, rows), channel.family.log_density(z)
-        mass = omega * np.exp(log_weight)
+        z = self.centre[rows] + moves @ columns.T
+        own = channel.terms(z, rows)
+        mass, (rise, bend) = (
+            omega * own.weight,
+            channel.family.weight_slopes(own, channel.outcome.d[rows]),
+        )
         gram = self._gram + weighted_grams(self._white[rows], mass)
         half = mass * quadratic_forms(self._white[rows], np.linalg.inv(gram)) / 2
         value = own.value @ omega + np.linalg.slogdet(gram)[1] / 2
@@ -102,36 +121,46 @@ class Marginal:
         return value, gradient, weighted_grams(columns, mass - half * bend)
 
     def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
-        system, channel, outcome = self._system, self.channel, self.channel.outcome
-        omega, columns = outcome.omega[rows], channel.columns[rows]
+        loadings = [each[rows] for each in self.loadings]
+        shifts = [moves @ each.T for each in loadings]
+        own, prior, gap = self.row_terms(rows, shifts[0], shifts[-1], moves[:, -1:, None])
+        if len(gap):
+            cross = gap[1] @ loadings[0]
+            total[1][:, -1] += gap[0].sum(axis=1)
+            total[2][:, -1] += cross
+            total[2][:, :, -1] += cross
+            total[2][:, -1, -1] += gap[2].sum(axis=1)
+        for terms, each in zip(
+            [own + prior] if len(loadings) == 1 else [own, prior], loadings, strict=True
+        ):
+            _add(total, terms, each)
+
+    def row_terms(
+        self, rows: Indices, shifts: Floats, prior_shifts: Floats, shape: Floats
+    ) -> Expansion:
+        """Return some rows' weighted terms after each batch of moves, as value, score and weight.
+
+        They are those of ``z``, those of the penalty, and any in the shape through the gaps.
+        """
+        system, channel, omega = self._system, self.channel, self.channel.outcome.omega[rows]
         e, log_mass = system.posterior.nodes(rows)
         unseen = system.spread * e
         for other in system.channels[1:]:
             z = other.centre(system.mean, rows) + other.params[0] * unseen
             log_mass = log_mass + other.terms(z, rows).value
-        z, shifts = self._centre[rows] + channel.params[0] * unseen, moves @ columns.T
-        step = max(_BLOCK_CELLS // z.size, 1)
+        z = self.centre[rows] + channel.params[0] * unseen
+        step = max(_BLOCK_CELLS // max(z.size, 1), 1)
         blocks = [
-            _integrated(channel.terms(z + shifts[at, None], rows, moves[at, -1:, None]), log_mass)
-            for at in (slice(start, start + step) for start in range(0, len(moves), step))
+            _integrated(channel.terms(z + shifts[at, None], rows, shape[at]), log_mass)
+            for at in (slice(start, start + step) for start in range(0, len(shifts), step))
         ]
         own, gap = np.split(np.concatenate(blocks, axis=1) * omega, [3])
         if len(gap):
-            span = outcome.span[rows]
-            cross = (gap[1] * span) @ columns
-            total[1][:, -1] += gap[0] @ span
-            total[2][:, -1] += cross
-            total[2][:, :, -1] += cross
-            total[2][:, -1, -1] += gap[2] @ span**2
-        anchored = self._prior_columns[rows]
-        z = anchored @ channel.params + moves @ anchored[:, 1:].T
-        value, score, second = channel.prior(z, system.leverage, rows)
-        prior = np.array([value, score, -second]) * omega
-        if np.array_equal(anchored[:, 1:], columns):
-            _add(total, own + prior, columns)
-        else:
-            _add(total, own, columns)
-            _add(total, prior, anchored[:, 1:])
+            gap *= channel.outcome.span[rows] ** np.array([1, 1, 2])[:, None, None]
+        value, score, second = channel.prior(
+            self._prior_centre[rows] + prior_shifts, system.leverage, rows
+        )
+        return own, np.array([value, score, -second]) * omega, gap
 
 
 def _integrated(terms: Terms, log_mass: Floats) -> Floats:

@@ -102,16 +102,14 @@ def posterior(
     rule, width = _rule(blur if blur <= _HERMITE[-1][0] else blur * 2 / pi, np.sqrt(bend))
 
     size = max(_BLOCK_CELLS // len(rule[0]), 1)
-    blocks = []
+    parts: list[Floats] = []
     for first in range(0, len(mean), size):
         rows = slice(first, first + size)
         e, log_mass = _nodes(mode[rows], width[rows], rule)
-        blocks.append(_moments(e, log_mass, terms(e, rows)))
-    parts = (
-        blocks[0]
-        if len(blocks) == 1
-        else (np.concatenate(p, -1) for p in zip(*blocks, strict=True))
-    )
+        block = _moments(e, log_mass, terms(e, rows))
+        parts = parts or [np.empty((*each.shape[:-1], len(mean))) for each in block]
+        for whole, each in zip(parts, block, strict=True):
+            whole[..., rows] = each
     scores, weights, hessian, tilt = parts
     return Posterior(
         mode=mode,

@@ -35,6 +35,8 @@ _MAX_SHARPENING = 20.0
 _AMPLE_INFORMATION = 300.0
 #: The sandwich errs by about the root of this over the number of events.
 _SANDWICH_NOISE = 4.0
+#: With less weight than this it changes no digit that matters, and is not worked out.
+_LEAST_TRUST = 1e-3
 _INDEPENDENT = (
     "Censoring seems to depend on the risk, but the correction could not allow for that and took "
     "it as independent. The intercept, the shape and the common scale of the coefficients may be "
@@ -150,8 +152,8 @@ def _from_rows(
     errors, trust, doubt = None, 1.0, 0.0
     if not seen.rank or seen.is_count:
         errors = invert(system.information[1:, 1:])[: size - 1, : size - 1]
-    elif seen.across:  # which a Cox fit of exactly 0 lacks
-        (errors, doubt), trust = fluctuations(system, size), _trust(raw, seen)
+    elif seen.across and ((trust := _trust(raw, seen)) > _LEAST_TRUST or len(places)):
+        errors, doubt = fluctuations(system, size)  # a Cox fit of exactly 0 has no ``across``
         doubt = min(max(trust * doubt, 0.0), 0.25)
         if not (saturated or is_given):
             channel = _unskewed(system, channel, doubt)

@@ -33,7 +33,7 @@ from .._likelihood.solver import RawFit, maximise
 from .._prediction.baseline import Baseline
 from .._prediction.calibration import Calibration, calibrate
 from .._prediction.intervals import Linearised, linearised, row_critical
-from .._text import warn
+from .._text import progress, warn
 from .._typing import Floats
 from .pickling import VersionedEstimator
 from .record import Record
@@ -137,6 +137,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
         """Fit, and return the warnings."""
         study = self._read_study(X, y, sample_weight)
+        progress("Read %d rows of rank %d", len(study.used), study.design.rank)
         attempts = maxima(study, self._recipe(self.alpha, self._maximiser()))
         found, estimates = correct(attempts, partial(infer, log_time=self._family.log_time))
         self.zeta_ = study.design.zeta
@@ -149,6 +150,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             study, estimates.degrees.own if estimates.degrees else None, estimates.shown
         )
         if self.calibrate:
+            progress("Calibrating")
             self._store_calibration(study, fitted := calibrate(study, found))
             notes += fitted.notes
         return notes

@@ -149,7 +149,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     def _store_calibration(self, study: Study, fitted: Calibration) -> None:
         self._calibrated_ = np.concatenate([[0.0], fitted.gamma, [1.0]])
         hazard = self._likelihood()(study.outcome).hazard(fitted.left_out)
-        origin = origins(study, study.X @ fitted.gamma)
+        origin = origins(study, study.predictor(fitted.gamma))
         if study.design.groups == 1:
             origin[:] = fitted.origin
         self._calibrated_hazard_ = make_baseline(hazard, origin).log_hazard

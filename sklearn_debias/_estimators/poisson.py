@@ -56,7 +56,7 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
     >>> y = rng.poisson(np.exp(X[:, 0] / 2 - 1.5))
     >>> model = DebiasedPoissonRegressor().fit(X, y)
     >>> print(f"raw {model.raw_intercept_:.1f}, corrected {model.intercept_:.1f}")
-    raw -1.9, corrected -1.5
+    raw -1.8, corrected -1.5
     """
 
     _family = Poisson()

@@ -34,6 +34,7 @@ class Record:
     ratio: str  # what the exponential of a coefficient is
     title: str | None
     null_variance: Floats | None  # which only formats 1 and 2 have
+    frailty: float = 0.0  # the variance of a gamma factor in the means of simulated counts
 
     def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:
         older = self.null_variance

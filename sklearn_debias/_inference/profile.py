@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._correction.marginal import Marginal
+from .._correction.sections import Sections, Whole
 from .._correction.solution import Correction
 from .._linalg import excess
 from .._typing import Floats, Indices
@@ -14,11 +15,13 @@ from .covariance import plain_error
 _ROOTS = (1.0, 2.0, 3.3)
 #: Each profile has this many knots: those, the estimate, and a coefficient of 0.
 KNOTS = 2 * len(_ROOTS) + 2
-_TOLERANCE, _MAX_STEPS, _MAX_STRIDES = 1e-3, 100, 5
+_TOLERANCE, _MAX_STEPS, _MAX_STRIDES = 1e-2, 100, 5
 #: Within this many standard errors the profile is quadratic to more digits than it is solved.
 _NEAR = 0.02
 #: Below this many products, it is quicker to trace all profiles at once, over all their rows.
-_JOINT_WORK = 4e6
+_JOINT_WORK = 3e5
+#: Otherwise a batch of sections holds about this many rows.
+_BATCH_ROWS = 20_000
 
 
 class _Points(NamedTuple):
@@ -72,6 +75,8 @@ class Profile:
         self._covariances = covariance, robust
         self._effect = np.maximum(np.diag(robust) / np.diag(covariance), 1e-12)
         self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)
+        self._contrasts = contrasts
+        self._space: Whole | Sections
         self._own, self._found, self._fading = own, found, np.zeros(len(own))
         self._directions = np.linalg.solve(information, contrasts.T).T / np.diag(own)[:, None]
         self._reach = np.maximum(_ROOTS[-1], np.abs(values / self._error))
@@ -98,7 +103,7 @@ class Profile:
         raw = design.to_columns(plain_error(found)[: design.rank])[found.places[groups - first]]
         as_bulk = np.sum((along * raw).sum(axis=1) ** 2, axis=1)
         self._fading[groups] = 1.0
-        plain = self._constrained(groups, np.zeros(groups.shape), self._origin(len(groups)))[0]
+        plain = self._constrained(groups, np.zeros(groups.shape), self._origin(groups[:, 0]))[0]
         most = (as_bulk + wald / (1 - design.zeta)) * wald / np.maximum(plain, wald)
         self._fading[groups] = np.maximum(1 - np.maximum(most, wald) / noise, 0.0)[:, None]
 
@@ -106,35 +111,41 @@ class Profile:
         """Return the statistic for the hypothesis that these focus columns have no effect."""
         values = self._values[tested] * self._scale
         wald = values @ np.linalg.solve(self._own[np.ix_(tested, tested)], values)
-        self._marginal.limit(self._marginal.moving(max(np.sqrt(wald), _ROOTS[-1])))
+        self._space = Whole(self._marginal, self._marginal.moving(max(np.sqrt(wald), _ROOTS[-1])))
         self._fade(tested[None])
         at = np.zeros((1, len(tested)))
         plain, robust = (
             values @ np.linalg.solve(matrix[np.ix_(tested, tested)], values)
             for matrix in self._covariances
         )
-        deviance = self._constrained(tested[None], at, self._origin(1))[0][0]
+        deviance = self._constrained(tested[None], at, self._origin(tested[:1]))[0][0]
         return float(deviance * robust / plain) if plain else 0.0
 
     def knots(self) -> Floats:
         """Return, for each column, rising roots, the values there, and the slopes between them."""
         marginal, every = self._marginal, np.arange(len(self._values))
-        if len(self._moving) * len(every) ** 2 < _JOINT_WORK:
-            return self._knots(every, self._moving)
-        # A level's profile moves few rows but its own.
-        steps = self._reach * self._error * abs(self._scale)
-        moving = (marginal.moving(steps[j], self._directions[j]) for j in every)
-        return np.vstack([self._knots(every[[j]], rows) for j, rows in enumerate(moving)])
+        if marginal.is_firth or len(self._moving) * len(every) ** 2 < _JOINT_WORK:
+            self._space = Whole(marginal, self._moving)
+            return self._knots(every)
+        steps, found = self._reach * self._error * abs(self._scale), []
+        rows: list[Indices] = []
+        for j in every.tolist():
+            rows.append(marginal.moving(steps[j], self._directions[j]))
+            if j == every[-1] or sum(map(len, rows)) > _BATCH_ROWS:
+                batch = every[j + 1 - len(rows) : j + 1]
+                self._space = Sections(marginal, self._contrasts[batch], rows, int(batch[0]))
+                found.append(self._knots(batch))
+                rows = []
+        return np.vstack(found)
 
-    def _knots(self, chosen: Indices, rows: Indices) -> Floats:
-        self._marginal.limit(rows)
+    def _knots(self, chosen: Indices) -> Floats:
         self._fade(chosen[:, None])
         count, values = len(chosen), self._values[chosen]
         columns, sides = np.tile(chosen, 2), np.repeat([-1.0, 1.0], count)
         knot = np.array([np.zeros(2 * count), self._values[columns], self._error[columns]])
-        found, points = [knot[:, :count]], self._origin(2 * count)
+        found, points = [knot[:, :count]], self._origin(columns)
         # The knot at 0 is sought from whichever lies nearest to it.
-        nearest, distance = self._origin(count), np.abs(values)
+        nearest, distance = self._origin(chosen), np.abs(values)
         for root in _ROOTS:
             ahead = np.maximum(root - sides * knot[0], 0.3)
             for _ in range(_MAX_STRIDES):  # one, unless the profile levels off or has a second peak
@@ -158,9 +169,10 @@ class Profile:
         table[:, 0] = np.where(roots > 0, rising[:, ::-1], falling)
         return table
 
-    def _origin(self, count: int) -> _Points:
-        moves, information = np.zeros((count, len(self._tilt))), self._marginal.information
-        return _Points(moves, np.zeros(count), moves.copy(), np.tile(information, (count, 1, 1)))
+    def _origin(self, columns: Indices) -> _Points:
+        information = self._space.information(columns)
+        moves = np.zeros(information.shape[:2])
+        return _Points(moves, np.zeros(len(columns)), moves.copy(), information)
 
     def _noise_at(self, columns: Indices, at: Floats) -> tuple[Floats, Floats]:
         """Return the share of each column's noise that is left at these values, and its slope."""
@@ -188,8 +200,9 @@ class Profile:
         Return the deviances, the Lagrange multipliers and the moves. The search starts from
         ``points``, and leaves its last expansions in them for the next.
         """
-        marginal, channel = self._marginal, self._marginal.channel
-        contrasts = self._units[columns] + at[..., None] * self._tilt
+        space, channel, which = self._space, self._marginal.channel, columns[:, 0]
+        contrasts = space.projected(self._units[columns] + at[..., None] * self._tilt, which)
+        floor = 1e-10 * space.information(which[:1])
         targets = (at - self._values[columns]) * self._scale
         left = np.sqrt(self._noise_at(columns, at)[0])
         noise = self._noise[columns[:, :, None], columns[:, None]] * left[..., None] * left[:, None]
@@ -200,7 +213,7 @@ class Profile:
             _, value, gradient, information = (part[active] for part in points)
             rows, sides = contrasts[active], np.swapaxes(contrasts[active], 1, 2)
             solved = np.linalg.solve(
-                information + 1e-10 * marginal.information,
+                information + floor,
                 np.concatenate([gradient[..., None], sides], axis=2),
             )
             free, response = solved[..., 0], solved[..., 1:]
@@ -213,15 +226,22 @@ class Profile:
 
             force = np.einsum("bij,bj->bi", information, step)
             radius[active] *= np.where(np.einsum("bi,bi->b", force, last[active]) < 0, 0.5, 1.3)
-            length = radius[active] / np.maximum(marginal.reach(step), radius[active])
-            last[active] = step * np.minimum(length, channel.room(step, moves[active]))[:, None]
+            length = radius[active] / np.maximum(
+                space.reach(step, own := which[active]), radius[active]
+            )
+            if channel.has_shape:
+                room = channel.room(space.lifted(step, own), space.lifted(moves[active], own))
+                length = np.minimum(length, room)
+            last[active] = step * length[:, None]
             moves[active] += last[active]
             active = active[np.einsum("bi,bi->b", force, step) > _TOLERANCE]
             if not len(active):
                 break
-            for kept, new in zip(points, (moves[active], *marginal(moves[active])), strict=True):
+            for kept, new in zip(
+                points, (moves[active], *space(moves[active], which[active])), strict=True
+            ):
                 kept[active] = new
-        return np.maximum(deviance, 0.0), pulls, moves
+        return np.maximum(deviance, 0.0), pulls, space.lifted(moves, which)
 
 
 def value_at(knots: Floats, root: Floats) -> Floats:

@@ -126,6 +126,7 @@ def make_design(
     intercept: bool = True,
     strata: Indices | None = None,
     hidden: Sequence[int] = (),
+    overwrite: bool = False,
 ) -> Design:
     """Centre ``X``, within any strata, and drop each column that the earlier ones explain."""
     n, shown = float(members.sum()), np.ones(X.shape[1], dtype=np.bool_)
@@ -146,7 +147,7 @@ def make_design(
         basis = X.take(varying, axis=1)
         basis -= mean[varying]
     else:
-        basis = X - mean
+        basis = np.subtract(X, mean, out=X if overwrite else None)
     groups, squares = int(intercept), None
     if strata is not None and (groups := int(np.count_nonzero(np.bincount(strata)))) > 1:
         squares = np.einsum("ij,ij,i->j", basis, basis, members)

@@ -119,7 +119,8 @@ def level_codes(
             'level of their own, such as "unknown", impute them, or drop the rows.'
         )
     places = {level: j for j, level in enumerate(levels)}
-    numeric = {_whole(level): j for j, level in enumerate(levels)} | places
+    is_text = all(isinstance(value, str) for value in values)
+    numeric = {} if is_text else {_whole(level): j for j, level in enumerate(levels)} | places
     matches = [
         places.get(label, -1) if isinstance(value, str) else numeric.get(_whole(label), -1)
         for value, label in zip(values, labels, strict=True)
@@ -181,14 +182,14 @@ def _distinct(column: pd.Series, name: str) -> tuple[Indices, Any]:
         codes, values = column.array.codes, column.dtype.categories
     else:
         try:
-            codes, values = pd.factorize(column)
+            codes, values = pd.factorize(column.to_numpy() if column.dtype == object else column)
         except TypeError:
             raise TypeError(
                 f"Column {name!r} of X holds lists or other containers, but each cell of the "
                 "argument must be a string or a real number."
             ) from None
-    values = np.asarray(values.astype(object))
-    if any(isinstance(value, TEMPORAL) for value in values):
+    values = np.asarray(values if values.dtype == object else values.astype(object))
+    if any(issubclass(kind, TEMPORAL) for kind in set(map(type, values))):
         refuse_dates(name)
     return codes.astype(np.intp), values
 
@@ -205,7 +206,7 @@ def _parse(values: Any) -> Floats:
 
 
 def _label(value: Any) -> str:
-    return _whole(str(value)) if isinstance(value, Real) else str(value)
+    return _whole(str(value)) if type(value) is not str and isinstance(value, Real) else str(value)
 
 
 def _whole(label: str) -> str:

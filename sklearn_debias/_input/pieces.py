@@ -21,8 +21,7 @@ def find_persons(
     A person's pieces share most of the noise in their predictors. Rows are alike if they share
     over half of it: if their columns differ by under half of what unrelated rows' do.
     """
-    if data.entry is None:
-        return None
+    assert data.entry is not None
     spread = np.array([column.std() * (np.ptp(column) > 0) for column in X.T])
     spread[hidden] = 0.0
     scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)

@@ -1,13 +1,22 @@
-"""Make equal the numbers that only rounding tells apart."""
+"""The order of many numbers, among which those that only rounding tells apart are equal."""
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Indices
 
 #: The tolerance of ``timefix`` in R's survival package, for times.
 TIME_TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))
 #: Numbers that differ by this share of themselves are distinct, however small they are.
 _DISTINCT = 1e-5
+
+
+def ranks_among(known: Floats | Indices, values: Floats | Indices) -> Indices:
+    """Count the sorted ``known`` numbers up to each value. A long table is searched in order."""
+    if len(known) < 20_000:
+        return np.searchsorted(known, values, side="right")
+    order, ranks = np.argsort(values), np.empty(len(values), dtype=np.intp)
+    ranks[order] = np.searchsorted(known, values[order], side="right")
+    return ranks
 
 
 def merged(values: Floats, tolerance: float) -> Floats:

@@ -18,6 +18,7 @@ from .log_times import require_shape, timed_outcome
 from .outcome import Outcome
 from .pieces import find_persons
 from .rates import count_outcome, read_exposure
+from .rounding import ranks_among
 from .sample import Sample
 from .strata import find_strata
 from .survival_data import SurvivalData, check_event_as_weight, require_events
@@ -29,7 +30,7 @@ from .times import read_survival
 class Study:
     """Everything that a fit reads."""
 
-    X: Floats  # coded
+    coded: Floats  # all the rows of X
     coding: Coding
     outcome: Outcome
     design: Design
@@ -42,8 +43,18 @@ class Study:
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
 
     @cached_property
+    def X(self) -> Floats:
+        """Return the rows that are used. That may be a copy, which a plain fit never needs."""
+        return _rows(self.coded, self.used)
+
+    @cached_property
     def grouping(self) -> Grouping:
+        if not (self.design.may_pile_up or self.coding.formula):
+            return Grouping(term=np.arange(self.design.rank))
         return find_terms(self.X, self.coding, self.design)
+
+    def predictor(self, coef: Floats) -> Floats:
+        return (self.coded @ coef)[self.used]
 
     def names(self, places: Any) -> list[str]:
         """Name some columns, given their places among the kept ones."""
@@ -58,7 +69,9 @@ def _rows(X: Floats, chosen: Mask) -> Floats:
     return X if chosen.all() else X[chosen]
 
 
-def _design(X: Floats, coding: Coding, outcome: Outcome, *, intercept: bool = True) -> Design:
+def _design(
+    X: Floats, used: Mask, coding: Coding, outcome: Outcome, *, intercept: bool = True
+) -> Design:
     sample = outcome.sample
     if sample.clusters == 1:
         name = coding.columns[coding.cluster or 0]
@@ -67,22 +80,22 @@ def _design(X: Floats, coding: Coding, outcome: Outcome, *, intercept: bool = Tr
             "only be estimated between clusters. Name the column of ids, or leave cluster out."
         )
     return make_design(
-        X,
+        _rows(X, used),
         coding.names,
         sample.members,
         intercept=intercept,
         strata=outcome.strata,
         hidden=coding.hidden,
+        overwrite=not used.all(),
     )
 
 
 def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept: bool) -> Study:
     """Read two classes."""
     outcome, classes = binary_outcome(y, sample)
-    X = _rows(X, sample.omega > 0)
-    design = _design(X, coding, outcome, intercept=intercept)
+    design = _design(X, sample.omega > 0, coding, outcome, intercept=intercept)
     return Study(
-        X=X,
+        coded=X,
         coding=coding,
         outcome=outcome,
         design=design,
@@ -95,8 +108,8 @@ def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept:
 def count_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept: bool) -> Study:
     """Read counts, and their exposure."""
     outcome, seen = count_outcome(y, read_exposure(X, coding), sample)
-    design = _design(X := _rows(X, seen), coding, outcome, intercept=intercept)
-    return Study(X=X, coding=coding, outcome=outcome, design=design, given=sample, used=seen)
+    design = _design(X, seen, coding, outcome, intercept=intercept)
+    return Study(coded=X, coding=coding, outcome=outcome, design=design, given=sample, used=seen)
 
 
 def _read_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:
@@ -120,10 +133,10 @@ def time_study(X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
     data = _read_times(X, y, sample)
     outcome, seen = timed_outcome(data, sample)
     require_shape(outcome)
-    X, times = _rows(X, seen), _distinct_times(data, sample.omega > 0)
-    design = _design(X, coding, outcome)
+    times = _distinct_times(data, sample.omega > 0)
+    design = _design(X, seen, coding, outcome)
     return Study(
-        X=X, coding=coding, outcome=outcome, design=design, times=times, given=sample, used=seen
+        coded=X, coding=coding, outcome=outcome, design=design, times=times, given=sample, used=seen
     )
 
 
@@ -137,37 +150,47 @@ def order_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, merge: boo
     require_events(data.event & present)
     data = data.tied(present) if merge else data
     times, stratum = _distinct_times(data, present), np.zeros(len(X), dtype=np.intp)
-    strata, stratum[present] = find_strata(_rows(X, present), coding)
+    strata, stratum[present] = find_strata(
+        _rows(X, present) if coding.strata else X[present, :0], coding
+    )
     ends = np.zeros(len(strata))
     np.maximum.at(ends, stratum[present], data.time[present])
 
-    def keys(time: Floats) -> Indices:
-        return stratum * (len(times) + 1) + np.searchsorted(times, time, side="right")
+    def chosen(rows: Mask) -> Outcome:
+        part, drawn = data.rows(rows), sample.rows(rows)
+        if drawn.cluster is not None and data.entry is not None:
+            person = find_persons(_rows(X, rows), part, drawn.cluster, coding.hidden)
+            drawn = replace(drawn, person=person)
+        return order_outcome(part, drawn, stratum[rows])
 
-    def chosen(rows: Mask) -> tuple[Floats, Outcome]:
-        own, part, drawn = _rows(X, rows), data.rows(rows), sample.rows(rows)
-        if drawn.cluster is not None:
-            drawn = replace(drawn, person=find_persons(own, part, drawn.cluster, coding.hidden))
-        return own, order_outcome(part, drawn, stratum[rows])
-
-    leaving = keys(data.time)
-    joining = keys(np.full(len(X), -1.0) if data.entry is None else data.entry)
-    events = np.sort(leaving[data.event & present])
-    seen = np.searchsorted(events, leaving, "right") > np.searchsorted(events, joining, "right")
+    seen = _meet_an_event(data, data.event & present, stratum, times)
     idle = present & (np.bincount(stratum, data.event & present)[stratum] == 0)
-    used, outcome = chosen(seen & present)
+    outcome = chosen(seen & present)
     return Study(
-        X=used,
+        coded=X,
         coding=coding,
         outcome=outcome,
-        design=_design(used, coding, outcome),
+        design=_design(X, seen & present, coding, outcome),
         times=times,
         given=sample,
         used=seen & present,
         strata=strata,
         ends=ends,
-        eventless=chosen(idle) if idle.any() else None,
+        eventless=(X[idle], chosen(idle)) if idle.any() else None,
     )
+
+
+def _meet_an_event(data: SurvivalData, is_event: Mask, stratum: Indices, times: Floats) -> Mask:
+    """Mark the rows that are at risk at some event of their stratum."""
+    if data.entry is None:
+        firsts = np.full(stratum.max() + 1, np.inf)
+        np.minimum.at(firsts, stratum[is_event], data.time[is_event])
+        return data.time >= firsts[stratum]
+    leaving, joining = (
+        stratum * (len(times) + 1) + ranks_among(times, each) for each in (data.time, data.entry)
+    )
+    events = np.sort(leaving[is_event])
+    return ranks_among(events, leaving) > ranks_among(events, joining)
 
 
 def order_outcome(data: SurvivalData, sample: Sample, strata: Indices) -> Outcome:

@@ -51,8 +51,6 @@ class Grouping:
 
 
 def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
-    if not (design.may_pile_up or coding.formula):
-        return Grouping(term=np.arange(design.rank))
     size, (low, high) = design.members.sum(), design.ends
     at_low, at_high = (_count_at(X, end, design.members) for end in design.ends)
     varies = np.zeros(X.shape[1], dtype=np.bool_)
@@ -116,6 +114,14 @@ def _linked(X: Floats, design: Design, runs: list[list[int]]) -> tuple[Indices, 
             places = [place_of[j]] if j in place_of else design.explaining(X[:, j]).tolist()
             edges += [(node, place) for place in places]
     size = design.rank + len(runs)
+    if len({place for _, place in edges}) == len(edges):  # no two runs share a column
+        labels = np.arange(size)
+        for node, place in edges:
+            labels[place] = node
+        # Number them by their first places, as the search below does.
+        _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+        labels = np.argsort(np.argsort(first))[labels]
+        return labels[: design.rank], labels[design.rank :]
     ends = np.array(edges, dtype=np.int32).reshape(-1, 2).T
     graph = sparse.csr_array((np.ones(len(edges)), tuple(ends)), shape=(size, size))
     labels = connected_components(graph, directed=False)[1].astype(np.intp)

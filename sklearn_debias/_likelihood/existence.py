@@ -7,7 +7,7 @@ fixed at events, does not raise it at other rows, and does not lower ``rho``.
 
 import numpy as np
 
-from .._input.outcome import Outcome
+from .._input.study import Study
 from .._typing import Floats, Indices, Mask
 from .objective import Curvature, Objective, Point
 
@@ -80,9 +80,10 @@ def proves_maximum(objective: Objective, point: Point, z: Floats, shape: float) 
     return not np.any(faint & (rows.weight < _FAINT))
 
 
-def separating_columns(X: Floats, outcome: Outcome, *, intercept: bool) -> Indices:
+def separating_columns(study: Study) -> Indices:
     """Return the columns that give an endless ascent on their own."""
-    ones, zeros = np.flatnonzero(outcome.d > 0), np.flatnonzero(outcome.d == 0)
+    X, outcome, rows = study.coded, study.outcome, np.flatnonzero(study.used)
+    ones, zeros = rows[outcome.d > 0], rows[outcome.d == 0]
     if not len(zeros) or outcome.width is not None:
         return zeros[:0]
 
@@ -91,7 +92,7 @@ def separating_columns(X: Floats, outcome: Outcome, *, intercept: bool) -> Indic
         least, most = second.min(axis=0), second.max(axis=0)
         if not outcome.is_class:
             return (low == high) & ((most <= low) | (least >= high))
-        if intercept:
+        if study.design.groups:
             return (most <= low) | (least >= high)
         return ((most <= 0) & (low >= 0)) | ((least >= 0) & (high <= 0))
 

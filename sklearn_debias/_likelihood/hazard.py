@@ -27,6 +27,10 @@ class Draws:
         """Tell whether any are gone. If not, each step is one draw."""
         return bool(self.gone.any())
 
+    @cached_property
+    def tied(self) -> Indices:
+        return np.unique(self.step[self.gone > 0])
+
     def total(self, values: Floats) -> Floats:
         """Sum over the draws of each step."""
         return np.bincount(self.step, self.count * values).astype(np.float64, copy=False)
@@ -62,10 +66,16 @@ class Hazard:
 
     def exposure(self, factors: Floats | float = 1.0) -> Floats:
         """Sum the jumps over each row's time at risk, times any ``factors`` for the steps."""
-        total = self.sets.exposure((self.jumps * factors).T)
+        total = self.sets.exposure(self.jumps * factors)
         if self.draws.has_ties:
-            total -= self.sets.at_event((self.spared * factors).T)
-        return total.T
+            rows, steps = self._tied_events
+            total[rows] -= (self.spared * factors)[steps]
+        return total
+
+    @cached_property
+    def _tied_events(self) -> tuple[Indices, Indices]:
+        rows, places = self.sets.events_at(self.draws.tied)
+        return rows, self.draws.tied[places]
 
     def scaled(self, factor: Floats) -> Self:
         return replace(self, jumps=self.jumps * factor, spared=self.spared * factor)

@@ -1,10 +1,10 @@
 """Cox's partial likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._families import Derivatives, Logistic
 from .._linalg import column_blocks, weighted_gram
@@ -123,24 +123,18 @@ class _Pooling:
 
     def coupling(self, columns: Floats) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
-        sums = self._summed(sets.at_risk, columns, len(whole))
+        sums = sets.weighted_at_risk(columns, mass := self.omega * self.risk)
         if not self.hazard.draws.has_ties:
             return weighted_gram(sums, whole)
         tied = np.flatnonzero(first)
         gone = first[tied] / whole[tied]
-        failing = self._summed(lambda values: sets.failing(values)[tied], columns, len(tied))
+        rows, places = sets.events_at(tied)
+        failing = (
+            sparse.csr_array((mass[rows], (places, rows)), shape=(len(tied), len(mass))) @ columns
+        )
         sums[tied] -= gone[:, None] * failing
         spread = np.maximum(second[tied] - gone * first[tied], 0.0)
         return weighted_gram(sums, whole) + weighted_gram(failing, spread)
-
-    def _summed(self, total: Callable[[Floats], Floats], columns: Floats, size: int) -> Floats:
-        mass, blocks = (self.omega * self.risk)[:, None], column_blocks(columns)
-        if len(blocks) == 1:
-            return total(mass * columns)
-        sums = np.empty((size, columns.shape[1]))
-        for block in blocks:
-            sums[:, block] = total(mass * columns[:, block])
-        return sums
 
     def overlap(self) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments

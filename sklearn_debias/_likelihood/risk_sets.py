@@ -13,7 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dtbtrs
 
+from .._input.rounding import ranks_among
+from .._linalg import column_blocks
 from .._typing import Floats, Indices, Mask
+
+_BLOCK_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,23 @@ class RiskSets:
         """Sum the rows of ``values`` over each step's risk set."""
         return self._netted(self._staying, values)
 
+    def weighted_at_risk(self, columns: Floats, weights: Floats) -> Floats:
+        """Do that for some columns times ``weights``, with no array as large as they are."""
+        if self.before is None:
+            sums = self._incidence(self.last, weights) @ columns
+            return self._running(sums, backwards=True, overwrite=True)
+        sums = np.empty((len(self.time), columns.shape[1]))
+        for block in column_blocks(columns):
+            sums[:, block] = self.at_risk(weights[:, None] * columns[:, block])
+        return sums
+
+    def events_at(self, steps: Indices) -> tuple[Indices, Indices]:
+        """Return the rows that fail at some steps, and the place of each one's among those."""
+        places = np.full(len(self.time) + 1, -1)
+        places[steps] = np.arange(len(steps))
+        rows = np.flatnonzero((places >= 0)[self._event_step])
+        return rows, places[self._event_step[rows]]
+
     def failing(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's events."""
         if values.ndim == 1:  # which spares scipy's checks
@@ -40,6 +61,10 @@ class RiskSets:
     def accumulated(self, jumps: Floats) -> Floats:
         """Sum ``jumps`` over each step and the earlier ones of its stratum."""
         return self._running(jumps, backwards=False)
+
+    def remaining(self, values: Floats) -> Floats:
+        """Sum ``values`` over each step and the later ones of its stratum."""
+        return self._running(values, backwards=True)
 
     def exposure(self, jumps: Floats) -> Floats:
         """Sum ``jumps`` over the steps at which each row is at risk."""
@@ -89,21 +114,34 @@ class RiskSets:
     def _failures(self) -> sparse.csc_array:
         return self._incidence(self._event_step)
 
-    def _incidence(self, step: Indices) -> sparse.csc_array:
+    def _incidence(self, step: Indices, weights: Floats | None = None) -> sparse.csc_array:
         real = step < len(self.time)
         starts = np.concatenate([[0], np.cumsum(real)])
         shape = (len(self.time), len(step))
-        return sparse.csc_array((np.ones(starts[-1]), step[real], starts), shape=shape)
+        cells = np.ones(starts[-1]) if weights is None else weights[real]
+        return sparse.csc_array((cells, step[real], starts), shape=shape)
 
-    def _running(self, values: Floats, *, backwards: bool) -> Floats:
-        if self.stratum[0] == self.stratum[-1]:
-            return values[::-1].cumsum(axis=0)[::-1] if backwards else values.cumsum(axis=0)
+    def _running(self, values: Floats, *, backwards: bool, overwrite: bool = False) -> Floats:
+        if self.stratum[0] == self.stratum[-1] or not values.size:  # which LAPACK cannot take
+            way = slice(None, None, -1 if backwards else 1)
+            if overwrite and values.size > _BLOCK_CELLS:
+                return _cumulated(values[way])[way]
+            return values[way].cumsum(axis=0)[way]
         # A bidiagonal solve restarts the sum at each stratum. Subtracting the earlier strata
         # from one long sum would drown a small risk set in their rounding errors.
         band = np.ones((2, len(self.time)))
         band[1, :-1] = -1.0 * (np.diff(self.stratum) == 0)
         solved = dtbtrs(band, values.reshape(len(values), -1), "L", "T" if backwards else "N", "U")
         return solved[0].reshape(values.shape)
+
+
+def _cumulated(values: Floats) -> Floats:
+    """Sum down the rows in place, in blocks that stay in the processor's cache."""
+    size = max(_BLOCK_CELLS // values.shape[1], 2)
+    for start in range(0, len(values), size):
+        block = values[max(start - 1, 0) : start + size]
+        np.cumsum(block, axis=0, out=block)
+    return values
 
 
 def _padded(values: Floats) -> Floats:
@@ -123,15 +161,16 @@ def make_risk_sets(
     strata = np.zeros(len(time), dtype=np.intp) if strata is None else strata
     times = np.unique(time[event])
     width = len(times) + 1
-    keys = strata * width + np.searchsorted(times, time, side="right")
-    steps = np.unique(keys[event])
+    keys = strata * width + ranks_among(times, time)
+    steps = np.unique(keys[event]) if strata.any() else np.arange(1, width)
 
     def latest(keys: Indices) -> Indices:
-        step = np.searchsorted(steps, keys, side="right") - 1
+        if not strata.any():
+            return np.where(keys > 0, keys - 1, len(steps))
+        step = ranks_among(steps, keys) - 1
         return np.where((step >= 0) & (steps[step] // width == strata), step, len(steps))
 
-    last, before = latest(keys), None
-    if entry is not None:
-        before = latest(strata * width + np.searchsorted(times, entry, side="right"))
+    last = latest(keys)
+    before = None if entry is None else latest(strata * width + ranks_among(times, entry))
     events = np.bincount(last[event], omega[event], len(steps)).astype(np.float64)
     return RiskSets(times[steps % width - 1], steps // width, events, 1.0 * event, last, before)

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg import row_norms
+from .._text import progress
 from .._typing import Floats
 from .existence import (
     fits_events_exactly,
@@ -76,6 +77,7 @@ def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None
     rounded = max(aim, _ROUNDED)  # the gain below which the sketch's gradients are too rough
 
     for n_iter in range(1, max_iter + 1):
+        progress("Step %d: the log likelihood is %.8g", n_iter, point.value)
         gradient = objective.gradient(point, sketch)
         ascent = curvature.solve(gradient)
         is_late = age >= refresh_every or n_iter == max_iter

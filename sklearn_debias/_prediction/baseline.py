@@ -69,4 +69,4 @@ def corrected_baseline(study: Study, found: Correction, coef: Floats) -> Baselin
     channel = found.channel
     assert isinstance(channel, HazardChannel)
     special = channel.columns[:, : len(found.delta)] @ found.delta
-    return make_baseline(channel.hazard, origins(study, study.X @ coef - special))
+    return make_baseline(channel.hazard, origins(study, study.predictor(coef) - special))

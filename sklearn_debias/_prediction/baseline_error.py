@@ -1,14 +1,14 @@
 """What a fit must keep for the error of the Cox model's baseline. It holds no row of ``X``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from .._correction.channels import HazardChannel
 from .._correction.solution import Correction
 from .._input.study import Study
 from .._likelihood.risk_sets import RiskSets
-from .._linalg import column_blocks
 from .._typing import Floats, Indices
 from .baseline import Baseline
 
@@ -46,7 +46,7 @@ def baseline_error(
     squares = sets.accumulated(jumps * single)
     knot, rows = _knots(study, found)
     sizes = np.bincount(study.outcome.stratum, sample.heads)
-    sizes = sizes[sets.stratum[np.unique(knot, return_index=True)[1]]]
+    sizes = sizes[sets.stratum[np.searchsorted(knot, np.arange(len(rows)))]]
 
     firsts = np.flatnonzero(np.diff(sets.stratum, prepend=-1))
     log_jump = baseline.log_hazard[firsts] - np.log(sets.events[firsts])
@@ -104,17 +104,39 @@ def _knots(study: Study, found: Correction) -> tuple[Indices, Floats]:
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
     count = np.clip((last - first) // _CROWD, 1, _MAX_KNOTS)
     part = (np.arange(len(jumps)) - first) * count // (last - first)
-    _, starts, knot, sizes = np.unique(
-        sets.stratum * _MAX_KNOTS + part, return_index=True, return_inverse=True, return_counts=True
-    )
+    is_start = np.diff(sets.stratum * _MAX_KNOTS + part, prepend=-1) > 0
+    starts, knot = np.flatnonzero(is_start), np.cumsum(is_start) - 1
+    sizes = np.bincount(knot)
     if found.system is not None:
         risk = risk * found.system.posterior.weights[0] * np.exp(-found.system.channels[0].offset)
     share, middle = jumps / np.maximum(sets.at_risk(risk), 1e-300), starts + sizes // 2
-    means, total = np.zeros((len(middle), study.X.shape[1])), sets.accumulated(jumps)[middle, None]
-    for block in column_blocks(study.X):
-        sums = sets.at_risk(risk[:, None] * (study.X[:, block] - study.design.mean[block]))
-        means[:, block] = sets.accumulated(share[:, None] * sums)[middle] / total
-    return knot, means + study.design.mean
+    # Each knot's middle step ends one run of steps, and the rest of its steps make another.
+    edges = np.unique([0, *starts, *(middle + 1), len(jumps)])
+    runs = replace(sets, time=sets.time[edges[:-1]], stratum=sets.stratum[edges[:-1]])
+    sums = runs.accumulated(_run_sums(study, sets, edges, risk, share))
+    return knot, sums[np.searchsorted(edges, middle + 1) - 1] / sets.accumulated(jumps)[
+        middle, None
+    ]
+
+
+def _run_sums(study: Study, sets: RiskSets, edges: Indices, risk: Floats, share: Floats) -> Floats:
+    """Sum each step's ``share`` of its risk set's weighted columns, over runs of the steps."""
+    if sets.before is not None:
+        by_run = sparse.csr_array((share, np.arange(len(share)), edges))
+        return by_run @ sets.weighted_at_risk(study.X, risk)
+    # A row has all of each earlier run's share, and a part of that of the run that it ends in.
+    run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    part, last = replace(sets, stratum=run).accumulated(share), run[sets.last]
+    starts = np.append(0, np.cumsum(study.used))
+    ending, own = (
+        sparse.csc_array((each, last, starts), shape=(len(edges) - 1, len(study.used)))
+        @ study.coded
+        for each in (risk, risk * part[sets.last])
+    )
+    runs = replace(sets, time=sets.time[edges[:-1]], stratum=sets.stratum[edges[:-1]])
+    later = np.vstack([runs.remaining(ending)[1:], np.zeros_like(ending[:1])])
+    later *= (np.diff(runs.stratum, append=-1) == 0)[:, None]
+    return own + later * part[edges[1:] - 1, None]
 
 
 def _eventless(study: Study, coef: Floats, knots: int) -> tuple[Floats, Floats, Floats]:

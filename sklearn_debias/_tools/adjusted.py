@@ -14,7 +14,7 @@ from .._input.frames import check_row_order
 from .._input.requests import read_times
 from .._prediction.intervals import Linearised, full_covariance
 from .._prediction.standardised import MeanRisk, mean_risk
-from .._text import warn
+from .._text import progress, warn
 from .._typing import Floats
 from .settings import Settable
 from .unwrap import final_step, steps, unwrap
@@ -92,6 +92,7 @@ def adjusted_risk(
         coded, sample = weighed(model, final_step(estimator, table.set_to(value))[1], sample_weight)
         shares, row = sample.omega / sample.omega.sum(), []
         for time in at.ravel().tolist():
+            progress("Averaging the risks at %s=%s, time %g", table.name, value, time)
             rows = linearised_of(model, coded, time)
             risk = mean_risk(record.family, rows, shares, covariance, strata)
             row.append((risk, _unseen(record, rows, shares, level)))

@@ -1,7 +1,8 @@
 """Test that some coefficients are all 0."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -36,9 +37,12 @@ class TooFewClustersError(ValueError):
 
 
 def group_test(
-    full: Replay, tested: list[int], without: Sequence[int] = ()
+    full: Replay, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
 ) -> LikelihoodRatioResult:
-    """Test the coefficients at some positions, in the model ``without`` some others."""
+    """Test the coefficients at some positions, in the model ``without`` some others.
+
+    For the global test the factor is not the full model's, but the mean over all the smaller ones.
+    """
     coding, full = full.record.coding, with_aliased_back(full, [*tested, *without])
     kept, absent = (
         np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
@@ -49,7 +53,8 @@ def group_test(
             "other columns cannot replace (constant, aliased or strata), so there is nothing to "
             "test. Test the whole group of related columns."
         )
-    every, method, measure = np.union1d(kept, absent), "likelihood ratio", _rescaled_ratio
+    every, method = np.union1d(kept, absent), "likelihood ratio"
+    measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
     if is_robust := full.raw.sandwich is not None:
         is_profiled = np.isin(every, full.record.estimates.focus).all()
         method, measure = (
@@ -64,7 +69,7 @@ def group_test(
     return LikelihoodRatioResult(statistic, count, float(chance), method)
 
 
-def _rescaled_ratio(full: Replay, columns: Indices) -> float:
+def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float:
     """Test the focus columns first, and the others in the model that lacks those."""
     special = np.intersect1d(columns, full.record.estimates.focus)
     statistic, fits = _focus_statistic(full, special) if len(special) else 0.0, [full.raw]
@@ -73,26 +78,25 @@ def _rescaled_ratio(full: Replay, columns: Indices) -> float:
         for group in (special, columns)[not len(special) :]:
             smaller = replace(objective, design=objective.design.without(group))
             fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
-        fall = fits[-2].point.value - fits[-1].point.value
+        fall = max(2 * (fits[-2].point.value - fits[-1].point.value), 0.0)
         count = len(columns) - len(special)
-        ratio = max(2 * fall, 0.0) / _mean_dispersion(full, count)
-        # The dispersion's own error spreads a large statistic more than its law allows.
-        spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
-        statistic += min(ratio, count + (ratio - count) / spread)
+        statistic += (
+            _global_ratio(full, fall, count) if is_global else fall / full.record.dispersion
+        )
     if not all(fit.converged for fit in fits):
         raise ValueError("The test needs fits that have converged. Increase max_iter.")
     return statistic
 
 
-def _mean_dispersion(full: Replay, count: int) -> float:
-    """Average ``v**2 / tau`` over the models that lack 0 to ``count - 1`` columns of the bulk."""
-    dispersion, objective = full.record.dispersion, full.raw.objective
-    rank, least = objective.design.rank - len(full.places), 1.0
-    if objective.alpha:
-        weight = objective.outcome.mean(full.raw.point.rows.weight)
-        least = weight / (weight + objective.alpha)
-    gone = np.arange(count) / rank
-    return float(np.mean(1 / ((1 - gone) / dispersion + gone / least)))
+def _global_ratio(full: Replay, fall: float, count: int) -> float:
+    """Divide by the mean ``v**2 / tau`` as the bulk's columns go, whose inverse is near linear."""
+    objective, gone = full.raw.objective, np.arange(count) / count
+    weight = objective.outcome.mean(full.raw.point.rows.weight)
+    inverse = (1 - gone) / full.record.dispersion + gone * (1 + objective.alpha / weight)
+    ratio = fall / float(np.mean(1 / inverse))
+    # The dispersion's own error spreads a large statistic more than its law allows.
+    spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
+    return min(ratio, count + (ratio - count) / float(spread))
 
 
 def _dispersion_variance(raw: RawFit) -> float:

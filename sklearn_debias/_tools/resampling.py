@@ -112,12 +112,12 @@ def bootstrap(
     first, *seeds = _seeds(random_state, n_resamples + 1)
     found = replay(est, X, y, sample_weight)
     check_simulable(found.study)
-    record, study, frailty = found.record, found.study, frailty_of(found)
+    record, study = replace(found.record, frailty=frailty_of(found)), found.study
     truths = _truths(
         record, plausible_coefficients(found, n_resamples, np.random.default_rng(first))
     )
     fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
-        delayed(_refit)(record, study, truth, frailty, seed)
+        delayed(_refit)(record, study, truth, seed)
         for truth, seed in zip(truths, seeds, strict=True)
     )
     good = [fit for fit in fits if not isinstance(fit, str)]
@@ -143,14 +143,14 @@ def _truths(record: Record, gamma: Floats) -> Floats:
 
 
 def _refit(
-    record: Record, study: Study, truth: Floats, frailty: float, seed: np.random.SeedSequence
+    record: Record, study: Study, truth: Floats, seed: np.random.SeedSequence
 ) -> Floats | str:
     """Return the truth and a refit's values and variances, or why it failed."""
     recipe, shown = record.recipe, record.estimates.shown
     vector = natural(truth, log_time=recipe.log_time)
     report = partial(infer, log_time=recipe.log_time, profiles=False)
     try:
-        X, y, counts = simulate(record, study, vector, np.random.default_rng(seed), frailty)
+        X, y, counts = simulate(record, study, vector, np.random.default_rng(seed))
         drawn = recipe.read(
             X, y if record.baseline is None else in_order(y), Sample.counted(counts), study.coding
         )
@@ -213,7 +213,7 @@ def _adjust(
     ratio = np.nansum(pivots, axis=0) / np.maximum(np.isfinite(pivots).sum(axis=0), 1)
 
     # The penalty pins a separating column, so the refits would understate its uncertainty.
-    pinned = separating_columns(study.X, study.outcome, intercept=bool(study.design.groups))
+    pinned = separating_columns(study)
     floor = np.isin(np.flatnonzero(known.shown) - 1, pinned)
     ratio = np.maximum(ratio, floor)
     adjusted = known.values.copy()

@@ -113,12 +113,9 @@ def frailty_of(found: Replay) -> float:
 
 
 def simulate(
-    record: Record, study: Study, vector: Floats, rng: np.random.Generator, frailty: float = 0.0
+    record: Record, study: Study, vector: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Any, Floats]:
-    """Return ``X``, ``y`` and the counts, drawn from the model with this natural vector.
-
-    The means of counts of events vary by a gamma factor, whose variance is ``frailty``.
-    """
+    """Return ``X``, ``y`` and the counts, drawn from the model with this natural vector."""
     X, outcome = study.X, study.outcome
     risk = X @ vector[1:-1] + vector[0]
     if outcome.is_class:
@@ -129,7 +126,7 @@ def simulate(
     rows = np.repeat(np.arange(len(X)), outcome.sample.repeats.astype(np.intp))
     if record.family.is_count:
         mean = record.family.risk(risk + outcome.offset)[0][rows]
-        if frailty:
+        if frailty := record.frailty:
             mean *= rng.gamma(1 / frailty, frailty, len(rows))
         return X[rows], rng.poisson(np.minimum(mean, 1e15)), np.ones(len(rows))
     noise = record.family.quantile(rng.uniform(_TINY, 1.0, len(rows)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._text import warn
+from .._text import progress, warn
 from .group_test import NothingToTestError, TooFewClustersError, group_test
 from .replay import Replay, replay_named
 
@@ -19,7 +19,8 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     Each row is :func:`likelihood_ratio_test` of that term, and so a robust test if the fit is
     robust. Marginality is respected: a term that is part of an interaction is tested in the model
     without that interaction. These are the tests of R's ``drop1`` and, for such terms, the type II
-    tests of ``car::Anova``. No row depends on a factor's reference level.
+    tests of ``car::Anova``. No row depends on a factor's reference level. The global
+    test allows for the columns that it removes, where that function is conservative.
 
     Parameters
     ----------
@@ -54,13 +55,16 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
         _row(full, term.name, list(term.span), [j for i in term.above for j in terms[i].span])
         for term in terms
     ]
-    rows.append(_row(full, "(global)", [j for term in terms for j in term.span], []))
+    rows.append(_row(full, "(global)", [j for term in terms for j in term.span], [], True))
     return tabulated(rows, [term.name for term in terms])
 
 
-def _row(full: Replay, name: str, tested: list[int], without: list[int]) -> Row:
+def _row(
+    full: Replay, name: str, tested: list[int], without: list[int], is_global: bool = False
+) -> Row:
+    progress("Testing %s", name)
     try:
-        result = group_test(full, tested, without)
+        result = group_test(full, tested, without, is_global=is_global)
     except NothingToTestError:
         return np.nan, 0, np.nan
     except TooFewClustersError as error:
