@@ -1,5 +1,7 @@
 """Sphinx settings."""
 
+import doctest
+
 import sklearn_debias
 
 project = "sklearn_debias"
@@ -18,6 +20,7 @@ extensions = [
 extlinks = {"sklearn": ("https://scikit-learn.org/stable/modules/generated/sklearn.%s.html", "%s")}
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates", "examples"]
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE  # pandas pads some lines
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {

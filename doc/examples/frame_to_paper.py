@@ -2,8 +2,9 @@
 From a frame to a paper
 =======================
 
-The German Breast Cancer Study Group followed 686 women for recurrence (Schumacher et al., 1994).
-This Cox model has a spline in age, and lets the effect of hormone therapy depend on the grade.
+The German Breast Cancer Study Group followed 686 women for recurrence
+(Schumacher et al., 1994). This Cox model has a spline in age, and lets the
+effect of hormone therapy depend on the grade.
 """
 
 import matplotlib.pyplot as plt
@@ -45,7 +46,9 @@ print(ratios[["estimate", "ci_lower", "ci_upper"]].round(2))
 # follow-up. ``strata=["grade"]`` would free the first of that assumption.
 
 print(sd.proportional_hazards_test(model, study, y).round(3))
-_ = sd.ProportionalHazardsDisplay.from_estimator(model, study, y, features=["pnodes", "progrec"])
+_ = sd.ProportionalHazardsDisplay.from_estimator(
+    model, study, y, features=["pnodes", "progrec"]
+)
 
 # %%
 # Survival had all the women had the therapy, or none of them.

@@ -2,9 +2,10 @@
 A pipeline in a grid search
 ===========================
 
-The corrected classifier, with and without calibration, beside two other estimators. The
-task is to predict above-median progression from all second-order terms of the diabetes
-data of Efron, Hastie, Johnstone and Tibshirani, as shipped with scikit-learn.
+The corrected classifier, with and without calibration, beside two other
+estimators. The task is to predict above-median progression from all
+second-order terms of the diabetes data of Efron, Hastie, Johnstone and
+Tibshirani, as shipped with scikit-learn.
 """
 
 import matplotlib.pyplot as plt
@@ -21,7 +22,10 @@ from sklearn_debias import DebiasedLogisticRegression
 X, progression = load_diabetes(return_X_y=True)
 pipeline = Pipeline(
     [
-        ("pairs", PolynomialFeatures(interaction_only=True, include_bias=False)),
+        (
+            "pairs",
+            PolynomialFeatures(interaction_only=True, include_bias=False),
+        ),
         ("scale", StandardScaler()),
         ("model", DebiasedLogisticRegression()),
     ]
@@ -31,20 +35,30 @@ candidates = {
     "corrected": DebiasedLogisticRegression(),
     "corrected, calibrated": DebiasedLogisticRegression(calibrate=True),
     "cross-validated ridge": GridSearchCV(
-        LogisticRegression(), {"C": np.logspace(-3, 2, 11)}, scoring="neg_log_loss"
+        LogisticRegression(),
+        {"C": np.logspace(-3, 2, 11)},
+        scoring="neg_log_loss",
     ),
-    "random forest": RandomForestClassifier(min_samples_leaf=5, random_state=0),
+    "random forest": RandomForestClassifier(
+        min_samples_leaf=5, random_state=0
+    ),
 }
-search = GridSearchCV(pipeline, {"model": list(candidates.values())}, scoring="neg_log_loss")
+search = GridSearchCV(
+    pipeline, {"model": list(candidates.values())}, scoring="neg_log_loss"
+)
 search.fit(X, progression > np.median(progression))
 
 _, ax = plt.subplots(figsize=(6, 3), layout="constrained")
-ax.bar_label(ax.barh(list(candidates), -search.cv_results_["mean_test_score"]), fmt="%.3f")
+ax.bar_label(
+    ax.barh(list(candidates), -search.cv_results_["mean_test_score"]),
+    fmt="%.3f",
+)
 ax.margins(x=0.15)
 ax.invert_yaxis()
 _ = ax.set_xlabel("cross-validated log loss (lower is better)")
 
 # %%
-# Maximum likelihood is overconfident, and correcting its bias repairs only part of that, since
-# the coefficients are still noisy. The calibrated model shrinks that noise away. It does as well
-# as the ridge, with no search of its own, and better than the forest.
+# Maximum likelihood is overconfident, and correcting its bias repairs only
+# part of that, since the coefficients are still noisy. The calibrated model
+# shrinks that noise away. It does as well as the ridge, with no search of its
+# own, and better than the forest.

@@ -2,20 +2,26 @@
 Quickstart
 ==========
 
-Raw beside corrected hazard ratios, from a frame with its factors as they come. The data are
-the German Breast Cancer Study Group's trial of hormone therapy in 686 women (Schumacher et
-al., 1994), as shipped with lifelines. A small study is mimicked with every fifth row.
+Raw beside corrected hazard ratios, from a frame with its factors as they come.
+The data are the German Breast Cancer Study Group's trial of hormone therapy in
+686 women (Schumacher et al., 1994), as shipped with lifelines. A small study
+is mimicked with every fifth row.
 """
 
 from lifelines.datasets import load_gbsg2
 
-from sklearn_debias import DebiasedCoxPH, likelihood_ratio_test, survival_target
+from sklearn_debias import (
+    DebiasedCoxPH,
+    likelihood_ratio_test,
+    survival_target,
+)
 
 study = load_gbsg2()[::5]
 X = study.drop(columns=["time", "cens"])  # horTh, menostat and tgrade are text
-y = survival_target(time=study["time"], event=study["cens"])  # here 1 is a recurrence
+y = survival_target(time=study["time"], event=study["cens"])  # 1: recurrence
 
 model = DebiasedCoxPH().fit(X, y)
 table = model.summary(exponentiate=True)
-print(table[["raw_estimate", "estimate", "ci_lower", "ci_upper", "p_value"]].round(3))
-print(f"Tumour grade as a whole: p = {likelihood_ratio_test(model, X, y, 'tgrade').p_value:.3f}")
+print(table.drop(columns=["std_error", "z"]).round(3))
+grade = likelihood_ratio_test(model, X, y, "tgrade")
+print(f"Tumour grade as a whole: p = {grade.p_value:.3f}")

@@ -125,15 +125,18 @@ def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> Iterat
     gamma = design.to_columns(raw.point.params[: design.rank])
     large = np.flatnonzero(gamma**2 * design.variances > _DOMINANT_SHARE * seen.signal)
     single = large[np.bincount(grouping.term)[grouping.term[large]] == 1]
-    root = design.to_columns(raw.curvature.root.T)
-    for places in [*single[:, None], *grouping.joint()]:
-        own = gamma[places]
-        wald = own @ solve_linear(root[places] @ root[places].T, own) / seen.dispersion
-        if chdtrc(len(places), wald) < _DOMINANT_P:
-            variance, shape = _shape(design.columns(places) @ own, design.members / outcome.size)
-            is_bent = shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)
-            if is_bent and variance > _DOMINANT_SHARE * seen.signal:
-                yield places
+    root = design.to_columns(raw.curvature.root.T) * np.sqrt(seen.dispersion)
+    walds = gamma[single] ** 2 / np.einsum("ij,ij->i", root[single], root[single])
+    clear = list(single[chdtrc(1, walds) < _DOMINANT_P, None])
+    for places in grouping.joint():
+        wald = gamma[places] @ solve_linear(root[places] @ root[places].T, gamma[places])
+        clear += [places] * bool(chdtrc(len(places), wald) < _DOMINANT_P)
+    for places in clear:
+        part = design.columns(places) @ gamma[places]
+        variance, shape = _shape(part, design.members / outcome.size)
+        is_bent = shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)
+        if is_bent and variance > _DOMINANT_SHARE * seen.signal:
+            yield places
 
 
 def _shape(values: Floats, share: Floats) -> tuple[float, float]:

@@ -54,7 +54,8 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
     >>> X = rng.normal(size=(1000, 200))
     >>> y = 2 * X[:, 0] + rng.logistic(size=1000) > 0
     >>> model = DebiasedLogisticRegression().fit(X, y)
-    >>> print(f"raw {model.raw_coef_[0, 0]:.1f}, corrected {model.coef_[0, 0]:.1f}")
+    >>> raw, corrected = model.raw_coef_[0, 0], model.coef_[0, 0]
+    >>> print(f"raw {raw:.1f}, corrected {corrected:.1f}")
     raw 3.1, corrected 2.1
     """
 

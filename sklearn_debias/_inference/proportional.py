@@ -1,7 +1,7 @@
 """Grambsch and Therneau's score test of proportional hazards, for any number of columns.
 
-The manual's page on checks derives it. ``clock`` is the function of time along which a coefficient
-may drift, at each step. ``phi`` is each person's martingale residual, weighted by the clock.
+The manual's page on intervals has the method. ``clock`` is the function of time along which a
+coefficient may drift, at each step. ``phi`` is each person's martingale residual, weighted by it.
 """
 
 from dataclasses import dataclass

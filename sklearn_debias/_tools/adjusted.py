@@ -78,7 +78,8 @@ def adjusted_risk(
     >>> X = np.column_stack([np.arange(2000) % 2, rng.normal(size=2000)])
     >>> y = X.sum(axis=1) + rng.logistic(size=2000) > 0
     >>> model = DebiasedLogisticRegression().fit(X, y)
-    >>> adjusted_risk(model, X, 0)[["risk", "difference"]].round(1).to_numpy().tolist()
+    >>> table = adjusted_risk(model, X, 0)
+    >>> table[["risk", "difference"]].round(1).to_numpy().tolist()
     [[0.5, 0.0], [0.7, 0.2]]
     """
     record = record_of(model := unwrap(estimator)[0])

@@ -55,7 +55,8 @@ def likelihood_ratio_test(
     Examples
     --------
     >>> import numpy as np
-    >>> from sklearn_debias import DebiasedLogisticRegression, likelihood_ratio_test
+    >>> from sklearn_debias import DebiasedLogisticRegression
+    >>> from sklearn_debias import likelihood_ratio_test
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(400, 60))
     >>> y = X[:, 0] + rng.logistic(size=400) > 0
