@@ -11,7 +11,7 @@ from textbook import firth, interval_score, maximum_likelihood
 
 THETA = 1.5
 #: The rows in a sample of each cohort.
-SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600}
+SAMPLES = {"support2": 300, "flchain": 300, "smarto": 600, "Dialysis": 600}
 
 
 def ours(model, X, y):

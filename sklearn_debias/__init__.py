@@ -22,7 +22,7 @@ from ._tools.resampling import bootstrap
 from ._tools.residuals import residuals
 from ._tools.term_tests import term_tests
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssumptionDisplay",

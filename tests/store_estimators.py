@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from helpers import ALL, fit_quietly, make_data
+from helpers import ESTIMATORS, EVERY, TIMED, fit_quietly, make_data
+from sklearn_debias import adjusted_risk, contrast
 
 
 class AnyNumpyUnpickler(pickle.Unpickler):
@@ -32,16 +33,50 @@ def outputs(est):
     found = {"summary": est.summary().to_numpy(), "covariance": est.covariance_}
     if hasattr(est, "classes_"):
         return found | {"proba": est.predict_proba(X), "interval": est.predict_proba_interval(X)}
+    if hasattr(est, "exposure"):
+        return found | {"count": est.predict(X), "interval": est.predict_interval(X)}
     return found | {"median": est.predict(X), "survival": est.predict_survival(X, [0.5, 2])}
 
 
+def study(model):
+    """Return a frame with a factor, ids and exposures, its outcome, and sampling weights."""
+    X, y = make_data(model, n=120, p=3)
+    place = np.arange(len(X))
+    X = frame(X).assign(site=np.array(list("aabac"))[place % 5], id=place // 3, years=1 + place % 2)
+    return X, y, 1 + place % 7 / 4
+
+
+def study_outputs(est, model):
+    X = study(model)[0][:5]
+    found = {"summary": est.summary(0.9).to_numpy(), "log likelihood": est.log_likelihood_}
+    found["contrast"] = contrast(est, {"site[c]": 1, "site[b]": -1}).to_numpy()
+    times = 0.5 if model in TIMED else None
+    found["risks"] = adjusted_risk(est, X, "site", times=times).to_numpy()
+    if times:
+        return found | {"limits": est.predict_survival_interval(X, times)}
+    return found | {"scores": getattr(est, "decision_function", est.predict)(X)}
+
+
+def store(name, fits):
+    path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
+    with path.with_suffix(".pickle").open("xb") as file:
+        pickle.dump(fits, file, protocol=5)
+
+
 if __name__ == "__main__":
-    for model in ALL:
+    studies = []
+    for model in EVERY:
         X, y = make_data(model, n=60, p=3)
         fits = [
             fit_quietly(model, frame(X), y, **params)
             for params in ({}, {"alpha": 0.1, "calibrate": True}, {"focus": ["dose"]})
         ]
-        name = f"format{fits[0].__getstate__()['_format']}_{model}.pickle"
-        with (Path(__file__).parent / "stored" / name).open("xb") as file:
-            pickle.dump([(est, outputs(est)) for est in fits], file, protocol=5)
+        store(model, [(est, outputs(est)) for est in fits])
+        est = ESTIMATORS[model](
+            formula="cr(age, df=3) + center(dose) * site",
+            cluster="id",
+            weight_type="sampling",
+            **{"poisson": {"exposure": "years"}, "cox": {"strata": ["years"]}}.get(model, {}),
+        ).fit(*study(model))
+        studies.append((est, model, study_outputs(est, model)))
+    store("studies", studies)

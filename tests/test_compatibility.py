@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_debias
-from helpers import ALL, ESTIMATORS, EVERY, MODELS, fit, make_data
-from store_estimators import frame, load, outputs
+from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data
+from store_estimators import frame, load, outputs, study, study_outputs
 
 SETTINGS = (
     "tol=1e-06, max_iter=1000, formula=None, cluster=None, robust=False, weight_type='counts'"
@@ -117,7 +117,9 @@ LAYERS = [
     *("_families", "_input", "_likelihood", "_theory", "_correction", "_inference"),
     *("_prediction", "_estimators", "_tools", "metrics", "__init__"),
 ]
-FORMATS = [*((model, 1) for model in MODELS), *((model, 2) for model in ALL)]
+FORMATS = [
+    (model, version) for version, models in [(1, MODELS), (2, ALL), (3, EVERY)] for model in models
+]
 STORED = Path(__file__).parent / "stored"
 
 
@@ -162,12 +164,25 @@ def test_attributes(model):
 @pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
-        assert set(vars(est)) >= set(vars(fit(model, *make_data(model)))) - NEWER
-        with pytest.raises(AttributeError, match=r"lacks log_likelihood_\. Refit"):
-            _ = est.log_likelihood_
+        lacking = set(vars(fit(model, *make_data(model)))) - set(vars(est))
+        assert lacking == (NEWER if version < 3 else set())
+        for name in lacking:
+            with pytest.raises(AttributeError, match=rf"lacks {name}\. Refit"):
+                getattr(est, name)
         found = outputs(est)
         for name, values in expected.items():
             assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
+
+
+def test_stored_formulas_clusters_and_weights():
+    for est, model, expected in load(STORED / "format3_studies.pickle"):
+        found, (X, y, weights) = study_outputs(est, model), study(model)
+        for name, values in expected.items():
+            # Student's quantiles in scipy 1.11 have only eight digits.
+            assert_allclose(found[name], values, rtol=1e-7, err_msg=name)
+        assert_allclose(clone(est).fit(X, y, weights).raw_coef_, est.raw_coef_, atol=1e-5)
+        tests = sklearn_debias.term_tests(est, X, y, sample_weight=weights)
+        assert tests.df.tolist() == [2, 1, 2, 2, 7]
 
 
 @pytest.mark.parametrize(("model", "version"), FORMATS)
@@ -184,8 +199,8 @@ def test_stored_estimators_work_with_every_tool(model, version):
         assert table.estimate["age"] == pytest.approx(est.coef_.flat[0], rel=0.3)
         assert not sklearn_debias.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
         assert len(sklearn_debias.CoefficientDisplay.from_estimator(est).table) == 4
-        assert_new_tools_work(est, again, X, y)
-        if model != "logistic":
+        assert_new_tools_work(est, again, X, y, version)
+        if model in TIMED:
             curve = est.predict_survival_function(X[:1])[0]
             assert_allclose(curve.y, est.predict_survival(X[:1], est.unique_times_)[0])
             lower, upper = est.predict_quantile_interval(X, 0.5).T
@@ -195,16 +210,21 @@ def test_stored_estimators_work_with_every_tool(model, version):
             sklearn_debias.bootstrap(est, X, y[::-1])
 
 
-def assert_new_tools_work(est, again, X, y):
-    tools, times = sklearn_debias, None if hasattr(est, "classes_") else 0.5
+def assert_new_tools_work(est, again, X, y, version):
+    tools, times = sklearn_debias, 0.5 if hasattr(est, "unique_times_") else None
     assert tools.term_tests(est, X, y).df.tolist() == [1, 1, 1, 0, 3]
     assert_allclose(tools.residuals(est, X, y), tools.residuals(again, X, y), atol=1e-5)
     difference = tools.contrast(est, {"age": 1, "dose": -1}).estimate.item()
     assert difference == pytest.approx(est.coef_.flat[0] - est.coef_.flat[1])
     risks = [tools.adjusted_risk(each, X, "age", [0, 1], times=times).risk for each in (est, again)]
     assert_allclose(*risks, atol=0.05)
-    with pytest.raises(ValueError, match="Refit"):
-        tools.pooled_summary([est, again])
+    other = clone(est).fit(X.assign(age=X["age"].round()), y)
+    if version < 3:
+        with pytest.raises(ValueError, match="Refit"):
+            tools.pooled_summary([est, other])
+    else:
+        pooled = tools.pooled_summary([est, other]).estimate["age"]
+        assert pooled == pytest.approx((est.coef_.flat[0] + other.coef_.flat[0]) / 2)
     if isinstance(est, tools.DebiasedCoxPH):
         assert_allclose(
             *(tools.proportional_hazards_test(e, X, y) for e in (est, again)), rtol=0.01
