@@ -168,15 +168,13 @@ class Logistic(Family):
         return LogLogistic().derivatives(z, np.ones(1))
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        b = self._b(d)
-        bounded = np.minimum(np.maximum(z, -200.0), 200.0)
-        odds = np.exp(bounded)
+        b, odds = self._b(d), np.exp(np.minimum(np.maximum(z, -200.0), 200.0))
         # Both tails are formed directly: 1 - upper would round to 0 on separable data.
-        lower = 1.0 / (1.0 + odds)
+        lower = 1.0 / (total := 1.0 + odds)
         upper = odds * lower
-        second = -b * upper * lower
-        value = d * z - b * (np.maximum(np.log1p(odds), z))
-        return value, d * lower - (b - d) * upper, second
+        # The value is only ever added to others, so it can do without the slower log1p.
+        value = d * z - b * np.maximum(np.log(total), z)
+        return value, d * lower - (b - d) * upper, -b * upper * lower
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         # z + t * expit(z) = x is reflected onto z <= 0. There it is convex, and close

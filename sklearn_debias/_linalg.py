@@ -125,7 +125,7 @@ class Sketch:
 
 def row_blocks(X: Floats) -> list[slice]:
     n, p = X.shape
-    size = max(_BLOCK_CELLS // max(p, 1), 4 * p)
+    size = max(_BLOCK_CELLS // 4 // max(p, 1), 4 * p)
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
@@ -145,38 +145,45 @@ def weighted_gram(X: Floats, weight: Floats) -> Floats:
     return reduce(iadd, (block.T @ block for block in blocks))
 
 
-def _products(X: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Yield blocks of rows, with the products of the upper triangle's pairs of columns."""
-    first, second = _triangle(X.shape[1])
-    size = max(_BLOCK_CELLS // 8 // len(first), 64)
-    for rows in (slice(start, start + size) for start in range(0, len(X), size)):
-        across = X[rows].T.copy()
-        yield rows, across[first] * across[second]
+class Pairs:
+    """The products of each pair of a matrix's columns, through which batches of sums are quick."""
+
+    def __init__(self, X: Floats) -> None:
+        self._X, (self._first, self._second) = X, _triangle(X.shape[1])
+        self._size = max(_BLOCK_CELLS // 8 // len(self._first), 64)
+        self._kept: list[tuple[slice, Floats]] = []
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield blocks of rows with their products. If there is only one, keep it."""
+        yield from self._kept
+        for start in () if self._kept else range(0, len(self._X), self._size):
+            across = self._X[(rows := slice(start, start + self._size))].T.copy()
+            block = rows, across[self._first] * across[self._second]
+            self._kept = [block] * (len(self._X) <= self._size)
+            yield block
+
+    def grams(self, weights: Floats) -> Floats:
+        """Return ``X.T @ diag(weight) @ X`` for each row of ``weights``, of any sign."""
+        X, first, second = self._X, self._first, self._second
+        if len(weights) * 4 < X.shape[1]:
+            return (X.T * weights[:, None]) @ X
+        grams = np.empty((len(weights), X.shape[1], X.shape[1]))
+        upper = sum(weights[:, rows] @ pairs.T for rows, pairs in self._blocks())
+        grams[:, first, second] = grams[:, second, first] = upper
+        return grams
+
+    def forms(self, matrices: Floats) -> Floats:
+        """Return the diagonal of ``X @ matrix @ X.T`` for each of some symmetric ``matrices``."""
+        X, first, second = self._X, self._first, self._second
+        if len(matrices) * 4 < X.shape[1] or not len(X):
+            return np.einsum("bij,ij->bi", X @ matrices, X)
+        upper = matrices[:, first, second] * (2 - (first == second))
+        return np.hstack([upper @ pairs for _, pairs in self._blocks()])
 
 
 @lru_cache(maxsize=8)
 def _triangle(order: int) -> tuple[Indices, ...]:
     return np.triu_indices(order)
-
-
-def weighted_grams(X: Floats, weights: Floats) -> Floats:
-    """Return ``X.T @ diag(weight) @ X`` for each row of ``weights``, of any sign."""
-    if len(weights) * 4 < X.shape[1]:
-        return (X.T * weights[:, None]) @ X
-    first, second = _triangle(X.shape[1])
-    grams = np.empty((len(weights), X.shape[1], X.shape[1]))
-    upper = sum(weights[:, rows] @ pairs.T for rows, pairs in _products(X))
-    grams[:, first, second] = grams[:, second, first] = upper
-    return grams
-
-
-def quadratic_forms(X: Floats, matrices: Floats) -> Floats:
-    """Return the diagonal of ``X @ matrix @ X.T`` for each of some symmetric ``matrices``."""
-    if len(matrices) * 4 < X.shape[1] or not len(X):
-        return np.einsum("bij,ij->bi", X @ matrices, X)
-    first, second = _triangle(X.shape[1])
-    upper = matrices[:, first, second] * (2 - (first == second))
-    return np.hstack([upper @ pairs for _, pairs in _products(X)])
 
 
 def row_norms(X: Floats, root: Floats) -> Floats:

@@ -57,7 +57,7 @@ def test_a_sketch_about_an_exact_product_rounds_only_the_change():
 def test_batched_products_are_the_plain_ones(count, order):
     rng = np.random.default_rng(0)
     X, weights = rng.standard_normal((150, order)), rng.standard_normal((count, 150))
-    grams = _linalg.weighted_grams(X, weights)
+    grams = (pairs := _linalg.Pairs(X)).grams(weights)
     assert_allclose(grams, [X.T @ np.diag(weight) @ X for weight in weights], atol=1e-10)
     forms = [np.diag(X @ gram @ X.T) for gram in grams]
-    assert_allclose(_linalg.quadratic_forms(X, grams), forms, atol=1e-8)
+    assert_allclose(pairs.forms(grams), forms, atol=1e-8)

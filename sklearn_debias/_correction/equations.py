@@ -65,15 +65,16 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
 
     # Equations (4) and (5), after the slope's own score.
     scores, information = sums.scores(share if seen.focus.size else None, spent)
-    # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
     equations, slope = scores.copy(), channels[0].params[0]
     noisy = min(seen.noise / min(seen.dispersion, 1.0) ** 2, 1.0)
-    ratio = noisy**2 + (1 - noisy**2) * seen.free * sums.information_ratio()
     blend = 2 * noisy * slope
-    equations[0] = ratio * sums.overlap(seen.tau * seen.psi) - blend * scores[0]
-    unshown = noisy**2 * seen.unshown * seen.rank
-    equations[0, _VALUE] += unshown * slope - seen.rank
-    equations[0, 0] += unshown - blend / slope * scores[0, _VALUE]
+    # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
+    if seen.rank:
+        ratio = noisy**2 + (1 - noisy**2) * seen.free * sums.information_ratio()
+        equations[0] = ratio * sums.overlap(seen.tau * seen.psi) - blend * scores[0]
+        unshown = noisy**2 * seen.unshown * seen.rank
+        equations[0, _VALUE] += unshown * slope - seen.rank
+        equations[0, 0] += unshown - blend / slope * scores[0, _VALUE]
     return System(
         seen=seen,
         channels=tuple(channels),

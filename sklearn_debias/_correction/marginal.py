@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._families import Terms
-from .._linalg import inverse_root, quadratic_forms, row_norms, weighted_gram, weighted_grams
+from .._linalg import Pairs, cholesky, inverse_root, invert_triangle, row_norms, weighted_gram
 from .._typing import Floats, Indices
 from .channels import Channel
 from .equations import System
@@ -40,10 +40,11 @@ class Marginal:
         self.is_firth = channel.family.jeffreys_suffices and is_whole
         if self.is_firth:
             self._mass = channel.outcome.omega * channel.terms(self.centre, slice(None)).weight
-            root = inverse_root(weighted_gram(channel.columns, self._mass))
-            self._white = channel.columns @ root.T
+            self._lower = cholesky(weighted_gram(channel.columns, self._mass))
+            self._white = channel.columns @ invert_triangle(self._lower).T
+            self._pairs = Pairs(self._white)
             # That of the rows that are not exact, and a trace that keeps the whole invertible.
-            self._gram = 1e-14 * np.eye(len(root))
+            self._gram = 1e-14 * np.eye(len(self._lower))
         self._exact = np.arange(len(system.mean))
         self._rest = self._expand(np.zeros((1, channel.columns.shape[1])))
         self.information = self._rest[2][0]
@@ -63,7 +64,7 @@ class Marginal:
         if not np.array_equal(rows, self._exact):
             self._exact = rows
             if self.is_firth:
-                others = self._mass.copy()
+                self._pairs, others = Pairs(self._white[rows]), self._mass.copy()
                 others[rows] = 0.0
                 self._gram = weighted_gram(self._white, others) + 1e-14 * np.eye(len(self._gram))
             self._rest = self._expand(np.zeros((1, len(self.information))))
@@ -114,11 +115,11 @@ class Marginal:
             omega * own.weight,
             channel.family.weight_slopes(own, channel.outcome.d[rows]),
         )
-        gram = self._gram + weighted_grams(self._white[rows], mass)
-        half = mass * quadratic_forms(self._white[rows], np.linalg.inv(gram)) / 2
+        gram = self._gram + self._pairs.grams(mass)
+        half = mass * self._pairs.forms(np.linalg.inv(gram)) / 2
         value = own.value @ omega + np.linalg.slogdet(gram)[1] / 2
         gradient = (omega * own.score + half * rise) @ columns
-        return value, gradient, weighted_grams(columns, mass - half * bend)
+        return value, gradient, self._lower @ self._pairs.grams(mass - half * bend) @ self._lower.T
 
     def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
         loadings = [each[rows] for each in self.loadings]
@@ -180,4 +181,4 @@ def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
     """Add the rows' values, scores and weights at each move."""
     total[0][:] += terms[0].sum(axis=1)
     total[1][:] += terms[1] @ columns
-    total[2][:] += weighted_grams(columns, terms[2])
+    total[2][:] += Pairs(columns).grams(terms[2])

@@ -86,9 +86,9 @@ def posterior(
 
     mode, everything = np.zeros(len(mean)) if start is None else start, slice(None)
     limit: Floats | float = max(1.0, 2 / max(sum(map(abs, slopes)), 1e-100))
-    last = None
-    for _ in range(50):
-        pull, bend = -mode, 1.0
+    last, bend = None, np.ones(len(mean))
+    for _ in range(50 if spread else 0):
+        pull, bend = -mode, np.ones(1)
         for slope, found in zip(slopes, terms(mode, everything), strict=True):
             pull, bend = pull + slope * found.score, bend + slope * slope * found.weight
         step = pull / bend

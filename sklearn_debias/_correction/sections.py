@@ -8,6 +8,7 @@ Methods take ``which`` section each of a batch of moves belongs to.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from .._linalg import inverse_root
 from .._typing import Floats, Indices
@@ -61,6 +62,8 @@ class Sections:
             np.vstack([each[own] @ basis for own, basis in zip(rows, self._bases, strict=True)])
             for each in marginal.loadings
         ]
+        self._upper = left, right = np.triu_indices(self._bases.shape[2])
+        self._products = [each.take(left, 1) * each.take(right, 1) for each in self._loadings]
         every = np.arange(len(rows))
         self._rest = self._expand(np.zeros((len(rows), self._bases.shape[2])), every)
 
@@ -74,11 +77,10 @@ class Sections:
         return np.einsum("bir,br->bi", self._bases[which - self._first], moves)
 
     def reach(self, moves: Floats, which: Indices) -> Floats:
-        owner, pairs = self._pairs(which - self._first)
-        most = np.zeros(len(moves))
-        np.maximum.at(
-            most, owner, np.abs(np.einsum("ij,ij->i", self._loadings[0][pairs], moves[owner]))
-        )
+        (ends, pairs), most = self._pairs(which - self._first), np.zeros(len(moves))
+        if (is_used := ends[1:] > ends[:-1]).any():
+            shifts = np.abs(_shifts(self._loadings[0], moves, ends, pairs))
+            most[is_used] = np.maximum.reduceat(shifts, ends[:-1][is_used])
         return most
 
     def __call__(self, moves: Floats, which: Indices) -> Expansion:
@@ -90,39 +92,38 @@ class Sections:
         return value, gradient - slope - force, information + remainder
 
     def _pairs(self, places: Indices) -> tuple[Indices, Indices]:
-        """Return, for each row of each of these sections, which it is of and where it is kept."""
-        sizes = self._sizes[places]
-        owner = np.repeat(np.arange(len(places)), sizes)
-        return owner, np.arange(len(owner)) + (self._starts[places] - np.cumsum(sizes) + sizes)[
-            owner
-        ]
+        """Lay these sections' rows end to end. Return the bounds, and where each row is kept."""
+        ends = np.append(0, np.cumsum(sizes := self._sizes[places]))
+        return ends, np.arange(ends[-1]) + np.repeat(self._starts[places] - ends[:-1], sizes)
 
     def _expand(self, moves: Floats, places: Indices) -> Expansion:
-        (owner, pairs), last = self._pairs(places), self._bases[places, -1]
-        shape, count = np.einsum("br,br->b", moves, last), len(moves)
-        loadings = [each[pairs] for each in self._loadings]
-        shifts = [np.einsum("ij,ij->i", each, moves[owner])[None] for each in loadings]
+        (ends, pairs), last = self._pairs(places), self._bases[places, -1]
+        shape, (left, right) = np.einsum("br,br->b", moves, last), self._upper
+        shifts = [_shifts(each, moves, ends, pairs)[None] for each in self._loadings]
         own, prior, gap = self._marginal.row_terms(
-            self._rows[pairs], shifts[0], shifts[-1], shape[owner][None, None]
+            self._rows[pairs], shifts[0], shifts[-1], np.repeat(shape, np.diff(ends))[None, None]
         )
-        is_used = self._sizes[places] > 0
-        starts = (np.cumsum(self._sizes[places]) - self._sizes[places])[is_used]
+        adder = sparse.csr_array((own[0, 0], pairs, ends), shape=(len(moves), len(self._rows)))
+        ones = np.ones(len(self._rows))
 
-        def summed(values: Floats) -> Floats:
-            total = np.zeros((count, *values.shape[1:]))
-            total[is_used] = np.add.reduceat(values, starts) if len(starts) else 0.0
-            return total
+        def summed(values: Floats, features: Floats = ones) -> Floats:
+            adder.data = np.ascontiguousarray(values[0])
+            return adder @ features
 
         value, score, bend = self._marginal.shape_terms(shape)
-        gradient, information = np.zeros_like(moves), np.zeros((count, *2 * moves.shape[1:]))
-        parts = zip([own + prior] if len(loadings) == 1 else [own, prior], loadings, strict=True)
-        for (values, scores, weights), each in ((terms[:, 0], each) for terms, each in parts):
-            value = value + summed(values)
-            gradient += summed(each * scores[:, None])
-            information += summed(np.einsum("i,ij,ik->ijk", weights, each, each))
+        gradient, information = np.zeros_like(moves), np.zeros((len(moves), *2 * moves.shape[1:]))
+        for j, terms in enumerate([own + prior] if len(shifts) == 1 else [own, prior]):
+            value = value + summed(terms[0])
+            gradient += summed(terms[1], self._loadings[j])
+            information[:, left, right] += summed(terms[2], self._products[j])
+        information[:, right, left] = information[:, left, right]
         if len(gap):
-            score, bend = score + summed(gap[0, 0]), bend + summed(gap[2, 0])
-            cross = summed(loadings[0] * gap[1, 0, :, None])[..., None] * last[:, None]
+            score, bend = score + summed(gap[0]), bend + summed(gap[2])
+            cross = summed(gap[1], self._loadings[0])[..., None] * last[:, None]
             information += cross + np.swapaxes(cross, 1, 2)
         gradient += score[:, None] * last
         return value, gradient, information + np.einsum("b,bi,bj->bij", bend, last, last)
+
+
+def _shifts(loadings: Floats, moves: Floats, ends: Indices, pairs: Indices) -> Floats:
+    return np.einsum("ij,ij->i", loadings.take(pairs, 0), np.repeat(moves, np.diff(ends), 0))

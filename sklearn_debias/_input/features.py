@@ -64,10 +64,13 @@ def read_features(
         X = X.astype(object) if X.dtype.kind == "U" else X
     if len(X.shape) != 2:
         check_array(X, dtype=None, ensure_all_finite=False)  # raises scikit-learn's advice
-    header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
-    if is_training and labels is None:
-        estimator.n_features_in_ = X.shape[1]
+    names = [label for label in labels or () if isinstance(label, str)]
+    if is_training and (labels is None or len(set(names)) == len(labels) > 0):
+        estimator.n_features_in_ = X.shape[1]  # as validate_data would, in a fraction of its time
+        if names:
+            estimator.feature_names_in_ = np.array(names, dtype=object)
     elif X.shape[1]:
+        header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
         validate_data(estimator, header, reset=is_training, skip_check_array=True)
     _check_size(*X.shape)
     if is_training and sparse.issparse(X):

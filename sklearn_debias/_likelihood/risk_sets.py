@@ -36,7 +36,9 @@ class RiskSets:
         return self._netted(self._staying, values)
 
     def weighted_at_risk(self, columns: Floats, weights: Floats) -> Floats:
-        """Do that for some columns times ``weights``, with no array as large as they are."""
+        """Do that for some columns times ``weights``, with no large temporary array."""
+        if columns.shape[1] == 1 or columns.size <= _BLOCK_CELLS:  # which spares scipy's checks
+            return self.at_risk(weights[:, None] * columns)
         if self.before is None:
             sums = self._incidence(self.last, weights) @ columns
             return self._running(sums, backwards=True, overwrite=True)
