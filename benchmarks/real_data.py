@@ -23,8 +23,8 @@ METHODS = {"ours": ours, "ML": maximum_likelihood, "Firth": firth}
 
 
 def measures(model, X, y, truth, direction, judged):
-    """Give each method's slope on the truth, its interval score, and its coverage of the
-    ``judged`` columns and of the others.
+    """Give each method's slope on the truth, its intervals' width and score, and its coverage of
+    the ``judged`` columns and of the others.
 
     ``direction`` is the columns' covariance times the truth, so the slope is the predictor's.
     """
@@ -36,6 +36,7 @@ def measures(model, X, y, truth, direction, judged):
         found[name, "slope"] = estimate @ direction / (truth @ direction)
         found[name, "coefficients"] = estimate @ weights / (truth @ weights)
         found[name, "score"] = interval_score((estimate, lower, upper), truth) @ X.std(axis=0)
+        found[name, "width"] = (upper - lower) @ X.std(axis=0)
         found[name, "coverage"] = covered[judged].mean()
         found[name, "others"] = np.nan if judged.all() else covered[~judged].mean()
     return found
@@ -113,6 +114,7 @@ def table(cases, args):
         row["coverage"] = cell(found["ours", "coverage"], (0.935, 0.97))
         if isinstance(case, Simulated):
             row["non-null coverage"] = cell(found["ours", "others"], (0.92, 1))
+        row["width / ML"] = ratio(found["ours", "width"], found["ML", "width"], most=np.inf)
         row["score / ML"] = ratio(found["ours", "score"], found["ML", "score"])
         row["ML exists"] = f"{np.isfinite(found['ML', 'slope']).mean():.0%}"
         yield row | {

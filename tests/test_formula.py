@@ -194,3 +194,12 @@ def test_new_rows_meet_our_rules():
 def test_bad_formulas(formula, message):
     with pytest.raises(ValueError, match=message):
         fit("logistic", *study("logistic"), formula=formula)
+
+
+def test_the_null_model_gives_the_overall_rate_and_the_null_likelihood():
+    X, y = study("poisson")
+    rate = fit("poisson", X, y, formula="1").predict(X[:1])
+    assert rate == pytest.approx(y.mean())
+    X, y = study("cox")
+    at_risk = (y["time"] >= y["time"][y["event"], None]).sum(axis=1)
+    assert fit("cox", X, y, formula="1").log_likelihood_ == pytest.approx(-np.log(at_risk).sum())

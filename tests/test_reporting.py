@@ -298,3 +298,11 @@ def test_long_calls_log_their_progress(caplog):
         term_tests(*trial("cox"))
     for stage in ("Read 686 rows", "Step 2", "Correcting", "Testing tgrade"):
         assert stage in caplog.text
+
+
+def test_a_pooled_shape_that_is_all_but_unknown_has_no_upper_limit():
+    X, y = make_data("weibull", n=40, p=1)
+    fits = [fit("weibull", X + shift * X**2, y) for shift in (0, 0.1)]
+    for est in fits:
+        est.covariance_[-1, -1] *= 1e9
+    assert pooled_summary(fits).ci_upper["(rho)"] == np.inf

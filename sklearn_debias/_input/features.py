@@ -90,7 +90,8 @@ def read_features(
             sample = replace(sample, cluster=read_clusters(ids, name, present))
         is_plain = is_plain and not held_out and bool(present.all())  # which spares a copy of X
     array: Any = X if is_plain else _coded(X, coding, rows, new_strata)
-    if not (type(array) is np.ndarray and array.dtype == np.float64 and array.size):
+    # It is the size of X that counts, since the formula "1" leaves no column.
+    if not (type(array) is np.ndarray and array.dtype == np.float64 and all(X.shape)):
         array = check_array(
             array,
             accept_sparse="csr",

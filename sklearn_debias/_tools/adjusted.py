@@ -177,5 +177,5 @@ def _cells(
     if min(own.value, base.value) > 1e-300:
         with np.errstate(over="ignore"):
             factors = np.exp(reach(1 / own.value, -1 / base.value))
-        ratio = [own.value / base.value, *(own.value / base.value * factors)]
+            ratio = [own.value / base.value, *(own.value / base.value * factors)]
     return [*cells, difference, *limits, *ratio]

@@ -92,7 +92,8 @@ def pooled_summary(
     degrees = 1 / (missing**2 / (count - 1) + 1 / observed)
     table = wald_table(estimate.mean(axis=0), within + between, raw.mean(axis=0), level, degrees)
     if has_shape:
-        table.iloc[-1, [0, 4, 5, 6]] = np.exp(table.iloc[-1, [0, 4, 5, 6]].to_numpy())
+        with np.errstate(over="ignore"):
+            table.iloc[-1, [0, 4, 5, 6]] = np.exp(table.iloc[-1, [0, 4, 5, 6]].to_numpy())
         table.iloc[-1, 1] *= table.iloc[-1, 0]
     table.index, table.columns.name, table.attrs = first.index, first.columns.name, first.attrs
     return exponentiated(table) if exponentiate else table
