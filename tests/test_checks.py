@@ -148,3 +148,13 @@ def test_the_plot_follows_an_effect_that_changes():
         ProportionalHazardsDisplay.from_estimator(
             fit("cox", *(data := make_data("cox", p=30))), *data
         )
+
+
+def test_copies_within_a_cluster_add_no_evidence_of_drift():
+    X, y = make_data("cox", n=1000, p=2)
+    y["time"] **= np.where(X[:, 1] > 0, 1.3, 1.0)
+    rows = np.repeat(np.arange(1000), 4)
+    copies = np.c_[X[rows], rows], y[rows]
+    once = proportional_hazards_test(fit("cox", X, y), X, y)
+    often = proportional_hazards_test(fit("cox", *copies, cluster=2), *copies)
+    assert_allclose(often.statistic, once.statistic, rtol=0.05, atol=0.05)

@@ -227,3 +227,19 @@ def test_doubt_about_the_scale_does_not_hide_an_overwhelming_effect(seed, sign):
     assert row.ci_lower < 8 * sign < row.ci_upper
     assert row.ci_lower * row.ci_upper > 0
     assert likelihood_ratio_test(est, X, y, [0]).statistic == pytest.approx(row.z**2, rel=0.01)
+
+
+def test_a_measurement_is_dominant_only_if_it_is_skewed():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((400, 40))
+    for column, expected in [(X[:, 0].copy(), []), (rng.exponential(size=400) - 1, [0])]:
+        X[:, 0] = column
+        assert fit("logistic", X, outcome("logistic", 2 * column, rng)).focus_.tolist() == expected
+
+
+def test_firths_limits_on_many_rows_are_walds():
+    X, y = np.random.default_rng(0).standard_normal((20_000, 2)), np.arange(20_000) % 2
+    table = fit("logistic", X, y, focus=[0, 1]).summary()
+    design = np.c_[np.ones(len(X)), X]
+    error = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / y.var())
+    assert_allclose(table.ci_upper - table.ci_lower, 2 * 1.96 * error, rtol=2e-3)

@@ -12,6 +12,9 @@ from sklearn.metrics import d2_tweedie_score
 
 import sklearn_debias as sd
 from helpers import assert_mean_near, assert_same_fit, fit, fit_quietly
+from sklearn_debias._correction.posterior import posterior
+from sklearn_debias._correction.solution import solve_rows
+from sklearn_debias._tools.replay import replay
 from studies import STUDIES, reference
 
 
@@ -204,3 +207,17 @@ def test_every_tool(frailty):
         == "rate ratio"
     )
     assert not sd.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
+
+
+def test_k_from_the_rows_is_that_of_the_theory():
+    X = (rng := np.random.default_rng(0)).standard_normal((2000, 400))
+    est = fit("poisson", X, rng.poisson(np.exp(X[:, 0] - 2)))
+    assert est.k_ == pytest.approx(sd.solve_rs("poisson", 0.2, theta=1, intercept=-2).k, rel=0.04)
+
+
+def test_the_gamma_posterior_is_near_the_gaussian_one():
+    X, y = counts(400, 20)
+    full = replay(rates(X, y), X, y, None)
+    system = solve_rows(full.raw, full.places, full.study.grouping, automatic=False).system
+    exact = posterior(system.channels, system.mean, system.spread)
+    assert_allclose(system.posterior.scores, exact.scores, rtol=0.03, atol=0.03)

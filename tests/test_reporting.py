@@ -75,6 +75,7 @@ def test_the_global_test_of_many_columns_has_the_right_mean(model):
             group_test(replay(fit(model, X, y), X, y, None), [*range(60)], is_global=True).statistic
         )
     assert_mean_near(found, 60)
+    assert term_tests(fit(model, X, y), X, y).statistic["(global)"] == pytest.approx(found[-1])
 
 
 def test_terms_that_cannot_be_tested_keep_their_rows():
@@ -306,3 +307,10 @@ def test_a_pooled_shape_that_is_all_but_unknown_has_no_upper_limit():
     for est in fits:
         est.covariance_[-1, -1] *= 1e9
     assert pooled_summary(fits).ci_upper["(rho)"] == np.inf
+
+
+def test_the_adjusted_ratio_of_rates_is_the_rate_ratio():
+    X, y = make_data("poisson", n=3000, p=3)
+    est = fit("poisson", X, y)
+    ratio = adjusted_risk(est, X, 0, [0, 1]).loc[1, ["ratio", "ratio_lower", "ratio_upper"]]
+    assert_allclose(ratio, est.summary(exponentiate=True).loc["x0", LIMITS], rtol=1e-4)
