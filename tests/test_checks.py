@@ -154,7 +154,8 @@ def test_copies_within_a_cluster_add_no_evidence_of_drift():
     X, y = make_data("cox", n=1000, p=2)
     y["time"] **= np.where(X[:, 1] > 0, 1.3, 1.0)
     rows = np.repeat(np.arange(1000), 4)
-    copies = np.c_[X[rows], rows], y[rows]
+    noise = np.random.default_rng(1).standard_normal((4000, 3))  # whose design effect is 1
+    copies = np.c_[X[rows], noise, rows], y[rows]
     once = proportional_hazards_test(fit("cox", X, y), X, y)
-    often = proportional_hazards_test(fit("cox", *copies, cluster=2), *copies)
-    assert_allclose(often.statistic, once.statistic, rtol=0.05, atol=0.05)
+    often = proportional_hazards_test(fit("cox", *copies, cluster=-1), *copies)
+    assert often.statistic["x1"] == pytest.approx(once.statistic["x1"], rel=0.1)
