@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -8,6 +9,11 @@ from threadpoolctl import threadpool_limits
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=10)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the collector the imported modules, on which it would spend a tenth of the run."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")
