@@ -34,14 +34,17 @@ def pooled_summary(
 
     Notes
     -----
-    Draw each imputation at random, and let it see the outcome, or the estimates will be too near
-    0. For times, give it the event indicator and the log time or the cumulative hazard.
+    Draw each imputation at random, let it see the outcome, and do not shrink it, or the estimates
+    will be too near 0. ``lambda_2=1e6`` turns off the ridge that ``IterativeImputer`` would use.
+    For times, give it the event indicator, and the deviance and martingale :func:`residuals` of a
+    fit to the complete columns.
 
     Examples
     --------
     >>> import numpy as np
     >>> from sklearn.experimental import enable_iterative_imputer
     >>> from sklearn.impute import IterativeImputer
+    >>> from sklearn.linear_model import BayesianRidge
     >>> from sklearn_debias import DebiasedLogisticRegression, pooled_summary
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(400, 3))
@@ -49,7 +52,11 @@ def pooled_summary(
     >>> X[:80, 0] = np.nan
     >>> fits = []
     >>> for seed in range(10):
-    ...     imputer = IterativeImputer(sample_posterior=True, random_state=seed)
+    ...     imputer = IterativeImputer(
+    ...         BayesianRidge(lambda_2=1e6),
+    ...         sample_posterior=True,
+    ...         random_state=seed,
+    ...     )
     ...     filled = imputer.fit_transform(np.column_stack([X, y]))[:, :-1]
     ...     fits.append(DebiasedLogisticRegression().fit(filled, y))
     >>> row = pooled_summary(fits).loc["x0"]
