@@ -243,3 +243,16 @@ def test_firths_limits_on_many_rows_are_walds():
     design = np.c_[np.ones(len(X)), X]
     error = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / y.var())
     assert_allclose(table.ci_upper - table.ci_lower, 2 * 1.96 * error, rtol=2e-3)
+
+
+def test_many_empty_levels_do_not_shrink_the_other_columns():
+    found = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame({"age": rng.standard_normal(420), "site": np.arange(420) % 60})
+        y = outcome("logistic", X["age"].to_numpy() - 2, rng)
+        X = X.astype({"site": "category"})
+        est, every = (fit_quietly("logistic", X, y, focus=f) for f in ("auto", ["age"]))
+        assert 0 not in est.focus_
+        found.append(est.coef_[0, 0] / every.coef_[0, 0])
+    assert np.mean(found) == pytest.approx(1, abs=0.04)

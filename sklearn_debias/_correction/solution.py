@@ -123,10 +123,10 @@ def _from_rows(
     objective = raw.objective
     design, penalised = objective.design, objective.alpha > 0
     has_shape = objective.likelihood.has_shape
-    bounds, steepest = (1.0, 1.0), np.inf
+    bounds, steepest, least_k = (1.0, 1.0), np.inf, _least_k(raw)
     if seen.rank:
         steepest = (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
-        bounds = 0.0, steepest if penalised else min(steepest, 1.0)
+        bounds = 0.0, steepest if penalised else min(steepest, 1 / least_k)
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
         return replace(_unchanged(raw, seen), channel=channel)
@@ -164,7 +164,7 @@ def _from_rows(
     if seen.rank and not penalised:
         # Maximum likelihood deflates no ratio, of hazards or of times. Only chance says otherwise,
         # but with many columns that chance is too large to cut off at one side.
-        k = max(k, 1.0)
+        k = max(k, least_k)
         if has_shape and design.rank <= FEW_COLUMNS:
             k = max(k, float(raw.point.params[-1] / nuisance[-1]))
     return Correction(
@@ -182,6 +182,19 @@ def _from_rows(
         saturated=saturated,
         notes=notes,
     )
+
+
+def _least_k(raw: RawFit) -> float:
+    """Return 1, less what the anchors of many sparse columns can shrink the bulk.
+
+    They leave it the share of the information that is not theirs. They also draw ``z`` towards 0,
+    where the weights are greater, and that costs up to as much again.
+    """
+    objective, point = raw.objective, raw.point
+    if objective.anchors is None or objective.design.rank <= FEW_COLUMNS:
+        return 1.0
+    theirs = -objective.outcome.mean(objective.anchors * objective.likelihood.anchor(point.z)[2])
+    return max(1 - theirs / objective.outcome.mean(point.rows.weight), 0.5) ** 2
 
 
 def _unchanged(raw: RawFit, seen: Observation) -> Correction:
