@@ -57,6 +57,13 @@ def study_outputs(est, model):
     return found | {"scores": getattr(est, "decision_function", est.predict)(X)}
 
 
+def thin_levels():
+    """Return a study in which many levels have no event. Release 0.2.0's fit to it is stored."""
+    place = np.arange(210)
+    X = pd.DataFrame({"age": np.sin(place), "site": pd.Categorical(place % 30)})
+    return X, X["age"] + np.cos(place**2) > 1.1
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:

@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 import sklearn_debias
 from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data
-from store_estimators import frame, load, outputs, study, study_outputs
+from store_estimators import frame, load, outputs, study, study_outputs, thin_levels
 
 SETTINGS = (
     "tol=1e-06, max_iter=1000, formula=None, cluster=None, robust=False, weight_type='counts'"
@@ -172,6 +172,12 @@ def test_stored_estimators_reproduce_their_results(model, version):
         found = outputs(est)
         for name, values in expected.items():
             assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
+
+
+def test_a_stored_fit_with_many_empty_levels_is_replayed_with_its_own_penalty():
+    est, statistic = load(STORED / "format2_thin_levels.pickle")
+    result = sklearn_debias.likelihood_ratio_test(est, *thin_levels(), "age")
+    assert result.statistic == pytest.approx(statistic, rel=1e-6)
 
 
 def test_stored_formulas_clusters_and_weights():

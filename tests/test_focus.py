@@ -245,14 +245,14 @@ def test_firths_limits_on_many_rows_are_walds():
     assert_allclose(table.ci_upper - table.ci_lower, 2 * 1.96 * error, rtol=2e-3)
 
 
-def test_many_empty_levels_do_not_shrink_the_other_columns():
+@pytest.mark.parametrize(
+    ("model", "level"), [("logistic", -2), ("poisson", -2), ("lognormal", -2), ("cox", 0)]
+)
+def test_many_thin_levels_leave_the_other_columns_unbiased(model, level):
     found = []
-    for seed in range(8):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
-        X = pd.DataFrame({"age": rng.standard_normal(420), "site": np.arange(420) % 60})
-        y = outcome("logistic", X["age"].to_numpy() - 2, rng)
-        X = X.astype({"site": "category"})
-        est, every = (fit_quietly("logistic", X, y, focus=f) for f in ("auto", ["age"]))
-        assert 0 not in est.focus_
-        found.append(est.coef_[0, 0] / every.coef_[0, 0])
-    assert np.mean(found) == pytest.approx(1, abs=0.04)
+        age, site = rng.standard_normal(420), pd.Categorical(np.arange(420) % 60)
+        y = outcome(model, (age + level) * (2 if model == "poisson" else 1), rng)
+        found.append(fit_quietly(model, pd.DataFrame({"age": age, "site": site}), y).coef_.flat[0])
+    assert np.mean(found) == pytest.approx(reported(model, 1), rel=0.1)

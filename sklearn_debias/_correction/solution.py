@@ -33,6 +33,8 @@ _MAX_THETA = 1000.0
 _MAX_SHARPENING = 20.0
 #: Few columns are all in focus, unless the rows' weights sum to so much that it is of no account.
 _AMPLE_INFORMATION = 300.0
+#: With this many events for each, the Cox model's focus columns inflate the others by about 3%.
+_EVENTS_A_COLUMN = 20.0
 #: The sandwich errs by about the root of this over the number of events.
 _SANDWICH_NOISE = 4.0
 #: With less weight than this it changes no digit that matters, and is not worked out.
@@ -92,8 +94,7 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     objective = raw.objective
     design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
     uncensored, is_few = bool(outcome.exact.all()), design.rank <= FEW_COLUMNS
-    is_thin = outcome.omega @ raw.point.rows.weight < _AMPLE_INFORMATION
-    if automatic and is_few and is_thin and objective.likelihood.family.jeffreys_suffices:
+    if automatic and _takes_all(raw, len(places)):
         places = np.arange(design.rank)
     seen = observe(raw, places)
     if uncensored and design.rank and not (penalised or len(places)):
@@ -116,6 +117,20 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     return _from_rows(raw, seen, places, second)
 
 
+def _takes_all(raw: RawFit, chosen: int) -> bool:
+    """Tell whether a few other columns should join so many that are ``chosen`` for the focus."""
+    objective, rank = raw.objective, raw.objective.design.rank
+    likelihood = objective.likelihood
+    information = float(objective.outcome.omega @ raw.point.rows.weight)
+    if likelihood.family.jeffreys_suffices:
+        return rank <= FEW_COLUMNS and information < _AMPLE_INFORMATION
+    # Many thin levels inflate the other columns through the baseline. A shape can allow for that,
+    # but in the Cox model a bulk of few columns cannot show it.
+    is_crowded = chosen > max(FEW_COLUMNS, information / _EVENTS_A_COLUMN)
+    is_cox = not likelihood.has_shape
+    return is_cox and is_crowded and rank - chosen <= FEW_COLUMNS and not objective.alpha
+
+
 def _from_rows(
     raw: RawFit, seen: Observation, places: Indices, second: Channel | None
 ) -> Correction:
@@ -123,10 +138,10 @@ def _from_rows(
     objective = raw.objective
     design, penalised = objective.design, objective.alpha > 0
     has_shape = objective.likelihood.has_shape
-    bounds, steepest, least_k = (1.0, 1.0), np.inf, _least_k(raw)
+    bounds, steepest = (1.0, 1.0), np.inf
     if seen.rank:
         steepest = (MAX_PENALISED_THETA if penalised else _MAX_THETA) / np.sqrt(seen.signal)
-        bounds = 0.0, steepest if penalised else min(steepest, 1 / least_k)
+        bounds = 0.0, steepest if penalised else min(steepest, 1.0)
     channel = _first_guess(raw, seen, 1 / bounds[1])
     if not design.rank:
         return replace(_unchanged(raw, seen), channel=channel)
@@ -164,7 +179,7 @@ def _from_rows(
     if seen.rank and not penalised:
         # Maximum likelihood deflates no ratio, of hazards or of times. Only chance says otherwise,
         # but with many columns that chance is too large to cut off at one side.
-        k = max(k, least_k)
+        k = max(k, 1.0)
         if has_shape and design.rank <= FEW_COLUMNS:
             k = max(k, float(raw.point.params[-1] / nuisance[-1]))
     return Correction(
@@ -182,19 +197,6 @@ def _from_rows(
         saturated=saturated,
         notes=notes,
     )
-
-
-def _least_k(raw: RawFit) -> float:
-    """Return 1, less what the anchors of many sparse columns can shrink the bulk.
-
-    They leave it the share of the information that is not theirs. They also draw ``z`` towards 0,
-    where the weights are greater, and that costs up to as much again.
-    """
-    objective, point = raw.objective, raw.point
-    if objective.anchors is None or objective.design.rank <= FEW_COLUMNS:
-        return 1.0
-    theirs = -objective.outcome.mean(objective.anchors * objective.likelihood.anchor(point.z)[2])
-    return max(1 - theirs / objective.outcome.mean(point.rows.weight), 0.5) ** 2
 
 
 def _unchanged(raw: RawFit, seen: Observation) -> Correction:

@@ -69,13 +69,20 @@ class Objective:
     def is_penalised(self) -> bool:
         return self.alpha > 0 or self.ridge is not None
 
-    def anchored(self, places: Sequence[int] | Indices) -> "Objective":
-        """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage."""
+    def anchored(self, places: Sequence[int] | Indices, most: float = 1.0) -> "Objective":
+        """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage.
+
+        It would shrink any other columns too. Beside those it weighs at ``most`` so many rows in
+        all, which by default is what one column and an intercept need.
+        """
         if not len(places):
             return self
         columns, outcome = self.design.columns(np.array(places)), self.outcome
         own = leverage(columns, np.ones(len(columns)), outcome.omega)
-        return replace(self, anchors=(own + self.likelihood.intercept / outcome.size) / 2)
+        anchors = (own + self.likelihood.intercept / outcome.size) / 2
+        if len(places) < self.design.rank:
+            anchors *= min(most / float(outcome.omega @ anchors), 1.0)
+        return replace(self, anchors=anchors)
 
     def nuisance(self, params: Floats) -> tuple[float, float]:
         """Return ``phi`` and ``rho``, which are 0 and 1 where the model lacks them."""

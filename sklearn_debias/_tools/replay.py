@@ -47,9 +47,10 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
         raise _mismatch(transformers)
     objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
     start = solver_params(objective, natural(known.raw, log_time=recipe.log_time))
+    most = 1.0 if record.null_variance is None else np.inf  # formats 1 and 2 had no bound
     try:
         raw = recipe.maximiser(
-            objective.anchored(record.anchored), start=start if model.converged_ else None
+            objective.anchored(record.anchored, most), start=start if model.converged_ else None
         )
     except NoMaximumError:
         raise _mismatch(transformers) from None
