@@ -245,7 +245,7 @@ def ratio(ours, theirs, most=1.0):
 
 def print_table(title, rows, save=None):
     """Print dicts as a table and, if ``save`` is a path, write them there as CSV."""
-    frame = pd.DataFrame(rows)
+    frame = pd.DataFrame(rows).fillna("--")
     print(f"\n{title}\n{frame.to_string(index=False)}", flush=True)
     if save:
         frame.to_csv(save, index=False)
