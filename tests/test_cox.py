@@ -82,6 +82,19 @@ def test_raw_fit_is_statsmodels(ties):
     assert raw.point.value == pytest.approx(peer.llf)
 
 
+@pytest.mark.parametrize("strata", [None, ["site"]])
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_blocks_of_long_data_change_nothing(tied, late, strata, monkeypatch):
+    X, y = study(tied=tied)
+    y = y if late else survival_target(time=y["time"], event=y["event"])
+    whole = fit_quietly("cox", X, y, strata=strata, robust=True)
+    for module in ("_linalg", "_likelihood.risk_sets"):
+        monkeypatch.setattr(f"sklearn_debias.{module}._BLOCK_CELLS", 64)
+    cut = fit_quietly("cox", X, y, strata=strata, robust=True)
+    assert_allclose(cut.summary(), whole.summary(), rtol=1e-6)
+
+
 def test_raw_fit_is_lifelines():
     X, y = study()
     frame = X.join(pd.DataFrame(y))

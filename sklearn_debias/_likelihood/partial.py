@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._families import Derivatives, Logistic
-from .._linalg import column_blocks, weighted_gram
-from .._typing import Floats, Mask
+from .._linalg import weighted_gram
+from .._typing import Floats, Indices, Mask
 from .hazard import Draws, Hazard, fit_hazard, make_draws
 from .risk_sets import RiskSets, make_risk_sets
 from .rows import Evaluated, Likelihood
@@ -121,17 +121,20 @@ class _Pooling:
             return [draws.count * terms, draws.gone, draws.gone]
         return [draws.total(each) for each in (terms, terms * draws.gone, terms * draws.gone**2)]
 
+    def _tied(self, columns: Floats) -> tuple[Indices, Indices, Indices, Floats]:
+        """Return the steps with ties, their rows, each row's place, and their weighted sums."""
+        tied, mass = self.hazard.draws.tied, self.omega * self.risk
+        rows, places = self.hazard.sets.events_at(tied)
+        sums = sparse.csr_array((mass[rows], (places, rows)), shape=(len(tied), len(mass)))
+        return tied, rows, places, sums @ columns
+
     def coupling(self, columns: Floats) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
-        sums = sets.weighted_at_risk(columns, mass := self.omega * self.risk)
+        sums = sets.weighted_at_risk(columns, self.omega * self.risk)
         if not self.hazard.draws.has_ties:
             return weighted_gram(sums, whole)
-        tied = np.flatnonzero(first)
-        gone = first[tied] / whole[tied]
-        rows, places = sets.events_at(tied)
-        failing = (
-            sparse.csr_array((mass[rows], (places, rows)), shape=(len(tied), len(mass))) @ columns
-        )
+        tied, _, _, failing = self._tied(columns)
+        gone = first[tied] / np.maximum(whole[tied], 1e-300)
         sums[tied] -= gone[:, None] * failing
         spread = np.maximum(second[tied] - gone * first[tied], 0.0)
         return weighted_gram(sums, whole) + weighted_gram(failing, spread)
@@ -141,24 +144,25 @@ class _Pooling:
         return self.risk**2 * (sets.exposure(whole) - sets.at_event(2 * first - second))
 
     def shifts(self, columns: Floats) -> Floats:
-        hazard, sets, result = self.hazard, self.hazard.sets, np.empty_like(columns)
-        whole, first, second = (each[:, None] for each in self._moments)
-        jumps, spared = ((each / sets.events)[:, None] for each in (hazard.jumps, hazard.spared))
-        risk, mass = self.risk[:, None], (self.omega * self.risk)[:, None]
-        for block in column_blocks(columns):
-            pool = sets.at_risk(weighted := mass * columns[:, block])
-            result[:, block] = risk * sets.exposure(whole * pool) - sets.at_event(jumps * pool)
-            if hazard.draws.has_ties:
-                gone = sets.failing(weighted)
-                own = sets.exposure(first * gone) + sets.at_event(first * pool - second * gone)
-                result[:, block] += sets.at_event(spared * gone) - risk * own
-        return result
+        hazard, sets, (whole, first, second) = self.hazard, self.hazard.sets, self._moments
+        pool = sets.weighted_at_risk(columns, self.omega * self.risk)
+        result = pool.take(sets.last, axis=0, mode="clip")
+        result *= -sets.at_event(hazard.jumps / sets.events)[:, None]
+        if not hazard.draws.has_ties:
+            pool *= whole[:, None]
+            return sets.plus_exposure(result, pool, self.risk)
+        tied, rows, places, gone = self._tied(columns)
+        own = first[tied, None] * pool[tied] - second[tied, None] * gone
+        result[rows] += ((hazard.spared / sets.events)[tied, None] * gone)[places]
+        result[rows] -= self.risk[rows, None] * own[places]
+        pool *= whole[:, None]
+        pool[tied] -= first[tied, None] * gone
+        return sets.plus_exposure(result, pool, self.risk)
 
     def relative(self, columns: Floats) -> Floats:
         sets, jumps, mass = self.hazard.sets, self.hazard.jumps, self.omega * self.risk
-        share = jumps / np.maximum(sets.at_risk(mass), _LEAST_POOL)
-        exposure, result = np.maximum(sets.exposure(jumps), 1e-300)[:, None], columns.copy()
-        for block in column_blocks(columns):
-            means = share[:, None] * sets.at_risk(mass[:, None] * columns[:, block])
-            result[:, block] -= sets.exposure(means) / exposure
-        return result
+        means = sets.weighted_at_risk(columns, mass)
+        means *= (jumps / np.maximum(sets.at_risk(mass), _LEAST_POOL))[:, None]
+        return sets.plus_exposure(
+            columns.copy(), means, -1 / np.maximum(sets.exposure(jumps), 1e-300)
+        )

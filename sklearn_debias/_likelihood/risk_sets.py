@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dtbtrs
 
 from .._input.rounding import ranks_among
-from .._linalg import column_blocks
+from .._linalg import column_blocks, row_blocks
 from .._typing import Floats, Indices, Mask
 
 _BLOCK_CELLS = 2**15
@@ -72,9 +72,21 @@ class RiskSets:
         """Sum ``jumps`` over the steps at which each row is at risk."""
         return self._netted(self._between, jumps)
 
+    def plus_exposure(self, total: Floats, jumps: Floats, factors: Floats) -> Floats:
+        """Add that of some columns, times each row's factor. This overwrites both matrices."""
+        if self.before is not None:
+            for block in column_blocks(total):
+                total[:, block] += factors[:, None] * self.exposure(jumps[:, block])
+            return total
+        sums = self._running(jumps, backwards=False, overwrite=True)
+        factors = np.where(self.last < len(self.time), factors, 0.0)
+        for rows in row_blocks(total):
+            total[rows] += factors[rows, None] * sums.take(self.last[rows], axis=0, mode="clip")
+        return total
+
     def at_event(self, values: Floats) -> Floats:
         """Give each event the value of its step, and every other row 0."""
-        return _padded(values)[self._event_step]
+        return _padded(values).take(self._event_step, axis=0)
 
     def _staying(self, values: Floats) -> Floats:
         if self.before is None and values.size == len(values):  # which spares scipy's checks
