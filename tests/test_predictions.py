@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
@@ -162,6 +163,22 @@ def test_one_wild_cell_does_not_cost_the_column_that_matters():
     X[np.argmin(y), 0] = 1e5
     est = fit_quietly("logistic", X[:200], y[:200], calibrate=True)
     assert np.corrcoef(est.decision_function(X[200:]), X[200:, 0])[0, 1] > 0.9
+
+
+def test_calibration_does_not_trust_levels_without_events():
+    """The peer knows the spread of the levels' effects. Empty ones are not free of risk."""
+    level, ratios = np.arange(300) % 50, []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=300)
+        risk = expit(0.7 * x - 1.2 + rng.normal(0, 0.7, 50)[level])
+        y, dummies = rng.random(300) < risk, np.c_[x, np.eye(50)[level]]
+        X = pd.DataFrame({"x": x, "centre": pd.Categorical(level)})
+        ours = fit_quietly("logistic", X, y, calibrate=True).predict_proba(X)
+        peer = LogisticRegression(C=0.7**2).fit(dummies, y).predict_proba(dummies)
+        losses = [np.sum(np.c_[1 - risk, risk] * np.log(each)) for each in (ours, peer)]
+        ratios.append(losses[0] / losses[1])
+    assert np.mean(ratios) < 1.03
 
 
 def test_bad_times_and_quantiles_are_refused():

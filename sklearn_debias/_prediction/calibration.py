@@ -69,6 +69,9 @@ def calibrate(study: Study, found: Correction) -> Calibration:
         candidates += _ridges(study, likelihood, doubt)
     values = np.array([candidate.value for candidate in candidates]) / doubt
     values[0] -= _HANDICAP
+    if found.anchored and len(values) > 1:
+        # One step cannot see that a level runs off, as the empty ones did, without its only event.
+        values[0] = -np.inf
     blend = _average(candidates, np.exp((values - values.max()) / _TEMPERATURE))
     blur, family = 0.0, likelihood.family
     if isinstance(family, SurvivalFamily) and likelihood.has_shape and found.bulk_theta:
