@@ -148,15 +148,14 @@ class _Pooling:
         pool = sets.weighted_at_risk(columns, self.omega * self.risk)
         result = pool.take(sets.last, axis=0, mode="clip")
         result *= -sets.at_event(hazard.jumps / sets.events)[:, None]
-        if not hazard.draws.has_ties:
-            pool *= whole[:, None]
-            return sets.plus_exposure(result, pool, self.risk)
-        tied, rows, places, gone = self._tied(columns)
-        own = first[tied, None] * pool[tied] - second[tied, None] * gone
-        result[rows] += ((hazard.spared / sets.events)[tied, None] * gone)[places]
-        result[rows] -= self.risk[rows, None] * own[places]
+        at_ties = pool[hazard.draws.tied]
         pool *= whole[:, None]
-        pool[tied] -= first[tied, None] * gone
+        if hazard.draws.has_ties:
+            tied, rows, places, gone = self._tied(columns)
+            own = first[tied, None] * at_ties - second[tied, None] * gone
+            result[rows] += ((hazard.spared / sets.events)[tied, None] * gone)[places]
+            result[rows] -= self.risk[rows, None] * own[places]
+            pool[tied] -= first[tied, None] * gone
         return sets.plus_exposure(result, pool, self.risk)
 
     def relative(self, columns: Floats) -> Floats:
