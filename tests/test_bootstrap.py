@@ -42,7 +42,7 @@ def test_bootstrap_removes_bias_that_uneven_rows_leave():
     truth, slopes = np.full(40, 1.5 / np.sqrt(40)), []
     for _ in range(25):
         y = outcome("logistic", X @ truth, rng)
-        est = fit_quietly("logistic", X, y)
+        est = fit_quietly("logistic", X, y, focus=None)  # which would be Firth's fit otherwise
         tables = est.summary(), bootstrap(est, X, y, n_resamples=20, random_state=rng).summary()
         slopes.append([table.estimate[1:] @ truth / (truth @ truth) for table in tables])
     theory, resampled = np.mean(slopes, axis=0)

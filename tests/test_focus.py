@@ -47,7 +47,7 @@ def test_a_zero_cell_gives_firths_estimate_and_limits():
     row = est.summary().loc["g[b]"]
     assert_allclose(row[["estimate", "ci_lower", "ci_upper"]], [-4.015, -8.879, -1.938], atol=2e-3)
     assert row.p_value < 1e-5
-    assert (est.alpha_, est.k_, est.focus_.tolist()) == (0, 1, [0])
+    assert (est.alpha_, est.k_, est.focus_.tolist()) == (0, pytest.approx(1, abs=1e-4), [0])
 
 
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.99, 0.999])

@@ -12,7 +12,8 @@ from .._input.study import Study
 from .._likelihood.partial import PartialLikelihood
 from .._text import listing
 from .._typing import Floats, Mask
-from .observation import MIN_STABILITY, has_tiny_strata
+from .focus import is_uneven
+from .observation import FEW_COLUMNS, MIN_STABILITY, has_tiny_strata
 from .solution import MAX_PENALISED_THETA, Correction
 from .ties import tie_moves
 
@@ -66,6 +67,7 @@ def doubts(found: Correction) -> Iterator[Warning]:
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
             "columns, or use bootstrap."
         )
+    yield from _uneven_leverage(found)
     yield from _tiny_strata(found)
     yield from _rounding(found)
     yield from _ties(found)
@@ -104,6 +106,18 @@ def thin_evidence(study: Study, degrees: Floats | None, shown: Mask) -> Iterator
                 "one or two clusters, whose own effects they cannot be told from. Their intervals "
                 "were made very wide. Merge such a level with another, or leave the column out."
             )
+
+
+def _uneven_leverage(found: Correction) -> Iterator[Warning]:
+    objective = found.raw.objective
+    is_wide = objective.likelihood.family.jeffreys_suffices and found.seen.rank > FEW_COLUMNS
+    if is_wide and not objective.alpha and is_uneven(found.raw, found.places):
+        yield UserWarning(
+            "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and "
+            "Firth's regression could not stand in (too many columns or rows, or focus=None). One "
+            "common factor was applied, which can shrink the real effects of such columns by a "
+            "fifth, so that their intervals miss. Transform them, by a log for example."
+        )
 
 
 def _tiny_strata(found: Correction) -> Iterator[Warning]:

@@ -16,7 +16,9 @@ from .._input.strata import centre_within
 from .._likelihood.hazard import Hazard
 from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import RawFit
+from .._linalg import invert, weighted_gram
 from .._typing import Floats, Rows
+from .jeffreys import DensityPenalty, Penalty, RiskSetPenalty
 from .observation import Observation
 
 
@@ -63,14 +65,21 @@ class Channel:
         events = (self.outcome.omega * (1 - spent)) @ self.outcome.exact
         return events * np.log(shape), events / shape, -events / shape**2
 
-    def prior_columns(self, mean: Floats) -> Floats:
-        """Return the matrix that takes ``params`` to the argument of ``prior``."""
-        return np.column_stack([mean, self.columns])
+    def compared(self, weight: Floats) -> Floats:
+        """Return the columns whose information Jeffreys' penalty is about: all but the shape's.
 
-    def prior(self, z: Floats, leverage: Floats, rows: Rows = slice(None)) -> Derivatives:
-        """Return each row's part of Jeffreys' penalty, with its leverage held fixed."""
-        value, score, second = (leverage[rows] / 2 * part for part in self.family.log_density(z))
-        return value, score, second
+        ``weight`` is each row's posterior information in ``z``.
+        """
+        return self.columns[:, : self.columns.shape[1] - self.has_shape]
+
+    def penalty(self, mean: Floats, weight: Floats, compared: Floats, leverage: Floats) -> Penalty:
+        """Return Jeffreys' penalty about ``params``, given the leverage in ``compared``."""
+        columns = np.column_stack([mean, self.columns])
+        return DensityPenalty(columns, leverage, 0.0, columns @ self.params, self.family)
+
+    def baseline_variance(self, weight: Floats, count: int) -> Floats | float:
+        """Return what a free baseline adds to the covariance of ``count`` focus coefficients."""
+        return 0.0
 
     def renewed(self, expected: Floats) -> Self:
         """Refit the parameters that are too many for Newton's method, if there are any."""
@@ -112,20 +121,45 @@ class HazardChannel(Channel):
         pull, bend = self.outcome.omega @ self.lead, np.full_like(shape, -self.stiffness)
         return shape * (pull + bend * shape / 2), pull + bend * shape, bend
 
-    def prior_columns(self, mean: Floats) -> Floats:
+    def compared(self, weight: Floats) -> Floats:
+        focus = self.hazard.relative(self.columns[:, :-3], self._risk(weight))
+        return np.column_stack([focus, np.ones(len(focus))])
+
+    def penalty(self, mean: Floats, weight: Floats, compared: Floats, leverage: Floats) -> Penalty:
         # The information of a risk set does not change with the baseline. So the penalty has
         # an intercept of its own, the parameter whose column is zero in the likelihood.
-        columns = np.column_stack([np.zeros_like(mean), self.columns])
-        columns[:, -3:] = [1.0, 0.0, 0.0]
-        return columns
+        outcome, columns = self.outcome, np.pad(compared, [(0, 0), (1, 2)])
+        # An event takes its row's later information out of the risk sets. That ties the
+        # information to the score, and inflates the coefficients beyond what Firth removes.
+        sets, focus = self.hazard.sets, self.columns[:, :-3]
+        gone = outcome.omega * outcome.d * outcome.is_last * outcome.sample.pooled(weight)
+        others = self._risk(weight) * self.hazard.exposure(sets.failing(gone) / sets.events)
+        lean = (others - gone) @ focus / (outcome.omega @ weight)
+        return RiskSetPenalty(
+            columns=columns,
+            leverage=leverage,
+            lean=np.pad(len(lean) * lean, (1, 3)),
+            rate=weight * (outcome.mean(leverage) / outcome.mean(weight)),
+        )
 
-    def prior(self, z: Floats, leverage: Floats, rows: Rows = slice(None)) -> Derivatives:
-        rate = self.outcome.mean(leverage) * np.exp(np.minimum(z, 200.0))
-        return (leverage[rows] * z - rate) / 2, (leverage[rows] - rate) / 2, -rate / 2
+    def baseline_variance(self, weight: Floats, count: int) -> Floats | float:
+        # A column loses the information of its risk sets' means. The two parameters that stand in
+        # for the baseline take only the part of them that is linear in the clock.
+        sets, focus, risk = self.hazard.sets, self.columns[:, :count], self._risk(weight)
+        pool = np.maximum(sets.at_risk(risk), 1e-150)
+        root = np.sqrt(pool * self.hazard.jumps)[:, None]
+        means = sets.weighted_at_risk(focus, risk) * (root / pool[:, None])
+        line = root * np.column_stack([np.ones_like(pool), self.clock])
+        linear = line @ np.linalg.lstsq(line, means, rcond=1e-8)[0]
+        whole = weighted_gram(focus, risk * sets.exposure(self.hazard.jumps)) * (1 + 1e-3)
+        return invert(whole - means.T @ means) - invert(whole - linear.T @ linear)
+
+    def _risk(self, weight: Floats) -> Floats:
+        """Return the rows' weighted relative risks, given their expected numbers of events."""
+        return self.outcome.omega * weight * np.exp(self.known - self.offset)
 
     def renewed(self, expected: Floats) -> Self:
-        risk = self.outcome.omega * expected * np.exp(self.known - self.offset)
-        return self._with(self.hazard.refitted(risk), self.params)
+        return self._with(self.hazard.refitted(self._risk(expected)), self.params)
 
     def moved(self, step: Floats) -> Self:
         params = self.params + step

@@ -5,12 +5,10 @@ rows. On average that is the design effect times the pull of an independent row.
 hold, to first order, for the same rows with their weights divided by that effect.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .._input.cells import Cell
 from .._likelihood.influence import Influence
 from .._likelihood.sandwich import make_sandwich
 from .._likelihood.solver import RawFit
@@ -21,12 +19,12 @@ from .observation import observe, solve_tau
 _CHANCE = 1.5
 
 
-def discounted(raw: RawFit, cells: Sequence[Cell]) -> RawFit:
+def discounted(raw: RawFit) -> RawFit:
     """Return the same maximum at the effective sample size, with its sandwich if it needs one."""
     objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
     if not (need := 1.0 if sample.robust else _overdispersed(raw)):
         return raw
-    sandwich = make_sandwich(Influence(objective, point, raw.curvature), cells)
+    sandwich = make_sandwich(Influence(objective, point, raw.curvature))
     if need < 1:
         sandwich = sandwich.tempered(need, observe(raw, objective.design.kept[:0]).dispersion)
     if (effect := sandwich.effect) == 1:
@@ -49,7 +47,7 @@ def _overdispersed(raw: RawFit) -> float:
     The statistic is Dean and Lawless's, with each row's mean leverage.
     """
     objective, outcome, rows = raw.objective, raw.objective.outcome, raw.point.rows
-    if not objective.likelihood.family.is_count:
+    if not objective.likelihood.family.is_count or objective.design.is_saturated:
         return 0.0
     slack: Floats = np.ones(1)
     if rank := objective.design.rank + objective.likelihood.intercept:

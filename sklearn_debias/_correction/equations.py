@@ -14,11 +14,15 @@ import numpy as np
 from .._linalg import leverage, solve_linear
 from .._typing import Floats
 from .channels import Channel
-from .observation import Observation
+from .jeffreys import Penalty
+from .observation import FEW_COLUMNS, Observation
 from .posterior import Posterior, posterior
 
 #: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
 _CENSORING_SPREAD = 2.0
+#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
+#: their noise causes. It has faded out when that noise has a variance of 1 over this.
+_FOCUS_WEIGHT = 6.0
 #: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
 _MEAN, _SPREAD, _VALUE = -3, -2, -1
 
@@ -32,7 +36,8 @@ class System:
     posterior: Posterior
     mean: Floats  # of x, before the outcome
     spread: float
-    leverage: Floats  # in the first channel's columns, for Jeffreys' penalty
+    compared: Floats | None  # the first channel's columns, as Jeffreys' penalty sees them
+    leverage: Floats  # in those
     spent: Floats  # the share of each row that the columns of the first channel use up
     loadings: tuple[Floats, ...]  # (columns, n): how each output enters the scores
     blocks: tuple[slice, ...]  # of those columns among the unknowns
@@ -61,16 +66,23 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
     mean, spread = r * seen.left_out + (1 - r) * seen.pivot, float(np.sqrt(r * seen.noise))
     found = posterior(channels, mean, spread, start, is_count=seen.is_count)
     sums = _Sums(channels, found, mean, spread)
-    share, spent = _leverages(seen, channels[0], found)
+    compared = channels[0].compared(found.weights[0]) if seen.focus.size else None
+    share, spent = _leverages(seen, channels[0], found, compared)
+    penalty = None
+    if compared is not None:
+        penalty = channels[0].penalty(mean, found.weights[0], compared, share)
 
     # Equations (4) and (5), after the slope's own score.
-    scores, information = sums.scores(share if seen.focus.size else None, spent)
+    scores, information = sums.scores(penalty, spent)
     equations, slope = scores.copy(), channels[0].params[0]
     noisy = min(seen.noise / min(seen.dispersion, 1.0) ** 2, 1.0)
     blend = 2 * noisy * slope
+
     # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
     if seen.rank:
-        ratio = noisy**2 + (1 - noisy**2) * seen.free * sums.information_ratio()
+        count = seen.focus.shape[1] * (seen.rank + seen.focus.shape[1] > FEW_COLUMNS)
+        plain = min(noisy**2 + _FOCUS_WEIGHT * noisy * count / seen.rank, 1.0)
+        ratio = plain + (1 - plain) * seen.free * sums.information_ratio()
         equations[0] = ratio * sums.overlap(seen.tau * seen.psi) - blend * scores[0]
         unshown = noisy**2 * seen.unshown * seen.rank
         equations[0, _VALUE] += unshown * slope - seen.rank
@@ -81,6 +93,7 @@ def evaluate(seen: Observation, channels: Sequence[Channel], start: Floats | Non
         posterior=found,
         mean=mean,
         spread=spread,
+        compared=compared,
         leverage=share,
         spent=spent,
         loadings=tuple(sums.loadings),
@@ -118,9 +131,9 @@ class _Sums:
             if new is not old:
                 self._outputs = self._outputs + found.hessian[:, c] * (new.offset - old.offset)
 
-    def scores(self, share: Floats | None, spent: Floats) -> tuple[Floats, Floats]:
-        """Return the unknowns' scores, and the information. ``share`` is for Jeffreys' penalty."""
-        total, first = np.zeros((self._size, self._size + 3)), self._channels[0]
+    def scores(self, penalty: Penalty | None, spent: Floats) -> tuple[Floats, Floats]:
+        """Return the unknowns' scores, and the information."""
+        total = np.zeros((self._size, self._size + 3))
         tilts = np.zeros((self._size, len(self._slopes)))
         for output, (at, loading) in enumerate(zip(self.blocks, self.loadings, strict=True)):
             self._add(total[at], tilts[at], loading * self._omega, output)
@@ -128,9 +141,10 @@ class _Sums:
             if channel.has_shape:
                 _, score, second = channel.shape_terms(channel.params[-1:], spent)
                 total[at.stop - 1, [_VALUE, at.stop - 1]] += score[0], second[0]
-        if share is not None:
-            at, columns = self.blocks[0], first.prior_columns(self._mean)
-            _, score, second = first.prior(columns @ first.params, share)
+        if penalty is not None:
+            at, columns = self.blocks[0], penalty.columns
+            _, score, second = penalty.terms(np.zeros(1))
+            total[at, _VALUE] += penalty.lean
             total[at, _VALUE] += (self._omega * score) @ columns
             total[at, at] += (columns.T * (self._omega * second)) @ columns
         for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):
@@ -173,13 +187,17 @@ class _Sums:
         total[:, self._starts] += tilts
 
 
-def _leverages(seen: Observation, channel: Channel, found: Posterior) -> tuple[Floats, Floats]:
+def _leverages(
+    seen: Observation, channel: Channel, found: Posterior, compared: Floats | None
+) -> tuple[Floats, Floats]:
     """Return each row's leverage in the channel's columns, and the share that the shape loses."""
     omega, columns = channel.outcome.omega, channel.columns
     if not (seen.focus.size or channel.has_shape):  # then neither has a use
         return (np.zeros(len(omega)),) * 2
-    fitted = columns[:, : columns.shape[1] - channel.has_shape]
-    share = leverage(fitted[:, fitted.any(axis=0)], np.maximum(-found.hessian[0, 0], 1e-12), omega)
+    fitted = columns[:, :-1] if compared is None else compared
+    weight, even = np.maximum(-found.hessian[0, 0], 1e-12), len(seen.continuous)
+    share = leverage(np.delete(fitted, list(seen.continuous), axis=1), weight, omega)
+    share += even * weight / (omega @ weight)
     if seen.effects is not None:  # the bias that it removes goes with the true variance
         share = share * seen.effects
     # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also

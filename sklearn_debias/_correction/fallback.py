@@ -12,15 +12,18 @@ from .._input.study import Reader, Study
 from .._input.terms import Grouping
 from .._likelihood.objective import Objective
 from .._likelihood.rows import Likelihood
-from .._likelihood.solver import NoMaximumError, RawFit
+from .._likelihood.solver import NoMaximumError, RawFit, maximise
+from .._linalg import solve_linear, weighted_gram
 from .._text import listing, progress
 from .._theory.newton import NoSolutionError
-from .._typing import Indices
+from .._typing import Floats, Indices
 from .dependence import discounted
 from .focus import Sparse, anchorable, sparse_terms
 from .solution import Correction, solve_rows
 
 _Report = TypeVar("_Report")
+#: Separated predictors grow by 1 over their margin in z, which no anchor lets pass 30.
+_STEADY_GROWTH = 0.03
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
         raw, automatic = recipe.maximiser(objective), recipe.auto_focus
         _require_comparison(raw)
         _require_ageing(raw)
-        raw = discounted(raw, sparse.thin)
+        raw = discounted(raw)
         return Attempt(raw=raw, places=places, grouping=grouping, auto_focus=automatic, notes=notes)
 
     alphas, cause = [recipe.alpha], ""
@@ -85,7 +88,11 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
                 cause = _TOO_NEAR
         if cause != _TOO_NEAR and len(sparse.places) and sparse.covered:
             with suppress(NoMaximumError):
-                yield attempt(objective.anchored(places), places, f"{cause} {_ANCHORED}")
+                anchored = attempt(objective.anchored(places), places, f"{cause} {_ANCHORED}")
+                if _rests_on_anchors(anchored.raw, places):
+                    cause = _absence(objective.likelihood, sparse, is_joint=True)
+                else:
+                    yield anchored
         if recipe.auto_focus and design.rank <= anchorable(objective.likelihood):
             with suppress(NoMaximumError):
                 every = np.arange(design.rank)
@@ -122,6 +129,43 @@ def correct(
             progress("Finding the errors, and %d profiles", len(found.places))
             return found, report(found)
     raise NoSolutionError
+
+
+def _rests_on_anchors(raw: RawFit, places: Indices) -> bool:
+    """Tell whether the penalty that is meant for the focus columns keeps the others finite too.
+
+    If it does, they grow steadily as it is weakened. If not, their growth fades with it. Where the
+    focus columns all but fit the outcomes, the others separate the few rows that are left, and a
+    ridge would only mistake that for signal.
+    """
+    if len(places) == raw.objective.design.rank:
+        return False
+    bulk, members = _bulk(raw, places), raw.objective.design.members
+    if 2 * members @ bulk**2 < members @ raw.point.eta**2 or _growth(raw, bulk) < _STEADY_GROWTH:
+        return False
+    weaker = replace(raw.objective, anchors=np.asarray(raw.objective.anchors) / 1000)
+    try:
+        raw = maximise(weaker, tol=1e-3, max_iter=200, start=raw.point.params)
+    except NoMaximumError:
+        return True
+    return _growth(raw, _bulk(raw, places)) >= _STEADY_GROWTH
+
+
+def _bulk(raw: RawFit, places: Indices) -> Floats:
+    """Return what is left of the fitted predictor after its regression on some columns."""
+    focus, members = raw.objective.design.columns(places), raw.objective.design.members
+    delta = solve_linear(weighted_gram(focus, members), (members * raw.point.eta) @ focus)
+    return raw.point.eta - focus @ delta
+
+
+def _growth(raw: RawFit, bulk: Floats) -> float:
+    """Return the relative growth of the ``bulk``, as the log of the anchors falls by 1."""
+    objective, members = raw.objective, raw.objective.design.members
+    bare = replace(objective, anchors=None)
+    step = raw.curvature.solve(bare.gradient(bare.at(raw.point.params)))
+    # A bulk within a standard error of 0 is far from running off, however it grows.
+    least = members.sum() / float(objective.outcome.omega @ raw.point.rows.weight)
+    return float((members * bulk) @ objective.predictors(step)[0] / (members @ bulk**2 + least))
 
 
 def _require_comparison(raw: RawFit) -> None:
@@ -173,8 +217,11 @@ _ALL_ANCHORED = (
 )
 
 
-def _absence(likelihood: Likelihood, sparse: Sparse) -> str:
-    """Say why the likelihood has no maximum, supposing that it has none."""
+def _absence(likelihood: Likelihood, sparse: Sparse, *, is_joint: bool = False) -> str:
+    """Say why the likelihood has no maximum, supposing that it has none.
+
+    ``is_joint`` says that it would have none without the sparse columns either.
+    """
     family, names, sides = likelihood.family, sparse.separating, likelihood.family.sides
     causes = []
     if names:
@@ -188,7 +235,8 @@ def _absence(likelihood: Likelihood, sparse: Sparse) -> str:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
     exact = ", or fits the event times exactly" if likelihood.has_shape else ""
     exact = exact or ", or ranks the events without error" * family.is_timed
-    cause = ", and ".join(causes) or f"a combination of columns separates {sides}{exact}"
+    joint = [f"a combination of columns separates {sides}{exact}"] * (is_joint or not causes)
+    cause = ", and ".join(joint + causes)
     return f"The maximum likelihood estimate does not exist, because {cause}."
 
 

@@ -1,31 +1,37 @@
 """Choose the terms that one common factor cannot correct."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
-from .._input.cells import Cell, find_cells, fitted_clusters
+from .._input.cells import Cell, find_cells
+from .._input.design import Design
 from .._input.study import Study
 from .._input.terms import Grouping
 from .._likelihood.existence import separating_columns
 from .._likelihood.rows import Likelihood
 from .._likelihood.solver import RawFit
-from .._linalg import solve_linear
+from .._linalg import leverage, solve_linear
 from .._typing import Floats, Indices
 from .observation import FEW_COLUMNS, Observation
 
 #: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen.
 _FEW_ROWS, _FEW_EXPECTED, _FEW_SEEN = 20, 10, 5
-#: So few clusters, or events, cannot show a cell's variance.
-_FEW_CLUSTERS = 5
 #: At most this many columns are chosen, and at most a fifth of the rows.
 _LEAST_BUDGET, _MOST_BUDGET = 5, 100
+#: Beyond so many products of columns, Firth's penalty keeps its leverages at the solution.
+FIRTH_WORK = 1.6e7
+#: Leverage is uneven if the mean of h / (1 - h) is this many times its median. With this much
+#: information for each column, there is too little overfitting for that to matter.
+_UNEVEN, _AMPLE_FOR_A_COLUMN = 1.15, 10.0
 #: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
 _DOMINANT_SHARE, _DOMINANT_P = 0.2, 6.3e-5
 #: It is far from Gaussian if Jarque and Bera's statistic passes both, in all and for each row.
 _SHAPE_EVIDENCE, _SHAPE_SIZE = 20.0, 0.04
+#: A term has heavy tails beyond this statistic for each row, as at a kurtosis of 14. It then needs
+#: only this p-value.
+_HEAVY_SHAPE, _HEAVY_P = 5.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,6 @@ class Sparse:
     empty: list[str]  # levels that do, in words
     ranking: list[str]  # dummies that do by the order of their events
     covered: bool  # whether ``places`` holds all the columns behind those three
-    thin: tuple[Cell, ...]  # the cells with too few events or clusters for a sandwich
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,36 @@ def anchorable(likelihood: Likelihood) -> int:
     return 0 if likelihood.has_shape else _LEAST_BUDGET
 
 
+def fits_firth(design: Design) -> bool:
+    """Tell whether the exact profiles of Firth's regression on all columns take little time."""
+    return design.rank <= _MOST_BUDGET and len(design.basis) * (design.rank + 1) ** 2 < FIRTH_WORK
+
+
+def is_uneven(raw: RawFit, places: Indices) -> bool:
+    """Tell whether, beside these focus columns, the rows' leverage is too uneven for one factor.
+
+    The leverage is that of least squares, so it depends on neither the outcomes nor the coding.
+    """
+    design, outcome = raw.objective.design, raw.objective.outcome
+    rank, information = design.rank - len(places), outcome.omega @ raw.point.rows.weight
+    if not rank or information > _AMPLE_FOR_A_COLUMN * design.rank:
+        return False
+    members, sample = design.members, outcome.sample
+    own = leverage(design.columns(places), np.ones(len(members)), members)
+    each = members / sample.repeats
+    room = 1 - (own + bool(design.groups) / outcome.size) * each
+    # Each row's leverage as a share of what the focus leaves it. A level of one row leaves none.
+    share = (design.leverage - own) * each / np.maximum(room, 1e-6)
+    odds, counts = share / np.maximum(1 - share, 0.05), sample.repeats * (room > 1e-6)
+    order = np.argsort(odds)
+    median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+    # Gaussian columns have a mean over the median of about 1 + 2 / (3 * rank), give or take chance.
+    return bool(np.average(odds, weights=counts) > (_UNEVEN + 2 / rank) * median)
+
+
 def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automatic: bool) -> Sparse:
     """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``."""
-    design, grouping, (cells, thin) = study.design, study.grouping, _sparse_cells(study, likelihood)
+    design, grouping, cells = study.design, study.grouping, _sparse_cells(study, likelihood)
     free = [cell for cell in cells if cell.is_free and design.groups]
     alone = separating_columns(study).tolist()
     first = {*grouping.term[design.places_of(alone)].tolist(), *(cell.term for cell in free)}
@@ -93,13 +125,11 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
         empty=[cell.level for cell in empty if cell.level],
         ranking=[names[j] for j in sorted({j for cell in free for j in cell.columns})],
         covered=first <= {*grouping.term[chosen].tolist()},
-        thin=tuple(thin),
     )
 
 
-def _sparse_cells(study: Study, likelihood: Likelihood) -> tuple[list[_Cell], list[Cell]]:
-    """Return them, and the thin ones."""
-    outcome, sample, cells, thin = study.outcome, study.outcome.sample, [], []
+def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_Cell]:
+    outcome, sample, cells = study.outcome, study.outcome.sample, []
     rarer = min(sample.repeats @ outcome.d, sample.repeats @ outcome.capped) / sample.heads.sum()
     for cell in find_cells(study):
         # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
@@ -110,33 +140,36 @@ def _sparse_cells(study: Study, likelihood: Likelihood) -> tuple[list[_Cell], li
             is_empty = not (sides.min() if likelihood.intercept else outcome.d @ cell.rows)
             is_free = is_empty or (cell.is_dummy and not sides.min())
             cells.append(_Cell(**vars(cell), is_empty=is_empty, is_free=is_free))
-        if (sample.robust or likelihood.family.is_count) and min(
-            sides.min(), cell.clusters or np.inf
-        ) <= _FEW_CLUSTERS:
-            thin.append(cell)
-    lone = [cell.rows for cell in thin if cell.clusters == 1]
-    thin += [c for c in fitted_clusters(study) if not any((c.rows == rows).all() for rows in lone)]
-    return cells, thin
+    return cells
 
 
-def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> Iterator[Indices]:
-    """Yield the places of the terms that carry much of the signal, and are far from Gaussian."""
+def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> list[Indices]:
+    """Return the places of the terms that bend the predictor away from Gaussian, strongest first.
+
+    Such a term carries much of the signal. Or it has heavy tails and any sign of an effect, since
+    its extreme rows then have extreme predictors.
+    """
     design, outcome = raw.objective.design, raw.objective.outcome
     gamma = design.to_columns(raw.point.params[: design.rank])
-    large = np.flatnonzero(gamma**2 * design.variances > _DOMINANT_SHARE * seen.signal)
-    single = large[np.bincount(grouping.term)[grouping.term[large]] == 1]
     root = design.to_columns(raw.curvature.root.T) * np.sqrt(seen.dispersion)
-    walds = gamma[single] ** 2 / np.einsum("ij,ij->i", root[single], root[single])
-    clear = list(single[chdtrc(1, walds) < _DOMINANT_P, None])
+    chances = chdtrc(1, gamma**2 / np.einsum("ij,ij->i", root, root))
+    is_single = np.bincount(grouping.term)[grouping.term] == 1
+    tests = [(chances[j], np.array([j])) for j in np.flatnonzero(is_single & (chances < _HEAVY_P))]
     for places in grouping.joint():
         wald = gamma[places] @ solve_linear(root[places] @ root[places].T, gamma[places])
-        clear += [places] * bool(chdtrc(len(places), wald) < _DOMINANT_P)
-    for places in clear:
+        tests.append((chdtrc(len(places), wald), places))
+    with_cells, found = {split.term for split in grouping.splits}, []
+    for chance, places in sorted(tests, key=lambda test: test[0]):
+        if chance >= _HEAVY_P:
+            break
         part = design.columns(places) @ gamma[places]
         variance, shape = _shape(part, design.members / outcome.size)
         is_bent = shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)
-        if is_bent and variance > _DOMINANT_SHARE * seen.signal:
-            yield places
+        is_large = chance < _DOMINANT_P and variance > _DOMINANT_SHARE * seen.signal
+        is_heavy = shape > _HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
+        if is_bent and (is_large or (is_heavy and raw.objective.likelihood.family.is_timed)):
+            found.append(places)
+    return found
 
 
 def _shape(values: Floats, share: Floats) -> tuple[float, float]:

@@ -7,13 +7,12 @@ from .._linalg import Pairs, cholesky, inverse_root, invert_triangle, row_norms,
 from .._typing import Floats, Indices
 from .channels import Channel
 from .equations import System
+from .focus import FIRTH_WORK
 
 #: A row whose ``z`` moves by less than this is given a quadratic log likelihood.
 _SLIGHT_MOVE = 0.1
 #: Temporary arrays of this size stay in the processor's cache.
 _BLOCK_CELLS = 2**14
-#: Beyond so many products of columns, the leverages of Firth's penalty stay at the solution too.
-_FIRTH_WORK = 1.6e7
 
 Expansion = tuple[Floats, Floats, Floats]
 
@@ -27,8 +26,11 @@ class Marginal:
 
     def __init__(self, system: System, channel: Channel) -> None:
         self._system, self.channel = system, channel
-        self.focus_count, prior = system.seen.focus.shape[1], channel.prior_columns(system.mean)
-        self._prior_centre = prior @ channel.params
+        assert system.compared is not None
+        self._penalty = channel.penalty(
+            system.mean, system.posterior.weights[0], system.compared, system.leverage
+        )
+        self.focus_count, prior = system.seen.focus.shape[1], self._penalty.columns
         #: How the parameters move each row's ``z`` and, if that differs, its penalty's.
         self.loadings = [channel.columns]
         if not np.array_equal(prior[:, 1:], channel.columns):
@@ -36,7 +38,7 @@ class Marginal:
         self.weight = channel.outcome.omega * system.posterior.weights[0]
         self.centre = channel.centre(system.mean)
         is_whole = not system.seen.rank and system.seen.effects is None
-        is_whole = is_whole and channel.columns.size * channel.columns.shape[1] < _FIRTH_WORK
+        is_whole = is_whole and channel.columns.size * channel.columns.shape[1] < FIRTH_WORK
         self.is_firth = channel.family.jeffreys_suffices and is_whole
         if self.is_firth:
             self._mass = channel.outcome.omega * channel.terms(self.centre, slice(None)).weight
@@ -158,9 +160,7 @@ class Marginal:
         own, gap = np.split(np.concatenate(blocks, axis=1) * omega, [3])
         if len(gap):
             gap *= channel.outcome.span[rows] ** np.array([1, 1, 2])[:, None, None]
-        value, score, second = channel.prior(
-            self._prior_centre[rows] + prior_shifts, system.leverage, rows
-        )
+        value, score, second = self._penalty.terms(prior_shifts, rows)
         return own, np.array([value, score, -second]) * omega, gap
 
 

@@ -33,6 +33,8 @@ class Observation:
     psi: Floats  # like the leverage, it is that of each row's person
     leverage: Floats  # in the bulk
     effects: Floats | None = None  # each row's design effect over the mean, if they can differ
+    #: The positions in ``focus`` of the columns whose penalty is spread evenly over the rows.
+    continuous: tuple[int, ...] = ()
     rank: int = 0  # of the bulk
     tau: float = 0.0
     noise: float = 0.0  # v**2
@@ -93,7 +95,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
         delta = solve_linear(weighted_gram(focus, members), (members * eta) @ focus)
         eta = eta - focus @ delta
         effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
-    if not rank:
+    if not rank or design.is_saturated:
         eta = np.zeros_like(eta)
         return Observation(
             focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta, effects=effects
@@ -140,7 +142,7 @@ def observe(raw: RawFit, places: Indices) -> Observation:
         across=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
         free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
         pivot=_pivot(objective, eta),
-        is_count=objective.likelihood.family.is_count or objective.outcome.recurs,
+        is_count=objective.likelihood.family.is_count or objective.outcome.recurrence == 1,
         stability=stability,
     )
 

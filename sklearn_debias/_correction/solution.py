@@ -15,7 +15,7 @@ from .censoring import censoring_channel, driving_terms, fit_censoring
 from .channels import Channel, outcome_channel
 from .equations import System
 from .fluctuations import fluctuations
-from .focus import budget, dominant_terms
+from .focus import budget, dominant_terms, fits_firth, is_uneven
 from .newton import solve
 from .observation import (
     FEW_COLUMNS,
@@ -94,7 +94,7 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     objective = raw.objective
     design, outcome, penalised = objective.design, objective.outcome, objective.alpha > 0
     uncensored, is_few = bool(outcome.exact.all()), design.rank <= FEW_COLUMNS
-    if automatic and _takes_all(raw, len(places)):
+    if design.is_saturated or (automatic and _takes_all(raw, places)):
         places = np.arange(design.rank)
     seen = observe(raw, places)
     if uncensored and design.rank and not (penalised or len(places)):
@@ -102,7 +102,7 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     if seen.stability < MIN_STABILITY and not (penalised or uncensored):
         raise NoSolutionError
     if is_few or seen.noise <= LITTLE_NOISE:
-        return _from_rows(raw, seen, places, None)
+        return _from_rows(raw, _marked(raw, seen, places, grouping), places, None)
 
     is_censored = objective.likelihood.family.is_timed and not seen.is_count
     censoring, known = fit_censoring(outcome) if is_censored else None, len(places)
@@ -114,16 +114,30 @@ def solve_rows(raw: RawFit, places: Indices, grouping: Grouping, *, automatic: b
     if censoring and seen.has_signal and censoring.may_follow(seen.left_out):
         is_driver = np.isin(places, [place for term in drivers for place in term])
         second = censoring_channel(censoring, seen.focus[:, is_driver])
-    return _from_rows(raw, seen, places, second)
+    return _from_rows(raw, _marked(raw, seen, places, grouping), places, second)
 
 
-def _takes_all(raw: RawFit, chosen: int) -> bool:
-    """Tell whether a few other columns should join so many that are ``chosen`` for the focus."""
-    objective, rank = raw.objective, raw.objective.design.rank
+def _marked(raw: RawFit, seen: Observation, places: Indices, grouping: Grouping) -> Observation:
+    """Mark the focus columns of a model of times that single out no cell.
+
+    An extreme row of such a column has much leverage, but no cell that could run off. Half that
+    leverage in events would drag its coefficient along, and shorten its interval.
+    """
+    if raw.objective.likelihood.family.jeffreys_suffices:
+        return seen
+    has_cells = np.isin(grouping.term[places], [split.term for split in grouping.splits])
+    return replace(seen, continuous=tuple(np.flatnonzero(~has_cells).tolist()))
+
+
+def _takes_all(raw: RawFit, places: Indices) -> bool:
+    """Tell whether the other columns should join those that are in focus."""
+    objective, rank, chosen = raw.objective, raw.objective.design.rank, len(places)
     likelihood = objective.likelihood
     information = float(objective.outcome.omega @ raw.point.rows.weight)
     if likelihood.family.jeffreys_suffices:
-        return rank <= FEW_COLUMNS and information < _AMPLE_INFORMATION
+        if rank <= FEW_COLUMNS:
+            return information < _AMPLE_INFORMATION
+        return not objective.alpha and fits_firth(objective.design) and is_uneven(raw, places)
     # Many thin levels inflate the other columns through the baseline. A shape can allow for that,
     # but in the Cox model a bulk of few columns cannot show it.
     is_crowded = chosen > max(FEW_COLUMNS, information / _EVENTS_A_COLUMN)
@@ -151,13 +165,10 @@ def _from_rows(
         channel = outcome_channel(raw, seen, np.append(bounds[0], nuisance))
     elif is_given := seen.rank > 0 and has_tiny_strata(raw.objective):
         bounds = (min(channel.params[0], bounds[1]),) * 2
-    notes: tuple[Warning, ...] = ()
-    try:
-        system, channel = solve(seen, [channel, second] if second else [channel], bounds)
-    except NoSolutionError:
-        if not second:
-            raise
-        (system, channel), notes = solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
+    system, channel, notes = _solved(seen, channel, second, bounds)
+    if seen.rank and not is_given and (share := objective.outcome.recurrence):
+        slope = channel.params[0] ** (1 - share) / count_inflation(raw, seen) ** share
+        system, channel, notes = _solved(seen, channel, second, (min(slope, bounds[1]),) * 2)
     saturated = bool(not is_given and channel.params[0] > 0.99 * steepest)
     # No penalty holds the shape down if the focus columns alone fit the event times.
     is_runaway = has_shape and channel.params[-1] > _MAX_SHARPENING * raw.point.params[-1]
@@ -172,6 +183,8 @@ def _from_rows(
         doubt = min(max(trust * doubt, 0.0), 0.25)
         if not (saturated or is_given):
             channel = _unskewed(system, channel, doubt)
+    if len(places) and errors is not None and objective.likelihood.family.is_timed:
+        errors = _with_focus_noise(raw, system, errors)
     if len(places) and seen.shortfall and not seen.is_count:
         channel = _continued(system, channel)
     slope, delta, nuisance = np.split(channel.params[:size], [1, 1 + len(places)])
@@ -199,6 +212,37 @@ def _from_rows(
     )
 
 
+def _solved(
+    seen: Observation, channel: Channel, second: Channel | None, bounds: tuple[float, float]
+) -> tuple[System, Channel, tuple[Warning, ...]]:
+    """Solve with the channel for censoring or, failing that, without it and with a warning."""
+    try:
+        return *solve(seen, [channel, second] if second else [channel], bounds), ()
+    except NoSolutionError:
+        if not second:
+            raise
+        return *solve(seen, [channel], bounds), (UserWarning(_INDEPENDENT),)
+
+
+def _with_focus_noise(raw: RawFit, system: System, errors: Floats) -> Floats:
+    """Add what the information leaves out of the focus coefficients' variance, in a model of times.
+
+    That is the cost of a free baseline and, beyond a few columns, the ``v**2 / tau`` of their own
+    fit: the squared scores over the information that their leverage leaves.
+    """
+    seen, rows, outcome = system.seen, system.posterior, system.channels[0].outcome
+    first, count = int(seen.rank > 0 and not seen.is_count), len(seen.delta)
+    at, weight, errors = slice(first, first + count), -rows.hessian[0, 0], errors.copy()
+    blurred = outcome.mean(rows.weights[0]) / outcome.mean(weight)
+    errors[at, at] += blurred * system.channels[0].baseline_variance(rows.weights[0], count)
+    if seen.rank + count > FEW_COLUMNS and (seen.rank or raw.sandwich is None):
+        squares = outcome.mean(rows.scores[0] * outcome.sample.pooled(rows.scores[0]))
+        dispersion = squares / outcome.mean(weight * np.maximum(1 - system.leverage, 0.0))
+        # Many thin levels alone do without it, since their profiles are cautious already.
+        errors[at, at] *= max(dispersion, 1.0) ** (1 if seen.rank else len(seen.continuous) / count)
+    return errors
+
+
 def _unchanged(raw: RawFit, seen: Observation) -> Correction:
     nuisance, none = raw.point.params[seen.rank :], np.arange(0)
     return Correction(raw=raw, seen=seen, places=none, k=1.0, delta=seen.delta, nuisance=nuisance)
@@ -219,7 +263,11 @@ def _trust(raw: RawFit, seen: Observation) -> float:
 def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:
     """Start from the ``k`` at which the true scores would be like the fitted ones."""
     k, likelihood = seen.dispersion, raw.objective.likelihood
-    if likelihood.family.jeffreys_suffices and not seen.rank and len(seen.delta) <= FEW_COLUMNS:
+    if (
+        likelihood.family.jeffreys_suffices
+        and not seen.rank
+        and not raw.objective.design.is_saturated
+    ):
         # Firth's likelihood can have a lesser peak near the raw fit, which discounts outliers.
         return outcome_channel(raw, seen, np.r_[1.0, 0 * seen.delta, likelihood.start()])
     if k > 1 and likelihood.family.is_timed:

@@ -18,7 +18,7 @@ from .._correction.fallback import Recipe, correct, maxima
 from .._correction.observation import observe
 from .._correction.solution import Correction
 from .._families import Family
-from .._inference.degrees import Degrees
+from .._inference.degrees import Degrees, SandwichDegrees
 from .._inference.estimates import Estimates, infer, natural
 from .._input import features
 from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
@@ -34,7 +34,8 @@ from .._prediction.baseline import Baseline
 from .._prediction.calibration import Calibration, calibrate
 from .._prediction.intervals import Linearised, linearised, row_critical
 from .._text import progress, warn
-from .._typing import Floats
+from .._typing import Floats, Mask
+from .older_limits import OlderDegrees
 from .pickling import VersionedEstimator
 from .record import Record
 
@@ -189,6 +190,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         self.coef_names_ = np.array(coding.names, dtype=object)
         self._levels_, self._level_columns_ = coding.flattened()
         self._formula_ = coding.formula.stored() if coding.formula else None
+        self._tol_, self._max_iter_ = float(self.tol), int(self.max_iter)
         self._falls_back_, self._auto_focus_ = isinstance(self.alpha, str), self.focus is not None
         named = self.focus if is_column_list(self.focus) else []
         named = coding.select(resolve_integer_labels(named, labels, direct=True))
@@ -231,13 +233,21 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         )
         self.log_likelihood_ = log_likelihood(study, fit)
         self.v_, self.tau_ = float(np.sqrt(seen.noise)) / raw_unit, seen.tau / raw_unit**2
+        if design.is_saturated:  # no other row can predict one that is left out
+            self.v_ = self.tau_ = np.inf
         self.alpha_, self.rank_ = fit.objective.alpha, design.rank
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
         self.focus_, self._profiles_ = estimates.focus, estimates.profiles
         self.covariance_ = estimates.covariance
-        self._degrees_ = estimates.degrees.flattened() if estimates.degrees else None
+        self._older_degrees_: Floats | None = None
+        self._axis_errors_, self._axis_squares_, self._sandwich_share_ = None, None, 1.0
+        if isinstance(degrees := estimates.degrees, SandwichDegrees):
+            self._axis_errors_, self._axis_squares_ = degrees.errors, degrees.squares
+            self._sandwich_share_ = degrees.share
         self._null_variance_: Floats | None = None
         self._mean_, self._anchored_ = design.mean, np.array(found.anchored, dtype=np.intp)
+        self._is_weighted_ = bool(np.ptp(study.given.omega) > 0)
+        self._aliases_: Floats | None = study.aliases()
         self._calibrated_: Floats | None = None
         self._blur_ = 0.0
         self._store_parameters(estimates.values, estimates.raw)
@@ -350,6 +360,14 @@ def linearised_of(model: DebiasedEstimator, X: Floats, time: float = 1.0) -> Lin
     return model._linearised(X, time)
 
 
+def _degrees_of(model: DebiasedEstimator, shown: Mask) -> Degrees | None:
+    if model._older_degrees_ is not None:
+        return OlderDegrees(model._older_degrees_, np.diag(model.covariance_), shown, model._mean_)
+    if model._axis_errors_ is None or model._axis_squares_ is None:
+        return None
+    return SandwichDegrees(shown, model._axis_errors_, model._axis_squares_, model._sandwich_share_)
+
+
 def record_of(model: DebiasedEstimator) -> Record:
     """Describe an estimator's fit, whatever parameters have been set since."""
     if not hasattr(model, "coef_"):
@@ -366,17 +384,21 @@ def record_of(model: DebiasedEstimator) -> Record:
         focus=model.focus_,
         profiles=model._profiles_,
         k=model.k_,
-        degrees=None if model._degrees_ is None else Degrees.restored(model._degrees_),
+        degrees=_degrees_of(model, shown),
     )
     return Record(
-        recipe=model._recipe(model.alpha_, DebiasedEstimator._maximiser(model)),
+        recipe=model._recipe(
+            model.alpha_, partial(maximise, tol=model._tol_, max_iter=model._max_iter_)
+        ),
         coding=coding,
         estimates=estimates,
         mean=model._mean_,
         alpha=model.alpha_,
         anchored=tuple(model._anchored_.tolist()),
         null_variance=model._null_variance_,
-        dispersion=model.v_**2 / model.tau_ if model.tau_ else 1.0,
+        aliases=model._aliases_,
+        is_weighted=model._is_weighted_,
+        dispersion=model.v_**2 / model.tau_ if 0 < model.tau_ < np.inf else 1.0,
         baseline=model._baseline(),
         family=model._family,
         ends=getattr(model, "_ends_", None),

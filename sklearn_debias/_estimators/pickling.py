@@ -10,7 +10,7 @@ from .._inference.profile import KNOTS
 from .._input.features import feature_names
 
 #: The layout of a fitted estimator's attributes. A change needs a migration.
-_FORMAT = 3
+_FORMAT = 4
 _PACKAGE = "sklearn_debias"
 _SINCE_FORMAT_3 = ("log_likelihood_", "n_samples_", "n_events_")
 
@@ -54,6 +54,8 @@ class VersionedEstimator(BaseEstimator):
             _migrate_format_1(self)
         if version == 2:
             _migrate_format_2(self)
+        if version == 3:
+            _migrate_format_3(self)
 
 
 def _migrate_format_1(model: Any) -> None:
@@ -81,3 +83,12 @@ def _migrate_format_2(model: Any) -> None:
     if hasattr(model, "_steps_"):
         model._merges_times_ = False
         model._knot_remainder_ = model._missed_ = model._quiet_ = None
+    _migrate_format_3(model)
+
+
+def _migrate_format_3(model: Any) -> None:
+    if hasattr(model, "coef_"):
+        model._older_degrees_ = vars(model).pop("_degrees_")
+        model._axis_errors_, model._axis_squares_, model._sandwich_share_ = None, None, 1.0
+        model._tol_, model._max_iter_ = model.tol, model.max_iter
+        model._is_weighted_ = model._aliases_ = None  # which are not known

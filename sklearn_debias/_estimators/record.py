@@ -34,6 +34,8 @@ class Record:
     ratio: str  # what the exponential of a coefficient is
     title: str | None
     null_variance: Floats | None  # which only formats 1 and 2 have
+    aliases: Floats | None  # as from ``Study.aliases``; formats 1 to 3 lack them
+    is_weighted: bool | None  # whether the rows' weights differed, if that is known
     frailty: float = 0.0  # the variance of a gamma factor in the means of simulated counts
 
     def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:
@@ -41,7 +43,7 @@ class Record:
         limits = wald_limits if older is None else partial(older_limits, older)
         table = summary_table(self.estimates, self.coding.labels(names), level, limits)
         table.columns.name = self.title
-        table.attrs.update(ratio=self.ratio, references=self._references(names))
+        table.attrs.update(level=level, ratio=self.ratio, references=self._references(names))
         return exponentiated(table) if exponentiate else table
 
     def _references(self, names: Sequence[str] | None) -> str:

@@ -75,6 +75,8 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
     raw, values = (reported(objective, x, log_time=log_time) for x in (raw_params, params))
     k = found.k * values[-1] / raw[-1] if log_time else found.k
     focus, kept = design.kept[found.places], design.kept + 1
+    if 0 < len(focus) == design.rank:
+        k = _mean_inflation(found, values[-1] / raw[-1] if log_time else 1.0)
     bulk = np.delete(kept, found.places) if len(focus) else kept
     values[bulk] = raw[bulk] / k  # equal already, but for rounding
 
@@ -100,8 +102,24 @@ def infer(found: Correction, *, log_time: bool, profiles: bool = True) -> Estima
         focus=focus,
         profiles=knots,
         k=k,
-        degrees=find_degrees(found.raw, error, shown, values[-1] if log_time else 1.0),
+        degrees=find_degrees(found.raw, error, shown, -values[-1] if log_time else 1.0),
     )
+
+
+def _mean_inflation(found: Correction, scale: float) -> float:
+    """Return the slope of the raw predictor on the corrected one, weighted by the information.
+
+    ``scale`` carries that ratio to the scale of ``coef_``.
+    """
+    objective, point = found.raw.objective, found.raw.point
+    weight = objective.outcome.omega * point.rows.weight
+    raw, corrected = (
+        eta - np.average(eta, weights=weight) * bool(objective.design.groups)
+        for eta in (point.eta * scale, objective.predictors(found.params)[0])
+    )
+    # A predictor that is 0, to a third of a standard error, has no slope to show.
+    k = float((weight * corrected) @ raw + 0.1) / float(weight @ corrected**2 + 0.1)
+    return k if objective.alpha else max(k, 1.0)
 
 
 def covariances(found: Correction, values: Floats, *, log_time: bool) -> tuple[Floats, ...]:

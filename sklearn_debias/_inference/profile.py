@@ -73,7 +73,10 @@ class Profile:
                 covariance[part, part] * self._scale**2, own[part, part]
             )
         self._covariances = covariance, robust
-        self._effect = np.maximum(np.diag(robust) / np.diag(covariance), 1e-12)
+        self._effect = np.ones(len(own))
+        if found.raw.sandwich is not None:  # the profile's own variance may exceed ``covariance``
+            self._covariances = (own + self._noise) / self._scale**2, robust
+            self._effect = np.maximum(np.diag(robust) / np.diag(self._covariances[0]), 1e-12)
         self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)
         self._contrasts = contrasts
         self._space: Whole | Sections

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 from .._text import listing, rows_where, warn
 from .frames import to_pandas
 from .outcome import Outcome
+from .rounding import with_true_zeros
 from .sample import Sample
 
 _COUNTS_ADVICE = (
@@ -42,12 +43,18 @@ def binary_outcome(y: Any, sample: Sample) -> tuple[Outcome, NDArray[Any]]:
             raise ValueError(
                 "y mixes labels of different types. Make them all text or all numbers."
             )
+    labels = with_true_zeros(labels) if labels.dtype.kind == "f" else labels
     if labels.dtype.kind == "f" and (labels % 1).any():
         raise ValueError(
             f"Unknown label type: continuous. y must hold two classes, not proportions or other "
             f"fractions. {_COUNTS_ADVICE}"
         )
     if labels.dtype.kind not in "biuf":
+        if isinstance(labels[0], bytes):
+            raise ValueError(
+                f"y holds bytes, such as {bytes(labels[0])!r}, which scikit-learn takes as no "
+                "labels. Decode them, or give pandas.read_sas an encoding."
+            )
         check_classification_targets(labels)
     check_consistent_length(sample.omega, labels)
     seen = sample.omega > 0

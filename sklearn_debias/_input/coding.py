@@ -155,6 +155,17 @@ class Coding:
                 chosen.extend(self.spans[column])
         return sorted(set(chosen))
 
+    def holding(self, features: Any) -> list[Term]:
+        """Return the further terms of a formula that hold some columns or terms.
+
+        A test that left them in the model would depend on the reference levels and the origins.
+        """
+        names = [f if isinstance(f, str) else self.columns[self.column(f)] for f in features]
+        places = {i for term in self.terms if term.name in names for i in term.above}
+        for name in {*names} & {*self.columns} if self.formula else ():
+            places.update(self.formula.reading(self.column(name)) if self.formula else ())
+        return [self.terms[i] for i in sorted(places) if self.terms[i].name not in names]
+
     def flattened(self) -> tuple[Any, Any]:
         """Return all the levels, and the column of each, as plain arrays to store."""
         owners = [j for j, levels in self.levels.items() for _ in levels]

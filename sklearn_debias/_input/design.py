@@ -50,6 +50,11 @@ class Design:
     def zeta(self) -> float:
         return self.rank / float(self.members.sum())
 
+    @property
+    def is_saturated(self) -> bool:
+        """Tell whether there is a parameter for each row, as only a table of counts may have."""
+        return self.rank + self.groups >= round(float(self.members.sum()), 6) - (not self.groups)
+
     def places_of(self, columns: Sequence[int]) -> list[int]:
         """Return the places among the kept columns of those of these that are kept."""
         return np.flatnonzero(np.isin(self.kept, columns)).tolist() if columns else []
@@ -127,6 +132,7 @@ def make_design(
     strata: Indices | None = None,
     hidden: Sequence[int] = (),
     overwrite: bool = False,
+    may_saturate: bool = False,
 ) -> Design:
     """Centre ``X``, within any strata, and drop each column that the earlier ones explain."""
     n, shown = float(members.sum()), np.ones(X.shape[1], dtype=np.bool_)
@@ -153,11 +159,12 @@ def make_design(
         squares = np.einsum("ij,ij,i->j", basis, basis, members)
         centre_within(basis, strata, members)
 
-    if n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
+    if not may_saturate and n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
         _check_rank(rank_of_wide(basis), members, groups)
     check_width(X.shape[1], len(varying))
     span = find_span(basis, members, squares)
-    _check_rank(len(span.independent), members, groups)
+    if not may_saturate:
+        _check_rank(len(span.independent), members, groups)
     is_aliased = np.ones(len(varying), dtype=np.bool_)
     is_aliased[span.independent] = False
     return Design(

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._text import listing, rows_where
+from .._text import listing, rows_where, warn
 from .._typing import Floats, Indices
+from .rounding import SAS_ZERO, with_true_zeros
 
 TEMPORAL = (
     *(datetime.date, datetime.time, datetime.timedelta),
@@ -28,6 +29,7 @@ _MEASURED = re.compile(
 )
 #: Digits with a leading zero, which no number has.
 _CODE = re.compile(r" *0\d+(\.\d+)? *")
+_BYTES = re.compile(r"^b'([^'\\]|\\[\\'nrt]|\\x[0-9a-f]{2})*'$")
 _FEW_LEVELS, _MANY_LEVELS = 10, 100
 _DECLARE = 'If its values really are levels, declare that with astype("category").'
 
@@ -63,7 +65,9 @@ def find_levels(
     may_be_numbers = not is_factor and (not declared or column.dtype.ordered or len(values) <= 2)
     if may_be_numbers and is_number.all():
         return []
-    labels = np.array([_label(value) for value in values], dtype=str)
+    labels = np.array([label_of(value) for value in values], dtype=str)
+    if declared and not is_factor:
+        _check_labelled_numbers(name, values[counts > 0])
     if not declared:
         if not is_factor:
             if not any(isinstance(value, str | pd.Interval) for value in values[~is_number]):
@@ -84,6 +88,18 @@ def find_levels(
     return levels
 
 
+def _check_labelled_numbers(name: str, values: Any) -> None:
+    """Warn of many numbers beside some text, as pandas.read_stata gives for a labelled value."""
+    texts = [value for value in values if isinstance(value, str)]
+    if texts and (count := sum(isinstance(value, Real) for value in values)) > _FEW_LEVELS:
+        warn(
+            f"Column {name!r} of X is a category of {count} numbers and the text {listing(texts)}, "
+            "as when a file labels some values of a measurement. It was fitted as a factor, with a "
+            "level for each number. For one slope, read it with convert_categoricals=False, and "
+            "deal with any codes for missing. If they are levels, make them all text."
+        )
+
+
 def _codes(values: Any) -> list[str]:
     return [str(value) for value in values if isinstance(value, str) and _CODE.fullmatch(value)]
 
@@ -100,7 +116,7 @@ def refuse_codes(column: pd.Series, name: str) -> None:
 def distinct_labels(column: pd.Series, name: str) -> list[str]:
     """Return every value that occurs as a level, whatever its type."""
     codes, values = _distinct(column, name)
-    return sorted({_label(value) for value in values[np.unique(codes[codes >= 0])]})
+    return sorted({label_of(value) for value in values[np.unique(codes[codes >= 0])]})
 
 
 def level_codes(
@@ -111,14 +127,16 @@ def level_codes(
     Text must match exactly, but the integer 1 matches the float 1.0.
     """
     codes, values = _distinct(column, name)
-    labels = [_label(value) for value in values]
+    labels = [label_of(value) for value in values]
     missing = np.array([not label.strip() for label in labels] + [True])[codes]
     if missing.any():
         raise ValueError(
             f"X has missing levels in column {name!r}, at {rows_where(missing)}. Give them a "
             'level of their own, such as "unknown", impute them, or drop the rows.'
         )
-    places = {level: j for j, level in enumerate(levels)}
+    # Before release 0.4.0, the level of bytes was spelt as Python prints them.
+    places = {_BYTES.sub(_decoded, level): j for j, level in enumerate(levels)}
+    places |= {level: j for j, level in enumerate(levels)}
     is_text = all(isinstance(value, str) for value in values)
     numeric = {} if is_text else {_whole(level): j for j, level in enumerate(levels)} | places
     matches = [
@@ -146,7 +164,7 @@ def read_numbers(column: pd.Series, name: str) -> Floats:
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, but X holds some in {name!r}.")
     if column.dtype.kind in "biuf":
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return with_true_zeros(column.to_numpy(dtype=np.float64, na_value=np.nan))
     codes, values = _distinct(column, name)
     parsed = _parse(values)
     for place in np.flatnonzero(np.isnan(parsed)):
@@ -191,7 +209,23 @@ def _distinct(column: pd.Series, name: str) -> tuple[Indices, Any]:
     values = np.asarray(values if values.dtype == object else values.astype(object))
     if any(issubclass(kind, TEMPORAL) for kind in set(map(type, values))):
         refuse_dates(name)
-    return codes.astype(np.intp), values
+    return codes.astype(np.intp), np.fromiter(map(as_meant, values), object, len(values))
+
+
+def as_meant(value: Any) -> Any:
+    """Undo what a file's reader did to a cell: bytes for text, NUL as padding, a tiny 0."""
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("latin-1")  # which is SAS's default
+    if isinstance(value, str):
+        return value.rstrip("\0")
+    return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
+
+
+def _decoded(printed: re.Match[str]) -> str:
+    return as_meant(printed[0][2:-1].encode().decode("unicode_escape").encode("latin-1", "replace"))
 
 
 def _parse(values: Any) -> Floats:
@@ -205,7 +239,8 @@ def _parse(values: Any) -> Floats:
     return np.array([parse(value) for value in values], dtype=np.float64)
 
 
-def _label(value: Any) -> str:
+def label_of(value: Any) -> str:
+    """Spell a level, so that 7, 7.0 and "7" are one."""
     return _whole(str(value)) if type(value) is not str and isinstance(value, Real) else str(value)
 
 

@@ -10,6 +10,11 @@ from .survival_data import SurvivalData, require_events
 
 #: An interval narrower than this, in log time, is an exact time with a rounding error.
 _NARROW = 1e-6
+#: A time that is this much shorter than most, on the log scale, may be a rounding error.
+_VAST = 20.0
+_AT_ZERO = (
+    "Give the interval in which it fell with interval_target, use DebiasedCoxPH, or drop the row."
+)
 
 
 def timed_outcome(data: SurvivalData, sample: Sample) -> tuple[Outcome, Mask]:
@@ -22,8 +27,7 @@ def timed_outcome(data: SurvivalData, sample: Sample) -> tuple[Outcome, Mask]:
     if (instant := data.event & (data.time == 0) & (sample.omega > 0)).any():
         raise ValueError(
             f"y has an event at time 0 at {rows_where(instant)}, which a parametric model cannot "
-            "produce. Give the interval in which it fell with interval_target, use DebiasedCoxPH, "
-            "or drop the row."
+            f"produce. {_AT_ZERO}"
         )
     seen = (data.time > 0) & (sample.omega > 0)
     time, event, sample = data.time[seen], data.event[seen], sample.rows(seen)
@@ -36,6 +40,25 @@ def timed_outcome(data: SurvivalData, sample: Sample) -> tuple[Outcome, Mask]:
     return Outcome(
         d=1.0 * event, sample=sample, time=time, y=y - centre, centre=centre, width=width
     ), seen
+
+
+def refuse_rounded_zeros(outcome: Outcome, seen: Mask) -> None:
+    """Refuse exact events so far below all other times that they are a 0 with a rounding error."""
+    y = np.asarray(outcome.y)
+    if np.ptp(y) < _VAST or (y.min() > (quartiles := np.quantile(y, [0.25, 0.75]))[1] - _VAST):
+        return
+    early = np.unique(y[y <= quartiles[1]])
+    # Under any of our laws, a gap of 15 interquartile ranges has a chance of under 1e-10.
+    body = np.ptp(np.quantile(y[y > quartiles[1] - _VAST], [0.25, 0.75]))
+    gaps = np.flatnonzero(np.diff(early) > max(15 * body, _VAST / 2))
+    if len(gaps) and (is_zero := (y <= early[gaps[-1]]) & (outcome.exact == 1)).any():
+        rows = np.zeros(len(seen), dtype=np.bool_)
+        rows[seen] = is_zero
+        raise ValueError(
+            f"y has events at times like {np.exp(y[is_zero].max() + outcome.centre):.2g}, at "
+            f"{rows_where(rows)}, which look like 0 with a rounding error. Their logs would decide "
+            f"the shape. {_AT_ZERO}"
+        )
 
 
 def require_shape(outcome: Outcome) -> None:

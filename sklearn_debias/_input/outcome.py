@@ -8,6 +8,10 @@ import numpy as np
 from .._typing import Floats, Indices, Mask
 from .sample import Sample
 
+#: With follow-up after this share of the events, the correction for counts is as accurate as that
+#: for single events, and unlike it holds under frailty.
+_RECURRENT_SHARE = 0.2
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -63,14 +67,18 @@ class Outcome:
         return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
 
     @cached_property
-    def recurs(self) -> bool:
-        """Tell whether follow-up goes on after most events, so that a person's are a count."""
+    def recurrence(self) -> float:
+        """Return how far a person's events are a count: 0 if follow-up ends at every event, and
+        rising to 1 if it goes on after a fifth of them.
+        """
         if self.sample.person is None:
-            return False
-        return bool(2 * self.omega @ (self.d * self._is_last) < self.omega @ self.d)
+            return 0.0
+        going_on = float(self.omega @ (self.d * ~self.is_last) / (self.omega @ self.d))
+        return min(going_on / _RECURRENT_SHARE, 1.0)
 
     @cached_property
-    def _is_last(self) -> Mask:
+    def is_last(self) -> Mask:
+        """Mark the last piece of each person's follow-up."""
         person = self.sample.person
         if person is None:
             return np.ones(len(self.d), dtype=np.bool_)
@@ -87,7 +95,7 @@ class Outcome:
         """Return the outcome whose events are the censorings. One that ties follows the event."""
         assert self.time is not None
         time = np.where(self.d == 1, np.nextafter(self.time, -np.inf), self.time)
-        d = (1 - self.d) * self._is_last  # a piece that goes on is not censored
+        d = (1 - self.d) * self.is_last  # a piece that goes on is not censored
         return Outcome(d=d, sample=self.sample, time=time, entry=self.entry, strata=self.strata)
 
     def mean(self, values: Floats) -> float:

@@ -11,6 +11,7 @@ from .._typing import Floats, Mask
 from .coding import Coding
 from .frames import to_pandas
 from .outcome import Outcome
+from .rounding import whole_if_rounded, with_true_zeros
 from .sample import Sample
 from .times import as_numbers
 
@@ -19,7 +20,7 @@ def read_exposure(X: Floats, coding: Coding) -> Floats:
     """Return each row's, which is 1 in a model that has none."""
     if coding.exposure is None:
         return np.ones(len(X))
-    exposure = X[:, coding.spans[coding.exposure].start]
+    exposure = with_true_zeros(X[:, coding.spans[coding.exposure].start])
     if (negative := exposure < 0).any():
         raise ValueError(
             f"The exposure {coding.columns[coding.exposure]!r} is negative at "
@@ -34,6 +35,8 @@ def read_counts(y: Any, exposure: Floats, present: Mask) -> Floats:
         raise ValueError("y is a structured array, not counts. For times, use a survival model.")
     counts = as_numbers(column_or_1d(array, warn=True), "y")
     check_consistent_length(exposure, counts)
+    if np.isfinite(counts[present]).all():
+        counts[present] = whole_if_rounded(counts[present])
     for bad, what in [
         (~np.isfinite(counts), "missing (NaN) or infinite counts"),
         (counts < 0, "negative counts"),

@@ -8,6 +8,20 @@ from .._typing import Floats, Indices
 TIME_TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))
 #: Numbers that differ by this share of themselves are distinct, however small they are.
 _DISTINCT = 1e-5
+#: What pandas.read_sas makes of a 0 in a transport file.
+SAS_ZERO = 16.0**-65
+
+
+def with_true_zeros(values: Floats) -> Floats:
+    """Return the values, or a copy if that is needed to put 0 in the place of ``SAS_ZERO``."""
+    return np.where(is_zero, 0.0, values) if (is_zero := values == SAS_ZERO).any() else values
+
+
+def whole_if_rounded(values: Floats) -> Floats:
+    """Return whole numbers, if all the values are that but for a float's rounding."""
+    whole = np.round(values)
+    is_near = np.abs(values - whole) <= np.clip(1e-6 * whole, 1e-6, 0.01)
+    return whole + 0.0 if is_near.all() and whole.any() else values
 
 
 def ranks_among(known: Floats | Indices, values: Floats | Indices) -> Indices:

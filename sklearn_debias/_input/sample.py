@@ -9,7 +9,9 @@ import pandas as pd
 
 from .._text import rows_where, warn
 from .._typing import Floats, Indices, Mask
+from .factors import as_meant, label_of
 from .frames import to_pandas
+from .lookalikes import check_ids
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,10 @@ def read_clusters(column: Any, name: str, present: Mask) -> Indices:
     elif ids.dtype.kind in "biumM":
         is_blank = np.zeros(len(ids), dtype=np.bool_)
     else:
-        is_blank = np.array([isinstance(id_, str) and not id_.strip() for id_ in ids], dtype=bool)
+        same, ids = pd.factorize(np.array([label_of(as_meant(id_)) for id_ in ids], dtype=object))
+        codes = np.append(same, -1)[codes]
+        is_blank = np.array([not id_.strip() for id_ in ids], dtype=np.bool_)
+        check_ids(name, ids[np.unique(codes[present & (codes >= 0)])].tolist())
     if (missing := present & np.append(is_blank, True)[codes]).any():
         raise ValueError(
             f"The cluster column {name!r} has a missing id at {rows_where(missing)}. Fill it in, "

@@ -11,19 +11,23 @@ from sklearn.utils.validation import check_consistent_length
 
 from .._text import rows_where
 from .._typing import Floats, Indices, Mask
+from .aliases import relations_in
 from .classes import binary_outcome
 from .coding import Coding
 from .design import Design, make_design
-from .log_times import require_shape, timed_outcome
+from .log_times import refuse_rounded_zeros, require_shape, timed_outcome
 from .outcome import Outcome
 from .pieces import find_persons
 from .rates import count_outcome, read_exposure
 from .rounding import ranks_among
 from .sample import Sample
-from .strata import find_strata
+from .strata import centre_within, find_strata
 from .survival_data import SurvivalData, check_event_as_weight, require_events
 from .terms import Grouping, find_terms
 from .times import read_survival
+
+#: A saturated table of counts may have this many cells.
+_MOST_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,16 @@ class Study:
             return Grouping(term=np.arange(self.design.rank))
         return find_terms(self.X, self.coding, self.design)
 
+    def aliases(self) -> Floats:
+        """Return, for each aliased column, the weights on all columns that cancel it."""
+        design, strata = self.design, self.outcome.strata
+        if not len(design.aliased):
+            return np.zeros((len(design.mean), 0))
+        centred = self.X - design.mean
+        if strata is not None:
+            centre_within(centred, strata, design.members)
+        return relations_in(centred, design.kept, design.aliased)
+
     def predictor(self, coef: Floats) -> Floats:
         return (self.coded @ coef)[self.used]
 
@@ -70,7 +84,13 @@ def _rows(X: Floats, chosen: Mask) -> Floats:
 
 
 def _design(
-    X: Floats, used: Mask, coding: Coding, outcome: Outcome, *, intercept: bool = True
+    X: Floats,
+    used: Mask,
+    coding: Coding,
+    outcome: Outcome,
+    *,
+    intercept: bool = True,
+    may_saturate: bool = False,
 ) -> Design:
     sample = outcome.sample
     if sample.clusters == 1:
@@ -87,6 +107,7 @@ def _design(
         strata=outcome.strata,
         hidden=coding.hidden,
         overwrite=not used.all(),
+        may_saturate=may_saturate,
     )
 
 
@@ -108,8 +129,24 @@ def class_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept:
 def count_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept: bool) -> Study:
     """Read counts, and their exposure."""
     outcome, seen = count_outcome(y, read_exposure(X, coding), sample)
-    design = _design(X, seen, coding, outcome, intercept=intercept)
+    is_table = _is_table(X, seen, coding)
+    design = _design(X, seen, coding, outcome, intercept=intercept, may_saturate=is_table)
+    if design.is_saturated and outcome.sample.robust:
+        raise ValueError(
+            "The model has a parameter for each row of the table, so no residual is left for the "
+            "robust errors that cluster, robust, sampling weights and fractions in y ask for. Give "
+            "whole counts with none of those, or a row for each person."
+        )
     return Study(coded=X, coding=coding, outcome=outcome, design=design, given=sample, used=seen)
+
+
+def _is_table(X: Floats, rows: Mask, coding: Coding) -> bool:
+    """Tell whether the rows are the cells of a small table, which its columns may saturate."""
+    if rows.sum() > _MOST_CELLS:
+        return False
+    columns = np.delete(X[rows], coding.hidden, axis=1)
+    is_dummy = (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
+    return bool(is_dummy.all() and (coding.formula or columns.shape[1] <= len(columns)))
 
 
 def _read_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:
@@ -133,6 +170,7 @@ def time_study(X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
     data = _read_times(X, y, sample)
     outcome, seen = timed_outcome(data, sample)
     require_shape(outcome)
+    refuse_rounded_zeros(outcome, seen)
     times = _distinct_times(data, sample.omega > 0)
     design = _design(X, seen, coding, outcome)
     return Study(

@@ -59,12 +59,14 @@ def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
     factors = [[j for j in term.span if varies[j]] for term in coding.terms if term.reference]
     loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.reference_of]
     runs = [run for run in factors if run] + _exclusive(X, loose, high, at_high)
-    # A term of a formula goes with its interactions, or their coding would matter.
+    # A term goes with its interactions, or their coding would matter.
     terms = coding.terms if coding.formula else []
     blocks = [
         [j for each in (term, *(terms[i] for i in term.above)) for j in each.span if varies[j]]
         for term in terms
     ]
+    if not coding.formula:
+        blocks = list(_products(X, runs, varies, low))
     place_term, run_terms = _linked(X, design, runs + blocks)
     splits = [
         Split(columns=run, unmarked=low[run], is_dummies=True, term=term)
@@ -101,6 +103,26 @@ def _exclusive(X: Floats, dummies: list[int], high: Floats, sizes: Floats) -> li
             may_join &= apart[first] & is_free
         runs.append(sorted(left[run].tolist()))
     return sorted(runs)
+
+
+def _products(X: Floats, runs: list[list[int]], varies: Mask, low: Floats) -> Iterator[list[int]]:
+    """Find the interactions that were made by hand. Yield each with the columns that it multiplies.
+
+    Such a column is constant outside a dummy's rows, and within them a line in another column.
+    """
+    for dummy in (j for run in runs for j in run):
+        inside = X[:, dummy] != low[dummy]
+        outside, suspects = np.flatnonzero(~inside), np.flatnonzero(varies)
+        # A few rows clear nearly every column, which spares a pass over all of X.
+        for rows in (outside[:: 1 + len(outside) // 32], outside):
+            suspects = suspects[(X[np.ix_(rows, suspects)] == X[outside[0], suspects]).all(axis=0)]
+        if len(suspects) < 2 or inside.sum() < 3:
+            continue
+        within = X[inside] - X[inside.argmax()]
+        within /= np.maximum(np.linalg.norm(within, axis=0), 1e-300)
+        for product, cosines in zip(suspects, within[:, suspects].T @ within, strict=True):
+            if len(alike := np.flatnonzero(varies & (np.abs(cosines) > 1 - 1e-10))) > 1:
+                yield [dummy, int(product), *alike.tolist()]
 
 
 def _linked(X: Floats, design: Design, runs: list[list[int]]) -> tuple[Indices, Indices]:

@@ -13,6 +13,7 @@ from .._text import listing, rows_where, warn
 from .._typing import Floats, Mask
 from .factors import TEMPORAL
 from .frames import check_row_order, to_pandas
+from .rounding import with_true_zeros
 from .survival_data import SurvivalData
 
 _Column = NDArray[Any]
@@ -134,7 +135,8 @@ def as_numbers(column: _Column, name: str) -> Floats:
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, but y holds some in {name!r}.")
     try:
-        return (np.where(pd.isna(column), np.nan, column) if is_object else column).astype(float)
+        cells = np.where(pd.isna(column), np.nan, column) if is_object else column
+        return with_true_zeros(cells.astype(float))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"y holds text or other non-numbers in {name!r} ({error}). Give times as "

@@ -77,6 +77,15 @@ class Hazard:
         rows, places = self.sets.events_at(self.draws.tied)
         return rows, self.draws.tied[places]
 
+    def relative(self, columns: Floats, risk: Floats) -> Floats:
+        """Take from each row the mean of its risk sets, given the rows' weighted relative risks."""
+        sets = self.sets
+        means = sets.weighted_at_risk(columns, risk)
+        means *= (self.jumps / np.maximum(sets.at_risk(risk), 1e-150))[:, None]
+        return sets.plus_exposure(
+            columns.copy(), means, -1 / np.maximum(sets.exposure(self.jumps), 1e-300)
+        )
+
     def scaled(self, factor: Floats) -> Self:
         return replace(self, jumps=self.jumps * factor, spared=self.spared * factor)
 

@@ -68,6 +68,11 @@ class Part:
     white: Floats  # how the parameters move each row's z
     level: Floats | None  # and how the level of a free baseline does
 
+    @cached_property
+    def extended(self) -> Floats:
+        """Return ``white`` with any ``level``, which is orthogonal to it, as a last column."""
+        return self.white if self.level is None else np.column_stack([self.white, self.level])
+
     @property
     def unit_copies(self) -> Floats:
         return self.copies if self.units.starts is None else self.copies[self.units.starts]
@@ -75,7 +80,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Departure:
-    """What some units' absence does. A unit's information is the gram of its rows of ``axes``."""
+    """What some units' absence does. A unit's information is the gram of its rows of ``axes``.
+
+    Those and ``moves`` are in the ``extended`` coordinates.
+    """
 
     row_scores: Floats
     scores: Floats  # of each unit
@@ -125,7 +133,7 @@ class Influence:
         factor = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
         objective, sample = self.objective, self.objective.outcome.sample
         level = None
-        if self.point.rows.pooling is not None and objective.design.groups == 1:
+        if self.point.rows.pooling is not None:
             level = 1 / np.sqrt(sample.omega @ self.point.rows.weight)
         for rows, units in self._runs:
             own = self.point.rows.weight[rows]
@@ -170,19 +178,18 @@ class Influence:
 
     def left_out(self) -> Floats:
         """Return each row's ``eta``, as the fit without its unit would give it."""
-        eta, rank = self.point.eta.copy(), self.curvature.rank
+        eta, rank, size = self.point.eta.copy(), self.curvature.rank, len(self.point.params)
         for part, found in self.departures():
-            moves = part.units.spread(found.moves @ self.curvature.factor[:, :rank])
+            moves = part.units.spread(found.moves[:, :size] @ self.curvature.factor[:, :rank])
             eta[part.rows] -= np.einsum("ij,ij->i", self._columns[part.rows], moves)
         return eta
 
 
 def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
     units, ones, size = part.units, np.ones(len(row_scores)), row_scores.shape[1]
-    scores, axes = units.sum(row_scores, part.mass), part.white
-    if part.level is not None:  # which is orthogonal to the rest
+    scores, axes = units.sum(row_scores, part.mass), part.extended
+    if part.level is not None:
         scores = np.column_stack([scores, units.sum(part.level * psi, part.mass)])
-        axes = np.column_stack([axes, part.level])
     axes = axes * np.sqrt(part.mass * part.weight)[:, None]
     shares = np.einsum("ij,ij->i", axes, axes)
     if units.starts is not None and axes.size:
@@ -196,8 +203,8 @@ def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
     return Departure(
         row_scores=row_scores,
         scores=scores[:, :size],
-        moves=moves[:, :size],
-        axes=axes[:, :size],
+        moves=moves,
+        axes=axes,
         shares=shares,
     )
 

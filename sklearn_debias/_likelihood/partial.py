@@ -159,9 +159,4 @@ class _Pooling:
         return sets.plus_exposure(result, pool, self.risk)
 
     def relative(self, columns: Floats) -> Floats:
-        sets, jumps, mass = self.hazard.sets, self.hazard.jumps, self.omega * self.risk
-        means = sets.weighted_at_risk(columns, mass)
-        means *= (jumps / np.maximum(sets.at_risk(mass), _LEAST_POOL))[:, None]
-        return sets.plus_exposure(
-            columns.copy(), means, -1 / np.maximum(sets.exposure(jumps), 1e-300)
-        )
+        return self.hazard.relative(columns, self.omega * self.risk)

@@ -4,19 +4,23 @@ The plain sandwich is too small when the columns are many, and the jackknife too
 jackknife over its expectation under the model is neither. The manual's page on clusters has more.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._input.cells import Cell
 from .._input.sample import Sample
 from .._linalg import weighted_gram
 from .._typing import Floats
 from .baseline_sandwich import BaselineSandwich, baseline_sandwich
 from .influence import Departure, Groups, Influence, Part
 from .objective import Objective
+from .support import Support, find_support, fourth_moments
+
+#: So few events or clusters cannot show a variance. The floor on it fades out at twice as many.
+_FEW = 2.5
+#: The jackknife's expectation passes this where one cluster holds most of a direction.
+_ALONE = 3.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,10 @@ class Sandwich:
     influence: Influence
     effect: float  # the mean one, by which the weights overstate the sample size
     relative: Floats  # the white covariance, over that
+    #: The same over its mean, without the guess that a lone cluster's rows count as one. That guess
+    #: widens an interval, but must not move an estimate.
+    shown: Floats
+    support: Support
     baseline: BaselineSandwich | None  # of the Cox model
     share: float = 1.0  # of it in ``relative``, beside the model's own variance
 
@@ -41,28 +49,13 @@ class Sandwich:
         for part in self.influence.parts():
             own, plain = (
                 np.einsum("ij,ij->i", each, part.white)
-                for each in (part.white @ self.relative, part.white)
+                for each in (part.white @ self.shown, part.white)
             )
             effects[part.rows] = own / np.maximum(plain, 1e-300)
-        return effects / np.diag(self.relative).mean()
-
-    def degrees(self, directions: Floats) -> Floats:
-        """Return the degrees of freedom of the mean row, then of each white row of ``directions``.
-
-        They are the effective number of units that carry its variance, less one for their mean.
-        """
-        total, squares = np.zeros((2, 1 + len(directions)))
-        lengths = np.maximum(np.linalg.norm(directions, axis=1), 1e-300)
-        for part in self.influence.parts(directions.T / lengths):
-            terms = np.ones((len(part.white), 1 + len(directions)))
-            np.square(part.white, out=terms[:, 1:])
-            carried, copies = part.units.sum(terms, part.variance), part.unit_copies
-            total += copies @ carried
-            squares += copies @ (carried * carried)
-        return np.maximum(total**2 / np.maximum(squares, 1e-300) - 1, 1.0) / self.share
+        return effects
 
     def joint_degrees(self, axes: Floats) -> float:
-        """Return those of the Wishart law that is nearest to the covariance along white axes."""
+        """Return the degrees of freedom of the Wishart law nearest the covariance on white axes."""
         count, parts = axes.shape[1], self.influence.parts
         gram = sum(weighted_gram(part.white, part.copies * part.variance) for part in parts(axes))
         (values, turn), spread = np.linalg.eigh(gram), 0.0
@@ -75,36 +68,33 @@ class Sandwich:
         return max(count * (count + 1) / spread - 1, 1.0) / self.share
 
 
-def make_sandwich(influence: Influence, cells: Sequence[Cell]) -> Sandwich:
-    """``cells`` have too few events or clusters to show their own variance."""
+def make_sandwich(influence: Influence) -> Sandwich:
     objective, size = influence.objective, len(influence.point.params)
-    sample, keeps_moves = objective.outcome.sample, influence.point.rows.pooling is not None
-    jackknife, expected = np.zeros((size, size)), np.eye(size)
-    pulls, moves, marks = np.zeros(4), [], np.zeros((len(cells), size))
+    sample, has_baseline = objective.outcome.sample, influence.point.rows.pooling is not None
+    jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
+    expected, pulls, moves = np.eye(size + has_baseline), np.zeros(4), []
     for part, found in influence.departures():
         jackknife += weighted_gram(found.moves, part.unit_copies)
         expected += weighted_gram(found.axes, part.copies * found.shares / (1 - found.shares))
+        moments += fourth_moments(part, found)
         if not sample.is_simple:
             pulls += _pulls(part, found, sample)
-        for mark, cell in zip(marks, cells, strict=True):
-            rows = np.flatnonzero(cell.rows[part.rows])
-            mark += (part.mass * part.copies * part.weight)[rows] @ part.white[rows]
-        moves += [found.moves] * keeps_moves
+        moves += [found.moves[:, :size]] * has_baseline
         del part, found  # which would otherwise outlive the making of the next
     baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
-
     effect, relative = _mean_effect(objective, *pulls), _ratio(jackknife, expected)
-    if cells:
-        # This is the variance that independent rows of weight 1 would have.
-        level = max(np.trace(relative) / size / effect, 1e-100 if objective.alpha else 1.0)
-        marks /= np.maximum(np.linalg.norm(marks, axis=1, keepdims=True), 1e-300)
-        floors = level * np.array([_floor(cell, influence) for cell in cells])
-        lacking = floors - np.einsum("ij,ij->i", marks @ relative, marks)
-        relative += weighted_gram(marks, np.maximum(lacking, 0.0))
+    support = find_support(influence, moments)
+    typical = max(np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective))
+    shown, relative = (
+        _floored(objective, support, relative, typical, each)[:size, :size] / effect
+        for each in _clustering(support, effect, expected)
+    )
     return Sandwich(
         influence=influence,
         effect=effect,
-        relative=relative / effect,
+        relative=relative,
+        shown=shown / typical,
+        support=support,
         baseline=baseline,
     )
 
@@ -116,13 +106,57 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
     return root @ top @ root
 
 
-def _floor(cell: Cell, influence: Influence) -> float:
-    """Return the design effect of independent rows or, for a cell of one cluster, of equal ones."""
-    sample, weight = influence.objective.outcome.sample, influence.point.rows.weight[cell.rows]
-    if cell.clusters == 1:
-        return float(sample.members @ cell.rows)
-    mass = sample.omega[cell.rows] * (weight + influence.objective.alpha) + 1e-300
-    return float(np.average(sample.unit[cell.rows], weights=mass))
+def _is_risk(objective: Objective) -> bool:
+    """Tell whether Poisson's model is fitted to 0 and 1, which vary less than it says."""
+    d = objective.outcome.d
+    return objective.likelihood.family.is_count and bool(((d == 0) | (d == 1)).all())
+
+
+def _least(objective: Objective) -> float:
+    """Return the least variance of independent rows' scores, over the model's."""
+    if objective.alpha:
+        return 1e-100
+    return max(1 - objective.outcome.share, 1e-3) if _is_risk(objective) else 1.0
+
+
+def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
+    """Return each axis's design effect, if the rows of a cluster share one correlation.
+
+    In the first row it is the correlation that explains the mean ``effect``. In the second it is 1
+    along an axis that one cluster holds, where the jackknife's ``expected`` value soars.
+    """
+    most = support.lockstep / support.variance - 1
+    mean = float(most.sum()) / max(len(most), 1)
+    correlation = np.clip((effect - 1) * mean / (mean**2 + 0.1), 0.0, 1.0)
+    alone = 1 - _ALONE / np.einsum("ij,ij->j", expected @ support.axes, support.axes)
+    return 1 + np.maximum(correlation, [0 * alone, alone]) * np.maximum(most, 0.0)
+
+
+def _floored(
+    objective: Objective, support: Support, sandwich: Floats, typical: float, clustering: Floats
+) -> Floats:
+    """Raise a sandwich to the model's variance, where it has little support.
+
+    A cell with no event has no residual, so its sandwich is near 0 just when its estimate is
+    extreme. A direction that one cluster holds has none either.
+    """
+    events, floors = support.events / clustering, typical * clustering * support.variance
+    if _is_risk(objective):  # then the rows without an event can be the few
+        events *= np.clip(1 / support.mean_weight - 1, 0.0, 1.0)
+        floors *= np.maximum((1 - support.mean_weight) / max(1 - objective.outcome.share, 1e-3), 1)
+    # A penalty lets a cell expect more events than its residuals show.
+    events *= np.minimum(np.einsum("ij,ij->j", sandwich @ support.axes, support.axes) / floors, 1)
+    need = np.clip(2 - np.minimum(events, support.units) / _FEW, 0.0, 1.0)
+    axes, floors, need = support.axes[:, need > 0], floors[need > 0], np.sqrt(need[need > 0])
+    out, back = axes / np.sqrt(floors), axes * np.sqrt(floors)
+    gaps, turn = np.linalg.eigh(np.diag(need**2) - (out * need).T @ sandwich @ (out * need))
+    lacking = weighted_gram(turn.T, np.maximum(gaps, 0.0))
+    wanted = out.T @ sandwich @ out + lacking
+    # The covariances with the other directions fade too, since they rest on the same residuals.
+    faded = sandwich - back @ lacking @ (out.T @ sandwich)
+    faded -= faded @ out @ lacking @ back.T
+    gaps, turn = np.linalg.eigh(wanted - out.T @ faded @ out)
+    return faded + weighted_gram((back @ turn).T, np.maximum(gaps, 0.0))
 
 
 def _mean_effect(
@@ -157,7 +191,9 @@ def _pulls(part: Part, found: Departure, sample: Sample) -> list[float]:
     slack = np.maximum(1 - unit * weight * np.einsum("ij,ij->i", white, white), 0.05)
     bare = np.einsum("ij,ij->i", scores, scores)
     own = bare + unit * weight * np.einsum("ij,ij->i", white, scores) ** 2 / slack
-    together = part.unit_copies @ np.einsum("ij,ij->i", found.scores, found.moves)
+    together = part.unit_copies @ np.einsum(
+        "ij,ij->i", found.scores, found.moves[:, : white.shape[1]]
+    )
     return [
         float(each) for each in (together, omega @ own, omega * unit @ own, omega * unit @ bare)
     ]

@@ -45,8 +45,7 @@ def row_critical(known: Estimates, centred: Floats, level: float) -> Floats:
     """Return the quantile for the interval of each of some centred rows, as a column."""
     if known.degrees is None:
         return critical_value(level)
-    weights = np.pad(centred, [(0, 0), (1, 1)])[:, known.shown]
-    return critical_value(level, known.degrees.of(weights, known.variance, centre=1.0))[:, None]
+    return critical_value(level, known.degrees.of_rows(centred))[:, None]
 
 
 def linear_error(known: Estimates, X: Floats, log_times: Floats, *, log_time: bool) -> Floats:

@@ -16,6 +16,7 @@ from .._prediction.intervals import Linearised, full_covariance
 from .._prediction.standardised import MeanRisk, mean_risk
 from .._text import progress, warn
 from .._typing import Floats
+from .estimable import require_estimable
 from .settings import Settable
 from .unwrap import final_step, steps, unwrap
 
@@ -56,7 +57,7 @@ def adjusted_risk(
     level : float, default=0.95
         Confidence level.
     sample_weight : array-like of shape (n_samples,), default=None
-        Each row's weight in the average.
+        Each row's weight in the average. After a weighted fit, leaving it out gives a warning.
 
     Returns
     -------
@@ -69,6 +70,9 @@ def adjusted_risk(
     -----
     The intervals hold the rows of ``X`` fixed. They are for the mean over these rows, and leave
     out the small variation that another sample of covariates would bring.
+
+    A value that makes some rows a combination that the fit never saw, and dropped a column for, is
+    refused: the data cannot estimate their risk.
 
     Examples
     --------
@@ -89,8 +93,12 @@ def adjusted_risk(
     table = Settable(X, column, record.coding if len(steps(estimator)) == 1 else None)
     values, covariance = table.values(values), full_covariance(record.estimates)
     strata, found = 1 if record.ends is None else len(record.ends), []
+    given = weighed(model, final_step(estimator, table.filled(values[0]))[1], sample_weight)[0]
+    if sample_weight is None:
+        _check_weights(model, record, len(given))
     for value in values:
         coded, sample = weighed(model, final_step(estimator, table.set_to(value))[1], sample_weight)
+        require_estimable(record, given, coded, sample.omega > 0, f"{table.name}={value!r}")
         shares, row = sample.omega / sample.omega.sum(), []
         for time in at.ravel().tolist():
             progress("Averaging the risks at %s=%s, time %g", table.name, value, time)
@@ -107,6 +115,19 @@ def adjusted_risk(
     if at.ndim:
         index = pd.MultiIndex.from_product([pd.Index(at, name="time"), index])
     return pd.DataFrame(cells, index, _COLUMNS)
+
+
+def _check_weights(model: Any, record: Record, rows: int) -> None:
+    """Warn of an unweighted average after a weighted fit."""
+    is_weighted = record.is_weighted
+    if is_weighted is None:  # an older estimator tells only this much
+        is_weighted = model.weight_type == "sampling" and getattr(model, "n_samples_", 0) == rows
+    if is_weighted:
+        warn(
+            "The model was fitted with sample_weight, but adjusted_risk got none, so each row "
+            "counts once in the average. For the population that the weights describe, pass them "
+            "as sample_weight. If the rows of X do count alike, pass sample_weight=1."
+        )
 
 
 def _read_times(record: Record, times: ArrayLike | None) -> Floats:
@@ -155,10 +176,7 @@ def _cells(
         slopes, baselines = a * own.slopes + b * base.slopes, a * own.baselines + b * base.baselines
         degrees, common = None, a * own.level + b * base.level
         if known.degrees:
-            centred = slopes - slopes[0] * np.r_[1.0, record.mean, 0.0]
-            degrees = known.degrees.of(
-                centred[known.shown], known.variance, centre=np.array(common)
-            )
+            degrees = known.degrees.of(slopes, np.array(common))
         error = np.sqrt(max(slopes @ covariance @ slopes + baselines @ baselines, 0.0))
         return critical_value(level, degrees) * error * np.array([-1.0, 1.0])
 

@@ -10,11 +10,14 @@ from .._estimators.base import record_of
 from .._inference.summary import exponentiated
 from .forest_rows import Line, forest_lines
 from .pyplot import import_pyplot
+from .table_scale import confidence_level, holds_ratios
 from .unwrap import unwrap
 
 _ROW_INCHES, _ROWS_PER_PANEL, _POINTS = 0.19, 60, 8
 #: An axis of ratios ends at most this far beyond the estimates.
 _MOST_REACH = 100.0
+#: The labels leave an axis about this wide, and a digit under it takes this much.
+_AXIS_INCHES, _DIGIT_INCHES = 2.9, 0.09
 
 
 class CoefficientDisplay:
@@ -27,9 +30,10 @@ class CoefficientDisplay:
     Parameters
     ----------
     table : DataFrame
-        One row for each coefficient, with the columns of ``summary()``.
+        One row for each coefficient, with the columns of ``summary()``. Several may be joined by
+        ``pandas.concat``.
     level : float, default=0.95
-        The confidence level of the table's intervals, for the legend.
+        The confidence level for the legend, if the table does not show its own.
     exponentiate : bool, default=False
         Whether to draw ratios, on a log axis. A table of ratios is always drawn so.
 
@@ -44,8 +48,11 @@ class CoefficientDisplay:
     def __init__(
         self, table: pd.DataFrame, *, level: float = 0.95, exponentiate: bool = False
     ) -> None:
+        table = table.copy(deep=False)
+        table.attrs["exponentiated"] = is_ratio = holds_ratios(table)
+        found = confidence_level(table, is_ratio, level)
         self.table = exponentiated(table) if exponentiate else table
-        self.level = level
+        self.level, self._knows_level = found or level, found is not None
 
     @classmethod
     def from_estimator(
@@ -131,7 +138,7 @@ class CoefficientDisplay:
             _use_log_axis(ax, self.table)
         ax.axvline(int(is_ratio), color="0.6", linewidth=0.8)
         ax.hlines(place, limits["ci_lower"], limits["ci_upper"], color="C0", linewidth=1.2)
-        label = f"corrected, {100 * self.level:g}% interval"
+        label = f"corrected, {f'{100 * self.level:g}%' if self._knows_level else 'with'} interval"
         ax.plot(table["estimate"], place, "o", color="C0", markersize=4, label=label)
         ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
         references = places[[line.numbers == "reference" for line in lines]]
@@ -159,14 +166,37 @@ def _label(ax: Any, places: Any, lines: list[Line]) -> None:
 
 def _use_log_axis(ax: Any, table: pd.DataFrame) -> None:
     """Label it with plain numbers, as journals do. A vast interval runs off its end."""
-    from matplotlib.ticker import LogLocator, NullFormatter
+    from matplotlib.ticker import NullFormatter
 
     points = np.append(table[["estimate", "raw_estimate"]].to_numpy(), 1.0).clip(1e-100, 1e100)
     low = np.nanmin([*points, *table["ci_lower"].clip(np.nanmin(points) / _MOST_REACH)])
     high = np.nanmax([*points, *table["ci_upper"].clip(None, np.nanmax(points) * _MOST_REACH)])
     margin = max(high / low, 1.001) ** 0.05
     ax.set(xscale="log", xlim=(low / margin, high * margin))
-    subs = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
-    ax.xaxis.set_major_locator(LogLocator(subs=subs, numticks=8))
-    ax.xaxis.set_major_formatter("{x:g}")
+    inches = ax.get_position().width * ax.figure.get_figwidth()
+    ticks = _ratio_ticks(low / margin, high * margin, min(inches, _AXIS_INCHES))
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _ratio_ticks(low: float, high: float, inches: float) -> list[float]:
+    """Choose round ratios, the roundest first, each only if its label has room."""
+    from matplotlib.ticker import MaxNLocator
+
+    powers = sorted(range(int(np.floor(np.log10(low))), int(np.log10(high)) + 1), key=abs)
+    stride = int(np.ceil(len(powers) / 6))
+    wanted = [10.0**power for power in powers if power % stride == 0]
+    if high < 3000 * low:
+        wanted += [digit * 10.0**power for digit in (2, 5) for power in powers]
+    if high < 10 * low:
+        wanted += [
+            t
+            for bins in (3, 6)
+            for t in MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ]
+    scale, ticks = inches / np.log(high / low), list[float]()
+    for tick in (float(f"{tick:.10g}") for tick in wanted if low <= tick <= high):
+        room = [scale * abs(np.log(tick / other)) for other in ticks]
+        needed = [_DIGIT_INCHES * (len(f"{tick:g}{other:g}") / 2 + 1.5) for other in ticks]
+        ticks += [tick] * all(np.greater(room, needed))
+    return sorted(ticks)

@@ -56,10 +56,10 @@ def contrast(
     matrix = _matrix(given, whole, set(record.coding.renamed(names).reference_of.values()))
     variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(known.covariance), matrix)
     degrees = None
-    if known.degrees:  # for which the intercept is that of the mean row
-        share = matrix[:, 0] * known.shown[0]
-        centred = matrix - np.outer(share, np.r_[1.0, record.mean, 0.0][known.shown])
-        degrees = known.degrees.of(centred, known.variance, centre=share)
+    if known.degrees:
+        slopes = np.zeros((len(matrix), len(known.values)))
+        slopes[:, known.shown] = matrix
+        degrees = known.degrees.of(slopes, slopes[:, 0])
     estimate, raw = (matrix @ each[known.shown] for each in (known.values, known.raw))
     table = wald_table(estimate, variance, raw, level, degrees)
     for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
@@ -67,7 +67,7 @@ def contrast(
         limits = np.sort(factor * own[["ci_lower", "ci_upper"]].to_numpy())
         table.iloc[row, 2:6] = [np.sign(factor) * own["z"], own["p_value"], *limits]
     table.index, table.columns.name = given.index, whole.columns.name
-    table.attrs["ratio"] = record.ratio
+    table.attrs.update(level=level, ratio=record.ratio)
     return exponentiated(table) if exponentiate else table
 
 

@@ -31,7 +31,8 @@ def forest_lines(table: pd.DataFrame) -> Iterator[Line]:
     references, last = json.loads(table.attrs.get("references", "{}")), None
     is_ratio = bool(table.attrs.get("exponentiated"))
     for row, (name, cells) in enumerate(table.iterrows()):
-        name, reference, indent = str(name), references.get(name), ""
+        reference, indent = references.get(name), ""
+        name = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
         if reference:
             factor, level = reference
             if reference != last:

@@ -84,7 +84,9 @@ def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float
             _global_ratio(full, fall, count) if is_global else fall / full.record.dispersion
         )
     if not all(fit.converged for fit in fits):
-        raise ValueError("The test needs fits that have converged. Increase max_iter.")
+        raise ValueError(
+            "The test needs fits that have converged. Increase max_iter, and fit again."
+        )
     return statistic
 
 

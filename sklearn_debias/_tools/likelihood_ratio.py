@@ -42,7 +42,8 @@ def likelihood_ratio_test(
         Names or positions of the columns that reach the final estimator. A factor is
         tested whole; name one level as ``"site[b]"``. As in R's ``drop1``, the null
         model has all other columns, even those that the fit dropped as aliased. So a
-        factor that is nested in another is tested within that one.
+        factor that is nested in another is tested within that one. With a formula, every term
+        that holds the column is tested, its interactions too; see also :func:`term_tests`.
     sample_weight : array-like of shape (n_samples,), default=None
         The weights with which ``est`` was fitted, if any.
 
@@ -50,7 +51,8 @@ def likelihood_ratio_test(
     -------
     result : object
         With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
-        which is ``"likelihood ratio"``, ``"robust Wald"`` or ``"robust profile"``.
+        which is ``"likelihood ratio"``, ``"robust Wald"`` or ``"robust profile"``. If a formula
+        brought in terms that you did not name, it goes on to list all that were tested.
 
     Examples
     --------
@@ -69,9 +71,13 @@ def likelihood_ratio_test(
     features = _unambiguous(as_list(features), est, X, reaching)
     full = replay(est, reaching, y, sample_weight)
     coding = full.record.coding.renamed(columns)
-    return group_test(
-        replace(full, record=replace(full.record, coding=coding)), coding.select(features)
-    )
+    tested, further = coding.select(features), coding.holding(features)
+    tested = sorted({*tested, *(j for term in further for j in term.span)})
+    result = group_test(replace(full, record=replace(full.record, coding=coding)), tested)
+    terms = [term.name for term in coding.terms if {*term.span} & {*tested}]
+    if further and len(terms) > 1:
+        return replace(result, method=f"{result.method}, of the terms {listing(terms, limit=50)}")
+    return result
 
 
 def _unambiguous(features: Any, est: Any, X: Any, reaching: Any) -> list[Any]:

@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
 from .._correction.dependence import discounted
-from .._correction.focus import sparse_terms
 from .._estimators.base import record_of, weighed
 from .._estimators.record import Record
 from .._inference.estimates import natural, reported, solver_params
@@ -74,8 +73,7 @@ def replay_named(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
 def replayed(record: Record, study: Study, raw: RawFit) -> Replay:
     """Bring a robust fit, and its study, to the effective sample size."""
     if record.estimates.degrees:
-        none = study.design.kept[:0]
-        raw = discounted(raw, sparse_terms(study, raw.objective.likelihood, none, False).thin)
+        raw = discounted(raw)
         study = replace(study, outcome=raw.objective.outcome, design=raw.objective.design)
     return Replay(record=record, study=study, raw=raw)
 

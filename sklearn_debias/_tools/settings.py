@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._input.coding import Coding, as_list, resolve_integer_labels
-from .._input.factors import find_levels, level_codes
+from .._input.factors import distinct_labels, find_levels, level_codes
 from .._input.frames import column_labels, enum_columns, to_pandas
 from .._text import listing
 
@@ -37,9 +37,15 @@ class Settable:
             self._levels = coding.levels.get(place) or (
                 formula.levels.get(place) if formula else None
             )
-            for each in formula.variables if formula and not self._levels else ():
-                if each.name.startswith("C(") and each.sources == [place]:
-                    self._levels = each.labels
+            for each in formula.variables if formula else ():
+                if each.is_factor and each.sources == [place] and self._are_levels(each.labels):
+                    self._levels = each.labels  # in the order that the formula gives them
+
+    def _are_levels(self, labels: list[str] | None) -> bool:
+        """Tell whether a formula's factor has the column's own values as its levels."""
+        if self._levels:
+            return set(labels or ()) == set(self._levels)
+        return set(distinct_labels(self._column, self.name)) <= set(labels or ())
 
     def values(self, given: Any) -> list[Any]:
         """Return the values that were given, or else the column's levels or its two values."""
@@ -60,6 +66,10 @@ class Settable:
                 f"X, such as {listing(distinct, limit=3)}. Give the values to compare."
             )
         return sorted(distinct.tolist(), key=float)
+
+    def filled(self, value: Any) -> Any:
+        """Return the table as it is or, if the column has missing cells, set to ``value``."""
+        return self._table if len(self._column) == len(self._table) else self.set_to(value)
 
     def set_to(self, value: Any) -> Any:
         """Return a copy, in which the column keeps its type if that can hold the value."""

@@ -54,7 +54,11 @@ def final_step(est: Any, X: Any) -> tuple[Any, Any]:
 def known_names(est: Any) -> list[str] | None:
     """Return the names of the columns that reach the last step, unless a step loses them."""
     *transformers, model = steps(est)
-    if hasattr(model, "feature_names_in_") or not transformers:
+    # RFE hands on a bare array, whose made-up names a pipeline inside it may pass to the model.
+    is_named = hasattr(model, "feature_names_in_") and not any(
+        isinstance(step, RFE) for step in transformers
+    )
+    if is_named or not transformers:
         return feature_names(model)
     with suppress(AttributeError, ValueError):  # the second if names repeat
         passed = None
