@@ -11,7 +11,7 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import d2_tweedie_score
 
 import sklearn_debias as sd
-from helpers import assert_mean_near, assert_same_fit, fit, fit_quietly
+from helpers import assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
 from sklearn_debias._correction.posterior import posterior
 from sklearn_debias._correction.solution import solve_rows
 from sklearn_debias._tools.replay import replay
@@ -221,3 +221,39 @@ def test_the_gamma_posterior_is_near_the_gaussian_one():
     system = solve_rows(full.raw, full.places, full.study.grouping, automatic=False).system
     exact = posterior(system.channels, system.mean, system.spread)
     assert_allclose(system.posterior.scores, exact.scores, rtol=0.03, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda y, e: y / e * e,
+        lambda y, e: y + 1e-12,
+        lambda y, e: np.float32(y / e) * np.float32(e),
+    ],
+)
+def test_counts_that_are_off_by_rounding_are_counts(spoil):
+    X, y = make_data("poisson", 60, 3)
+    spoilt = spoil(y, np.random.default_rng(0).uniform(1, 9, 60))
+    assert (spoilt % 1).any()
+    assert_same_fit(fit("poisson", X, spoilt), fit("poisson", X, y), rtol=1e-12)
+
+
+@pytest.mark.parametrize("params", [{}, {"focus": None}, {"formula": "arm"}], ids=str)
+def test_a_saturated_table_gives_the_textbook_rate_ratio(params):
+    X = pd.DataFrame({"arm": [0, 1], "years": [1000, 1200]})
+    est = fit("poisson", X, [15, 41], exposure="years", **params)
+    row = est.summary(exponentiate=True).loc["arm"]
+    assert row.raw_estimate == pytest.approx(41 / 1200 / (15 / 1000))
+    assert row.estimate == pytest.approx(41.5 / 1200 / (15.5 / 1000), rel=1e-4)
+    # R's profile limits for the maximum likelihood fit are 1.29 and 4.25.
+    assert_allclose([row.ci_lower, row.ci_upper], [1.29, 4.25], rtol=0.04)
+    with pytest.raises(ValueError, match="parameter for each row of the table"):
+        fit("poisson", X, [15, 41], exposure="years", robust=True, **params)
+
+
+def test_a_saturated_table_of_two_factors():
+    X = pd.DataFrame({"arm": list("ababab"), "site": list("AABBCC")})
+    y = np.array([15, 41, 22, 30, 9, 12])
+    est = fit("poisson", X, y, formula="arm * site")
+    assert_allclose(est.predict(X), y + 0.5, rtol=1e-3)
+    assert sd.term_tests(est, X, y).df.tolist() == [1, 2, 2, 5]

@@ -41,7 +41,11 @@ def study(model, seed, width):
 def limits(est, X):
     if hasattr(est, "classes_"):
         return est.predict_proba_interval(X)
-    return est.predict_interval(X) if hasattr(est, "exposure") else est.predict_survival_interval(X, 0.4)
+    return (
+        est.predict_interval(X)
+        if hasattr(est, "exposure")
+        else est.predict_survival_interval(X, 0.4)
+    )
 
 
 def results(model, X, y, weights, formula, params):
@@ -97,7 +101,10 @@ def test_hand_made_dummies_and_products(model, params, seed, width, sites):
     made = X.drop(columns=["arm", "site"] + ["id"] * (not params))
     made = made.assign(a=1.0 * (X["arm"] == "a"), **{site: X["site"] == site for site in sites[1:]})
     made = made.assign(**{f"a{name}": made["a"] * made[name] for name in [*sites[1:], "age"]})
-    coded, by_hand = fit_quietly(model, X, y, formula=formula, **params), fit_quietly(model, made, y, **params)
+    coded, by_hand = (
+        fit_quietly(model, X, y, formula=formula, **params),
+        fit_quietly(model, made, y, **params),
+    )
     assert by_hand.alpha_ == coded.alpha_
     assert_allclose(limits(by_hand, made), limits(coded, X), rtol=5e-3, atol=3e-4)
 

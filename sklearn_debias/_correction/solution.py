@@ -257,7 +257,8 @@ def _trust(raw: RawFit, seen: Observation) -> float:
     outcome, weight = raw.objective.outcome, raw.point.rows.weight
     kept = outcome.mean(weight * (1 - seen.leverage))
     lost = outcome.mean(weight * seen.leverage) + raw.objective.alpha
-    return lost**2 / (lost**2 + kept**2 * _SANDWICH_NOISE / (outcome.size * outcome.rarer))
+    trust = lost**2 / (lost**2 + kept**2 * _SANDWICH_NOISE / (outcome.size * outcome.rarer))
+    return trust * (1 - outcome.recurrence)  # since the k of counts has next to no error
 
 
 def _first_guess(raw: RawFit, seen: Observation, least_k: float) -> Channel:

@@ -25,8 +25,9 @@ _SECTIONS = {
         The columns that are estimated each on its own, with Jeffreys' penalty and
         profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
         a sparse cell, those that separate the outcomes or drive censoring, dominant ones
-        that are far from Gaussian, and all of a small study of classes or counts. A list of
-        names or positions in ``X`` adds to these. A factor is taken whole. None takes no column.
+        that are far from Gaussian, and all of a study of classes or counts that is small or has
+        very uneven leverage. A list of names or positions in ``X`` adds to these. A factor is
+        taken whole. None takes no column.
     """,
     "fit_intercept": """
     fit_intercept : bool, default=True
@@ -77,7 +78,7 @@ _SECTIONS = {
         The name of each entry of ``coef_``. A factor's are like ``site[b]``.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
-        It is 1 if every column is in focus.
+        If every column is in focus, it is the mean inflation that their penalty removed.
     focus_ : ndarray of int
         The positions in ``coef_`` of the focus columns.
     v_ : float
