@@ -1,6 +1,7 @@
 """Wording that error and warning messages share."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -11,6 +12,10 @@ from ._typing import Mask
 
 #: At the level INFO, it tells how far a long call has come.
 progress = logging.getLogger(__package__).info
+_FACTOR = re.compile(
+    r"(?<![^:])(?:C|factor)\((?:`(?P<quoted>[^`]+)`|Q\('(?P<called>[^']+)'\)|(?P<bare>[\w.]+))"
+    r"(?:, (?:'[^']*'|[^()']|\((?:'[^']*'|[^()'])*\))*)?\)"
+)
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:
@@ -18,6 +23,11 @@ def listing(items: Iterable[object], limit: int = 10) -> str:
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + rest
+
+
+def plain_label(name: str) -> str:
+    """Show ``arm`` for ``C(arm, Treatment('b'))``, wherever it stands in a coefficient's name."""
+    return _FACTOR.sub(lambda found: found["quoted"] or found["called"] or found["bare"], name)
 
 
 def warn(message: str | Warning) -> None:

@@ -64,6 +64,22 @@ def thin_levels():
     return X, X["age"] + np.cos(place**2) > 1.1
 
 
+def awkward():
+    """Return a frame whose names and types mislead a formula. Fits of release 0.3.0 are stored."""
+    rng = np.random.RandomState(0)
+    X = pd.DataFrame({f"week {week}": rng.randn(300) for week in range(1, 25)})
+    X = X.assign(
+        age=rng.normal(52, 10, 300),
+        bmi=rng.normal(28, 4, 300),
+        code=rng.choice(["1", "2", "3"], 300),
+        flag=rng.rand(300) < 0.4,
+        grade=pd.Categorical.from_codes(rng.randint(0, 3, 300), ["low", "medium", "high"], True),
+        arm=pd.Categorical.from_codes(rng.randint(0, 3, 300), [20, 5, 10], True),
+    )
+    X = X[["age", "bmi", *X.columns.drop(["age", "bmi"])]]
+    return X, X["week 12"] + (X["grade"] >= "medium") + rng.logistic(size=300) > 0.5
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:

@@ -15,6 +15,40 @@ from sklearn_debias import survival_target
 
 FOLDER = Path(__file__).parent / "reference"
 FORMULA = "bs(age, df=4) + log(pnodes) + horTh * tgrade"
+#: Formulas as R's textbooks write them, on the columns of ``gbsg2``. Both programs get this text.
+TEXTBOOK = [
+    "age + horTh",
+    "age + I(age^2)",
+    "age + I(age^2) + I(age^3 / 1000) + tgrade",
+    "poly(age, 3) + menostat",
+    "poly(tsize, 2, raw=TRUE)",
+    "ns(age, df=3) + horTh",
+    "ns(tsize, 4) * horTh",
+    "ns(pnodes, df=3)",
+    "ns(age, knots=c(60, 45))",
+    "ns(age, knots=c(45, 55), Boundary.knots=c(35, 70)) + tgrade",
+    "bs(age, df=5)",
+    "bs(age, knots=c(60, 45), degree=2)",
+    "log(pnodes) + log(progrec + 1) + sqrt(estrec)",
+    "log1p(progrec) * horTh",
+    "exp(-0.12 * pnodes) + I((age / 50)^-2) + I((age / 50)^(-0.5))",
+    "factor(pmin(pnodes, 4)) + age",
+    "factor(tgrade) * age",
+    "factor(tgrade, levels=c('III', 'II', 'I')) + horTh",
+    "horTh * menostat * tgrade",
+    "(age + horTh + tgrade)^2",
+    "(age + tsize + horTh)^3 - age:tsize:horTh",
+    "tgrade / age",
+    "tgrade + horTh %in% tgrade",
+    "horTh + horTh:age",
+    "age * (horTh + tgrade)",
+    "I((age > 50) + (tsize > 20) + (pnodes > 3))",
+    "I((age > 50) & (horTh == 'yes')) + tgrade",
+    "ifelse(progrec > 20, 1, 0) + I(tgrade != 'I')",
+    "scale(age) * scale(tsize) + I(estrec / (progrec + 1))",
+    "1 + pmax(age - 50, 0) + age + I(log2(tsize)^2)",
+    "I(age > 50 & horTh == 'yes') + I(tsize < 15 | pnodes < 2)",
+]
 
 
 def lung():
@@ -80,5 +114,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for name, study in STUDIES.items():
             study().to_csv(Path(folder) / f"{name}.csv", index=False)
+        (Path(folder) / "formulas.txt").write_text("\n".join(TEXTBOOK) + "\n")
         lines = subprocess.check_output(["Rscript", FOLDER / "values.R"], cwd=folder, text=True)
     (FOLDER / "values.json").write_text("{\n" + ",\n".join(lines.splitlines()) + "\n}\n")

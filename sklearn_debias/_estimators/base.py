@@ -1,5 +1,6 @@
 """What the estimators share: the fit, its attributes, and the summary."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -54,8 +55,26 @@ class DebiasedEstimator(VersionedEstimator, ABC):
     weight_type: str
     tol: float
     max_iter: int
-    coef_: Floats
     intercept_: Any
+
+    @property
+    def coef_(self) -> Floats:
+        """The corrected coefficients, in the order of ``coef_names_``."""
+        if "coef_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute 'coef_'")
+        # scikit-learn's selectors take entry j for column j, and offer no way to tell them better.
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if caller.startswith("sklearn.feature_selection") and not self._coding().is_one_to_one:
+            raise ValueError(
+                "A selector takes coef_[j] for column j of X, but with a formula or a factor of "
+                "several levels they do not match. Code the columns in an earlier step of the "
+                "pipeline, or use SequentialFeatureSelector without a formula."
+            )
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, values: Floats) -> None:
+        self.__dict__["coef_"] = values
 
     @abstractmethod
     def _reader(self) -> Reader:
@@ -128,7 +147,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             The fitted estimator.
         """
         for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
-            delattr(self, name)
+            del self.__dict__[name]
         draft = copy(self)
         for note in draft._fit(X, y, sample_weight):
             warn(note)

@@ -1,5 +1,6 @@
 """Pickles that every later release can load."""
 
+import ast
 from importlib import import_module
 from typing import Any, SupportsIndex
 
@@ -8,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from .._inference.profile import KNOTS
 from .._input.features import feature_names
+from .._input.formula_syntax import aliased
 
 #: The layout of a fitted estimator's attributes. A change needs a migration.
 _FORMAT = 4
@@ -91,4 +93,16 @@ def _migrate_format_3(model: Any) -> None:
         model._older_degrees_ = vars(model).pop("_degrees_")
         model._axis_errors_, model._axis_squares_, model._sandwich_share_ = None, None, 1.0
         model._tol_, model._max_iter_ = model.tol, model.max_iter
+        model._formula_ = model._formula_ and _with_aliases(model._formula_)
         model._is_weighted_ = model._aliases_ = None  # which are not known
+
+
+def _with_aliases(stored: str) -> str:
+    """Give a formula of format 3 its variables' code, which was then made from their names."""
+    formula = ast.literal_eval(stored)
+    for variable in formula["variables"]:
+        is_column, first = variable.pop("is_column"), variable["sources"][0]
+        variable["code"] = (
+            f"_column{first}" if is_column else aliased(variable["name"], formula["columns"])
+        )
+    return repr(formula | {"types": None})

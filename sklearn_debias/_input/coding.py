@@ -98,6 +98,13 @@ class Coding:
         terms = self.terms if self.levels or self.formula else []
         return {j: term.reference for term in terms if term.reference for j in term.span}
 
+    @property
+    def is_one_to_one(self) -> bool:
+        """Tell whether coefficient j belongs to column j of ``X``, and to no other."""
+        if len(self.names) != len(self.columns):
+            return False
+        return all(self.select(j) == [j] for j in range(len(self.columns)) if self.formula)
+
     def renamed(self, columns: list[str]) -> "Coding":
         return self if self.formula else replace(self, columns=columns)
 

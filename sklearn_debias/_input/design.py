@@ -20,7 +20,7 @@ from .strata import centre_within
 
 MAX_COLUMNS = 10_000
 #: Dropped columns count too, since ``covariance_`` has a row for each. This is 2 GiB of it.
-_MAX_WIDTH = 16_382
+MAX_WIDTH = 16_382
 _EPS = np.finfo(np.float64).eps
 
 
@@ -185,7 +185,7 @@ def make_design(
 
 
 def check_width(columns: int, varying: int) -> None:
-    for count, kind, limit in [(varying, "varying ", MAX_COLUMNS), (columns, "", _MAX_WIDTH)]:
+    for count, kind, limit in [(varying, "varying ", MAX_COLUMNS), (columns, "", MAX_WIDTH)]:
         if count > limit:
             raise ValueError(
                 f"X is too large to fit: it has {count:,} {kind}columns and the limit is "

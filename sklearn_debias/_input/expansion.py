@@ -1,5 +1,6 @@
 """Turn the columns of ``X`` into those of a formula's terms."""
 
+import io
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -7,84 +8,141 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._text import listing
+from .._text import listing, rows_where
 from .._typing import Floats
-from .expressions import compiled, evaluate
-from .factors import distinct_labels, find_levels, level_codes, read_numbers, refuse_missing
+from .design import check_width
+from .expressions import OtherRowsError, evaluate
+from .factors import (
+    column_type,
+    find_levels,
+    label_of,
+    level_codes,
+    read_numbers,
+    refuse_missing,
+    typed_column,
+)
 from .formula import Formula, Variable
+from .formula_syntax import ALIAS
 from .lookalikes import check_levels
 
-_Columns = dict[int, pd.Series]
+_Columns = dict[str, pd.Series]
 _MOST_ROWS = 5e6
+_CAUSES = {
+    "zero encountered in log": "the log of 0. Add a constant, as log(x + 1) does",
+    "value encountered in log": "the log of a negative number",
+    "value encountered in sqrt": "the root of a negative number",
+    "": "a division by 0, an overflow, or a value that it leaves undefined",
+}
 
 
 def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats) -> Formula:
-    """Fix the knots and the levels on these rows, each of which is observed ``counts`` times."""
-    columns, variables = _sources(formula, frame), []
+    """Fix the types, knots and levels on these rows, each of which is observed ``counts`` times."""
+    computed = [each for each in formula.variables if not ALIAS.fullmatch(each.code)]
+    read = sorted({j for each in computed for j in each.sources})
+    formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
     # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
     repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
-    rows = np.repeat(np.arange(len(frame)), repeats)
-    every = {j: _rows(column, rows) for j, column in columns.items()}
+    rows, variables = np.repeat(np.arange(len(frame)), repeats), []
     for variable in formula.variables:
-        if variable.is_column:
+        if ALIAS.fullmatch(variable.code):
             levels = formula.levels.get(variable.sources[0])
             variable = replace(
                 variable, labels=levels, is_factor=bool(levels), is_whole=bool(levels)
             )
         else:
-            variable = replace(variable, states=_value(formula, variable, every)[1])
+            columns = _sources(formula, variable, frame)
+            _value(formula, variable, columns)  # whose errors name the rows as they were given
+            variable = replace(variable, states=_value(formula, variable, _rows(columns, rows))[1])
             variable = _described(variable, _value(formula, variable, columns)[0], counts)
             _check_rowwise(formula, variable, columns)
         variables.append(variable)
-    return replace(formula, variables=variables)
+    formula = replace(formula, variables=variables)
+    check_width(formula.width, 0)
+    return formula
 
 
 def expanded(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
     """Fill the first columns of ``out``."""
-    columns, start = _sources(formula, frame), 0
-    blocks = [_block(formula, variable, columns) for variable in formula.variables]
-    for j, term in enumerate(formula.terms):
-        own = [blocks[v][:, skip:] for v, skip in zip(term, formula.skips(j), strict=True)]
+    blocks, start = {}, 0
+    for variable in formula.variables:
+        blocks[variable.code] = _block(formula, variable, _sources(formula, variable, frame))
+    for term in formula.parts:
+        own = [blocks[variable.code][:, skip:] for variable, skip in term]
         block = reduce(lambda a, b: (a[:, None] * b[..., None]).reshape(len(a), -1), own)
         out[:, start : (start := start + block.shape[1])] = block
 
 
-def _rows(column: pd.Series, rows: Any) -> pd.Series:
-    return column.iloc[rows].reset_index(drop=True)
+def _rows(columns: _Columns, rows: Any) -> _Columns:
+    return {alias: column.iloc[rows].reset_index(drop=True) for alias, column in columns.items()}
 
 
-def _sources(formula: Formula, frame: pd.DataFrame) -> _Columns:
-    """Check the columns that are read, by the rules for any ``X``."""
+def _sources(formula: Formula, variable: Variable, frame: pd.DataFrame) -> _Columns:
+    """Check the columns that a variable reads, and give each the type that it had in ``fit``."""
     columns = {}
-    for j in sorted({j for variable in formula.variables for j in variable.sources}):
-        column, name = frame.iloc[:, j].reset_index(drop=True), formula.columns[j]
+    for j in variable.sources:
+        column, name, alias = (
+            frame.iloc[:, j].reset_index(drop=True),
+            formula.columns[j],
+            f"_column{j}",
+        )
         if j in formula.levels:
             level_codes(column, name, formula.levels[j])
         else:
-            column = pd.Series(read_numbers(column, name))
-            refuse_missing(column.to_numpy()[:, None], [name])
-        columns[j] = column
+            columns[alias] = pd.Series(read_numbers(column, name))
+            refuse_missing(columns[alias].to_numpy()[:, None], [name])
+        if formula.types and j in formula.types:
+            kind = formula.types[j][0]
+            column = (
+                columns[alias]
+                if kind in ("number", "bool")
+                else typed_column(column, name, formula.types[j])
+            )
+            columns[f"{alias}_typed"] = column
+            columns[f"{alias}_category"] = (
+                column if kind == "category" else columns.get(alias, column)
+            )
+            if kind == "bool":
+                columns[alias] = column.astype(np.bool_) if column.isin([0, 1]).all() else column
+        columns.setdefault(alias, column)
     return columns
 
 
-def _value(formula: Formula, variable: Variable, columns: _Columns) -> tuple[Any, Any]:
-    code = compiled(variable.name, tuple(formula.columns))[0]
+def _value(
+    formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
+) -> tuple[Any, Any]:
+    name, trace, is_older = variable.name, io.StringIO(), formula.types is None
     try:
-        value, states = evaluate(
-            code, {j: columns[j].copy() for j in variable.sources}, variable.states
-        )
+        with np.errstate(all="log", under="ignore", call=trace):
+            value, states = evaluate(
+                variable.code, columns, variable.states, is_older=is_older, warns=warns
+            )
+    except OtherRowsError:
+        raise _other_rows(variable) from None
     except Warning:
         raise
     except Exception as error:
-        raise ValueError(
-            f"The formula's {variable.name!r} cannot be evaluated: {error}."
-        ) from error
+        raise ValueError(f"The formula's {name!r} cannot be evaluated: {error}.") from error
     if isinstance(value, dict) or np.ndim(value) == 2:
         value = pd.DataFrame(value)
         value = value.loc[:, [label for label in value if not str(label).startswith("__")]]
-    if np.shape(value)[:1] != (len(columns[variable.sources[0]]),) or np.ndim(value) > 2:
-        raise ValueError(f"The formula's {variable.name!r} must give one value for each row.")
-    return value if isinstance(value, pd.DataFrame | pd.Series) else pd.Series(value), states
+    if np.shape(value)[:1] != np.shape(next(iter(columns.values()))) or np.ndim(value) > 2:
+        raise _other_rows(variable)
+    value = value if isinstance(value, pd.DataFrame | pd.Series) else pd.Series(value)
+    if (bad := ~np.isfinite(pd.DataFrame(value).select_dtypes("floating")).all(axis=1)).any():
+        cause = next(text for key, text in _CAUSES.items() if key in trace.getvalue())
+        raise ValueError(
+            f"The formula gives missing (NaN) or infinite values for {name!r}, at "
+            f"{rows_where(bad.to_numpy())}. That is {cause}."
+        )
+    return value, states
+
+
+def _other_rows(variable: Variable) -> ValueError:
+    return ValueError(
+        f"The formula's {variable.name!r} depends on the other rows, so a new row would be "
+        "predicted wrongly. It must give one value for each row, from that row alone. Use "
+        "center(), scale() or poly(), which remember what fit saw, or write the numbers out."
+    )
 
 
 def _described(variable: Variable, value: Any, counts: Floats) -> Variable:
@@ -97,43 +155,31 @@ def _described(variable: Variable, value: Any, counts: Floats) -> Variable:
     if value.dtype.kind in "biufc":
         return variable
     name, wanted = variable.name, value.attrs.get("reference")
-    levels = find_levels(value, name, counts, is_factor=True)
-    check_levels(name, levels)
-    if wanted is not None and distinct_labels(pd.Series([wanted]), name) != levels[:1]:
+    check_levels(name, levels := find_levels(value, name, counts, is_factor=True))
+    if wanted is not None and [label_of(wanted)] != levels[:1]:
         raise ValueError(
             f"The reference level of {name!r} does not occur. The levels are {listing(levels)}."
         )
     return replace(variable, labels=levels, is_factor=True, is_whole=True)
 
 
-def _block(formula: Formula, variable: Variable, columns: _Columns) -> Floats:
-    name = variable.name
-    value = (
-        columns[variable.sources[0]]
-        if variable.is_column
-        else _value(formula, variable, columns)[0]
-    )
+def _block(formula: Formula, variable: Variable, columns: _Columns, warns: bool = True) -> Floats:
+    name, code = variable.name, variable.code
+    value = columns[code] if code in columns else _value(formula, variable, columns, warns)[0]
     if variable.is_factor:
         levels = variable.labels or []
         return 1.0 * (level_codes(value, name, levels)[:, None] == np.arange(len(levels)))
-    block = np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
-    refuse_missing(block, [name] * block.shape[1])
-    return block
+    return np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
 
 
 def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> None:
-    """Refuse an expression whose value in a row depends on the other rows."""
-    whole = _block(formula, variable, columns)
-    for row in {0, len(whole) // 2, int(whole[:, 0].argmin()), int(whole[:, 0].argmax())}:
+    """Refuse ranks, lags and the like, which change if the rows come in halves and in reverse."""
+    whole = _block(formula, variable, columns, warns=False)
+    order = np.argsort(whole[:, 0], kind="stable")[::-1]
+    for rows in (*np.array_split(order, min(len(order), 2)), order[:1]):
         try:
-            alone = _block(
-                formula, variable, {j: _rows(columns[j], [row]) for j in variable.sources}
-            )
+            alone = _block(formula, variable, _rows(columns, rows), warns=False)
         except ValueError:
-            alone = np.full((1, whole.shape[1]), np.nan)
-        if not np.allclose(alone, whole[[row]], rtol=1e-8, atol=1e-10 * np.abs(whole).max()):
-            raise ValueError(
-                f"The formula's {variable.name!r} depends on the other rows, so a new row would be "
-                "predicted wrongly. Use center(), scale() or poly(), which remember what they "
-                "learn in fit, or write the numbers out."
-            )
+            raise _other_rows(variable) from None
+        if not np.allclose(alone, whole[rows], rtol=1e-8, atol=1e-10 * np.abs(whole).max()):
+            raise _other_rows(variable)

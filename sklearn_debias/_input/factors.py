@@ -157,6 +157,40 @@ def level_codes(
     return found[codes]
 
 
+def column_type(column: pd.Series) -> tuple[str, list[Any], bool]:
+    """Describe a column plainly: its kind, any values that it has, and if they are ordered."""
+    if column.dtype.kind in "biufc":
+        return "bool" if column.dtype.kind == "b" else "number", [], False
+    values = [
+        value.item() if isinstance(value, np.generic) else value
+        for value in _distinct(column, str(column.name))[1]
+    ]
+    values = [
+        v if isinstance(v, str | int | float) and v not in (np.inf, -np.inf) else label_of(v)
+        for v in values
+    ]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "category", list(dict.fromkeys(values)), bool(column.dtype.ordered)
+    if not any(isinstance(value, str) for value in values):
+        return "bool" if all(isinstance(value, bool) for value in values) else "number", [], False
+    # Digits are not kept, since they may be a measurement of which each row has its own.
+    return "text", [value for value in values if not isinstance(value, str)], False
+
+
+def typed_column(column: pd.Series, name: str, known: tuple[str, list[Any], bool]) -> pd.Series:
+    """Make a column the text or the category that ``column_type`` described, whatever it is now."""
+    (kind, values, ordered), (codes, cells) = known, _distinct(column, name)
+    meant = {label_of(value): value for value in values}
+    meant = {_whole(label): value for label, value in meant.items()} | meant
+    found = [
+        meant.get(label_of(cell), label_of(cell) if kind == "text" else cell) for cell in cells
+    ]
+    rows = pd.Series(found, dtype=object).iloc[codes].reset_index(drop=True)
+    if kind == "text":
+        return rows
+    return pd.Series(pd.Categorical(rows, list(dict.fromkeys([*values, *rows.unique()])), ordered))
+
+
 def read_numbers(column: pd.Series, name: str) -> Floats:
     """Read a column of any type as numbers, with NaN where it is missing."""
     if is_temporal(column.dtype):

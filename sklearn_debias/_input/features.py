@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from .._text import listing
 from .._typing import Floats, Mask, Rows
 from .coding import Coding, resolve_integer_labels
 from .design import check_width
@@ -23,7 +24,7 @@ from .factors import (
     refuse_dates,
     refuse_missing,
 )
-from .formula import parse
+from .formula_syntax import parse
 from .frames import column_labels, enum_columns, to_pandas
 from .lookalikes import check_levels
 from .sample import Sample, read_clusters, read_weights
@@ -58,6 +59,8 @@ def read_features(
     the input, so it must not be written to. The levels of a row of weight 0 are not read, nor the
     cluster ids of ``held_out`` rows. With ``new_strata``, unknown strata get codes of their own.
     """
+    if isinstance(coding, Coding) and coding.formula and hasattr(estimator, "feature_names_in_"):
+        X = _by_name(X, coding, held_out)
     labels, is_training = column_labels(X), isinstance(coding, Roles)
     if labels is None and not hasattr(X, "shape"):
         X = np.asarray(X)
@@ -103,6 +106,25 @@ def read_features(
         array = array.toarray()
     refuse_missing(array, coding.names)
     return array, sample, coding
+
+
+def _by_name(X: Any, coding: Coding, held_out: bool) -> Any:
+    """Lay out a frame as in ``fit``. It needs only the columns that a formula's model uses."""
+    labels = column_labels(X)
+    if labels is None or labels == coding.columns or not any(isinstance(x, str) for x in labels):
+        return X
+    assert coding.formula is not None
+    places: set[int | None] = {j for variable in coding.formula.variables for j in variable.sources}
+    places |= {*coding.strata, coding.exposure, None if held_out else coding.cluster}
+    used = [name for j, name in enumerate(coding.columns) if j in places]
+    if wrong := [name for name in used if labels.count(name) != 1]:
+        raise ValueError(
+            f"The model uses the columns {listing(used, limit=50)}, but X lacks or repeats "
+            f"{listing(wrong)}."
+        )
+    frame, zeros = to_pandas(X), np.zeros(len(X))
+    cells = {name: frame[name].array if name in used else zeros for name in coding.columns}
+    return pd.DataFrame(cells, copy=False)
 
 
 def _find_coding(

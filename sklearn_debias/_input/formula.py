@@ -1,13 +1,12 @@
 """A formula over the columns of ``X``: its terms, and all that ``fit`` fixes of them."""
 
 import ast
-from dataclasses import asdict, dataclass, replace
+from collections import defaultdict
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import product
+from math import prod
 from typing import Any
-
-from .._text import listing
-from .expressions import States, compiled
 
 
 @dataclass(frozen=True)
@@ -15,9 +14,9 @@ class Variable:
     """A column or an expression, of which terms are products."""
 
     name: str
-    is_column: bool
+    code: str  # the same, with an alias for each column
     sources: list[int]  # the columns of X that it reads
-    states: States | None = None
+    states: list[dict[str, Any]] | None = None  # what each transform learnt, in order of call
     labels: list[str] | None = None  # of its levels, or of the columns of a basis
     is_factor: bool = False
     is_whole: bool = False  # whether its columns add up to 1, as a factor's do
@@ -28,9 +27,12 @@ class Formula:
     """It holds plain values only."""
 
     columns: list[str]  # of X
-    levels: dict[int, list[str]]  # of those that are factors
     variables: list[Variable]
     terms: list[list[int]]  # the variables of each
+    levels: dict[int, list[str]] = field(default_factory=dict)  # of the columns that are factors
+    #: Each column's kind, its values if it has levels, and whether those are ordered. None marks a
+    #: formula of release 0.3.0, which is evaluated and coded as it was then.
+    types: dict[int, tuple[str, list[Any], bool]] | None = field(default_factory=dict)
 
     def stored(self) -> str:
         return repr(asdict(self))
@@ -39,20 +41,47 @@ class Formula:
     def names(self) -> list[str]:
         return [":".join(self.variables[v].name for v in term) for term in self.terms]
 
-    def skips(self, term: int) -> list[int]:
-        """Tell how many first columns each variable leaves out of a term.
+    @cached_property
+    def _terms_with(self) -> dict[int, set[int]]:
+        found = defaultdict(set)
+        for j, term in enumerate(self.terms):
+            for v in term:
+                found[v].add(j)
+        return found
 
-        As in R, a factor leaves out its reference if the rest of the term is in the model too.
+    def _holding(self, variables: set[int]) -> set[int]:
+        return set.intersection(*(self._terms_with[v] for v in variables))
+
+    @cached_property
+    def parts(self) -> list[list[tuple[Variable, int]]]:
+        """Pair each term's variables with how many first columns each leaves out.
+
+        A factor leaves out its reference if an earlier term spans the rest of its term. That one
+        is the rest itself, or the rest times factors.
         """
-        own, earlier = self.terms[term], [set(), *map(set, self.terms[:term])]
-        return [
-            int(
-                self.variables[v].is_whole
-                and len(self.variables[v].labels or ()) > 1
-                and any(set(own) - {v} <= other for other in earlier[len(own) > 1 :])
+
+        def skips(v: int, term: int) -> bool:
+            if not (self.variables[v].is_whole and len(self.variables[v].labels or ()) > 1):
+                return False
+            rest = {*self.terms[term]} - {v}
+            extras = (
+                ({*self.terms[j]} - rest for j in self._holding(rest) if j < term)
+                if rest
+                else [rest]
             )
-            for v in own
+            return any(
+                self.types is None or all(self.variables[u].is_whole for u in e) for e in extras
+            )
+
+        return [
+            [(self.variables[v], int(skips(v, j))) for v in term]
+            for j, term in enumerate(self.terms)
         ]
+
+    @property
+    def width(self) -> int:
+        """Count the coefficients, without naming them."""
+        return sum(prod(len(v.labels or [""]) - skip for v, skip in term) for term in self.parts)
 
     def labels(self, term: int) -> list[str]:
         """Name a term's columns. The first variable's levels change fastest."""
@@ -60,79 +89,27 @@ class Formula:
             [each.name]
             if each.labels is None
             else [f"{each.name}[{x}]" for x in each.labels[skip:]]
-            for each, skip in zip(
-                (self.variables[v] for v in self.terms[term]), self.skips(term), strict=True
-            )
+            for each, skip in self.parts[term]
         ]
         return [":".join(reversed(names)) for names in product(*reversed(parts))]
 
     def reference(self, term: int) -> str | None:
         """Name the reference level of a term that is a factor alone."""
-        first, *others = (self.variables[v] for v in self.terms[term])
-        is_factor = first.is_factor and not others and self.skips(term)[0]
+        (first, skip), *others = self.parts[term]
+        is_factor = first.is_factor and skip and not others
         return f"{first.name}[{first.labels[0]}]" if is_factor and first.labels else None
 
     def above(self, term: int) -> list[int]:
         """Return the interactions that contain a term."""
-        return [j for j, other in enumerate(self.terms) if set(other) > set(self.terms[term])]
+        return sorted(self._holding({*self.terms[term]}) - {term})
 
     def reading(self, column: int) -> list[int]:
         """Return the terms that depend on a column of ``X``."""
-        used = {v for v, each in enumerate(self.variables) if column in each.sources}
-        return [j for j, term in enumerate(self.terms) if used & set(term)]
+        used = (v for v, each in enumerate(self.variables) if column in each.sources)
+        return sorted({j for v in used for j in self._terms_with[v]})
 
 
 @lru_cache(maxsize=32)
 def restored_formula(text: str) -> Formula:
     formula = Formula(**(fields := ast.literal_eval(text)))
     return replace(formula, variables=[Variable(**each) for each in fields["variables"]])
-
-
-def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -> Formula:
-    """Find the terms. A dot leaves out the columns that are ``apart``, in other roles."""
-    from formulaic import Formula as Parsed
-    from formulaic import SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    free = [name for j, name in enumerate(columns) if j not in apart]
-    try:
-        parsed = Parsed(text, _context={"__formulaic_variables_available__": free})
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(
-            f"The formula {text!r} cannot be read: {reason} Put a name with spaces or signs in "
-            "backticks."
-        ) from None
-    if not isinstance(parsed, SimpleFormula):
-        raise ValueError(
-            f"The formula must be a right side alone, with no outcome and no '|'; got {text!r}. "
-            "Pass the outcome to fit as y."
-        )
-    if intercept and "1" not in map(str, parsed):
-        raise ValueError(
-            f"The formula {text!r} removes the intercept, which is not its to say. Leave out the "
-            "0 or -1; the logistic and Poisson models have fit_intercept=False."
-        )
-    factors = {f.expr: f for term in parsed if str(term) != "1" for f in term.factors}
-    variables = [_variable(factor, columns) for factor in factors.values()]
-    places = {name: v for v, name in enumerate(factors)}
-    terms = [[places[f.expr] for f in term.factors] for term in parsed if str(term) != "1"]
-    return Formula(columns=columns, levels={}, variables=variables, terms=terms)
-
-
-def _variable(factor: Any, columns: list[str]) -> Variable:
-    name, method = factor.expr, factor.eval_method.value
-    if method == "lookup" and name in columns:
-        return Variable(name=name, is_column=True, sources=[columns.index(name)])
-    reason = "there is no such column"
-    if method == "python":
-        try:
-            if sources := compiled(name, tuple(columns))[1]:
-                return Variable(name=name, is_column=False, sources=list(sources))
-            reason = "it reads no column"
-        except (NameError, SyntaxError) as error:
-            reason = str(error)
-    raise ValueError(
-        f"The formula cannot use {name!r}: {reason}. The columns of X are {listing(columns)}. Put "
-        "a name with spaces or signs in backticks."
-    )

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._text import plain_label
+
 _WIDTH, _INDENT = 36, "    "
 
 
@@ -36,9 +38,11 @@ def forest_lines(table: pd.DataFrame) -> Iterator[Line]:
         if reference:
             factor, level = reference
             if reference != last:
-                yield Line(_wrapped(factor), is_heading=True)
+                yield Line(_wrapped(plain_label(factor)), is_heading=True)
                 yield Line(_wrapped(level, _INDENT), "reference")
             name, indent = name[len(factor) + 1 : -1], _INDENT
+        else:
+            name = plain_label(name)
         last, is_dropped = reference, np.isnan(cells["estimate"])
         label = _wrapped(name + " (dropped)" * bool(is_dropped), indent)
         yield Line(label, "" if is_dropped else _numbers(cells, is_ratio), row)

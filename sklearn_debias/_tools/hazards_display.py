@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from .._inference.proportional import kaplan_meier_clock
 from .._inference.summary import critical_value
 from .._likelihood.partial import PartialLikelihood
-from .._text import listing
+from .._text import listing, plain_label
 from .._typing import Floats
 from .proportional import cox_replay
 from .pyplot import import_pyplot
@@ -166,7 +166,7 @@ class ProportionalHazardsDisplay:
                 self.clock[marks], [f"{float(f'{t:.3g}'):g}" for t in self.effects.index[marks]]
             )
             axis.set(xlabel="time", ylabel="log hazard ratio")
-            axis.set_title(fill(str(name), 32).replace("$", r"\$"), fontsize=10)
+            axis.set_title(fill(plain_label(str(name)), 32).replace("$", r"\$"), fontsize=10)
         self.figure_ = self.ax_[0].figure
         return self
 

@@ -28,8 +28,12 @@ class Settable:
         self._column = pd.DataFrame(self._table).iloc[:, self._place].dropna()
         self.name, self._is_enum = names[self._place], self._place in enums
         self._levels: list[str] | None = None
-        if coding and self._place < len(coding.columns):
-            formula, place = coding.formula, self._place
+        is_named = bool(coding and coding.formula and is_text and self.name in coding.columns)
+        if coding and coding.formula and is_text and not is_named and "x0" not in coding.columns:
+            raise ValueError(f"No coefficient of the model depends on column {self.name!r}.")
+        if coding and (is_named or self._place < len(coding.columns)):
+            formula = coding.formula  # whose model takes the columns in any order
+            place = coding.columns.index(self.name) if is_named else self._place
             if place not in (*coding.strata, coding.exposure) and not set(
                 coding.select(place)
             ) - set(coding.hidden):

@@ -97,3 +97,12 @@ say("many poisson coef", coef(fit))
 say("many poisson robust error", sqrt(diag(sandwich(fit))))
 fit <- svyglm(event ~ a + b + c, svydesign(~id, weights = ~weight, data = data), family = quasipoisson())
 say("many poisson both error", sqrt(diag(vcov(fit))))
+
+data <- read.csv("gbsg2.csv")
+formulas <- readLines("formulas.txt")
+say("textbook likelihoods", sapply(formulas, function(text) {
+  logLik(glm(as.formula(paste("event ~", text)), binomial(), data, control = tight))
+}))
+fit <- glm(event ~ ns(age, df = 4), binomial(), data, control = tight)
+say("natural spline coef", coef(fit))
+say("natural spline beyond", predict(fit, data.frame(age = c(10, 50, 95))))
