@@ -18,6 +18,10 @@ FORMULA = "bs(age, df=4) + log(pnodes) + horTh * tgrade"
 #: Formulas as R's textbooks write them, on the columns of ``gbsg2``. Both programs get this text.
 TEXTBOOK = [
     "age + horTh",
+    "pmax(age, tsize, pnodes) + log(pnodes, 2)",
+    "age %in% horTh",
+    "I(!age > 50 | pnodes == '1') + I(age %% 2)",
+    "factor(tgrade, c('II', 'III', 'I')) + bs(age, df=4, Boundary.knots=c(20, 90))",
     "age + I(age^2)",
     "age + I(age^2) + I(age^3 / 1000) + tgrade",
     "poly(age, 3) + menostat",

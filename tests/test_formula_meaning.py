@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.feature_selection import SelectFromModel
 
 from helpers import ESTIMATORS, fit, fit_quietly, make_data
-from sklearn_debias import CoefficientDisplay, adjusted_risk, term_tests
+from sklearn_debias import CoefficientDisplay, adjusted_risk, likelihood_ratio_test, term_tests
 from sklearn_debias._input.formula_syntax import parse
 from store_estimators import awkward, load
 from studies import STUDIES, TEXTBOOK, reference
@@ -51,7 +51,33 @@ def test_natural_splines_have_rs_basis_and_go_on_in_its_straight_lines():
 
 NAMES = st.one_of(
     st.sampled_from(
-        ["1", "0", ".", "week 1", "week 12", "CD4+", "CD4-", "exp(a)", "a", "class", "t", "dose µg", "kg/m²", "log", "C", "I", "np", "a:b", "_column1", "_dot", "x.y", "it's", "a`b", "ﬁ", "fi"]
+        [
+            "1",
+            "0",
+            ".",
+            "week 1",
+            "week 12",
+            "CD4+",
+            "CD4-",
+            "exp(a)",
+            "a",
+            "class",
+            "t",
+            "dose µg",
+            "kg/m²",
+            "log",
+            "C",
+            "I",
+            "np",
+            "a:b",
+            "_column1",
+            "_dot",
+            "x.y",
+            "it's",
+            "a`b",
+            "ﬁ",
+            "fi",
+        ]
     ),
     st.text(st.characters(exclude_categories=["Cc", "Cs"], exclude_characters='"'), min_size=1),
 )
@@ -236,3 +262,41 @@ def test_formulas_of_release_0_3_predict_as_they_did():
     for est, expected, names in load(Path(__file__).parent / "stored" / "format3_formulas.pickle"):
         assert_allclose(est.decision_function(X), expected, rtol=1e-9)
         assert est.summary().index.tolist() == names
+
+
+def test_numbers_and_text_compare_as_they_read():
+    X, y = awkward()
+    X = X.assign(
+        stage=X["code"].astype(int), site="0" + X["code"], band=pd.cut(X["age"], [0, 50, 99])
+    )
+    X["dose"] = (X["stage"] / 10).astype(np.float32)
+    for condition in ["stage == '2'", "site == 2", "np.isin(site, [2])", "arm.isin(['5'])"]:
+        truth = X["arm"] == 5 if "arm" in condition else X["stage"] == 2
+        assert_means(f"I({condition} | flag)", X, y, [truth | X["flag"]])
+    assert_means("I(dose <= 0.2 & dose > 0.1)", X, y, [X["stage"] == 2])
+    assert_means("C(band, Treatment('(50, 99]'))", X, y, [X["age"] <= 50])
+    assert_means("C(stage, Treatment('2'))", X, y, [X["stage"] == 1, X["stage"] == 3])
+    assert_means("I((age > 50) ^ flag)", X, y, [(X["age"] > 50) ^ X["flag"]])
+    high = X["flag"] & (X["grade"] >= "medium")
+    assert_means("I(ifelse(flag, grade, 'low') >= 'medium')", X, y, [high])
+    with pytest.raises(ValueError, match="text is no condition"):
+        fit("logistic", X, y, formula="I(grade & flag)")
+    with pytest.warns(UserWarning, match="'flag:age', a condition counts as 0 or 1"):
+        fit("logistic", X, y, formula="flag / age")
+
+
+def test_a_sum_of_very_many_terms_and_a_column_named_dot():
+    names = [f"v{j}" for j in range(1500)]
+    assert parse(" + ".join(names), names, [], intercept=True).names == names
+    assert parse(".", ["x", "."], [], intercept=True).names == ["x", "."]
+
+
+def test_a_term_may_be_named_as_the_formula_spells_it():
+    X, y = awkward()
+    est = fit("logistic", X, y, formula="ns(age,3) + I(bmi^2)")
+    assert [likelihood_ratio_test(est, X, y, name).df for name in ("ns(age,3)", "I(bmi^2)")] == [
+        3,
+        1,
+    ]
+    with pytest.raises(ValueError, match="No coefficient of the model depends on 'flag'"):
+        likelihood_ratio_test(est, X, y, "flag")

@@ -257,3 +257,11 @@ def test_a_saturated_table_of_two_factors():
     est = fit("poisson", X, y, formula="arm * site")
     assert_allclose(est.predict(X), y + 0.5, rtol=1e-3)
     assert sd.term_tests(est, X, y).df.tolist() == [1, 2, 2, 5]
+
+
+@pytest.mark.parametrize("formula", [None, "C(arm)"])
+@pytest.mark.parametrize("levels", [2, 24])
+def test_a_one_way_table_is_no_identifier(formula, levels):
+    X, y = pd.DataFrame({"arm": [f"a{j:02}" for j in range(levels)]}), 10 + np.arange(levels) * 9
+    est = fit("poisson", X, y, formula=formula, calibrate=True)
+    assert_allclose(est.predict(X), y + 0.5, rtol=1e-3)

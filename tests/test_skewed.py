@@ -51,7 +51,7 @@ def test_a_strong_skewed_column_in_a_cox_model_keeps_its_size_and_its_error():
         rng = np.random.default_rng(seed)
         X = scale(np.c_[rng.lognormal(size=250), rng.standard_normal((250, 15))])
         y = outcome("cox", 1.5 * X[:, 0], rng)
-        wide, narrow = fit("cox", X, y), fit("cox", X[:, :15], y)
+        wide, narrow = fit_quietly("cox", X, y), fit_quietly("cox", X[:, :15], y)
         assert (0 in wide.focus_, 0 in narrow.focus_) == (True, False)
         first, second = wide.summary().loc["x0"], narrow.summary().loc["x0"]
         assert abs(first.estimate - second.estimate) < 0.5 * second.std_error
@@ -112,3 +112,13 @@ def test_k_moves_little_with_each_event_after_which_follow_up_goes_on():
         y = survival_target(entry=entry, time=time, event=event)
         ks.append(fit_quietly("cox", np.c_[X[person.astype(int)], person], y, cluster=-1).k_)
     assert np.abs(np.diff(ks)).max() < 0.05
+
+
+def test_sparse_columns_that_follow_the_signal_do_not_stand_in_for_the_ridge():
+    rng = np.random.default_rng(0)
+    signal = rng.standard_normal(300)
+    X = signal[:, None] / 2 + rng.standard_normal((300, 150))
+    y = outcome("logistic", 3 * signal, rng)
+    X[:, 0] = (signal > 0) & (y == 1)
+    X[:, 1] = (signal < 0) & (y == 0)
+    assert fit_quietly("logistic", X, y).alpha_ > 0

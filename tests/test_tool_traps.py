@@ -173,3 +173,35 @@ def test_names_pass_through_the_elimination_of_a_pandas_pipeline():
     rfe = RFE(make_pipeline(*steps), n_features_to_select=1, importance_getter=getter).fit(X, y)
     assert CoefficientDisplay.from_estimator(rfe).table.index.tolist() == ["real"]
     assert likelihood_ratio_test(rfe, X, y, "real").p_value < 1e-6
+
+
+def test_a_prediction_for_a_cell_that_was_never_seen_warns():
+    X, y = dosed("logistic")
+    X["site"] = np.where((X.index > 300) & (X["arm"] == "control"), "B", "A")
+    for sites in (["A", "B"], ["B", "A"]):
+        X["site"] = pd.Categorical(X["site"], sites)
+        est = fit_quietly("logistic", X, y, formula="arm * site")
+        assert np.isfinite(est.predict_proba(X)).all()
+        with pytest.warns(UserWarning, match="cannot estimate the prediction for row 1 "):
+            est.predict_proba(X.iloc[[0, 301]].assign(arm="drug"))
+
+
+def test_a_column_that_the_strata_explain_bars_only_the_setting_of_those():
+    X = load_gbsg2()
+    y = survival_target(time=X["time"], event=X["cens"])
+    first, second = (
+        fit_quietly("cox", X, y, formula=formula, strata="tgrade")
+        for formula in ("horTh * tgrade", "horTh + horTh:tgrade")
+    )
+    risks = [adjusted_risk(est, X, "horTh", times=1000) for est in (first, second)]
+    assert_allclose(*risks, rtol=1e-4)
+    X["is_high"] = X["tgrade"] == "III"
+    est = fit_quietly("cox", X, y, formula="horTh + is_high", strata="tgrade")
+    with pytest.raises(ValueError, match="cannot estimate the risk with tgrade="):
+        adjusted_risk(est, X, "tgrade", times=1000)
+
+
+def test_elimination_does_not_make_another_column_the_exposure():
+    X, y = make_data("poisson", p=4)
+    with pytest.raises(ValueError, match="drop any column of strata, clusters or exposure"):
+        RFE(ESTIMATORS["poisson"](exposure=0), n_features_to_select=3).fit(np.abs(X), y)

@@ -104,19 +104,20 @@ def thin_evidence(study: Study, degrees: Floats | None, shown: Mask) -> Iterator
             yield UserWarning(
                 f"The coefficients of {listing(study.coding.names[j] for j in columns)} rest on "
                 "one or two clusters, whose own effects they cannot be told from. Their intervals "
-                "were made very wide. Merge such a level with another, or leave the column out."
+                "were made very wide. If that is a level, merge it with another. If it is a skewed "
+                "column or the end of a spline, transform the column."
             )
 
 
 def _uneven_leverage(found: Correction) -> Iterator[Warning]:
     objective = found.raw.objective
     is_wide = objective.likelihood.family.jeffreys_suffices and found.seen.rank > FEW_COLUMNS
-    if is_wide and not objective.alpha and is_uneven(found.raw, found.places):
+    if is_wide and is_uneven(found.raw, found.places):
         yield UserWarning(
             "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and "
-            "Firth's regression could not stand in (too many columns or rows, or focus=None). One "
-            "common factor was applied, which can shrink the real effects of such columns by a "
-            "fifth, so that their intervals miss. Transform them, by a log for example."
+            "Firth's regression could not stand in (separable data, a penalty, too many columns or "
+            "rows, or focus=None). One common factor was applied, which can shrink real effects by "
+            "a fifth or more, so that their intervals miss. Transform them, by a log for example."
         )
 
 

@@ -49,6 +49,7 @@ class Attempt:
     grouping: Grouping
     auto_focus: bool
     notes: tuple[Warning, ...]
+    crowded: str  # a further note, unless the correction takes all columns into focus after all
 
 
 def fallback_penalty(objective: Objective) -> float:
@@ -72,12 +73,12 @@ def maxima(study: Study, recipe: Recipe) -> Iterator[Attempt]:
     places = np.union1d(wanted, sparse.places) if len(wanted) else sparse.places
 
     def attempt(objective: Objective, places: Indices, note: str = "") -> Attempt:
-        notes = tuple(UserWarning(text) for text in (note, _crowded(study, sparse, places)) if text)
+        notes = (UserWarning(note),) if note else ()
         raw, automatic = recipe.maximiser(objective), recipe.auto_focus
         _require_comparison(raw)
         _require_ageing(raw)
         raw = discounted(raw)
-        return Attempt(raw=raw, places=places, grouping=grouping, auto_focus=automatic, notes=notes)
+        return Attempt(raw, places, grouping, automatic, notes, _crowded(study, sparse))
 
     alphas, cause = [recipe.alpha], ""
     if not recipe.alpha:
@@ -125,7 +126,9 @@ def correct(
             progress("Correcting the fit with alpha=%.3g", raw.objective.alpha)
             found = solve_rows(raw, places, attempt.grouping, automatic=attempt.auto_focus)
             anchored = () if raw.objective.anchors is None else tuple(places.tolist())
-            found = replace(found, anchored=anchored, notes=attempt.notes + found.notes)
+            is_crowded = attempt.crowded and len(found.places) < raw.objective.design.rank
+            notes = attempt.notes + ((UserWarning(attempt.crowded),) if is_crowded else ())
+            found = replace(found, anchored=anchored, notes=notes + found.notes)
             progress("Finding the errors, and %d profiles", len(found.places))
             return found, report(found)
     raise NoSolutionError
@@ -134,18 +137,21 @@ def correct(
 def _rests_on_anchors(raw: RawFit, places: Indices) -> bool:
     """Tell whether the penalty that is meant for the focus columns keeps the others finite too.
 
-    If it does, they grow steadily as it is weakened. If not, their growth fades with it. Where the
-    focus columns all but fit the outcomes, the others separate the few rows that are left, and a
-    ridge would only mistake that for signal.
+    If it does, they grow steadily as it is weakened. If not, their growth fades with it.
     """
-    if len(places) == raw.objective.design.rank:
+    design, bulk = raw.objective.design, _bulk(raw, places)
+    if len(places) == design.rank or _growth(raw, bulk) < _STEADY_GROWTH:
         return False
-    bulk, members = _bulk(raw, places), raw.objective.design.members
-    if 2 * members @ bulk**2 < members @ raw.point.eta**2 or _growth(raw, bulk) < _STEADY_GROWTH:
-        return False
+    # Where the focus columns all but fit the outcomes, the others can separate the few rows that
+    # are left, which a ridge would mistake for signal. So there they must separate on their own.
+    is_minor = 2 * design.members @ bulk**2 < design.members @ raw.point.eta**2
     weaker = replace(raw.objective, anchors=np.asarray(raw.objective.anchors) / 1000)
     try:
-        raw = maximise(weaker, tol=1e-3, max_iter=200, start=raw.point.params)
+        if is_minor:
+            others = design.without(design.kept[places])
+            maximise(Objective(weaker.likelihood, others), tol=1e-3, max_iter=200)
+            return False
+        raw = maximise(weaker, tol=1e-4, max_iter=200, start=raw.point.params)
     except NoMaximumError:
         return True
     return _growth(raw, _bulk(raw, places)) >= _STEADY_GROWTH
@@ -164,7 +170,7 @@ def _growth(raw: RawFit, bulk: Floats) -> float:
     bare = replace(objective, anchors=None)
     step = raw.curvature.solve(bare.gradient(bare.at(raw.point.params)))
     # A bulk within a standard error of 0 is far from running off, however it grows.
-    least = members.sum() / float(objective.outcome.omega @ raw.point.rows.weight)
+    least = members.sum() / max(float(objective.outcome.omega @ raw.point.rows.weight), 1.0)
     return float((members * bulk) @ objective.predictors(step)[0] / (members @ bulk**2 + least))
 
 
@@ -253,8 +259,8 @@ def _penalised(alpha: float, covered: bool) -> str:
     )
 
 
-def _crowded(study: Study, sparse: Sparse, places: Indices) -> str:
-    if not len(sparse.passed_over) or len(places) == study.design.rank:
+def _crowded(study: Study, sparse: Sparse) -> str:
+    if not len(sparse.passed_over):
         return ""
     taken = f"The {len(sparse.places)} sparsest are" if len(sparse.places) else "None is"
     return (

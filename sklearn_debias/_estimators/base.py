@@ -22,6 +22,7 @@ from .._families import Family
 from .._inference.degrees import Degrees, SandwichDegrees
 from .._inference.estimates import Estimates, infer, natural
 from .._input import features
+from .._input.aliases import broken
 from .._input.coding import Coding, as_list, is_position, resolve_integer_labels
 from .._input.frames import check_column_order, check_row_order, column_labels, label_texts
 from .._input.outcome import Outcome
@@ -34,7 +35,7 @@ from .._likelihood.solver import RawFit, maximise
 from .._prediction.baseline import Baseline
 from .._prediction.calibration import Calibration, calibrate
 from .._prediction.intervals import Linearised, linearised, row_critical
-from .._text import progress, warn
+from .._text import progress, rows_where, warn
 from .._typing import Floats, Mask
 from .older_limits import OlderDegrees
 from .pickling import VersionedEstimator
@@ -66,9 +67,10 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         caller = sys._getframe(1).f_globals.get("__name__", "")
         if caller.startswith("sklearn.feature_selection") and not self._coding().is_one_to_one:
             raise ValueError(
-                "A selector takes coef_[j] for column j of X, but with a formula or a factor of "
-                "several levels they do not match. Code the columns in an earlier step of the "
-                "pipeline, or use SequentialFeatureSelector without a formula."
+                "A selector takes coef_[j] for column j of X, which is false with a formula or a "
+                "factor of several levels. It would also drop any column of strata, clusters or "
+                "exposure. Code the columns in an earlier step of a pipeline, and select without "
+                "those settings."
             )
         return vars(self)["coef_"]
 
@@ -169,7 +171,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
         notes += thin_evidence(
             study, estimates.degrees.own if estimates.degrees else None, estimates.shown
         )
-        if self.calibrate:
+        if self.calibrate and not study.design.is_saturated:  # where no row predicts another
             progress("Calibrating")
             self._store_calibration(study, fitted := calibrate(study, found))
             notes += fitted.notes
@@ -190,6 +192,7 @@ class DebiasedEstimator(VersionedEstimator, ABC):
             cluster=self.cluster,
             formula=self.formula,
             intercept=self._has_intercept_,
+            takes_tables=self._family.is_count,
         )
         X, sample, coding = features.read_features(
             self,
@@ -372,7 +375,20 @@ def weighed(
 
 
 def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
-    return weighed(model, X, None, new_strata=new_strata)[0]
+    """Code some new rows, with a warning if the data cannot estimate their predictions."""
+    rows, relations = weighed(model, X, None, new_strata=new_strata)[0], model._aliases_
+    if relations is None or len(model._strata_columns_) or model.rank_ == rows.shape[1]:
+        return rows
+    # A formula's column is constant if a cell was never seen. Any other may just be a rare dummy.
+    constant = np.setdiff1d(record_of(model).dropped, np.nonzero(relations)[0])
+    breaks = broken(rows, model._mean_, relations, constant if model._formula_ else constant[:0])
+    if breaks.any():
+        warn(
+            f"The data cannot estimate the prediction for {rows_where(breaks.sum(1) > 0)}: fit saw "
+            "no such combination, and dropped a column for it. That coefficient was taken as 0, "
+            "so the result depends on the order of the levels. Do not use it."
+        )
+    return rows
 
 
 def linearised_of(model: DebiasedEstimator, X: Floats, time: float = 1.0) -> Linearised:

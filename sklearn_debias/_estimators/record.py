@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from .._correction.fallback import Recipe
@@ -13,7 +14,7 @@ from .._inference.estimates import Estimates
 from .._inference.summary import exponentiated, summary_table, wald_limits
 from .._input.coding import Coding
 from .._prediction.baseline import Baseline
-from .._typing import Floats
+from .._typing import Floats, Indices
 from .older_limits import older_limits
 
 
@@ -37,6 +38,11 @@ class Record:
     aliases: Floats | None  # as from ``Study.aliases``; formats 1 to 3 lack them
     is_weighted: bool | None  # whether the rows' weights differed, if that is known
     frailty: float = 0.0  # the variance of a gamma factor in the means of simulated counts
+
+    @property
+    def dropped(self) -> Indices:
+        """Return the positions in ``coef_`` of the constant and aliased columns."""
+        return np.flatnonzero(self.estimates.shown)[np.isnan(self.estimates.variance)] - 1
 
     def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:
         older = self.null_variance

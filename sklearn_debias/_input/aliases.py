@@ -21,12 +21,18 @@ def broken(X: Floats, origin: Floats, relations: Floats, constant: Indices) -> M
     return np.abs(gaps) > 1e-4 * scale + 1e-9 * rounding
 
 
-def relations_in(centred: Floats, kept: Indices, dropped: Indices) -> Floats:
-    """Return the weights, of shape (columns, dropped), that take each from its least squares."""
+def relations_in(
+    centred: Floats, kept: Indices, dropped: Indices, spread: Floats | float = 0.0
+) -> Floats:
+    """Return the weights, of shape (columns, dropped), that take each from its least squares.
+
+    ``spread`` is the range of each before any strata's means were removed.
+    """
     relations = np.zeros((centred.shape[1], len(dropped)))
     relations[dropped, np.arange(len(dropped))] = 1.0
     if len(kept) and len(dropped):
         unit = np.maximum(np.abs(centred[:, kept]).max(axis=0), 1e-300)
         solved = np.linalg.lstsq(centred[:, kept] / unit, centred[:, dropped], rcond=None)[0]
+        solved[np.abs(solved) < 1e-9 * (np.abs(centred[:, dropped]).max(axis=0) + spread)] = 0.0
         relations[kept] = -solved / unit[:, None]
     return relations

@@ -101,7 +101,7 @@ class Coding:
     @property
     def is_one_to_one(self) -> bool:
         """Tell whether coefficient j belongs to column j of ``X``, and to no other."""
-        if len(self.names) != len(self.columns):
+        if self.apart or len(self.names) != len(self.columns):
             return False
         return all(self.select(j) == [j] for j in range(len(self.columns)) if self.formula)
 
@@ -151,6 +151,7 @@ class Coding:
         terms = {term.name: term.span for term in self.terms} if self.formula else {}
         for feature in as_list(features):
             name = feature if isinstance(feature, str) else self.columns[self.column(feature)]
+            name = self._as_named(name)
             if name in terms:
                 chosen.extend(terms[name])
             elif name in self.names and name not in self.columns:
@@ -162,12 +163,26 @@ class Coding:
                 chosen.extend(self.spans[column])
         return sorted(set(chosen))
 
+    def _as_named(self, name: str) -> str:
+        """Return the name of a formula's term, given it with other spaces or quotes, or a ^."""
+
+        def bare(text: str) -> str:
+            return text.replace(" ", "").replace("^", "**").replace('"', "'")
+
+        is_known = not self.formula or name in self.columns or name in self.names
+        return (
+            name
+            if is_known
+            else next((t.name for t in self.terms if bare(t.name) == bare(name)), name)
+        )
+
     def holding(self, features: Any) -> list[Term]:
         """Return the further terms of a formula that hold some columns or terms.
 
         A test that left them in the model would depend on the reference levels and the origins.
         """
         names = [f if isinstance(f, str) else self.columns[self.column(f)] for f in features]
+        names = [self._as_named(name) for name in names]
         places = {i for term in self.terms if term.name in names for i in term.above}
         for name in {*names} & {*self.columns} if self.formula else ():
             places.update(self.formula.reading(self.column(name)) if self.formula else ())

@@ -21,6 +21,8 @@ from .strata import centre_within
 MAX_COLUMNS = 10_000
 #: Dropped columns count too, since ``covariance_`` has a row for each. This is 2 GiB of it.
 MAX_WIDTH = 16_382
+#: A saturated table of counts may have this many cells.
+MOST_CELLS = 100
 _EPS = np.finfo(np.float64).eps
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._text import listing, rows_where
+from .._text import listing, rows_where, warn
 from .._typing import Floats
 from .design import check_width
 from .expressions import OtherRowsError, evaluate
@@ -35,17 +35,21 @@ _CAUSES = {
 }
 
 
-def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats) -> Formula:
-    """Fix the types, knots and levels on these rows, each of which is observed ``counts`` times."""
+def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, heads: Floats) -> Formula:
+    """Fix the types, knots and levels on these rows, each of which is observed ``counts`` times.
+
+    In telling a factor from an identifier, each counts as ``heads`` rows.
+    """
     computed = [each for each in formula.variables if not ALIAS.fullmatch(each.code)]
     read = sorted({j for each in computed for j in each.sources})
     formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
     # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
     repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
-    rows, variables = np.repeat(np.arange(len(frame)), repeats), []
+    rows, conditions = np.repeat(np.arange(len(frame)), repeats), set()
+    variables: list[Variable] = []
     for variable in formula.variables:
         if ALIAS.fullmatch(variable.code):
-            levels = formula.levels.get(variable.sources[0])
+            levels, value = formula.levels.get(j := variable.sources[0]), frame.iloc[:, j]
             variable = replace(
                 variable, labels=levels, is_factor=bool(levels), is_whole=bool(levels)
             )
@@ -53,12 +57,29 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats) -> Formula:
             columns = _sources(formula, variable, frame)
             _value(formula, variable, columns)  # whose errors name the rows as they were given
             variable = replace(variable, states=_value(formula, variable, _rows(columns, rows))[1])
-            variable = _described(variable, _value(formula, variable, columns)[0], counts)
+            variable = _described(variable, value := _value(formula, variable, columns)[0], heads)
             _check_rowwise(formula, variable, columns)
+        if value.ndim == 1 and value.dtype.kind == "b":
+            conditions.add(len(variables))
         variables.append(variable)
     formula = replace(formula, variables=variables)
     check_width(formula.width, 0)
+    _check_conditions(formula, conditions)
     return formula
+
+
+def _check_conditions(formula: Formula, conditions: set[int]) -> None:
+    """Warn of ``smoker / age``, in which R would give both values of a condition a slope."""
+    terms = {frozenset(term) for term in formula.terms}
+    for name, term in zip(formula.names, map(frozenset, formula.terms), strict=True):
+        if any(
+            {v} in terms and term - {v} not in terms for v in term & conditions if len(term) > 1
+        ):
+            warn(
+                f"In the term {name!r}, a condition counts as 0 or 1, so rows where it is false "
+                "get no such effect. R would give them one of their own; for that, use "
+                "factor(). To keep this model with no warning, write I(1 * condition)."
+            )
 
 
 def expanded(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
@@ -91,20 +112,25 @@ def _sources(formula: Formula, variable: Variable, frame: pd.DataFrame) -> _Colu
             columns[alias] = pd.Series(read_numbers(column, name))
             refuse_missing(columns[alias].to_numpy()[:, None], [name])
         if formula.types and j in formula.types:
-            kind = formula.types[j][0]
-            column = (
-                columns[alias]
-                if kind in ("number", "bool")
-                else typed_column(column, name, formula.types[j])
-            )
-            columns[f"{alias}_typed"] = column
-            columns[f"{alias}_category"] = (
-                column if kind == "category" else columns.get(alias, column)
-            )
-            if kind == "bool":
-                columns[alias] = column.astype(np.bool_) if column.isin([0, 1]).all() else column
+            columns |= _views(column, name, alias, formula.types[j], columns.get(alias))
         columns.setdefault(alias, column)
     return columns
+
+
+def _views(
+    column: pd.Series, name: str, alias: str, known: Any, numbers: pd.Series | None
+) -> _Columns:
+    """Return a column as expressions see it: by default, as text, and as the levels of a factor."""
+    if numbers is not None and column.dtype in (np.float32, "Float32"):  # so that its 0.3 is 0.3
+        numbers = pd.Series(column.to_numpy(dtype=np.float32).astype(str).astype(np.float64))
+    if numbers is not None and known[0] in ("number", "bool"):
+        is_truth = known[0] == "bool" and numbers.isin([0, 1]).all()
+        own = numbers.astype(np.bool_) if is_truth else numbers
+        return {alias: own, f"{alias}_typed": own, f"{alias}_category": numbers}
+    typed = typed_column(column, name, known)
+    plain = typed if numbers is None else numbers
+    levels = typed if known[0] == "category" else plain
+    return {alias: plain, f"{alias}_typed": typed, f"{alias}_category": levels}
 
 
 def _value(
@@ -148,6 +174,8 @@ def _other_rows(variable: Variable) -> ValueError:
 def _described(variable: Variable, value: Any, counts: Floats) -> Variable:
     """Say whether an expression gives a factor, a basis or one number."""
     if isinstance(value, pd.DataFrame):
+        if value.empty:
+            raise ValueError(f"The formula's {variable.name!r} gives no column.")
         is_whole = value.shape[1] > 1 and bool(np.allclose(value.sum(axis=1), 1.0, rtol=1e-9))
         return replace(
             variable, labels=[str(j + 1) for j in range(value.shape[1])], is_whole=is_whole

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from .._text import warn
+from .formula_functions import FUNCTIONS
 from .formula_syntax import ALIAS
 from .splines import natural_spline
 
 _LEARNING = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
-_BUILTINS = {each.__name__: each for each in (abs, bool, float, int, list, range, round, str)}
 _CONNECTIVE = re.compile(r""""[^"]*"|'[^']*'|([&|])""")
 
 
@@ -34,21 +34,34 @@ class _AsInR(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            return _call("_either", node.left, node.right)
         return ast.BinOp(_call("_number", node.left), node.op, _call("_number", node.right))
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        name = "_logical_and" if isinstance(node.op, ast.And) else "_logical_or"
+        name = "_and" if isinstance(node.op, ast.And) else "_or"
         return reduce(partial(_call, name), map(self.visit, node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operand = self.visit(node.operand)
         if isinstance(node.op, ast.Invert | ast.Not):
-            return _call("_logical_not", operand)
+            return _call("_not", operand)
         return ast.UnaryOp(node.op, _call("_number", operand))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        _as_typed([node.left, *node.comparators] * _has_text(node.left, *node.comparators))
-        return self.generic_visit(node)
+        if isinstance(left := node.left, ast.UnaryOp) and isinstance(left.op, ast.Invert):
+            node.left = left.operand  # R negates the whole comparison
+            return _call("_not", self.visit(node))
+        node.left, *node.comparators = self._alike([node.left, *node.comparators])
+        return node
+
+    def _alike(self, sides: list[ast.expr]) -> list[ast.expr]:
+        """Read the sides of a comparison as text or as numbers, if one is written as that."""
+        kinds = {type(getattr(cell, "value", None)) for side in sides for cell in _cells(side)}
+        _as_typed(sides * (str in kinds))
+        sides = [self.visit(side) for side in sides]
+        reader = "_text" if str in kinds else "_digits" if kinds & {int, float} else "I"
+        return [_call(reader, side) for side in sides]
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         _as_typed([node.value] * (node.attr in ("str", "cat")))
@@ -59,8 +72,14 @@ class _AsInR(ast.NodeTransformer):
         if name in _LEARNING:  # whose other arguments, such as knots, may well be quantiles
             node.args[:1] = map(self.visit, node.args[:1])
             return node
-        if isinstance(node.func, ast.Attribute) and node.func.attr != "astype":
-            _as_typed([node.func.value] * _has_text(*node.args))
+        if isinstance(method := node.func, ast.Attribute) and method.attr in (
+            "isin",
+            "map",
+            "eq",
+            "ne",
+        ):
+            method.value, *node.args = self._alike([method.value, *node.args])
+            return node
         _as_typed(node.args[:1] * (name in ("C", "factor")), "_category")
         reads = ALIAS.search(ast.unparse(node))
         self.generic_visit(node)
@@ -71,11 +90,11 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
-def _has_text(*nodes: ast.expr) -> bool:
-    cells = (
-        cell for node in nodes for cell in getattr(node, "elts", getattr(node, "keys", [node]))
-    )
-    return any(isinstance(getattr(cell, "value", None), str) for cell in cells)
+def _cells(node: ast.expr) -> list[Any]:
+    """Return the items of a list, of R's ``c()``, or the keys of a dict; or else the node."""
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
+        return node.args
+    return getattr(node, "elts", getattr(node, "keys", [node]))
 
 
 def _as_typed(nodes: list[ast.expr], view: str = "_typed") -> None:
@@ -121,6 +140,8 @@ def evaluate(
             args = tuple(sorted(each) if np.ndim(each) == 1 else each for each in args)
             if kwargs.get("knots") is not None:
                 kwargs["knots"] = np.sort(np.ravel(kwargs["knots"])).tolist()
+            if name != "ns" and "Boundary_knots" in kwargs:
+                kwargs["lower_bound"], kwargs["upper_bound"] = sorted(kwargs.pop("Boundary_knots"))
             if name == "bs" and "extrapolation" not in kwargs:
                 kwargs["extrapolation"] = "extend"
                 _check_range(values, state if warns else {})
@@ -133,7 +154,7 @@ def evaluate(
             raise OtherRowsError
         return value
 
-    scope = {name: stateful(name) for name in _LEARNING} | _SCOPE | {"_rowwise": rowwise}
+    scope = {name: stateful(name) for name in _LEARNING} | FUNCTIONS | {"_rowwise": rowwise}
     scope |= {name: TRANSFORMS[name] for name in ("np", "contr", "Treatment")}
     value = eval(_compiled(code, is_older), scope | {k: v.copy() for k, v in columns.items()})
     return getattr(value, "__wrapped__", value), _plain(learnt)
@@ -149,27 +170,6 @@ def _check_range(values: Any, state: dict[str, Any]) -> None:
         )
 
 
-def _number(value: Any) -> Any:
-    return value.astype(np.float64) if getattr(value, "dtype", None) == np.bool_ else value
-
-
-def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.Series:
-    """Stand in for formulaic's ``C`` and R's ``factor``, so that our own rules code the factor."""
-    from formulaic.transforms.contrasts import TreatmentContrasts
-
-    values = pd.Series(values).astype("category")
-    order = list(values.cat.categories if levels is None else levels)
-    if contrasts not in (None, TreatmentContrasts):
-        if type(contrasts) is not TreatmentContrasts:
-            raise ValueError("only treatment contrasts are supported. Use contrast() for others")
-        if isinstance(contrasts.base, str | int | float):
-            order = [contrasts.base, *(level for level in order if level != contrasts.base)]
-    order += [level for level in values.cat.categories if level not in order]
-    values = values.cat.set_categories(order)
-    values.attrs["reference"] = order[0] if levels is not None or contrasts is not None else None
-    return values
-
-
 def _plain(value: Any) -> Any:
     """Turn numpy's values into Python's, at any depth."""
     if isinstance(value, dict):
@@ -177,15 +177,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-
-
-_SCOPE: dict[str, Any] = {
-    "__builtins__": _BUILTINS,
-    **{
-        name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt")
-    },
-    **{f"_{name}": getattr(np, name) for name in ("logical_and", "logical_or", "logical_not")},
-    **{"I": lambda x: x, "Q": lambda x: x, "C": _categories, "_number": _number},
-    **{"factor": _categories, "c": lambda *cells: list(cells), "TRUE": True, "FALSE": False},
-    **{"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
-}

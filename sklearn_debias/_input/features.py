@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, validate_data
 from .._text import listing
 from .._typing import Floats, Mask, Rows
 from .coding import Coding, resolve_integer_labels
-from .design import check_width
+from .design import MOST_CELLS, check_width
 from .expansion import expanded, learnt
 from .factors import (
     distinct_labels,
@@ -41,6 +41,7 @@ class Roles:
     exposure: Any = None
     formula: str | None = None
     intercept: bool = True
+    takes_tables: bool = False  # whether each level of a lone factor may have one row
 
 
 def read_features(
@@ -152,18 +153,22 @@ def _find_coding(
     texts, found = [j for j in _text_columns(X) if j in used], {}
     rows: Rows = slice(None) if counts.all() else np.flatnonzero(counts)
     frame = _frame(X) if texts or places or formula else X
+    # Counted twice, the rows of a one-way table do not pass for those of an identifier.
+    heads = counts * (1 + (roles.takes_tables and len(used) == 1 and len(counts) <= MOST_CELLS))
     for j in texts:
         column = frame.iloc[rows, j]
         if not labels:
             refuse_codes(column, names[j])
-        elif levels := find_levels(column, names[j], counts[rows], is_factor=j in enums):
+        elif levels := find_levels(column, names[j], heads[rows], is_factor=j in enums):
             found[j] = levels
     strata = {j: distinct_labels(frame.iloc[rows, j], names[j]) or [""] for j in places}
     for j, levels in sorted((found | strata).items()):
         check_levels(names[j], levels)
     if formula is None:
         return replace(coding, levels=dict(sorted((found | strata).items())))
-    formula = learnt(replace(formula, levels=found), frame.iloc[_stand_ins(counts > 0)], counts)
+    formula = learnt(
+        replace(formula, levels=found), frame.iloc[_stand_ins(counts > 0)], counts, heads
+    )
     return replace(coding, levels=strata, formula=formula)
 
 
@@ -206,7 +211,7 @@ def _coded(X: Any, coding: Coding, rows: Rows, new_strata: bool) -> Floats:
     _check_size(X.shape[0], len(coding.names))
     frame = _frame(X)
     array = np.zeros((len(frame), len(coding.names)))
-    if coding.formula:
+    if coding.formula and len(frame):
         expanded(coding.formula, frame.iloc[rows], array)
     for j, (_, column) in enumerate(frame.items()):
         name, span = coding.columns[j], coding.spans[j]

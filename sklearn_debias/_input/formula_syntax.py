@@ -11,8 +11,9 @@ from .formula import Formula, Variable
 ALIAS = re.compile(r"\b_column(\d+)\b")
 _TOKEN = re.compile(
     r"""Q\((?P<q>"[^"]*"|'[^']*')\)|`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'"""
-    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)(?P<call>\s*\(|\s*=(?!=))?|(?P<power>\^)(?=[\s(-]*[\d.])"""
+    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)(?P<call>\s*\(|\s*=(?!=))?|\^(?=[\s(-]*[\d.])|!(?!=)|%%"""
 )
+_OPERATORS = {"^": "**", "!": "~", "%%": "%"}
 _R_SPELLINGS = {
     "offset": 'Give the Poisson model the column itself, and not its log, as exposure="name".',
     "strata": 'Give the Cox model strata=["name"].',
@@ -20,13 +21,14 @@ _R_SPELLINGS = {
     "rcs": "For rcs(x, 4), write ns(x, df=3), or ns(x, knots=[...], Boundary_knots=[...]).",
     "relevel": 'Write C(x, Treatment("level")).',
     "as.factor": "Write factor(x).",
+    "as.numeric": "For the places of a category's levels, write I(x.cat.codes).",
 }
 #: The terms of part of a formula, in order, by their sets of variables. The intercept has none.
 _Terms = dict[frozenset[str], tuple[str, ...]]
 
 
 def aliased(text: str, columns: list[str]) -> str:
-    """Put ``_column3`` wherever the column at position 3 is named, and ``**`` for R's ``^``."""
+    """Write ``_column3`` for the column at position 3, and Python's operators for R's."""
     aliases = {name: f"_column{j}" for j, name in enumerate(columns)}
 
     def replaced(token: re.Match[str]) -> str:
@@ -34,8 +36,12 @@ def aliased(text: str, columns: list[str]) -> str:
         if name is not None:
             alias = aliases.get(name) or _refuse(name, "there is no such column", columns)
             return f"Q({alias})" if token["q"] else alias
-        if not (bare := token["bare"]) or re.fullmatch(r"\.?\d[\d.]*", bare):
-            return "**" if token["power"] else token[0]
+        if not (bare := token["bare"]):
+            # formulaic would count the brackets within quotes. It undoes these escapes itself.
+            escaped = re.sub(r"[][(){}]", lambda found: f"\\x{ord(found[0]):x}", token[0])
+            return _OPERATORS.get(token[0], escaped)
+        if re.fullmatch(r"[\d.]+", bare):
+            return "_dot" if token[0] == "." else token[0]
         if token["call"] and bare in _R_SPELLINGS:
             raise ValueError(f"The formula cannot use R's {bare}(). {_R_SPELLINGS[bare]}")
         # A name may hold dots itself, or go on to a method. A call or a keyword is no column.
@@ -43,7 +49,7 @@ def aliased(text: str, columns: list[str]) -> str:
         for stop in range(len(words) - bool(token["call"]), 0, -1):
             if (name := ".".join(words[:stop])) in aliases and (name == bare or name != "np"):
                 return aliases[name] + token[0][len(name) :]
-        return "_dot" if token[0] == "." else token[0].replace("Boundary.knots", "Boundary_knots")
+        return token[0].replace("Boundary.knots", "Boundary_knots")
 
     return _TOKEN.sub(replaced, text)
 
@@ -80,10 +86,10 @@ def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"The formula {text!r} cannot be read: {_spelt(str(error).splitlines()[0], columns)} "
-            "Put a name with spaces or signs in backticks."
+            "Put a name with spaces or signs in backticks, and arithmetic or a condition in I(). "
+            "There, write x.isin([1, 2]) for R's %in%."
         ) from None
-    tree = found.flatten(str_args=True) if hasattr(found, "args") else "1"
-    terms = _expanded(tree, columns, apart)
+    terms = _expanded(found or "1", columns, apart)
     if terms.pop(frozenset(), None) is None and intercept:
         raise ValueError(
             f"The formula {text!r} removes the intercept, which is not its to say. Leave out the "
@@ -101,8 +107,8 @@ def sources_of(code: str) -> list[int]:
 
 def _expanded(tree: Any, columns: list[str], apart: list[int]) -> _Terms:
     """Work out a tree of Wilkinson's operators, and give up as soon as the terms are too many."""
-    if isinstance(tree, str):
-        if tree == "_dot":
+    if not hasattr(tree, "operator"):
+        if (tree := str(tree)) == "_dot":
             return _listed((f"_column{j}",) for j in range(len(columns)) if j not in apart)
         if tree != "1" and not sources_of(tree):
             _refuse(
@@ -110,18 +116,19 @@ def _expanded(tree: Any, columns: list[str], apart: list[int]) -> _Terms:
             )
         return _listed([(tree,) * (tree != "1")])
     chain = []  # a long sum is a deep tree, which recursion could not climb
-    while isinstance(tree, list):
-        if tree[0] == "|" or (tree[0] == "~" and len(tree) > 2):
+    while hasattr(tree, "operator"):
+        symbol, arguments = tree.operator.symbol, tree.args
+        if symbol == "|" or (symbol == "~" and len(arguments) > 1):
             raise ValueError(
                 "The formula must be a right side alone, with no outcome and no '|'. Pass the "
                 "outcome to fit as y, and for Surv(time, event) use survival_target."
             )
-        chain.append((tree[0], tree[-1]))
-        tree = tree[1] if len(tree) > 2 else None
-    terms = _expanded(tree, columns, apart) if tree else {}
+        chain.append((symbol, arguments[-1]))
+        tree = arguments[0] if len(arguments) > 1 else None
+    terms = _expanded(tree, columns, apart) if tree is not None else {}
     for operator, right in reversed(chain):
         if operator in ("**", "^"):
-            terms = _power(terms, right, columns)
+            terms = _power(terms, "" if hasattr(right, "operator") else str(right), columns)
         else:
             terms = _combined(operator, terms, _expanded(right, columns, apart), columns, apart)
     return terms
@@ -141,7 +148,7 @@ def _combined(
             )
         return {key: term for key, term in left.items() if key not in right}
     if operator == "in":
-        operator, left, right = "/", right, left
+        return _crossed(_listed([sum(right.values(), ())]), left)
     if operator == "/":
         right = _crossed(_listed([sum(left.values(), ())]), right)
     crossed = _crossed(left, right) if operator in ":*" else {}
@@ -152,8 +159,8 @@ def _combined(
     )
 
 
-def _power(base: _Terms, power: Any, columns: list[str]) -> _Terms:
-    if len(base) == 1 or not (isinstance(power, str) and power.isdigit() and int(power)):
+def _power(base: _Terms, power: str, columns: list[str]) -> _Terms:
+    if len(base) == 1 or not (power.isdigit() and int(power)):
         name = _spelt(" + ".join(":".join(term) for term in base.values()), columns)
         raise ValueError(
             f"In a formula, a power crosses several terms a whole number of times, as (a + b)**2 "

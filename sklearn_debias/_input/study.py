@@ -14,7 +14,7 @@ from .._typing import Floats, Indices, Mask
 from .aliases import relations_in
 from .classes import binary_outcome
 from .coding import Coding
-from .design import Design, make_design
+from .design import MOST_CELLS, Design, make_design
 from .log_times import refuse_rounded_zeros, require_shape, timed_outcome
 from .outcome import Outcome
 from .pieces import find_persons
@@ -25,9 +25,6 @@ from .strata import centre_within, find_strata
 from .survival_data import SurvivalData, check_event_as_weight, require_events
 from .terms import Grouping, find_terms
 from .times import read_survival
-
-#: A saturated table of counts may have this many cells.
-_MOST_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,9 @@ class Study:
         centred = self.X - design.mean
         if strata is not None:
             centre_within(centred, strata, design.members)
-        return relations_in(centred, design.kept, design.aliased)
+        return relations_in(
+            centred, design.kept, design.aliased, np.ptp(design.ends[:, design.aliased], axis=0)
+        )
 
     def predictor(self, coef: Floats) -> Floats:
         return (self.coded @ coef)[self.used]
@@ -142,7 +141,7 @@ def count_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, intercept:
 
 def _is_table(X: Floats, rows: Mask, coding: Coding) -> bool:
     """Tell whether the rows are the cells of a small table, which its columns may saturate."""
-    if rows.sum() > _MOST_CELLS:
+    if rows.sum() > MOST_CELLS:
         return False
     columns = np.delete(X[rows], coding.hidden, axis=1)
     is_dummy = (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))

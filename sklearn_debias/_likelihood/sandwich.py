@@ -18,7 +18,7 @@ from .objective import Objective
 from .support import Support, find_support, fourth_moments
 
 #: So few events or clusters cannot show a variance. The floor on it fades out at twice as many.
-_FEW = 2.5
+_FEW = 1.6
 #: The jackknife's expectation passes this where one cluster holds most of a direction.
 _ALONE = 3.0
 
@@ -128,7 +128,7 @@ def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
     most = support.lockstep / support.variance - 1
     mean = float(most.sum()) / max(len(most), 1)
     correlation = np.clip((effect - 1) * mean / (mean**2 + 0.1), 0.0, 1.0)
-    alone = 1 - _ALONE / np.einsum("ij,ij->j", expected @ support.axes, support.axes)
+    alone = np.maximum(1 - _ALONE / np.sum(expected @ support.axes * support.axes, axis=0), 0) ** 2
     return 1 + np.maximum(correlation, [0 * alone, alone]) * np.maximum(most, 0.0)
 
 
@@ -140,12 +140,14 @@ def _floored(
     A cell with no event has no residual, so its sandwich is near 0 just when its estimate is
     extreme. A direction that one cluster holds has none either.
     """
-    events, floors = support.events / clustering, typical * clustering * support.variance
+    events, floors = support.events.copy(), typical * clustering * support.variance
     if _is_risk(objective):  # then the rows without an event can be the few
         events *= np.clip(1 / support.mean_weight - 1, 0.0, 1.0)
         floors *= np.maximum((1 - support.mean_weight) / max(1 - objective.outcome.share, 1e-3), 1)
-    # A penalty lets a cell expect more events than its residuals show.
-    events *= np.minimum(np.einsum("ij,ij->j", sandwich @ support.axes, support.axes) / floors, 1)
+    # Residuals that fall far short show fewer events than the information does, as under a penalty
+    # or in the light tail of a log-normal law.
+    shown = np.sum(sandwich @ support.axes * support.axes, axis=0) / floors
+    events *= np.minimum(shown if objective.alpha else 2 * shown, 1.0)
     need = np.clip(2 - np.minimum(events, support.units) / _FEW, 0.0, 1.0)
     axes, floors, need = support.axes[:, need > 0], floors[need > 0], np.sqrt(need[need > 0])
     out, back = axes / np.sqrt(floors), axes * np.sqrt(floors)

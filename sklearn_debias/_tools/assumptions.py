@@ -86,6 +86,10 @@ class Departures:
 def measure(found: Replay) -> tuple[Departures, float]:
     """Return a fit's departures, and its stability."""
     design, seen = found.study.design, observe(found.raw, found.places)
+    if design.is_saturated:
+        raise ValueError(
+            "A saturated table gets Firth's fit, which assumes nothing of the columns."
+        )
     (predictors, usable), leverage = leave_one_out(found.raw), design.leverage
     if seen.rank:
         predictors = predictors - seen.focus @ seen.delta

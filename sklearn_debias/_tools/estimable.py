@@ -12,19 +12,20 @@ def require_estimable(
     record: Record, given: Floats, changed: Floats, counted: Mask, setting: str
 ) -> None:
     """Check the ``counted`` rows, coded as ``given`` and as the ``setting`` ``changed`` them."""
-    known = record.estimates
-    columns = np.flatnonzero(known.shown[1:-1])
-    is_dropped = np.isnan(known.variance)[int(known.shown[0]) :][: len(columns)]
-    if not is_dropped.any():
+    dropped, relations = record.dropped, record.aliases
+    if not len(dropped):
         return
-    dropped, relations = columns[is_dropped], record.aliases
     # A relation that holds within strata has another constant in each, which the row itself shows.
     origin = given if record.coding.strata else record.mean
     if relations is None:  # an older estimator kept none, so the given rows must show them
         varying = dropped[np.ptp(given[:, dropped], axis=0) > 0]
-        relations, origin = relations_in(given - given[0], columns[~is_dropped], varying), given
+        kept = np.setdiff1d(np.arange(given.shape[1]), [*dropped, *record.coding.hidden])
+        relations, origin = relations_in(given - given[0], kept, varying), given
     is_aliased = relations[dropped].any(axis=1)
     breaks = broken(changed, origin, relations, dropped[~is_aliased]) & counted[:, None]
+    strata = [record.coding.spans[j].start for j in record.coding.strata]
+    if (moved := (changed[:, strata] != given[:, strata]).any(axis=1) & counted).any():
+        breaks |= np.outer(moved, broken(given, given[0], relations, dropped[~is_aliased]).any(0))
     if breaks.any():
         names = np.array(record.coding.names)[[*dropped[is_aliased], *dropped[~is_aliased]]]
         raise ValueError(

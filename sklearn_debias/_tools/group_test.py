@@ -134,8 +134,8 @@ def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
     axes = np.linalg.qr(white[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
     if (degrees := full.raw.sandwich.joint_degrees(axes[:, len(absent) :])) <= count - 1:
         raise TooFewClustersError(
-            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters, which is too "
-            "few to test them together. Test fewer at a time."
+            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters or rows, which "
+            "is too few to test them together. Test fewer at a time."
         )
     return degrees
 

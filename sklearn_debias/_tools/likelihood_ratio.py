@@ -72,6 +72,8 @@ def likelihood_ratio_test(
     full = replay(est, reaching, y, sample_weight)
     coding = full.record.coding.renamed(columns)
     tested, further = coding.select(features), coding.holding(features)
+    if not tested:
+        raise ValueError(f"No coefficient of the model depends on {listing(features)}.")
     tested = sorted({*tested, *(j for term in further for j in term.span)})
     result = group_test(replace(full, record=replace(full.record, coding=coding)), tested)
     terms = [term.name for term in coding.terms if {*term.span} & {*tested}]

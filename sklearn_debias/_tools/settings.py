@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._input.coding import Coding, as_list, resolve_integer_labels
-from .._input.factors import distinct_labels, find_levels, level_codes
+from .._input.factors import as_meant, distinct_labels, find_levels, level_codes
 from .._input.frames import column_labels, enum_columns, to_pandas
 from .._text import listing
 
@@ -62,14 +62,14 @@ class Settable:
             levels = find_levels(self._column, self.name, is_factor=self._is_enum)
         if levels:  # each as X spells it, if it occurs there
             codes = level_codes(distinct, self.name, levels).tolist()
-            spelt = dict(zip(codes, distinct.tolist(), strict=True))
+            spelt = dict(zip(codes, map(as_meant, distinct.tolist()), strict=True))
             return [spelt.get(j, level) for j, level in enumerate(levels)]
         if len(distinct) != 2:
             raise ValueError(
                 f"Column {self.name!r} is no factor, and has {len(distinct)} different values in "
                 f"X, such as {listing(distinct, limit=3)}. Give the values to compare."
             )
-        return sorted(distinct.tolist(), key=float)
+        return sorted(map(as_meant, distinct.tolist()), key=float)
 
     def filled(self, value: Any) -> Any:
         """Return the table as it is or, if the column has missing cells, set to ``value``."""
