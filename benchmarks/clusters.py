@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import likelihood_ratio_test, survival_target
-from sklearn_debias._tools.group_test import TooFewClustersError
+from sklearn_debias._tools.reporting.group_test import TooFewClustersError
 from textbook import interval_score, sandwich
 
 PHI, RHO, THETA = -0.3, 1.5, 1.2
@@ -27,7 +27,7 @@ def coefficients(p):
 
 def outcome(model, eta, gaussian, rng):
     """Draw from the model, with latent noise that rises with ``gaussian``."""
-    noise = ESTIMATORS[model]._family.quantile(ndtr(gaussian))
+    noise = ESTIMATORS[model]()._model().family.quantile(ndtr(gaussian))
     if model == "logistic":
         return noise < eta + PHI
     time, limit = np.exp((noise - eta - PHI) / RHO), 4.5 * rng.random(len(eta))

@@ -66,7 +66,7 @@ class Null:
         if self.model == "poisson":  # half of them are overdispersed
             frailty = gamma.rvs(2, scale=0.5, size=len(chance), random_state=rng)
             return poisson.ppf(chance, share * frailty ** rng.integers(2))
-        family = EVERY[self.model]._family
+        family = EVERY[self.model]()._model().family
         time, end = np.exp(family.quantile(chance)), np.exp(family.quantile(np.array(share)))
         limit = end * rng.uniform(0.5, 1.5, len(time))
         return survival_target(time=np.minimum(time, limit), event=time <= limit)

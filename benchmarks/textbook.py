@@ -5,10 +5,10 @@ from firthmodels import FirthCoxPH, FirthLogisticRegression
 from scipy.stats import norm
 from sklearn.preprocessing import scale
 
-from scenarios import EVERY, ON_LOG_TIME
-from sklearn_debias._inference.estimates import reported
-from sklearn_debias._likelihood.influence import Influence
+from scenarios import EVERY
+from sklearn_debias._inference.parameters import natural_parameters
 from sklearn_debias._likelihood.objective import Objective
+from sklearn_debias._likelihood.robust.influence import Influence
 from sklearn_debias._likelihood.solver import NoMaximumError, maximise
 
 CRITICAL = norm.isf(0.025)
@@ -38,8 +38,8 @@ def maximum_likelihood(model, X, y, **params):
 
 def _maximum(model, X, y, sample_weight, params):
     est = EVERY[model](**params)
-    study = est._read_study(X, y, sample_weight)
-    objective = Objective(est._likelihood()(study.outcome), study.design)
+    study = est._read(own := est._model(), X, y, sample_weight)[0]
+    objective = Objective(own.likelihood(study.outcome), study.design)
     try:
         return maximise(objective, tol=1e-6, max_iter=1000)
     except NoMaximumError:
@@ -50,8 +50,8 @@ def _wald(model, fit, root):
     """``root.T @ root`` is the covariance of the solver's parameters."""
 
     def coefficients(params):
-        values = reported(fit.objective, params, log_time=model in ON_LOG_TIME)
-        return values[fit.objective.design.kept + 1]
+        values = EVERY[model]()._model().scale.reported(natural_parameters(fit.objective, params))
+        return values.coef[fit.objective.design.kept]
 
     estimate = coefficients(fit.point.params)
     moves = [coefficients(fit.point.params + 1e-6 * row) - estimate for row in root]

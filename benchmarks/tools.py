@@ -13,10 +13,9 @@ from sklearn.linear_model import BayesianRidge
 import sklearn_debias as sd
 from clusters import PHI, RHO, coefficients, outcome
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, replicate
-from sklearn_debias._correction.solution import solve_rows
-from sklearn_debias._inference.proportional import find_drift
-from sklearn_debias._tools.group_test import group_test
+from sklearn_debias._inference.drift_scores import find_drift
 from sklearn_debias._tools.replay import replay
+from sklearn_debias._tools.reporting.group_test import group_test
 
 ROWS, TIME, ARM = 400, 1.0, 0.8
 COVERAGE, SIZE = (0.93, 0.97), (0.04, 0.065)
@@ -62,7 +61,7 @@ def estimates(study, rng):
     est, gamma = study.fit(X, y), study.unit * coefficients(X.shape[1] - 2)
     weights = pd.DataFrame([{"site[c]": 1, "site[b]": -1}, {"x0": 1, "x1": -1}])
     contrasts, times = sd.contrast(est, weights), None if study.model == "logistic" else TIME
-    truth = [est._family.risk(rest + PHI + ARM * arm)[0].mean() for arm in (0, 1)]
+    truth = [est._model().family.risk(rest + PHI + ARM * arm)[0].mean() for arm in (0, 1)]
     treated = sd.adjusted_risk(est, X, "arm", times=times).loc[1]
     plain = [
         est.predict_proba(rows)[:, 1] if times is None else 1 - est.predict_survival(rows, TIME)
@@ -85,7 +84,7 @@ def terms(study, rng):
         X, y, _ = study.draw(rng, **truth)
         est, tested = study.fit(X, y), features or list(X)
         full = replay(est, X, y, None)  # for one row of term_tests
-        ours = group_test(full, full.record.coding.select(tested), is_global=not features)
+        ours = group_test(full, full.fit_result.coding.select(tested), is_global=not features)
         fall = (
             est.log_likelihood_ - study.fit(X.assign(**dict.fromkeys(tested, 0)), y).log_likelihood_
         )
@@ -106,8 +105,8 @@ def hazards(study, rng):
         """Return our rejections and those of ``cox.zph``, which the tests hold this to."""
         est = study.fit(X, y)
         full = replay(est, X, y, None)
-        drift = find_drift(solve_rows(full.raw, full.places, full.study.grouping, automatic=False))
-        plain, rank = replace(drift, trust=0.0), est.rank_
+        drift = find_drift(full.corrected())
+        plain, rank = replace(drift, sandwich_weight=0.0), est.rank_
         groups = [[0], [rank - 2, rank - 1], range(rank), [rank - 3]]
         return [[each.test(np.array(at))[2] < 0.05 for each in (drift, plain)] for at in groups]
 

@@ -1,26 +1,26 @@
 """Regression corrected for the overfitting bias of maximum likelihood."""
 
 from . import metrics
-from ._estimators.cox import DebiasedCoxPH
 from ._estimators.logistic import DebiasedLogisticRegression
-from ._estimators.loglogistic import DebiasedLogLogisticAFT
-from ._estimators.lognormal import DebiasedLogNormalAFT
-from ._estimators.pickling import _blank  # noqa: F401
 from ._estimators.poisson import DebiasedPoissonRegressor
-from ._estimators.weibull import DebiasedWeibullRegressor
-from ._input.targets import interval_target, survival_target
-from ._tools.adjusted import adjusted_risk
-from ._tools.assumption_display import AssumptionDisplay
-from ._tools.coefficient_display import CoefficientDisplay
-from ._tools.contrasts import contrast
-from ._tools.hazards_display import ProportionalHazardsDisplay
-from ._tools.likelihood_ratio import likelihood_ratio_test
+from ._estimators.survival.cox import DebiasedCoxPH
+from ._estimators.survival.loglogistic import DebiasedLogLogisticAFT
+from ._estimators.survival.lognormal import DebiasedLogNormalAFT
+from ._estimators.survival.weibull import DebiasedWeibullRegressor
+from ._input.targets.builders import interval_target, survival_target
+from ._storage.versioned import _blank  # noqa: F401
+from ._tools.checks.proportional_hazards import proportional_hazards_test
+from ._tools.checks.resampling import bootstrap
+from ._tools.checks.residuals import residuals
 from ._tools.planning import existence_boundary, solve_rs
-from ._tools.pooling import pooled_summary
-from ._tools.proportional import proportional_hazards_test
-from ._tools.resampling import bootstrap
-from ._tools.residuals import residuals
-from ._tools.term_tests import term_tests
+from ._tools.plots.assumption_display import AssumptionDisplay
+from ._tools.plots.coefficient_display import CoefficientDisplay
+from ._tools.plots.hazards_display import ProportionalHazardsDisplay
+from ._tools.reporting.adjusted_risks import adjusted_risk
+from ._tools.reporting.contrasts import contrast
+from ._tools.reporting.likelihood_ratio import likelihood_ratio_test
+from ._tools.reporting.pooling import pooled_summary
+from ._tools.reporting.term_tests import term_tests
 
 __version__ = "0.3.0"
 

@@ -1,7 +1,6 @@
-"""What one observation contributes to each model.
+"""The laws of one row's outcome, given its predictor.
 
-Every model has a log likelihood ``u(z, d)``, to which an exact event time adds
-``log(rho)``. The derivatives here are in ``z``.
+Each has a log likelihood ``u(z, d)``. The derivatives here are in ``z``.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import erfcx, expit, gammaln, log_ndtr, logit, ndtri_exp, wrightomega, xlogy
+from scipy.special import erfcx, expit, log_ndtr, logit, ndtri_exp, wrightomega, xlogy
 
 from ._typing import Floats
 
@@ -34,40 +33,26 @@ class Terms(NamedTuple):
 class Family(ABC):
     """A log likelihood that is concave in ``z``."""
 
-    name: ClassVar[str]
-    #: What the exponential of a coefficient is, and whether that is of ``-gamma / rho``.
-    ratio: ClassVar[str]
-    log_time: ClassVar[bool] = False
-    #: The kind of outcome. With neither, it is a class.
-    is_timed: ClassVar[bool] = False
-    is_count: ClassVar[bool] = False
-    #: In words, what a column may separate, and what a level may lack.
-    sides: ClassVar[str] = "the classes"
-    lack: ClassVar[str] = "there is only one class"
-    has_shape: ClassVar[bool] = False
     #: Distance from the real axis within which ``exp(u)`` is analytic and bounded.
     #: It sets the step of the trapezoid rule.
     strip: ClassVar[float] = np.pi
     #: The variance of the latent noise, whose quantiles ``quantile`` gives.
-    variance: ClassVar[float] = np.pi**2 / 3
+    variance: ClassVar[float]
     #: ``exp(u)`` is negligible above this ``z`` for both values of ``d``.
     z_max: ClassVar[float] = np.inf
-    #: Whether Jeffreys' penalty alone removes the inflation of a few columns. For times it cannot,
-    #: since that comes through the shape or the baseline.
-    jeffreys_suffices: ClassVar[bool] = True
 
     @abstractmethod
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         """Return ``u`` and its first two derivatives."""
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
-        """Return them for rows of any kind. With a ``gap``, an event is in ``(z - gap, z]``."""
+        """Return each row's terms. With a ``gap``, an event is in ``(z - gap, z]``."""
         value, score, second = self.derivatives(z, d)
         return Terms(value, score, -second)
 
+    @abstractmethod
     def log_density(self, z: Floats) -> Derivatives:
-        """Return that of the latent noise, with its derivatives. It is Jeffreys' penalty too."""
-        return self.derivatives(z, np.ones(1))
+        """Return the noise's log density and its derivatives. It is Jeffreys' penalty too."""
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         """Return the ``z`` that solves ``z = w + tau * u'(z, d)``. Override it for speed."""
@@ -78,21 +63,9 @@ class Family(ABC):
         pull = np.clip(-excess(w), -1e6, 1e6)
         return bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
 
+    @abstractmethod
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the chance that the event has happened by ``z``, and its slope."""
-        return expit(z), expit(z) * expit(-z)
-
-    def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
-        """Return the derivatives of ``log_density`` from the terms, if ``jeffreys_suffices``."""
-        return 1 - 2 * (d - terms.score), -2 * terms.weight
-
-    def bounds(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the chances that a row's likelihood vanishes as ``z`` rises, and as it falls."""
-        return expit(-z), expit(z)
-
-    def constant(self, d: Floats) -> Floats:
-        """Return the part of the log likelihood that ``u`` leaves out."""
-        return np.zeros_like(d)
+        """Return the chance of an event by ``z``, or the expected count, and its slope."""
 
     def peak(self, d: Floats) -> Floats:
         """Return the greatest ``u`` that any ``z`` gives."""
@@ -103,12 +76,21 @@ class Family(ABC):
         """Return the ``z`` at which the event has happened with probability ``q``."""
 
 
+class CanonicalFamily(Family):
+    """A family with its canonical link, whose information does not depend on the outcome."""
+
+    @abstractmethod
+    def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
+        """Return the first two derivatives of ``log_density``, from the rows' terms."""
+
+    @abstractmethod
+    def bounds(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the chances that a row's likelihood vanishes as ``z`` rises, and as it falls."""
+
+
 class SurvivalFamily(Family):
     """A family in which ``exp(u)`` is a density if ``d = 1``, a survival if ``d = 0``."""
 
-    is_timed = has_shape = True
-    sides, lack = "the events from some censored rows", "there is no event"
-    jeffreys_suffices = False
     #: The limit of the cumulative hazard over ``z``. A time has a mean if this exceeds ``1 / rho``.
     tail_rate: float = np.inf
 
@@ -119,6 +101,9 @@ class SurvivalFamily(Family):
     @abstractmethod
     def at_hazard(self, hazard: Floats) -> Floats:
         """Return the ``z`` that has this positive cumulative hazard."""
+
+    def log_density(self, z: Floats) -> Derivatives:
+        return self.derivatives(z, np.ones(1))
 
     def quantile(self, q: Floats) -> Floats:
         return self.at_hazard(-np.log1p(-q))
@@ -155,55 +140,71 @@ class SurvivalFamily(Family):
         return Terms(value, score, weight, bottom, cross, gap_weight)
 
 
+def _logistic_derivatives(z: Floats, d: Floats, b: Floats | float) -> Derivatives:
+    """Return ``d * z - b * log(1 + exp(z))`` and its first two derivatives."""
+    odds = np.exp(np.minimum(np.maximum(z, -200.0), 200.0))
+    # Both tails are formed directly: 1 - upper would round to 0 on separable data.
+    lower = 1.0 / (total := 1.0 + odds)
+    upper = odds * lower
+    # The value is only ever added to others, so it can do without the slower log1p.
+    value = d * z - b * np.maximum(np.log(total), z)
+    return value, d * lower - (b - d) * upper, -b * upper * lower
+
+
+def _logistic_prox(x: Floats, t: Floats | float) -> Floats:
+    """Return the ``z`` that solves ``z + t * expit(z) = x``."""
+    # The equation is reflected onto z <= 0. There it is convex, and close to that of the extreme
+    # value law, whose root starts Newton's method.
+    reflect = x > t / 2
+    x = np.where(reflect, t - x, x)
+    z = x - wrightomega(x + np.log(t))
+    for _ in range(4):
+        odds = np.exp(z)
+        lower = 1.0 / (1.0 + odds)
+        pull = t * odds * lower
+        z = np.minimum(z - (z + pull - x) / (1.0 + pull * lower), 0.0)
+    return np.where(reflect, -z, z)
+
+
 @dataclass(frozen=True)
-class Logistic(Family):
-    """Binary outcomes: ``u = d * z - b * log(1 + exp(z))`` with ``b = 1``."""
+class Bernoulli(CanonicalFamily):
+    """Two classes: ``u = d * z - log(1 + exp(z))``."""
 
-    name, ratio = "logistic", "odds ratio"
-
-    def _b(self, d: Floats) -> Floats | float:
-        return 1.0
-
-    def log_density(self, z: Floats) -> Derivatives:
-        return LogLogistic().derivatives(z, np.ones(1))
+    variance = np.pi**2 / 3
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        b, odds = self._b(d), np.exp(np.minimum(np.maximum(z, -200.0), 200.0))
-        # Both tails are formed directly: 1 - upper would round to 0 on separable data.
-        lower = 1.0 / (total := 1.0 + odds)
-        upper = odds * lower
-        # The value is only ever added to others, so it can do without the slower log1p.
-        value = d * z - b * np.maximum(np.log(total), z)
-        return value, d * lower - (b - d) * upper, -b * upper * lower
+        return _logistic_derivatives(z, d, 1.0)
+
+    def log_density(self, z: Floats) -> Derivatives:
+        return Logistic().log_density(z)
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        # z + t * expit(z) = x is reflected onto z <= 0. There it is convex, and close
-        # to the Weibull equation, whose root starts Newton's method.
-        t = tau * self._b(d)
-        x = w + tau * d
-        reflect = x > t / 2
-        x = np.where(reflect, t - x, x)
-        z = x - wrightomega(x + np.log(t))
-        for _ in range(4):
-            odds = np.exp(z)
-            lower = 1.0 / (1.0 + odds)
-            pull = t * odds * lower
-            z = np.minimum(z - (z + pull - x) / (1.0 + pull * lower), 0.0)
-        return np.where(reflect, -z, z)
+        return _logistic_prox(w + tau * d, tau)
+
+    def risk(self, z: Floats) -> tuple[Floats, Floats]:
+        return expit(z), expit(z) * expit(-z)
+
+    def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
+        return 1 - 2 * (d - terms.score), -2 * terms.weight
+
+    def bounds(self, z: Floats) -> tuple[Floats, Floats]:
+        return expit(-z), expit(z)
 
     def quantile(self, q: Floats) -> Floats:
         return logit(q)
 
 
-class LogLogistic(Logistic, SurvivalFamily):
-    """Log-logistic times: the same with ``b = 1 + d``."""
+@dataclass(frozen=True)
+class Logistic(SurvivalFamily):
+    """Logistic noise, as in log-logistic times: ``u = d * z - (1 + d) * log(1 + exp(z))``."""
 
-    name, ratio, log_time = "loglogistic", "time ratio", True
-    z_max = 22.0
-    tail_rate = 1.0
+    variance, z_max, tail_rate = np.pi**2 / 3, 22.0, 1.0
 
-    def _b(self, d: Floats) -> Floats:
-        return 1.0 + d
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        return _logistic_derivatives(z, d, 1.0 + d)
+
+    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
+        return _logistic_prox(w + tau * d, tau * (1.0 + d))
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         return np.logaddexp(0.0, z)
@@ -213,10 +214,9 @@ class LogLogistic(Logistic, SurvivalFamily):
 
 
 @dataclass(frozen=True)
-class Weibull(SurvivalFamily):
-    """Weibull times: ``u = d * z - exp(z)``."""
+class ExtremeValue(SurvivalFamily):
+    """The noise of proportional hazards, Weibull's or Cox's: ``u = d * z - exp(z)``."""
 
-    name, ratio = "weibull", "hazard ratio"
     strip = np.pi / 2
     variance = np.pi**2 / 6
     z_max = 3.5
@@ -239,10 +239,9 @@ class Weibull(SurvivalFamily):
 
 
 @dataclass(frozen=True)
-class LogNormal(SurvivalFamily):
-    """Log-normal times: ``z`` is standard normal."""
+class Normal(SurvivalFamily):
+    """Standard normal noise, as in log-normal times."""
 
-    name, ratio, log_time = "lognormal", "time ratio", True
     strip = 2.0  # it has no pole, and this gives the step that a Gaussian needs
     variance = 1.0
     z_max = 7.0
@@ -262,14 +261,13 @@ class LogNormal(SurvivalFamily):
 
 
 @dataclass(frozen=True)
-class Poisson(Family):
-    """Counts: the Weibull family's ``u``, for any ``d``."""
+class Poisson(CanonicalFamily):
+    """Counts: ``u = d * z - exp(z)``, for any ``d``."""
 
-    name, ratio, is_count = "poisson", "rate ratio", True
-    sides, lack = "the events from some rows that have none", "there is no event"
+    variance = 1.0
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        return Weibull().derivatives(z, d)
+        return ExtremeValue().derivatives(z, d)
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
         # This form does not cancel if the count is large.
@@ -284,14 +282,10 @@ class Poisson(Family):
         return np.ones(1), np.zeros(1)
 
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the expected count instead."""
         return (mean := np.exp(np.minimum(z, 700.0))), mean
 
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
-        return np.ones_like(z), Weibull().risk(z)[0]
-
-    def constant(self, d: Floats) -> Floats:
-        return -gammaln(d + 1)
+        return np.ones_like(z), ExtremeValue().risk(z)[0]
 
     def peak(self, d: Floats) -> Floats:
         return xlogy(d, d) - d
@@ -299,11 +293,6 @@ class Poisson(Family):
     def quantile(self, q: Floats) -> Floats:
         """Return the ``z`` that has this mean instead."""
         return np.log(q)
-
-
-FAMILIES = {
-    each.name: each for each in (Logistic(), Poisson(), Weibull(), LogLogistic(), LogNormal())
-}
 
 
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:

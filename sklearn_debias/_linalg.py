@@ -72,7 +72,7 @@ def lower_times(lower: Floats, right: Floats) -> Floats:
 
 
 def times_lower(left: Floats, lower: Floats) -> Floats:
-    """Return ``left @ lower`` likewise."""
+    """Return ``left @ lower``, skipping most of the triangle's zeros."""
     if len(lower) <= _PANEL:
         return left @ lower
     return np.hstack([left[..., at.start :] @ lower[at.start :, at] for at in _panels(len(lower))])
@@ -157,8 +157,8 @@ class Pairs:
         """Yield blocks of rows with their products. If there is only one, keep it."""
         yield from self._kept
         for start in () if self._kept else range(0, len(self._X), self._size):
-            across = self._X[(rows := slice(start, start + self._size))].T.copy()
-            block = rows, across[self._first] * across[self._second]
+            columns = self._X[(rows := slice(start, start + self._size))].T.copy()
+            block = rows, columns[self._first] * columns[self._second]
             self._kept = [block] * (len(self._X) <= self._size)
             yield block
 
@@ -228,3 +228,19 @@ def excess(total: Floats, own: Floats) -> Floats:
     """Return ``total - own`` in the directions where that is positive."""
     axes, ratios, _ = _compared(own, total)
     return (axes * np.maximum(ratios - 1, 0.0)) @ axes.T
+
+
+def solve_tau(weight: Floats, members: Floats, rank: int) -> tuple[float, Floats]:
+    """Find the ``tau`` at which the leverages ``tau * w / (1 + tau * w)`` sum to the rank.
+
+    Return it, and 1 minus each row's leverage. This is equation (2) of the manual.
+    """
+    tau = rank / max(float(members @ weight), 1e-100)
+    for _ in range(100):  # Newton's method, which rises to the root
+        one_minus_leverage = 1 / (1 + tau * weight)
+        pull = members * weight * one_minus_leverage
+        excess = rank - tau * pull.sum()
+        if excess < 1e-9 * rank or tau > 1e12:
+            break
+        tau += excess / max(pull @ one_minus_leverage, 1e-100)
+    return float(tau), one_minus_leverage

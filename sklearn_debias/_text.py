@@ -27,7 +27,7 @@ def listing(items: Iterable[object], limit: int = 10) -> str:
 
 def plain_label(name: str) -> str:
     """Show ``arm`` for ``C(arm, Treatment('b'))``, wherever it stands in a coefficient's name."""
-    return _FACTOR.sub(lambda found: found["quoted"] or found["called"] or found["bare"], name)
+    return _FACTOR.sub(lambda match: match["quoted"] or match["called"] or match["bare"], name)
 
 
 def warn(message: str | Warning) -> None:

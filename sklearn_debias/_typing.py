@@ -37,3 +37,6 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = slice | Indices
+
+#: The values of parameters that a model lacks.
+NONE: Floats = np.zeros(0)

@@ -12,11 +12,12 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_consistent_length
 
-from ._estimators.survival import DebiasedSurvivalEstimator, concordance_of, log_likelihood_of
-from ._input.frames import check_row_order
+from ._estimators.survival.forecaster import time_model_of
+from ._estimators.survival.survival_base import DebiasedSurvivalEstimator, read_held_out
+from ._input.frames.libraries import check_row_order
 from ._input.sample import read_weights
-from ._input.survival_data import check_event_as_weight
-from ._input.times import read_survival
+from ._input.targets.survival_data import check_event_as_weight
+from ._input.targets.times import read_survival
 from ._prediction.concordance import concordance
 from ._tools.members import predict_risk, shared_strata
 from ._tools.unwrap import final_step
@@ -88,7 +89,8 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     model, X = final_step(estimator, X)
     if isinstance(model, DebiasedSurvivalEstimator):
-        return concordance_of(model, X, y, sample_weight)
+        fitted, fit_result = time_model_of(model)
+        return fitted.concordance(fit_result, *read_held_out(model, X, y, sample_weight))
     risk = predict_risk(model, X)
     data = read_survival(y)
     check_consistent_length(risk, data.time)
@@ -135,4 +137,6 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
             f"search that ends in one; got {type(model).__name__}. For an ensemble use "
             'concordance_scorer, and for a classifier scoring="neg_log_loss".'
         )
-    return log_likelihood_of(model, X, y, sample_weight)
+    (fitted, fit_result) = time_model_of(model)
+    (X, data, sample) = read_held_out(model, X, y, sample_weight)
+    return fitted.log_likelihood(fit_result, X, data, sample) / float(sample.omega.sum())

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from sklearn_debias import (
     DebiasedCoxPH,
@@ -15,6 +15,7 @@ from sklearn_debias import (
     DebiasedWeibullRegressor,
     survival_target,
 )
+from studies import COLUMNS, STUDIES, target
 
 ESTIMATORS = {
     "logistic": DebiasedLogisticRegression,
@@ -24,7 +25,7 @@ ESTIMATORS = {
     "cox": DebiasedCoxPH,
     "poisson": DebiasedPoissonRegressor,
 }
-FAMILIES = {name: estimator._family for name, estimator in ESTIMATORS.items()}
+FAMILIES = {name: estimator()._model().family for name, estimator in ESTIMATORS.items()}
 EVERY = list(ESTIMATORS)
 #: The models of classes and of times, whose outcomes come from a latent noise.
 ALL = EVERY[:5]
@@ -94,3 +95,37 @@ def assert_mean_near(values, truth, slack=0.0):
     """Allow four Monte Carlo errors, beyond any stated slack."""
     values = np.asarray(values, dtype=float)
     assert abs(values.mean() - truth) < slack + 4 * values.std() / np.sqrt(len(values))
+
+
+def as_in_r(study, model, kind):
+    frame, columns = STUDIES[study](), COLUMNS[study]
+    is_clustered, is_weighted = kind in ("cluster", "both"), kind in ("sampling", "both")
+    data = frame[columns if is_clustered else columns[:-1]], target(model, frame)
+    data += (frame["weight"] if is_weighted else None,)
+    params = {"robust": True, "weight_type": "sampling" if is_weighted else "counts"}
+    return fit(model, *data, cluster=columns[-1] if is_clustered else None, **params), data
+
+
+def clustered(model, clusters=40, size=5, p=4, seed=0, theta=1.0, tie=0.5):
+    """The even columns are constant within clusters, and the last one holds the ids."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(clusters), size)
+    X = rng.standard_normal((len(ids), p))
+    X[:, ::2] = rng.standard_normal((clusters, p))[ids, ::2]
+    latent = np.sqrt([tie, 1 - tie]) @ [rng.normal(size=clusters)[ids], rng.normal(size=len(ids))]
+    time = np.exp(FAMILIES[model].quantile(ndtr(latent)) - theta * X[:, 0])
+    limit = 4 * rng.random(len(ids))
+    y = survival_target(time=np.minimum(time, limit), event=time <= limit)
+    return np.c_[X, ids], time < 1 if model == "logistic" else y
+
+
+def stored_values(est):
+    """Return every array, number and text that an estimator's pickle holds."""
+
+    def leaves(value):
+        if not isinstance(value, dict | list | tuple):
+            return [value]
+        return [
+            x for v in (value.values() if isinstance(value, dict) else value) for x in leaves(v)
+        ]
+
+    return leaves(est.__getstate__())

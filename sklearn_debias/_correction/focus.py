@@ -5,72 +5,61 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from .._input.cells import Cell, find_cells
-from .._input.design import Design
+from .._input.columns.cells import Cell, find_cells
+from .._input.columns.design import Design
+from .._input.columns.terms import Grouping
 from .._input.study import Study
-from .._input.terms import Grouping
 from .._likelihood.existence import separating_columns
-from .._likelihood.rows import Likelihood
+from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, solve_linear
+from .._thresholds import (
+    AMPLE_FOR_A_COLUMN,
+    DOMINANT_P,
+    DOMINANT_SHARE,
+    FEW_EXPECTED,
+    FEW_ROWS,
+    FEW_SEEN,
+    FIRTH_WORK,
+    HEAVY_P,
+    HEAVY_SHAPE,
+    LEAST_FOCUS,
+    MOST_FOCUS,
+    SHAPE_EVIDENCE,
+    SHAPE_SIZE,
+    UNEVEN_LEVERAGE,
+)
 from .._typing import Floats, Indices
-from .observation import FEW_COLUMNS, Observation
-
-#: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen.
-_FEW_ROWS, _FEW_EXPECTED, _FEW_SEEN = 20, 10, 5
-#: At most this many columns are chosen, and at most a fifth of the rows.
-_LEAST_BUDGET, _MOST_BUDGET = 5, 100
-#: Beyond so many products of columns, Firth's penalty keeps its leverages at the solution.
-FIRTH_WORK = 1.6e7
-#: Leverage is uneven if the mean of h / (1 - h) is this many times its median. With this much
-#: information for each column, there is too little overfitting for that to matter.
-_UNEVEN, _AMPLE_FOR_A_COLUMN = 1.15, 10.0
-#: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
-_DOMINANT_SHARE, _DOMINANT_P = 0.2, 6.3e-5
-#: It is far from Gaussian if Jarque and Bera's statistic passes both, in all and for each row.
-_SHAPE_EVIDENCE, _SHAPE_SIZE = 20.0, 0.04
-#: A term has heavy tails beyond this statistic for each row, as at a kurtosis of 14. It then needs
-#: only this p-value.
-_HEAVY_SHAPE, _HEAVY_P = 5.0, 0.05
+from .fit_statistics import FitStatistics
 
 
 @dataclass(frozen=True)
 class Sparse:
     """The terms whose estimates rest on a few rows."""
 
-    places: Indices  # of those that were chosen
+    focus_indices: Indices  # of those that were chosen
     passed_over: Indices  # these qualify too, but there are too many
     separating: list[str]  # columns that rule out a maximum on their own
     empty: list[str]  # levels that do, in words
     ranking: list[str]  # dummies that do by the order of their events
-    covered: bool  # whether ``places`` holds all the columns behind those three
+    covered: bool  # whether ``focus_indices`` holds all the columns behind those three
 
 
 @dataclass(frozen=True)
 class _Cell(Cell):
-    """A sparse one."""
+    """A sparse cell."""
 
     is_empty: bool  # of events, or of one class
     is_free: bool  # whether its z can run off, as it can then or by the order of the events
 
 
-def budget(size: float) -> float:
-    return min(max(size // 5, _LEAST_BUDGET), _MOST_BUDGET)
-
-
-def anchorable(likelihood: Likelihood) -> int:
-    """Return the rank up to which, with no maximum, Jeffreys' penalty serves better than a ridge.
-
-    It cannot hold down a shape, and it shrinks more than a handful of Cox coefficients too far.
-    """
-    if likelihood.family.jeffreys_suffices:
-        return FEW_COLUMNS
-    return 0 if likelihood.has_shape else _LEAST_BUDGET
+def most_focus_columns(size: float) -> float:
+    return min(max(size // 5, LEAST_FOCUS), MOST_FOCUS)
 
 
 def fits_firth(design: Design) -> bool:
     """Tell whether the exact profiles of Firth's regression on all columns take little time."""
-    return design.rank <= _MOST_BUDGET and len(design.basis) * (design.rank + 1) ** 2 < FIRTH_WORK
+    return design.rank <= MOST_FOCUS and len(design.basis) * (design.rank + 1) ** 2 < FIRTH_WORK
 
 
 def is_uneven(raw: RawFit, places: Indices) -> bool:
@@ -80,7 +69,7 @@ def is_uneven(raw: RawFit, places: Indices) -> bool:
     """
     design, outcome = raw.objective.design, raw.objective.outcome
     rank, information = design.rank - len(places), outcome.omega @ raw.point.rows.weight
-    if not rank or information > _AMPLE_FOR_A_COLUMN * design.rank:
+    if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
         return False
     members, sample = design.members, outcome.sample
     own = leverage(design.columns(places), np.ones(len(members)), members)
@@ -92,18 +81,23 @@ def is_uneven(raw: RawFit, places: Indices) -> bool:
     order = np.argsort(odds)
     median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
     # Gaussian columns have a mean over the median of about 1 + 2 / (3 * rank), give or take chance.
-    return bool(np.average(odds, weights=counts) > (_UNEVEN + 2 / rank) * median)
+    return bool(np.average(odds, weights=counts) > (UNEVEN_LEVERAGE + 2 / rank) * median)
 
 
-def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automatic: bool) -> Sparse:
-    """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``."""
+def sparse_terms(
+    study: Study, likelihood: Likelihood, wanted: Indices, *, automatic: bool, firth_rank: int
+) -> Sparse:
+    """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``.
+
+    Up to ``firth_rank`` columns may all be taken.
+    """
     design, grouping, cells = study.design, study.grouping, _sparse_cells(study, likelihood)
     free = [cell for cell in cells if cell.is_free and design.groups]
-    alone = separating_columns(study).tolist()
-    first = {*grouping.term[design.places_of(alone)].tolist(), *(cell.term for cell in free)}
+    alone = separating_columns(study, likelihood).tolist()
+    first = {*grouping.term[design.indices_of(alone)].tolist(), *(cell.term for cell in free)}
     qualified = grouping.places(first | {cell.term for cell in cells})
     chosen = qualified if automatic else qualified[:0]
-    if design.rank > anchorable(likelihood) and len(chosen) > (room := budget(study.outcome.size)):
+    if design.rank > firth_rank and len(chosen) > (room := most_focus_columns(study.outcome.size)):
         # Past ``first``, the order ignores the outcomes, lest the bulk keep only the tamest noise.
         pulls = design.members * design.leverage
         cells.sort(key=lambda cell: (cell.term not in first, cell.size, -pulls @ cell.rows))
@@ -119,7 +113,7 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
     separating -= {cell.columns[0] for cell in empty if cell.level and len(cell.columns) == 1}
     names = study.coding.names
     return Sparse(
-        places=chosen,
+        focus_indices=chosen,
         passed_over=np.setdiff1d(qualified, chosen) if automatic and cells else chosen[:0],
         separating=[names[j] for j in sorted(separating)],
         empty=[cell.level for cell in empty if cell.level],
@@ -130,46 +124,48 @@ def sparse_terms(study: Study, likelihood: Likelihood, wanted: Indices, automati
 
 def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_Cell]:
     outcome, sample, cells = study.outcome, study.outcome.sample, []
-    rarer = min(sample.repeats @ outcome.d, sample.repeats @ outcome.capped) / sample.heads.sum()
+    rarer = min(sample.repeats @ outcome.d, sample.repeats @ outcome.capped) / sample.people.sum()
     for cell in find_cells(study):
         # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
         if not (sides := likelihood.bounding(cell.rows)).any():
             continue
-        is_small = cell.size <= _FEW_ROWS or cell.size * rarer <= _FEW_EXPECTED
-        if is_small or sides.min() <= _FEW_SEEN:
+        is_small = cell.size <= FEW_ROWS or cell.size * rarer <= FEW_EXPECTED
+        if is_small or sides.min() <= FEW_SEEN:
             is_empty = not (sides.min() if likelihood.intercept else outcome.d @ cell.rows)
             is_free = is_empty or (cell.is_dummy and not sides.min())
             cells.append(_Cell(**vars(cell), is_empty=is_empty, is_free=is_free))
     return cells
 
 
-def dominant_terms(raw: RawFit, seen: Observation, grouping: Grouping) -> list[Indices]:
+def dominant_terms(
+    raw: RawFit, fit_statistics: FitStatistics, grouping: Grouping, *, heavy: bool
+) -> list[Indices]:
     """Return the places of the terms that bend the predictor away from Gaussian, strongest first.
 
-    Such a term carries much of the signal. Or it has heavy tails and any sign of an effect, since
-    its extreme rows then have extreme predictors.
+    Such a term carries much of the signal. Or, with ``heavy``, it has heavy tails and any sign of
+    an effect, since its extreme rows then have extreme predictors.
     """
     design, outcome = raw.objective.design, raw.objective.outcome
     gamma = design.to_columns(raw.point.params[: design.rank])
-    root = design.to_columns(raw.curvature.root.T) * np.sqrt(seen.dispersion)
+    root = design.to_columns(raw.curvature.root.T) * np.sqrt(fit_statistics.dispersion)
     chances = chdtrc(1, gamma**2 / np.einsum("ij,ij->i", root, root))
     is_single = np.bincount(grouping.term)[grouping.term] == 1
-    tests = [(chances[j], np.array([j])) for j in np.flatnonzero(is_single & (chances < _HEAVY_P))]
+    tests = [(chances[j], np.array([j])) for j in np.flatnonzero(is_single & (chances < HEAVY_P))]
     for places in grouping.joint():
         wald = gamma[places] @ solve_linear(root[places] @ root[places].T, gamma[places])
         tests.append((chdtrc(len(places), wald), places))
-    with_cells, found = {split.term for split in grouping.splits}, []
+    with_cells, terms = {split.term for split in grouping.splits}, []
     for chance, places in sorted(tests, key=lambda test: test[0]):
-        if chance >= _HEAVY_P:
+        if chance >= HEAVY_P:
             break
         part = design.columns(places) @ gamma[places]
         variance, shape = _shape(part, design.members / outcome.size)
-        is_bent = shape > max(_SHAPE_EVIDENCE / outcome.size, _SHAPE_SIZE)
-        is_large = chance < _DOMINANT_P and variance > _DOMINANT_SHARE * seen.signal
-        is_heavy = shape > _HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
-        if is_bent and (is_large or (is_heavy and raw.objective.likelihood.family.is_timed)):
-            found.append(places)
-    return found
+        is_bent = shape > max(SHAPE_EVIDENCE / outcome.size, SHAPE_SIZE)
+        is_large = chance < DOMINANT_P and variance > DOMINANT_SHARE * fit_statistics.signal
+        is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
+        if is_bent and (is_large or (is_heavy and heavy)):
+            terms.append(places)
+    return terms
 
 
 def _shape(values: Floats, share: Floats) -> tuple[float, float]:

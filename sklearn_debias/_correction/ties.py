@@ -1,10 +1,13 @@
 """What reading grouped times as tied ones costs the Cox model."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .._likelihood.partial import PartialLikelihood
+from .._likelihood.cox.partial_likelihood import PartialLikelihood
 from .._likelihood.solver import RawFit
 from .._typing import Floats
+from .methods.correction import Correction
 
 
 def tie_moves(fit: RawFit) -> Floats:
@@ -38,3 +41,25 @@ def tie_moves(fit: RawFit) -> Floats:
     gain = -risk * sets.exposure(is_tied * (jumps - hazard.jumps))
     gain[rows] += share * has_survivors[step] - 1 + risk[rows] * (jumps - hazard.spared)[step]
     return fit.curvature.solve((omega * gain) @ fit.objective.design.basis)
+
+
+def tie_warning(correction: Correction) -> Iterator[Warning]:
+    fit = correction.raw
+    design = correction.raw.objective.design
+    likelihood = correction.raw.objective.likelihood
+    assert isinstance(likelihood, PartialLikelihood)
+    if not (design.rank and (moves := tie_moves(fit)).any()):
+        return
+    errors = np.linalg.norm(design.to_columns(fit.curvature.root.T), axis=1)
+    moved = np.max(np.abs(design.to_columns(moves)) / errors) / np.sqrt(
+        correction.fit_statistics.dispersion
+    )
+    if moved > 0.5:
+        events, rule = likelihood.sets.events, "Efron's" if likelihood.efron else "Breslow's"
+        efron = "" if likelihood.efron else ' ties="efron" costs less.'
+        yield UserWarning(
+            f"Many events are tied: {events.max() / events.sum():.0%} of them at one time. {rule} "
+            f"rule was used, which here shrinks a coefficient by about {moved:.1f} standard "
+            f"errors, so the intervals may miss.{efron} Use finer times, or give the intervals "
+            "that they stand for to DebiasedWeibullRegressor, with interval_target."
+        )

@@ -1,6 +1,5 @@
 """The classifier."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
-from .._correction.solution import Correction
-from .._families import Logistic
-from .._inference.estimates import Estimates
-from .._input.frames import check_row_order, to_pandas
-from .._input.study import Reader, Study, class_study
+from .._inference.parameters import Parameters
+from .._input.frames.libraries import check_row_order, to_pandas
+from .._models.binary import BinaryModel
+from .._models.result import FitResult
 from .._typing import Floats
-from .base import coded, weighed
+from .base import coded, read_rows
 from .docs import public_estimator
 from .linear import LinearEstimator
 
@@ -59,8 +57,6 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
     raw 3.1, corrected 2.1
     """
 
-    _family = Logistic()
-
     def __init__(
         self,
         *,
@@ -86,16 +82,18 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
         self.robust = robust
         self.weight_type = weight_type
 
-    def _reader(self) -> Reader:
-        return partial(class_study, intercept=self._has_intercept_)
+    def _model(self) -> BinaryModel:
+        return BinaryModel(bool(self.fit_intercept))
 
-    def _store(self, study: Study, found: Correction, estimates: Estimates) -> None:
-        super()._store(study, found, estimates)
-        self.classes_: Any = study.classes
+    def _attributes(self, values: Parameters) -> dict[str, Any]:
+        return {
+            "coef_": values.coef[None].copy(),
+            "intercept_": values.intercept.sum(keepdims=True),
+        }
 
-    def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
-        self.intercept_, self.coef_ = corrected[:1], corrected[None, 1:-1]
-        self.raw_intercept_, self.raw_coef_ = raw[:1], raw[None, 1:-1]
+    def _publish(self, fit_result: FitResult) -> None:
+        super()._publish(fit_result)
+        self.classes_: Any = fit_result.classes
 
     def decision_function(self, X: Any) -> Floats:
         """Predict the log odds of the positive class.
@@ -110,7 +108,7 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
         ndarray of shape (n_samples,)
             Log odds of ``classes_[1]``.
         """
-        return self._predictor(coded(self, X))[0]
+        return self._predictor(coded(self, X))
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict the likelier class.
@@ -197,8 +195,8 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         weights = None if sample_weight is None else np.asarray(to_pandas(sample_weight), float)
-        X = weighed(self, X, None if weights is None else weights != 0)[0]
-        predicted = self.classes_[(self._predictor(X)[0] > 0).astype(np.intp)]
+        X = read_rows(self, X, None if weights is None else weights != 0)[0]
+        predicted = self.classes_[(self._predictor(X) > 0).astype(np.intp)]
         return float(accuracy_score(to_pandas(y), predicted, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Tags:

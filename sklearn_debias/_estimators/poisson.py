@@ -1,6 +1,5 @@
 """The estimator of rates."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,11 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
-from .._families import Poisson
-from .._input.frames import check_row_order
-from .._input.rates import read_counts, read_exposure
-from .._input.study import Reader, count_study
-from .._prediction.intervals import Linearised
+from .._input.frames.libraries import check_row_order
+from .._input.targets.counts import read_counts, read_exposure
+from .._models.count import CountModel
 from .._typing import Floats
-from .base import coded, is_column_list, weighed
+from .base import coded, is_column_list, read_rows
 from .docs import public_estimator
 from .linear import LinearEstimator
 
@@ -59,8 +56,6 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
     raw -1.8, corrected -1.5
     """
 
-    _family = Poisson()
-
     def __init__(
         self,
         *,
@@ -96,19 +91,11 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
     def _roles(self) -> dict[str, Any]:
         return {"exposure": self.exposure}
 
-    def _reader(self) -> Reader:
-        return partial(count_study, intercept=self._has_intercept_)
-
-    def _store_parameters(self, corrected: Floats, raw: Floats) -> None:
-        self.intercept_, self.coef_ = float(corrected[0]), corrected[1:-1]
-        self.raw_intercept_, self.raw_coef_ = float(raw[0]), raw[1:-1]
-
-    def _linearised(self, X: Floats, time: float) -> Linearised:
-        with np.errstate(divide="ignore"):
-            return super()._linearised(X, time).shifted(np.log(read_exposure(X, self._coding())))
+    def _model(self) -> CountModel:
+        return CountModel(bool(self.fit_intercept))
 
     def _expected(self, X: Floats, z: Floats) -> Floats:
-        return (read_exposure(X, self._coding()) * self._family.risk(z.T)[0]).T
+        return (read_exposure(X, self._result_.coding) * CountModel.family.risk(z.T)[0]).T
 
     def predict(self, X: Any) -> Floats:
         """Predict the expected count.
@@ -124,7 +111,7 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
             Expected counts.
         """
         X = coded(self, X)
-        return self._expected(X, self._predictor(X)[0])
+        return self._expected(X, self._predictor(X))
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Floats:
         """Bound the true expected count of new rows. A row's own count varies more.
@@ -165,12 +152,12 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
             That of :sklearn:`metrics.d2_tweedie_score`, against one mean for all rows.
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        X, sample = weighed(self, X, sample_weight)
-        exposure = read_exposure(X, self._coding())
+        X, sample = read_rows(self, X, sample_weight)
+        exposure = read_exposure(X, self._result_.coding)
         counts, rows = read_counts(y, exposure, sample.omega > 0), sample.omega * exposure > 0
         if not counts[rows].any():
             raise ValueError("D² is undefined, because y has no events. Use larger folds.")
-        expected = np.maximum(self._expected(X, self._predictor(X)[0])[rows], 1e-300)
+        expected = np.maximum(self._expected(X, self._predictor(X))[rows], 1e-300)
         weights = sample.omega[rows]
         return float(d2_tweedie_score(counts[rows], expected, sample_weight=weights, power=1))
 

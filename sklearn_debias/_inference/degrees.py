@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .._likelihood.solver import RawFit
-from .._typing import Floats, Mask
+from .._typing import Floats
 
 
 class Degrees(Protocol):
@@ -14,38 +14,37 @@ class Degrees(Protocol):
 
     @property
     def own(self) -> Floats:
-        """Return those of each row of a summary."""
+        """Return the degrees of freedom of each row of a summary."""
 
     def of(self, weights: Floats, level: Floats) -> Floats:
-        """Return those of each row of ``weights`` on the parameter vector.
+        """Return the degrees of freedom of each row of ``weights`` on a summary's rows.
 
         ``level`` is each one's slope, if all rows' ``z`` moved together.
         """
 
     def of_rows(self, centred: Floats) -> Floats:
-        """Return those of the ``z`` of some centred rows."""
+        """Return the degrees of freedom of the mean row's ``z`` plus each row of ``centred``."""
 
 
 @dataclass(frozen=True)
 class SandwichDegrees:
     """Satterthwaite's, from the fourth moments along the sandwich's own axes."""
 
-    shown: Mask
-    #: How each entry of the parameter vector errs along the axes. Then the same for the Cox
-    #: model's log baseline, which is 0 in other models, and for the mean row's ``z``.
-    errors: Floats
+    errors: Floats  # (rows, axes): how each row of a summary errs along the axes
+    baseline: Floats  # the same for a free baseline's level; 0 in a model with none
+    mean_row: Floats  # and for the mean row's z
     squares: Floats  # as in ``Support``
     share: float  # of the sandwich in the covariance
 
     @property
     def own(self) -> Floats:
-        return self._along(self.errors[:-2][self.shown])
+        return self._along(self.errors)
 
     def of(self, weights: Floats, level: Floats) -> Floats:
-        return self._along(weights @ self.errors[:-2] + level[..., None] * self.errors[-2])
+        return self._along(weights @ self.errors + level[..., None] * self.baseline)
 
     def of_rows(self, centred: Floats) -> Floats:
-        return self._along(centred @ self.errors[1:-3] + self.errors[-1])
+        return self._along(centred @ self.errors + self.mean_row)
 
     def _along(self, errors: Floats) -> Floats:
         shares = errors * errors
@@ -54,21 +53,16 @@ class SandwichDegrees:
         return np.maximum(units - 1, 1.0) / self.share
 
 
-def find_degrees(raw: RawFit, error: Floats, shown: Mask, scale: float) -> SandwichDegrees | None:
-    """``error`` is that of a reported vector, in which a coefficient of 1 is ``scale`` in ``z``."""
+def find_degrees(raw: RawFit, error: Floats, unit: float) -> SandwichDegrees | None:
+    """Project the ``error`` of a summary's rows, where a coefficient of 1 is ``unit`` in ``z``."""
     if raw.sandwich is None:
         return None
     objective, support = raw.objective, raw.sandwich.support
-    errors = np.zeros((len(error) + 2, len(support.axes)))
-    errors[:-2, : error.shape[1]] = error
-    if objective.likelihood.intercept:
-        errors[-1] = raw.curvature.factor[:, objective.design.rank] / scale
-    elif raw.point.rows.pooling is not None:
-        # The baseline's level is the last white coordinate. Its error is taken at the mean row.
-        errors[-1, -1] = errors[-2, -1] = (objective.outcome.omega @ raw.point.rows.weight) ** -0.5
-    return SandwichDegrees(
-        shown=shown,
-        errors=errors @ support.axes * np.sqrt(support.variance),
-        squares=support.squares,
-        share=raw.sandwich.share,
+    axes, level = np.split(support.axes * np.sqrt(support.variance), [error.shape[1]])
+    # A free baseline's level is the last whitened coordinate. Its error is taken at the mean row.
+    mean_row = baseline = level.sum(axis=0) / np.sqrt(
+        objective.outcome.omega @ raw.point.rows.weight
     )
+    if objective.likelihood.intercept:
+        mean_row = raw.curvature.factor[:, objective.design.rank] @ axes / unit
+    return SandwichDegrees(error @ axes, baseline, mean_row, support.squares, raw.sandwich.share)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._correction.marginal import Marginal
-from .._correction.sections import Sections, Whole
-from .._correction.solution import Correction
+from .._correction.methods.correction import Correction
 from .._linalg import excess
 from .._typing import Floats, Indices
-from .covariance import plain_error
+from .marginal_likelihood import Marginal
+from .parameters import Scale
+from .sections import Sections, Whole
 
 #: A profile is traced out to about these signed roots of the deviance, on each side.
 _ROOTS = (1.0, 2.0, 3.3)
@@ -43,27 +43,31 @@ class Profile:
 
     def __init__(
         self,
-        found: Correction,
+        correction: Correction,
         values: Floats,
         covariance: Floats,
         robust: Floats,
-        *,
-        log_time: bool,
+        scale: Scale,
     ) -> None:
-        assert found.system is not None
-        assert found.channel is not None
-        self._marginal, self._values = Marginal(found.system, found.channel), values
+        assert correction.system is not None
+        assert correction.true_model is not None
+        self._marginal = Marginal(
+            correction.system, correction.true_model, is_firth=correction.has_exact_penalty
+        )
+        self._values = values
         information = self._marginal.information
-        objective, count = found.raw.objective, len(found.places)
+        objective, count = correction.raw.objective, len(correction.focus_indices)
         self._units = np.eye(count, len(information))
         if objective.likelihood.intercept:
             intercept = np.eye(len(information))[count]
-            intercept[:count] = -objective.design.mean[objective.design.kept[found.places]]
+            intercept[:count] = -objective.design.mean[
+                objective.design.kept[correction.focus_indices]
+            ]
             intercept[-1] -= objective.outcome.centre
             self._units = np.vstack([intercept, self._units])
         # On the log-time scale the value b means delta + b * rho = 0, which is still linear.
-        self._tilt = np.eye(len(information))[-1] * log_time
-        self._scale = -found.nuisance[-1] if log_time else 1.0
+        self._tilt = np.eye(len(information))[-1] * scale.tilt
+        self._scale = scale.unit(objective.shape(correction.nuisance))
         contrasts = self._units + np.outer(values, self._tilt)
         own = contrasts @ np.linalg.solve(information, contrasts.T)
         # The intercept is kept apart, since it depends on the origins of the columns and of time.
@@ -74,13 +78,15 @@ class Profile:
             )
         self._covariances = covariance, robust
         self._effect = np.ones(len(own))
-        if found.raw.sandwich is not None:  # the profile's own variance may exceed ``covariance``
+        if (
+            correction.raw.sandwich is not None
+        ):  # the profile's own variance may exceed ``covariance``
             self._covariances = (own + self._noise) / self._scale**2, robust
             self._effect = np.maximum(np.diag(robust) / np.diag(self._covariances[0]), 1e-12)
         self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)
         self._contrasts = contrasts
         self._space: Whole | Sections
-        self._own, self._found, self._fading = own, found, np.zeros(len(own))
+        self._own, self._correction, self._fading = own, correction, np.zeros(len(own))
         self._directions = np.linalg.solve(information, contrasts.T).T / np.diag(own)[:, None]
         self._reach = np.maximum(_ROOTS[-1], np.abs(values / self._error))
         self._moving = self._marginal.moving((self._reach * np.sqrt(self._effect)).max())
@@ -92,8 +98,9 @@ class Profile:
         one it outweighs all else. The rest is a bounded multiple of the likelihood's own variance,
         taken over the whole way to 0, since the likelihood flattens towards separation.
         """
-        found, design = self._found, self._found.raw.objective.design
-        first, pairs = len(self._own) - len(found.places), (groups[:, :, None], groups[:, None])
+        correction, design = self._correction, self._correction.raw.objective.design
+        first = len(self._own) - len(correction.focus_indices)
+        pairs = (groups[:, :, None], groups[:, None])
         values = self._values[groups][..., None] * self._scale
         along = np.linalg.solve(self._own[pairs], values)
         wald, noise = (
@@ -103,7 +110,9 @@ class Profile:
         if not (noisy := (noise > wald) & (groups[:, 0] >= first)).any():
             return
         groups, along, wald, noise = groups[noisy], along[noisy], wald[noisy], noise[noisy]
-        raw = design.to_columns(plain_error(found)[: design.rank])[found.places[groups - first]]
+        raw = design.to_columns(correction.plain_error()[: design.rank])[
+            correction.focus_indices[groups - first]
+        ]
         as_bulk = np.sum((along * raw).sum(axis=1) ** 2, axis=1)
         self._fading[groups] = 1.0
         plain = self._constrained(groups, np.zeros(groups.shape), self._origin(groups[:, 0]))[0]
@@ -130,23 +139,23 @@ class Profile:
         if marginal.is_firth or len(self._moving) * len(every) ** 2 < _JOINT_WORK:
             self._space = Whole(marginal, self._moving)
             return self._knots(every)
-        steps, found = self._reach * self._error * abs(self._scale), []
+        steps, batches = self._reach * self._error * abs(self._scale), []
         rows: list[Indices] = []
         for j in every.tolist():
             rows.append(marginal.moving(steps[j], self._directions[j]))
             if j == every[-1] or sum(map(len, rows)) > _BATCH_ROWS:
                 batch = every[j + 1 - len(rows) : j + 1]
                 self._space = Sections(marginal, self._contrasts[batch], rows, int(batch[0]))
-                found.append(self._knots(batch))
+                batches.append(self._knots(batch))
                 rows = []
-        return np.vstack(found)
+        return np.vstack(batches)
 
     def _knots(self, chosen: Indices) -> Floats:
         self._fade(chosen[:, None])
         count, values = len(chosen), self._values[chosen]
         columns, sides = np.tile(chosen, 2), np.repeat([-1.0, 1.0], count)
         knot = np.array([np.zeros(2 * count), self._values[columns], self._error[columns]])
-        found, points = [knot[:, :count]], self._origin(columns)
+        traced, points = [knot[:, :count]], self._origin(columns)
         # The knot at 0 is sought from whichever lies nearest to it.
         nearest, distance = self._origin(chosen), np.abs(values)
         for root in _ROOTS:
@@ -158,13 +167,13 @@ class Profile:
                 ahead = root - sides * knot[0]
                 if not (ahead := ahead * (ahead > 0.2 * root)).any():
                     break
-            found += [knot[:, :count], knot[:, count:]]
+            traced += [knot[:, :count], knot[:, count:]]
             inward = np.arange(count) + count * (values < 0)
             nearer = np.abs(knot[1, inward]) < distance
             for kept, new in zip((*nearest, distance), (*points, np.abs(knot[1])), strict=True):
                 kept[nearer] = new[inward[nearer]]
-        found.append(self._knot(chosen, np.zeros(count), nearest))
-        table = np.transpose(found, (2, 1, 0))
+        traced.append(self._knot(chosen, np.zeros(count), nearest))
+        table = np.transpose(traced, (2, 1, 0))
         table = np.take_along_axis(table, np.argsort(table[:, 1:2], axis=2), axis=2)
         # With two peaks, a value counts as no less likely than any beyond it.
         roots = table[:, 0]
@@ -203,7 +212,7 @@ class Profile:
         Return the deviances, the Lagrange multipliers and the moves. The search starts from
         ``points``, and leaves its last expansions in them for the next.
         """
-        space, channel, which = self._space, self._marginal.channel, columns[:, 0]
+        space, true_model, which = self._space, self._marginal.true_model, columns[:, 0]
         contrasts = space.projected(self._units[columns] + at[..., None] * self._tilt, which)
         floor = 1e-10 * space.information(which[:1])
         targets = (at - self._values[columns]) * self._scale
@@ -232,8 +241,8 @@ class Profile:
             length = radius[active] / np.maximum(
                 space.reach(step, own := which[active]), radius[active]
             )
-            if channel.has_shape:
-                room = channel.room(space.lifted(step, own), space.lifted(moves[active], own))
+            if true_model.n_shape:
+                room = true_model.room(space.lifted(step, own), space.lifted(moves[active], own))
                 length = np.minimum(length, room)
             last[active] = step * length[:, None]
             moves[active] += last[active]

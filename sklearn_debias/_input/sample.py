@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._text import rows_where, warn
 from .._typing import Floats, Indices, Mask
-from .factors import as_meant, label_of
-from .frames import to_pandas
-from .lookalikes import check_ids
+from .frames.factors import as_meant, label_of
+from .frames.libraries import to_pandas
+from .frames.lookalikes import check_ids
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Sample:
         return self.omega if self.person is None else self.omega / self._pieces
 
     @cached_property
-    def heads(self) -> Floats:
-        """Return its part in the number of people observed, whatever they weigh."""
+    def people(self) -> Floats:
+        """Return each row's part in the number of people observed, whatever they weigh."""
         return self.repeats if self.person is None else self.repeats / self._pieces
 
     @cached_property
@@ -49,7 +49,7 @@ class Sample:
     @cached_property
     def is_simple(self) -> bool:
         """Tell whether all people weigh the same, and no two share a cluster."""
-        is_alone = self.clusters is None or self.clusters >= round(self.heads.sum())
+        is_alone = self.clusters is None or self.clusters >= round(self.people.sum())
         return bool(is_alone and np.ptp(self.unit) == 0)
 
     @property

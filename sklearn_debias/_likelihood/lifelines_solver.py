@@ -43,7 +43,7 @@ def maximise_with_lifelines(
 
     native = maximise(objective, tol=tol, max_iter=max_iter)
     design, outcome = objective.design, objective.outcome
-    if objective.alpha > 0 or objective.anchors is not None:
+    if objective.alpha > 0 or objective.jeffreys_weights is not None:
         return native
     assert outcome.y is not None
 

@@ -1,7 +1,7 @@
 """The penalised log likelihood, its gradient and its curvature.
 
 A parameter vector holds the weights ``gamma`` on the design's basis, then ``phi`` if
-there is an intercept, then ``rho`` if there is a shape.
+there is an intercept, then any shape parameters.
 """
 
 from collections.abc import Sequence
@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.design import Design
-from .._input.outcome import Outcome
+from .._input.columns.design import Design
+from .._input.targets.outcome import Outcome
 from .._linalg import Sketch, inverse_root, leverage, lower_times, times_lower, weighted_gram
 from .._typing import Floats, Indices, Mask
-from .rows import Evaluated, Likelihood
+from .likelihoods import Evaluated, Likelihood
 
 #: A coefficient with less than this share of the information of equal weights has none.
 _SINGULAR = 1e-11
@@ -51,14 +51,14 @@ class Curvature:
 class Objective:
     """The log likelihood less ``alpha / 2 * sum(eta ** 2)``.
 
-    ``anchors`` adds that much of the noise's log density at each row's ``z``. ``ridge``
+    ``jeffreys_weights`` adds that much of the noise's log density at each row's ``z``. ``ridge``
     takes away ``gamma @ ridge @ gamma / 2``.
     """
 
     likelihood: Likelihood
     design: Design
     alpha: float = 0.0
-    anchors: Floats | None = None
+    jeffreys_weights: Floats | None = None
     ridge: Floats | None = None
 
     @property
@@ -69,7 +69,9 @@ class Objective:
     def is_penalised(self) -> bool:
         return self.alpha > 0 or self.ridge is not None
 
-    def anchored(self, places: Sequence[int] | Indices, most: float = 1.0) -> "Objective":
+    def with_jeffreys_penalty(
+        self, places: Sequence[int] | Indices, most: float = 1.0
+    ) -> "Objective":
         """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage.
 
         It would shrink any other columns too. Beside those it weighs at ``most`` so many rows in
@@ -79,19 +81,18 @@ class Objective:
             return self
         columns, outcome = self.design.columns(np.array(places)), self.outcome
         own = leverage(columns, np.ones(len(columns)), outcome.omega)
-        anchors = (own + self.likelihood.intercept / outcome.size) / 2
+        jeffreys_weights = (own + self.likelihood.intercept / outcome.size) / 2
         if len(places) < self.design.rank:
-            anchors *= min(most / float(outcome.omega @ anchors), 1.0)
-        return replace(self, anchors=anchors)
+            jeffreys_weights *= min(most / float(outcome.omega @ jeffreys_weights), 1.0)
+        return replace(self, jeffreys_weights=jeffreys_weights)
 
-    def nuisance(self, params: Floats) -> tuple[float, float]:
-        """Return ``phi`` and ``rho``, which are 0 and 1 where the model lacks them."""
-        phi = params[self.design.rank] if self.likelihood.intercept else 0.0
-        return float(phi), float(params[-1]) if self.likelihood.has_shape else 1.0
+    def shape(self, params: Floats) -> Floats:
+        """Return the shape parameters of a parameter vector, or of a step."""
+        return params[len(params) - self.likelihood.n_shape :]
 
     def start(self) -> Point:
         """Return a rough fit of the model that has no covariates."""
-        nuisance = np.array(self.likelihood.start())
+        nuisance = self.likelihood.start()
         z = nuisance @ self.likelihood.columns
         return self.at(np.concatenate([np.zeros(self.design.rank), nuisance]), (0 * z, z))
 
@@ -107,9 +108,11 @@ class Objective:
 
     def at(self, params: Floats, predictors: tuple[Floats, Floats] | None = None) -> Point:
         eta, z = predictors or self.predictors(params)
-        rows, omega = self.likelihood.at(z, self.nuisance(params)[1]), self.outcome.omega
-        if self.anchors is not None:
-            value, score, second = (self.anchors * part for part in self.likelihood.anchor(z))
+        rows, omega = self.likelihood.at(z, self.shape(params)), self.outcome.omega
+        if self.jeffreys_weights is not None:
+            value, score, second = (
+                self.jeffreys_weights * part for part in self.likelihood.pseudo_row(z)
+            )
             total = rows.value + float(omega @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
         penalty = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
@@ -118,13 +121,10 @@ class Objective:
             penalty = penalty + gamma @ self.ridge @ gamma / 2
         return Point(params, eta, z, float(rows.value - penalty), rows)
 
-    def shape_step(self, step: Floats) -> float:
-        return float(step[-1]) if self.likelihood.has_shape else 0.0
-
     def slope(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
         """Return the slope along a step with these predictors."""
         rows, omega = point.rows, self.outcome.omega
-        slope = rows.score @ (omega * z) + rows.shape_score * self.shape_step(step)
+        slope = rows.score @ (omega * z) + rows.shape_score @ self.shape(step)
         if self.alpha:
             slope -= self.alpha * (omega * eta) @ point.eta
         if self.ridge is not None:
@@ -132,12 +132,12 @@ class Objective:
         return float(slope)
 
     def bend(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
-        """Return the negated curvature likewise."""
-        rows, shape, omega = point.rows, self.shape_step(step), self.outcome.omega
+        """Return the negated curvature along a step with these predictors."""
+        rows, shape, omega = point.rows, self.shape(step), self.outcome.omega
         moved = omega * z
-        bend = (rows.weight * z) @ moved + rows.shape_weight * shape**2
+        bend = (rows.weight * z) @ moved + shape @ rows.shape_weight @ shape
         if rows.shape_cross is not None:
-            bend += 2 * shape * rows.shape_cross @ moved
+            bend += 2 * shape @ rows.shape_cross @ moved
         if rows.pooling is not None:
             bend -= rows.pooling.coupling(z[:, None])[0, 0]
         if self.alpha:
@@ -161,19 +161,18 @@ class Objective:
         force = self.outcome.omega * (point.rows.score - self.alpha * point.eta)
         return self.design.sketch.about(force, force @ self.design.basis)
 
-    def resistance(self, point: Point, z: Floats, shape: float) -> Floats:
-        """Return independent rows' information times a step that moves ``z`` and ``rho`` so."""
+    def resistance(self, point: Point, z: Floats, shape: Floats) -> Floats:
+        """Return independent rows' information times a step that moves ``z`` and the shape so."""
         force = point.rows.weight * z
-        return self._collect(force, force, point.rows.shape_weight * shape)
+        return self._collect(force, force, point.rows.shape_weight @ shape)
 
     def _collect(
-        self, on_basis: Floats, on_nuisance: Floats, on_shape: float, sketch: Sketch | None = None
+        self, on_basis: Floats, on_nuisance: Floats, on_shape: Floats, sketch: Sketch | None = None
     ) -> Floats:
         omega, columns = self.outcome.omega, self.likelihood.columns
         head = (omega * on_basis) @ (sketch or self.design.basis)
         total = np.concatenate([head, columns @ (omega * on_nuisance)])
-        if self.likelihood.has_shape:
-            total[-1] += on_shape
+        total[len(total) - len(on_shape) :] += on_shape
         return total
 
     def information(self, point: Point) -> Floats:
@@ -186,14 +185,14 @@ class Objective:
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
-        found = self._completed(point.rows, inverse_root(self.information(point)))
+        curvature = self._completed(point.rows, inverse_root(self.information(point)))
         if not self.is_penalised:
             # A Newton step proves nothing once rounding rivals the curvature.
-            variance = np.einsum("ij,ij->j", found.factor, found.factor)[: found.rank]
+            variance = np.einsum("ij,ij->j", curvature.factor, curvature.factor)[: curvature.rank]
             floor = _SINGULAR * self.outcome.mean(point.rows.weight)
             if (floor * variance > self.design.least_squares_variance).any():
                 raise np.linalg.LinAlgError("The information is singular.")
-        return found
+        return curvature
 
     def rough_curvature(self, point: Point) -> Curvature:
         """Approximate ``curvature`` at no cost, by giving every row the mean weight."""
@@ -205,13 +204,13 @@ class Objective:
         """Join the nuisance parameters to the inverse root of the gamma block."""
         columns, omega = self.likelihood.columns, self.outcome.omega
         weighted = columns * (omega * rows.weight)
+        shape = slice(int(self.likelihood.intercept), None)
         if rows.shape_cross is not None:
-            weighted[-1] += omega * rows.shape_cross
+            weighted[shape] += omega * rows.shape_cross
         block = weighted @ columns.T
         if rows.shape_cross is not None:
-            block[:, -1] += columns @ (omega * rows.shape_cross)
-        if self.likelihood.has_shape:
-            block[-1, -1] += rows.shape_weight
+            block[:, shape] += columns @ (omega * rows.shape_cross).T
+        block[shape, shape] += rows.shape_weight
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
         rank = len(root)

@@ -22,7 +22,7 @@ from .existence import (
     proves_maximum,
 )
 from .objective import Curvature, Objective, Point
-from .sandwich import Sandwich
+from .robust.sandwich import Sandwich
 
 _COLUMNS_PER_STEP = 16
 #: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
@@ -47,9 +47,17 @@ class RawFit:
     sandwich: Sandwich | None = None  # once a robust fit has been discounted
 
     @cached_property
-    def reach(self) -> Floats:
+    def predictor_variance(self) -> Floats:
         """Return how far a unit of each row's score moves its own ``eta``."""
         return row_norms(self.point.rows.relative(self.objective.design.basis), self.curvature.root)
+
+    def log_likelihood(self, total_weight: float) -> float:
+        """Return the unpenalised log likelihood as R reports it, at this total weight."""
+        objective, rows = self.objective, self.point.rows
+        if objective.jeffreys_weights is not None:
+            rows = objective.likelihood.at(self.point.z, objective.shape(self.point.params))
+        scale = total_weight / float(objective.outcome.omega.sum())
+        return objective.likelihood.as_reported(rows.value, scale)
 
 
 def maximise(
@@ -57,85 +65,103 @@ def maximise(
 ) -> RawFit:
     """Climb until a Newton step is shorter than ``tol`` standard errors, from any ``start``."""
     try:
-        return _climb(objective, tol, max_iter, start)
+        return _Climb(objective, tol, start).run(max_iter)
     except np.linalg.LinAlgError:
         # The design has full rank, so only weights that vanish can do this.
         raise NoMaximumError from None
 
 
-def _climb(objective: Objective, tol: float, max_iter: int, start: Floats | None) -> RawFit:
-    unpenalised = not objective.is_penalised
-    may_run_off = unpenalised and objective.anchors is None
-    refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
-    point = objective.start() if start is None else objective.at(start)
-    curvature = objective.rough_curvature(point) if start is None else objective.curvature(point)
-    step = last_ascent = np.zeros_like(point.params)
-    age, setbacks, last_gain, last_newton = int(start is None), 0, np.inf, np.inf
-    sketch = objective.design.sketch if start is None else None
-    # An old curvature understates the gain that is left, so conjugate gradients aim lower.
-    aim, halfway = max(tol**2 / 4, _FLAT), 0.0
-    rounded = max(aim, _ROUNDED)  # the gain below which the sketch's gradients are too rough
+class _Climb:
+    """The state of one ascent."""
 
-    for n_iter in range(1, max_iter + 1):
-        progress("Step %d: the log likelihood is %.8g", n_iter, point.value)
-        gradient = objective.gradient(point, sketch)
-        ascent = curvature.solve(gradient)
-        is_late = age >= refresh_every or n_iter == max_iter
-        if sketch and (is_late or gradient @ ascent <= rounded):
-            point = objective.at(point.params)
-            sketch = None if is_late or rounded == aim else objective.sketch_about(point)
-            gradient, rounded = objective.gradient(point, sketch), aim
-            ascent = curvature.solve(gradient)
-        gain, is_newton = float(gradient @ ascent), not age
+    def __init__(self, objective: Objective, tol: float, start: Floats | None) -> None:
+        self.objective, self.tol, is_cold = objective, tol, start is None
+        self.point = objective.start() if start is None else objective.at(start)
+        self.curvature = (objective.rough_curvature if is_cold else objective.curvature)(self.point)
+        self.sketch = objective.design.sketch if is_cold else None
+        self.refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
+        self.may_run_off = not objective.is_penalised and objective.jeffreys_weights is None
+        self.age, self.setbacks = int(is_cold), 0  # steps since the last refresh, and failed ones
+        self.step = self.last_ascent = np.zeros_like(self.point.params)
+        self.last_gain = self.last_newton = np.inf
+        # An old curvature understates the gain that is left, so conjugate gradients aim lower.
+        self.aim, self.halfway = max(tol**2 / 4, _FLAT), 0.0
+        self.rounded = max(self.aim, _ROUNDED)  # the gain below which the sketch is too rough
+
+    def run(self, max_iter: int) -> RawFit:
+        objective = self.objective
+        for n_iter in range(1, max_iter + 1):
+            progress("Step %d: the log likelihood is %.8g", n_iter, self.point.value)
+            ascent, gain, is_newton = self._choose_step(*self._gradient(n_iter == max_iter))
+            if not self.age or n_iter == 1:
+                self.halfway = np.sqrt(max(gain, 0.0) * self.aim)  # in digits
+            (eta, z), point = objective.predictors(self.step, self.sketch), self.point
+            if is_newton and self._has_arrived(gain, z):
+                point = objective.at(point.params + self.step, (point.eta + eta, point.z + z))
+                return RawFit(objective, point, self.curvature, n_iter, converged=True)
+            self.point = point = _line_search(objective, point, self.step, eta, z, is_newton)
+            if self.may_run_off and is_endless_ascent(
+                objective, point, point.z, objective.shape(point.params)
+            ):
+                raise NoMaximumError
+            self.age, self.last_ascent, self.last_gain = self.age + 1, ascent, max(gain, 1e-300)
+        return RawFit(
+            objective, self.point, objective.curvature(self.point), max_iter, converged=False
+        )
+
+    def _gradient(self, is_last: bool) -> tuple[Floats, Floats]:
+        """Return the gradient, and its product with the inverse curvature."""
+        objective, is_late = self.objective, is_last or self.age >= self.refresh_every
+        gradient = objective.gradient(self.point, self.sketch)
+        ascent = self.curvature.solve(gradient)
+        if self.sketch and (is_late or gradient @ ascent <= self.rounded):
+            self.point = objective.at(self.point.params)
+            is_done = is_late or self.rounded == self.aim
+            self.sketch = None if is_done else objective.sketch_about(self.point)
+            gradient, self.rounded = objective.gradient(self.point, self.sketch), self.aim
+            ascent = self.curvature.solve(gradient)
+        return gradient, ascent
+
+    def _choose_step(self, gradient: Floats, ascent: Floats) -> tuple[Floats, float, bool]:
+        """Set ``step``. Return the steepest ascent, its gain, and whether the step is Newton's."""
+        gain, is_newton = float(gradient @ ascent), not self.age
+        due = 2 * self.refresh_every - 1 if gain < self.halfway else self.refresh_every
         if is_newton:
-            step = ascent
-        elif gain <= aim or age >= (2 * refresh_every - 1 if gain < halfway else refresh_every):
-            age, sketch = 0, None
+            self.step = ascent
+        elif gain <= self.aim or self.age >= due:
+            self.age, self.sketch = 0, None
             try:
-                curvature, is_newton = objective.curvature(point), True
+                self.curvature, is_newton = self.objective.curvature(self.point), True
             except np.linalg.LinAlgError:
                 # An overshoot can leave too few rows with weight, but only for a while.
-                setbacks += 1
-                if setbacks > _MAX_SETBACKS or gain < 1e-6:
+                self.setbacks += 1
+                if self.setbacks > _MAX_SETBACKS or gain < 1e-6:
                     raise
-            step = ascent = curvature.solve(gradient)
+            self.step = ascent = self.curvature.solve(gradient)
             gain = float(gradient @ ascent)
         else:
-            momentum = max(0.0, float(gradient @ (ascent - last_ascent)) / last_gain)
-            step = ascent + momentum * step
-            if gradient @ step <= 0:
-                step = ascent
-        if not age or n_iter == 1:
-            halfway = np.sqrt(max(gain, 0.0) * aim)  # in digits
-        eta, z = objective.predictors(step, sketch)
-        shape = objective.shape_step(step)
+            momentum = max(0.0, float(gradient @ (ascent - self.last_ascent)) / self.last_gain)
+            step = ascent + momentum * self.step
+            self.step = step if gradient @ step > 0 else ascent
+        return ascent, gain, is_newton
 
+    def _has_arrived(self, gain: float, z: Floats) -> bool:
+        """Judge a Newton step. Raise ``NoMaximumError`` if it shows that there is none."""
+        objective, point, shape = self.objective, self.point, self.objective.shape(self.step)
         # Where rounding allows no better, Newton's method stops gaining digits.
-        is_stalled = is_newton and last_newton / 2 < gain < _ROUNDED
-        last_newton = gain if is_newton else last_newton
-        if is_stalled or (is_newton and gain <= max(tol**2, _FLAT)):
+        is_stalled, self.last_newton = self.last_newton / 2 < gain < _ROUNDED, gain
+        if is_stalled or gain <= max(self.tol**2, _FLAT):
             if proves_maximum(objective, point, z, shape):
-                if gain <= tol**2 or is_stalled:
-                    point = objective.at(point.params + step, (point.eta + eta, point.z + z))
-                    return RawFit(objective, point, curvature, n_iter, converged=True)
-            elif unpenalised and gain <= _FLAT:
+                if gain <= self.tol**2 or is_stalled:
+                    return True
+            elif not objective.is_penalised and gain <= _FLAT:
                 raise NoMaximumError
-        if (
-            may_run_off
-            and is_newton
-            and (
-                fits_events_exactly(objective, point, curvature)
-                or leads_to_endless_ascent(objective, point, curvature, z, shape)
-            )
+        if self.may_run_off and (
+            fits_events_exactly(objective, point, self.curvature)
+            or leads_to_endless_ascent(objective, point, self.curvature, z, shape)
         ):
             raise NoMaximumError
-        point = _line_search(objective, point, step, eta, z, is_newton)
-        if may_run_off and is_endless_ascent(
-            objective, point, point.z, objective.shape_step(point.params)
-        ):
-            raise NoMaximumError
-        age, last_ascent, last_gain = age + 1, ascent, max(gain, 1e-300)
-    return RawFit(objective, point, objective.curvature(point), max_iter, converged=False)
+        return False
 
 
 def _line_search(
@@ -146,7 +172,7 @@ def _line_search(
     bend = first_slope if is_newton else objective.bend(point, step, eta, z)
     if first_slope <= 0 or bend <= 0:
         return point
-    shape_change = objective.shape_step(step) / objective.nuisance(point.params)[1]
+    shape_change = min([0.0, *(objective.shape(step) / objective.shape(point.params))])
     low, high = 0.0, -1.0 / shape_change if shape_change < 0 else np.inf
     rounding = 1e-13 * (abs(point.value) + objective.outcome.size)
     best, length = point, first_slope / bend

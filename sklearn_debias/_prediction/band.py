@@ -1,18 +1,38 @@
 """Pointwise limits on the Cox model's ``z``, and the times at which they reach a value."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_ndtr
 
+from .._inference.estimates import Estimates
 from .._typing import Floats, Indices, Mask
 from .baseline import pairs
-from .baseline_error import BaselineError
 from .forecast import StepForecast
 from .intervals import Linearised
 
 #: A limit need not rise at every step, so these steps of each stratum are tried in turn first.
 _LADDER = np.unique(np.round(1.15 ** np.arange(150)).astype(np.intp)) - 1
+
+
+@dataclass(frozen=True)
+class BaselineError:
+    """The error of the log baseline, in a form that gives no row of ``X`` away."""
+
+    variance: Floats  # at each step, if the coefficients were known
+    knot: Indices  # of each step
+    rows: Floats  # at each knot, the row whose log hazard the coefficients' errors leave alone
+    remainder: Floats  # at each knot, the variance that a stand-in for that row omits
+    #: At each step, the log of 1 plus the hazard that thin, earlier risk sets may have missed, over
+    #: the baseline. Then the variance that goes with it.
+    missed: Floats | None
+    #: Up to a stratum's first event: the stratum, a time, the log of the jump that one event would
+    #: have made by then, the knot, and whether rows were still entering.
+    quiet: Floats
+
+    def band(self, forecast: StepForecast, X: Floats, covariance: Floats) -> "Band":
+        return Band(forecast, self, X, covariance)
 
 
 class Band:
@@ -30,24 +50,22 @@ class Band:
         X, self._rows = X - origin, error.rows - origin
         self._spread = X @ covariance
         self._own = np.einsum("ij,ij->i", self._spread, X)[:, None]
-        self._theirs = np.einsum("ij,ij->i", self._rows @ covariance, self._rows)
-        if error.remainder is not None:
-            self._theirs += error.remainder
+        self._theirs = np.einsum("ij,ij->i", self._rows @ covariance, self._rows) + error.remainder
 
     def error(self, times: Floats) -> Floats:
         """Return the standard error of ``z``."""
         step = self._baseline.step_at(self._strata, times)
         return np.sqrt(self._error.variance[step] + self._variance(self._error.knot[step]))
 
-    def linearised(self, X: Floats, time: float) -> Linearised:
+    def linearised(self, estimates: Estimates, X: Floats, time: float) -> Linearised:
         times, error = np.array([[time]]), self._error
         step = self._baseline.step_at(self._strata, times)[:, 0]
         knot, variance = error.knot[step], error.variance[step]
         return Linearised(
             z=self._forecast.z(times)[:, 0],
-            slopes=np.pad(X - error.rows[knot], [(0, 0), (1, 1)]),
+            slopes=estimates.slopes(X - error.rows[knot]),
             strata=self._forecast.strata,
-            variance=variance if error.remainder is None else variance + error.remainder[knot],
+            variance=variance + error.remainder[knot],
             most=lambda critical: self.limits(times, critical)[1, :, 0],
         )
 
@@ -93,17 +111,14 @@ class Band:
 
         While rows enter, the first risk set overstates the earlier ones, so one event is allowed.
         """
-        assert self._error.quiet is not None
         _, _, log_jump, knot, is_entering = self._error.quiet[:, entry]
-        reach = critical * np.sqrt(1 + self._variance(knot.astype(np.intp)))
+        half_width = critical * np.sqrt(1 + self._variance(knot.astype(np.intp)))
         spared = (1 - is_entering) * (critical - np.log(-log_ndtr(-critical)))
-        return self._forecast.risk[:, None] + log_jump + reach - spared
+        return self._forecast.risk[:, None] + log_jump + half_width - spared
 
     def _quiet(self, times: Floats, critical: Floats) -> Floats:
         """Return the upper limit at times before a stratum's first event."""
         times = times + np.zeros((len(self._strata), 1))
-        if self._error.quiet is None:
-            return np.full_like(times, -np.inf)
         stratum, until = self._error.quiet[:2]
         entry = np.searchsorted(pairs(stratum, until), pairs(self._strata, times))
         is_known = np.append(stratum, -1)[entry] == self._strata
@@ -112,7 +127,6 @@ class Band:
 
     def _quiet_time(self, z: Floats, critical: Floats) -> Floats:
         """Return the first time before any event at which the upper limit reaches ``z``."""
-        assert self._error.quiet is not None
         stratum, until = self._error.quiet[:2]
         first, stop = self._runs(stratum, z)
         entry = _first(lambda entry: self._quiet_limit(entry, critical) >= z, first, stop, ())
@@ -132,7 +146,7 @@ def _first(
     while (is_open := low < high).any():
         rung = next(ladder, None)
         tried = (low + high) // 2 if rung is None else np.clip(first + rung, low, high - 1)
-        found = holds(tried * is_open)
-        low = np.where(is_open & ~found, tried + 1, low)
-        high = np.where(is_open & found, tried, high)
+        is_true = holds(tried * is_open)
+        low = np.where(is_open & ~is_true, tried + 1, low)
+        high = np.where(is_open & is_true, tried, high)
     return high

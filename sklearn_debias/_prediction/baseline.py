@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._correction.channels import HazardChannel
-from .._correction.solution import Correction
-from .._input.strata import stratum_means
+from .._correction.equations.true_models import HazardTrueModel
+from .._correction.methods.correction import Correction
+from .._input.columns.strata import stratum_means
 from .._input.study import Study
-from .._likelihood.hazard import Hazard
+from .._likelihood.cox.hazard import Hazard
 from .._typing import Floats, Indices
 
 #: A time that falls short of a step by this share of it, as rounding may, has reached it.
@@ -65,8 +65,8 @@ def origins(study: Study, values: Floats) -> Floats:
     return stratum_means(values, study.outcome.strata, study.design.members, len(study.strata))
 
 
-def corrected_baseline(study: Study, found: Correction, coef: Floats) -> Baseline:
-    channel = found.channel
-    assert isinstance(channel, HazardChannel)
-    special = channel.columns[:, : len(found.delta)] @ found.delta
-    return make_baseline(channel.hazard, origins(study, study.predictor(coef) - special))
+def corrected_baseline(study: Study, correction: Correction, coef: Floats) -> Baseline:
+    true_model = correction.true_model
+    assert isinstance(true_model, HazardTrueModel)
+    special = true_model.columns[:, : len(correction.delta)] @ correction.delta
+    return make_baseline(true_model.hazard, origins(study, study.predictor(coef) - special))

@@ -1,15 +1,16 @@
 """What a fit must keep for the error of the Cox model's baseline. It holds no row of ``X``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from .._correction.channels import HazardChannel
-from .._correction.solution import Correction
+from .._correction.equations.true_models import HazardTrueModel
+from .._correction.methods.correction import Correction
 from .._input.study import Study
-from .._likelihood.risk_sets import RiskSets
+from .._likelihood.cox.risk_sets import RiskSets
 from .._typing import Floats, Indices
+from .band import BaselineError
 from .baseline import Baseline
 
 #: The risk sets' mean columns are kept at this many *knots* in each stratum.
@@ -18,34 +19,18 @@ _MAX_KNOTS = 64
 _CROWD = 5
 
 
-@dataclass(frozen=True)
-class BaselineError:
-    """That of the log baseline. The last three fields are None in formats 1 and 2."""
-
-    variance: Floats  # at each step, if the coefficients were known
-    knot: Indices  # of each step
-    rows: Floats  # at each knot, the row whose log hazard the coefficients' errors leave alone
-    remainder: Floats | None  # at each knot, the variance that a stand-in for that row omits
-    #: At each step, the log of 1 plus the hazard that thin, earlier risk sets may have missed, over
-    #: the baseline. Then the variance that goes with it.
-    missed: Floats | None
-    #: Up to a stratum's first event: the stratum, a time, the log of the jump that one event would
-    #: have made by then, the knot, and whether rows were still entering.
-    quiet: Floats | None
-
-
 def baseline_error(
-    study: Study, found: Correction, baseline: Baseline, coef: Floats, covariance: Floats
+    study: Study, correction: Correction, baseline: Baseline, coef: Floats, covariance: Floats
 ) -> BaselineError:
-    """``covariance`` is that of all of ``coef``."""
-    channel = found.channel
-    assert isinstance(channel, HazardChannel)
-    sets, jumps = channel.hazard.sets, channel.hazard.jumps
+    """Find the error of the log baseline, given the covariance of all of ``coef``."""
+    true_model = correction.true_model
+    assert isinstance(true_model, HazardTrueModel)
+    sets, jumps = true_model.hazard.sets, true_model.hazard.jumps
     sample, total = study.outcome.sample, sets.accumulated(jumps)
     single = jumps * (sets.failing(sample.omega * sample.unit) / sets.events) / sets.events
     squares = sets.accumulated(jumps * single)
-    knot, rows = _knots(study, found)
-    sizes = np.bincount(study.outcome.stratum, sample.heads)
+    knot, rows = _knots(study, correction)
+    sizes = np.bincount(study.outcome.stratum, sample.people)
     sizes = sizes[sets.stratum[np.searchsorted(knot, np.arange(len(rows)))]]
 
     firsts = np.flatnonzero(np.diff(sets.stratum, prepend=-1))
@@ -58,7 +43,7 @@ def baseline_error(
         missed = np.array([np.log1p(extra / total), widened])
         is_entering = 1.0 * (np.add.reduceat(extra, firsts) > 0)
     variance = squares / total**2
-    if robust := found.raw.sandwich and found.raw.sandwich.baseline:
+    if robust := correction.raw.sandwich and correction.raw.sandwich.baseline:
         # What the coefficients' errors explain of the baseline's is a move of the knot's row.
         kept, slopes = study.design.kept, robust.slopes
         middle = np.searchsorted(knot, np.arange(len(rows))) + np.bincount(knot) // 2
@@ -96,19 +81,23 @@ def _running_most(sets: RiskSets, values: Floats) -> Floats:
     return distinct[np.maximum.accumulate(rank + offset) - offset]
 
 
-def _knots(study: Study, found: Correction) -> tuple[Indices, Floats]:
+def _knots(study: Study, correction: Correction) -> tuple[Indices, Floats]:
     """Return each step's knot, and at each knot the risk sets' means so far, averaged."""
-    channel, risk = found.channel, study.outcome.omega
-    assert isinstance(channel, HazardChannel)
-    sets, jumps = channel.hazard.sets, channel.hazard.jumps
+    true_model, risk = correction.true_model, study.outcome.omega
+    assert isinstance(true_model, HazardTrueModel)
+    sets, jumps = true_model.hazard.sets, true_model.hazard.jumps
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
     count = np.clip((last - first) // _CROWD, 1, _MAX_KNOTS)
     part = (np.arange(len(jumps)) - first) * count // (last - first)
     is_start = np.diff(sets.stratum * _MAX_KNOTS + part, prepend=-1) > 0
     starts, knot = np.flatnonzero(is_start), np.cumsum(is_start) - 1
     sizes = np.bincount(knot)
-    if found.system is not None:
-        risk = risk * found.system.posterior.weights[0] * np.exp(-found.system.channels[0].offset)
+    if correction.system is not None:
+        risk = (
+            risk
+            * correction.system.posterior.weights[0]
+            * np.exp(-correction.system.true_models[0].offset)
+        )
     share, middle = jumps / np.maximum(sets.at_risk(risk), 1e-300), starts + sizes // 2
     # Each knot's middle step ends one run of steps, and the rest of its steps make another.
     edges = np.unique([0, *starts, *(middle + 1), len(jumps)])
@@ -158,5 +147,5 @@ def _eventless(study: Study, coef: Floats, knots: int) -> tuple[Floats, Floats, 
         columns = strata[rows], time[rows], -pooled, knot, 0.0
         tables.append(np.array(np.broadcast_arrays(*columns))[:, ends])
         means.append(np.exp(log_risk - pooled[-1]) @ X[rows])
-        sizes.append(outcome.sample.heads[rows].sum())
+        sizes.append(outcome.sample.people[rows].sum())
     return np.hstack(tables), np.array(means), np.array(sizes)

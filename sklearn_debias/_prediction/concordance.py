@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.rounding import merged
-from .._input.survival_data import SurvivalData
+from .._input.targets.survival_data import SurvivalData
 from .._typing import Floats, Indices, Mask
 
 #: A product rounds equal rows differently, by their places in the matrix.

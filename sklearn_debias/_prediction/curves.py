@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.requests import read_times
+from .._input.targets.requests import read_times
 from .._typing import Floats
 from .forecast import Forecast
 

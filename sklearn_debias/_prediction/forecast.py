@@ -86,7 +86,7 @@ class Forecast(ABC):
 
 @dataclass(frozen=True)
 class SmoothForecast(Forecast):
-    """That of a parametric model."""
+    """The forecast of a parametric model."""
 
     rho: float
 
@@ -122,7 +122,7 @@ class SmoothForecast(Forecast):
 
 @dataclass(frozen=True)
 class StepForecast(Forecast):
-    """That of the Cox model, which is flat after its last event."""
+    """The forecast of the Cox model, which is flat after its last event."""
 
     baseline: Baseline
     strata: Indices

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._families import Family
-from .._input.strata import stratum_means
+from .._input.columns.strata import stratum_means
 from .._linalg import row_blocks
 from .._typing import Floats
 from .intervals import Linearised
@@ -16,7 +16,7 @@ _MOST_NOISE = 0.99
 
 @dataclass(frozen=True)
 class MeanRisk:
-    """It errs by its ``slopes`` on the parameter vector, and by each stratum's baseline."""
+    """A mean risk, which errs by its ``slopes`` on a summary's rows, and by each baseline."""
 
     value: float
     slopes: Floats
@@ -34,7 +34,9 @@ def mean_risk(
     shares = shares * (is_finite := np.isfinite(rows.z))
     z, group = np.where(is_finite, rows.z, 0.0), rows.strata
     middle = stratum_means(z, group, shares, strata)[group]
-    means = np.column_stack([stratum_means(each, group, shares, strata) for each in rows.slopes.T])
+    means = np.zeros((strata, rows.slopes.shape[1]))
+    for j, slopes in enumerate(rows.slopes.T):
+        means[:, j] = stratum_means(slopes, group, shares, strata)
     centred, away = rows.slopes - means[group], z - middle
     spread = float(shares @ away**2)
     noise = sum(

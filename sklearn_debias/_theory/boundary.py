@@ -4,11 +4,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from .._families import Family
+from .._families import CanonicalFamily
 from .._typing import Floats
 
 
-def boundary(family: Family, theta: float, intercept: float) -> float:
+def boundary(family: CanonicalFamily, theta: float, intercept: float) -> float:
     """Minimise ``E[(Q - s * (a + b * Z0))_+ ** 2]`` over ``a`` and ``b``.
 
     A row counts with each sign ``s`` on whose side it bounds its ``z``.

@@ -4,23 +4,16 @@ from dataclasses import replace
 from functools import lru_cache
 from math import sqrt
 
-import numpy as np
-
 from .._families import Family
-from .newton import NoSolutionError, find_root
-from .state import Setting, State
+from .forward_root import NoSolutionError, find_root
+from .state import Setting, State, TimeSetting
 
 _MAX_FAILURES = 12
 
 
 def solve_forward(setting: Setting) -> State:
     """Follow the root up from a small ``zeta``, in strides that shrink on failure."""
-    information = 0.5
-    if not setting.family.has_shape:  # about E[-u''], which falls with signal and imbalance
-        widening = sqrt(1 + setting.theta**2 / setting.family.variance)
-        second = setting.family.derivatives(np.array(setting.phi0 / widening), np.array(0.0))[2]
-        information = -float(second) / widening
-    tau = setting.zeta / information
+    tau = setting.zeta / setting.information()
     state = State(1.0, sqrt(tau), tau, setting.phi0, 1.0)
     reached, stride, failures = 0.0, 1.0, 0
     while reached < 1.0:
@@ -40,5 +33,5 @@ def solve_forward(setting: Setting) -> State:
 @lru_cache(maxsize=256)
 def solve_uncensored(family: Family, zeta: float) -> State:
     """Solve for uncensored times. Any truth is fitted as ``k * rho0`` and ``phi + k * phi0``."""
-    state = solve_forward(Setting(family, zeta))
+    state = solve_forward(TimeSetting(family, zeta))
     return state._replace(k=state.rho)

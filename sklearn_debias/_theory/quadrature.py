@@ -8,20 +8,16 @@ which converges geometrically here; its step follows from the integrand's bandwi
 """
 
 from dataclasses import dataclass
-from functools import cache
 from math import ceil, hypot, pi, sqrt
 
 import numpy as np
-from scipy.special import logit
 
-from .._families import Family
 from .._typing import Floats
 from .state import Setting, State
 
 _DECAY = 20.0  # errors are of order exp(-_DECAY)
 _REACH = 6.5  # standard deviations
 _MAX_POINTS = 4_000_000
-_TIME_NODES = 64
 
 
 class OutOfRangeError(ArithmeticError):
@@ -46,12 +42,12 @@ def make_grid(setting: Setting, state: State) -> Grid:
     true, signal = setting.theta, state.k * setting.theta
     spread = hypot(signal, state.v)
     along = true * signal / spread  # the true z has these slopes in S and T
-    across = true * state.v / spread
-    y, d, weight = _outcome_nodes(setting.family)
+    in_t = true * state.v / spread
+    y, d, weight = setting.outcome_nodes()
 
-    true_band = 2 * _DECAY / (family.strip + sqrt(family.strip**2 + 2 * _DECAY * across**2))
+    true_band = 2 * _DECAY / (family.strip + sqrt(family.strip**2 + 2 * _DECAY * in_t**2))
     step = _step(max(along * true_band, spread * _DECAY / pi))
-    t_step = _step(across * _DECAY / family.strip)
+    t_step = _step(in_t * _DECAY / family.strip)
 
     if len(y) * (2 * _REACH) ** 2 / (step * t_step) > _MAX_POINTS:
         raise OutOfRangeError
@@ -68,16 +64,3 @@ def _normal(x: Floats) -> Floats:
 
 def _step(bandwidth: float) -> float:
     return 2 * pi / sqrt(2 * _DECAY + bandwidth**2)
-
-
-@cache
-def _outcome_nodes(family: Family) -> tuple[Floats, Floats, Floats]:
-    """Return ``y``, ``d`` and weights: the two classes, or a rule for ``dy`` with no signal."""
-    if not family.has_shape:
-        return np.zeros(2), np.array([0.0, 1.0]), np.ones(2)
-    # The time axis is mapped to (0, 1) so widely that every integrand fades at both ends.
-    nodes, weight = np.polynomial.legendre.leggauss(_TIME_NODES)
-    share, scale = (nodes + 1) / 2, 2.5
-    y, weight = scale * logit(share), scale * weight / (2 * share * (1 - share))
-    kept = y < family.z_max + 1
-    return y[kept], np.ones(kept.sum()), weight[kept]

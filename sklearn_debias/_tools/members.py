@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_regressor
 
-from .._estimators.survival import DebiasedSurvivalEstimator, strata_of
-from .._input.strata import rank_rows
+from .._estimators.base import coded
+from .._estimators.survival.forecaster import time_model_of
+from .._estimators.survival.survival_base import DebiasedSurvivalEstimator
+from .._input.columns.strata import rank_rows
 from .._typing import Floats, Indices
 from .unwrap import final_step, parts, steps
 
@@ -25,8 +27,8 @@ def predict_risk(model: Any, X: Any) -> Floats:
 
 def shared_strata(model: Any, X: Any) -> Indices | None:
     """Number the groups of rows that share a stratum in every model of ours that is inside."""
-    found = [strata for strata in _strata(model, X) if strata is not None]
-    return rank_rows(np.column_stack(found)) if found else None
+    each_strata = [strata for strata in _strata(model, X) if strata is not None]
+    return rank_rows(np.column_stack(each_strata)) if each_strata else None
 
 
 def _strata(estimator: Any, X: Any) -> Iterator[Indices | None]:
@@ -34,7 +36,8 @@ def _strata(estimator: Any, X: Any) -> Iterator[Indices | None]:
         return
     model, X = final_step(estimator, X)
     if isinstance(model, DebiasedSurvivalEstimator):
-        yield strata_of(model, X)
+        fitted, fit_result = time_model_of(model)
+        yield fitted.strata(fit_result, coded(model, X, new_strata=True))
     for place, member in enumerate(_members(model)):
         chosen = getattr(model, "estimators_features_", None)  # as bagging draws them
         yield from _strata(member, X if chosen is None else np.asarray(X)[:, chosen[place]])

@@ -4,13 +4,19 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._families import FAMILIES, Family, Logistic
+from .._models.binary import BinaryModel
+from .._models.canonical import CanonicalModel
+from .._models.catalogue import MODELS
+from .._models.parametric_time import ParametricTimeModel
 from .._text import listing
-from .._theory.boundary import boundary
-from .._theory.counts import solve_counts
-from .._theory.forward import solve_forward, solve_uncensored
-from .._theory.newton import NoSolutionError
-from .._theory.state import Setting
+from .._theory.forward_root import NoSolutionError
+
+#: The models whose limit the theory gives without data.
+_MODELS = {
+    name: model()
+    for name, model in MODELS.items()
+    if issubclass(model, CanonicalModel | ParametricTimeModel)
+}
 
 
 @dataclass(frozen=True)
@@ -60,40 +66,25 @@ def solve_rs(
     >>> round(solve_rs("logistic", 0.2, theta=5**0.5).k, 3)
     1.499
     """
-    if not isinstance(model, str) or model not in FAMILIES:
-        raise ValueError(f"model must be one of {listing(FAMILIES)}; got {model!r}.")
+    if not isinstance(model, str) or model not in _MODELS:
+        raise ValueError(f"model must be one of {listing(_MODELS)}; got {model!r}.")
     _check("zeta", zeta, "strictly between 0 and 1", 0.0, 1.0)
     _check("rho", rho, "positive", 0.0, float("inf"))
     _check_truth(theta, intercept)
-    on_log_time = (family := FAMILIES[model]).log_time
-    if not family.has_shape and rho != 1:
-        raise ValueError(f"The {model} model has no shape, so rho must be left at 1; got {rho!r}.")
-    limit = 1.0 if family.has_shape else _boundary(family, theta, intercept)
+    limit = _MODELS[model].existence_boundary(theta, intercept)
     if zeta >= limit:
         raise ValueError(
             f"The maximum likelihood estimate does not exist at zeta={zeta:g}: for "
             f"theta={theta:g} and intercept={intercept:g} the existence boundary is at "
             f"zeta={limit:.5g}. Plan for more rows or fewer columns."
         )
-    phi0 = -rho * intercept if on_log_time else intercept
     try:
-        if family.has_shape:
-            state = solve_uncensored(family, float(zeta))
-            state = state._replace(phi=state.phi + state.k * phi0, rho=state.k * rho)
-        else:
-            solve = solve_counts if family.is_count else solve_forward
-            state = solve(Setting(family, float(zeta), theta, phi0))
+        return RSSolution(*_MODELS[model].limit_of_maximum(float(zeta), theta, intercept, rho))
     except NoSolutionError:
         raise ValueError(
             f"zeta={zeta:g} is too near the existence boundary, {limit:.5g}, or the truth too "
             "extreme, for the RS equations to be solved accurately. Use a smaller zeta."
         ) from None
-    if on_log_time:
-        unit = state.rho
-        return RSSolution(
-            state.k * rho / unit, state.v / unit, state.tau / unit**2, -state.phi / unit, unit
-        )
-    return RSSolution(state.k, state.v, state.tau, state.phi, state.rho)
 
 
 def existence_boundary(theta: float, intercept: float = 0.0) -> float:
@@ -119,17 +110,8 @@ def existence_boundary(theta: float, intercept: float = 0.0) -> float:
     >>> round(existence_boundary(1.0, intercept=-2.5), 3)
     0.231
     """
-    return _boundary(Logistic(), theta, intercept)
-
-
-def _boundary(family: Family, theta: float, intercept: float) -> float:
     _check_truth(theta, intercept)
-    _check("theta", theta, "below 10,000", -1.0, 1e4)
-    reach = 30 + 6 * theta
-    _check(
-        "intercept", intercept, f"within {reach:g} of 0, or one class never occurs", -reach, reach
-    )
-    return boundary(family, float(theta), float(intercept))
+    return BinaryModel().existence_boundary(theta, intercept)
 
 
 def _check_truth(theta: float, intercept: float) -> None:

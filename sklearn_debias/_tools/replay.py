@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
-from .._correction.dependence import discounted
-from .._estimators.base import record_of, weighed
-from .._estimators.record import Record
-from .._inference.estimates import natural, reported, solver_params
-from .._input.frames import check_row_order
+from .._correction.choice import correct
+from .._correction.effective_size import at_effective_sample_size
+from .._correction.methods.correction import Correction
+from .._estimators.base import read_rows, result_of
+from .._inference.parameters import natural_parameters, solver_params
+from .._input.frames.libraries import check_row_order
 from .._input.study import Study
+from .._likelihood.cox.partial_likelihood import PartialLikelihood
 from .._likelihood.objective import Objective
-from .._likelihood.partial import PartialLikelihood
 from .._likelihood.solver import NoMaximumError, RawFit
+from .._models.result import FitResult
 from .._prediction.baseline import Baseline
 from .._typing import Indices
 from .unwrap import parts, steps, unwrap
@@ -24,64 +26,81 @@ from .unwrap import parts, steps, unwrap
 class Replay:
     """A record, with the rows and the raw fit behind it."""
 
-    record: Record
+    fit_result: FitResult
     study: Study
     raw: RawFit
 
     @property
-    def places(self) -> Indices:
-        """Return those of the focus columns among the kept ones."""
-        return np.searchsorted(self.study.design.kept, self.record.estimates.focus)
+    def focus_indices(self) -> Indices:
+        """Return the indices of the focus columns among the kept ones."""
+        return np.searchsorted(self.study.design.kept, self.fit_result.estimates.focus)
+
+    def corrected(self, focus_indices: Indices | None = None) -> Correction:
+        """Correct the raw fit again, with its own focus columns or with these."""
+        return correct(
+            self.fit_result.model,
+            self.raw,
+            self.focus_indices if focus_indices is None else focus_indices,
+            self.study.grouping,
+        )
 
 
 def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     """Refit the last step of ``est``. ``X`` is as it reaches that step."""
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    record, (X, sample) = record_of(model), weighed(model, X, sample_weight, held_out=False)
-    recipe, known = record.recipe, record.estimates
-    study = recipe.read(X, y, sample, record.coding)
-    is_alike = study.design.rank == model.rank_ and study.given.clusters == model.n_clusters_
-    if not is_alike or not _has_same_origins(record, study):
+    fit_result, (X, sample) = result_of(model), read_rows(model, X, sample_weight, held_out=False)
+    study = fit_result.model.read(X, y, sample, fit_result.coding)
+    estimates = fit_result.estimates
+    figures = fit_result.figures
+    is_alike = study.design.rank == figures.rank and study.given.clusters == figures.n_clusters
+    if not is_alike or not _has_same_origins(fit_result, study):
         raise _mismatch(transformers)
-    objective = Objective(recipe.likelihood(study.outcome), study.design, record.alpha)
-    start = solver_params(objective, natural(known.raw, log_time=recipe.log_time))
-    most = 1.0 if record.null_variance is None else np.inf  # formats 1 and 2 had no bound
+    objective = Objective(fit_result.model.likelihood(study.outcome), study.design, figures.alpha)
+    scale = fit_result.model.scale
+    start = solver_params(objective, scale.natural(estimates.raw)) if figures.converged else None
     try:
-        raw = recipe.maximiser(
-            objective.anchored(record.anchored, most), start=start if model.converged_ else None
+        raw = fit_result.settings.maximise(
+            objective.with_jeffreys_penalty(
+                fit_result.jeffreys_indices, fit_result.settings.penalty_rows
+            ),
+            start,
         )
     except NoMaximumError:
         raise _mismatch(transformers) from None
-    if record.baseline is not None and not _has_same_steps(record.baseline, objective):
+    if fit_result.baseline is not None and not _has_same_steps(
+        fit_result.baseline.steps, objective
+    ):
         raise _mismatch(transformers)
     # The raw values are compared, because every release agrees on those.
-    gap = reported(raw.objective, raw.point.params, log_time=recipe.log_time) - known.raw
-    is_far = np.abs(gap[known.shown]) > 0.05 * known.k * np.sqrt(known.variance)
-    if is_far.any() or not np.isclose(study.design.zeta, model.zeta_, rtol=1e-9, atol=0):
+    gap = estimates.rows(
+        scale.reported(natural_parameters(objective, raw.point.params))
+    ) - estimates.rows(estimates.raw)
+    is_far = np.abs(gap) > 0.05 * estimates.k * np.sqrt(estimates.variance)
+    if is_far.any() or not np.isclose(study.design.zeta, figures.zeta, rtol=1e-9, atol=0):
         raise _mismatch(transformers)
-    return replayed(record, study, raw)
+    return replayed(fit_result, study, raw)
 
 
 def replay_named(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
-    """Do that for ``X`` as it enters any pipeline, whose names the record then has."""
+    """Repeat a fit from ``X`` as it enters any pipeline, and take that pipeline's names."""
     _, X, names = unwrap(est, X)
-    found = replay(est, X, y, sample_weight)
-    return replace(found, record=replace(found.record, coding=found.record.coding.renamed(names)))
+    repeated = replay(est, X, y, sample_weight)
+    return replace(repeated, fit_result=repeated.fit_result.renamed(names))
 
 
-def replayed(record: Record, study: Study, raw: RawFit) -> Replay:
+def replayed(fit_result: FitResult, study: Study, raw: RawFit) -> Replay:
     """Bring a robust fit, and its study, to the effective sample size."""
-    if record.estimates.degrees:
-        raw = discounted(raw)
+    if fit_result.estimates.degrees:
+        raw = at_effective_sample_size(raw)
         study = replace(study, outcome=raw.objective.outcome, design=raw.objective.design)
-    return Replay(record=record, study=study, raw=raw)
+    return Replay(fit_result=fit_result, study=study, raw=raw)
 
 
-def _has_same_origins(record: Record, study: Study) -> bool:
+def _has_same_origins(fit_result: FitResult, study: Study) -> bool:
     """Compare the columns' means, of which a Cox model's coefficients know nothing."""
     design = study.design
-    gaps = np.abs(design.mean - record.mean)[design.kept]
+    gaps = np.abs(design.mean - fit_result.mean)[design.kept]
     return bool(
         (gaps <= 1e-4 * np.sqrt(design.variances) + 1e-7 * abs(design.mean[design.kept])).all()
     )

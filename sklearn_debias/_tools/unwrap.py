@@ -9,8 +9,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import DebiasedEstimator, record_of
-from .._input.features import feature_names
+from .._estimators.base import DebiasedEstimator, result_of
+from .._input.frames.features import feature_names
 
 
 def steps(est: Any) -> list[Any]:
@@ -77,5 +77,5 @@ def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
             f"in one; got {type(model).__name__}."
         )
     check_is_fitted(model)
-    names = None if record_of(model).coding.formula else known_names(est)
+    names = None if result_of(model).coding.formula else known_names(est)
     return model, X, names or feature_names(model)

@@ -1,0 +1,40 @@
+"""What the correction needs to know of a model. ``_models`` supplies it."""
+
+from typing import ClassVar, Protocol
+
+from .._input.targets.outcome import Outcome
+from .._likelihood.likelihoods import Likelihood
+from .._likelihood.solver import RawFit
+from .._typing import Floats
+from .equations.true_models import TrueModel
+from .fit_statistics import FitStatistics
+
+
+class CorrectableModel(Protocol):
+    """A model, as the correction sees it."""
+
+    #: Whether Jeffreys' penalty alone removes the inflation. It cannot where that comes through a
+    #: shape or a baseline.
+    jeffreys_suffices: ClassVar[bool]
+    #: Whether many thin levels inflate a few other columns in a way that those cannot show.
+    is_inflated_by_thin_levels: ClassVar[bool]
+    #: Up to this rank, Jeffreys' penalty serves data without a maximum better than a ridge does.
+    firth_rank: ClassVar[int]
+    #: In words: what a column may separate, and what else a combination of columns may do.
+    sides: ClassVar[str]
+    other_cause: ClassVar[str]
+
+    def likelihood(self, outcome: Outcome) -> Likelihood:
+        """Return the likelihood of these rows."""
+
+    def true_model(self, raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
+        """Return the model of the outcome given the unseen predictor, at these ``params``."""
+
+    def lack(self, outcome: Outcome) -> str:
+        """Say what is wrong with a level whose coefficient has no maximum."""
+
+    def check_maximum(self, raw: RawFit) -> None:
+        """Refuse one that says nothing of the parameters."""
+
+    def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
+        """Return the least ``k`` that a study of few columns may have, given the two shapes."""

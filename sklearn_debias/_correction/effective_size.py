@@ -1,0 +1,40 @@
+"""Clustered or weighted rows, read as fewer independent ones.
+
+A row's own outcome pulls on its predictor through its weight, and through its cluster's other
+rows. On average that is the design effect times the pull of an independent row. So the equations
+hold, to first order, for the same rows with their weights divided by that effect.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._likelihood.robust.influence import Influence
+from .._likelihood.robust.sandwich import make_sandwich
+from .._likelihood.solver import RawFit
+from .fit_statistics import measure_fit
+
+
+def at_effective_sample_size(raw: RawFit) -> RawFit:
+    """Return the same maximum at the effective sample size, with its sandwich if it needs one."""
+    objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
+    need, rank = float(sample.robust), objective.design.rank + objective.likelihood.intercept
+    if not (need or objective.design.is_saturated):
+        need = objective.likelihood.overdispersion(point.rows, rank, objective.alpha)
+    if not need:
+        return raw
+    sandwich = make_sandwich(Influence(objective, point, raw.curvature))
+    if need < 1:
+        sandwich = sandwich.tempered(need, measure_fit(raw, objective.design.kept[:0]).dispersion)
+    if (effect := sandwich.effect) == 1:
+        return replace(raw, sandwich=sandwich)
+    outcome = replace(objective.outcome, sample=replace(sample, omega=sample.omega / effect))
+    likelihood, design = replace(objective.likelihood, outcome=outcome), objective.design
+    objective = replace(objective, likelihood=likelihood, design=design.scaled(1 / effect))
+    return replace(
+        raw,
+        objective=objective,
+        point=objective.at(point.params, (point.eta, point.z)),
+        curvature=replace(raw.curvature, factor=raw.curvature.factor * np.sqrt(effect)),
+        sandwich=sandwich,
+    )

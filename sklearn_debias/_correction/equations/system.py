@@ -1,0 +1,226 @@
+"""Equations (3) to (5) over the rows, and their slopes.
+
+The unknowns are the true models' parameters, end to end; the first is ``1 / k``. Each has a
+*score*, the sum of the rows' posterior mean scores, with the prior mean of ``x`` as the
+slope's column. Every score is an equation but the first, which joins equation (3).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ..._linalg import leverage, solve_linear
+from ..._thresholds import FEW_COLUMNS
+from ..._typing import Floats
+from ..fit_statistics import FitStatistics
+from .jeffreys import Penalty
+from .posterior import Posterior, integrate_rows
+from .true_models import TrueModel
+
+#: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
+_CENSORING_SPREAD = 2.0
+#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
+#: their noise causes. It has faded out when that noise has a variance of 1 over this.
+_FOCUS_WEIGHT = 6.0
+#: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
+_MEAN, _SPREAD, _VALUE = -3, -2, -1
+
+
+@dataclass(frozen=True)
+class System:
+    """The equations at one value of the unknowns."""
+
+    fit_statistics: FitStatistics
+    true_models: tuple[TrueModel, ...]
+    posterior: Posterior
+    mean: Floats  # of x, before the outcome
+    spread: float
+    compared: Floats | None  # the first true model's columns, as Jeffreys' penalty sees them
+    leverage: Floats  # in those
+    spent: Floats  # the share of each row that the columns of the first true model use up
+    loadings: tuple[Floats, ...]  # (columns, n): how each output enters the scores
+    blocks: tuple[slice, ...]  # of those columns among the unknowns
+    information: Floats  # the negated slope of the scores, at a fixed spread of z
+    residuals: Floats
+    jacobian: Floats
+    sensitivity: Floats  # (unknowns, 2): to the logs of mean and of spread
+    blend: float
+    renewed: tuple[TrueModel, ...]
+
+    @property
+    def slopes(self) -> Floats:
+        return np.array([true_model.params[0] for true_model in self.true_models])
+
+    def response(self) -> Floats:
+        """Return how the other equations move the unknowns, as ``1 / k`` grows."""
+        return np.concatenate([[1.0], -solve_linear(self.jacobian[1:, 1:], self.jacobian[1:, 0])])
+
+    def moved(self, step: Floats) -> tuple[TrueModel, ...]:
+        return tuple(c.moved(step[at]) for c, at in zip(self.renewed, self.blocks, strict=False))
+
+
+def evaluate(
+    fit_statistics: FitStatistics, true_models: Sequence[TrueModel], start: Floats | None = None
+) -> System:
+    """Evaluate the equations, as they will be once the baselines are refitted."""
+    r = fit_statistics.reliability
+    mean = r * fit_statistics.left_out + (1 - r) * fit_statistics.pivot
+    spread = float(np.sqrt(r * fit_statistics.noise))
+    posterior = integrate_rows(true_models, mean, spread, start, is_count=fit_statistics.is_count)
+    sums = _Sums(true_models, posterior, mean, spread)
+    compared = true_models[0].compared(posterior.weights[0]) if fit_statistics.focus.size else None
+    share, spent = _leverages(fit_statistics, true_models[0], posterior, compared)
+    penalty = None
+    if compared is not None:
+        penalty = true_models[0].penalty(mean, posterior.weights[0], compared, share)
+
+    # Equations (4) and (5), after the slope's own score.
+    scores, information = sums.scores(penalty, spent)
+    equations, slope = scores.copy(), true_models[0].params[0]
+    noisy = min(fit_statistics.noise / min(fit_statistics.dispersion, 1.0) ** 2, 1.0)
+    blend = 2 * noisy * slope
+
+    # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
+    if fit_statistics.rank:
+        count = fit_statistics.focus.shape[1] * (
+            fit_statistics.rank + fit_statistics.focus.shape[1] > FEW_COLUMNS
+        )
+        plain = min(noisy**2 + _FOCUS_WEIGHT * noisy * count / fit_statistics.rank, 1.0)
+        ratio = plain + (1 - plain) * fit_statistics.free * sums.information_ratio()
+        equations[0] = (
+            ratio * sums.overlap(fit_statistics.tau * fit_statistics.psi) - blend * scores[0]
+        )
+        hidden_dispersion = noisy**2 * fit_statistics.hidden_dispersion * fit_statistics.rank
+        equations[0, _VALUE] += hidden_dispersion * slope - fit_statistics.rank
+        equations[0, 0] += hidden_dispersion - blend / slope * scores[0, _VALUE]
+    return System(
+        fit_statistics=fit_statistics,
+        true_models=tuple(true_models),
+        posterior=posterior,
+        mean=mean,
+        spread=spread,
+        compared=compared,
+        leverage=share,
+        spent=spent,
+        loadings=tuple(sums.loadings),
+        blocks=tuple(sums.blocks),
+        information=information,
+        residuals=equations[:, _VALUE],
+        jacobian=equations[:, :_MEAN],
+        sensitivity=equations[:, _MEAN:_VALUE],
+        blend=blend,
+        renewed=sums.renewed,
+    )
+
+
+class _Sums:
+    """Sums of the rows' posterior scores.
+
+    Each comes as its slopes in the unknowns, and then the entries ``_MEAN`` to ``_VALUE``.
+    """
+
+    def __init__(
+        self, true_models: Sequence[TrueModel], posterior: Posterior, mean: Floats, spread: float
+    ) -> None:
+        self._true_models = true_models
+        self._posterior = posterior
+        self._mean = mean
+        self._spread = spread
+        self._omega, self._slopes = true_models[0].outcome.omega, [c.params[0] for c in true_models]
+        self._starts = [0, *accumulate(len(c.params) for c in true_models)]
+        self._size = self._starts.pop()
+        self.blocks = [slice(*ends) for ends in pairwise([*self._starts, self._size])]
+        self.loadings = [np.concatenate([mean[None], c.columns.T]) for c in true_models]
+        if (gap_columns := true_models[0].gap_columns) is not None:
+            self.blocks.append(slice(self.blocks[0].stop - len(gap_columns), self.blocks[0].stop))
+            self.loadings.append(gap_columns)
+        self.renewed = tuple(
+            c.renewed(w) for c, w in zip(true_models, posterior.weights, strict=True)
+        )
+        self._outputs = posterior.scores
+        for c, (old, new) in enumerate(zip(true_models, self.renewed, strict=True)):
+            if new is not old:
+                self._outputs = self._outputs + posterior.hessian[:, c] * (new.offset - old.offset)
+
+    def scores(self, penalty: Penalty | None, spent: Floats) -> tuple[Floats, Floats]:
+        """Return the unknowns' scores, and the information."""
+        total = np.zeros((self._size, self._size + 3))
+        tilts = np.zeros((self._size, len(self._slopes)))
+        for output, (at, loading) in enumerate(zip(self.blocks, self.loadings, strict=True)):
+            self._add(total[at], tilts[at], loading * self._omega, output)
+        for true_model, at in zip(self.renewed, self.blocks, strict=False):
+            if true_model.n_shape:
+                _, score, second = true_model.shape_terms(true_model.shape, spent)
+                own = slice(at.stop - true_model.n_shape, at.stop)
+                total[own, _VALUE] += score
+                total[own, own] += np.diag(second)
+        if penalty is not None:
+            at, columns = self.blocks[0], penalty.columns
+            _, score, second = penalty.terms(np.zeros(1))
+            total[at, _VALUE] += penalty.lean
+            total[at, _VALUE] += (self._omega * score) @ columns
+            total[at, at] += (columns.T * (self._omega * second)) @ columns
+        for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):
+            precision = 1 / (_CENSORING_SPREAD * self._slopes[0]) ** 2
+            total[start, [_VALUE, start]] -= precision * slope, precision
+        information = -total[:, :_MEAN]
+        self._complete(total, tilts)
+        total[self._starts, _MEAN] += total[self._starts, _VALUE]  # the mean is their column too
+        return total, information
+
+    def overlap(self, pull: Floats) -> Floats:
+        """Sum ``pull`` times the true score in ``x``."""
+        total, tilts = np.zeros((1, self._size + 3)), np.zeros((1, len(self._slopes)))
+        for output, slope in enumerate(self._slopes):
+            self._add(total, tilts, slope * (self._omega * pull)[None], output)
+        self._complete(total, tilts)
+        total[0, self._starts] += self._outputs[: len(self._slopes)] @ (self._omega * pull)
+        return total[0]
+
+    def information_ratio(self) -> float:
+        """Divide the outcome's information by its squared scores. The Jacobian holds it fixed."""
+        posterior, count = self._posterior, len(self._slopes)
+        drift = self._true_models[0].outcome.sample.pooled(self._slopes @ self._outputs[:count])
+        squares = drift @ (self._omega * self._outputs[0])
+        return -(self._slopes @ posterior.hessian[0, :count]) @ self._omega / max(squares, 1e-300)
+
+    def _add(self, total: Floats, tilts: Floats, weights: Floats, output: int) -> None:
+        """Add one output times each row of ``weights``, with its slopes at a fixed spread of z."""
+        total[:, _VALUE] += weights @ self._outputs[output]
+        tilts += self._spread * (weights @ self._posterior.tilt[output].T)
+        for at, loading, bend in zip(
+            self.blocks, self.loadings, self._posterior.hessian[output], strict=True
+        ):
+            total[:, at] += weights @ (loading * bend).T
+
+    def _complete(self, total: Floats, tilts: Floats) -> None:
+        """Let the spread of z move too."""
+        total[:, _MEAN] = total[:, self._starts] @ self._slopes
+        total[:, _SPREAD] = tilts @ self._slopes
+        total[:, self._starts] += tilts
+
+
+def _leverages(
+    fit_statistics: FitStatistics,
+    true_model: TrueModel,
+    posterior: Posterior,
+    compared: Floats | None,
+) -> tuple[Floats, Floats]:
+    """Return each row's leverage in the true model's columns, and the share the shape loses."""
+    omega, columns = true_model.outcome.omega, true_model.columns
+    if not (fit_statistics.focus.size or true_model.n_shape):  # then neither has a use
+        return (np.zeros(len(omega)),) * 2
+    fitted = columns[:, : -true_model.n_shape] if compared is None else compared
+    weight, even = np.maximum(-posterior.hessian[0, 0], 1e-12), len(fit_statistics.continuous)
+    share = leverage(np.delete(fitted, list(fit_statistics.continuous), axis=1), weight, omega)
+    share += even * weight / (omega @ weight)
+    if fit_statistics.effects is not None:  # the bias that it removes goes with the true variance
+        share = share * fit_statistics.effects
+    # Jeffreys' penalty repays half of what the fitted columns cost the shape. The shape also
+    # costs itself half an event, which leaves its log unbiased.
+    spent = share / (2 if fit_statistics.focus.size else 1)
+    return share, spent + bool(fit_statistics.rank) * (1 - spent) / (
+        1 + 2 * omega @ true_model.outcome.d
+    )

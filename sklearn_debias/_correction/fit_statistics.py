@@ -1,0 +1,203 @@
+"""What the rows of a fit show with no model: equations (1), (2) and (6)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._likelihood.objective import Objective
+from .._likelihood.robust.influence import Influence
+from .._likelihood.solver import RawFit
+from .._linalg import leverage, row_norms, solve_linear, solve_tau, weighted_gram
+from .._thresholds import EVENTS_FOR_A_STRATUM, FEW_COLUMNS, LITTLE_NOISE
+from .._typing import Floats, Indices, Mask
+
+#: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
+_LEAST_SIGNAL = 1e-6
+_SLIGHT_PENALTY = 0.02
+_SAMPLED_RANK, _SAMPLE = 300, 200
+
+
+@dataclass(frozen=True)
+class FitStatistics:
+    """The fit, split into the part that the focus columns explain and the *bulk*."""
+
+    focus: Floats  # (n, q): the centred focus columns
+    delta: Floats  # their share of the fitted eta, by least squares
+    eta: Floats  # the rest of it
+    psi: Floats  # like the leverage, it is that of each row's person
+    leverage: Floats  # in the bulk
+    effects: Floats | None = None  # each row's design effect over the mean, if they can differ
+    #: The positions in ``focus`` of the columns whose penalty is spread evenly over the rows.
+    continuous: tuple[int, ...] = ()
+    rank: int = 0  # of the bulk
+    tau: float = 0.0
+    noise: float = 0.0  # v**2
+    hidden_dispersion: float = 0.0  # the part of v**2 / tau that the scores are too small to show
+    signal: float = 0.0  # s**2 = (k * theta)**2
+    signal_deficit: float = (
+        0.0  # by how much equation (6) asks for less, with the noise that is shown
+    )
+    growth_variance: float = (
+        0.0  # the variance of the bulk's relative growth, were it like any direction
+    )
+    free: float = 1.0  # the share of the weights that fitting all but the bulk leaves
+    pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
+    is_count: bool = False  # whether a person may have any number of events
+    stability: float = 1.0  # 1 if the outcomes give all rows equal leverage, 0 at the boundary
+
+    @property
+    def left_out(self) -> Floats:
+        """Return each row's bulk predictor, as a fit without that row would give it."""
+        return self.eta - self.tau * self.psi
+
+    @property
+    def has_signal(self) -> bool:
+        return self.signal > _LEAST_SIGNAL * self.noise
+
+    @property
+    def reliability(self) -> float:
+        return self.signal / (self.signal + self.noise) if self.rank else 0.0
+
+    @property
+    def dispersion(self) -> float:
+        """Return ``v**2 / tau``, by which the information understates the noise."""
+        return self.noise / self.tau if self.rank else 1.0
+
+
+def own_weight(raw: RawFit) -> Floats:
+    """Return the diagonal of the penalised information in ``eta``."""
+    rows = raw.point.rows
+    own = (
+        rows.weight
+        if rows.pooling is None
+        else np.maximum(rows.weight - rows.pooling.overlap(), 0.0)
+    )
+    return own + raw.objective.alpha
+
+
+def has_tiny_strata(objective: Objective) -> bool:
+    """Tell whether the strata are like matched sets, whose baselines cannot be estimated."""
+    events = objective.outcome.share * objective.outcome.size
+    return objective.design.groups > max(events / EVENTS_FOR_A_STRATUM, 1)
+
+
+def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
+    """Observe a fit whose focus columns have these places among the kept ones."""
+    objective, point = raw.objective, raw.point
+    design, sample, n = objective.design, objective.outcome.sample, objective.outcome.size
+    members = design.members
+    focus = design.columns(focus_indices)
+    rank = design.rank - len(focus_indices)
+    delta: Floats = np.zeros(0)
+    eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
+    effects = None
+    if len(focus_indices):
+        delta = solve_linear(weighted_gram(focus, members), (members * eta) @ focus)
+        eta = eta - focus @ delta
+        effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
+    if not rank or design.is_saturated:
+        eta = np.zeros_like(eta)
+        return FitStatistics(
+            focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta, effects=effects
+        )
+
+    # What the focus columns and the intercept use up of a row is not there for the bulk.
+    weight = sample.pooled(own_weight(raw)) + 1e-12
+    taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
+    room = members * np.maximum(1 - leverage(taken, weight, members), 0.0)
+    tau, one_minus_leverage = solve_tau(weight, room, rank)
+    zeta = rank / room.sum()
+    stability = float(room @ (one_minus_leverage * (1 - one_minus_leverage)) / (rank * (1 - zeta)))
+
+    # The scores can be too small to show the noise, as when focus columns fit every row. Without
+    # a penalty it is at least the textbook's. That bound all but fades under a penalty.
+    shown = tau * float(members @ psi**2) / rank
+    penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
+    least = max(1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
+    is_poisson = raw.sandwich is None and design.rank <= FEW_COLUMNS
+    dispersion = objective.likelihood.dispersion(shown, least, is_poisson=is_poisson)
+    dispersion = max(shown, least) if objective.alpha else dispersion
+    hidden_dispersion = max(dispersion - shown, 0.0)
+    is_material = design.rank > FEW_COLUMNS and tau * dispersion > LITTLE_NOISE
+    if is_material and not (has_tiny_strata(objective) or _is_even(raw, weight, psi)):
+        dispersion += _uneven_leverage_noise(raw, focus, weight, psi, tau / rank)
+    noise = tau * dispersion
+    total = float(members @ (eta - tau * psi) ** 2) / (n - design.groups - len(focus_indices))
+    signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(members @ eta**2)
+    return FitStatistics(
+        focus=focus,
+        delta=delta,
+        eta=eta,
+        psi=psi,
+        leverage=1 - one_minus_leverage,
+        effects=effects,
+        rank=rank,
+        tau=tau,
+        noise=noise,
+        hidden_dispersion=hidden_dispersion,
+        signal=signal,
+        signal_deficit=max(signal - (total - noise + tau * hidden_dispersion), 0.0),
+        growth_variance=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
+        free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
+        pivot=_pivot(objective, eta),
+        is_count=objective.likelihood.recurrence == 1,
+        stability=stability,
+    )
+
+
+def _pivot(objective: Objective, eta: Floats) -> float:
+    outcome = objective.outcome
+    if not (np.ndim(outcome.offset) and objective.likelihood.intercept):
+        return 0.0
+    return float(np.average(eta, weights=outcome.omega * np.exp(outcome.offset)))
+
+
+def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:
+    """Tell from a sample whether all rows have nearly one ``tau``, where that saves much work."""
+    design = raw.objective.design
+    if design.rank < _SAMPLED_RANK:
+        return False
+    order = np.argsort(psi)
+    shares = np.cumsum(design.members[order]) / design.members.sum()
+    rows = order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
+    predictor_variance = row_norms(raw.point.rows.relative(design.basis)[rows], raw.curvature.root)
+    own = predictor_variance / np.maximum(1 - predictor_variance * weight[rows], 1e-3)
+    return bool(own.std() < 0.2 * own.mean())
+
+
+def _uneven_leverage_noise(
+    raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical: float
+) -> float:
+    """Return what ``v**2 / tau`` gains if each row pulls with its own ``tau``, not the typical one.
+
+    With Gaussian columns that is only noise, which James and Stein's rule removes.
+    """
+    sample, each = raw.objective.outcome.sample, own_weight(raw) + 1e-12
+    members, whole = sample.members, sample.pooled(raw.predictor_variance * each)
+    taken = sample.pooled(leverage(raw.point.rows.relative(focus), each, sample.omega))
+    own = np.maximum(whole - taken, 1e-12 * whole)
+    terms = (own / (members @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
+    gain, variance = float(members @ terms), float(members @ terms**2)
+    return max(gain - variance / gain, 0.0) if gain > 0 else 0.0
+
+
+def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
+    """Return each row's ``eta`` as one Newton step without that row, or its cluster, gives it.
+
+    The mask is false for rows of leverage 1. Each is alone in some direction of the
+    design, so the other rows cannot predict it.
+    """
+    objective, point, design = fit.objective, fit.point, fit.objective.design
+    sample = objective.outcome.sample
+    if not (sample.is_simple and sample.person is None):
+        eta = Influence(objective, point, fit.curvature).left_out()
+    else:
+        one_minus_leverage = np.maximum(1 - fit.predictor_variance * own_weight(fit), 1e-12)
+        eta = (
+            point.eta
+            - fit.predictor_variance
+            * (point.rows.score - objective.alpha * point.eta)
+            / one_minus_leverage
+        )
+    share = design.leverage + min(design.groups, 1) / objective.outcome.size
+    return eta, share * design.members / sample.repeats < 1 - 1e-8

@@ -1,0 +1,1 @@
+"""The methods of correction. Each is a class, and has a section in the manual."""

@@ -1,0 +1,35 @@
+"""Tests and limits from an estimate and its variance."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from .._typing import Floats
+
+
+def critical_value(level: float, degrees: Floats | None = None) -> Floats:
+    """Return the quantile for a two-sided interval: the normal's, or Student's."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    return ndtri(0.5 + level / 2) if degrees is None else stdtrit(degrees, 0.5 + level / 2)
+
+
+def p_value(z: Floats, degrees: Floats | None) -> Floats:
+    return 2 * (ndtr(-np.abs(z)) if degrees is None else stdtr(degrees, -np.abs(z)))
+
+
+@dataclass(frozen=True)
+class WaldLimits:
+    """Limits that lie a critical number of standard errors to either side."""
+
+    def __call__(self, estimate: Floats, variance: Floats, critical: Floats) -> list[Floats]:
+        """Return ``z``, the lower limits and the upper limits."""
+        error = np.sqrt(variance)
+        return [estimate / error, estimate - critical * error, estimate + critical * error]
+
+    def widened(self, ratio: Floats) -> Self:
+        """Return the rule for variances that have been multiplied by ``ratio``."""
+        return self

@@ -1,0 +1,87 @@
+"""A model's parameters by name, and the scales on which they are reported.
+
+They are *natural* if ``z`` is their product with the ones, the columns and the log time. They are
+*reported* if they are on the scale of ``coef_``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._likelihood.objective import Objective
+from .._typing import Floats
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Each field has its parameters on axis 0, and none if the model lacks them."""
+
+    intercept: Floats
+    coef: Floats  # of every column, with 0 for a dropped one
+    shape: Floats
+
+    def stacked(self) -> Floats:
+        return np.concatenate([self.intercept, self.coef, self.shape])
+
+    def like(self, stacked: Floats) -> "Parameters":
+        """Split an array that is stacked as these parameters are."""
+        first, last = len(self.intercept), len(self.intercept) + len(self.coef)
+        return Parameters(stacked[:first], stacked[first:last], stacked[last:])
+
+    def predictor(self, X: Floats) -> Floats:
+        """Return each row's intercept plus its columns' terms."""
+        return X @ self.coef + self.intercept.sum()
+
+
+def natural_parameters(objective: Objective, params: Floats) -> Parameters:
+    """Undo the solver's basis and centring, for the parameters on axis 0 of ``params``."""
+    design, shape = objective.design, objective.shape(params)
+    coef = np.zeros((len(design.mean), *params.shape[1:]))
+    coef[design.kept] = design.to_columns(params[: design.rank])
+    origin = design.mean @ coef + objective.outcome.centre * shape.sum(axis=0)
+    return Parameters(params[design.rank : len(params) - len(shape)] - origin, coef, shape)
+
+
+def solver_params(objective: Objective, natural: Parameters) -> Floats:
+    """Carry natural parameters to the solver's."""
+    design, gamma = objective.design, natural.coef[objective.design.kept]
+    origin = design.mean[design.kept] @ gamma + objective.outcome.centre * natural.shape.sum()
+    weights = gamma if design.mixing is None else np.linalg.lstsq(design.mixing, gamma, 0)[0]
+    return np.concatenate([weights, natural.intercept + origin, natural.shape])
+
+
+class Scale:
+    """The scale of ``z`` itself, as for log odds, log rates and log hazards."""
+
+    #: By how much ``unit`` falls as the shape grows.
+    tilt = 0.0
+
+    def unit(self, shape: Floats) -> float:
+        """Return what a reported coefficient of 1 is on the scale of ``z``."""
+        return 1.0
+
+    def reported(self, natural: Parameters) -> Parameters:
+        unit = self.unit(natural.shape)  # adding 0 below turns -0.0 into 0.0
+        return Parameters(natural.intercept / unit + 0.0, natural.coef / unit + 0.0, natural.shape)
+
+    def natural(self, reported: Parameters) -> Parameters:
+        unit = self.unit(reported.shape)
+        return Parameters(reported.intercept * unit, reported.coef * unit, reported.shape)
+
+    def reported_error(self, error: Parameters, values: Parameters) -> Floats:
+        """Carry the errors of natural parameters to those of these reported ones, stacked."""
+        return error.stacked()
+
+
+class LogTimeScale(Scale):
+    """The scale of log times, on which a coefficient is ``-gamma / rho``."""
+
+    tilt = 1.0
+
+    def unit(self, shape: Floats) -> float:
+        return -float(shape[0])
+
+    def reported_error(self, error: Parameters, values: Parameters) -> Floats:
+        linear = np.concatenate([error.intercept, error.coef])  # by the delta method
+        linear += np.append(values.intercept, values.coef)[:, None] * error.shape
+        return np.concatenate([linear / self.unit(values.shape), error.shape])

@@ -1,0 +1,1 @@
+"""Formulas: their terms, and the columns that those give."""

@@ -1,0 +1,211 @@
+"""Turn the columns of ``X`` into those of a formula's terms."""
+
+import io
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._text import listing, rows_where, warn
+from ..._typing import Floats
+from ..columns.design import check_width
+from ..frames.factors import (
+    column_type,
+    find_levels,
+    label_of,
+    level_codes,
+    read_numbers,
+    refuse_missing,
+    typed_column,
+)
+from ..frames.lookalikes import check_levels
+from .expressions import OtherRowsError, evaluate
+from .formula import Formula, Variable
+from .syntax import ALIAS
+
+_Columns = dict[str, pd.Series]
+_MOST_ROWS = 5e6
+_CAUSES = {
+    "zero encountered in log": "the log of 0. Add a constant, as log(x + 1) does",
+    "value encountered in log": "the log of a negative number",
+    "value encountered in sqrt": "the root of a negative number",
+    "": "a division by 0, an overflow, or a value that it leaves undefined",
+}
+
+
+def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Floats) -> Formula:
+    """Fix the types, knots and levels on these rows, each of which is observed ``counts`` times.
+
+    In telling a factor from an identifier, each counts as ``weights`` rows.
+    """
+    computed = [each for each in formula.variables if not ALIAS.fullmatch(each.code)]
+    read = sorted({j for each in computed for j in each.sources})
+    formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
+    # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
+    repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
+    rows, conditions = np.repeat(np.arange(len(frame)), repeats), set()
+    variables: list[Variable] = []
+    for variable in formula.variables:
+        if ALIAS.fullmatch(variable.code):
+            levels, value = formula.levels.get(j := variable.sources[0]), frame.iloc[:, j]
+            variable = replace(
+                variable, labels=levels, is_factor=bool(levels), is_whole=bool(levels)
+            )
+        else:
+            columns = _sources(formula, variable, frame)
+            _value(formula, variable, columns)  # whose errors name the rows as they were given
+            variable = replace(variable, states=_value(formula, variable, _rows(columns, rows))[1])
+            variable = _described(variable, value := _value(formula, variable, columns)[0], weights)
+            _check_rowwise(formula, variable, columns)
+        if value.ndim == 1 and value.dtype.kind == "b":
+            conditions.add(len(variables))
+        variables.append(variable)
+    formula = replace(formula, variables=variables)
+    check_width(formula.width, 0)
+    _check_conditions(formula, conditions)
+    return formula
+
+
+def _check_conditions(formula: Formula, conditions: set[int]) -> None:
+    """Warn of ``smoker / age``, in which R would give both values of a condition a slope."""
+    terms = {frozenset(term) for term in formula.terms}
+    for name, term in zip(formula.names, map(frozenset, formula.terms), strict=True):
+        if any(
+            {v} in terms and term - {v} not in terms for v in term & conditions if len(term) > 1
+        ):
+            warn(
+                f"In the term {name!r}, a condition counts as 0 or 1, so rows where it is false "
+                "get no such effect. R would give them one of their own; for that, use "
+                "factor(). To keep this model with no warning, write I(1 * condition)."
+            )
+
+
+def expanded(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
+    """Fill the first columns of ``out``."""
+    blocks, start = {}, 0
+    for variable in formula.variables:
+        blocks[variable.code] = _block(formula, variable, _sources(formula, variable, frame))
+    for term in formula.parts:
+        own = [blocks[variable.code][:, skip:] for variable, skip in term]
+        block = reduce(lambda a, b: (a[:, None] * b[..., None]).reshape(len(a), -1), own)
+        out[:, start : (start := start + block.shape[1])] = block
+
+
+def _rows(columns: _Columns, rows: Any) -> _Columns:
+    return {alias: column.iloc[rows].reset_index(drop=True) for alias, column in columns.items()}
+
+
+def _sources(formula: Formula, variable: Variable, frame: pd.DataFrame) -> _Columns:
+    """Check the columns that a variable reads, and give each the type that it had in ``fit``."""
+    columns = {}
+    for j in variable.sources:
+        column = frame.iloc[:, j].reset_index(drop=True)
+        name = formula.columns[j]
+        alias = f"_column{j}"
+        if j in formula.levels:
+            level_codes(column, name, formula.levels[j])
+        else:
+            columns[alias] = pd.Series(read_numbers(column, name))
+            refuse_missing(columns[alias].to_numpy()[:, None], [name])
+        if j in formula.types:
+            columns |= _views(column, name, alias, formula.types[j], columns.get(alias))
+        columns.setdefault(alias, column)
+    return columns
+
+
+def _views(
+    column: pd.Series, name: str, alias: str, known: Any, numbers: pd.Series | None
+) -> _Columns:
+    """Return a column as expressions see it: by default, as text, and as the levels of a factor."""
+    if numbers is not None and column.dtype in (np.float32, "Float32"):  # so that its 0.3 is 0.3
+        numbers = pd.Series(column.to_numpy(dtype=np.float32).astype(str).astype(np.float64))
+    if numbers is not None and known[0] in ("number", "bool"):
+        is_truth = known[0] == "bool" and numbers.isin([0, 1]).all()
+        own = numbers.astype(np.bool_) if is_truth else numbers
+        return {alias: own, f"{alias}_typed": own, f"{alias}_category": numbers}
+    typed = typed_column(column, name, known)
+    plain = typed if numbers is None else numbers
+    levels = typed if known[0] == "category" else plain
+    return {alias: plain, f"{alias}_typed": typed, f"{alias}_category": levels}
+
+
+def _value(
+    formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
+) -> tuple[Any, Any]:
+    name, trace = variable.name, io.StringIO()
+    try:
+        with np.errstate(all="log", under="ignore", call=trace):
+            value, states = evaluate(
+                variable.code, columns, variable.states, follows_r=formula.follows_r, warns=warns
+            )
+    except OtherRowsError:
+        raise _other_rows(variable) from None
+    except Warning:
+        raise
+    except Exception as error:
+        raise ValueError(f"The formula's {name!r} cannot be evaluated: {error}.") from error
+    if isinstance(value, dict) or np.ndim(value) == 2:
+        value = pd.DataFrame(value)
+        value = value.loc[:, [label for label in value if not str(label).startswith("__")]]
+    if np.shape(value)[:1] != np.shape(next(iter(columns.values()))) or np.ndim(value) > 2:
+        raise _other_rows(variable)
+    value = value if isinstance(value, pd.DataFrame | pd.Series) else pd.Series(value)
+    if (bad := ~np.isfinite(pd.DataFrame(value).select_dtypes("floating")).all(axis=1)).any():
+        cause = next(text for key, text in _CAUSES.items() if key in trace.getvalue())
+        raise ValueError(
+            f"The formula gives missing (NaN) or infinite values for {name!r}, at "
+            f"{rows_where(bad.to_numpy())}. That is {cause}."
+        )
+    return value, states
+
+
+def _other_rows(variable: Variable) -> ValueError:
+    return ValueError(
+        f"The formula's {variable.name!r} depends on the other rows, so a new row would be "
+        "predicted wrongly. It must give one value for each row, from that row alone. Use "
+        "center(), scale() or poly(), which remember what fit saw, or write the numbers out."
+    )
+
+
+def _described(variable: Variable, value: Any, counts: Floats) -> Variable:
+    """Say whether an expression gives a factor, a basis or one number."""
+    if isinstance(value, pd.DataFrame):
+        if value.empty:
+            raise ValueError(f"The formula's {variable.name!r} gives no column.")
+        is_whole = value.shape[1] > 1 and bool(np.allclose(value.sum(axis=1), 1.0, rtol=1e-9))
+        return replace(
+            variable, labels=[str(j + 1) for j in range(value.shape[1])], is_whole=is_whole
+        )
+    if value.dtype.kind in "biufc":
+        return variable
+    name, wanted = variable.name, value.attrs.get("reference")
+    check_levels(name, levels := find_levels(value, name, counts, is_factor=True))
+    if wanted is not None and [label_of(wanted)] != levels[:1]:
+        raise ValueError(
+            f"The reference level of {name!r} does not occur. The levels are {listing(levels)}."
+        )
+    return replace(variable, labels=levels, is_factor=True, is_whole=True)
+
+
+def _block(formula: Formula, variable: Variable, columns: _Columns, warns: bool = True) -> Floats:
+    name, code = variable.name, variable.code
+    value = columns[code] if code in columns else _value(formula, variable, columns, warns)[0]
+    if variable.is_factor:
+        levels = variable.labels or []
+        return 1.0 * (level_codes(value, name, levels)[:, None] == np.arange(len(levels)))
+    return np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
+
+
+def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> None:
+    """Refuse ranks, lags and the like, which change if the rows come in halves and in reverse."""
+    whole = _block(formula, variable, columns, warns=False)
+    order = np.argsort(whole[:, 0], kind="stable")[::-1]
+    for rows in (*np.array_split(order, min(len(order), 2)), order[:1]):
+        try:
+            alone = _block(formula, variable, _rows(columns, rows), warns=False)
+        except ValueError:
+            raise _other_rows(variable) from None
+        if not np.allclose(alone, whole[rows], rtol=1e-8, atol=1e-10 * np.abs(whole).max()):
+            raise _other_rows(variable)

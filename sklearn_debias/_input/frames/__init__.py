@@ -1,0 +1,1 @@
+"""Tables of any library, their factors, and the names of the coefficients."""

@@ -1,0 +1,108 @@
+"""The outcome as the likelihood sees it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._thresholds import RECURRENT_SHARE
+from ..._typing import Floats, Indices, Mask
+from ..sample import Sample
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Classes, events or counts ``d``."""
+
+    d: Floats
+    sample: Sample
+    time: Floats | None = None
+    y: Floats | None = None  # log(time) - centre, for a model with a shape
+    centre: float = 0.0
+    width: Floats | None = None  # an event is in (y - width, y]; None if all are exact
+    entry: Floats | None = None
+    strata: Indices | None = None
+    offset: Floats | float = 0.0  # which the likelihood adds to each row's z
+    unit: float = 1.0  # of a count
+
+    @property
+    def omega(self) -> Floats:
+        return self.sample.omega
+
+    @cached_property
+    def size(self) -> float:
+        return float(self.sample.members.sum())
+
+    @cached_property
+    def share(self) -> float:
+        """Return the events for each person, or the share of the second class."""
+        return float(self.omega @ self.d) / self.size
+
+    @cached_property
+    def rarer(self) -> float:
+        """Return the share of the rows that bound ``z`` from the side that has fewer."""
+        return min(self.share, self.mean(self.capped))
+
+    @cached_property
+    def exact(self) -> Floats:
+        """Return 1 where the likelihood is a density in ``y``."""
+        if self.y is None:
+            return np.zeros_like(self.d)
+        return self.d if self.width is None else self.d * (self.width == 0)
+
+    @cached_property
+    def span(self) -> Floats:
+        """Return ``width`` where it is finite, and otherwise 0."""
+        return np.zeros_like(self.d) if self.width is None else np.nan_to_num(self.width, posinf=0)
+
+    @cached_property
+    def capped(self) -> Floats:
+        """Return 1 where the likelihood falls to 0 as ``z`` grows."""
+        return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
+
+    @cached_property
+    def recurrence(self) -> float:
+        """Return how far a person's events are a count: 0 if follow-up ends at every event, and
+        rising to 1 if it goes on after a fifth of them.
+        """
+        if self.sample.person is None:
+            return 0.0
+        going_on = float(self.omega @ (self.d * ~self.is_last) / (self.omega @ self.d))
+        return min(going_on / RECURRENT_SHARE, 1.0)
+
+    @cached_property
+    def is_last(self) -> Mask:
+        """Mark the last piece of each person's follow-up."""
+        person = self.sample.person
+        if person is None:
+            return np.ones(len(self.d), dtype=np.bool_)
+        ends = np.zeros(person.max() + 1)
+        np.maximum.at(ends, person, np.asarray(self.time))
+        return np.asarray(self.time == ends[person])
+
+    @property
+    def stratum(self) -> Indices:
+        """Return each row's stratum, which is 0 in a model without strata."""
+        return np.zeros(len(self.d), dtype=np.intp) if self.strata is None else self.strata
+
+    def censoring(self) -> "Outcome":
+        """Return the outcome whose events are the censorings. One that ties follows the event."""
+        assert self.time is not None
+        time = np.where(self.d == 1, np.nextafter(self.time, -np.inf), self.time)
+        d = (1 - self.d) * self.is_last  # a piece that goes on is not censored
+        return Outcome(d=d, sample=self.sample, time=time, entry=self.entry, strata=self.strata)
+
+    def mean(self, values: Floats) -> float:
+        return float(self.omega @ values) / self._weight
+
+    @cached_property
+    def _weight(self) -> float:
+        return float(self.omega.sum())
+
+
+class ClassOutcome(Outcome):
+    """Two classes, of which only the first bounds ``z`` from above."""
+
+    @cached_property
+    def capped(self) -> Floats:
+        return 1 - self.d

@@ -1,0 +1,1 @@
+"""Risk sets, the baseline hazard and the partial likelihood."""

@@ -1,0 +1,1 @@
+"""Sandwich errors, for clusters, sampling weights and wrong variances."""

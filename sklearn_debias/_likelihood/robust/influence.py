@@ -1,0 +1,224 @@
+"""How a fit would move without each cluster, by one Newton step.
+
+A *unit* is a cluster or, if there are none, one repeat of a row. Vectors are *whitened*: they are
+in the coordinates where the information is the identity.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Floats, Indices, Rows
+from ..objective import Curvature, Objective, Point
+
+#: A unit that has all the information in some direction has no score there, and no move.
+_MOST_SHARE = 0.99
+#: With a lesser share in all directions together, its rows may as well be orthogonal.
+_SLIGHT = 2e-3
+_PART_CELLS, _LEAST_ROWS = 2**17, 80
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Runs of rows, which start at these places. If there are none, each row is one."""
+
+    starts: Indices | None
+    length: int
+
+    @classmethod
+    def of(cls, codes: Indices | None, rows: Rows, length: int) -> "Groups":
+        return cls(
+            None if codes is None else np.append(0, np.flatnonzero(np.diff(codes[rows])) + 1),
+            length,
+        )
+
+    @cached_property
+    def sizes(self) -> Indices:
+        starts = np.asarray(self.starts)
+        return np.append(starts[1:], self.length) - starts
+
+    def sum(self, values: Floats, weights: Floats) -> Floats:
+        """Sum the weighted rows of ``values`` over each run."""
+        if self.starts is None:
+            return (values.T * weights).T
+        if values.ndim == 1 or values.size < _PART_CELLS // 8:  # which spares scipy's checks
+            return np.add.reduceat((values.T * weights).T, self.starts)
+        cells = weights, np.arange(self.length), np.append(self.starts, self.length)
+        return sparse.csr_array(cells, shape=(len(self.starts), self.length)) @ values
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each row its run's value."""
+        return values if self.starts is None else np.repeat(values, self.sizes, axis=0)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows of some whole units."""
+
+    rows: Rows
+    units: Groups
+    mass: Floats  # each row's weight within its unit
+    copies: Floats  # of each row's unit
+    weight: Floats  # each row's penalised information in z
+    variance: Floats  # of its weighted score, under the model
+    whitened_rows: Floats  # how the parameters move each row's z
+    level: Floats | None  # and how the level of a free baseline does
+
+    @cached_property
+    def extended(self) -> Floats:
+        """Return ``whitened_rows``, with any ``level`` as a last, orthogonal column."""
+        return (
+            self.whitened_rows
+            if self.level is None
+            else np.column_stack([self.whitened_rows, self.level])
+        )
+
+    @property
+    def unit_copies(self) -> Floats:
+        return self.copies if self.units.starts is None else self.copies[self.units.starts]
+
+
+@dataclass(frozen=True)
+class Departure:
+    """What some units' absence does. A unit's information is the gram of its rows of ``axes``.
+
+    The ``axes`` and the ``moves`` are in the ``extended`` coordinates.
+    """
+
+    row_scores: Floats
+    scores: Floats  # of each unit
+    moves: Floats  # its score over the information of all others
+    axes: Floats
+    shares: Floats  # the information along each
+
+
+@dataclass(frozen=True)
+class Influence:
+    """A maximum, seen unit by unit. The rows come in parts, so that little memory is needed."""
+
+    objective: Objective
+    point: Point
+    curvature: Curvature
+
+    @cached_property
+    def _runs(self) -> list[tuple[Rows, Groups]]:
+        cluster, d = self.objective.outcome.sample.cluster, self.objective.outcome.d
+        return [(rows, Groups.of(cluster, rows, len(d[rows]))) for rows in self._spans()]
+
+    def _spans(self) -> list[Rows]:
+        sample, (n, width) = self.objective.outcome.sample, self.objective.design.basis.shape
+        length = max(min(_PART_CELLS // (width + 2), n // 5), width, _LEAST_ROWS)
+        blocks = [slice(start, start + length) for start in range(0, n, length)]
+        if sample.cluster is None:
+            return list(blocks)
+        keys = sample.cluster * len(sample.cluster) + (
+            0 if sample.person is None else sample.person
+        )
+        ends = np.cumsum(np.bincount(sample.cluster))
+        edges = np.unique(
+            [0, *ends[np.searchsorted(ends, [b.start + 1 for b in blocks[1:]])], ends[-1]]
+        )
+        spans = [slice(*pair) for pair in pairwise(edges.tolist())]
+        if (np.diff(keys) >= 0).all():
+            return list(spans)
+        order = np.argsort(keys)
+        return [order[span] for span in spans]
+
+    @cached_property
+    def _columns(self) -> Floats:
+        return self.point.rows.relative(self.objective.design.basis)
+
+    def parts(self, axes: Floats | None = None) -> Iterator[Part]:
+        """Yield the rows in parts, whitened, and along the columns of any ``axes``."""
+        factor = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
+        objective, sample = self.objective, self.objective.outcome.sample
+        level = None
+        if self.point.rows.pooling is not None:
+            level = 1 / np.sqrt(sample.omega @ self.point.rows.weight)
+        for rows, units in self._runs:
+            own = self.point.rows.weight[rows]
+            weight, nuisance = own + objective.alpha, objective.likelihood.columns[:, rows]
+            if objective.alpha:  # which the nuisance parameters do not feel
+                nuisance = nuisance * (own / weight)
+            is_single = sample.cluster is None
+            mass = (sample.unit if is_single else sample.omega)[rows]
+            yield Part(
+                rows=rows,
+                units=units,
+                mass=mass,
+                copies=sample.repeats[rows] if is_single else np.ones(len(own)),
+                weight=weight,
+                variance=mass * sample.unit[rows] * weight,
+                whitened_rows=np.hstack([self._columns[rows], nuisance.T]) @ factor,
+                level=None if level is None else level * own / weight.clip(1e-300),
+            )
+
+    def departures(self) -> Iterator[tuple[Part, Departure]]:
+        objective, point, rows = self.objective, self.point, self.point.rows
+        basis = objective.design.basis
+        likelihood = objective.likelihood
+        factor = self.curvature.factor
+        shifts = None if rows.pooling is None else rows.pooling.shifts(basis)
+        shape = likelihood.shape_scores(point.z, objective.shape(point.params))
+        for part in self.parts():
+            at, score = part.rows, rows.score[part.rows]
+            if shifts is None and not objective.alpha:
+                scores: Floats = part.whitened_rows * score[:, None]
+            else:
+                head = basis[at] * (score - objective.alpha * point.eta[at])[:, None]
+                if shifts is not None:
+                    head += shifts[at]
+                scores = np.hstack([head, (likelihood.columns[:, at] * score).T]) @ factor.T
+            if count := len(shape):  # the factor is triangular
+                scores[:, -count:] += shape[:, at].T @ factor[-count:, -count:].T
+            yield part, _depart(part, scores, score)
+            del part, scores
+
+    def left_out(self) -> Floats:
+        """Return each row's ``eta``, as the fit without its unit would give it."""
+        eta, rank, size = self.point.eta.copy(), self.curvature.rank, len(self.point.params)
+        for part, departure in self.departures():
+            moves = part.units.spread(departure.moves[:, :size] @ self.curvature.factor[:, :rank])
+            eta[part.rows] -= np.einsum("ij,ij->i", self._columns[part.rows], moves)
+        return eta
+
+
+def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
+    units, ones, size = part.units, np.ones(len(row_scores)), row_scores.shape[1]
+    scores, axes = units.sum(row_scores, part.mass), part.extended
+    if part.level is not None:
+        scores = np.column_stack([scores, units.sum(part.level * psi, part.mass)])
+    axes = axes * np.sqrt(part.mass * part.weight)[:, None]
+    shares = np.einsum("ij,ij->i", axes, axes)
+    if units.starts is not None and axes.size:
+        is_heavy = (units.sizes > 1) & (units.sum(shares, ones) > _SLIGHT)
+        for count in set(units.sizes[is_heavy].tolist()):
+            rows = units.starts[is_heavy & (units.sizes == count), None] + np.arange(count)
+            axes[rows], shares[rows] = _orthogonal(axes[rows])
+    shares = np.minimum(shares, _MOST_SHARE)
+    along = np.einsum("ij,ij->i", axes, units.spread(scores))
+    moves = scores + units.sum(axes, along / (1 - shares))
+    return Departure(
+        row_scores=row_scores,
+        scores=scores[:, :size],
+        moves=moves,
+        axes=axes,
+        shares=shares,
+    )
+
+
+def _orthogonal(blocks: Floats) -> tuple[Floats, Floats]:
+    """Rotate each block's rows to be orthogonal, by the smaller gram. Add their squares."""
+    turned, (_, size, width) = np.swapaxes(blocks, 1, 2), blocks.shape
+    if size <= width:
+        shares, rotation = np.linalg.eigh(blocks @ turned)
+        return np.swapaxes(rotation, 1, 2) @ blocks, np.maximum(shares, 0.0)
+    values, directions = np.linalg.eigh(turned @ blocks)
+    axes, shares = np.zeros_like(blocks), np.zeros(blocks.shape[:2])
+    shares[:, :width] = np.maximum(values, 0.0)
+    axes[:, :width] = np.swapaxes(directions, 1, 2) * np.sqrt(shares[:, :width, None])
+    return axes, shares

@@ -1,0 +1,206 @@
+"""The covariance of a raw fit, whatever ties a cluster's rows together and whatever they weigh.
+
+The plain sandwich is too small when the columns are many, and the jackknife too large. The
+jackknife over its expectation under the model is neither. The manual's page on clusters has more.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._input.sample import Sample
+from ..._linalg import weighted_gram
+from ..._thresholds import LONE_CLUSTER, THIN_SUPPORT
+from ..._typing import Floats
+from ..objective import Objective
+from .baseline_sandwich import BaselineSandwich, baseline_sandwich
+from .influence import Departure, Groups, Influence, Part
+from .support import Support, find_support, fourth_moments
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Design effects: variances, over those that the information implies."""
+
+    influence: Influence
+    effect: float  # the mean one, by which the weights overstate the sample size
+    relative: Floats  # the whitened covariance, over that
+    #: The same over its mean, without the guess that a lone cluster's rows count as one. That guess
+    #: widens an interval, but must not move an estimate.
+    shown: Floats
+    support: Support
+    baseline: BaselineSandwich | None  # of the Cox model
+    share: float = 1.0  # of it in ``relative``, beside the model's own variance
+
+    def tempered(self, share: float, dispersion: float) -> "Sandwich":
+        """Return the weighted mean of this and the model's covariance."""
+        relative = share * self.relative + (1 - share) * dispersion * np.eye(len(self.relative))
+        return replace(self, relative=relative, share=share)
+
+    @cached_property
+    def row_effects(self) -> Floats:
+        """Return each row's design effect relative to the mean one, shape (n,)."""
+        effects = np.empty(len(self.influence.point.z))
+        for part in self.influence.parts():
+            own, plain = (
+                np.einsum("ij,ij->i", each, part.whitened_rows)
+                for each in (part.whitened_rows @ self.shown, part.whitened_rows)
+            )
+            effects[part.rows] = own / np.maximum(plain, 1e-300)
+        return effects
+
+    def joint_degrees(self, axes: Floats) -> float:
+        """Return the degrees of freedom of the Wishart law nearest the whitened covariance."""
+        count, parts = axes.shape[1], self.influence.parts
+        gram = sum(
+            weighted_gram(part.whitened_rows, part.copies * part.variance) for part in parts(axes)
+        )
+        (values, turn), spread = np.linalg.eigh(gram), 0.0
+        for part in parts(axes @ turn / np.sqrt(np.maximum(values, 1e-12 * values[-1]))):
+            rows = part.whitened_rows * np.sqrt(part.variance)[:, None]
+            traces = part.units.sum(np.einsum("ij,ij->i", rows, rows), np.ones(len(rows))) ** 2
+            spread += float(part.unit_copies @ traces) * (1 + (part.units.starts is None))
+            for column in () if part.units.starts is None else rows.T:
+                spread += float(np.sum(part.units.sum(rows, column) ** 2))
+        return max(count * (count + 1) / spread - 1, 1.0) / self.share
+
+
+def make_sandwich(influence: Influence) -> Sandwich:
+    objective, size = influence.objective, len(influence.point.params)
+    sample, has_baseline = objective.outcome.sample, influence.point.rows.pooling is not None
+    jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
+    expected, pulls, moves = np.eye(size + has_baseline), np.zeros(4), []
+    for part, departure in influence.departures():
+        jackknife += weighted_gram(departure.moves, part.unit_copies)
+        expected += weighted_gram(
+            departure.axes, part.copies * departure.shares / (1 - departure.shares)
+        )
+        moments += fourth_moments(part, departure)
+        if not sample.is_simple:
+            pulls += _pulls(part, departure, sample)
+        moves += [departure.moves[:, :size]] * has_baseline
+        del part, departure  # which would otherwise outlive the making of the next
+    baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
+    effect, relative = _mean_effect(objective, *pulls), _ratio(jackknife, expected)
+    support = find_support(influence, moments)
+    typical = max(np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective))
+    shown, relative = (
+        _floored(objective, support, relative, typical, each)[:size, :size] / effect
+        for each in _clustering(support, effect, expected)
+    )
+    return Sandwich(
+        influence=influence,
+        effect=effect,
+        relative=relative,
+        shown=shown / typical,
+        support=support,
+        baseline=baseline,
+    )
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """Divide by the symmetric root on each side, so that the columns' order plays no part."""
+    values, root = np.linalg.eigh(bottom)
+    root = (root / np.sqrt(values)) @ root.T
+    return root @ top @ root
+
+
+def _least(objective: Objective) -> float:
+    """Return the least variance of independent rows' scores, over the model's."""
+    return (
+        1e-100
+        if objective.alpha
+        else float(objective.likelihood.variance_share(objective.outcome.share))
+    )
+
+
+def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
+    """Return each axis's design effect, if the rows of a cluster share one correlation.
+
+    In the first row it is the correlation that explains the mean ``effect``. In the second it is 1
+    along an axis that one cluster holds, where the jackknife's ``expected`` value soars.
+    """
+    most = support.lockstep / support.variance - 1
+    mean = float(most.sum()) / max(len(most), 1)
+    correlation = np.clip((effect - 1) * mean / (mean**2 + 0.1), 0.0, 1.0)
+    alone = (
+        np.maximum(1 - LONE_CLUSTER / np.sum(expected @ support.axes * support.axes, axis=0), 0)
+        ** 2
+    )
+    return 1 + np.maximum(correlation, [0 * alone, alone]) * np.maximum(most, 0.0)
+
+
+def _floored(
+    objective: Objective, support: Support, sandwich: Floats, typical: float, clustering: Floats
+) -> Floats:
+    """Raise a sandwich to the model's variance, where it has little support.
+
+    A cell with no event has no residual, so its sandwich is near 0 just when its estimate is
+    extreme. A direction that one cluster holds has none either.
+    """
+    # With risk ratios the variance falls as the mean nears 1, and the few may be the non-events.
+    share = objective.likelihood.variance_share
+    own, usual = share(support.mean_weight), share(objective.outcome.share)
+    events = support.events * np.minimum(own / np.maximum(1 - own, 1e-300), 1.0)
+    floors = typical * clustering * support.variance * np.maximum(own / usual, 1.0)
+    # Residuals that fall far short show fewer events than the information does, as under a penalty
+    # or in the light tail of a log-normal law.
+    shown = np.sum(sandwich @ support.axes * support.axes, axis=0) / floors
+    events *= np.minimum(shown if objective.alpha else 2 * shown, 1.0)
+    need = np.clip(2 - np.minimum(events, support.units) / THIN_SUPPORT, 0.0, 1.0)
+    axes, floors, need = support.axes[:, need > 0], floors[need > 0], np.sqrt(need[need > 0])
+    out, back = axes / np.sqrt(floors), axes * np.sqrt(floors)
+    gaps, turn = np.linalg.eigh(np.diag(need**2) - (out * need).T @ sandwich @ (out * need))
+    lacking = weighted_gram(turn.T, np.maximum(gaps, 0.0))
+    wanted = out.T @ sandwich @ out + lacking
+    # The covariances with the other directions fade too, since they rest on the same residuals.
+    faded = sandwich - back @ lacking @ (out.T @ sandwich)
+    faded -= faded @ out @ lacking @ back.T
+    gaps, turn = np.linalg.eigh(wanted - out.T @ faded @ out)
+    return faded + weighted_gram((back @ turn).T, np.maximum(gaps, 0.0))
+
+
+def _mean_effect(
+    objective: Objective, units: float, counted: float, weighted: float, bare: float
+) -> float:
+    """Compare the sums that ``_pulls`` gives."""
+    if not min(units, counted, bare) > 0:
+        return 1.0
+    # Rows that count for less have more leverage, which explains some of the units' pull.
+    ties = 1 / (bare / units + 1 - bare / weighted)
+    # Chance must not double the people, nor leave fewer effective rows than the columns need.
+    design = objective.design
+    most = max(objective.outcome.size / (1.25 * design.rank + design.groups + 3), 1.0)
+    return min(max(ties, 0.5) * weighted / counted, most)
+
+
+def _pulls(part: Part, departure: Departure, sample: Sample) -> list[float]:
+    """Sum the units' scores times their moves, then the same for each person alone.
+
+    The second sum takes the weights as counts, and the last leaves out the leverage.
+    """
+    omega, unit, weight = sample.omega[part.rows], sample.unit[part.rows], part.weight
+    scores, whitened_rows = departure.row_scores, part.whitened_rows
+    if sample.person is not None:
+        persons = Groups.of(sample.person, part.rows, len(omega))
+        share = sample.members[part.rows] / omega
+        mass = omega / persons.spread(persons.sum(omega, share))
+        total = np.maximum(persons.sum(weight, mass), 1e-300)
+        scores = persons.sum(scores, mass)
+        whitened_rows = persons.sum(whitened_rows, mass * weight) / total[:, None]
+        omega, unit, weight = persons.sum(omega, share), persons.sum(unit, share), total
+    one_minus_leverage = np.maximum(
+        1 - unit * weight * np.einsum("ij,ij->i", whitened_rows, whitened_rows), 0.05
+    )
+    bare = np.einsum("ij,ij->i", scores, scores)
+    own = (
+        bare
+        + unit * weight * np.einsum("ij,ij->i", whitened_rows, scores) ** 2 / one_minus_leverage
+    )
+    together = part.unit_copies @ np.einsum(
+        "ij,ij->i", departure.scores, departure.moves[:, : whitened_rows.shape[1]]
+    )
+    return [
+        float(each) for each in (together, omega @ own, omega * unit @ own, omega * unit @ bare)
+    ]

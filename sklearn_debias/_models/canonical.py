@@ -1,0 +1,53 @@
+"""What the models of two classes and of counts share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar
+
+from .._correction.fit_warnings import uneven_leverage
+from .._correction.methods.correction import Correction
+from .._families import CanonicalFamily
+from .._input.study import Study
+from .._theory.boundary import boundary
+from .._theory.state import Setting, State
+from .._thresholds import FEW_COLUMNS
+from .model import Model
+
+
+class CanonicalModel(Model):
+    """A generalised linear model with its canonical link, for which Firth's penalty is made."""
+
+    family: ClassVar[CanonicalFamily]
+    jeffreys_suffices, firth_rank = True, FEW_COLUMNS
+
+    def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
+        if study.coding.reference_of and not self.intercept:
+            yield UserWarning(
+                "With fit_intercept=False a factor still has no dummy for its reference level, "
+                "so that level's log odds or log rate were fixed at 0. Use fit_intercept=True."
+            )
+        yield from uneven_leverage(correction)
+
+    def existence_boundary(self, theta: float, intercept: float) -> float:
+        """Return the greatest ``zeta`` at which maximum likelihood exists, for Gaussian columns."""
+        if theta >= 1e4:
+            raise ValueError(f"theta must be a number that is below 10,000; got {theta!r}.")
+        if abs(intercept) >= (reach := 30 + 6 * theta):
+            raise ValueError(
+                f"intercept must be a number that is within {reach:g} of 0, or one class never "
+                f"occurs; got {intercept!r}."
+            )
+        return boundary(self.family, float(theta), float(intercept))
+
+    def limit_of_maximum(self, zeta: float, theta: float, intercept: float, rho: float) -> State:
+        """Return what maximum likelihood converges to, on the scale of ``coef_``."""
+        if rho != 1:
+            raise ValueError(
+                f"The {self.name} model has no shape, so rho must be left at 1; got {rho!r}."
+            )
+        return self._solve_forward(Setting(self.family, zeta, theta, intercept))
+
+    @staticmethod
+    @abstractmethod
+    def _solve_forward(setting: Setting) -> State:
+        """Solve the RS equations from the truth."""

@@ -1,0 +1,208 @@
+"""Cox's model of proportional hazards."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._correction.equations.true_models import HazardTrueModel, cox_true_model
+from .._correction.fit_statistics import FitStatistics
+from .._correction.methods.correction import Correction
+from .._correction.ties import tie_warning
+from .._families import ExtremeValue
+from .._inference.estimates import Estimates
+from .._inference.parameters import Parameters
+from .._input.columns.strata import find_strata, stratum_of
+from .._input.frames.coding import Coding
+from .._input.sample import Sample
+from .._input.study import Study
+from .._input.targets.builders import survival_target
+from .._input.targets.outcome import Outcome
+from .._input.targets.survival_data import SurvivalData, require_events
+from .._likelihood.cox.partial_likelihood import PartialLikelihood
+from .._likelihood.solver import RawFit
+from .._prediction.band import Band
+from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
+from .._prediction.baseline_error import baseline_error
+from .._prediction.calibration import Calibration, refit
+from .._prediction.forecast import StepForecast
+from .._prediction.intervals import Linearised
+from .._text import warn
+from .._thresholds import COX_FIRTH_RANK
+from .._typing import NONE, Floats, Indices
+from .cox_study import order_outcome, order_study, require_order
+from .model import Model, Simulated
+from .result import Calibrated, FitResult, FreeBaseline
+from .time_model import TimeModel
+
+
+@dataclass(frozen=True)
+class CoxModel(TimeModel):
+    """Times whose log hazard is linear in the columns, beside a free baseline in each stratum."""
+
+    name, long_name, family, ratio = "cox", "Cox regression", ExtremeValue(), "hazard ratio"
+    other_cause = ", or ranks the events without error"
+    is_inflated_by_thin_levels, firth_rank = True, COX_FIRTH_RANK
+
+    intercept: bool = False
+    efron: bool = True  # or else Breslow's rule for ties
+    merges_times: bool = True  # that differ by rounding alone
+
+    def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
+        return order_study(X, y, sample, coding, merge=self.merges_times)
+
+    def likelihood(self, outcome: Outcome) -> PartialLikelihood:
+        return PartialLikelihood(self.family, outcome, intercept=False, efron=self.efron)
+
+    def true_model(
+        self, raw: RawFit, fit_statistics: FitStatistics, params: Floats
+    ) -> HazardTrueModel:
+        return cox_true_model(raw, fit_statistics, params)
+
+    def check_maximum(self, raw: RawFit) -> None:
+        """Refuse a likelihood that does not depend on the coefficients."""
+        design, is_penalised = raw.objective.design, raw.objective.jeffreys_weights is not None
+        if not (is_penalised or np.abs(raw.point.eta).max() < 1e-8):
+            return
+        rows = raw.objective.likelihood.at(raw.point.z, NONE)
+        if rows.pooling is None or not design.rank:
+            return
+        whole = (raw.objective.outcome.omega * rows.weight) @ design.basis**2
+        if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
+            raise ValueError(
+                "The data say nothing about the coefficients, because at each event all the rows "
+                "at risk have the same covariates. Check the entry times and the strata, or use a "
+                "parametric model."
+            )
+
+    def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
+        return tie_warning(correction)
+
+    def baseline(self, study: Study, correction: Correction, estimates: Estimates) -> FreeBaseline:
+        steps = corrected_baseline(study, correction, coef := estimates.values.coef)
+        error = baseline_error(study, correction, steps, coef, estimates.coef_covariance())
+        return FreeBaseline(steps, error, np.asarray(study.strata), np.asarray(study.ends))
+
+    def recalibrated(
+        self, study: Study, correction: Correction, raw: Calibration, blend: Calibration
+    ) -> tuple[Calibrated, Calibration]:
+        final = refit(correction.raw.objective.likelihood, blend)
+        origin = origins(study, study.predictor(final.gamma))
+        if study.design.groups == 1:
+            origin[:] = final.origin
+        steps = make_baseline(self.likelihood(study.outcome).hazard(final.left_out), origin)
+        return Calibrated(self.uncentred(study, final), log_hazard=steps.log_hazard), final
+
+    def forecast(
+        self, fit_result: FitResult, X: Floats, *, calibrated: bool = True
+    ) -> StepForecast:
+        steps = baseline_of(fit_result).steps
+        strata = stratum_of(X, fit_result.coding, baseline_of(fit_result).strata)
+        if calibrated and fit_result.calibrated:
+            steps = replace(steps, log_hazard=np.asarray(fit_result.calibrated.log_hazard))
+        return StepForecast(
+            self.family, fit_result.natural(calibrated=calibrated).predictor(X), steps, strata
+        )
+
+    def _band(self, fit_result: FitResult, X: Floats) -> Band:
+        forecast = self.forecast(fit_result, X, calibrated=False)
+        return baseline_of(fit_result).error.band(
+            forecast, X, fit_result.estimates.coef_covariance()
+        )
+
+    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
+        return self._band(fit_result, X).linearised(fit_result.estimates, X, time)
+
+    def z_limits(self, fit_result: FitResult, X: Floats, times: Floats, critical: Floats) -> Floats:
+        return self._band(fit_result, X).limits(times, critical)
+
+    def time_limits(self, fit_result: FitResult, X: Floats, z: Floats, critical: Floats) -> Floats:
+        return self._band(fit_result, X).times(z, critical)
+
+    def strata(self, fit_result: FitResult, X: Floats) -> Indices:
+        return find_strata(X, fit_result.coding)[1]
+
+    def check_horizon(self, fit_result: FitResult, X: Floats, horizon: float) -> None:
+        baseline = baseline_of(fit_result)
+        if horizon > (
+            end := baseline.ends[stratum_of(X, fit_result.coding, baseline.strata)].min()
+        ):
+            raise ValueError(
+                f"The Cox model says nothing of times after follow-up ends, which for these rows "
+                f"is at {end:g}. Give predict_mean a horizon of at most that, or use a parametric "
+                "model."
+            )
+
+    def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
+        at, ends = super().read_times(fit_result, times), baseline_of(fit_result).ends
+        if at.max() > ends.max():
+            raise ValueError(
+                f"The Cox model says nothing of times after follow-up ends, at {ends.max():g}. "
+                "Give earlier times, or use a parametric model."
+            )
+        if at.max() > ends.min():
+            warn(
+                f"Follow-up in some stratum ends at {ends.min():g}. Its risk was held level from "
+                "then on, which understates it. Give earlier times, or merge small strata."
+            )
+        return at
+
+    def complete_size(self, fit_result: FitResult) -> int | None:
+        return fit_result.figures.n_events
+
+    def log_likelihood(
+        self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
+    ) -> float:
+        require_order(data)
+        require_events(data.event)
+        likelihood = self.likelihood(order_outcome(data.tied(), sample, self.strata(fit_result, X)))
+        if (likelihood.sets.at_risk(sample.repeats) == likelihood.tied).all():
+            raise ValueError(
+                "The partial likelihood is undefined, because no event in y has another row of its "
+                "stratum at risk. In cross-validation, use folds of many rows, stratified by event."
+            )
+        return likelihood.value(fit_result.natural().predictor(X))
+
+    def simulate(
+        self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
+    ) -> Simulated:
+        X, outcome, (rows, noise, limit) = study.X, study.outcome, self.draw_noise(study, rng)
+        risk, strata = truth.predictor(X), outcome.stratum
+        risk += origins(study, X @ fit_result.estimates.values.coef - risk)[strata]
+        entry = None if outcome.entry is None else outcome.entry[rows]
+        time = _step_times(
+            baseline_of(fit_result).steps, outcome, strata[rows], entry, noise - risk[rows], rng
+        )
+        limit = np.minimum(limit, np.asarray(study.ends)[strata[rows]])
+        y = survival_target(time=np.minimum(time, limit), event=time <= limit, entry=entry)
+        return X[rows], y, np.ones(len(rows))
+
+    def simulator(self, study: Study, raw: RawFit) -> Model:
+        super().simulator(study, raw)
+        return replace(self, merges_times=False)  # since it draws times that all but tie
+
+
+def baseline_of(fit_result: FitResult) -> FreeBaseline:
+    assert fit_result.baseline is not None
+    return fit_result.baseline
+
+
+def _step_times(
+    baseline: Baseline,
+    outcome: Outcome,
+    strata: Indices,
+    entry: Floats | None,
+    log_hazard: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return when each row has had this much of the baseline hazard since its entry."""
+    if entry is not None:
+        log_hazard = np.logaddexp(log_hazard, baseline.at(strata, entry) + 1e-9)
+    step = baseline.step_reaching(strata, log_hazard)
+    time = np.append(baseline.time, np.inf)[step]
+    # Where the study had no tie, the rows that share a step are put in a random order.
+    steps = baseline.step_at(outcome.stratum, np.asarray(outcome.time))
+    is_single = np.bincount(steps, outcome.omega * outcome.d)[step] == 1
+    return time * (1 - 1e-12 * is_single * rng.integers(0, 1000, len(time)))

@@ -1,0 +1,134 @@
+"""A fit, once it is done. The estimators copy from it, and the tools read nothing else."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._correction.attempts import Settings
+from .._inference.estimates import Estimates
+from .._inference.parameters import Parameters
+from .._inference.summary import exponentiated, summary_table
+from .._input.frames.coding import Coding
+from .._prediction.band import BaselineError
+from .._prediction.baseline import Baseline
+from .._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the rows of ``X`` and their weights were read, and so how new ones are."""
+
+    coding: Coding
+    labels: list[str]  # of the columns, if they are not all text
+    weight_type: str
+    robust: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figures:
+    """The numbers that describe a fit. Each is a public attribute, and is None if not known."""
+
+    k: float
+    v: float
+    tau: float
+    theta: float
+    zeta: float
+    alpha: float
+    rank: int
+    n_iter: int
+    converged: bool
+    n_clusters: int | None
+    n_samples: int | None
+    n_events: int | None
+    log_likelihood: float | None
+
+
+@dataclass(frozen=True)
+class FreeBaseline:
+    """The baseline hazard of a semiparametric model."""
+
+    steps: Baseline
+    error: BaselineError
+    strata: Indices  # the levels that make up each stratum
+    ends: Floats  # of follow-up in each
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """The predictor of ``calibrate=True``."""
+
+    natural: Parameters
+    blur: float = 0.0  # the spread of an unseen Gaussian part of z
+    log_hazard: Floats | None = None  # at each step of any free baseline
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult:
+    """All that is kept of a fit. It holds no row of ``X``."""
+
+    model: "Model"
+    settings: Settings
+    reading: Reading
+    estimates: Estimates
+    figures: Figures
+    mean: Floats  # of each coded column, or 0 without an intercept
+    jeffreys_indices: tuple[int, ...]  # among the kept columns, of those penalised in the raw fit
+    aliases: Floats | None  # as from ``Study.aliases``, if they are known
+    is_weighted: bool | None  # whether the rows' weights differed, if that is known
+    classes: NDArray[Any] | None = None
+    times: Floats | None = None  # the distinct ones
+    baseline: FreeBaseline | None = None
+    calibrated: Calibrated | None = None
+
+    @property
+    def coding(self) -> Coding:
+        return self.reading.coding
+
+    @property
+    def dispersion(self) -> float:
+        """Return ``v**2 / tau``, by which the information understates the noise."""
+        return self.figures.v**2 / self.figures.tau if 0 < self.figures.tau < float("inf") else 1.0
+
+    def renamed(self, columns: list[str]) -> "FitResult":
+        """Return the result with these names for the columns of ``X``."""
+        return replace(self, reading=replace(self.reading, coding=self.coding.renamed(columns)))
+
+    def natural(self, *, calibrated: bool = True) -> Parameters:
+        """Return the natural parameters from which the predictions follow."""
+        if calibrated and self.calibrated:
+            return self.calibrated.natural
+        return self.model.scale.natural(self.estimates.values)
+
+    def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:
+        """Return the summary, with these names for the columns or the coefficients."""
+        estimates, labels = self.estimates, self.coding.labels(names)
+        rows = [labels[j] for j in estimates.columns] if len(estimates.hidden) else labels
+        rows = (
+            ["(intercept)"] * len(estimates.values.intercept)
+            + rows
+            + ["(rho)"] * len(estimates.values.shape)
+        )
+        table = summary_table(estimates, rows, level)
+        table.columns.name = self.model.title(self)
+        table.attrs.update(level=level, ratio=self.model.ratio, references=self._references(names))
+        return exponentiated(table) if exponentiate else table
+
+    def _references(self, names: Sequence[str] | None) -> str:
+        """Map each dummy's row to its factor and reference, in text that pandas copies fast."""
+        coding, labels = self.coding, self.coding.labels(names)
+        if names is not None and len(names) == len(coding.columns):
+            coding = coding.renamed([str(name) for name in names])
+        factors = {
+            labels[j]: (term.name, term.reference[len(term.name) + 1 : -1])
+            for term in (coding.terms if coding.reference_of else ())
+            for j in term.span
+            if term.reference and labels[j] == coding.names[j] != term.name
+        }
+        return json.dumps(factors)

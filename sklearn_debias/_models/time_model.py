@@ -1,0 +1,132 @@
+"""What the models of censored times share."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_consistent_length
+
+from .._families import SurvivalFamily
+from .._input.sample import Sample
+from .._input.study import Study
+from .._input.targets.outcome import Outcome
+from .._input.targets.requests import read_times
+from .._input.targets.survival_data import SurvivalData, check_event_as_weight
+from .._input.targets.times import read_survival
+from .._likelihood.cox.risk_sets import make_risk_sets
+from .._prediction.baseline import Baseline, pairs
+from .._prediction.concordance import concordance
+from .._prediction.forecast import Forecast
+from .._typing import Floats, Indices, Mask
+from .model import Model, repeated_rows
+from .result import FitResult
+
+_TINY = np.finfo(np.float64).tiny
+
+
+class TimeModel(Model):
+    """A model of the law of each row's time. Arrays of times have the rows on axis 0."""
+
+    family: ClassVar[SurvivalFamily]
+    sides = "the events from some censored rows"
+
+    @abstractmethod
+    def forecast(self, fit_result: FitResult, X: Floats, *, calibrated: bool = True) -> Forecast:
+        """Return the law of these rows' times."""
+
+    @abstractmethod
+    def z_limits(self, fit_result: FitResult, X: Floats, times: Floats, critical: Floats) -> Floats:
+        """Return the lower and the upper limits of each row's ``z`` at these times."""
+
+    @abstractmethod
+    def time_limits(self, fit_result: FitResult, X: Floats, z: Floats, critical: Floats) -> Floats:
+        """Return the lower and upper limits of the time at which each row reaches each ``z``."""
+
+    @abstractmethod
+    def log_likelihood(
+        self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
+    ) -> float:
+        """Return the log likelihood of some new rows."""
+
+    def check_horizon(self, fit_result: FitResult, X: Floats, horizon: float) -> None:
+        """Refuse a horizon beyond the times for which the model has a curve."""
+
+    def strata(self, fit_result: FitResult, X: Floats) -> Indices | None:
+        """Number the strata of some new rows, whether or not the fit saw them."""
+        return None
+
+    def concordance(
+        self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
+    ) -> float:
+        """Return Harrell's C of some new rows."""
+        return concordance(
+            data, fit_result.natural().predictor(X), sample.omega, self.strata(fit_result, X)
+        )
+
+    def score(self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample) -> float:
+        return self.concordance(fit_result, X, data, sample)
+
+    def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
+        if times is None:
+            raise ValueError(
+                "A survival model's risk is that of an event by some time, so give times."
+            )
+        at = read_times(times)
+        if at.ndim > 1 or not at.size or not np.all((at > 0) & (at < np.inf)):
+            raise ValueError(
+                f"times must be one positive, finite time or a list of them; got {at}."
+            )
+        return at
+
+    def martingale_residuals(self, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
+        hazard = self.family.cumulative_hazard(z)
+        if gap is None:
+            return outcome.d - hazard
+        # An event's residual is averaged over its interval, where the hazard spent is exponential.
+        early = self.family.cumulative_hazard(z - gap)
+        between = np.clip(hazard - early, 1e-12, 700.0)
+        return outcome.d * between / np.expm1(between) - early
+
+    def draw_noise(self, study: Study, rng: np.random.Generator) -> tuple[Indices, Floats, Floats]:
+        """Return the rows to simulate, the ``z`` at which each has its event, and its follow-up."""
+        rows = repeated_rows(study)
+        noise = self.family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
+        return rows, noise, _follow_up(study.outcome, rows, rng)
+
+
+def read_training_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:
+    data = read_survival(y)
+    check_consistent_length(X, data.time)
+    if sample.repeats.sum() == 1:
+        raise ValueError("A fit needs several rows, but n_samples = 1.")
+    check_event_as_weight(data, sample.omega)
+    return data
+
+
+def distinct_times(data: SurvivalData, present: Mask) -> Floats:
+    times = data.time[present]
+    if data.has_intervals:
+        times = np.append(times, data.lower[present & (data.lower > 0)])
+    return np.unique(times)
+
+
+def _follow_up(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Floats:
+    """Draw the time at which each of these rows would be censored.
+
+    A censored row keeps its own. Any other draws one from its stratum's reverse Kaplan-Meier law,
+    given that it was no earlier than the row's event. This keeps much of any dependence of
+    censoring on the covariates.
+    """
+    if outcome.d.all():
+        return np.full(len(rows), np.inf)
+    reverse = outcome.censoring()
+    time, strata = np.asarray(reverse.time), reverse.stratum
+    sets = make_risk_sets(time, reverse.d == 1, reverse.omega, reverse.entry, strata)
+    staying = 1 - sets.events / sets.at_risk(reverse.omega)
+    hazard = sets.accumulated(-np.log(np.maximum(staying, _TINY)))
+    law = Baseline(sets.stratum.astype(np.float64), sets.time, np.log(hazard))
+    own = np.searchsorted(pairs(law.stratum, law.time), pairs(strata, time), side="right") - 1
+    passed = np.where((own >= 0) & (law.stratum[own] == strata), hazard[own], 0.0)[rows]
+    step = law.step_reaching(strata[rows], np.log(passed + rng.exponential(size=len(rows))))
+    return np.where(outcome.d[rows] == 1, np.append(sets.time, np.inf)[step], time[rows])

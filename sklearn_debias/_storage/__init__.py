@@ -1,0 +1,1 @@
+"""Pickles that every later release can load."""

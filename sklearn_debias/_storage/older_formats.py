@@ -1,0 +1,225 @@
+"""Read the estimators of formats 1 to 3, which kept a fit as some thirty private attributes.
+
+The classes here keep the numbers that those releases gave. No other module knows of them.
+"""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._correction.attempts import Settings
+from .._inference.estimates import Estimates
+from .._inference.limits import WaldLimits
+from .._inference.parameters import Parameters
+from .._inference.profile import KNOTS
+from .._input.formulas.formula import Formula, Variable
+from .._input.formulas.syntax import aliased
+from .._input.frames.coding import Coding
+from .._models.model import Model
+from .._models.result import Calibrated, Figures, FitResult, FreeBaseline, Reading
+from .._models.time_model import TimeModel
+from .._prediction.band import Band, BaselineError
+from .._prediction.baseline import Baseline
+from .._prediction.forecast import StepForecast
+from .._typing import NONE, Floats
+
+_NO_PLACES = np.zeros(0, dtype=np.intp)
+#: The parameters, and the attributes of a fit, that each format was the first to have.
+NEW_PARAMETERS: dict[int, dict[str, Any]] = {
+    2: {"focus": None},
+    3: {"formula": None, "cluster": None, "robust": False, "weight_type": "counts"},
+}
+_NEW_ATTRIBUTES: dict[int, dict[str, Any]] = {
+    2: dict.fromkeys(["focus_", "_named_focus_", "_anchored_", "_strata_columns_"], _NO_PLACES)
+    | {"_levels_": NONE, "_level_columns_": _NO_PLACES, "_profiles_": np.empty((0, 3, KNOTS))},
+    3: dict.fromkeys(
+        ["_exposure_column_", "_cluster_column_", "_formula_", "_degrees_", "_missed_"]
+    )
+    | {"_labels_": NONE, "_weight_type_": "counts", "_robust_": False, "_merges_times_": False},
+}
+
+
+@dataclass(frozen=True)
+class NullVarianceLimits(WaldLimits):
+    """Formats 1 and 2 inverted a z test whose variance is linear in the true value."""
+
+    null_variance: Floats  # at 0
+
+    def __call__(self, estimate: Floats, variance: Floats, critical: Floats) -> list[Floats]:
+        size, z = np.abs(estimate), estimate / np.sqrt(self.null_variance)
+        # The gap vanishes with the estimate; at a tiny one only its rounding error is left.
+        gap = np.where(np.abs(z) > 1e-4, variance - self.null_variance, 0.0)
+        shift = critical**2 * gap / (2 * np.where(size > 0, size, 1.0))
+        half_width = np.sqrt(shift**2 + critical**2 * variance)
+        far = size + shift + half_width
+        near = np.where(
+            np.abs(z) > critical,
+            size + shift - half_width,
+            size - critical * np.sqrt(self.null_variance),
+        )
+        lower, upper = np.where(estimate < 0, [-far, -near], [near, far])
+        return [z, lower, upper]
+
+    def widened(self, ratio: Floats) -> Self:
+        return replace(self, null_variance=self.null_variance * ratio)
+
+
+@dataclass(frozen=True)
+class HarmonicDegrees:
+    """Format 3 gave a combination the harmonic mean of its parts' degrees of freedom."""
+
+    own: Floats
+    variance: Floats  # of each row of a summary
+    mean_row: Floats  # its weights on those, or 0 without an intercept
+    mean_degrees: float  # of that row's z
+    mean_variance: float
+
+    def of(self, weights: Floats, level: Floats) -> Floats:
+        squares = (weights - weights[..., :1] * self.mean_row) ** 2
+        extra = level**2 * self.mean_variance + 1e-300
+        return (squares @ self.variance + extra) / (
+            squares @ (self.variance / self.own) + extra / self.mean_degrees
+        )
+
+    def of_rows(self, centred: Floats) -> Floats:
+        return self.of(centred, np.ones(1))
+
+
+class WaldBaselineError(BaselineError):
+    """Format 2 had no limit before the first event, and symmetric ones about each quantile."""
+
+    def band(self, forecast: StepForecast, X: Floats, covariance: Floats) -> Band:
+        return _WaldBand(forecast, self, X, covariance)
+
+
+class _WaldBand(Band):
+    def times(self, z: Floats, critical: Floats) -> Floats:
+        half_width = critical * self.error(self._forecast.time_at(z))
+        return np.array(
+            [self._forecast.time_at(z - half_width), self._forecast.time_at(z + half_width)]
+        )
+
+    def _quiet(self, times: Floats, critical: Floats) -> Floats:
+        return times + np.full((len(self._strata), 1), -np.inf)
+
+
+def older_result(
+    state: dict[str, Any], version: int, model: Model, columns: list[str]
+) -> FitResult:
+    """Gather the attributes of a fit. ``model`` is the one that the parameters now ask for."""
+    state = {
+        k: v for newer, own in _NEW_ATTRIBUTES.items() if newer > version for k, v in own.items()
+    } | state
+    model = replace(model, intercept=state["_has_intercept_"])
+    if "_steps_" in state:
+        own: dict[str, Any] = {"efron": state["_efron_"], "merges_times": state["_merges_times_"]}
+        model = replace(model, **own)
+    coding = _coding(state, columns)
+    falls_back = state.get("_falls_back_", state["alpha"] == "auto")
+    estimates = _estimates(state, model, coding)
+    fit_result = FitResult(
+        model=model,
+        settings=Settings(
+            alpha=0.0 if falls_back else state["alpha_"],
+            fall_back=falls_back,
+            focus=tuple(state["_named_focus_"].tolist()),
+            auto_focus=state.get("_auto_focus_", False),
+            tol=state["tol"],
+            max_iter=state["max_iter"],
+            penalty_rows=1.0 if version == 3 else np.inf,
+        ),
+        reading=Reading(
+            coding, state["_labels_"].tolist(), state["_weight_type_"], state["_robust_"]
+        ),
+        estimates=estimates,
+        figures=Figures(**{name: state.get(f"{name}_") for name in Figures.__annotations__}),  # type: ignore[arg-type]
+        mean=state["_mean_"],
+        jeffreys_indices=tuple(state["_anchored_"].tolist()),
+        aliases=None,
+        is_weighted=None,
+        classes=state.get("classes_"),
+        times=state.get("unique_times_"),
+        baseline=_baseline(state) if "_steps_" in state else None,
+        calibrated=_calibrated(state, estimates.values),
+    )
+    if version == 1 and isinstance(model, TimeModel):
+        # The training times were not kept, so the percentiles of the mean row stand in for them.
+        mean = model.forecast(fit_result, fit_result.mean[None])
+        return replace(fit_result, times=mean.quantile(np.arange(1, 100)[None] / 100)[0])
+    return fit_result
+
+
+def _coding(state: dict[str, Any], columns: list[str]) -> Coding:
+    flat, owners, formula = state["_levels_"], state["_level_columns_"], None
+    if state["_formula_"]:
+        fields = ast.literal_eval(state["_formula_"])
+        for each in fields["variables"]:  # whose code was then made from their names
+            is_column = each.pop("is_column")
+            each["code"] = (
+                f"_column{each['sources'][0]}" if is_column else aliased(each["name"], columns)
+            )
+        formula = Formula(
+            **fields | {"variables": [Variable(**each) for each in fields["variables"]]},
+            follows_r=False,
+        )
+    levels = {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())}
+    roles = (
+        tuple(state["_strata_columns_"].tolist()),
+        state["_cluster_column_"],
+        state["_exposure_column_"],
+    )
+    return Coding(columns, levels, *roles, formula)
+
+
+def _estimates(state: dict[str, Any], model: Model, coding: Coding) -> Estimates:
+    def parameters(prefix: str) -> Parameters:
+        parts = (
+            np.ravel(state.get(prefix + name, NONE)) for name in ("intercept_", "coef_", "rho_")
+        )
+        return Parameters(next(parts)[: model.intercept], *parts)
+
+    values = parameters("")
+    hidden = np.array(coding.hidden, dtype=np.intp)
+    null_variance = state["_null_variance_"]
+    estimates = Estimates(
+        values,
+        parameters("raw_"),
+        hidden,
+        state["covariance_"],
+        state["focus_"],
+        state["_profiles_"],
+        state["k_"],
+    )
+    if (stored := state["_degrees_"]) is not None:
+        mean_row = estimates.slopes(state["_mean_"][None], intercept=1.0)[0] * model.intercept
+        degrees = HarmonicDegrees(
+            stored[:-2], np.nan_to_num(estimates.variance), mean_row, *stored[-2:].tolist()
+        )
+        return replace(estimates, degrees=degrees)
+    return (
+        estimates
+        if null_variance is None
+        else replace(estimates, limits=NullVarianceLimits(null_variance))
+    )
+
+
+def _baseline(state: dict[str, Any]) -> FreeBaseline:
+    shared = state["_step_variance_"], state["_step_knots_"], state["_knot_rows_"]
+    if state.get("_quiet_") is None:
+        error: BaselineError = WaldBaselineError(*shared, np.zeros(len(shared[2])), None, NONE)
+    else:
+        error = BaselineError(
+            *shared, state["_knot_remainder_"], state["_missed_"], state["_quiet_"]
+        )
+    return FreeBaseline(Baseline(*state["_steps_"]), error, state["_strata_"], state["_ends_"])
+
+
+def _calibrated(state: dict[str, Any], like: Parameters) -> Calibrated | None:
+    if (vector := state["_calibrated_"]) is None:
+        return None
+    natural = Parameters(
+        vector[: len(like.intercept)], vector[1:-1], vector[-1:][: len(like.shape)]
+    )
+    return Calibrated(natural, state.get("_blur_", 0.0), state.get("_calibrated_hazard_"))

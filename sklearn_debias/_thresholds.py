@@ -1,0 +1,66 @@
+"""Every threshold that decides how a fit is corrected, with its reason.
+
+``benchmarks/jumps.py`` measures how far the results move at each.
+"""
+
+# --- The choice of method
+
+#: Up to this rank the Gaussian limit is far off, and no choice rests on a test of the outcomes.
+FEW_COLUMNS = 15
+#: With this much information in all, Firth's fit of few columns and the equations' differ by under
+#: a tenth of a standard error, and the equations are quicker.
+AMPLE_INFORMATION = 300.0
+#: Leverage is too uneven for one factor if the mean of h / (1 - h) is this many times its median,
+#: beyond chance. With this much information for each column, too little overfits for it to matter.
+UNEVEN_LEVERAGE, AMPLE_FOR_A_COLUMN = 1.15, 10.0
+#: Beyond so many rows times squared columns, Firth's exact profiles would take many seconds.
+FIRTH_WORK = 1.6e7
+#: With this many events for each, the Cox model's focus columns inflate the others by about 3%.
+EVENTS_FOR_A_COLUMN = 20.0
+#: With fewer events for each stratum, as in matched sets, its baseline cannot be estimated.
+EVENTS_FOR_A_STRATUM = 5
+#: With follow-up after this share of the events, the correction for counts is as accurate as that
+#: for single events, and unlike it holds under frailty.
+RECURRENT_SHARE = 0.2
+#: With a smaller ``v**2`` there is too little overfitting for unusual data to disturb.
+LITTLE_NOISE = 1e-3
+
+# --- The choice of penalty
+
+#: Below this stability, so few rows decide a fit that it is not corrected.
+MIN_STABILITY = 0.3
+#: Jeffreys' penalty shrinks more than this handful of Cox coefficients further than a ridge does.
+COX_FIRTH_RANK = 5
+#: As the log of Jeffreys' penalty falls by 1, separated predictors grow by 1 over their margin in
+#: z, which it never lets pass 30. Others grow by far less.
+STEADY_GROWTH = 0.03
+#: Under a penalty the fit stops responding to the signal, so theta needs a bound. Without one, a
+#: theta beyond the second number, or a shape that grows by the third, is a root that ran off.
+MAX_PENALISED_THETA, MAX_THETA, MAX_SHARPENING = 20.0, 1000.0, 20.0
+
+# --- The choice of focus columns
+
+#: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen. Wald's
+#: limits are poor there.
+FEW_ROWS, FEW_EXPECTED, FEW_SEEN = 20, 10, 5
+#: A fifth of the rows, within these bounds, is the most columns that are chosen. Each costs a
+#: profile, and Jeffreys' penalty removes only the first order of their bias.
+LEAST_FOCUS, MOST_FOCUS = 5, 100
+#: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
+DOMINANT_SHARE, DOMINANT_P = 0.2, 6.3e-5
+#: It is far from Gaussian if Jarque and Bera's statistic passes both, in all and for each row.
+SHAPE_EVIDENCE, SHAPE_SIZE = 20.0, 0.04
+#: A term has heavy tails beyond this statistic for each row, as at a kurtosis of 14. Even a small
+#: effect then gives extreme predictors, so it needs only this p-value.
+HEAVY_SHAPE, HEAVY_P = 5.0, 0.05
+#: The chance of choosing any term for driving the censoring when none does, and the most chosen.
+CENSORING_FALSE_ALARM, MOST_CENSORING_TERMS = 0.005, 5
+
+# --- Robust errors
+
+#: Counts are taken as Poisson's up to this value of the test statistic for overdispersion.
+OVERDISPERSION_Z = 1.5
+#: So few events or clusters cannot show a variance. The floor on it fades out at twice as many.
+THIN_SUPPORT = 1.6
+#: The jackknife's expectation passes this where one cluster holds most of a direction.
+LONE_CLUSTER = 3.0

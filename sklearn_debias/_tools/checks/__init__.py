@@ -1,0 +1,1 @@
+"""Residuals, checks of the assumptions, and the bootstrap."""

@@ -1,0 +1,235 @@
+"""The parametric bootstrap, at the estimated signal strength."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.utils import check_random_state
+
+from ..._inference.parameters import Parameters
+from ..._input.sample import Sample
+from ..._input.study import Study
+from ..._likelihood.existence import separating_columns
+from ..._models.fitting import estimate
+from ..._models.result import FitResult
+from ..._typing import Floats
+from ..replay import replay
+from ..unwrap import unwrap
+from .plausible_truths import plausible_coefficients
+
+#: The prior spread of the remaining slope. It matters only if there is almost no signal.
+_SLOPE_SPREAD = 0.25
+
+
+@dataclass(frozen=True)
+class BootstrapResult:
+    """Estimates and intervals from ``bootstrap``."""
+
+    n_resamples: int
+    n_failed: int
+    _fit_result: FitResult = field(repr=False)
+
+    def summary(
+        self,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Return a table like the estimator's own ``summary``, with the same arguments."""
+        return self._fit_result.table(level, feature_names, exponentiate)
+
+
+def bootstrap(
+    est: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: int | np.random.RandomState | np.random.Generator | None = None,
+    verbose: int = 0,
+    sample_weight: Any = None,
+) -> BootstrapResult:
+    """Remove the bias that remains when the columns are far from Gaussian.
+
+    Outcomes and censoring are simulated on your own ``X`` from the corrected model,
+    with its noise drawn afresh and rescaled to the signal strength ``theta_``, and each
+    simulation is refitted. The refits' bias is taken out of the estimates, and each
+    standard error is scaled by how far off it proves in the refits. Rows are never
+    resampled: repeated rows would change ``zeta_``. The columns in ``focus_`` keep
+    their estimates and profile limits.
+
+    Parameters
+    ----------
+    est : estimator
+        A fitted estimator of this package, or a pipeline or search that ends in one.
+        It is not changed, and only its final step is refitted.
+    X, y : array-like
+        The data on which ``est`` was fitted. Interval-censored times are refused, as is a fit
+        with ``cluster``, ``robust`` or sampling weights.
+    n_resamples : int, default=200
+        The number of simulations; at least 2. The standard errors' relative Monte Carlo
+        error is about ``1 / sqrt(2 * n_resamples)``.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the simulations.
+    verbose : int, default=0
+        If true, joblib prints its progress.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The counts with which ``est`` was fitted, if any. Each row that they stand for
+        draws a time of its own, so for times they save no work.
+
+    Returns
+    -------
+    result : object
+        With the method ``summary``, as on the estimator, and the
+        counts ``n_resamples`` and ``n_failed``. Failed resamples also cause a warning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogisticRegression, bootstrap
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_t(4, size=(300, 20))
+    >>> y = X[:, 0] + rng.logistic(size=300) > 0
+    >>> model = DebiasedLogisticRegression().fit(X, y)
+    >>> result = bootstrap(model, X, y, n_resamples=50, random_state=0)
+    >>> result.summary().shape, result.n_failed
+    ((21, 7), 0)
+    """
+    if not isinstance(n_resamples, Integral) or n_resamples < 2:
+        raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
+    _, X, names = unwrap(est, X)
+    first, *seeds = _seeds(random_state, n_resamples + 1)
+    repeated = replay(est, X, y, sample_weight)
+    if repeated.study.outcome.sample.robust:
+        raise ValueError(
+            "bootstrap simulates independent rows of equal weight from the model, which a fit with "
+            'cluster, robust, weight_type="sampling" or fractions in y does not assume. Use its '
+            "summary(), whose errors come from your own rows."
+        )
+    study = repeated.study
+    fit_result = replace(
+        repeated.fit_result, model=repeated.fit_result.model.simulator(study, repeated.raw)
+    )
+    drawn = plausible_coefficients(repeated, n_resamples, np.random.default_rng(first))
+    truths = [_truth(fit_result, gamma) for gamma in drawn]
+    fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
+        delayed(_refit)(fit_result, study, truth, seed)
+        for truth, seed in zip(truths, seeds, strict=True)
+    )
+    good = [fit for fit in fits if not isinstance(fit, str)]
+    _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
+    adjusted = _adjust(fit_result, study, *np.moveaxis(np.array(good), 1, 0))
+    return BootstrapResult(n_resamples, n_resamples - len(good), adjusted.renamed(names))
+
+
+def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
+    if not isinstance(random_state, np.random.Generator):
+        random_state = check_random_state(random_state)
+    return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little")).spawn(count)
+
+
+def _truth(fit_result: FitResult, gamma: Floats) -> Parameters:
+    """Return the reported parameters with these natural coefficients, turned about the means."""
+    values = fit_result.estimates.values
+    coef = gamma / fit_result.model.scale.unit(values.shape)
+    return Parameters(values.intercept + (values.coef - coef) @ fit_result.mean, coef, values.shape)
+
+
+def _refit(
+    fit_result: FitResult, study: Study, truth: Parameters, seed: np.random.SeedSequence
+) -> Floats | str:
+    """Return the truth and a refit's values and variances, or why it failed."""
+    model, settings = fit_result.model, fit_result.settings
+    try:
+        X, y, counts = model.simulate(
+            fit_result, study, model.scale.natural(truth), np.random.default_rng(seed)
+        )
+        drawn = model.read(X, y, Sample.counted(counts), study.coding)
+        attempt, _, refit = estimate(model, drawn, settings, settings.maximise, profiles=False)
+    except ValueError as error:
+        return str(error)
+    if not attempt.raw.converged:
+        return "The solver did not converge. Increase max_iter."
+    return np.array([refit.rows(truth), refit.rows(refit.values), refit.variance])
+
+
+def _report(failures: list[str], n_resamples: int) -> None:
+    if not failures:
+        return
+    count = f"{len(failures)} of {n_resamples} resamples failed"
+    cause = f"The commonest cause was: {Counter(failures).most_common(1)[0][0]}"
+    if 2 * len(failures) >= n_resamples:
+        raise ValueError(f"{count}, which is too many to trust the rest. {cause}")
+    warnings.warn(
+        f"{count} and were left out, which may bias the result. {cause}", UserWarning, stacklevel=3
+    )
+
+
+def _adjust(
+    fit_result: FitResult, study: Study, truth: Floats, refits: Floats, variances: Floats
+) -> FitResult:
+    """Return the record with its estimates and variances corrected by the refits' errors."""
+    estimates = fit_result.estimates
+    if not estimates.shown.any():  # a Cox model of strata alone
+        return fit_result
+    intercept, coef = slice(len(estimates.values.intercept)), estimates.rows_of(estimates.columns)
+    mean, values = estimates.slopes(fit_result.mean[None])[0], estimates.rows(estimates.values)
+    in_bulk = np.isin(
+        np.arange(len(values)), np.setdiff1d(coef, estimates.rows_of(estimates.focus))
+    )
+    in_bulk &= ~np.isnan(estimates.variance)
+    # The slope of the refits on the truth, with each coefficient weighted by its precision.
+    weight = np.where(in_bulk, truth / np.median(np.nan_to_num(variances, nan=1.0), axis=0), 0.0)
+    errors, information = np.sum((refits - truth) * weight, 1), np.sum(truth * weight, 1).mean()
+    slope = 1.0
+    if information > 0:
+        variance = errors.var(ddof=1) / len(errors) / _SLOPE_SPREAD**2
+        slope += errors.mean() * information / (information**2 + variance)
+    slope = max(slope, 0.1)
+
+    def rescaled(vectors: Floats) -> Floats:
+        """Divide the coefficients by the slope, about the columns' means."""
+        result = np.where(in_bulk, vectors / slope, vectors)
+        result[..., intercept] += ((vectors - result) @ mean)[..., None]
+        return result
+
+    refits = rescaled(refits)
+    bias = (refits - truth).mean(axis=0)
+    bias[intercept] += bias @ mean
+    bias[coef] = 0.0
+    bias /= 1 + np.sum(
+        bias[estimates.shape_rows] / estimates.values.shape
+    )  # so that rho stays positive
+    refits -= bias
+    pivots = (refits - truth) ** 2 / variances
+    ratio = np.nansum(pivots, axis=0) / np.maximum(np.isfinite(pivots).sum(axis=0), 1)
+
+    # The penalty pins a separating column, so the refits would understate its uncertainty.
+    pinned = estimates.rows_of(
+        np.intersect1d(
+            separating_columns(study, fit_result.model.likelihood(study.outcome)), estimates.columns
+        )
+    )
+    ratio[pinned] = np.maximum(ratio[pinned], 1.0)
+    adjusted = estimates.with_rows(rescaled(values) - bias)
+    # The intercept's profile moves with it.
+    profiles, ratio[estimates.profiled] = estimates.profiles.copy(), 1.0
+    profiles[intercept, 1] += np.sum(adjusted.intercept - estimates.values.intercept)
+    covariance = estimates.covariance * np.sqrt(np.outer(ratio, ratio))
+    limits = estimates.limits.widened(ratio)
+    return replace(
+        fit_result,
+        estimates=replace(
+            estimates, values=adjusted, covariance=covariance, profiles=profiles, limits=limits
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Tests, contrasts, adjusted risks and pooled results."""

@@ -1,0 +1,116 @@
+"""Linear combinations of the coefficients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._estimators.base import result_of
+from ..._inference.summary import exponentiated, wald_table
+from ..._text import listing
+from ..._typing import Floats
+from ..unwrap import unwrap
+
+
+def contrast(
+    estimator: Any, weights: Any, *, level: float = 0.95, exponentiate: bool = False
+) -> pd.DataFrame:
+    """Estimate linear combinations of the coefficients, such as a difference of two levels.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted estimator of this package, or a pipeline or search that ends in one.
+    weights : dict, Series or DataFrame
+        A number for each of some rows of ``summary``, by name, or a frame with those names as
+        columns and one row for each combination. A missing cell is 0. A factor's reference level
+        may be named too, and its coefficient is 0.
+    level : float, default=0.95
+        Confidence level.
+    exponentiate : bool, default=False
+        Whether to give ratios.
+
+    Returns
+    -------
+    DataFrame
+        A table like ``summary``, with a row for each combination. Its limits are Wald's, from
+        ``covariance_``. A multiple of one coefficient has that row's test and limits.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from sklearn_debias import DebiasedCoxPH, contrast
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"site": np.repeat(["a", "b", "c"], 300)})
+    >>> time = rng.exponential(size=900) / np.repeat([1, 2, 6], 300)
+    >>> model = DebiasedCoxPH().fit(X, time)
+    >>> table = contrast(model, {"site[c]": 1, "site[b]": -1}, exponentiate=True)
+    >>> table.estimate.round().to_dict()
+    {'site[c] - site[b]': 3.0}
+    """
+    model, _, names = unwrap(estimator)
+    fit_result = result_of(model)
+    estimates, whole = fit_result.estimates, fit_result.table(level, names, False)
+    given = _as_frame(weights)
+    matrix = _matrix(given, whole, set(fit_result.coding.renamed(names).reference_of.values()))
+    variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
+    level_slopes = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
+    degrees = estimates.degrees.of(matrix, level_slopes) if estimates.degrees else None
+    estimate, raw = (matrix @ estimates.rows(each) for each in (estimates.values, estimates.raw))
+    table = wald_table(estimate, variance, raw, level, degrees)
+    for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
+        factor, own = matrix[row].sum(), whole.iloc[np.abs(matrix[row]).argmax()]
+        limits = np.sort(factor * own[["ci_lower", "ci_upper"]].to_numpy())
+        table.iloc[row, 2:6] = [np.sign(factor) * own["z"], own["p_value"], *limits]
+    table.index, table.columns.name = given.index, whole.columns.name
+    table.attrs.update(level=level, ratio=fit_result.model.ratio)
+    return exponentiated(table) if exponentiate else table
+
+
+def _as_frame(weights: Any) -> pd.DataFrame:
+    if not isinstance(weights, Mapping | pd.Series | pd.DataFrame):
+        raise TypeError(
+            "weights must be a dict from the names of coefficients to numbers, or a pandas frame "
+            f"with a row for each combination; got {type(weights).__name__}."
+        )
+    is_frame = isinstance(weights, pd.DataFrame)
+    try:
+        frame = pd.DataFrame(weights if is_frame else [dict(weights)]).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"weights must hold numbers ({error}).") from None
+    frame = frame.fillna(0.0) if is_frame else frame
+    if not np.isfinite(frame.to_numpy()).all():
+        raise ValueError("weights must be finite.")
+    if not is_frame:
+        words = (
+            f"{'-' if x < 0 else '+'} {f'{abs(x):g} ' * (abs(x) != 1)}{name}"
+            for name, x in frame.iloc[0].items()
+            if x
+        )
+        frame.index = [" ".join(words).removeprefix("+ ")]
+    return frame
+
+
+def _matrix(given: pd.DataFrame, summary: pd.DataFrame, references: set[str]) -> Floats:
+    """Spread the weights over the rows of a summary."""
+    names = [name for name in summary.index if name != "(rho)"]
+    matrix = np.zeros((len(given), len(summary)))
+    for name, column in given.items():
+        if names.count(name) == 1:
+            matrix[:, names.index(name)] += column.to_numpy()
+        elif name not in references:
+            raise ValueError(
+                f"weights names {name!r}, which is not one coefficient. The names are "
+                f"{listing(names, limit=50)}."
+            )
+    if (dropped := matrix.any(axis=0) & summary["estimate"].isna().to_numpy()).any():
+        raise ValueError(
+            f"The fit dropped {listing(summary.index[dropped])} as constant or aliased, so there "
+            "is no estimate to combine. Remove the redundant columns, and fit again."
+        )
+    if (empty := ~matrix.any(axis=1)).any():
+        raise ValueError(
+            f"The combination {listing(given.index[empty])} gives no weight to any coefficient."
+        )
+    return matrix

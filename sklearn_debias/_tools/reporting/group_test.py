@@ -1,0 +1,170 @@
+"""Test that some coefficients are all 0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ..._inference.estimates import covariances
+from ..._inference.parameters import natural_parameters, solver_params
+from ..._inference.profile import Profile, null_root
+from ..._likelihood.objective import Objective
+from ..._likelihood.solver import RawFit
+from ..._text import listing
+from ..._typing import Floats, Indices
+from ..replay import Replay
+from .aliased_columns import with_aliased_back
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioResult:
+    """A statistic on the chi-squared scale, its degrees of freedom, and its p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+    method: str = "likelihood ratio"
+
+
+class NothingToTestError(ValueError):
+    """Other columns can replace all of a group."""
+
+
+class TooFewClustersError(ValueError):
+    """A group has more coefficients than the clusters can test."""
+
+
+def group_test(
+    full: Replay, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
+) -> LikelihoodRatioResult:
+    """Test the coefficients at some positions, in the model ``without`` some others.
+
+    For the global test the factor is not the full model's, but the mean over all the smaller ones.
+    """
+    coding, full = full.fit_result.coding, with_aliased_back(full, [*tested, *without])
+    kept, absent = (
+        np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
+    )
+    if not (count := len(kept)):
+        raise NothingToTestError(
+            f"The fit has no coefficient for {listing(coding.names[j] for j in tested)} that the "
+            "other columns cannot replace (constant, aliased or strata), so there is nothing to "
+            "test. Test the whole group of related columns."
+        )
+    every, method = np.union1d(kept, absent), "likelihood ratio"
+    measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
+    if is_robust := full.raw.sandwich is not None:
+        is_profiled = np.isin(every, full.fit_result.estimates.focus).all()
+        method, measure = (
+            ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
+        )
+        _degrees(full, every, absent[:0])
+    statistic = max(measure(full, every) - (measure(full, absent) if len(absent) else 0.0), 0.0)
+    chance = chdtrc(count, statistic)
+    if is_robust:
+        left = (degrees := _degrees(full, kept, absent)) - count + 1
+        chance = fdtrc(count, left, statistic * left / (degrees * count))
+    return LikelihoodRatioResult(statistic, count, float(chance), method)
+
+
+def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float:
+    """Test the focus columns first, and the others in the model that lacks those."""
+    special = np.intersect1d(columns, full.fit_result.estimates.focus)
+    statistic, fits = _focus_statistic(full, special) if len(special) else 0.0, [full.raw]
+    if len(special) < len(columns):
+        objective, maximise = full.raw.objective, full.fit_result.settings.maximise
+        for group in (special, columns)[not len(special) :]:
+            smaller = replace(objective, design=objective.design.without(group))
+            fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
+        fall = max(2 * (fits[-2].point.value - fits[-1].point.value), 0.0)
+        count = len(columns) - len(special)
+        statistic += (
+            _global_ratio(full, fall, count) if is_global else fall / full.fit_result.dispersion
+        )
+    if not all(fit.converged for fit in fits):
+        raise ValueError(
+            "The test needs fits that have converged. Increase max_iter, and fit again."
+        )
+    return statistic
+
+
+def _global_ratio(full: Replay, fall: float, count: int) -> float:
+    """Divide by the mean ``v**2 / tau`` as the bulk's columns go, whose inverse is near linear."""
+    objective, gone = full.raw.objective, np.arange(count) / count
+    weight = objective.outcome.mean(full.raw.point.rows.weight)
+    inverse = (1 - gone) / full.fit_result.dispersion + gone * (1 + objective.alpha / weight)
+    ratio = fall / float(np.mean(1 / inverse))
+    # The dispersion's own error spreads a large statistic more than its law allows.
+    spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
+    return min(ratio, count + (ratio - count) / float(spread))
+
+
+def _dispersion_variance(raw: RawFit) -> float:
+    """Return the relative variance of the squared scores' sum, beyond what the fit pins down."""
+    objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
+    psi = point.rows.score
+    shape = objective.likelihood.shape_scores(point.z, objective.shape(point.params))
+    pinned = [point.rows.weight, psi * point.eta, *(psi * objective.likelihood.columns), psi]
+    pinned += [*shape]
+    columns, squares = (
+        np.transpose(each) * np.sqrt(sample.omega)[:, None] for each in (pinned, [psi**2])
+    )
+    left = squares - columns @ np.linalg.lstsq(columns, squares, rcond=None)[0]
+    return float(np.sum(left**2)) / max(float(sample.omega @ psi**2) ** 2, 1e-300)
+
+
+def _wald(full: Replay, columns: Indices) -> float:
+    estimates = full.fit_result.estimates
+    rows, values = estimates.rows_of(columns), estimates.values.coef[columns]
+    return float(values @ np.linalg.solve(estimates.covariance[np.ix_(rows, rows)], values))
+
+
+def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
+    """Return the degrees of freedom of some coefficients' sandwich, given that others are 0."""
+    estimates, design, count = full.fit_result.estimates, full.study.design, len(tested)
+    assert full.raw.sandwich is not None
+    assert estimates.degrees is not None
+    if count == 1 and not len(absent):
+        return float(estimates.degrees.own[estimates.rows_of(tested)[0]])
+    whitened_rows = design.to_columns(full.raw.curvature.factor.T[: design.rank])
+    axes = np.linalg.qr(whitened_rows[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
+    if (degrees := full.raw.sandwich.joint_degrees(axes[:, len(absent) :])) <= count - 1:
+        raise TooFewClustersError(
+            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters or rows, which "
+            "is too few to test them together. Test fewer at a time."
+        )
+    return degrees
+
+
+def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
+    """Return a start for the model without ``group``, if dropping it changes the fit little."""
+    design = full.objective.design
+    places = np.searchsorted(design.kept, group)
+    units = np.zeros((len(places), len(full.point.params)))
+    units[:, : design.rank] = design.to_columns(np.eye(design.rank))[places]
+    moves, values = full.curvature.solve(units), units @ full.point.params
+    pulls = np.linalg.solve(moves @ units.T, values)
+    params = full.point.params - pulls @ moves
+    if (
+        np.abs(full.objective.predictors(pulls @ moves)[1]).max() > 5
+        or (smaller.shape(params) <= 0).any()
+    ):
+        return None
+    return solver_params(smaller, natural_parameters(full.objective, params))
+
+
+def _focus_statistic(full: Replay, columns: Indices) -> float:
+    estimates = full.fit_result.estimates
+    tested = np.searchsorted(estimates.profiled, estimates.rows_of(columns))
+    if len(tested) == 1:
+        return float(null_root(estimates.profiles[tested])[0] ** 2)
+    correction = full.corrected()
+    block = estimates.covariance[np.ix_(estimates.profiled, estimates.profiled)]
+    values = estimates.rows(estimates.values)[estimates.profiled]
+    scale = full.fit_result.model.scale
+    plain, rows = block, np.flatnonzero(estimates.shown)[estimates.profiled]
+    if estimates.degrees is not None:
+        plain = covariances(correction, estimates.values, scale)[1][np.ix_(rows, rows)]
+    return Profile(correction, values, plain, block, scale).deviance(tested)
