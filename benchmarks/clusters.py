@@ -10,7 +10,7 @@ from scipy.special import expit, ndtr
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import likelihood_ratio_test, survival_target
 from sklearn_debias._tools.reporting.group_test import TooFewClustersError
-from textbook import interval_score, sandwich
+from textbook import interval_score, maximum_likelihood
 
 PHI, RHO, THETA = -0.3, 1.5, 1.2
 #: The correlation of the latent noise within a cluster, on the Gaussian scale.
@@ -164,7 +164,7 @@ def trial(case, rng):
     truth = -gamma / RHO if case.model in ON_LOG_TIME else gamma
     est = ESTIMATORS[case.model](**params).fit(X, y, weights)
     ours = est.summary().filter(regex=r"^x\d", axis=0)[["estimate", "ci_lower", "ci_upper"]]
-    ours, theirs = ours.to_numpy().T, sandwich(case.model, X, y, weights, **params)
+    ours, theirs = ours.to_numpy().T, maximum_likelihood(case.model, X, y, weights, **params)
     found, nulls = {}, np.flatnonzero(gamma == 0)
     for name, result in [("ours", ours), ("R", np.nan * ours if theirs is None else theirs)]:
         covered = np.heaviside(truth - result[1], 1) * np.heaviside(result[2] - truth, 1)

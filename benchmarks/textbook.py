@@ -26,50 +26,27 @@ def interval_score(found, truth):
     return upper - lower + 40 * (np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0))
 
 
-def maximum_likelihood(model, X, y, **params):
+def maximum_likelihood(model, X, y, sample_weight=None, **params):
     """Return the coefficients with their textbook intervals, or None if there is no maximum.
 
-    This is our own solver, which the tests hold to statsmodels' and lifelines' answers. Unlike
-    theirs, it can tell whether a maximum exists.
+    This is our own solver, whose tables the tests hold to R's. Unlike R's, it can tell whether a
+    maximum exists. With clusters or weights the errors are robust, times G / (G - 1) for G units.
     """
-    fit = _maximum(model, X, y, None, params)
-    return None if fit is None else _wald(model, fit, fit.curvature.factor)
-
-
-def _maximum(model, X, y, sample_weight, params):
     est = EVERY[model](**params)
     study = est._read(own := est._model(), X, y, sample_weight)[0]
     objective = Objective(own.likelihood(study.outcome), study.design)
     try:
-        return maximise(objective, tol=1e-6, max_iter=1000)
+        fit = maximise(objective, tol=1e-6, max_iter=1000)
     except NoMaximumError:
         return None
-
-
-def _wald(model, fit, root):
-    """``root.T @ root`` is the covariance of the solver's parameters."""
-
-    def coefficients(params):
-        values = EVERY[model]()._model().scale.reported(natural_parameters(fit.objective, params))
-        return values.coef[fit.objective.design.kept]
-
-    estimate = coefficients(fit.point.params)
-    moves = [coefficients(fit.point.params + 1e-6 * row) - estimate for row in root]
-    return wald(estimate, 1e6 * np.linalg.norm(moves, axis=0))
-
-
-def sandwich(model, X, y, sample_weight=None, **params):
-    """Return maximum likelihood with R's robust intervals, or None if there is no maximum.
-
-    The tests hold these errors to those of ``coxph``, ``survreg``, ``vcovCL`` and ``svyglm``. The
-    last two multiply the variance by G / (G - 1) for G clusters, which here all models get.
-    """
-    if (fit := _maximum(model, X, y, sample_weight, params)) is None:
-        return None
-    influence = Influence(fit.objective, fit.point, fit.curvature)
-    scores = np.vstack([found.scores for _, found in influence.departures()])
-    root = np.linalg.qr(scores, mode="r") * np.sqrt(len(scores) / (len(scores) - 1))
-    return _wald(model, fit, root @ fit.curvature.factor)
+    root = fit.curvature.factor
+    if study.outcome.sample.robust:
+        influence = Influence(objective, fit.point, fit.curvature)
+        scores = np.vstack([found.scores for _, found in influence.departures()])
+        root = np.linalg.qr(scores, mode="r") @ root * np.sqrt(len(scores) / (len(scores) - 1))
+    values = own.scale.reported(natural_parameters(objective, fit.point.params))
+    error = values.like(own.scale.reported_error(natural_parameters(objective, root.T), values))
+    return wald(values.coef, np.linalg.norm(error.coef, axis=1))[:, study.design.kept]
 
 
 def firth(model, X, y):

@@ -21,8 +21,7 @@ from ._tools.reporting.contrasts import contrast
 from ._tools.reporting.likelihood_ratio import likelihood_ratio_test
 from ._tools.reporting.pooling import pooled_summary
 from ._tools.reporting.term_tests import term_tests
-
-__version__ = "0.3.0"
+from ._version import __version__ as __version__
 
 __all__ = [
     "AssumptionDisplay",

@@ -25,6 +25,10 @@ def listing(items: Iterable[object], limit: int = 10) -> str:
     return ", ".join(words[:limit]) + rest
 
 
+def counted(count: int | None, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def plain_label(name: str) -> str:
     """Show ``arm`` for ``C(arm, Treatment('b'))``, wherever it stands in a coefficient's name."""
     return _FACTOR.sub(lambda match: match["quoted"] or match["called"] or match["bare"], name)

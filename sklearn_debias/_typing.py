@@ -11,11 +11,12 @@ deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``
 
 omega
     The weight of a row's log likelihood. Its *members* are its part in the sample size, and its
-    *repeats* the observed rows that it stands for. For counts all three are equal.
+    *repeats* the observed rows that it stands for. For frequency weights all three are equal.
 person
     The start-stop rows that are pieces of one follow-up. Any other row is one too.
-place
-    A column's index among the kept ones, which leave out the constant and the aliased.
+kept
+    The columns that are neither constant nor aliased. A *place* is an index among them, as each of
+    ``focus_indices`` is.
 term
     The columns that code one variable: a single one, a factor's, or dummies that share no row.
 focus
@@ -24,8 +25,8 @@ focus
 bulk
     What is left of ``eta`` after its regression on the focus columns. One factor, ``k``,
     corrects it.
-anchor
-    A fraction of a row of each outcome, added to the raw fit. It keeps a separating term finite.
+error
+    As a matrix, one whose product with its transpose is a covariance.
 """
 
 from typing import Any, TypeAlias

@@ -101,6 +101,13 @@ def many():
 
 
 STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, cancer, many)}
+#: The covariates of each study, and then its ids.
+COLUMNS = {
+    "lung": ["age", "sex", "ecog", "inst"],
+    "many": ["a", "b", "c", "id"],
+    "heart": ["age", "year", "surgery", "transplant", "id"],
+    "recur": ["age", "treat", "id"],
+}
 
 
 def target(model, frame):
@@ -121,12 +128,3 @@ if __name__ == "__main__":
         (Path(folder) / "formulas.txt").write_text("\n".join(TEXTBOOK) + "\n")
         lines = subprocess.check_output(["Rscript", FOLDER / "values.R"], cwd=folder, text=True)
     (FOLDER / "values.json").write_text("{\n" + ",\n".join(lines.splitlines()) + "\n}\n")
-
-
-#: The covariates of each study, and then its ids.
-COLUMNS = {
-    "lung": ["age", "sex", "ecog", "inst"],
-    "many": ["a", "b", "c", "id"],
-    "heart": ["age", "year", "surgery", "transplant", "id"],
-    "recur": ["age", "treat", "id"],
-}

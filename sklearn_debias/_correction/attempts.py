@@ -44,6 +44,7 @@ class Attempt:
     focus_indices: Indices
     auto_focus: bool
     notes: tuple[Warning, ...]
+    cause: str  # why maximum likelihood would not do, if it would not
     crowded: str  # a further note, unless the correction takes all columns into focus after all
 
     @property
@@ -154,6 +155,7 @@ class Attempts:
             focus_indices,
             self._settings.auto_focus,
             notes,
+            self._cause if note else "",
             self._crowded,
         )
 

@@ -25,6 +25,7 @@ from .._input.frames.libraries import (
 )
 from .._input.sample import Sample, check_weights
 from .._input.study import Study
+from .._models.description import describe
 from .._models.fitting import Maximiser, fit_model
 from .._models.model import Model
 from .._models.result import FitResult, Reading
@@ -217,6 +218,8 @@ class DebiasedEstimator(VersionedEstimator):
         feature_names: Sequence[str] | None = None,
         *,
         exponentiate: bool = False,
+        raw: bool = False,
+        details: bool = False,
     ) -> pd.DataFrame:
         """Tabulate the corrected estimates with their tests and intervals.
 
@@ -230,13 +233,20 @@ class DebiasedEstimator(VersionedEstimator):
         exponentiate : bool, default=False
             Whether to give odds, hazard or time ratios, with their limits. ``std_error``
             follows by the delta method. ``z``, ``p_value`` and ``(rho)`` do not change.
+        raw : bool, default=False
+            Whether to give the uncorrected table of maximum likelihood, as R does. If that does
+            not exist, or the fit has a penalty, ``ValueError`` says so.
+        details : bool, default=False
+            Whether to add the columns ``df``, the degrees of freedom of the law that ``z`` is
+            referred to (infinite for the normal), and ``limits``: "Wald", "t" or "profile".
 
         Returns
         -------
         DataFrame
             Rows ``(intercept)``, the features and, for survival models, ``(rho)``.
             Columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower``,
-            ``ci_upper`` and ``raw_estimate``. A dropped feature's row is NaN.
+            ``ci_upper`` and ``raw_estimate``. The last is maximum likelihood or, where that
+            does not exist, the penalised fit that was corrected. A dropped feature's row is NaN.
 
         Notes
         -----
@@ -246,7 +256,19 @@ class DebiasedEstimator(VersionedEstimator):
         a profile likelihood. In a robust fit ``z`` is referred to Student's law, with as many
         degrees of freedom as clusters carry that row.
         """
-        return result_of(self).table(level, feature_names, exponentiate)
+        fit_result = result_of(self).uncorrected() if raw else result_of(self)
+        return fit_result.table(level, feature_names, exponentiate, details)
+
+    def describe(self) -> str:
+        """Write a paragraph on this fit, for the methods section of a paper.
+
+        Returns
+        -------
+        str
+            The model and the size of the data; the method, any penalty and the inflation; the kind
+            of confidence limits; and what to cite.
+        """
+        return describe(result_of(self))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -67,7 +67,7 @@ _SECTIONS = {
     rho_, sigma_ : float
         The corrected shape, and its reciprocal.
     raw_coef_, raw_intercept_, raw_rho_, raw_sigma_ : ndarray or float
-        The fit before correction.
+        The fit before correction: maximum likelihood or, failing that, a penalised fit.
     """,
     "unique_times": """
     unique_times_ : ndarray
@@ -76,6 +76,9 @@ _SECTIONS = {
     "attributes": """
     coef_names_ : ndarray of str
         The name of each entry of ``coef_``. A factor's are like ``site[b]``.
+    method_ : str
+        The correction that ran: "equations", "exact", "count identity", "firth", "square root"
+        or, with no columns, "none". :doc:`/theory` has a section on each.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
         If every column is in focus, it is the mean inflation that their penalty removed.

@@ -41,7 +41,7 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
     intercept_ : ndarray of shape (1,)
         The corrected intercept.
     raw_coef_, raw_intercept_ : ndarray
-        The fit before correction.
+        The fit before correction: maximum likelihood or, failing that, a penalised fit.
     %(attributes)s
 
     Examples

@@ -41,7 +41,7 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
     intercept_ : float
         The corrected intercept.
     raw_coef_, raw_intercept_ : ndarray or float
-        The fit before correction.
+        The fit before correction: maximum likelihood or, failing that, a penalised fit.
     %(attributes)s
 
     Examples

@@ -12,6 +12,7 @@ from .degrees import Degrees, find_degrees
 from .limits import WaldLimits
 from .parameters import Parameters, Scale, natural_parameters
 from .profile import KNOTS, Profile
+from .uncorrected import textbook_errors
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Estimates:
     k: float
     degrees: Degrees | None = None  # of a robust fit, whose limits are Student's
     limits: WaldLimits = field(default_factory=WaldLimits)  # of the rows that have no profile
+    textbook: Floats | None = None  # of the rows, as from ``textbook_errors``
 
     @cached_property
     def shown(self) -> Mask:
@@ -90,6 +92,14 @@ class Estimates:
         )
         return full
 
+    def uncorrected(self) -> "Estimates":
+        """Return the raw estimates, with as much of their covariance as a summary needs."""
+        assert self.textbook is not None
+        covariance, at = np.diag(self.textbook[:, 0]), self.shape_rows
+        covariance[:, at], covariance[at] = self.textbook[:, 1:], self.textbook[:, 1:].T
+        none = self.focus[:0], self.profiles[:0]
+        return Estimates(self.raw, self.raw, self.hidden, covariance, *none, k=1.0)
+
     def rescaled(self, scale: Scale) -> Self:
         """Report natural estimates on another scale. Profiles keep their shape."""
         values, raw = scale.reported(self.values), scale.reported(self.raw)
@@ -145,9 +155,12 @@ def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Est
     if len(design.hidden):
         error = error[shown := estimates.shown]
         covariance = covariance[shown].compress(shown, axis=1)
+    if (textbook := textbook_errors(correction.raw, raw, scale) if profiles else None) is not None:
+        textbook[dropped] = np.nan
     return replace(
         estimates,
         covariance=covariance,
+        textbook=None if textbook is None else textbook[estimates.shown],
         degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
     )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -24,6 +24,8 @@ def p_value(z: Floats, degrees: Floats | None) -> Floats:
 @dataclass(frozen=True)
 class WaldLimits:
     """Limits that lie a critical number of standard errors to either side."""
+
+    name: ClassVar[str] = "Wald"
 
     def __call__(self, estimate: Floats, variance: Floats, critical: Floats) -> list[Floats]:
         """Return ``z``, the lower limits and the upper limits."""

@@ -1,5 +1,7 @@
 """Tests and intervals, as a table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -36,6 +38,15 @@ def summary_table(estimates: Estimates, labels: list[str], level: float) -> pd.D
     cells = np.array([estimate, error, z, p_value(z, degrees), lower, upper, raw])
     index = pd.Index(np.array(labels, dtype=object), dtype=_COLUMNS.dtype)
     return pd.DataFrame(cells.T, index, _COLUMNS.view(), copy=False)
+
+
+def limit_details(estimates: Estimates) -> dict[str, Any]:
+    """Return each row's degrees of freedom, and the name of the rule that gave its limits."""
+    is_kept, degrees = ~np.isnan(estimates.variance), estimates.degrees
+    kinds = np.full(len(is_kept), "t" if degrees else estimates.limits.name, dtype=object)
+    kinds[estimates.profiled] = "profile"
+    df = np.where(is_kept, degrees.own if degrees else np.inf, np.nan)
+    return {"df": df, "limits": np.where(is_kept, kinds, np.nan)}
 
 
 def wald_table(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.special import gammaln
@@ -56,6 +56,8 @@ class Likelihood(ABC):
     family: Family
     outcome: Outcome
     intercept: bool
+    #: By how many R reduces the G units of a sandwich: 1 in ``vcovCL``, and 0 in ``coxph``.
+    lost_units: ClassVar[int] = 0
 
     @cached_property
     def shape_columns(self) -> Floats:
@@ -139,6 +141,8 @@ class Likelihood(ABC):
 class BinaryLikelihood(Likelihood):
     """The likelihood of two classes."""
 
+    lost_units = 1
+
     def start(self) -> Floats:
         return self.family.quantile(np.full(int(self.intercept), self.outcome.mean(self.outcome.d)))
 
@@ -159,6 +163,8 @@ class BinaryLikelihood(Likelihood):
 
 class CountLikelihood(Likelihood):
     """Poisson's likelihood, with an offset. The counts may vary more or less than it says."""
+
+    lost_units = 1
 
     def start(self) -> Floats:
         omega = self.outcome.omega

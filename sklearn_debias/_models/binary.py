@@ -57,6 +57,10 @@ class BinaryModel(CanonicalModel):
     def title(self, fit_result: FitResult) -> str:
         return f"P(y = {np.asarray(fit_result.classes)[1]})"
 
+    def outcome_words(self, fit_result: FitResult) -> str:
+        label = np.asarray(fit_result.classes)[1]
+        return f"of which {fit_result.figures.n_events:,} had the outcome {label}"
+
     def boundary_intercept(self, fit_result: FitResult) -> float:
         return float(fit_result.estimates.values.predictor(fit_result.mean))
 

@@ -19,6 +19,7 @@ class CanonicalModel(Model):
 
     family: ClassVar[CanonicalFamily]
     jeffreys_suffices, firth_rank = True, FEW_COLUMNS
+    firth_words = "Firth's (1993) penalty"
 
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
         if study.coding.reference_of and not self.intercept:

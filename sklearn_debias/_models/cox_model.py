@@ -44,6 +44,7 @@ class CoxModel(TimeModel):
 
     name, long_name, family, ratio = "cox", "Cox regression", ExtremeValue(), "hazard ratio"
     other_cause = ", or ranks the events without error"
+    firth_words = "a form of Firth's penalty for the Cox model (Heinze and Schemper, 2001)"
     is_inflated_by_thin_levels, firth_rank = True, COX_FIRTH_RANK
 
     intercept: bool = False
@@ -148,6 +149,12 @@ class CoxModel(TimeModel):
                 "then on, which understates it. Give earlier times, or merge small strata."
             )
         return at
+
+    def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
+        yield f"Tied times followed {'Efron' if self.efron else 'Breslow'}'s rule."
+        if strata := [fit_result.coding.columns[j] for j in fit_result.coding.strata]:
+            count = len(baseline_of(fit_result).ends)
+            yield f"Each of {count:,} strata of {' by '.join(strata)} had its own baseline hazard."
 
     def complete_size(self, fit_result: FitResult) -> int | None:
         return fit_result.figures.n_events

@@ -17,8 +17,9 @@ from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._text import progress
 from .._theory.forward_root import NoSolutionError
+from .._version import __version__
 from .model import Model
-from .result import Figures, FitResult, Reading
+from .result import Account, Figures, FitResult, Reading
 
 Maximiser = Callable[[Objective], RawFit]
 
@@ -81,6 +82,12 @@ def fit_model(
         figures=figures,
         mean=study.design.mean,
         jeffreys_indices=attempt.jeffreys_indices,
+        account=Account(
+            version=__version__,
+            cause=attempt.cause,
+            models_censoring=bool(correction.system and len(correction.system.true_models) > 1),
+            is_recurrent=study.outcome.recurrence > 0,
+        ),
         aliases=study.aliases(),
         is_weighted=bool(np.ptp(study.given.omega) > 0),
         classes=study.classes,
@@ -108,6 +115,7 @@ def _figures(model: Model, study: Study, correction: Correction, estimates: Esti
     )
     total_weight = given.repeats.sum() / given.omega.sum() * given.omega[study.used].sum()
     return Figures(
+        method=correction.name,
         k=float(estimates.k),
         v=float(np.sqrt(noise)) / raw_unit,
         tau=tau / raw_unit**2,

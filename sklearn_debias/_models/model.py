@@ -23,6 +23,7 @@ from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
 from .._prediction.calibration import FLAT, Calibration, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
+from .._text import counted
 from .._typing import Floats, Indices
 from .result import Calibrated, FitResult, FreeBaseline
 
@@ -43,6 +44,8 @@ class Model(ABC):
     ratio: ClassVar[str]
     #: The greatest mean outcome that a row can have.
     greatest_mean: ClassVar[float] = 1.0
+    #: The penalty of its focus columns, in a sentence.
+    firth_words: ClassVar[str] = "Jeffreys' penalty, as in Firth (1993)"
     #: Whether ``X`` may be a table with a row for each level.
     takes_tables: ClassVar[bool] = False
 
@@ -117,6 +120,17 @@ class Model(ABC):
     def title(self, fit_result: FitResult) -> str | None:
         """Return the words for the corner of a summary."""
         return None
+
+    def outcome_words(self, fit_result: FitResult) -> str:
+        """Return the words that follow the number of rows in a description of the fit."""
+        return f"with {counted(fit_result.figures.n_events, 'event')}"
+
+    def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
+        """Yield a sentence for each setting that only this model has."""
+        if (exposure := fit_result.coding.exposure) is not None:
+            yield f"The log of {fit_result.coding.columns[exposure]} was an offset."
+        if not self.intercept:
+            yield "The model had no intercept."
 
     def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
         """Check the times at which a mean outcome is wanted."""

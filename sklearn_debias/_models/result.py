@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._correction.attempts import Settings
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters
-from .._inference.summary import exponentiated, summary_table
+from .._inference.summary import exponentiated, limit_details, summary_table
 from .._input.frames.coding import Coding
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
@@ -35,6 +35,7 @@ class Reading:
 class Figures:
     """The numbers that describe a fit. Each is a public attribute, and is None if not known."""
 
+    method: str | None
     k: float
     v: float
     tau: float
@@ -48,6 +49,16 @@ class Figures:
     n_samples: int | None
     n_events: int | None
     log_likelihood: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Account:
+    """What else a reader must be told of how a fit was made."""
+
+    version: str  # of the package
+    cause: str  # as in ``Attempt``
+    models_censoring: bool  # as following the risk
+    is_recurrent: bool  # whether some people have several events
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,7 @@ class FitResult:
     figures: Figures
     mean: Floats  # of each coded column, or 0 without an intercept
     jeffreys_indices: tuple[int, ...]  # among the kept columns, of those penalised in the raw fit
+    account: Account | None  # if that is known
     aliases: Floats | None  # as from ``Study.aliases``, if they are known
     is_weighted: bool | None  # whether the rows' weights differed, if that is known
     classes: NDArray[Any] | None = None
@@ -106,7 +118,24 @@ class FitResult:
             return self.calibrated.natural
         return self.model.scale.natural(self.estimates.values)
 
-    def table(self, level: float, names: Sequence[str] | None, exponentiate: bool) -> pd.DataFrame:
+    def uncorrected(self) -> "FitResult":
+        """Return the result with maximum likelihood's estimates and errors, or refuse."""
+        if self.account is None:
+            raise ValueError(
+                "This estimator was saved by an earlier release, and so lacks the raw fit's "
+                "errors. Refit it."
+            )
+        if self.estimates.textbook is None:
+            cause = self.account.cause or f"You asked for the penalty alpha={self.figures.alpha:g}."
+            raise ValueError(
+                f"There is no table of maximum likelihood. {cause} So the column raw_estimate of "
+                "summary() holds a penalised fit."
+            )
+        return replace(self, estimates=self.estimates.uncorrected())
+
+    def table(
+        self, level: float, names: Sequence[str] | None, exponentiate: bool, details: bool = False
+    ) -> pd.DataFrame:
         """Return the summary, with these names for the columns or the coefficients."""
         estimates, labels = self.estimates, self.coding.labels(names)
         rows = [labels[j] for j in estimates.columns] if len(estimates.hidden) else labels
@@ -116,6 +145,7 @@ class FitResult:
             + ["(rho)"] * len(estimates.values.shape)
         )
         table = summary_table(estimates, rows, level)
+        table = table.assign(**limit_details(estimates)) if details else table
         table.columns.name = self.model.title(self)
         table.attrs.update(level=level, ratio=self.model.ratio, references=self._references(names))
         return exponentiated(table) if exponentiate else table

@@ -45,6 +45,8 @@ _NEW_ATTRIBUTES: dict[int, dict[str, Any]] = {
 class NullVarianceLimits(WaldLimits):
     """Formats 1 and 2 inverted a z test whose variance is linear in the true value."""
 
+    name = "inverted z"
+
     null_variance: Floats  # at 0
 
     def __call__(self, estimate: Floats, variance: Floats, critical: Floats) -> list[Floats]:
@@ -137,6 +139,7 @@ def older_result(
         figures=Figures(**{name: state.get(f"{name}_") for name in Figures.__annotations__}),  # type: ignore[arg-type]
         mean=state["_mean_"],
         jeffreys_indices=tuple(state["_anchored_"].tolist()),
+        account=None,
         aliases=None,
         is_weighted=None,
         classes=state.get("classes_"),

@@ -14,7 +14,7 @@ from .._inference.parameters import Parameters
 from .._input.formulas.formula import Formula, Variable
 from .._input.frames.coding import Coding
 from .._models.catalogue import MODELS
-from .._models.result import Calibrated, Figures, FitResult, FreeBaseline, Reading
+from .._models.result import Account, Calibrated, Figures, FitResult, FreeBaseline, Reading
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
 from .older_formats import HarmonicDegrees, NullVarianceLimits, WaldBaselineError
@@ -24,7 +24,7 @@ _KINDS = {
     kind.__name__: kind
     for kind in (
         *MODELS.values(),
-        *(FitResult, Settings, Reading, Coding, Formula, Variable, Figures, Calibrated),
+        *(FitResult, Settings, Reading, Coding, Formula, Variable, Figures, Account, Calibrated),
         *(
             Estimates,
             Parameters,

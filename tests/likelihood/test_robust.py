@@ -26,9 +26,6 @@ from helpers import (
     make_data,
 )
 from sklearn_debias import AssumptionDisplay, bootstrap, likelihood_ratio_test
-from sklearn_debias._inference.parameters import natural_parameters
-from sklearn_debias._likelihood.robust.influence import Influence
-from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 from studies import COLUMNS, STUDIES, reference, target
 
@@ -42,21 +39,11 @@ THREE = ["logistic", "loglogistic", "cox"]
     + [("heart", "cox", "cluster"), ("recur", "cox", "cluster")],
 )
 def test_raw_fits_and_their_scores_are_rs(study, model, kind):
-    est, data = as_in_r(study, model, kind)
+    est, _ = as_in_r(study, model, kind)
     coef, error = (reference()[f"{study} {model} {kind} {part}"] for part in ("coef", "error"))
     assert_allclose(np.ravel(est.raw_coef_)[: len(coef)], coef, rtol=1e-6)
-    raw = replay(est, *data).raw
-    influence = Influence(raw.objective, raw.point, raw.curvature)
-    moves = np.vstack([found.scores for _, found in influence.departures()]) @ raw.curvature.factor
-    moved = [
-        est._model()
-        .scale.reported(natural_parameters(raw.objective, raw.point.params + 1e-6 * move))
-        .coef
-        for move in [0 * moves[0], *moves]
-    ]
-    own = 1e6 * np.linalg.norm(moved[1:] - moved[0], axis=0)[: len(coef)]
-    own *= np.sqrt(len(moves) / (len(moves) - (model == "logistic")))
-    assert_allclose(own, error, rtol=1e-4)
+    table = est.summary(raw=True).drop(["(intercept)", "(rho)"], errors="ignore")
+    assert_allclose(table.std_error, error, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -54,7 +54,7 @@ POISSON_METHODS = {
 SHARED_METHODS = {
     ".fit": "X, y, sample_weight=None",
     ".predict": "X",
-    ".summary": "level=0.95, feature_names=None, *, exponentiate=False",
+    ".summary": "level=0.95, feature_names=None, *, exponentiate=False, raw=False, details=False",
 }
 SIGNATURES = {
     name + method: signature
@@ -68,7 +68,9 @@ SIGNATURES = {
     ]
     for method, signature in (SHARED_METHODS | methods).items()
 } | {
-    "DebiasedWeibullRegressor.summary": SHARED_METHODS[".summary"] + ", time_ratios=False",
+    "DebiasedWeibullRegressor.summary": SHARED_METHODS[".summary"].replace(
+        "raw", "time_ratios=False, raw"
+    ),
     "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
     "term_tests": "estimator, X, y, *, sample_weight=None",
     "proportional_hazards_test": "estimator, X, y, *, sample_weight=None",
@@ -101,7 +103,8 @@ SIGNATURES = {
 NEWER = {"log_likelihood_", "n_samples_", "n_events_"}
 SHARED_ATTRIBUTES = (
     "coef_ raw_coef_ k_ v_ tau_ theta_ zeta_ alpha_ rank_ n_iter_ "
-    "converged_ covariance_ n_features_in_ coef_names_ focus_ n_clusters_ " + " ".join(NEWER)
+    "converged_ covariance_ n_features_in_ coef_names_ focus_ n_clusters_ method_ "
+    + " ".join(NEWER)
 )
 TIMED_ATTRIBUTES = "intercept_ raw_intercept_ rho_ sigma_ raw_rho_ raw_sigma_ unique_times_"
 ATTRIBUTES = {
@@ -113,7 +116,7 @@ ATTRIBUTES = {
     "poisson": "intercept_ raw_intercept_",
 }
 LAYERS = [
-    *("_typing", "_text", "_thresholds", "_linalg"),
+    *("_version", "_typing", "_text", "_thresholds", "_linalg"),
     *("_families", "_input", "_likelihood", "_theory", "_correction", "_inference"),
     *("_prediction", "_models", "_storage", "_estimators", "_tools", "metrics", "__init__"),
 ]
@@ -165,7 +168,7 @@ def test_attributes(model):
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
         lacking = set(vars(fit(model, *make_data(model)))) - set(vars(est))
-        assert lacking == (NEWER if version < 3 else set())
+        assert lacking == {"method_"} | (NEWER if version < 3 else set())
         for name in lacking:
             with pytest.raises(AttributeError, match=rf"lacks {name}\. Refit"):
                 getattr(est, name)
@@ -224,6 +227,10 @@ def assert_new_tools_work(est, again, X, y, version):
     assert difference == pytest.approx(est.coef_.flat[0] - est.coef_.flat[1])
     risks = [tools.adjusted_risk(each, X, "age", [0, 1], times=times).risk for each in (est, again)]
     assert_allclose(*risks, atol=0.05)
+    for call in (est.describe, lambda: est.summary(raw=True)):
+        with pytest.raises(ValueError, match="Refit"):
+            call()
+    assert est.summary(details=True)["df"].min() == np.inf
     other = clone(est).fit(X.assign(age=X["age"].round()), y)
     if version < 3:
         with pytest.raises(ValueError, match="Refit"):

@@ -36,7 +36,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     coef_ : ndarray of shape (n_coefficients,)
         Corrected log hazard ratios.
     raw_coef_ : ndarray of shape (n_coefficients,)
-        The fit before correction.
+        The fit before correction: maximum likelihood or, failing that, a penalised fit.
     %(unique_times)s
     %(attributes)s
 

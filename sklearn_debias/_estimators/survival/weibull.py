@@ -65,6 +65,8 @@ class DebiasedWeibullRegressor(ParametricEstimator):
         *,
         exponentiate: bool = False,
         time_ratios: bool = False,
+        raw: bool = False,
+        details: bool = False,
     ) -> pd.DataFrame:
         """Tabulate the corrected estimates with their tests and intervals.
 
@@ -79,14 +81,16 @@ class DebiasedWeibullRegressor(ParametricEstimator):
         time_ratios : bool, default=False
             Whether to give time ratios instead, ``exp(aft_coef_)``, as from R's ``survreg``.
             Their errors allow for that of ``rho_``, so their tests differ a little.
+        raw, details : bool, default=False
+            As in :meth:`DebiasedLogNormalAFT.summary`.
 
         Returns
         -------
         DataFrame
             As in :meth:`DebiasedLogNormalAFT.summary`.
         """
-        fit_result = result_of(self)
+        fit_result = result_of(self).uncorrected() if raw else result_of(self)
         if time_ratios:
             estimates = fit_result.estimates.rescaled(WeibullTimeModel.scale)
             fit_result = replace(fit_result, model=WeibullTimeModel(), estimates=estimates)
-        return fit_result.table(level, feature_names, exponentiate or time_ratios)
+        return fit_result.table(level, feature_names, exponentiate or time_ratios, details)

@@ -29,6 +29,8 @@ class Sandwich:
     #: The same over its mean, without the guess that a lone cluster's rows count as one. That guess
     #: widens an interval, but must not move an estimate.
     shown: Floats
+    plain: Floats  # the textbook's sandwich, whitened as in ``influence``
+    units: float  # the number of clusters, or else of rows
     support: Support
     baseline: BaselineSandwich | None  # of the Cox model
     share: float = 1.0  # of it in ``relative``, beside the model's own variance
@@ -71,7 +73,10 @@ def make_sandwich(influence: Influence) -> Sandwich:
     sample, has_baseline = objective.outcome.sample, influence.point.rows.pooling is not None
     jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
     expected, pulls, moves = np.eye(size + has_baseline), np.zeros(4), []
+    plain, units = np.zeros((size, size)), 0.0
     for part, departure in influence.departures():
+        plain += weighted_gram(departure.scores, part.unit_copies)
+        units += float(part.unit_copies.sum())
         jackknife += weighted_gram(departure.moves, part.unit_copies)
         expected += weighted_gram(
             departure.axes, part.copies * departure.shares / (1 - departure.shares)
@@ -94,6 +99,8 @@ def make_sandwich(influence: Influence) -> Sandwich:
         effect=effect,
         relative=relative,
         shown=shown / typical,
+        plain=plain,
+        units=units,
         support=support,
         baseline=baseline,
     )

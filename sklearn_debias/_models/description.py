@@ -1,0 +1,112 @@
+"""A paragraph for the methods section of a paper."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._text import counted
+from .._typing import Indices
+from .result import Account, FitResult
+
+_PAPER = "Massa, Jonker and Coolen (2022, arXiv:2204.05827)"
+_EXTENDED = f"the replica-symmetric equations of {_PAPER}"
+_METHODS = {
+    "exact": f"the exact solution of {_EXTENDED}",
+    "equations": f"{_EXTENDED}, solved over the rows of the study",
+    "count identity": f"{_EXTENDED}, in the form that Stein and Chen's identity gives for counts",
+    "square root": f"a rough form of {_EXTENDED}, since the strata are too small for the full one",
+}
+
+
+def describe(fit_result: FitResult) -> str:
+    """Say what was fitted to what, how it was corrected, how its limits were made, and by what."""
+    if (account := fit_result.account) is None:
+        raise ValueError(
+            "This estimator was saved by an earlier release, which did not record its method. "
+            "Refit it."
+        )
+    parts = _data(fit_result), _estimation(fit_result, account), _limits(fit_result)
+    closing = f"The software was the Python package sklearn_debias, version {account.version}."
+    return " ".join([*(sentence for part in parts for sentence in part), closing])
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _terms(fit_result: FitResult, columns: Indices) -> str:
+    """Name the terms that hold these positions in ``coef_``."""
+    chosen = set(columns.tolist())
+    return _joined([term.name for term in fit_result.coding.terms if chosen & set(term.span)])
+
+
+def _data(fit_result: FitResult) -> Iterator[str]:
+    model, figures, dropped = fit_result.model, fit_result.figures, fit_result.estimates.dropped
+    clusters = f" in {counted(figures.n_clusters, 'cluster')}" if figures.n_clusters else ""
+    yield (
+        f"We fitted {model.long_name} with {counted(figures.rank, 'coefficient')} to "
+        f"{counted(figures.n_samples, 'row')}{clusters}, {model.outcome_words(fit_result)}."
+    )
+    yield from model.setting_sentences(fit_result)
+    if fit_result.reading.weight_type == "sampling" and fit_result.is_weighted:
+        yield "The rows had sampling weights."
+    if len(dropped):
+        names = _joined([fit_result.coding.names[j] for j in dropped])
+        yield f"We dropped {names}, which added nothing to the rest of the model."
+
+
+def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
+    figures, estimates = fit_result.figures, fit_result.estimates
+    raw = "penalised" if estimates.textbook is None else "maximum likelihood"
+    if account.cause:
+        yield account.cause
+    if figures.alpha:
+        yield f"The linear predictor had a ridge penalty, with alpha = {figures.alpha:.3g}."
+    if not figures.converged:
+        yield "The solver had not converged, so the results are unreliable."
+    if figures.method == "none":
+        yield "With no covariates there is no overfitting, so nothing was corrected."
+    elif figures.method == "firth":
+        yield f"Every coefficient was estimated with {fit_result.model.firth_words}."
+        if not figures.alpha and estimates.textbook is not None:
+            yield f"Maximum likelihood's estimates were on average {figures.k:.3f} times as large."
+    else:
+        yield (
+            f"The {raw} estimates and their errors were corrected for overfitting by "
+            f"{_METHODS[str(figures.method)]}. This divided the coefficients by {figures.k:.3f}."
+        )
+        if account.is_recurrent:
+            yield "That factor allows for recurrent events."
+        if account.models_censoring:
+            yield "The correction allowed censoring to depend on the risk."
+        if len(estimates.focus):
+            yield (
+                f"The exception is {_terms(fit_result, estimates.focus)}, for which we used "
+                f"{fit_result.model.firth_words}."
+            )
+
+
+def _limits(fit_result: FitResult) -> Iterator[str]:
+    estimates, is_robust = fit_result.estimates, fit_result.reading.robust
+    if len(estimates.focus) == fit_result.figures.rank > 0:
+        yield "The coefficients' tests and confidence limits come from the profile likelihood."
+    elif len(estimates.focus):
+        yield (
+            f"Tests and confidence limits come from the profile likelihood for "
+            f"{_terms(fit_result, estimates.focus)}, and are Wald's for the other coefficients."
+        )
+    else:
+        yield "Tests and confidence limits are Wald's."
+    if estimates.degrees and (is_kept := ~np.isnan(estimates.variance)).any():
+        degrees = estimates.degrees.own[is_kept]
+        span = " to ".join(dict.fromkeys(f"{each:.0f}" for each in (degrees.min(), degrees.max())))
+        use = "They use" if is_robust else "The counts were overdispersed, so they lean towards"
+        yield (
+            f"{use} sandwich errors with a small-sample correction, and Student's t with "
+            f"Satterthwaite's degrees of freedom ({span})."
+        )
+    if fit_result.calibrated:
+        yield (
+            "Predictions come from an average of shrunken fits, weighed and recalibrated by "
+            "approximate leave-one-out validation."
+        )

@@ -1,0 +1,101 @@
+"""What a fit says of itself: its method, its paragraph, and the textbook's table."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sklearn_debias
+from helpers import ALL, EVERY, clustered, fit, fit_quietly, make_data
+from studies import FORMULA, STUDIES, reference, target
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "params", "method", "words"),
+    [
+        ("logistic", {"p": 4}, {}, "firth", "Every coefficient was estimated with Firth's"),
+        ("logistic", {"p": 30}, {}, "equations", "solved over the rows"),
+        ("logistic", {}, {"formula": "1"}, "none", "nothing was corrected"),
+        ("logistic", {}, {"fit_intercept": False}, "firth", "no intercept"),
+        ("poisson", {"p": 30}, {}, "count identity", "Stein and Chen"),
+        ("weibull", {"follow_up": np.inf}, {}, "exact", "the exact solution"),
+        ("cox", {}, {"ties": "breslow"}, "equations", "Breslow's rule"),
+        ("cox", {}, {"focus": [2, 4]}, "equations", "profile likelihood for x2 and x4, and"),
+        ("cox", {}, {"alpha": 0.05}, "equations", "alpha = 0.05. The penalised estimates"),
+        ("lognormal", {}, {"calibrate": True}, "equations", "Predictions come from"),
+    ],
+)
+def test_a_fit_names_its_method(model, shape, params, method, words):
+    est = fit(model, *make_data(model, **shape), **params)
+    text = pickle.loads(pickle.dumps(est)).describe()
+    assert est.method_ == method
+    assert words in text
+    assert f"{est.rank_} coefficients to 200 rows" in text
+    assert f" {est.n_events_} " in text
+    assert (f"{est.k_:.3f}" in text) == (method != "none")
+    assert text.endswith(f"version {sklearn_debias.__version__}.")
+    assert "sandwich" not in text
+
+
+def test_the_paragraph_is_of_the_fit_and_not_of_later_settings():
+    est = fit("cox", *clustered("cox"), cluster=4)
+    text = est.describe()
+    assert "200 rows in 40 clusters" in text
+    assert f"to {est.summary(details=True)['df'].max():.0f})" in text
+    assert est.set_params(cluster=None, ties="breslow").describe() == text
+
+
+def test_without_a_maximum_there_is_no_raw_table_and_the_paragraph_says_why():
+    X, y = make_data("logistic", p=2)
+    est = fit_quietly("logistic", pd.DataFrame(X).add_prefix("x").assign(leak=y, flat=1), y)
+    with pytest.raises(ValueError, match="does not exist, because column 'leak' separates"):
+        est.summary(raw=True)
+    assert "does not exist, because column 'leak'" in est.describe()
+    assert "dropped flat" in est.describe()
+    with pytest.raises(ValueError, match=r"alpha=0\.1"):
+        fit("logistic", X, y, alpha=0.1).summary(raw=True)
+
+
+@pytest.mark.parametrize("model", ALL)
+def test_the_raw_table_is_rs(model):
+    frame = STUDIES["gbsg2"]()
+    est = fit(model, frame, target(model, frame), formula=FORMULA)
+    table = est.summary(raw=True)
+    if model == "weibull":
+        ratios = est.summary(raw=True, time_ratios=True)
+        table = ratios.assign(std_error=ratios.std_error / ratios.estimate)
+        table["estimate"] = np.log(ratios.estimate)
+    table = table.drop(["(intercept)", "(rho)"], errors="ignore")
+    coef, error = (np.array(reference()[f"gbsg2 {model} {part}"]) for part in ("coef", "error"))
+    assert_allclose(table[["estimate", "std_error"]].T, [coef, error], rtol=1e-4)
+    assert_allclose(table.p_value, 2 * stats.norm.sf(np.abs(coef / error)), rtol=1e-3)
+
+
+def test_the_raw_table_of_overdispersed_counts_is_poissons():
+    X, y = make_data("poisson", p=3)
+    y, counts = y**2, 1 + np.arange(200) % 3
+    est = fit_quietly("poisson", np.c_[X, X[:, 0]], y, sample_weight=counts)
+    peer = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), freq_weights=counts).fit()
+    table = est.summary(raw=True)
+    assert_allclose(table[["ci_lower", "ci_upper"]][:4], peer.conf_int(), rtol=1e-5)
+    assert table.loc["x3"].isna().all()
+    assert "overdispersed" in est.describe()
+
+
+@pytest.mark.parametrize("model", EVERY)
+@pytest.mark.parametrize("robust", [False, True])
+def test_details_explain_each_p_value_and_limit(model, robust):
+    X, y = make_data(model, p=20)
+    est = fit_quietly(model, np.c_[X, np.ones(200)], y, robust=robust, focus=[1])
+    table = est.summary(details=True)
+    assert table.iloc[:, :-2].equals(est.summary())
+    assert table.loc["x20"].isna().all()
+    assert_allclose(table.p_value, 2 * stats.t.sf(table.z.abs(), table.df.clip(upper=1e9)), 1e-5)
+    is_student = "Student" in est.describe()  # as counts that seem overdispersed are too
+    assert is_student == robust or model == "poisson"
+    assert table.limits[["x1", "x2"]].tolist() == ["profile", "t" if is_student else "Wald"]
+    assert est.summary(details=True, exponentiate=True).df.equals(table.df)
