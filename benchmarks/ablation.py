@@ -14,12 +14,17 @@ from cases import CASES
 from scenarios import arguments, mean_and_error, print_table, replicate
 from textbook import interval_score
 
-#: The range that each measure must stay in. ``nuisance`` is the coverage of intercept and shape.
+#: The range that each measure must stay in. ``real``, ``null``, ``first`` and ``nuisance`` are
+#: coverages: of real and null effects, of the first column, and of the intercept and shape.
 TARGETS = {
     "slope": (0.95, 1.05),
     "real": (0.92, 1),
     "null": (0.935, 0.97),
+    "all": (0.935, 1),
+    "first": (0.92, 1),
     "nuisance": (0.92, 1),
+    "intercept's bias": (-0.05, 0.05),
+    "shape's ratio": (0.97, 1.03),
     "p < 0.001": (0, 0.003),
 }
 #: An interval score or a squared error counts as worse if it grows by this much.
@@ -33,7 +38,7 @@ class Switch:
     function: str
     old: str
     new: str
-    studies: str
+    study: str
 
     @contextmanager
     def off(self):
@@ -56,61 +61,48 @@ FOCUS_NOISE = "_correction.methods.roots:with_focus_noise"
 SOLVE = "_correction.methods.row_equations:RowEquations.solve"
 CHOICE = "_correction.choice:"
 SWITCHES = {
-    "information ratio": Switch(
-        EVALUATE, "ratio = plain +", "ratio = 1 or plain +", "small cox; flchain; small weibull"
-    ),
-    "score of the slope": Switch(
-        EVALUATE, "2 * noisy * slope", "0.0", "separable; strong weibull; support2"
-    ),
-    "noise of the focus": Switch(
-        EVALUATE, "_FOCUS_WEIGHT *", "0 *", "support2; skewed cox; skewed weibull"
-    ),
-    "uneven leverage": Switch(
-        MEASURE, "if is_material and", "if False and", "support2; t3 cox; skewed weibull; dialysis"
-    ),
+    "information ratio": Switch(EVALUATE, "ratio = plain +", "ratio = 1 or plain +", "wrong model"),
+    "score of the slope": Switch(EVALUATE, "2 * noisy * slope", "0.0", "t3 logistic"),
+    "noise of the focus": Switch(EVALUATE, "_FOCUS_WEIGHT *", "0 *", "support2"),
     "floor on the noise": Switch(
-        MEASURE, "max(1 - penalised / _SLIGHT_PENALTY,", "max(0,", "small cox; two arms; rare cox"
+        MEASURE, "max(1 - penalised / _SLIGHT_PENALTY,", "max(0,", "nearly the outcome"
     ),
-    "floor on k": Switch(FIELDS, "max(k, 1.0)", "k", "small cox; weak cox; rare cox; weak wide"),
-    "floor on time ratios": Switch(
-        FIELDS, "<= FEW_COLUMNS", "< 0", "small lognormal; rare lognormal; small weibull"
-    ),
-    "skew of 1/k": Switch(SOLVE, "if is_solved", "if False", "separable; near boundary; tiny wide"),
+    "floor on k": Switch(FIELDS, "<= FEW_COLUMNS", "< 0", "small weibull"),
+    "skew of 1/k": Switch(SOLVE, "if is_solved", "if False", "tiny wide"),
     "negative signal": Switch(
-        SOLVE, "if has_focus and fit", "if False and fit", "one dummy; one skewed; lone effect"
+        SOLVE,
+        "if has_focus and fit",
+        "if False and fit",
+        "wide single",
     ),
     "shape's degrees of freedom": Switch(
         "_correction.equations.true_models:ShapedTrueModel.shape_terms",
         "(1 - spent)",
         "1",
-        "small weibull; small lognormal; skewed weibull",
+        "small weibull",
     ),
     "sandwich of the equations": Switch(
         "_correction.methods.row_equations:_sandwich_weight",
         "return sandwich_weight *",
         "return 0 *",
-        "separable; near boundary; strong weibull",
+        "near boundary",
     ),
     "Cox focus: attrition": Switch(
         "_correction.equations.true_models:HazardTrueModel.penalty",
         "len(lean) * lean",
         "0 * lean",
-        "skewed cox; dialysis; all in focus",
+        "all in focus",
     ),
-    "Cox focus: baseline": Switch(
-        FOCUS_NOISE, "+= blurred *", "+= 0 *", "skewed cox; one skewed; all in focus"
-    ),
-    "focus dispersion": Switch(
-        FOCUS_NOISE, "> FEW_COLUMNS", "< 0", "skewed cox; skewed weibull; all in focus"
-    ),
+    "Cox focus: baseline": Switch(FOCUS_NOISE, "+= blurred *", "+= 0 *", "one skewed"),
+    "focus dispersion": Switch(FOCUS_NOISE, "> FEW_COLUMNS", "< 0", "support2"),
     "even penalty": Switch(
         CHOICE + "_with_even_penalty",
         "if problem.model",
         "if True or problem.model",
-        "skewed cox; skewed weibull",
+        "skewed cox",
     ),
     "fading noise in profiles": Switch(
-        "_inference.profile:Profile._fade", "(noise > wald)", "False", "huge dummy; one dummy"
+        "_inference.profile:Profile._fade", "(noise > wald)", "False", "overwhelming"
     ),
     "Firth for few columns": Switch(
         CHOICE + "_takes_all", "information < AMPLE_INFORMATION", "False", "small logistic"
@@ -119,22 +111,20 @@ SWITCHES = {
         CHOICE + "_takes_all", "fits_firth(objective.design)", "False", "skewed logistic"
     ),
     "Firth beside thin levels": Switch(
-        CHOICE + "_takes_all", "model.is_inflated_by_thin_levels", "False", "dialysis; many levels"
+        CHOICE + "_takes_all", "model.is_inflated_by_thin_levels", "False", "many levels"
     ),
     "sparse terms": Switch(
-        "_correction.focus:_sparse_cells", "if is_small or", "if False and", "one dummy; support2"
+        "_correction.focus:_sparse_cells", "if is_small or", "if False and", "support2"
     ),
-    "dominant terms": Switch(
-        "_correction.focus:dominant_terms", "(is_large or", "(", "huge dummy; lone effect"
-    ),
+    "dominant terms": Switch("_correction.focus:dominant_terms", "(is_large or", "(", "huge dummy"),
     "heavy tails": Switch(
         "_correction.focus:dominant_terms", "(is_heavy and heavy)", "False", "skewed weibull"
     ),
     "model of censoring": Switch(
-        CHOICE + "_after_tests", "if censoring and", "if False and", "diffuse; dropout"
+        CHOICE + "_after_tests", "if censoring and", "if False and", "wide diffuse"
     ),
     "terms that drive censoring": Switch(
-        CHOICE + "_after_tests", "if censoring else", "if False else", "dropout; entry"
+        CHOICE + "_after_tests", "if censoring else", "if False else", "wide entry"
     ),
     "stability": Switch(CHOICE + "correct", "< MIN_STABILITY", "< -9", "near boundary"),
     "exact solution": Switch(
@@ -161,7 +151,7 @@ def trial(switch, case, rng):
         try:
             table = est.fit(*data).summary()
         except (ValueError, RuntimeWarning):
-            return dict.fromkeys([*TARGETS, "score", "error"], np.nan)
+            return dict.fromkeys([*TARGETS, "missed", "score", "error"], np.nan)
     truth = truth.reindex(table.index[table["estimate"].notna()])
     table, is_coef = table.loc[truth.index], ~truth.index.str.startswith("(")
     covered = ((table["ci_lower"] <= truth) & (truth <= table["ci_upper"])).astype(float)
@@ -171,6 +161,11 @@ def trial(switch, case, rng):
         "slope": (units**2 * true) @ found[0] / (np.sum((units * true) ** 2) or np.nan),
         "real": covered[is_coef & (truth != 0)].mean(),
         "null": covered[truth == 0].mean(),
+        "all": covered[is_coef].mean(),
+        "first": covered[is_coef].iloc[0],
+        "intercept's bias": (table["estimate"] - truth).get("(intercept)", np.nan),
+        "shape's ratio": (table["estimate"] / truth).get("(rho)", np.nan),
+        "missed": table["p_value"][is_coef].iloc[0] > 0.05 if true[0] else np.nan,
         "nuisance": covered[~is_coef & truth.notna()].mean(),
         "p < 0.001": (table["p_value"][truth == 0] < 0.001).mean(),
         "score": np.mean(units * interval_score(found, true)),
@@ -186,29 +181,30 @@ def run(switch, study, replicates):
 def changes(on, off):
     """Yield each measure that a switch takes out of its target, or clearly makes worse."""
     if failed := int(np.isnan(off["score"]).sum() - np.isnan(on["score"]).sum()):
-        yield failed / len(on["score"]) * 100, f"{failed} more fits fail"
+        yield f"{failed} more fits fail"
     for name, (low, high) in TARGETS.items():
-        (before, _), (after, _) = mean_and_error(on[name]), mean_and_error(off[name])
-        moved = max(low - after, after - high) - max(low - before, before - high, 0)
-        if moved > 0 and abs(after - before) > 2 * mean_and_error(off[name] - on[name])[1]:
-            yield 100 + moved, f"{name} {before:.3f} to {after:.3f}"
+        (before, error), (after, _) = mean_and_error(on[name]), mean_and_error(off[name])
+        is_worse = max(low - after, after - high) > max(low - before, before - high, 0)
+        if name == "slope":  # or an estimate that showed no bias gains one
+            is_worse |= abs(before - 1) < 3 * error < abs(after - 1)
+        if is_worse and abs(after - before) > 2 * mean_and_error(off[name] - on[name])[1]:
+            yield f"{name} {before:.3f} to {after:.3f}"
+    lost, error = mean_and_error(off["missed"] - on["missed"])
+    if lost > max(0.03, 2 * error):
+        before, after = (1 - np.nanmean(each["missed"]) for each in (on, off))
+        yield f"power {before:.2f} to {after:.2f}"
     for name in ("score", "error"):
         gain, error = np.divide(mean_and_error(off[name] - on[name]), np.nanmean(on[name]))
         if 1 + gain > WORSE and gain > 2 * error:
-            yield gain, f"{name} {gain:+.0%}"
+            yield f"{name} {gain:+.0%}"
 
 
 def main():
-    args, rows = arguments(__doc__, replicates=500).parse_args(), []
+    args, rows = arguments(__doc__, replicates=300).parse_args(), []
     for name, switch in (pair for pair in SWITCHES.items() if re.search(args.only, pair[0])):
-        found = []
-        for study in switch.studies.split("; "):
-            on, off = (run(each, study, args.replicates) for each in (None, switch))
-            if worse := sorted(changes(on, off), reverse=True):
-                found.append((worse[0][0], str(CASES[study]), "; ".join(x for _, x in worse)))
-        _, study, words = max(found, default=(0, switch.studies, "no change (!)"))
-        rows.append({"without": name, "study": study, "what is lost": words})
-        print(*rows[-1].values(), sep=" | ", flush=True)
+        on, off = (run(each, switch.study, args.replicates) for each in (None, switch))
+        words = "; ".join(changes(on, off)) or "no change (!)"
+        rows.append({"without": name, "study": str(CASES[switch.study]), "what is lost": words})
     print_table("Ablation", rows, args.save and f"{args.save}/ablation.csv")
 
 

@@ -5,7 +5,7 @@ each coefficient's unit.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,9 @@ class Borrowed:
     params: dict = field(default_factory=dict)
 
     def __str__(self):
-        return str(self.study) + ", all in focus" * ("focus" in self.params)
+        return str(self.study) + f", {len(self.params.get('focus') or [])} in focus" * bool(
+            self.params
+        )
 
     def draw(self, rng):
         study = self.study
@@ -105,17 +107,43 @@ class Dummies:
         return labelled(EVERY[self.model](), X, y, truth)
 
 
-class LoneCluster:
-    """Thirty clusters of twenty rows, each with its own risk. A dummy marks one of them."""
+@dataclass(frozen=True)
+class Special:
+    """A study that one function draws, and that its docstring names."""
+
+    draw: object
 
     def __str__(self):
-        return "logistic, a dummy for one of 30 clusters"
+        return self.draw.__doc__.rstrip(".")
 
-    def draw(self, rng):
-        ids = np.arange(600) // 20
-        y = rng.normal(0, 0.7, 30)[ids] + rng.logistic(size=600) > 0
-        X = np.c_[ids == 0, rng.standard_normal(600), ids]
-        return labelled(EVERY["logistic"](cluster=2), X, y, np.zeros(2))
+
+def lone_cluster(rng):
+    """logistic, a dummy for one of 12 large clusters, which alone is unlike the others."""
+    ids = np.arange(12_000) // 1000
+    y = rng.normal() * (ids == 0) + rng.logistic(size=12_000) > 0
+    return labelled(EVERY["logistic"](cluster=1), np.c_[ids == 0, ids], y, np.zeros(1))
+
+
+def wrong_model(rng):
+    """weibull, 2,000 by 4, with a heavy-tailed frailty, against the fit to 200,000 rows."""
+    return labelled(EVERY["weibull"](), *_with_frailty(rng, 2000), _frailty_limit())
+
+
+def _with_frailty(rng, n):
+    X = rng.exponential(size=(n, 4))
+    time = rng.exponential(np.exp(-X[:, 0] - np.clip(rng.standard_t(3, n), -8, 8)))
+    return X, survival_target(time=np.minimum(time, limit := 3 * rng.random(n)), event=time < limit)
+
+
+@cache
+def _frailty_limit():
+    return EVERY["weibull"]().fit(*_with_frailty(np.random.default_rng(0), 200_000)).raw_coef_
+
+
+def nearly_the_outcome(rng):
+    """logistic, 300 by 60 dummies, of which one has an effect of 7."""
+    X, truth = 1.0 * (rng.random((300, 60)) < 0.4), 7 * np.eye(60)[0]
+    return labelled(EVERY["logistic"](), X, X @ truth - 3.5 + rng.logistic(size=300) > 0, truth)
 
 
 def censored(model, zeta, theta, censoring="uniform", **more):
@@ -124,36 +152,27 @@ def censored(model, zeta, theta, censoring="uniform", **more):
 
 CASES = {
     "small logistic": Borrowed(Simulated("logistic", "Gaussian", 60, 5, 3)),
-    "small cox": Borrowed(Simulated("cox", "Gaussian", 40, 3, 1)),
-    "weak cox": Borrowed(Simulated("cox", "Gaussian", 60, 5, 0)),
     "small weibull": censored("weibull", 0.1, 1, n=30),
-    "small lognormal": Borrowed(Simulated("lognormal", "Gaussian", 40, 3, 0.3)),
-    "two arms": Borrowed(Simulated("cox", "two arms", 44, 1, 0.3)),
-    "rare cox": Borrowed(Simulated("cox", "rare events", 80, 3, 3)),
-    "rare lognormal": Borrowed(Simulated("lognormal", "rare events", 80, 3, 0.3)),
-    "separable": Borrowed(Scenario("logistic", 0.4, 3)),
     "near boundary": Borrowed(Scenario("logistic", 0.3, 2.2, n=200)),
     "tiny wide": Borrowed(Scenario("logistic", 0.2, 2, n=100)),
-    "weak wide": censored("cox", 0.2, 0.2, n=100),
-    "strong weibull": censored("weibull", 0.3, 3),
     "uncensored": Borrowed(Scenario("weibull", 0.7, 1, n=100)),
-    "diffuse": censored("weibull", 0.3, 1.5, "diffuse"),
     "dropout": censored("weibull", 0.3, 1.5, "dropout"),
-    "entry": censored("weibull", 0.3, 1.5, "entry"),
     "skewed logistic": Borrowed(Skewed("logistic", "σ=1.5")),
     "skewed weibull": Borrowed(Skewed("weibull", "σ=1.5")),
     "skewed cox": Borrowed(Skewed("cox", "σ=1.5")),
-    "t3 cox": Borrowed(Skewed("cox", "t3")),
     "one skewed": Borrowed(Skewed("cox", "one σ=1")),
     "all in focus": Borrowed(Skewed("cox", "σ=0.5"), {"focus": range(40)}),
     "support2": Cohort("support2", "weibull", 300),
-    "flchain": Cohort("flchain", "cox", 300),
-    "dialysis": Cohort("Dialysis", "cox", 600),
-    "one dummy": Dummies("logistic", 400, 120, 1, 20, 2, 0),
-    "lone effect": Dummies("cox", 200, 60, 1, 60, 2, 0),
     "huge dummy": Dummies("logistic", 300, 90, 1, 150, 5, 1),
     "many levels": Dummies("cox", 200, 35, 33, 6, 0, 1),
     "overdispersed": Dummies("poisson", 200, 4, 1, 60, 0, 0.5),
     "null clusters": Borrowed(Null("logistic", "clusters")),
-    "lone cluster": LoneCluster(),
+    "lone cluster": Special(lone_cluster),
+    "wrong model": Special(wrong_model),
+    "nearly the outcome": Special(nearly_the_outcome),
+    "overwhelming": Dummies("logistic", 300, 150, 1, 150, 8, 1),
+    "wide single": censored("weibull", 0.5, 3, "covariate", dominance=1, n=300),
+    "wide diffuse": censored("weibull", 0.5, 3, "diffuse", n=300),
+    "wide entry": censored("weibull", 0.5, 1, "entry", n=200),
+    "t3 logistic": Borrowed(Skewed("logistic", "t3", 600, 110)),
 }

@@ -20,10 +20,12 @@ COHORTS = {
     "vlbw": [],
     "prostate": [],
     "Dialysis": [],
+    "NSBCD": [],
+    "DLBCL": [],
 }
-#: The files that the user may supply, with their outcomes: UCI's Ionosphere (Sigillito et al.,
-#: 1989) and the endometrial cancer data of Heinze and Schemper (2002).
+#: The files that the user may supply, with their outcomes. The manual credits their sources.
 FILES = {"ionosphere": "Class", "endometrial": "HG"}
+FILES |= dict.fromkeys(["alzheimer", "dhfr", "cells", "spam", "churn"], "Class")
 
 
 @cache
@@ -43,9 +45,9 @@ def cohort(name):
 
 
 def dummies(frame):
-    """Code a frame as an array of full rank, as every peer can read it."""
+    """Code a frame as an array, as every peer can read it. Unless it is wide, it has full rank."""
     X = pd.get_dummies(frame, drop_first=True).to_numpy(dtype=float)
-    return X[:, independent(X)]
+    return X[:, independent(X)] if X.shape[1] < len(X) else X
 
 
 def independent(X):

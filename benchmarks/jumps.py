@@ -85,7 +85,7 @@ def trial(name, factor, case, rng):
 
 
 def main():
-    args, rows = arguments(__doc__, replicates=100).parse_args(), []
+    args, rows = arguments(__doc__, replicates=60).parse_args(), []
     for name, (factor, cases) in THRESHOLDS.items():
         for case in cases if re.search(args.only, name) else ():
             count = args.replicates // (10 if name in ("FIRTH_WORK", "LITTLE_NOISE") else 1)

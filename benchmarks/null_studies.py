@@ -116,7 +116,7 @@ def by_design(results):
 
 
 def main():
-    args = arguments(__doc__, replicates=1000).parse_args()
+    args = arguments(__doc__, replicates=500).parse_args()
     cases = (Null(model, sampling) for model in EVERY for sampling in SAMPLINGS)
     chosen = (case for case in cases if re.search(args.only, str(case)))
     results = {case: replicate(trial, case, args.replicates) for case in chosen}

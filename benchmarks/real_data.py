@@ -87,7 +87,11 @@ class Sampled:
 
 
 def simulated(folder):
-    frames = {name: X for name, (X, _) in classes(folder).items() if X.shape[1] > 3}
+    frames = {
+        name: X
+        for name, (X, _) in classes(folder).items()
+        if name in ("breast cancer", "ionosphere")
+    }
     frames |= {name: cohort(name)[0] for name in ("prostate", "vlbw")}
     frames |= {name: cohort(name)[0].sample(400, random_state=0) for name in ("support2", "smarto")}
     for name, frame in frames.items():

@@ -1,10 +1,10 @@
 """Array types, and the vocabulary that every layer shares.
 
 ``n`` counts rows and ``p`` counts the columns that are kept. For one row, ``d`` is
-the class or event indicator, ``y`` the centred log time, and::
+the class, the count or the event indicator, ``y`` the centred log time, and::
 
     eta = x @ gamma                 with x centred
-    z   = eta + phi + rho * y       (no ``rho * y`` in the logistic model)
+    z   = eta + phi + rho * y       (``rho * y`` only in a parametric model of times)
 
 ``alpha`` is always the penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
 deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``.

@@ -137,6 +137,6 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
             f"search that ends in one; got {type(model).__name__}. For an ensemble use "
             'concordance_scorer, and for a classifier scoring="neg_log_loss".'
         )
-    (fitted, fit_result) = time_model_of(model)
+    fitted, fit_result = time_model_of(model)
     (X, data, sample) = read_held_out(model, X, y, sample_weight)
     return fitted.log_likelihood(fit_result, X, data, sample) / float(sample.omega.sum())

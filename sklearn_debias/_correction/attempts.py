@@ -245,7 +245,7 @@ def _absence(
         causes.append(f"{noun} {listing(names, limit=50)} {verb} {sides}")
     if sparse.empty:
         where = ", ".join(sparse.empty[:50]) + " and more" * (len(sparse.empty) > 50)
-        causes.append(f"{model.lack(outcome)} in {where}")
+        causes.append(f"{model.empty_level_words(outcome)} in {where}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
     joint = [f"a combination of columns separates {sides}{model.other_cause}"] * (

@@ -30,11 +30,11 @@ class CorrectableModel(Protocol):
     def true_model(self, raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
         """Return the model of the outcome given the unseen predictor, at these ``params``."""
 
-    def lack(self, outcome: Outcome) -> str:
+    def empty_level_words(self, outcome: Outcome) -> str:
         """Say what is wrong with a level whose coefficient has no maximum."""
 
     def check_maximum(self, raw: RawFit) -> None:
-        """Refuse one that says nothing of the parameters."""
+        """Raise ``ValueError`` if the maximum says nothing of the parameters."""
 
     def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
         """Return the least ``k`` that a study of few columns may have, given the two shapes."""

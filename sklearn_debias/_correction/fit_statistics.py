@@ -7,14 +7,13 @@ import numpy as np
 from .._likelihood.objective import Objective
 from .._likelihood.robust.influence import Influence
 from .._likelihood.solver import RawFit
-from .._linalg import leverage, row_norms, solve_linear, solve_tau, weighted_gram
-from .._thresholds import EVENTS_FOR_A_STRATUM, FEW_COLUMNS, LITTLE_NOISE
+from .._linalg import leverage, solve_linear, solve_tau, weighted_gram
+from .._thresholds import EVENTS_FOR_A_STRATUM, FEW_COLUMNS
 from .._typing import Floats, Indices, Mask
 
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
 _LEAST_SIGNAL = 1e-6
 _SLIGHT_PENALTY = 0.02
-_SAMPLED_RANK, _SAMPLE = 300, 200
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,10 @@ class FitStatistics:
     noise: float = 0.0  # v**2
     hidden_dispersion: float = 0.0  # the part of v**2 / tau that the scores are too small to show
     signal: float = 0.0  # s**2 = (k * theta)**2
-    signal_deficit: float = (
-        0.0  # by how much equation (6) asks for less, with the noise that is shown
-    )
-    growth_variance: float = (
-        0.0  # the variance of the bulk's relative growth, were it like any direction
-    )
+    #: By how much equation (6) asks for less signal, with the noise that is shown.
+    signal_deficit: float = 0.0
+    #: The variance of the bulk's relative growth, were it like any direction.
+    growth_variance: float = 0.0
     free: float = 1.0  # the share of the weights that fitting all but the bulk leaves
     pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
     is_count: bool = False  # whether a person may have any number of events
@@ -118,9 +115,6 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     dispersion = objective.likelihood.dispersion(shown, least, is_poisson=is_poisson)
     dispersion = max(shown, least) if objective.alpha else dispersion
     hidden_dispersion = max(dispersion - shown, 0.0)
-    is_material = design.rank > FEW_COLUMNS and tau * dispersion > LITTLE_NOISE
-    if is_material and not (has_tiny_strata(objective) or _is_even(raw, weight, psi)):
-        dispersion += _uneven_leverage_noise(raw, focus, weight, psi, tau / rank)
     noise = tau * dispersion
     total = float(members @ (eta - tau * psi) ** 2) / (n - design.groups - len(focus_indices))
     signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(members @ eta**2)
@@ -150,35 +144,6 @@ def _pivot(objective: Objective, eta: Floats) -> float:
     if not (np.ndim(outcome.offset) and objective.likelihood.intercept):
         return 0.0
     return float(np.average(eta, weights=outcome.omega * np.exp(outcome.offset)))
-
-
-def _is_even(raw: RawFit, weight: Floats, psi: Floats) -> bool:
-    """Tell from a sample whether all rows have nearly one ``tau``, where that saves much work."""
-    design = raw.objective.design
-    if design.rank < _SAMPLED_RANK:
-        return False
-    order = np.argsort(psi)
-    shares = np.cumsum(design.members[order]) / design.members.sum()
-    rows = order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
-    predictor_variance = row_norms(raw.point.rows.relative(design.basis)[rows], raw.curvature.root)
-    own = predictor_variance / np.maximum(1 - predictor_variance * weight[rows], 1e-3)
-    return bool(own.std() < 0.2 * own.mean())
-
-
-def _uneven_leverage_noise(
-    raw: RawFit, focus: Floats, weight: Floats, psi: Floats, typical: float
-) -> float:
-    """Return what ``v**2 / tau`` gains if each row pulls with its own ``tau``, not the typical one.
-
-    With Gaussian columns that is only noise, which James and Stein's rule removes.
-    """
-    sample, each = raw.objective.outcome.sample, own_weight(raw) + 1e-12
-    members, whole = sample.members, sample.pooled(raw.predictor_variance * each)
-    taken = sample.pooled(leverage(raw.point.rows.relative(focus), each, sample.omega))
-    own = np.maximum(whole - taken, 1e-12 * whole)
-    terms = (own / (members @ own * weight * np.maximum(1 - whole, 1e-3)) - typical) * psi * psi
-    gain, variance = float(members @ terms), float(members @ terms**2)
-    return max(gain - variance / gain, 0.0) if gain > 0 else 0.0
 
 
 def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:

@@ -45,7 +45,7 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
             f"The likelihood solver had not converged after {correction.raw.n_iter} iterations. "
             "Its last iterate was corrected, and the results are unreliable. Increase max_iter."
         )
-    if correction.saturated:
+    if correction.theta_at_bound:
         yield UserWarning(
             "The signal is too strong for its size to be estimated, so theta_ was set to its "
             f"bound, {MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are "

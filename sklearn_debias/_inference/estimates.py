@@ -28,7 +28,7 @@ class Estimates:
     k: float
     degrees: Degrees | None = None  # of a robust fit, whose limits are Student's
     limits: WaldLimits = field(default_factory=WaldLimits)  # of the rows that have no profile
-    textbook: Floats | None = None  # of the rows, as from ``textbook_errors``
+    textbook: Floats | None = None  # (rows, 1 + shapes), as from ``textbook_errors``
 
     @cached_property
     def shown(self) -> Mask:
@@ -182,7 +182,7 @@ def _mean_inflation(correction: Correction, scale: float) -> float:
 
 
 def covariances(correction: Correction, values: Parameters, scale: Scale) -> tuple[Floats, ...]:
-    """Return the stacked parameters' error and covariance under the model, then the true one."""
+    """Return the stacked parameters' error and covariance under the model, then the robust one."""
     error = scale.reported_error(
         natural_parameters(correction.raw.objective, correction.error()), values
     )

@@ -119,7 +119,7 @@ class Marginal:
         own = true_model.terms(z, rows)
         assert isinstance(true_model.family, CanonicalFamily)
         mass = omega * own.weight
-        (rise, bend) = true_model.family.weight_slopes(own, true_model.outcome.d[rows])
+        rise, bend = true_model.family.weight_slopes(own, true_model.outcome.d[rows])
         gram = self._gram + self._pairs.grams(mass)
         half = mass * self._pairs.forms(np.linalg.inv(gram)) / 2
         value = own.value @ omega + np.linalg.slogdet(gram)[1] / 2

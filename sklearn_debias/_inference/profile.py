@@ -78,9 +78,8 @@ class Profile:
             )
         self._covariances = covariance, robust
         self._effect = np.ones(len(own))
-        if (
-            correction.raw.sandwich is not None
-        ):  # the profile's own variance may exceed ``covariance``
+        # The profile's own variance may exceed ``covariance``.
+        if correction.raw.sandwich is not None:
             self._covariances = (own + self._noise) / self._scale**2, robust
             self._effect = np.maximum(np.diag(robust) / np.diag(self._covariances[0]), 1e-12)
         self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)

@@ -21,7 +21,7 @@ from .._theory.forward import solve_forward
 from .._typing import Floats
 from .canonical import CanonicalModel
 from .model import Model, Simulated
-from .result import Calibrated, FitResult
+from .result import Account, Calibrated, FitResult
 
 
 class BinaryModel(CanonicalModel):
@@ -39,7 +39,7 @@ class BinaryModel(CanonicalModel):
     def likelihood(self, outcome: Outcome) -> BinaryLikelihood:
         return BinaryLikelihood(self.family, outcome, self.intercept)
 
-    def lack(self, outcome: Outcome) -> str:
+    def empty_level_words(self, outcome: Outcome) -> str:
         return "there is only one class"
 
     def recalibrated(
@@ -57,9 +57,9 @@ class BinaryModel(CanonicalModel):
     def title(self, fit_result: FitResult) -> str:
         return f"P(y = {np.asarray(fit_result.classes)[1]})"
 
-    def outcome_words(self, fit_result: FitResult) -> str:
+    def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         label = np.asarray(fit_result.classes)[1]
-        return f"of which {fit_result.figures.n_events:,} had the outcome {label}"
+        return f", of which {fit_result.figures.n_events:,} had the outcome {label}"
 
     def boundary_intercept(self, fit_result: FitResult) -> float:
         return float(fit_result.estimates.values.predictor(fit_result.mean))

@@ -1,5 +1,6 @@
 """Poisson regression."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import CountLikelihood
 from .._likelihood.solver import RawFit
 from .._prediction.intervals import Linearised
+from .._text import counted
 from .._theory.forward_counts import solve_counts
 from .._typing import Floats, Mask
 from .canonical import CanonicalModel
@@ -51,6 +53,12 @@ class CountModel(CanonicalModel):
 
     def likelihood(self, outcome: Outcome) -> CountLikelihood:
         return CountLikelihood(self.family, outcome, self.intercept)
+
+    def data_sentences(self, study: Study) -> Iterator[str]:
+        if unexposed := round(study.given.repeats[~study.used].sum()):
+            yield f"We left out {counted(unexposed, 'row')} with no exposure."
+        if study.outcome.unit != 1 or (study.outcome.d % 1).any():
+            yield "The outcomes had fractions, so only their mean was taken to be Poisson's."
 
     def evidence_dispersion(self, correction: Correction) -> float:
         return max(correction.fit_statistics.dispersion, 1.0)

@@ -154,7 +154,7 @@ class CoxModel(TimeModel):
         yield f"Tied times followed {'Efron' if self.efron else 'Breslow'}'s rule."
         if strata := [fit_result.coding.columns[j] for j in fit_result.coding.strata]:
             count = len(baseline_of(fit_result).ends)
-            yield f"Each of {count:,} strata of {' by '.join(strata)} had its own baseline hazard."
+            yield f"Each stratum of {' by '.join(strata)} ({count:,} in all) had its own baseline."
 
     def complete_size(self, fit_result: FitResult) -> int | None:
         return fit_result.figures.n_events

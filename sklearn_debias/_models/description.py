@@ -25,7 +25,11 @@ def describe(fit_result: FitResult) -> str:
             "This estimator was saved by an earlier release, which did not record its method. "
             "Refit it."
         )
-    parts = _data(fit_result), _estimation(fit_result, account), _limits(fit_result)
+    parts = (
+        _data(fit_result, account),
+        _estimation(fit_result, account),
+        _limits(fit_result, account),
+    )
     closing = f"The software was the Python package sklearn_debias, version {account.version}."
     return " ".join([*(sentence for part in parts for sentence in part), closing])
 
@@ -40,54 +44,66 @@ def _terms(fit_result: FitResult, columns: Indices) -> str:
     return _joined([term.name for term in fit_result.coding.terms if chosen & set(term.span)])
 
 
-def _data(fit_result: FitResult) -> Iterator[str]:
+def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
     model, figures, dropped = fit_result.model, fit_result.figures, fit_result.estimates.dropped
-    clusters = f" in {counted(figures.n_clusters, 'cluster')}" if figures.n_clusters else ""
+    besides = " besides the intercept" * model.intercept
     yield (
-        f"We fitted {model.long_name} with {counted(figures.rank, 'coefficient')} to "
-        f"{counted(figures.n_samples, 'row')}{clusters}, {model.outcome_words(fit_result)}."
+        f"We fitted a {model.long_name} model with {counted(figures.rank, 'coefficient')}{besides} "
+        f"to {counted(figures.n_samples, 'row')}{model.outcome_words(fit_result, account)}."
     )
-    yield from model.setting_sentences(fit_result)
-    if fit_result.reading.weight_type == "sampling" and fit_result.is_weighted:
+    if figures.n_clusters:
+        yield f"The rows were in {counted(figures.n_clusters, 'cluster')}."
+    if fit_result.is_weighted and fit_result.reading.weight_type == "sampling":
         yield "The rows had sampling weights."
+    elif account.is_grouped:
+        yield "Each row was counted as often as its frequency weight."
+    yield from account.remarks
+    yield from model.setting_sentences(fit_result)
     if len(dropped):
         names = _joined([fit_result.coding.names[j] for j in dropped])
         yield f"We dropped {names}, which added nothing to the rest of the model."
 
 
 def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
-    figures, estimates = fit_result.figures, fit_result.estimates
-    raw = "penalised" if estimates.textbook is None else "maximum likelihood"
+    figures, model = fit_result.figures, fit_result.model
     if account.cause:
         yield account.cause
-    if figures.alpha:
+    if figures.alpha and not (figures.method == "firth" and model.jeffreys_suffices):
         yield f"The linear predictor had a ridge penalty, with alpha = {figures.alpha:.3g}."
     if not figures.converged:
         yield "The solver had not converged, so the results are unreliable."
     if figures.method == "none":
         yield "With no covariates there is no overfitting, so nothing was corrected."
     elif figures.method == "firth":
-        yield f"Every coefficient was estimated with {fit_result.model.firth_words}."
-        if not figures.alpha and estimates.textbook is not None:
+        yield f"Every coefficient was estimated with {model.firth_words}."
+        if fit_result.estimates.textbook is not None and round(figures.k, 3) > 1:
             yield f"Maximum likelihood's estimates were on average {figures.k:.3f} times as large."
     else:
-        yield (
-            f"The {raw} estimates and their errors were corrected for overfitting by "
-            f"{_METHODS[str(figures.method)]}. This divided the coefficients by {figures.k:.3f}."
-        )
-        if account.is_recurrent:
-            yield "That factor allows for recurrent events."
-        if account.models_censoring:
-            yield "The correction allowed censoring to depend on the risk."
-        if len(estimates.focus):
-            yield (
-                f"The exception is {_terms(fit_result, estimates.focus)}, for which we used "
-                f"{fit_result.model.firth_words}."
-            )
+        yield from _correction(fit_result, account)
 
 
-def _limits(fit_result: FitResult) -> Iterator[str]:
-    estimates, is_robust = fit_result.estimates, fit_result.reading.robust
+def _correction(fit_result: FitResult, account: Account) -> Iterator[str]:
+    figures, estimates = fit_result.figures, fit_result.estimates
+    raw = "penalised" if estimates.textbook is None else "maximum likelihood"
+    yield (
+        f"The {raw} estimates and their errors were corrected for overfitting by "
+        f"{_METHODS[str(figures.method)]}."
+    )
+    if round(figures.k, 3) == 1:
+        yield "This changed the common scale of the coefficients by under 0.1%."
+    else:
+        yield f"This divided the coefficients by {figures.k:.3f}."
+    if account.is_recurrent:
+        yield "That factor allows for recurrent events."
+    if account.models_censoring:
+        yield "The correction allowed censoring to depend on the risk."
+    if len(estimates.focus):
+        terms = _terms(fit_result, estimates.focus)
+        yield f"For {terms} we used instead {fit_result.model.firth_words}."
+
+
+def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
+    estimates = fit_result.estimates
     if len(estimates.focus) == fit_result.figures.rank > 0:
         yield "The coefficients' tests and confidence limits come from the profile likelihood."
     elif len(estimates.focus):
@@ -100,7 +116,9 @@ def _limits(fit_result: FitResult) -> Iterator[str]:
     if estimates.degrees and (is_kept := ~np.isnan(estimates.variance)).any():
         degrees = estimates.degrees.own[is_kept]
         span = " to ".join(dict.fromkeys(f"{each:.0f}" for each in (degrees.min(), degrees.max())))
-        use = "They use" if is_robust else "The counts were overdispersed, so they lean towards"
+        use = "They use"
+        if not account.is_robust:
+            use = "The counts seemed overdispersed, so they blend Poisson's errors with"
         yield (
             f"{use} sandwich errors with a small-sample correction, and Student's t with "
             f"Satterthwaite's degrees of freedom ({span})."

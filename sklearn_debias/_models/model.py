@@ -25,7 +25,7 @@ from .._prediction.calibration import FLAT, Calibration, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
 from .._text import counted
 from .._typing import Floats, Indices
-from .result import Calibrated, FitResult, FreeBaseline
+from .result import Account, Calibrated, FitResult, FreeBaseline
 
 #: The rows of ``X``, their outcome and their counts.
 Simulated = tuple[Floats, Any, Floats]
@@ -71,7 +71,7 @@ class Model(ABC):
     def true_model(self, raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
         return row_true_model(raw, fit_statistics, params)
 
-    def lack(self, outcome: Outcome) -> str:
+    def empty_level_words(self, outcome: Outcome) -> str:
         return "there is no event"
 
     def check_maximum(self, raw: RawFit) -> None:
@@ -121,9 +121,13 @@ class Model(ABC):
         """Return the words for the corner of a summary."""
         return None
 
-    def outcome_words(self, fit_result: FitResult) -> str:
+    def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         """Return the words that follow the number of rows in a description of the fit."""
-        return f"with {counted(fit_result.figures.n_events, 'event')}"
+        return f", with {counted(fit_result.figures.n_events, 'event')}" * account.is_whole
+
+    def data_sentences(self, study: Study) -> Iterator[str]:
+        """Yield a sentence for each feature of the data that their size does not tell."""
+        yield from ()
 
     def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
         """Yield a sentence for each setting that only this model has."""

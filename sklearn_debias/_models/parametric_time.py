@@ -55,7 +55,7 @@ class ParametricTimeModel(TimeModel):
     ) -> ShapedTrueModel:
         return shaped_true_model(raw, fit_statistics, params)
 
-    def lack(self, outcome: Outcome) -> str:
+    def empty_level_words(self, outcome: Outcome) -> str:
         return "there is no event" if outcome.width is None else "there is only one outcome"
 
     def check_maximum(self, raw: RawFit) -> None:

@@ -59,6 +59,10 @@ class Account:
     cause: str  # as in ``Attempt``
     models_censoring: bool  # as following the risk
     is_recurrent: bool  # whether some people have several events
+    is_robust: bool  # whether the errors are wholly the sandwich's
+    is_grouped: bool  # whether some row stands for several
+    is_whole: bool  # whether every outcome is a whole number
+    remarks: tuple[str, ...]  # sentences on the form of the data
 
 
 @dataclass(frozen=True)
@@ -128,8 +132,13 @@ class FitResult:
         if self.estimates.textbook is None:
             cause = self.account.cause or f"You asked for the penalty alpha={self.figures.alpha:g}."
             raise ValueError(
-                f"There is no table of maximum likelihood. {cause} So the column raw_estimate of "
-                "summary() holds a penalised fit."
+                f"This fit kept no table of maximum likelihood. {cause} So the column raw_estimate "
+                "of summary() holds a penalised fit."
+            )
+        if not self.figures.converged:
+            raise ValueError(
+                "There is no table of maximum likelihood, because the solver had not converged. "
+                "Raise max_iter, and refit."
             )
         return replace(self, estimates=self.estimates.uncorrected())
 

@@ -1,6 +1,7 @@
 """What the models of censored times share."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -78,6 +79,17 @@ class TimeModel(Model):
                 f"times must be one positive, finite time or a list of them; got {at}."
             )
         return at
+
+    def data_sentences(self, study: Study) -> Iterator[str]:
+        outcome = study.outcome
+        if outcome.width is not None:
+            yield "Some times were known only to lie in an interval."
+        if outcome.sample.person is not None:
+            yield "Follow-up was split into start-stop rows."
+        elif outcome.entry is not None:
+            yield "Each row was at risk from its time of entry."
+        if study.eventless is not None:
+            yield "Strata with no event add nothing to the estimates."
 
     def martingale_residuals(self, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
         hazard = self.family.cumulative_hazard(z)

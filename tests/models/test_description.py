@@ -34,9 +34,10 @@ def test_a_fit_names_its_method(model, shape, params, method, words):
     text = pickle.loads(pickle.dumps(est)).describe()
     assert est.method_ == method
     assert words in text
-    assert f"{est.rank_} coefficients to 200 rows" in text
+    besides = "" if model == "cox" or "fit_intercept" in params else " besides the intercept"
+    assert f"{est.rank_} coefficients{besides} to 200 rows" in text
     assert f" {est.n_events_} " in text
-    assert (f"{est.k_:.3f}" in text) == (method != "none")
+    assert (f"{est.k_:.3f}" in text) == (est.k_ > 1.0005 or est.k_ < 0.9995)
     assert text.endswith(f"version {sklearn_debias.__version__}.")
     assert "sandwich" not in text
 
@@ -44,7 +45,7 @@ def test_a_fit_names_its_method(model, shape, params, method, words):
 def test_the_paragraph_is_of_the_fit_and_not_of_later_settings():
     est = fit("cox", *clustered("cox"), cluster=4)
     text = est.describe()
-    assert "200 rows in 40 clusters" in text
+    assert "The rows were in 40 clusters" in text
     assert f"to {est.summary(details=True)['df'].max():.0f})" in text
     assert est.set_params(cluster=None, ties="breslow").describe() == text
 
@@ -99,3 +100,32 @@ def test_details_explain_each_p_value_and_limit(model, robust):
     assert is_student == robust or model == "poisson"
     assert table.limits[["x1", "x2"]].tolist() == ["profile", "t" if is_student else "Wald"]
     assert est.summary(details=True, exponentiate=True).df.equals(table.df)
+
+
+def test_the_paragraph_tells_the_form_of_the_data():
+    X, y = make_data("poisson", p=3)
+    text = fit_quietly("poisson", X, y / 7, sample_weight=1 + np.arange(200) % 2).describe()
+    assert "to 300 rows. Each row was counted as often" in text
+    assert "fractions" in text
+    assert "overdispersed" not in text
+    y[:4] = 0
+    text = fit_quietly("poisson", np.c_[X, np.arange(200) > 3], y, exposure=3).describe()
+    assert "left out 4 rows with no exposure" in text
+    X, y = make_data("cox", p=3)
+    late = sklearn_debias.survival_target(time=y["time"], event=y["event"], entry=y["time"] / 9)
+    assert "time of entry" in fit("cox", X, late).describe()
+    bounds = sklearn_debias.interval_target(lower=y["time"], upper=2 * y["time"])
+    assert "in an interval" in fit("weibull", X, bounds).describe()
+
+
+def test_a_ridge_that_leaves_firths_estimates_alone_is_not_reported():
+    X, y = make_data("logistic", p=3)
+    plain, ridge = (fit("logistic", X, y, alpha=alpha) for alpha in (0, 0.1))
+    assert_allclose(ridge.coef_, plain.coef_, rtol=1e-5)
+    assert "ridge" not in ridge.describe()
+
+
+def test_an_unconverged_fit_has_no_raw_table():
+    est = fit_quietly("weibull", *make_data("weibull"), max_iter=1)
+    with pytest.raises(ValueError, match="not converged"):
+        est.summary(raw=True)

@@ -63,9 +63,8 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
         change = step[at] @ loading + (new.offset - old.offset)
         change /= np.maximum(np.abs(old.centre(system.mean)) / _FAR, 1.0)
         sizes.append(np.sqrt(outcome.mean(change * change)))
-        if (
-            system.fit_statistics.focus.size and at.start == 0
-        ):  # the few rows of a rare level must settle too
+        # The few rows of a rare level must settle too.
+        if system.fit_statistics.focus.size and at.start == 0:
             sizes.append(np.abs(change).max() / 2)
     response = system.response()
     # Equation (3) rises with 1 / k, however flat or falling it looks from here.

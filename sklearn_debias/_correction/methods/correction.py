@@ -61,7 +61,7 @@ class Correction:
     system: System | None = None  # the equations over the rows, near their root
     true_model: TrueModel | None = None  # the true model of the outcome, at the root
     has_exact_penalty: bool = False  # whether its profiles are Firth's own
-    saturated: bool = False  # whether theta is at its bound
+    theta_at_bound: bool = False
     notes: tuple[Warning, ...] = ()
 
     @classmethod

@@ -49,13 +49,12 @@ class Root:
             self.true_model.params[: self.size], [1, 1 + len(problem.focus_indices)]
         )
         k = float(1 / slope[0])
-        if problem.fit_statistics.rank and not objective.alpha:
-            # Maximum likelihood deflates no ratio, of hazards or of times. Only chance says so, but
-            # with many columns that chance is too large to cut off at one side.
-            k = max(k, 1.0)
-            if objective.design.rank <= FEW_COLUMNS:
-                shapes = map(objective.shape, (problem.raw.point.params, nuisance))
-                k = max(k, problem.model.least_inflation(*shapes))
+        is_few = problem.fit_statistics.rank and objective.design.rank <= FEW_COLUMNS
+        if is_few and not objective.alpha:
+            # Maximum likelihood deflates no time ratio. Only chance says so, but with many columns
+            # that chance is too large to cut off at one side.
+            shapes = map(objective.shape, (problem.raw.point.params, nuisance))
+            k = max(k, problem.model.least_inflation(*shapes))
         given = {
             "raw": problem.raw,
             "fit_statistics": problem.fit_statistics,
@@ -76,7 +75,7 @@ def find_root(problem: Problem, start: TrueModel, bounds: tuple[float, float]) -
     except NoSolutionError:
         if not second:
             raise
-        (system, true_model) = solve(problem.fit_statistics, [start], bounds)
+        system, true_model = solve(problem.fit_statistics, [start], bounds)
         notes = (UserWarning(_INDEPENDENT),)
     # No penalty holds the shape down if the focus columns alone fit the event times.
     raw_shape, shape = map(

@@ -39,14 +39,13 @@ class RowEquations(Correction):
         raw = problem.raw
         fit_statistics = problem.fit_statistics
         has_focus = len(problem.focus_indices) > 0
-        root, is_saturated, is_solved = cls._root(problem)
+        root, is_at_bound, is_solved = cls._root(problem)
         system, true_model = root.system, root.true_model
         covariance = None
         sandwich_weight = _sandwich_weight(raw, fit_statistics)
         log_k_variance = 0.0
-        if fit_statistics.growth_variance and (
-            sandwich_weight > _LEAST_WEIGHT or has_focus
-        ):  # a Cox fit of 0 has no ``growth_variance``
+        # A Cox fit of exactly 0 has no ``growth_variance``.
+        if fit_statistics.growth_variance and (sandwich_weight > _LEAST_WEIGHT or has_focus):
             covariance, log_k_variance = equations_sandwich(
                 system, root.size, raw.objective.likelihood.n_shape
             )
@@ -63,7 +62,7 @@ class RowEquations(Correction):
             covariance=covariance,
             sandwich_weight=sandwich_weight,
             log_k_variance=log_k_variance,
-            saturated=is_saturated,
+            theta_at_bound=is_at_bound,
         )
 
     @staticmethod
@@ -77,11 +76,10 @@ class RowEquations(Correction):
                 / count_inflation(problem.raw, problem.fit_statistics) ** share
             )
             root = find_root(problem, root.true_model, (min(slope, most),) * 2)
-        if (
-            is_saturated := bool(root.true_model.params[0] > 0.99 * steepest)
-        ) and not objective.alpha:
+        is_at_bound = bool(root.true_model.params[0] > 0.99 * steepest)
+        if is_at_bound and not objective.alpha:
             raise NoSolutionError
-        return root, is_saturated, not is_saturated
+        return root, is_at_bound, not is_at_bound
 
     def error(self) -> Floats:
         error = self.plain_error()
@@ -89,7 +87,7 @@ class RowEquations(Correction):
             return error
         design = self.raw.objective.design
         fit_statistics = self.fit_statistics
-        (measures, directions) = self.focus_and_nuisance()
+        measures, directions = self.focus_and_nuisance()
         growth, measure = np.zeros((2, len(error)))
         focus = directions[: design.rank, : len(self.focus_indices)]
         weighted = design.members * fit_statistics.eta
@@ -116,9 +114,8 @@ class RowEquations(Correction):
         kept = 1 - weight @ self.fit_statistics.leverage / weight.sum()
         own = np.asarray(self.covariance) + excess(plain, invert(kept * alone.T @ alone))
         joined = plain + self.sandwich_weight * (own - plain)
-        if len(
-            self.focus_indices
-        ):  # whose raw estimates, and so their plain variances, may be far off
+        # The raw estimates of the focus columns, and so their plain variances, may be far off.
+        if len(self.focus_indices):
             at = slice(1, 1 + len(self.focus_indices))
             target = own[at, at]
             if self.raw.sandwich is not None:  # which is right already, as far as they are near
