@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import PolynomialFeatures, scale
 
 from sklearn_debias import survival_target
 
@@ -87,4 +88,22 @@ def classes(folder=None):
         if folder and (path := Path(folder) / f"{name}.csv").exists():
             data = pd.read_csv(path)
             found[name] = data.drop(columns=outcome), data[outcome] == data[outcome].max()
+    return found
+
+
+def counts():
+    """Return the sets whose outcome is a count."""
+    from lifelines.datasets import load_gbsg2, load_rossi
+    from statsmodels.datasets import anes96, randhie
+
+    visits, found = randhie.load_pandas().data, {}
+    for name, data, outcome in [
+        ("randhie visits", visits, "mdvis"),
+        ("anes96 news", anes96.load_pandas().data, "TVnews"),
+        ("gbsg2 nodes", load_gbsg2(), "pnodes"),
+        ("rossi convictions", load_rossi(), "prio"),
+    ]:
+        X, y = dummies(data.drop(columns=outcome)), data[outcome].to_numpy()
+        products = PolynomialFeatures(include_bias=False).fit_transform(scale(X))
+        found |= {name: (X, y), f"{name}, quadratic": (products[:, independent(products)], y)}
     return found

@@ -18,6 +18,7 @@ from ordinary import Simulated
 from scenarios import arguments, print_table, replicate
 from skewed import Skewed
 from sklearn_debias import _thresholds
+from sklearn_debias._models.catalogue import MODELS
 
 #: Half a standard error.
 MOST = 0.5
@@ -50,13 +51,17 @@ THRESHOLDS = {
     "FIRTH_WORK": (1.2, [skewed("logistic", "σ=1", 1600, 99)]),
     "EVENTS_FOR_A_COLUMN": (1.2, [Dummies("cox", 600, 20, 18, 15, 0, 1)]),
     "LITTLE_NOISE": (1.5, [skewed("cox", "σ=1", 28000, 16)]),
-    "MIN_STABILITY": (1.2, [CASES["near boundary"]]),
-    "COX_FIRTH_RANK": (1.3, [gaussian("cox", 14, 6, 3)]),
-    "FEW_ROWS": (1.1, [Dummies(m, 300, 60, 1, 20, 0.5, 1) for m in ("logistic", "cox")]),
-    "FEW_SEEN": (1.3, [Dummies("logistic", 300, 60, 1, 50, 3, 1)]),
-    "DOMINANT_P": (10, [Dummies("cox", 200, 40, 1, 60, 1, 0.5), skewed("logistic", "one σ=1")]),
+    "MIN_STABILITY": (1.03, [CASES["near boundary"]]),
+    "COX_FIRTH_RANK": (1.3, [gaussian("cox", 12, 5, 4)]),
+    "FEW_ROWS": (1.1, [Dummies("cox", 300, 60, 1, 20, 0.5, 1)]),
+    "FEW_SEEN": (1.3, [Dummies("logistic", 300, 60, 1, 28, 1.5, 1)]),
+    "DOMINANT_P": (10, [Dummies("cox", 200, 40, 1, 60, 1, 0.5), skewed("logistic", "σ=0.5")]),
+    "SKEWED_SHAPE": (1.3, [skewed("logistic", "σ=0.5")]),
     "SHAPE_EVIDENCE": (1.5, [Dummies("cox", 150, 30, 1, 70, 2, 0.5)]),
-    "HEAVY_P": (2, [skewed(model, "σ=1.5") for model in ("cox", "weibull")]),
+    "HEAVY_P": (
+        1.3,
+        [skewed(m, "σ=1.5") for m in ("cox", "weibull")],
+    ),
     "HEAVY_SHAPE": (1.3, [skewed("cox", "σ=1")]),
     "CENSORING_FALSE_ALARM": (10, [censored("weibull", 0.2, 1.5, "dropout", n=200)]),
     "OVERDISPERSION_Z": (1.1, [gaussian("poisson", 100, 5)]),
@@ -71,6 +76,8 @@ def moved(name, factor):
         for key, module in list(sys.modules.items()):
             if key.startswith("sklearn_debias.") and name in vars(module):
                 stack.enter_context(patch.object(module, name, value))
+        if name == "COX_FIRTH_RANK":  # of which the class took a copy
+            stack.enter_context(patch.object(MODELS["cox"], "firth_rank", value))
         yield
 
 
@@ -85,7 +92,7 @@ def trial(name, factor, case, rng):
 
 
 def main():
-    args, rows = arguments(__doc__, replicates=60).parse_args(), []
+    args, rows = arguments(__doc__, replicates=100).parse_args(), []
     for name, (factor, cases) in THRESHOLDS.items():
         for case in cases if re.search(args.only, name) else ():
             count = args.replicates // (10 if name in ("FIRTH_WORK", "LITTLE_NOISE") else 1)

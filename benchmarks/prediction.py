@@ -49,9 +49,7 @@ def classes_trial(scenario, rng):
         model = DebiasedLogisticRegression(calibrate=calibrate).fit(X, y)
         odds = model.decision_function(X_new)
         found[name] = log_loss(y_new, model.predict_proba(X_new))
-        found[name, "slope"] = np.nan
-        if np.ptp(odds) > 0:
-            found[name, "slope"] = LogisticRegression(C=1e6).fit(odds[:, None], y_new).coef_[0, 0]
+        found[name, "slope"] = LogisticRegression(C=1e6).fit(odds[:, None], y_new).coef_[0, 0]
     truth = 1 / (1 + np.exp(-scenario.truth[0] - X_new @ scenario.truth[1:]))
     low, high = model.predict_proba_interval(X_new).T
     return found | {"interval": np.mean((low <= truth) & (truth <= high))}
@@ -100,7 +98,6 @@ def main():
                 "plain slope": cell(found["plain", "slope"], error=False),
                 "calibrated slope": cell(slopes, (0.9, 1.1)),
                 "median": f"{np.nanmedian(slopes):.3f}",
-                "flat fits": int(np.isnan(slopes).sum()),
                 "plain loss / ridge": cell(found["plain"] / found["ridge"], error=False),
                 "calibrated loss / ridge": cell(found["calibrated"] / found["ridge"], (0, 1.03)),
                 "95% interval": cell(found["interval"], error=False),

@@ -17,6 +17,7 @@ from ._tools.plots.assumption_display import AssumptionDisplay
 from ._tools.plots.coefficient_display import CoefficientDisplay
 from ._tools.plots.hazards_display import ProportionalHazardsDisplay
 from ._tools.reporting.adjusted_risks import adjusted_risk
+from ._tools.reporting.coded_columns import model_matrix
 from ._tools.reporting.contrasts import contrast
 from ._tools.reporting.likelihood_ratio import likelihood_ratio_test
 from ._tools.reporting.pooling import pooled_summary
@@ -40,6 +41,7 @@ __all__ = [
     "interval_target",
     "likelihood_ratio_test",
     "metrics",
+    "model_matrix",
     "pooled_summary",
     "proportional_hazards_test",
     "residuals",

@@ -50,6 +50,8 @@ LEAST_FOCUS, MOST_FOCUS = 5, 100
 DOMINANT_SHARE, DOMINANT_P = 0.2, 6.3e-5
 #: It is far from Gaussian if Jarque and Bera's statistic passes both, in all and for each row.
 SHAPE_EVIDENCE, SHAPE_SIZE = 20.0, 0.04
+#: Beyond this statistic for each row, as at a skewness of 2, it needs only ``HEAVY_P``.
+SKEWED_SHAPE = 1.0
 #: A term has heavy tails beyond this statistic for each row, as at a kurtosis of 14. Even a small
 #: effect then gives extreme predictors, so it needs only this p-value.
 HEAVY_SHAPE, HEAVY_P = 5.0, 0.05

@@ -12,10 +12,11 @@ from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._linalg import solve_linear, weighted_gram
 from .._text import listing
-from .._thresholds import STEADY_GROWTH
+from .._thresholds import MIN_STABILITY, STEADY_GROWTH
 from .._typing import Floats, Indices
 from .correctable_model import CorrectableModel
 from .effective_size import at_effective_sample_size
+from .fit_statistics import measure_fit
 from .focus import Sparse, sparse_terms
 
 
@@ -100,6 +101,7 @@ class Attempts:
             else sparse.focus_indices
         )
         self._crowded, self._cause = _crowded(study, sparse), ""
+        self._stability = 0.0  # of maximum likelihood, if that exists
 
     def __iter__(self) -> Iterator[Attempt]:
         settings, alphas = self._settings, [self._settings.alpha]
@@ -108,6 +110,9 @@ class Attempts:
             if not settings.fall_back:
                 raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
             alphas = [fallback_penalty(self._objective) * 5**step for step in range(4)]
+            # It sets in gradually below the least stability, so that no result jumps there.
+            if 0 < (share := 2 - 2 * self._stability / MIN_STABILITY) < 1:
+                alphas.insert(0, share**2 * alphas[0])
         for alpha in alphas:
             with suppress(NoMaximumError):
                 note = self._cause and f"{self._cause} {_penalised(alpha, self._sparse.covered)}"
@@ -127,8 +132,9 @@ class Attempts:
         self._cause = _absence(self._model, objective.outcome, sparse)
         with suppress(NoMaximumError):
             if not (sparse.separating or sparse.empty or sparse.ranking):
-                yield self._attempt(objective, focus_indices, "")
+                yield (attempt := self._attempt(objective, focus_indices, ""))
                 self._cause = _TOO_NEAR
+                self._stability = measure_fit(attempt.raw, focus_indices).stability
         if self._cause != _TOO_NEAR and len(sparse.focus_indices) and sparse.covered:
             with suppress(NoMaximumError):
                 attempt = self._attempt(

@@ -27,6 +27,7 @@ from .._thresholds import (
     MOST_FOCUS,
     SHAPE_EVIDENCE,
     SHAPE_SIZE,
+    SKEWED_SHAPE,
     UNEVEN_LEVERAGE,
 )
 from .._typing import Floats, Indices
@@ -161,7 +162,9 @@ def dominant_terms(
         part = design.columns(places) @ gamma[places]
         variance, shape = _shape(part, design.members / outcome.size)
         is_bent = shape > max(SHAPE_EVIDENCE / outcome.size, SHAPE_SIZE)
-        is_large = chance < DOMINANT_P and variance > DOMINANT_SHARE * fit_statistics.signal
+        # Wald's test is weak for a skewed column, whose extreme rows lose their information.
+        is_sure = chance < DOMINANT_P or shape > SKEWED_SHAPE
+        is_large = is_sure and variance > DOMINANT_SHARE * fit_statistics.signal
         is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
         if is_bent and (is_large or (is_heavy and heavy)):
             terms.append(places)

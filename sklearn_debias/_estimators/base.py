@@ -55,10 +55,10 @@ class DebiasedEstimator(VersionedEstimator):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute 'coef_'")
         # scikit-learn's selectors take entry j for column j, and offer no way to tell them better.
         caller = sys._getframe(1).f_globals.get("__name__", "")
-        if (
-            caller.startswith("sklearn.feature_selection")
-            and not self._result_.coding.is_one_to_one
-        ):
+        is_selector = caller.startswith("sklearn.feature_selection")
+        if is_selector and self._result_.corrected is None:
+            raise ValueError(f'{self._result_.refusal} Use importance_getter="calibrated_coef_".')
+        if is_selector and not self._result_.coding.is_one_to_one:
             raise ValueError(
                 "A selector takes coef_[j] for column j of X, which is false with a formula or a "
                 "factor of several levels. It would also drop any column of strata, clusters or "
@@ -168,6 +168,7 @@ class DebiasedEstimator(VersionedEstimator):
             formula=self.formula,
             intercept=model.intercept,
             takes_tables=model.takes_tables,
+            predicts=bool(self.calibrate),
         )
         X, sample, coding = features.read_features(
             self,
@@ -196,21 +197,25 @@ class DebiasedEstimator(VersionedEstimator):
         return model.read(X, y, replace(sample, robust=robust), coding), reading, settings
 
     def _publish(self, fit_result: FitResult) -> None:
-        estimates, figures = fit_result.estimates, vars(fit_result.figures)
+        figures, estimates = vars(fit_result.figures), fit_result.corrected
         attributes = {f"{k}_": v for k, v in figures.items() if v is not None or k == "n_clusters"}
-        attributes |= {
-            f"raw_{name}": value for name, value in self._attributes(estimates.raw).items()
-        }
-        attributes |= {
-            "coef_names_": np.array(fit_result.coding.names, dtype=object),
-            "focus_": estimates.focus,
-        }
-        attributes |= {"covariance_": estimates.covariance, "_result_": fit_result}
-        self.__dict__.update(attributes | self._attributes(estimates.values))
+        attributes["coef_names_"] = np.array(fit_result.coding.names, dtype=object)
+        if fit_result.calibrated:
+            shrunken = self._attributes(fit_result.model.scale.reported(fit_result.natural()))
+            names = {"coef_", "intercept_"} & {*shrunken}
+            attributes |= {f"calibrated_{name}": shrunken[name] for name in names}
+        if estimates:
+            values, raw = estimates.values, estimates.raw
+            attributes |= {"focus_": estimates.focus, "covariance_": estimates.covariance}
+        else:
+            values = raw = fit_result.natural().like(np.nan * fit_result.natural().stacked())
+            attributes["focus_"] = np.zeros(0, dtype=np.intp)
+        attributes |= {f"raw_{name}": value for name, value in self._attributes(raw).items()}
+        self.__dict__.update(attributes | self._attributes(values) | {"_result_": fit_result})
 
     def _predictor(self, X: Floats) -> Floats:
         """Return each coded row's ``z``, at time 1 if there are times."""
-        return result_of(self).natural().predictor(X)
+        return result_of(self).predictor(X)
 
     def summary(
         self,
@@ -342,8 +347,9 @@ def result_of(model: DebiasedEstimator) -> FitResult:
     """Return an estimator's fit, with any coefficients that the user has set since."""
     if "_result_" not in vars(model):
         check_is_fitted(model)
-    fit_result = model._result_
+    if (fit_result := model._result_).corrected is None:
+        return fit_result
     values = model._parameters(fit_result.estimates.values)
     if np.array_equal(values.stacked(), fit_result.estimates.values.stacked()):
         return fit_result
-    return replace(fit_result, estimates=replace(fit_result.estimates, values=values))
+    return replace(fit_result, corrected=replace(fit_result.estimates, values=values))

@@ -18,9 +18,10 @@ _SECTIONS = {
         instead. Neither is needed if only focus columns separate the outcomes. A
         positive number is used as given. The correction undoes its shrinkage too.
     calibrate : bool, default=False
-        Whether predictions come from the best linear predictor that leave-one-out
-        validation finds, and not from ``coef_``, whose noise makes them overconfident.
-        They then rank rows differently. The attributes and ``summary`` do not change.
+        Whether predictions come from ``calibrated_coef_``, a shrunken fit that adapts to
+        sparsity, and not from ``coef_``, whose noise makes them overconfident. ``coef_`` and
+        ``summary`` do not change. With it, ``X`` may have more columns than rows; the fit then
+        only predicts, and ``coef_`` is NaN.
     focus : "auto", list of str or int, or None, default="auto"
         The columns that are estimated each on its own, with Jeffreys' penalty and
         profile limits, and not by the common factor ``k_``. ``"auto"`` takes those with
@@ -76,9 +77,13 @@ _SECTIONS = {
     "attributes": """
     coef_names_ : ndarray of str
         The name of each entry of ``coef_``. A factor's are like ``site[b]``.
+    calibrated_coef_, calibrated_intercept_ : ndarray or float
+        With ``calibrate=True``, the predictor, on the scale and in the order of ``coef_``. The
+        second exists if ``intercept_`` does.
     method_ : str
-        The correction that ran: "equations", "exact", "count identity", "firth", "square root"
-        or, with no columns, "none". :doc:`/theory` has a section on each.
+        The correction that ran: "equations", "exact", "count identity", "firth" or "square root".
+        :doc:`/theory` has a section on each. It is "none" with no columns, and "prediction only"
+        with too many.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
         If every column is in focus, it is the mean inflation that their penalty removed.

@@ -22,9 +22,7 @@ class LinearEstimator(DebiasedEstimator):
         fit_result = result_of(self)
         error = linear_error(fit_result.estimates, fit_result.model.scale, X, np.zeros((1, 1)))
         half_width = (row_critical(fit_result.estimates, X - fit_result.mean, level) * error)[:, 0]
-        centre, predicted = (
-            fit_result.natural(calibrated=flag).predictor(X) for flag in (False, True)
-        )
+        centre, predicted = (fit_result.predictor(X, calibrated=flag) for flag in (False, True))
         bounds = [
             np.minimum(centre - half_width, predicted),
             np.maximum(centre + half_width, predicted),

@@ -58,6 +58,8 @@ class Likelihood(ABC):
     intercept: bool
     #: By how many R reduces the G units of a sandwich: 1 in ``vcovCL``, and 0 in ``coxph``.
     lost_units: ClassVar[int] = 0
+    #: Whether the scores may well vary more than the model says.
+    may_overdisperse: ClassVar[bool] = False
 
     @cached_property
     def shape_columns(self) -> Floats:
@@ -86,6 +88,19 @@ class Likelihood(ABC):
     @abstractmethod
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
         """Return how far a step of ``z`` and the shape moves each row the wrong way, if known."""
+
+    def nuisance_information(self, rows: Evaluated) -> tuple[Floats, Floats]:
+        """Return the m nuisance parameters' information with each ``eta`` (m, n), and their own."""
+        columns, omega = self.columns, self.outcome.omega
+        weighted = columns * (omega * rows.weight)
+        shape = slice(int(self.intercept), None)
+        if rows.shape_cross is not None:
+            weighted[shape] += omega * rows.shape_cross
+        block = weighted @ columns.T
+        if rows.shape_cross is not None:
+            block[:, shape] += columns @ (omega * rows.shape_cross).T
+        block[shape, shape] += rows.shape_weight
+        return weighted, block
 
     def pseudo_row(self, z: Floats) -> Derivatives:
         """Return the log likelihood of a made-up row that keeps ``z`` finite."""
@@ -164,7 +179,7 @@ class BinaryLikelihood(Likelihood):
 class CountLikelihood(Likelihood):
     """Poisson's likelihood, with an offset. The counts may vary more or less than it says."""
 
-    lost_units = 1
+    lost_units, may_overdisperse = 1, True
 
     def start(self) -> Floats:
         omega = self.outcome.omega

@@ -51,15 +51,13 @@ class Curvature:
 class Objective:
     """The log likelihood less ``alpha / 2 * sum(eta ** 2)``.
 
-    ``jeffreys_weights`` adds that much of the noise's log density at each row's ``z``. ``ridge``
-    takes away ``gamma @ ridge @ gamma / 2``.
+    ``jeffreys_weights`` adds that much of the noise's log density at each row's ``z``.
     """
 
     likelihood: Likelihood
     design: Design
     alpha: float = 0.0
     jeffreys_weights: Floats | None = None
-    ridge: Floats | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -67,7 +65,7 @@ class Objective:
 
     @property
     def is_penalised(self) -> bool:
-        return self.alpha > 0 or self.ridge is not None
+        return self.alpha > 0
 
     def with_jeffreys_penalty(
         self, places: Sequence[int] | Indices, most: float = 1.0
@@ -116,9 +114,6 @@ class Objective:
             total = rows.value + float(omega @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
         penalty = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
-        if self.ridge is not None:
-            gamma = params[: self.design.rank]
-            penalty = penalty + gamma @ self.ridge @ gamma / 2
         return Point(params, eta, z, float(rows.value - penalty), rows)
 
     def slope(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
@@ -127,8 +122,6 @@ class Objective:
         slope = rows.score @ (omega * z) + rows.shape_score @ self.shape(step)
         if self.alpha:
             slope -= self.alpha * (omega * eta) @ point.eta
-        if self.ridge is not None:
-            slope -= step[: self.design.rank] @ self.ridge @ point.params[: self.design.rank]
         return float(slope)
 
     def bend(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
@@ -142,17 +135,12 @@ class Objective:
             bend -= rows.pooling.coupling(z[:, None])[0, 0]
         if self.alpha:
             bend += self.alpha * (omega * eta) @ eta
-        if self.ridge is not None:
-            bend += step[: self.design.rank] @ self.ridge @ step[: self.design.rank]
         return float(bend)
 
     def gradient(self, point: Point, sketch: Sketch | None = None) -> Floats:
         rows = point.rows
         on_basis = rows.score - self.alpha * point.eta if self.alpha else rows.score
-        total = self._collect(on_basis, rows.score, rows.shape_score, sketch)
-        if self.ridge is not None:
-            total[: self.design.rank] -= self.ridge @ point.params[: self.design.rank]
-        return total
+        return self._collect(on_basis, rows.score, rows.shape_score, sketch)
 
     def sketch_about(self, point: Point) -> Sketch | None:
         """Return a sketch, if the design has one, whose gradients are precise near ``point``."""
@@ -179,8 +167,6 @@ class Objective:
         """Return the gamma block of the information."""
         rows, basis = point.rows, self.design.basis
         block = weighted_gram(basis, self.outcome.omega * (rows.weight + self.alpha))
-        if self.ridge is not None:
-            block += self.ridge
         return block if rows.pooling is None else block - rows.pooling.coupling(basis)
 
     def curvature(self, point: Point) -> Curvature:
@@ -202,15 +188,7 @@ class Objective:
 
     def _completed(self, rows: Evaluated, root: Floats) -> Curvature:
         """Join the nuisance parameters to the inverse root of the gamma block."""
-        columns, omega = self.likelihood.columns, self.outcome.omega
-        weighted = columns * (omega * rows.weight)
-        shape = slice(int(self.likelihood.intercept), None)
-        if rows.shape_cross is not None:
-            weighted[shape] += omega * rows.shape_cross
-        block = weighted @ columns.T
-        if rows.shape_cross is not None:
-            block[:, shape] += columns @ (omega * rows.shape_cross).T
-        block[shape, shape] += rows.shape_weight
+        weighted, block = self.likelihood.nuisance_information(rows)
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
         rank = len(root)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._correction.methods.correction import Correction
 from .._families import Bernoulli
 from .._inference.parameters import Parameters
 from .._input.frames.coding import Coding
@@ -16,12 +15,11 @@ from .._input.targets.classes import binary_outcome
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import BinaryLikelihood
 from .._likelihood.solver import RawFit
-from .._prediction.calibration import Calibration, average, refit
 from .._theory.forward import solve_forward
 from .._typing import Floats
 from .canonical import CanonicalModel
 from .model import Model, Simulated
-from .result import Account, Calibrated, FitResult
+from .result import Account, FitResult
 
 
 class BinaryModel(CanonicalModel):
@@ -41,18 +39,6 @@ class BinaryModel(CanonicalModel):
 
     def empty_level_words(self, outcome: Outcome) -> str:
         return "there is only one class"
-
-    def recalibrated(
-        self, study: Study, correction: Correction, raw: Calibration, blend: Calibration
-    ) -> tuple[Calibrated, Calibration]:
-        # A class says so little that the new slope is no surer than the old.
-        final = refit(correction.raw.objective.likelihood, blend)
-        halfway = (
-            average([blend, final], np.ones(2))
-            if final.gamma.any() or not study.design.rank
-            else final
-        )
-        return Calibrated(self.uncentred(study, halfway)), final
 
     def title(self, fit_result: FitResult) -> str:
         return f"P(y = {np.asarray(fit_result.classes)[1]})"

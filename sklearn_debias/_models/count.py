@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._correction.fit_statistics import measure_fit
-from .._correction.methods.correction import Correction
 from .._families import Poisson
 from .._inference.parameters import Parameters
 from .._input.columns.design import MOST_CELLS
@@ -59,9 +58,6 @@ class CountModel(CanonicalModel):
             yield f"We left out {counted(unexposed, 'row')} with no exposure."
         if study.outcome.unit != 1 or (study.outcome.d % 1).any():
             yield "The outcomes had fractions, so only their mean was taken to be Poisson's."
-
-    def evidence_dispersion(self, correction: Correction) -> float:
-        return max(correction.fit_statistics.dispersion, 1.0)
 
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
         with np.errstate(divide="ignore"):

@@ -22,6 +22,7 @@ from .._input.targets.builders import survival_target
 from .._input.targets.outcome import Outcome
 from .._input.targets.survival_data import SurvivalData, require_events
 from .._likelihood.cox.partial_likelihood import PartialLikelihood
+from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
 from .._prediction.band import Band
 from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
@@ -86,10 +87,15 @@ class CoxModel(TimeModel):
         error = baseline_error(study, correction, steps, coef, estimates.coef_covariance())
         return FreeBaseline(steps, error, np.asarray(study.strata), np.asarray(study.ends))
 
+    def bare_baseline(self, study: Study) -> FreeBaseline:
+        none = np.zeros(len(study.outcome.d))
+        steps = make_baseline(self.likelihood(study.outcome).hazard(none), origins(study, none))
+        return FreeBaseline(steps, None, np.asarray(study.strata), np.asarray(study.ends))
+
     def recalibrated(
-        self, study: Study, correction: Correction, raw: Calibration, blend: Calibration
+        self, study: Study, likelihood: Likelihood, blend: Calibration
     ) -> tuple[Calibrated, Calibration]:
-        final = refit(correction.raw.objective.likelihood, blend)
+        final = refit(likelihood, blend)
         origin = origins(study, study.predictor(final.gamma))
         if study.design.groups == 1:
             origin[:] = final.origin
@@ -104,14 +110,14 @@ class CoxModel(TimeModel):
         if calibrated and fit_result.calibrated:
             steps = replace(steps, log_hazard=np.asarray(fit_result.calibrated.log_hazard))
         return StepForecast(
-            self.family, fit_result.natural(calibrated=calibrated).predictor(X), steps, strata
+            self.family, fit_result.predictor(X, calibrated=calibrated), steps, strata
         )
 
     def _band(self, fit_result: FitResult, X: Floats) -> Band:
         forecast = self.forecast(fit_result, X, calibrated=False)
-        return baseline_of(fit_result).error.band(
-            forecast, X, fit_result.estimates.coef_covariance()
-        )
+        error = baseline_of(fit_result).error
+        assert error is not None
+        return error.band(forecast, X, fit_result.estimates.coef_covariance())
 
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
         return self._band(fit_result, X).linearised(fit_result.estimates, X, time)
@@ -170,7 +176,7 @@ class CoxModel(TimeModel):
                 "The partial likelihood is undefined, because no event in y has another row of its "
                 "stratum at risk. In cross-validation, use folds of many rows, stratified by event."
             )
-        return likelihood.value(fit_result.natural().predictor(X))
+        return likelihood.value(fit_result.predictor(X))
 
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator

@@ -25,13 +25,23 @@ def describe(fit_result: FitResult) -> str:
             "This estimator was saved by an earlier release, which did not record its method. "
             "Refit it."
         )
-    parts = (
-        _data(fit_result, account),
-        _estimation(fit_result, account),
-        _limits(fit_result, account),
-    )
+    parts = [_data(fit_result, account)]
+    if fit_result.corrected:
+        parts += [_estimation(fit_result, account), _limits(fit_result, account)]
+    parts.append(_prediction(fit_result))
     closing = f"The software was the Python package sklearn_debias, version {account.version}."
     return " ".join([*(sentence for part in parts for sentence in part), closing])
+
+
+def _prediction(fit_result: FitResult) -> Iterator[str]:
+    if fit_result.corrected is None:
+        yield "The columns were too many for inference, so the model was fitted only to predict."
+    if fit_result.calibrated and fit_result.calibrated.bounds is not None:
+        yield (
+            "Predictions come from an average of fits under ridge and normal-gamma priors, found "
+            "by expectation propagation (Minka, 2001), then weighed and recalibrated by "
+            "approximate leave-one-out validation."
+        )
 
 
 def _joined(words: Sequence[str]) -> str:
@@ -45,10 +55,11 @@ def _terms(fit_result: FitResult, columns: Indices) -> str:
 
 
 def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
-    model, figures, dropped = fit_result.model, fit_result.figures, fit_result.estimates.dropped
+    model, figures, estimates = fit_result.model, fit_result.figures, fit_result.corrected
+    count = figures.rank if estimates else len(fit_result.mean) - len(fit_result.coding.hidden)
     besides = " besides the intercept" * model.intercept
     yield (
-        f"We fitted a {model.long_name} model with {counted(figures.rank, 'coefficient')}{besides} "
+        f"We fitted a {model.long_name} model with {counted(count, 'coefficient')}{besides} "
         f"to {counted(figures.n_samples, 'row')}{model.outcome_words(fit_result, account)}."
     )
     if figures.n_clusters:
@@ -59,7 +70,7 @@ def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
         yield "Each row was counted as often as its frequency weight."
     yield from account.remarks
     yield from model.setting_sentences(fit_result)
-    if len(dropped):
+    if estimates and len(dropped := estimates.dropped):
         names = _joined([fit_result.coding.names[j] for j in dropped])
         yield f"We dropped {names}, which added nothing to the rest of the model."
 
@@ -122,9 +133,4 @@ def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
         yield (
             f"{use} sandwich errors with a small-sample correction, and Student's t with "
             f"Satterthwaite's degrees of freedom ({span})."
-        )
-    if fit_result.calibrated:
-        yield (
-            "Predictions come from an average of shrunken fits, weighed and recalibrated by "
-            "approximate leave-one-out validation."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .._correction.fit_statistics import measure_fit
 from .._correction.fit_warnings import dropped_columns, fit_warnings, thin_evidence
 from .._correction.methods.correction import Correction
 from .._inference.estimates import Estimates, infer
+from .._input.columns.design import TO_PREDICT
 from .._input.study import Study
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
@@ -19,7 +21,7 @@ from .._text import progress
 from .._theory.forward_root import NoSolutionError
 from .._version import __version__
 from .model import Model
-from .result import Account, Figures, FitResult, Reading
+from .result import Account, Calibrated, Figures, FitResult, Reading
 
 Maximiser = Callable[[Objective], RawFit]
 
@@ -28,6 +30,8 @@ def estimate(
     model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, profiles: bool = True
 ) -> tuple[Attempt, Correction, Estimates]:
     """Maximise, correct and infer, with each penalty in turn until all three succeed."""
+    if study.design.too_wide:
+        raise ValueError(f"{study.design.too_wide[0]} {TO_PREDICT}")
     for attempt in Attempts(model, study, settings, maximiser):
         with suppress(NoSolutionError, np.linalg.LinAlgError):
             progress("Correcting the fit with alpha=%.3g", attempt.raw.objective.alpha)
@@ -53,6 +57,8 @@ def fit_model(
     calibrate: bool,
 ) -> tuple[FitResult, list[Warning]]:
     """Return the result of a fit, and the warnings that the user must hear."""
+    if calibrate and study.design.too_wide:
+        return _prediction_only(model, study, reading, settings, *study.design.too_wide)
     attempt, correction, estimates = estimate(model, study, settings, maximiser)
     figures, objective = _figures(model, study, correction, estimates), correction.raw.objective
     study = replace(study, outcome=objective.outcome, design=objective.design)  # at effective size
@@ -70,7 +76,9 @@ def fit_model(
         *thin_evidence(study, degrees),
     ]
     calibrated = None
-    if calibrate and not study.design.is_saturated:  # where no row predicts another
+    if calibrate and study.design.is_saturated:  # where no row predicts another
+        calibrated = Calibrated(model.scale.natural(estimates.values))
+    elif calibrate:
         progress("Calibrating")
         calibrated, more = model.calibrate(study, correction)
         notes += more
@@ -78,20 +86,11 @@ def fit_model(
         model=model,
         settings=settings,
         reading=reading,
-        estimates=estimates,
+        corrected=estimates,
         figures=figures,
         mean=study.design.mean,
         jeffreys_indices=attempt.jeffreys_indices,
-        account=Account(
-            version=__version__,
-            cause=attempt.cause,
-            models_censoring=bool(correction.system and len(correction.system.true_models) > 1),
-            is_recurrent=study.outcome.recurrence > 0,
-            is_robust=bool(study.outcome.sample.robust),
-            is_grouped=bool(study.given.repeats.max() > 1),
-            is_whole=not (study.outcome.unit != 1 or (study.outcome.d % 1).any()),
-            remarks=tuple(model.data_sentences(study)),
-        ),
+        account=_account(model, study, attempt.cause, correction),
         aliases=study.aliases(),
         is_weighted=bool(np.ptp(study.given.omega) > 0),
         classes=study.classes,
@@ -101,8 +100,64 @@ def fit_model(
     ), notes
 
 
+def _prediction_only(
+    model: Model, study: Study, reading: Reading, settings: Settings, cause: str, rank: int
+) -> tuple[FitResult, list[Warning]]:
+    """Fit a study whose columns are too many for inference."""
+    calibrated, notes = model.calibrate(study, None)
+    unknown: Any = dict.fromkeys(["k", "v", "tau", "theta", "alpha", "log_likelihood"], np.nan)
+    figures = Figures(
+        method="prediction only",
+        **unknown,
+        zeta=rank / study.outcome.size,
+        rank=rank,
+        n_iter=1,
+        converged=True,
+        **_sizes(study),
+    )
+    return FitResult(
+        model=model,
+        settings=settings,
+        reading=reading,
+        corrected=None,
+        figures=figures,
+        mean=study.design.mean,
+        jeffreys_indices=(),
+        account=_account(model, study, cause, None),
+        aliases=None,
+        is_weighted=bool(np.ptp(study.given.omega) > 0),
+        classes=study.classes,
+        times=study.times,
+        baseline=model.bare_baseline(study),
+        calibrated=calibrated,
+    ), notes
+
+
+def _account(model: Model, study: Study, cause: str, correction: Correction | None) -> Account:
+    system = correction and correction.system
+    return Account(
+        version=__version__,
+        cause=cause,
+        models_censoring=bool(system and len(system.true_models) > 1),
+        is_recurrent=study.outcome.recurrence > 0,
+        is_robust=bool(study.outcome.sample.robust),
+        is_grouped=bool(study.given.repeats.max() > 1),
+        is_whole=not (study.outcome.unit != 1 or (study.outcome.d % 1).any()),
+        remarks=tuple(model.data_sentences(study)),
+    )
+
+
+def _sizes(study: Study) -> dict[str, Any]:
+    given, outcome = study.given, study.outcome
+    return {
+        "n_clusters": given.clusters,
+        "n_samples": round(given.repeats.sum()),
+        "n_events": round(float(outcome.sample.repeats @ outcome.d) * outcome.unit),
+    }
+
+
 def _figures(model: Model, study: Study, correction: Correction, estimates: Estimates) -> Figures:
-    raw, given, outcome = correction.raw, study.given, study.outcome
+    raw, given = correction.raw, study.given
     fit_statistics = (
         correction.fit_statistics
         if correction.fit_statistics.rank
@@ -129,8 +184,6 @@ def _figures(model: Model, study: Study, correction: Correction, estimates: Esti
         rank=study.design.rank,
         n_iter=raw.n_iter,
         converged=raw.converged,
-        n_clusters=given.clusters,
-        n_samples=round(given.repeats.sum()),
-        n_events=round(float(outcome.sample.repeats @ outcome.d) * outcome.unit),
         log_likelihood=raw.log_likelihood(float(total_weight)),
+        **_sizes(study),
     )

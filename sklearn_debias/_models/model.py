@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,8 +21,9 @@ from .._input.study import Study
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
-from .._prediction.calibration import FLAT, Calibration, average_fits, refit
+from .._prediction.calibration import Calibration, at_design_effect, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
+from .._prediction.shrinkage.scaled_columns import scale_columns
 from .._text import counted
 from .._typing import Floats, Indices
 from .result import Account, Calibrated, FitResult, FreeBaseline
@@ -90,22 +91,25 @@ class Model(ABC):
         """Return the corrected baseline hazard, if that is free."""
         return None
 
-    def calibrate(self, study: Study, correction: Correction) -> tuple[Calibrated, list[Warning]]:
-        """Find the best linear predictor for new rows, and refit the model on it."""
-        raw, blend = average_fits(study, correction, self.evidence_dispersion(correction))
-        calibrated, final = self.recalibrated(study, correction, raw, blend)
-        is_flat = study.design.rank and not final.gamma.any()
-        return calibrated, [UserWarning(FLAT)] if is_flat else list(final.notes)
+    def bare_baseline(self, study: Study) -> FreeBaseline | None:
+        """Return the baseline hazard of the model with no columns, if that is free."""
+        return None
 
-    def evidence_dispersion(self, correction: Correction) -> float:
-        """Return the factor by which the likelihood overstates the evidence in the outcomes."""
-        return 1.0
+    def calibrate(
+        self, study: Study, correction: Correction | None
+    ) -> tuple[Calibrated, list[Warning]]:
+        """Find the best linear predictor for new rows, and refit the model on it."""
+        likelihood, columns = self.likelihood(study.outcome), scale_columns(study)
+        likelihood = likelihood if correction else at_design_effect(likelihood, columns)
+        blend = average_fits(columns, likelihood, correction)
+        calibrated, final = self.recalibrated(study, likelihood, blend)
+        return replace(calibrated, bounds=columns.bounds), list(final.notes)
 
     def recalibrated(
-        self, study: Study, correction: Correction, raw: Calibration, blend: Calibration
+        self, study: Study, likelihood: Likelihood, blend: Calibration
     ) -> tuple[Calibrated, Calibration]:
         """Refit the model on the ``blend``. Return what to keep, and that refit."""
-        final = refit(correction.raw.objective.likelihood, blend)
+        final = refit(likelihood, blend)
         return Calibrated(self.uncentred(study, final)), final
 
     def uncentred(self, study: Study, fitted: Calibration) -> Parameters:

@@ -19,7 +19,7 @@ from .._input.targets.builders import survival_target
 from .._input.targets.log_times import refuse_rounded_zeros, require_shape, timed_outcome
 from .._input.targets.outcome import Outcome
 from .._input.targets.survival_data import SurvivalData
-from .._likelihood.likelihoods import TimeLikelihood
+from .._likelihood.likelihoods import Likelihood, TimeLikelihood
 from .._likelihood.solver import RawFit
 from .._prediction.blurred import Blurred
 from .._prediction.calibration import Calibration, refit
@@ -75,22 +75,10 @@ class ParametricTimeModel(TimeModel):
         return _rounding(correction)
 
     def recalibrated(
-        self, study: Study, correction: Correction, raw: Calibration, blend: Calibration
+        self, study: Study, likelihood: Likelihood, blend: Calibration
     ) -> tuple[Calibrated, Calibration]:
         """Keep what is unknown of the true predictor as a Gaussian term, which widens the tails."""
-        likelihood, variance, blur = correction.raw.objective.likelihood, self.family.variance, 0.0
-        if correction.bulk_theta:
-            # The RS solution gives it for the raw fit. The blend's follows from its larger R².
-            own = (
-                correction.fit_statistics.reliability
-                * correction.fit_statistics.noise
-                / correction.k**2
-            )
-            old, new = (
-                variance + study.outcome.mean(each.left_out**2)
-                for each in (raw, refit(likelihood, blend))
-            )
-            blur = float(np.sqrt(max((variance + own) * old / new - variance, 0.0)))
+        if blur := float(np.sqrt(blend.variance)):
             likelihood = replace(likelihood, family=Blurred(self.family, blur))
         final = refit(likelihood, blend)
         return Calibrated(self.uncentred(study, final), blur), final
@@ -101,7 +89,8 @@ class ParametricTimeModel(TimeModel):
         blur = fit_result.calibrated.blur if calibrated and fit_result.calibrated else 0.0
         natural = fit_result.natural(calibrated=calibrated)
         family = Blurred(self.family, blur) if blur else self.family
-        return SmoothForecast(family, natural.predictor(X), float(natural.shape[0]))
+        risk = fit_result.predictor(X, calibrated=calibrated)
+        return SmoothForecast(family, risk, float(natural.shape[0]))
 
     def _error(self, fit_result: FitResult, X: Floats, times: Floats) -> Floats:
         return linear_error(

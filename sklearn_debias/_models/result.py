@@ -15,6 +15,7 @@ from .._inference.summary import exponentiated, limit_details, summary_table
 from .._input.frames.coding import Coding
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
+from .._prediction.far_cells import held_within
 from .._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class FreeBaseline:
     """The baseline hazard of a semiparametric model."""
 
     steps: Baseline
-    error: BaselineError
+    error: BaselineError | None  # unless the columns were too many
     strata: Indices  # the levels that make up each stratum
     ends: Floats  # of follow-up in each
 
@@ -82,6 +83,7 @@ class Calibrated:
     natural: Parameters
     blur: float = 0.0  # the spread of an unseen Gaussian part of z
     log_hazard: Floats | None = None  # at each step of any free baseline
+    bounds: Floats | None = None  # (2, width), within which new cells are held
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +93,7 @@ class FitResult:
     model: "Model"
     settings: Settings
     reading: Reading
-    estimates: Estimates
+    corrected: Estimates | None  # unless the columns were too many
     figures: Figures
     mean: Floats  # of each coded column, or 0 without an intercept
     jeffreys_indices: tuple[int, ...]  # among the kept columns, of those penalised in the raw fit
@@ -108,6 +110,21 @@ class FitResult:
         return self.reading.coding
 
     @property
+    def estimates(self) -> Estimates:
+        """Return the corrected estimates, or say why there are none."""
+        if self.corrected is None:
+            raise ValueError(self.refusal)
+        return self.corrected
+
+    @property
+    def refusal(self) -> str:
+        """Say why a fit that only predicts has no estimates."""
+        return (
+            "This fit only predicts: it has no coef_, intervals or tests, since none would be "
+            f"honest. {self.account and self.account.cause} Its predictor is calibrated_coef_."
+        )
+
+    @property
     def dispersion(self) -> float:
         """Return ``v**2 / tau``, by which the information understates the noise."""
         return self.figures.v**2 / self.figures.tau if 0 < self.figures.tau < float("inf") else 1.0
@@ -121,6 +138,12 @@ class FitResult:
         if calibrated and self.calibrated:
             return self.calibrated.natural
         return self.model.scale.natural(self.estimates.values)
+
+    def predictor(self, X: Floats, *, calibrated: bool = True) -> Floats:
+        """Return each coded row's ``z``, at time 1 if there are times."""
+        if calibrated and self.calibrated and self.calibrated.bounds is not None:
+            X = held_within(X, self.calibrated.bounds, self.coding.names)
+        return self.natural(calibrated=calibrated).predictor(X)
 
     def uncorrected(self) -> "FitResult":
         """Return the result with maximum likelihood's estimates and errors, or refuse."""
@@ -140,7 +163,7 @@ class FitResult:
                 "There is no table of maximum likelihood, because the solver had not converged. "
                 "Raise max_iter, and refit."
             )
-        return replace(self, estimates=self.estimates.uncorrected())
+        return replace(self, corrected=self.estimates.uncorrected())
 
     def table(
         self, level: float, names: Sequence[str] | None, exponentiate: bool, details: bool = False

@@ -61,9 +61,7 @@ class TimeModel(Model):
         self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
     ) -> float:
         """Return Harrell's C of some new rows."""
-        return concordance(
-            data, fit_result.natural().predictor(X), sample.omega, self.strata(fit_result, X)
-        )
+        return concordance(data, fit_result.predictor(X), sample.omega, self.strata(fit_result, X))
 
     def score(self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample) -> float:
         return self.concordance(fit_result, X, data, sample)

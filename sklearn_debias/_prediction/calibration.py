@@ -1,30 +1,30 @@
 """The best linear predictor for new rows, chosen and calibrated on leave-one-out predictors."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.special import erfcx
 
 from .._correction.fit_statistics import leave_one_out
 from .._correction.methods.correction import Correction
-from .._input.columns.design import Design, make_design
-from .._input.study import Study
+from .._input.columns.design import make_design
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._thresholds import LITTLE_NOISE
 from .._typing import Floats
+from .shrinkage.propagation import shrunken_fits
+from .shrinkage.row_mode import RowMode, best_nuisance, within_reach
+from .shrinkage.scaled_columns import ScaledColumns
+from .shrinkage.sparse_prior import first_sites
 
-#: The ridges are those of priors under which the true predictor has these variances.
-_SIGNALS = 0.1 * 3.0 ** np.arange(7)
-#: Likelihoods are tempered, and the raw fit starts behind: one Newton step flatters it most.
-_TEMPERATURE, _HANDICAP = 3.0, 4.0
-#: A candidate that is behind by this much log likelihood has little weight, and ends the path.
-_HOPELESS = 12.0
-#: A cell is taken as wrong if it lies this many of the other rows' standard deviations out.
-_WILD = 30.0
+#: Likelihoods are tempered, since they flatter whichever fit comes out best.
+TEMPERATURE = 10.0
+#: The raw fit starts this far behind, for the slope that it was given, and for its noise.
+_HANDICAP = 10.0
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
 
@@ -32,10 +32,9 @@ _SEPARATED = (
     "Even the leave-one-out predictors separate the outcomes, so they were calibrated with a weak "
     "penalty. The most extreme predictions reflect that penalty: check them on held-out rows."
 )
-FLAT = (
+USELESS = (
     "The leave-one-out predictors show no ability to predict the outcome, so the calibrated model "
-    "predicts the same for every row. Use more rows or fewer columns, or calibrate=False to rank "
-    "rows all the same."
+    "predicts nearly the same for every row. Use more rows or fewer columns."
 )
 
 
@@ -44,110 +43,124 @@ class Calibration:
     """New rows get ``z = x @ gamma - origin``, plus the terms of the ``nuisance`` parameters."""
 
     gamma: Floats  # on all columns
-    origin: float
+    origin: Any
     left_out: Floats  # each row's x @ gamma - origin, as a fit without it would give it
     nuisance: Floats
+    variance: float  # of the true predictor, given ``left_out``
     value: float = 0.0  # the log likelihood at left_out
     notes: tuple[Warning, ...] = ()
 
 
 def average_fits(
-    study: Study, correction: Correction, dispersion: float
-) -> tuple[Calibration, Calibration]:
-    """Return the raw fit, and its average with a path of ridges by leave-one-out likelihood.
+    columns: ScaledColumns, likelihood: Likelihood, correction: Correction | None
+) -> Calibration:
+    """Average the shrunken fits, and any maximum likelihood, by their leave-one-out likelihoods."""
+    candidates = []
+    if correction and _is_candidate(correction.raw):
+        raw, noise = _raw_candidate(correction), correction.fit_statistics.noise
+        if 0 < noise < LITTLE_NOISE or not len(columns.varying):
+            return raw
+        candidates.append(refit(likelihood, raw))
+    mode = RowMode.start(likelihood, columns.values)
+    has_raw = len(candidates)
+    for fit in shrunken_fits(mode, first_sites(len(mode.coef))):
+        gamma, origin = columns.unscaled(fit.coef)
+        candidates.append(
+            Calibration(gamma, origin, fit.left_out, fit.nuisance, fit.variance, fit.value)
+        )
+    values = np.array([candidate.value for candidate in candidates])
+    values /= _dispersion(likelihood, candidates[values.argmax()])
+    values[:has_raw] -= _HANDICAP
+    return average(candidates, values)
 
-    The outcomes hold less evidence than their likelihood claims, by the factor ``dispersion``.
-    """
-    likelihood = correction.raw.objective.likelihood
-    candidates = [refit(likelihood, _candidate(correction.raw))]
-    if study.design.rank > 1 and (
-        correction.fit_statistics.noise > LITTLE_NOISE or not correction.fit_statistics.rank
-    ):
-        candidates += _ridges(study, likelihood, dispersion)
-    values = np.array([candidate.value for candidate in candidates]) / dispersion
-    values[0] -= _HANDICAP
-    if correction.raw.objective.jeffreys_weights is not None and len(values) > 1:
-        # One step cannot see that a level runs off, as the empty ones did, without its only event.
-        values[0] = -np.inf
-    return candidates[0], average(candidates, np.exp((values - values.max()) / _TEMPERATURE))
+
+def at_design_effect(likelihood: Likelihood, columns: ScaledColumns) -> Likelihood:
+    """Discount clustered rows by the columns' mean design effect, in a fit that has no sandwich."""
+    sample, values = likelihood.outcome.sample, columns.values
+    if sample.cluster is None:
+        return likelihood
+    score = RowMode.start(likelihood, values).rows.score
+    cells = sample.omega * score, (sample.cluster, np.arange(len(score)))
+    between = np.square(sparse.csr_array(cells) @ values).sum()
+    effect = max(between / np.einsum("ij,ij,i->", values, values, sample.omega * score**2), 1.0)
+    outcome = replace(likelihood.outcome, sample=replace(sample, omega=sample.omega / effect))
+    return replace(likelihood, outcome=outcome)
 
 
-def average(parts: list[Calibration], weights: Floats) -> Calibration:
-    names = ("gamma", "origin", "left_out", "nuisance")
+def average(parts: list[Calibration], values: Floats) -> Calibration:
+    """Weigh each fit by its tempered likelihood, whose logs are ``values``."""
+    weights = np.exp((values - values.max()) / TEMPERATURE)
+    names = ("gamma", "origin", "left_out", "nuisance", "variance")
     means: dict[str, Any] = {
         name: np.average([getattr(part, name) for part in parts], 0, weights) for name in names
     }
     return Calibration(**means)
 
 
-def _candidate(fit: RawFit) -> Calibration:
+def _dispersion(likelihood: Likelihood, fit: Calibration) -> float:
+    """Return the factor by which the likelihood overstates the evidence in the outcomes."""
+    if not likelihood.may_overdisperse:
+        return 1.0
+    rows = likelihood.at(fit.left_out + fit.nuisance @ likelihood.columns, fit.nuisance[:0])
+    return max(likelihood.outcome.mean(rows.score**2) / likelihood.outcome.mean(rows.weight), 1.0)
+
+
+def _is_candidate(raw: RawFit) -> bool:
+    """Tell whether one Newton step can be trusted to leave a row out of the raw fit."""
+    objective = raw.objective
+    is_plain = not objective.alpha and objective.jeffreys_weights is None
+    return (is_plain and objective.design.zeta < 0.5) or not len(objective.design.varying)
+
+
+def _raw_candidate(correction: Correction) -> Calibration:
+    fit, statistics = correction.raw, correction.fit_statistics
     design, (left_out, usable) = fit.objective.design, leave_one_out(fit)
     gamma = np.zeros(len(design.mean))
     gamma[design.kept] = design.to_columns(fit.point.params[: design.rank])
-    if fit.objective.ridge is None:  # no other row can predict one of leverage 1
-        left_out = np.where(usable, left_out, 0.0)
-    # One Newton step overshoots for a row that had the fit to itself.
-    limit = np.abs(fit.point.eta).max() + 3 * np.sqrt(fit.objective.outcome.mean(fit.point.eta**2))
+    left_out = np.where(usable, left_out, 0.0)  # no other row can predict one of leverage 1
     return Calibration(
         gamma,
         float(design.mean @ gamma),
-        np.clip(left_out, -limit, limit),
+        within_reach(left_out, fit.point.eta, fit.objective.outcome.omega),
         fit.point.params[design.rank :],
+        statistics.reliability * statistics.noise / correction.k**2,
     )
 
 
-def _ridges(study: Study, likelihood: Likelihood, dispersion: float) -> Iterator[Calibration]:
-    """Yield ridges on the standardised columns, from the strongest until they overfit."""
-    design, start, best = _without_wild_cells(study), None, -np.inf
-    unit = design.to_columns(np.eye(design.rank))
-    penalty = dispersion * design.rank * (unit.T * design.variances) @ unit
-    for signal in _SIGNALS:
-        try:
-            objective = Objective(likelihood, design, ridge=penalty / signal)
-            fit = maximise(objective, tol=0.3, max_iter=100, start=start)
-        except NoMaximumError:
-            return
-        start = fit.point.params
-        candidate = _candidate(fit)
-        value = likelihood.at(
-            fit.point.z - fit.point.eta + candidate.left_out, objective.shape(start)
-        ).value
-        yield replace(candidate, value=value)
-        best = max(best, value)
-        if value < best - _HOPELESS * dispersion:
-            return
+def positive_slope(estimate: float, variance: float) -> float:
+    """Return the posterior mean of a calibration slope, under a flat prior on positive values.
 
-
-def _without_wild_cells(study: Study) -> Design:
-    """Return the design with each wild cell, such as a code for missing, at its column's mean."""
-    design, members, n = study.design, study.design.members, study.outcome.size
-    kept, X = design.kept, study.X
-    reach = np.abs(design.ends[:, kept] - design.mean[kept]).max(axis=0)
-    others = design.variances - reach**2 / (n - 1)
-    wild = kept[(reach**2 > _WILD**2 * others) & (others > 1e-14 * design.variances)]
-    if not (len(wild) and design.groups == 1):
-        return design
-    X = X.copy()
-    for j in wild:
-        row = np.abs(X[:, j] - design.mean[j]).argmax()
-        X[row, j] = np.average(np.delete(X[:, j], row), weights=np.delete(members, row))
-    return make_design(X, study.coding.names, members, hidden=design.hidden.tolist())
+    Any two rows help to predict each other, so the estimate has twice its nominal ``variance``.
+    """
+    error = np.sqrt(2 * variance)
+    return float(estimate + error * np.sqrt(2 / np.pi) / erfcx(-estimate / error / np.sqrt(2)))
 
 
 def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
-    """Refit the model with the leave-one-out predictor as its only column, or with none."""
+    """Refit the model with the leave-one-out predictor as its only column."""
+    fit = _fit_on(likelihood, given.left_out)
+    design, params, slope = fit.objective.design, fit.point.params, 0.0
+    notes = [_SEPARATED] if fit.objective.alpha else []
+    if design.rank:
+        tied = fit.curvature.solve(np.eye(len(params))[0])
+        variance = tied[0] * _dispersion(likelihood, given)
+        slope = params[0] if notes else positive_slope(params[0], variance)
+    if given.gamma.any() and not (design.rank and params[0] > 0):
+        notes = [USELESS]
+    eta = slope * (given.left_out - design.mean[0])
+    nuisance, value = best_nuisance(likelihood, eta, params[design.rank :])
+    nuisance = nuisance - slope * design.mean[0] * (np.arange(len(nuisance)) < likelihood.intercept)
+    scaled = slope * given.gamma, slope * given.origin, slope * given.left_out
+    return Calibration(*scaled, nuisance, given.variance, value, tuple(map(UserWarning, notes)))
+
+
+def _fit_on(likelihood: Likelihood, predictor: Floats) -> RawFit:
+    """Maximise over one column, with a weak penalty if need be, or else over none."""
     outcome = likelihood.outcome
     centred = likelihood.intercept or outcome.strata is not None
-    for eta in (given.left_out, np.zeros_like(given.left_out)):
+    for eta in (predictor, np.zeros_like(predictor)):
         design = make_design(eta[:, None], ["predictor"], outcome.sample.members, intercept=centred)
-        for alpha, notes in [(0.0, ()), (_WEAK_PENALTY / outcome.size, (UserWarning(_SEPARATED),))]:
+        for alpha in (0.0, _WEAK_PENALTY / outcome.size):
             with suppress(NoMaximumError):
-                fit = maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)
-                slope = float(fit.point.params[0]) if design.rank else 0.0
-                if slope < 0:
-                    break
-                nuisance = fit.point.params[design.rank :].copy()
-                nuisance[: likelihood.intercept] -= slope * design.mean[0]
-                scaled = slope * given.gamma, slope * given.origin, slope * eta
-                return Calibration(*scaled, nuisance, fit.point.value, notes)
-    raise NoMaximumError  # the full fit exists, so the one without a column does
+                return maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)
+    raise NoMaximumError  # which reading the outcome has ruled out

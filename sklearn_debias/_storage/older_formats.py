@@ -135,7 +135,7 @@ def older_result(
         reading=Reading(
             coding, state["_labels_"].tolist(), state["_weight_type_"], state["_robust_"]
         ),
-        estimates=estimates,
+        corrected=estimates,
         figures=Figures(**{name: state.get(f"{name}_") for name in Figures.__annotations__}),  # type: ignore[arg-type]
         mean=state["_mean_"],
         jeffreys_indices=tuple(state["_anchored_"].tolist()),

@@ -49,6 +49,10 @@ class VersionedEstimator(BaseEstimator, ABC):
             raise AttributeError(
                 f"This estimator was saved by an earlier release, and so lacks {name}. Refit it."
             )
+        if name == "covariance_" and "_result_" in vars(self):
+            raise AttributeError(self._result_.refusal)
+        if name == "calibrated_coef_" and "_result_" in vars(self):
+            raise AttributeError("calibrated_coef_ needs a fit with calibrate=True.")
         return object.__getattribute__(self, name)  # which raises as it would have
 
     def __getstate__(self) -> dict[str, Any]:

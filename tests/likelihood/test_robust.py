@@ -176,13 +176,15 @@ def test_the_fallback_and_calibration_work_with_clusters_and_weights(model):
     assert_mean_near(rejected, 0.05)
 
 
-def test_calibration_leaves_whole_clusters_out():
+@pytest.mark.parametrize("model", ["logistic", "weibull", "cox"])
+@pytest.mark.parametrize("p", [25, 200])
+def test_calibration_leaves_whole_clusters_out(model, p):
     """A row's twin would vouch for it, and noise would pass for signal."""
-    X, y = make_data("logistic", 120, 25, theta=0)
-    X, y = np.tile(np.c_[X, np.arange(120)], (4, 1)), np.tile(y, 4)
-    fooled = fit("logistic", X[:, :-1], y, calibrate=True).decision_function(X[:, :-1])
-    ours = fit_quietly("logistic", X, y, calibrate=True, cluster=25).decision_function(X)
-    assert ours.std() < 0.4 * fooled.std()
+    X, y = make_data(model, 120, p, theta=1.5)
+    twins = np.tile(np.c_[X, np.arange(120)], (4, 1)), np.tile(y, 4)
+    single = fit_quietly(model, X, y, calibrate=True).calibrated_coef_.ravel()
+    ours = fit_quietly(model, *twins, calibrate=True, cluster=p).calibrated_coef_.ravel()[:-1]
+    assert np.linalg.norm(ours - single) < 0.25 * np.linalg.norm(single)
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])

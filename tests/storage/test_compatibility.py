@@ -72,6 +72,7 @@ SIGNATURES = {
         "raw", "time_ratios=False, raw"
     ),
     "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
+    "model_matrix": "estimator, X",
     "term_tests": "estimator, X, y, *, sample_weight=None",
     "proportional_hazards_test": "estimator, X, y, *, sample_weight=None",
     "residuals": "estimator, X, y, *, kind='deviance', sample_weight=None",

@@ -55,7 +55,7 @@ class DebiasedWeibullRegressor(ParametricEstimator):
 
     def _publish(self, fit_result: FitResult) -> None:
         super()._publish(fit_result)
-        on_log_time = WeibullTimeModel.scale.reported(fit_result.estimates.values)
+        on_log_time = WeibullTimeModel.scale.reported(self._parameters(fit_result.natural()))
         self.aft_coef_, self.aft_intercept_ = on_log_time.coef, float(on_log_time.intercept[0])
 
     def summary(
@@ -92,5 +92,5 @@ class DebiasedWeibullRegressor(ParametricEstimator):
         fit_result = result_of(self).uncorrected() if raw else result_of(self)
         if time_ratios:
             estimates = fit_result.estimates.rescaled(WeibullTimeModel.scale)
-            fit_result = replace(fit_result, model=WeibullTimeModel(), estimates=estimates)
+            fit_result = replace(fit_result, model=WeibullTimeModel(), corrected=estimates)
         return fit_result.table(level, feature_names, exponentiate or time_ratios, details)

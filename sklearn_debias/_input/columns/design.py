@@ -23,6 +23,7 @@ MAX_COLUMNS = 10_000
 MAX_WIDTH = 16_382
 #: A saturated table of counts may have this many cells.
 MOST_CELLS = 100
+TO_PREDICT = "For predictions alone, set calibrate=True, which takes any number of columns."
 _EPS = np.finfo(np.float64).eps
 
 
@@ -43,10 +44,17 @@ class Design:
     aliased: Indices
     hidden: Indices  # the columns that only mark strata or clusters
     groups: int  # how many means were removed from each column
+    #: If the columns are too many for inference: why, and their rank. None of them is then kept.
+    too_wide: tuple[str, int] | None = None
 
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def varying(self) -> Indices:
+        """Return the positions of the kept and the aliased columns."""
+        return np.union1d(self.kept, self.aliased)
 
     @property
     def zeta(self) -> float:
@@ -161,12 +169,17 @@ def make_design(
         squares = np.einsum("ij,ij,i->j", basis, basis, members)
         centre_within(basis, strata, members)
 
+    rank, span = 0, None
     if not may_saturate and n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
-        _check_rank(rank_of_wide(basis), members, groups)
-    check_width(X.shape[1], len(varying))
-    span = find_span(basis, members, squares)
-    if not may_saturate:
-        _check_rank(len(span.independent), members, groups)
+        rank = rank_of_wide(basis)
+    cause = _rank_refusal(rank, members, groups) or width_refusal(X.shape[1], len(varying))
+    if not cause:
+        rank = len((span := find_span(basis, members, squares)).independent)
+        cause = "" if may_saturate else _rank_refusal(rank, members, groups)
+    elif len(X) > MAX_COLUMNS:
+        raise ValueError(cause)
+    if cause or span is None:
+        span = find_span(basis[:, :0].copy(), members, None)
     is_aliased = np.ones(len(varying), dtype=np.bool_)
     is_aliased[span.independent] = False
     return Design(
@@ -183,24 +196,28 @@ def make_design(
         hidden=np.flatnonzero(~shown),
         aliased=varying[is_aliased],
         groups=groups,
+        too_wide=(cause, rank or min(len(varying), len(X) - groups)) if cause else None,
     )
 
 
-def check_width(columns: int, varying: int) -> None:
+def width_refusal(columns: int, varying: int) -> str:
+    """Say why so many columns are too many for inference, if they are."""
     for count, kind, limit in [(varying, "varying ", MAX_COLUMNS), (columns, "", MAX_WIDTH)]:
         if count > limit:
-            raise ValueError(
+            return (
                 f"X is too large to fit: it has {count:,} {kind}columns and the limit is "
                 f"{limit:,}. Use fewer columns; VarianceThreshold drops the constant ones."
             )
+    return ""
 
 
-def _check_rank(rank: int, members: Floats, groups: int) -> None:
+def _rank_refusal(rank: int, members: Floats, groups: int) -> str:
     n = round(float(members.sum()), 6)
-    if rank >= n - (lost := max(groups, 1)):
-        worth = "" if (members % 1 == 0).all() else " (what the weights or pieces are worth)"
-        raise ValueError(
-            f"X has rank {rank} with n_samples = {n:.12g}{worth}, but the correction needs a rank "
-            f"below n - {lost} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
-            "looking at y (by PCA, say). For prediction alone, use a ridge model."
-        )
+    if not rank or rank < n - (lost := max(groups, 1)):
+        return ""
+    worth = "" if (members % 1 == 0).all() else " (what the weights or pieces are worth)"
+    return (
+        f"X has rank {rank} with n_samples = {n:.12g}{worth}, but the correction needs a rank "
+        f"below n - {lost} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
+        "looking at y (by PCA, say)."
+    )

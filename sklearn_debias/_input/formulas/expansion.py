@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._text import listing, rows_where, warn
 from ..._typing import Floats
-from ..columns.design import check_width
+from ..columns.design import width_refusal
 from ..frames.factors import (
     column_type,
     find_levels,
@@ -63,7 +63,8 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Float
             conditions.add(len(variables))
         variables.append(variable)
     formula = replace(formula, variables=variables)
-    check_width(formula.width, 0)
+    if cause := width_refusal(formula.width, 0):
+        raise ValueError(cause)
     _check_conditions(formula, conditions)
     return formula
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from ..._text import listing
 from ..._typing import Floats, Mask, Rows
-from ..columns.design import MOST_CELLS, check_width
+from ..columns.design import MAX_COLUMNS, MOST_CELLS, TO_PREDICT, width_refusal
 from ..formulas.expansion import expanded, learnt
 from ..formulas.syntax import parse
 from ..sample import Sample, read_clusters, read_weights
@@ -42,6 +42,7 @@ class Roles:
     formula: str | None = None
     intercept: bool = True
     takes_tables: bool = False  # whether each level of a lone factor may have one row
+    predicts: bool = False  # whether the columns may be too many for inference
 
 
 def read_features(
@@ -70,9 +71,8 @@ def read_features(
         check_array(X, dtype=None, ensure_all_finite=False)  # raises scikit-learn's advice
     _check_names(estimator, X, labels, is_training)
     _check_size(*X.shape)
-    if is_training and sparse.issparse(X):
-        X = X.tocsc()
-        check_width(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
+    if isinstance(coding, Roles) and sparse.issparse(X):
+        _check_sparse_width(X := X.tocsc(), coding)
 
     enums, X = enum_columns(X) if is_training else [], to_pandas(X)
     sample = read_weights(sample_weight, X.shape[0], weight_type)
@@ -191,6 +191,15 @@ def _check_size(rows: int, columns: int) -> None:
             f"X is too large: {rows:,} rows by {columns:,} columns is over the limit of "
             f"{MAX_CELLS:,} cells, sparse or not. Use fewer columns, or fewer rows at a time."
         )
+
+
+def _check_sparse_width(X: Any, roles: Roles) -> None:
+    """Refuse too many columns before they are made dense."""
+    cause = width_refusal(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
+    if cause and X.shape[0] > MAX_COLUMNS:
+        raise ValueError(cause)
+    if cause and not roles.predicts:
+        raise ValueError(f"{cause} {TO_PREDICT}")
 
 
 def _text_columns(X: Any) -> list[int]:

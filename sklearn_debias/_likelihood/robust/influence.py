@@ -188,27 +188,32 @@ class Influence:
 
 
 def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
-    units, ones, size = part.units, np.ones(len(row_scores)), row_scores.shape[1]
-    scores, axes = units.sum(row_scores, part.mass), part.extended
+    units, size = part.units, row_scores.shape[1]
+    scores = units.sum(row_scores, part.mass)
     if part.level is not None:
         scores = np.column_stack([scores, units.sum(part.level * psi, part.mass)])
-    axes = axes * np.sqrt(part.mass * part.weight)[:, None]
+    axes = part.extended * np.sqrt(part.mass * part.weight)[:, None]
+    moves, shares = moves_without(units, axes, scores)
+    return Departure(
+        row_scores=row_scores, scores=scores[:, :size], moves=moves, axes=axes, shares=shares
+    )
+
+
+def moves_without(units: Groups, axes: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Return each unit's whitened score over the information of all other units.
+
+    A unit's own is the gram of its rows of ``axes``. Those are made orthogonal in place, and their
+    squares are returned too.
+    """
     shares = np.einsum("ij,ij->i", axes, axes)
     if units.starts is not None and axes.size:
-        is_heavy = (units.sizes > 1) & (units.sum(shares, ones) > _SLIGHT)
+        is_heavy = (units.sizes > 1) & (units.sum(shares, np.ones(len(axes))) > _SLIGHT)
         for count in set(units.sizes[is_heavy].tolist()):
             rows = units.starts[is_heavy & (units.sizes == count), None] + np.arange(count)
             axes[rows], shares[rows] = _orthogonal(axes[rows])
     shares = np.minimum(shares, _MOST_SHARE)
     along = np.einsum("ij,ij->i", axes, units.spread(scores))
-    moves = scores + units.sum(axes, along / (1 - shares))
-    return Departure(
-        row_scores=row_scores,
-        scores=scores[:, :size],
-        moves=moves,
-        axes=axes,
-        shares=shares,
-    )
+    return scores + units.sum(axes, along / (1 - shares)), shares
 
 
 def _orthogonal(blocks: Floats) -> tuple[Floats, Floats]:

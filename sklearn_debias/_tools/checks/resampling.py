@@ -229,7 +229,7 @@ def _adjust(
     limits = estimates.limits.widened(ratio)
     return replace(
         fit_result,
-        estimates=replace(
+        corrected=replace(
             estimates, values=adjusted, covariance=covariance, profiles=profiles, limits=limits
         ),
     )

@@ -45,4 +45,4 @@ def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
         fit_result, replace(study, design=design), fit_result.settings.maximise(objective)
     )
     estimates = infer(again.corrected(restated(full.focus_indices)), fit_result.model.scale)
-    return replace(again, fit_result=replace(fit_result, estimates=estimates))
+    return replace(again, fit_result=replace(fit_result, corrected=estimates))

@@ -1,0 +1,1 @@
+"""Shrunken fits for prediction, under priors that adapt to sparsity."""

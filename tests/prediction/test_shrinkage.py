@@ -1,0 +1,190 @@
+"""Calibrated fits: their priors, any width, and the equation that they publish."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.special import expit
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sklearn_debias as sd
+from helpers import ESTIMATORS, EVERY, TIMED, fit, fit_quietly, make_data, outcome
+from sklearn_debias._prediction.shrinkage.gaussian_posterior import ByColumns, ByRows
+from sklearn_debias._prediction.shrinkage.sparse_prior import _mixture, first_sites
+
+
+def predictor(est, X):
+    if hasattr(est, "predict_risk"):
+        return est.predict_risk(X)
+    return est.decision_function(X) if hasattr(est, "classes_") else np.log(est.predict(X))
+
+
+def clinic(model, n=150, seed=0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"age": rng.normal(60, 9, n), "site": rng.choice(list("abcd"), n)})
+    X["arm"] = rng.choice(["new", "old"], n)
+    return X, outcome(model, ((X.age - 60) / 9 + (X.site == "c")).to_numpy(), rng)
+
+
+@pytest.mark.parametrize("form", [ByColumns, ByRows])
+@pytest.mark.parametrize("shape", [(9, 4), (4, 9)])
+def test_both_forms_of_the_posterior_invert_the_precision(form, shape):
+    rng = np.random.default_rng(0)
+    rows, precision = rng.normal(size=shape), rng.lognormal(size=shape[1])
+    covariance = np.linalg.inv(rows.T @ rows + np.diag(precision))
+    posterior = form(rows.copy(), precision)
+    assert_allclose(posterior.solve(np.eye(shape[1])), covariance)
+    assert_allclose(posterior.cavity_precision, 1 / np.diag(covariance) - precision)
+    assert_allclose(posterior.leverage(), np.diag(rows @ covariance @ rows.T))
+    whitened = posterior.whitened_rows()
+    assert_allclose(whitened @ whitened.T, rows @ covariance @ rows.T, atol=1e-12)
+
+
+def test_sites_converge_to_the_posterior_means_of_orthogonal_columns():
+    estimates, precision, sites = np.array([0.02, -0.1, 0.3, 1.5]), np.full(4, 50.0), first_sites(4)
+    for _ in range(80):
+        means = (precision * estimates + sites.shift) / (precision + sites.precision)
+        sites = sites.updated(0.25, means, precision)
+    grid, (relative, log_weight) = np.linspace(-3, 3, 60_001), _mixture(0.25)
+    variances = sites.variance * relative
+    prior = np.sum(np.exp(log_weight - grid**2 / (2 * variances)) / np.sqrt(variances), axis=0)
+    density = prior * np.exp(-25 * (grid - estimates[:, None]) ** 2)
+    assert_allclose(means, density @ grid / density.sum(axis=1), rtol=1e-4)
+
+
+def test_a_sparse_signal_is_found_where_every_ridge_fails():
+    X, y = make_data("logistic", 3150, 300, theta=2)
+    ours = fit("logistic", X[:150], y[:150], calibrate=True)
+    ridges = [LogisticRegression(C=C).fit(X[:150], y[:150]) for C in (0.003, 0.03, 0.3)]
+    own, *theirs = (log_loss(y[150:], est.predict_proba(X[150:])) for est in (ours, *ridges))
+    assert own < 0.8 * min(theirs)
+    assert own < 1.08 * log_loss(y[150:], expit(2 * X[150:, 0] + 0.4))
+
+
+@pytest.mark.parametrize("model", EVERY)
+@pytest.mark.parametrize("p", [119, 400])
+def test_a_wide_fit_predicts_and_refuses_to_infer(model, p):
+    X, y = make_data(model, 120, p, theta=2)
+    with pytest.raises(ValueError, match="set calibrate=True"):
+        fit(model, X, y)
+    est = pickle.loads(pickle.dumps(fit(model, X, y, calibrate=True)))
+    new = np.random.default_rng(1).normal(size=(300, p))
+    assert np.corrcoef(predictor(est, new), new[:, 0])[0, 1] > 0.9
+    assert np.isnan(est.coef_).all()
+    assert (est.method_, est.rank_ >= 110) == ("prediction only", True)
+    assert "only to predict" in est.describe()
+    assert not hasattr(est, "covariance_")
+    assert est.score(X, y) > 0
+    times = {"times": 0.5} if model in TIMED else {}
+    interval = next(name for name in dir(est) if name.endswith("_interval"))
+    for refused in (
+        est.summary,
+        lambda: est.summary(raw=True),
+        lambda: getattr(est, interval)(X, *times.values()),
+        lambda: sd.term_tests(est, X, y),
+        lambda: sd.likelihood_ratio_test(est, X, y, 0),
+        lambda: sd.contrast(est, {"x0": 1}),
+        lambda: sd.adjusted_risk(est, X, 0, [0, 1], **times),
+        lambda: sd.bootstrap(est, X, y),
+        lambda: sd.residuals(est, X, y),
+        lambda: sd.pooled_summary([est, est]),
+        lambda: sd.CoefficientDisplay.from_estimator(est),
+        lambda: sd.AssumptionDisplay.from_estimator(est, X, y),
+    ):
+        with pytest.raises(ValueError, match=r"only predicts.*X has rank"):
+            refused()
+
+
+def test_a_selector_is_sent_to_the_calibrated_coefficients():
+    X, y = make_data("logistic", 100, 150, theta=3)
+    est = ESTIMATORS["logistic"](calibrate=True)
+    with pytest.raises(ValueError, match="importance_getter"):
+        SelectFromModel(est).fit_transform(X, y)
+    chosen = SelectFromModel(est, max_features=1, importance_getter="calibrated_coef_").fit(X, y)
+    assert chosen.get_support()[0]
+
+
+def test_more_columns_than_inference_allows_need_little_memory():
+    X, y = make_data("cox", 40, 17_000, theta=3)
+    tracemalloc.start()
+    est = fit_quietly("cox", X, y, calibrate=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * X.nbytes
+    again = fit_quietly("cox", sparse.csr_array(X), y, calibrate=True)
+    assert_allclose(again.calibrated_coef_, est.calibrated_coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_disaster_just_under_the_rank(seed):
+    rng = np.random.default_rng(seed)
+    X = np.exp(0.7 * rng.normal(size=(1100, 1)) + 0.7 * rng.normal(size=(1100, 97)))
+    y = X[:, :5].sum(axis=1) / 3 - 2.5 + rng.logistic(size=1100) > 0
+    est = fit_quietly("logistic", X[:100], y[:100], calibrate=True)
+    with pytest.warns(UserWarning, match="far outside"):
+        assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.65
+
+
+@pytest.mark.parametrize("model", EVERY)
+def test_a_far_cell_is_held_one_range_beyond_the_training_range(model):
+    X, y = make_data(model)
+    est, far, edge = fit(model, X, y, calibrate=True), X[:3].copy(), X[:3].copy()
+    far[1, 0], edge[1, 0] = 1e6, X[:, 0].max() + 0.999999 * np.ptp(X[:, 0])
+    with pytest.warns(UserWarning, match="range of 'x0', at row 1"):
+        assert_allclose(predictor(est, far), predictor(est, edge), rtol=1e-5)
+    assert far[1, 0] == 1e6
+
+
+@pytest.mark.parametrize("model", EVERY)
+@pytest.mark.parametrize("formula", [None, "ns(age, df=3) + site * arm"])
+def test_the_published_equation_gives_the_predictions(model, formula):
+    X, y = clinic(model)
+    est = fit_quietly(model, X, y, calibrate=True, formula=formula)
+    matrix = sd.model_matrix(est, X[5:])
+    assert matrix.columns.tolist() == est.coef_names_.tolist()
+    assert matrix.index.equals(X.index[5:])
+    assert est.calibrated_coef_.shape == est.coef_.shape
+    rebuilt = matrix @ est.calibrated_coef_.ravel() + getattr(est, "calibrated_intercept_", 0)
+    is_log_time = model in ("loglogistic", "lognormal")
+    assert_allclose(rebuilt, np.log(est.predict(X[5:])) if is_log_time else predictor(est, X[5:]))
+    assert not hasattr(fit_quietly(model, X, y), "calibrated_coef_")
+
+
+def test_the_model_matrix_of_a_pipeline_has_its_names():
+    X, y = make_data("logistic", p=2)
+    X = pd.DataFrame(5 * X + 2, columns=["u", "v"])
+    steps = make_pipeline(StandardScaler(), ESTIMATORS["logistic"]()).fit(X, y)
+    pd.testing.assert_frame_equal(sd.model_matrix(steps, X), (X - X.mean()) / X.std(ddof=0))
+
+
+@pytest.mark.parametrize("model", EVERY)
+@pytest.mark.parametrize("extra", [0, 160])
+def test_levels_units_order_and_counts_change_no_prediction(model, extra):
+    X, y = clinic(model, 120)
+    rng = np.random.default_rng(0)
+    X = X.join(pd.DataFrame(rng.normal(size=(120, extra))).add_prefix("gene"))
+    counts = 1 + (np.arange(120) < 10)
+    est = fit_quietly(model, X, y, sample_weight=counts, calibrate=True)
+    other = X.assign(age=12 * X.age - 7, site=pd.Categorical(X.site, list("cabd"))).iloc[:, ::-1]
+    rows = rng.permutation(np.repeat(np.arange(120), counts))
+    again = fit_quietly(model, other.iloc[rows], y[rows], calibrate=True)
+    ours, theirs = predictor(est, X), predictor(again, other)
+    assert_allclose(ours - ours.mean(), theirs - theirs.mean(), atol=1e-4)
+
+
+def test_overdispersion_does_not_pass_for_signal():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2100, 150))
+    mean = 50 * np.exp(X[:, 0] / 2)
+    est = fit(
+        "poisson", X[:100], rng.poisson(mean * rng.gamma(3, 1 / 3, 2100))[:100], calibrate=True
+    )
+    assert np.std(np.log(est.predict(X[100:]) / mean[100:])) < 0.25
