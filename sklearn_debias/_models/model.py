@@ -21,7 +21,7 @@ from .._input.study import Study
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
-from .._prediction.calibration import Calibration, at_design_effect, average_fits, refit
+from .._prediction.calibration import Calibration, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
 from .._prediction.shrinkage.scaled_columns import scale_columns
 from .._text import counted
@@ -100,7 +100,6 @@ class Model(ABC):
     ) -> tuple[Calibrated, list[Warning]]:
         """Find the best linear predictor for new rows, and refit the model on it."""
         likelihood, columns = self.likelihood(study.outcome), scale_columns(study)
-        likelihood = likelihood if correction else at_design_effect(likelihood, columns)
         blend = average_fits(columns, likelihood, correction)
         calibrated, final = self.recalibrated(study, likelihood, blend)
         return replace(calibrated, bounds=columns.bounds), list(final.notes)

@@ -1,7 +1,7 @@
 """The best linear predictor for new rows, chosen and calibrated on leave-one-out predictors."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ def average_fits(
         if 0 < noise < LITTLE_NOISE or not len(columns.varying):
             return raw
         candidates.append(refit(likelihood, raw))
+    else:
+        likelihood = _at_design_effect(likelihood, columns)
     mode = RowMode.start(likelihood, columns.values)
     has_raw = len(candidates)
     for fit in shrunken_fits(mode, first_sites(len(mode.coef))):
@@ -74,8 +76,8 @@ def average_fits(
     return average(candidates, values)
 
 
-def at_design_effect(likelihood: Likelihood, columns: ScaledColumns) -> Likelihood:
-    """Discount clustered rows by the columns' mean design effect, in a fit that has no sandwich."""
+def _at_design_effect(likelihood: Likelihood, columns: ScaledColumns) -> Likelihood:
+    """Discount clustered rows by the columns' mean design effect, where no raw fit can show it."""
     sample, values = likelihood.outcome.sample, columns.values
     if sample.cluster is None:
         return likelihood
@@ -131,9 +133,11 @@ def positive_slope(estimate: float, variance: float) -> float:
     """Return the posterior mean of a calibration slope, under a flat prior on positive values.
 
     Any two rows help to predict each other, so the estimate has twice its nominal ``variance``.
+    The prior may add at most 2, or it would stretch a predictor that is all but flat.
     """
     error = np.sqrt(2 * variance)
-    return float(estimate + error * np.sqrt(2 / np.pi) / erfcx(-estimate / error / np.sqrt(2)))
+    mean = estimate + error * np.sqrt(2 / np.pi) / erfcx(-estimate / error / np.sqrt(2))
+    return float(min(mean, max(estimate, 0.0) + 2))
 
 
 def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
