@@ -63,7 +63,7 @@ CHOICE = "_correction.choice:"
 SWITCHES = {
     "information ratio": Switch(EVALUATE, "ratio = plain +", "ratio = 1 or plain +", "wrong model"),
     "score of the slope": Switch(EVALUATE, "2 * noisy * slope", "0.0", "t3 logistic"),
-    "noise of the focus": Switch(EVALUATE, "_FOCUS_WEIGHT *", "0 *", "support2"),
+    "noise of the focus": Switch(EVALUATE, "FOCUS_WEIGHT *", "0 *", "support2"),
     "floor on the noise": Switch(
         MEASURE, "max(1 - penalised / _SLIGHT_PENALTY,", "max(0,", "nearly the outcome"
     ),

@@ -2,6 +2,7 @@
 
 from . import metrics
 from ._estimators.logistic import DebiasedLogisticRegression
+from ._estimators.ordinal import DebiasedOrdinalRegression
 from ._estimators.poisson import DebiasedPoissonRegressor
 from ._estimators.survival.cox import DebiasedCoxPH
 from ._estimators.survival.loglogistic import DebiasedLogLogisticAFT
@@ -31,6 +32,7 @@ __all__ = [
     "DebiasedLogLogisticAFT",
     "DebiasedLogNormalAFT",
     "DebiasedLogisticRegression",
+    "DebiasedOrdinalRegression",
     "DebiasedPoissonRegressor",
     "DebiasedWeibullRegressor",
     "ProportionalHazardsDisplay",

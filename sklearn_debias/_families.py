@@ -195,6 +195,32 @@ class Bernoulli(CanonicalFamily):
 
 
 @dataclass(frozen=True)
+class OrderedLogistic(Bernoulli):
+    """Logistic noise between two thresholds, which lie half a ``gap`` to either side of ``z``.
+
+    A row with no gap is in the lowest or the highest class, and is Bernoulli's.
+    """
+
+    def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
+        if gap is None:
+            return super().terms(z, d)
+        # The chance is F(upper) * (1 - F(lower)) * (1 - exp(-gap)), which does not cancel.
+        is_inner = gap > 0
+        upper = _logistic_derivatives(z + gap / 2, d, d)
+        lower = _logistic_derivatives(z - gap / 2, 0 * d, np.maximum(1 - d, is_inner))
+        share = -np.expm1(-np.where(is_inner, gap, np.inf))
+        odds, weight = (1 - share) / share, -upper[2] - lower[2]
+        return Terms(
+            value=upper[0] + lower[0] + np.log(share),
+            score=upper[1] + lower[1],
+            weight=weight,
+            gap_score=is_inner * (upper[1] - lower[1]) / 2 + odds,
+            gap_cross=is_inner * (lower[2] - upper[2]) / 2,
+            gap_weight=is_inner * weight / 4 + odds / share,
+        )
+
+
+@dataclass(frozen=True)
 class Logistic(SurvivalFamily):
     """Logistic noise, as in log-logistic times: ``u = d * z - (1 + d) * log(1 + exp(z))``."""
 

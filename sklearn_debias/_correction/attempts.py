@@ -63,16 +63,14 @@ class Attempt:
         return [*self.notes, *([UserWarning(self.crowded)] if is_crowded else [])]
 
 
-def fallback_penalty(objective: Objective) -> float:
+def fallback_penalty(zeta: float, rarer: float) -> float:
     """Return the penalty for data that maximum likelihood cannot serve.
 
     The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
     there are for each column, the stronger a signal must be to separate them, and so
     the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    zeta, outcome = objective.design.zeta, objective.outcome
-    pieces = outcome.omega.sum() / outcome.size  # each of which bears the penalty
-    return float(zeta / pieces * (0.01 + 0.1 * min(zeta / min(outcome.rarer, 0.5), 2.0)))
+    return float(zeta * (0.01 + 0.1 * min(zeta / min(rarer, 0.5), 2.0)))
 
 
 class Attempts:
@@ -109,13 +107,15 @@ class Attempts:
             yield from self._unpenalised()
             if not settings.fall_back:
                 raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
-            alphas = [fallback_penalty(self._objective) * 5**step for step in range(4)]
+            alphas = [self._fallback * 5**step for step in range(4)]
             # It sets in gradually below the least stability, so that no result jumps there.
             if 0 < (share := 2 - 2 * self._stability / MIN_STABILITY) < 1:
                 alphas.insert(0, share**2 * alphas[0])
         for alpha in alphas:
             with suppress(NoMaximumError):
-                note = self._cause and f"{self._cause} {_penalised(alpha, self._sparse.covered)}"
+                note = (
+                    self._cause and f"{self._cause} {penalised_words(alpha, self._sparse.covered)}"
+                )
                 yield (
                     first := self._attempt(
                         replace(self._objective, alpha=alpha), self._places, note
@@ -124,7 +124,13 @@ class Attempts:
                 if settings.auto_focus:
                     notes = (*first.notes, UserWarning(_PLAIN))
                     yield replace(first, focus_indices=self._wanted, auto_focus=False, notes=notes)
-        raise _uncorrectable(self._objective, alphas[0])
+        raise uncorrectable(self._fallback, alphas[0])
+
+    @property
+    def _fallback(self) -> float:
+        outcome = self._objective.outcome
+        pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
+        return fallback_penalty(self._objective.design.zeta, outcome.rarer) / pieces
 
     def _unpenalised(self) -> Iterator[Attempt]:
         """Yield maximum likelihood, then Jeffreys' penalty on the sparse columns, then on all."""
@@ -133,9 +139,9 @@ class Attempts:
         with suppress(NoMaximumError):
             if not (sparse.separating or sparse.empty or sparse.ranking):
                 yield (attempt := self._attempt(objective, focus_indices, ""))
-                self._cause = _TOO_NEAR
+                self._cause = TOO_NEAR
                 self._stability = measure_fit(attempt.raw, focus_indices).stability
-        if self._cause != _TOO_NEAR and len(sparse.focus_indices) and sparse.covered:
+        if self._cause != TOO_NEAR and len(sparse.focus_indices) and sparse.covered:
             with suppress(NoMaximumError):
                 attempt = self._attempt(
                     objective.with_jeffreys_penalty(focus_indices),
@@ -166,12 +172,12 @@ class Attempts:
         )
 
 
-def _uncorrectable(objective: Objective, alpha: float) -> ValueError:
+def uncorrectable(fallback: float, alpha: float) -> ValueError:
     return ValueError(
         f"The fit with alpha={alpha:.3g} cannot be corrected: the RS equations have no "
         "solution for it. Either alpha is too small for separable data, or the data are far "
         "from the model. Try another alpha (the rule of thumb for these data is "
-        f"{fallback_penalty(objective):.2g}), use fewer columns, or check for outliers."
+        f"{fallback:.2g}), use fewer columns, or check for outliers."
     )
 
 
@@ -217,7 +223,7 @@ def _growth(raw: RawFit, bulk: Floats) -> float:
     return float((members * bulk) @ objective.predictors(step)[0] / (members @ bulk**2 + least))
 
 
-_TOO_NEAR = (
+TOO_NEAR = (
     "The maximum likelihood estimate exists, but is too near the boundary of separation, or too "
     "near a perfect fit, to be corrected."
 )
@@ -261,7 +267,7 @@ def _absence(
     return f"The maximum likelihood estimate does not exist, because {cause}."
 
 
-def _penalised(alpha: float, covered: bool) -> str:
+def penalised_words(alpha: float, covered: bool) -> str:
     remedy = (
         "To fit without a penalty, use fewer columns or more rows."
         if covered

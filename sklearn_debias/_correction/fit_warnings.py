@@ -16,6 +16,12 @@ from .focus import is_uneven
 from .methods.correction import Correction
 
 _LEAST_DEGREES = 1.5
+UNEVEN = (
+    "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and Firth's "
+    "regression could not stand in (separable data, a penalty, too many columns or rows, or "
+    "focus=None). One common factor was applied, which can shrink real effects by a fifth or more, "
+    "so that their intervals miss. Transform them, by a log for example."
+)
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
@@ -41,10 +47,7 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
 def fit_warnings(correction: Correction) -> Iterator[Warning]:
     objective, eta = correction.raw.objective, correction.raw.point.eta
     if not correction.raw.converged:
-        yield ConvergenceWarning(
-            f"The likelihood solver had not converged after {correction.raw.n_iter} iterations. "
-            "Its last iterate was corrected, and the results are unreliable. Increase max_iter."
-        )
+        yield unconverged(correction.raw.n_iter)
     if correction.theta_at_bound:
         yield UserWarning(
             "The signal is too strong for its size to be estimated, so theta_ was set to its "
@@ -110,15 +113,18 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
 
 
 def uneven_leverage(correction: Correction) -> Iterator[Warning]:
-    if correction.fit_statistics.rank > FEW_COLUMNS and is_uneven(
-        correction.raw, correction.focus_indices
-    ):
-        yield UserWarning(
-            "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and "
-            "Firth's regression could not stand in (separable data, a penalty, too many columns or "
-            "rows, or focus=None). One common factor was applied, which can shrink real effects by "
-            "a fifth or more, so that their intervals miss. Transform them, by a log for example."
-        )
+    design, outcome = correction.raw.objective.design, correction.raw.objective.outcome
+    information = float(outcome.omega @ correction.raw.point.rows.weight)
+    is_wide = correction.fit_statistics.rank > FEW_COLUMNS
+    if is_wide and is_uneven(design, outcome, information, correction.focus_indices):
+        yield UserWarning(UNEVEN)
+
+
+def unconverged(n_iter: int) -> Warning:
+    return ConvergenceWarning(
+        f"The likelihood solver had not converged after {n_iter} iterations. Its last iterate was "
+        "corrected, and the results are unreliable. Increase max_iter."
+    )
 
 
 def _tiny_strata(correction: Correction) -> Iterator[Warning]:

@@ -9,6 +9,7 @@ from .._input.columns.cells import Cell, find_cells
 from .._input.columns.design import Design
 from .._input.columns.terms import Grouping
 from .._input.study import Study
+from .._input.targets.outcome import Outcome
 from .._likelihood.existence import separating_columns
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
@@ -63,13 +64,12 @@ def fits_firth(design: Design) -> bool:
     return design.rank <= MOST_FOCUS and len(design.basis) * (design.rank + 1) ** 2 < FIRTH_WORK
 
 
-def is_uneven(raw: RawFit, places: Indices) -> bool:
+def is_uneven(design: Design, outcome: Outcome, information: float, places: Indices) -> bool:
     """Tell whether, beside these focus columns, the rows' leverage is too uneven for one factor.
 
     The leverage is that of least squares, so it depends on neither the outcomes nor the coding.
     """
-    design, outcome = raw.objective.design, raw.objective.outcome
-    rank, information = design.rank - len(places), outcome.omega @ raw.point.rows.weight
+    rank = design.rank - len(places)
     if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
         return False
     members, sample = design.members, outcome.sample
@@ -161,14 +161,19 @@ def dominant_terms(
             break
         part = design.columns(places) @ gamma[places]
         variance, shape = _shape(part, design.members / outcome.size)
-        is_bent = shape > max(SHAPE_EVIDENCE / outcome.size, SHAPE_SIZE)
         # Wald's test is weak for a skewed column, whose extreme rows lose their information.
         is_sure = chance < DOMINANT_P or shape > SKEWED_SHAPE
         is_large = is_sure and variance > DOMINANT_SHARE * fit_statistics.signal
         is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
-        if is_bent and (is_large or (is_heavy and heavy)):
+        if (is_large or (is_heavy and heavy)) and is_bent(part, design.members):
             terms.append(places)
     return terms
+
+
+def is_bent(values: Floats, members: Floats) -> bool:
+    """Tell whether a term's values are far from Gaussian."""
+    size = float(members.sum())
+    return _shape(values, members / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
 
 
 def _shape(values: Floats, share: Floats) -> tuple[float, float]:

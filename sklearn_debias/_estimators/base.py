@@ -1,6 +1,5 @@
 """What the estimators share: the fit, its attributes, and the summary."""
 
-import sys
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -26,12 +25,14 @@ from .._input.frames.libraries import (
 from .._input.sample import Sample, check_weights
 from .._input.study import Study
 from .._models.description import describe
-from .._models.fitting import Maximiser, fit_model
+from .._models.fitting import fit_model
+from .._models.inference_steps import Maximiser
 from .._models.model import Model
 from .._models.result import FitResult, Reading
 from .._storage.versioned import VersionedEstimator
 from .._text import progress, rows_where, warn
 from .._typing import NONE, Floats
+from .coefficients import Coefficients
 
 
 class DebiasedEstimator(VersionedEstimator):
@@ -48,32 +49,15 @@ class DebiasedEstimator(VersionedEstimator):
     max_iter: int
     intercept_: Any
 
-    @property
-    def coef_(self) -> Floats:
-        """The corrected coefficients, in the order of ``coef_names_``."""
-        if "coef_" not in vars(self):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute 'coef_'")
-        # scikit-learn's selectors take entry j for column j, and offer no way to tell them better.
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        is_selector = caller.startswith("sklearn.feature_selection")
-        if is_selector and self._result_.corrected is None:
-            raise ValueError(f'{self._result_.refusal} Use importance_getter="calibrated_coef_".')
-        if is_selector and not self._result_.coding.is_one_to_one:
-            raise ValueError(
-                "A selector takes coef_[j] for column j of X, which is false with a formula or a "
-                "factor of several levels. It would also drop any column of strata, clusters or "
-                "exposure. Code the columns in an earlier step of a pipeline, and select without "
-                "those settings."
-            )
-        return vars(self)["coef_"]
-
-    @coef_.setter
-    def coef_(self, values: Floats) -> None:
-        self.__dict__["coef_"] = values
+    coef_ = Coefficients("The corrected coefficients, in the order of ``coef_names_``.")
+    calibrated_coef_ = Coefficients("With ``calibrate=True``, the coefficients that predict.")
 
     def _roles(self) -> dict[str, Any]:
         """Return the columns that only this model sets apart."""
         return {}
+
+    def _is_robust(self) -> bool:
+        return bool(self.robust or self.weight_type == "sampling" or self.cluster is not None)
 
     def _maximiser(self, settings: Settings) -> Maximiser:
         return settings.maximise
@@ -90,9 +74,9 @@ class DebiasedEstimator(VersionedEstimator):
     def _check_settings(self) -> None:
         alpha = self.alpha
         is_auto = isinstance(alpha, str) and alpha == "auto"
-        self._require("alpha", is_auto or _is_number(alpha, 0), '"auto" or a number of at least 0')
-        self._require("tol", _is_number(self.tol, 0) and self.tol > 0, "a positive number")
-        is_count = isinstance(self.max_iter, Integral) and _is_number(self.max_iter, 1)
+        self._require("alpha", is_auto or is_number(alpha, 0), '"auto" or a number of at least 0')
+        self._require("tol", is_number(self.tol, 0) and self.tol > 0, "a positive number")
+        is_count = isinstance(self.max_iter, Integral) and is_number(self.max_iter, 1)
         self._require("max_iter", is_count, "an integer of at least 1")
         for name in ("calibrate", "robust"):
             self._require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
@@ -147,7 +131,7 @@ class DebiasedEstimator(VersionedEstimator):
         progress("Read %d rows of rank %d", len(study.used), study.design.rank)
         maximiser = self._maximiser(settings)
         fit_result, notes = fit_model(
-            model, study, reading, settings, maximiser, calibrate=self.calibrate
+            model.suited_to(study), study, reading, settings, maximiser, calibrate=self.calibrate
         )
         self._publish(fit_result)
         return notes
@@ -178,9 +162,9 @@ class DebiasedEstimator(VersionedEstimator):
             weight_type=self.weight_type,
             held_out=False,
         )
-        if is_sampled := self.weight_type == "sampling":
+        if self.weight_type == "sampling":
             check_weights(sample)
-        robust = bool(self.robust or is_sampled or self.cluster is not None)
+        robust = self._is_robust()
         falls_back = self.alpha == "auto"
         named = resolve_integer_labels(
             self.focus if is_column_list(self.focus) else [], labels, direct=True
@@ -202,13 +186,14 @@ class DebiasedEstimator(VersionedEstimator):
         attributes["coef_names_"] = np.array(fit_result.coding.names, dtype=object)
         if fit_result.calibrated:
             shrunken = self._attributes(fit_result.model.scale.reported(fit_result.natural()))
-            names = {"coef_", "intercept_"} & {*shrunken}
+            names = {"coef_", "intercept_", "thresholds_"} & {*shrunken}
             attributes |= {f"calibrated_{name}": shrunken[name] for name in names}
         if estimates:
             values, raw = estimates.values, estimates.raw
             attributes |= {"focus_": estimates.focus, "covariance_": estimates.covariance}
         else:
-            values = raw = fit_result.natural().like(np.nan * fit_result.natural().stacked())
+            like = fit_result.model.scale.reported(fit_result.natural())
+            values = raw = like.like(np.nan * like.stacked())
             attributes["focus_"] = np.zeros(0, dtype=np.intp)
         attributes |= {f"raw_{name}": value for name, value in self._attributes(raw).items()}
         self.__dict__.update(attributes | self._attributes(values) | {"_result_": fit_result})
@@ -281,7 +266,7 @@ class DebiasedEstimator(VersionedEstimator):
         return tags
 
 
-def _is_number(value: Any, least: float) -> bool:
+def is_number(value: Any, least: float) -> bool:
     return (
         isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) < np.inf
     )

@@ -110,7 +110,7 @@ _SECTIONS = {
         That of the raw fit, with no penalty, as R's ``logLik`` gives it. Sampling weights are
         scaled to a mean of 1.
     n_samples_, n_events_ : int
-        The rows of positive weight, and the events or rows of the second class, with repeats.
+        The rows of positive weight, and the events or rows beyond the first class, with repeats.
     n_clusters_ : int or None
         The number of clusters, if ``cluster`` was given.
     n_iter_ : int

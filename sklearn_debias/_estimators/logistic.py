@@ -1,29 +1,25 @@
 """The classifier."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import expit, log_expit
-from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
+import pandas as pd
 
 from .._inference.parameters import Parameters
-from .._input.frames.libraries import check_row_order, to_pandas
-from .._models.binary import BinaryModel
-from .._models.result import FitResult
+from .._models.classes.binary import BinaryModel
 from .._typing import Floats
-from .base import coded, read_rows
+from .base import coded, is_number, result_of
+from .classifier import Classifier, class_model_of
 from .docs import public_estimator
 from .linear import LinearEstimator
 
 
 @public_estimator
-class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
+class DebiasedLogisticRegression(Classifier, LinearEstimator):
     """Logistic regression, corrected for the bias that many covariates cause.
 
-    ``y`` holds two classes, with labels of any kind.
+    ``y`` holds classes, with labels of any kind. Three or more get one multinomial fit.
 
     Parameters
     ----------
@@ -31,15 +27,21 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
     %(fit_intercept)s
     %(stopping)s
     %(sampling)s
+    class_weight : dict or "balanced", default=None
+        A positive weight for the rows of each class, as in scikit-learn. ``"balanced"`` gives all
+        classes one total weight. It multiplies ``sample_weight``, and implies ``robust``. It
+        shifts the intercepts, so the predicted probabilities are no longer the classes' risks.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
-        The labels. The second is the positive class.
-    coef_ : ndarray of shape (1, n_coefficients)
-        Corrected log odds ratios.
-    intercept_ : ndarray of shape (1,)
-        The corrected intercept.
+    classes_ : ndarray of shape (n_classes,)
+        The labels. Of two, the second is the positive class.
+    coef_ : ndarray of shape (1, n_coefficients) or (n_classes, n_coefficients)
+        Corrected log odds ratios. With three or more classes each column sums to 0, and the
+        difference of two rows is a log odds ratio. ``k_``, ``v_``, ``tau_`` and ``theta_`` are
+        then means over the pairs of classes.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The corrected intercept, likewise.
     raw_coef_, raw_intercept_ : ndarray
         The fit before correction: maximum likelihood or, failing that, a penalised fit.
     %(attributes)s
@@ -70,6 +72,7 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
         cluster: str | int | None = None,
         robust: bool = False,
         weight_type: str = "counts",
+        class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         self.alpha = alpha
         self.calibrate = calibrate
@@ -81,22 +84,38 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
         self.cluster = cluster
         self.robust = robust
         self.weight_type = weight_type
+        self.class_weight = class_weight
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        given = self.class_weight
+        is_valid = given is None or (isinstance(given, str) and given == "balanced")
+        if isinstance(given, Mapping):
+            is_valid = all(is_number(each, 1e-300) for each in given.values())
+        self._require("class_weight", is_valid, 'None, "balanced", or a dict of positive numbers')
 
     def _model(self) -> BinaryModel:
-        return BinaryModel(bool(self.fit_intercept))
+        given = self.class_weight
+        weights = dict(given) if isinstance(given, Mapping) else given
+        return BinaryModel(bool(self.fit_intercept), weights)
+
+    def _is_robust(self) -> bool:
+        return super()._is_robust() or self.class_weight is not None
 
     def _attributes(self, values: Parameters) -> dict[str, Any]:
         return {
-            "coef_": values.coef[None].copy(),
-            "intercept_": values.intercept.sum(keepdims=True),
+            "coef_": np.atleast_2d(values.coef.T).copy(),
+            "intercept_": np.atleast_1d(values.intercept.sum(axis=0)),
         }
 
-    def _publish(self, fit_result: FitResult) -> None:
-        super()._publish(fit_result)
-        self.classes_: Any = fit_result.classes
+    def _parameters(self, like: Parameters) -> Parameters:
+        if like.coef.ndim == 1:
+            return super()._parameters(like)
+        intercept = np.atleast_2d(self.intercept_)[: len(like.intercept)]
+        return Parameters(intercept, np.transpose(self.coef_), like.shape)
 
     def decision_function(self, X: Any) -> Floats:
-        """Predict the log odds of the positive class.
+        """Predict the log odds of the positive class, or each class's linear predictor.
 
         Parameters
         ----------
@@ -105,101 +124,39 @@ class DebiasedLogisticRegression(ClassifierMixin, LinearEstimator):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
-            Log odds of ``classes_[1]``.
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, the log odds of ``classes_[1]``. With more, predictors that sum to 0,
+            whose differences are log odds.
         """
         return self._predictor(coded(self, X))
 
-    def predict(self, X: Any) -> NDArray[Any]:
-        """Predict the likelier class.
+    def summary(
+        self,
+        level: float = 0.95,
+        feature_names: Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
+        raw: bool = False,
+        details: bool = False,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """Tabulate the corrected estimates with their tests and intervals.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
+        level, feature_names, exponentiate, raw, details
+            As in :meth:`DebiasedLogNormalAFT.summary`.
+        reference : label, default=None
+            With three or more classes, the one that the others are compared with. By default it
+            is ``classes_[0]``.
 
         Returns
         -------
-        ndarray of shape (n_samples,)
-            Labels from ``classes_``.
+        DataFrame
+            As in :meth:`DebiasedLogNormalAFT.summary`. With three or more classes it is indexed
+            by class and coefficient, and all its limits are Wald's.
         """
-        positive = self.decision_function(X) > 0
-        return self.classes_[positive.astype(np.intp)]
-
-    def predict_proba(self, X: Any) -> Floats:
-        """Predict the probability of each class.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            Probabilities, in the order of ``classes_``.
-        """
-        return expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
-
-    def predict_log_proba(self, X: Any) -> Floats:
-        """Predict the log probability of each class.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            Log probabilities, in the order of ``classes_``.
-        """
-        return log_expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
-
-    def predict_proba_interval(self, X: Any, level: float = 0.95) -> Floats:
-        """Bound the true probability of the positive class for new rows.
-
-        The interval comes from ``covariance_``, on the scale of the log odds. With
-        ``calibrate=True`` it is extended, if need be, to hold the calibrated prediction.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
-        level : float, default=0.95
-            Confidence level.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            Lower and upper bounds on the probability of ``classes_[1]``.
-        """
-        return expit(self._limits(coded(self, X), level))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the share of rows whose class is predicted rightly.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
-        y : array-like of shape (n_samples,)
-            The true labels.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row.
-
-        Returns
-        -------
-        float
-            The accuracy.
-        """
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        weights = None if sample_weight is None else np.asarray(to_pandas(sample_weight), float)
-        X = read_rows(self, X, None if weights is None else weights != 0)[0]
-        predicted = self.classes_[(self._predictor(X) > 0).astype(np.intp)]
-        return float(accuracy_score(to_pandas(y), predicted, sample_weight=weights))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        fit_result = result_of(self).uncorrected() if raw else result_of(self)
+        if reference is not None:
+            fit_result = class_model_of(fit_result).against(fit_result, reference)
+        return fit_result.table(level, feature_names, exponentiate, details)

@@ -11,7 +11,7 @@ from .._input.frames.libraries import check_row_order
 from .._input.targets.counts import read_counts, read_exposure
 from .._models.count import CountModel
 from .._typing import Floats
-from .base import coded, is_column_list, read_rows
+from .base import coded, is_column_list, read_rows, result_of
 from .docs import public_estimator
 from .linear import LinearEstimator
 
@@ -132,7 +132,7 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
             Lower and upper bounds.
         """
         X = coded(self, X)
-        return self._expected(X, self._limits(X, level))
+        return self._expected(X, self._model().z_limits(result_of(self), X, level))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D², the share of the Poisson deviance that is explained.

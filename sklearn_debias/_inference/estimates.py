@@ -64,6 +64,12 @@ class Estimates:
         return np.diag(self.covariance)
 
     @property
+    def least_degrees(self) -> Floats:
+        """Return the degrees of freedom of each parameter of a robust fit, over all classes."""
+        assert self.degrees is not None
+        return self.degrees.own.reshape(-1, np.count_nonzero(self.shown)).min(axis=0)
+
+    @property
     def dropped(self) -> Indices:
         """Return the positions in ``coef_`` of the constant and aliased columns."""
         return self.columns[np.isnan(self.variance[self.rows_of(self.columns)])]
@@ -145,7 +151,8 @@ def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Est
     error, plain, covariance = covariances(correction, values, scale)
     knots: Floats = np.empty((0, 3, KNOTS))
     if profiles and len(focus):
-        rows = np.append(np.arange(len(values.intercept)), len(values.intercept) + focus)
+        first = len(values.intercept)
+        rows = np.append(np.arange(first * scale.keeps_intercept), first + focus)
         own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
         knots = Profile(correction, values.stacked()[rows], own, robust, scale).knots()
     del plain

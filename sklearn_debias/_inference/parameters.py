@@ -30,7 +30,7 @@ class Parameters:
 
     def predictor(self, X: Floats) -> Floats:
         """Return each row's intercept plus its columns' terms."""
-        return X @ self.coef + self.intercept.sum()
+        return X @ self.coef + self.intercept.sum(axis=0)
 
 
 def natural_parameters(objective: Objective, params: Floats) -> Parameters:
@@ -55,6 +55,8 @@ class Scale:
 
     #: By how much ``unit`` falls as the shape grows.
     tilt = 0.0
+    #: Whether the reported intercept is the natural one, and so can have a profile.
+    keeps_intercept = True
 
     def unit(self, shape: Floats) -> float:
         """Return what a reported coefficient of 1 is on the scale of ``z``."""
@@ -85,3 +87,19 @@ class LogTimeScale(Scale):
         linear = np.concatenate([error.intercept, error.coef])  # by the delta method
         linear += np.append(values.intercept, values.coef)[:, None] * error.shape
         return np.concatenate([linear / self.unit(values.shape), error.shape])
+
+
+class ThresholdScale(Scale):
+    """The scale of proportional odds, on which the thresholds stand in for intercept and shape."""
+
+    keeps_intercept = False
+
+    def reported(self, natural: Parameters) -> Parameters:
+        thresholds = np.concatenate([-natural.intercept, natural.shape]).cumsum(axis=0)
+        return Parameters(thresholds, natural.coef, natural.shape[:0])
+
+    def natural(self, reported: Parameters) -> Parameters:
+        return Parameters(-reported.intercept[:1], reported.coef, np.diff(reported.intercept))
+
+    def reported_error(self, error: Parameters, values: Parameters) -> Floats:
+        return self.reported(error).stacked()

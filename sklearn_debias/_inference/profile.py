@@ -58,7 +58,7 @@ class Profile:
         information = self._marginal.information
         objective, count = correction.raw.objective, len(correction.focus_indices)
         self._units = np.eye(count, len(information))
-        if objective.likelihood.intercept:
+        if len(values) > count:
             intercept = np.eye(len(information))[count]
             intercept[:count] = -objective.design.mean[
                 objective.design.kept[correction.focus_indices]

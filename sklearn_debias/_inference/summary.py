@@ -15,7 +15,7 @@ _COLUMNS = pd.Index(
 )
 
 
-def summary_table(estimates: Estimates, labels: list[str], level: float) -> pd.DataFrame:
+def summary_table(estimates: Estimates, labels: list[str] | pd.Index, level: float) -> pd.DataFrame:
     """Build the table, given the ``labels`` of its rows."""
     degrees = estimates.degrees.own if estimates.degrees else None
     error = np.sqrt(estimates.variance)
@@ -24,7 +24,7 @@ def summary_table(estimates: Estimates, labels: list[str], level: float) -> pd.D
         np.isnan(error), np.nan, [estimates.rows(estimates.values), estimates.rows(estimates.raw)]
     )
     z, lower, upper = estimates.limits(estimate, estimates.variance, critical)
-    if len(estimates.focus):
+    if len(estimates.profiles):
         rows = estimates.profiled
         z[rows] = null_root(estimates.profiles)
         lower[rows], upper[rows] = (
@@ -36,8 +36,9 @@ def summary_table(estimates: Estimates, labels: list[str], level: float) -> pd.D
         with np.errstate(over="ignore"):
             lower[at], upper[at] = estimate[at] * np.exp(critical[at] * relative * [[-1], [1]])
     cells = np.array([estimate, error, z, p_value(z, degrees), lower, upper, raw])
-    index = pd.Index(np.array(labels, dtype=object), dtype=_COLUMNS.dtype)
-    return pd.DataFrame(cells.T, index, _COLUMNS.view(), copy=False)
+    if isinstance(labels, list):
+        labels = pd.Index(np.array(labels, dtype=object), dtype=_COLUMNS.dtype)
+    return pd.DataFrame(cells.T, labels, _COLUMNS.view(), copy=False)
 
 
 def limit_details(estimates: Estimates) -> dict[str, Any]:
@@ -62,7 +63,7 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a summary into ratios, unless it is already. Errors follow by the delta method."""
     if table.attrs.get("exponentiated"):
         return table
-    ratios, rows = table.copy(), table.index != "(rho)"
+    ratios, rows = table.copy(), np.array([name != "(rho)" for name in table.index])
     columns = ["estimate", "ci_lower", "ci_upper", "raw_estimate"]
     with np.errstate(over="ignore"):
         ratios.loc[rows, columns] = np.exp(table.loc[rows, columns].to_numpy())

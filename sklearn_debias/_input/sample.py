@@ -65,6 +65,12 @@ class Sample:
         totals: Any = values if self.person is None else np.bincount(self.person, values)
         return totals if self.person is None else totals[self.person]
 
+    def reweighted(self, factors: Floats) -> Self:
+        """Multiply each row's weight, and so make it a sampling weight. The sum is Kish's size."""
+        unit = self.unit * factors / factors.max()
+        omega = self.repeats * unit
+        return replace(self, omega=omega * (omega.sum() / (omega @ unit)), robust=True)
+
     def rows(self, chosen: Mask) -> Self:
         if chosen.all():
             return self

@@ -44,6 +44,12 @@ class Study:
             return Grouping(term=np.arange(self.design.rank))
         return find_terms(self.X, self.coding, self.design)
 
+    @property
+    def total_weight(self) -> float:
+        """Return the weight of the rows that are used, if sampling weights have a mean of 1."""
+        given = self.given
+        return float(given.repeats.sum() / given.omega.sum() * given.omega[self.used].sum())
+
     def aliases(self) -> Floats:
         """Return, for each aliased column, the weights on all columns that cancel it."""
         design, strata = self.design, self.outcome.strata

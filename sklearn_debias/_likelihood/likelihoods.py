@@ -148,6 +148,10 @@ class Likelihood(ABC):
         """Return the variance of the score over the model's, for rows of this mean information."""
         return 1.0
 
+    def lockstep_sets(self) -> list[Floats]:
+        """Mark each set of rows that, within a cluster, could all have one residual."""
+        return [np.ones(len(self.outcome.d))]
+
     def overfitted_share(self, zeta: float) -> float:
         """Return the share of a jackknife's variance that overfitting adds."""
         return zeta
@@ -192,6 +196,9 @@ class CountLikelihood(Likelihood):
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
         return np.where(self.outcome.d > 0, np.abs(z), z)
+
+    def separates(self, events: Floats, others: Floats) -> Mask:
+        return super().separates(events, others) & (self.intercept | ~events.any(axis=0))
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, None]:
         return z + self.outcome.offset, None

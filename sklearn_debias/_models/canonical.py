@@ -4,14 +4,19 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
+import numpy as np
+
 from .._correction.fit_warnings import uneven_leverage
 from .._correction.methods.correction import Correction
 from .._families import CanonicalFamily
 from .._input.study import Study
+from .._prediction.intervals import linear_error, row_critical
 from .._theory.boundary import boundary
 from .._theory.state import Setting, State
 from .._thresholds import FEW_COLUMNS
+from .._typing import Floats
 from .model import Model
+from .result import FitResult
 
 
 class CanonicalModel(Model):
@@ -28,6 +33,14 @@ class CanonicalModel(Model):
                 "so that level's log odds or log rate were fixed at 0. Use fit_intercept=True."
             )
         yield from uneven_leverage(correction)
+
+    def z_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
+        """Return the limits of each row's ``z``, extended to hold any calibrated one, (n, 2)."""
+        error = linear_error(fit_result.estimates, self.scale, X, np.zeros((1, 1)))
+        half_width = (row_critical(fit_result.estimates, X - fit_result.mean, level) * error)[:, 0]
+        centre, predicted = (fit_result.predictor(X, calibrated=flag) for flag in (False, True))
+        lower, upper = centre - half_width, centre + half_width
+        return np.column_stack([np.minimum(lower, predicted), np.maximum(upper, predicted)])
 
     def existence_boundary(self, theta: float, intercept: float) -> float:
         """Return the greatest ``zeta`` at which maximum likelihood exists, for Gaussian columns."""

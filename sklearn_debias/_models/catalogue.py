@@ -1,12 +1,17 @@
 """Every model, by its name."""
 
-from .binary import BinaryModel
+from .classes.binary import BinaryModel
+from .classes.multinomial import MultinomialModel
+from .classes.ordinal import OrdinalModel
 from .count import CountModel
-from .cox_model import CoxModel
 from .model import Model
-from .parametric_time import LogLogisticModel, LogNormalModel, WeibullModel
+from .times.cox_model import CoxModel
+from .times.parametric_time import LogLogisticModel, LogNormalModel, WeibullModel
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
-    for model in (BinaryModel, CountModel, WeibullModel, LogLogisticModel, LogNormalModel, CoxModel)
+    for model in (
+        *(BinaryModel, MultinomialModel, OrdinalModel, CountModel),
+        *(WeibullModel, LogLogisticModel, LogNormalModel, CoxModel),
+    )
 }

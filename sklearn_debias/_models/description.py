@@ -57,7 +57,7 @@ def _terms(fit_result: FitResult, columns: Indices) -> str:
 def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
     model, figures, estimates = fit_result.model, fit_result.figures, fit_result.corrected
     count = figures.rank if estimates else len(fit_result.mean) - len(fit_result.coding.hidden)
-    besides = " besides the intercept" * model.intercept
+    besides = model.intercept_words
     yield (
         f"We fitted a {model.long_name} model with {counted(count, 'coefficient')}{besides} "
         f"to {counted(figures.n_samples, 'row')}{model.outcome_words(fit_result, account)}."
@@ -103,7 +103,8 @@ def _correction(fit_result: FitResult, account: Account) -> Iterator[str]:
     if round(figures.k, 3) == 1:
         yield "This changed the common scale of the coefficients by under 0.1%."
     else:
-        yield f"This divided the coefficients by {figures.k:.3f}."
+        average = " on average" * (estimates.values.coef.ndim > 1)
+        yield f"This divided the coefficients by {figures.k:.3f}{average}."
     if account.is_recurrent:
         yield "That factor allows for recurrent events."
     if account.models_censoring:
@@ -115,15 +116,15 @@ def _correction(fit_result: FitResult, account: Account) -> Iterator[str]:
 
 def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
     estimates = fit_result.estimates
-    if len(estimates.focus) == fit_result.figures.rank > 0:
+    if not len(estimates.profiles):
+        yield "Tests and confidence limits are Wald's."
+    elif len(estimates.focus) == fit_result.figures.rank:
         yield "The coefficients' tests and confidence limits come from the profile likelihood."
-    elif len(estimates.focus):
+    else:
         yield (
             f"Tests and confidence limits come from the profile likelihood for "
             f"{_terms(fit_result, estimates.focus)}, and are Wald's for the other coefficients."
         )
-    else:
-        yield "Tests and confidence limits are Wald's."
     if estimates.degrees and (is_kept := ~np.isnan(estimates.variance)).any():
         degrees = estimates.degrees.own[is_kept]
         span = " to ".join(dict.fromkeys(f"{each:.0f}" for each in (degrees.min(), degrees.max())))

@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._correction.attempts import Settings
 from .._correction.equations.true_models import TrueModel, row_true_model
 from .._correction.fit_statistics import FitStatistics
 from .._correction.methods.correction import Correction
 from .._families import Family
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters, Scale
+from .._input.columns.design import make_design
 from .._input.frames.coding import Coding
 from .._input.frames.features import MAX_CELLS
 from .._input.sample import Sample
@@ -23,9 +26,11 @@ from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
 from .._prediction.calibration import Calibration, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
-from .._prediction.shrinkage.scaled_columns import scale_columns
+from .._prediction.shrinkage.scaled_columns import ScaledColumns, scale_columns
+from .._prediction.standardised import MeanRisk, mean_risk, unseen_risk
 from .._text import counted
 from .._typing import Floats, Indices
+from .inference_steps import Inferred, Maximiser, infer_from_rows
 from .result import Account, Calibrated, FitResult, FreeBaseline
 
 #: The rows of ``X``, their outcome and their counts.
@@ -49,6 +54,8 @@ class Model(ABC):
     firth_words: ClassVar[str] = "Jeffreys' penalty, as in Firth (1993)"
     #: Whether ``X`` may be a table with a row for each level.
     takes_tables: ClassVar[bool] = False
+    #: Why the tools that repeat the raw fit cannot serve it, if they cannot.
+    replay_refusal: ClassVar[str] = ""
 
     # These are explained in ``CorrectableModel``.
     jeffreys_suffices: ClassVar[bool] = False
@@ -64,6 +71,18 @@ class Model(ABC):
     @abstractmethod
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         """Read the outcome, and keep the rows that inform a fit."""
+
+    def suited_to(self, study: Study) -> "Model":
+        """Return the model that fits this study, which only its outcome may decide."""
+        return self
+
+    def too_wide(self, study: Study) -> tuple[str, int] | None:
+        """If the columns are too many for inference, return why, and their rank."""
+        return study.design.too_wide
+
+    def infer(self, study: Study, settings: Settings, maximiser: Maximiser) -> Inferred:
+        """Maximise, correct, and find the errors."""
+        return infer_from_rows(self, study, settings, maximiser)
 
     @abstractmethod
     def likelihood(self, outcome: Outcome) -> Likelihood:
@@ -99,10 +118,42 @@ class Model(ABC):
         self, study: Study, correction: Correction | None
     ) -> tuple[Calibrated, list[Warning]]:
         """Find the best linear predictor for new rows, and refit the model on it."""
-        likelihood, columns = self.likelihood(study.outcome), scale_columns(study)
+        if (ones := self._ones(study)) is not None:
+            return self._calibrate_with_level(study, ones)
+        calibrated, notes = self.calibrated_on(study, columns := scale_columns(study), correction)
+        return replace(calibrated, bounds=columns.bounds), notes
+
+    def _ones(self, study: Study) -> Floats | None:
+        """Return the weights on the columns that make an intercept, in a model that has none."""
+        design = study.design
+        if design.groups:
+            return None
+        weights = np.zeros(len(design.mean))
+        if len(constant := design.varying[np.ptp(design.ends[:, design.varying], axis=0) == 0]):
+            weights[constant[0]] = 1 / design.ends[0, constant[0]]
+        elif design.rank:
+            weights[design.kept] = design.to_columns(
+                design.root @ (design.members @ design.basis) @ design.root
+            )
+        return weights if np.allclose(study.predictor(weights), 1, rtol=0, atol=1e-7) else None
+
+    def _calibrate_with_level(self, study: Study, ones: Floats) -> tuple[Calibrated, list[Warning]]:
+        """Calibrate with an intercept, which must not be shrunk, and hand that to the columns."""
+        old = study.design
+        design = make_design(study.X, study.coding.names, old.members, hidden=old.hidden.tolist())
+        found, notes = replace(self, intercept=True).calibrate(replace(study, design=design), None)
+        intercept, coef, shape = vars(found.natural).values()
+        coef = coef + np.multiply.outer(ones, intercept[0])
+        return replace(found, natural=Parameters(intercept[:0], coef, shape)), notes
+
+    def calibrated_on(
+        self, study: Study, columns: ScaledColumns, correction: Correction | None
+    ) -> tuple[Calibrated, list[Warning]]:
+        """Average the shrunken fits on these columns, and recalibrate them."""
+        likelihood = self.likelihood(study.outcome)
         blend = average_fits(columns, likelihood, correction)
         calibrated, final = self.recalibrated(study, likelihood, blend)
-        return replace(calibrated, bounds=columns.bounds), list(final.notes)
+        return calibrated, list(final.notes)
 
     def recalibrated(
         self, study: Study, likelihood: Likelihood, blend: Calibration
@@ -123,6 +174,19 @@ class Model(ABC):
     def title(self, fit_result: FitResult) -> str | None:
         """Return the words for the corner of a summary."""
         return None
+
+    @property
+    def intercept_words(self) -> str:
+        """Return the words that follow the number of coefficients in a description of the fit."""
+        return " besides the intercept" * self.intercept
+
+    def intercept_labels(self, fit_result: FitResult) -> list[str]:
+        """Name the rows of a summary that come before the coefficients."""
+        return ["(intercept)"] * len(fit_result.estimates.values.intercept)
+
+    def summary_index(self, fit_result: FitResult, labels: list[str]) -> list[str] | pd.Index:
+        """Return the index of a summary, given the names of one predictor's parameters."""
+        return labels
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         """Return the words that follow the number of rows in a description of the fit."""
@@ -145,6 +209,20 @@ class Model(ABC):
             raise ValueError("times is only for survival models. Leave it out.")
         return np.array(1.0)
 
+    def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
+        """Return the times or classes that each have a mean risk. A lone one has no name."""
+        at = self.read_times(fit_result, times)
+        return pd.Index(at.ravel(), name="time" if at.ndim else None)
+
+    def mean_risk(
+        self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
+    ) -> MeanRisk:
+        """Average some rows' risks on one of the ``occasions``, with these ``shares``."""
+        rows, strata = self.linearised(fit_result, X, occasion), fit_result.n_strata
+        covariance = np.nan_to_num(fit_result.estimates.covariance)
+        risk = mean_risk(self.family, rows, shares, covariance, strata)
+        return replace(risk, unseen=unseen_risk(self.family, rows, shares, level))
+
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
         """Return the corrected ``z`` of some rows at one time, and how it errs."""
         return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))
@@ -157,17 +235,23 @@ class Model(ABC):
         """Return the intercept at the columns' means, if the existence boundary follows from it."""
         return None
 
+    def row_residuals(self, raw: RawFit) -> tuple[Outcome, Floats, Floats | None]:
+        """Return the outcome, the ``z`` and the gap from which each row's residuals follow."""
+        objective, point = raw.objective, raw.point
+        z, gap = objective.likelihood.row_predictors(point.z, objective.shape(point.params))
+        return objective.outcome, z, gap
+
     def martingale_residuals(self, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
         """Return each row's events less those expected of it, shape (n,)."""
         return self.family.terms(z, outcome.d).score * outcome.unit
 
     # --- Simulating
 
-    @abstractmethod
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
         """Draw new outcomes on the rows of a study, from these natural parameters."""
+        raise NotImplementedError  # a model that cannot refuses in ``simulator``
 
     def simulator(self, study: Study, raw: RawFit) -> "Model":
         """Return the model that ``simulate`` should draw from, or refuse if it cannot."""

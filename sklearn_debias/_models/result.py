@@ -125,6 +125,10 @@ class FitResult:
         )
 
     @property
+    def n_strata(self) -> int:
+        return len(self.baseline.ends) if self.baseline else 1
+
+    @property
     def dispersion(self) -> float:
         """Return ``v**2 / tau``, by which the information understates the noise."""
         return self.figures.v**2 / self.figures.tau if 0 < self.figures.tau < float("inf") else 1.0
@@ -171,12 +175,8 @@ class FitResult:
         """Return the summary, with these names for the columns or the coefficients."""
         estimates, labels = self.estimates, self.coding.labels(names)
         rows = [labels[j] for j in estimates.columns] if len(estimates.hidden) else labels
-        rows = (
-            ["(intercept)"] * len(estimates.values.intercept)
-            + rows
-            + ["(rho)"] * len(estimates.values.shape)
-        )
-        table = summary_table(estimates, rows, level)
+        rows = self.model.intercept_labels(self) + rows + ["(rho)"] * len(estimates.values.shape)
+        table = summary_table(estimates, self.model.summary_index(self, rows), level)
         table = table.assign(**limit_details(estimates)) if details else table
         table.columns.name = self.model.title(self)
         table.attrs.update(level=level, ratio=self.model.ratio, references=self._references(names))

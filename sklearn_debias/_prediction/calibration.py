@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,25 +16,28 @@ from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._thresholds import LITTLE_NOISE
 from .._typing import Floats
-from .shrinkage.propagation import shrunken_fits
+from .shrinkage.propagation import Mode, shrunken_fits
 from .shrinkage.row_mode import RowMode, best_nuisance, within_reach
 from .shrinkage.scaled_columns import ScaledColumns
 from .shrinkage.sparse_prior import first_sites
 
+_Likelihood = TypeVar("_Likelihood", bound=Likelihood)
 #: Likelihoods are tempered, since they flatter whichever fit comes out best.
 TEMPERATURE = 10.0
 #: The raw fit starts this far behind, for the slope that it was given, and for its noise.
 _HANDICAP = 10.0
+#: That of a prior on what a slope over 1 adds to the predictor's spread: about one half.
+_STRETCH_PRECISION = 4.0
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
 
-_SEPARATED = (
+SEPARATED = (
     "Even the leave-one-out predictors separate the outcomes, so they were calibrated with a weak "
     "penalty. The most extreme predictions reflect that penalty: check them on held-out rows."
 )
 USELESS = (
-    "The leave-one-out predictors show no ability to predict the outcome, so the calibrated model "
-    "predicts nearly the same for every row. Use more rows or fewer columns."
+    "The leave-one-out predictors show no ability to predict the outcome, so the differences "
+    "between the calibrated predictions are probably noise. Use more rows or fewer columns."
 )
 
 
@@ -44,7 +47,8 @@ class Calibration:
 
     gamma: Floats  # on all columns
     origin: Any
-    left_out: Floats  # each row's x @ gamma - origin, as a fit without it would give it
+    fitted: Floats  # each row's x @ gamma - origin
+    left_out: Floats  # the same, as a fit without it would give it
     nuisance: Floats
     variance: float  # of the true predictor, given ``left_out``
     value: float = 0.0  # the log likelihood at left_out
@@ -62,37 +66,54 @@ def average_fits(
             return raw
         candidates.append(refit(likelihood, raw))
     else:
-        likelihood = _at_design_effect(likelihood, columns)
-    mode = RowMode.start(likelihood, columns.values)
-    has_raw = len(candidates)
-    for fit in shrunken_fits(mode, first_sites(len(mode.coef))):
-        gamma, origin = columns.unscaled(fit.coef)
-        candidates.append(
-            Calibration(gamma, origin, fit.left_out, fit.nuisance, fit.variance, fit.value)
+        likelihood = at_design_effect(
+            likelihood, columns, RowMode.start(likelihood, columns.values).rows.score
         )
+    has_raw, mode = len(candidates), RowMode.start(likelihood, columns.values)
+    candidates += shrunken_candidates(mode, columns)
     values = np.array([candidate.value for candidate in candidates])
     values /= _dispersion(likelihood, candidates[values.argmax()])
     values[:has_raw] -= _HANDICAP
     return average(candidates, values)
 
 
-def _at_design_effect(likelihood: Likelihood, columns: ScaledColumns) -> Likelihood:
-    """Discount clustered rows by the columns' mean design effect, where no raw fit can show it."""
+def shrunken_candidates(mode: Mode, columns: ScaledColumns) -> list[Calibration]:
+    """Return the path of shrunken fits from this start, on the columns of ``X``."""
+    width = columns.values.shape[1]
+    return [
+        Calibration(
+            *columns.unscaled(fit.coef),
+            fit.fitted,
+            fit.left_out,
+            fit.nuisance,
+            fit.variance,
+            fit.value,
+        )
+        for fit in shrunken_fits(mode, first_sites(width, len(mode.coef) // width))
+    ]
+
+
+def at_design_effect(
+    likelihood: _Likelihood, columns: ScaledColumns, scores: Floats
+) -> _Likelihood:
+    """Discount clusters by the columns' mean design effect, at the null model's ``scores``."""
     sample, values = likelihood.outcome.sample, columns.values
     if sample.cluster is None:
         return likelihood
-    score = RowMode.start(likelihood, values).rows.score
-    cells = sample.omega * score, (sample.cluster, np.arange(len(score)))
-    between = np.square(sparse.csr_array(cells) @ values).sum()
-    effect = max(between / np.einsum("ij,ij,i->", values, values, sample.omega * score**2), 1.0)
-    outcome = replace(likelihood.outcome, sample=replace(sample, omega=sample.omega / effect))
+    between = within = 0.0
+    for score in np.atleast_2d(scores):
+        cells = sample.omega * score, (sample.cluster, np.arange(len(score)))
+        between += np.square(sparse.csr_array(cells) @ values).sum()
+        within += np.einsum("ij,ij,i->", values, values, sample.omega * score**2)
+    omega = sample.omega / max(between / within, 1.0)
+    outcome = replace(likelihood.outcome, sample=replace(sample, omega=omega))
     return replace(likelihood, outcome=outcome)
 
 
 def average(parts: list[Calibration], values: Floats) -> Calibration:
     """Weigh each fit by its tempered likelihood, whose logs are ``values``."""
     weights = np.exp((values - values.max()) / TEMPERATURE)
-    names = ("gamma", "origin", "left_out", "nuisance", "variance")
+    names = ("gamma", "origin", "fitted", "left_out", "nuisance", "variance")
     means: dict[str, Any] = {
         name: np.average([getattr(part, name) for part in parts], 0, weights) for name in names
     }
@@ -123,6 +144,7 @@ def _raw_candidate(correction: Correction) -> Calibration:
     return Calibration(
         gamma,
         float(design.mean @ gamma),
+        fit.point.eta,
         within_reach(left_out, fit.point.eta, fit.objective.outcome.omega),
         fit.point.params[design.rank :],
         statistics.reliability * statistics.noise / correction.k**2,
@@ -140,21 +162,33 @@ def positive_slope(estimate: float, variance: float) -> float:
     return float(min(mean, max(estimate, 0.0) + 2))
 
 
+def tempered_stretch(slope: float, spread_variance: float) -> float:
+    """Discount a slope's excess over 1, if the stretched predictor's spread has this variance.
+
+    With few events that spread is all but unknown, and a stretch could make any risk certain.
+    """
+    return min(slope, 1 + (slope - 1) / (1 + _STRETCH_PRECISION * spread_variance))
+
+
 def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
     """Refit the model with the leave-one-out predictor as its only column."""
     fit = _fit_on(likelihood, given.left_out)
     design, params, slope = fit.objective.design, fit.point.params, 0.0
-    notes = [_SEPARATED] if fit.objective.alpha else []
+    notes = [SEPARATED] if fit.objective.alpha else []
     if design.rank:
         tied = fit.curvature.solve(np.eye(len(params))[0])
         variance = tied[0] * _dispersion(likelihood, given)
         slope = params[0] if notes else positive_slope(params[0], variance)
+        slope = tempered_stretch(slope, variance * design.variances[0])
+    if slope > 1:  # but never so far as to overshoot the training rows themselves
+        own = _fit_on(likelihood, given.fitted)
+        slope = min(slope, max([1.0, *own.point.params[: own.objective.design.rank]]))
     if given.gamma.any() and not (design.rank and params[0] > 0):
         notes = [USELESS]
     eta = slope * (given.left_out - design.mean[0])
     nuisance, value = best_nuisance(likelihood, eta, params[design.rank :])
     nuisance = nuisance - slope * design.mean[0] * (np.arange(len(nuisance)) < likelihood.intercept)
-    scaled = slope * given.gamma, slope * given.origin, slope * given.left_out
+    scaled = slope * given.gamma, slope * given.origin, slope * given.fitted, slope * given.left_out
     return Calibration(*scaled, nuisance, given.variance, value, tuple(map(UserWarning, notes)))
 
 

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._families import Family
+from .._inference.class_estimates import ClassEstimates
+from .._inference.limits import critical_value
 from .._input.columns.strata import stratum_means
-from .._linalg import row_blocks
+from .._likelihood.multinomial.class_objective import log_softmax
+from .._linalg import excess, row_blocks, transport, weighted_gram
 from .._typing import Floats
 from .intervals import Linearised
 
@@ -22,6 +25,7 @@ class MeanRisk:
     slopes: Floats
     baselines: Floats  # the standard deviation that each adds
     level: float  # its slope, if all z moved together
+    unseen: float = 0.0  # by how much rows that have had no event yet may raise its upper limit
 
 
 def mean_risk(
@@ -53,3 +57,39 @@ def mean_risk(
     return MeanRisk(
         value=float(shares @ risk), slopes=slopes, baselines=baselines, level=float(rise.sum())
     )
+
+
+def unseen_risk(family: Family, rows: Linearised, shares: Floats, level: float) -> float:
+    """Bound the risk of the rows whose stratum has had no event yet, and so is estimated as 0."""
+    if rows.most is None or (is_seen := np.isfinite(rows.z)).all():
+        return 0.0
+    most = np.clip(rows.most(critical_value(level)), -200.0, 200.0)
+    return float((shares * ~is_seen) @ family.risk(most)[0])
+
+
+def mean_class_risk(estimates: ClassEstimates, X: Floats, shares: Floats, which: int) -> MeanRisk:
+    """Average one class's probability, after drawing the predictors in to their true spread."""
+    centre, covariance = shares @ X, np.nan_to_num(estimates.covariance)
+    z = estimates.values.predictor(X)
+    middle, classes = shares @ z, z.shape[1]
+    # The error's part in the covariance of the log odds against the reference.
+    centred = np.pad(
+        (X - centre)[:, estimates.columns], [(0, 0), (len(estimates.values.intercept), 0)]
+    )
+    blocks = covariance.reshape(classes - 1, centred.shape[1], classes - 1, -1)
+    noise = np.einsum("aibj,ij->ab", blocks, weighted_gram(centred, shares))
+    against = np.delete(
+        np.eye(classes) - np.eye(classes)[estimates.reference], estimates.reference, 0
+    )
+    away = (z - middle) @ against.T
+    kept: Floats = np.eye(classes - 1)
+    if np.trace(noise) > 0:
+        spread = weighted_gram(away, shares) + 1e-9 * noise + 1e-12 * np.trace(noise) * kept
+        least = (1 - _MOST_NOISE) * spread
+        kept = transport(spread, least + excess(spread - noise, least))
+    lift = np.delete(np.eye(classes), estimates.reference, 0)
+    chances = np.exp(log_softmax((middle + away @ kept.T @ lift).T)).T
+    rise = (shares * chances[:, which])[:, None] * (np.eye(classes)[which] - chances)
+    slopes = estimates.class_slopes(centre[None], rise.sum(axis=0, keepdims=True))[0]
+    slopes += (rise @ lift.T).T.dot(centred).ravel()
+    return MeanRisk(float(shares @ chances[:, which]), slopes, np.zeros(1), 0.0)

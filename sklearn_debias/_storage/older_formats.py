@@ -19,7 +19,7 @@ from .._input.formulas.syntax import aliased
 from .._input.frames.coding import Coding
 from .._models.model import Model
 from .._models.result import Calibrated, Figures, FitResult, FreeBaseline, Reading
-from .._models.time_model import TimeModel
+from .._models.times.time_model import TimeModel
 from .._prediction.band import Band, BaselineError
 from .._prediction.baseline import Baseline
 from .._prediction.forecast import StepForecast
@@ -30,6 +30,7 @@ _NO_PLACES = np.zeros(0, dtype=np.intp)
 NEW_PARAMETERS: dict[int, dict[str, Any]] = {
     2: {"focus": None},
     3: {"formula": None, "cluster": None, "robust": False, "weight_type": "counts"},
+    4: {"class_weight": None},
 }
 _NEW_ATTRIBUTES: dict[int, dict[str, Any]] = {
     2: dict.fromkeys(["focus_", "_named_focus_", "_anchored_", "_strata_columns_"], _NO_PLACES)

@@ -7,6 +7,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from .._correction.attempts import Settings
+from .._inference.class_estimates import ClassEstimates
 from .._inference.degrees import SandwichDegrees
 from .._inference.estimates import Estimates
 from .._inference.limits import WaldLimits
@@ -27,6 +28,7 @@ _KINDS = {
         *(FitResult, Settings, Reading, Coding, Formula, Variable, Figures, Account, Calibrated),
         *(
             Estimates,
+            ClassEstimates,
             Parameters,
             SandwichDegrees,
             WaldLimits,

@@ -66,7 +66,8 @@ class VersionedEstimator(BaseEstimator, ABC):
                 "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
             )
         for newer, defaults in NEW_PARAMETERS.items():
-            state = defaults | state if newer > version else state
+            own = {name: defaults[name] for name in self._get_param_names() if name in defaults}
+            state = own | state if newer > version else state
         is_older_fit = version < FORMAT and "coef_" in state
         kept = {k: v for k, v in state.items() if not (is_older_fit and k[0] == k[-1] == "_")}
         super().__setstate__(

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
 
-from .._models.binary import BinaryModel
 from .._models.canonical import CanonicalModel
 from .._models.catalogue import MODELS
-from .._models.parametric_time import ParametricTimeModel
+from .._models.classes.binary import BinaryModel
+from .._models.times.parametric_time import ParametricTimeModel
 from .._text import listing
 from .._theory.forward_root import NoSolutionError
 

@@ -45,17 +45,28 @@ class Replay:
         )
 
 
-def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
-    """Refit the last step of ``est``. ``X`` is as it reaches that step."""
+def reread(est: Any, X: Any, y: Any, sample_weight: Any) -> Study:
+    """Reread the training data of the last step of ``est``. ``X`` is as it reaches that step."""
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     fit_result, (X, sample) = result_of(model), read_rows(model, X, sample_weight, held_out=False)
-    study = fit_result.model.read(X, y, sample, fit_result.coding)
-    estimates = fit_result.estimates
-    figures = fit_result.figures
+    study, figures = fit_result.model.read(X, y, sample, fit_result.coding), fit_result.figures
     is_alike = study.design.rank == figures.rank and study.given.clusters == figures.n_clusters
-    if not is_alike or not _has_same_origins(fit_result, study):
-        raise _mismatch(transformers)
+    if not (is_alike and _has_same_origins(fit_result, study)):
+        raise mismatch(transformers)
+    if not np.array_equal(np.asarray(study.classes), np.asarray(fit_result.classes)):
+        raise mismatch(transformers)
+    return study
+
+
+def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
+    """Refit the last step of ``est``. ``X`` is as it reaches that step."""
+    *transformers, model = steps(est)
+    fit_result = result_of(model)
+    estimates, figures = fit_result.estimates, fit_result.figures
+    if fit_result.model.replay_refusal:
+        raise ValueError(fit_result.model.replay_refusal)
+    study = reread(est, X, y, sample_weight)
     objective = Objective(fit_result.model.likelihood(study.outcome), study.design, figures.alpha)
     scale = fit_result.model.scale
     start = solver_params(objective, scale.natural(estimates.raw)) if figures.converged else None
@@ -67,18 +78,18 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
             start,
         )
     except NoMaximumError:
-        raise _mismatch(transformers) from None
+        raise mismatch(transformers) from None
     if fit_result.baseline is not None and not _has_same_steps(
         fit_result.baseline.steps, objective
     ):
-        raise _mismatch(transformers)
+        raise mismatch(transformers)
     # The raw values are compared, because every release agrees on those.
     gap = estimates.rows(
         scale.reported(natural_parameters(objective, raw.point.params))
     ) - estimates.rows(estimates.raw)
     is_far = np.abs(gap) > 0.05 * estimates.k * np.sqrt(estimates.variance)
     if is_far.any() or not np.isclose(study.design.zeta, figures.zeta, rtol=1e-9, atol=0):
-        raise _mismatch(transformers)
+        raise mismatch(transformers)
     return replayed(fit_result, study, raw)
 
 
@@ -115,7 +126,7 @@ def _has_same_steps(baseline: Baseline, objective: Objective) -> bool:
     )
 
 
-def _mismatch(transformers: list[Any]) -> ValueError:
+def mismatch(transformers: list[Any]) -> ValueError:
     remedy = (
         "Compute Xt = pipeline[:-1].fit_transform(X, y) once, fit the estimator on Xt, and "
         "pass that estimator and Xt."

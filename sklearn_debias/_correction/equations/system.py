@@ -23,7 +23,7 @@ from .true_models import TrueModel
 _CENSORING_SPREAD = 2.0
 #: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
 #: their noise causes. It has faded out when that noise has a variance of 1 over this.
-_FOCUS_WEIGHT = 6.0
+FOCUS_WEIGHT = 6.0
 #: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
 _MEAN, _SPREAD, _VALUE = -3, -2, -1
 
@@ -87,7 +87,7 @@ def evaluate(
         count = fit_statistics.focus.shape[1] * (
             fit_statistics.rank + fit_statistics.focus.shape[1] > FEW_COLUMNS
         )
-        plain = min(noisy**2 + _FOCUS_WEIGHT * noisy * count / fit_statistics.rank, 1.0)
+        plain = min(noisy**2 + FOCUS_WEIGHT * noisy * count / fit_statistics.rank, 1.0)
         ratio = plain + (1 - plain) * fit_statistics.free * sums.information_ratio()
         equations[0] = (
             ratio * sums.overlap(fit_statistics.tau * fit_statistics.psi) - blend * scores[0]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..._inference.parameters import Parameters
-from ..._models.cox_model import CoxModel
+from ..._models.times.cox_model import CoxModel
 from ..base import is_column_list
 from ..docs import public_estimator
 from .survival_base import DebiasedSurvivalEstimator

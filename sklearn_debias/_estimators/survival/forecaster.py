@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._input.targets.requests import read_given, read_levels, read_times
 from ..._models.result import FitResult
-from ..._models.time_model import TimeModel
+from ..._models.times.time_model import TimeModel
 from ..._prediction.curves import Curve
 from ..._prediction.forecast import Forecast
 from ..._prediction.intervals import row_critical

@@ -1,6 +1,6 @@
 """The log-logistic estimator."""
 
-from ..._models.parametric_time import LogLogisticModel
+from ..._models.times.parametric_time import LogLogisticModel
 from ..docs import public_estimator
 from .parametric import ParametricEstimator
 

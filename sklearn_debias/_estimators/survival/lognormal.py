@@ -1,6 +1,6 @@
 """The log-normal estimator."""
 
-from ..._models.parametric_time import LogNormalModel
+from ..._models.times.parametric_time import LogNormalModel
 from ..docs import public_estimator
 from .parametric import ParametricEstimator
 

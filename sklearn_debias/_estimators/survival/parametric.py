@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from ..._correction.attempts import Settings
 from ..._inference.parameters import Parameters
 from ..._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
-from ..._models.fitting import Maximiser
-from ..._models.parametric_time import ParametricTimeModel
+from ..._models.inference_steps import Maximiser
+from ..._models.times.parametric_time import ParametricTimeModel
 from .survival_base import DebiasedSurvivalEstimator
 
 

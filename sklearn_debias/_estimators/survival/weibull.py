@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..._models.parametric_time import WeibullModel, WeibullTimeModel
 from ..._models.result import FitResult
+from ..._models.times.parametric_time import WeibullModel, WeibullTimeModel
 from ..base import result_of
 from ..docs import public_estimator
 from .parametric import ParametricEstimator

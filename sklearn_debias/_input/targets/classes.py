@@ -1,4 +1,4 @@
-"""Read two classes."""
+"""Read classes, ordered or not."""
 
 from typing import Any
 
@@ -9,11 +9,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from ..._text import listing, rows_where, warn
+from ..._typing import Floats, Indices
 from ..frames.libraries import to_pandas
 from ..rounding import with_true_zeros
 from ..sample import Sample
-from .outcome import ClassOutcome, Outcome
+from .outcome import ClassOutcome, NominalOutcome, OrderedOutcome, Outcome
 
+#: The most classes, and the most that plain numbers are taken to stand for.
+MOST_CLASSES, _MOST_NUMBERED = 100, 20
 _COUNTS_ADVICE = (
     "For successes out of trials, give each group two rows, and the counts as weights: "
     "fit(np.repeat(X, 2, axis=0), np.tile([1, 0], len(X)), "
@@ -21,31 +24,100 @@ _COUNTS_ADVICE = (
 )
 
 
-def binary_outcome(y: Any, sample: Sample) -> tuple[Outcome, NDArray[Any]]:
-    """Code two classes as 0 and 1, and return the classes too. Rows of weight 0 are dropped."""
+def class_outcome(y: Any, sample: Sample, class_weight: Any) -> tuple[Outcome, NDArray[Any]]:
+    """Code the classes, and return them too, sorted. Rows of weight 0 are dropped."""
     labels = read_labels(y := to_pandas(y))
     check_consistent_length(sample.omega, labels)
     is_used = sample.omega > 0
-    classes = np.unique(labels[is_used])
+    classes, codes = np.unique(labels[is_used], return_inverse=True)
+    _require_two(classes)
+    sample = sample.rows(is_used)
+    if class_weight is not None:
+        sample = sample.reweighted(_class_weights(class_weight, classes, codes, sample)[codes])
+    if len(classes) == 2:
+        _check_class_order(y, *classes.tolist())
+        return ClassOutcome(d=1.0 * codes, sample=sample), classes
+    is_declared = labels.dtype.kind not in "iuf" or isinstance(_dtype(y), pd.CategoricalDtype)
+    counts = np.bincount(codes, sample.repeats).astype(np.float64)
+    _require_categories(classes, counts, is_declared)
+    is_rarest = codes == counts.argmin()
+    return NominalOutcome(d=1.0 * is_rarest, sample=sample, codes=codes), classes
+
+
+def ordered_outcome(y: Any, sample: Sample) -> tuple[OrderedOutcome, NDArray[Any]]:
+    """Code ordered classes, and return them too, lowest first. Rows of weight 0 are dropped."""
+    y = _ordered_as_declared(y)
+    labels = read_labels(y, fractions=True)
+    check_consistent_length(sample.omega, labels)
+    is_used, dtype = sample.omega > 0, _dtype(y)
+    classes, codes = np.unique(labels[is_used], return_inverse=True)
+    _require_two(classes)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = np.argsort(dtype.categories.get_indexer(classes))
+        classes, codes = classes[order], np.argsort(order)[codes]
+    elif labels.dtype.kind not in "biuf":
+        raise ValueError(
+            f"y holds text with no declared order: {listing(classes)}. Sorting it could scramble "
+            "the scale. Give pandas.Categorical(y, categories=[lowest, ..., highest], "
+            "ordered=True), or numbers."
+        )
+    is_fractional = labels.dtype.kind == "f" and (classes % 1).any()
+    if len(classes) > MOST_CLASSES or (is_fractional and len(classes) > len(codes) / 2):
+        raise ValueError(
+            f"Unknown label type: continuous. y has {len(classes):,} distinct values in "
+            f"{len(codes):,} rows, and each would need a threshold. Round it to at most "
+            f"{MOST_CLASSES} values, or use a model for measurements."
+        )
+    return OrderedOutcome(d=1.0 * (codes > 0), sample=sample.rows(is_used), codes=codes), classes
+
+
+def _ordered_as_declared(y: Any) -> Any:
+    """Return ``y`` for pandas. The levels of a polars ``Enum`` are in order."""
+    is_enum = str(getattr(y, "dtype", "")).startswith("Enum")
+    y = to_pandas(y)
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1 and _dtype(y) == "category":
+        y = y.iloc[:, 0]
+    return y.cat.as_ordered() if is_enum else y
+
+
+def _dtype(y: Any) -> Any:
+    return y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+
+
+def _require_two(classes: NDArray[Any]) -> None:
     if len(classes) < 2:
         raise ValueError(
             f"y holds only one class, {listing(classes)}; a fit needs rows of two classes."
         )
-    if len(classes) > 2:
-        advice = _COUNTS_ADVICE if labels.dtype.kind in "iuf" else ""
+
+
+def _require_categories(classes: NDArray[Any], counts: Floats, is_declared: bool) -> None:
+    """Refuse what looks like an identifier or, unless it is text or a category, a measurement."""
+    is_thin = len(classes) > 10 and np.median(counts) < 3
+    if is_thin or len(classes) > (MOST_CLASSES if is_declared else _MOST_NUMBERED):
         raise ValueError(
-            f"Only binary classification is supported, but y holds {len(classes)} "
-            f"classes: {listing(classes)}. Wrap the estimator in "
-            f"sklearn.multiclass.OneVsRestClassifier. {advice}"
+            f"y has {len(classes):,} classes in {counts.sum():,.0f} rows, such as "
+            f"{listing(classes, 5)}, so it looks like a measurement or an identifier. For a score "
+            "use DebiasedOrdinalRegression, and for counts DebiasedPoissonRegressor. If they are "
+            f"classes, make y a category, and merge rare ones until at most {MOST_CLASSES} "
+            "are left."
         )
-    _check_class_order(y, *classes.tolist())
-    return ClassOutcome(
-        d=1.0 * (labels[is_used] == classes[1]), sample=sample.rows(is_used)
-    ), classes
+
+
+def _class_weights(wanted: Any, classes: NDArray[Any], codes: Indices, sample: Sample) -> Floats:
+    """Return each class's weight, with scikit-learn's meaning."""
+    if isinstance(wanted, str):
+        return 1 / np.bincount(codes, sample.omega)
+    labels = classes.tolist()
+    if (unknown := [key for key in wanted if key not in labels]) and {*labels} - {*wanted}:
+        raise ValueError(
+            f"class_weight names {listing(unknown)}, but the classes are {listing(labels)}."
+        )
+    return np.array([wanted.get(label, 1.0) for label in labels], dtype=np.float64)
 
 
 def _check_class_order(y: Any, first: Any, second: Any) -> None:
-    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+    dtype = _dtype(y)
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
         order = list(dtype.categories)
         if order.index(first) > order.index(second):
@@ -56,7 +128,7 @@ def _check_class_order(y: Any, first: Any, second: Any) -> None:
             )
 
 
-def read_labels(y: Any) -> NDArray[Any]:
+def read_labels(y: Any, *, fractions: bool = False) -> NDArray[Any]:
     """Return the classes of the rows, shape (n,), or refuse what are not labels."""
     array = np.asarray(y)
     if array.ndim == 2 and array.shape[1] == 2:
@@ -78,9 +150,9 @@ def read_labels(y: Any) -> NDArray[Any]:
                 "y mixes labels of different types. Make them all text or all numbers."
             )
     labels = with_true_zeros(labels) if labels.dtype.kind == "f" else labels
-    if labels.dtype.kind == "f" and (labels % 1).any():
+    if labels.dtype.kind == "f" and not fractions and (labels % 1).any():
         raise ValueError(
-            f"Unknown label type: continuous. y must hold two classes, not proportions or other "
+            f"Unknown label type: continuous. y must hold classes, not proportions or other "
             f"fractions. {_COUNTS_ADVICE}"
         )
     if labels.dtype.kind not in "biuf":

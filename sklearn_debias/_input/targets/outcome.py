@@ -29,6 +29,11 @@ class Outcome:
     def omega(self) -> Floats:
         return self.sample.omega
 
+    @property
+    def events(self) -> Floats:
+        """Return what each row adds to the number of events that a fit reports."""
+        return self.d
+
     @cached_property
     def size(self) -> float:
         return float(self.sample.members.sum())
@@ -106,3 +111,30 @@ class ClassOutcome(Outcome):
     @cached_property
     def capped(self) -> Floats:
         return 1 - self.d
+
+
+@dataclass(frozen=True, kw_only=True)
+class NominalOutcome(ClassOutcome):
+    """Three or more classes. ``d`` marks the rarest, by which a cell is judged to be sparse."""
+
+    codes: Indices
+
+    @property
+    def events(self) -> Floats:
+        return 1.0 * (self.codes > 0)
+
+    @cached_property
+    def indicators(self) -> Floats:
+        """Return 1 at each row's class, shape (n, classes)."""
+        return np.eye(self.codes.max() + 1)[self.codes]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrderedOutcome(Outcome):
+    """Ordered classes. All but the lowest bound ``z`` from below, and have ``d = 1``."""
+
+    codes: Indices
+
+    @cached_property
+    def capped(self) -> Floats:
+        return 1.0 * (self.codes < self.codes.max())

@@ -68,7 +68,8 @@ class Sandwich:
         return max(count * (count + 1) / spread - 1, 1.0) / self.share
 
 
-def make_sandwich(influence: Influence) -> Sandwich:
+def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich:
+    """Find the design effects, and their mean unless that ``effect`` is given."""
     objective, size = influence.objective, len(influence.point.params)
     sample, has_baseline = objective.outcome.sample, influence.point.rows.pooling is not None
     jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
@@ -82,12 +83,12 @@ def make_sandwich(influence: Influence) -> Sandwich:
             departure.axes, part.copies * departure.shares / (1 - departure.shares)
         )
         moments += fourth_moments(part, departure)
-        if not sample.is_simple:
+        if effect is None and not sample.is_simple:
             pulls += _pulls(part, departure, sample)
         moves += [departure.moves[:, :size]] * has_baseline
         del part, departure  # which would otherwise outlive the making of the next
     baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
-    effect, relative = _mean_effect(objective, *pulls), _ratio(jackknife, expected)
+    effect, relative = effect or _mean_effect(objective, *pulls), _ratio(jackknife, expected)
     support = find_support(influence, moments)
     typical = max(np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective))
     shown, relative = (

@@ -54,13 +54,14 @@ def find_support(influence: Influence, moments: Floats) -> Support:
     """Measure along the eigenvectors of ``moments``, the sum of ``fourth_moments``."""
     axes = _untied(influence, *np.linalg.eigh(moments))
     unit = influence.objective.outcome.sample.unit
+    sets = influence.objective.likelihood.lockstep_sets()
     sums, squares = np.zeros((4, len(axes))), np.zeros_like(moments)
     for part in influence.parts():
         rows, mass, copies = part.extended @ axes, part.copies * part.variance, part.unit_copies
-        second = rows * rows
+        second, residual = rows * rows, part.mass * np.sqrt(part.weight)
         sums += [
             mass @ second,
-            copies @ part.units.sum(rows, part.mass * np.sqrt(part.weight)) ** 2,
+            np.sum([copies @ part.units.sum(rows, residual * s[part.rows]) ** 2 for s in sets], 0),
             (mass * unit[part.rows] ** 2) @ (second * second),
             (mass * part.weight) @ second,
         ]

@@ -20,7 +20,8 @@ class Shrunken:
 
     coef: Floats
     nuisance: Floats
-    left_out: Floats  # each row's predictor, as a fit without that row or its cluster gives it
+    fitted: Floats  # each row's predictor
+    left_out: Floats  # the same, as a fit without that row or its cluster gives it
     variance: float  # of the true predictor about that, for a typical row
     value: float  # the log likelihood at ``left_out``
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._likelihood.likelihoods import Evaluated, Likelihood
 from ..._likelihood.robust.influence import Groups, moves_without
 from ..._linalg import solve_linear
-from ..._typing import NONE, Floats
+from ..._typing import NONE, Floats, Indices
 from .gaussian_posterior import GaussianPosterior, gaussian_posterior
 from .propagation import Shrunken
 from .sparse_prior import Sites
@@ -118,18 +118,25 @@ class RowMode:
             self.nuisance[likelihood.intercept :],
         )
         typical = float(np.exp(outcome.mean(np.log(variance + 1e-12))))
-        return Shrunken(self.coef, self.nuisance, left_out, typical, likelihood.at(z, shape).value)
+        value = likelihood.at(z, shape).value
+        return Shrunken(self.coef, self.nuisance, self.eta, left_out, typical, value)
 
     def _cluster_pull(self, level: Floats, force: Floats) -> Floats:
         """Return how far each row's own cluster has moved its predictor."""
         assert self.posterior is not None
-        cluster = np.asarray(self.likelihood.outcome.sample.cluster)
-        order, root = np.argsort(cluster), np.sqrt(np.asarray(self.weight))
-        units = Groups.of(cluster, order, len(order))
-        axes = np.column_stack([self.posterior.whitened_rows(), np.sqrt(level)])[order]
-        moves = moves_without(units, axes.copy(), units.sum(axes, (force / root)[order]))[0]
-        pull = np.einsum("ij,ij->i", axes[:, :-1], units.spread(moves[:, :-1]))
-        return pull[np.argsort(order)] / root
+        cluster, root = self.likelihood.outcome.sample.cluster, np.sqrt(np.asarray(self.weight))
+        axes = np.column_stack([self.posterior.whitened_rows(), np.sqrt(level)])
+        return unit_pulls(np.asarray(cluster), axes, force / root, -1) / root
+
+
+def unit_pulls(units: Indices, axes: Floats, forces: Floats, moving: int) -> Floats:
+    """Return how far its own unit moves each whitened row, along the first ``moving`` axes."""
+    order = np.argsort(units, kind="stable")
+    runs, axes = Groups.of(units, order, len(order)), axes[order]
+    moves = moves_without(runs, axes.copy(), runs.sum(axes, forces[order]))[0]
+    return np.einsum("ij,ij->i", axes[:, :moving], runs.spread(moves[:, :moving]))[
+        np.argsort(order)
+    ]
 
 
 def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[Floats, float]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._inference.drift_scores import find_drift
-from ..._models.cox_model import CoxModel
+from ..._models.times.cox_model import CoxModel
 from ..replay import Replay, replay_named
 from ..reporting.term_tests import tabulated
 

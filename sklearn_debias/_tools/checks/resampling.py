@@ -16,7 +16,7 @@ from ..._inference.parameters import Parameters
 from ..._input.sample import Sample
 from ..._input.study import Study
 from ..._likelihood.existence import separating_columns
-from ..._models.fitting import estimate
+from ..._models.inference_steps import estimate
 from ..._models.result import FitResult
 from ..._typing import Floats
 from ..replay import replay

@@ -64,11 +64,8 @@ def residuals(
         return pd.DataFrame(values[:, shown], index, np.array(full.fit_result.coding.names)[shown])
     full = replay_named(estimator, X, y, sample_weight)
     result = np.where(full.study.given.omega > 0, 0.0, np.nan)
-    model, objective, point = full.fit_result.model, full.raw.objective, full.raw.point
-    fitted = (
-        objective.outcome,
-        *objective.likelihood.row_predictors(point.z, objective.shape(point.params)),
-    )
+    model = full.fit_result.model
+    fitted = model.row_residuals(full.raw)
     result[full.study.used] = (
         model.martingale_residuals(*fitted)
         if kind == "martingale"

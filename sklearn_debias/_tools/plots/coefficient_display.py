@@ -87,7 +87,8 @@ class CoefficientDisplay:
         model, _, names = unwrap(estimator)
         table = model.summary(level, names if feature_names is None else feature_names)
         estimates = result_of(model).estimates
-        features = table.iloc[estimates.rows_of(estimates.columns)]
+        rows = np.arange(len(table)).reshape(-1, np.count_nonzero(estimates.shown))
+        features = table.iloc[rows[:, estimates.rows_of(estimates.columns)].ravel()]
         return cls(features, level=level, exponentiate=exponentiate).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:

@@ -33,6 +33,11 @@ def forest_lines(table: pd.DataFrame) -> Iterator[Line]:
     references, last = json.loads(table.attrs.get("references", "{}")), None
     is_ratio = bool(table.attrs.get("exponentiated"))
     for row, (name, cells) in enumerate(table.iterrows()):
+        if table.index.names[0] == "class":
+            if not row or name[0] != table.index[row - 1][0]:
+                yield Line(_wrapped(f"{name[0]} {table.columns.name or ''}"), is_heading=True)
+                last = None
+            name = name[1] if len(name) == 2 else name[1:]
         reference, indent = references.get(name), ""
         name = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
         if reference:

@@ -11,8 +11,7 @@ from ..._estimators.base import read_rows, result_of
 from ..._inference.limits import critical_value
 from ..._input.frames.libraries import check_row_order
 from ..._models.result import FitResult
-from ..._prediction.intervals import Linearised
-from ..._prediction.standardised import MeanRisk, mean_risk
+from ..._prediction.standardised import MeanRisk
 from ..._text import progress, warn
 from ..._typing import Floats
 from ..unwrap import final_step, steps, unwrap
@@ -61,9 +60,10 @@ def adjusted_risk(
     Returns
     -------
     DataFrame
-        A row for each value or, if ``times`` is a sequence, for each time and value. The columns
-        are ``risk``, ``ci_lower`` and ``ci_upper``; then, against the first value, ``difference``
-        and ``ratio``, each with its ``_lower`` and ``_upper``.
+        A row for each value or, if ``times`` is a sequence, for each time and value. An ordinal or
+        multinomial model has one for each class and value. The columns are ``risk``, ``ci_lower``
+        and ``ci_upper``; then, against the first value, ``difference`` and ``ratio``, each with
+        its ``_lower`` and ``_upper``.
 
     Notes
     -----
@@ -88,10 +88,10 @@ def adjusted_risk(
     fit_result = result_of(model := unwrap(estimator)[0])
     critical_value(level)
     check_row_order(X=X, sample_weight=sample_weight)
-    at = fit_result.model.read_times(fit_result, times)
+    at = fit_result.model.occasions(fit_result, times)
     table = SettableColumn(X, column, fit_result.coding if len(steps(estimator)) == 1 else None)
     values, covariance = table.values(values), np.nan_to_num(fit_result.estimates.covariance)
-    strata, risks = len(fit_result.baseline.ends) if fit_result.baseline else 1, []
+    risks = []
     given = read_rows(model, final_step(estimator, table.filled(values[0]))[1], sample_weight)[0]
     if sample_weight is None:
         _check_weights(fit_result, len(given))
@@ -100,21 +100,17 @@ def adjusted_risk(
             model, final_step(estimator, table.set_to(value))[1], sample_weight
         )
         require_estimable(fit_result, given, coded, sample.omega > 0, f"{table.name}={value!r}")
-        shares, row = sample.omega / sample.omega.sum(), []
-        for time in at.ravel().tolist():
-            progress("Averaging the risks at %s=%s, time %g", table.name, value, time)
-            rows = fit_result.model.linearised(fit_result, coded, time)
-            risk = mean_risk(fit_result.model.family, rows, shares, covariance, strata)
-            row.append((risk, _unseen(fit_result, rows, shares, level)))
-        risks.append(row)
+        progress("Averaging the risks at %s=%s", table.name, value)
+        shares, average = sample.omega / sample.omega.sum(), fit_result.model.mean_risk
+        risks.append([average(fit_result, coded, shares, each, level) for each in at.tolist()])
     cells = [
         _cells(fit_result, covariance, each, own[0], level)
         for own in zip(*risks, strict=True)
         for each in own
     ]
     index = pd.Index(values, name=table.name, tupleize_cols=False)
-    if at.ndim:
-        index = pd.MultiIndex.from_product([pd.Index(at, name="time"), index])
+    if at.name:
+        index = pd.MultiIndex.from_product([at, index])
     return pd.DataFrame(cells, index, _COLUMNS)
 
 
@@ -133,23 +129,15 @@ def _check_weights(fit_result: FitResult, rows: int) -> None:
         )
 
 
-def _unseen(fit_result: FitResult, rows: Linearised, shares: Floats, level: float) -> float:
-    """Bound the risk of the rows whose stratum has had no event yet, and so is estimated as 0."""
-    if rows.most is None or (is_seen := np.isfinite(rows.z)).all():
-        return 0.0
-    most = np.clip(rows.most(critical_value(level)), -200.0, 200.0)
-    return float((shares * ~is_seen) @ fit_result.model.family.risk(most)[0])
-
-
 def _cells(
     fit_result: FitResult,
     covariance: Floats,
-    compared: tuple[MeanRisk, float],
-    first: tuple[MeanRisk, float],
+    own: MeanRisk,
+    base: MeanRisk,
     level: float,
 ) -> list[float]:
     """Return a row of the table. A risk's limits are on the logit scale, a ratio's on the log."""
-    (own, unseen), (base, base_unseen), estimates = compared, first, fit_result.estimates
+    estimates = fit_result.estimates
 
     def half_widths(a: float, b: float) -> Floats:
         """Return how far the limits of ``a * own + b * base`` lie from it."""
@@ -167,11 +155,11 @@ def _cells(
             risk = own.value * np.exp(half_widths(1 / own.value, 0.0))
         elif 0 < own.value < 1:
             risk = expit(logit(own.value) + half_widths(1 / (own.value * (1 - own.value)), 0.0))
-    cells = [own.value, risk[0], min(risk[1] + unseen, most)]
-    if compared is first:
+    cells = [own.value, risk[0], min(risk[1] + own.unseen, most)]
+    if own is base:
         return [*cells, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
     difference = own.value - base.value
-    limits = np.clip(difference + half_widths(1.0, -1.0) + [-base_unseen, unseen], -most, most)
+    limits = np.clip(difference + half_widths(1.0, -1.0) + [-base.unseen, own.unseen], -most, most)
     if min(own.value, base.value) > 1e-300:
         with np.errstate(over="ignore"):
             factors = np.exp(half_widths(1 / own.value, -1 / base.value))

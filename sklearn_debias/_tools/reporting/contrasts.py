@@ -25,7 +25,8 @@ def contrast(
     weights : dict, Series or DataFrame
         A number for each of some rows of ``summary``, by name, or a frame with those names as
         columns and one row for each combination. A missing cell is 0. A factor's reference level
-        may be named too, and its coefficient is 0.
+        may be named too, and its coefficient is 0. With three or more classes, a combination is
+        repeated for each class against the first, unless its names are pairs of a class and a name.
     level : float, default=0.95
         Confidence level.
     exponentiate : bool, default=False
@@ -53,6 +54,8 @@ def contrast(
     fit_result = result_of(model)
     estimates, whole = fit_result.estimates, fit_result.table(level, names, False)
     given = _as_frame(weights)
+    if whole.index.nlevels > 1:
+        given = _by_class(given, whole.index)
     matrix = _matrix(given, whole, set(fit_result.coding.renamed(names).reference_of.values()))
     variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
     level_slopes = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
@@ -92,14 +95,25 @@ def _as_frame(weights: Any) -> pd.DataFrame:
     return frame
 
 
+def _by_class(given: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
+    """Repeat combinations for each class, unless their names say which class they mean."""
+    if all(isinstance(name, tuple) for name in given):
+        return given
+    each = {
+        label: given.set_axis([(label, name) for name in given], axis=1)
+        for label in rows.unique("class")
+    }
+    return pd.concat(each, names=["class", None]).fillna(0.0)
+
+
 def _matrix(given: pd.DataFrame, summary: pd.DataFrame, references: set[str]) -> Floats:
     """Spread the weights over the rows of a summary."""
-    names = [name for name in summary.index if name != "(rho)"]
+    names = [name for name in summary.index.tolist() if name != "(rho)"]
     matrix = np.zeros((len(given), len(summary)))
     for name, column in given.items():
         if names.count(name) == 1:
             matrix[:, names.index(name)] += column.to_numpy()
-        elif name not in references:
+        elif (name[-1] if isinstance(name, tuple) else name) not in references:
             raise ValueError(
                 f"weights names {name!r}, which is not one coefficient. The names are "
                 f"{listing(names, limit=50)}."

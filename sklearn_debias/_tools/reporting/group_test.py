@@ -35,6 +35,16 @@ class NothingToTestError(ValueError):
 class TooFewClustersError(ValueError):
     """A group has more coefficients than the clusters can test."""
 
+    def __init__(self, count: int, degrees: float) -> None:
+        super().__init__(count, degrees)
+        self.count, self._degrees = count, degrees
+
+    def __str__(self) -> str:
+        return (
+            f"These {self.count} coefficients rest on about {self._degrees + 1:.0f} clusters or "
+            "rows, which is too few to test them together. Test fewer at a time."
+        )
+
 
 def group_test(
     full: Replay, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
@@ -48,25 +58,45 @@ def group_test(
         np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
     )
     if not (count := len(kept)):
-        raise NothingToTestError(
-            f"The fit has no coefficient for {listing(coding.names[j] for j in tested)} that the "
-            "other columns cannot replace (constant, aliased or strata), so there is nothing to "
-            "test. Test the whole group of related columns."
-        )
+        raise nothing_to_test([coding.names[j] for j in tested])
     every, method = np.union1d(kept, absent), "likelihood ratio"
     measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
-    if is_robust := full.raw.sandwich is not None:
+    degrees = None
+    if full.raw.sandwich is not None:
         is_profiled = np.isin(every, full.fit_result.estimates.focus).all()
         method, measure = (
             ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
         )
-        _degrees(full, every, absent[:0])
+        if len(absent):  # whose covariance must be invertible too
+            _degrees(full, every, absent[:0])
+        degrees = _degrees(full, kept, absent)
     statistic = max(measure(full, every) - (measure(full, absent) if len(absent) else 0.0), 0.0)
-    chance = chdtrc(count, statistic)
-    if is_robust:
-        left = (degrees := _degrees(full, kept, absent)) - count + 1
-        chance = fdtrc(count, left, statistic * left / (degrees * count))
+    return referred(statistic, count, degrees, method)
+
+
+def nothing_to_test(names: list[str]) -> NothingToTestError:
+    return NothingToTestError(
+        f"The fit has no coefficient for {listing(names)} that the other columns cannot replace "
+        "(constant, aliased or strata), so there is nothing to test. Test the whole group of "
+        "related columns."
+    )
+
+
+def referred(
+    statistic: float, count: int, degrees: float | None, method: str
+) -> LikelihoodRatioResult:
+    """Refer a statistic to the chi-squared law or, given a sandwich's ``degrees``, Hotelling's."""
+    if degrees is None:
+        return LikelihoodRatioResult(statistic, count, float(chdtrc(count, statistic)), method)
+    left = _enough(degrees, count) - count + 1
+    chance = fdtrc(count, left, statistic * left / (degrees * count))
     return LikelihoodRatioResult(statistic, count, float(chance), method)
+
+
+def _enough(degrees: float, count: int) -> float:
+    if degrees <= count - 1:
+        raise TooFewClustersError(count, degrees)
+    return degrees
 
 
 def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float:
@@ -130,12 +160,7 @@ def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
         return float(estimates.degrees.own[estimates.rows_of(tested)[0]])
     whitened_rows = design.to_columns(full.raw.curvature.factor.T[: design.rank])
     axes = np.linalg.qr(whitened_rows[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
-    if (degrees := full.raw.sandwich.joint_degrees(axes[:, len(absent) :])) <= count - 1:
-        raise TooFewClustersError(
-            f"These {count} coefficients rest on about {degrees + 1:.0f} clusters or rows, which "
-            "is too few to test them together. Test fewer at a time."
-        )
-    return degrees
+    return _enough(full.raw.sandwich.joint_degrees(axes[:, len(absent) :]), count)
 
 
 def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:

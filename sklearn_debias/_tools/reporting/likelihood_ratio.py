@@ -7,9 +7,9 @@ from typing import Any
 from ..._input.frames.coding import as_list, resolve_integer_labels
 from ..._input.frames.libraries import column_labels
 from ..._text import listing
-from ..replay import replay
 from ..unwrap import known_names, steps, unwrap
-from .group_test import LikelihoodRatioResult, group_test
+from .group_test import LikelihoodRatioResult
+from .tester import tester_of
 
 
 def likelihood_ratio_test(
@@ -32,6 +32,9 @@ def likelihood_ratio_test(
     robust test takes its place. That is Wald's or, if all the columns are in ``focus_``, the
     profile's over its design effect. The p-value is Hotelling's, which allows for few clusters.
 
+    A multinomial fit is tested over all classes at once: by the penalised likelihood if it is
+    Firth's, and otherwise by Wald's test on the corrected covariance.
+
     Parameters
     ----------
     est : estimator
@@ -51,8 +54,8 @@ def likelihood_ratio_test(
     -------
     result : object
         With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
-        which is ``"likelihood ratio"``, ``"robust Wald"`` or ``"robust profile"``. If a formula
-        brought in terms that you did not name, it goes on to list all that were tested.
+        which is ``"likelihood ratio"``, ``"Wald"``, ``"robust Wald"`` or ``"robust profile"``. If a
+        formula brought in terms that you did not name, it goes on to list all that were tested.
 
     Examples
     --------
@@ -67,16 +70,14 @@ def likelihood_ratio_test(
     >>> result.df, result.p_value < 0.001
     (2, True)
     """
-    _, reaching, columns = unwrap(est, X)
+    reaching = unwrap(est, X)[1]
     features = _unambiguous(as_list(features), est, X, reaching)
-    full = replay(est, reaching, y, sample_weight)
-    full = replace(full, fit_result=full.fit_result.renamed(columns))
-    coding = full.fit_result.coding
+    test, coding = tester_of(est, X, y, sample_weight)
     tested, further = coding.select(features), coding.holding(features)
     if not tested:
         raise ValueError(f"No coefficient of the model depends on {listing(features)}.")
     tested = sorted({*tested, *(j for term in further for j in term.span)})
-    result = group_test(full, tested)
+    result = test(tested)
     terms = [term.name for term in coding.terms if {*term.span} & {*tested}]
     if further and len(terms) > 1:
         return replace(result, method=f"{result.method}, of the terms {listing(terms, limit=50)}")

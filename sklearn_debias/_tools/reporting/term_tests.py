@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._text import progress, warn
-from ..replay import Replay, replay_named
-from .group_test import NothingToTestError, TooFewClustersError, group_test
+from .group_test import NothingToTestError, TooFewClustersError
+from .tester import Tester, tester_of
 
 Row = tuple[float, int, float]
 
@@ -20,7 +20,8 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     robust. Marginality is respected: a term that is part of an interaction is tested in the model
     without that interaction. These are the tests of R's ``drop1`` and, for such terms, the type II
     tests of ``car::Anova``. No row depends on a factor's reference level. The global
-    test allows for the columns that it removes, where that function is conservative.
+    test allows for the columns that it removes, where that function is conservative. With three or
+    more classes, a term is tested over all of them at once.
 
     Parameters
     ----------
@@ -49,27 +50,27 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     >>> (term_tests(model, X, y).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, 'x0:x1': False, '(global)': True}
     """
-    full = replay_named(estimator, X, y, sample_weight)
-    terms = full.fit_result.coding.terms
+    test, coding = tester_of(estimator, X, y, sample_weight)
+    terms = coding.terms
     rows = [
-        _row(full, term.name, list(term.span), [j for i in term.above for j in terms[i].span])
+        _row(test, term.name, list(term.span), [j for i in term.above for j in terms[i].span])
         for term in terms
     ]
-    rows.append(_row(full, "(global)", [j for term in terms for j in term.span], [], True))
+    rows.append(_row(test, "(global)", [j for term in terms for j in term.span], [], True))
     return tabulated(rows, [term.name for term in terms])
 
 
 def _row(
-    full: Replay, name: str, tested: list[int], without: list[int], is_global: bool = False
+    test: Tester, name: str, tested: list[int], without: list[int], is_global: bool = False
 ) -> Row:
     progress("Testing %s", name)
     try:
-        result = group_test(full, tested, without, is_global=is_global)
+        result = test(tested, without, is_global=is_global)
     except NothingToTestError:
         return np.nan, 0, np.nan
     except TooFewClustersError as error:
         warn(f"The row {name!r} was left as NaN. {error}")
-        return np.nan, len(np.intersect1d(tested, full.study.design.kept)), np.nan
+        return np.nan, error.count, np.nan
     return result.statistic, result.df, result.p_value
 
 

@@ -7,35 +7,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._correction.equations.true_models import HazardTrueModel, cox_true_model
-from .._correction.fit_statistics import FitStatistics
-from .._correction.methods.correction import Correction
-from .._correction.ties import tie_warning
-from .._families import ExtremeValue
-from .._inference.estimates import Estimates
-from .._inference.parameters import Parameters
-from .._input.columns.strata import find_strata, stratum_of
-from .._input.frames.coding import Coding
-from .._input.sample import Sample
-from .._input.study import Study
-from .._input.targets.builders import survival_target
-from .._input.targets.outcome import Outcome
-from .._input.targets.survival_data import SurvivalData, require_events
-from .._likelihood.cox.partial_likelihood import PartialLikelihood
-from .._likelihood.likelihoods import Likelihood
-from .._likelihood.solver import RawFit
-from .._prediction.band import Band
-from .._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
-from .._prediction.baseline_error import baseline_error
-from .._prediction.calibration import Calibration, refit
-from .._prediction.forecast import StepForecast
-from .._prediction.intervals import Linearised
-from .._text import warn
-from .._thresholds import COX_FIRTH_RANK
-from .._typing import NONE, Floats, Indices
+from ..._correction.equations.true_models import HazardTrueModel, cox_true_model
+from ..._correction.fit_statistics import FitStatistics
+from ..._correction.methods.correction import Correction
+from ..._correction.ties import tie_warning
+from ..._families import ExtremeValue
+from ..._inference.estimates import Estimates
+from ..._inference.parameters import Parameters
+from ..._input.columns.strata import find_strata, stratum_of
+from ..._input.frames.coding import Coding
+from ..._input.sample import Sample
+from ..._input.study import Study
+from ..._input.targets.builders import survival_target
+from ..._input.targets.outcome import Outcome
+from ..._input.targets.survival_data import SurvivalData, require_events
+from ..._likelihood.cox.partial_likelihood import PartialLikelihood
+from ..._likelihood.likelihoods import Likelihood
+from ..._likelihood.solver import RawFit
+from ..._prediction.band import Band
+from ..._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
+from ..._prediction.baseline_error import baseline_error
+from ..._prediction.calibration import Calibration, refit
+from ..._prediction.forecast import StepForecast
+from ..._prediction.intervals import Linearised
+from ..._text import warn
+from ..._thresholds import COX_FIRTH_RANK
+from ..._typing import NONE, Floats, Indices
+from ..model import Model, Simulated
+from ..result import Calibrated, FitResult, FreeBaseline
 from .cox_study import order_outcome, order_study, require_order
-from .model import Model, Simulated
-from .result import Calibrated, FitResult, FreeBaseline
 from .time_model import TimeModel
 
 

@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_consistent_length
 
-from .._families import SurvivalFamily
-from .._input.sample import Sample
-from .._input.study import Study
-from .._input.targets.outcome import Outcome
-from .._input.targets.requests import read_times
-from .._input.targets.survival_data import SurvivalData, check_event_as_weight
-from .._input.targets.times import read_survival
-from .._likelihood.cox.risk_sets import make_risk_sets
-from .._prediction.baseline import Baseline, pairs
-from .._prediction.concordance import concordance
-from .._prediction.forecast import Forecast
-from .._typing import Floats, Indices, Mask
-from .model import Model, repeated_rows
-from .result import FitResult
+from ..._families import SurvivalFamily
+from ..._input.sample import Sample
+from ..._input.study import Study
+from ..._input.targets.outcome import Outcome
+from ..._input.targets.requests import read_times
+from ..._input.targets.survival_data import SurvivalData, check_event_as_weight
+from ..._input.targets.times import read_survival
+from ..._likelihood.cox.risk_sets import make_risk_sets
+from ..._prediction.baseline import Baseline, pairs
+from ..._prediction.concordance import concordance
+from ..._prediction.forecast import Forecast
+from ..._typing import Floats, Indices, Mask
+from ..model import Model, repeated_rows
+from ..result import FitResult
 
 _TINY = np.finfo(np.float64).tiny
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._input.columns.strata import find_strata
-from .._input.frames.coding import Coding
-from .._input.rounding import ranks_among
-from .._input.sample import Sample
-from .._input.study import Study, chosen_rows, make_study
-from .._input.targets.outcome import Outcome
-from .._input.targets.pieces import find_persons
-from .._input.targets.survival_data import SurvivalData, require_events
-from .._text import rows_where
-from .._typing import Floats, Indices, Mask
+from ..._input.columns.strata import find_strata
+from ..._input.frames.coding import Coding
+from ..._input.rounding import ranks_among
+from ..._input.sample import Sample
+from ..._input.study import Study, chosen_rows, make_study
+from ..._input.targets.outcome import Outcome
+from ..._input.targets.pieces import find_persons
+from ..._input.targets.survival_data import SurvivalData, require_events
+from ..._text import rows_where
+from ..._typing import Floats, Indices, Mask
 from .time_model import distinct_times, read_training_times
 
 

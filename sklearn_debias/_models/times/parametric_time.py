@@ -7,29 +7,29 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import r2_score
 
-from .._correction.equations.true_models import ShapedTrueModel, shaped_true_model
-from .._correction.fit_statistics import FitStatistics
-from .._correction.methods.correction import Correction
-from .._families import ExtremeValue, Logistic, Normal
-from .._inference.parameters import LogTimeScale, Parameters
-from .._input.frames.coding import Coding
-from .._input.sample import Sample
-from .._input.study import Study, make_study
-from .._input.targets.builders import survival_target
-from .._input.targets.log_times import refuse_rounded_zeros, require_shape, timed_outcome
-from .._input.targets.outcome import Outcome
-from .._input.targets.survival_data import SurvivalData
-from .._likelihood.likelihoods import Likelihood, TimeLikelihood
-from .._likelihood.solver import RawFit
-from .._prediction.blurred import Blurred
-from .._prediction.calibration import Calibration, refit
-from .._prediction.forecast import SmoothForecast
-from .._prediction.intervals import linear_error
-from .._theory.forward import solve_uncensored
-from .._theory.state import State
-from .._typing import Floats
-from .model import Model, Simulated
-from .result import Calibrated, FitResult
+from ..._correction.equations.true_models import ShapedTrueModel, shaped_true_model
+from ..._correction.fit_statistics import FitStatistics
+from ..._correction.methods.correction import Correction
+from ..._families import ExtremeValue, Logistic, Normal
+from ..._inference.parameters import LogTimeScale, Parameters
+from ..._input.frames.coding import Coding
+from ..._input.sample import Sample
+from ..._input.study import Study, make_study
+from ..._input.targets.builders import survival_target
+from ..._input.targets.log_times import refuse_rounded_zeros, require_shape, timed_outcome
+from ..._input.targets.outcome import Outcome
+from ..._input.targets.survival_data import SurvivalData
+from ..._likelihood.likelihoods import Likelihood, TimeLikelihood
+from ..._likelihood.solver import RawFit
+from ..._prediction.blurred import Blurred
+from ..._prediction.calibration import Calibration, refit
+from ..._prediction.forecast import SmoothForecast
+from ..._prediction.intervals import linear_error
+from ..._theory.forward import solve_uncensored
+from ..._theory.state import State
+from ..._typing import Floats
+from ..model import Model, Simulated
+from ..result import Calibrated, FitResult
 from .time_model import TimeModel, distinct_times, read_training_times
 
 

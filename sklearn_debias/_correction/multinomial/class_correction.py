@@ -1,0 +1,92 @@
+"""The truth behind a multinomial fit, and its covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._likelihood.multinomial.class_solver import ClassFit
+from ..._linalg import (
+    inverse_root,
+    invert,
+    solve_linear,
+    solve_upper,
+    transport,
+    weighted_gram,
+)
+from ..._typing import Floats, Indices
+from .class_equations import ClassEquations
+from .class_statistics import ClassStatistics
+
+
+@dataclass(frozen=True)
+class ClassCorrection:
+    """Corrected parameters, laid out as in the raw fit."""
+
+    method: str
+    params: Floats
+    error: Floats  # times its transpose, their covariance under the model
+    focus_indices: Indices
+    signal: float  # the true predictors' summed variance
+    #: The inflation that ``error`` already holds, and that a sandwich must not add again.
+    dispersion: float = 1.0
+    #: How the parameters move at one standard error of the inflation, if that is estimated.
+    scale_error: Floats | None = None
+    firth: ClassFit | None = None  # if the parameters are that fit's
+
+
+def unchanged(raw: ClassFit) -> ClassCorrection:
+    """Return a fit that has no columns as it is."""
+    return ClassCorrection("none", raw.point.params, raw.factor.T, np.zeros(0, dtype=np.intp), 0.0)
+
+
+def by_firth(firth: ClassFit) -> ClassCorrection:
+    """Return Firth's fit, whose covariance is the inverse of the plain information."""
+    design, point = firth.objective.design, firth.point
+    return ClassCorrection(
+        method="firth",
+        params=point.params,
+        error=inverse_root(np.asarray(point.information)).T,
+        focus_indices=np.arange(design.rank),
+        signal=firth.objective.outcome.mean(np.sum(point.eta**2, axis=0)),
+        dispersion=1 / (1 - design.zeta),
+        firth=firth,
+    )
+
+
+def by_equations(
+    raw: ClassFit, statistics: ClassStatistics, focus_indices: Indices
+) -> ClassCorrection:
+    """Divide the bulk by its inflation, and take the focus columns and intercepts from the root."""
+    root, design = ClassEquations(raw, statistics).solve(), raw.objective.design
+    (m, width), count = raw.point.params.shape, len(focus_indices)
+    # Moving the focus columns' coefficients or an intercept, and measuring them by least squares.
+    directions = np.zeros((width, root.nuisance.shape[1]))
+    directions[design.rank :, count:] = 1.0
+    measures = directions.T.copy()
+    directions[: design.rank, :count] = design.weights_of(focus_indices)
+    measures[:count, : design.rank] = solve_linear(
+        weighted_gram(statistics.focus, design.members),
+        (statistics.focus.T * design.members) @ design.basis,
+    )
+    bulk = root.slope @ (raw.point.params - raw.point.params @ measures.T @ directions.T)
+    params = bulk + root.nuisance @ directions.T
+
+    stretch = root.slope @ transport(statistics.tau, statistics.noise)
+    error: Floats = (stretch @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
+    if directions.size:
+        # The root gives their covariance for a known bulk. What the bulk's error adds is kept.
+        moves, measured = np.kron(np.eye(m), directions), np.kron(np.eye(m), measures)
+        axes = np.linalg.qr(solve_upper(raw.factor.T, moves))[0]
+        own = measured @ error @ axes
+        error += moves @ (transport(own @ own.T, invert(root.information)) @ own - own) @ axes.T
+    special = root.nuisance[:, :count] @ statistics.focus.T
+    signal = float(np.trace(root.slope @ statistics.signal @ root.slope.T))
+    return ClassCorrection(
+        method="equations",
+        params=params,
+        error=error,
+        focus_indices=focus_indices,
+        signal=signal + raw.objective.outcome.mean(np.sum(special**2, axis=0)),
+        dispersion=statistics.dispersion,
+        scale_error=np.sqrt(root.scale_variance) * params.ravel(),
+    )

@@ -1,0 +1,88 @@
+"""The estimator of ordered classes."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+
+from .._inference.parameters import Parameters
+from .._models.classes.ordinal import OrdinalModel
+from .classifier import Classifier
+from .docs import public_estimator
+
+
+@public_estimator
+class DebiasedOrdinalRegression(Classifier):
+    """Proportional odds regression, corrected for the bias that many covariates cause.
+
+    The probability that ``y`` is at most class ``j`` is ``expit(thresholds_[j] - x @ coef_)``, as
+    in R's ``polr``. ``y`` holds numbers or an ordered category, with up to 100 values.
+
+    Parameters
+    ----------
+    %(penalty)s
+    %(stopping)s
+    %(sampling)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels that occur, from the lowest to the highest.
+    coef_ : ndarray of shape (n_coefficients,)
+        Corrected log odds ratios of a higher class.
+    thresholds_ : ndarray of shape (n_classes - 1,)
+        The corrected thresholds. In ``summary`` they are the first rows, named like ``(low|high)``.
+    calibrated_thresholds_ : ndarray of shape (n_classes - 1,)
+        With ``calibrate=True``, those that go with ``calibrated_coef_``.
+    raw_coef_, raw_thresholds_ : ndarray
+        The fit before correction: maximum likelihood or, failing that, a penalised fit.
+    %(attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedOrdinalRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 300))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=1000), [-2, 0, 1, 3])
+    >>> model = DebiasedOrdinalRegression().fit(X, y)
+    >>> print(f"raw {model.raw_coef_[0]:.1f}, corrected {model.coef_[0]:.1f}")
+    raw 2.7, corrected 2.0
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float | str = "auto",
+        calibrate: bool = False,
+        focus: Any = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        formula: str | None = None,
+        cluster: str | int | None = None,
+        robust: bool = False,
+        weight_type: str = "counts",
+    ) -> None:
+        self.alpha = alpha
+        self.calibrate = calibrate
+        self.focus = focus
+        self.tol = tol
+        self.max_iter = max_iter
+        self.formula = formula
+        self.cluster = cluster
+        self.robust = robust
+        self.weight_type = weight_type
+
+    def _model(self) -> OrdinalModel:
+        return OrdinalModel()
+
+    def _attributes(self, values: Parameters) -> dict[str, Any]:
+        return {"coef_": values.coef.copy(), "thresholds_": values.intercept.copy()}
+
+    def _parameters(self, like: Parameters) -> Parameters:
+        return Parameters(np.ravel(vars(self)["thresholds_"]), np.ravel(self.coef_), like.shape)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on classes that have no order
+        return tags

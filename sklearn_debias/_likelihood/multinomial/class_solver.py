@@ -1,0 +1,112 @@
+"""Maximise a multinomial objective, or show that it has no maximum."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..._linalg import inverse_root, lower_times, times_lower
+from ..._text import progress
+from ..._typing import Floats
+from ..solver import NoMaximumError
+from .class_objective import ClassObjective, ClassPoint
+
+#: With more parameters, steps that need no curvature bring Newton's method near its end.
+_MANY_PARAMETERS, _CHEAP_STEPS = 60, 40
+#: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
+_FLAT = 1e-8
+
+
+@dataclass(frozen=True)
+class ClassFit:
+    """Where the solver stopped."""
+
+    objective: ClassObjective
+    point: ClassPoint
+    factor: Floats  # the ``inverse_root`` of the information
+    n_iter: int
+    converged: bool
+
+
+def maximise_classes(
+    objective: ClassObjective,
+    tol: float,
+    max_iter: int,
+    start: Floats | None = None,
+    free: Floats | None = None,
+) -> ClassFit:
+    """Climb until a Newton step is shorter than ``tol`` standard errors.
+
+    With ``free``, move from ``start`` only in the span of its columns.
+    """
+    if start is None:
+        start = objective.start()
+        if start.size > _MANY_PARAMETERS and not objective.is_firth:
+            start = _approached(objective, start, min(max_iter - 1, _CHEAP_STEPS))
+    try:
+        return _newton(objective, objective.at(start), tol, max_iter, free)
+    except np.linalg.LinAlgError:  # which only weights that vanish can cause
+        raise NoMaximumError from None
+
+
+def _newton(
+    objective: ClassObjective, point: ClassPoint, tol: float, max_iter: int, free: Floats | None
+) -> ClassFit:
+    last = np.inf
+    for n_iter in range(1, max_iter + 1):
+        progress("Step %d: the log likelihood is %.8g", n_iter, point.value)
+        if not objective.is_penalised and _classifies_all(objective, point):
+            raise NoMaximumError
+        information, gradient = objective.information(point), objective.gradient(point).ravel()
+        if free is not None:
+            information, gradient = free.T @ information @ free, gradient @ free
+        factor = inverse_root(information)
+        step = times_lower(lower_times(factor, gradient), factor)
+        gain = float(gradient @ step)
+        step = (step if free is None else free @ step).reshape(point.params.shape)
+        # By Stiemke's lemma, a Newton step that moves no log odds by 1 proves a maximum.
+        reach = float(np.ptp(objective.basis.T @ step @ objective.columns.T, axis=0).max())
+        if (gain <= tol**2 or last <= gain < _FLAT) and (reach < 0.5 or objective.is_penalised):
+            return ClassFit(objective, objective.at(point.params + step), factor, n_iter, True)
+        if gain < _FLAT and reach >= 0.5 and not objective.is_penalised:
+            raise NoMaximumError
+        point, last = _climbed(objective, point, step * min(1.0, 10 / (reach + 1e-300))), gain
+    return ClassFit(objective, point, factor, max_iter, False)
+
+
+def _classifies_all(objective: ClassObjective, point: ClassPoint) -> bool:
+    return bool(objective.likelihood.wrong_way_moves(point.chances, point.eta[:0]).max() < 0)
+
+
+def _climbed(objective: ClassObjective, point: ClassPoint, step: Floats) -> ClassPoint:
+    """Halve a step until it gains."""
+    for length in 0.5 ** np.arange(30):
+        with suppress(np.linalg.LinAlgError):
+            trial = objective.at(point.params + length * step)
+            if trial.value >= point.value - 1e-13 * (abs(point.value) + objective.outcome.size):
+                return trial
+    return point
+
+
+def _approached(objective: ClassObjective, start: Floats, steps: int) -> Floats:
+    """Take quasi-Newton steps, in units in which equal weights would make the curvature 1."""
+    design, omega = objective.design, objective.outcome.omega
+    weights = np.tensordot(omega, objective.at(start).weights, 1) / omega.sum()
+    left = inverse_root(weights + 2 * objective.alpha * np.eye(len(weights)))
+    right = np.eye(start.shape[1]) / np.sqrt(omega.sum())
+    right[: design.rank, : design.rank] = design.rough_root
+
+    def moved(flat: Floats) -> Floats:
+        return start + left.T @ flat.reshape(start.shape) @ right
+
+    def loss(flat: Floats) -> tuple[float, Floats]:
+        point = objective.at(moved(flat))
+        return -point.value, -(left @ objective.gradient(point) @ right.T).ravel()
+
+    options = {"maxiter": steps, "gtol": 1e-9, "ftol": 1e-16}
+    if steps < 1:
+        return start
+    return moved(
+        minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options).x
+    )

@@ -1,0 +1,1 @@
+"""The models whose outcome is a class."""

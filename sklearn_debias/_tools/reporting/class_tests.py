@@ -1,0 +1,71 @@
+"""Test that some columns have no effect on any of three or more classes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..._inference.class_estimates import covariance_of, infer_classes, pieces_of
+from ..._input.study import Study
+from ..._likelihood.multinomial.class_solver import maximise_classes
+from ..._linalg import invert_triangle, solve_linear
+from ..._models.classes.multinomial import MultinomialModel
+from ..._models.result import FitResult
+from ..._typing import Floats
+from .group_test import LikelihoodRatioResult, nothing_to_test, referred
+
+
+class ClassTests:
+    """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's."""
+
+    def __init__(self, model: MultinomialModel, fit_result: FitResult, study: Study) -> None:
+        self._study, self._attempt = study, model.attempt(study, fit_result.settings)
+        self._pieces, self._names = pieces_of(self._attempt), fit_result.coding.names
+        estimates = fit_result.estimates
+        gap = estimates.rows(infer_classes(self._attempt).raw) - estimates.rows(estimates.raw)
+        self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
+
+    def __call__(
+        self, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
+    ) -> LikelihoodRatioResult:
+        """Test the coefficients at some positions, in the model ``without`` some others."""
+        every, absent = self._constraints([*tested, *without]), self._constraints(without)
+        if not (count := len(every) - len(absent)):
+            raise nothing_to_test([self._names[j] for j in tested])
+        firth, sandwich = self._attempt.correction.firth, self._pieces and self._pieces.sandwich
+        measure = self._ratio if firth and not sandwich else self._wald
+        statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
+        if not sandwich:
+            return referred(statistic, count, None, "likelihood ratio" if firth else "Wald")
+        # The whitened directions that the tested constraints add to the others.
+        wide, narrow = (
+            np.linalg.qr(self._attempt.raw.factor @ each.T)[0] for each in (every, absent)
+        )
+        axes = np.linalg.svd(wide - narrow @ (narrow.T @ wide), full_matrices=False)[0][:, :count]
+        return referred(statistic, count, sandwich.joint_degrees(axes), "robust Wald")
+
+    def _constraints(self, excluded: Sequence[int]) -> Floats:
+        """Return rows that are 0 at the parameters which all the other columns can give."""
+        design, (m, width) = self._study.design, self._attempt.raw.point.params.shape
+        others = np.setdiff1d(design.varying, excluded).astype(np.intp)
+        whitened = (
+            design.members * (self._study.X[:, others] - design.mean[others]).T
+        ) @ design.basis
+        whitened = whitened @ design.root.T
+        whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
+        lost = null_space(np.vstack([whitened, np.zeros(design.rank)]), rcond=1e-6).T
+        rows = np.pad(lost @ invert_triangle(design.root).T, [(0, 0), (0, width - design.rank)])
+        return np.kron(np.eye(m), rows)
+
+    def _wald(self, constraints: Floats) -> float:
+        values = constraints @ self._attempt.correction.params.ravel()
+        covariance = covariance_of(self._attempt, self._pieces, constraints.__matmul__)
+        return float(values @ solve_linear(covariance, values))
+
+    def _ratio(self, constraints: Floats) -> float:
+        firth = self._attempt.correction.firth
+        assert firth is not None
+        # In whitened units, so that the columns' scales cost no digits.
+        free = firth.factor.T @ null_space(np.linalg.qr(firth.factor @ constraints.T)[0].T)
+        smaller = maximise_classes(firth.objective, 1e-5, 500, firth.objective.start(), free)
+        return 2 * (firth.point.value - smaller.point.value)
