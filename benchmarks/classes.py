@@ -121,6 +121,7 @@ def measures(est, coef, levels, unit=1.0):
         found[name, "large"] = covered[largest].mean() + gap
         found[name, "all"] = covered.mean() + gap
         found[name, "levels"] = np.mean((others[1] <= levels) & (levels <= others[2])) + gap
+        found[name, "square"] = np.mean((unit * (own[0] - coef)) ** 2)
         found[name, "score"] = np.mean(unit * interval_score(own, coef))
     return found
 
@@ -130,11 +131,11 @@ def trial(case, rng):
     return measures(MODELS[case.model]().fit(X, y), coef, levels)
 
 
-def row(case, found):
+def row(case, found, slack=0.05):
     exists = np.isfinite(found["ML", "score"])
     return {
         "study": str(case),
-        "slope": cell(found["ours", "slope"], (0.95, 1.05)),
+        "slope": cell(found["ours", "slope"], (1 - slack, 1 + slack)),
         "null": cell(found["ours", "null"], (0.935, 0.965), error=False),
         "large": cell(found["ours", "large"], (0.92, 1), error=False),
         "levels": cell(found["ours", "levels"], (0.92, 1), error=False),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.preprocessing import PolynomialFeatures, scale
 
 from sklearn_debias import survival_target
@@ -26,7 +26,7 @@ COHORTS = {
 }
 #: The files that the user may supply, with their outcomes. The manual credits their sources.
 FILES = {"ionosphere": "Class", "endometrial": "HG"}
-FILES |= dict.fromkeys(["alzheimer", "dhfr", "cells", "spam", "churn"], "Class")
+FILES |= dict.fromkeys(["alzheimer", "dhfr", "cells", "spam", "churn", "vehicle"], "Class")
 
 
 @cache
@@ -83,11 +83,12 @@ def tables(folder=None):
 
 def classes(folder=None):
     """Return the sets whose outcome is a class, with those of ``FILES`` that are in ``folder``."""
-    found = {"breast cancer": load_breast_cancer(return_X_y=True, as_frame=True)}
+    loaders = {"breast cancer": load_breast_cancer, "wine": load_wine, "digits": load_digits}
+    found = {name: load(return_X_y=True, as_frame=True) for name, load in loaders.items()}
     for name, outcome in FILES.items():
         if folder and (path := Path(folder) / f"{name}.csv").exists():
             data = pd.read_csv(path)
-            found[name] = data.drop(columns=outcome), data[outcome] == data[outcome].max()
+            found[name] = data.drop(columns=outcome), data[outcome].astype("category").cat.codes
     return found
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtr
 from scipy.stats import gamma, poisson
 
+from classes import MODELS, class_shares
 from scenarios import EVERY, arguments, print_table, replicate
 from sklearn_debias import survival_target, term_tests
 
@@ -60,6 +61,9 @@ class Null:
         return X, self._outcome(chance, rng.choice([0.1, 0.3]), rng), weights
 
     def _outcome(self, chance, share, rng):
+        if self.model in MODELS:  # three or five classes
+            shares = class_shares(3 if share < 0.2 else 5, balanced=share > 0.2)
+            return np.digitize(chance, shares.cumsum()[:-1])
         is_risk = self.model == "poisson" and self.sampling != "plain" and rng.random() < 0.5
         if self.model == "logistic" or is_risk:
             return 1 * (chance < share)
@@ -72,7 +76,7 @@ class Null:
         return survival_target(time=np.minimum(time, limit), event=time <= limit)
 
     def estimator(self, formula):
-        return EVERY[self.model](
+        return (EVERY | MODELS)[self.model](
             formula=formula,
             robust=self.sampling == "robust",
             cluster="id" if "clusters" in self.sampling else None,
@@ -85,8 +89,9 @@ def trial(case, rng):
     design = rng.integers(len(FORMULAS))
     X, y, weights = case.draw(rng)
     est = case.estimator([*FORMULAS.values()][design]).fit(X, y, weights)
+    table = est.summary()
     tests = {
-        "coefficients": est.summary().p_value.drop(["(intercept)", "(rho)"], errors="ignore"),
+        "coefficients": table.p_value[~table.index.get_level_values(-1).str.startswith("(")],
         "terms": term_tests(est, X, y, sample_weight=weights).p_value,
     }
     found = {"design": design}
@@ -117,7 +122,7 @@ def by_design(results):
 
 def main():
     args = arguments(__doc__, replicates=500).parse_args()
-    cases = (Null(model, sampling) for model in EVERY for sampling in SAMPLINGS)
+    cases = (Null(model, sampling) for model in EVERY | MODELS for sampling in SAMPLINGS)
     chosen = (case for case in cases if re.search(args.only, str(case)))
     results = {case: replicate(trial, case, args.replicates) for case in chosen}
     rows = [*(row(str(case), found) for case, found in results.items()), *by_design(results)]

@@ -1,10 +1,11 @@
 """Ordinary studies, of few columns, beside maximum likelihood and Firth's regression."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from classes import MODELS, class_shares, draw_classes, measures
 from datasets import cohort, dummies, independent
 from scenarios import EVERY, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import survival_target
@@ -98,6 +99,31 @@ class Sampled:
         return self.X[rows][:, kept], self.y[rows], self.truth[kept]
 
 
+@dataclass(frozen=True)
+class SeveralClasses(Simulated):
+    """Four classes, which lie on a line. With *rare events* the last is a tenth of the rows."""
+
+    def draw(self, rng):
+        X, _, gamma = replace(self, model="logistic").draw_binary(rng)
+        coef = np.outer(gamma, [1] if self.model == "ordinal" else [1 / 3, 2 / 3, 1])
+        shares = class_shares(4, balanced=self.design != "rare events")
+        while len(set(y := draw_classes(self.model, (X - X.mean(0)) @ coef, shares, rng)[0])) < 4:
+            pass
+        return X, y, coef
+
+    draw_binary = Simulated.draw
+
+
+def class_trial(case, rng):
+    X, y, truth = case.draw(rng)
+    est, found = MODELS[case.model]().fit(X, y), {"widest": 0.0, "k": np.nan, "plain": False}
+    own = measures(est, truth, 0.0, X.std(axis=0))
+    for name in ("ours", "ML"):
+        found |= {(name, key): own[name, key] for key in ("score", "square")}
+        found[name, "coverage"] = own[name, "all"]
+    return found | {"slope": own["ours", "slope"], ("Firth", "square"): np.nan}
+
+
 def cases():
     for model in EVERY:
         for design, n, p, thetas in DESIGNS:
@@ -106,10 +132,15 @@ def cases():
             frame, times = cohort(name)
             X, y = dummies(frame[columns]), times["event"] if model in UNTIMED else times
             yield Sampled(model, name, X, y, maximum_likelihood(model, X, y)[0])
+    for model in MODELS:
+        for design, n, p, thetas in (each for each in DESIGNS if each[1] >= 60):
+            yield from (SeveralClasses(model, design, n, p, theta) for theta in thetas)
 
 
 def trial(case, rng):
     """Measure each method. A coefficient's errors are in units of its column's spread."""
+    if case.model in MODELS:
+        return class_trial(case, rng)
     X, y, truth = case.draw(rng)
     are_risks = case.model == "poisson" and isinstance(case, Sampled)
     est, unit = EVERY[case.model](robust=are_risks).fit(X, y), X.std(axis=0)
@@ -154,7 +185,7 @@ def row(case, found):
 
 def overview(rows):
     """Give each model's ranges."""
-    for model in EVERY:
+    for model in EVERY | MODELS:
         own = [each for each in rows if each["study"].startswith(f"{model},")]
 
         def span(key, own=own):

@@ -1,10 +1,14 @@
 """Slope and coverage on real columns, with simulated and with real outcomes."""
 
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from sklearn.preprocessing import scale
 
+from classes import MODELS, draw_classes
+from classes import measures as class_measures
+from classes import row as class_row
 from datasets import classes, cohort, dummies, independent
 from scenarios import ESTIMATORS, arguments, cell, print_table, ratio, replicate
 from textbook import firth, interval_score, maximum_likelihood
@@ -86,7 +90,28 @@ class Sampled:
         return measures(self.model, X, self.y[rows], truth, direction, np.isfinite(truth))
 
 
-def simulated(folder):
+@dataclass(frozen=True)
+class SeveralClasses:
+    """Three classes drawn on standardised real columns, of which half have an effect."""
+
+    name: str
+    model: str
+    X: np.ndarray = field(repr=False)
+
+    def __str__(self):
+        return f"{self.name}, {self.model}"
+
+    def trial(self, rng):
+        able = np.flatnonzero(np.abs(self.X).max(axis=0) ** 2 < len(self.X) / 3)
+        coef = np.zeros((self.X.shape[1], 1 if self.model == "ordinal" else 2))
+        coef[rng.choice(able, len(able) // 2, replace=False)] = 1
+        coef *= rng.normal(size=coef.shape)
+        coef *= THETA / np.std(self.X @ coef)
+        y, levels = draw_classes(self.model, self.X @ coef, np.full(3, 1 / 3), rng)
+        return class_measures(MODELS[self.model]().fit(self.X, y), coef, levels)
+
+
+def real_frames(folder):
     frames = {
         name: X
         for name, (X, _) in classes(folder).items()
@@ -94,9 +119,22 @@ def simulated(folder):
     }
     frames |= {name: cohort(name)[0] for name in ("prostate", "vlbw")}
     frames |= {name: cohort(name)[0].sample(400, random_state=0) for name in ("support2", "smarto")}
-    for name, frame in frames.items():
-        for truth in ("dense", "sparse"):
-            yield Simulated(name, truth, scale(dummies(frame)))
+    return {name: scale(dummies(frame)) for name, frame in frames.items()}
+
+
+def simulated(folder):
+    for name, X in real_frames(folder).items():
+        yield from (Simulated(name, truth, X) for truth in ("dense", "sparse"))
+
+
+def class_table(args):
+    cases = (
+        SeveralClasses(*pair, X)
+        for name, X in real_frames(args.data).items()
+        for pair in product([name], MODELS)
+    )
+    for case in (case for case in cases if args.only in str(case)):
+        yield class_row(case, replicate(SeveralClasses.trial, case, args.replicates), 0.1)
 
 
 def sampled():
@@ -137,6 +175,8 @@ def main():
         ("real_outcomes", "Real outcomes; coverage of the full cohort's coefficients", sampled()),
     ]:
         print_table(title, list(table(cases, args)), args.save and f"{args.save}/{name}.csv")
+    path = args.save and f"{args.save}/real_columns_classes.csv"
+    print_table("Three classes on real columns", list(class_table(args)), path)
 
 
 if __name__ == "__main__":

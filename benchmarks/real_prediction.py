@@ -108,8 +108,22 @@ def geometric_mean(table):
     return np.exp(np.log(table).mean())
 
 
+def with_classes(args, *, several):
+    sets = tables(args.data)[0].items()
+    return {name: (X, y) for name, (X, y) in sets if (len(set(y)) > 2) == several}
+
+
+def multinomial_table(args):
+    found = means(class_scores, with_classes(args, several=True), args)
+    table = pd.DataFrame({"our log loss": found["ours"]})
+    table["over the ridge's"] = found["ours"] / found["ridge"]
+    table["our time over the ridge's"] = found["ours time"] / found["ridge time"]
+    table.loc["geometric mean"] = geometric_mean(table)
+    return table
+
+
 def class_table(args):
-    found = means(class_scores, labelled := tables(args.data)[0], args)
+    found = means(class_scores, labelled := with_classes(args, several=False), args)
     table = pd.DataFrame({"our log loss": found["ours"]})
     for name in ("ridge", "lasso", "net"):
         table[f"over the {name}'s"] = found["ours"] / found[name]
@@ -140,6 +154,7 @@ def count_table(args):
 
 
 TABLES = {"real_classes": class_table, "real_times": time_table, "real_counts": count_table}
+TABLES["real_multinomial"] = multinomial_table
 
 
 def main():

@@ -22,8 +22,10 @@ from lifelines import WeibullAFTFitter
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from threadpoolctl import threadpool_limits
 
+from classes import MODELS, Classes
 from counts import Counts
 from datasets import cohort, dummies
 from scenarios import ESTIMATORS, EVERY, Scenario, arguments, print_table, seconds
@@ -145,6 +147,30 @@ def rates(n, repeats):
         yield {"statsmodels": ours / settled(peer, X, y)}
 
 
+def several_classes(model, repeats):
+    case, rng = (
+        Classes(
+            model,
+            3 if model == "multinomial" else 5,
+            2000,
+            200 if model == "multinomial" else 20,
+            1.5,
+        ),
+        np.random.default_rng(0),
+    )
+    name, peer = "newton-cholesky", PEERS["logistic"]["newton-cholesky"]
+    if model == "ordinal":
+        name = "statsmodels"
+
+        def peer(X, y):
+            return OrderedModel(y, X, distr="logit").fit(method="bfgs", disp=0).conf_int()
+
+    for _ in range(repeats):
+        X, y, _, _ = case.draw(rng)
+        ours = settled(lambda X, y: MODELS[model]().fit(X, y).summary(), X, y)
+        yield {name: ours / settled(peer, X, y)}
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", default="", help="keep the work whose name has this text")
@@ -161,6 +187,8 @@ def main():
             ("logistic, vlbw with its factors", 0.2, clinical()),
             ("poisson, 400 by 80", 1.0, rates(400, 9)),
             ("poisson, 4000 by 800", 0.333, rates(4000, 3)),
+            ("3 classes, 2000 by 200", 1.0, several_classes("multinomial", 7)),
+            ("5 ordered classes, 2000 by 20", 0.1, several_classes("ordinal", 5)),
         ]
         with threadpool_limits(threads):
             for name, target, ratios in (each for each in work if args.only in each[0]):

@@ -2,8 +2,8 @@
 
 from . import metrics
 from ._estimators.logistic import DebiasedLogisticRegression
-from ._estimators.ordinal import DebiasedOrdinalRegression
 from ._estimators.poisson import DebiasedPoissonRegressor
+from ._estimators.proportional_odds import DebiasedOrdinalRegression
 from ._estimators.survival.cox import DebiasedCoxPH
 from ._estimators.survival.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.survival.lognormal import DebiasedLogNormalAFT

@@ -172,8 +172,12 @@ class Attempts:
         )
 
 
-def uncorrectable(fallback: float, alpha: float) -> ValueError:
-    return ValueError(
+class UncorrectableError(ValueError):
+    """The equations have no solution at any penalty that the settings allow."""
+
+
+def uncorrectable(fallback: float, alpha: float) -> UncorrectableError:
+    return UncorrectableError(
         f"The fit with alpha={alpha:.3g} cannot be corrected: the RS equations have no "
         "solution for it. Either alpha is too small for separable data, or the data are far "
         "from the model. Try another alpha (the rule of thumb for these data is "

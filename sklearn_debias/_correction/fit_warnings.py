@@ -16,6 +16,12 @@ from .focus import is_uneven
 from .methods.correction import Correction
 
 _LEAST_DEGREES = 1.5
+TOO_STRONG = (
+    "The signal is too strong for its size to be estimated, so it was set to its bound, "
+    f"{MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are informative, but their "
+    "common scale and their intervals are not. More rows or a smaller alpha may help; to predict, "
+    "use calibrate=True."
+)
 UNEVEN = (
     "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and Firth's "
     "regression could not stand in (separable data, a penalty, too many columns or rows, or "
@@ -49,12 +55,7 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
     if not correction.raw.converged:
         yield unconverged(correction.raw.n_iter)
     if correction.theta_at_bound:
-        yield UserWarning(
-            "The signal is too strong for its size to be estimated, so theta_ was set to its "
-            f"bound, {MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are "
-            "informative, but their common scale and their intervals are not. More rows or a "
-            "smaller alpha may help; to predict, use calibrate=True."
-        )
+        yield UserWarning(TOO_STRONG)
     elif correction.fit_statistics.stability < MIN_STABILITY and not objective.outcome.exact.all():
         yield UserWarning(
             f"With alpha={objective.alpha:.3g} the fit is so near separation that a few rows "

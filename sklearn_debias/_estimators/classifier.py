@@ -55,7 +55,8 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
         ndarray of shape (n_samples, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        return np.exp(self._log_probabilities(coded(self, X)))
+        rows, fit_result = coded(self, X), result_of(self)
+        return class_model_of(fit_result).probabilities(fit_result, rows)
 
     def predict_log_proba(self, X: Any) -> Floats:
         """Predict the log probability of each class.

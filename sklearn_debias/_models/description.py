@@ -35,7 +35,7 @@ def describe(fit_result: FitResult) -> str:
 
 def _prediction(fit_result: FitResult) -> Iterator[str]:
     if fit_result.corrected is None:
-        yield "The columns were too many for inference, so the model was fitted only to predict."
+        yield "No inference on so many columns was possible, so we fitted only to predict."
     if fit_result.calibrated and fit_result.calibrated.bounds is not None:
         yield (
             "Predictions come from an average of fits under ridge and normal-gamma priors, found "

@@ -1,10 +1,11 @@
 """Fit a model to a study: infer, calibrate, and gather the result."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from .._correction.attempts import Settings
+from .._correction.attempts import Settings, UncorrectableError
 from .._correction.fit_warnings import dropped_columns, thin_evidence
 from .._input.columns.design import TO_PREDICT
 from .._input.study import Study
@@ -25,11 +26,7 @@ def fit_model(
     calibrate: bool,
 ) -> tuple[FitResult, list[Warning]]:
     """Return the result of a fit, and the warnings that the user must hear."""
-    if (too_wide := model.too_wide(study)) and not calibrate:
-        raise ValueError(f"{too_wide[0]} {TO_PREDICT}")
-    inferred = (
-        _nothing(model, study, *too_wide) if too_wide else model.infer(study, settings, maximiser)
-    )
+    inferred = _infer(model, study, settings, maximiser, calibrate=calibrate)
     study, estimates, notes, calibrated = (
         inferred.study,
         inferred.estimates,
@@ -67,6 +64,23 @@ def fit_model(
     ), notes
 
 
+def _infer(
+    model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, calibrate: bool
+) -> Inferred:
+    """Infer or, if that cannot be done and the fit may just predict, say why not."""
+    if too_wide := model.too_wide(study):
+        if not calibrate:
+            raise ValueError(f"{too_wide[0]} {TO_PREDICT}")
+        return _nothing(model, study, *too_wide)
+    try:
+        return model.infer(study, settings, maximiser)
+    except UncorrectableError as error:
+        if not (calibrate and settings.fall_back):
+            raise
+        note = UserWarning(f"{error} Until then this fit only predicts, and its coef_ is NaN.")
+        return replace(_nothing(model, study, str(error), study.design.rank), notes=(note,))
+
+
 def _nothing(model: Model, study: Study, cause: str, rank: int) -> Inferred:
     """Stand in for the inference that so many columns rule out."""
     figures = {"method": "prediction only", "rank": rank, "zeta": rank / study.outcome.size}
@@ -77,10 +91,11 @@ def _nothing(model: Model, study: Study, cause: str, rank: int) -> Inferred:
 
 
 def _notes(inferred: Inferred) -> Iterator[Warning]:
+    if inferred.estimates:
+        yield from dropped_columns(inferred.study.design, inferred.study.coding.names)
+    yield from inferred.notes
     if estimates := inferred.estimates:
         study, degrees = inferred.study, estimates.degrees
-        yield from dropped_columns(study.design, study.coding.names)
-        yield from inferred.notes
         rows = estimates.rows_of(study.design.kept)
         yield from thin_evidence(study, estimates.least_degrees[rows] if degrees else None)
 

@@ -8,6 +8,9 @@ from sklearn.preprocessing import scale
 
 from helpers import assert_mean_near, firth, fit, fit_quietly, make_data, outcome, reported
 from sklearn_debias import survival_target
+from sklearn_debias._correction import attempts, choice
+from sklearn_debias._correction.fit_statistics import measure_fit
+from sklearn_debias._tools.replay import replay
 
 
 def laboratory(model, seed, n=250, p=40):
@@ -122,3 +125,14 @@ def test_sparse_columns_that_follow_the_signal_do_not_stand_in_for_the_ridge():
     X[:, 0] = (signal > 0) & (y == 1)
     X[:, 1] = (signal < 0) & (y == 0)
     assert fit_quietly("logistic", X, y).alpha_ > 0
+
+
+def test_the_penalty_sets_in_gradually_near_the_boundary(monkeypatch):
+    X, y = make_data("logistic", 200, 55, theta=2.2)
+    plain = fit_quietly("logistic", X, y)
+    stability = measure_fit(replay(plain, X, y, None).raw, plain.focus_).stability
+    for module in (attempts, choice):
+        monkeypatch.setattr(module, "MIN_STABILITY", 1.02 * stability)
+    over = fit_quietly("logistic", X, y)
+    assert plain.alpha_ == 0 < over.alpha_
+    assert np.abs((over.coef_ - plain.coef_) / plain.summary().std_error[1:].to_numpy()).max() < 0.1

@@ -103,11 +103,11 @@ def test_fractional_weights_are_refused_with_the_reason(model):
 
 
 @pytest.mark.parametrize(
-    "y", [[0.2, 0.5, 1.0, 0.0], [[3, 1], [2, 2], [0, 4], [1, 1]], [3, 2, 0, 1]]
+    "y", [[0.2, 0.5, 1.0, 0.0], [[3, 1], [2, 2], [0, 4], [1, 1]], np.arange(120) % 30]
 )
 def test_grouped_outcomes_are_shown_how_to_pass_counts(y):
     with pytest.raises(ValueError, match=r"sample_weight=np\.column_stack"):
-        fit("logistic", np.arange(4.0)[:, None], y)
+        fit("logistic", np.arange(len(y))[:, None], y)
 
 
 @pytest.mark.parametrize("scorer", [None, concordance_scorer, log_likelihood_scorer])

@@ -66,7 +66,6 @@ def test_label_forms(labels):
     ("y", "message"),
     [
         ([1, 1, 1, 1, 1], "one class"),
-        ([0, 1, 2, 1, 0], "3 classes.*OneVsRestClassifier"),
         ([0, 1, np.nan, 1, 0], "missing.*row 2"),
         (pd.Series(["a", None, "b", "a", "b"]), "missing.*row 1"),
         (pd.Series(["a", 1, "a", 1, 1]), "mixes"),

@@ -188,3 +188,34 @@ def test_overdispersion_does_not_pass_for_signal():
         "poisson", X[:100], rng.poisson(mean * rng.gamma(3, 1 / 3, 2100))[:100], calibrate=True
     )
     assert np.std(np.log(est.predict(X[100:]) / mean[100:])) < 0.25
+
+
+@pytest.mark.parametrize("p", [5, 120])
+def test_a_column_of_ones_is_an_intercept(p):
+    X, y = make_data("poisson", 80, p)
+    est = fit_quietly("poisson", X, 20 * y, calibrate=True)
+    X1 = np.c_[X, np.full(80, 2.0)]
+    own = fit_quietly("poisson", X1, 20 * y, calibrate=True, fit_intercept=False)
+    assert_allclose(own.predict(X1), est.predict(X), rtol=0.1)
+
+
+def test_a_constant_column_separates_no_counts():
+    X, y = make_data("poisson", p=2)
+    own = fit_quietly("poisson", np.c_[X, np.ones(200)], y, fit_intercept=False)
+    assert_allclose(own.summary(raw=True).estimate[:2], fit("poisson", X, y).raw_coef_, rtol=1e-5)
+
+
+def test_a_stretch_neither_overshoots_a_count_nor_makes_noise_certain():
+    X, y = make_data("poisson", 200, 300)
+    X[:, 1], y[0] = np.arange(200) == 0, 60
+    assert fit_quietly("poisson", X, y, calibrate=True).predict(X[:1]) < 120
+    est = fit_quietly("logistic", X[:80], np.arange(80) == 0, calibrate=True)
+    assert np.median(est.predict_proba(np.delete(X, 0, 0))[80:, 1]) > 0.003
+
+
+def test_a_selector_is_refused_the_calibrated_coefficients_of_a_factor():
+    est = ESTIMATORS["logistic"](calibrate=True)
+    with pytest.raises(ValueError, match=r"takes calibrated_coef_\[j\]"):
+        SelectFromModel(est, importance_getter="calibrated_coef_").fit_transform(
+            *clinic("logistic")
+        )

@@ -42,6 +42,9 @@ LOGISTIC_METHODS = {
     ".predict_log_proba": "X",
     ".predict_proba_interval": "X, level=0.95",
 }
+ORDINAL_METHODS = {name: LOGISTIC_METHODS[name] for name in LOGISTIC_METHODS if "prob" in name} | {
+    "": "*, alpha='auto', calibrate=False, focus='auto', " + SETTINGS
+}
 COX_METHODS = SURVIVAL_METHODS | {
     "": "*, alpha='auto', calibrate=False, focus='auto', ties='efron', strata=None, "
     "predict_type='risk', " + SETTINGS
@@ -60,6 +63,7 @@ SIGNATURES = {
     name + method: signature
     for name, methods in [
         ("DebiasedLogisticRegression", LOGISTIC_METHODS),
+        ("DebiasedOrdinalRegression", ORDINAL_METHODS),
         ("DebiasedPoissonRegressor", POISSON_METHODS),
         ("DebiasedWeibullRegressor", SURVIVAL_METHODS),
         ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
@@ -71,6 +75,8 @@ SIGNATURES = {
     "DebiasedWeibullRegressor.summary": SHARED_METHODS[".summary"].replace(
         "raw", "time_ratios=False, raw"
     ),
+    "DebiasedLogisticRegression": LOGISTIC_METHODS[""] + ", class_weight=None",
+    "DebiasedLogisticRegression.summary": SHARED_METHODS[".summary"] + ", reference=None",
     "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
     "model_matrix": "estimator, X",
     "term_tests": "estimator, X, y, *, sample_weight=None",

@@ -14,12 +14,12 @@ from ..._likelihood.multinomial.class_solver import ClassFit, maximise_classes
 from ..._likelihood.solver import NoMaximumError
 from ..._linalg import leverage, solve_linear
 from ..._theory.forward_root import NoSolutionError
-from ..._thresholds import DOMINANT_P, DOMINANT_SHARE, FEW_COLUMNS, MIN_STABILITY
+from ..._thresholds import DOMINANT_P, DOMINANT_SHARE, FEW_COLUMNS, MIN_STABILITY, STEADY_GROWTH
 from ..._typing import Indices
 from ..attempts import TOO_NEAR, Settings, fallback_penalty, penalised_words, uncorrectable
 from ..focus import fits_firth, is_bent, is_uneven, sparse_terms
 from .class_correction import ClassCorrection, by_equations, by_firth, unchanged
-from .class_statistics import ClassStatistics, measure_classes
+from .class_statistics import ClassStatistics, measure_classes, split_focus
 
 _FIRTH = (
     "Those terms were estimated with Firth's penalty. Their estimates are finite, but the data "
@@ -108,6 +108,8 @@ class ClassAttempts:
         return f"The maximum likelihood estimate does not exist, because {', and '.join(causes)}."
 
     def _corrected(self, given: ClassFit, remedy: str) -> ClassAttempt:
+        if np.any(given.objective.added) and _rests_on_penalty(given, self._focus):
+            raise NoSolutionError
         effect = design_effect(given)
         raw, design = _discounted(given, effect), self._study.design
         whole = measure_classes(raw, self._focus[:0]) if design.rank else None
@@ -116,7 +118,7 @@ class ClassAttempts:
         elif self._takes_all or self._is_uneven(raw):
             firth = replace(raw.objective, alpha=0.0, added=0.0, is_firth=True)
             start = raw.point.params if raw.objective.is_firth else None
-            correction = by_firth(maximise_classes(firth, 1e-6, 500, start))
+            correction = by_firth(raw, maximise_classes(firth, 1e-6, 500, start))
         else:
             focus = np.union1d(self._focus, self._dominant(raw, whole))
             focus = self._focus if len(focus) == design.rank else focus
@@ -164,6 +166,29 @@ def has_uneven_rows(raw: ClassFit, focus_indices: Indices) -> bool:
     information = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
     least = float(np.linalg.eigvalsh(information)[0]) / 2  # as two classes would have it
     return is_uneven(objective.design, objective.outcome, least, focus_indices)
+
+
+def _rests_on_penalty(fit: ClassFit, focus_indices: Indices) -> bool:
+    """Tell whether the counts that are meant for the focus columns keep the others finite too.
+
+    If they do, the others grow steadily however few they are.
+    """
+    if _growth(fit, focus_indices) < STEADY_GROWTH:
+        return False
+    weaker = replace(fit.objective, added=fit.objective.added / 1000)
+    return (
+        _growth(maximise_classes(weaker, 1e-4, 100, fit.point.params), focus_indices)
+        >= STEADY_GROWTH
+    )
+
+
+def _growth(fit: ClassFit, focus_indices: Indices) -> float:
+    """Return the relative growth of the bulk, as the log of the made-up counts falls by 1."""
+    bare, design = replace(fit.objective, added=0.0), fit.objective.design
+    step = fit.factor @ bare.gradient(bare.at(fit.point.params)).ravel() @ fit.factor
+    moved = step.reshape(fit.point.params.shape)[:, : design.rank] @ design.basis.T
+    bulk = split_focus(fit, design.columns(focus_indices))[1]
+    return float(np.sum(bulk * moved * design.members) / (np.sum(bulk**2 * design.members) + 1))
 
 
 def _discounted(fit: ClassFit, effect: float) -> ClassFit:

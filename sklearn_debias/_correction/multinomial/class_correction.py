@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._likelihood.multinomial.class_solver import ClassFit
 from ..._linalg import (
-    inverse_root,
     invert,
     solve_linear,
     solve_upper,
@@ -31,6 +30,7 @@ class ClassCorrection:
     dispersion: float = 1.0
     #: How the parameters move at one standard error of the inflation, if that is estimated.
     scale_error: Floats | None = None
+    theta_at_bound: bool = False
     firth: ClassFit | None = None  # if the parameters are that fit's
 
 
@@ -39,13 +39,16 @@ def unchanged(raw: ClassFit) -> ClassCorrection:
     return ClassCorrection("none", raw.point.params, raw.factor.T, np.zeros(0, dtype=np.intp), 0.0)
 
 
-def by_firth(firth: ClassFit) -> ClassCorrection:
+def by_firth(raw: ClassFit, firth: ClassFit) -> ClassCorrection:
     """Return Firth's fit, whose covariance is the inverse of the plain information."""
     design, point = firth.objective.design, firth.point
+    # The symmetric root keeps the raw fit's whitened axes, along which any sandwich is given.
+    values, axes = np.linalg.eigh(raw.factor @ np.asarray(point.information) @ raw.factor.T)
+    root = (axes / np.sqrt(values)) @ axes.T
     return ClassCorrection(
         method="firth",
         params=point.params,
-        error=inverse_root(np.asarray(point.information)).T,
+        error=raw.factor.T @ root,
         focus_indices=np.arange(design.rank),
         signal=firth.objective.outcome.mean(np.sum(point.eta**2, axis=0)),
         dispersion=1 / (1 - design.zeta),
@@ -73,7 +76,7 @@ def by_equations(
 
     stretch = root.slope @ transport(statistics.tau, statistics.noise)
     error: Floats = (stretch @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
-    if directions.size:
+    if directions.size and root.information is not None:
         # The root gives their covariance for a known bulk. What the bulk's error adds is kept.
         moves, measured = np.kron(np.eye(m), directions), np.kron(np.eye(m), measures)
         axes = np.linalg.qr(solve_upper(raw.factor.T, moves))[0]
@@ -88,5 +91,6 @@ def by_equations(
         focus_indices=focus_indices,
         signal=signal + raw.objective.outcome.mean(np.sum(special**2, axis=0)),
         dispersion=statistics.dispersion,
+        theta_at_bound=root.theta_at_bound,
         scale_error=np.sqrt(root.scale_variance) * params.ravel(),
     )

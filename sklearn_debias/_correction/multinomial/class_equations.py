@@ -26,7 +26,8 @@ from ..equations.system import FOCUS_WEIGHT
 from .class_statistics import ClassStatistics
 
 _TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 100, 5
-_BLOCK_CELLS = 2**17
+#: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
+_PATIENCE = 30
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,9 @@ class ClassRoot:
 
     slope: Floats  # (m, m)
     nuisance: Floats  # (m, q + intercept)
-    information: Floats  # of the nuisance, with the bulk's unseen part integrated out
-    scale_variance: (
-        float  # the relative variance of the slope, from the scatter of its equation's terms
-    )
+    information: Floats | None  # of the nuisance, with the bulk's unseen part integrated out
+    scale_variance: float  # the relative one of the slope, from the scatter of its equation
+    theta_at_bound: bool
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,14 @@ class ClassEquations:
         for taken in range(_MAX_STEPS):
             root = self._step(*np.hsplit(current * units, [m]))
             image = np.hstack([root.slope, root.nuisance]) / units
-            if not (size := np.abs(image - current).max()) < np.inf or self._is_wild(root):
+            if not (size := np.abs(image - current).max()) < np.inf:
                 break
-            if size < _TOLERANCE * max(taken / 25, 1.0) ** 5:
+            if size < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5:
+                if root.theta_at_bound and not self._objective.alpha:
+                    break
                 return root
+            if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
+                return self._at_bound()
             if moves and np.linalg.norm(image - current) > 2 * np.linalg.norm(moves[-1]):
                 images, moves = [], []
             images, moves = (
@@ -87,9 +91,17 @@ class ClassEquations:
             current = image - leap * min(1.0, 0.2 / (np.abs(leap).max() + 1e-300))
         raise NoSolutionError
 
-    def _is_wild(self, root: ClassRoot) -> bool:
-        signal = root.slope @ self._statistics.signal @ root.slope.T
-        return bool(np.trace(signal) > len(signal) * MAX_PENALISED_THETA**2)
+    def _at_bound(self) -> ClassRoot:
+        """Stretch the whole fit until its strongest axis is at the bound."""
+        signal = self._statistics.signal
+        stretch = MAX_PENALISED_THETA / np.sqrt(2 * np.linalg.eigvalsh(signal)[-1])
+        return ClassRoot(stretch * np.eye(len(signal)), stretch * self._first, None, 0.0, True)
+
+    def _bounded(self, slope: Floats) -> tuple[Floats, bool]:
+        """Hold the true signal within its bound along each axis, and tell whether it is there."""
+        values, axes = np.linalg.eigh(slope @ self._statistics.signal @ slope.T)
+        shrink = MAX_PENALISED_THETA / np.sqrt(np.maximum(2 * values, MAX_PENALISED_THETA**2))
+        return (axes * shrink) @ axes.T @ slope, bool(shrink.min() < 1)
 
     def _step(self, slope: Floats, nuisance: Floats) -> ClassRoot:
         """Take a Newton step in the nuisance, and a fixed-point step in the slope."""
@@ -123,7 +135,8 @@ class ClassEquations:
         scatter = omega @ (terms - objective.outcome.mean(terms)) ** 2 / (omega @ terms) ** 2
         change = solve_linear(k @ slope, np.eye(m)) - np.eye(m)
         change /= max(np.linalg.norm(change, 2) / 0.3, 1.0)
-        return ClassRoot(slope + slope @ change, nuisance + step, information, plain * m * scatter)
+        slope, is_at_bound = self._bounded(slope + slope @ change)
+        return ClassRoot(slope, nuisance + step, information, plain * m * scatter, is_at_bound)
 
     def _posterior(self, slope: Floats, nuisance: Floats) -> _Posterior:
         basis, codes = self._objective.basis, self._objective.outcome.codes
@@ -140,7 +153,11 @@ class ClassEquations:
         second *= own.T[:, :, None] * own.T[:, None]
         mean = (basis @ chances).T
         variance = basis @ second @ basis.T - mean[:, :, None] * mean[:, None]
-        return _Posterior(chances, class_weights(chances) - 2 * variance)
+        information = class_weights(chances) - 2 * variance
+        if np.ptp(shifts) > 2:  # then the points may be too few to show that it is positive
+            values, axes = np.linalg.eigh(information)
+            information = (axes * np.abs(values)[:, None]) @ np.swapaxes(axes, 1, 2)
+        return _Posterior(chances, information)
 
 
 def _spread(covariance: Floats, mean: Floats, fit: ClassFit) -> Floats:

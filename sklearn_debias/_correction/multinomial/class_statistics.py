@@ -41,8 +41,7 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     """Observe a fit whose focus columns have these places among the kept ones. Some must not."""
     objective, point, design = fit.objective, fit.point, fit.objective.design
     members, focus, eye = design.members, design.columns(focus_indices), np.eye(len(point.eta))
-    delta = solve_linear(weighted_gram(focus, members), ((members * point.eta) @ focus).T).T
-    eta, psi = point.eta - delta @ focus.T, point.score - 2 * objective.alpha * point.eta
+    (delta, eta), psi = split_focus(fit, focus), point.score - 2 * objective.alpha * point.eta
     weights, rank = (
         point.weights + (2 * objective.alpha + 1e-12) * eye,
         design.rank - len(focus_indices),
@@ -67,6 +66,13 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
         signal=excess(total, noise) + 1e-9 * noise,
         stability=float(shares.min() / (rank * (1 - rank / room.sum()))),
     )
+
+
+def split_focus(fit: ClassFit, focus: Floats) -> tuple[Floats, Floats]:
+    """Return the regression of the fitted predictors on some centred columns, and the rest."""
+    members, eta = fit.objective.design.members, fit.point.eta
+    delta = solve_linear(weighted_gram(focus, members), ((members * eta) @ focus).T).T
+    return delta, eta - delta @ focus.T
 
 
 def _solve_tau(weights: Floats, room: Floats, rank: int) -> tuple[Floats, Floats]:

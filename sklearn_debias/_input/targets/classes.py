@@ -100,7 +100,7 @@ def _require_categories(classes: NDArray[Any], counts: Floats, is_declared: bool
             f"{listing(classes, 5)}, so it looks like a measurement or an identifier. For a score "
             "use DebiasedOrdinalRegression, and for counts DebiasedPoissonRegressor. If they are "
             f"classes, make y a category, and merge rare ones until at most {MOST_CLASSES} "
-            "are left."
+            f"are left. {_COUNTS_ADVICE}"
         )
 
 

@@ -43,6 +43,9 @@ class BinaryModel(CanonicalModel, ClassModel):
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
         return log_expit(np.outer(fit_result.predictor(X, calibrated=calibrated), [-1.0, 1.0]))
 
+    def probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
+        return expit(np.outer(fit_result.predictor(X), [-1.0, 1.0]))
+
     def probability_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
         return expit(self.z_limits(fit_result, X, level))
 

@@ -31,6 +31,9 @@ class ClassModel(Model):
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
         """Return the log probability of each class for some coded rows, shape (n, classes)."""
 
+    def probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
+        return np.exp(self.log_probabilities(fit_result, X, calibrated=True))
+
     @abstractmethod
     def probability_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
         """Return limits on the probabilities, on the last axis."""
@@ -63,7 +66,7 @@ class ManyClassModel(ClassModel):
             reach = critical_value(level, degrees) * error
             limits.append(expit(log - np.log(-np.expm1(log)) + [-reach, reach]))
         lower, upper = np.transpose(limits, (1, 2, 0))
-        predicted = np.exp(self.log_probabilities(fit_result, X, calibrated=True))
+        predicted = self.probabilities(fit_result, X)
         return np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._correction.attempts import Settings
-from ..._correction.fit_warnings import UNEVEN, unconverged
+from ..._correction.fit_warnings import TOO_STRONG, UNEVEN, unconverged
 from ..._correction.methods.correction import Correction
 from ..._correction.multinomial.class_attempts import ClassAttempt, ClassAttempts, has_uneven_rows
 from ..._families import Bernoulli
@@ -158,6 +158,8 @@ def _warnings(attempt: ClassAttempt) -> Iterator[Warning]:
         yield UserWarning(f"{attempt.cause} {attempt.remedy}")
     if not attempt.given.converged:
         yield unconverged(attempt.given.n_iter)
+    if correction.theta_at_bound:
+        yield UserWarning(TOO_STRONG)
     is_wide = rank - len(correction.focus_indices) > FEW_COLUMNS
     if is_wide and has_uneven_rows(attempt.raw, correction.focus_indices):
         yield UserWarning(UNEVEN)

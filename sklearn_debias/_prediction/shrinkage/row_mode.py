@@ -59,7 +59,8 @@ class RowMode:
         pulls[:, 0] += sites.gradient(self.coef)
         moves, score = posterior.solve(pulls), likelihood.columns @ forces[0]
         score[likelihood.intercept :] += rows.shape_score / self.dispersion
-        schur = block / self.dispersion - pulls[:, 1:].T @ moves[:, 1:]
+        schur = (block + 1e-9 * np.diag(np.diag(block) + 1e-9)) / self.dispersion
+        schur -= pulls[:, 1:].T @ moves[:, 1:]
         nuisance = solve_linear(schur, score - pulls[:, 1:].T @ moves[:, 0])
         coef = moves[:, 0] - moves[:, 1:] @ nuisance
         nuisance[: likelihood.intercept] -= centre @ coef

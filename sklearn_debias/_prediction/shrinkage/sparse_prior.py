@@ -46,9 +46,12 @@ class Sites:
         prior = self.variance * relative
         variances = prior / (1 + cavity_precision * prior)  # of each part of the mixture
         means = cavity_shift * variances
-        log_share = log_weight + (np.log(variances / prior) + cavity_shift * means) / 2
+        evidence = (np.log(variances / prior) + cavity_shift * means) / 2
+        # A column's coefficients for several classes share one variance.
+        predictors = len(coef) // self.columns
+        log_share = log_weight + evidence.reshape(-1, predictors, self.columns).sum(axis=1)
         share = np.exp(log_share - log_share.max(axis=0))
-        share /= share.sum(axis=0)
+        share = np.tile(share / share.sum(axis=0), predictors)
         # MacKay's (1992) update, with one made-up coefficient of the first guess's size.
         squares = np.sum(share * means**2 / relative) + 1 / self.columns
         determined = np.sum(share * cavity_precision * variances) + 1

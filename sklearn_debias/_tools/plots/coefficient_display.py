@@ -87,7 +87,7 @@ class CoefficientDisplay:
         model, _, names = unwrap(estimator)
         table = model.summary(level, names if feature_names is None else feature_names)
         estimates = result_of(model).estimates
-        rows = np.arange(len(table)).reshape(-1, np.count_nonzero(estimates.shown))
+        rows = np.arange(len(table)).reshape(-1, np.count_nonzero(estimates.shown) or 1)
         features = table.iloc[rows[:, estimates.rows_of(estimates.columns)].ravel()]
         return cls(features, level=level, exponentiate=exponentiate).plot(ax=ax)
 

@@ -47,7 +47,7 @@ class DebiasedOrdinalRegression(Classifier):
     >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=1000), [-2, 0, 1, 3])
     >>> model = DebiasedOrdinalRegression().fit(X, y)
     >>> print(f"raw {model.raw_coef_[0]:.1f}, corrected {model.coef_[0]:.1f}")
-    raw 2.7, corrected 2.0
+    raw 2.9, corrected 2.2
     """
 
     def __init__(
