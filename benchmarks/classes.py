@@ -120,7 +120,9 @@ def measures(est, coef, levels, unit=1.0):
         found[name, "null"] = covered[is_null].mean() + gap if is_null.any() else np.nan
         found[name, "large"] = covered[largest].mean() + gap
         found[name, "all"] = covered.mean() + gap
-        found[name, "levels"] = np.mean((others[1] <= levels) & (levels <= others[2])) + gap
+        found[name, "levels"] = (
+            np.mean((others[1] <= levels) & (levels <= others[2])) + gap if others.size else np.nan
+        )
         found[name, "square"] = np.mean((unit * (own[0] - coef)) ** 2)
         found[name, "score"] = np.mean(unit * interval_score(own, coef))
     return found

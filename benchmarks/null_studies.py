@@ -9,9 +9,11 @@ from scipy.special import ndtr
 from scipy.stats import gamma, poisson
 
 from classes import MODELS, class_shares
+from matched import WITHIN
 from scenarios import EVERY, arguments, print_table, replicate
-from sklearn_debias import survival_target, term_tests
+from sklearn_debias import competing_target, survival_target, term_tests
 
+ALL = EVERY | MODELS | WITHIN
 NOISE = " + ".join(f"noise{j}" for j in range(16))
 FORMULAS = {
     "interaction": "arm * site + age",
@@ -54,10 +56,17 @@ class Null:
             lab=rng.lognormal(0, 0.7, n),
             id=ids,
         )
+        if self.model == "matched":  # in sets of four, within clusters
+            X = X.sort_values("id", ignore_index=True)
+            X = X.assign(set=X.id * n + X.groupby("id").cumcount() // 4)
+            ids = X.id.to_numpy()
+            X = X.assign(arm=rng.permutation(X.arm), site=rng.permutation(X.site))
         tie = is_clustered * rng.choice([0, 0.2])
         latent = np.sqrt(tie) * rng.standard_normal(count)[ids]
         chance = ndtr(latent + np.sqrt(1 - tie) * rng.standard_normal(n))
         weights = rng.lognormal(0, 0.5, n) if "weights" in self.sampling else None
+        if self.model == "matched" and weights is not None:
+            weights = pd.Series(weights).groupby(X["set"]).transform("first").to_numpy()
         return X, self._outcome(chance, rng.choice([0.1, 0.3]), rng), weights
 
     def _outcome(self, chance, share, rng):
@@ -65,18 +74,22 @@ class Null:
             shares = class_shares(3 if share < 0.2 else 5, balanced=share > 0.2)
             return np.digitize(chance, shares.cumsum()[:-1])
         is_risk = self.model == "poisson" and self.sampling != "plain" and rng.random() < 0.5
-        if self.model == "logistic" or is_risk:
+        if self.model in ("logistic", "matched") or is_risk:
             return 1 * (chance < share)
         if self.model == "poisson":  # half of them are overdispersed
             frailty = gamma.rvs(2, scale=0.5, size=len(chance), random_state=rng)
             return poisson.ppf(chance, share * frailty ** rng.integers(2))
-        family = EVERY[self.model]()._model().family
+        family = ALL[self.model]()._model().family
         time, end = np.exp(family.quantile(chance)), np.exp(family.quantile(np.array(share)))
         limit = end * rng.uniform(0.5, 1.5, len(time))
+        if self.model == "finegray":  # with as many events of another cause
+            times = np.array([limit, time, rng.permutation(time)])
+            return competing_target(time=times.min(axis=0), cause=times.argmin(axis=0))
         return survival_target(time=np.minimum(time, limit), event=time <= limit)
 
     def estimator(self, formula):
-        return (EVERY | MODELS)[self.model](
+        return ALL[self.model](
+            **({"strata": "set"} if self.model == "matched" else {}),
             formula=formula,
             robust=self.sampling == "robust",
             cluster="id" if "clusters" in self.sampling else None,
@@ -122,7 +135,7 @@ def by_design(results):
 
 def main():
     args = arguments(__doc__, replicates=500).parse_args()
-    cases = (Null(model, sampling) for model in EVERY | MODELS for sampling in SAMPLINGS)
+    cases = (Null(model, sampling) for model in ALL for sampling in SAMPLINGS)
     chosen = (case for case in cases if re.search(args.only, str(case)))
     results = {case: replicate(trial, case, args.replicates) for case in chosen}
     rows = [*(row(str(case), found) for case, found in results.items()), *by_design(results)]

@@ -1,12 +1,13 @@
 """Ordinary studies, of few columns, beside maximum likelihood and Firth's regression."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from classes import MODELS, class_shares, draw_classes, measures
 from datasets import cohort, dummies, independent
+from matched import WITHIN, draw_causes
 from scenarios import EVERY, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import survival_target
 from textbook import firth, interval_score, maximum_likelihood
@@ -104,24 +105,40 @@ class SeveralClasses(Simulated):
     """Four classes, which lie on a line. With *rare events* the last is a tenth of the rows."""
 
     def draw(self, rng):
-        X, _, gamma = replace(self, model="logistic").draw_binary(rng)
+        X, _, gamma = Simulated("logistic", self.design, self.n, self.p, self.theta).draw(rng)
         coef = np.outer(gamma, [1] if self.model == "ordinal" else [1 / 3, 2 / 3, 1])
         shares = class_shares(4, balanced=self.design != "rare events")
         while len(set(y := draw_classes(self.model, (X - X.mean(0)) @ coef, shares, rng)[0])) < 4:
             pass
         return X, y, coef
 
-    draw_binary = Simulated.draw
+
+@dataclass(frozen=True)
+class Compared(Simulated):
+    """Sets of four with one case, or a cause that two fifths of the rows would have."""
+
+    def draw(self, rng):
+        X, _, gamma = Simulated("logistic", self.design, self.n, self.p, self.theta).draw(rng)
+        X, is_rare = rng.permutation(X), self.design == "rare events"
+        eta, sets = (X - X.mean(axis=0)) @ gamma, np.arange(self.n) // 4
+        if self.model == "finegray":
+            return X, draw_causes(eta, 0 * eta, 0.2 if is_rare else 0.4, rng), gamma[:, None]
+        latent = (eta + rng.gumbel(size=self.n)).reshape(-1, 4)
+        return np.c_[X, sets], (latent == latent.max(axis=1)[:, None]).ravel(), gamma[:, None]
 
 
-def class_trial(case, rng):
+def raw_table_trial(case, rng):
+    """Measure a model whose peer is its own raw table."""
     X, y, truth = case.draw(rng)
-    est, found = MODELS[case.model]().fit(X, y), {"widest": 0.0, "k": np.nan, "plain": False}
-    own = measures(est, truth, 0.0, X.std(axis=0))
+    params = {"strata": [case.p]} if case.model == "matched" else {}
+    own = measures(
+        (MODELS | WITHIN)[case.model](**params).fit(X, y), truth, 0.0, X[:, : case.p].std(0)
+    )
+    found = {"widest": 0.0, "k": np.nan, "plain": False, "slope": own["ours", "slope"]}
     for name in ("ours", "ML"):
         found |= {(name, key): own[name, key] for key in ("score", "square")}
         found[name, "coverage"] = own[name, "all"]
-    return found | {"slope": own["ours", "slope"], ("Firth", "square"): np.nan}
+    return found | {("Firth", "square"): np.nan}
 
 
 def cases():
@@ -132,15 +149,16 @@ def cases():
             frame, times = cohort(name)
             X, y = dummies(frame[columns]), times["event"] if model in UNTIMED else times
             yield Sampled(model, name, X, y, maximum_likelihood(model, X, y)[0])
-    for model in MODELS:
+    for model in MODELS | WITHIN:
+        kind = SeveralClasses if model in MODELS else Compared
         for design, n, p, thetas in (each for each in DESIGNS if each[1] >= 60):
-            yield from (SeveralClasses(model, design, n, p, theta) for theta in thetas)
+            yield from (kind(model, design, n, p, theta) for theta in thetas)
 
 
 def trial(case, rng):
     """Measure each method. A coefficient's errors are in units of its column's spread."""
-    if case.model in MODELS:
-        return class_trial(case, rng)
+    if case.model not in EVERY:
+        return raw_table_trial(case, rng)
     X, y, truth = case.draw(rng)
     are_risks = case.model == "poisson" and isinstance(case, Sampled)
     est, unit = EVERY[case.model](robust=are_risks).fit(X, y), X.std(axis=0)
@@ -185,7 +203,7 @@ def row(case, found):
 
 def overview(rows):
     """Give each model's ranges."""
-    for model in EVERY | MODELS:
+    for model in EVERY | MODELS | WITHIN:
         own = [each for each in rows if each["study"].startswith(f"{model},")]
 
         def span(key, own=own):

@@ -22,13 +22,16 @@ from lifelines import WeibullAFTFitter
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from statsmodels.discrete.conditional_models import ConditionalLogit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from threadpoolctl import threadpool_limits
 
 from classes import MODELS, Classes
 from counts import Counts
 from datasets import cohort, dummies
+from matched import WITHIN, columns, draw_cases, draw_causes
 from scenarios import ESTIMATORS, EVERY, Scenario, arguments, print_table, seconds
+from sklearn_debias import survival_target
 
 
 def lifelines(fitter):
@@ -171,6 +174,32 @@ def several_classes(model, repeats):
         yield {name: ours / settled(peer, X, y)}
 
 
+def competing(n, p, repeats):
+    rng = np.random.default_rng(0)
+    for _ in range(repeats):
+        X, coef = columns(n, p, 1.0, rng)
+        y = draw_causes(X @ coef, np.zeros(n), 0.7, rng)
+        one = survival_target(time=y["time"], event=y["cause"] == 1)
+        ours = settled(lambda X, y: WITHIN["finegray"]().fit(X, y).summary(), X, y)
+        yield {
+            "our Cox model": ours / settled(lambda X, y: EVERY["cox"]().fit(X, y).summary(), X, one)
+        }
+
+
+def matched_sets(size, p):
+    rng, sets = np.random.default_rng(0), np.arange(200 * size) // size
+    for _ in range(3):
+        X, coef = columns(len(sets), p, 1.0, rng)
+        y = draw_cases(X @ coef, sets, np.full(200, size // 2), rng)
+        ours = settled(
+            lambda X, y: WITHIN["matched"](strata=[p]).fit(X, y).summary(), np.c_[X, sets], y
+        )
+        peer = settled(
+            lambda X, y: ConditionalLogit(1 * y, X, groups=sets).fit(disp=0).conf_int(), X, y
+        )
+        yield {"statsmodels": ours / peer}
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", default="", help="keep the work whose name has this text")
@@ -189,6 +218,11 @@ def main():
             ("poisson, 4000 by 800", 0.333, rates(4000, 3)),
             ("3 classes, 2000 by 200", 1.0, several_classes("multinomial", 7)),
             ("5 ordered classes, 2000 by 20", 0.1, several_classes("ordinal", 5)),
+            ("Fine and Gray, 400 by 80", 1.5, competing(400, 80, 9)),
+            ("Fine and Gray, 1,000,000 by 20", 1.5, competing(1_000_000, 20, 1)),
+            ("200 matched pairs by 30", 0.1, matched_sets(2, 30)),
+            ("200 matched pairs by 5", 0.1, matched_sets(2, 5)),
+            ("200 matched sets of 3 and 3 by 30", 0.1, matched_sets(6, 30)),
         ]
         with threadpool_limits(threads):
             for name, target, ratios in (each for each in work if args.only in each[0]):

@@ -1,14 +1,16 @@
 """Regression corrected for the overfitting bias of maximum likelihood."""
 
 from . import metrics
+from ._estimators.conditional_logistic import DebiasedConditionalLogisticRegression
 from ._estimators.logistic import DebiasedLogisticRegression
 from ._estimators.poisson import DebiasedPoissonRegressor
 from ._estimators.proportional_odds import DebiasedOrdinalRegression
 from ._estimators.survival.cox import DebiasedCoxPH
+from ._estimators.survival.fine_gray import DebiasedFineGray
 from ._estimators.survival.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.survival.lognormal import DebiasedLogNormalAFT
 from ._estimators.survival.weibull import DebiasedWeibullRegressor
-from ._input.targets.builders import interval_target, survival_target
+from ._input.targets.builders import competing_target, interval_target, survival_target
 from ._storage.versioned import _blank  # noqa: F401
 from ._tools.checks.proportional_hazards import proportional_hazards_test
 from ._tools.checks.resampling import bootstrap
@@ -28,7 +30,9 @@ from ._version import __version__ as __version__
 __all__ = [
     "AssumptionDisplay",
     "CoefficientDisplay",
+    "DebiasedConditionalLogisticRegression",
     "DebiasedCoxPH",
+    "DebiasedFineGray",
     "DebiasedLogLogisticAFT",
     "DebiasedLogNormalAFT",
     "DebiasedLogisticRegression",
@@ -38,6 +42,7 @@ __all__ = [
     "ProportionalHazardsDisplay",
     "adjusted_risk",
     "bootstrap",
+    "competing_target",
     "contrast",
     "existence_boundary",
     "interval_target",

@@ -12,14 +12,16 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_consistent_length
 
-from ._estimators.survival.forecaster import time_model_of
-from ._estimators.survival.survival_base import DebiasedSurvivalEstimator, read_held_out
+from ._estimators.conditional_logistic import (
+    DebiasedConditionalLogisticRegression,
+    conditional_log_likelihood,
+)
+from ._estimators.survival.time_estimator import TimeEstimator, read_held_out, time_model_of
 from ._input.frames.libraries import check_row_order
 from ._input.sample import read_weights
 from ._input.targets.survival_data import check_event_as_weight
-from ._input.targets.times import read_survival
 from ._prediction.concordance import concordance
-from ._tools.members import predict_risk, shared_strata
+from ._tools.members import predict_risk, read_times_for, shared_strata
 from ._tools.unwrap import final_step
 
 __all__ = ["concordance_scorer", "log_likelihood_scorer"]
@@ -72,7 +74,7 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     float
         The share of comparable pairs that are ranked rightly; 0.5 is chance. A pair is
         comparable if its order is known and, for our Cox model, wrapped or not, it shares a
-        stratum.
+        stratum. For Fine and Gray's model, a row with a competing event outlives all others.
 
     Examples
     --------
@@ -88,11 +90,13 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     """
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     model, X = final_step(estimator, X)
-    if isinstance(model, DebiasedSurvivalEstimator):
+    if isinstance(model, DebiasedConditionalLogisticRegression):
+        return model.score(X, y, sample_weight)
+    if isinstance(model, TimeEstimator):
         fitted, fit_result = time_model_of(model)
         return fitted.concordance(fit_result, *read_held_out(model, X, y, sample_weight))
     risk = predict_risk(model, X)
-    data = read_survival(y)
+    data = read_times_for(model, y)
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
@@ -110,7 +114,8 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     An event contributes the log density of its time, and a censored row the log probability
     of what is known of it. Unlike concordance, this rewards calibration. It depends on the
     unit of time, so compare models on the same data only. For the Cox model it is the partial
-    likelihood of the held-out rows, which cannot be compared with a parametric model's.
+    likelihood of the held-out rows, which cannot be compared with a parametric model's. For
+    matched sets it is their conditional likelihood.
 
     Parameters
     ----------
@@ -131,12 +136,14 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     """
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     model, X = final_step(estimator, X)
-    if not isinstance(model, DebiasedSurvivalEstimator):
+    if isinstance(model, DebiasedConditionalLogisticRegression):
+        return conditional_log_likelihood(model, X, y, sample_weight)
+    if not isinstance(model, TimeEstimator):
         raise TypeError(
             "This scorer needs one fitted sklearn_debias estimator of times, or a pipeline or "
             f"search that ends in one; got {type(model).__name__}. For an ensemble use "
             'concordance_scorer, and for a classifier scoring="neg_log_loss".'
         )
     fitted, fit_result = time_model_of(model)
-    (X, data, sample) = read_held_out(model, X, y, sample_weight)
+    X, data, sample = read_held_out(model, X, y, sample_weight)
     return fitted.log_likelihood(fit_result, X, data, sample) / float(sample.omega.sum())

@@ -100,7 +100,15 @@ def many():
     return pd.DataFrame(columns | {"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
 
 
-STUDIES = {study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, cancer, many)}
+def causes():
+    """The lung cancer cohort, with every third death put down to another cause."""
+    frame = lung()
+    return frame.assign(cause=frame["event"] * (1 + (np.arange(len(frame)) % 3 == 0)))
+
+
+STUDIES = {
+    study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, cancer, many, causes)
+}
 #: The covariates of each study, and then its ids.
 COLUMNS = {
     "lung": ["age", "sex", "ecog", "inst"],

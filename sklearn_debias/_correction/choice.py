@@ -17,13 +17,14 @@ from .._thresholds import (
 from .._typing import Indices
 from .correctable_model import CorrectableModel
 from .equations.censoring import censoring_model, driving_terms, fit_censoring
-from .fit_statistics import has_tiny_strata, measure_fit
+from .fit_statistics import measure_fit
 from .focus import dominant_terms, fits_firth, is_uneven, most_focus_columns
 from .methods.correction import Correction, Problem
 from .methods.count_identity import CountIdentity
 from .methods.exact_solution import ExactSolution
 from .methods.firth import Firth
-from .methods.row_equations import RowEquations, SquareRootRule
+from .methods.matched_sets import MatchedFirth, MatchedSets
+from .methods.row_equations import RowEquations, TinyStrata
 
 
 def correct(
@@ -58,13 +59,15 @@ def choose_method(problem: Problem) -> type[Correction]:
     objective = problem.raw.objective
     if not objective.design.rank:
         return Correction
+    if objective.likelihood.is_conditional:
+        return MatchedSets if problem.fit_statistics.rank else MatchedFirth
     if not problem.fit_statistics.rank:
         return Firth
     if objective.outcome.exact.all() and not (objective.alpha or len(problem.focus_indices)):
         return ExactSolution
     if problem.fit_statistics.is_count:
         return CountIdentity
-    return SquareRootRule if has_tiny_strata(objective) else RowEquations
+    return TinyStrata if objective.outcome.has_tiny_strata else RowEquations
 
 
 def _takes_all(model: CorrectableModel, raw: RawFit, focus_indices: Indices) -> bool:

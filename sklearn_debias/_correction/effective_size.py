@@ -8,11 +8,33 @@ hold, to first order, for the same rows with their weights divided by that effec
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from .._likelihood.robust.influence import Influence
 from .._likelihood.robust.sandwich import make_sandwich
 from .._likelihood.solver import RawFit
-from .fit_statistics import measure_fit
+from .._typing import Floats, Indices
+from .fit_statistics import measure_fit, set_freedom
+
+
+def _effect_of_sets(raw: RawFit) -> float | None:
+    """Return the design effect of matched sets that lie within clusters, if there are such."""
+    objective, rows = raw.objective, raw.point.rows
+    strata, sample = objective.outcome.stratum, objective.outcome.sample
+    if not objective.likelihood.compares_within_sets or sample.cluster is None:
+        return None
+    if len(np.unique(strata * len(strata) + sample.cluster)) > objective.design.groups:
+        return None
+    whitened = objective.design.basis @ raw.curvature.root.T
+
+    def squares(units: Indices, weights: Floats) -> float:
+        cells = weights * rows.score, (units, np.arange(len(units)))
+        return float(np.square(sparse.csr_array(cells) @ whitened).sum())
+
+    counted = squares(strata, sample.omega / np.sqrt(sample.unit))
+    effect = max(squares(sample.cluster, sample.omega), squares(strata, sample.omega) / 2)
+    most = float(sample.members @ set_freedom(objective)) / (1.25 * objective.design.rank + 3)
+    return min(effect / counted, max(most, 1.0)) if counted > 0 else 1.0
 
 
 def at_effective_sample_size(raw: RawFit) -> RawFit:
@@ -23,7 +45,7 @@ def at_effective_sample_size(raw: RawFit) -> RawFit:
         need = objective.likelihood.overdispersion(point.rows, rank, objective.alpha)
     if not need:
         return raw
-    sandwich = make_sandwich(Influence(objective, point, raw.curvature))
+    sandwich = make_sandwich(Influence(objective, point, raw.curvature), _effect_of_sets(raw))
     if need < 1:
         sandwich = sandwich.tempered(need, measure_fit(raw, objective.design.kept[:0]).dispersion)
     if (effect := sandwich.effect) == 1:

@@ -8,7 +8,7 @@ from .._likelihood.objective import Objective
 from .._likelihood.robust.influence import Influence
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, solve_linear, solve_tau, weighted_gram
-from .._thresholds import EVENTS_FOR_A_STRATUM, FEW_COLUMNS
+from .._thresholds import FEW_COLUMNS
 from .._typing import Floats, Indices, Mask
 
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
@@ -63,19 +63,17 @@ class FitStatistics:
 
 def own_weight(raw: RawFit) -> Floats:
     """Return the diagonal of the penalised information in ``eta``."""
-    rows = raw.point.rows
-    own = (
-        rows.weight
-        if rows.pooling is None
-        else np.maximum(rows.weight - rows.pooling.overlap(), 0.0)
+    return raw.point.rows.own_weight + raw.objective.alpha
+
+
+def set_freedom(objective: Objective) -> Floats:
+    """Return the share of each row that its matched set's level leaves free, shape (n,)."""
+    outcome = objective.outcome
+    if not objective.likelihood.compares_within_sets:
+        return np.ones(len(outcome.d))
+    return (
+        1 - 1 / np.maximum(np.bincount(outcome.stratum, outcome.sample.people), 2)[outcome.stratum]
     )
-    return own + raw.objective.alpha
-
-
-def has_tiny_strata(objective: Objective) -> bool:
-    """Tell whether the strata are like matched sets, whose baselines cannot be estimated."""
-    events = objective.outcome.share * objective.outcome.size
-    return objective.design.groups > max(events / EVENTS_FOR_A_STRATUM, 1)
 
 
 def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
@@ -99,9 +97,11 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
         )
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
-    weight = sample.pooled(own_weight(raw)) + 1e-12
+    # A set of m rows has m - 1 dimensions, among which its information is shared.
+    freedom = set_freedom(objective)
+    weight = sample.pooled(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
     taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
-    room = members * np.maximum(1 - leverage(taken, weight, members), 0.0)
+    room = members * np.maximum(freedom - leverage(taken, weight, members), 0.0)
     tau, one_minus_leverage = solve_tau(weight, room, rank)
     zeta = rank / room.sum()
     stability = float(room @ (one_minus_leverage * (1 - one_minus_leverage)) / (rank * (1 - zeta)))
@@ -116,7 +116,10 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     dispersion = max(shown, least) if objective.alpha else dispersion
     hidden_dispersion = max(dispersion - shown, 0.0)
     noise = tau * dispersion
-    total = float(members @ (eta - tau * psi) ** 2) / (n - design.groups - len(focus_indices))
+    dimensions = (
+        members @ freedom if objective.likelihood.compares_within_sets else n - design.groups
+    )
+    total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
     signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(members @ eta**2)
     return FitStatistics(
         focus=focus,

@@ -11,7 +11,6 @@ from .._input.targets.pieces import look_like_pieces
 from .._text import listing
 from .._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MIN_STABILITY
 from .._typing import Floats
-from .fit_statistics import has_tiny_strata
 from .focus import is_uneven
 from .methods.correction import Correction
 
@@ -35,9 +34,10 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
         f"{cause}: {listing((names[j] for j in columns), limit=50)}"
         for cause, columns in [
             ("constant", design.constant),
+            ("constant within each stratum or set, as a matching variable is", design.absorbed),
             (
                 f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
-                design.aliased,
+                np.setdiff1d(design.aliased, design.absorbed),
             ),
         ]
         if len(columns)
@@ -71,7 +71,6 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
             "columns, or use bootstrap."
         )
-    yield from _tiny_strata(correction)
     mean = objective.outcome.mean
     if not objective.design.groups and mean(correction.fit_statistics.eta) ** 2 > 0.25 * mean(
         eta**2
@@ -126,17 +125,6 @@ def unconverged(n_iter: int) -> Warning:
         f"The likelihood solver had not converged after {n_iter} iterations. Its last iterate was "
         "corrected, and the results are unreliable. Increase max_iter."
     )
-
-
-def _tiny_strata(correction: Correction) -> Iterator[Warning]:
-    design, outcome = correction.raw.objective.design, correction.raw.objective.outcome
-    events = float(outcome.omega @ outcome.d)
-    if has_tiny_strata(correction.raw.objective) and correction.fit_statistics.rank > 0.02 * events:
-        yield UserWarning(
-            f"There are {design.groups} strata for {events:.0f} events, as with matched sets. The "
-            "full correction needs each stratum's baseline, so only a rough one was applied. "
-            "Much of the coefficients' inflation remains. Use fewer columns or coarser strata."
-        )
 
 
 def _is_dominated(eta: Floats, repeats: Floats) -> bool:

@@ -90,6 +90,10 @@ class DebiasedEstimator(VersionedEstimator):
         wanted = '"auto", None, or a list of column names or positions'
         self._require("focus", is_plain or is_column_list(self.focus), wanted)
 
+    def _require_strata(self, strata: Any) -> None:
+        is_valid = strata is None or isinstance(strata, str) or is_column_list(strata)
+        self._require("strata", is_valid, "None, or a list of column names or positions")
+
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
             raise ValueError(

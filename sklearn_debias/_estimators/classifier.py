@@ -22,9 +22,14 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
         super()._publish(fit_result)
         self.classes_: Any = fit_result.classes
 
+    def _shown_order(self) -> Any:
+        """Return the order of ``classes_`` among the model's classes."""
+        return slice(None)
+
     def _log_probabilities(self, X: Floats) -> Floats:
         fit_result = result_of(self)
-        return class_model_of(fit_result).log_probabilities(fit_result, X, calibrated=True)
+        logs = class_model_of(fit_result).log_probabilities(fit_result, X, calibrated=True)
+        return logs[:, self._shown_order()]
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict the likeliest class.
@@ -56,7 +61,7 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
             Probabilities, in the order of ``classes_``.
         """
         rows, fit_result = coded(self, X), result_of(self)
-        return class_model_of(fit_result).probabilities(fit_result, rows)
+        return class_model_of(fit_result).probabilities(fit_result, rows)[:, self._shown_order()]
 
     def predict_log_proba(self, X: Any) -> Floats:
         """Predict the log probability of each class.

@@ -81,7 +81,7 @@ _SECTIONS = {
         With ``calibrate=True``, the predictor, on the scale and in the order of ``coef_``. The
         second exists if ``intercept_`` does.
     method_ : str
-        The correction that ran: "equations", "exact", "count identity", "firth" or "square root".
+        The correction that ran: "equations", "exact", "count identity", "firth" or "sets".
         :doc:`/theory` has a section on each. It is "none" with no columns, and "prediction only"
         with too many.
     k_ : float

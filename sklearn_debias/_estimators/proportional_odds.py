@@ -1,5 +1,7 @@
 """The estimator of ordered classes."""
 
+import sys
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -72,6 +74,28 @@ class DebiasedOrdinalRegression(Classifier):
         self.cluster = cluster
         self.robust = robust
         self.weight_type = weight_type
+
+    @property
+    def classes_(self) -> Any:
+        """The labels that occur, from the lowest to the highest."""
+        if "classes_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute 'classes_'")
+        return vars(self)["classes_"][self._shown_order()]
+
+    @classes_.setter
+    def classes_(self, labels: Any) -> None:
+        self.__dict__["classes_"] = labels
+
+    def _shown_order(self) -> Any:
+        """Return the order of the classes for this caller.
+
+        scikit-learn's scorers take probabilities to be in the sorted order of the labels, whatever
+        ``classes_`` says. So they get that order, and any other caller the scale's.
+        """
+        frame: FrameType | None = sys._getframe()
+        while frame and frame.f_globals.get("__name__") != "sklearn.utils._response":
+            frame = frame.f_back
+        return np.argsort(vars(self)["classes_"]) if frame else slice(None)
 
     def _model(self) -> OrdinalModel:
         return OrdinalModel()

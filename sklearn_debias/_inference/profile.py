@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._correction.methods.correction import Correction
+from .._correction.methods.matched_sets import MatchedSets
 from .._linalg import excess
 from .._typing import Floats, Indices
 from .marginal_likelihood import Marginal
 from .parameters import Scale
 from .sections import Sections, Whole
+from .set_marginal import SetMarginal
 
 #: A profile is traced out to about these signed roots of the deviance, on each side.
 _ROOTS = (1.0, 2.0, 3.3)
@@ -49,13 +51,12 @@ class Profile:
         robust: Floats,
         scale: Scale,
     ) -> None:
-        assert correction.system is not None
-        assert correction.true_model is not None
-        self._marginal = Marginal(
-            correction.system, correction.true_model, is_firth=correction.has_exact_penalty
-        )
+        self._marginal = _marginal_of(correction)
         self._values = values
-        information = self._marginal.information
+        if isinstance(self._marginal, SetMarginal):
+            information = self._marginal.information(np.zeros(1, dtype=np.intp))[0]
+        else:
+            information = self._marginal.information
         objective, count = correction.raw.objective, len(correction.focus_indices)
         self._units = np.eye(count, len(information))
         if len(values) > count:
@@ -84,11 +85,10 @@ class Profile:
             self._effect = np.maximum(np.diag(robust) / np.diag(self._covariances[0]), 1e-12)
         self._error = np.sqrt(np.diag(own + self._noise) * self._effect) / abs(self._scale)
         self._contrasts = contrasts
-        self._space: Whole | Sections
+        self._space: Whole | Sections | SetMarginal
         self._own, self._correction, self._fading = own, correction, np.zeros(len(own))
         self._directions = np.linalg.solve(information, contrasts.T).T / np.diag(own)[:, None]
         self._reach = np.maximum(_ROOTS[-1], np.abs(values / self._error))
-        self._moving = self._marginal.moving((self._reach * np.sqrt(self._effect)).max())
 
     def _fade(self, groups: Indices) -> None:
         """Find the share of each group's noise that coefficients of 0 would not have.
@@ -122,7 +122,12 @@ class Profile:
         """Return the statistic for the hypothesis that these focus columns have no effect."""
         values = self._values[tested] * self._scale
         wald = values @ np.linalg.solve(self._own[np.ix_(tested, tested)], values)
-        self._space = Whole(self._marginal, self._marginal.moving(max(np.sqrt(wald), _ROOTS[-1])))
+        marginal, reach = self._marginal, max(np.sqrt(wald), _ROOTS[-1])
+        self._space = (
+            marginal
+            if isinstance(marginal, SetMarginal)
+            else Whole(marginal, marginal.moving(reach))
+        )
         self._fade(tested[None])
         at = np.zeros((1, len(tested)))
         plain, robust = (
@@ -135,8 +140,12 @@ class Profile:
     def knots(self) -> Floats:
         """Return, for each column, rising roots, the values there, and the slopes between them."""
         marginal, every = self._marginal, np.arange(len(self._values))
-        if marginal.is_firth or len(self._moving) * len(every) ** 2 < _JOINT_WORK:
-            self._space = Whole(marginal, self._moving)
+        if isinstance(marginal, SetMarginal):
+            self._space = marginal
+            return self._knots(every)
+        moving = marginal.moving((self._reach * np.sqrt(self._effect)).max())
+        if marginal.is_firth or len(moving) * len(every) ** 2 < _JOINT_WORK:
+            self._space = Whole(marginal, moving)
             return self._knots(every)
         steps, batches = self._reach * self._error * abs(self._scale), []
         rows: list[Indices] = []
@@ -211,7 +220,7 @@ class Profile:
         Return the deviances, the Lagrange multipliers and the moves. The search starts from
         ``points``, and leaves its last expansions in them for the next.
         """
-        space, true_model, which = self._space, self._marginal.true_model, columns[:, 0]
+        space, true_model, which = self._space, self._correction.true_model, columns[:, 0]
         contrasts = space.projected(self._units[columns] + at[..., None] * self._tilt, which)
         floor = 1e-10 * space.information(which[:1])
         targets = (at - self._values[columns]) * self._scale
@@ -240,7 +249,7 @@ class Profile:
             length = radius[active] / np.maximum(
                 space.reach(step, own := which[active]), radius[active]
             )
-            if true_model.n_shape:
+            if true_model and true_model.n_shape:
                 room = true_model.room(space.lifted(step, own), space.lifted(moves[active], own))
                 length = np.minimum(length, room)
             last[active] = step * length[:, None]
@@ -253,6 +262,14 @@ class Profile:
             ):
                 kept[active] = new
         return np.maximum(deviance, 0.0), pulls, space.lifted(moves, which)
+
+
+def _marginal_of(correction: Correction) -> Marginal | SetMarginal:
+    if isinstance(correction, MatchedSets):
+        return SetMarginal(correction)
+    assert correction.system is not None
+    assert correction.true_model is not None
+    return Marginal(correction.system, correction.true_model, is_firth=correction.has_exact_penalty)
 
 
 def value_at(knots: Floats, root: Floats) -> Floats:

@@ -32,6 +32,7 @@ class Study:
     strata: Indices | None = None  # the levels that make up each stratum
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
+    idle_sets: int = 0  # the matched sets that have no case or no control
 
     @cached_property
     def X(self) -> Floats:

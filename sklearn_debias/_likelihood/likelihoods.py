@@ -45,6 +45,13 @@ class Evaluated:
     shape_weight: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     pooling: Pooling | None = None
 
+    @property
+    def own_weight(self) -> Floats:
+        """Return the diagonal of the information in ``z``."""
+        if self.pooling is None:
+            return self.weight
+        return np.maximum(self.weight - self.pooling.overlap(), 0.0)
+
     def relative(self, columns: Floats) -> Floats:
         return self.pooling.relative(columns) if self.pooling and columns.size else columns
 
@@ -60,6 +67,9 @@ class Likelihood(ABC):
     lost_units: ClassVar[int] = 0
     #: Whether the scores may well vary more than the model says.
     may_overdisperse: ClassVar[bool] = False
+    #: Whether it is maximised over a free baseline, and whether it conditions on sets' totals.
+    has_baseline: ClassVar[bool] = False
+    is_conditional: ClassVar[bool] = False
 
     @cached_property
     def shape_columns(self) -> Floats:
@@ -88,6 +98,16 @@ class Likelihood(ABC):
     @abstractmethod
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
         """Return how far a step of ``z`` and the shape moves each row the wrong way, if known."""
+
+    @property
+    def compares_within_sets(self) -> bool:
+        """Tell whether a stratum, and not a row, is the unit that the correction must leave out."""
+        return self.is_conditional or self.outcome.has_tiny_strata
+
+    def own_terms(self, draws: Floats) -> tuple[Floats, Floats]:
+        """Return each row's score and own information, at each row of ``draws`` of ``z``."""
+        each = [self.at(z, NONE) for z in draws]
+        return np.array([rows.score for rows in each]), np.array([rows.own_weight for rows in each])
 
     def nuisance_information(self, rows: Evaluated) -> tuple[Floats, Floats]:
         """Return the m nuisance parameters' information with each ``eta`` (m, n), and their own."""

@@ -14,7 +14,7 @@ _METHODS = {
     "exact": f"the exact solution of {_EXTENDED}",
     "equations": f"{_EXTENDED}, solved over the rows of the study",
     "count identity": f"{_EXTENDED}, in the form that Stein and Chen's identity gives for counts",
-    "square root": f"a rough form of {_EXTENDED}, since the strata are too small for the full one",
+    "sets": f"{_EXTENDED}, solved over the sets of rows that are compared",
 }
 
 

@@ -46,7 +46,7 @@ def fit_model(
         n_samples=round(given.repeats.sum()),
         n_events=round(float(outcome.sample.repeats @ outcome.events) * outcome.unit),
     )
-    return FitResult(
+    fit_result = FitResult(
         model=model,
         settings=settings,
         reading=reading,
@@ -61,7 +61,9 @@ def fit_model(
         times=study.times,
         baseline=inferred.baseline,
         calibrated=calibrated,
-    ), notes
+    )
+    level = model.level(study, fit_result.natural())
+    return replace(fit_result, level=level), [*model.data_warnings(study), *notes]
 
 
 def _infer(

@@ -100,6 +100,14 @@ class Model(ABC):
     def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
         return 1.0
 
+    def data_warnings(self, study: Study) -> Iterator[Warning]:
+        """Yield the warnings on how the data were read that only this model has."""
+        yield from ()
+
+    def level(self, study: Study, natural: Parameters) -> float:
+        """Return what new rows add to their predictor, in a model that reports no intercept."""
+        return 0.0
+
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
         """Yield the warnings that only this model has."""
         yield from ()

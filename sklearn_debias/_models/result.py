@@ -104,6 +104,7 @@ class FitResult:
     times: Floats | None = None  # the distinct ones
     baseline: FreeBaseline | None = None
     calibrated: Calibrated | None = None
+    level: float = 0.0  # as from ``Model.level``
 
     @property
     def coding(self) -> Coding:
@@ -147,7 +148,7 @@ class FitResult:
         """Return each coded row's ``z``, at time 1 if there are times."""
         if calibrated and self.calibrated and self.calibrated.bounds is not None:
             X = held_within(X, self.calibrated.bounds, self.coding.names)
-        return self.natural(calibrated=calibrated).predictor(X)
+        return self.natural(calibrated=calibrated).predictor(X) + self.level
 
     def uncorrected(self) -> "FitResult":
         """Return the result with maximum likelihood's estimates and errors, or refuse."""

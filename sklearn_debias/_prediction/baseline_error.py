@@ -110,7 +110,7 @@ def _knots(study: Study, correction: Correction) -> tuple[Indices, Floats]:
 
 def _run_sums(study: Study, sets: RiskSets, edges: Indices, risk: Floats, share: Floats) -> Floats:
     """Sum each step's ``share`` of its risk set's weighted columns, over runs of the steps."""
-    if sets.before is not None:
+    if not sets.is_nested:
         by_run = sparse.csr_array((share, np.arange(len(share)), edges))
         return by_run @ sets.weighted_at_risk(study.X, risk)
     # A row has all of each earlier run's share, and a part of that of the run that it ends in.

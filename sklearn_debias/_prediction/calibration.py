@@ -64,7 +64,7 @@ def average_fits(
         raw, noise = _raw_candidate(correction), correction.fit_statistics.noise
         if 0 < noise < LITTLE_NOISE or not len(columns.varying):
             return raw
-        candidates.append(refit(likelihood, raw))
+        candidates += [] if likelihood.outcome.has_tiny_strata else [refit(likelihood, raw)]
     else:
         likelihood = at_design_effect(
             likelihood, columns, RowMode.start(likelihood, columns.values).rows.score
@@ -98,7 +98,7 @@ def at_design_effect(
 ) -> _Likelihood:
     """Discount clusters by the columns' mean design effect, at the null model's ``scores``."""
     sample, values = likelihood.outcome.sample, columns.values
-    if sample.cluster is None:
+    if sample.cluster is None or likelihood.outcome.has_tiny_strata:
         return likelihood
     between = within = 0.0
     for score in np.atleast_2d(scores):

@@ -1,5 +1,6 @@
 """Harrell's concordance index."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ def concordance(
     Each row has the weight ``omega``. Times and risks that differ by rounding alone are tied.
     """
     data, risk = data.tied(), merged(risk, _RISK_TOLERANCE)
+    if data.competing is not None:  # such a row outlives every event, as in Wolbers et al. (2009)
+        time = np.where(data.competing, data.time.max(), data.time)
+        data = replace(data, time=time, lower=time)
     rank, events = np.unique(risk, return_inverse=True)[1], np.flatnonzero(data.event)
     times = np.unique(data.time[events])
     width = 2 * len(times) + 2

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.base import is_regressor
 
 from .._estimators.base import coded
-from .._estimators.survival.forecaster import time_model_of
-from .._estimators.survival.survival_base import DebiasedSurvivalEstimator
+from .._estimators.survival.time_estimator import TimeEstimator, time_model_of
 from .._input.columns.strata import rank_rows
+from .._input.targets.survival_data import SurvivalData
+from .._input.targets.times import read_survival
 from .._typing import Floats, Indices
 from .unwrap import final_step, parts, steps
 
@@ -31,11 +32,18 @@ def shared_strata(model: Any, X: Any) -> Indices | None:
     return rank_rows(np.column_stack(each_strata)) if each_strata else None
 
 
+def read_times_for(model: Any, y: Any) -> SurvivalData:
+    """Read ``y`` as the first model of ours that is inside does, for it may name a cause."""
+    own = (each for each in _family(model) if isinstance(each, TimeEstimator))
+    inner = next((each for each in own if hasattr(each, "coef_")), None)
+    return read_survival(y) if inner is None else time_model_of(inner)[0].read_outcome(y)
+
+
 def _strata(estimator: Any, X: Any) -> Iterator[Indices | None]:
     if not any(getattr(part, "strata", None) is not None for part in _family(estimator)):
         return
     model, X = final_step(estimator, X)
-    if isinstance(model, DebiasedSurvivalEstimator):
+    if isinstance(model, TimeEstimator):
         fitted, fit_result = time_model_of(model)
         yield fitted.strata(fit_result, coded(model, X, new_strata=True))
     for place, member in enumerate(_members(model)):
@@ -62,15 +70,15 @@ def _members(model: Any) -> list[Any]:
 
 def _predicts_time(estimator: Any) -> bool:
     model = steps(estimator)[-1]
-    if isinstance(model, DebiasedSurvivalEstimator):
-        return model.predict_type == "time"
+    if isinstance(model, TimeEstimator):
+        return getattr(model, "predict_type", "risk") == "time"
     if hasattr(model, "_predict_risk_score"):  # the only place where scikit-survival says so
         return not model._predict_risk_score
     final = getattr(model, "final_estimator_", None)
     if final is not None and type(final).__name__ not in _AVERAGERS:
         return _predicts_time(final)
     members = _members(model)
-    if not (members or any(isinstance(part, DebiasedSurvivalEstimator) for part in parts(model))):
+    if not (members or any(isinstance(part, TimeEstimator) for part in parts(model))):
         # scikit-learn's regressors predict their target, which here is a time.
         return type(model).__module__.startswith("sklearn.") and is_regressor(model)
     if len(directions := {_predicts_time(member) for member in members}) != 1:

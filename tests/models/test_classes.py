@@ -13,6 +13,8 @@ from scipy.special import expit, softmax
 from sklearn.datasets import load_digits, load_iris, load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import sklearn_debias as sd
@@ -183,6 +185,8 @@ def test_contrasts_are_within_each_class_or_between_classes():
     assert_allclose(each.estimate, (est.coef_[1:] - est.coef_[0]) @ [1, -1, 0, 0, 0])
     between = sd.contrast(est, {(3, "x0"): 1, (1, "x0"): -1})
     assert_allclose(between.iloc[0], est.summary(reference=1).loc[(3, "x0")])
+    first = sd.contrast(est, {(3, "x0"): 1, (0, "x0"): -1})
+    assert_allclose(first.iloc[0], est.summary().loc[(3, "x0")])
 
 
 @both
@@ -309,3 +313,37 @@ def test_the_ordinal_estimator_passes_scikit_learns_checks(calibrate):
     results = check_estimator(Ordinal(calibrate=calibrate), expected_failed_checks=faulty)
     unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
     assert unpassed <= {"check_array_api_input", *faulty}
+
+
+@pytest.mark.parametrize(
+    ("scoring", "top"), [("neg_log_loss", 3), ("roc_auc_ovr", 3), ("roc_auc", 1)]
+)
+def test_scorers_are_right_for_labels_that_do_not_sort_as_the_scale(scoring, top):
+    X, y = draw(Ordinal)
+    y = np.minimum(y, top)
+    text = pd.Series(pd.Categorical.from_codes(y, ["none", "mild", "bad", "dead"], ordered=True))
+    scores = [
+        cross_val_score(make_pipeline(Ordinal()), X, each, scoring=scoring) for each in (y, text)
+    ]
+    assert_allclose(*scores)
+
+
+@both
+def test_the_intervals_of_pandas_cut_are_classes(kind):
+    X, y = draw(kind)
+    est = kind().fit(X, cut := pd.cut(y, 4))
+    assert_allclose(est.coef_, kind().fit(X, y).coef_)
+    assert est.score(X, cut) > 0.3
+
+
+@pytest.mark.parametrize(("kind", "top"), [(Nominal, 1), (Nominal, 3), (Ordinal, 3)])
+def test_weights_that_depend_on_the_class_do_not_inflate_the_errors(kind, top):
+    X, y = draw(kind, 600, 2)
+    est = kind(weight_type="sampling").fit(X, np.minimum(y, top), np.where(y, 1.0, 30.0))
+    assert (est.summary().std_error / est.summary(raw=True).std_error).between(0.95, 1.3).all()
+
+
+def test_risks_after_class_weights_come_with_a_warning():
+    X, y = draw(Nominal)
+    with pytest.warns(UserWarning, match="no risks"):
+        sd.adjusted_risk(Nominal(class_weight="balanced").fit(X, y), X, 0, [0, 1])

@@ -49,6 +49,18 @@ COX_METHODS = SURVIVAL_METHODS | {
     "": "*, alpha='auto', calibrate=False, focus='auto', ties='efron', strata=None, "
     "predict_type='risk', " + SETTINGS
 }
+FINE_GRAY_METHODS = {
+    "": "*, cause=1, alpha='auto', calibrate=False, focus='auto', ties='breslow', strata=None, "
+    + SETTINGS,
+    ".predict_risk": "X",
+    ".predict_cumulative_incidence": "X, times",
+    ".predict_cumulative_incidence_interval": "X, times, level=0.95",
+}
+MATCHED_METHODS = {
+    "": "*, strata=None, alpha='auto', calibrate=False, focus='auto', " + SETTINGS,
+    ".decision_function": "X",
+    ".predict_proba": "X",
+}
 POISSON_METHODS = {
     "": LOGISTIC_METHODS[""].replace("*, ", "*, exposure=None, "),
     ".predict_interval": "X, level=0.95",
@@ -69,6 +81,8 @@ SIGNATURES = {
         ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
         ("DebiasedLogNormalAFT", SURVIVAL_METHODS),
         ("DebiasedCoxPH", COX_METHODS),
+        ("DebiasedFineGray", FINE_GRAY_METHODS),
+        ("DebiasedConditionalLogisticRegression", MATCHED_METHODS),
     ]
     for method, signature in (SHARED_METHODS | methods).items()
 } | {
@@ -77,6 +91,7 @@ SIGNATURES = {
     ),
     "DebiasedLogisticRegression": LOGISTIC_METHODS[""] + ", class_weight=None",
     "DebiasedLogisticRegression.summary": SHARED_METHODS[".summary"] + ", reference=None",
+    "competing_target": "*, time, cause",
     "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
     "model_matrix": "estimator, X",
     "term_tests": "estimator, X, y, *, sample_weight=None",

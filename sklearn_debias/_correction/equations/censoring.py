@@ -37,7 +37,7 @@ class Censoring:
 
 def fit_censoring(outcome: Outcome) -> Censoring | None:
     """Return None unless some rows are censored while others are still followed."""
-    if outcome.time is None or outcome.width is not None:
+    if outcome.time is None or outcome.width is not None or outcome.competing is not None:
         return None
     reverse = outcome.censoring()
     time, strata = np.asarray(reverse.time), outcome.stratum

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..._likelihood.solver import RawFit
-from ..._linalg import solve_linear, transport, weighted_gram
+from ..._linalg import solve_linear, solve_upper, transport, weighted_gram
 from ..._typing import NONE, Floats, Indices
 from ..correctable_model import CorrectableModel
 from ..equations.system import System
@@ -139,4 +139,17 @@ def with_covariance(error: Floats, measures: Floats, directions: Floats, target:
     measured = measures @ error
     change = transport(measured @ measured.T, target) - np.eye(len(target))
     error += directions @ (change @ measured)
+    return error
+
+
+def with_conditional_covariance(
+    error: Floats, factor: Floats, measures: Floats, directions: Floats, target: Floats
+) -> Floats:
+    """Give some ``directions`` the ``target`` covariance, were all others known. Work in place.
+
+    What the others' errors add to theirs is kept. ``factor`` is that of the raw fit's curvature.
+    """
+    axes = np.linalg.qr(solve_upper(factor.T, directions))[0]
+    own = measures @ error @ axes
+    error += directions @ (transport(own @ own.T, target) @ own - own) @ axes.T
     return error

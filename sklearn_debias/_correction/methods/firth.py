@@ -42,7 +42,12 @@ class Firth(Correction):
         return with_covariance(self.plain_error(), *self.focus_and_nuisance(), self.covariance)
 
     def design_effects(self, relative: Floats) -> Floats:
-        objective = self.raw.objective
-        if objective.alpha:
-            return relative / measure_fit(self.raw, self.focus_indices[:0]).dispersion
-        return relative * (1 - objective.likelihood.overfitted_share(objective.design.zeta))
+        return firth_design_effects(self, relative)
+
+
+def firth_design_effects(correction: Correction, relative: Floats) -> Floats:
+    """Take from a sandwich's ``relative`` covariance the overfitting that Firth's fit lacks."""
+    raw, objective = correction.raw, correction.raw.objective
+    if objective.alpha:
+        return relative / measure_fit(raw, correction.focus_indices[:0]).dispersion
+    return relative * (1 - objective.likelihood.overfitted_share(objective.design.zeta))

@@ -10,6 +10,7 @@ from ..._linalg import excess, invert, solve_linear, solve_upper, transport
 from ..._theory.forward_root import NoSolutionError
 from ..._typing import Floats
 from ..equations.equations_sandwich import equations_sandwich
+from ..equations.set_equations import SetEquations
 from ..equations.system import System
 from ..equations.true_models import TrueModel
 from ..fit_statistics import FitStatistics
@@ -130,15 +131,20 @@ class RowEquations(Correction):
         return joined
 
 
-class SquareRootRule(RowEquations):
-    """For tiny strata, whose baselines cannot be estimated: ``k`` is the root of ``v**2 / tau``."""
+class TinyStrata(RowEquations):
+    """For strata whose baselines cannot be estimated: ``k`` is that of matched sets."""
 
-    name = "square root"
+    name = "sets"
 
     @staticmethod
     def _root(problem: Problem) -> tuple[Root, bool, bool]:
-        start = problem.first_guess(1 / (most := greatest_slope(problem)[1]))
-        return find_root(problem, start, (min(start.params[0], most),) * 2), False, False
+        steepest, most = greatest_slope(problem)
+        equations = SetEquations(problem.raw, problem.fit_statistics)
+        posterior = equations.solve(most)
+        if (is_at_bound := posterior.slope > 0.99 * steepest) and not problem.raw.objective.alpha:
+            raise NoSolutionError
+        slope = posterior.slope / (1 + 1.5 * equations.log_k_variance(posterior))
+        return find_root(problem, problem.first_guess(1 / most), (slope, slope)), is_at_bound, False
 
 
 def _sandwich_weight(raw: RawFit, fit_statistics: FitStatistics) -> float:

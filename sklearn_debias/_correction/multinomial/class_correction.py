@@ -8,11 +8,11 @@ from ..._likelihood.multinomial.class_solver import ClassFit
 from ..._linalg import (
     invert,
     solve_linear,
-    solve_upper,
     transport,
     weighted_gram,
 )
 from ..._typing import Floats, Indices
+from ..methods.correction import with_conditional_covariance
 from .class_equations import ClassEquations
 from .class_statistics import ClassStatistics
 
@@ -77,11 +77,10 @@ def by_equations(
     stretch = root.slope @ transport(statistics.tau, statistics.noise)
     error: Floats = (stretch @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
     if directions.size and root.information is not None:
-        # The root gives their covariance for a known bulk. What the bulk's error adds is kept.
-        moves, measured = np.kron(np.eye(m), directions), np.kron(np.eye(m), measures)
-        axes = np.linalg.qr(solve_upper(raw.factor.T, moves))[0]
-        own = measured @ error @ axes
-        error += moves @ (transport(own @ own.T, invert(root.information)) @ own - own) @ axes.T
+        eye, target = np.eye(m), invert(root.information)
+        error = with_conditional_covariance(
+            error, raw.factor, np.kron(eye, measures), np.kron(eye, directions), target
+        )
     special = root.nuisance[:, :count] @ statistics.focus.T
     signal = float(np.trace(root.slope @ statistics.signal @ root.slope.T))
     return ClassCorrection(

@@ -4,13 +4,12 @@ from typing import Any
 
 from ..._inference.parameters import Parameters
 from ..._models.times.cox_model import CoxModel
-from ..base import is_column_list
 from ..docs import public_estimator
-from .survival_base import DebiasedSurvivalEstimator
+from .forecaster import Forecaster
 
 
 @public_estimator
-class DebiasedCoxPH(DebiasedSurvivalEstimator):
+class DebiasedCoxPH(Forecaster):
     """Cox's proportional hazards, corrected for the bias that many covariates cause.
 
     The hazard is a free baseline times ``exp(x @ coef_)``, and both are corrected. ``y`` is
@@ -84,10 +83,7 @@ class DebiasedCoxPH(DebiasedSurvivalEstimator):
     def _check_settings(self) -> None:
         super()._check_settings()
         self._require("ties", self.ties in ("efron", "breslow"), '"efron" or "breslow"')
-        is_valid = (
-            self.strata is None or isinstance(self.strata, str) or is_column_list(self.strata)
-        )
-        self._require("strata", is_valid, "None, or a list of column names or positions")
+        self._require_strata(self.strata)
 
     def _roles(self) -> dict[str, Any]:
         return {"strata": self.strata}

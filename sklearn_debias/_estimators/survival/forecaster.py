@@ -6,24 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._input.targets.requests import read_given, read_levels, read_times
-from ..._models.result import FitResult
-from ..._models.times.time_model import TimeModel
 from ..._prediction.curves import Curve
-from ..._prediction.forecast import Forecast
 from ..._prediction.intervals import row_critical
 from ..._typing import Floats
-from ..base import DebiasedEstimator, coded, result_of
+from ..base import coded
+from .time_estimator import TimeEstimator, holding, time_model_of
 
 
-class Forecaster(DebiasedEstimator):
+class Forecaster(TimeEstimator):
     """A model of the law of each row's time."""
 
     predict_type: str
-    unique_times_: Floats
 
-    def _forecast(self, X: Floats) -> Forecast:
-        model, fit_result = time_model_of(self)
-        return model.forecast(fit_result, X)
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        self._check_predict_type()
 
     def _check_predict_type(self) -> None:
         self._require("predict_type", self.predict_type in ("time", "risk"), '"time" or "risk"')
@@ -45,23 +42,6 @@ class Forecaster(DebiasedEstimator):
         return (
             self.predict_risk(X) if self.predict_type == "risk" else self.predict_quantile(X, 0.5)
         )
-
-    def predict_risk(self, X: Any) -> Floats:
-        """Predict a score that is higher for an earlier event.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Covariates.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            ``X @ coef_`` for the Cox model. For the others it is the log cumulative hazard
-            (Weibull), or the log odds (log-logistic) or probit (log-normal) of an event, by
-            time 1. With ``calibrate=True``, its expected value.
-        """
-        return self._predictor(coded(self, X, new_strata=True))
 
     def predict_quantile(self, X: Any, q: ArrayLike, *, given: ArrayLike = 0.0) -> Floats:
         """Predict the time by which the event has happened with probability ``q``.
@@ -158,13 +138,7 @@ class Forecaster(DebiasedEstimator):
         ndarray of shape (n_samples, 2) or (n_samples, n_times, 2)
             Lower and upper bounds.
         """
-        X, times = coded(self, X), read_times(times)
-        (model, fit_result), flat = time_model_of(self), times.reshape(1, -1)
-        z = model.z_limits(
-            fit_result, X, flat, row_critical(fit_result.estimates, X - fit_result.mean, level)
-        )
-        upper, lower = np.exp(-model.family.cumulative_hazard(z))
-        return _holding(self._forecast(X).survival(flat), lower, upper, times.shape)
+        return self._survival_limits(X, times, level)
 
     def predict_quantile_interval(self, X: Any, q: ArrayLike, level: float = 0.95) -> Floats:
         """Bound the true quantile of the time, for new rows.
@@ -190,7 +164,7 @@ class Forecaster(DebiasedEstimator):
         (model, fit_result), flat = time_model_of(self), levels.reshape(1, -1)
         critical = row_critical(fit_result.estimates, X - fit_result.mean, level)
         lower, upper = model.time_limits(fit_result, X, model.family.quantile(flat), critical)
-        return _holding(self._forecast(X).quantile(flat), lower, upper, levels.shape)
+        return holding(self._forecast(X).quantile(flat), lower, upper, levels.shape)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """Predict each row's survival function, as scikit-survival does.
@@ -236,14 +210,3 @@ class Forecaster(DebiasedEstimator):
             return forecast.survival(times[None]) if survival else forecast.hazard(times[None])
         rows = range(len(forecast.risk))
         return np.array([Curve(forecast[i : i + 1], survival, times) for i in rows], dtype=object)
-
-
-def time_model_of(estimator: Forecaster) -> tuple[TimeModel, FitResult]:
-    fit_result = result_of(estimator)
-    assert isinstance(fit_result.model, TimeModel)
-    return fit_result.model, fit_result
-
-
-def _holding(predicted: Floats, lower: Floats, upper: Floats, shape: tuple[int, ...]) -> Floats:
-    bounds = np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
-    return bounds.reshape(len(predicted), *shape, 2)

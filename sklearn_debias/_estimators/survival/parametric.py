@@ -8,10 +8,10 @@ from ..._inference.parameters import Parameters
 from ..._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
 from ..._models.inference_steps import Maximiser
 from ..._models.times.parametric_time import ParametricTimeModel
-from .survival_base import DebiasedSurvivalEstimator
+from .forecaster import Forecaster
 
 
-class ParametricEstimator(DebiasedSurvivalEstimator):
+class ParametricEstimator(Forecaster):
     """Base class for the models in which ``z`` is linear in the log time."""
 
     _model_class: ClassVar[type[ParametricTimeModel]]

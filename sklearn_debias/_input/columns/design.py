@@ -46,6 +46,7 @@ class Design:
     groups: int  # how many means were removed from each column
     #: If the columns are too many for inference: why, and their rank. None of them is then kept.
     too_wide: tuple[str, int] | None = None
+    absorbed: tuple[int, ...] = ()  # the aliased columns that are constant within strata
 
     @property
     def rank(self) -> int:
@@ -63,7 +64,7 @@ class Design:
     @property
     def is_saturated(self) -> bool:
         """Tell whether there is a parameter for each row, as only a table of counts may have."""
-        return self.rank + self.groups >= round(float(self.members.sum()), 6) - (not self.groups)
+        return self.groups <= 1 and self.rank + 1 >= round(float(self.members.sum()), 6)
 
     def indices_of(self, columns: Sequence[int]) -> list[int]:
         """Return the places among the kept columns of those of these that are kept."""
@@ -164,18 +165,19 @@ def make_design(
         basis -= mean[varying]
     else:
         basis = np.subtract(X, mean, out=X if overwrite else None)
-    groups, squares = int(intercept), None
+    groups, squares, absorbed = int(intercept), None, varying[:0]
     if strata is not None and (groups := int(np.count_nonzero(np.bincount(strata)))) > 1:
         squares = np.einsum("ij,ij,i->j", basis, basis, members)
         centre_within(basis, strata, members)
+        absorbed = varying[np.einsum("ij,ij,i->j", basis, basis, members) <= 1e-11 * squares]
 
-    rank, span = 0, None
+    rank, span, lost = 0, None, _lost_to_means(members, strata)
     if not may_saturate and n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
         rank = rank_of_wide(basis)
-    cause = _rank_refusal(rank, members, groups) or width_refusal(X.shape[1], len(varying))
+    cause = _rank_refusal(rank, members, lost) or width_refusal(X.shape[1], len(varying))
     if not cause:
         rank = len((span := find_span(basis, members, squares)).independent)
-        cause = "" if may_saturate else _rank_refusal(rank, members, groups)
+        cause = "" if may_saturate else _rank_refusal(rank, members, lost)
     elif len(X) > MAX_COLUMNS:
         raise ValueError(cause)
     if cause or span is None:
@@ -196,6 +198,7 @@ def make_design(
         hidden=np.flatnonzero(~shown),
         aliased=varying[is_aliased],
         groups=groups,
+        absorbed=tuple(absorbed.tolist()),
         too_wide=(cause, rank or min(len(varying), len(X) - groups)) if cause else None,
     )
 
@@ -211,13 +214,21 @@ def width_refusal(columns: int, varying: int) -> str:
     return ""
 
 
-def _rank_refusal(rank: int, members: Floats, groups: int) -> str:
+def _lost_to_means(members: Floats, strata: Indices | None) -> float:
+    """Return the part of the sample size that the mean, or each stratum's, uses up."""
+    if strata is None:
+        return 1.0
+    shares = np.bincount(strata, members) / np.maximum(np.bincount(strata), 1)
+    return max(round(float(np.minimum(shares, 1.0).sum()), 6), 1.0)
+
+
+def _rank_refusal(rank: int, members: Floats, lost: float) -> str:
     n = round(float(members.sum()), 6)
-    if not rank or rank < n - (lost := max(groups, 1)):
+    if not rank or rank < n - lost:
         return ""
     worth = "" if (members % 1 == 0).all() else " (what the weights or pieces are worth)"
     return (
         f"X has rank {rank} with n_samples = {n:.12g}{worth}, but the correction needs a rank "
-        f"below n - {lost} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
+        f"below n - {lost:g} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
         "looking at y (by PCA, say)."
     )

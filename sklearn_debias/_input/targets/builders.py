@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._text import listing, warn
+from .causes import cause_codes
 from .times import columns_of, interval_data, timed_data
 
 
@@ -70,4 +72,38 @@ def interval_target(*, lower: ArrayLike, upper: ArrayLike) -> NDArray[np.void]:
     data = interval_data(*columns_of(lower=lower, upper=upper))
     y = np.empty(len(data.time), dtype=[("lower", np.float64), ("upper", np.float64)])
     y["lower"], y["upper"] = data.lower, np.where(data.event, data.time, np.inf)
+    return y
+
+
+def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
+    """Build the ``y`` of times that end in one of several causes, for Fine and Gray's model.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_samples,)
+        Time to the first event of any cause, or to censoring.
+    cause : array-like of shape (n_samples,)
+        Whole numbers or labels. 0 is censoring, as are the labels "censor", "censored",
+        "censoring", "alive", "none", "no event" and "event-free", in any case.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``cause`` and ``time``.
+
+    Examples
+    --------
+    >>> from sklearn_debias import competing_target
+    >>> competing_target(time=[5, 12, 7], cause=[1, 0, 2]).tolist()
+    [(1, 5.0), (0, 12.0), (2, 7.0)]
+    """
+    times, causes = columns_of(time=time, cause=cause)
+    causes = cause_codes(causes)
+    if not np.isin(distinct := np.unique(causes).astype(np.str_), "0").any():
+        warn(
+            f"No row is censored: each of {listing(distinct)} was read as a cause. If one of them "
+            "means censoring, recode it as 0."
+        )
+    y = np.empty(len(times), dtype=[("cause", causes.dtype), ("time", np.float64)])
+    y["cause"], y["time"] = causes, timed_data(times, None).time
     return y

@@ -161,5 +161,6 @@ def read_labels(y: Any, *, fractions: bool = False) -> NDArray[Any]:
                 f"y holds bytes, such as {bytes(labels[0])!r}, which scikit-learn takes as no "
                 "labels. Decode them, or give pandas.read_sas an encoding."
             )
-        check_classification_targets(labels)
+        if not isinstance(_dtype(y), pd.CategoricalDtype):  # such as the intervals of pandas.cut
+            check_classification_targets(labels)
     return labels

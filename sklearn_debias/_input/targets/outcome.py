@@ -1,13 +1,13 @@
 """The outcome as the likelihood sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._thresholds import RECURRENT_SHARE
+from ..._thresholds import EVENTS_FOR_A_STRATUM, RECURRENT_SHARE
 from ..._typing import Floats, Indices, Mask
-from ..sample import Sample
+from ..sample import Sample, renumbered
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Outcome:
     strata: Indices | None = None
     offset: Floats | float = 0.0  # which the likelihood adds to each row's z
     unit: float = 1.0  # of a count
+    competing: Mask | None = None  # the rows whose follow-up ended in an event of another cause
+    uncensored: Floats | None = None  # then, the chance of that just before each row's time
 
     @property
     def omega(self) -> Floats:
@@ -90,6 +92,12 @@ class Outcome:
         """Return each row's stratum, which is 0 in a model without strata."""
         return np.zeros(len(self.d), dtype=np.intp) if self.strata is None else self.strata
 
+    @cached_property
+    def has_tiny_strata(self) -> bool:
+        """Tell whether the strata are like matched sets, whose baselines cannot be estimated."""
+        count = 1 if self.strata is None else np.count_nonzero(np.bincount(self.strata))
+        return bool(count > max(float(self.sample.repeats @ self.d) / EVENTS_FOR_A_STRATUM, 1))
+
     def censoring(self) -> "Outcome":
         """Return the outcome whose events are the censorings. One that ties follows the event."""
         assert self.time is not None
@@ -138,3 +146,13 @@ class OrderedOutcome(Outcome):
     @cached_property
     def capped(self) -> Floats:
         return 1.0 * (self.codes < self.codes.max())
+
+
+def by_stratum(outcome: Outcome) -> Outcome:
+    """Make the strata the units of any sandwich that has no clusters.
+
+    The residuals of a matched set sum to 0, so its rows are far from independent.
+    """
+    if not outcome.sample.robust or outcome.sample.cluster is not None:
+        return outcome
+    return replace(outcome, sample=replace(outcome.sample, cluster=renumbered(outcome.stratum)))

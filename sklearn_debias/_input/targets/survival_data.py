@@ -18,6 +18,7 @@ class SurvivalData:
     lower: Floats  # equal to time in a censored row
     entry: Floats | None = None
     plain: bool = False  # y was times alone
+    competing: Mask | None = None  # the rows without the event that had one of another cause
 
     @property
     def has_intervals(self) -> bool:
@@ -28,7 +29,9 @@ class SurvivalData:
             return self
         time, lower, entry = self.time[chosen], self.lower[chosen], self.entry
         entry = None if entry is None else entry[chosen]
-        return replace(self, time=time, event=self.event[chosen], lower=lower, entry=entry)
+        competing = None if self.competing is None else self.competing[chosen]
+        own = replace(self, time=time, event=self.event[chosen], lower=lower)
+        return replace(own, entry=entry, competing=competing)
 
     def tied(self, chosen: Mask | None = None) -> "SurvivalData":
         """Make equal the times that differ by rounding alone, among any ``chosen`` rows."""

@@ -23,6 +23,12 @@ _TIME_WORDS = {"time", "times", "duration", "days", "weeks", "months", "years"}
 _REVERSED = re.compile(r"cnsr|censored|censorship")
 _TWO_WAY = re.compile(r"censor|\bcens(?!us)|cens\b|alive|survived|\bliving")
 _NEGATED = re.compile(r"(\b|is)(un|non|not|no) ?(cens|cnsr|alive)")
+_CHOICES = (
+    "For the risk of one cause, and the effects on it, use DebiasedFineGray with competing_target. "
+    "For cause-specific hazard ratios, pass survival_target(time=..., event=cause == the one of "
+    "interest). That model's risks overstate, since it censors the other causes as if those people "
+    "could still have the event."
+)
 
 
 def columns_of(**given: ArrayLike) -> list[_Column]:
@@ -37,11 +43,15 @@ def columns_of(**given: ArrayLike) -> list[_Column]:
     return columns
 
 
+def field_names(y: Any) -> list[Any]:
+    """Return the names of the columns of a frame or of a structured array, if ``y`` is one."""
+    dtype = getattr(y, "dtype", None)
+    return list(y.columns if isinstance(y, pd.DataFrame) else getattr(dtype, "names", None) or ())
+
+
 def read_survival(y: Any) -> SurvivalData:
     """Read plain times, times and events as two columns in either order, or named fields."""
-    y = to_pandas(y)
-    dtype = getattr(y, "dtype", None)
-    named = list(y.columns if isinstance(y, pd.DataFrame) else getattr(dtype, "names", None) or ())
+    named = field_names(y := to_pandas(y))
     for fields, read in _NAMED_FORMS.items():
         if len(named) == len(fields) and set(named) == set(fields):
             return read(*columns_of(**{name: y[name] for name in fields}))
@@ -186,9 +196,17 @@ def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
     return SurvivalData(np.where(event, upper, lower), event, lower)
 
 
+def _one_cause(times: _Column, causes: _Column) -> SurvivalData:
+    is_event = causes != np.zeros(1).astype(int).astype(causes.dtype)
+    if len(distinct := pd.unique(causes[is_event])) > 1:
+        raise ValueError(f"y has the causes {listing(distinct)}. {_CHOICES}")
+    return timed_data(times, is_event)
+
+
 _NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
     ("time", "event", "entry"): timed_data,
     ("lower", "upper"): interval_data,
+    ("time", "cause"): _one_cause,
 }
 
 
@@ -202,7 +220,7 @@ def _events(column: _Column) -> Mask:
         remedy = (
             "If 1 is censored and 2 is an event, as in R, pass event == 2."
             if set(distinct) <= {1, 2}
-            else "If these are competing risks, pass event == the cause of interest."
+            else f"These look like competing risks. {_CHOICES}"
         )
         raise ValueError(
             "Events must be boolean, or 0 for censored and 1 for an event, but y codes them "

@@ -10,6 +10,7 @@ from ..._families import Derivatives, Logistic
 from ..._linalg import weighted_gram
 from ..._typing import NONE, Floats, Indices, Mask
 from ..likelihoods import Evaluated, Likelihood
+from .competing_sets import with_competing
 from .hazard import Draws, Hazard, fit_hazard, make_draws
 from .risk_sets import RiskSets, make_risk_sets
 
@@ -21,6 +22,8 @@ _LEAST_POOL = 1e-100
 class PartialLikelihood(Likelihood):
     """The likelihood of proportional hazards, maximised over a free baseline."""
 
+    has_baseline = True
+
     efron: bool = True
 
     def pseudo_row(self, z: Floats) -> Derivatives:
@@ -30,9 +33,10 @@ class PartialLikelihood(Likelihood):
     def sets(self) -> RiskSets:
         outcome = self.outcome
         assert outcome.time is not None
-        return make_risk_sets(
+        sets = make_risk_sets(
             outcome.time, outcome.d == 1, outcome.omega, outcome.entry, outcome.strata
         )
+        return with_competing(sets, outcome)
 
     @cached_property
     def tied(self) -> Floats:
@@ -144,7 +148,7 @@ class _Pooling:
 
     def overlap(self) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
-        return self.risk**2 * (sets.exposure(whole) - sets.at_event(2 * first - second))
+        return self.risk**2 * (sets.squared_exposure(whole) - sets.at_event(2 * first - second))
 
     def shifts(self, columns: Floats) -> Floats:
         hazard, sets, (whole, first, second) = self.hazard, self.hazard.sets, self._moments

@@ -31,6 +31,11 @@ class RiskSets:
     last: Indices  # each row's last step at risk; len(time) if it has none
     before: Indices | None  # the last step that it missed by entering late, likewise
 
+    @property
+    def is_nested(self) -> bool:
+        """Tell whether each risk set is a part of the one before it in its stratum."""
+        return self.before is None
+
     def at_risk(self, values: Floats) -> Floats:
         """Sum the rows of ``values`` over each step's risk set."""
         return self._netted(self._staying, values)
@@ -71,6 +76,10 @@ class RiskSets:
     def exposure(self, jumps: Floats) -> Floats:
         """Sum ``jumps`` over the steps at which each row is at risk."""
         return self._netted(self._between, jumps)
+
+    def squared_exposure(self, jumps: Floats) -> Floats:
+        """Sum ``jumps`` as ``exposure`` does, with the square of a row's weight in each set."""
+        return self.exposure(jumps)
 
     def plus_exposure(self, total: Floats, jumps: Floats, factors: Floats) -> Floats:
         """Add each row's sum of ``jumps`` times its factor to ``total``. Both are overwritten."""

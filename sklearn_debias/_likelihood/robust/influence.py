@@ -137,7 +137,7 @@ class Influence:
         factor = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
         objective, sample = self.objective, self.objective.outcome.sample
         level = None
-        if self.point.rows.pooling is not None:
+        if objective.likelihood.has_baseline:
             level = 1 / np.sqrt(sample.omega @ self.point.rows.weight)
         for rows, units in self._runs:
             own = self.point.rows.weight[rows]

@@ -71,7 +71,7 @@ class Sandwich:
 def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich:
     """Find the design effects, and their mean unless that ``effect`` is given."""
     objective, size = influence.objective, len(influence.point.params)
-    sample, has_baseline = objective.outcome.sample, influence.point.rows.pooling is not None
+    sample, has_baseline = objective.outcome.sample, objective.likelihood.has_baseline
     jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
     expected, pulls, moves = np.eye(size + has_baseline), np.zeros(4), []
     plain, units = np.zeros((size, size)), 0.0
@@ -90,7 +90,10 @@ def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich
     baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
     effect, relative = effect or _mean_effect(objective, *pulls), _ratio(jackknife, expected)
     support = find_support(influence, moments)
-    typical = max(np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective))
+    mean = typical = max(
+        np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective)
+    )
+    typical *= _outcome_weighting(influence)
     shown, relative = (
         _floored(objective, support, relative, typical, each)[:size, :size] / effect
         for each in _clustering(support, effect, expected)
@@ -99,7 +102,7 @@ def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich
         influence=influence,
         effect=effect,
         relative=relative,
-        shown=shown / typical,
+        shown=shown / mean,
         plain=plain,
         units=units,
         support=support,
@@ -112,6 +115,21 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
     values, root = np.linalg.eigh(bottom)
     root = (root / np.sqrt(values)) @ root.T
     return root @ top @ root
+
+
+def _outcome_weighting(influence: Influence) -> float:
+    """Return the share of the model's variance that is left, if weights depend on the outcome.
+
+    A heavy class is then fitted well, so that its rows have the small residuals.
+    """
+    sample, rows = influence.objective.outcome.sample, influence.point.rows
+    if np.ptp(sample.unit) == 0:
+        return 1.0
+    shown, expected = (
+        np.average(sample.unit, weights=sample.omega * (each + 1e-100))
+        for each in (rows.score**2, rows.weight)
+    )
+    return min(float(shown / expected), 1.0)
 
 
 def _least(objective: Objective) -> float:

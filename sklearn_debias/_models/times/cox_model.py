@@ -53,7 +53,8 @@ class CoxModel(TimeModel):
     merges_times: bool = True  # that differ by rounding alone
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
-        return order_study(X, y, sample, coding, merge=self.merges_times)
+        data = self.read_outcome(y, is_training=True)
+        return order_study(X, data, sample, coding, merge=self.merges_times)
 
     def likelihood(self, outcome: Outcome) -> PartialLikelihood:
         return PartialLikelihood(self.family, outcome, intercept=False, efron=self.efron)

@@ -1,7 +1,6 @@
 """Read times of which only the order matters, within strata."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,20 +9,23 @@ from ..._input.frames.coding import Coding
 from ..._input.rounding import ranks_among
 from ..._input.sample import Sample
 from ..._input.study import Study, chosen_rows, make_study
-from ..._input.targets.outcome import Outcome
+from ..._input.targets.outcome import Outcome, by_stratum
 from ..._input.targets.pieces import find_persons
 from ..._input.targets.survival_data import SurvivalData, require_events
+from ..._likelihood.cox.competing_sets import uncensored_before
 from ..._text import rows_where
 from ..._typing import Floats, Indices, Mask
-from .time_model import distinct_times, read_training_times
+from .time_model import distinct_times, training_times
 
 
-def order_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, merge: bool) -> Study:
+def order_study(
+    X: Floats, data: SurvivalData, sample: Sample, coding: Coding, *, merge: bool
+) -> Study:
     """Read times of which only the order matters. A row that no event can see is left out.
 
     With ``merge``, times that differ by rounding alone are tied.
     """
-    data, present = read_training_times(X, y, sample), sample.omega > 0
+    data, present = training_times(X, data, sample), sample.omega > 0
     require_order(data)
     require_events(data.event & present)
     data = data.tied(present) if merge else data
@@ -34,12 +36,20 @@ def order_study(X: Floats, y: Any, sample: Sample, coding: Coding, *, merge: boo
     ends = np.zeros(len(strata))
     np.maximum.at(ends, stratum[present], data.time[present])
 
+    before = None
+    if data.competing is not None:
+        before = np.ones(len(X))
+        before[present] = _uncensored(data.rows(present), sample.rows(present), stratum[present])
+
     def chosen(rows: Mask) -> Outcome:
         part, drawn = data.rows(rows), sample.rows(rows)
         if drawn.cluster is not None and data.entry is not None:
             person = find_persons(chosen_rows(X, rows), part, drawn.cluster, coding.hidden)
             drawn = replace(drawn, person=person)
-        return order_outcome(part, drawn, stratum[rows])
+        outcome = order_outcome(
+            part, drawn, stratum[rows], None if before is None else before[rows]
+        )
+        return by_stratum(outcome) if outcome.has_tiny_strata else outcome
 
     is_used = _meet_an_event(data, data.event & present, stratum, times)
     idle = present & (np.bincount(stratum, data.event & present)[stratum] == 0)
@@ -54,7 +64,8 @@ def _meet_an_event(data: SurvivalData, is_event: Mask, stratum: Indices, times: 
     if data.entry is None:
         firsts = np.full(stratum.max() + 1, np.inf)
         np.minimum.at(firsts, stratum[is_event], data.time[is_event])
-        return data.time >= firsts[stratum]
+        stays = False if data.competing is None else data.competing & np.isfinite(firsts[stratum])
+        return (data.time >= firsts[stratum]) | stays
     leaving, joining = (
         stratum * (len(times) + 1) + ranks_among(times, each) for each in (data.time, data.entry)
     )
@@ -62,9 +73,20 @@ def _meet_an_event(data: SurvivalData, is_event: Mask, stratum: Indices, times: 
     return ranks_among(events, leaving) > ranks_among(events, joining)
 
 
-def order_outcome(data: SurvivalData, sample: Sample, strata: Indices) -> Outcome:
+def order_outcome(
+    data: SurvivalData, sample: Sample, strata: Indices, uncensored: Floats | None = None
+) -> Outcome:
     d = data.event.astype(np.float64)
-    return Outcome(d=d, sample=sample, time=data.time, entry=data.entry, strata=strata)
+    if uncensored is None and data.competing is not None:
+        uncensored = _uncensored(data, sample, strata)
+    outcome = Outcome(d=d, sample=sample, time=data.time, entry=data.entry, strata=strata)
+    return replace(outcome, competing=data.competing, uncensored=uncensored)
+
+
+def _uncensored(data: SurvivalData, sample: Sample, strata: Indices) -> Floats:
+    return uncensored_before(
+        data.time, ~(data.event | np.asarray(data.competing)), sample.omega, strata
+    )
 
 
 def require_order(data: SurvivalData) -> None:

@@ -30,7 +30,7 @@ from ..._theory.state import State
 from ..._typing import Floats
 from ..model import Model, Simulated
 from ..result import Calibrated, FitResult
-from .time_model import TimeModel, distinct_times, read_training_times
+from .time_model import TimeModel, distinct_times, training_times
 
 
 class ParametricTimeModel(TimeModel):
@@ -41,7 +41,9 @@ class ParametricTimeModel(TimeModel):
     lifelines: ClassVar[tuple[str, tuple[str, str, int]]]
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
-        outcome, used = timed_outcome(data := read_training_times(X, y, sample), sample)
+        outcome, used = timed_outcome(
+            data := training_times(X, self.read_outcome(y), sample), sample
+        )
         require_shape(outcome)
         refuse_rounded_zeros(outcome, used)
         times = distinct_times(data, sample.omega > 0)

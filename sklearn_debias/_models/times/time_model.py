@@ -32,6 +32,10 @@ class TimeModel(Model):
     family: ClassVar[SurvivalFamily]
     sides = "the events from some censored rows"
 
+    def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
+        """Read times and events."""
+        return read_survival(y)
+
     @abstractmethod
     def forecast(self, fit_result: FitResult, X: Floats, *, calibrated: bool = True) -> Forecast:
         """Return the law of these rows' times."""
@@ -105,8 +109,8 @@ class TimeModel(Model):
         return rows, noise, _follow_up(study.outcome, rows, rng)
 
 
-def read_training_times(X: Floats, y: Any, sample: Sample) -> SurvivalData:
-    data = read_survival(y)
+def training_times(X: Floats, data: SurvivalData, sample: Sample) -> SurvivalData:
+    """Check that some times can be fitted to these rows, and return them."""
     check_consistent_length(X, data.time)
     if sample.repeats.sum() == 1:
         raise ValueError("A fit needs several rows, but n_samples = 1.")

@@ -109,10 +109,14 @@ class RowMode:
         leverage = self.posterior.leverage()
         kept = np.maximum(1 - (leverage + level) / sample.repeats, 0.01)
         variance, force = leverage / weight / kept, outcome.omega * rows.score / self.dispersion
-        if sample.cluster is None:
+        left_out: Floats
+        if outcome.has_tiny_strata:  # whose rows are taken from their set's mean already
+            units = outcome.stratum if sample.cluster is None else sample.cluster
+            left_out = self.eta - self._pull(units, 0 * level, force)
+        elif sample.cluster is None:
             left_out = self.eta - variance * force / sample.repeats
         else:
-            left_out = self.eta - self._cluster_pull(level, force)
+            left_out = self.eta - self._pull(sample.cluster, level, force)
         left_out = within_reach(left_out, self.eta, outcome.omega)
         z, shape = (
             left_out + self.nuisance @ likelihood.columns,
@@ -122,12 +126,12 @@ class RowMode:
         value = likelihood.at(z, shape).value
         return Shrunken(self.coef, self.nuisance, self.eta, left_out, typical, value)
 
-    def _cluster_pull(self, level: Floats, force: Floats) -> Floats:
-        """Return how far each row's own cluster has moved its predictor."""
+    def _pull(self, units: Indices, level: Floats, force: Floats) -> Floats:
+        """Return how far each row's own unit has moved its predictor."""
         assert self.posterior is not None
-        cluster, root = self.likelihood.outcome.sample.cluster, np.sqrt(np.asarray(self.weight))
+        root = np.sqrt(np.asarray(self.weight))
         axes = np.column_stack([self.posterior.whitened_rows(), np.sqrt(level)])
-        return unit_pulls(np.asarray(cluster), axes, force / root, -1) / root
+        return unit_pulls(units, axes, force / root, -1) / root
 
 
 def unit_pulls(units: Indices, axes: Floats, forces: Floats, moving: int) -> Floats:

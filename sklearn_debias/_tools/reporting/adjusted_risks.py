@@ -93,6 +93,11 @@ def adjusted_risk(
     values, covariance = table.values(values), np.nan_to_num(fit_result.estimates.covariance)
     risks = []
     given = read_rows(model, final_step(estimator, table.filled(values[0]))[1], sample_weight)[0]
+    if getattr(fit_result.model, "class_weight", None) is not None:
+        warn(
+            "The model was fitted with class_weight, which shifts its probabilities. They were "
+            "averaged as they are, but they are no risks. For those, refit without class_weight."
+        )
     if sample_weight is None:
         _check_weights(fit_result, len(given))
     for value in values:

@@ -55,7 +55,7 @@ def contrast(
     estimates, whole = fit_result.estimates, fit_result.table(level, names, False)
     given = _as_frame(weights)
     if whole.index.nlevels > 1:
-        given = _by_class(given, whole.index)
+        given = _by_class(given, whole.index, np.asarray(fit_result.classes)[0])
     matrix = _matrix(given, whole, set(fit_result.coding.renamed(names).reference_of.values()))
     variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
     level_slopes = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
@@ -95,10 +95,11 @@ def _as_frame(weights: Any) -> pd.DataFrame:
     return frame
 
 
-def _by_class(given: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
+def _by_class(given: pd.DataFrame, rows: pd.Index, first: Any) -> pd.DataFrame:
     """Repeat combinations for each class, unless their names say which class they mean."""
     if all(isinstance(name, tuple) for name in given):
-        return given
+        # The first class's coefficients are 0.
+        return given.loc[:, [name[0] != first or name[-1] not in rows.unique(-1) for name in given]]
     each = {
         label: given.set_axis([(label, name) for name in given], axis=1)
         for label in rows.unique("class")

@@ -1,0 +1,122 @@
+"""Equation (3) for matched sets and tiny strata, each of which is left out whole.
+
+A set's unseen predictors are integrated out together. Their posterior is taken as the nearest
+Gaussian in the variational sense, and its means are over a few fixed points.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from ..._input.rounding import merged
+from ..._likelihood.solver import RawFit
+from ..._theory.forward_root import NoSolutionError
+from ..._typing import Floats
+from ..fit_statistics import FitStatistics, set_freedom
+from .system import FOCUS_WEIGHT
+
+_TOLERANCE, _MAX_STEPS = 2e-3, 60
+#: The points give so many rows of a set errors that are orthogonal.
+_AXES = 8
+#: With less unseen variance than this, the posterior's mean is point enough.
+_SLIGHT = 2e-3
+
+
+@dataclass(frozen=True)
+class SetPosterior:
+    """Each row's posterior at one ``1 / k``, and one part of the predictor that is known."""
+
+    slope: float
+    z: Floats  # the mean of the true predictor
+    score: Floats  # the mean of its score
+    weight: Floats  # the mean of its information, as a share of its set's dimensions
+    variance: float  # of the unseen part, before the outcomes
+
+    @property
+    def information(self) -> Floats:
+        """Return the negated slope of ``score``."""
+        return self.weight / (1 + self.variance * self.weight)
+
+
+class SetEquations:
+    """The equation for the inflation of one fit."""
+
+    def __init__(self, raw: RawFit, fit_statistics: FitStatistics) -> None:
+        self._objective, self._statistics = raw.objective, fit_statistics
+        self._freedom, r = set_freedom(raw.objective), fit_statistics.reliability
+        self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
+        outcome = raw.objective.outcome
+        # Each row's errors follow from its rank in its set, so the order of the rows plays no part.
+        values = merged(np.exp(np.tanh(self._mean / 8)) + 3 * outcome.d, 1e-9)
+        keys = outcome.stratum * len(values) + np.unique(-values, return_inverse=True)[1]
+        self._errors = _points()[:, np.unique(keys, return_inverse=True)[1] % _AXES]
+
+    def posterior(self, slope: float, known: Floats, last: SetPosterior | None) -> SetPosterior:
+        """Settle the posterior, starting from the ``last`` one."""
+        variance, prior = slope**2 * self._variance, slope * self._mean + known
+        score, weight = (last.score, last.weight) if last else (0 * prior, 0 * prior)
+        errors = self._errors if variance > _SLIGHT else 0 * self._errors[:1]
+        for _ in range(_MAX_STEPS):
+            spread = np.sqrt(variance / (1 + variance * weight))
+            draws = prior + variance * score + spread * errors
+            scores, weights = self._objective.likelihood.own_terms(np.clip(draws, -80.0, 80.0))
+            weight = weights.mean(axis=0) / self._freedom
+            step = (scores.mean(axis=0) - score) / (1 + variance * weight)
+            score = score + step / np.maximum(variance * np.abs(step), 1.0)
+            if variance * np.abs(step).max() < 0.05:
+                break
+        return SetPosterior(slope, prior + variance * score, score, weight, variance)
+
+    def solve(self, most: float, known: Floats | None = None) -> SetPosterior:
+        """Find ``1 / k``, up to ``most``. Unless ``known``, the focus shrinks with the bulk."""
+        statistics, posterior, tried = self._statistics, None, []
+        log_slope = min(-np.log(statistics.dispersion), np.log(most))
+        for _ in range(_MAX_STEPS):
+            slope = float(np.exp(log_slope))
+            own = slope * statistics.focus @ statistics.delta if known is None else known
+            posterior = self.posterior(slope, own, posterior)
+            tried.append((log_slope, self._excess(posterior)))
+            # The secant method, on an equation that rises with 1 / k.
+            run, rise = np.subtract(tried[-1], tried[-2]) if len(tried) > 1 else (1.0, 0.8)
+            step = np.clip(-tried[-1][1] / np.clip(rise / (run or 1.0), 0.1, 2.0), -0.4, 0.4)
+            log_slope = min(log_slope + step, np.log(most))
+            if abs(log_slope - tried[-1][0]) < _TOLERANCE:
+                return replace(posterior, slope=float(np.exp(log_slope)))
+        raise NoSolutionError
+
+    @property
+    def _noisy(self) -> float:
+        """Return the weight of the terms that suit much noise. A pair's difference has twice."""
+        statistics = self._statistics
+        noise = statistics.noise / self._objective.outcome.mean(self._freedom)
+        return min(noise / min(statistics.dispersion, 1.0) ** 2, 1.0)
+
+    def _excess(self, posterior: SetPosterior) -> float:
+        """Return the two sides' ratio in equation (3), less 1."""
+        statistics, omega, score = self._statistics, self._objective.outcome.omega, posterior.score
+        plain = (
+            self._noisy**2 + FOCUS_WEIGHT * self._noisy * len(statistics.delta) / statistics.rank
+        )
+        ratio = (omega * self._freedom) @ posterior.information / (omega @ score**2 + 1e-300)
+        ratio = min(plain, 1.0) + max(1 - plain, 0.0) * ratio
+        overlap = ratio * statistics.tau * (omega * statistics.psi) @ score
+        overlap += self._noisy**2 * statistics.hidden_dispersion * statistics.rank
+        own = 2 * self._noisy * (omega * self._mean) @ score
+        return float(posterior.slope * (overlap - own) / statistics.rank - 1)
+
+    def log_k_variance(self, posterior: SetPosterior) -> float:
+        """Estimate the variance of ``log(k)``, from the scatter of its equation's terms."""
+        outcome, terms = self._objective.outcome, self._statistics.psi * posterior.score
+        scatter = outcome.omega @ (terms - outcome.mean(terms)) ** 2 / outcome.mean(self._freedom)
+        return min(
+            self._noisy**2 * float(scatter) / (float(outcome.omega @ terms) ** 2 + 1e-300), 0.25
+        )
+
+
+@cache
+def _points() -> Floats:
+    """Return antithetic points with the standard normal's first two moments, (points, axes)."""
+    signs = hadamard(_AXES).astype(np.float64)
+    return np.vstack([signs, -signs])

@@ -1,0 +1,132 @@
+"""The correction of a conditional logistic fit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
+from ..._linalg import invert, solve_linear
+from ..._theory.forward_root import NoSolutionError
+from ..._typing import Floats
+from ..equations.set_equations import SetEquations, SetPosterior
+from .correction import Correction, Problem, with_conditional_covariance
+from .firth import firth_design_effects
+from .roots import greatest_slope
+
+_MAX_STEPS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchedSets(Correction):
+    """Each set's unseen predictors are integrated out. The focus columns have Firth's penalty."""
+
+    name = "sets"
+
+    z: Floats  # each row's posterior mean of the true predictor
+    information: Floats  # of ``delta``, were the bulk's coefficients known
+
+    @classmethod
+    def solve(cls, problem: Problem) -> Self:
+        raw, statistics = problem.raw, problem.fit_statistics
+        equations, (steepest, most) = SetEquations(raw, statistics), greatest_slope(problem)
+        posterior = equations.solve(most)
+        delta = posterior.slope * statistics.delta
+        information: Floats = np.zeros((0, 0))
+        for _ in range(2 * bool(len(delta))):
+            delta, information, posterior = _focus(problem, equations, posterior, delta)
+            posterior = equations.solve(most, statistics.focus @ delta)
+        is_at_bound = posterior.slope > 0.99 * steepest
+        if is_at_bound and not raw.objective.alpha:
+            raise NoSolutionError
+        variance = equations.log_k_variance(posterior)
+        # The equation is nearly linear in k**2, which skews 1 / k, as over the rows.
+        skew = 1.0 if is_at_bound else 1 + 1.5 * variance
+        return cls(
+            raw=raw,
+            fit_statistics=statistics,
+            focus_indices=problem.focus_indices,
+            nuisance=delta[:0],
+            k=skew / posterior.slope,
+            delta=delta,
+            log_k_variance=variance,
+            theta_at_bound=is_at_bound,
+            z=posterior.z,
+            information=information,
+        )
+
+    def error(self) -> Floats:
+        error = self.plain_error()
+        if len(self.delta):
+            measures, directions = self.focus_and_nuisance()
+            factor, target = self.raw.curvature.factor, invert(self.information)
+            error = with_conditional_covariance(error, factor, measures, directions, target)
+        # The error of k moves all the coefficients in proportion.
+        along = solve_linear(error, params := self.params)
+        if (size := float(along @ along)) > 0:
+            error += np.outer(params, along) * (np.sqrt(1 + self.log_k_variance * size) - 1) / size
+        return error
+
+
+class MatchedFirth(MatchedSets):
+    """Every column is in focus: the conditional likelihood with Firth's penalty (Heinze and Puhr,
+    2010).
+    """
+
+    name = "firth"
+
+    @classmethod
+    def solve(cls, problem: Problem) -> Self:
+        focus = problem.fit_statistics.focus
+        delta, information = firth_maximum(problem, np.zeros(len(focus)), np.zeros(focus.shape[1]))
+        return cls(
+            raw=problem.raw,
+            fit_statistics=problem.fit_statistics,
+            focus_indices=problem.focus_indices,
+            nuisance=delta[:0],
+            delta=delta,
+            z=focus @ delta,
+            information=information,
+        )
+
+    def design_effects(self, relative: Floats) -> Floats:
+        return firth_design_effects(self, relative)
+
+
+def firth_maximum(problem: Problem, offset: Floats, start: Floats) -> tuple[Floats, Floats]:
+    """Maximise the penalised likelihood in the focus columns. Return that, and its curvature."""
+    likelihood, focus = problem.raw.objective.likelihood, problem.fit_statistics.focus
+    assert isinstance(likelihood, ConditionalLikelihood)
+    delta, best, step = start, -np.inf, 0 * start
+    for _ in range(_MAX_STEPS):
+        value, score, curvature = likelihood.firth_terms(offset + focus @ delta, focus)
+        if value < best - 1e-10 * abs(best):
+            delta = delta - (step := step / 2)
+            continue
+        gradient = (likelihood.outcome.omega * score) @ focus
+        best, step = value, solve_linear(curvature, gradient)
+        if step @ gradient < 1e-14:
+            return delta + step, curvature
+        step = step / max(np.abs(focus @ step).max() / 2, 1.0)
+        delta = delta + step
+    raise NoSolutionError
+
+
+def _focus(
+    problem: Problem, equations: SetEquations, posterior: SetPosterior, delta: Floats
+) -> tuple[Floats, Floats, SetPosterior]:
+    """Solve for the focus columns' posterior score, with Firth's penalty, at a fixed ``k``."""
+    likelihood, focus = problem.raw.objective.likelihood, problem.fit_statistics.focus
+    assert isinstance(likelihood, ConditionalLikelihood)
+    omega = likelihood.outcome.omega
+    for taken in range(_MAX_STEPS):
+        _, penalised, curvature = likelihood.firth_terms(posterior.z, focus)
+        score = posterior.score + penalised - likelihood.at(posterior.z, delta[:0]).score
+        # The unseen part takes this share of the information.
+        kept = omega @ posterior.information / (omega @ posterior.weight)
+        step = solve_linear(curvature, gradient := (omega * score) @ focus)
+        if step @ gradient < 1e-4 * (1 + taken**2 / 10):
+            return delta, kept * curvature, posterior
+        delta = delta + step / max(np.abs(focus @ step).max() / 2, 1.0)
+        posterior = equations.posterior(posterior.slope, focus @ delta, posterior)
+    raise NoSolutionError

@@ -1,0 +1,1 @@
+"""The likelihood of matched sets, given how many cases each has."""
