@@ -65,7 +65,7 @@ class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
     >>> y = (latent == latent.max(axis=1, keepdims=True)).ravel()
     >>> model = DebiasedConditionalLogisticRegression(strata=[80]).fit(X, y)
     >>> print(f"raw {model.raw_coef_[0]:.1f}, corrected {model.coef_[0]:.1f}")
-    raw 1.3, corrected 1.0
+    raw 1.2, corrected 1.0
     """
 
     def __init__(

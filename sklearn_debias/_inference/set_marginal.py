@@ -18,11 +18,12 @@ class SetMarginal:
         assert isinstance(likelihood, ConditionalLikelihood)
         self._likelihood, self._z = likelihood, correction.z
         self._focus = correction.fit_statistics.focus
-        self._base, self._slope, self._information = self._expand(np.zeros(self._focus.shape[1]))
+        self._base, self._slope, _ = self._expand(np.zeros(self._focus.shape[1]))
+        self._information = likelihood.firth_terms(self._z, self._focus)[3]
 
     def _expand(self, move: Floats) -> tuple[float, Floats, Floats]:
         focus, omega = self._focus, self._likelihood.outcome.omega
-        value, score, curvature = self._likelihood.firth_terms(self._z + focus @ move, focus)
+        value, score, curvature, _ = self._likelihood.firth_terms(self._z + focus @ move, focus)
         return value, (omega * score) @ focus, curvature
 
     def information(self, which: Indices) -> Floats:

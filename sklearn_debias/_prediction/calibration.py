@@ -26,7 +26,8 @@ _Likelihood = TypeVar("_Likelihood", bound=Likelihood)
 TEMPERATURE = 10.0
 #: The raw fit starts this far behind, for the slope that it was given, and for its noise.
 _HANDICAP = 10.0
-#: That of a prior on what a slope over 1 adds to the predictor's spread: about one half.
+#: That of a prior on what a slope over 1 adds to the predictor's spread: about a half, or half
+#: of that spread if it is large.
 _STRETCH_PRECISION = 4.0
 #: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
 _WEAK_PENALTY = 0.01
@@ -162,12 +163,12 @@ def positive_slope(estimate: float, variance: float) -> float:
     return float(min(mean, max(estimate, 0.0) + 2))
 
 
-def tempered_stretch(slope: float, spread_variance: float) -> float:
-    """Discount a slope's excess over 1, if the stretched predictor's spread has this variance.
+def tempered_stretch(slope: float, variance: float, spread: float) -> float:
+    """Discount a slope's excess over 1, given its ``variance`` and the predictor's, ``spread``.
 
-    With few events that spread is all but unknown, and a stretch could make any risk certain.
+    With few events the slope is all but unknown, and a stretch could make any risk certain.
     """
-    return min(slope, 1 + (slope - 1) / (1 + _STRETCH_PRECISION * spread_variance))
+    return min(slope, 1 + (slope - 1) / (1 + _STRETCH_PRECISION * variance * spread / (1 + spread)))
 
 
 def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
@@ -179,7 +180,7 @@ def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
         tied = fit.curvature.solve(np.eye(len(params))[0])
         variance = tied[0] * _dispersion(likelihood, given)
         slope = params[0] if notes else positive_slope(params[0], variance)
-        slope = tempered_stretch(slope, variance * design.variances[0])
+        slope = tempered_stretch(slope, variance, design.variances[0])
     if slope > 1:  # but never so far as to overshoot the training rows themselves
         own = _fit_on(likelihood, given.fitted)
         slope = min(slope, max([1.0, *own.point.params[: own.objective.design.rank]]))

@@ -35,7 +35,7 @@ def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Ca
     blend = average(candidates, np.array([each.value for each in candidates]))
     spread = 2 * likelihood.outcome.mean(np.var(blend.left_out, axis=0, ddof=1))  # of a pair
     estimate, variance, _ = _refit(likelihood, blend.left_out, _WEAK_PENALTY * spread + 1e-12)
-    slope = tempered_stretch(positive_slope(estimate, variance), variance * spread)
+    slope = tempered_stretch(positive_slope(estimate, variance), variance, spread)
     nuisance = _refit(likelihood, slope * blend.left_out, None)[2]
     scaled = slope * blend.gamma, slope * blend.origin, slope * blend.fitted, slope * blend.left_out
     return Calibration(*scaled, nuisance, 0.0, notes=(UserWarning(USELESS),) * bool(estimate <= 0))

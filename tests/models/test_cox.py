@@ -228,22 +228,21 @@ def test_a_stratum_without_events_adds_nothing():
 
 def test_a_column_that_the_strata_explain_is_dropped():
     X, y = study()
-    with pytest.warns(UserWarning, match="or strata: 'size'"):
+    with pytest.warns(UserWarning, match="variable is: 'size'"):
         est = fit(
             "cox", X.assign(size=X["site"].map({"a": 0.1, "b": 0.7, "c": 0.3})), y, strata=[3]
         )
     assert_allclose(est.coef_[:4], fit("cox", X, y, strata=[3]).coef_)
 
 
-def test_matched_pairs_warn_and_are_no_worse_than_the_raw_fit():
+def test_matched_pairs_are_unbiased():
     found = []
     for seed in range(40):
         X, y = make_data("cox", n=400, p=30, seed=seed, follow_up=np.inf)
-        with pytest.warns(UserWarning, match="strata for .* events, as with matched sets"):
-            est = fit("cox", np.c_[X, np.arange(400) // 2], y, strata=[-1])
+        est = fit("cox", np.c_[X, np.arange(400) // 2], y, strata=[-1])
         found.append([est.raw_coef_[0], est.coef_[0], np.mean(est.summary().p_value[1:] < 0.05)])
     raw, corrected, size = np.mean(found, axis=0)
-    assert 1 < corrected < raw - 0.05
+    assert abs(corrected - 1) < 0.08 < raw - 1.1
     assert 0.03 < size < 0.08
 
 

@@ -94,19 +94,19 @@ class MatchedFirth(MatchedSets):
 
 
 def firth_maximum(problem: Problem, offset: Floats, start: Floats) -> tuple[Floats, Floats]:
-    """Maximise the penalised likelihood in the focus columns. Return that, and its curvature."""
+    """Maximise the penalised likelihood in the focus columns. Return that, and the information."""
     likelihood, focus = problem.raw.objective.likelihood, problem.fit_statistics.focus
     assert isinstance(likelihood, ConditionalLikelihood)
     delta, best, step = start, -np.inf, 0 * start
     for _ in range(_MAX_STEPS):
-        value, score, curvature = likelihood.firth_terms(offset + focus @ delta, focus)
+        value, score, curvature, information = likelihood.firth_terms(offset + focus @ delta, focus)
         if value < best - 1e-10 * abs(best):
             delta = delta - (step := step / 2)
             continue
         gradient = (likelihood.outcome.omega * score) @ focus
         best, step = value, solve_linear(curvature, gradient)
         if step @ gradient < 1e-14:
-            return delta + step, curvature
+            return delta + step, information
         step = step / max(np.abs(focus @ step).max() / 2, 1.0)
         delta = delta + step
     raise NoSolutionError
@@ -120,13 +120,13 @@ def _focus(
     assert isinstance(likelihood, ConditionalLikelihood)
     omega = likelihood.outcome.omega
     for taken in range(_MAX_STEPS):
-        _, penalised, curvature = likelihood.firth_terms(posterior.z, focus)
+        _, penalised, curvature, information = likelihood.firth_terms(posterior.z, focus)
         score = posterior.score + penalised - likelihood.at(posterior.z, delta[:0]).score
         # The unseen part takes this share of the information.
         kept = omega @ posterior.information / (omega @ posterior.weight)
         step = solve_linear(curvature, gradient := (omega * score) @ focus)
         if step @ gradient < 1e-4 * (1 + taken**2 / 10):
-            return delta, kept * curvature, posterior
+            return delta, kept * information, posterior
         delta = delta + step / max(np.abs(focus @ step).max() / 2, 1.0)
         posterior = equations.posterior(posterior.slope, focus @ delta, posterior)
     raise NoSolutionError

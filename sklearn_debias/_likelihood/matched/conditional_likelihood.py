@@ -55,15 +55,15 @@ class ConditionalLikelihood(Likelihood):
         chances = _gathered(self._laws(draws), "chances")
         return self.outcome.d - chances, chances * (1 - chances)
 
-    def firth_terms(self, z: Floats, columns: Floats) -> tuple[float, Floats, Floats]:
+    def firth_terms(self, z: Floats, columns: Floats) -> tuple[float, Floats, Floats, Floats]:
         """Add half the log determinant of some columns' information to the log likelihood.
 
-        Return that, each row's score in it, and roughly its negated curvature in the columns.
+        Return that, each row's score in it, roughly its negated curvature, and the information.
         """
         rows = self.at(z, NONE)
         assert isinstance(rows.pooling, _Within)
         root = inverse_root(information := rows.pooling.information(columns))
-        score, curvature = rows.score.copy(), information
+        score, curvature = rows.score.copy(), information.copy()
         for law in rows.pooling.laws:
             sets, own = law.sets, columns[law.sets.rows]
             variance, slopes = law.variance_slopes(own @ root.T)
@@ -71,7 +71,7 @@ class ConditionalLikelihood(Likelihood):
             # A set's leverage acts like so many more cases or controls, whichever are the fewer.
             share = np.maximum(variance, 0.0) / np.minimum(sets.cases, sets.members - sets.cases)
             curvature += law.covariance(own, sets.unit * share)
-        return rows.value - float(np.log(np.diag(root)).sum()), score, curvature
+        return rows.value - float(np.log(np.diag(root)).sum()), score, curvature, information
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
         strata, is_case = self.outcome.stratum, self.outcome.d > 0

@@ -8,11 +8,11 @@ from scipy.linalg import null_space
 from ..._inference.class_estimates import covariance_of, infer_classes, pieces_of
 from ..._input.study import Study
 from ..._likelihood.multinomial.class_solver import maximise_classes
-from ..._linalg import invert_triangle, solve_linear
+from ..._linalg import invert_triangle
 from ..._models.classes.multinomial import MultinomialModel
 from ..._models.result import FitResult
 from ..._typing import Floats
-from .group_test import LikelihoodRatioResult, nothing_to_test, referred
+from .group_test import LikelihoodRatioResult, enough, nothing_to_test, referred
 
 
 class ClassTests:
@@ -33,16 +33,19 @@ class ClassTests:
         if not (count := len(every) - len(absent)):
             raise nothing_to_test([self._names[j] for j in tested])
         firth, sandwich = self._attempt.correction.firth, self._pieces and self._pieces.sandwich
-        measure = self._ratio if firth and not sandwich else self._wald
+        degrees = None
+        if sandwich:
+            factor = self._attempt.raw.factor
+            wide, narrow = (np.linalg.qr(factor @ each.T)[0] for each in (every, absent))
+            enough(sandwich.joint_degrees(wide), len(every))  # or the covariance is singular
+            # The whitened directions that the tested constraints add to the others.
+            axes = np.linalg.svd(wide - narrow @ (narrow.T @ wide), full_matrices=False)[0]
+            degrees = sandwich.joint_degrees(axes[:, :count])
+        is_ratio = firth is not None and not sandwich
+        measure = self._ratio if is_ratio else self._wald
         statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
-        if not sandwich:
-            return referred(statistic, count, None, "likelihood ratio" if firth else "Wald")
-        # The whitened directions that the tested constraints add to the others.
-        wide, narrow = (
-            np.linalg.qr(self._attempt.raw.factor @ each.T)[0] for each in (every, absent)
-        )
-        axes = np.linalg.svd(wide - narrow @ (narrow.T @ wide), full_matrices=False)[0][:, :count]
-        return referred(statistic, count, sandwich.joint_degrees(axes), "robust Wald")
+        method = "likelihood ratio" if is_ratio else "robust Wald" if sandwich else "Wald"
+        return referred(statistic, count, degrees, method)
 
     def _constraints(self, excluded: Sequence[int]) -> Floats:
         """Return rows that are 0 at the parameters which all the other columns can give."""
@@ -60,7 +63,7 @@ class ClassTests:
     def _wald(self, constraints: Floats) -> float:
         values = constraints @ self._attempt.correction.params.ravel()
         covariance = covariance_of(self._attempt, self._pieces, constraints.__matmul__)
-        return float(values @ solve_linear(covariance, values))
+        return float(values @ np.linalg.lstsq(covariance, values, rcond=1e-12)[0])
 
     def _ratio(self, constraints: Floats) -> float:
         firth = self._attempt.correction.firth

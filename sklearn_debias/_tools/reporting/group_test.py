@@ -88,12 +88,12 @@ def referred(
     """Refer a statistic to the chi-squared law or, given a sandwich's ``degrees``, Hotelling's."""
     if degrees is None:
         return LikelihoodRatioResult(statistic, count, float(chdtrc(count, statistic)), method)
-    left = _enough(degrees, count) - count + 1
+    left = enough(degrees, count) - count + 1
     chance = fdtrc(count, left, statistic * left / (degrees * count))
     return LikelihoodRatioResult(statistic, count, float(chance), method)
 
 
-def _enough(degrees: float, count: int) -> float:
+def enough(degrees: float, count: int) -> float:
     if degrees <= count - 1:
         raise TooFewClustersError(count, degrees)
     return degrees
@@ -160,7 +160,7 @@ def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
         return float(estimates.degrees.own[estimates.rows_of(tested)[0]])
     whitened_rows = design.to_columns(full.raw.curvature.factor.T[: design.rank])
     axes = np.linalg.qr(whitened_rows[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
-    return _enough(full.raw.sandwich.joint_degrees(axes[:, len(absent) :]), count)
+    return enough(full.raw.sandwich.joint_degrees(axes[:, len(absent) :]), count)
 
 
 def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
