@@ -18,9 +18,11 @@ from ._tools.checks.residuals import residuals
 from ._tools.planning import existence_boundary, solve_rs
 from ._tools.plots.assumption_display import AssumptionDisplay
 from ._tools.plots.coefficient_display import CoefficientDisplay
+from ._tools.plots.effect_display import EffectDisplay
 from ._tools.plots.hazards_display import ProportionalHazardsDisplay
-from ._tools.reporting.adjusted_risks import adjusted_risk
+from ._tools.reporting.adjusted_risks import adjusted_mean, adjusted_risk
 from ._tools.reporting.coded_columns import model_matrix
+from ._tools.reporting.column_effects import effects
 from ._tools.reporting.contrasts import contrast
 from ._tools.reporting.likelihood_ratio import likelihood_ratio_test
 from ._tools.reporting.pooling import pooled_summary
@@ -39,11 +41,14 @@ __all__ = [
     "DebiasedOrdinalRegression",
     "DebiasedPoissonRegressor",
     "DebiasedWeibullRegressor",
+    "EffectDisplay",
     "ProportionalHazardsDisplay",
+    "adjusted_mean",
     "adjusted_risk",
     "bootstrap",
     "competing_target",
     "contrast",
+    "effects",
     "existence_boundary",
     "interval_target",
     "likelihood_ratio_test",

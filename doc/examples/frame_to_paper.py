@@ -9,7 +9,6 @@ effect of hormone therapy depend on the grade.
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from lifelines.datasets import load_gbsg2
 
 import sklearn_debias as sd
@@ -23,22 +22,27 @@ print(f"{model.n_events_} recurrences in {model.n_samples_} women")
 print(sd.term_tests(model, study, y).round(3))
 
 # %%
-# The table, as a figure. Beside an interaction, the row of therapy is its
-# effect in grade I.
+# The main effects, crude and adjusted. A forest plot leaves out the spline.
 
-table = model.summary(exponentiate=True)
-_ = sd.CoefficientDisplay(table[~table.index.str.startswith("cr(")]).plot()
+main = "cr(age, df=4) + log2(pnodes) + log2(progrec + 1) + therapy + grade"
+fits = {
+    "crude": sd.DebiasedCoxPH(formula="therapy").fit(study, y),
+    "adjusted": sd.DebiasedCoxPH(formula=main).fit(study, y),
+}
+_ = sd.CoefficientDisplay.from_estimator(fits, exponentiate=True)
 
 # %%
-# The effect of therapy in each grade.
+# The spline, as the hazard ratio of each age against 50 years.
 
-rows = {
-    f"grade {grade}": {"therapy[yes]": 1, f"therapy[yes]:grade[{grade}]": 1}
-    for grade in ("II", "III")
-}
-weights = pd.DataFrame({"grade I": {"therapy[yes]": 1}} | rows).T
-ratios = sd.contrast(model, weights, exponentiate=True)
-print(ratios[["estimate", "ci_lower", "ci_upper"]].round(2))
+_ = sd.EffectDisplay.from_estimator(
+    model, study, "age", reference=50, exponentiate=True
+)
+
+# %%
+# The effect of therapy in each grade, with the test that they differ.
+
+ratios = sd.effects(model, study, "therapy", by="grade", exponentiate=True)
+_ = sd.CoefficientDisplay(ratios).plot()
 
 # %%
 # Are the hazards proportional? The effects of the grade and of the
@@ -64,3 +68,9 @@ ax.legend(title="hormone therapy", frameon=False)
 
 at_five = sd.adjusted_risk(model, study, "therapy", times=5)
 print(at_five.filter(regex="risk|difference").round(3))
+
+# %%
+# The years free of recurrence, out of the first five.
+
+means = sd.adjusted_mean(model, study, "therapy", horizon=5)
+print(means.filter(regex="mean|difference").round(2))

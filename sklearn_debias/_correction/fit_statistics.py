@@ -72,7 +72,9 @@ def set_freedom(objective: Objective) -> Floats:
     if not objective.likelihood.compares_within_sets:
         return np.ones(len(outcome.d))
     return (
-        1 - 1 / np.maximum(np.bincount(outcome.stratum, outcome.sample.people), 2)[outcome.stratum]
+        1
+        - 1
+        / np.maximum(np.bincount(outcome.stratum, outcome.sample.people), 1.001)[outcome.stratum]
     )
 
 

@@ -33,9 +33,10 @@ from .._storage.versioned import VersionedEstimator
 from .._text import progress, rows_where, warn
 from .._typing import NONE, Floats
 from .coefficients import Coefficients
+from .table_hooks import TableHooks
 
 
-class DebiasedEstimator(VersionedEstimator):
+class DebiasedEstimator(TableHooks, VersionedEstimator):
     """Base class. The tools reach a fit through this module's functions alone."""
 
     alpha: float | str

@@ -50,6 +50,11 @@ class Estimates:
         """Return the rows of the coefficients at these positions in ``coef_``."""
         return np.cumsum(self.shown)[len(self.values.intercept) + columns] - 1
 
+    def every_row_of(self, columns: Indices) -> Indices:
+        """Return the rows of these coefficients, for each class that has its own."""
+        blocks = np.arange(len(self.covariance)).reshape(-1, np.count_nonzero(self.shown) or 1)
+        return blocks[:, self.rows_of(columns)].ravel()
+
     @cached_property
     def columns(self) -> Indices:
         """Return the positions in ``coef_`` of the coefficients that have a row."""

@@ -231,6 +231,13 @@ class Model(ABC):
         risk = mean_risk(self.family, rows, shares, covariance, strata)
         return replace(risk, unseen=unseen_risk(self.family, rows, shares, level))
 
+    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> None:
+        """Refuse a restricted mean time, if the model has none up to this horizon."""
+        raise ValueError(
+            f"A restricted mean is the area under a survival curve, and {self.long_name} gives "
+            "none. Use adjusted_risk."
+        )
+
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
         """Return the corrected ``z`` of some rows at one time, and how it errs."""
         return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))

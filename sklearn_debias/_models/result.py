@@ -113,6 +113,9 @@ class FitResult:
     @property
     def estimates(self) -> Estimates:
         """Return the corrected estimates, or say why there are none."""
+        return self.require_estimates()
+
+    def require_estimates(self) -> Estimates:
         if self.corrected is None:
             raise ValueError(self.refusal)
         return self.corrected

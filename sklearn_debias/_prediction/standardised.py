@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from .._families import Family
 from .._inference.class_estimates import ClassEstimates
@@ -25,7 +26,7 @@ class MeanRisk:
     slopes: Floats
     baselines: Floats  # the standard deviation that each adds
     level: float  # its slope, if all z moved together
-    unseen: float = 0.0  # by how much rows that have had no event yet may raise its upper limit
+    unseen: float = 0.0  # by how much rows that have had no event yet may move one of its limits
 
 
 def mean_risk(
@@ -38,9 +39,8 @@ def mean_risk(
     shares = shares * (is_finite := np.isfinite(rows.z))
     z, group = np.where(is_finite, rows.z, 0.0), rows.strata
     middle = stratum_means(z, group, shares, strata)[group]
-    means = np.zeros((strata, rows.slopes.shape[1]))
-    for j, slopes in enumerate(rows.slopes.T):
-        means[:, j] = stratum_means(slopes, group, shares, strata)
+    within = shares / np.maximum(np.bincount(group, shares, strata), 1e-300)[group]
+    means = sparse.csc_array((within, group, np.arange(len(z) + 1)), (strata, len(z))) @ rows.slopes
     centred, away = rows.slopes - means[group], z - middle
     spread = float(shares @ away**2)
     noise = sum(
@@ -57,6 +57,25 @@ def mean_risk(
     return MeanRisk(
         value=float(shares @ risk), slopes=slopes, baselines=baselines, level=float(rise.sum())
     )
+
+
+def survival_over_time(risks: list[MeanRisk], weights: Floats, errors: Floats) -> MeanRisk:
+    """Average 1 less the mean risks at some rising times.
+
+    ``errors`` is proportional to that of each cumulative baseline, shape (times, strata). Those
+    have independent increments, which become the sources of the result's ``baselines``.
+    """
+    errors = np.maximum.accumulate(errors, axis=0)
+    pulls = (
+        weights[:, None] * np.array([risk.baselines for risk in risks]) / np.maximum(errors, 1e-150)
+    )
+    increments = np.sqrt(np.diff(errors**2, axis=0, prepend=0.0))
+    value, level, unseen = weights @ np.array(
+        [[risk.value, risk.level, risk.unseen] for risk in risks]
+    )
+    slopes = weights @ np.array([risk.slopes for risk in risks])
+    baselines = increments * pulls[::-1].cumsum(axis=0)[::-1]
+    return MeanRisk(1 - value, -slopes, -baselines.ravel(), -level, -unseen)
 
 
 def unseen_risk(family: Family, rows: Linearised, shares: Floats, level: float) -> float:

@@ -55,7 +55,8 @@ def test_estimates_errors_and_curves_are_crrs():
 
 def test_without_competing_events_it_is_coxs_model():
     X, y = make_data("cox")
-    assert_same_fit(FineGray().fit(X, y), fit("cox", X, y, ties="breslow"))
+    with pytest.warns(UserWarning, match="nothing competes"):
+        assert_same_fit(FineGray().fit(X, y), fit("cox", X, y, ties="breslow"))
 
 
 def test_the_adjusted_risk_is_the_cumulative_incidence_which_the_cox_model_overstates():
@@ -145,7 +146,11 @@ def test_what_it_cannot_do_is_refused():
         with pytest.raises(ValueError, match="row 1"):
             competing_target(time=[1, 2], cause=bad)
     with pytest.warns(UserWarning, match="No row is censored"):
-        competing_target(time=[1, 2], cause=["lost", "death"])
+        competing_target(time=[1, 2], cause=["well", "death"])
+    with pytest.warns(UserWarning, match="'lost' was read as a competing event"):
+        competing_target(time=[1, 2], cause=["lost", "alive"])
+    with pytest.raises(ValueError, match="of one model"):
+        sd.pooled_summary([FineGray(cause=cause).fit(X, y) for cause in (1, 2)])
 
 
 @pytest.mark.parametrize("model", TIMED)

@@ -193,6 +193,7 @@ def test_what_sets_cannot_give_is_refused():
     est = Matched(strata=[3]).fit(X, y)
     for refused, words in [
         (lambda: sd.adjusted_risk(est, X, 0, [0, 1]), "absolute risks"),
+        (lambda: Matched(strata=[3]).fit(X, np.where(y, "case", "control")), "y == 'case'"),
         (lambda: sd.bootstrap(est, X, y), "matched sets"),
         (lambda: Matched(strata=[3]).fit(X, X[:, 3] < 50), "No set has both"),
         (lambda: Matched(strata=[3], cluster=2).fit(np.round(X), y), "several clusters"),
@@ -201,6 +202,18 @@ def test_what_sets_cannot_give_is_refused():
         with pytest.raises(ValueError, match=words):
             refused()
     assert_allclose(sd.residuals(est, X, y, kind="martingale").reshape(-1, 2).sum(1), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [15, 17, 51])
+def test_a_steep_equation_has_its_root_and_lone_rows_add_nothing(seed):
+    rng, sets = np.random.default_rng(seed), np.arange(400) // 2
+    X = np.c_[rng.normal(size=(400, 20)), sets]
+    time, limit = rng.exponential(np.exp(-X[:, 0] - X[:, 1])), rng.exponential(3, 400)
+    y = sd.survival_target(time=np.minimum(time, limit), event=time < limit)
+    first = (y["time"] == np.repeat(y["time"].reshape(-1, 2).min(axis=1), 2)) & y["event"]
+    with pytest.warns(UserWarning, match="no case"):
+        peer = Matched(strata=[20], alpha=0).fit(X, first)
+    assert fit("cox", X, y, strata=[20], alpha=0).k_ == pytest.approx(peer.k_, rel=0.02)
 
 
 def test_pairs_are_the_same_study_for_the_cox_model():

@@ -144,3 +144,11 @@ fit <- clogit(event ~ age + sex + ecog + strata(inst), data, eps = 1e-12, toler.
 say("clogit coef", coef(fit))
 say("clogit error", sqrt(diag(vcov(fit))))
 say("clogit likelihood", logLik(fit))
+
+suppressMessages(library(emmeans))
+data <- read.csv("gbsg2.csv")
+fit <- coxph(Surv(time, event) ~ ns(age, df = 4) + horTh * tgrade + log(pnodes), data)
+tell <- function(name, found) say(name, unlist(summary(found)[c("estimate", "SE")]))
+tell("emmeans curve", contrast(emmeans(fit, "age", at = list(age = c(50, 35, 70))), "trt.vs.ctrl"))
+tell("emmeans subgroups", contrast(emmeans(fit, ~ horTh | tgrade), "trt.vs.ctrl"))
+say("restricted means", summary(survfit(Surv(time, event) ~ horTh, data), rmean = 1800)$table[, 5:6])

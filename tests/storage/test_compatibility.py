@@ -66,6 +66,9 @@ POISSON_METHODS = {
     ".predict_interval": "X, level=0.95",
     ".score": "X, y, sample_weight=None",
 }
+EFFECTS = (
+    "estimator, X, column, values=None, *, reference=None, by=None, level=0.95, exponentiate=False"
+)
 SHARED_METHODS = {
     ".fit": "X, y, sample_weight=None",
     ".predict": "X",
@@ -98,7 +101,13 @@ SIGNATURES = {
     "proportional_hazards_test": "estimator, X, y, *, sample_weight=None",
     "residuals": "estimator, X, y, *, kind='deviance', sample_weight=None",
     "adjusted_risk": "estimator, X, column, values=None, *, times=None, level=0.95, "
+    "sample_weight=None, by=None",
+    "adjusted_mean": "estimator, X, column, values=None, *, horizon, by=None, level=0.95, "
     "sample_weight=None",
+    "effects": EFFECTS,
+    "EffectDisplay": "table",
+    "EffectDisplay.from_estimator": f"{EFFECTS}, ax=None",
+    "EffectDisplay.plot": "*, ax=None",
     "pooled_summary": "estimators, *, level=0.95, exponentiate=False",
     "ProportionalHazardsDisplay": "effects, *, clock, weights, summary, level=0.95",
     "ProportionalHazardsDisplay.from_estimator": "estimator, X, y, *, features=None, level=0.95, "

@@ -48,6 +48,7 @@ class SetEquations:
         self._freedom, r = set_freedom(raw.objective), fit_statistics.reliability
         self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
         outcome = raw.objective.outcome
+        self._typical = outcome.mean(self._freedom**2) / outcome.mean(self._freedom)
         # Each row's errors follow from its rank in its set, so the order of the rows plays no part.
         values = merged(np.exp(np.tanh(self._mean / 8)) + 3 * outcome.d, 1e-9)
         keys = outcome.stratum * len(values) + np.unique(-values, return_inverse=True)[1]
@@ -80,7 +81,8 @@ class SetEquations:
             tried.append((log_slope, self._excess(posterior)))
             # The secant method, on an equation that rises with 1 / k.
             run, rise = np.subtract(tried[-1], tried[-2]) if len(tried) > 1 else (1.0, 0.8)
-            step = np.clip(-tried[-1][1] / np.clip(rise / (run or 1.0), 0.1, 2.0), -0.4, 0.4)
+            step = np.clip(-tried[-1][1] / max(rise / (run or 1.0), 0.1), -0.4, 0.4)
+            step /= 1 + max(len(tried) - 10, 0)  # lest the posterior's own tolerance keep it moving
             log_slope = min(log_slope + step, np.log(most))
             if abs(log_slope - tried[-1][0]) < _TOLERANCE:
                 return replace(posterior, slope=float(np.exp(log_slope)))
@@ -90,7 +92,7 @@ class SetEquations:
     def _noisy(self) -> float:
         """Return the weight of the terms that suit much noise. A pair's difference has twice."""
         statistics = self._statistics
-        noise = statistics.noise / self._objective.outcome.mean(self._freedom)
+        noise = statistics.noise / self._typical
         return min(noise / min(statistics.dispersion, 1.0) ** 2, 1.0)
 
     def _excess(self, posterior: SetPosterior) -> float:
@@ -109,7 +111,7 @@ class SetEquations:
     def log_k_variance(self, posterior: SetPosterior) -> float:
         """Estimate the variance of ``log(k)``, from the scatter of its equation's terms."""
         outcome, terms = self._objective.outcome, self._statistics.psi * posterior.score
-        scatter = outcome.omega @ (terms - outcome.mean(terms)) ** 2 / outcome.mean(self._freedom)
+        scatter = outcome.omega @ (terms - outcome.mean(terms)) ** 2 / self._typical
         return min(
             self._noisy**2 * float(scatter) / (float(outcome.omega @ terms) ** 2 + 1e-300), 0.25
         )

@@ -49,7 +49,7 @@ class MatchedSets(Correction):
             nuisance=delta[:0],
             k=skew / posterior.slope,
             delta=delta,
-            log_k_variance=variance,
+            log_k_variance=variance / 2,  # as much of it goes with the noise that the errors hold
             theta_at_bound=is_at_bound,
             z=posterior.z,
             information=information,

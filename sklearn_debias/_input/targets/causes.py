@@ -1,5 +1,6 @@
 """Read times that end in one of several causes."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._text import listing, rows_where
+from ..._text import listing, rows_where, warn
 from ..frames.factors import as_meant, label_of
 from ..frames.libraries import to_pandas
 from .survival_data import SurvivalData
@@ -15,6 +16,7 @@ from .times import columns_of, field_names, read_survival, timed_data
 
 #: Labels that stand for a cause of 0, in any case.
 CENSORED = ("0", "censor", "censored", "censoring", "alive", "none", "no event", "event-free")
+_LIKE_CENSORING = re.compile(r"lost|censor|withdr|drop|follow|alive|moved|emigr", re.IGNORECASE)
 
 
 def cause_codes(causes: NDArray[Any]) -> NDArray[Any]:
@@ -31,6 +33,11 @@ def cause_codes(causes: NDArray[Any]) -> NDArray[Any]:
     codes, distinct = pd.factorize(causes)
     labels = [label_of(as_meant(each)) for each in distinct]
     labels = ["0" if label.strip().lower() in CENSORED else label for label in labels]
+    if unclear := [label for label in labels if _LIKE_CENSORING.search(label)]:
+        warn(
+            f"{listing(unclear)} was read as a competing event, and not as censoring. If those "
+            "people could still have the event, recode it as 0."
+        )
     is_numeric = all(label.isdecimal() for label in labels)
     return np.array(labels, dtype=np.int64 if is_numeric else np.str_)[codes]
 
@@ -47,6 +54,11 @@ def read_competing(y: Any, cause: Any, *, required: bool = True) -> SurvivalData
                 "Fine and Gray's model takes neither delayed entry nor intervals here. Fit "
                 "cause-specific hazards instead, with DebiasedCoxPH or a parametric model."
             )
+        if required and not data.plain:
+            warn(
+                "y has a single kind of event, so nothing competes, and this is the Cox model. If "
+                "other causes were coded as censoring, give them with competing_target."
+            )
         time, causes = data.time, data.event.astype(np.int64)
     wanted = label_of(as_meant(cause))
     zero, own = (
@@ -55,7 +67,8 @@ def read_competing(y: Any, cause: Any, *, required: bool = True) -> SurvivalData
         else (0, int(wanted) if wanted.isdecimal() else -1)
     )
     is_event, is_seen = causes == own, causes != zero
-    if (required and not is_event.any()) or own == zero:
+    is_foreign = own == -1 or (causes.dtype.kind == "U" and wanted.isdecimal())
+    if ((required or is_foreign) and not is_event.any()) or own == zero:
         raise ValueError(
             f"y has no event of the cause {cause!r}. Its causes are "
             f"{listing(np.unique(causes[is_seen]).tolist()) or 'none'}; name one as cause."

@@ -43,6 +43,13 @@ class MatchedModel(Model):
                 "Only binary classification is supported: y must mark cases and controls, but it "
                 f"holds {listing(classes)}."
             )
+        if str(classes[0]).lower().startswith("case") or str(classes[1]).lower().startswith(
+            "control"
+        ):
+            raise ValueError(
+                f"y holds {listing(classes.tolist())}, and of sorted labels the second marks the "
+                f"cases. That would invert every odds ratio. Pass y == {str(classes[0])!r}."
+            )
         sets, used = find_strata(chosen_rows(X, present), coding)[1], present.copy()
         outcome, used[present] = set_outcome(given.d, given.sample, sets)
         if outcome.sample.robust:

@@ -38,6 +38,8 @@ from ..result import Calibrated, FitResult, FreeBaseline
 from .cox_study import order_outcome, order_study, require_order
 from .time_model import TimeModel
 
+_PANELS = 24
+
 
 @dataclass(frozen=True)
 class CoxModel(TimeModel):
@@ -156,6 +158,22 @@ class CoxModel(TimeModel):
                 "then on, which understates it. Give earlier times, or merge small strata."
             )
         return at
+
+    def quadrature(self, fit_result: FitResult, horizon: float) -> tuple[Floats, Floats, Floats]:
+        baseline = baseline_of(fit_result)
+        assert baseline.error is not None
+        edges = np.unique(baseline.steps.time[baseline.steps.time < horizon])
+        if len(edges) > 2 * _PANELS:  # then the midpoints of panels serve, and cost far less
+            even = np.linspace(0, 1, _PANELS + 1)
+            edges = np.append(np.quantile(edges, even), horizon * even)
+        edges = np.unique([0.0, *edges, horizon])
+        times = (edges[1:] + edges[:-1]) / 2
+        step = baseline.steps.step_at(np.arange(len(baseline.ends)), times[:, None])
+        logs = np.append(baseline.steps.log_hazard + np.log(baseline.error.variance) / 2, -np.inf)[
+            step
+        ]
+        errors = np.exp(logs - np.maximum(logs.max(axis=0), -1e300))
+        return times, np.diff(edges) / horizon, errors
 
     def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
         yield f"Tied times followed {'Efron' if self.efron else 'Breslow'}'s rule."

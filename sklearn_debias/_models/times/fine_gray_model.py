@@ -11,6 +11,8 @@ from ..._input.targets.causes import read_competing
 from ..._input.targets.survival_data import SurvivalData
 from ..._likelihood.solver import RawFit
 from ..._text import counted
+from ..model import Model
+from ..result import FitResult
 from .cox_model import CoxModel
 
 
@@ -26,6 +28,9 @@ class FineGrayModel(CoxModel):
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
         return read_competing(y, self.cause, required=is_training)
 
+    def title(self, fit_result: FitResult) -> str:
+        return f"cause {self.cause}"
+
     def data_sentences(self, study: Study) -> Iterator[str]:
         outcome = study.outcome
         count = round(outcome.sample.repeats[np.asarray(outcome.competing)].sum())
@@ -34,6 +39,8 @@ class FineGrayModel(CoxModel):
             "Censoring was weighed by Kaplan and Meier's curve."
         )
         yield from super().data_sentences(study)
+
+    check_restricted_mean = Model.check_restricted_mean
 
     def simulator(self, study: Study, raw: RawFit) -> NoReturn:
         raise ValueError(

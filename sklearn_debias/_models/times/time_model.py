@@ -19,6 +19,7 @@ from ..._likelihood.cox.risk_sets import make_risk_sets
 from ..._prediction.baseline import Baseline, pairs
 from ..._prediction.concordance import concordance
 from ..._prediction.forecast import Forecast
+from ..._prediction.standardised import MeanRisk, survival_over_time
 from ..._typing import Floats, Indices, Mask
 from ..model import Model, repeated_rows
 from ..result import FitResult
@@ -81,6 +82,26 @@ class TimeModel(Model):
                 f"times must be one positive, finite time or a list of them; got {at}."
             )
         return at
+
+    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> None:
+        self.read_times(fit_result, horizon)
+
+    def quadrature(self, fit_result: FitResult, horizon: float) -> tuple[Floats, Floats, Floats]:
+        """Return rising times, and weights that average a survival curve up to the horizon.
+
+        Add the error of each stratum's cumulative baseline at those times, shape (times, strata).
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        root = (1 + nodes) / 2  # whose fourth power crowds the times where a curve may be steep
+        return horizon * root**4, 2 * weights * root**3, np.ones((len(nodes), 1))
+
+    def mean_survival(
+        self, fit_result: FitResult, X: Floats, shares: Floats, horizon: float, level: float
+    ) -> MeanRisk:
+        """Average some rows' survival over the time up to the horizon."""
+        times, weights, errors = self.quadrature(fit_result, horizon)
+        risks = [self.mean_risk(fit_result, X, shares, time, level) for time in times.tolist()]
+        return survival_over_time(risks, weights, errors)
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         outcome = study.outcome

@@ -1,6 +1,8 @@
 """A forest plot of raw beside corrected coefficients."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
+from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +10,15 @@ import pandas as pd
 
 from ..._estimators.base import result_of
 from ..._inference.summary import exponentiated
+from ..._text import listing, warn
+from ..._typing import Indices
 from ..unwrap import unwrap
 from .forest_rows import Line, forest_lines
 from .pyplot import import_pyplot
+from .ratio_axis import use_log_axis
 from .table_scale import confidence_level, holds_ratios
 
 _ROW_INCHES, _ROWS_PER_PANEL, _POINTS = 0.19, 60, 8
-#: An axis of ratios ends at most this far beyond the estimates.
-_MOST_REACH = 100.0
-#: The labels leave an axis about this wide, and a digit under it takes this much.
-_AXIS_INCHES, _DIGIT_INCHES = 2.9, 0.09
 
 
 class CoefficientDisplay:
@@ -29,9 +30,10 @@ class CoefficientDisplay:
 
     Parameters
     ----------
-    table : DataFrame
+    table : DataFrame, or dict of them
         One row for each coefficient, with the columns of ``summary()``. Several may be joined by
-        ``pandas.concat``.
+        ``pandas.concat``. A dict of named tables, such as crude and adjusted, is drawn with each
+        coefficient's rows together. A table from :func:`effects` is drawn as one of subgroups.
     level : float, default=0.95
         The confidence level for the legend, if the table does not show its own.
     exponentiate : bool, default=False
@@ -45,9 +47,11 @@ class CoefficientDisplay:
         The axes. More than 60 lines are set in several panels, on one scale.
     """
 
-    def __init__(
-        self, table: pd.DataFrame, *, level: float = 0.95, exponentiate: bool = False
-    ) -> None:
+    def __init__(self, table: Any, *, level: float = 0.95, exponentiate: bool = False) -> None:
+        self._fits, self._left_out = list(table) if isinstance(table, Mapping) else [], list[str]()
+        self._fit_of = np.zeros(len(table), dtype=np.intp)
+        if self._fits:
+            table, self._fit_of = _side_by_side(table)
         table = table.copy(deep=False)
         table.attrs["exponentiated"] = is_ratio = holds_ratios(table)
         shown_level = confidence_level(table, is_ratio, level)
@@ -68,8 +72,9 @@ class CoefficientDisplay:
 
         Parameters
         ----------
-        estimator : estimator
-            A fitted estimator of this package, or a pipeline or search that ends in one.
+        estimator : estimator, or dict of them
+            A fitted estimator of this package, or a pipeline or search that ends in one. The
+            coefficients of a spline's basis are no ratios, so a note takes their place.
         level : float, default=0.95
             Confidence level.
         feature_names : sequence of str, default=None
@@ -84,12 +89,16 @@ class CoefficientDisplay:
         CoefficientDisplay
             The drawn display.
         """
-        model, _, names = unwrap(estimator)
-        table = model.summary(level, names if feature_names is None else feature_names)
-        estimates = result_of(model).estimates
-        rows = np.arange(len(table)).reshape(-1, np.count_nonzero(estimates.shown) or 1)
-        features = table.iloc[rows[:, estimates.rows_of(estimates.columns)].ravel()]
-        return cls(features, level=level, exponentiate=exponentiate).plot(ax=ax)
+        fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
+        found = {name: _features(fit, level, feature_names) for name, fit in fits.items()}
+        tables = {name: table for name, (table, _) in found.items()}
+        display = cls(
+            tables if fits is estimator else tables[""], level=level, exponentiate=exponentiate
+        )
+        display._left_out = list(
+            dict.fromkeys(term for _, terms in found.values() for term in terms)
+        )
+        return display.plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the table.
@@ -107,9 +116,10 @@ class CoefficientDisplay:
         plt = import_pyplot()
         if not len(self.table):
             raise ValueError(
-                "There is no coefficient to draw, as when every column of X is one of the strata."
+                "There is no coefficient to draw, as when every column of X is one of the strata. "
+                "For a spline, use EffectDisplay."
             )
-        lines = list(forest_lines(self.table))
+        lines = list(forest_lines(self.table, merge=bool(self._fits)))
         panels = 1 if ax is not None else int(np.clip(np.ceil(len(lines) / _ROWS_PER_PANEL), 1, 5))
         rows = -(-len(lines) // panels)
         parts = [lines[start : start + rows] for start in range(0, len(lines), rows)]
@@ -124,6 +134,11 @@ class CoefficientDisplay:
             self._draw(axis, part, height)
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1.0}
         axes[0].legend(**place, ncols=2, frameon=False, fontsize=_POINTS, handletextpad=0.2)
+        if self._left_out:
+            note = fill(f"Splines are not shown: {', '.join(self._left_out)}", 44).replace(
+                "$", r"\$"
+            )
+            axes[0].set_xlabel(f"{axes[0].get_xlabel()}\n{note}", fontsize=_POINTS)
         self.ax_, self.figure_ = ax, axes[0].figure
         return self
 
@@ -131,17 +146,24 @@ class CoefficientDisplay:
         heights = np.array([line.height for line in lines])
         places = np.cumsum(heights) - (heights + 1) / 2
         place = places[[line.row is not None for line in lines]]
-        table = self.table.iloc[[line.row for line in lines if line.row is not None]]
+        table = self.table.iloc[rows := [line.row for line in lines if line.row is not None]]
         limits, ratio = table[["ci_lower", "ci_upper"]], self.table.attrs.get("ratio")
         quantity = f"log {ratio}" if ratio else "coefficient"
         if is_ratio := bool(self.table.attrs.get("exponentiated")):
             limits, quantity = limits.clip(1e-300, 1e300), ratio or "ratio"
-            _use_log_axis(ax, self.table)
+            use_log_axis(ax, self.table)
         ax.axvline(int(is_ratio), color="0.6", linewidth=0.8)
-        ax.hlines(place, limits["ci_lower"], limits["ci_upper"], color="C0", linewidth=1.2)
+        fit_of = self._fit_of[rows]
+        colours = [f"C{fit % 10}" for fit in fit_of]
+        ax.hlines(place, limits["ci_lower"], limits["ci_upper"], colors=colours, linewidth=1.2)
         label = f"corrected, {f'{100 * self.level:g}%' if self._knows_level else 'with'} interval"
-        ax.plot(table["estimate"], place, "o", color="C0", markersize=4, label=label)
-        ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
+        for fit, name in enumerate(self._fits or [label]):
+            style = {"color": f"C{fit % 10}", "markersize": 4, "label": str(name)}
+            ax.plot(
+                table["estimate"][fit_of == fit], place[fit_of == fit], "osD^v"[fit % 5], **style
+            )
+        if not self._fits:
+            ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
         references = places[[line.numbers == "reference" for line in lines]]
         ax.scatter(0 * references + is_ratio, references, 14, "white", edgecolors="0.3", zorder=3)
         ax.set(ylim=(height - 0.3, -0.7), xlabel=quantity)
@@ -165,39 +187,39 @@ def _label(ax: Any, places: Any, lines: list[Line]) -> None:
     ax.set_axisbelow(True)
 
 
-def _use_log_axis(ax: Any, table: pd.DataFrame) -> None:
-    """Label it with plain numbers, as journals do. A vast interval runs off its end."""
-    from matplotlib.ticker import NullFormatter
+def _features(
+    estimator: Any, level: float, names: Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the rows of a fit's coefficients, but for those of a basis, and any such terms."""
+    model, _, known = unwrap(estimator)
+    table, fit_result = model.summary(level, known if names is None else names), result_of(model)
+    formula, estimates = fit_result.coding.formula, fit_result.estimates
+    bases = [
+        term
+        for term, parts in zip(
+            fit_result.coding.terms, formula.parts if formula else (), strict=False
+        )
+        if any(len(each.labels or ()) > 1 and not each.is_factor for each, _ in parts)
+    ]
+    shown = np.setdiff1d(estimates.columns, [j for term in bases for j in term.span]).astype(
+        np.intp
+    )
+    return table.iloc[estimates.every_row_of(shown)], [term.name for term in bases]
 
-    points = np.append(table[["estimate", "raw_estimate"]].to_numpy(), 1.0).clip(1e-100, 1e100)
-    low = np.nanmin([*points, *table["ci_lower"].clip(np.nanmin(points) / _MOST_REACH)])
-    high = np.nanmax([*points, *table["ci_upper"].clip(None, np.nanmax(points) * _MOST_REACH)])
-    margin = max(high / low, 1.001) ** 0.05
-    ax.set(xscale="log", xlim=(low / margin, high * margin))
-    inches = ax.get_position().width * ax.figure.get_figwidth()
-    ticks = _ratio_ticks(low / margin, high * margin, min(inches, _AXIS_INCHES))
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.xaxis.set_minor_formatter(NullFormatter())
 
-
-def _ratio_ticks(low: float, high: float, inches: float) -> list[float]:
-    """Choose round ratios, the roundest first, each only if its label has room."""
-    from matplotlib.ticker import MaxNLocator
-
-    powers = sorted(range(int(np.floor(np.log10(low))), int(np.log10(high)) + 1), key=abs)
-    stride = int(np.ceil(len(powers) / 6))
-    wanted = [10.0**power for power in powers if power % stride == 0]
-    if high < 3000 * low:
-        wanted += [digit * 10.0**power for digit in (2, 5) for power in powers]
-    if high < 10 * low:
-        wanted += [
-            t
-            for bins in (3, 6)
-            for t in MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high)
-        ]
-    scale, ticks = inches / np.log(high / low), list[float]()
-    for tick in (float(f"{tick:.10g}") for tick in wanted if low <= tick <= high):
-        room = [scale * abs(np.log(tick / other)) for other in ticks]
-        needed = [_DIGIT_INCHES * (len(f"{tick:g}{other:g}") / 2 + 1.5) for other in ticks]
-        ticks += [tick] * all(np.greater(room, needed))
-    return sorted(ticks)
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, Indices]:
+    """Join tables so that each coefficient's rows are neighbours. Add the table of each row."""
+    parts = [table.copy() for table in tables.values()]
+    if len(ratios := {table.attrs.get("ratio") for table in parts} - {None}) > 1:
+        warn(f"The fits have different effects, {listing(sorted(ratios))}, but share one axis.")
+    joined = pd.concat(parts)
+    joined.attrs = {
+        k: v for k, v in parts[0].attrs.items() if all(t.attrs.get(k) == v for t in parts)
+    }
+    references = [json.loads(table.attrs.get("references", "{}")) for table in parts]
+    merged = {name: own for each in references for name, own in each.items()}
+    if any(merged[name] != own for each in references for name, own in each.items()):
+        raise ValueError("The fits give a factor different reference levels. Make them the same.")
+    joined.attrs["references"] = json.dumps(merged)
+    order = np.argsort(pd.factorize(joined.index)[0], kind="stable")
+    return joined.iloc[order], np.repeat(np.arange(len(parts)), [len(t) for t in parts])[order]

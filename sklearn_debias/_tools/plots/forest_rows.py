@@ -28,29 +28,53 @@ class Line:
         return 1 + 0.7 * self.label.count("\n")
 
 
-def forest_lines(table: pd.DataFrame) -> Iterator[Line]:
-    """Group the levels of each factor under its name."""
+def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
+    """Group the levels of each factor under its name. With ``merge``, name a run of rows once."""
+    is_ratio, names = bool(table.attrs.get("exponentiated")), table.index.tolist()
     references, last = json.loads(table.attrs.get("references", "{}")), None
-    is_ratio = bool(table.attrs.get("exponentiated"))
     for row, (name, cells) in enumerate(table.iterrows()):
-        if table.index.names[0] == "class":
-            if not row or name[0] != table.index[row - 1][0]:
-                yield Line(_wrapped(f"{name[0]} {table.columns.name or ''}"), is_heading=True)
-                last = None
-            name = name[1] if len(name) == 2 else name[1:]
-        reference, indent = references.get(name), ""
-        name = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+        is_dropped = bool(np.isnan(cells["estimate"]))
+        numbers = "" if is_dropped else _numbers(cells, is_ratio)
+        if merge and row and name == names[row - 1]:
+            yield Line("", numbers, row)
+            continue
+        heading, name = _split(table, row)
+        if heading and not (row and heading == _split(table, row - 1)[0]):
+            yield Line(_wrapped(heading), is_heading=True)
+            last = None
+        reference, indent = references.get(name), _INDENT * ("reference" in table.attrs)
         if reference:
             factor, level = reference
             if reference != last:
                 yield Line(_wrapped(plain_label(factor)), is_heading=True)
                 yield Line(_wrapped(level, _INDENT), "reference")
             name, indent = name[len(factor) + 1 : -1], _INDENT
-        else:
-            name = plain_label(name)
-        last, is_dropped = reference, np.isnan(cells["estimate"])
-        label = _wrapped(name + " (dropped)" * bool(is_dropped), indent)
-        yield Line(label, "" if is_dropped else _numbers(cells, is_ratio), row)
+        last = reference
+        yield Line(_wrapped(plain_label(name) + " (dropped)" * is_dropped, indent), numbers, row)
+    if (chance := table.attrs.get("interaction", np.nan)) >= 0:
+        yield Line(
+            _wrapped("interaction", _INDENT), "p < 0.001" if chance < 0.001 else f"p = {chance:.2g}"
+        )
+
+
+def _split(table: pd.DataFrame, row: int) -> tuple[str, str]:
+    """Return the heading of a row's block, if it has one, and the row's own name."""
+    key, levels = table.index[row], list(table.index.names)
+    parts = [
+        f"{part:g}" if isinstance(part, float) else str(part)
+        for part in (key if isinstance(key, tuple) else [key])
+    ]
+    heading = str(table.columns.name or "")
+    of_class = f"{parts.pop(0)} " if levels[0] == "class" and len(parts) > 1 else ""
+    if "reference" not in table.attrs:
+        return of_class and of_class + heading, ", ".join(parts)
+    if len(parts) == 1:
+        return of_class + heading, parts[0]
+    # A subgroup, and the value if there are several.
+    if len(table.index.unique(-1)) > 1:
+        return of_class + heading, f"{levels[-2]} {parts[0]}: {parts[1]}"
+    heading = heading.replace(f"{levels[-1]} against", f"{levels[-1]}: {parts[1]} against")
+    return of_class + heading, f"{levels[-2]} {parts[0]}"
 
 
 def _wrapped(text: str, indent: str = "") -> str:

@@ -1,25 +1,20 @@
-"""Standardised risks, with their differences and ratios."""
+"""Standardised risks and restricted mean times, with their differences and ratios."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
 
-from ..._estimators.base import read_rows, result_of
-from ..._inference.limits import critical_value
-from ..._input.frames.libraries import check_row_order
+from ..._estimators.base import result_of
 from ..._models.result import FitResult
+from ..._models.times.time_model import TimeModel
 from ..._prediction.standardised import MeanRisk
-from ..._text import progress, warn
 from ..._typing import Floats
-from ..unwrap import final_step, steps, unwrap
-from .estimable import require_estimable
-from .settable_column import SettableColumn
-
-_COLUMNS = ["risk", "ci_lower", "ci_upper"]
-_COLUMNS += [f"{name}{end}" for name in ("difference", "ratio") for end in ("", "_lower", "_upper")]
+from ..unwrap import unwrap
+from .rubin import with_frames
+from .standardisation import standardised
 
 
 def adjusted_risk(
@@ -31,6 +26,7 @@ def adjusted_risk(
     times: ArrayLike | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
+    by: str | int | None = None,
 ) -> pd.DataFrame:
     """Estimate the mean risk over some rows, had they all had each value of one column.
 
@@ -40,11 +36,13 @@ def adjusted_risk(
 
     Parameters
     ----------
-    estimator : estimator
+    estimator : estimator or list of them
         A fitted estimator of this package, or a pipeline or search that ends in one. Its
-        corrected coefficients are used, even with ``calibrate=True``.
+        corrected coefficients are used, even with ``calibrate=True``. Fits to several imputations
+        are pooled by Rubin's rules.
     X : array-like of shape (n_samples, n_features)
-        The population to average over, usually the training rows.
+        The population to average over, usually the training rows. With several fits, a list of
+        their imputed frames.
     column : str or int
         The name or position in ``X`` of the column to set. Terms of a formula, and steps of a
         pipeline, follow it. Columns that you derived from it yourself do not.
@@ -56,6 +54,9 @@ def adjusted_risk(
         Confidence level.
     sample_weight : array-like of shape (n_samples,), default=None
         Each row's weight in the average. After a weighted fit, leaving it out gives a warning.
+    by : str or int, default=None
+        A column of ``X`` that marks subgroups. Each is averaged over its own rows, and gets a block
+        of the table.
 
     Returns
     -------
@@ -85,88 +86,80 @@ def adjusted_risk(
     >>> table[["risk", "difference"]].round(1).to_numpy().tolist()
     [[0.5, 0.0], [0.7, 0.2]]
     """
-    fit_result = result_of(model := unwrap(estimator)[0])
-    critical_value(level)
-    check_row_order(X=X, sample_weight=sample_weight)
-    at = fit_result.model.occasions(fit_result, times)
-    table = SettableColumn(X, column, fit_result.coding if len(steps(estimator)) == 1 else None)
-    values, covariance = table.values(values), np.nan_to_num(fit_result.estimates.covariance)
-    risks = []
-    given = read_rows(model, final_step(estimator, table.filled(values[0]))[1], sample_weight)[0]
-    if getattr(fit_result.model, "class_weight", None) is not None:
-        warn(
-            "The model was fitted with class_weight, which shifts its probabilities. They were "
-            "averaged as they are, but they are no risks. For those, refit without class_weight."
-        )
-    if sample_weight is None:
-        _check_weights(fit_result, len(given))
-    for value in values:
-        coded, sample = read_rows(
-            model, final_step(estimator, table.set_to(value))[1], sample_weight
-        )
-        require_estimable(fit_result, given, coded, sample.omega > 0, f"{table.name}={value!r}")
-        progress("Averaging the risks at %s=%s", table.name, value)
-        shares, average = sample.omega / sample.omega.sum(), fit_result.model.mean_risk
-        risks.append([average(fit_result, coded, shares, each, level) for each in at.tolist()])
-    cells = [
-        _cells(fit_result, covariance, each, own[0], level)
-        for own in zip(*risks, strict=True)
-        for each in own
-    ]
-    index = pd.Index(values, name=table.name, tupleize_cols=False)
-    if at.name:
-        index = pd.MultiIndex.from_product([at, index])
-    return pd.DataFrame(cells, index, _COLUMNS)
+    pairs = with_frames(estimator, X)
+    first = result_of(unwrap(pairs[0][0])[0])
+    first.require_estimates()
+    occasions = first.model.occasions(first, times)
+
+    def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+        average = fit_result.model.mean_risk
+        return [average(fit_result, rows, shares, each, level) for each in occasions.tolist()]
+
+    settings: dict[str, Any] = {
+        "occasions": occasions,
+        "level": level,
+        "sample_weight": sample_weight,
+    }
+    return standardised(pairs, column, values, by=by, averager=averager, **settings)
 
 
-def _check_weights(fit_result: FitResult, rows: int) -> None:
-    """Warn of an unweighted average after a weighted fit."""
-    is_weighted = fit_result.is_weighted
-    if is_weighted is None:  # then only this much shows it
-        is_weighted = (
-            fit_result.reading.weight_type == "sampling" and fit_result.figures.n_samples == rows
-        )
-    if is_weighted:
-        warn(
-            "The model was fitted with sample_weight, but adjusted_risk got none, so each row "
-            "counts once in the average. For the population that the weights describe, pass them "
-            "as sample_weight. If the rows of X do count alike, pass sample_weight=1."
-        )
+def adjusted_mean(
+    estimator: Any,
+    X: Any,
+    column: str | int,
+    values: Any = None,
+    *,
+    horizon: float,
+    by: str | int | None = None,
+    level: float = 0.95,
+    sample_weight: Any = None,
+) -> pd.DataFrame:
+    """Estimate the restricted mean time over some rows, had they all had each value of one column.
 
+    This is the area under the standardised survival curve of :func:`adjusted_risk`: the mean time
+    that is free of the event, up to ``horizon``.
 
-def _cells(
-    fit_result: FitResult,
-    covariance: Floats,
-    own: MeanRisk,
-    base: MeanRisk,
-    level: float,
-) -> list[float]:
-    """Return a row of the table. A risk's limits are on the logit scale, a ratio's on the log."""
-    estimates = fit_result.estimates
+    Parameters
+    ----------
+    estimator, X, column, values
+        As in :func:`adjusted_risk`, for a Cox model or a parametric one.
+    horizon : float
+        Later times count as this one. For the Cox model it must lie within follow-up.
+    by, level, sample_weight
+        As in :func:`adjusted_risk`.
 
-    def half_widths(a: float, b: float) -> Floats:
-        """Return how far the limits of ``a * own + b * base`` lie from it."""
-        slopes, baselines = a * own.slopes + b * base.slopes, a * own.baselines + b * base.baselines
-        degrees, common = None, a * own.level + b * base.level
-        if estimates.degrees:
-            degrees = estimates.degrees.of(slopes, np.array(common))
-        error = np.sqrt(max(slopes @ covariance @ slopes + baselines @ baselines, 0.0))
-        return critical_value(level, degrees) * error * np.array([-1.0, 1.0])
+    Returns
+    -------
+    DataFrame
+        As from :func:`adjusted_risk`, with the column ``mean`` in place of ``risk``.
 
-    risk, ratio = np.full(2, own.value), [np.nan] * 3
-    most = fit_result.model.greatest_mean
-    with np.errstate(over="ignore"):
-        if most == np.inf and own.value:
-            risk = own.value * np.exp(half_widths(1 / own.value, 0.0))
-        elif 0 < own.value < 1:
-            risk = expit(logit(own.value) + half_widths(1 / (own.value * (1 - own.value)), 0.0))
-    cells = [own.value, risk[0], min(risk[1] + own.unseen, most)]
-    if own is base:
-        return [*cells, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
-    difference = own.value - base.value
-    limits = np.clip(difference + half_widths(1.0, -1.0) + [-base.unseen, own.unseen], -most, most)
-    if min(own.value, base.value) > 1e-300:
-        with np.errstate(over="ignore"):
-            factors = np.exp(half_widths(1 / own.value, -1 / base.value))
-            ratio = [own.value / base.value, *(own.value / base.value * factors)]
-    return [*cells, difference, *limits, *ratio]
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedCoxPH, adjusted_mean
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.arange(4000)[:, None] % 2
+    >>> time = rng.exponential(1 + X[:, 0])
+    >>> table = adjusted_mean(DebiasedCoxPH().fit(X, time), X, 0, horizon=3)
+    >>> table["difference"].round(1).tolist()
+    [0.0, 0.6]
+    """
+    pairs = with_frames(estimator, X)
+    first = result_of(unwrap(pairs[0][0])[0])
+    first.require_estimates()
+    if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
+        raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
+    first.model.check_restricted_mean(first, float(horizon))
+
+    def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+        assert isinstance(fit_result.model, TimeModel)
+        return [fit_result.model.mean_survival(fit_result, rows, shares, float(horizon), level)]
+
+    settings: dict[str, Any] = {
+        "occasions": pd.Index([horizon]),
+        "level": level,
+        "sample_weight": sample_weight,
+    }
+    table = standardised(pairs, column, values, by=by, averager=averager, **settings)
+    table.iloc[:, :6] *= horizon
+    return table.rename(columns={"risk": "mean"})

@@ -8,9 +8,11 @@ import pandas as pd
 
 from ..._estimators.base import result_of
 from ..._inference.summary import exponentiated, wald_table
+from ..._models.result import FitResult
 from ..._text import listing
 from ..._typing import Floats
 from ..unwrap import unwrap
+from .rubin import Estimated, imputed_fits, is_list_of_fits, pooled
 
 
 def contrast(
@@ -20,8 +22,9 @@ def contrast(
 
     Parameters
     ----------
-    estimator : estimator
-        A fitted estimator of this package, or a pipeline or search that ends in one.
+    estimator : estimator or list of them
+        A fitted estimator of this package, or a pipeline or search that ends in one. Fits to
+        several imputations are pooled by Rubin's rules.
     weights : dict, Series or DataFrame
         A number for each of some rows of ``summary``, by name, or a frame with those names as
         columns and one row for each combination. A missing cell is 0. A factor's reference level
@@ -50,25 +53,41 @@ def contrast(
     >>> table.estimate.round().to_dict()
     {'site[c] - site[b]': 3.0}
     """
-    model, _, names = unwrap(estimator)
-    fit_result = result_of(model)
-    estimates, whole = fit_result.estimates, fit_result.table(level, names, False)
-    given = _as_frame(weights)
-    if whole.index.nlevels > 1:
-        given = _by_class(given, whole.index, np.asarray(fit_result.classes)[0])
-    matrix = _matrix(given, whole, set(fit_result.coding.renamed(names).reference_of.values()))
-    variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
-    level_slopes = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
-    degrees = estimates.degrees.of(matrix, level_slopes) if estimates.degrees else None
-    estimate, raw = (matrix @ estimates.rows(each) for each in (estimates.values, estimates.raw))
-    table = wald_table(estimate, variance, raw, level, degrees)
-    for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
+    if is_list_of_fits(estimator):
+        results = imputed_fits(estimator)
+    else:
+        model, _, names = unwrap(estimator)
+        results = [result_of(model).renamed(names)]
+    wholes, given = [each.table(level, None, False) for each in results], _as_frame(weights)
+    if wholes[0].index.nlevels > 1:
+        given = _by_class(given, wholes[0].index, np.asarray(results[0].classes)[0])
+    references = set(results[0].coding.reference_of.values())
+    table = combined(results, [_matrix(given, whole, references) for whole in wholes], level)
+    table.index = given.index
+    return exponentiated(table) if exponentiate else table
+
+
+def combined(results: list[FitResult], matrices: list[Floats], level: float) -> pd.DataFrame:
+    """Tabulate each fit's matrix of weights on the rows of its summary, pooled over the fits."""
+    each, raws = [], []
+    for fit_result, matrix in zip(results, matrices, strict=True):
+        estimates = fit_result.estimates
+        variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
+        common = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
+        degrees = estimates.degrees.of(matrix, common) if estimates.degrees else None
+        each.append(Estimated(matrix @ estimates.rows(estimates.values), variance, degrees))
+        raws.append(matrix @ estimates.rows(estimates.raw))
+    found, whole = pooled(each, results), results[0].table(level, None, False)
+    with np.errstate(invalid="ignore"):  # a value against itself has no test
+        table = wald_table(found.estimate, found.variance, np.mean(raws, 0), level, found.degrees)
+    matrix = matrices[0]
+    for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1) if len(each) == 1 else ():
         factor, own = matrix[row].sum(), whole.iloc[np.abs(matrix[row]).argmax()]
         limits = np.sort(factor * own[["ci_lower", "ci_upper"]].to_numpy())
         table.iloc[row, 2:6] = [np.sign(factor) * own["z"], own["p_value"], *limits]
-    table.index, table.columns.name = given.index, whole.columns.name
-    table.attrs.update(level=level, ratio=fit_result.model.ratio)
-    return exponentiated(table) if exponentiate else table
+    table.columns.name = whole.columns.name
+    table.attrs.update(level=level, ratio=results[0].model.ratio)
+    return table
 
 
 def _as_frame(weights: Any) -> pd.DataFrame:

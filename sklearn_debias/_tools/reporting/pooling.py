@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._estimators.base import result_of
 from ..._inference.summary import exponentiated, wald_table
-from ..._text import listing, warn
-from ..unwrap import unwrap
+from ..._typing import Indices
+from .rubin import Estimated, imputed_fits, joint_test, pooled, residual_degrees
 
 
 def pooled_summary(
@@ -34,95 +33,72 @@ def pooled_summary(
 
     Notes
     -----
-    Draw each imputation at random, let it see the outcome, and do not shrink it, or the estimates
-    will be too near 0. ``lambda_2=1e6`` turns off the ridge that ``IterativeImputer`` would use.
-    For times, give it the event indicator, and the deviance and martingale :func:`residuals` of a
-    fit to the complete columns.
+    Draw each imputation at random, and let it see the outcome, or the estimates will be too near
+    0. :doc:`/missing` has a recipe.
 
     Examples
     --------
     >>> import numpy as np
-    >>> from sklearn.experimental import enable_iterative_imputer
-    >>> from sklearn.impute import IterativeImputer
-    >>> from sklearn.linear_model import BayesianRidge
     >>> from sklearn_debias import DebiasedLogisticRegression, pooled_summary
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(400, 3))
     >>> y = X[:, 0] + rng.logistic(size=400) > 0
-    >>> X[:80, 0] = np.nan
     >>> fits = []
-    >>> for seed in range(10):
-    ...     imputer = IterativeImputer(
-    ...         BayesianRidge(lambda_2=1e6),
-    ...         sample_posterior=True,
-    ...         random_state=seed,
-    ...     )
-    ...     filled = imputer.fit_transform(np.column_stack([X, y]))[:, :-1]
-    ...     fits.append(DebiasedLogisticRegression().fit(filled, y))
+    >>> for _ in range(10):  # as if 80 cells of a column that has no effect were missing
+    ...     X[:80, 2] = rng.normal(size=80)
+    ...     fits.append(DebiasedLogisticRegression().fit(X, y))
     >>> row = pooled_summary(fits).loc["x0"]
     >>> bool(row.ci_lower < 1 < row.ci_upper)
     True
     """
-    fits = [] if hasattr(estimators, "fit") else [unwrap(each) for each in estimators]
-    if len(fits) < 2:
-        raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")
-    if not all(result_of(model).figures.n_samples for model, _, _ in fits):
-        raise ValueError("A fit saved before release 0.3.0 lacks its sample size. Refit it.")
-    tables = [model.summary(level, names) for model, _, names in fits]
-    first, count = tables[0], len(fits)
-    kinds = {
-        (type(fit[0]), t.columns.name, t.attrs["references"], *t.index)
-        for fit, t in zip(fits, tables, strict=True)
-    }
-    if len(kinds) > 1:
-        raise ValueError(
-            "The fits must be of one model, with the same coefficients and reference levels. "
-            "Check that every imputation has the same columns, and every level of each factor."
-        )
-    _require_one_basis([result_of(model).coding.formula for model, _, _ in fits])
+    results = imputed_fits(estimators)
+    tables = [each.table(level, None, False) for each in results]
     estimate, error, raw = (
         np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "raw_estimate")
     )
-    shape = result_of(fits[0][0]).estimates.shape_rows
+    shape = results[0].estimates.shape_rows
     error[:, shape] /= estimate[:, shape]
     estimate[:, shape], raw[:, shape] = np.log(estimate[:, shape]), np.log(raw[:, shape])
-    within, between = (error**2).mean(axis=0), (1 + 1 / count) * estimate.var(axis=0, ddof=1)
-    if not np.any(between > 1e-20 * within):
-        warn(
-            "All the fits are equal, so the pooled errors allow for no missing cell. Draw the "
-            "imputations at random, with IterativeImputer(sample_posterior=True) and a new "
-            "random_state for each."
-        )
-    complete = np.mean([_complete_degrees(model) for model, _, _ in fits], axis=0)
-    missing = between / (within + between)
-    observed = complete * (complete + 1) / (complete + 3) * (1 - missing)
-    degrees = 1 / (missing**2 / (count - 1) + 1 / observed)
-    table = wald_table(estimate.mean(axis=0), within + between, raw.mean(axis=0), level, degrees)
+    degrees = [fit.estimates.degrees.own if fit.estimates.degrees else None for fit in results]
+    found = pooled(list(map(Estimated, estimate, error**2, degrees)), results)
+    table = wald_table(found.estimate, found.variance, raw.mean(axis=0), level, found.degrees)
     with np.errstate(over="ignore"):
         table.iloc[shape, [0, 4, 5, 6]] = np.exp(table.iloc[shape, [0, 4, 5, 6]].to_numpy())
     table.iloc[shape, 1] *= table.iloc[shape, 0]
+    first = tables[0]
     table.index, table.columns.name, table.attrs = first.index, first.columns.name, first.attrs
     return exponentiated(table) if exponentiate else table
 
 
-def _complete_degrees(model: Any) -> Any:
-    """Return each row's degrees of freedom if no cell were missing, as R's mice counts them."""
-    fit_result = result_of(model)
-    if fit_result.estimates.degrees:
-        return fit_result.estimates.degrees.own
-    size = fit_result.model.complete_size(fit_result) or 0
-    return np.full(
-        len(fit_result.estimates.covariance),
-        max(size - np.isfinite(fit_result.estimates.variance).sum(), 1),
-    )
+def pooled_term_tests(estimators: Any) -> tuple[list[tuple[float, int, float]], list[str]]:
+    """Return Wald's pooled test of each term and then of all, and the terms' names."""
+    results = imputed_fits(estimators)
+    terms, estimates = results[0].coding.terms, [each.estimates for each in results]
+    values = np.array([each.rows(each.values) for each in estimates])
+    covariance = np.mean([each.covariance for each in estimates], axis=0)
 
+    def rows_of(spans: list[range]) -> Indices:
+        rows = estimates[0].every_row_of(np.array([j for span in spans for j in span], np.intp))
+        return rows[np.isfinite(np.diag(covariance))[rows]]
 
-def _require_one_basis(formulas: list[Any]) -> None:
-    """Refuse coefficients that mean something else in each fit."""
-    variables = zip(*(formula.variables for formula in formulas if formula), strict=True)
-    if moved := [own[0].name for own in variables if any(each != own[0] for each in own)]:
-        raise ValueError(
-            f"The knots or the scaling of {listing(moved)} differ between the imputations, so "
-            "their coefficients cannot be averaged. Write the numbers out in the formula, as in "
-            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90)."
+    def test(own: Indices, above: Indices) -> tuple[float, int, float]:
+        # As in the model that lacks the interactions above it.
+        lean = np.linalg.lstsq(
+            covariance[np.ix_(above, above)], covariance[np.ix_(above, own)], 1e-12
+        )[0]
+        left = covariance[np.ix_(own, own)] - covariance[np.ix_(own, above)] @ lean
+        complete = [
+            fit.estimates.degrees.own[own].min(initial=np.inf) - len(own) + 1
+            if fit.estimates.degrees
+            else residual_degrees(fit)
+            for fit in results
+        ]
+        return joint_test(
+            values[:, own] - values[:, above] @ lean, left, max(float(np.mean(complete)), 1.0)
         )
+
+    rows = [
+        test(rows_of([term.span]), rows_of([terms[i].span for i in term.above])) for term in terms
+    ]
+    whole = test(rows_of([term.span for term in terms]), rows_of([]))
+    return [*rows, whole], [term.name for term in terms]

@@ -6,16 +6,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._estimators.base import result_of
 from ..._input.frames.coding import Coding, as_list, resolve_integer_labels
 from ..._input.frames.factors import as_meant, distinct_labels, find_levels, level_codes
 from ..._input.frames.libraries import column_labels, enum_columns, to_pandas
 from ..._text import listing
+from ..._typing import Mask
+from ..unwrap import steps, unwrap
+
+_MOST_GROUPS = 12
 
 
 class SettableColumn:
-    """A table with one column to set. ``coding`` is the estimator's, if ``X`` reaches it as is."""
+    """A table with one column to set. ``coding`` is the estimator's, if ``X`` reaches it as is.
 
-    def __init__(self, X: Any, column: Any, coding: Coding | None) -> None:
+    If it must be ``used``, a column on which no coefficient depends is refused.
+    """
+
+    def __init__(self, X: Any, column: Any, coding: Coding | None, *, used: bool = True) -> None:
         labels, enums, X = column_labels(X), enum_columns(X), to_pandas(X)
         self._table = X.toarray() if sparse.issparse(X) else X if labels else np.asarray(X)
         if self._table.ndim != 2 or not len(self._table):
@@ -29,15 +37,18 @@ class SettableColumn:
         self.name, self._is_enum = names[self._place], self._place in enums
         self._levels: list[str] | None = None
         is_named = bool(coding and coding.formula and is_text and self.name in coding.columns)
-        if coding and coding.formula and is_text and not is_named and "x0" not in coding.columns:
-            raise ValueError(f"No coefficient of the model depends on column {self.name!r}.")
-        if coding and (is_named or self._place < len(coding.columns)):
+        is_foreign = (
+            coding and coding.formula and is_text and not is_named and "x0" not in coding.columns
+        )
+        unused = ValueError(f"No coefficient of the model depends on column {self.name!r}.")
+        if is_foreign and used:
+            raise unused
+        if coding and not is_foreign and (is_named or self._place < len(coding.columns)):
             formula = coding.formula  # whose model takes the columns in any order
             place = coding.columns.index(self.name) if is_named else self._place
-            if place not in (*coding.strata, coding.exposure) and not set(
-                coding.select(place)
-            ) - set(coding.hidden):
-                raise ValueError(f"No coefficient of the model depends on column {self.name!r}.")
+            has_role = place in (*coding.strata, coding.exposure)
+            if used and not (has_role or set(coding.select(place)) - set(coding.hidden)):
+                raise unused
             self._levels = coding.levels.get(place) or (
                 formula.levels.get(place) if formula else None
             )
@@ -50,6 +61,34 @@ class SettableColumn:
         if self._levels:
             return set(labels or ()) == set(self._levels)
         return set(distinct_labels(self._column, self.name)) <= set(labels or ())
+
+    @property
+    def cells(self) -> pd.Series:
+        """Return the cells that are not missing, by their positions."""
+        column = pd.DataFrame(self._table).iloc[:, self._place]
+        return column.reset_index(drop=True).dropna()
+
+    @property
+    def is_measurement(self) -> bool:
+        """Tell whether the column holds numbers, and more than two of them."""
+        is_numeric = pd.to_numeric(self._column.astype(object), errors="coerce").notna().all()
+        is_factor = self._levels or self._is_enum or self._column.dtype == "category"
+        return bool(is_numeric and not is_factor and self._column.nunique() > 2)
+
+    def groups(self) -> dict[Any, Mask]:
+        """Mark the rows of each level, or of each of a few numbers."""
+        cells = self.cells
+        if len(cells) < len(self._table) or (
+            self.is_measurement and cells.nunique() > _MOST_GROUPS
+        ):
+            raise ValueError(
+                f"by must name a factor, or a column of at most {_MOST_GROUPS} numbers, with no "
+                f"missing cell. Make such a column from {self.name!r}, with pandas.cut for example."
+            )
+        codes, distinct = pd.factorize(cells)
+        places = {as_meant(value): code for code, value in enumerate(distinct.tolist())}
+        order = self.values(None) if len(places) > 1 and not self.is_measurement else sorted(places)
+        return {value: codes == places[value] for value in order if value in places}
 
     def values(self, given: Any) -> list[Any]:
         """Return the values that were given, or else the column's levels or its two values."""
@@ -87,3 +126,9 @@ class SettableColumn:
         cells = pd.Series([value], dtype=dtype if is_level else None).repeat(len(table))
         table.isetitem(self._place, cells.set_axis(table.index))
         return table
+
+
+def settable(estimator: Any, X: Any, column: Any, *, used: bool = True) -> SettableColumn:
+    """Return a column of ``X`` as it enters an estimator or a pipeline."""
+    coding = result_of(unwrap(estimator)[0]).coding if len(steps(estimator)) == 1 else None
+    return SettableColumn(X, column, coding, used=used)

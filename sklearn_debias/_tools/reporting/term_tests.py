@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..._text import progress, warn
 from .group_test import NothingToTestError, TooFewClustersError
+from .pooling import pooled_term_tests
+from .rubin import is_list_of_fits
 from .tester import Tester, tester_of
 
 Row = tuple[float, int, float]
@@ -25,8 +27,9 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
 
     Parameters
     ----------
-    estimator : estimator
-        A fitted estimator of this package, or a pipeline or search that ends in one.
+    estimator : estimator or list of them
+        A fitted estimator of this package, or a pipeline or search that ends in one. Fits to
+        several imputations get Wald's pooled test, known as D1, which ignores ``X`` and ``y``.
     X, y : array-like
         The data on which it was fitted.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -50,6 +53,8 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     >>> (term_tests(model, X, y).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, 'x0:x1': False, '(global)': True}
     """
+    if is_list_of_fits(estimator):
+        return tabulated(*pooled_term_tests(estimator))
     test, coding = tester_of(estimator, X, y, sample_weight)
     terms = coding.terms
     rows = [

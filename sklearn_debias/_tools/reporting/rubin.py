@@ -1,0 +1,130 @@
+"""Rubin's rules, and the checks that fits to several imputations may be pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtrc
+
+from ..._estimators.base import result_of
+from ..._models.result import FitResult
+from ..._text import listing, warn
+from ..._typing import Floats
+from ..unwrap import unwrap
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Some estimates from one fit, or pooled from several."""
+
+    estimate: Floats
+    variance: Floats
+    degrees: Floats | None  # of Student's law, or None for the normal
+
+
+def is_list_of_fits(given: Any) -> bool:
+    return not hasattr(given, "fit") and np.iterable(given) and not isinstance(given, str)
+
+
+def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
+    """Return the results of fits to several imputations, under any pipelines' names."""
+    fits = [unwrap(each) for each in estimators] if is_list_of_fits(estimators) else []
+    if len(fits) < 2:
+        raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")
+    results = [result_of(model).renamed(names) for model, _, names in fits]
+    if not all(each.figures.n_samples for each in results):
+        raise ValueError("A fit saved before release 0.3.0 lacks its sample size. Refit it.")
+    tables = [each.table(0.95, None, False) for each in results]
+    kinds = {
+        (type(fit[0]), table.columns.name, table.attrs["references"], *table.index)
+        for fit, table in zip(fits, tables, strict=True)
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            "The fits must be of one model, with the same coefficients and reference levels. "
+            "Check that every imputation has the same columns, and every level of each factor."
+        )
+    if one_basis:
+        _require_one_basis(results)
+    estimates = np.nan_to_num([table["estimate"] for table in tables])
+    if not (np.ptp(estimates, axis=0) > 1e-10 * tables[0]["std_error"].to_numpy()).any():
+        warn(
+            "All the fits are equal, so the pooled errors allow for no missing cell. Draw the "
+            "imputations at random, with a new seed for each."
+        )
+    return results
+
+
+def with_frames(estimator: Any, X: Any) -> list[tuple[Any, Any]]:
+    """Pair each of several fits with its imputed frame, or a single fit with ``X``."""
+    if not is_list_of_fits(estimator):
+        return [(estimator, X)]
+    imputed_fits(fits := list(estimator), one_basis=False)
+    is_list = isinstance(X, Sequence) and len(X) > 0 and len(np.shape(X[0])) == 2
+    if is_list and len(X) != len(fits):
+        raise ValueError(
+            f"There are {len(fits)} fits, but X holds {len(X)} frames. Give one for each."
+        )
+    return list(zip(fits, X if is_list else [X] * len(fits), strict=True))
+
+
+def _require_one_basis(results: list[FitResult]) -> None:
+    """Refuse coefficients that mean something else in each fit."""
+    formulas = [each.coding.formula for each in results]
+    variables = zip(*(formula.variables for formula in formulas if formula), strict=True)
+    if moved := [own[0].name for own in variables if any(each != own[0] for each in own)]:
+        raise ValueError(
+            f"The knots or the scaling of {listing(moved)} differ between the imputations, so "
+            "their coefficients cannot be averaged. Write the numbers out in the formula, as in "
+            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90)."
+        )
+
+
+def residual_degrees(fit_result: FitResult) -> float:
+    """Return the degrees of freedom of a fit that is not robust, as R's mice counts them."""
+    size = fit_result.model.complete_size(fit_result) or 0
+    return float(max(size - np.isfinite(fit_result.estimates.variance).sum(), 1))
+
+
+def pooled(each: list[Estimated], results: list[FitResult]) -> Estimated:
+    """Pool, with Barnard and Rubin's (1999) degrees of freedom. One fit is left as it is."""
+    if (count := len(each)) == 1:
+        return each[0]
+    estimates = np.array([own.estimate for own in each])
+    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+    total = np.mean([own.variance for own in each], axis=0) + between
+    complete = np.mean(
+        [
+            np.full_like(total, residual_degrees(fit)) if own.degrees is None else own.degrees
+            for own, fit in zip(each, results, strict=True)
+        ],
+        axis=0,
+    )
+    missing = between / np.maximum(total, 1e-300)
+    observed = complete * (complete + 1) / (complete + 3) * np.maximum(1 - missing, 1e-9)
+    return Estimated(estimates.mean(axis=0), total, 1 / (missing**2 / (count - 1) + 1 / observed))
+
+
+def joint_test(values: Floats, covariance: Floats, complete: float) -> tuple[float, int, float]:
+    """Test that some estimates are 0, given each fit's (fits, q) and their mean covariance.
+
+    With several fits this is Li, Raghunathan and Rubin's (1991) D1. ``complete`` is the degrees of
+    freedom of one. Return the statistic on the chi-squared scale, its rank, and the p-value.
+    """
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    is_kept = variances > 1e-9
+    if not (rank := int(is_kept.sum())):
+        return np.nan, 0, np.nan
+    whitened, count = values / spread @ axes[:, is_kept] / np.sqrt(variances[is_kept]), len(values)
+    excess, inverse = 0.0, 0.0
+    if count > 1:
+        excess = (1 + 1 / count) * float(whitened.var(axis=0, ddof=1).mean())
+        t, share = rank * (count - 1), excess / (1 + excess)
+        inverse = 2 * share**2 / (t * (1 + 1 / rank))
+        if t > 4:
+            inverse = excess**2 / (4 * excess**2 + (t - 4) * (excess + 1 - 2 / t) ** 2)
+    statistic = float(np.sum(whitened.mean(axis=0) ** 2)) / (1 + excess)
+    degrees = 1 / (inverse + (1 + excess) / min(complete, 1e9))
+    return statistic, rank, float(fdtrc(rank, degrees, statistic / rank))
