@@ -101,6 +101,8 @@ def trial(case, rng):
     """Count the tests of the coefficients and of the terms, and those that reject."""
     design = rng.integers(len(FORMULAS))
     X, y, weights = case.draw(rng)
+    while case.model == "matched" and y.sum() < 25:  # too few sets for the wide formula
+        X, y, weights = case.draw(rng)
     est = case.estimator([*FORMULAS.values()][design]).fit(X, y, weights)
     table = est.summary()
     tests = {

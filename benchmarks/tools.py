@@ -1,4 +1,4 @@
-"""Contrasts, adjusted risks, tests of terms and of proportional hazards, and pooled imputations."""
+"""Contrasts, adjusted risks, and tests of terms and of proportional hazards."""
 
 import re
 from dataclasses import dataclass, replace
@@ -6,9 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
-from sklearn.linear_model import BayesianRidge
 
 import sklearn_debias as sd
 from clusters import PHI, RHO, coefficients, outcome
@@ -119,33 +116,10 @@ def hazards(study, rng):
     }
 
 
-def pooled(study, rng):
-    """A fifth of a large column is missing, more often in one arm."""
-    X, y, _ = study.draw(rng)
-    X, gamma = pd.get_dummies(X, drop_first=True, dtype=float), coefficients(X.shape[1] - 2)
-    X.loc[rng.random(ROWS) < 0.1 + 0.2 * X["arm"], "x0"] = np.nan
-    seen, others = np.c_[X, y if study.model == "logistic" else y["event"]], X.drop(columns="x0")
-    if study.model == "cox":
-        without, kinds = study.fit(others, y), ("deviance", "martingale")
-        seen = np.column_stack([seen, *(sd.residuals(without, others, y, kind=k) for k in kinds)])
-    settings = {"sample_posterior": True, "skip_complete": True, "max_iter": 1}
-    settings["estimator"] = BayesianRidge(lambda_2=1e6)
-    imputers = [IterativeImputer(**settings, random_state=s) for s in rng.integers(2**31, size=5)]
-    fits = [study.fit(imputer.fit_transform(seen)[:, : X.shape[1]], y) for imputer in imputers]
-    table, truth = sd.pooled_summary(fits), study.unit * gamma
-    return {
-        "imputed": covers(table.loc["x0"], truth[0]),
-        "complete": covers(table.loc["x1"], truth[1]),
-        "null": covers(table.loc[f"x{len(gamma) - 1}"], 0.0),
-        "imputed / truth": table.estimate["x0"] / truth[0],
-    }
-
-
 TABLES = {
     "estimates": (estimates, ("logistic", "cox", "weibull", "lognormal"), COVERAGE),
     "terms": (terms, ("logistic", "cox", "weibull", "lognormal"), SIZE),
     "hazards": (hazards, ("cox",), SIZE),
-    "pooled": (pooled, ("logistic", "cox"), COVERAGE),
 }
 
 

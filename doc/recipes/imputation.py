@@ -15,6 +15,10 @@ def imputations(X, outcome, count=20, sweeps=5, rng=None):
     table = pd.concat(numbers, axis=1).astype(float)
     plain = table.set_axis([f"v{j}" for j in range(table.shape[1])], axis=1)
     mice = MICEData(plain, rng=np.random.default_rng(rng))
+    source = [name[0] if isinstance(name, tuple) else name for name in table]
+    for column, own in zip(plain, source, strict=True):
+        others = plain.columns[[each != own for each in source]]
+        mice.set_imputer(column, " + ".join(others))
     mice.update_all(sweeps)
     for _ in range(count):
         mice.update_all(sweeps)

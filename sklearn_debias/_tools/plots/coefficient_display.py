@@ -166,7 +166,9 @@ class CoefficientDisplay:
             ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
         references = places[[line.numbers == "reference" for line in lines]]
         ax.scatter(0 * references + is_ratio, references, 14, "white", edgecolors="0.3", zorder=3)
-        ax.set(ylim=(height - 0.3, -0.7), xlabel=quantity)
+        ax.set_ylim(height - 0.3, -0.7)
+        ax.set_xlabel(quantity, fontsize=_POINTS)
+        ax.tick_params(axis="x", labelsize=_POINTS)
         ax.spines[["left", "right", "top"]].set_visible(False)
         _label(ax, places, lines)
 

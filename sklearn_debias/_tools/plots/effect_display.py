@@ -9,7 +9,6 @@ import pandas as pd
 from ..reporting.column_effects import effects
 from .coefficient_display import CoefficientDisplay
 from .pyplot import import_pyplot
-from .ratio_axis import ratio_ticks
 
 _POINTS, _STYLES = 8, ("-", "--", ":", "-.")
 
@@ -117,11 +116,10 @@ class EffectDisplay:
             )
         ax.axhline(int(is_ratio), color="0.6", linewidth=0.8, zorder=0)
         if is_ratio:
+            from .ratio_ticks import label_ratios  # which imports matplotlib
+
             ax.set_yscale("log")
-            low, high = ax.get_ylim()
-            ticks = ratio_ticks(low, high, 3.5)
-            ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-            ax.set_yticks([], minor=True)
+            label_ratios(ax.yaxis)
         quantity = attrs["ratio"] if is_ratio else f"log {attrs['ratio']}"
         ax.set_xlabel(_plain(str(name)), fontsize=_POINTS)
         ax.set_ylabel(

@@ -57,17 +57,10 @@ class TypicalRow:
         varied: str,
     ) -> _Setting:
         """Return where those columns were held that change what ``measure`` gives in some block."""
-        formula = result_of(unwrap(fit)[0]).coding.formula
-        if len(steps(fit)) == 1 and not formula:
-            return {}
-        read = (
-            {formula.columns[j] for each in formula.variables for j in each.sources}
-            if formula
-            else set()
-        )
+        suspects = self._names if len(steps(fit)) > 1 else _partners(fit, varied)
         held, usual = {}, measure(blocks)
         for name, column in zip(self._names, self._columns, strict=True):
-            if name in (varied, *blocks[0]) or (len(steps(fit)) == 1 and name not in read):
+            if name in (varied, *blocks[0]) or name not in suspects:
                 continue
             others = _sorted(column.drop_duplicates())
             probes = measure(
@@ -76,6 +69,17 @@ class TypicalRow:
             if not np.allclose(probes.reshape(-1, *usual.shape), usual, rtol=1e-9, atol=0):
                 held[name] = self._typical[name]
         return held
+
+
+def _partners(fit: Any, column: str) -> list[str]:
+    """Return the columns that share a term of the fit's formula with one column."""
+    formula = result_of(unwrap(fit)[0]).coding.formula
+    if not formula:
+        return []
+    terms = (formula.terms[j] for j in formula.reading(formula.columns.index(column)))
+    return [
+        formula.columns[j] for term in terms for v in term for j in formula.variables[v].sources
+    ]
 
 
 def _sorted(cells: pd.Series) -> list[Any]:
