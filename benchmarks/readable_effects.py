@@ -86,7 +86,7 @@ def pooled_trial(case, rng):
         seen["hazard"] = np.cumsum(y["event"][order] / np.arange(ROWS, 0, -1))[np.argsort(order)]
     for name in ("lab", "site"):
         X[name] = X[name].mask(rng.random(ROWS) < 0.4 * rankdata(X.z0) / ROWS)
-    frames = list(runpy.run_path(str(RECIPE))["imputations"](X, seen, count=5, sweeps=1, rng=rng))
+    frames = list(runpy.run_path(str(RECIPE))["imputations"](X, seen, count=5, sweeps=2, rng=rng))
     fits = [EVERY[case.model]().fit(frame, y) for frame in frames]
     tests = sd.term_tests(fits, frames, y).p_value[["lab", "site"]]
     return {

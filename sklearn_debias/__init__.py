@@ -20,6 +20,7 @@ from ._tools.plots.assumption_display import AssumptionDisplay
 from ._tools.plots.coefficient_display import CoefficientDisplay
 from ._tools.plots.effect_display import EffectDisplay
 from ._tools.plots.hazards_display import ProportionalHazardsDisplay
+from ._tools.plots.validation_display import ValidationDisplay
 from ._tools.reporting.adjusted_risks import adjusted_mean, adjusted_risk
 from ._tools.reporting.coded_columns import model_matrix
 from ._tools.reporting.column_effects import effects
@@ -27,6 +28,8 @@ from ._tools.reporting.contrasts import contrast
 from ._tools.reporting.likelihood_ratio import likelihood_ratio_test
 from ._tools.reporting.pooling import pooled_summary
 from ._tools.reporting.term_tests import term_tests
+from ._tools.sample_sizes import sample_size
+from ._tools.validation.validation_table import validate
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -43,6 +46,7 @@ __all__ = [
     "DebiasedWeibullRegressor",
     "EffectDisplay",
     "ProportionalHazardsDisplay",
+    "ValidationDisplay",
     "adjusted_mean",
     "adjusted_risk",
     "bootstrap",
@@ -57,7 +61,9 @@ __all__ = [
     "pooled_summary",
     "proportional_hazards_test",
     "residuals",
+    "sample_size",
     "solve_rs",
     "survival_target",
     "term_tests",
+    "validate",
 ]

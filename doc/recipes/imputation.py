@@ -3,28 +3,39 @@ import pandas as pd
 from statsmodels.imputation.mice import MICEData
 
 
+def questions(factor):
+    """Code a factor as a chain of questions: is it the first level? If not, the second?"""
+    codes, is_whole = factor.codes, factor.notna().all()
+    asked = range(len(factor.categories) - 1)
+    return [np.where((codes >= j) | is_whole, codes == j, np.nan) for j in asked]
+
+
 def imputations(X, outcome, count=20, sweeps=5, rng=None):
     """Yield copies of X, with each missing cell drawn from those that were seen."""
-    factors = {name: X[name].astype("category") for name in X.select_dtypes(exclude="number")}
-    numbers = [X.select_dtypes("number"), outcome]
-    for name, factor in factors.items():
-        # A factor is a chain of questions: is it the first level? If not, the second?
-        codes, is_whole = factor.cat.codes, factor.notna().all()
-        for j in range(len(factor.cat.categories) - 1):
-            numbers.append((codes == j).where((codes >= j) | is_whole).rename((name, j)))
-    table = pd.concat(numbers, axis=1).astype(float)
-    plain = table.set_axis([f"v{j}" for j in range(table.shape[1])], axis=1)
-    mice = MICEData(plain, rng=np.random.default_rng(rng))
-    source = [name[0] if isinstance(name, tuple) else name for name in table]
-    for column, own in zip(plain, source, strict=True):
-        others = plain.columns[[each != own for each in source]]
-        mice.set_imputer(column, " + ".join(others))
-    mice.update_all(sweeps)
+    rng, factors, numbers, sources = np.random.default_rng(rng), {}, [], []
+    for j, (name, cells) in enumerate([*X.items(), *pd.DataFrame(outcome).items()]):
+        if cells.dtype.kind in "biuf":
+            own = [cells.to_numpy(float, na_value=np.nan)] * (cells.nunique() > 1)
+        elif cells.nunique() > 30:
+            raise ValueError(f"{name!r} looks like an id or a date. Drop it, or make it a number.")
+        else:
+            factors[j] = pd.Categorical(cells).remove_unused_categories()
+            own = questions(factors[j])
+        numbers, sources = numbers + own, sources + [j] * len(own)
+    table, sources = pd.DataFrame(np.transpose(numbers)).add_prefix("v"), np.array(sources)
+    units = 2 ** np.round(np.log2(table.std()))  # powers of 2 lose no digit
     for _ in range(count):
+        # The noise picks at random among rows that look exactly alike.
+        mice = MICEData((table / units).assign(noise=rng.normal(size=len(X))), rng=rng)
+        for column in table.columns[table.isna().any()]:
+            others = table.columns[sources != sources[table.columns.get_loc(column)]]
+            mice.set_imputer(column, " + ".join(["noise", *others]))
         mice.update_all(sweeps)
-        filled = mice.data.set_axis(table.columns, axis=1).set_axis(X.index)
-        for name, factor in factors.items():
-            answers = [filled[(name, j)] for j in range(len(factor.cat.categories) - 1)]
-            first_yes = np.argmax([*answers, np.ones(len(X))], axis=0)
-            filled[name] = pd.Categorical.from_codes(first_yes, dtype=factor.dtype)
-        yield filled[list(X)].copy()
+        drawn, filled = (mice.data[table.columns] * units).to_numpy(), X.copy()
+        for j in np.flatnonzero(X.isna().any()):
+            own = drawn[:, sources == j]
+            if j in factors:
+                own = factors[j].categories[np.c_[own, np.ones(len(X))].argmax(axis=1)]
+            seen = X.iloc[:, j].dropna().iloc[0]
+            filled.iloc[:, j] = np.ravel(own) if own.size else seen
+        yield filled

@@ -22,6 +22,22 @@ def concordance(
     to have outlived it. A row censored at the same time has. A tie in risk counts as half.
     Each row has the weight ``omega``. Times and risks that differ by rounding alone are tied.
     """
+    pairs, right = pair_sums(data, risk, omega, strata) @ omega
+    if not pairs:
+        raise ValueError(
+            "Concordance is undefined, because no event in y comes before another row's "
+            "time. In cross-validation, stratify the folds by event."
+        )
+    return float(right / pairs)
+
+
+def pair_sums(
+    data: SurvivalData, risk: Floats, omega: Floats, strata: Indices | None, *, both: bool = False
+) -> Floats:
+    """Weigh each row's comparable partners, and those that are ranked rightly, shape (2, n).
+
+    A pair counts for its earlier row or, with ``both``, for its later one too.
+    """
     data, risk = data.tied(), merged(risk, _RISK_TOLERANCE)
     if data.competing is not None:  # such a row outlives every event, as in Wolbers et al. (2009)
         time = np.where(data.competing, data.time.max(), data.time)
@@ -32,25 +48,32 @@ def concordance(
     start = np.zeros_like(rank) if strata is None else strata * width
     own = start[events] + 2 * np.searchsorted(times, data.time[events]) + 1
 
-    def later(time: Floats, is_open: Mask | bool) -> Floats:
-        """Count, for each event, the rows with a later ``time``, or the same one if open."""
+    def outliving(time: Floats, is_open: Mask | bool) -> Floats:
+        """Pair each event with the rows that have a later ``time``, or the same one if open."""
         before, through = (np.searchsorted(times, time, side) for side in ("left", "right"))
-        keys = start + np.where(is_open, 2 * through, before + through)
-        order = np.argsort(keys)
-        first, last = np.searchsorted(keys[order], [own + 1, start[events] + width])
-        mass = _running(omega[order])
-        below, tied = _count_in_ranges(rank[order], omega[order], first, last, rank[events])
-        return np.array([mass[last] - mass[first], below + tied / 2]) @ omega[events]
-
-    pairs, right = later(data.lower, ~data.event | (data.lower < data.time)) - (
-        0.0 if data.entry is None else later(data.entry, True)
-    )
-    if not pairs:
-        raise ValueError(
-            "Concordance is undefined, because no event in y comes before another row's "
-            "time. In cross-validation, stratify the folds by event."
+        keys, sums = (
+            start + np.where(is_open, 2 * through, before + through),
+            np.zeros((2, len(rank))),
         )
-    return float(right / pairs)
+        sums[:, events] = _below(keys, rank, omega, own + 1, start[events] + width, rank[events])
+        if both and len(events):
+            flipped = rank.max() - rank
+            sums += _below(own, flipped[events], omega[events], start, keys, flipped)
+        return sums
+
+    sums = outliving(data.lower, ~data.event | (data.lower < data.time))
+    return sums if data.entry is None else sums - outliving(data.entry, True)
+
+
+def _below(
+    keys: Indices, ranks: Indices, omega: Floats, low: Indices, high: Indices, limit: Indices
+) -> Floats:
+    """Weigh the rows with ``low[i] <= key < high[i]``, and those of them below ``limit[i]``."""
+    order = np.argsort(keys)
+    first, last = np.searchsorted(keys[order], [low, high])
+    mass = _running(omega[order])
+    below, tied = _count_in_ranges(ranks[order], omega[order], first, last, limit)
+    return np.array([mass[last] - mass[first], below + tied / 2])
 
 
 def _running(values: Floats | Mask) -> Any:
@@ -65,7 +88,7 @@ def _count_in_ranges(
     This is a wavelet matrix: one stable partition for each bit, so O(n log n) in all.
     """
     lower = np.zeros(len(first))
-    for bit in reversed(range(int(values.max()).bit_length())):
+    for bit in reversed(range(int(limit.max(initial=values.max())).bit_length())):
         is_zero = (values >> bit) & 1 == 0
         zeros, mass = _running(is_zero), _running(omega * is_zero)
         is_one = (limit >> bit) & 1 == 1

@@ -70,9 +70,8 @@ def survival_over_time(risks: list[MeanRisk], weights: Floats, errors: Floats) -
         weights[:, None] * np.array([risk.baselines for risk in risks]) / np.maximum(errors, 1e-150)
     )
     increments = np.sqrt(np.diff(errors**2, axis=0, prepend=0.0))
-    value, level, unseen = weights @ np.array(
-        [[risk.value, risk.level, risk.unseen] for risk in risks]
-    )
+    value, level = weights @ np.array([[risk.value, risk.level] for risk in risks])
+    unseen = risks[-1].unseen  # any stratum that has had an event by then has an error instead
     slopes = weights @ np.array([risk.slopes for risk in risks])
     baselines = increments * pulls[::-1].cumsum(axis=0)[::-1]
     return MeanRisk(1 - value, -slopes, -baselines.ravel(), -level, -unseen)

@@ -151,4 +151,13 @@ fit <- coxph(Surv(time, event) ~ ns(age, df = 4) + horTh * tgrade + log(pnodes),
 tell <- function(name, found) say(name, unlist(summary(found)[c("estimate", "SE")]))
 tell("emmeans curve", contrast(emmeans(fit, "age", at = list(age = c(50, 35, 70))), "trt.vs.ctrl"))
 tell("emmeans subgroups", contrast(emmeans(fit, ~ horTh | tgrade), "trt.vs.ctrl"))
+suppressMessages(library(rms))
+old <- data[c(TRUE, FALSE), ]
+new <- data[c(FALSE, TRUE), ]
+risk <- predict(glm(event ~ age + log(pnodes) + horTh, binomial, old), new, type = "response")
+say("val.prob", val.prob(risk, new$event, pl = FALSE)[c("C (ROC)", "Slope", "Brier")])
+new$score <- predict(coxph(Surv(time, event) ~ log(pnodes), old), new)
+found <- concordance(Surv(time, event) ~ score, new, reverse = TRUE)
+say("validated cox", c(found$concordance, sqrt(found$var)))
+say("validated slope", coef(cph(Surv(time, event) ~ score, new, eps = 1e-9)))
 say("restricted means", summary(survfit(Surv(time, event) ~ horTh, data), rmean = 1800)$table[, 5:6])

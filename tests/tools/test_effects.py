@@ -1,11 +1,16 @@
 """Effects of a column, restricted means, subgroups, and pooling over imputations."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn.base import clone
+from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -204,3 +209,71 @@ def test_maketables_sets_fits_side_by_side():
     text, row = table.make(type="tex"), fits[0].summary(exponentiate=True).loc["horTh[yes]"]
     assert f"({row.ci_lower:.2f}, {row.ci_upper:.2f})" in text
     assert all(words in text for words in ("Cox regression", "Logistic regression", "686", "299"))
+
+
+def test_a_difference_of_means_does_not_depend_on_the_origin_of_time():
+    rng, X = np.random.default_rng(0), pd.DataFrame({"arm": np.arange(400) % 2})
+    entry, time = rng.uniform(0, 20, 400), rng.exponential(10 / (1 + X.arm))
+    found = []
+    for origin in (0, 50):
+        y = sd.survival_target(entry=origin + entry, time=origin + entry + time, event=time > 0)
+        table = sd.adjusted_mean(sd.DebiasedCoxPH().fit(X, y), X, "arm", horizon=origin + 20)
+        found.append(table.filter(like="difference"))
+    assert_allclose(*found, atol=0.02)
+
+
+@pytest.mark.parametrize("model", ["weibull", "loglogistic", "lognormal"])
+@pytest.mark.parametrize("shape", [0.5, 3, 20])
+@pytest.mark.parametrize("horizon", [0.5, 10, 100, 1e5])
+def test_a_parametric_mean_is_right_at_any_horizon(model, shape, horizon):
+    X = pd.DataFrame({"arm": np.arange(400) % 2})
+    est = fit(model, X, 10 * np.random.default_rng(0).weibull(shape, 400))
+    found = sd.adjusted_mean(est, X, "arm", horizon=horizon)
+    assert_allclose(found["mean"], est.predict_mean(X[:2], horizon), rtol=1e-4)
+
+
+def test_subgroups_have_the_same_limits_whichever_level_is_first():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": np.arange(120) % 2, "g": np.repeat(list("abc"), 40)})
+    y = (rng.random(120) < 0.5) & ((X.arm == 0) | (X.g != "b"))
+    with pytest.warns(UserWarning, match="arm"):
+        fits = [fit("logistic", X, y, formula=f"arm * C(g, Treatment('{g}'))") for g in "ab"]
+    assert_allclose(*(sd.effects(est, X, "arm", by="g").sort_index() for est in fits), rtol=1e-3)
+
+
+def test_pooling_warns_of_fits_that_are_not_one_analysis():
+    fits, frames, y = imputed("logistic")
+    with pytest.warns(UserWarning, match="number of rows"):
+        sd.pooled_summary([fits[0], clone(fits[0]).fit(frames[1][:150], y[:150])])
+    pipes = [make_pipeline(PCA(2), sd.DebiasedLogisticRegression()).fit(X, y) for X in frames]
+    with pytest.warns(UserWarning, match="PCA has learnt"):
+        sd.pooled_summary(pipes)
+
+
+def test_a_forest_plot_pools_a_list_and_warns_of_unlike_tables():
+    fits, frames, y = imputed("logistic")
+    assert_allclose(sd.CoefficientDisplay.from_estimator(fits).table, sd.pooled_summary(fits)[1:])
+    other = clone(fits[0]).fit(frames[0], np.where(y, "dead", "well"))
+    with pytest.warns(UserWarning, match="different things"):
+        sd.CoefficientDisplay.from_estimator({"pooled": fits, "other": other})
+
+
+def test_the_recipe_draws_from_all_rows_that_look_alike_and_keeps_the_rest():
+    pytest.importorskip("statsmodels", "0.15")
+    impute = runpy.run_path(str(Path(__file__).parents[2] / "doc/recipes/imputation.py"))
+    rng = np.random.default_rng(0)
+    dose, is_lost = np.sort(rng.normal(size=600)), rng.random(600) < 0.4
+    stage = pd.Categorical(["I", "II"] * 300, ["I", "II", "unused", "neither"], ordered=True)
+    X = pd.DataFrame({"dose": dose, "stage": stage, "one": 1}, index=rng.permutation(600))
+    X.loc[is_lost, "dose"], X.loc[rng.random(600) < 0.1, "stage"] = np.nan, np.nan
+    y = np.where(dose + rng.logistic(size=600) > 0, "dead", "well")
+    frames = list(impute["imputations"](X, y, count=5, sweeps=1, rng=0))
+    for frame in frames:
+        pd.testing.assert_frame_equal(frame.mask(X.isna()), X)
+        assert frame.dose.isin(X.dose).all()
+        assert frame.notna().all(axis=None)
+    drawn = np.array([frame.dose[is_lost] for frame in frames])
+    assert len(np.unique(drawn)) > 300
+    assert drawn[:, y[is_lost] == "dead"].mean() == pytest.approx(
+        dose[y == "dead"].mean(), abs=0.12
+    )

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import fsolve
 from scipy.special import expit, wrightomega
 
-from sklearn_debias import existence_boundary, solve_rs
+from sklearn_debias import DebiasedCoxPH, existence_boundary, sample_size, solve_rs, survival_target
 
 # zeta; Weibull k, v, tau, phi - k phi0; log-logistic rho / rho0, v / sigma, tau / sigma**2
 SURVIVAL_REFERENCE = [
@@ -145,3 +145,48 @@ def test_inflation_grows_up_to_the_boundary(theta, intercept):
 def test_refusals(args, kwargs, message):
     with pytest.raises(ValueError, match=message):
         solve_rs(*args, **kwargs)
+
+
+@pytest.mark.parametrize(
+    ("p", "c", "share", "rows"),
+    [(12, 0.71, 0.1, 2257), (12, 0.86, 0.11, 924), (12, 0.91, 0.11, 864), (30, 0.89, 0.31, 1263)],
+)
+def test_sample_sizes_are_the_reference_ones(p, c, share, rows):
+    """The reference's C and shares were rounded to two digits."""
+    found = sample_size("logistic", p, concordance=c, event_share=share)
+    assert found == pytest.approx(rows, rel=0.02)
+
+
+def test_a_planned_cox_study_has_the_slope_that_was_asked_for():
+    rng = np.random.default_rng(0)
+
+    def draw(n):
+        X = rng.standard_normal((n, 30))
+        time = rng.exponential(np.exp(1 - 1.5 * X[:, 0])) ** 3
+        return X, survival_target(time=np.minimum(time, 1), event=time < 1)
+
+    X, y = draw(10_000)
+    c = DebiasedCoxPH().fit(X[:, :1], y).score(X[:, :1], y)
+    rows = sample_size("cox", 30, concordance=c, event_share=y["event"].mean(), slope=0.8)
+    scores = (X @ DebiasedCoxPH().fit(*draw(rows)).raw_coef_ for _ in range(30))
+    slopes = [DebiasedCoxPH().fit(score[:, None], y).raw_coef_[0] for score in scores]
+    assert np.mean(slopes) == pytest.approx(0.8, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"model": "poisson"},
+        {"n_coefficients": 0},
+        {"n_coefficients": 2.5},
+        {"concordance": 0.5},
+        {"concordance": np.nan},
+        {"event_share": 1},
+        {"event_share": 10},
+        {"slope": 1},
+    ],
+)
+def test_a_plan_out_of_range_is_refused(wrong):
+    plan = {"model": "logistic", "n_coefficients": 10, "concordance": 0.8, "event_share": 0.2}
+    with pytest.raises(ValueError, match=f"{next(iter(wrong))} must"):
+        sample_size(**plan | wrong)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._text import rows_where, warn
-from ..._typing import Floats, Mask
+from ..._typing import Floats, Indices, Mask
 from ..rounding import TIME_TOLERANCE, merged
 
 
@@ -25,8 +25,10 @@ class SurvivalData:
         return self.lower is not self.time and bool((self.lower < self.time).any())
 
     def rows(self, chosen: Mask) -> "SurvivalData":
-        if chosen.all():
-            return self
+        return self if chosen.all() else self.taken(np.flatnonzero(chosen))
+
+    def taken(self, chosen: Indices) -> "SurvivalData":
+        """Return the rows at some positions, which may repeat."""
         time, lower, entry = self.time[chosen], self.lower[chosen], self.entry
         entry = None if entry is None else entry[chosen]
         competing = None if self.competing is None else self.competing[chosen]

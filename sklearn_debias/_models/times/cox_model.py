@@ -159,7 +159,9 @@ class CoxModel(TimeModel):
             )
         return at
 
-    def quadrature(self, fit_result: FitResult, horizon: float) -> tuple[Floats, Floats, Floats]:
+    def quadrature(
+        self, fit_result: FitResult, X: Floats, horizon: float
+    ) -> tuple[Floats, Floats, Floats]:
         baseline = baseline_of(fit_result)
         assert baseline.error is not None
         edges = np.unique(baseline.steps.time[baseline.steps.time < horizon])

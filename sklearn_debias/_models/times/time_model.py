@@ -86,20 +86,31 @@ class TimeModel(Model):
     def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> None:
         self.read_times(fit_result, horizon)
 
-    def quadrature(self, fit_result: FitResult, horizon: float) -> tuple[Floats, Floats, Floats]:
-        """Return rising times, and weights that average a survival curve up to the horizon.
+    def quadrature(
+        self, fit_result: FitResult, X: Floats, horizon: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return rising times, and weights that average these rows' survival up to the horizon.
 
         Add the error of each stratum's cumulative baseline at those times, shape (times, strata).
         """
-        nodes, weights = np.polynomial.legendre.leggauss(32)
-        root = (1 + nodes) / 2  # whose fourth power crowds the times where a curve may be steep
-        return horizon * root**4, 2 * weights * root**3, np.ones((len(nodes), 1))
+        shape = float(fit_result.natural(calibrated=False).shape[0])
+        z = fit_result.predictor(X, calibrated=False)
+        # The nodes crowd around the log time at which the curve falls.
+        end, scale = np.log(horizon), min(np.sqrt(z.var() + 1) / shape, 1.0)
+        middle = min(-z.mean() / shape, end)
+        first, last = np.arcsinh(np.array([-20, end - middle]) / scale)
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        nodes = first + (last - first) * (1 + nodes) / 2
+        times = np.exp(middle + scale * np.sinh(nodes))
+        weights = weights * (last - first) / 2 * scale * np.cosh(nodes) * times / horizon
+        weights[-1] += 1 - weights.sum()
+        return times, weights, np.ones((len(nodes), 1))
 
     def mean_survival(
         self, fit_result: FitResult, X: Floats, shares: Floats, horizon: float, level: float
     ) -> MeanRisk:
         """Average some rows' survival over the time up to the horizon."""
-        times, weights, errors = self.quadrature(fit_result, horizon)
+        times, weights, errors = self.quadrature(fit_result, X, horizon)
         risks = [self.mean_risk(fit_result, X, shares, time, level) for time in times.tolist()]
         return survival_over_time(risks, weights, errors)
 

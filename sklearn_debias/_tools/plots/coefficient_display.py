@@ -12,6 +12,8 @@ from ..._estimators.base import result_of
 from ..._inference.summary import exponentiated
 from ..._text import listing, warn
 from ..._typing import Indices
+from ..reporting.pooling import pooled_summary
+from ..reporting.rubin import is_list_of_fits
 from ..unwrap import unwrap
 from .forest_rows import Line, forest_lines
 from .pyplot import import_pyplot
@@ -73,8 +75,9 @@ class CoefficientDisplay:
         Parameters
         ----------
         estimator : estimator, or dict of them
-            A fitted estimator of this package, or a pipeline or search that ends in one. The
-            coefficients of a spline's basis are no ratios, so a note takes their place.
+            A fitted estimator of this package, or a pipeline or search that ends in one. A list
+            of fits to imputations is pooled. The coefficients of a spline's basis are no ratios,
+            so a note takes their place.
         level : float, default=0.95
             Confidence level.
         feature_names : sequence of str, default=None
@@ -193,8 +196,11 @@ def _features(
     estimator: Any, level: float, names: Sequence[str] | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the rows of a fit's coefficients, but for those of a basis, and any such terms."""
-    model, _, known = unwrap(estimator)
+    fits = list(estimator) if is_list_of_fits(estimator) else []
+    model, _, known = unwrap(fits[0] if fits else estimator)
     table, fit_result = model.summary(level, known if names is None else names), result_of(model)
+    if fits:
+        table.iloc[:] = pooled_summary(fits, level=level).to_numpy()
     formula, estimates = fit_result.coding.formula, fit_result.estimates
     bases = [
         term
@@ -214,6 +220,10 @@ def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, Ind
     parts = [table.copy() for table in tables.values()]
     if len(ratios := {table.attrs.get("ratio") for table in parts} - {None}) > 1:
         warn(f"The fits have different effects, {listing(sorted(ratios))}, but share one axis.")
+    if len(titles := {table.columns.name for table in parts} - {None}) > 1:
+        warn(f"The tables are of different things, {listing(sorted(titles))}, but share one axis.")
+    if len(levels := {table.attrs.get("level") for table in parts} - {None}) > 1:
+        warn(f"The tables have different levels, {listing(sorted(levels))}, but share one axis.")
     joined = pd.concat(parts)
     joined.attrs = {
         k: v for k, v in parts[0].attrs.items() if all(t.attrs.get(k) == v for t in parts)

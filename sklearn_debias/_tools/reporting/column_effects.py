@@ -39,8 +39,8 @@ def effects(
         A fitted estimator of this package, or a pipeline or search that ends in one. Fits to
         several imputations are pooled by Rubin's rules, even if their knots differ.
     X : array-like of shape (n_samples, n_features)
-        The rows from which the defaults are taken, usually the training rows. With several fits,
-        a list of their imputed frames.
+        The rows from which the defaults are taken, unweighted; usually the training rows. With
+        several fits, a list of their imputed frames.
     column : str or int
         Its name or position in ``X``.
     values : sequence, default=None
@@ -61,7 +61,8 @@ def effects(
         A table like ``summary``, indexed by any class, any level of ``by``, and the value. Any
         other column that the effect depends on is held at its median or its commonest level. The
         table's corner and ``attrs["held"]`` say where. With ``by``, ``attrs["interaction"]`` is
-        the p-value of Wald's test that all blocks are equal.
+        the p-value of Wald's test that all blocks are equal. Limits are Wald's too, but that a
+        single coefficient keeps those of ``summary`` if there is no ``by``.
 
     Examples
     --------
@@ -93,11 +94,15 @@ def effects(
 
     each = [differences(fit, blocks) for fit in fits]
     weights = [_weights(*pair, varied.name) for pair in zip(results, each, strict=True)]
-    table = combined(results, [own.reshape(-1, own.shape[-1]) for own in weights], level)
+    table = combined(
+        results, [own.reshape(-1, own.shape[-1]) for own in weights], level, profiles=by is None
+    )
     index = [pd.Index(values, name=varied.name, tupleize_cols=False)]
     if named is not None:
         index.insert(0, pd.Index([block[named] for block in blocks], name=named))
-        table.attrs["interaction"] = _interaction(results, weights, varied.name, named)
+        table.attrs["interaction"] = (
+            _interaction(results, weights, varied.name, named) if len(blocks) > 1 else np.nan
+        )
     if (whole := results[0].table(level, None, False).index).nlevels > 1:
         index.insert(0, whole.unique("class"))
     table.index = pd.MultiIndex.from_product(index) if len(index) > 1 else index[0]
@@ -120,6 +125,8 @@ def _shown(value: Any) -> str:
 
 def _values(column: SettableColumn, values: Any, reference: Any) -> tuple[list[Any], Any]:
     """Fill in the defaults."""
+    if any(given is not None and np.any(pd.isna(given)) for given in (values, reference)):
+        raise ValueError("values and reference must not be missing (NaN).")
     if column.is_measurement:
         cells = column.cells.to_numpy(dtype=np.float64)
         low, high = np.quantile(cells, _CURVE_ENDS).tolist()

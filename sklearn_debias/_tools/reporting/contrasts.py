@@ -67,8 +67,13 @@ def contrast(
     return exponentiated(table) if exponentiate else table
 
 
-def combined(results: list[FitResult], matrices: list[Floats], level: float) -> pd.DataFrame:
-    """Tabulate each fit's matrix of weights on the rows of its summary, pooled over the fits."""
+def combined(
+    results: list[FitResult], matrices: list[Floats], level: float, *, profiles: bool = True
+) -> pd.DataFrame:
+    """Tabulate each fit's matrix of weights on the rows of its summary, pooled over the fits.
+
+    With ``profiles``, a single coefficient of a single fit keeps the limits of its summary.
+    """
     each, raws = [], []
     for fit_result, matrix in zip(results, matrices, strict=True):
         estimates = fit_result.estimates
@@ -81,7 +86,9 @@ def combined(results: list[FitResult], matrices: list[Floats], level: float) -> 
     with np.errstate(invalid="ignore"):  # a value against itself has no test
         table = wald_table(found.estimate, found.variance, np.mean(raws, 0), level, found.degrees)
     matrix = matrices[0]
-    for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1) if len(each) == 1 else ():
+    for row in (
+        np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1) if profiles and len(each) == 1 else ()
+    ):
         factor, own = matrix[row].sum(), whole.iloc[np.abs(matrix[row]).argmax()]
         limits = np.sort(factor * own[["ci_lower", "ci_upper"]].to_numpy())
         table.iloc[row, 2:6] = [np.sign(factor) * own["z"], own["p_value"], *limits]

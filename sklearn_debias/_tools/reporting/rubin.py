@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import joblib
 import numpy as np
 from scipy.special import fdtrc
 
@@ -11,7 +12,7 @@ from ..._estimators.base import result_of
 from ..._models.result import FitResult
 from ..._text import listing, warn
 from ..._typing import Floats
-from ..unwrap import unwrap
+from ..unwrap import steps, unwrap
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ def is_list_of_fits(given: Any) -> bool:
 
 def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
     """Return the results of fits to several imputations, under any pipelines' names."""
-    fits = [unwrap(each) for each in estimators] if is_list_of_fits(estimators) else []
+    estimators = list(estimators) if is_list_of_fits(estimators) else []
+    fits = [unwrap(each) for each in estimators]
     if len(fits) < 2:
         raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")
     results = [result_of(model).renamed(names) for model, _, names in fits]
@@ -47,6 +49,16 @@ def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
         )
     if one_basis:
         _require_one_basis(results)
+        _check_transformers(estimators)
+    designs = {
+        (own.figures.n_samples, own.reading.robust, own.reading.weight_type, len(own.coding.strata))
+        for own in results
+    }
+    if len(designs) > 1:
+        warn(
+            "The fits differ in their number of rows, or in their weights, clusters or strata. "
+            "They were pooled, but Rubin's rules hold only for one analysis of one study."
+        )
     estimates = np.nan_to_num([table["estimate"] for table in tables])
     if not (np.ptp(estimates, axis=0) > 1e-10 * tables[0]["std_error"].to_numpy()).any():
         warn(
@@ -77,8 +89,22 @@ def _require_one_basis(results: list[FitResult]) -> None:
         raise ValueError(
             f"The knots or the scaling of {listing(moved)} differ between the imputations, so "
             "their coefficients cannot be averaged. Write the numbers out in the formula, as in "
-            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90)."
+            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90). The bounds count too."
         )
+
+
+def _check_transformers(estimators: list[Any]) -> None:
+    """Warn if the steps before the models have learnt different things."""
+    for own in zip(*(steps(each)[:-1] for each in estimators), strict=False):
+        learnt = [{k: v for k, v in vars(step).items() if k.endswith("_")} for step in own]
+        keeps_meaning = type(own[0]).__name__.endswith(("Imputer", "Scaler"))
+        if not keeps_meaning and len({joblib.hash(each) for each in learnt}) > 1:
+            warn(
+                f"{type(own[0]).__name__} has learnt something else from each imputation, so a "
+                "coefficient may not mean the same in each fit. They were averaged all the same. "
+                "Fit that step once and freeze it, or use effects."
+            )
+            return
 
 
 def residual_degrees(fit_result: FitResult) -> float:

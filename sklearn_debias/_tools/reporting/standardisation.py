@@ -139,7 +139,7 @@ def _cells(
     with np.errstate(over="ignore"):
         if most == np.inf and values.all():
             average = np.exp(limits(lambda a, _: (np.log(a), 1 / a, 0.0)))
-        elif ((values > 0) & (values < 1)).all():
+        elif ((values > 1e-300) & (values < 1)).all():
             average = expit(limits(lambda a, _: (np.log(a / (1 - a)), 1 / (a * (1 - a)), 0.0)))
         cells = [values.mean(), *np.clip(average[1:] + slack, 0.0, most)]
         if own is base:

@@ -1,0 +1,58 @@
+"""The observed risk or count, as a smooth function of the predicted one."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+from scipy.special import logit
+
+from ..._estimators.logistic import DebiasedLogisticRegression
+from ..._estimators.poisson import DebiasedPoissonRegressor
+from ..._typing import Floats
+from .held_out import HeldOut
+from .measures import fit_held_out
+from .outcome_kinds import Block
+
+_POINTS, _TAIL = 100, 0.01
+#: A spline has a coefficient for this many events, and at most this many. One is a straight line.
+_EVENTS_EACH, _MOST_COEFFICIENTS = 10, 3
+_SUREST = 1e-8
+
+
+def calibration_curve(held: HeldOut, block: Block, level: float) -> pd.DataFrame:
+    """Regress the outcome on a natural spline of the prediction's log odds, or of its log."""
+    observed, expected, means = block.observed, block.expected, block.means
+    if observed is None or expected is None or means is None:
+        raise ValueError("A survival model's risk is that of an event by some time, so give times.")
+    is_risk, is_known = held.kind.is_risk, means.weights > 0
+    expected = np.clip(expected, _SUREST, 1 - _SUREST if is_risk else np.inf)
+    link = logit if is_risk else np.log
+    events = np.count_nonzero(observed[is_known])
+    events = min(events, is_known.sum() - events) if is_risk else events
+    if not events or not np.ptp(expected[is_known]):
+        raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
+    x = link(expected)
+    count = int(np.clip(events // _EVENTS_EACH, 1, _MOST_COEFFICIENTS))
+    knots = np.unique(np.quantile(x[is_known], np.linspace(0.05, 0.95, count + 1), method="lower"))
+    grid = np.linspace(np.quantile(expected, _TAIL), np.quantile(expected, 1 - _TAIL), _POINTS)
+    model = DebiasedLogisticRegression() if is_risk else DebiasedPoissonRegressor(robust=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they would speak of columns that the user never made
+        fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights, is_known)
+        new = _basis(link(grid), knots).assign(unit=0)[fit.feature_names_in_]
+        curve = fit.predict_proba(new)[:, 1] if is_risk else fit.predict(new)
+        limits = (fit.predict_proba_interval if is_risk else fit.predict_interval)(new, level)
+    columns = {"predicted": grid, "observed": curve}
+    return pd.DataFrame(columns | {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]})
+
+
+def _basis(x: Floats, knots: Floats) -> pd.DataFrame:
+    """Return cubic splines that are straight beyond the outer knots."""
+    if len(knots) < 3:
+        return pd.DataFrame({"spline0": x})
+    spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    return pd.DataFrame(spline(inside) + (x - inside)[:, None] * spline(inside, 1)).add_prefix(
+        "spline"
+    )

@@ -1,0 +1,140 @@
+"""Which rows are validated, how they are split, and how the estimator is refitted to each part."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
+
+from ..._input.frames.libraries import column_labels, to_pandas
+from ..._input.sample import read_clusters, read_weights, renumbered
+from ..._typing import Floats, Indices
+from ..unwrap import parts
+
+_MOST_REPEATED_ROWS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The observations. A row with a count is that many of them, and one of weight 0 is none."""
+
+    origin: Indices  # the row of X that each one is
+    weights: Floats | None  # sampling weights
+    cluster: Indices | None
+
+    @property
+    def units(self) -> Indices:
+        """Number the observations that are independent."""
+        return np.arange(len(self.origin)) if self.cluster is None else self.cluster
+
+
+def read_rows(estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any) -> Rows:
+    """Read the weights and the clusters, as the estimator's own settings mean them."""
+    is_sampled = any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
+    sample = read_weights(sample_weight, n, "sampling" if is_sampled else None)
+    if sample.repeats.sum() > max(_MOST_REPEATED_ROWS, n):
+        raise ValueError(
+            f"sample_weight counts {sample.repeats.sum():,.0f} rows, too many to validate one by "
+            'one. If these are survey weights, give the estimator weight_type="sampling".'
+        )
+    origin, is_present = np.repeat(np.arange(n), sample.repeats.astype(np.intp)), sample.omega > 0
+    ids = _own_clusters(estimator, X) if groups is None else to_pandas(groups)
+    if ids is not None and np.shape(ids) != (n,):
+        raise ValueError(f"groups must have shape ({n},), but has {np.shape(ids)}.")
+    cluster = None if ids is None else read_clusters(pd.Series(ids), "groups", is_present)[origin]
+    if cluster is not None and not cluster.any():
+        raise ValueError("All rows are in one cluster, so there can be no interval.")
+    weights = sample.omega[origin] / sample.repeats[origin]
+    return Rows(origin, weights if np.ptp(weights) else None, cluster)
+
+
+def _own_clusters(estimator: Any, X: Any) -> Any:
+    """Return the column of ``X`` that the estimator names as its ``cluster``, if any."""
+    naming = [part for part in parts(estimator) if getattr(part, "cluster", None) is not None]
+    if not naming:
+        return None
+    name, labels = naming[0].cluster, column_labels(X) or []
+    if isinstance(name, str) and name in labels:
+        return _safe_indexing(to_pandas(X), labels.index(name), axis=1)
+    is_transformed = any(isinstance(part, Pipeline) for part in parts(estimator))
+    if not (isinstance(name, str) or is_transformed):
+        return _safe_indexing(to_pandas(X), labels.index(name) if name in labels else name, axis=1)
+    raise ValueError(
+        f"The estimator has cluster={name!r}, which cannot be found in X. Give the ids as groups."
+    )
+
+
+def split(cv: Any, X: Any, kinds: Indices, rows: Rows) -> list[tuple[Indices, Indices]]:
+    """Return the observations that each fold trains and tests on. ``kinds`` stratifies X's rows."""
+    if isinstance(cv, Integral):
+        fold = _deal(int(cv), kinds[rows.origin], rows.units)
+        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(cv)]
+    groups = None
+    if _takes_groups(cv):
+        if rows.cluster is None:
+            raise ValueError(f"{type(cv).__name__} needs groups.")
+        groups = np.zeros(len(kinds), dtype=np.intp)
+        groups[rows.origin] = rows.cluster
+    places, units = np.arange(len(kinds)), rows.units
+    folds = [
+        (
+            np.flatnonzero(np.isin(rows.origin, places[train])),
+            np.flatnonzero(np.isin(rows.origin, places[test])),
+        )
+        for train, test in check_cv(cv).split(X, kinds, groups)
+    ]
+    if any(np.isin(units[test], units[train]).any() for train, test in folds):
+        raise ValueError(
+            "cv puts a row or a cluster on both sides of a split, which would flatter the model. "
+            "Give a number of folds, or a splitter such as GroupKFold."
+        )
+    if not (folds := [fold for fold in folds if len(fold[1])]):
+        raise ValueError("cv gave no rows to test on. A generator of splits serves only once.")
+    return folds
+
+
+def _deal(count: int, kinds: Indices, units: Indices) -> Indices:
+    """Shuffle the units, sort them by their mean kind, and deal them out to the folds."""
+    sizes = np.bincount(units)
+    if not 2 <= count <= len(sizes):
+        raise ValueError(
+            f"cv must be from 2 to the number of independent rows or clusters, {len(sizes):,}; "
+            f"got {count}."
+        )
+    chance = np.random.default_rng(0).random(len(sizes))
+    order = np.lexsort([chance, np.bincount(units, kinds) / sizes])
+    return (np.argsort(order) % count)[units]
+
+
+def _takes_groups(cv: Any) -> bool:
+    requests = (
+        cv.get_metadata_routing().split.requests if hasattr(cv, "get_metadata_routing") else {}
+    )
+    return requests.get("groups") is True
+
+
+def refit(estimator: Any, X: Any, y: Any, rows: Rows, train: Indices) -> Any:
+    """Fit a clone to some observations."""
+    given: dict[str, Any] = {}
+    if rows.weights is not None:
+        given[_weight_name(estimator)] = rows.weights[train]
+    if rows.cluster is not None and _takes_groups(getattr(estimator, "cv", None)):
+        given["groups"] = renumbered(rows.cluster[train])
+    data = (_safe_indexing(each, rows.origin[train]) for each in (X, y))
+    return clone(estimator).fit(*data, **given)
+
+
+def _weight_name(estimator: Any) -> str:
+    """Name the argument by which weights reach the last step."""
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(estimator, Pipeline):
+        return f"{estimator.steps[-1][0]}__{_weight_name(estimator.steps[-1][1])}"
+    inner = getattr(estimator, "estimator", None)
+    return _weight_name(inner) if isinstance(inner, Pipeline) else "sample_weight"

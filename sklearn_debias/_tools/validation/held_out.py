@@ -1,0 +1,163 @@
+"""Predict each row by a fit that has not seen it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from ..._estimators.base import DebiasedEstimator, result_of
+from ..._estimators.base import read_rows as read_coded
+from ..._input.frames.libraries import check_row_order
+from ..._input.sample import renumbered
+from ..._text import progress, warn
+from ..._typing import Floats, Indices
+from ..unwrap import final_step
+from .folds import Rows, read_rows, refit, split
+from .outcome_kinds import Block, Kind, Predictions, kind_of
+
+#: The number of rows on which the folds' fits are compared with each other.
+_PROBES = 200
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The test rows of all folds, one after another."""
+
+    kind: Kind
+    blocks: list[Block]
+    omega: Floats
+    fold: Indices
+    strata: Indices  # each within one fold
+    units: Indices  # the independent rows or clusters, of which one may be in several folds
+    noise: Floats  # for each score, the share of its variance that is the fit's own error
+
+
+def hold_out(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    cv: Any,
+    times: Any,
+    groups: Any,
+    sample_weight: Any,
+    n_jobs: int | None,
+) -> HeldOut:
+    """Predict new rows with a fitted estimator or, with ``cv``, refit it for each fold."""
+    check_row_order(X=X, y=y, groups=groups, sample_weight=sample_weight)
+    if y is None:
+        raise ValueError("Validation needs the outcomes, but y is None.")
+    X, y = indexable(X, y)
+    if cv is None:
+        check_is_fitted(estimator, msg="This %(name)s is not fitted. Fit it first, or give cv.")
+    model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
+    kind = kind_of(model, y, times)
+    rows = read_rows(estimator, X, len(kind.codes), groups, sample_weight)
+    if cv is None:
+        _check_rows_are_new(estimator, X, rows)
+        distinct, places = np.unique(rows.origin, return_inverse=True)
+        found = kind.predict(estimator, _safe_indexing(X, distinct))
+        tests, said = [np.arange(len(places))], [found.taken(places)]
+        noise: Floats = np.zeros(found.score.shape[1])
+    else:
+        folds = split(cv, X, kind.codes, rows)
+        tests = [test for _, test in folds]
+        said, noise = _cross_predict(estimator, X, y, kind, rows, folds, n_jobs)
+    tested, joined = (
+        np.concatenate(tests),
+        Predictions(*map(np.concatenate, zip(*said, strict=True))),
+    )
+    fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
+    omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
+    strata = np.unique(joined.strata * len(tests) + fold, return_inverse=True)[1]
+    blocks = list(kind.blocks(rows.origin[tested], joined, omega))
+    return HeldOut(kind, blocks, omega, fold, strata, renumbered(rows.units[tested]), noise)
+
+
+def _last_step(estimator: Any) -> Any:
+    """Return the model in an unfitted pipeline or search."""
+    if isinstance(estimator, FrozenEstimator):
+        raise ValueError("cv must refit the model, but it is frozen. Leave out cv for new rows.")
+    if isinstance(estimator, Pipeline):
+        return _last_step(estimator.steps[-1][1])
+    is_wrapper = hasattr(estimator, "estimator") and not hasattr(estimator, "predict_proba")
+    is_search = hasattr(estimator, "refit") and hasattr(estimator, "estimator")
+    return _last_step(estimator.estimator) if is_wrapper or is_search else estimator
+
+
+def _check_rows_are_new(estimator: Any, X: Any, rows: Rows) -> None:
+    model, X = final_step(estimator, X)
+    if not isinstance(model, DebiasedEstimator):
+        return
+    coded, fit_result = read_coded(model, X, None, new_strata=True)[0], result_of(model)
+    shown = np.setdiff1d(
+        np.arange(coded.shape[1]),
+        [fit_result.coding.spans[j].start for j in fit_result.coding.apart],
+    )
+    means = (
+        np.bincount(rows.origin, rows.weights, len(coded))
+        @ coded
+        / np.sum(len(rows.origin) if rows.weights is None else rows.weights)
+    )
+    is_same = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
+    if is_same and fit_result.figures.n_samples in (len(coded), len(rows.origin)):
+        warn(
+            "X looks like the rows that the model was fitted to. They were scored as if they were "
+            "new, which flatters it. Give other rows, or cv=10."
+        )
+
+
+def _cross_predict(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    kind: Kind,
+    rows: Rows,
+    folds: list[tuple[Indices, Indices]],
+    n_jobs: int | None,
+) -> tuple[list[Predictions], Floats]:
+    """Return each fold's predictions, and the share of each score's variance that is noise."""
+    probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
+    jobs = (delayed(_fold)(estimator, X, y, kind, rows, fold, probes) for fold in folds)
+    done = []
+    for result in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+        done.append(result)
+        progress("Validated fold %d of %d", len(done), len(folds))
+    said, probed, notes = zip(*done, strict=True)
+    if warned := [own for own in notes if own]:
+        warn(
+            f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {warned[0][0]}"
+        )
+    # The jackknife that deletes a fold gives the variance of a row's fitted score.
+    scores = np.array(probed) - np.mean(probed, axis=1, keepdims=True)
+    trained = np.mean([len(train) for train, _ in folds]) / len(rows.origin)
+    noise = trained / (1 - trained) * scores.var(axis=0).mean(axis=0)
+    return list(said), np.minimum(noise / np.maximum(np.mean(scores**2, axis=(0, 1)), 1e-300), 1.0)
+
+
+def _fold(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    kind: Kind,
+    rows: Rows,
+    fold: tuple[Indices, Indices],
+    probes: Indices,
+) -> tuple[Predictions, Floats, list[str]]:
+    """Refit, and return the test rows' predictions, the probes' scores, and any warnings."""
+    train, test = fold
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = refit(estimator, X, y, rows, train)
+            said = kind.predict(fit, _safe_indexing(X, rows.origin[test]))
+        except ValueError as error:
+            raise ValueError(f"In a fold that trains on {len(train):,} rows: {error}") from error
+        notes = [str(each.message) for each in caught]
+        return said, kind.score(fit, _safe_indexing(X, probes)), notes

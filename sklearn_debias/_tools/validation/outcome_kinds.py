@@ -1,0 +1,309 @@
+"""Classes, counts and times: what a model predicts of each, and what that is compared with."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+from sklearn.linear_model import PoissonRegressor
+
+from ..._estimators.base import coded, model_of, read_rows, result_of
+from ..._estimators.conditional_logistic import DebiasedConditionalLogisticRegression
+from ..._estimators.logistic import DebiasedLogisticRegression
+from ..._estimators.poisson import DebiasedPoissonRegressor
+from ..._estimators.proportional_odds import DebiasedOrdinalRegression
+from ..._estimators.survival.cox import DebiasedCoxPH
+from ..._estimators.survival.fine_gray import DebiasedFineGray
+from ..._estimators.survival.time_estimator import TimeEstimator, time_model_of
+from ..._input.frames.libraries import to_pandas
+from ..._input.sample import Sample
+from ..._input.targets.builders import competing_target, interval_target, survival_target
+from ..._input.targets.causes import read_competing
+from ..._input.targets.classes import ordered_outcome, read_labels
+from ..._input.targets.counts import read_counts, read_exposure
+from ..._input.targets.requests import read_times
+from ..._input.targets.survival_data import SurvivalData
+from ..._input.targets.times import read_survival
+from ..._text import listing, warn
+from ..._typing import Floats, Indices
+from ..members import shared_strata
+from ..unwrap import final_step
+from .censoring_weights import CensoredMeans, Means
+
+#: With fewer rows at risk than this, a risk is too uncertain for normal limits.
+_FEW_AT_RISK = 10
+
+
+class Predictions(NamedTuple):
+    """What one fit says of some rows. A block is a class or a time."""
+
+    score: Floats  # the linear predictor, shape (rows, blocks); times share a single column
+    expected: Floats  # the risk or the count, shape (rows, blocks)
+    strata: Indices  # shape (rows,)
+    exposure: Floats  # likewise
+
+    def taken(self, rows: Indices) -> "Predictions":
+        return Predictions(
+            self.score[rows], self.expected[rows], self.strata[rows], self.exposure[rows]
+        )
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Scores beside outcomes, from which the concordance and the calibration slope follow."""
+
+    score: Floats  # on the scale of the refitted coefficient
+    risk: Floats  # the same, or its negative if that rises with the outcome
+    order: SurvivalData  # in which a higher outcome is an earlier event
+    y: Any
+    refitter: Any  # makes an estimator of y from the score
+    columns: dict[str, Floats] = field(default_factory=dict)  # any others that it needs
+
+
+@dataclass(frozen=True)
+class Block:
+    """One outcome beside its predictions. Without a time, a survival model has only its ranking."""
+
+    label: Any
+    ranking: Ranking
+    observed: Floats | None = None
+    expected: Floats | None = None
+    means: Means | None = None
+
+
+class Kind(ABC):
+    """A kind of outcome, with the values that all rows have."""
+
+    #: What the blocks are called, if there are several.
+    index: str | None = None
+    is_risk = True
+    #: What folds are stratified by, for each row.
+    codes: Indices
+
+    @abstractmethod
+    def predict(self, fit: Any, X: Any) -> Predictions:
+        """Return what a fitted estimator says of some rows."""
+
+    def score(self, fit: Any, X: Any) -> Floats:
+        """Return the linear predictor alone, which even a row of a new stratum has."""
+        return self.predict(fit, X).score
+
+    @abstractmethod
+    def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
+        """Set the outcomes of some rows beside what was said of them."""
+
+
+def kind_of(model: Any, y: Any, times: Any) -> Kind:
+    """Choose by the last step of an estimator, which need not be fitted."""
+    if isinstance(model, DebiasedConditionalLogisticRegression):
+        raise ValueError(
+            "Matched sets have no absolute risks to validate. For their concordance, use "
+            "cross_val_score with GroupKFold."
+        )
+    if isinstance(model, TimeEstimator) or hasattr(model, "predict_survival_function"):
+        return Times(model, y, times)
+    if times is not None:
+        raise ValueError(f"times is for survival models, not for {type(model).__name__}.")
+    if isinstance(model, DebiasedPoissonRegressor | PoissonRegressor):
+        return Counts(y)
+    if is_classifier(model) and hasattr(model, "predict_proba"):
+        return Classes(model, y)
+    raise TypeError(
+        "Validation needs a classifier with predict_proba, a Poisson model, or a survival model of "
+        f"this package or of scikit-survival; got {type(model).__name__}."
+    )
+
+
+def _descending(values: Floats) -> SurvivalData:
+    time = 1.0 + np.unique(-values, return_inverse=True)[1]
+    return SurvivalData(time, np.ones(len(time), dtype=np.bool_), time)
+
+
+def _finite(scores: Floats) -> Floats:
+    """Give a prediction of certainty the most extreme score of any other in its column."""
+    is_finite = np.isfinite(scores)
+    low, high = (
+        scores.min(0, where=is_finite, initial=-1),
+        scores.max(0, where=is_finite, initial=1),
+    )
+    return np.asarray(np.clip(scores, low, high))
+
+
+class Classes(Kind):
+    """Each class against the rest or, if they are ordered, each one and those above it."""
+
+    def __init__(self, model: Any, y: Any) -> None:
+        self._is_ordered = isinstance(model, DebiasedOrdinalRegression)
+        labels = read_labels(to_pandas(y), fractions=self._is_ordered)
+        if hasattr(model, "classes_"):
+            classes = model.classes_
+        elif self._is_ordered:
+            classes = ordered_outcome(y, Sample.counted(np.ones(len(labels))))[1]
+        else:
+            classes = np.unique(labels)
+        self._classes = pd.Index(_hashable(classes))
+        self.codes = self._classes.get_indexer(_hashable(labels))
+        if (self.codes < 0).any():
+            raise ValueError(
+                f"y has the classes {listing(pd.unique(labels[self.codes < 0]))}, which fit did "
+                f"not see; it saw {listing(classes)}."
+            )
+        places = np.arange(len(classes))
+        first = int(self._is_ordered or len(classes) == 2)
+        #: Which classes make up each block, shape (classes, blocks).
+        self._members = (np.greater_equal if self._is_ordered else np.equal).outer(places, places)[
+            :, first:
+        ]
+        self._labels = classes[first:]
+        self.index = None if len(classes) == 2 else "at least" if self._is_ordered else "class"
+
+    def predict(self, fit: Any, X: Any) -> Predictions:
+        members = self._members[self._classes.get_indexer(_hashable(fit.classes_))]
+        chances = np.asarray(fit.predict_proba(X), dtype=np.float64)
+        with np.errstate(divide="ignore"):
+            score = _finite(np.log(chances @ members) - np.log(chances @ ~members))
+        n = len(score)
+        return Predictions(score, chances @ members, np.zeros(n, dtype=np.intp), np.ones(n))
+
+    def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
+        for j, label in enumerate(self._labels):
+            y = 1.0 * self._members[self.codes[rows], j]
+            ranking = Ranking(
+                said.score[:, j], said.score[:, j], _descending(y), y, DebiasedLogisticRegression
+            )
+            yield Block(label, ranking, y, said.expected[:, j], Means(omega))
+
+
+def _hashable(labels: Any) -> Any:
+    """Make booleans match the numbers 0 and 1."""
+    labels = np.asarray(labels)
+    return labels.astype(np.int64) if labels.dtype == np.bool_ else labels
+
+
+class Counts(Kind):
+    """Counts, which are ranked by their rates."""
+
+    is_risk = False
+
+    def __init__(self, y: Any) -> None:
+        self._counts = read_counts(y, np.ones(len(y)), np.ones(len(y), dtype=np.bool_))
+        self.codes = 1 * (self._counts > np.median(self._counts))
+
+    def predict(self, fit: Any, X: Any) -> Predictions:
+        (model, reaching), expected = final_step(fit, X), np.asarray(fit.predict(X), np.float64)
+        exposure: Floats = np.ones(len(expected))
+        if isinstance(model, DebiasedPoissonRegressor):
+            exposure = read_exposure(read_rows(model, reaching, None)[0], result_of(model).coding)
+        if not exposure.all():
+            raise ValueError("Some rows have an exposure of 0, and so no rate. Drop them.")
+        score = np.log(np.maximum(expected / exposure, 1e-300))[:, None]
+        return Predictions(score, expected[:, None], np.zeros(len(score), dtype=np.intp), exposure)
+
+    def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
+        y, refitter = (
+            self._counts[rows],
+            partial(DebiasedPoissonRegressor, exposure="exposure", robust=True),
+        )
+        order = _descending(y / said.exposure)
+        ranking = Ranking(
+            said.score[:, 0], said.score[:, 0], order, y, refitter, {"exposure": said.exposure}
+        )
+        yield Block(None, ranking, y, said.expected[:, 0], Means(omega))
+
+
+class Times(Kind):
+    """Censored times, with the risk of the event by each of some horizons."""
+
+    def __init__(self, model: Any, y: Any, times: Any) -> None:
+        is_competing = isinstance(model, DebiasedFineGray)
+        self._data = (read_competing(y, model.cause) if is_competing else read_survival(y)).tied()
+        self.codes, self._times = 1 * self._data.event, self._read(times)
+        self.index = "time" if np.ndim(times) else None
+        self._refitter: Any = DebiasedCoxPH
+        self._sign = 1.0
+        if isinstance(model, TimeEstimator):
+            kept = {name: value for name, value in model.get_params().items() if name == "ties"}
+            self._refitter = partial(type(model), **kept)
+            self._sign = model_of(model).scale.unit(np.ones(1))
+
+    def _read(self, times: Any) -> Floats:
+        if times is None:
+            return np.zeros(0)
+        at = np.atleast_1d(read_times(times))
+        if at.ndim > 1 or not at.size or not at.all() or len(np.unique(at)) < len(at):
+            raise ValueError(
+                f"times must be one positive time, or several that differ; got {times}."
+            )
+        if self._data.entry is not None or self._data.has_intervals:
+            raise ValueError(
+                "The risk by some time cannot be validated with delayed entry, start-stop rows or "
+                "intervals. Leave out times, for the concordance and the calibration slope."
+            )
+        _check_follow_up(self._data, at.max())
+        return at
+
+    def score(self, fit: Any, X: Any) -> Floats:
+        """Return the predictor on the scale of ``coef_``, or else a log cumulative hazard."""
+        model, X = final_step(fit, X)
+        if isinstance(model, TimeEstimator):
+            fitted, fit_result = time_model_of(model)
+            return model.predict_risk(X)[:, None] / fitted.scale.unit(fit_result.natural().shape)
+        middle = np.median(self._data.time[self._data.event], keepdims=True)
+        with np.errstate(divide="ignore"):
+            return _finite(np.log(-np.log(_foreign_survival(model, X, middle))))
+
+    def predict(self, fit: Any, X: Any) -> Predictions:
+        score, strata = self.score(fit, X), shared_strata(fit, X)
+        (model, X), risks = final_step(fit, X), score[:, :0]
+        if len(self._times) and isinstance(model, TimeEstimator):
+            fitted, fit_result = time_model_of(model)
+            fitted.read_times(fit_result, self._times)  # which refuses any beyond its follow-up
+            risks = 1 - fitted.forecast(fit_result, coded(model, X)).survival(self._times[None])
+        elif len(self._times):
+            risks = 1 - _foreign_survival(model, X, self._times)
+        strata = np.zeros(len(score), dtype=np.intp) if strata is None else strata
+        return Predictions(score, risks, strata, np.ones(len(score)))
+
+    def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
+        data = self._data.taken(rows)
+        score = said.score[:, 0]
+        ranking = Ranking(score, self._sign * score, data, _target(data), self._refitter)
+        if not len(self._times):
+            yield Block(None, ranking)
+        for horizon, risk in zip(self._times.tolist(), said.expected.T, strict=True):
+            _check_follow_up(data, horizon)
+            if (left := len(np.unique(rows[data.time >= horizon]))) < _FEW_AT_RISK:
+                warn(
+                    f"Only {left} rows are still followed at the time {horizon:g}. They stand for "
+                    "all who were censored, so its limits may miss. Give an earlier time."
+                )
+            observed = 1.0 * (data.event & (data.time <= horizon))
+            yield Block(horizon, ranking, observed, risk, CensoredMeans(omega, data, horizon))
+
+
+def _check_follow_up(data: SurvivalData, horizon: float) -> None:
+    if horizon > data.time.max():
+        raise ValueError(
+            f"The time {horizon:g} is beyond follow-up, which in these rows ends at "
+            f"{data.time.max():g}. Give an earlier one, in the unit of y."
+        )
+
+
+def _foreign_survival(model: Any, X: Any, times: Floats) -> Floats:
+    """Read scikit-survival's step functions, shape (rows, times)."""
+    curves = model.predict_survival_function(X)
+    return np.array(
+        [np.append(1.0, c.a * c.y + c.b)[np.searchsorted(c.x, times, "right")] for c in curves]
+    )
+
+
+def _target(data: SurvivalData) -> Any:
+    if data.competing is not None:
+        return competing_target(time=data.time, cause=data.event + 2 * data.competing)
+    if data.has_intervals:
+        return interval_target(lower=data.lower, upper=np.where(data.event, data.time, np.inf))
+    return survival_target(time=data.time, event=data.event, entry=data.entry)

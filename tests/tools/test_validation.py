@@ -1,0 +1,284 @@
+"""``validate`` and its display, against R, scikit-survival and direct computation."""
+
+import logging
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from lifelines import AalenJohansenFitter, KaplanMeierFitter
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.feature_selection import SelectKBest
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut, RepeatedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.metrics import brier_score, concordance_index_censored
+
+import sklearn_debias as sd
+from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
+from sklearn_debias._input.targets.survival_data import SurvivalData
+from sklearn_debias._prediction.concordance import pair_sums
+from sklearn_debias._tools.validation.censoring_weights import CensoredMeans
+from studies import STUDIES, reference, target
+
+MEASURES = ["concordance", "calibration_slope", "observed_over_expected", "brier"]
+
+
+def halves(model, formula):
+    frame = STUDIES["gbsg2"]()
+    y = target(model, frame)
+    return fit(model, frame[::2], y[::2], formula=formula), frame[1::2], y[1::2]
+
+
+def study(model="logistic", n=300, seed=0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    if model == "logistic":
+        return X, (X.a + rng.logistic(size=n) > 0).to_numpy()
+    if model == "poisson":
+        return X, rng.poisson(np.exp(X.a / 2))
+    times = rng.exponential(size=(n, 3)) * np.exp(-np.outer(X.a, [0, 1, 0])) * [3, 1, 2]
+    if model == "finegray":
+        return X, sd.competing_target(time=times.min(axis=1), cause=times.argmin(axis=1))
+    return X, sd.survival_target(time=times[:, :2].min(axis=1), event=times[:, 1] < times[:, 0])
+
+
+def test_classes_agree_with_rms():
+    est, X, y = halves("logistic", "age + log(pnodes) + horTh")
+    est.coef_, est.intercept_ = est.raw_coef_, est.raw_intercept_
+    table = sd.validate(est, X, y)
+    assert table.index.tolist() == MEASURES
+    assert table.columns.tolist() == ["estimate", "ci_lower", "ci_upper"]
+    assert_allclose(table.estimate.iloc[[0, 1, 3]], reference()["val.prob"], rtol=1e-4)
+    assert table.estimate.iloc[2] == pytest.approx(y.mean() / est.predict_proba(X)[:, 1].mean())
+
+
+def test_times_agree_with_r_and_scikit_survival():
+    est, X, y = halves("cox", "log(pnodes)")
+    est.coef_ = est.raw_coef_
+    table, (c, error) = sd.validate(est, X, y, times=1200.5), reference()["validated cox"]
+    assert table.estimate.iloc[0] == pytest.approx(c)
+    assert c == pytest.approx(concordance_index_censored(y["event"], y["time"], est.predict(X))[0])
+    assert np.ptp(table.iloc[0]) / 2 / 1.967 == pytest.approx(error, rel=0.01)
+    assert table.estimate.iloc[1] == pytest.approx(reference()["validated slope"][0], rel=1e-4)
+    survival = est.predict_survival(X, 1200.5)
+    observed = 1 - KaplanMeierFitter().fit(y["time"], y["event"]).predict(1200.5)
+    assert table.estimate.iloc[2] == pytest.approx(observed / (1 - survival.mean()))
+    assert table.estimate.iloc[3] == pytest.approx(brier_score(y, y, survival, 1200.5)[1][0], 1e-3)
+
+
+def test_the_observed_risk_of_one_cause_is_aalen_and_johansens():
+    est, (X, y) = sd.DebiasedFineGray().fit(*study("finegray")), study("finegray", seed=1)
+    curve = AalenJohansenFitter(calculate_variance=False).fit(y["time"], y["cause"], 1)
+    table = sd.validate(est, X, y, times=[0.5, 1.0]).estimate
+    expected = est.predict_cumulative_incidence(X, [0.5, 1.0]).mean(axis=0)
+    assert_allclose(table[:, "observed_over_expected"] * expected, curve.predict([0.5, 1.0]))
+    assert table[0.5, "concordance"] == pytest.approx(est.score(X, y))
+
+
+def test_counts_are_ranked_and_refitted_as_rates():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.normal(size=400), "years": rng.lognormal(size=400)})
+    y = rng.poisson(X.years * np.exp(X.a / 2))
+    est, X, y = (
+        sd.DebiasedPoissonRegressor(exposure="years").fit(X[:200], y[:200]),
+        X[200:],
+        y[200:],
+    )
+    expected, rates = est.predict(X), (y / X.years).to_numpy()
+    score = np.log(expected / X.years.to_numpy())
+    slope = sm.GLM(y, sm.add_constant(score), sm.families.Poisson(), exposure=X.years).fit()
+    right = np.greater.outer(score, score)[np.greater.outer(rates, rates)].mean()
+    wanted = [
+        right,
+        np.asarray(slope.params)[1],
+        y.sum() / expected.sum(),
+        np.mean((y - expected) ** 2),
+    ]
+    assert_allclose(sd.validate(est, X, y).estimate, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", [sd.DebiasedLogisticRegression, sd.DebiasedOrdinalRegression])
+def test_several_classes_have_a_block_each(model):
+    rng, names = np.random.default_rng(0), ["low", "mid", "high"]
+    X = rng.normal(size=(400, 2))
+    codes = np.digitize(X[:, 0] + rng.logistic(size=400), [-1, 1])
+    y = pd.Series(pd.Categorical.from_codes(codes, names, ordered=True))
+    est = model().fit(X[:200], y[:200])
+    chances = pd.DataFrame(est.predict_proba(X[200:]), columns=est.classes_)
+    within = ["mid", "high"] if model is sd.DebiasedOrdinalRegression else ["mid"]
+    wanted = roc_auc_score(y[200:].isin(within), chances[within].sum(axis=1))
+    assert sd.validate(est, X[200:], y[200:]).estimate["mid", "concordance"] == pytest.approx(
+        wanted
+    )
+    assert sd.validate(model(), X, y, cv=3).estimate["high", "concordance"] > 0.65
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_each_rows_pairs_are_those_of_a_double_loop(seed, is_late):
+    rng = np.random.default_rng(seed)
+    time, risk, strata = (
+        2.0 + rng.integers(6, size=20),
+        1.0 * rng.integers(5, size=20),
+        rng.integers(2, size=20),
+    )
+    event, omega, entry = (
+        rng.random(20) < 0.6,
+        rng.random(20),
+        is_late * (time - 1 - rng.integers(2, size=20)),
+    )
+    wanted = np.zeros((2, 20))
+    for i, j in product(np.flatnonzero(event), range(20)):
+        outlives = time[j] > time[i] or (time[j] == time[i] and not event[j])
+        if outlives and strata[i] == strata[j] and entry[j] < time[i]:
+            wanted[:, [i, j]] += np.outer([1, (1 + np.sign(risk[i] - risk[j])) / 2], omega[[j, i]])
+    data = SurvivalData(time, event, time, entry if is_late else None)
+    assert_allclose(pair_sums(data, risk, omega, strata, both=True), wanted, atol=1e-12)
+
+
+@given(st.integers(0, 10**6))
+def test_a_rows_influence_is_the_derivative_in_its_weight(seed):
+    rng = np.random.default_rng(seed)
+    time, event = np.append(1.0 + rng.integers(8, size=24), 9), rng.random(25) < 0.5
+    data, omega, values = SurvivalData(time, event, time), rng.uniform(0.5, 2, 25), rng.random(25)
+    mean, influence = CensoredMeans(omega, data, 6.0)(values)
+    moved = [CensoredMeans(omega * (1 + step), data, 6.0)(values)[0] for step in 1e-7 * np.eye(25)]
+    assert_allclose(influence, (np.array(moved) - mean) / 1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("model", [*EVERY, "finegray"])
+def test_a_right_model_is_calibrated_and_has_a_curve(model):
+    est = sd.DebiasedFineGray() if model == "finegray" else ESTIMATORS[model]()
+    X, y = study(model, 1500) if model in ("finegray", "poisson") else make_data(model, n=1500, p=3)
+    times = float(np.median(y["time"])) if model in [*TIMED, "finegray"] else None
+    table = sd.validate(est, X, y, cv=3, times=times)
+    assert_allclose(table.estimate.iloc[1:3], 1, atol=0.06)
+    assert table.estimate.iloc[0] > 0.6
+    assert ((table.ci_lower < table.estimate) & (table.estimate < table.ci_upper)).all()
+    curve = sd.ValidationDisplay.from_estimator(est, X, y, cv=3, times=times).curve
+    assert (np.abs(curve.observed - curve.predicted) < curve.ci_upper - curve.ci_lower).all()
+
+
+def test_the_curve_follows_a_bent_truth():
+    est, rng = sd.DebiasedLogisticRegression(formula="a").fit(*study()), np.random.default_rng(1)
+    X = pd.DataFrame({"a": rng.normal(size=20_000)})
+    curve = sd.ValidationDisplay.from_estimator(
+        est, X, X.a**2 / 2 + rng.logistic(size=20_000) > 1
+    ).curve
+    a = (np.log(curve.predicted / (1 - curve.predicted)) - est.intercept_[0]) / est.coef_[0, 0]
+    assert_allclose(curve.observed, expit(a**2 / 2 - 1), atol=0.06)
+
+
+def test_selection_is_refitted_so_noise_scores_a_half():
+    found = []
+    for rng in map(np.random.default_rng, range(8)):
+        pipe = make_pipeline(SelectKBest(k=10), LogisticRegression())
+        X, y = rng.normal(size=(150, 500)), rng.random(150) < 0.5
+        found.append(sd.validate(pipe, X, y, cv=5).estimate["concordance"])
+    assert np.mean(found) == pytest.approx(0.5, abs=0.05)
+
+
+def test_only_rows_of_one_fold_are_compared_and_noise_widens_the_limits():
+    X, y = study()
+    X, splits, model = X[["b", "c"]], list(KFold(10).split(X)), LogisticRegression()
+    areas = [
+        roc_auc_score(y[b], model.fit(X.iloc[a], y[a]).predict_proba(X.iloc[b])[:, 1])
+        for a, b in splits
+    ]
+    pairs = [y[b].sum() * (~y[b]).sum() for _, b in splits]
+    row = sd.validate(model, X, y, cv=splits).loc["concordance"]
+    assert row.estimate == pytest.approx(np.average(areas, weights=pairs))
+    assert (
+        1.2 < np.ptp(row) / (2 * 1.96 * np.sqrt(1 / (3 * 300))) < 1.6
+    )  # over that of a fixed score
+
+
+def test_repeating_folds_or_rows_does_not_shorten_the_limits():
+    (X, y), est = study(), sd.DebiasedLogisticRegression()
+    width = lambda table: table.ci_upper - table.ci_lower  # noqa: E731
+    once = width(sd.validate(est, X, y, cv=5))
+    repeated = sd.validate(est, X, y, cv=RepeatedKFold(n_splits=5, n_repeats=3, random_state=0))
+    assert_allclose(width(repeated), once, rtol=0.15)
+    rows = np.repeat(np.arange(300), 3)
+    X, y = X.iloc[rows].assign(id=rows), y[rows]
+    named = sd.validate(clone(est).set_params(cluster="id"), X, y, cv=5)
+    assert_allclose(width(named), once, rtol=0.15)
+    assert_allclose(sd.validate(est, X.drop(columns="id"), y, cv=5, groups=rows), named, rtol=0.03)
+    with pytest.raises(ValueError, match="both sides"):
+        sd.validate(est, X, y, cv=KFold(3, shuffle=True, random_state=0), groups=rows)
+
+
+@pytest.mark.parametrize("cv", [None, 3])
+def test_counts_are_repeated_rows(cv):
+    est, (X, y) = sd.DebiasedCoxPH().fit(*study("cox")), study("cox", seed=1)
+    counts = np.random.default_rng(0).integers(3, size=300)
+    rows = np.repeat(np.arange(300), counts)
+    assert_allclose(
+        sd.validate(est, X, y, cv=cv, times=1, sample_weight=counts),
+        sd.validate(est, X.iloc[rows], y[rows], cv=cv, times=1),
+    )
+
+
+def test_sampling_weights_and_groups_reach_a_search_over_a_pipeline():
+    (X, y), weights = study(), np.random.default_rng(0).uniform(0.2, 3, 300)
+    weights *= 1 + 3 * y
+    pipe = make_pipeline(StandardScaler(), LogisticRegression())
+    search = GridSearchCV(pipe, {"logisticregression__C": [1, 10]}, cv=GroupKFold(2))
+    table = sd.validate(
+        search, X, y, cv=GroupKFold(3), groups=np.arange(300) // 5, sample_weight=weights
+    )
+    assert table.estimate["observed_over_expected"] == pytest.approx(1, abs=0.03)
+
+
+def test_scikit_survivals_cox_model_gives_ours_and_polars_gives_pandas(caplog):
+    X, y = study("cox", 900)
+    with caplog.at_level(logging.INFO, "sklearn_debias"):
+        ours = sd.validate(sd.DebiasedCoxPH(), pl.DataFrame(X.to_dict("list")), y, cv=3, times=1)
+    assert "fold 3 of 3" in caplog.text
+    assert_allclose(sd.validate(CoxPHSurvivalAnalysis(), X, y, cv=3, times=1), ours, rtol=0.02)
+
+
+def test_strata_and_delayed_entry_are_ranked_as_score_does():
+    X, y = study("cox", 600)
+    X["site"] = np.arange(600) % 3
+    y = sd.survival_target(entry=y["time"] / 3, time=y["time"] * (1 + X.site), event=y["event"])
+    est = sd.DebiasedCoxPH(strata="site").fit(X[:300], y[:300])
+    table = sd.validate(est, X[300:], y[300:])
+    assert table.index.tolist() == MEASURES[:2]
+    assert table.estimate["concordance"] == pytest.approx(est.score(X[300:], y[300:]))
+    with pytest.raises(ValueError, match="delayed entry"):
+        sd.validate(est, X[300:], y[300:], times=1)
+
+
+def test_the_training_rows_are_recognised():
+    X, y = study()
+    with pytest.warns(UserWarning, match="flatters"):
+        sd.validate(sd.DebiasedLogisticRegression().fit(X, y), X[::-1], y[::-1])
+
+
+@pytest.mark.parametrize(
+    ("model", "est", "options", "words"),
+    [
+        ("cox", sd.DebiasedWeibullRegressor(), {"cv": 3, "times": 99}, "beyond follow-up"),
+        ("cox", sd.DebiasedCoxPH(), {}, "not fitted"),
+        ("logistic", LogisticRegression(), {"cv": 3, "times": 1}, "for survival models"),
+        ("logistic", LogisticRegression(), {"cv": 1}, "from 2"),
+        ("logistic", LogisticRegression(), {"cv": 3, "level": 95}, "level"),
+        ("logistic", LogisticRegression(), {"cv": LeaveOneOut()}, "leave-one-out"),
+        ("logistic", FrozenEstimator(LogisticRegression()), {"cv": 3}, "frozen"),
+        ("logistic", sd.DebiasedConditionalLogisticRegression(), {"cv": 3}, "Matched sets"),
+    ],
+)
+def test_what_cannot_be_validated_is_refused(model, est, options, words):
+    with pytest.raises(ValueError, match=words):
+        sd.validate(est, *study(model, 40), **options)
