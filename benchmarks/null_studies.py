@@ -126,7 +126,8 @@ def row(group, found):
 
 
 def by_design(results):
-    """Pool the models, and split by the formula instead."""
+    """Pool the binary, count and single-cause models, and split by the formula instead."""
+    results = {case: found for case, found in results.items() if case.model in EVERY}
     for sampling in dict.fromkeys(case.sampling for case in results):
         own = [found for case, found in results.items() if case.sampling == sampling]
         pooled = {key: np.concatenate([found[key] for found in own]) for key in own[0]}

@@ -78,13 +78,16 @@ class Plan:
         """Refit 200,000 new rows to predictors of some cosines, and interpolate between those."""
         (theta, phi), rng = self.truth, np.random.default_rng(2)
         z, q = rng.standard_normal((2, 200_000))
-        y, grid = (
-            self.outcome(phi + theta * z, rng),
-            np.quantile(found["cosine"], np.linspace(0, 1, 6)),
-        )
-        fits = (ALL[self.model]().fit((c * z + np.sqrt(1 - c * c) * q)[:, None], y) for c in grid)
-        curve = np.polyfit(grid, [np.ravel(each.raw_coef_)[0] for each in fits], 2)
-        return np.polyval(curve, found["cosine"]) / found["length"]
+        y = self.outcome(phi + theta * z, rng)
+
+        def refitted(cosine):
+            score = cosine * z + np.sqrt(1 - cosine**2) * q
+            return np.ravel(ALL[self.model]().fit(score[:, None], y).raw_coef_)[0]
+
+        grid = np.quantile(found["cosine"], np.linspace(0, 1, 4))
+        curve = np.polyfit(grid, [refitted(cosine) for cosine in grid], 2)
+        luck = abs(refitted(1.0)) / theta  # of these rows, which would be 1 for infinitely many
+        return np.polyval(curve, found["cosine"]) / found["length"] / luck
 
 
 PLANS = [

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit_quietly, make_data
 from sklearn_debias import adjusted_risk, contrast
 
@@ -51,7 +52,7 @@ def study_outputs(est, model):
     found = {"summary": est.summary(0.9).to_numpy(), "log likelihood": est.log_likelihood_}
     found["contrast"] = contrast(est, {"site[c]": 1, "site[b]": -1}).to_numpy()
     times = 0.5 if model in TIMED else None
-    found["risks"] = adjusted_risk(est, X, "site", times=times).to_numpy()
+    found["risks"] = adjusted_risk(est, X, "site", times=times, sample_weight=1).to_numpy()
     if times:
         return found | {"limits": est.predict_survival_interval(X, times)}
     return found | {"scores": getattr(est, "decision_function", est.predict)(X)}
@@ -80,6 +81,37 @@ def awkward():
     return X, X["week 12"] + (X["grade"] >= "medium") + rng.logistic(size=300) > 0.5
 
 
+def other_studies():
+    """Yield an estimator and its data, for each kind of fit that format 4 added."""
+    X, place = study("logistic")[0], np.arange(120)
+    formula, latent = {"formula": "age + site"}, (X["age"] + 2 * np.sin(place**2)).to_numpy()
+    classes, time = np.digitize(latent, [-1, 1]), np.exp(-latent).round(2) + 0.01
+    for options in (formula, formula | {"calibrate": True, "cluster": "id"}):
+        yield sd.DebiasedLogisticRegression(**options), X, classes
+        yield sd.DebiasedOrdinalRegression(**options), X, classes
+        yield sd.DebiasedFineGray(**options), X, sd.competing_target(time=time, cause=place % 7 % 3)
+    is_case = latent == np.repeat(latent.reshape(-1, 3).max(axis=1), 3)
+    yield sd.DebiasedConditionalLogisticRegression(strata="id", **formula), X, is_case
+    wide = np.c_[latent[:40], np.sin(np.outer(place[:40] ** 2, 1 + place[:60]))]
+    yield sd.DebiasedLogisticRegression(calibrate=True), wide, latent[:40] > 0
+
+
+def other_outputs(est, X):
+    is_timed = hasattr(est, "unique_times_")
+    found = {
+        "risks": est.predict_cumulative_incidence(X[:6], 1)
+        if is_timed
+        else est.predict_proba(X[:6])
+    }
+    if est.method_ == "prediction only":
+        return found | {"equation": est.calibrated_coef_}
+    return (
+        found
+        | {"summary": est.summary().to_numpy(), "raw": est.summary(raw=True).to_numpy()}
+        | {"covariance": est.covariance_}
+    )
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:
@@ -103,3 +135,5 @@ if __name__ == "__main__":
         ).fit(*study(model))
         studies.append((est, model, study_outputs(est, model)))
     store("studies", studies)
+    others = [(est.fit(X, y), X) for est, X, y in other_studies()]
+    store("others", [(est, other_outputs(est, X)) for est, X in others])

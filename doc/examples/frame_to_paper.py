@@ -74,3 +74,11 @@ print(at_five.filter(regex="risk|difference").round(3))
 
 means = sd.adjusted_mean(model, study, "therapy", horizon=5)
 print(means.filter(regex="mean|difference").round(2))
+
+# %%
+# How well would it predict for new patients? The calibrated model is refitted
+# ten times, and each woman's five-year risk comes from a fit without her.
+
+predictor = sd.DebiasedCoxPH(formula=main, calibrate=True)
+print(sd.validate(predictor, study, y, cv=10, times=5).round(2))
+_ = sd.ValidationDisplay.from_estimator(predictor, study, y, cv=10, times=5)

@@ -37,7 +37,7 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
             ("constant within each stratum or set, as a matching variable is", design.absorbed),
             (
                 f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
-                np.setdiff1d(design.aliased, design.absorbed),
+                [j for j in design.aliased if j not in design.absorbed],
             ),
         ]
         if len(columns)

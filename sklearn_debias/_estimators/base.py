@@ -1,7 +1,6 @@
 """What the estimators share: the fit, its attributes, and the summary."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
@@ -123,7 +122,8 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         """
         for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
             del self.__dict__[name]
-        draft = copy(self)
+        draft = object.__new__(type(self))  # copy() would go by way of a pickle's state
+        draft.__dict__.update(self.__dict__)
         for note in draft._fit(X, y, sample_weight):
             warn(note)
         self.__dict__.update(draft.__dict__)
@@ -134,7 +134,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         self._check_settings()
         study, reading, settings = self._read(model := self._model(), X, y, sample_weight)
         progress("Read %d rows of rank %d", len(study.used), study.design.rank)
-        maximiser = self._maximiser(settings)
+        study, maximiser = model.arranged(study), self._maximiser(settings)
         fit_result, notes = fit_model(
             model.suited_to(study), study, reading, settings, maximiser, calibrate=self.calibrate
         )

@@ -1,6 +1,6 @@
 """The rows that inform a fit, with their outcome and design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,11 +33,31 @@ class Study:
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
     idle_sets: int = 0  # the matched sets that have no case or no control
+    order: Indices | None = (
+        None  # where each row of the outcome is in ``coded``, if they were sorted
+    )
 
     @cached_property
     def X(self) -> Floats:
         """Return the rows that are used. That may be a copy, which a plain fit never needs."""
-        return chosen_rows(self.coded, self.used)
+        return chosen_rows(self.coded, self.used) if self.order is None else self.coded[self.order]
+
+    @property
+    def rows(self) -> Indices:
+        """Return the position in ``coded`` of each row of the outcome."""
+        return np.flatnonzero(self.used) if self.order is None else self.order
+
+    def sorted_by(self, keys: Floats) -> "Study":
+        """Put the rows of the outcome and of the design in the order of some keys."""
+        order, design = np.argsort(keys), self.design
+
+        def moved(holder: Any, **others: Any) -> Any:
+            own = ((each.name, getattr(holder, each.name)) for each in fields(holder))
+            return replace(holder, **{k: v[order] for k, v in own if np.ndim(v)}, **others)
+
+        outcome = moved(self.outcome, sample=moved(self.outcome.sample))
+        design = replace(design, basis=design.basis.take(order, 0), members=outcome.sample.members)
+        return replace(self, outcome=outcome, design=design, order=self.rows[order])
 
     @cached_property
     def grouping(self) -> Grouping:
@@ -64,7 +84,7 @@ class Study:
         )
 
     def predictor(self, coef: Floats) -> Floats:
-        return (self.coded @ coef)[self.used]
+        return (self.coded @ coef)[self.rows]
 
     def names(self, places: Any) -> list[str]:
         """Name some columns, given their places among the kept ones."""

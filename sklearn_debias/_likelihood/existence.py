@@ -89,7 +89,7 @@ def proves_maximum(objective: Objective, point: Point, z: Floats, shape: Floats)
 
 def separating_columns(study: Study, likelihood: Likelihood) -> Indices:
     """Return the columns that give an endless ascent on their own."""
-    X, outcome, rows = study.coded, study.outcome, np.flatnonzero(study.used)
+    X, outcome, rows = study.coded, study.outcome, study.rows
     ones, zeros, separates = rows[outcome.d > 0], rows[outcome.d == 0], likelihood.separates
     if not len(zeros):
         return zeros

@@ -76,6 +76,10 @@ class Model(ABC):
         """Return the model that fits this study, which only its outcome may decide."""
         return self
 
+    def arranged(self, study: Study) -> Study:
+        """Return the study with its rows in the order in which they are fitted fastest."""
+        return study
+
     def too_wide(self, study: Study) -> tuple[str, int] | None:
         """If the columns are too many for inference, return why, and their rank."""
         return study.design.too_wide

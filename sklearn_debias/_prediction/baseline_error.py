@@ -116,10 +116,9 @@ def _run_sums(study: Study, sets: RiskSets, edges: Indices, risk: Floats, share:
     # A row has all of each earlier run's share, and a part of that of the run that it ends in.
     run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     part, last = replace(sets, stratum=run).accumulated(share), run[sets.last]
-    starts = np.append(0, np.cumsum(study.used))
+    cells, shape = (last, study.rows), (len(edges) - 1, len(study.used))
     ending, own = (
-        sparse.csc_array((each, last, starts), shape=(len(edges) - 1, len(study.used)))
-        @ study.coded
+        sparse.csc_array((each, cells), shape=shape) @ study.coded
         for each in (risk, risk * part[sets.last])
     )
     runs = replace(sets, time=sets.time[edges[:-1]], stratum=sets.stratum[edges[:-1]])

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from statsmodels.duration.hazard_regression import PHReg
 
+import sklearn_debias as sd
 from helpers import (
     PHI,
     RHO,
@@ -461,3 +462,28 @@ def test_censoring_is_modelled_within_strata():
     assert_same_fit(*fits)
     pairs = zip(fits, (y, stretched), strict=True)
     assert_same_fit(*(bootstrap(f, X, each, n_resamples=4, random_state=0) for f, each in pairs))
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"strata": ["site"]}, {"cluster": "id", "calibrate": True}, {"robust": True}]
+)
+@pytest.mark.parametrize("kind", ["plain", "late", "competing"])
+def test_sorting_a_large_study_by_time_changes_no_result(kind, params, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(300, 18))).add_prefix("x")
+    X = X.assign(site=rng.choice(list("abc"), 300, p=[0.6, 0.37, 0.03]), id=np.arange(300) // 3)
+    time, cause = rng.exponential(np.exp(-X.x0)).round(2) + 0.01, rng.integers(3, size=300)
+    est, y = sd.DebiasedFineGray(**params), sd.competing_target(time=time, cause=cause)
+    if kind != "competing":
+        entry = time / 2 * rng.random(300) if kind == "late" else None
+        est, y = (
+            sd.DebiasedCoxPH(**params),
+            sd.survival_target(time=time, event=cause > 0, entry=entry),
+        )
+    weights, found = rng.integers(3, size=300), []
+    for rows in (1000, 0):
+        monkeypatch.setattr("sklearn_debias._models.times.cox_model._CACHED_ROWS", rows)
+        est.fit(X, y, weights)
+        risks = sd.adjusted_risk(est, X, "x0", [0, 1], times=0.1, sample_weight=weights)
+        found.append(np.concatenate([est.summary(), risks, est.predict(X)], axis=None))
+    assert_allclose(*found, rtol=1e-5, atol=1e-7)

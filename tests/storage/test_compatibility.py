@@ -17,7 +17,16 @@ from sklearn.base import clone
 
 import sklearn_debias
 from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data, stored_values
-from store_estimators import frame, load, outputs, study, study_outputs, thin_levels
+from store_estimators import (
+    frame,
+    load,
+    other_outputs,
+    other_studies,
+    outputs,
+    study,
+    study_outputs,
+    thin_levels,
+)
 
 SETTINGS = (
     "tol=1e-06, max_iter=1000, formula=None, cluster=None, robust=False, weight_type='counts'"
@@ -69,6 +78,10 @@ POISSON_METHODS = {
 EFFECTS = (
     "estimator, X, column, values=None, *, reference=None, by=None, level=0.95, exponentiate=False"
 )
+VALIDATION = (
+    "estimator, X, y, *, cv=None, times=None, groups=None, sample_weight=None, level=0.95, "
+    "n_jobs=None"
+)
 SHARED_METHODS = {
     ".fit": "X, y, sample_weight=None",
     ".predict": "X",
@@ -113,6 +126,11 @@ SIGNATURES = {
     "ProportionalHazardsDisplay.from_estimator": "estimator, X, y, *, features=None, level=0.95, "
     "ax=None, sample_weight=None",
     "ProportionalHazardsDisplay.plot": "*, ax=None",
+    "sample_size": "model, n_coefficients, *, concordance, event_share, slope=0.9",
+    "validate": VALIDATION,
+    "ValidationDisplay": "curve, predictions, *, quantity='risk'",
+    "ValidationDisplay.from_estimator": f"{VALIDATION}, ax=None",
+    "ValidationDisplay.plot": "*, ax=None",
     "solve_rs": "model, zeta, *, theta=0.0, intercept=0.0, rho=1.0",
     "existence_boundary": "theta, intercept=0.0",
     "survival_target": "*, time, event, entry=None",
@@ -152,7 +170,9 @@ LAYERS = [
     *("_prediction", "_models", "_storage", "_estimators", "_tools", "metrics", "__init__"),
 ]
 FORMATS = [
-    (model, version) for version, models in [(1, MODELS), (2, ALL), (3, EVERY)] for model in models
+    (model, version)
+    for version, models in [(1, MODELS), (2, ALL), (3, EVERY), (4, EVERY)]
+    for model in models
 ]
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -199,7 +219,7 @@ def test_attributes(model):
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
         lacking = set(vars(fit(model, *make_data(model)))) - set(vars(est))
-        assert lacking == {"method_"} | (NEWER if version < 3 else set())
+        assert lacking == {3: {"method_"}, 4: set()}.get(version, NEWER | {"method_"})
         for name in lacking:
             with pytest.raises(AttributeError, match=rf"lacks {name}\. Refit"):
                 getattr(est, name)
@@ -214,8 +234,18 @@ def test_a_stored_fit_with_many_empty_levels_is_replayed_with_its_own_penalty():
     assert result.statistic == pytest.approx(statistic, rel=1e-6)
 
 
-def test_stored_formulas_clusters_and_weights():
-    for est, model, expected in load(STORED / "format3_studies.pickle"):
+def test_stored_classes_sets_causes_and_wide_fits():
+    stored = load(STORED / "format4_others.pickle")
+    for (est, expected), (_, X, _) in zip(stored, other_studies(), strict=True):
+        for name, values in other_outputs(est, X).items():
+            assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
+        assert clone(est).get_params() == est.get_params()
+        assert "rows" in est.describe()
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_formulas_clusters_and_weights(version):
+    for est, model, expected in load(STORED / f"format{version}_studies.pickle"):
         found, (X, y, weights) = study_outputs(est, model), study(model)
         for name, values in expected.items():
             # Student's quantiles in scipy 1.11 have only eight digits.
@@ -258,7 +288,10 @@ def assert_new_tools_work(est, again, X, y, version):
     assert difference == pytest.approx(est.coef_.flat[0] - est.coef_.flat[1])
     risks = [tools.adjusted_risk(each, X, "age", [0, 1], times=times).risk for each in (est, again)]
     assert_allclose(*risks, atol=0.05)
-    for call in (est.describe, lambda: est.summary(raw=True)):
+    assert_allclose(tools.effects(est, X, "age", [2], reference=0).estimate, 2 * est.coef_.flat[0])
+    scores = [tools.validate(each, X[1:], y[1:], times=times).estimate for each in (est, again)]
+    assert_allclose(*scores, rtol=0.35)
+    for call in (est.describe, lambda: est.summary(raw=True)) if version < 4 else ():
         with pytest.raises(ValueError, match="Refit"):
             call()
     assert est.summary(details=True)["df"].min() == np.inf

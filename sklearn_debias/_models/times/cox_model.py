@@ -38,6 +38,7 @@ from ..result import Calibrated, FitResult, FreeBaseline
 from .cox_study import order_outcome, order_study, require_order
 from .time_model import TimeModel
 
+_CACHED_ROWS = 100_000
 _PANELS = 24
 
 
@@ -57,6 +58,12 @@ class CoxModel(TimeModel):
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         data = self.read_outcome(y, is_training=True)
         return order_study(X, data, sample, coding, merge=self.merges_times)
+
+    def arranged(self, study: Study) -> Study:
+        # Sums over the risk sets then read the memory in order, which tells once it is not cached.
+        if len(study.outcome.d) < _CACHED_ROWS or study.design.sketch:
+            return study
+        return study.sorted_by(np.asarray(study.outcome.time))
 
     def likelihood(self, outcome: Outcome) -> PartialLikelihood:
         return PartialLikelihood(self.family, outcome, intercept=False, efron=self.efron)

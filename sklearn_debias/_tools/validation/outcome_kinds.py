@@ -221,7 +221,7 @@ class Times(Kind):
     def __init__(self, model: Any, y: Any, times: Any) -> None:
         is_competing = isinstance(model, DebiasedFineGray)
         self._data = (read_competing(y, model.cause) if is_competing else read_survival(y)).tied()
-        self.codes, self._times = 1 * self._data.event, self._read(times)
+        self.codes, self._times = 1 * self._data.event, self._horizons(times)
         self.index = "time" if np.ndim(times) else None
         self._refitter: Any = DebiasedCoxPH
         self._sign = 1.0
@@ -230,7 +230,7 @@ class Times(Kind):
             self._refitter = partial(type(model), **kept)
             self._sign = model_of(model).scale.unit(np.ones(1))
 
-    def _read(self, times: Any) -> Floats:
+    def _horizons(self, times: Any) -> Floats:
         if times is None:
             return np.zeros(0)
         at = np.atleast_1d(read_times(times))
