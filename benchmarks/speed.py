@@ -56,7 +56,7 @@ IN_R = {
 }
 #: model, rows, data sets, and the target
 WORK = [
-    ("logistic", 400, 21, 0.9),
+    ("logistic", 400, 21, 1.0),
     ("logistic", 4000, 9, 0.3),
     ("weibull", 400, 9, 0.04),
     ("weibull", 2000, 5, 0.02),
@@ -211,7 +211,7 @@ def main():
             (f"{model}, {n} by {n // 5}", target, simulated(model, n, repeats, threads))
             for model, n, repeats, target in WORK
         ] + [
-            ("logistic, 300 by 6 and 8 levels", 1.0, with_factor(300, 6, 8)),
+            ("logistic, 300 by 6 and 8 levels", 0.7, with_factor(300, 6, 8)),
             ("logistic, 3000 by 10 and 40 levels", 1.5, with_factor(3000, 10, 40)),
             ("logistic, vlbw with its factors", 0.2, clinical()),
             ("poisson, 400 by 80", 1.0, rates(400, 9)),

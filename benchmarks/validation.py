@@ -66,12 +66,15 @@ class Plan:
     def rows(self):
         return sd.sample_size(self.model, self.p, concordance=self.c, event_share=self.share)
 
+    def coefficients(self, X, y):
+        """Return the raw fit's, on the scale of the predicted risks."""
+        est = ALL[self.model]().fit(X, y)
+        return np.ravel(est.raw_coef_) * (-est.raw_rho_ if self.model == "lognormal" else 1)
+
     def trial(self, rng):
         """Return the cosine and the length of the raw fit, which fix its calibration slope."""
         (theta, phi), X = self.truth, rng.standard_normal((self.rows, self.p))
-        coef = np.ravel(
-            ALL[self.model]().fit(X, self.outcome(phi + theta * X[:, 0], rng)).raw_coef_
-        )
+        coef = self.coefficients(X, self.outcome(phi + theta * X[:, 0], rng))
         return {"cosine": coef[0] / np.linalg.norm(coef), "length": np.linalg.norm(coef)}
 
     def slopes(self, found):
@@ -82,11 +85,11 @@ class Plan:
 
         def refitted(cosine):
             score = cosine * z + np.sqrt(1 - cosine**2) * q
-            return np.ravel(ALL[self.model]().fit(score[:, None], y).raw_coef_)[0]
+            return self.coefficients(score[:, None], y)[0]
 
         grid = np.quantile(found["cosine"], np.linspace(0, 1, 4))
         curve = np.polyfit(grid, [refitted(cosine) for cosine in grid], 2)
-        luck = abs(refitted(1.0)) / theta  # of these rows, which would be 1 for infinitely many
+        luck = refitted(1.0) / theta  # of these rows, which would be 1 for infinitely many
         return np.polyval(curve, found["cosine"]) / found["length"] / luck
 
 
@@ -190,7 +193,7 @@ class Study:
 
 def on_new_rows(replicates):
     studies = [Study(model, 400) for model in ("logistic", "poisson", "cox", "finegray")]
-    studies += [Study("logistic", 150), Study("weibull", 150)]
+    studies += [Study("logistic", 150), Study("lognormal", 150)]
     studies += [
         Study(m, 400, sampling=s) for m in ("logistic", "cox") for s in ("clusters", "weights")
     ]

@@ -343,8 +343,3 @@ def result_of(model: DebiasedEstimator) -> FitResult:
     if np.array_equal(values.stacked(), fit_result.estimates.values.stacked()):
         return fit_result
     return replace(fit_result, corrected=replace(fit_result.estimates, values=values))
-
-
-def model_of(estimator: DebiasedEstimator) -> Model:
-    """Return the model that an estimator's settings stand for, whether or not it is fitted."""
-    return estimator._model()

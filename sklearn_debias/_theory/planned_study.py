@@ -3,7 +3,7 @@
 Its linear predictor is Gaussian. Any times are followed up to one common end, at log time 0.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil, hypot
 
 import numpy as np
@@ -67,17 +67,8 @@ def study_with(kind: type[Setting], family: Family, concordance: float, share: f
     return at(brentq(lambda theta: true_concordance(at(theta)) - concordance, 0.0, high, xtol=1e-9))
 
 
-@dataclass(frozen=True)
-class Recalibration:
-    """The model of a new row's outcome on its fitted predictor."""
-
-    slope: float  # on the scale of z
-    shape: float
-    fitted_shape: float
-
-
-def recalibration(setting: Setting, state: State) -> Recalibration:
-    """Maximise a new row's expected log likelihood, given its ``k * theta * Z0 + v * Q``."""
+def calibration_slope(setting: Setting, state: State) -> float:
+    """Refit the model to a new row's fitted predictor, which is ``k * theta * Z0 + v * Q``."""
     grid, family = make_grid(setting, state), setting.family
     spread = hypot(state.k * setting.theta, state.v)
     along, across = setting.theta * np.array([state.k * setting.theta, state.v]) / spread
@@ -95,13 +86,13 @@ def recalibration(setting: Setting, state: State) -> Recalibration:
     bounds = [(1e-3 if is_shape else None, None) for is_shape in events]
     options = {"ftol": 1e-15, "gtol": 1e-11}
     found = minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    return Recalibration(found[1] / spread, found[events].prod(), state.rho)
+    return float(found[1] / spread)
 
 
-def recalibration_at(setting: Setting, zeta: float) -> Recalibration | None:
-    """Return that model for this many columns per row, or None if the fit does not exist."""
+def expected_slope(setting: Setting, zeta: float) -> float:
+    """Return the calibration slope at this many columns per row, or 0 if no fit exists."""
     setting = replace(setting, zeta=zeta)
     try:
-        return recalibration(setting, solve_forward(setting))
+        return calibration_slope(setting, solve_forward(setting))
     except NoSolutionError:
-        return None
+        return 0.0

@@ -3,14 +3,13 @@
 from math import ceil, exp, log
 from numbers import Integral, Real
 
-import numpy as np
 from scipy.optimize import brentq
 
 from .._models.classes.binary import BinaryModel
 from .._models.model import Model
 from .._models.times.parametric_time import LogLogisticModel, LogNormalModel, WeibullModel
 from .._text import listing
-from .._theory.planned_study import CensoredSetting, recalibration_at, study_with
+from .._theory.planned_study import CensoredSetting, expected_slope, study_with
 from .._theory.state import Setting
 
 #: The Cox model overfits as the Weibull model does, whatever its baseline.
@@ -49,7 +48,8 @@ def sample_size(
     event_share : float
         The share of rows that will have the event, from 0.001 to 0.999, or for times to 1.
     slope : float, default=0.9
-        The calibration slope wanted on new rows, from 0.7 to 0.99.
+        The calibration slope wanted on new rows, from 0.7 to 0.99. Under about ten coefficients,
+        the mean slope of studies of that size is higher.
 
     Returns
     -------
@@ -76,10 +76,7 @@ def sample_size(
     study = study_with(kind, fitted.family, concordance, min(event_share, 1 - _RAREST))
 
     def excess(log_zeta: float) -> float:
-        if (found := recalibration_at(study, exp(log_zeta))) is None:
-            return -slope
-        new, old = (fitted.scale.unit(np.array([s])) for s in (found.shape, found.fitted_shape))
-        return found.slope * old / new - slope
+        return expected_slope(study, exp(log_zeta)) - slope
 
     # Start from the rule for a weak signal, under which the noise is 1 / slope - 1 of the signal.
     low = log(min(study.theta**2 * study.information() * (1 / slope - 1), 0.01))

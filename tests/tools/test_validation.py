@@ -28,7 +28,7 @@ import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
 from sklearn_debias._input.targets.survival_data import SurvivalData
 from sklearn_debias._prediction.concordance import pair_sums
-from sklearn_debias._tools.validation.censoring_weights import CensoredMeans
+from sklearn_debias._tools.validation.censoring_weights import censored_means
 from studies import STUDIES, reference, target
 
 MEASURES = ["concordance", "calibration_slope", "observed_over_expected", "brier"]
@@ -149,10 +149,14 @@ def test_each_rows_pairs_are_those_of_a_double_loop(seed, is_late):
 @given(st.integers(0, 10**6))
 def test_a_rows_influence_is_the_derivative_in_its_weight(seed):
     rng = np.random.default_rng(seed)
-    time, event = np.append(1.0 + rng.integers(8, size=24), 9), rng.random(25) < 0.5
+    time, event = np.r_[9, 9, 1.0 + rng.integers(8, size=23)], rng.random(25) < 0.5
+    strata = np.arange(25) % 2
     data, omega, values = SurvivalData(time, event, time), rng.uniform(0.5, 2, 25), rng.random(25)
-    mean, influence = CensoredMeans(omega, data, 6.0)(values)
-    moved = [CensoredMeans(omega * (1 + step), data, 6.0)(values)[0] for step in 1e-7 * np.eye(25)]
+    mean, influence = censored_means(omega, data, 6.0, strata)(values)
+    moved = [
+        censored_means(omega * (1 + step), data, 6.0, strata)(values)[0]
+        for step in 1e-7 * np.eye(25)
+    ]
     assert_allclose(influence, (np.array(moved) - mean) / 1e-7, atol=1e-6)
 
 
@@ -282,3 +286,43 @@ def test_the_training_rows_are_recognised():
 def test_what_cannot_be_validated_is_refused(model, est, options, words):
     with pytest.raises(ValueError, match=words):
         sd.validate(est, *study(model, 40), **options)
+
+
+def test_small_folds_do_not_inflate_the_slope():
+    X, y = study(n=120)
+    slopes = [sd.validate(LogisticRegression(), X, y, cv=k).estimate.iloc[1] for k in (5, 40)]
+    assert slopes[1] == pytest.approx(slopes[0], abs=0.1)
+
+
+def test_the_curve_of_two_groups_ignores_how_folds_differ():
+    frame = STUDIES["gbsg2"]()
+    est = sd.DebiasedLogisticRegression(formula="horTh")
+    curve = sd.ValidationDisplay.from_estimator(est, frame, frame["event"], cv=10).curve
+    assert_allclose(curve.observed, curve.predicted, atol=0.03)
+
+
+def test_censoring_may_differ_between_strata():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.normal(size=3000), "site": np.arange(3000) % 2})
+    time, end = rng.exponential(np.exp(1.5 - X.a - 2 * X.site)), rng.exponential(9 - 8.3 * X.site)
+    y = sd.survival_target(time=np.minimum(time, end), event=time < end)
+    table = sd.validate(sd.DebiasedCoxPH(strata="site"), X, y, cv=3, times=1)
+    assert table.estimate["observed_over_expected"] == pytest.approx(1, abs=0.04)
+
+
+def test_the_slope_of_time_ratios_shows_a_scale_that_is_too_small():
+    est = sd.DebiasedLogNormalAFT().fit(*make_data("lognormal", n=4000, p=3))
+    X, y = (each[1:] for each in make_data("lognormal", n=4000, p=3))
+    before = sd.validate(est, X, y).loc["calibration_slope"]
+    est.rho_ *= 2
+    assert_allclose(sd.validate(est, X, y).loc["calibration_slope"], before / 2, rtol=1e-4)
+    assert before.ci_lower < 1 < before.ci_upper
+
+
+def test_clusters_cannot_leak_through_groups_or_a_search():
+    (X, y), est = study(), sd.DebiasedLogisticRegression()
+    X["id"] = np.arange(300) // 5
+    with pytest.raises(ValueError, match="as groups"):
+        sd.validate(GridSearchCV(est, {"cluster": ["id"]}, cv=2), X, y, cv=3)
+    with pytest.raises(ValueError, match="divides"):
+        sd.validate(est.set_params(cluster="id"), X, y, cv=3, groups=np.arange(300))

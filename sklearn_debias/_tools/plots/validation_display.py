@@ -72,7 +72,7 @@ class ValidationDisplay:
         """
         critical_value(level)  # refuse a bad level before any work
         held = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
-        curves = [calibration_curve(held, block, level) for block in held.blocks]
+        curves = [calibration_curve(held, place, level) for place in range(len(held.blocks))]
         curve, labels = curves[0], [block.label for block in held.blocks]
         quantity = "risk" if held.kind.is_risk else "count"
         if held.kind.index:

@@ -5,41 +5,41 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
-from scipy.special import logit
+from scipy.special import expit
 
 from ..._estimators.logistic import DebiasedLogisticRegression
 from ..._estimators.poisson import DebiasedPoissonRegressor
 from ..._typing import Floats
 from .held_out import HeldOut
 from .measures import fit_held_out
-from .outcome_kinds import Block
 
 _POINTS, _TAIL = 100, 0.01
 #: A spline has a coefficient for this many events, and at most this many. One is a straight line.
 _EVENTS_EACH, _MOST_COEFFICIENTS = 10, 3
-_SUREST = 1e-8
 
 
-def calibration_curve(held: HeldOut, block: Block, level: float) -> pd.DataFrame:
-    """Regress the outcome on a natural spline of the prediction's log odds, or of its log."""
+def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
+    """Regress a block's outcome on a natural spline of its predictions' log odds, or their log."""
+    block, link = held.blocks[place], held.kind.link
     observed, expected, means = block.observed, block.expected, block.means
     if observed is None or expected is None or means is None:
         raise ValueError("A survival model's risk is that of an event by some time, so give times.")
     is_risk, is_known = held.kind.is_risk, means.weights > 0
-    expected = np.clip(expected, _SUREST, 1 - _SUREST if is_risk else np.inf)
-    link = logit if is_risk else np.log
-    events = np.count_nonzero(observed[is_known])
+    x, events = link(expected) - held.link_shift[:, place], np.count_nonzero(observed[is_known])
     events = min(events, is_known.sum() - events) if is_risk else events
-    if not events or not np.ptp(expected[is_known]):
+    if not events or np.ptp(x[is_known]) < 1e-9:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
-    x = link(expected)
     count = int(np.clip(events // _EVENTS_EACH, 1, _MOST_COEFFICIENTS))
-    knots = np.unique(np.quantile(x[is_known], np.linspace(0.05, 0.95, count + 1), method="lower"))
-    grid = np.linspace(np.quantile(expected, _TAIL), np.quantile(expected, 1 - _TAIL), _POINTS)
+    # Discrete predictions vary a little between folds, which a spline must not follow. So the
+    # knots are values of a single fold.
+    own = x[held.fold == np.bincount(held.fold).argmax()]
+    knots = np.unique(np.quantile(own, np.linspace(0.05, 0.95, count + 1), method="lower"))
+    ends = (expit if is_risk else np.exp)(np.quantile(x, [_TAIL, 1 - _TAIL]))
+    grid = np.linspace(ends[0], ends[1], _POINTS)
     model = DebiasedLogisticRegression() if is_risk else DebiasedPoissonRegressor(robust=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would speak of columns that the user never made
-        fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights, is_known)
+        fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights)
         new = _basis(link(grid), knots).assign(unit=0)[fit.feature_names_in_]
         curve = fit.predict_proba(new)[:, 1] if is_risk else fit.predict(new)
         limits = (fit.predict_proba_interval if is_risk else fit.predict_interval)(new, level)

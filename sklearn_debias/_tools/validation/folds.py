@@ -1,5 +1,6 @@
 """Which rows are validated, how they are split, and how the estimator is refitted to each part."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -14,8 +15,9 @@ from sklearn.utils import _safe_indexing
 
 from ..._input.frames.libraries import column_labels, to_pandas
 from ..._input.sample import read_clusters, read_weights, renumbered
+from ..._text import warn
 from ..._typing import Floats, Indices
-from ..unwrap import parts
+from ..unwrap import parts, steps
 
 _MOST_REPEATED_ROWS = 10_000_000
 
@@ -50,8 +52,19 @@ def read_rows(estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any) -
     cluster = None if ids is None else read_clusters(pd.Series(ids), "groups", is_present)[origin]
     if cluster is not None and not cluster.any():
         raise ValueError("All rows are in one cluster, so there can be no interval.")
+    if cluster is not None and groups is not None:
+        _check_nested(estimator, X, cluster, origin)
     weights = sample.omega[origin] / sample.repeats[origin]
     return Rows(origin, weights if np.ptp(weights) else None, cluster)
+
+
+def _check_nested(estimator: Any, X: Any, groups: Indices, origin: Indices) -> None:
+    """Refuse groups that cut through the estimator's own clusters, if those can be found."""
+    own = None
+    with suppress(ValueError):
+        own = _own_clusters(estimator, X)
+    if own is not None and pd.Series(groups).groupby(np.asarray(own)[origin]).nunique().max() > 1:
+        raise ValueError("groups divides some of the estimator's clusters. Leave it out.")
 
 
 def _own_clusters(estimator: Any, X: Any) -> Any:
@@ -75,6 +88,11 @@ def split(cv: Any, X: Any, kinds: Indices, rows: Rows) -> list[tuple[Indices, In
     if isinstance(cv, Integral):
         fold = _deal(int(cv), kinds[rows.origin], rows.units)
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(cv)]
+    if rows.cluster is None and len(np.unique(rows.origin)) < len(rows.origin):
+        warn(
+            "A splitter moves each row of X whole, with all that it counts, which distorts the "
+            "results for a table of counts. Give cv a number of folds instead."
+        )
     groups = None
     if _takes_groups(cv):
         if rows.cluster is None:
@@ -127,7 +145,10 @@ def refit(estimator: Any, X: Any, y: Any, rows: Rows, train: Indices) -> Any:
     if rows.cluster is not None and _takes_groups(getattr(estimator, "cv", None)):
         given["groups"] = renumbered(rows.cluster[train])
     data = (_safe_indexing(each, rows.origin[train]) for each in (X, y))
-    return clone(estimator).fit(*data, **given)
+    fit = clone(estimator).fit(*data, **given)
+    if rows.cluster is None and getattr(steps(fit)[-1], "cluster", None) is not None:
+        raise ValueError("The search chose a model with clusters. Give their ids as groups.")
+    return fit
 
 
 def _weight_name(estimator: Any) -> str:

@@ -18,6 +18,7 @@ from ..._input.frames.libraries import check_row_order
 from ..._input.sample import renumbered
 from ..._text import progress, warn
 from ..._typing import Floats, Indices
+from ..members import shared_strata
 from ..unwrap import final_step
 from .folds import Rows, read_rows, refit, split
 from .outcome_kinds import Block, Kind, Predictions, kind_of
@@ -37,6 +38,10 @@ class HeldOut:
     strata: Indices  # each within one fold
     units: Indices  # the independent rows or clusters, of which one may be in several folds
     noise: Floats  # for each score, the share of its variance that is the fit's own error
+    #: By how much each row's fold predicts above the other folds, shape (rows, blocks). It is low
+    #: where the fold's own outcomes are high, which would bias whatever compares folds.
+    score_shift: Floats
+    link_shift: Floats  # likewise, for the log odds or the log of what is expected
 
 
 def hold_out(
@@ -63,12 +68,13 @@ def hold_out(
         _check_rows_are_new(estimator, X, rows)
         distinct, places = np.unique(rows.origin, return_inverse=True)
         found = kind.predict(estimator, _safe_indexing(X, distinct))
-        tests, said = [np.arange(len(places))], [found.taken(places)]
-        noise: Floats = np.zeros(found.score.shape[1])
+        tests, said, probed = [np.arange(len(places))], [found.taken(places)], [found]
+        trained = 0.0
     else:
         folds = split(cv, X, kind.codes, rows)
         tests = [test for _, test in folds]
-        said, noise = _cross_predict(estimator, X, y, kind, rows, folds, n_jobs)
+        said, probed = _cross_predict(estimator, X, y, kind, rows, folds, n_jobs)
+        trained = float(np.mean([len(train) for train, _ in folds])) / len(rows.origin)
     tested, joined = (
         np.concatenate(tests),
         Predictions(*map(np.concatenate, zip(*said, strict=True))),
@@ -77,7 +83,29 @@ def hold_out(
     omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
     strata = np.unique(joined.strata * len(tests) + fold, return_inverse=True)[1]
     blocks = list(kind.blocks(rows.origin[tested], joined, omega))
-    return HeldOut(kind, blocks, omega, fold, strata, renumbered(rows.units[tested]), noise)
+    scores = np.array([each.score for each in probed])
+    links = np.array([kind.link(each.expected) for each in probed])
+    return HeldOut(
+        kind=kind,
+        blocks=blocks,
+        omega=omega,
+        fold=fold,
+        strata=strata,
+        units=renumbered(rows.units[tested]),
+        noise=_noise(scores, trained),
+        score_shift=(scores.mean(axis=1) - scores.mean(axis=(0, 1)))[fold],
+        link_shift=(links.mean(axis=1) - links.mean(axis=(0, 1)))[fold],
+    )
+
+
+def _noise(scores: Floats, trained: float) -> Floats:
+    """Return the noise's share of each score, given it by fold, row and block.
+
+    The folds, which train on this share of the rows, make a jackknife of the fitted score.
+    """
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    noise = trained / (1 - trained) * scores.var(axis=0).mean(axis=0)
+    return np.minimum(noise / np.maximum(np.mean(scores**2, axis=(0, 1)), 1e-300), 1.0)
 
 
 def _last_step(estimator: Any) -> Any:
@@ -96,15 +124,8 @@ def _check_rows_are_new(estimator: Any, X: Any, rows: Rows) -> None:
     if not isinstance(model, DebiasedEstimator):
         return
     coded, fit_result = read_coded(model, X, None, new_strata=True)[0], result_of(model)
-    shown = np.setdiff1d(
-        np.arange(coded.shape[1]),
-        [fit_result.coding.spans[j].start for j in fit_result.coding.apart],
-    )
-    means = (
-        np.bincount(rows.origin, rows.weights, len(coded))
-        @ coded
-        / np.sum(len(rows.origin) if rows.weights is None else rows.weights)
-    )
+    shown = np.setdiff1d(np.arange(coded.shape[1]), fit_result.coding.hidden).astype(np.intp)
+    means = np.average(coded, axis=0, weights=np.bincount(rows.origin, rows.weights, len(coded)))
     is_same = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
     if is_same and fit_result.figures.n_samples in (len(coded), len(rows.origin)):
         warn(
@@ -121,8 +142,8 @@ def _cross_predict(
     rows: Rows,
     folds: list[tuple[Indices, Indices]],
     n_jobs: int | None,
-) -> tuple[list[Predictions], Floats]:
-    """Return each fold's predictions, and the share of each score's variance that is noise."""
+) -> tuple[list[Predictions], list[Predictions]]:
+    """Return each fold's predictions for its test rows, and for some rows that all share."""
     probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
     jobs = (delayed(_fold)(estimator, X, y, kind, rows, fold, probes) for fold in folds)
     done = []
@@ -134,11 +155,7 @@ def _cross_predict(
         warn(
             f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {warned[0][0]}"
         )
-    # The jackknife that deletes a fold gives the variance of a row's fitted score.
-    scores = np.array(probed) - np.mean(probed, axis=1, keepdims=True)
-    trained = np.mean([len(train) for train, _ in folds]) / len(rows.origin)
-    noise = trained / (1 - trained) * scores.var(axis=0).mean(axis=0)
-    return list(said), np.minimum(noise / np.maximum(np.mean(scores**2, axis=(0, 1)), 1e-300), 1.0)
+    return list(said), list(probed)
 
 
 def _fold(
@@ -149,8 +166,8 @@ def _fold(
     rows: Rows,
     fold: tuple[Indices, Indices],
     probes: Indices,
-) -> tuple[Predictions, Floats, list[str]]:
-    """Refit, and return the test rows' predictions, the probes' scores, and any warnings."""
+) -> tuple[Predictions, Predictions, list[str]]:
+    """Refit, and return the predictions for the test rows and the probes, and any warnings."""
     train, test = fold
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -158,6 +175,8 @@ def _fold(
             fit = refit(estimator, X, y, rows, train)
             said = kind.predict(fit, _safe_indexing(X, rows.origin[test]))
         except ValueError as error:
-            raise ValueError(f"In a fold that trains on {len(train):,} rows: {error}") from error
+            raise ValueError(f"In a fold, whose rows are counted on their own: {error}") from error
+        if (strata := shared_strata(fit, X)) is not None:  # numbered alike in every fold
+            said = said._replace(strata=strata[rows.origin[test]])
         notes = [str(each.message) for each in caught]
-        return said, kind.score(fit, _safe_indexing(X, probes)), notes
+        return said, kind.predict(fit, _safe_indexing(X, probes)), notes

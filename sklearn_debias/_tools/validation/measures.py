@@ -1,18 +1,21 @@
 """The measures of a prediction, each with its limits."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from ..._estimators.base import result_of
 from ..._inference.limits import critical_value
+from ..._models.result import FitResult
 from ..._prediction.concordance import pair_sums
 from ..._text import warn
-from ..._typing import Floats, Mask
+from ..._typing import Floats
 from .held_out import HeldOut
-from .outcome_kinds import Block, Ranking
+from .outcome_kinds import Block
 
 Measure = tuple[float, float, float]  # an estimate, and its lower and upper limits
 _UNDEFINED = (np.nan, np.nan, np.nan)
@@ -23,7 +26,10 @@ class Measures:
 
     def __init__(self, held: HeldOut, level: float) -> None:
         self._held, self._count = held, int(held.units.max()) + 1
-        self._critical = float(critical_value(level, np.array(max(self._count - 1.0, 1.0))))
+        self._level, self._critical = (
+            level,
+            float(critical_value(level, np.array(max(self._count - 1.0, 1.0)))),
+        )
 
     def _margins(self, influence: Floats) -> Floats:
         """Return 0, and the distances to the two limits."""
@@ -31,27 +37,28 @@ class Measures:
         error = np.sqrt(sums @ sums * self._count / max(self._count - 1, 1))
         return np.array([0.0, -1.0, 1.0]) * self._critical * error
 
-    def of_ranking(self, ranking: Ranking, noise: float) -> dict[str, Measure]:
-        """Return the concordance and the calibration slope.
+    def of_ranking(self, place: int) -> dict[str, Measure]:
+        """Return the concordance and the calibration slope of one block.
 
         Under cross-validation each outcome counts twice: in its own test, and in the fits that
         score the other rows. That doubles the part of the variance which the fits' noise causes.
         """
-        widening = float(np.sqrt(1 + noise))
+        block, widening = self._held.blocks[place], float(np.sqrt(1 + self._held.noise[place]))
+        ranking = block.ranking
         pairs, right = pair_sums(
-            ranking.order, ranking.risk, self._held.omega, self._held.strata, both=True
+            ranking.order, ranking.score, self._held.omega, self._held.strata, both=True
         )
         if not pairs.any():
             if self._held.kind.index and self._held.kind.index != "time":
-                warn("Some class is absent from the rows tested, so its ranking is left as NaN.")
+                warn(f"No row tested has the class {block.label}, so its ranking is left as NaN.")
                 return {"concordance": _UNDEFINED, "calibration_slope": _UNDEFINED}
             raise ValueError(
                 "No fold or stratum has two rows whose outcomes can be ranked, so there is no "
-                "concordance. Give more events, or fewer folds: leave-one-out cannot serve."
+                "concordance. Check that the outcomes vary. With cv, leave-one-out cannot serve."
             )
         return {
             "concordance": self._concordance(pairs, right, widening),
-            "calibration_slope": self._slope(ranking, pairs, widening),
+            "calibration_slope": self._slope(place, widening),
         }
 
     def _concordance(self, pairs: Floats, right: Floats, widening: float) -> Measure:
@@ -63,36 +70,29 @@ class Measures:
         influence = 2 * omega * (right - share * pairs) / (omega @ pairs)
         margins = widening * self._margins(influence) / (share * (1 - share))
         lower, upper = expit(logit(share) + margins[1:]).tolist()
-        return share, lower, upper
+        return (share, lower, upper) if upper - lower > 1e-9 else (share, np.nan, np.nan)
 
-    def _slope(self, ranking: Ranking, pairs: Floats, widening: float) -> Measure:
-        """Refit the model to its own score, with a baseline for each fold and stratum."""
-        held, model = self._held, ranking.refitter()
-        X, is_used = (
-            pd.DataFrame({"score": ranking.score} | ranking.columns),
-            np.ones(len(pairs), dtype=np.bool_),
-        )
+    def _slope(self, place: int, widening: float) -> Measure:
+        """Refit the model to its own score. Cox's has a baseline for each fold and stratum."""
+        held, block = self._held, self._held.blocks[place]
+        model, score = block.ranking.refitter(), block.ranking.score - held.score_shift[:, place]
+        X = pd.DataFrame({"score": score} | block.ranking.columns)
         if "strata" in model.get_params():
-            model.set_params(strata=["baseline"])
-        elif held.fold.any():  # a fold with nothing to rank would have an infinite intercept
-            is_used = np.bincount(held.fold, pairs)[held.fold] > 0
-        X["baseline"] = pd.Categorical(held.strata)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # they are of the correction, which is not used
-                table = fit_held_out(model, X, ranking.y, held, held.omega, is_used).summary(
-                    raw=True
-                )
-            slope, error = table.loc["score", ["estimate", "std_error"]]
-        except ValueError:
-            slope = error = np.nan
-        if np.isnan(slope):
+            X, model = X.assign(stratum=held.strata), model.set_params(strata=["stratum"])
+        slope = margin = np.nan
+        with warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore")  # they would speak of columns that the user never made
+            fit_result = result_of(fit_held_out(model, X, block.ranking.y, held, held.omega))
+            slope, margin = _natural_coefficient(fit_result.uncorrected(), self._level)
+            if fit_result.estimates.degrees:  # the plain sandwich is too small with few clusters
+                margin = max(margin, _natural_coefficient(fit_result, self._level)[1])
+        if np.isnan(margin):
             warn(
-                "The calibration slope is left as NaN: the predictions are constant, or they "
-                "separate the outcomes, or there are too few rows."
+                f"The calibration slope{f' of {block.label}' * bool(held.kind.index)} is left as "
+                "NaN: the predictions are constant, or separate the outcomes, or are too few."
             )
-        margin = widening * self._critical * error
-        return slope, slope - margin, slope + margin
+            return _UNDEFINED
+        return slope, slope - widening * margin, slope + widening * margin
 
     def of_risks(self, block: Block) -> dict[str, Measure]:
         """Return the ratio of observed to expected events, and the Brier score."""
@@ -116,13 +116,21 @@ class Measures:
         return middle, lower, upper
 
 
-def fit_held_out(
-    model: Any, X: pd.DataFrame, y: Any, held: HeldOut, weights: Floats, is_used: Mask
-) -> Any:
-    """Fit a model to some of the held-out rows, with errors that respect weights and clusters."""
+def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, float]:
+    """Return the first coefficient on the scale of ``z``, and the half-width of its interval."""
+    estimates, scale = fit_result.estimates, fit_result.model.scale
+    values, row = estimates.values, len(estimates.values.intercept)
+    slopes = np.zeros(len(estimates.covariance))
+    slopes[row] = unit = scale.unit(values.shape)
+    slopes[estimates.shape_rows] = -scale.tilt * values.coef[0]
+    critical = critical_value(level, estimates.degrees.own[row] if estimates.degrees else None)
+    return unit * values.coef[0], float(critical * np.sqrt(slopes @ estimates.covariance @ slopes))
+
+
+def fit_held_out(model: Any, X: pd.DataFrame, y: Any, held: HeldOut, weights: Floats) -> Any:
+    """Fit a model to the held-out rows, with errors that respect weights and clusters."""
     if held.units.max() + 1 < len(held.units):
         X, model = X.assign(unit=held.units), model.set_params(cluster="unit")
-    weights = weights[is_used]
-    if not np.ptp(weights):
-        return model.fit(X[is_used], y[is_used])
-    return model.set_params(weight_type="sampling").fit(X[is_used], y[is_used], weights)
+    if np.ptp(weights[weights > 0]) <= 1e-12 * weights.max():
+        return model.fit(X[weights > 0], y[weights > 0])
+    return model.set_params(weight_type="sampling").fit(X, y, weights)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 from sklearn.base import is_classifier
 from sklearn.linear_model import PoissonRegressor
 
-from ..._estimators.base import coded, model_of, read_rows, result_of
+from ..._estimators.base import coded, read_rows, result_of
 from ..._estimators.conditional_logistic import DebiasedConditionalLogisticRegression
 from ..._estimators.logistic import DebiasedLogisticRegression
 from ..._estimators.poisson import DebiasedPoissonRegressor
@@ -32,10 +33,11 @@ from ..._text import listing, warn
 from ..._typing import Floats, Indices
 from ..members import shared_strata
 from ..unwrap import final_step
-from .censoring_weights import CensoredMeans, Means
+from .censoring_weights import Means, censored_means
 
 #: With fewer rows at risk than this, a risk is too uncertain for normal limits.
 _FEW_AT_RISK = 10
+_SUREST = 1e-8
 
 
 class Predictions(NamedTuple):
@@ -56,8 +58,7 @@ class Predictions(NamedTuple):
 class Ranking:
     """Scores beside outcomes, from which the concordance and the calibration slope follow."""
 
-    score: Floats  # on the scale of the refitted coefficient
-    risk: Floats  # the same, or its negative if that rises with the outcome
+    score: Floats  # which rises with the outcome
     order: SurvivalData  # in which a higher outcome is an earlier event
     y: Any
     refitter: Any  # makes an estimator of y from the score
@@ -88,9 +89,11 @@ class Kind(ABC):
     def predict(self, fit: Any, X: Any) -> Predictions:
         """Return what a fitted estimator says of some rows."""
 
-    def score(self, fit: Any, X: Any) -> Floats:
-        """Return the linear predictor alone, which even a row of a new stratum has."""
-        return self.predict(fit, X).score
+    def link(self, expected: Floats) -> Floats:
+        """Return the log odds of some risks, or the log of some counts."""
+        if self.is_risk:
+            return logit(np.clip(expected, _SUREST, 1 - _SUREST))
+        return np.log(np.maximum(expected, _SUREST))
 
     @abstractmethod
     def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
@@ -107,14 +110,14 @@ def kind_of(model: Any, y: Any, times: Any) -> Kind:
     if isinstance(model, TimeEstimator) or hasattr(model, "predict_survival_function"):
         return Times(model, y, times)
     if times is not None:
-        raise ValueError(f"times is for survival models, not for {type(model).__name__}.")
+        raise ValueError(f"times is for survival models with curves, not {type(model).__name__}.")
     if isinstance(model, DebiasedPoissonRegressor | PoissonRegressor):
         return Counts(y)
     if is_classifier(model) and hasattr(model, "predict_proba"):
         return Classes(model, y)
     raise TypeError(
-        "Validation needs a classifier with predict_proba, a Poisson model, or a survival model of "
-        f"this package or of scikit-survival; got {type(model).__name__}."
+        "Validation needs a classifier with predict_proba, a Poisson model, or a survival model "
+        f"that predicts curves; got {type(model).__name__}."
     )
 
 
@@ -124,13 +127,15 @@ def _descending(values: Floats) -> SurvivalData:
 
 
 def _finite(scores: Floats) -> Floats:
-    """Give a prediction of certainty the most extreme score of any other in its column."""
-    is_finite = np.isfinite(scores)
-    low, high = (
-        scores.min(0, where=is_finite, initial=-1),
-        scores.max(0, where=is_finite, initial=1),
+    """Give a prediction of certainty a finite score, beyond all the others of its column."""
+    if (is_finite := np.isfinite(scores)).all():
+        return scores
+    warn(
+        "Some predicted risks are exactly 0 or 1, and have no log odds. They were taken as the "
+        "most extreme that these rows could show, so the slope is rough. Calibrate the model."
     )
-    return np.asarray(np.clip(scores, low, high))
+    reach = np.abs(scores).max(axis=0, where=is_finite, initial=np.log(len(scores))) + 1
+    return np.asarray(np.clip(scores, -reach, reach))
 
 
 class Classes(Kind):
@@ -172,9 +177,7 @@ class Classes(Kind):
     def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
         for j, label in enumerate(self._labels):
             y = 1.0 * self._members[self.codes[rows], j]
-            ranking = Ranking(
-                said.score[:, j], said.score[:, j], _descending(y), y, DebiasedLogisticRegression
-            )
+            ranking = Ranking(said.score[:, j], _descending(y), y, DebiasedLogisticRegression)
             yield Block(label, ranking, y, said.expected[:, j], Means(omega))
 
 
@@ -209,9 +212,7 @@ class Counts(Kind):
             partial(DebiasedPoissonRegressor, exposure="exposure", robust=True),
         )
         order = _descending(y / said.exposure)
-        ranking = Ranking(
-            said.score[:, 0], said.score[:, 0], order, y, refitter, {"exposure": said.exposure}
-        )
+        ranking = Ranking(said.score[:, 0], order, y, refitter, {"exposure": said.exposure})
         yield Block(None, ranking, y, said.expected[:, 0], Means(omega))
 
 
@@ -224,11 +225,9 @@ class Times(Kind):
         self.codes, self._times = 1 * self._data.event, self._horizons(times)
         self.index = "time" if np.ndim(times) else None
         self._refitter: Any = DebiasedCoxPH
-        self._sign = 1.0
         if isinstance(model, TimeEstimator):
             kept = {name: value for name, value in model.get_params().items() if name == "ties"}
             self._refitter = partial(type(model), **kept)
-            self._sign = model_of(model).scale.unit(np.ones(1))
 
     def _horizons(self, times: Any) -> Floats:
         if times is None:
@@ -246,32 +245,34 @@ class Times(Kind):
         _check_follow_up(self._data, at.max())
         return at
 
-    def score(self, fit: Any, X: Any) -> Floats:
-        """Return the predictor on the scale of ``coef_``, or else a log cumulative hazard."""
-        model, X = final_step(fit, X)
-        if isinstance(model, TimeEstimator):
-            fitted, fit_result = time_model_of(model)
-            return model.predict_risk(X)[:, None] / fitted.scale.unit(fit_result.natural().shape)
-        middle = np.median(self._data.time[self._data.event], keepdims=True)
-        with np.errstate(divide="ignore"):
-            return _finite(np.log(-np.log(_foreign_survival(model, X, middle))))
-
     def predict(self, fit: Any, X: Any) -> Predictions:
-        score, strata = self.score(fit, X), shared_strata(fit, X)
-        (model, X), risks = final_step(fit, X), score[:, :0]
-        if len(self._times) and isinstance(model, TimeEstimator):
-            fitted, fit_result = time_model_of(model)
-            fitted.read_times(fit_result, self._times)  # which refuses any beyond its follow-up
-            risks = 1 - fitted.forecast(fit_result, coded(model, X)).survival(self._times[None])
-        elif len(self._times):
-            risks = 1 - _foreign_survival(model, X, self._times)
+        strata, (model, X) = shared_strata(fit, X), final_step(fit, X)
+        if isinstance(model, TimeEstimator):
+            score, risks = model.predict_risk(X)[:, None], self._risks(model, X)
+        else:  # its score is the log cumulative hazard at the median time of an event
+            middle = np.median(self._data.time[self._data.event])
+            survival = _foreign_survival(model, X, np.append(middle, self._times))
+            with np.errstate(divide="ignore"):
+                score, risks = _finite(np.log(-np.log(survival[:, :1]))), 1 - survival[:, 1:]
         strata = np.zeros(len(score), dtype=np.intp) if strata is None else strata
-        return Predictions(score, risks, strata, np.ones(len(score)))
+        return Predictions(score, risks.reshape(len(score), -1), strata, np.ones(len(score)))
+
+    def _risks(self, model: TimeEstimator, X: Any) -> Floats:
+        if not len(self._times):
+            return self._times
+        fitted, fit_result = time_model_of(model)
+        fitted.read_times(fit_result, self._times)  # which refuses any beyond its follow-up
+        try:
+            return 1 - fitted.forecast(fit_result, coded(model, X)).survival(self._times[None])
+        except ValueError as error:  # predict_risk has read the same rows, but for their strata
+            raise ValueError(
+                "Some rows are of a stratum that the fit did not see, and so have no risk by any "
+                "time. Leave out times, or merge small strata."
+            ) from error
 
     def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
         data = self._data.taken(rows)
-        score = said.score[:, 0]
-        ranking = Ranking(score, self._sign * score, data, _target(data), self._refitter)
+        ranking = Ranking(said.score[:, 0], data, _target(data), self._refitter)
         if not len(self._times):
             yield Block(None, ranking)
         for horizon, risk in zip(self._times.tolist(), said.expected.T, strict=True):
@@ -282,7 +283,8 @@ class Times(Kind):
                     "all who were censored, so its limits may miss. Give an earlier time."
                 )
             observed = 1.0 * (data.event & (data.time <= horizon))
-            yield Block(horizon, ranking, observed, risk, CensoredMeans(omega, data, horizon))
+            means = censored_means(omega, data, horizon, said.strata)
+            yield Block(horizon, ranking, observed, risk, means)
 
 
 def _check_follow_up(data: SurvivalData, horizon: float) -> None:

@@ -27,8 +27,8 @@ def validate(
     ----------
     estimator : estimator
         An estimator of this package, any classifier with ``predict_proba``, scikit-learn's
-        ``PoissonRegressor`` or a model of scikit-survival; or a pipeline or search that ends in
-        one. Without ``cv`` it must be fitted, and to other rows.
+        ``PoissonRegressor`` or a model of scikit-survival that predicts curves; or a pipeline or
+        search that ends in one. Without ``cv`` it must be fitted, and to other rows.
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples
@@ -44,8 +44,8 @@ def validate(
         Cluster ids; by default those of the estimator's ``cluster``. A cluster stays in one fold,
         and the limits allow for it.
     sample_weight : array-like of shape (n_samples,), default=None
-        Whole numbers are counts of rows, unless the estimator has ``weight_type="sampling"``. Any
-        others are sampling weights.
+        Sampling weights, if they are fractional or the estimator has ``weight_type="sampling"``;
+        otherwise counts of rows. With ``cv``, the estimator must be able to fit them.
     level : float, default=0.95
         Confidence level.
     n_jobs : int, default=None
@@ -78,7 +78,7 @@ def validate(
     ranked: dict[str, Measure] = {}
     for place, block in enumerate(held.blocks):
         if place < len(held.noise):  # all times share the first one's ranking
-            ranked = measures.of_ranking(block.ranking, held.noise[place])
+            ranked = measures.of_ranking(place)
         rows = ranked | measures.of_risks(block)
         table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "ci_lower", "ci_upper"])
         tables.append(table.rename_axis("measure"))
