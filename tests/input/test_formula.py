@@ -150,7 +150,7 @@ def test_the_older_tools_take_a_formula(model):
     ]
     assert degrees == [3, 3, 2, 1]
     assert bootstrap(est, X, y, n_resamples=3).summary().index.equals(est.summary().index)
-    assert len(CoefficientDisplay.from_estimator(est).table) == 8
+    assert len(CoefficientDisplay.from_estimator(est).table) == 5  # all but the spline
     assert len(AssumptionDisplay.from_estimator(est, X, y).leverage) == 300
     search = GridSearchCV(clone(est).set_params(focus="auto"), {"formula": ["age", "arm"]}, cv=2)
     assert search.fit(X, y).best_params_ == {"formula": "age"}
