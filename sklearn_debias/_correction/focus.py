@@ -76,13 +76,21 @@ def is_uneven(design: Design, outcome: Outcome, information: float, places: Indi
     own = leverage(design.columns(places), np.ones(len(members)), members)
     each = members / sample.repeats
     room = 1 - (own + bool(design.groups) / outcome.size) * each
-    # Each row's leverage as a share of what the focus leaves it. A level of one row leaves none.
-    share = (design.leverage - own) * each / np.maximum(room, 1e-6)
-    odds, counts = share / np.maximum(1 - share, 0.05), sample.repeats * (room > 1e-6)
-    order = np.argsort(odds)
-    median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+    counts = sample.repeats * (room > 1e-6)
+
+    def mean_over_median(leverages: Floats) -> float:
+        # A row's share of what the focus leaves it. A level of one row leaves none.
+        share = (leverages - own) * each / np.maximum(room, 1e-6)
+        odds = share / np.maximum(1 - share, 0.05)
+        order = np.argsort(odds)
+        median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+        return float(counts @ odds / counts.sum() / median) if median > 0 else np.inf
+
+    # An exact answer costs a third of a wide fit, and a rough one clears most designs.
+    if design.sketch and mean_over_median(design.rough_leverage()) < (1 + UNEVEN_LEVERAGE) / 2:
+        return False
     # Gaussian columns have a mean over the median of about 1 + 2 / (3 * rank), give or take chance.
-    return bool(np.average(odds, weights=counts) > (UNEVEN_LEVERAGE + 2 / rank) * median)
+    return mean_over_median(design.leverage) > UNEVEN_LEVERAGE + 2 / rank
 
 
 def sparse_terms(

@@ -1,5 +1,7 @@
 """Skewed columns, separation beside rare levels, and the inflation that a fit reports."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,10 @@ from helpers import assert_mean_near, firth, fit, fit_quietly, make_data, outcom
 from sklearn_debias import survival_target
 from sklearn_debias._correction import attempts, choice
 from sklearn_debias._correction.fit_statistics import measure_fit
+from sklearn_debias._correction.focus import is_uneven
+from sklearn_debias._input.columns.design import make_design
+from sklearn_debias._input.sample import Sample
+from sklearn_debias._input.targets.outcome import Outcome
 from sklearn_debias._tools.replay import replay
 
 
@@ -136,3 +142,17 @@ def test_the_penalty_sets_in_gradually_near_the_boundary(monkeypatch):
     over = fit_quietly("logistic", X, y)
     assert plain.alpha_ == 0 < over.alpha_
     assert np.abs((over.coef_ - plain.coef_) / plain.summary().std_error[1:].to_numpy()).max() < 0.1
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.2, 0.3, 0.4, 0.8])
+def test_the_rough_test_of_a_wide_designs_leverage_gives_the_exact_verdict(spread):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 260)) * rng.lognormal(0, spread, (1500, 1))
+    outcome = Outcome(d=1.0 * (rng.random(1500) < 0.5), sample=Sample.counted(np.ones(1500)))
+    design = make_design(X, [""] * 260, np.ones(1500))
+    assert np.mean(design.rough_leverage() / design.leverage) == pytest.approx(1, abs=0.03)
+    verdicts = {
+        is_uneven(each, outcome, 375, np.zeros(0, int))
+        for each in (design, replace(design, sketch=None))
+    }
+    assert verdicts == {np.exp(2 * spread**2) > 1.15}  # the mean over the median of the squares

@@ -24,6 +24,7 @@ MAX_WIDTH = 16_382
 #: A saturated table of counts may have this many cells.
 MOST_CELLS = 100
 TO_PREDICT = "For predictions alone, set calibrate=True, which takes any number of columns."
+_DIRECTIONS = 64
 _EPS = np.finfo(np.float64).eps
 
 
@@ -132,6 +133,12 @@ class Design:
     def leverage(self) -> Floats:
         """Return the diagonal of the least-squares hat matrix, less the means' share."""
         return row_norms(self.basis, self.root)
+
+    def rough_leverage(self) -> Floats:
+        """Estimate that from some random directions, to about a sixth for each row."""
+        directions = np.random.default_rng(0).choice([-1.0, 1.0], (self.rank, _DIRECTIONS))
+        parts = (self.sketch or self.basis) @ (self.rough_root.T @ directions)
+        return np.einsum("ij,ij->i", parts, parts) / _DIRECTIONS
 
 
 def make_design(
