@@ -110,11 +110,14 @@ def _products(X: Floats, runs: list[list[int]], varies: Mask, low: Floats) -> It
 
     Such a column is constant outside a dummy's rows, and within them a line in another column.
     """
+    highest = X[:, varies if runs else []].argmax(axis=0)
     for dummy in (j for run in runs for j in run):
         inside = X[:, dummy] != low[dummy]
         outside, suspects = np.flatnonzero(~inside), np.flatnonzero(varies)
-        # A few rows clear nearly every column, which spares a pass over all of X.
-        for rows in (outside[:: 1 + len(outside) // 32], outside):
+        # A few rows clear nearly every column, which spares a pass over all of X. A rare dummy
+        # needs one of its own rows among them.
+        few = np.append(outside[:: 1 + len(outside) // 32], highest[~inside[highest]])
+        for rows in (few, outside):
             suspects = suspects[(X[np.ix_(rows, suspects)] == X[outside[0], suspects]).all(axis=0)]
         if len(suspects) < 2 or inside.sum() < 3:
             continue
