@@ -29,7 +29,8 @@ def imputations(X, outcome, count=20, sweeps=5, rng=None):
         mice = MICEData((table / units).assign(noise=rng.normal(size=len(X))), rng=rng)
         for column in table.columns[table.isna().any()]:
             others = table.columns[sources != sources[table.columns.get_loc(column)]]
-            mice.set_imputer(column, " + ".join(["noise", *others]))
+            # One matrix term is several times faster than a term for each column.
+            mice.set_imputer(column, f"np.column_stack([noise, {', '.join(others)}])")
         mice.update_all(sweeps)
         drawn, filled = (mice.data[table.columns] * units).to_numpy(), X.copy()
         for j in np.flatnonzero(X.isna().any()):
