@@ -258,16 +258,29 @@ def test_a_forest_plot_pools_a_list_and_warns_of_unlike_tables():
         sd.CoefficientDisplay.from_estimator({"pooled": fits, "other": other})
 
 
-def test_the_recipe_draws_from_all_rows_that_look_alike_and_keeps_the_rest():
+@pytest.fixture
+def imputations():
     pytest.importorskip("statsmodels", "0.15")
-    impute = runpy.run_path(str(Path(__file__).parents[2] / "doc/recipes/imputation.py"))
+    recipe = Path(__file__).parents[2] / "doc/recipes/imputation.py"
+    return runpy.run_path(str(recipe))["imputations"]
+
+
+def test_the_recipe_is_as_unsure_of_a_mean_as_the_seen_cells_are(imputations):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"dose": np.r_[rng.normal(size=60), np.full(340, np.nan)]})
+    frames = imputations(X, rng.normal(size=400), count=60, sweeps=1, rng=0)
+    between = np.var([frame.dose[60:].mean() for frame in frames], ddof=1)
+    assert 0.6 < between / (X.dose.var() * (1 / 60 + 1 / 340)) < 2
+
+
+def test_the_recipe_draws_from_all_rows_that_look_alike_and_keeps_the_rest(imputations):
     rng = np.random.default_rng(0)
     dose, is_lost = np.sort(rng.normal(size=600)), rng.random(600) < 0.4
     stage = pd.Categorical(["I", "II"] * 300, ["I", "II", "unused", "neither"], ordered=True)
     X = pd.DataFrame({"dose": dose, "stage": stage, "one": 1}, index=rng.permutation(600))
     X.loc[is_lost, "dose"], X.loc[rng.random(600) < 0.1, "stage"] = np.nan, np.nan
     y = np.where(dose + rng.logistic(size=600) > 0, "dead", "well")
-    frames = list(impute["imputations"](X, y, count=5, sweeps=1, rng=0))
+    frames = list(imputations(X, y, count=5, sweeps=1, rng=0))
     for frame in frames:
         pd.testing.assert_frame_equal(frame.mask(X.isna()), X)
         assert frame.dose.isin(X.dose).all()
