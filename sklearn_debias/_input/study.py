@@ -33,9 +33,8 @@ class Study:
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
     idle_sets: int = 0  # the matched sets that have no case or no control
-    order: Indices | None = (
-        None  # where each row of the outcome is in ``coded``, if they were sorted
-    )
+    #: Where each row of the outcome is in ``coded``, if they were sorted.
+    order: Indices | None = None
 
     @cached_property
     def X(self) -> Floats:

@@ -26,10 +26,8 @@ class Measures:
 
     def __init__(self, held: HeldOut, level: float) -> None:
         self._held, self._count = held, int(held.units.max()) + 1
-        self._level, self._critical = (
-            level,
-            float(critical_value(level, np.array(max(self._count - 1.0, 1.0)))),
-        )
+        self._level = level
+        self._critical = float(critical_value(level, np.array(max(self._count - 1.0, 1.0))))
 
     def _margins(self, influence: Floats) -> Floats:
         """Return 0, and the distances to the two limits."""

@@ -248,18 +248,17 @@ class Times(Kind):
     def predict(self, fit: Any, X: Any) -> Predictions:
         strata, (model, X) = shared_strata(fit, X), final_step(fit, X)
         if isinstance(model, TimeEstimator):
-            score, risks = model.predict_risk(X)[:, None], self._risks(model, X)
+            score = model.predict_risk(X)[:, None]
+            risks = self._risks(model, X) if len(self._times) else np.empty((len(score), 0))
         else:  # its score is the log cumulative hazard at the median time of an event
             middle = np.median(self._data.time[self._data.event])
             survival = _foreign_survival(model, X, np.append(middle, self._times))
             with np.errstate(divide="ignore"):
                 score, risks = _finite(np.log(-np.log(survival[:, :1]))), 1 - survival[:, 1:]
         strata = np.zeros(len(score), dtype=np.intp) if strata is None else strata
-        return Predictions(score, risks.reshape(len(score), -1), strata, np.ones(len(score)))
+        return Predictions(score, risks, strata, np.ones(len(score)))
 
     def _risks(self, model: TimeEstimator, X: Any) -> Floats:
-        if not len(self._times):
-            return self._times
         fitted, fit_result = time_model_of(model)
         fitted.read_times(fit_result, self._times)  # which refuses any beyond its follow-up
         try:
