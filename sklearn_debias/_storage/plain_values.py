@@ -20,7 +20,7 @@ from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
 from .older_formats import HarmonicDegrees, NullVarianceLimits, WaldBaselineError
 
-FORMAT = 4
+FORMAT = 5
 _KINDS = {
     kind.__name__: kind
     for kind in (

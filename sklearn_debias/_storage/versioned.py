@@ -68,7 +68,7 @@ class VersionedEstimator(BaseEstimator, ABC):
         for newer, defaults in NEW_PARAMETERS.items():
             own = {name: defaults[name] for name in self._get_param_names() if name in defaults}
             state = own | state if newer > version else state
-        is_older_fit = version < FORMAT and "coef_" in state
+        is_older_fit = "coef_" in state and "_result_" not in state  # as in formats 1 to 3
         kept = {k: v for k, v in state.items() if not (is_older_fit and k[0] == k[-1] == "_")}
         super().__setstate__(
             kept | {"_result_": from_plain(kept["_result_"])} if "_result_" in kept else kept
