@@ -38,6 +38,24 @@ STEADY_GROWTH = 0.03
 #: theta beyond the second number, or a shape that grows by the third, is a root that ran off.
 MAX_PENALISED_THETA, MAX_THETA, MAX_SHARPENING = 20.0, 1000.0, 20.0
 
+# --- The equation for k
+
+#: The prior on the signal starts to act when the unseen part of the true predictor has this
+#: variance, which is that of logistic noise. Its form was chosen on simulated separable studies.
+PRIOR_VARIANCE = 3.29
+#: If the prior holds more than this share of what is known about ``k``, the fit warns.
+MOST_PRIOR_SHARE = 0.5
+#: The most variance that ``log(k)`` is given. Beyond it no expansion in ``log(k)`` holds.
+MAX_LOG_K_VARIANCE = 0.25
+
+# --- Student's t
+
+#: With a canonical link the information does not depend on the outcomes, and Wald's statistic has
+#: short tails of its own. Simulated null studies then need only this share of ``1 / df``.
+CANONICAL_TAIL_SHARE = 0.5
+#: With more degrees of freedom, limits are the normal law's, from which they differ by under 0.2%.
+NORMAL_DEGREES = 1000.0
+
 # --- The choice of focus columns
 
 #: A cell is sparse with this many rows, or this many of the rarer outcome expected or seen. Wald's

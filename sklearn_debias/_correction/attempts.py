@@ -16,7 +16,7 @@ from .._thresholds import MIN_STABILITY, STEADY_GROWTH
 from .._typing import Floats, Indices
 from .correctable_model import CorrectableModel
 from .effective_size import at_effective_sample_size
-from .fit_statistics import measure_fit
+from .fit_statistics import measure_fit, set_freedom
 from .focus import Sparse, sparse_terms
 
 
@@ -73,6 +73,16 @@ def fallback_penalty(zeta: float, rarer: float) -> float:
     return float(zeta * (0.01 + 0.1 * min(zeta / min(rarer, 0.5), 2.0)))
 
 
+def fallback_penalties(fallback: float, stability: float) -> list[float]:
+    """Return the penalties to try in turn, given the stability of any maximum likelihood fit."""
+    alphas = [fallback * 5**step for step in range(4)]
+    # The penalty sets in gradually below the least stability, so that no result jumps there.
+    share = 2 - 2 * stability / MIN_STABILITY
+    if 0 < share < 1:
+        alphas.insert(0, share**2 * fallback)
+    return alphas
+
+
 class Attempts:
     """Iterates over the fits that the settings allow, best first, then raises ``ValueError``."""
 
@@ -107,10 +117,7 @@ class Attempts:
             yield from self._unpenalised()
             if not settings.fall_back:
                 raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
-            alphas = [self._fallback * 5**step for step in range(4)]
-            # It sets in gradually below the least stability, so that no result jumps there.
-            if 0 < (share := 2 - 2 * self._stability / MIN_STABILITY) < 1:
-                alphas.insert(0, share**2 * alphas[0])
+            alphas = fallback_penalties(self._fallback, self._stability)
         for alpha in alphas:
             with suppress(NoMaximumError):
                 note = (
@@ -130,7 +137,11 @@ class Attempts:
     def _fallback(self) -> float:
         outcome = self._objective.outcome
         pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
-        return fallback_penalty(self._objective.design.zeta, outcome.rarer) / pieces
+        # Within matched sets each column has fewer dimensions to fit, and each dimension has more
+        # information, by this share of the rows.
+        within_sets = outcome.mean(set_freedom(self._objective))
+        zeta = self._objective.design.zeta / within_sets
+        return fallback_penalty(zeta, outcome.rarer) / (pieces * within_sets)
 
     def _unpenalised(self) -> Iterator[Attempt]:
         """Yield maximum likelihood, then Jeffreys' penalty on the sparse columns, then on all."""

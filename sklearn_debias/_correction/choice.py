@@ -125,4 +125,7 @@ def _with_even_penalty(problem: Problem, grouping: Grouping) -> Problem:
         grouping.term[problem.focus_indices], [split.term for split in grouping.splits]
     )
     continuous = tuple(np.flatnonzero(~has_cells).tolist())
-    return replace(problem, fit_statistics=replace(problem.fit_statistics, continuous=continuous))
+    term_shares = np.bincount(grouping.term[problem.focus_indices]) / len(problem.focus_indices)
+    crossed = float(1 - term_shares @ term_shares)
+    statistics = replace(problem.fit_statistics, continuous=continuous, crossed=crossed)
+    return replace(problem, fit_statistics=statistics)

@@ -12,7 +12,7 @@ from .._thresholds import FEW_COLUMNS
 from .._typing import Floats, Indices, Mask
 
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
-_LEAST_SIGNAL = 1e-6
+LEAST_SIGNAL = 1e-6
 _SLIGHT_PENALTY = 0.02
 
 
@@ -28,6 +28,8 @@ class FitStatistics:
     effects: Floats | None = None  # each row's design effect over the mean, if they can differ
     #: The positions in ``focus`` of the columns whose penalty is spread evenly over the rows.
     continuous: tuple[int, ...] = ()
+    #: The share of the pairs of focus columns that belong to different terms.
+    crossed: float = 1.0
     rank: int = 0  # of the bulk
     tau: float = 0.0
     noise: float = 0.0  # v**2
@@ -37,6 +39,7 @@ class FitStatistics:
     signal_deficit: float = 0.0
     #: The variance of the bulk's relative growth, were it like any direction.
     growth_variance: float = 0.0
+    degrees: float = np.inf  # of freedom, as from ``residual_degrees``
     free: float = 1.0  # the share of the weights that fitting all but the bulk leaves
     pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
     is_count: bool = False  # whether a person may have any number of events
@@ -49,7 +52,7 @@ class FitStatistics:
 
     @property
     def has_signal(self) -> bool:
-        return self.signal > _LEAST_SIGNAL * self.noise
+        return self.signal > LEAST_SIGNAL * self.noise
 
     @property
     def reliability(self) -> float:
@@ -122,7 +125,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
         members @ freedom if objective.likelihood.compares_within_sets else n - design.groups
     )
     total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
-    signal, square = max(total - noise, _LEAST_SIGNAL * noise), float(members @ eta**2)
+    signal, square = max(total - noise, LEAST_SIGNAL * noise), float(members @ eta**2)
     return FitStatistics(
         focus=focus,
         delta=delta,
@@ -136,12 +139,31 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
         hidden_dispersion=hidden_dispersion,
         signal=signal,
         signal_deficit=max(signal - (total - noise + tau * hidden_dispersion), 0.0),
-        growth_variance=noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0,
+        growth_variance=growth_variance(noise, zeta, square),
+        degrees=residual_degrees(1 - one_minus_leverage, room),
         free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
         pivot=_pivot(objective, eta),
         is_count=objective.likelihood.recurrence == 1,
         stability=stability,
     )
+
+
+def growth_variance(noise: float, zeta: float, square: float) -> float:
+    """Return the variance of the bulk's relative growth, given its sum of squares."""
+    return noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
+
+
+def residual_degrees(leverages: Floats, room: Floats) -> float:
+    """Return the degrees of freedom of the scale of a null column's z statistic.
+
+    A column's information is its sum of squares in the weights that the other columns leave. For a
+    Gaussian column that is a weighted sum of chi-squares, and these are its degrees of freedom by
+    Satterthwaite's rule. Least squares has ``n - p - 1``. ``room`` is what the intercept and the
+    focus columns leave of each row. See "Student's t" in ``doc/intervals.rst``.
+    """
+    rank = room @ leverages
+    degrees = rank * (room @ (leverages * (1 - leverages))) / (room @ leverages**2)
+    return max(float(degrees), 1.0)
 
 
 def _pivot(objective: Objective, eta: Floats) -> float:

@@ -11,9 +11,10 @@ from .._correction.multinomial.class_attempts import ClassAttempt
 from .._input.columns.design import Design
 from .._likelihood.multinomial.class_sandwich import as_pieces
 from .._likelihood.solver import RawFit
+from .._linalg import invert, solve_linear
 from .._typing import Floats
-from .degrees import SandwichDegrees, find_degrees
-from .estimates import Estimates
+from .degrees import SandwichDegrees, find_degrees, overfitted_degrees
+from .estimates import Estimates, mean_inflation
 from .parameters import Parameters
 from .profile import KNOTS
 
@@ -41,7 +42,13 @@ class ClassEstimates(Estimates):
     def uncorrected(self) -> Self:
         covariance = np.asarray(self.textbook)
         return replace(
-            self, values=self.raw, covariance=covariance, focus=self.focus[:0], k=1.0, degrees=None
+            self,
+            values=self.raw,
+            covariance=covariance,
+            focus=self.focus[:0],
+            k=1.0,
+            degrees=None,
+            scale_degrees=np.inf,
         )
 
     def against(self, reference: int) -> Self:
@@ -91,6 +98,7 @@ def infer_classes(attempt: ClassAttempt) -> ClassEstimates:
         k=_inflation(attempt),
         degrees=degrees,
         textbook=textbook,
+        scale_degrees=overfitted_degrees(correction.inverse_degrees, is_canonical=True),
     )
 
 
@@ -99,11 +107,16 @@ def covariance_of(
 ) -> Floats:
     """Return the covariance of the linear functions that ``carry`` makes of the parameters."""
     correction = attempt.correction
-    covariance = (error := carry(correction.error)) @ error.T
+    error = carry(correction.error)
     if pieces and pieces.sandwich:
-        covariance = error @ pieces.sandwich.relative @ error.T / correction.dispersion
-    if correction.scale_error is not None:
-        covariance += (growth := carry(correction.scale_error[:, None])) @ growth.T
+        # The sandwich shows the overfitting itself, so the model's allowance for it is undone.
+        raw_error = attempt.raw.factor.T
+        shrink = invert(np.dot(correction.stretch, np.eye(len(correction.params))))
+        shrunk = (shrink @ raw_error.reshape(len(shrink), -1)).reshape(raw_error.shape)
+        error = error @ solve_linear(raw_error, shrunk)
+        covariance = error @ pieces.sandwich.relative @ error.T
+    else:
+        covariance = error @ error.T
     return (covariance + covariance.T) / 2
 
 
@@ -132,11 +145,16 @@ def _on_rows(design: Design, basis: Floats, error: Floats) -> Floats:
 
 
 def _inflation(attempt: ClassAttempt) -> float:
-    """Return the slope of the raw predictors on the corrected ones."""
-    objective, raw = attempt.raw.objective, attempt.raw.point.eta
+    """Return the slope of the raw predictors on the corrected ones, weighted by the information."""
+    objective, point = attempt.raw.objective, attempt.raw.point
+    weights = objective.outcome.omega[:, None, None] * point.weights
     corrected = attempt.correction.params[:, : objective.design.rank] @ objective.design.basis.T
-    # A predictor that is all but 0 has no slope to show.
-    top, bottom = (
-        np.sum(each * corrected, axis=0) @ objective.outcome.omega for each in (raw, corrected)
+    if objective.likelihood.intercept:
+        centre = solve_linear(weights.sum(axis=0), np.einsum("nab,bn->a", weights, corrected))
+        corrected -= centre[:, None]
+    weighted = np.einsum("nab,bn->an", weights, corrected)
+    return mean_inflation(
+        cross=float(np.sum(weighted * point.eta)),
+        squares=float(np.sum(weighted * corrected)),
+        has_ridge=bool(objective.alpha),
     )
-    return float((top + 0.1) / (bottom + 0.1))

@@ -1,12 +1,50 @@
-"""The degrees of freedom of robust errors, for any combination of the parameters."""
+"""The degrees of freedom of Student's t: those of a fit's common scale, and of robust errors."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from .._correction.equations.equations_sandwich import overfitting_weight
+from .._correction.methods.correction import Correction
+from .._families import CanonicalFamily
 from .._likelihood.solver import RawFit
+from .._thresholds import CANONICAL_TAIL_SHARE, NORMAL_DEGREES
 from .._typing import Floats
+
+
+def scale_degrees(correction: Correction, *, is_scaled_by_noise: bool) -> float:
+    """Return the degrees of freedom of the scale that all of a fit's z statistics share.
+
+    ``is_scaled_by_noise`` says that the standard errors are multiples of an estimated scale of the
+    noise, as in least squares. Otherwise the scale is estimated only as far as the fit overfits.
+    """
+    raw, statistics = correction.raw, correction.fit_statistics
+    if not statistics.rank or raw.objective.design.is_saturated:
+        return np.inf
+    if is_scaled_by_noise and raw.sandwich is None:  # a sandwich counts these degrees itself
+        return statistics.degrees
+    weight = overfitting_weight(
+        raw.objective.outcome, raw.point.rows.weight, raw.objective.alpha, statistics.leverage
+    )
+    is_canonical = isinstance(raw.objective.likelihood.family, CanonicalFamily)
+    return overfitted_degrees(weight / statistics.degrees, is_canonical=is_canonical)
+
+
+def overfitted_degrees(inverse: float, *, is_canonical: bool) -> float:
+    """Return the degrees of freedom of an overfitted scale, given its weight over its own."""
+    if is_canonical:
+        inverse *= CANONICAL_TAIL_SHARE
+    return 1 / inverse if inverse > 1 / NORMAL_DEGREES else np.inf
+
+
+def combined_degrees(first: Floats | float, second: Floats | float) -> Floats:
+    """Return the degrees of freedom of a product of two independent variances.
+
+    Each has a relative variance of 2 over its own, and those add up.
+    """
+    with np.errstate(divide="ignore"):
+        return 1 / (1 / np.asarray(first) + 1 / np.asarray(second))
 
 
 class Degrees(Protocol):

@@ -8,11 +8,14 @@ import numpy as np
 
 from .._correction.methods.correction import Correction
 from .._typing import Floats, Indices, Mask
-from .degrees import Degrees, find_degrees
+from .degrees import Degrees, combined_degrees, find_degrees, scale_degrees
 from .limits import WaldLimits
 from .parameters import Parameters, Scale, natural_parameters
 from .profile import KNOTS, Profile
 from .uncorrected import textbook_errors
+
+#: A predictor that is 0, to a third of a standard error, has no slope to show.
+_FAINT_SQUARES = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,10 @@ class Estimates:
     focus: Indices  # positions in ``coef_``
     profiles: Floats  # the knots of each, after any of the intercept; none without focus columns
     k: float
-    degrees: Degrees | None = None  # of a robust fit, whose limits are Student's
+    degrees: Degrees | None = None  # of a robust fit's sandwich
     limits: WaldLimits = field(default_factory=WaldLimits)  # of the rows that have no profile
     textbook: Floats | None = None  # (rows, 1 + shapes), as from ``textbook_errors``
+    scale_degrees: float = np.inf  # of the scale that all z statistics share
 
     @cached_property
     def shown(self) -> Mask:
@@ -67,6 +71,22 @@ class Estimates:
     @property
     def variance(self) -> Floats:
         return np.diag(self.covariance)
+
+    @property
+    def row_degrees(self) -> Floats:
+        """Return the degrees of freedom of each row's test and limits.
+
+        A profile, and the log of a shape, have no estimated scale but that of a sandwich.
+        """
+        shared = np.full(len(self.covariance), self.scale_degrees)
+        shared[self.profiled] = shared[self.shape_rows] = np.inf
+        return combined_degrees(self.degrees.own, shared) if self.degrees else shared
+
+    def degrees_of(self, weights: Floats, level: Floats) -> Floats:
+        """Return the degrees of freedom of combinations of the rows, as ``Degrees.of`` does."""
+        if self.degrees is None:
+            return np.full(np.shape(level), self.scale_degrees)
+        return combined_degrees(self.degrees.of(weights, level), self.scale_degrees)
 
     @property
     def least_degrees(self) -> Floats:
@@ -174,6 +194,7 @@ def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Est
         covariance=covariance,
         textbook=None if textbook is None else textbook[estimates.shown],
         degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
+        scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
     )
 
 
@@ -188,9 +209,21 @@ def _mean_inflation(correction: Correction, scale: float) -> float:
         eta - np.average(eta, weights=weight) * bool(objective.design.groups)
         for eta in (point.eta * scale, objective.predictors(correction.params)[0])
     )
-    # A predictor that is 0, to a third of a standard error, has no slope to show.
-    k = float((weight * corrected) @ raw + 0.1) / float(weight @ corrected**2 + 0.1)
-    return k if objective.alpha else max(k, 1.0)
+    return mean_inflation(
+        cross=float((weight * corrected) @ raw),
+        squares=float(weight @ corrected**2),
+        has_ridge=objective.is_penalised,
+    )
+
+
+def mean_inflation(*, cross: float, squares: float, has_ridge: bool) -> float:
+    """Return the slope of a raw predictor on the corrected one, given their weighted products.
+
+    Maximum likelihood deflates nothing, so its slope is at least 1. A ridge may shrink, but
+    reverses no sign.
+    """
+    slope = (max(cross, 0.0) + _FAINT_SQUARES) / (squares + _FAINT_SQUARES)
+    return slope if has_ridge else max(slope, 1.0)
 
 
 def covariances(correction: Correction, values: Parameters, scale: Scale) -> tuple[Floats, ...]:

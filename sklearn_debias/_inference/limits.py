@@ -10,15 +10,22 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from .._typing import Floats
 
 
-def critical_value(level: float, degrees: Floats | None = None) -> Floats:
-    """Return the quantile for a two-sided interval: the normal's, or Student's."""
+def critical_value(level: float, degrees: Floats | float = np.inf) -> Floats:
+    """Return the quantile for a two-sided interval: Student's, or the normal's if ``degrees`` are
+    infinite.
+    """
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
-    return ndtri(0.5 + level / 2) if degrees is None else stdtrit(degrees, 0.5 + level / 2)
+    is_normal, tail = np.isinf(degrees), 0.5 + level / 2
+    if is_normal.all():
+        return ndtri(tail) + np.zeros(np.shape(degrees))
+    return np.where(is_normal, ndtri(tail), stdtrit(np.where(is_normal, 1.0, degrees), tail))
 
 
-def p_value(z: Floats, degrees: Floats | None) -> Floats:
-    return 2 * (ndtr(-np.abs(z)) if degrees is None else stdtr(degrees, -np.abs(z)))
+def p_value(z: Floats, degrees: Floats | float) -> Floats:
+    is_normal = np.isinf(degrees)
+    student = stdtr(np.where(is_normal, 1.0, degrees), -np.abs(z))
+    return 2 * np.where(is_normal, ndtr(-np.abs(z)), student)
 
 
 @dataclass(frozen=True)

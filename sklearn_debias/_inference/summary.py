@@ -17,9 +17,9 @@ _COLUMNS = pd.Index(
 
 def summary_table(estimates: Estimates, labels: list[str] | pd.Index, level: float) -> pd.DataFrame:
     """Build the table, given the ``labels`` of its rows."""
-    degrees = estimates.degrees.own if estimates.degrees else None
+    degrees = estimates.row_degrees
     error = np.sqrt(estimates.variance)
-    critical = np.full(len(error), critical_value(level, degrees))
+    critical = critical_value(level, degrees)
     estimate, raw = np.where(
         np.isnan(error), np.nan, [estimates.rows(estimates.values), estimates.rows(estimates.raw)]
     )
@@ -43,15 +43,15 @@ def summary_table(estimates: Estimates, labels: list[str] | pd.Index, level: flo
 
 def limit_details(estimates: Estimates) -> dict[str, Any]:
     """Return each row's degrees of freedom, and the name of the rule that gave its limits."""
-    is_kept, degrees = ~np.isnan(estimates.variance), estimates.degrees
-    kinds = np.full(len(is_kept), "t" if degrees else estimates.limits.name, dtype=object)
+    is_kept, degrees = ~np.isnan(estimates.variance), estimates.row_degrees
+    kinds = np.where(np.isinf(degrees), estimates.limits.name, "t").astype(object)
     kinds[estimates.profiled] = "profile"
-    df = np.where(is_kept, degrees.own if degrees else np.inf, np.nan)
+    df = np.where(is_kept, degrees, np.nan)
     return {"df": df, "limits": np.where(is_kept, kinds, np.nan)}
 
 
 def wald_table(
-    estimate: Floats, variance: Floats, raw: Floats, level: float, degrees: Floats | None
+    estimate: Floats, variance: Floats, raw: Floats, level: float, degrees: Floats
 ) -> pd.DataFrame:
     """Build a table like a summary, for any estimates."""
     z, lower, upper = WaldLimits()(estimate, variance, critical_value(level, degrees))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._inference.degrees import combined_degrees
 from .._inference.estimates import Estimates
 from .._inference.limits import critical_value
 from .._inference.parameters import Scale
@@ -36,8 +37,9 @@ def linearised(estimates: Estimates, scale: Scale, X: Floats, lever: float = 0.0
 def row_critical(estimates: Estimates, centred: Floats, level: float) -> Floats:
     """Return the quantile for the interval of each of some centred rows, as a column."""
     if estimates.degrees is None:
-        return critical_value(level)
-    return critical_value(level, estimates.degrees.of_rows(estimates.slopes(centred)))[:, None]
+        return critical_value(level, estimates.scale_degrees)
+    of_sandwich = estimates.degrees.of_rows(estimates.slopes(centred))
+    return critical_value(level, combined_degrees(of_sandwich, estimates.scale_degrees))[:, None]
 
 
 def linear_error(estimates: Estimates, scale: Scale, X: Floats, levers: Floats) -> Floats:

@@ -15,6 +15,14 @@ from ..._likelihood.solver import RawFit
 from ..._theory.forward_root import NoSolutionError
 from ..._typing import Floats
 from ..fit_statistics import FitStatistics, set_freedom
+from .equations_sandwich import (
+    LEAST_SANDWICH_WEIGHT,
+    DoubtAboutK,
+    RowTerms,
+    doubt_about_k,
+    sandwich_weight,
+)
+from .signal_prior import prior_share, prior_term
 from .system import FOCUS_WEIGHT
 
 _TOLERANCE, _MAX_STEPS = 2e-3, 60
@@ -22,6 +30,10 @@ _TOLERANCE, _MAX_STEPS = 2e-3, 60
 _AXES = 8
 #: With less unseen variance than this, the posterior's mean is point enough.
 _SLIGHT = 2e-3
+#: The posterior is settled when no row's mean moves by this much.
+_SETTLED = 0.05
+#: The equation's slopes come from a step of this size in a log, with a posterior settled so finely.
+_LOG_STEP, _FINELY_SETTLED = 0.1, 0.002
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,7 @@ class SetPosterior:
     """Each row's posterior at one ``1 / k``, and one part of the predictor that is known."""
 
     slope: float
+    known: Floats
     z: Floats  # the mean of the true predictor
     score: Floats  # the mean of its score
     weight: Floats  # the mean of its information, as a share of its set's dimensions
@@ -44,6 +57,7 @@ class SetEquations:
     """The equation for the inflation of one fit."""
 
     def __init__(self, raw: RawFit, fit_statistics: FitStatistics) -> None:
+        self._raw = raw
         self._objective, self._statistics = raw.objective, fit_statistics
         self._freedom, r = set_freedom(raw.objective), fit_statistics.reliability
         self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
@@ -56,7 +70,18 @@ class SetEquations:
 
     def posterior(self, slope: float, known: Floats, last: SetPosterior | None) -> SetPosterior:
         """Settle the posterior, starting from the ``last`` one."""
-        variance, prior = slope**2 * self._variance, slope * self._mean + known
+        return self._settled(slope, known, slope**2 * self._variance, last, _SETTLED)
+
+    def _settled(
+        self,
+        slope: float,
+        known: Floats,
+        variance: float,
+        last: SetPosterior | None,
+        tolerance: float,
+    ) -> SetPosterior:
+        """Settle the posterior of true predictors whose unseen part has this ``variance``."""
+        prior = slope * self._mean + known
         score, weight = (last.score, last.weight) if last else (0 * prior, 0 * prior)
         errors = self._errors if variance > _SLIGHT else 0 * self._errors[:1]
         for _ in range(_MAX_STEPS):
@@ -66,9 +91,9 @@ class SetEquations:
             weight = weights.mean(axis=0) / self._freedom
             step = (scores.mean(axis=0) - score) / (1 + variance * weight)
             score = score + step / np.maximum(variance * np.abs(step), 1.0)
-            if variance * np.abs(step).max() < 0.05:
+            if variance * np.abs(step).max() < tolerance:
                 break
-        return SetPosterior(slope, prior + variance * score, score, weight, variance)
+        return SetPosterior(slope, known, prior + variance * score, score, weight, variance)
 
     def solve(self, most: float, known: Floats | None = None) -> SetPosterior:
         """Find ``1 / k``, up to ``most``. Unless ``known``, the focus shrinks with the bulk."""
@@ -97,23 +122,75 @@ class SetEquations:
 
     def _excess(self, posterior: SetPosterior) -> float:
         """Return the two sides' ratio in equation (3), less 1."""
-        statistics, omega, score = self._statistics, self._objective.outcome.omega, posterior.score
+        side = self._side(posterior, posterior.slope, self._ratio(posterior))
+        return side / self._statistics.rank - 1
+
+    def _ratio(self, posterior: SetPosterior) -> float:
+        """Return the factor that steadies the equation where there is little noise."""
+        statistics, omega = self._statistics, self._objective.outcome.omega
         plain = (
             self._noisy**2 + FOCUS_WEIGHT * self._noisy * len(statistics.delta) / statistics.rank
         )
-        ratio = (omega * self._freedom) @ posterior.information / (omega @ score**2 + 1e-300)
-        ratio = min(plain, 1.0) + max(1 - plain, 0.0) * ratio
-        overlap = ratio * statistics.tau * (omega * statistics.psi) @ score
-        overlap += self._noisy**2 * statistics.hidden_dispersion * statistics.rank
-        own = 2 * self._noisy * (omega * self._mean) @ score
-        return float(posterior.slope * (overlap - own) / statistics.rank - 1)
+        information = (omega * self._freedom) @ posterior.information
+        squared_scores = omega @ posterior.score**2 + 1e-300
+        return float(min(plain, 1.0) + max(1 - plain, 0.0) * information / squared_scores)
 
-    def log_k_variance(self, posterior: SetPosterior) -> float:
-        """Estimate the variance of ``log(k)``, from the scatter of its equation's terms."""
-        outcome, terms = self._objective.outcome, self._statistics.psi * posterior.score
-        scatter = outcome.omega @ (terms - outcome.mean(terms)) ** 2 / self._typical
-        return min(
-            self._noisy**2 * float(scatter) / (float(outcome.omega @ terms) ** 2 + 1e-300), 0.25
+    def _overlap(self, posterior: SetPosterior, ratio: float) -> float:
+        """Sum each row's pull times its true score."""
+        statistics, omega = self._statistics, self._objective.outcome.omega
+        overlap = ratio * statistics.tau * (omega * statistics.psi) @ posterior.score
+        return float(overlap + self._noisy**2 * statistics.hidden_dispersion * statistics.rank)
+
+    def _side(self, posterior: SetPosterior, slope: float, ratio: float) -> float:
+        """Return the side of equation (3) that must equal the rank."""
+        omega = self._objective.outcome.omega
+        slope_score = posterior.slope * (omega * self._mean) @ posterior.score
+        overlap = slope * self._overlap(posterior, ratio)
+        return float(overlap - 2 * self._noisy * slope_score + self._prior(posterior))
+
+    def _prior(self, posterior: SetPosterior) -> float:
+        """Return the prior's term. The rows are compared, and a pair's difference has twice."""
+        return float(prior_term(posterior.variance / self._typical))
+
+    def doubt(self, root: SetPosterior) -> DoubtAboutK:
+        """Find the variance of ``log(k)`` by the sandwich of the equations over the rows."""
+        statistics = self._statistics
+        weight = sandwich_weight(self._raw, statistics)
+        if weight <= LEAST_SANDWICH_WEIGHT or not statistics.growth_variance:
+            return DoubtAboutK()
+        return doubt_about_k(statistics, self._row_terms(root), weight)
+
+    def _row_terms(self, root: SetPosterior) -> RowTerms:
+        """Express a set of m rows as m - 1 independent ones, and find the equation's slopes."""
+        slope, known = root.slope, root.known
+        variance = slope**2 * self._variance
+        root = self._settled(slope, known, variance, root, _FINELY_SETTLED)
+        ratio = self._ratio(root)
+        stretch = np.exp(_LOG_STEP)
+        mean_moved = self._settled(slope * stretch, known, variance, root, _FINELY_SETTLED)
+        spread_moved = self._settled(slope, known, variance * stretch**2, root, _FINELY_SETTLED)
+        sides = np.array([self._side(each, slope, ratio) for each in (mean_moved, spread_moved)])
+        sensitivity = (sides - self._side(root, slope, ratio)) / _LOG_STEP
+        # 1 / k multiplies the mean, the spread and the overlap.
+        rise = float(sensitivity.sum()) + slope * self._overlap(root, ratio)
+
+        members = self._objective.outcome.omega * self._freedom
+        root_freedom = np.sqrt(self._freedom)
+        mean = self._mean / root_freedom
+        score = root.score / root_freedom
+        return RowTerms(
+            members=members,
+            psi=self._statistics.psi / root_freedom,
+            left_out=self._statistics.left_out / root_freedom,
+            drift=slope * score,
+            unseen=self._variance / (1 + variance * root.weight),
+            scores=(mean * score)[None],
+            information=np.array([[members @ (mean**2 * root.information) + 1e-100]]),
+            blend=2 * self._noisy * slope,
+            jacobian=np.array([[rise / slope]]),
+            sensitivity=sensitivity[None],
+            slope=slope,
+            prior_share=prior_share(rise, self._prior(root)),
         )
 
 

@@ -17,6 +17,7 @@ from ..._typing import Floats
 from ..fit_statistics import FitStatistics
 from .jeffreys import Penalty
 from .posterior import Posterior, integrate_rows
+from .signal_prior import PRIOR_POWER, prior_share, prior_term
 from .true_models import TrueModel
 
 #: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
@@ -47,6 +48,7 @@ class System:
     jacobian: Floats
     sensitivity: Floats  # (unknowns, 2): to the logs of mean and of spread
     blend: float
+    prior: float  # the term of the prior on the signal, in equation (3)
     renewed: tuple[TrueModel, ...]
 
     @property
@@ -56,6 +58,11 @@ class System:
     def response(self) -> Floats:
         """Return how the other equations move the unknowns, as ``1 / k`` grows."""
         return np.concatenate([[1.0], -solve_linear(self.jacobian[1:, 1:], self.jacobian[1:, 0])])
+
+    def prior_share(self) -> float:
+        """Return the share of what is known about ``k`` that comes from the prior."""
+        rise = self.slopes[0] * (self.jacobian[0] @ self.response())
+        return prior_share(float(rise), self.prior)
 
     def moved(self, step: Floats) -> tuple[TrueModel, ...]:
         return tuple(c.moved(step[at]) for c, at in zip(self.renewed, self.blocks, strict=False))
@@ -81,6 +88,7 @@ def evaluate(
     equations, slope = scores.copy(), true_models[0].params[0]
     noisy = min(fit_statistics.noise / min(fit_statistics.dispersion, 1.0) ** 2, 1.0)
     blend = 2 * noisy * slope
+    prior = float(prior_term((slope * spread) ** 2))
 
     # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
     if fit_statistics.rank:
@@ -95,6 +103,9 @@ def evaluate(
         hidden_dispersion = noisy**2 * fit_statistics.hidden_dispersion * fit_statistics.rank
         equations[0, _VALUE] += hidden_dispersion * slope - fit_statistics.rank
         equations[0, 0] += hidden_dispersion - blend / slope * scores[0, _VALUE]
+        equations[0, _VALUE] += prior
+        equations[0, 0] += PRIOR_POWER * prior / slope
+        equations[0, _SPREAD] += PRIOR_POWER * prior
     return System(
         fit_statistics=fit_statistics,
         true_models=tuple(true_models),
@@ -111,6 +122,7 @@ def evaluate(
         jacobian=equations[:, :_MEAN],
         sensitivity=equations[:, _MEAN:_VALUE],
         blend=blend,
+        prior=prior,
         renewed=sums.renewed,
     )
 

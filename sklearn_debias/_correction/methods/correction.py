@@ -13,6 +13,7 @@ from ..._likelihood.solver import RawFit
 from ..._linalg import solve_linear, solve_upper, transport, weighted_gram
 from ..._typing import NONE, Floats, Indices
 from ..correctable_model import CorrectableModel
+from ..equations.equations_sandwich import DoubtAboutK
 from ..equations.system import System
 from ..equations.true_models import TrueModel
 from ..fit_statistics import FitStatistics
@@ -62,6 +63,7 @@ class Correction:
     true_model: TrueModel | None = None  # the true model of the outcome, at the root
     has_exact_penalty: bool = False  # whether its profiles are Firth's own
     theta_at_bound: bool = False
+    prior_share: float = 0.0  # of what is known about k, from the prior on the signal
     notes: tuple[Warning, ...] = ()
 
     @classmethod
@@ -112,6 +114,16 @@ class Correction:
             )
         return measures, directions
 
+    def growth(self) -> tuple[Floats, Floats]:
+        """Return a row that measures the bulk's relative growth, and the column that moves it."""
+        design, bulk = self.raw.objective.design, self.fit_statistics.eta
+        measure, direction = np.zeros((2, len(self.raw.point.params)))
+        in_focus = design.weights_of(self.focus_indices) @ self.fit_statistics.delta
+        direction[: design.rank] = (self.raw.point.params[: design.rank] - in_focus) / self.k
+        weighted = design.members * bulk
+        measure[: design.rank] = weighted @ design.basis * (self.k / (weighted @ bulk))
+        return measure, direction
+
     @property
     def params(self) -> Floats:
         """Return the corrected parameters, laid out as in the raw fit."""
@@ -140,6 +152,15 @@ def with_covariance(error: Floats, measures: Floats, directions: Floats, target:
     change = transport(measured @ measured.T, target) - np.eye(len(target))
     error += directions @ (change @ measured)
     return error
+
+
+def with_growth_variance(
+    error: Floats, measure: Floats, direction: Floats, doubt: DoubtAboutK
+) -> Floats:
+    """Give the bulk's growth the variance that its equation implies. Work in place."""
+    plain = float(np.sum((measure @ error) ** 2))
+    target = np.array([[doubt.joined(plain)]])
+    return with_covariance(error, measure[None], direction[:, None], target)
 
 
 def with_conditional_covariance(

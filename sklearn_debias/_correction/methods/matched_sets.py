@@ -1,6 +1,6 @@
 """The correction of a conditional logistic fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,9 @@ from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
 from ..._linalg import invert, solve_linear
 from ..._theory.forward_root import NoSolutionError
 from ..._typing import Floats
+from ..equations.equations_sandwich import DoubtAboutK
 from ..equations.set_equations import SetEquations, SetPosterior
-from .correction import Correction, Problem, with_conditional_covariance
+from .correction import Correction, Problem, with_conditional_covariance, with_growth_variance
 from .firth import firth_design_effects
 from .roots import greatest_slope
 
@@ -25,6 +26,7 @@ class MatchedSets(Correction):
 
     z: Floats  # each row's posterior mean of the true predictor
     information: Floats  # of ``delta``, were the bulk's coefficients known
+    doubt: DoubtAboutK = field(default_factory=DoubtAboutK)
 
     @classmethod
     def solve(cls, problem: Problem) -> Self:
@@ -39,9 +41,8 @@ class MatchedSets(Correction):
         is_at_bound = posterior.slope > 0.99 * steepest
         if is_at_bound and not raw.objective.alpha:
             raise NoSolutionError
-        variance = equations.log_k_variance(posterior)
-        # The equation is nearly linear in k**2, which skews 1 / k, as over the rows.
-        skew = 1.0 if is_at_bound else 1 + 1.5 * variance
+        doubt = equations.doubt(posterior)
+        skew = 1.0 if is_at_bound else doubt.skew
         return cls(
             raw=raw,
             fit_statistics=statistics,
@@ -49,8 +50,10 @@ class MatchedSets(Correction):
             nuisance=delta[:0],
             k=skew / posterior.slope,
             delta=delta,
-            log_k_variance=variance / 2,  # as much of it goes with the noise that the errors hold
+            log_k_variance=doubt.log_k_variance,
             theta_at_bound=is_at_bound,
+            prior_share=doubt.prior_share,
+            doubt=doubt,
             z=posterior.z,
             information=information,
         )
@@ -61,10 +64,10 @@ class MatchedSets(Correction):
             measures, directions = self.focus_and_nuisance()
             factor, target = self.raw.curvature.factor, invert(self.information)
             error = with_conditional_covariance(error, factor, measures, directions, target)
-        # The error of k moves all the coefficients in proportion.
-        along = solve_linear(error, params := self.params)
-        if (size := float(along @ along)) > 0:
-            error += np.outer(params, along) * (np.sqrt(1 + self.log_k_variance * size) - 1) / size
+        if self.doubt.weight:
+            # The error of k moves the focus columns' coefficients in proportion too.
+            measure, _ = self.growth()
+            error = with_growth_variance(error, measure, self.params, self.doubt)
         return error
 
 

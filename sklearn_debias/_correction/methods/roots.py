@@ -115,8 +115,8 @@ def with_focus_noise(problem: Problem, system: System, errors: Floats, first: in
     ):
         squares = outcome.mean(rows.scores[0] * outcome.sample.pooled(rows.scores[0]))
         dispersion = squares / outcome.mean(weight * np.maximum(1 - system.leverage, 0.0))
-        # Many thin levels alone do without it, since their profiles are cautious already.
-        errors[at, at] *= max(dispersion, 1.0) ** (
-            1 if fit_statistics.rank else len(fit_statistics.continuous) / count
-        )
+        # The levels of one factor share no row, so they do not overfit each other. Their profiles
+        # allow for their own leverage.
+        power = 1.0 if fit_statistics.rank else fit_statistics.crossed
+        errors[at, at] *= max(dispersion, 1.0) ** power
     return errors

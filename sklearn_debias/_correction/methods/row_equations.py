@@ -5,23 +5,22 @@ from typing import Self
 
 import numpy as np
 
-from ..._likelihood.solver import RawFit
 from ..._linalg import excess, invert, solve_linear, solve_upper, transport
 from ..._theory.forward_root import NoSolutionError
+from ..._thresholds import MAX_LOG_K_VARIANCE
 from ..._typing import Floats
-from ..equations.equations_sandwich import equations_sandwich
+from ..equations.equations_sandwich import (
+    LEAST_SANDWICH_WEIGHT,
+    equations_sandwich,
+    sandwich_weight,
+)
 from ..equations.set_equations import SetEquations
+from ..equations.signal_prior import skew_factor
 from ..equations.system import System
 from ..equations.true_models import TrueModel
-from ..fit_statistics import FitStatistics
 from .correction import Correction, Problem, with_covariance
 from .count_identity import count_inflation
 from .roots import Root, find_root, greatest_slope, with_focus_noise
-
-#: The sandwich errs by about the root of this over the number of events.
-_SANDWICH_NOISE = 4.0
-#: With less weight than this it changes no digit that matters, and is not worked out.
-_LEAST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,15 +42,15 @@ class RowEquations(Correction):
         root, is_at_bound, is_solved = cls._root(problem)
         system, true_model = root.system, root.true_model
         covariance = None
-        sandwich_weight = _sandwich_weight(raw, fit_statistics)
+        weight = sandwich_weight(raw, fit_statistics)
         log_k_variance = 0.0
         # A Cox fit of exactly 0 has no ``growth_variance``.
-        if fit_statistics.growth_variance and (sandwich_weight > _LEAST_WEIGHT or has_focus):
+        if fit_statistics.growth_variance and (weight > LEAST_SANDWICH_WEIGHT or has_focus):
             covariance, log_k_variance = equations_sandwich(
                 system, root.size, raw.objective.likelihood.n_shape
             )
             covariance = with_focus_noise(problem, system, covariance, first=1)
-            log_k_variance = min(max(sandwich_weight * log_k_variance, 0.0), 0.25)
+            log_k_variance = min(max(weight * log_k_variance, 0.0), MAX_LOG_K_VARIANCE)
             true_model = (
                 _without_skew(system, true_model, log_k_variance) if is_solved else true_model
             )
@@ -61,9 +60,10 @@ class RowEquations(Correction):
         return cls(
             **fields,
             covariance=covariance,
-            sandwich_weight=sandwich_weight,
+            sandwich_weight=weight,
             log_k_variance=log_k_variance,
             theta_at_bound=is_at_bound,
+            prior_share=system.prior_share(),
         )
 
     @staticmethod
@@ -86,18 +86,8 @@ class RowEquations(Correction):
         error = self.plain_error()
         if self.covariance is None:
             return error
-        design = self.raw.objective.design
-        fit_statistics = self.fit_statistics
         measures, directions = self.focus_and_nuisance()
-        growth, measure = np.zeros((2, len(error)))
-        focus = directions[: design.rank, : len(self.focus_indices)]
-        weighted = design.members * fit_statistics.eta
-        growth[: design.rank] = (
-            self.raw.point.params[: design.rank] - focus @ fit_statistics.delta
-        ) / self.k
-        measure[: design.rank] = (
-            weighted @ design.basis * (self.k / (weighted @ fit_statistics.eta))
-        )
+        measure, growth = self.growth()
         measures, directions = np.vstack([measure, measures]), np.column_stack([growth, directions])
         plain = (measured := measures @ error) @ measured.T
         return with_covariance(
@@ -143,33 +133,13 @@ class TinyStrata(RowEquations):
         posterior = equations.solve(most)
         if (is_at_bound := posterior.slope > 0.99 * steepest) and not problem.raw.objective.alpha:
             raise NoSolutionError
-        slope = posterior.slope / (1 + 1.5 * equations.log_k_variance(posterior))
+        slope = posterior.slope / equations.doubt(posterior).skew
         return find_root(problem, problem.first_guess(1 / most), (slope, slope)), is_at_bound, False
 
 
-def _sandwich_weight(raw: RawFit, fit_statistics: FitStatistics) -> float:
-    """Weigh the sandwich against the plain covariance, by their squared errors.
-
-    The plain one errs by about the information that leverage and the penalty take, over what they
-    leave. So the weight vanishes with ``p / n``.
-    """
-    outcome, weight = raw.objective.outcome, raw.point.rows.weight
-    kept = outcome.mean(weight * (1 - fit_statistics.leverage))
-    lost = outcome.mean(weight * fit_statistics.leverage) + raw.objective.alpha
-    sandwich_weight = lost**2 / (
-        lost**2 + kept**2 * _SANDWICH_NOISE / (outcome.size * outcome.rarer)
-    )
-    return sandwich_weight * (1 - outcome.recurrence)  # since the k of counts has next to no error
-
-
 def _without_skew(system: System, true_model: TrueModel, log_k_variance: float) -> TrueModel:
-    """Remove the bias of order ``1 / n`` that solving puts in ``1 / k``, given its variance.
-
-    The equations are close to linear in the noise's share of the latent variance, which goes as
-    ``k**2``. By the second-order delta method ``1 / k`` is then too large by 3/2 of its relative
-    variance.
-    """
-    shrink = 1 + 1.5 * log_k_variance
+    """Remove the bias of order ``1 / n`` that solving puts in ``1 / k``. The nuisance follows."""
+    shrink = skew_factor(log_k_variance, system.prior_share())
     step = true_model.params[0] * (1 / shrink - 1) * system.response()[system.blocks[0]]
     return true_model.moved(step * true_model.room(step))
 

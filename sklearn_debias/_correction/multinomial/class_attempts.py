@@ -16,7 +16,14 @@ from ..._linalg import leverage, solve_linear
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import DOMINANT_P, DOMINANT_SHARE, FEW_COLUMNS, MIN_STABILITY, STEADY_GROWTH
 from ..._typing import Indices
-from ..attempts import TOO_NEAR, Settings, fallback_penalty, penalised_words, uncorrectable
+from ..attempts import (
+    TOO_NEAR,
+    Settings,
+    fallback_penalties,
+    fallback_penalty,
+    penalised_words,
+    uncorrectable,
+)
 from ..focus import fits_firth, is_bent, is_uneven, sparse_terms
 from .class_correction import ClassCorrection, by_equations, by_firth, unchanged
 from .class_statistics import ClassStatistics, measure_classes, split_focus
@@ -44,8 +51,13 @@ class ClassAttempts:
     """Finds the first fit that the settings allow and that can be corrected."""
 
     def __init__(self, study: Study, likelihood: ClassLikelihood, settings: Settings) -> None:
-        self._study, self._settings, design = study, settings, study.design
+        design = study.design
+        if design.rank > FEW_COLUMNS and settings.fall_back:
+            likelihood = replace(likelihood, outcome=likelihood.outcome.with_rare_classes_apart())
+            study = replace(study, outcome=likelihood.outcome)
+        self._study, self._settings = study, settings
         self._objective, self._cause = ClassObjective(likelihood, design), ""
+        self._stability = 0.0  # of the last fit whose common classes had no penalty
         wanted = study.grouping.whole(design.indices_of(settings.focus))
         self._sparse = sparse_terms(
             study, likelihood, wanted, automatic=settings.auto_focus, firth_rank=FEW_COLUMNS
@@ -65,7 +77,7 @@ class ClassAttempts:
                 continue
             with suppress(NoSolutionError, NoMaximumError, np.linalg.LinAlgError):
                 return self._corrected(given, remedy)
-            if not objective.is_penalised:
+            if objective.may_run_off:
                 self._cause = TOO_NEAR
         raise uncorrectable(self._fallback, self._settings.alpha or self._fallback)
 
@@ -73,6 +85,12 @@ class ClassAttempts:
     def _fallback(self) -> float:
         outcome = self._objective.outcome
         return fallback_penalty(self._study.design.zeta, outcome.rarer)
+
+    @property
+    def _rare_fallback(self) -> float:
+        outcome = self._objective.outcome
+        shares = outcome.omega @ outcome.indicators / outcome.omega.sum()
+        return fallback_penalty(self._study.design.zeta, shares.min())
 
     def _objectives(self) -> Iterator[tuple[ClassObjective, str]]:
         objective, sparse = self._objective, self._sparse
@@ -85,12 +103,16 @@ class ClassAttempts:
             yield objective, ""
         if self._takes_all:
             yield replace(objective, is_firth=True), _FIRTH
-        elif self._cause != TOO_NEAR and len(self._focus) and sparse.covered:
+        elif objective.outcome.rare_classes:
+            objective = replace(objective, rare_alpha=self._rare_fallback)
+            if not (sparse.empty or sparse.separating):
+                yield objective, ""
+        if not self._takes_all and self._cause != TOO_NEAR and len(self._focus) and sparse.covered:
             yield replace(objective, added=self._added()), _FIRTH
             self._cause = self._absence(is_joint=True)
         if not self._settings.fall_back:
             raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
-        for alpha in self._fallback * 5.0 ** np.arange(4):
+        for alpha in fallback_penalties(self._fallback, self._stability):
             yield replace(objective, alpha=alpha), penalised_words(alpha, sparse.covered)
 
     def _added(self) -> np.ndarray:
@@ -116,14 +138,17 @@ class ClassAttempts:
         if whole is None:
             correction = unchanged(raw)
         elif self._takes_all or self._is_uneven(raw):
-            firth = replace(raw.objective, alpha=0.0, added=0.0, is_firth=True)
+            firth = replace(raw.objective, alpha=0.0, rare_alpha=0.0, added=0.0, is_firth=True)
             start = raw.point.params if raw.objective.is_firth else None
-            correction = by_firth(raw, maximise_classes(firth, 1e-6, 500, start))
+            correction = by_firth(
+                raw, maximise_classes(firth, self._settings.tol, self._settings.max_iter, start)
+            )
         else:
             focus = np.union1d(self._focus, self._dominant(raw, whole))
             focus = self._focus if len(focus) == design.rank else focus
             statistics = measure_classes(raw, focus) if len(focus) else whole
             if statistics.stability < MIN_STABILITY and not raw.objective.alpha:
+                self._stability = statistics.stability if raw.objective.may_run_off else 0.0
                 raise NoSolutionError
             correction = by_equations(raw, statistics, focus)
         return ClassAttempt(given, raw, effect, correction, whole, self._cause, remedy)
@@ -164,6 +189,7 @@ def has_uneven_rows(raw: ClassFit, focus_indices: Indices) -> bool:
     """Tell whether the rows' leverage is too uneven for the equations."""
     objective = raw.objective
     information = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
+    information = objective.common_axes @ information @ objective.common_axes.T
     least = float(np.linalg.eigvalsh(information)[0]) / 2  # as two classes would have it
     return is_uneven(objective.design, objective.outcome, least, focus_indices)
 

@@ -12,8 +12,8 @@ from ..._linalg import (
     weighted_gram,
 )
 from ..._typing import Floats, Indices
-from ..methods.correction import with_conditional_covariance
-from .class_equations import ClassEquations
+from ..methods.correction import with_conditional_covariance, with_growth_variance
+from .class_equations import ClassEquations, axis_weight
 from .class_statistics import ClassStatistics
 
 
@@ -26,11 +26,12 @@ class ClassCorrection:
     error: Floats  # times its transpose, their covariance under the model
     focus_indices: Indices
     signal: float  # the true predictors' summed variance
-    #: The inflation that ``error`` already holds, and that a sandwich must not add again.
-    dispersion: float = 1.0
-    #: How the parameters move at one standard error of the inflation, if that is estimated.
-    scale_error: Floats | None = None
+    #: The (m, m) factor by which ``error`` allows for overfitting, as a sandwich does by itself.
+    stretch: Floats | float = 1.0
     theta_at_bound: bool = False
+    prior_share: float = 0.0  # as in ``Correction``, along the axis where it is greatest
+    #: The mean, over the axes, of the weight of overfitting over the scale's degrees of freedom.
+    inverse_degrees: float = 0.0
     firth: ClassFit | None = None  # if the parameters are that fit's
 
 
@@ -51,7 +52,7 @@ def by_firth(raw: ClassFit, firth: ClassFit) -> ClassCorrection:
         error=raw.factor.T @ root,
         focus_indices=np.arange(design.rank),
         signal=firth.objective.outcome.mean(np.sum(point.eta**2, axis=0)),
-        dispersion=1 / (1 - design.zeta),
+        stretch=1 / np.sqrt(1 - design.zeta),
         firth=firth,
     )
 
@@ -60,7 +61,10 @@ def by_equations(
     raw: ClassFit, statistics: ClassStatistics, focus_indices: Indices
 ) -> ClassCorrection:
     """Divide the bulk by its inflation, and take the focus columns and intercepts from the root."""
-    root, design = ClassEquations(raw, statistics).solve(), raw.objective.design
+    design = raw.objective.design
+    equations = ClassEquations(raw, statistics)
+    root = equations.solve()
+    doubts = equations.doubts(root)
     (m, width), count = raw.point.params.shape, len(focus_indices)
     # Moving the focus columns' coefficients or an intercept, and measuring them by least squares.
     directions = np.zeros((width, root.nuisance.shape[1]))
@@ -71,25 +75,46 @@ def by_equations(
         weighted_gram(statistics.focus, design.members),
         (statistics.focus.T * design.members) @ design.basis,
     )
-    bulk = root.slope @ (raw.point.params - raw.point.params @ measures.T @ directions.T)
-    params = bulk + root.nuisance @ directions.T
 
-    stretch = root.slope @ transport(statistics.tau, statistics.noise)
-    error: Floats = (stretch @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
+    # Each axis loses the skew of its own root, and makes room for the error of its own k.
+    shrink, room_for_k = np.eye(m), np.eye(m)
+    for axis, doubt in zip(statistics.axes, doubts, strict=True):
+        projection = np.outer(axis.direction, axis.measure)
+        shrink += projection * (1 / doubt.skew - 1)
+        room_for_k += projection * (1 / np.sqrt(1 + doubt.log_k_variance) - 1)
+    slope = root.slope @ shrink
+    raw_bulk = raw.point.params - raw.point.params @ measures.T @ directions.T
+    params = slope @ raw_bulk + root.nuisance @ directions.T
+
+    stretch = transport(statistics.tau, statistics.noise)
+    scaling = slope @ room_for_k @ stretch
+    error: Floats = (scaling @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
     if directions.size and root.information is not None:
         eye, target = np.eye(m), invert(root.information)
         error = with_conditional_covariance(
             error, raw.factor, np.kron(eye, measures), np.kron(eye, directions), target
         )
+    for axis, doubt in zip(statistics.axes, doubts, strict=True):
+        if doubt.weight:
+            weighted = design.members * axis.statistics.eta
+            on_columns = np.zeros(width)
+            on_columns[: design.rank] = weighted @ design.basis / (weighted @ axis.statistics.eta)
+            measure = np.kron(axis.measure @ invert(slope), on_columns)
+            growth = np.kron(slope @ axis.direction, axis.measure @ raw_bulk)
+            error = with_growth_variance(error, measure, growth, doubt)
+
     special = root.nuisance[:, :count] @ statistics.focus.T
-    signal = float(np.trace(root.slope @ statistics.signal @ root.slope.T))
+    signal = float(np.trace(slope @ statistics.signal @ slope.T))
     return ClassCorrection(
         method="equations",
         params=params,
         error=error,
         focus_indices=focus_indices,
         signal=signal + raw.objective.outcome.mean(np.sum(special**2, axis=0)),
-        dispersion=statistics.dispersion,
+        stretch=stretch,
         theta_at_bound=root.theta_at_bound,
-        scale_error=np.sqrt(root.scale_variance) * params.ravel(),
+        prior_share=max(doubt.prior_share for doubt in doubts),
+        inverse_degrees=float(
+            np.mean([axis_weight(raw, axis) / axis.statistics.degrees for axis in statistics.axes])
+        ),
     )

@@ -5,7 +5,7 @@ and the true coefficients of the focus columns and the ones.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,16 +18,22 @@ from ..._likelihood.multinomial.class_objective import (
     predictor_covariances,
 )
 from ..._likelihood.multinomial.class_solver import ClassFit
-from ..._linalg import inverse_root, solve_linear, weighted_gram
+from ..._linalg import inverse_root, invert, solve_linear, weighted_gram
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import MAX_PENALISED_THETA
 from ..._typing import Floats
+from ..equations.equations_sandwich import DoubtAboutK, RowTerms, doubt_about_k, overfitting_weight
+from ..equations.signal_prior import PRIOR_POWER, prior_share, prior_term
 from ..equations.system import FOCUS_WEIGHT
-from .class_statistics import ClassStatistics
+from .class_statistics import Axis, ClassStatistics
 
 _TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 100, 5
 #: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
 _PATIENCE = 30
+#: A step changes the slope by at most this share along any axis.
+_LONGEST_CHANGE = 0.3
+#: The equation's slopes come from a step of this size in a log.
+_LOG_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,6 @@ class ClassRoot:
     slope: Floats  # (m, m)
     nuisance: Floats  # (m, q + intercept)
     information: Floats | None  # of the nuisance, with the bulk's unseen part integrated out
-    scale_variance: float  # the relative one of the slope, from the scatter of its equation
     theta_at_bound: bool
 
 
@@ -46,6 +51,7 @@ class _Posterior:
     """Each row's posterior means, given its leave-one-out predictors and its class."""
 
     chances: Floats  # (K, n)
+    score: Floats  # (m, n)
     information: Floats  # (n, m, m): the negated slope of its posterior score
 
 
@@ -53,10 +59,12 @@ class ClassEquations:
     """The equations of one fit."""
 
     def __init__(self, fit: ClassFit, statistics: ClassStatistics) -> None:
+        self._fit = fit
         self._objective, self._statistics = fit.objective, statistics
         self._columns = np.hstack([statistics.focus, fit.objective.likelihood.columns.T])
         self._mean = statistics.reliability @ statistics.left_out
-        self._unseen = _spread(statistics.reliability @ statistics.noise, self._mean, fit)
+        unseen = statistics.signal - statistics.reliability @ statistics.signal
+        self._unseen = _spread(unseen, self._mean, fit)
         self._first = np.hstack(
             [statistics.delta, fit.point.params[:, fit.objective.design.rank :]]
         )
@@ -66,7 +74,9 @@ class ClassEquations:
         statistics, m = self._statistics, len(self._mean)
         k = statistics.dispersion
         units = np.r_[np.full(m, 1.0 / k), 1 / np.sqrt(np.mean(self._columns**2, axis=0))]
-        current = np.hstack([np.eye(m) / k, self._first / max(k, 1.0)]) / units
+        # At this slope the true scores would be like the fitted ones.
+        start = self._admissible(statistics.tau @ invert(statistics.noise))
+        current = np.hstack([start, self._first / max(k, 1.0)]) / units
         images: list[Floats] = []
         moves: list[Floats] = []
         for taken in range(_MAX_STEPS):
@@ -95,7 +105,7 @@ class ClassEquations:
         """Stretch the whole fit until its strongest axis is at the bound."""
         signal = self._statistics.signal
         stretch = MAX_PENALISED_THETA / np.sqrt(2 * np.linalg.eigvalsh(signal)[-1])
-        return ClassRoot(stretch * np.eye(len(signal)), stretch * self._first, None, 0.0, True)
+        return ClassRoot(stretch * np.eye(len(signal)), stretch * self._first, None, True)
 
     def _bounded(self, slope: Floats) -> tuple[Floats, bool]:
         """Hold the true signal within its bound along each axis, and tell whether it is there."""
@@ -108,7 +118,7 @@ class ClassEquations:
         objective, statistics, columns = self._objective, self._statistics, self._columns
         omega, basis = objective.outcome.omega, objective.basis
         rows = self._posterior(slope, nuisance)
-        score = basis @ (objective.outcome.indicators.T - rows.chances)
+        score = rows.score
         weights = omega[:, None, None] * rows.information
         information, pull = block_gram(columns, weights), score
         if statistics.focus.size:
@@ -124,24 +134,139 @@ class ClassEquations:
         step = step.reshape(nuisance.shape)
         step /= max(np.abs(step @ columns.T).max(initial=0.0) / 2, 1.0)
 
-        m, rank = len(slope), statistics.rank
-        noisy = min(np.trace(statistics.noise) * 2 / m / min(statistics.dispersion, 1.0) ** 2, 1.0)
-        free, pulls = 1 - columns.shape[1] / objective.outcome.size, statistics.tau @ statistics.psi
-        ratio = free * solve_linear(weighted_gram(score.T, omega), weights.sum(axis=0))
-        # With little noise, the information over the squared scores steadies the equation.
-        plain = min(noisy**2 + FOCUS_WEIGHT * noisy * statistics.focus.shape[1] / rank, 1.0)
-        k = (pulls * omega) @ score.T @ (plain * np.eye(m) + (1 - plain) * ratio) / rank
-        terms = np.sum(slope @ pulls * score, axis=0)
-        scatter = omega @ (terms - objective.outcome.mean(terms)) ** 2 / (omega @ terms) ** 2
-        change = solve_linear(k @ slope, np.eye(m)) - np.eye(m)
-        change /= max(np.linalg.norm(change, 2) / 0.3, 1.0)
-        slope, is_at_bound = self._bounded(slope + slope @ change)
-        return ClassRoot(slope, nuisance + step, information, plain * m * scatter, is_at_bound)
+        slope, is_at_bound = self._bounded(slope + self._relative_change(slope, rows) @ slope)
+        return ClassRoot(slope, nuisance + step, information, is_at_bound)
 
-    def _posterior(self, slope: Floats, nuisance: Floats) -> _Posterior:
+    def _relative_change(self, slope: Floats, rows: _Posterior) -> Floats:
+        """Return a rough Newton step in equation (3), as a matrix that multiplies the slope."""
+        omega, rank = self._objective.outcome.omega, self._statistics.rank
+        mean = slope @ self._mean
+        overlap = self._overlap(slope, rows, self._ratio(rows))
+        prior = self._prior(slope)
+        slope_score = (rows.score * omega) @ mean.T
+        residual = overlap - 2 * self._noisy * slope_score + prior - rank * np.eye(len(slope))
+
+        # The overlap is at most proportional to the slope, and the prior rises as a power of it.
+        rise = self._admissible(overlap + PRIOR_POWER * prior)
+        change = -solve_linear(rise, self._admissible(residual))
+        # The slope's score falls by the rows' information times their squared predictors.
+        sizes = omega * np.sum(mean**2, axis=0) + 1e-300
+        weights, left = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
+        squares, right = np.linalg.eigh(weighted_gram(mean.T, omega))
+        mean_rise = max(np.trace(rise) / len(rise), 1e-3 * rank)
+        damping = 1 + 2 * self._noisy * np.outer(weights, squares) / mean_rise
+        change = self._admissible(left @ (left.T @ change @ right / damping) @ right.T)
+        return change / max(np.linalg.norm(change, 2) / _LONGEST_CHANGE, 1.0)
+
+    def _admissible(self, matrix: Floats) -> Floats:
+        """Remove the block by which a rare class's predictor would enter the common classes'.
+
+        Their odds do not depend on it, and an estimate of that block would only add noise.
+        """
+        on_common = self._objective.common_axes.T @ self._objective.common_axes
+        return matrix - on_common @ matrix @ (np.eye(len(matrix)) - on_common)
+
+    @cached_property
+    def _noisy(self) -> float:
+        """Return the weight of the terms that suit much noise, as two classes would have it."""
+        noise = 2 * np.mean([axis.statistics.noise for axis in self._statistics.axes])
+        return min(float(noise) / min(self._statistics.dispersion, 1.0) ** 2, 1.0)
+
+    def _ratio(self, rows: _Posterior) -> Floats:
+        """Return the information over the squared scores, which steadies the equation.
+
+        It fades to the identity as the noise grows.
+        """
+        statistics, outcome = self._statistics, self._objective.outcome
+        free = 1 - self._columns.shape[1] / outcome.size
+        information = np.tensordot(outcome.omega, rows.information, 1)
+        ratio = free * solve_linear(weighted_gram(rows.score.T, outcome.omega), information)
+        focus_noise = FOCUS_WEIGHT * self._noisy * statistics.focus.shape[1] / statistics.rank
+        plain = min(self._noisy**2 + focus_noise, 1.0)
+        return plain * np.eye(len(ratio)) + (1 - plain) * ratio
+
+    def _overlap(self, slope: Floats, rows: _Posterior, ratio: Floats) -> Floats:
+        """Sum each row's pull times its true score, on the scale of the truth, (m, m)."""
+        statistics, omega = self._statistics, self._objective.outcome.omega
+        shown = (statistics.tau @ statistics.psi * omega) @ rows.score.T @ ratio
+        hidden = self._noisy**2 * statistics.rank * statistics.hidden_dispersion
+        return slope @ (shown + hidden)
+
+    def _prior(self, slope: Floats) -> Floats:
+        """Return the prior's term. The log odds of two classes have twice an axis's variance."""
+        unseen = slope @ self._unseen
+        return prior_term(2 * unseen @ unseen.T / unseen.shape[1])
+
+    def doubts(self, root: ClassRoot) -> list[DoubtAboutK]:
+        """Find how well ``k`` is placed along each axis, as if that were the only predictor."""
+        if root.information is None:
+            return [DoubtAboutK() for _ in self._statistics.axes]
+        outcome, slope = self._objective.outcome, root.slope
+        rows = self._posterior(slope, root.nuisance)
+        ratio = self._ratio(rows)
+
+        overlap, prior = self._overlap(slope, rows, ratio), self._prior(slope)
+
+        doubts = []
+        for axis in self._statistics.axes:
+            own = axis.statistics
+            measure, direction = axis.measure @ invert(slope), slope @ axis.direction
+            sensitivity = measure @ self._sensitivities(root, axis, ratio) @ direction
+            rise = float(sensitivity.sum() + measure @ overlap @ direction)
+            # On the scale of the fit the slope is 1, and a row's score is its drift.
+            score = direction @ rows.score
+            information = direction @ rows.information @ direction
+            mean, variance = own.reliability * own.left_out, own.reliability * own.noise
+            terms = RowTerms(
+                members=outcome.omega,
+                psi=own.psi,
+                left_out=own.left_out,
+                drift=score,
+                unseen=variance * np.maximum(1 - variance * information, 0.0),
+                scores=(mean * score)[None],
+                information=np.array([[outcome.omega @ (mean**2 * information) + 1e-100]]),
+                blend=2 * self._noisy,
+                jacobian=np.array([[rise]]),
+                sensitivity=sensitivity[None],
+                slope=1.0,
+                prior_share=prior_share(rise, float(measure @ prior @ direction)),
+            )
+            weight = axis_weight(self._fit, axis)
+            doubts.append(
+                doubt_about_k(own, terms, weight) if own.growth_variance else DoubtAboutK()
+            )
+        return doubts
+
+    def _sensitivities(self, root: ClassRoot, axis: Axis, ratio: Floats) -> Floats:
+        """Return the slopes of equation (3) in the logs of the mean and the spread along an axis.
+
+        The shape is (2, m, m).
+        """
+        slope, omega = root.slope, self._objective.outcome.omega
+        projection = np.outer(axis.direction, axis.measure)
+
+        def side(mean_factor: float, spread_factor: float) -> Floats:
+            on_mean = slope + (mean_factor - 1) * slope @ projection
+            on_spread = slope + (spread_factor - 1) * slope @ projection
+            rows = self._posterior(on_mean, root.nuisance, on_spread)
+            slope_score = (rows.score * omega) @ (on_mean @ self._mean).T
+            overlap = self._overlap(slope, rows, ratio)
+            return overlap - 2 * self._noisy * slope_score + self._prior(on_spread)
+
+        stretch, at_root = np.exp(_LOG_STEP), side(1, 1)
+        by_mean = side(stretch, 1) - at_root
+        # With the points mirrored along the axis, their chance asymmetry cancels.
+        by_spread = (side(1, stretch) - at_root + side(1, -stretch) - side(1, -1)) / 2
+        return np.array([by_mean, by_spread]) / _LOG_STEP
+
+    def _posterior(
+        self, slope: Floats, nuisance: Floats, unseen_slope: Floats | None = None
+    ) -> _Posterior:
+        """Integrate each row's true predictors. Their unseen part may have a slope of its own."""
         basis, codes = self._objective.basis, self._objective.outcome.codes
         centre = basis.T @ (slope @ self._mean + nuisance @ self._columns.T)
-        shifts, classes = basis.T @ slope @ self._unseen, len(centre)
+        unseen_slope = slope if unseen_slope is None else unseen_slope
+        shifts, classes = basis.T @ unseen_slope @ self._unseen, len(centre)
         # The exponential of a sum is a product, so the sums over classes are products of matrices.
         own, shared = np.exp(centre - centre.max(axis=0)), np.exp(shifts - shifts.max(axis=0))
         inverse = 1 / np.maximum(own.T @ shared, 1e-100)
@@ -157,7 +282,16 @@ class ClassEquations:
         if np.ptp(shifts) > 2:  # then the points may be too few to show that it is positive
             values, axes = np.linalg.eigh(information)
             information = (axes * np.abs(values)[:, None]) @ np.swapaxes(axes, 1, 2)
-        return _Posterior(chances, information)
+        score = basis @ (self._objective.outcome.indicators.T - chances)
+        return _Posterior(chances, score, information)
+
+
+def axis_weight(fit: ClassFit, axis: Axis) -> float:
+    """Weigh the theory of many columns against the textbook's, along one axis."""
+    objective = fit.objective
+    information = axis.measure @ fit.point.weights @ axis.direction
+    leverage = axis.statistics.leverage
+    return overfitting_weight(objective.outcome, information, 2 * objective.alpha, leverage)
 
 
 def _spread(covariance: Floats, mean: Floats, fit: ClassFit) -> Floats:

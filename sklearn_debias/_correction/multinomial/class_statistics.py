@@ -6,8 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from ..._likelihood.multinomial.class_solver import ClassFit
-from ..._linalg import excess, invert, leverage, solve_linear, weighted_gram
+from ..._linalg import excess, inverse_root, invert, leverage, solve_linear, weighted_gram
 from ..._typing import Floats, Indices
+from ..fit_statistics import LEAST_SIGNAL, FitStatistics, growth_variance, residual_degrees
+
+#: Under a ridge the scores can vanish. This share of the textbook's noise keeps it invertible.
+_LEAST_NOISE = 1e-4
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A contrast of the common classes whose noise and signal are uncorrelated with the others'."""
+
+    measure: Floats  # (m,): its weights on the predictors
+    direction: Floats  # (m,): how the predictors move as it alone grows by 1
+    statistics: FitStatistics  # as if it were the only predictor
 
 
 @dataclass(frozen=True)
@@ -21,7 +34,9 @@ class ClassStatistics:
     rank: int  # of the bulk
     tau: Floats
     noise: Floats
-    signal: Floats
+    hidden_dispersion: Floats  # the part of noise over tau that the scores are too small to show
+    #: They hold the signal. A rare class has none, since its rows are too few to show it.
+    axes: tuple[Axis, ...]
     stability: float  # in the direction that has the least
 
     @cached_property
@@ -29,32 +44,72 @@ class ClassStatistics:
         return self.eta - self.tau @ self.psi
 
     @cached_property
+    def signal(self) -> Floats:
+        parts = [a.statistics.signal * np.outer(a.direction, a.direction) for a in self.axes]
+        return np.sum(parts, axis=0)
+
+    @cached_property
     def reliability(self) -> Floats:
-        return self.signal @ invert(self.signal + self.noise)
+        """Return the regression of the signal on the leave-one-out predictors."""
+        parts = [a.statistics.reliability * np.outer(a.direction, a.measure) for a in self.axes]
+        return np.sum(parts, axis=0)
 
     @property
     def dispersion(self) -> float:
-        return float(np.trace(self.noise @ invert(self.tau))) / len(self.tau)
+        """Return the mean of ``v**2 / tau`` over the axes."""
+        return float(np.mean([axis.statistics.dispersion for axis in self.axes]))
 
 
 def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     """Observe a fit whose focus columns have these places among the kept ones. Some must not."""
     objective, point, design = fit.objective, fit.point, fit.objective.design
-    members, focus, eye = design.members, design.columns(focus_indices), np.eye(len(point.eta))
-    (delta, eta), psi = split_focus(fit, focus), point.score - 2 * objective.alpha * point.eta
-    weights, rank = (
-        point.weights + (2 * objective.alpha + 1e-12) * eye,
-        design.rank - len(focus_indices),
-    )
+    members = design.members
+    focus = design.columns(focus_indices)
+    rank = design.rank - len(focus_indices)
+    delta, eta = split_focus(fit, focus)
+    psi = point.score - objective.ridge @ point.eta
+    eye = np.eye(len(eta))
+
+    weights = point.weights + objective.ridge + 1e-12 * eye
     taken = np.hstack([objective.likelihood.columns.T, focus])
     room = members * np.maximum(1 - leverage(taken, np.trace(weights, 0, 1, 2), members), 0.0)
+    zeta = rank / room.sum()
     tau, kept = _solve_tau(weights, room, rank)
-    shares = np.linalg.eigvals(np.tensordot(room, kept - kept @ kept, 1)).real
-    noise = tau @ weighted_gram(psi.T, members) @ tau / rank
-    # Without a penalty the noise is at least the textbook's.
-    least = tau * (1e-4 if objective.alpha else 1.0)
-    noise = least + excess(noise, least)
-    total = weighted_gram((eta - tau @ psi).T, members) / (members.sum() - taken.shape[1])
+    pull = tau @ psi
+
+    # Where there is no ridge, the noise is at least the textbook's.
+    common = objective.common_axes
+    unpenalised = common if objective.rare_alpha else eye
+    textbook = np.zeros_like(tau) if objective.alpha else _part_along(unpenalised, tau)
+    least = _LEAST_NOISE * tau + (1 - _LEAST_NOISE) * textbook
+    shown = weighted_gram(pull.T, members) / rank
+    noise = least + excess(shown, least)
+
+    # The leverages of a rare class are uneven by nature, so its own ridge excuses them.
+    leverage_spread = np.tensordot(room, kept - kept @ kept, 1)
+    spreads = np.linalg.eigvals(unpenalised @ leverage_spread @ unpenalised.T).real
+
+    total = weighted_gram((eta - pull).T, members) / (members.sum() - taken.shape[1])
+    axes = []
+    for measure, direction in zip(*_principal_axes(common, total, noise), strict=True):
+        own_eta = measure @ eta
+        own_tau = float(measure @ tau @ measure)
+        own_noise = float(measure @ noise @ measure)
+        own_leverage = 1 - measure @ kept @ direction
+        along_axis = FitStatistics(
+            focus=focus,
+            delta=measure @ delta,
+            eta=own_eta,
+            psi=measure @ pull / own_tau,
+            leverage=own_leverage,
+            rank=rank,
+            tau=own_tau,
+            noise=own_noise,
+            signal=max(float(measure @ total @ measure) - own_noise, LEAST_SIGNAL * own_noise),
+            growth_variance=growth_variance(own_noise, zeta, float(members @ own_eta**2)),
+            degrees=residual_degrees(own_leverage, room),
+        )
+        axes.append(Axis(measure, direction, along_axis))
     return ClassStatistics(
         focus=focus,
         delta=delta,
@@ -63,9 +118,28 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
         rank=rank,
         tau=tau,
         noise=noise,
-        signal=excess(total, noise) + 1e-9 * noise,
-        stability=float(shares.min() / (rank * (1 - rank / room.sum()))),
+        hidden_dispersion=(noise - shown) @ invert(tau),
+        axes=tuple(axes),
+        stability=float(spreads.min() / (rank * (1 - zeta))),
     )
+
+
+def _principal_axes(contrasts: Floats, total: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Combine some orthonormal ``contrasts`` so that both covariances are diagonal.
+
+    Return the combinations as rows of unit length, and the directions that are dual to them.
+    """
+    whitening = inverse_root(contrasts @ noise @ contrasts.T) @ contrasts
+    rotation = np.linalg.eigh(whitening @ total @ whitening.T)[1]
+    measures = rotation.T @ whitening
+    measures /= np.linalg.norm(measures, axis=1, keepdims=True)
+    return measures, np.linalg.pinv(measures).T
+
+
+def _part_along(contrasts: Floats, covariance: Floats) -> Floats:
+    """Return the part of a covariance that the rows of ``contrasts`` explain."""
+    cross = contrasts @ covariance
+    return cross.T @ solve_linear(cross @ contrasts.T, cross)
 
 
 def split_focus(fit: ClassFit, focus: Floats) -> tuple[Floats, Floats]:

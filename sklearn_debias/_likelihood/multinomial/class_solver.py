@@ -56,7 +56,7 @@ def _newton(
     last = np.inf
     for n_iter in range(1, max_iter + 1):
         progress("Step %d: the log likelihood is %.8g", n_iter, point.value)
-        if not objective.is_penalised and _classifies_all(objective, point):
+        if objective.may_run_off and _classifies_all(objective, point):
             raise NoMaximumError
         information, gradient = objective.information(point), objective.gradient(point).ravel()
         if free is not None:
@@ -67,9 +67,9 @@ def _newton(
         step = (step if free is None else free @ step).reshape(point.params.shape)
         # By Stiemke's lemma, a Newton step that moves no log odds by 1 proves a maximum.
         reach = float(np.ptp(objective.basis.T @ step @ objective.columns.T, axis=0).max())
-        if (gain <= tol**2 or last <= gain < _FLAT) and (reach < 0.5 or objective.is_penalised):
+        if (gain <= tol**2 or last <= gain < _FLAT) and (reach < 0.5 or not objective.may_run_off):
             return ClassFit(objective, objective.at(point.params + step), factor, n_iter, True)
-        if gain < _FLAT and reach >= 0.5 and not objective.is_penalised:
+        if gain < _FLAT and reach >= 0.5 and objective.may_run_off:
             raise NoMaximumError
         point, last = _climbed(objective, point, step * min(1.0, 10 / (reach + 1e-300))), gain
     return ClassFit(objective, point, factor, max_iter, False)
@@ -93,7 +93,7 @@ def _approached(objective: ClassObjective, start: Floats, steps: int) -> Floats:
     """Take quasi-Newton steps, in units in which equal weights would make the curvature 1."""
     design, omega = objective.design, objective.outcome.omega
     weights = np.tensordot(omega, objective.at(start).weights, 1) / omega.sum()
-    left = inverse_root(weights + 2 * objective.alpha * np.eye(len(weights)))
+    left = inverse_root(weights + objective.ridge)
     right = np.eye(start.shape[1]) / np.sqrt(omega.sum())
     right[: design.rank, : design.rank] = design.rough_root
 

@@ -62,7 +62,7 @@ class ManyClassModel(ClassModel):
             error = np.sqrt(
                 np.einsum("ij,ij->i", slopes @ np.nan_to_num(covariance), slopes).clip(0)
             )
-            degrees = estimates.degrees.of(slopes, 0 * error) if estimates.degrees else None
+            degrees = estimates.degrees_of(slopes, 0 * error)
             reach = critical_value(level, degrees) * error
             limits.append(expit(log - np.log(-np.expm1(log)) + [-reach, reach]))
         lower, upper = np.transpose(limits, (1, 2, 0))

@@ -22,6 +22,7 @@ class ClassTests:
         self._study, self._attempt = study, model.attempt(study, fit_result.settings)
         self._pieces, self._names = pieces_of(self._attempt), fit_result.coding.names
         estimates = fit_result.estimates
+        self._scale_degrees = estimates.scale_degrees
         gap = estimates.rows(infer_classes(self._attempt).raw) - estimates.rows(estimates.raw)
         self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
 
@@ -45,7 +46,7 @@ class ClassTests:
         measure = self._ratio if is_ratio else self._wald
         statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
         method = "likelihood ratio" if is_ratio else "robust Wald" if sandwich else "Wald"
-        return referred(statistic, count, degrees, method)
+        return referred(statistic, count, method, degrees, self._scale_degrees)
 
     def _constraints(self, excluded: Sequence[int]) -> Floats:
         """Return rows that are 0 at the parameters which all the other columns can give."""

@@ -13,7 +13,7 @@ from ..._text import listing, warn
 from ..._typing import Floats
 from ..unwrap import final_step, unwrap
 from .contrasts import combined
-from .rubin import joint_test, residual_degrees, with_frames
+from .rubin import complete_degrees, joint_degrees, joint_test, with_frames
 from .settable_column import SettableColumn, settable
 from .typical_row import TypicalRow, stacked
 
@@ -198,8 +198,7 @@ def _interaction(results: list[FitResult], weights: list[Floats], name: str, by:
         estimates, own = fit_result.estimates, left[:, sizes > 1e-9 * sizes[0]].T @ own
         values.append(own @ estimates.rows(estimates.values))
         covariances.append(own @ np.nan_to_num(estimates.covariance) @ own.T)
-        if estimates.degrees:
-            degrees.append(max(estimates.degrees.of(own, 0 * values[-1]).min() - len(own) + 1, 1.0))
-        else:
-            degrees.append(residual_degrees(fit_result) if len(results) > 1 else np.inf)
+        each = estimates.degrees_of(own, np.zeros(len(own)))
+        each = complete_degrees(fit_result, each) if len(results) > 1 else each
+        degrees.append(joint_degrees(fit_result, each))
     return joint_test(np.array(values), np.mean(covariances, axis=0), float(np.mean(degrees)))[2]

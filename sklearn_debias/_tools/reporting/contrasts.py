@@ -79,7 +79,7 @@ def combined(
         estimates = fit_result.estimates
         variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
         common = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
-        degrees = estimates.degrees.of(matrix, common) if estimates.degrees else None
+        degrees = estimates.degrees_of(matrix, common)
         each.append(Estimated(matrix @ estimates.rows(estimates.values), variance, degrees))
         raws.append(matrix @ estimates.rows(estimates.raw))
     found, whole = pooled(each, results), results[0].table(level, None, False)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from ..._inference.degrees import combined_degrees
 from ..._inference.estimates import covariances
 from ..._inference.parameters import natural_parameters, solver_params
 from ..._inference.profile import Profile, null_root
@@ -49,10 +50,7 @@ class TooFewClustersError(ValueError):
 def group_test(
     full: Replay, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
 ) -> LikelihoodRatioResult:
-    """Test the coefficients at some positions, in the model ``without`` some others.
-
-    For the global test the factor is not the full model's, but the mean over all the smaller ones.
-    """
+    """Test the coefficients at some positions, in the model ``without`` some others."""
     coding, full = full.fit_result.coding, with_aliased_back(full, [*tested, *without])
     kept, absent = (
         np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
@@ -62,8 +60,8 @@ def group_test(
     every, method = np.union1d(kept, absent), "likelihood ratio"
     measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
     degrees = None
+    is_profiled = np.isin(every, full.fit_result.estimates.focus).all()
     if full.raw.sandwich is not None:
-        is_profiled = np.isin(every, full.fit_result.estimates.focus).all()
         method, measure = (
             ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
         )
@@ -71,7 +69,10 @@ def group_test(
             _degrees(full, every, absent[:0])
         degrees = _degrees(full, kept, absent)
     statistic = max(measure(full, every) - (measure(full, absent) if len(absent) else 0.0), 0.0)
-    return referred(statistic, count, degrees, method)
+    # A profile has no estimated scale, and the global likelihood ratio has allowed for it.
+    is_scale_known = is_profiled or (is_global and degrees is None)
+    scale_degrees = np.inf if is_scale_known else full.fit_result.estimates.scale_degrees
+    return referred(statistic, count, method, degrees, scale_degrees)
 
 
 def nothing_to_test(names: list[str]) -> NothingToTestError:
@@ -83,13 +84,18 @@ def nothing_to_test(names: list[str]) -> NothingToTestError:
 
 
 def referred(
-    statistic: float, count: int, degrees: float | None, method: str
+    statistic: float, count: int, method: str, sandwich_degrees: float | None, scale_degrees: float
 ) -> LikelihoodRatioResult:
-    """Refer a statistic to the chi-squared law or, given a sandwich's ``degrees``, Hotelling's."""
-    if degrees is None:
-        return LikelihoodRatioResult(statistic, count, float(chdtrc(count, statistic)), method)
-    left = enough(degrees, count) - count + 1
-    chance = fdtrc(count, left, statistic * left / (degrees * count))
+    """Refer a statistic on the chi-squared scale to its F law.
+
+    That has the degrees of freedom of the fit's scale and, as in Hotelling's test, of any sandwich.
+    """
+    f_statistic, degrees = statistic / count, scale_degrees
+    if sandwich_degrees is not None:
+        left = enough(sandwich_degrees, count) - count + 1
+        f_statistic *= left / sandwich_degrees
+        degrees = float(combined_degrees(left, scale_degrees))
+    chance = chdtrc(count, statistic) if np.isinf(degrees) else fdtrc(count, degrees, f_statistic)
     return LikelihoodRatioResult(statistic, count, float(chance), method)
 
 
@@ -110,9 +116,8 @@ def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float
             fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
         fall = max(2 * (fits[-2].point.value - fits[-1].point.value), 0.0)
         count = len(columns) - len(special)
-        statistic += (
-            _global_ratio(full, fall, count) if is_global else fall / full.fit_result.dispersion
-        )
+        ratio = fall / _mean_dispersion(full, count)
+        statistic += _drawn_in(full, ratio, count) if is_global else ratio
     if not all(fit.converged for fit in fits):
         raise ValueError(
             "The test needs fits that have converged. Increase max_iter, and fit again."
@@ -120,12 +125,21 @@ def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float
     return statistic
 
 
-def _global_ratio(full: Replay, fall: float, count: int) -> float:
-    """Divide by the mean ``v**2 / tau`` as the bulk's columns go, whose inverse is near linear."""
-    objective, gone = full.raw.objective, np.arange(count) / count
+def _mean_dispersion(full: Replay, count: int) -> float:
+    """Return the mean ``v**2 / tau`` as some of the bulk's columns go.
+
+    Its inverse is taken as linear in their number, up to the model that has none.
+    """
+    objective = full.raw.objective
+    bulk_rank = objective.design.rank - len(full.fit_result.estimates.focus)
+    gone = np.arange(count) / max(bulk_rank, count)
     weight = objective.outcome.mean(full.raw.point.rows.weight)
     inverse = (1 - gone) / full.fit_result.dispersion + gone * (1 + objective.alpha / weight)
-    ratio = fall / float(np.mean(1 / inverse))
+    return float(np.mean(1 / inverse))
+
+
+def _drawn_in(full: Replay, ratio: float, count: int) -> float:
+    """Allow for the error of the dispersion in the test of all columns, which has no F law."""
     # The dispersion's own error spreads a large statistic more than its law allows.
     spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
     return min(ratio, count + (ratio - count) / float(spread))

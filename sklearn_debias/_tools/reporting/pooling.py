@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._inference.summary import exponentiated, wald_table
 from ..._typing import Indices
-from .rubin import Estimated, imputed_fits, joint_test, pooled, residual_degrees
+from .rubin import Estimated, complete_degrees, imputed_fits, joint_degrees, joint_test, pooled
 
 
 def pooled_summary(
@@ -59,7 +59,7 @@ def pooled_summary(
     shape = results[0].estimates.shape_rows
     error[:, shape] /= estimate[:, shape]
     estimate[:, shape], raw[:, shape] = np.log(estimate[:, shape]), np.log(raw[:, shape])
-    degrees = [fit.estimates.degrees.own if fit.estimates.degrees else None for fit in results]
+    degrees = [fit.estimates.row_degrees for fit in results]
     found = pooled(list(map(Estimated, estimate, error**2, degrees)), results)
     table = wald_table(found.estimate, found.variance, raw.mean(axis=0), level, found.degrees)
     with np.errstate(over="ignore"):
@@ -88,14 +88,10 @@ def pooled_term_tests(estimators: Any) -> tuple[list[tuple[float, int, float]], 
         )[0]
         left = covariance[np.ix_(own, own)] - covariance[np.ix_(own, above)] @ lean
         complete = [
-            fit.estimates.degrees.own[own].min(initial=np.inf) - len(own) + 1
-            if fit.estimates.degrees
-            else residual_degrees(fit)
+            joint_degrees(fit, complete_degrees(fit, fit.estimates.row_degrees[own]))
             for fit in results
         ]
-        return joint_test(
-            values[:, own] - values[:, above] @ lean, left, max(float(np.mean(complete)), 1.0)
-        )
+        return joint_test(values[:, own] - values[:, above] @ lean, left, float(np.mean(complete)))
 
     rows = [
         test(rows_of([term.span]), rows_of([terms[i].span for i in term.above])) for term in terms

@@ -21,7 +21,7 @@ class Estimated:
 
     estimate: Floats
     variance: Floats
-    degrees: Floats | None  # of Student's law, or None for the normal
+    degrees: Floats  # of Student's law, which are infinite for the normal
 
 
 def is_list_of_fits(given: Any) -> bool:
@@ -107,10 +107,24 @@ def _check_transformers(estimators: list[Any]) -> None:
             return
 
 
-def residual_degrees(fit_result: FitResult) -> float:
-    """Return the degrees of freedom of a fit that is not robust, as R's mice counts them."""
+def complete_degrees(fit_result: FitResult, own: Floats) -> Floats:
+    """Return the degrees of freedom that pooling starts from, given a fit's ``own``.
+
+    Unless the fit is robust, they are at most the residual ones, as R's mice counts those.
+    """
+    if fit_result.estimates.degrees:
+        return own
     size = fit_result.model.complete_size(fit_result) or 0
-    return float(max(size - np.isfinite(fit_result.estimates.variance).sum(), 1))
+    return np.minimum(own, max(size - np.isfinite(fit_result.estimates.variance).sum(), 1))
+
+
+def joint_degrees(fit_result: FitResult, own: Floats) -> float:
+    """Return the denominator's degrees of freedom in a test of quantities with their ``own``.
+
+    A sandwich loses one for each quantity beyond the first, as in Hotelling's test.
+    """
+    lost = len(own) - 1 if fit_result.estimates.degrees else 0
+    return max(float(own.min(initial=np.inf)) - lost, 1.0)
 
 
 def pooled(each: list[Estimated], results: list[FitResult]) -> Estimated:
@@ -121,11 +135,7 @@ def pooled(each: list[Estimated], results: list[FitResult]) -> Estimated:
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     total = np.mean([own.variance for own in each], axis=0) + between
     complete = np.mean(
-        [
-            np.full_like(total, residual_degrees(fit)) if own.degrees is None else own.degrees
-            for own, fit in zip(each, results, strict=True)
-        ],
-        axis=0,
+        [complete_degrees(fit, own.degrees) for own, fit in zip(each, results, strict=True)], axis=0
     )
     missing = between / np.maximum(total, 1e-300)
     observed = complete * (complete + 1) / (complete + 3) * np.maximum(1 - missing, 1e-9)

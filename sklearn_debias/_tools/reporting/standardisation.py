@@ -159,5 +159,5 @@ def _linearised(
     slopes, baselines = a * own.slopes + b * base.slopes, a * own.baselines + b * base.baselines
     common = np.array(a * own.level + b * base.level)
     variance = slopes @ np.nan_to_num(estimates.covariance) @ slopes + baselines @ baselines
-    degrees = estimates.degrees.of(slopes, common) if estimates.degrees else None
+    degrees = estimates.degrees_of(slopes, common)
     return Estimated(np.array(value), np.maximum(variance, 0.0), degrees)

@@ -121,7 +121,7 @@ def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, fl
     slopes = np.zeros(len(estimates.covariance))
     slopes[row] = unit = scale.unit(values.shape)
     slopes[estimates.shape_rows] = -scale.tilt * values.coef[0]
-    critical = critical_value(level, estimates.degrees.own[row] if estimates.degrees else None)
+    critical = critical_value(level, estimates.row_degrees[row])
     return unit * values.coef[0], float(critical * np.sqrt(slopes @ estimates.covariance @ slopes))
 
 
