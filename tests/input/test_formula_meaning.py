@@ -115,7 +115,10 @@ def test_a_formula_is_its_hand_made_columns(names, types, libraries, order):
         f" + center({B}):{F}"
     )
     columns = [a, a**2 / b, np.log(b), (a > 50) + 1 * flag, ~flag & (text != "v")]
-    columns += [text == "v", text == "w", (b - b.mean()) * flag]
+    columns += [text == "v", text == "w"]
+    if types[0][1] != "int64":  # a logical column is a factor, and gets a slope on each side
+        columns.append((b - b.mean()) * ~flag)
+    columns.append((b - b.mean()) * flag)
     assert_means(formula, frames[0], y, columns, frames[1])
 
 
@@ -283,8 +286,6 @@ def test_numbers_and_text_compare_as_they_read():
     assert_means("I(ifelse(flag, grade, 'low') >= 'medium')", X, y, [high])
     with pytest.raises(ValueError, match="text is no condition"):
         fit("logistic", X, y, formula="I(grade & flag)")
-    with pytest.warns(UserWarning, match="'flag:age', a condition counts as 0 or 1"):
-        fit("logistic", X, y, formula="flag / age")
 
 
 def test_a_sum_of_very_many_terms_and_a_column_named_dot():

@@ -21,9 +21,8 @@ from ..frames.factors import (
     typed_column,
 )
 from ..frames.lookalikes import check_levels
-from .expressions import OtherRowsError, evaluate
-from .formula import Formula, Variable
-from .syntax import ALIAS
+from .expressions import OtherRowsError, evaluate, gives_numbers
+from .formula import ALIAS, Formula, Variable
 
 _Columns = dict[str, pd.Series]
 _MOST_ROWS = 5e6
@@ -45,7 +44,7 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Float
     formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
     # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
     repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
-    rows, conditions = np.repeat(np.arange(len(frame)), repeats), set()
+    rows = np.repeat(np.arange(len(frame)), repeats)
     variables: list[Variable] = []
     for variable in formula.variables:
         if ALIAS.fullmatch(variable.code):
@@ -59,28 +58,46 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Float
             variable = replace(variable, states=_value(formula, variable, _rows(columns, rows))[1])
             variable = _described(variable, value := _value(formula, variable, columns)[0], weights)
             _check_rowwise(formula, variable, columns)
-        if value.ndim == 1 and value.dtype.kind == "b":
-            conditions.add(len(variables))
+        if _is_condition(variable, value):
+            variable = replace(variable, is_condition=True, is_whole=True)
         variables.append(variable)
     formula = replace(formula, variables=variables)
     if cause := width_refusal(formula.width, 0):
         raise ValueError(cause)
-    _check_conditions(formula, conditions)
+    _check_categories_of_numbers(formula, frame)
     return formula
 
 
-def _check_conditions(formula: Formula, conditions: set[int]) -> None:
-    """Warn of ``smoker / age``, in which R would give both values of a condition a slope."""
-    terms = {frozenset(term) for term in formula.terms}
-    for name, term in zip(formula.names, map(frozenset, formula.terms), strict=True):
-        if any(
-            {v} in terms and term - {v} not in terms for v in term & conditions if len(term) > 1
-        ):
-            warn(
-                f"In the term {name!r}, a condition counts as 0 or 1, so rows where it is false "
-                "get no such effect. R would give them one of their own; for that, use "
-                "factor(). To keep this model with no warning, write I(1 * condition)."
-            )
+def _is_condition(variable: Variable, value: pd.Series | pd.DataFrame) -> bool:
+    """Tell whether a variable holds only True and False, in whatever type, and would in R too."""
+    if variable.labels or value.dtype.kind in "iufc" or gives_numbers(variable.code):
+        return False
+    return all(isinstance(cell, bool | np.bool_) for cell in value.unique())
+
+
+def _check_categories_of_numbers(formula: Formula, frame: pd.DataFrame) -> None:
+    """Warn where reading a category of two numbers as a number gives another model than R's."""
+    as_factors = list(formula.variables)
+    doubtful = set()
+    for place, variable in enumerate(formula.variables):
+        dtype = frame.dtypes.iloc[variable.sources[0]]
+        is_number = ALIAS.fullmatch(variable.code) and not variable.is_whole
+        if is_number and isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            as_factors[place] = replace(variable, is_condition=True, is_whole=True)
+            doubtful.add(variable.name)
+    if not doubtful:
+        return
+    for term, parts in zip(
+        formula.names, replace(formula, variables=as_factors).parts, strict=True
+    ):
+        for variable, skip in parts:
+            if variable.name in doubtful and not skip:
+                warn(
+                    f"{variable.name!r} is a category of two numbers, which was read as numbers. "
+                    f"In the term {term!r}, R would give each of them an effect of its own. For "
+                    "that, use factor(). To keep this model, make the column numeric."
+                )
+                return
 
 
 def expanded(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
@@ -196,7 +213,8 @@ def _block(formula: Formula, variable: Variable, columns: _Columns, warns: bool 
     if variable.is_factor:
         levels = variable.labels or []
         return 1.0 * (level_codes(value, name, levels)[:, None] == np.arange(len(levels)))
-    return np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
+    block = np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
+    return np.hstack([1 - block, block]) if variable.is_condition else block
 
 
 def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> None:

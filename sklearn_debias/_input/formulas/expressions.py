@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ..._text import warn
+from .formula import ALIAS
 from .functions import FUNCTIONS
-from .splines import natural_spline
-from .syntax import ALIAS
+from .splines import b_spline_knots, natural_spline
 
 _LEARNING = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
 _CONNECTIVE = re.compile(r""""[^"]*"|'[^']*'|([&|])""")
@@ -106,14 +106,32 @@ def _as_typed(nodes: list[ast.expr], view: str = "_typed") -> None:
             node.id += view
 
 
+def parsed_as_in_r(code: str) -> ast.Expression:
+    """Parse some code with R's rank for ``&`` and ``|``, by which a > 1 & b is (a > 1) & b."""
+    words = {"&": " and ", "|": " or "}
+    code = _CONNECTIVE.sub(lambda match: words.get(match[1], match[0]), code)
+    return ast.parse(code, mode="eval")
+
+
+def meaning(code: str) -> str:
+    """Spell out what is run for some code, so that two spellings can be compared."""
+    return ast.dump(_AsInR().visit(parsed_as_in_r(code)))
+
+
+def gives_numbers(code: str) -> bool:
+    """Tell whether the last step of some code makes numbers of conditions in R, but not here."""
+    node = parsed_as_in_r(code).body
+    while isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
+        node = node.args[0]
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in ("abs", "round", "pmin", "pmax")
+
+
 @lru_cache(maxsize=256)
 def _compiled(code: str, follows_r: bool) -> Any:
-    if follows_r:  # Python would read a > 1 & b as a > (1 & b), and R does not
-        code = _CONNECTIVE.sub(
-            lambda match: {"&": " and ", "|": " or "}.get(match[1], match[0]), code
-        )
-    tree = ast.parse(code, mode="eval")
-    tree = tree if not follows_r else ast.fix_missing_locations(_AsInR().visit(tree))
+    if follows_r:
+        tree = ast.fix_missing_locations(_AsInR().visit(parsed_as_in_r(code)))
+    else:
+        tree = ast.parse(code, mode="eval")
     return compile(tree, "<formula>", "eval")
 
 
@@ -143,8 +161,10 @@ def evaluate(
             if name != "ns" and "Boundary_knots" in kwargs:
                 kwargs["lower_bound"], kwargs["upper_bound"] = sorted(kwargs.pop("Boundary_knots"))
             if name == "bs" and "extrapolation" not in kwargs:
-                kwargs["extrapolation"] = "extend"
                 _check_range(values, state if warns else {})
+                if not state:
+                    state.update(b_spline_knots(values, *args, **kwargs))
+                kwargs["extrapolation"] = "extend"
             return TRANSFORMS.get(name, natural_spline)(values, *args, _state=state, **kwargs)
 
         return transform

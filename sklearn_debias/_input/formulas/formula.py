@@ -1,11 +1,15 @@
 """A formula over the columns of ``X``: its terms, and all that ``fit`` fixes of them."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
+
+#: How a variable's code names the column of ``X`` at some position.
+ALIAS = re.compile(r"\b_column(\d+)\b")
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,24 @@ class Variable:
     labels: list[str] | None = None  # of its levels, or of the columns of a basis
     is_factor: bool = False
     is_whole: bool = False  # whether its columns add up to 1, as a factor's do
+    #: Whether it is true or false, and so coded as a factor of two levels, as in R. Fits of
+    #: formats 3 and 4 took a condition as a number.
+    is_condition: bool = False
+
+    @property
+    def width(self) -> int:
+        """Count its columns, before any reference is left out."""
+        if self.is_condition:
+            return 2
+        return len(self.labels) if self.labels else 1
+
+    def column_names(self, skip: int) -> list[str]:
+        """Name its columns, without the first ``skip``."""
+        if self.is_condition and not skip:
+            return [f"{self.name}[False]", f"{self.name}[True]"]
+        if self.labels is None:
+            return [self.name]
+        return [f"{self.name}[{label}]" for label in self.labels[skip:]]
 
 
 @dataclass(frozen=True)
@@ -54,11 +76,13 @@ class Formula:
         """Pair each term's variables with how many first columns each leaves out.
 
         A factor leaves out its reference if an earlier term spans the rest of its term. That one
-        is the rest itself, or the rest times factors.
+        is the rest itself, or the rest times factors. A condition leaves out False if any earlier
+        term holds the rest. That is R's rule, which for a factor could make the model depend on the
+        reference.
         """
 
         def skips(v: int, term: int) -> bool:
-            if not (self.variables[v].is_whole and len(self.variables[v].labels or ()) > 1):
+            if not (self.variables[v].is_whole and self.variables[v].width > 1):
                 return False
             rest = {*self.terms[term]} - {v}
             extras = (
@@ -66,8 +90,9 @@ class Formula:
                 if rest
                 else [rest]
             )
+            any_term_serves = self.variables[v].is_condition or not self.follows_r
             return any(
-                not self.follows_r or all(self.variables[u].is_whole for u in e) for e in extras
+                any_term_serves or all(self.variables[u].is_whole for u in e) for e in extras
             )
 
         return [
@@ -78,16 +103,11 @@ class Formula:
     @property
     def width(self) -> int:
         """Count the coefficients, without naming them."""
-        return sum(prod(len(v.labels or [""]) - skip for v, skip in term) for term in self.parts)
+        return sum(prod(v.width - skip for v, skip in term) for term in self.parts)
 
     def labels(self, term: int) -> list[str]:
         """Name a term's columns. The first variable's levels change fastest."""
-        parts = [
-            [each.name]
-            if each.labels is None
-            else [f"{each.name}[{x}]" for x in each.labels[skip:]]
-            for each, skip in self.parts[term]
-        ]
+        parts = [each.column_names(skip) for each, skip in self.parts[term]]
         return [":".join(reversed(names)) for names in product(*reversed(parts))]
 
     def reference(self, term: int) -> str | None:

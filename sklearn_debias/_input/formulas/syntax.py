@@ -6,14 +6,17 @@ from typing import Any
 
 from ..._text import listing, warn
 from ..columns.design import MAX_WIDTH
-from .formula import Formula, Variable
+from .formula import ALIAS, Formula, Variable
+from .precedence import translate
 
-ALIAS = re.compile(r"\b_column(\d+)\b")
 _TOKEN = re.compile(
     r"""Q\((?P<q>"[^"]*"|'[^']*')\)|`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'"""
-    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)(?P<call>\s*\(|\s*=(?!=))?|\^(?=[\s(-]*[\d.])|!(?!=)|%%"""
+    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)(?P<call>\s*\(|\s*=(?!=))?|\^(?=[\s(-]*[\d.])"""
 )
-_OPERATORS = {"^": "**", "!": "~", "%%": "%"}
+#: The start of a call, of an index or of code in braces; and what may go on with one.
+_EXPRESSION = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*[(\[]|\{")
+_CONTINUATION = re.compile(r"(?:\.\w+)*[(\[]|(?:\.\w+)+")
+_PLACEHOLDER = re.compile(r"\b_expression\d+\b")
 _R_SPELLINGS = {
     "offset": 'Give the Poisson model the column itself, and not its log, as exposure="name".',
     "strata": 'Give the Cox model strata=["name"].',
@@ -28,7 +31,7 @@ _Terms = dict[frozenset[str], tuple[str, ...]]
 
 
 def aliased(text: str, columns: list[str]) -> str:
-    """Write ``_column3`` for the column at position 3, and Python's operators for R's."""
+    """Write ``_column3`` for the column at position 3, and ``**`` for a power's ``^``."""
     aliases = {name: f"_column{j}" for j, name in enumerate(columns)}
 
     def replaced(token: re.Match[str]) -> str:
@@ -37,9 +40,9 @@ def aliased(text: str, columns: list[str]) -> str:
             alias = aliases.get(name) or _refuse(name, "there is no such column", columns)
             return f"Q({alias})" if token["q"] else alias
         if not (bare := token["bare"]):
-            # formulaic would count the brackets within quotes. It undoes these escapes itself.
+            # Brackets within quotes must not be counted. Python's parser undoes these escapes.
             escaped = re.sub(r"[][(){}]", lambda match: f"\\x{ord(match[0]):x}", token[0])
-            return _OPERATORS.get(token[0], escaped)
+            return "**" if token[0] == "^" else escaped
         if re.fullmatch(r"[\d.]+", bare):
             return "_dot" if token[0] == "." else token[0]
         if token["call"] and bare in _R_SPELLINGS:
@@ -79,17 +82,19 @@ def _spelt(code: str, columns: list[str], text: str = "") -> str:
 def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -> Formula:
     """Find the terms. A dot leaves out the columns that are ``apart``, in other roles."""
     from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
 
     try:
-        parsed = DefaultFormulaParser().get_ast(aliased(text, columns))
+        outline, expressions = _outlined(aliased(text, columns))
+        parsed = _parser().get_ast(outline)
     except (FormulaicError, SyntaxError) as error:
+        reason = _PLACEHOLDER.sub("...", _spelt(str(error).splitlines()[0], columns))
         raise ValueError(
-            f"The formula {text!r} cannot be read: {_spelt(str(error).splitlines()[0], columns)} "
+            f"The formula {text!r} cannot be read: {reason} "
             "Put a name with spaces or signs in backticks, and arithmetic or a condition in I(). "
             "There, write x.isin([1, 2]) for R's %in%."
         ) from None
-    terms = _expanded(parsed or "1", columns, apart)
+    codes = {placeholder: code for placeholder, (code, _) in expressions.items()}
+    terms = _expanded(parsed or "1", codes, columns, apart)
     if terms.pop(frozenset(), None) is None and intercept:
         raise ValueError(
             f"The formula {text!r} removes the intercept, which is not its to say. Leave out the "
@@ -97,18 +102,81 @@ def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -
         )
     ordered = sorted(terms.values(), key=len)
     places = {code: v for v, code in enumerate(dict.fromkeys(c for term in ordered for c in term))}
-    variables = [Variable(_spelt(code, columns, text), code, sources_of(code)) for code in places]
+    spellings = dict(expressions.values())
+    variables = [
+        Variable(_spelt(spellings.get(code, code), columns, text), code, sources_of(code))
+        for code in places
+    ]
     return Formula(columns, variables, [[places[code] for code in term] for term in ordered])
+
+
+def _outlined(text: str) -> tuple[str, dict[str, tuple[str, str]]]:
+    """Put a placeholder for each expression, which formulaic would rewrite by Python's rules.
+
+    Return that outline, and the code and the spelling that each placeholder stands for.
+    """
+    outline = ""
+    expressions: dict[str, tuple[str, str]] = {}
+    found = _EXPRESSION.search(text)
+    while found:
+        end = _end_of_expression(text, found.end())
+        expression = text[found.start() : end]
+        if found[0] == "{":
+            expression = expression[1:-1].strip()
+        placeholder = f"_expression{len(expressions)}"
+        expressions[placeholder] = translate(expression)
+        outline += f"{text[: found.start()]} {placeholder} "
+        text = text[end:]
+        found = _EXPRESSION.search(text)
+    outline += text
+    if "!" in outline:
+        raise SyntaxError("'!' is no operator between terms.")
+    return outline, expressions
+
+
+def _end_of_expression(text: str, start: int) -> int:
+    """Return where an expression ends, given the position after its first opening bracket."""
+    depth = 1
+    for place in range(start, len(text)):
+        if text[place] in "([{":
+            depth += 1
+        elif text[place] in ")]}":
+            depth -= 1
+        if depth == 0:
+            more = _CONTINUATION.match(text, place + 1)
+            if more is None:
+                return place + 1
+            return _end_of_expression(text, more.end()) if more[0][-1] in "([" else more.end()
+    raise SyntaxError("A bracket is not closed.")
+
+
+def _parser() -> Any:
+    """Return formulaic's parser, with R's rank for ``%in%``: below ``:``, and above ``*``."""
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+
+    class Resolver(DefaultOperatorResolver):  # type: ignore[misc, unused-ignore]
+        @property
+        def operators(self) -> list[Any]:
+            operators = super().operators
+            by_symbol = {operator.symbol: operator for operator in operators}
+            by_symbol["in"].precedence = (by_symbol[":"].precedence + by_symbol["*"].precedence) / 2
+            return operators
+
+    return DefaultFormulaParser(operator_resolver=Resolver())
 
 
 def sources_of(code: str) -> list[int]:
     return sorted({int(place) for place in ALIAS.findall(code)})
 
 
-def _expanded(tree: Any, columns: list[str], apart: list[int]) -> _Terms:
-    """Work out a tree of Wilkinson's operators, and give up as soon as the terms are too many."""
+def _expanded(tree: Any, codes: dict[str, str], columns: list[str], apart: list[int]) -> _Terms:
+    """Work out a tree of Wilkinson's operators, and give up as soon as the terms are too many.
+
+    ``codes`` has the code for which each placeholder stands.
+    """
     if not hasattr(tree, "operator"):
-        if (tree := str(tree)) == "_dot":
+        tree = codes.get(str(tree), str(tree))
+        if tree == "_dot":
             return _listed((f"_column{j}",) for j in range(len(columns)) if j not in apart)
         if tree != "1" and not sources_of(tree):
             _refuse(
@@ -121,16 +189,18 @@ def _expanded(tree: Any, columns: list[str], apart: list[int]) -> _Terms:
         if symbol == "|" or (symbol == "~" and len(arguments) > 1):
             raise ValueError(
                 "The formula must be a right side alone, with no outcome and no '|'. Pass the "
-                "outcome to fit as y, and for Surv(time, event) use survival_target."
+                "outcome to fit as y, and for Surv(time, event) use survival_target or "
+                "competing_target."
             )
         chain.append((symbol, arguments[-1]))
         tree = arguments[0] if len(arguments) > 1 else None
-    terms = _expanded(tree, columns, apart) if tree is not None else {}
+    terms = _expanded(tree, codes, columns, apart) if tree is not None else {}
     for operator, right in reversed(chain):
         if operator in ("**", "^"):
             terms = _power(terms, "" if hasattr(right, "operator") else str(right), columns)
         else:
-            terms = _combined(operator, terms, _expanded(right, columns, apart), columns, apart)
+            right_terms = _expanded(right, codes, columns, apart)
+            terms = _combined(operator, terms, right_terms, columns, apart)
     return terms
 
 
@@ -147,6 +217,11 @@ def _combined(
                 "backticks."
             )
         return {key: term for key, term in left.items() if key not in right}
+    if operator != "+" and any(list(side) == [frozenset()] for side in (left, right)):
+        raise ValueError(
+            "In a formula, 1 is the intercept, which cannot be crossed with a term or nested. For "
+            "arithmetic use I(), as in I(1 / x)."
+        )
     if operator == "in":
         return _crossed(_listed([sum(right.values(), ())]), left)
     if operator == "/":
