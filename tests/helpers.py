@@ -70,6 +70,14 @@ def fit_quietly(model, X, y, **params):
         return fit(model, X, y, **params)
 
 
+def warnings_of(function, *args, **kwargs):
+    """Return the text of each warning that a call gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        function(*args, **kwargs)
+    return [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+
+
 def firth(X, y, fixed=None):
     """Maximise the likelihood with Jeffreys' penalty directly, with some coefficients fixed."""
     X, fixed = np.c_[np.ones(len(X)), X], fixed or {}

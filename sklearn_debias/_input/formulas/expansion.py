@@ -13,6 +13,7 @@ from ..._typing import Floats
 from ..columns.design import width_refusal
 from ..frames.factors import (
     column_type,
+    distinct_labels,
     find_levels,
     label_of,
     level_codes,
@@ -20,8 +21,8 @@ from ..frames.factors import (
     refuse_missing,
     typed_column,
 )
-from ..frames.lookalikes import check_levels
-from .expressions import OtherRowsError, evaluate, gives_numbers
+from ..frames.lookalikes import check_levels, numeric_order
+from .expressions import OtherRowsError, evaluate, gives_numbers, ordered_columns
 from .formula import ALIAS, Formula, Variable
 
 _Columns = dict[str, pd.Series]
@@ -42,6 +43,7 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Float
     computed = [each for each in formula.variables if not ALIAS.fullmatch(each.code)]
     read = sorted({j for each in computed for j in each.sources})
     formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
+    _check_orders(formula, computed, frame)
     # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
     repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
     rows = np.repeat(np.arange(len(frame)), repeats)
@@ -66,6 +68,43 @@ def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Float
         raise ValueError(cause)
     _check_categories_of_numbers(formula, frame)
     return formula
+
+
+def _check_orders(formula: Formula, expressions: list[Variable], frame: pd.DataFrame) -> None:
+    """Warn, once for each column, of expressions that use the order of numbers sorted as text."""
+    warned = set()
+    for variable in expressions:
+        for j, constants in ordered_columns(variable.code).items():
+            name = formula.columns[j]
+            kind, values, _ = formula.types[j]
+            if kind not in ("category", "text") or j in warned:
+                continue
+            labels = values if kind == "category" else distinct_labels(frame.iloc[:, j], name)
+            if constants & {int, float}:
+                _require_numbers(variable, name, formula.levels.get(j, []))
+                continue
+            # Digits are compared as numbers, unless they are a factor or are compared with text.
+            is_as_text = j in formula.levels or str in constants or ".codes" in variable.code
+            in_order = numeric_order(labels) if is_as_text else None
+            if in_order:
+                warned.add(j)
+                warn(
+                    f"The formula's {variable.name!r} depends on the order of column {name!r}, "
+                    f"whose numbers look sorted as text: {listing(labels)}. That order was used. "
+                    f"If it should be {listing(in_order)}, declare that with pandas.Categorical("
+                    "x, categories=[lowest, ..., highest], ordered=True)."
+                )
+
+
+def _require_numbers(variable: Variable, name: str, levels: list[str]) -> None:
+    """Refuse ``band > 5`` for a level such as "5-9", for which it would silently be false."""
+    is_text = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna()
+    if is_text.any():
+        raise ValueError(
+            f"The formula's {variable.name!r} compares column {name!r} with a number, but its "
+            f"level {levels[is_text.argmax()]!r} is none. Compare an ordered category with one of "
+            "its levels, in quotes, or list the levels with x.isin([...])."
+        )
 
 
 def _is_condition(variable: Variable, value: pd.Series | pd.DataFrame) -> bool:

@@ -20,6 +20,12 @@ from .splines import b_spline_knots, natural_spline
 
 _LEARNING = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
 _CONNECTIVE = re.compile(r""""[^"]*"|'[^']*'|([&|])""")
+_INEQUALITIES = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_ORDER_METHODS = ("lt", "le", "gt", "ge", "between", "clip")
+#: A column, with at most such wrapping as leaves its order alone.
+_BARE_COLUMN = re.compile(
+    r"~?(?:(?:I|Q|C|factor)\()*_column(\d+)\)*(?:\.astype\('category'\))?(?:\.cat)?"
+)
 
 
 class OtherRowsError(ValueError):
@@ -126,6 +132,35 @@ def gives_numbers(code: str) -> bool:
     return isinstance(node, ast.Call) and ast.unparse(node.func) in ("abs", "round", "pmin", "pmax")
 
 
+def ordered_columns(code: str) -> dict[int, set[type]]:
+    """Find the columns whose order some code uses, as ``x >= 'b'`` and ``x.cat.codes`` do.
+
+    Map the position of each to the types of the constants that it is compared with.
+    """
+    found: dict[int, set[type]] = {}
+    for node in ast.walk(parsed_as_in_r(code)):
+        sides = _ordered_sides(node)
+        types = {type(side.value) for side in sides if isinstance(side, ast.Constant)}
+        for side in sides:
+            column = _BARE_COLUMN.fullmatch(ast.unparse(side))
+            if column:
+                found.setdefault(int(column[1]), set()).update(types)
+    return found
+
+
+def _ordered_sides(node: ast.AST) -> list[ast.expr]:
+    """Return the operands of a step that depends on their order, or none for any other step."""
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], _INEQUALITIES):
+        return [node.left, *node.comparators]
+    if isinstance(node, ast.Attribute) and node.attr == "codes":
+        return [node.value]
+    if not isinstance(node, ast.Call):
+        return []
+    if isinstance(node.func, ast.Attribute) and node.func.attr in _ORDER_METHODS:
+        return [node.func.value, *node.args]
+    return node.args if ast.unparse(node.func) in ("pmin", "pmax") else []
+
+
 @lru_cache(maxsize=256)
 def _compiled(code: str, follows_r: bool) -> Any:
     if follows_r:
@@ -156,10 +191,7 @@ def evaluate(
             if not np.isfinite(values := np.asarray(values, dtype=np.float64)).all():
                 return values  # which the caller explains
             args = tuple(sorted(each) if np.ndim(each) == 1 else each for each in args)
-            if kwargs.get("knots") is not None:
-                kwargs["knots"] = np.sort(np.ravel(kwargs["knots"])).tolist()
-            if name != "ns" and "Boundary_knots" in kwargs:
-                kwargs["lower_bound"], kwargs["upper_bound"] = sorted(kwargs.pop("Boundary_knots"))
+            kwargs = _with_sorted_knots(name, kwargs)
             if name == "bs" and "extrapolation" not in kwargs:
                 _check_range(values, state if warns else {})
                 if not state:
@@ -178,6 +210,16 @@ def evaluate(
     scope |= {name: TRANSFORMS[name] for name in ("np", "contr", "Treatment")}
     value = eval(_compiled(code, follows_r), scope | {k: v.copy() for k, v in columns.items()})
     return getattr(value, "__wrapped__", value), _plain(learnt)
+
+
+def _with_sorted_knots(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Return a spline's keywords with its knots in order, and its boundary as it is named here."""
+    keywords = dict(given)
+    if keywords.get("knots") is not None:
+        keywords["knots"] = np.sort(np.ravel(keywords["knots"])).tolist()
+    if name != "ns" and "Boundary_knots" in keywords:
+        keywords["lower_bound"], keywords["upper_bound"] = sorted(keywords.pop("Boundary_knots"))
+    return keywords
 
 
 def _check_range(values: Any, state: dict[str, Any]) -> None:

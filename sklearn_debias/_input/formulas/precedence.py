@@ -1,8 +1,8 @@
 """Give an expression's operators the precedence that they have in R.
 
-From the tightest, R has ``^``, a sign, ``%%``, a product, a sum, a comparison, ``!``,
-``&`` and ``|``: see ``?Syntax``. Python's counterparts of ``!``, ``&`` and ``|`` bind tighter than a
-comparison, and its ``%`` no tighter than a product. So we add brackets.
+From the tightest, R has ``^``, a sign, ``%%``, a product, a sum, a comparison, ``!``, ``&`` and
+``|``: see ``?Syntax``. Python's counterparts of the last three bind tighter than a comparison, and
+its ``%`` no tighter than a product. So we add brackets.
 """
 
 import ast
@@ -84,7 +84,7 @@ class _Explicit(ast.NodeTransformer):
     """Rewrite what would lose its meaning once Python's code is written out and run."""
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        # Python drops the brackets of (~a) > b, and we read ~a > b as ~(a > b). Those of "not" stay.
+        # Python would write (~a) > b as ~a > b, which we read as ~(a > b). It keeps (not a) > b.
         left = node.left
         is_in_brackets = left.col_offset > node.col_offset
         if is_in_brackets and isinstance(left, ast.UnaryOp) and isinstance(left.op, ast.Invert):

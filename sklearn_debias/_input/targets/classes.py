@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 from ..._text import listing, rows_where, warn
 from ..._typing import Floats, Indices
 from ..frames.libraries import to_pandas
+from ..frames.lookalikes import numeric_order
 from ..rounding import with_true_zeros
 from ..sample import Sample
 from .outcome import ClassOutcome, NominalOutcome, OrderedOutcome, Outcome
@@ -55,6 +56,7 @@ def ordered_outcome(y: Any, sample: Sample) -> tuple[OrderedOutcome, NDArray[Any
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
         order = np.argsort(dtype.categories.get_indexer(classes))
         classes, codes = classes[order], np.argsort(order)[codes]
+        _check_sorted_as_text(dtype.categories, classes)
     elif labels.dtype.kind not in "biuf":
         raise ValueError(
             f"y holds text with no declared order: {listing(classes)}. Sorting it could scramble "
@@ -69,6 +71,18 @@ def ordered_outcome(y: Any, sample: Sample) -> tuple[OrderedOutcome, NDArray[Any
             f"{MOST_CLASSES} values, or use a model for measurements."
         )
     return OrderedOutcome(d=1.0 * (codes > 0), sample=sample.rows(is_used), codes=codes), classes
+
+
+def _check_sorted_as_text(declared: pd.Index, classes: NDArray[Any]) -> None:
+    """Warn of a scale such as "0", "10", "5", unless the classes that occur are in order."""
+    in_order = numeric_order(classes)
+    if in_order and numeric_order(declared):
+        warn(
+            f"y is ordered as {listing(classes)}, so its numbers look sorted as text. That order "
+            f"was used. If the scale is {listing(in_order)}, declare that with "
+            "pandas.Categorical(y, categories=[lowest, ..., highest], ordered=True). If not, "
+            "rename the classes."
+        )
 
 
 def _ordered_as_declared(y: Any) -> Any:
@@ -126,6 +140,13 @@ def _check_class_order(y: Any, first: Any, second: Any) -> None:
                 f"scikit-learn. So the model is for the odds of {second!r}, and every sign is the "
                 f"reverse of R's. To model {first!r}, pass y == {first!r}."
             )
+            return
+    if numeric_order([first, second]):
+        warn(
+            f"The classes of y are text, which sorts {first!r} before {second!r}. So the model is "
+            f"for the odds of the lower one, {second!r}. To model {first!r}, which reverses every "
+            f"sign, pass y == {first!r}; to keep this model, pass y == {second!r}."
+        )
 
 
 def read_labels(y: Any, *, fractions: bool = False) -> NDArray[Any]:
