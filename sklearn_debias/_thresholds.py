@@ -66,3 +66,21 @@ OVERDISPERSION_Z = 1.5
 THIN_SUPPORT = 1.6
 #: The jackknife's expectation passes this where one cluster holds most of a direction.
 LONE_CLUSTER = 3.0
+
+# --- Counts that look like sampling weights. These decide a warning, and move no number.
+
+#: A cell that expects this many people is empty once in 22,000 times, by Poisson's law. Counts from
+#: a bootstrap, which are nearly Poisson's with a mean of 1, reach it once in nine million.
+LARGE_COUNT = 10
+#: With this share of the people in large counts, under a tenth are alone in their cell, which
+#: bounds Good's (1953) estimate of the share that the empty cells should hold.
+SHARE_IN_LARGE_COUNTS = 0.9
+#: Fewer large counts are not judged, since a small designed table may be incomplete. By choice.
+FEWEST_LARGE_COUNTS = 20
+#: A true table fills this share of a pattern's cells. That leaves room for impossible ones: by
+#: sex, R's Titanic table fills five in seven.
+LEAST_FILL = 2 / 3
+#: Weights are a survey's strata's if each value has this many rows on average, which a table that
+#: is stacked two or three times lacks, and if counts would tie so often with less than this chance.
+ROWS_FOR_A_STRATUM_WEIGHT = 4
+TIED_COUNTS_P = 1e-6

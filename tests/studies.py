@@ -52,6 +52,21 @@ TEXTBOOK = [
     "scale(age) * scale(tsize) + I(estrec / (progrec + 1))",
     "1 + pmax(age - 50, 0) + age + I(log2(tsize)^2)",
     "I(age > 50 & horTh == 'yes') + I(tsize < 15 | pnodes < 2)",
+    "I(age > 50):tsize",
+    "I(age > 50) / tsize + horTh",
+    "age:tsize + tsize:I(pnodes > 3)",
+    "horTh + I(age > 50):horTh + I(age > 50):pnodes",
+    "abs(age > 50):tsize + pmax(age > 60, pnodes > 3):progrec",
+    "I(!(pnodes > 3) * age) + I(tsize * !progrec - 1)",
+    "I((!progrec) > pnodes - 2)",
+    "I((age > 50 & pnodes > 3) == (tsize > 20))",
+    "I((progrec & estrec) == (tsize > 20))",
+    "I(age * pnodes %% 3) + I(tsize / -age %% 97)",
+    "age * tsize %in% horTh",
+    "pnodes / age %in% horTh + tgrade",
+    "bs(age, df=6, Boundary.knots=c(40, 65))",
+    "bs(tsize, df=4, degree=2, Boundary.knots=c(60, 15))",
+    "bs(age, knots=c(4.5, 6) * 10) + ns(tsize, knots=c(2, 3) * 10)",
 ]
 
 

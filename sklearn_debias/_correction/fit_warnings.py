@@ -69,7 +69,7 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
             "Over half of the linear predictor's variance comes from 1% of the rows, those with "
             "the most extreme predictions. The correction assumes no such rows; it was applied, "
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
-            "columns, or use bootstrap."
+            f"columns{', or use bootstrap' if objective.outcome.competing is None else ''}."
         )
     mean = objective.outcome.mean
     if not objective.design.groups and mean(correction.fit_statistics.eta) ** 2 > 0.25 * mean(

@@ -43,7 +43,8 @@ def tie_moves(fit: RawFit) -> Floats:
     return fit.curvature.solve((omega * gain) @ fit.objective.design.basis)
 
 
-def tie_warning(correction: Correction) -> Iterator[Warning]:
+def tie_warning(correction: Correction, advice: str) -> Iterator[Warning]:
+    """Warn if the rule for ties moves a coefficient by over half a standard error."""
     fit = correction.raw
     design = correction.raw.objective.design
     likelihood = correction.raw.objective.likelihood
@@ -60,6 +61,5 @@ def tie_warning(correction: Correction) -> Iterator[Warning]:
         yield UserWarning(
             f"Many events are tied: {events.max() / events.sum():.0%} of them at one time. {rule} "
             f"rule was used, which here shrinks a coefficient by about {moved:.1f} standard "
-            f"errors, so the intervals may miss.{efron} Use finer times, or give the intervals "
-            "that they stand for to DebiasedWeibullRegressor, with interval_target."
+            f"errors, so the intervals may miss.{efron} {advice}"
         )

@@ -32,6 +32,7 @@ class Study:
     strata: Indices | None = None  # the levels that make up each stratum
     ends: Floats | None = None  # of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
+    causes: tuple[str, ...] = ()  # the labels in a y of competing risks
     idle_sets: int = 0  # the matched sets that have no case or no control
     #: Where each row of the outcome is in ``coded``, if they were sorted.
     order: Indices | None = None

@@ -17,6 +17,7 @@ from .._families import Family
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters, Scale
 from .._input.columns.design import make_design
+from .._input.doubtful_counts import count_warnings
 from .._input.frames.coding import Coding
 from .._input.frames.features import MAX_CELLS
 from .._input.sample import Sample
@@ -105,8 +106,8 @@ class Model(ABC):
         return 1.0
 
     def data_warnings(self, study: Study) -> Iterator[Warning]:
-        """Yield the warnings on how the data were read that only this model has."""
-        yield from ()
+        """Yield the warnings on how the data were read."""
+        return count_warnings(study)
 
     def level(self, study: Study, natural: Parameters) -> float:
         """Return what new rows add to their predictor, in a model that reports no intercept."""

@@ -144,6 +144,11 @@ fit <- clogit(event ~ age + sex + ecog + strata(inst), data, eps = 1e-12, toler.
 say("clogit coef", coef(fit))
 say("clogit error", sqrt(diag(vcov(fit))))
 say("clogit likelihood", logLik(fit))
+kind <- rep(1:4, c(30, 25, 10, 35))  # of a pair: both exposed, the case, the control, neither
+pairs <- data.frame(pair = rep(seq_along(kind), 2), case = rep(1:0, each = 100),
+                    exposed = c(kind <= 2, kind %in% c(1, 3)))
+fit <- clogit(case ~ exposed + strata(pair), pairs, eps = 1e-12, toler.chol = 1e-14)
+say("clogit pairs", c(coef(fit), sqrt(vcov(fit))))
 
 suppressMessages(library(emmeans))
 data <- read.csv("gbsg2.csv")

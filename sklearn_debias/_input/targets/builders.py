@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._text import listing, warn
-from .causes import cause_codes
+from .causes import WARNED_CAUSES, cause_codes, check_causes, distinct_causes
 from .times import columns_of, interval_data, timed_data
 
 
@@ -84,7 +83,8 @@ def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
         Time to the first event of any cause, or to censoring.
     cause : array-like of shape (n_samples,)
         Whole numbers or labels. 0 is censoring, as are the labels "censor", "censored",
-        "censoring", "alive", "none", "no event" and "event-free", in any case.
+        "censoring", "alive", "none", "no event" and "event-free", whatever their case, spaces
+        and punctuation. Other labels must match exactly, and those that nearly do get a warning.
 
     Returns
     -------
@@ -98,12 +98,15 @@ def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
     [(1, 5.0), (0, 12.0), (2, 7.0)]
     """
     times, causes = columns_of(time=time, cause=cause)
-    causes = cause_codes(causes)
-    if not np.isin(distinct := np.unique(causes).astype(np.str_), "0").any():
-        warn(
-            f"No row is censored: each of {listing(distinct)} was read as a cause. If one of them "
-            "means censoring, recode it as 0."
-        )
-    y = np.empty(len(times), dtype=[("cause", causes.dtype), ("time", np.float64)])
-    y["cause"], y["time"] = causes, timed_data(times, None).time
+    distinct = distinct_causes(cause_codes(causes))
+    # A label such as "Event free" is left for the model to read, since a fit that was saved in
+    # format 4 took it as a cause, and must go on doing so.
+    codes = cause_codes(causes, any_spelling=False)
+    fields = [("cause", codes.dtype), ("time", np.float64)]
+    dtype = np.dtype(fields)
+    if check_causes(distinct):  # so that fit does not say it again
+        dtype = np.dtype(fields, metadata={WARNED_CAUSES: distinct})
+    y = np.empty(len(times), dtype=dtype)
+    y["cause"] = codes
+    y["time"] = timed_data(times, None).time
     return y

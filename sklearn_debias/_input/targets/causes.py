@@ -1,7 +1,7 @@
-"""Read times that end in one of several causes."""
+"""Read the causes in which times end: which label is censoring, and which may be slips."""
 
 import re
-from dataclasses import replace
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,68 +9,135 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._text import listing, rows_where, warn
+from ..._typing import Mask
 from ..frames.factors import as_meant, label_of
-from ..frames.libraries import to_pandas
-from .survival_data import SurvivalData
-from .times import columns_of, field_names, read_survival, timed_data
+from ..frames.lookalikes import missing_marks, spelt_alike, tidied
+from ..rounding import with_true_zeros
 
-#: Labels that stand for a cause of 0, in any case.
-CENSORED = ("0", "censor", "censored", "censoring", "alive", "none", "no event", "event-free")
-_LIKE_CENSORING = re.compile(r"lost|censor|withdr|drop|follow|alive|moved|emigr", re.IGNORECASE)
+#: The label that censoring is given, and the others that stand for it.
+CENSORED = "0"
+_CENSORED_WORDS = ("censor", "censored", "censoring", "alive", "none", "no event", "event-free")
+_NOT_A_LETTER = re.compile(r"[\W_]+")
+_CENSORED_LETTERS = {_NOT_A_LETTER.sub("", word) for word in _CENSORED_WORDS}
+_WHOLE_NUMBER = re.compile(r"(\d+)(?:\.0*)?")
+_LIKE_CENSORING = re.compile(
+    r"lost|censor|\bcens\b|withdr|drop|follow|ltfu|alive|living|surviv|moved|emigr|ongoing"
+    r"|free\b|^no[-_ ]|end.of.study|study.end",
+    re.IGNORECASE,
+)
+#: The key, in the metadata of a dtype, for the causes of which ``competing_target`` has warned.
+WARNED_CAUSES = "warned_causes"
 
 
-def cause_codes(causes: NDArray[Any]) -> NDArray[Any]:
+def cause_label(cell: Any, *, any_spelling: bool = True) -> str:
+    """Spell one cause, so that 1, 1.0 and " 1" are one, and censoring is "0".
+
+    Without ``any_spelling``, only its case and its padding may vary, as in pickles of format 4.
+    """
+    label = label_of(as_meant(cell))
+    if not any_spelling:
+        return CENSORED if label.strip().lower() in (CENSORED, *_CENSORED_WORDS) else label
+    if isinstance(cell, bool | np.bool_):
+        return str(int(cell))
+    text = tidied(label).casefold()
+    number = _WHOLE_NUMBER.fullmatch(text)
+    if number:
+        return str(int(number[1]))
+    return CENSORED if _NOT_A_LETTER.sub("", text) in _CENSORED_LETTERS else label
+
+
+def cause_codes(causes: NDArray[Any], *, any_spelling: bool = True) -> NDArray[Any]:
     """Return whole numbers, or else text. Censoring is 0 or "0"."""
-    if (missing := pd.isna(causes)).any():
-        raise ValueError(f"y has missing causes at {rows_where(missing)}. Censoring is cause 0.")
+    refuse_missing_causes(pd.isna(causes))
+    if causes.dtype == object and any_spelling:
+        causes = pd.Series(causes, dtype=object).infer_objects().to_numpy()
     if causes.dtype.kind in "biuf":
-        if (bad := ~np.isfinite(causes) | (causes < 0) | (np.round(1.0 * causes) != causes)).any():
+        numbers = with_true_zeros(causes.astype(np.float64)) if any_spelling else causes
+        bad = ~np.isfinite(numbers) | (numbers < 0) | (np.round(1.0 * numbers) != numbers)
+        if bad.any():
             raise ValueError(
                 f"Causes must be labels, or whole numbers with 0 for censoring; see "
                 f"{rows_where(bad)}."
             )
         return causes.astype(np.int64)
     codes, distinct = pd.factorize(causes)
-    labels = [label_of(as_meant(each)) for each in distinct]
-    labels = ["0" if label.strip().lower() in CENSORED else label for label in labels]
-    if unclear := [label for label in labels if _LIKE_CENSORING.search(label)]:
-        warn(
-            f"{listing(unclear)} was read as a competing event, and not as censoring. If those "
-            "people could still have the event, recode it as 0."
-        )
+    labels = [cause_label(each, any_spelling=any_spelling) for each in distinct]
+    if any_spelling:
+        refuse_missing_causes(np.array([not tidied(label) for label in labels], np.bool_)[codes])
     is_numeric = all(label.isdecimal() for label in labels)
     return np.array(labels, dtype=np.int64 if is_numeric else np.str_)[codes]
 
 
-def read_competing(y: Any, cause: Any, *, required: bool = True) -> SurvivalData:
-    """Read times whose event is this ``cause``. In any other form of ``y`` the one cause is 1."""
-    if set(field_names(y := to_pandas(y))) == {"time", "cause"}:
-        time, causes = columns_of(time=y["time"], cause=y["cause"])
-        causes = cause_codes(causes)
-    else:
-        data = read_survival(y)
-        if data.entry is not None or data.has_intervals:
-            raise ValueError(
-                "Fine and Gray's model takes neither delayed entry nor intervals here. Fit "
-                "cause-specific hazards instead, with DebiasedCoxPH or a parametric model."
-            )
-        if required and not data.plain:
-            warn(
-                "y has a single kind of event, so nothing competes, and this is the Cox model. If "
-                "other causes were coded as censoring, give them with competing_target."
-            )
-        time, causes = data.time, data.event.astype(np.int64)
-    wanted = label_of(as_meant(cause))
-    zero, own = (
-        ("0", wanted)
-        if causes.dtype.kind == "U"
-        else (0, int(wanted) if wanted.isdecimal() else -1)
-    )
-    is_event, is_seen = causes == own, causes != zero
-    is_foreign = own == -1 or (causes.dtype.kind == "U" and wanted.isdecimal())
-    if ((required or is_foreign) and not is_event.any()) or own == zero:
+def refuse_missing_causes(missing: Mask) -> None:
+    if missing.any():
         raise ValueError(
-            f"y has no event of the cause {cause!r}. Its causes are "
-            f"{listing(np.unique(causes[is_seen]).tolist()) or 'none'}; name one as cause."
+            f"y has missing or blank causes at {rows_where(missing)}. If those rows are censored, "
+            "give them the cause 0."
         )
-    return replace(timed_data(time, is_event), competing=is_seen & ~is_event)
+
+
+def distinct_causes(codes: NDArray[Any]) -> tuple[str, ...]:
+    """Return the labels of the causes that occur, with that of censoring."""
+    return tuple(str(code) for code in np.unique(codes))
+
+
+def warned_causes(y: Any) -> tuple[str, ...]:
+    """Return the causes that ``competing_target`` saw, if it made ``y`` and warned of them."""
+    metadata = getattr(getattr(y, "dtype", None), "metadata", None) or {}
+    return metadata.get(WARNED_CAUSES, ())
+
+
+def check_causes(
+    causes: Collection[str], checked: Collection[str] = (), wanted: str | None = None
+) -> bool:
+    """Give one warning for all that is doubtful in some causes, and tell whether there was any.
+
+    ``checked`` are the causes of the data from which these rows come, if those have been checked.
+    Only new labels are then doubted, and the rows need not include a censored one. ``wanted`` is
+    the cause of interest, if it is known.
+    """
+    doubts = list(_doubts(causes, checked, wanted))
+    if doubts:
+        warn(" ".join(doubts))
+    return bool(doubts)
+
+
+def check_lone_cause(cause: str) -> None:
+    """Warn if the only cause, which a model of one kind of event takes as that, may be none."""
+    if missing_marks([cause]) or _LIKE_CENSORING.search(cause):
+        warn(
+            f"The only cause in y is {cause!r}, which may mean censoring or a missing value. It "
+            "was read as the event. Say which rows had one, with survival_target."
+        )
+
+
+def _doubts(causes: Collection[str], checked: Collection[str], wanted: str | None) -> Iterator[str]:
+    new = [label for label in causes if label not in (*checked, CENSORED)]
+    # Censoring is always in the list, so that causes which differ only in case do not look meant.
+    groups = spelt_alike(sorted({CENSORED, *causes, *checked}))
+    alike = [listing(group) for group in groups if set(group) & set(new)]
+    if alike:
+        yield (
+            f"y has causes that differ only in punctuation, spaces or case: {'; '.join(alike[:10])}"
+            ". They were kept apart, so one competes with the other. If they are the same, give "
+            "them one spelling; if not, rename them."
+        )
+    others = [label for label in new if label != wanted]
+    marks = missing_marks(others) + [label for label in others if re.fullmatch(r"-\d+", label)]
+    if marks:
+        yield (
+            f"y has the cause {listing(marks)}, which often marks a missing value. It was read as "
+            "an event. If those rows are censored, recode it as 0; if they had an event of unknown "
+            'cause, rename it, to "unknown" for example.'
+        )
+    unclear = [label for label in others if _LIKE_CENSORING.search(label)]
+    if unclear:
+        yield (
+            f"{listing(unclear)} was read as a competing event, and not as "
+            "censoring. If those people could still have the event, recode it as 0."
+        )
+    if not checked and CENSORED not in causes:
+        yield (
+            f"No row is censored: each of {listing(causes)} was read as a cause. If one of them "
+            "means censoring, recode it as 0."
+        )

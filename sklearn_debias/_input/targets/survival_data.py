@@ -19,6 +19,7 @@ class SurvivalData:
     entry: Floats | None = None
     plain: bool = False  # y was times alone
     competing: Mask | None = None  # the rows without the event that had one of another cause
+    causes: tuple[str, ...] = ()  # with those, the labels that y has; censoring's is "0"
 
     @property
     def has_intervals(self) -> bool:
@@ -63,9 +64,13 @@ def require_events(event: Mask) -> None:
 def check_event_as_weight(data: SurvivalData, omega: Floats) -> None:
     """Warn of what looks like ``fit(X, time, event)``."""
     if data.plain and omega.min() == 0 and omega.max() == 1:
+        if data.competing is None:
+            builder = "survival_target(time=..., event=...)"
+        else:
+            builder = "competing_target(time=..., cause=...)"
         warn(
             "y holds times alone, and sample_weight only 0 and 1. The rows of weight 0 were "
             "dropped, and all others were read as events. If the third argument is the event "
-            "indicator, pass y=survival_target(time=..., event=...) instead. If it does select "
-            "rows, build y that way too, with an event in every row."
+            f"indicator, pass y={builder} instead. If it does select rows, build y that way too, "
+            "with an event in every row."
         )

@@ -1,7 +1,8 @@
 """Read the forms in which people hold censored times."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,16 @@ from ..._typing import Floats, Mask
 from ..frames.factors import TEMPORAL
 from ..frames.libraries import check_row_order, to_pandas
 from ..rounding import with_true_zeros
+from .causes import (
+    CENSORED,
+    cause_codes,
+    cause_label,
+    check_causes,
+    check_lone_cause,
+    distinct_causes,
+    refuse_missing_causes,
+    warned_causes,
+)
 from .survival_data import SurvivalData
 
 _Column = NDArray[Any]
@@ -51,7 +62,10 @@ def field_names(y: Any) -> list[Any]:
 
 def read_survival(y: Any) -> SurvivalData:
     """Read plain times, times and events as two columns in either order, or named fields."""
-    named = field_names(y := to_pandas(y))
+    y = to_pandas(y)
+    if _has_causes(y):
+        return _one_cause(y)
+    named = field_names(y)
     for fields, read in _NAMED_FORMS.items():
         if len(named) == len(fields) and set(named) == set(fields):
             return read(*columns_of(**{name: y[name] for name in fields}))
@@ -196,17 +210,107 @@ def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
     return SurvivalData(np.where(event, upper, lower), event, lower)
 
 
-def _one_cause(times: _Column, causes: _Column) -> SurvivalData:
-    is_event = causes != np.zeros(1).astype(int).astype(causes.dtype)
-    if len(distinct := pd.unique(causes[is_event])) > 1:
-        raise ValueError(f"y has the causes {listing(distinct)}. {_CHOICES}")
+def _has_causes(y: Any) -> bool:
+    names = field_names(y)
+    return len(names) == 2 and set(names) == {"time", "cause"}
+
+
+def _one_cause(y: Any) -> SurvivalData:
+    """Read times and causes for a model of one kind of event."""
+    times, causes = columns_of(time=y["time"], cause=y["cause"])
+    if causes.dtype.kind in "biuf":  # of which any one but 0 may mark the events
+        refuse_missing_causes(np.isnan(causes))
+        causes = with_true_zeros(causes) if causes.dtype.kind == "f" else causes
+        is_event = causes != 0
+    else:
+        causes = cause_codes(causes)
+        is_event = causes.astype(np.str_) != CENSORED
+    distinct = distinct_causes(causes[is_event])
+    if len(distinct) > 1:
+        raise ValueError(
+            f"y has the causes {listing(np.unique(causes[is_event]))}. If some are one cause, give "
+            f"them one spelling, and give censoring as 0. {_CHOICES}"
+        )
+    if distinct and not warned_causes(y):
+        check_lone_cause(distinct[0])
     return timed_data(times, is_event)
+
+
+def read_competing(y: Any, cause: Any, *, any_spelling: bool = True) -> SurvivalData:
+    """Read times whose event is this ``cause``. In a ``y`` without causes, the one cause is 1.
+
+    The labels are not checked: see ``check_competing``. For ``any_spelling``, see ``cause_label``.
+    """
+    y = to_pandas(y)
+    if _has_causes(y):
+        time, causes = columns_of(time=y["time"], cause=y["cause"])
+        causes = cause_codes(causes, any_spelling=any_spelling)
+        data = timed_data(time, np.ones(len(time)))
+    else:
+        data = _without_causes(y)
+        causes = data.event.astype(np.int64)
+    wanted = cause_label(cause, any_spelling=any_spelling)
+    if causes.dtype.kind == "U":
+        is_event = causes == wanted
+        is_censored = causes == CENSORED
+    else:
+        is_event = causes == (int(wanted) if wanted.isdecimal() else -1)
+        is_censored = causes == 0
+    return replace(
+        data,
+        event=is_event & ~is_censored,
+        competing=~is_event & ~is_censored,
+        causes=distinct_causes(causes),
+    )
+
+
+def _without_causes(y: Any) -> SurvivalData:
+    """Read a ``y`` of one kind of event, for Fine and Gray's model."""
+    try:
+        data = read_survival(y)
+    except ValueError as error:
+        if "competing_target" in str(error):
+            raise
+        raise ValueError(
+            f"{error} But with competing risks, keep every cause: pass "
+            "y=competing_target(time=..., cause=...)."
+        ) from None
+    if data.entry is not None or data.has_intervals:
+        raise ValueError(
+            "Fine and Gray's model takes neither delayed entry nor intervals here. Fit "
+            "cause-specific hazards instead, with DebiasedCoxPH or a parametric model."
+        )
+    return data
+
+
+def require_cause(data: SurvivalData, cause: Any) -> None:
+    """Refuse times that have no event of this cause."""
+    if not data.event.any():
+        seen = [int(each) if each.isdecimal() else each for each in data.causes if each != CENSORED]
+        raise ValueError(
+            f"y has no event of the cause {cause!r}. Its causes are {listing(seen) or 'none'}; "
+            "name one as cause."
+        )
+
+
+def check_competing(y: Any, data: SurvivalData, cause: Any, fitted: Collection[str]) -> None:
+    """Warn of doubtful causes in ``y``, which was read as ``data``, unless that has been done.
+
+    ``fitted`` are the causes that a fit saw, and are empty while it is being made.
+    """
+    y = to_pandas(y)
+    if _has_causes(y):
+        check_causes(data.causes, (*fitted, *warned_causes(y)), cause_label(cause))
+    elif not (fitted or data.plain):
+        warn(
+            "y has a single kind of event, so nothing competes, and this is the Cox model. If "
+            "other causes were coded as censoring, give them with competing_target."
+        )
 
 
 _NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
     ("time", "event", "entry"): timed_data,
     ("lower", "upper"): interval_data,
-    ("time", "cause"): _one_cause,
 }
 
 

@@ -14,6 +14,7 @@ from ..._correction.methods.correction import Correction
 from ..._families import Bernoulli
 from ..._inference.parameters import Parameters
 from ..._input.columns.strata import find_strata
+from ..._input.doubtful_counts import count_warnings
 from ..._input.frames.coding import Coding
 from ..._input.sample import Sample
 from ..._input.study import Study, chosen_rows, make_study
@@ -67,6 +68,7 @@ class MatchedModel(Model):
         yield from uneven_leverage(correction)
 
     def data_warnings(self, study: Study) -> Iterator[Warning]:
+        yield from count_warnings(study, has_sets=True)
         if study.idle_sets:
             yield UserWarning(
                 f"In {counted(study.idle_sets, 'set')} there is no case or no control, and so "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from ..._families import ExtremeValue
 from ..._inference.estimates import Estimates
 from ..._inference.parameters import Parameters
 from ..._input.columns.strata import find_strata, stratum_of
+from ..._input.doubtful_counts import count_warnings
 from ..._input.frames.coding import Coding
 from ..._input.sample import Sample
 from ..._input.study import Study
@@ -31,7 +32,7 @@ from ..._prediction.calibration import Calibration, refit
 from ..._prediction.forecast import StepForecast
 from ..._prediction.intervals import Linearised
 from ..._text import warn
-from ..._thresholds import COX_FIRTH_RANK
+from ..._thresholds import COX_FIRTH_RANK, EVENTS_FOR_A_STRATUM
 from ..._typing import NONE, Floats, Indices
 from ..model import Model, Simulated
 from ..result import Calibrated, FitResult, FreeBaseline
@@ -54,6 +55,13 @@ class CoxModel(TimeModel):
     intercept: bool = False
     efron: bool = True  # or else Breslow's rule for ties
     merges_times: bool = True  # that differ by rounding alone
+
+    #: What to do if the partial likelihood is flat, and if many events are tied.
+    flat_advice: ClassVar[str] = "Check the entry times and the strata, or use a parametric model."
+    tie_advice: ClassVar[str] = (
+        "Use finer times, or give the intervals that they stand for to DebiasedWeibullRegressor, "
+        "with interval_target."
+    )
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         data = self.read_outcome(y, is_training=True)
@@ -85,12 +93,17 @@ class CoxModel(TimeModel):
         if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
             raise ValueError(
                 "The data say nothing about the coefficients, because at each event all the rows "
-                "at risk have the same covariates. Check the entry times and the strata, or use a "
-                "parametric model."
+                f"at risk have the same covariates. {self.flat_advice}"
             )
 
+    def data_warnings(self, study: Study) -> Iterator[Warning]:
+        # Strata are matched sets if they are tiny when each row is counted once.
+        outcome = study.outcome
+        are_sets = outcome.d.sum() < EVENTS_FOR_A_STRATUM * study.design.groups
+        return count_warnings(study, has_sets=bool(are_sets))
+
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
-        return tie_warning(correction)
+        return tie_warning(correction, self.tie_advice)
 
     def baseline(self, study: Study, correction: Correction, estimates: Estimates) -> FreeBaseline:
         steps = corrected_baseline(study, correction, coef := estimates.values.coef)

@@ -56,7 +56,9 @@ def order_study(
     outcome = chosen(is_used & present)
     study = make_study(X, sample, is_used & present, coding, outcome)
     eventless = (X[idle], chosen(idle)) if idle.any() else None
-    return replace(study, times=times, strata=strata, ends=ends, eventless=eventless)
+    return replace(
+        study, times=times, strata=strata, ends=ends, eventless=eventless, causes=data.causes
+    )
 
 
 def _meet_an_event(data: SurvivalData, is_event: Mask, stratum: Indices, times: Floats) -> Mask:

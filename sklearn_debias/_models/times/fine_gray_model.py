@@ -1,14 +1,15 @@
 """Fine and Gray's model of one cause's cumulative incidence."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ..._input.study import Study
-from ..._input.targets.causes import read_competing
+from ..._input.targets.causes import CENSORED, cause_label
 from ..._input.targets.survival_data import SurvivalData
+from ..._input.targets.times import check_competing, read_competing, require_cause
 from ..._likelihood.solver import RawFit
 from ..._text import counted
 from ..model import Model
@@ -24,9 +25,31 @@ class FineGrayModel(CoxModel):
     ratio = "subdistribution hazard ratio"
 
     cause: Any = 1
+    #: Whether "Event free" is censoring as "event-free" is. In pickles of format 4 it is not.
+    any_spelling: bool = False
+    #: The labels that the fit saw, and has warned of if need be. Format 4 did not keep them.
+    fitted_causes: tuple[str, ...] = ()
+
+    # A parametric model would censor the competing events, and so answer another question.
+    flat_advice = "Check the strata."
+    tie_advice = "Use finer times if you have them. If not, report that the ratios are too near 1."
 
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
-        return read_competing(y, self.cause, required=is_training)
+        data = read_competing(y, self.cause, any_spelling=self.any_spelling)
+        if is_training or self._is_coded_otherwise(data):
+            require_cause(data, self.cause)
+        if self.any_spelling:
+            check_competing(y, data, self.cause, self.fitted_causes)
+        return data
+
+    def _is_coded_otherwise(self, data: SurvivalData) -> bool:
+        """Tell whether new rows have numbers for causes and the fit had labels, or the reverse."""
+        new = set(data.causes) - {CENSORED, *self.fitted_causes}
+        is_numbered = cause_label(self.cause).isdecimal()
+        return any(label.isdecimal() != is_numbered for label in new)
+
+    def suited_to(self, study: Study) -> Model:
+        return replace(self, fitted_causes=study.causes)
 
     def title(self, fit_result: FitResult) -> str:
         return f"cause {self.cause}"

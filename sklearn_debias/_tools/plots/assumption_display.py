@@ -64,6 +64,7 @@ class AssumptionDisplay:
         self.stability = stability
         self.intercept = intercept
         self._counts: tuple[Floats | None, Floats | None] = None, None
+        self._remedy = "Prefer bootstrap()"
 
     @classmethod
     def from_estimator(
@@ -100,6 +101,8 @@ class AssumptionDisplay:
             intercept=repeated.fit_result.model.boundary_intercept(repeated.fit_result),
         )
         display._counts = departures.predictors.counts, departures.leverage.counts
+        if repeated.study.outcome.competing is not None:  # which bootstrap cannot simulate
+            display._remedy = "summary() may be off, so check the columns for skew and outliers"
         return display.plot(ax=ax)
 
     @property
@@ -143,7 +146,7 @@ class AssumptionDisplay:
         concerns = departures.concerns
         advice = "No clear departure from the theory: summary() should serve."
         if concerns:
-            advice = f"Prefer bootstrap(): {' and '.join(concerns)}."
+            advice = f"{self._remedy}: {' and '.join(concerns)}."
         self.figure_ = self.ax_[0].figure
         color = "C3" if concerns else "black"
         if is_own_figure:

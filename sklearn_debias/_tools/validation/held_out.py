@@ -19,6 +19,7 @@ from ..._input.sample import renumbered
 from ..._text import progress, warn
 from ..._typing import Floats, Indices
 from ..members import shared_strata
+from ..rows_to_validate import check_counts
 from ..unwrap import final_step
 from .folds import Rows, read_rows, refit, split
 from .outcome_kinds import Block, Kind, Predictions, kind_of
@@ -64,6 +65,7 @@ def hold_out(
     model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
     kind = kind_of(model, y, times)
     rows = read_rows(estimator, X, len(kind.codes), groups, sample_weight)
+    check_counts(model, X, y, kind.codes, rows.origin)
     if cv is None:
         _check_rows_are_new(estimator, X, rows)
         distinct, places = np.unique(rows.origin, return_inverse=True)

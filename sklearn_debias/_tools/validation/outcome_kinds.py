@@ -18,20 +18,18 @@ from ..._estimators.logistic import DebiasedLogisticRegression
 from ..._estimators.poisson import DebiasedPoissonRegressor
 from ..._estimators.proportional_odds import DebiasedOrdinalRegression
 from ..._estimators.survival.cox import DebiasedCoxPH
-from ..._estimators.survival.fine_gray import DebiasedFineGray
 from ..._estimators.survival.time_estimator import TimeEstimator, time_model_of
 from ..._input.frames.libraries import to_pandas
 from ..._input.sample import Sample
-from ..._input.targets.builders import competing_target, interval_target, survival_target
-from ..._input.targets.causes import read_competing
+from ..._input.targets.builders import interval_target, survival_target
 from ..._input.targets.classes import ordered_outcome, read_labels
 from ..._input.targets.counts import read_counts, read_exposure
 from ..._input.targets.requests import read_times
 from ..._input.targets.survival_data import SurvivalData
-from ..._input.targets.times import read_survival
 from ..._text import listing, warn
 from ..._typing import Floats, Indices
 from ..members import shared_strata
+from ..rows_to_validate import read_times_to_validate
 from ..unwrap import final_step
 from .censoring_weights import Means, censored_means
 
@@ -220,8 +218,7 @@ class Times(Kind):
     """Censored times, with the risk of the event by each of some horizons."""
 
     def __init__(self, model: Any, y: Any, times: Any) -> None:
-        is_competing = isinstance(model, DebiasedFineGray)
-        self._data = (read_competing(y, model.cause) if is_competing else read_survival(y)).tied()
+        self._data = read_times_to_validate(model, y).tied()
         self.codes, self._times = 1 * self._data.event, self._horizons(times)
         self.index = "time" if np.ndim(times) else None
         self._refitter: Any = DebiasedCoxPH
@@ -303,8 +300,8 @@ def _foreign_survival(model: Any, X: Any, times: Floats) -> Floats:
 
 
 def _target(data: SurvivalData) -> Any:
-    if data.competing is not None:
-        return competing_target(time=data.time, cause=data.event + 2 * data.competing)
+    if data.competing is not None:  # competing_target would warn if none of these is censored
+        return pd.DataFrame({"time": data.time, "cause": data.event + 2 * data.competing})
     if data.has_intervals:
         return interval_target(lower=data.lower, upper=np.where(data.event, data.time, np.inf))
     return survival_target(time=data.time, event=data.event, entry=data.entry)
