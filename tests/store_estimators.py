@@ -112,6 +112,40 @@ def other_outputs(est, X):
     )
 
 
+#: What release 0.4.0 read in another way than later ones do. Its fits are stored.
+MISREAD_FORMULAS = [
+    "I(age > 50):bmi + flag:age",
+    "I(!flag * age) + I(age * bmi %% 3)",
+    "age * bmi %in% grade",
+    "bs(age, df=5, Boundary.knots=c(25, 60))",
+]
+
+
+def misread_studies():
+    """Yield an estimator and its data, for each of those formulas and for misread causes."""
+    X, y = awkward()
+    X = X[["age", "bmi", "flag", "grade"]]
+    for formula in MISREAD_FORMULAS:
+        yield sd.DebiasedLogisticRegression(formula=formula), X, y
+    labels = np.array(["Event free", "relapse", "censored", "", "relapse", "death"])
+    frame = pd.DataFrame({"time": X["bmi"].round(1), "cause": labels[np.arange(300) % 6]})
+    named = frame.replace({"cause": {"": "Relapse"}})
+    for y in (frame, sd.competing_target(time=named["time"], cause=named["cause"])):
+        yield sd.DebiasedFineGray(cause="relapse", formula="age + flag"), X, y
+
+
+def misread_outputs(est, X, y):
+    is_timed = hasattr(est, "unique_times_")
+    return {
+        "columns": sd.model_matrix(est, X)[:8].to_numpy(),
+        "summary": est.summary().to_numpy(),
+        "predictions": est.predict(X[:8]) if is_timed else est.decision_function(X[:8]),
+        "residuals": np.asarray(sd.residuals(est, X, y, kind="martingale"))[:8],
+        "score": est.score(X, y),
+        "validated": sd.validate(est, X[:150], y[:150]).loc["concordance", "estimate"],
+    }
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:
@@ -137,3 +171,5 @@ if __name__ == "__main__":
     store("studies", studies)
     others = [(est.fit(X, y), X) for est, X, y in other_studies()]
     store("others", [(est, other_outputs(est, X)) for est, X in others])
+    misread = [(est.fit(X, y), X, y) for est, X, y in misread_studies()]
+    store("misread", [(est, misread_outputs(est, X, y)) for est, X, y in misread])

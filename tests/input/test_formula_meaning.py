@@ -1,5 +1,8 @@
 """A formula fits the model that it says, whatever the names and the types of the columns."""
 
+import pickle
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import formulaic
@@ -16,7 +19,7 @@ from sklearn.feature_selection import SelectFromModel
 from helpers import ESTIMATORS, fit, fit_quietly, make_data
 from sklearn_debias import CoefficientDisplay, adjusted_risk, likelihood_ratio_test, term_tests
 from sklearn_debias._input.formulas.syntax import parse
-from store_estimators import awkward, load
+from store_estimators import awkward, load, misread_outputs, misread_studies
 from studies import STUDIES, TEXTBOOK, reference
 
 
@@ -190,6 +193,12 @@ def test_the_terms_and_their_order_are_formulaics(text):
         ("I(age.cumsum())", "depends on the other rows"),
         ("I(age - age.iloc[0])", "depends on the other rows"),
         ("ns(code, df=6)", "not inside the boundary"),
+        ("bs(code, df=6)", "not inside the boundary"),
+        ("bs(age, knots=c(45, 70), Boundary.knots=c(40, 60))", "not inside the boundary"),
+        ("!flag + age", "'!' is no operator between terms"),
+        ("age + 1 / bmi", r"I\(1 / x\)"),
+        ("log(age", "bracket is not closed"),
+        ("I(grade > 1)", "compares column 'grade' with a number.*'low'"),
     ],
 )
 def test_formulas_that_would_fit_another_model_are_refused(formula, message):
@@ -303,3 +312,50 @@ def test_a_term_may_be_named_as_the_formula_spells_it():
     ]
     with pytest.raises(ValueError, match="No coefficient of the model depends on 'flag'"):
         likelihood_ratio_test(est, X, y, "flag")
+
+
+@pytest.mark.parametrize("dtype", ["bool", "boolean", "object", "category"])
+def test_a_logical_column_is_coded_as_rs_factor_of_two_levels(dtype):
+    X, y = awkward()
+    flag, age = X["flag"], X["age"]
+    X = X.astype({"flag": dtype})
+    est = assert_means("flag / age", X, y, [flag, age * ~flag, age * flag])
+    assert est.coef_names_.tolist() == ["flag", "flag[False]:age", "flag[True]:age"]
+    est = assert_means("flag * age", X, y, [flag, age, age * flag])
+    assert est.coef_names_.tolist() == ["flag", "age", "flag:age"]
+    assert_means("I(1 * flag):age", X.assign(flag=flag), y, [age * flag])
+
+
+def test_a_category_of_two_numbers_warns_where_r_would_give_two_slopes():
+    X, y = awkward()
+    X["sex"] = (1 + X["flag"]).astype("category")
+    with pytest.warns(UserWarning, match=r"'sex' is a category of two numbers.*'sex:age'"):
+        fit("logistic", X, y, formula="sex:age")
+    fit("logistic", X, y, formula="sex * age")
+
+
+def test_a_tilde_keeps_pythons_precedence_and_terms_keep_their_names():
+    X, y = awkward()
+    flag, age = X["flag"], X["age"]
+    assert_means("I(~flag * age)", X, y, [~flag * age])
+    assert_means("I((~flag) > age - 50)", X, y, [~flag > age - 50])
+    formula = "I(!flag*age) + I(!age>50 & flag) + I(bmi%%3) + {age.clip(40).round(1)}"
+    names = fit_quietly("logistic", X, y, formula=formula).coef_names_
+    assert names.tolist() == [
+        *("I(!flag*age)", "I(~age > 50 & flag)", "I(bmi % 3)", "age.clip(40).round(1)")
+    ]
+
+
+def test_fits_that_release_0_4_misread_keep_their_numbers():
+    stored = load(Path(__file__).parents[1] / "stored" / "format4_misread.pickle")
+    with pytest.warns(UserWarning, match="'Relapse', 'relapse'"):
+        studies = list(misread_studies())
+    for (est, expected), (fresh, X, y) in zip(stored, studies, strict=True):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some values lie outside")
+            found = misread_outputs(pickle.loads(pickle.dumps(est)), X, y)
+        for name, values in expected.items():
+            assert_allclose(found[name], values, rtol=1e-6, atol=1e-12, err_msg=name)
+        with warnings.catch_warnings(), suppress(ValueError):  # blank causes are now refused
+            warnings.simplefilter("ignore")
+            assert fresh.fit(X, y).log_likelihood_ != pytest.approx(est.log_likelihood_)
