@@ -4,7 +4,7 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,15 +12,22 @@ from ._typing import Mask
 
 #: At the level INFO, it tells how far a long call has come.
 progress = logging.getLogger(__package__).info
+#: A sentence names this many things, and counts the rest.
+MOST_LISTED = 10
 _FACTOR = re.compile(
     r"(?<![^:])(?:C|factor)\((?:`(?P<quoted>[^`]+)`|Q\('(?P<called>[^']+)'\)|(?P<bare>[\w.]+))"
     r"(?:, (?:'[^']*'|[^()']|\((?:'[^']*'|[^()'])*\))*)?\)"
 )
 
 
-def listing(items: Iterable[object], limit: int = 10) -> str:
+def listing(items: Iterable[object], limit: int = MOST_LISTED) -> str:
     """Join the first few items, and count the rest."""
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    return first_few(words, limit)
+
+
+def first_few(words: Sequence[str], limit: int = MOST_LISTED) -> str:
+    """Join the first few phrases as they are, with no quotes, and count the rest."""
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + rest
 

@@ -3,6 +3,18 @@
 ``benchmarks/jumps.py`` measures how far the results move at each.
 """
 
+# --- Whether the rows limit the rank
+
+#: Centring in batches leaves at least this share of the rows' degrees of freedom, since a batch has
+#: two rows or more. So does repeating each row at most once. Derived.
+LEAST_SHARE_OF_ROWS = 0.5
+#: A table of a few repeated rows keeps its first columns, as in R, if it has at most this many.
+#: scikit-learn's check of ``sample_weight`` requires a fit of 30 columns to 15 counted rows.
+SMALL_TABLE_COLUMNS = 30
+#: Codes that fill the rows, and are no plain dummies of cells, pass for a table with up to this
+#: share of its cells empty. Tuned, on crossed factors and on rare mutations.
+MOST_EMPTY_CELLS = 0.2
+
 # --- The choice of method
 
 #: Up to this rank the Gaussian limit is far off, and no choice rests on a test of the outcomes.

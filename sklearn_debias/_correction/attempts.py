@@ -11,7 +11,7 @@ from .._input.targets.outcome import Outcome
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
 from .._linalg import solve_linear, weighted_gram
-from .._text import listing
+from .._text import first_few, listing
 from .._thresholds import MIN_STABILITY, STEADY_GROWTH
 from .._typing import Floats, Indices
 from .correctable_model import CorrectableModel
@@ -258,10 +258,9 @@ def _absence(
     names, sides, causes = sparse.separating, model.sides, []
     if names:
         noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
-        causes.append(f"{noun} {listing(names, limit=50)} {verb} {sides}")
+        causes.append(f"{noun} {listing(names)} {verb} {sides}")
     if sparse.empty:
-        where = ", ".join(sparse.empty[:50]) + " and more" * (len(sparse.empty) > 50)
-        causes.append(f"{model.empty_level_words(outcome)} in {where}")
+        causes.append(f"{model.empty_level_words(outcome)} in {first_few(sparse.empty)}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
     joint = [f"a combination of columns separates {sides}{model.other_cause}"] * (

@@ -45,7 +45,8 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
     if causes:
         yield UserWarning(
             f"Some columns of X add nothing to the others ({'; '.join(causes)}). They were "
-            "dropped: their coefficients are 0, and NaN in summary(). Remove them to silence "
+            "dropped: their coefficients are 0, and NaN in summary(). Any effect that they have "
+            "went to the columns that explain them. Remove them to silence "
             'this warning; for dummies, use OneHotEncoder(drop="first").'
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._text import counted
+from .._text import MOST_LISTED, counted, first_few
 from .._typing import Indices
 from .result import Account, FitResult
 
@@ -45,6 +45,9 @@ def _prediction(fit_result: FitResult) -> Iterator[str]:
 
 
 def _joined(words: Sequence[str]) -> str:
+    """List some names as a sentence does. Of many, list the first few and count the rest."""
+    if len(words) > MOST_LISTED:
+        return first_few(words)
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 

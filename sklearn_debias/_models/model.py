@@ -17,6 +17,7 @@ from .._families import Family
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters, Scale
 from .._input.columns.design import make_design
+from .._input.columns.row_shortage import row_shortage
 from .._input.frames.coding import Coding
 from .._input.frames.features import MAX_CELLS
 from .._input.sample import Sample
@@ -82,7 +83,10 @@ class Model(ABC):
 
     def too_wide(self, study: Study) -> tuple[str, int] | None:
         """If the columns are too many for inference, return why, and their rank."""
-        return study.design.too_wide
+        design = study.design
+        if design.too_wide or not len(design.aliased):
+            return design.too_wide
+        return row_shortage(study.X, design, study.outcome.strata)
 
     def infer(self, study: Study, settings: Settings, maximiser: Maximiser) -> Inferred:
         """Maximise, correct, and find the errors."""

@@ -129,3 +129,24 @@ def test_an_unconverged_fit_has_no_raw_table():
     est = fit_quietly("weibull", *make_data("weibull"), max_iter=1)
     with pytest.raises(ValueError, match="not converged"):
         est.summary(raw=True)
+
+
+def test_a_paragraph_counts_the_dropped_columns_that_it_does_not_name():
+    X, y = make_data("logistic", p=3)
+    text = fit_quietly("logistic", np.tile(X, 100), y).describe()
+    assert "We dropped x3, x4, x5, x6, x7, x8, x9, x10, x11, x12 and 287 more, which" in text
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("is_factor", [False, True])
+def test_a_paragraph_names_few_of_many_separating_columns(classes, is_factor):
+    rng = np.random.default_rng(0)
+    level = np.minimum(np.arange(900) // 3, 40)
+    y = np.where(level < 40, 0, rng.integers(classes, size=900))
+    X = pd.DataFrame({"ward": [f"w{each}" for each in level]})
+    if not is_factor:
+        X = pd.DataFrame(np.eye(41)[level, :40])
+        X = X.add_prefix("ward")
+    text = fit_quietly("logistic", X, y).describe()
+    assert "does not exist" in text
+    assert all(sentence.count("ward") <= 20 for sentence in text.split(". "))

@@ -13,6 +13,7 @@ from ..._likelihood.multinomial.class_sandwich import design_effect
 from ..._likelihood.multinomial.class_solver import ClassFit, maximise_classes
 from ..._likelihood.solver import NoMaximumError
 from ..._linalg import leverage, solve_linear
+from ..._text import first_few
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import DOMINANT_P, DOMINANT_SHARE, FEW_COLUMNS, MIN_STABILITY, STEADY_GROWTH
 from ..._typing import Indices
@@ -104,7 +105,7 @@ class ClassAttempts:
         sparse = self._sparse
         lacking = [*sparse.empty, *(f"one side of {name!r}" for name in sparse.separating)]
         causes = ["a combination of columns separates a class"] * (is_joint or not lacking)
-        causes += [f"some class never occurs in {', '.join(lacking[:50])}"] * bool(lacking)
+        causes += [f"some class never occurs in {first_few(lacking)}"] * bool(lacking)
         return f"The maximum likelihood estimate does not exist, because {', and '.join(causes)}."
 
     def _corrected(self, given: ClassFit, remedy: str) -> ClassAttempt:

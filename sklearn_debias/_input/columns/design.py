@@ -14,7 +14,7 @@ from ..._linalg import (
     weighted_gram,
 )
 from ..._text import listing
-from ..._typing import Floats, Indices
+from ..._typing import Floats, Indices, Mask
 from .rank import find_span, rank_of_wide
 from .strata import centre_within
 
@@ -24,6 +24,8 @@ MAX_WIDTH = 16_382
 #: A saturated table of counts may have this many cells.
 MOST_CELLS = 100
 TO_PREDICT = "For predictions alone, set calibrate=True, which takes any number of columns."
+#: A kept column that gives an aliased one less than this share of its variance does so by rounding.
+_LEAST_PART = 1e-10
 _DIRECTIONS = 64
 _EPS = np.finfo(np.float64).eps
 
@@ -87,12 +89,21 @@ class Design:
         """Carry weights on the basis (axis 0) to weights on the kept columns."""
         return weights if self.mixing is None else self.mixing @ weights
 
-    def explaining(self, column: Floats) -> Indices:
-        """Return the places of the kept columns of which an aliased one is a combination."""
-        centred = column - np.average(column, weights=self.members) * bool(self.groups)
-        weights = self.to_columns(self.root @ ((self.members * centred) @ self.basis) @ self.root)
-        variance = np.average(centred**2, weights=self.members)
-        return np.flatnonzero(weights**2 * self.variances > 1e-10 * variance)
+    def regression(self, columns: Floats) -> Floats:
+        """Regress some columns, shape (n, m), on the kept ones. Return the slopes, (rank, m)."""
+        products = self.basis.T @ (self.members[:, None] * self._centred(columns))
+        return self.to_columns(self.root.T @ (self.root @ products))
+
+    def explains(self, columns: Floats) -> Mask:
+        """Mark, shape (rank, m), the kept columns of which each aliased one is a combination."""
+        variances = np.average(self._centred(columns) ** 2, axis=0, weights=self.members)
+        parts = self.regression(columns) ** 2 * self.variances[:, None]
+        return parts > _LEAST_PART * variances
+
+    def _centred(self, columns: Floats) -> Floats:
+        if not self.groups:
+            return columns
+        return columns - np.average(columns, axis=0, weights=self.members)
 
     def without(self, columns: list[int] | Indices) -> "Design":
         """Return the design whose fits give these columns of ``X`` coefficient 0."""

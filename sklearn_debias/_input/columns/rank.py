@@ -1,5 +1,6 @@
 """Which centred columns are independent, and a well-conditioned basis for them."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +36,37 @@ def find_span(columns: Floats, members: Floats, overall: Floats | None) -> Span:
         return span
     gram = weighted_gram(columns, members)
     squares = gram.diagonal().copy()
-    independent, lower = _cholesky_in_order(gram, squares if overall is None else overall)
-    if len(independent) < len(gram):
-        columns, squares = columns[:, independent], squares[independent]
+    floor = _ALIAS_TOLERANCE * (squares if overall is None else overall)
+    with suppress(np.linalg.LinAlgError):
+        return _span_of(columns, members, squares, *_cholesky_in_order(gram, floor))
+    # Cross products square the condition number. With nearly as many columns as distinct rows,
+    # their rounding can pass for a further direction. This way is slower, and does not square it.
+    weighted = columns * np.sqrt(members)[:, None]
+    return _span_of(columns, members, squares, *_gram_schmidt_in_order(weighted, floor))
+
+
+def _span_of(
+    columns: Floats, members: Floats, squares: Floats, independent: Indices, lower: Floats
+) -> Span:
+    """Return the span of the ``independent`` columns, whose Cholesky factor is ``lower``.
+
+    Raises
+    ------
+    LinAlgError
+        If those columns prove not to be independent.
+    """
+    if len(independent) < len(squares):
+        columns = columns[:, independent]
+        squares = squares[independent]
     root = invert_triangle(lower)
     if (np.einsum("ij,ij->j", root, root) * squares).max(initial=0.0) <= _WHITEN_ABOVE:
         return Span(independent, squares, columns, root)
     basis = columns @ root.T
-    return Span(independent, squares, basis, inverse_root(weighted_gram(basis, members)), root.T)
+    gram = weighted_gram(basis, members)
+    # A whitened column's sum of squares is near 1, or near 0 if its pivot was only rounding.
+    if gram.diagonal().min() < 0.5:
+        raise np.linalg.LinAlgError("The columns are not independent.")
+    return Span(independent, squares, basis, inverse_root(gram), root.T)
 
 
 def _plainly_whole(columns: Floats, members: Floats, overall: Floats | None) -> Span | None:
@@ -68,9 +92,11 @@ def rank_of_wide(basis: Floats) -> int:
     return int(np.sum(np.linalg.eigvalsh(scaled @ scaled.T) > _ALIAS_TOLERANCE))
 
 
-def _cholesky_in_order(gram: Floats, squares: Floats) -> tuple[Indices, Floats]:
-    """Return the columns that earlier ones do not explain, and their Cholesky factor."""
-    floor = _ALIAS_TOLERANCE * squares
+def _cholesky_in_order(gram: Floats, floor: Floats) -> tuple[Indices, Floats]:
+    """Return the columns that earlier ones do not explain, and their Cholesky factor.
+
+    A column is explained if its residual sum of squares is at most its ``floor``.
+    """
     try:
         lower = cholesky(gram)
         if np.all(np.diag(lower) ** 2 > floor):
@@ -87,3 +113,18 @@ def _cholesky_in_order(gram: Floats, squares: Floats) -> tuple[Indices, Floats]:
             lower[j:, rank] = column / np.sqrt(column[0])
             kept.append(j)
     return np.array(kept, dtype=np.intp), lower[kept, : len(kept)]
+
+
+def _gram_schmidt_in_order(columns: Floats, floor: Floats) -> tuple[Indices, Floats]:
+    """Return what ``_cholesky_in_order`` does, from the columns and not their cross products."""
+    axes = np.zeros((min(columns.shape), len(columns)))
+    kept: list[int] = []
+    for j, column in enumerate(columns.T):
+        earlier = axes[: len(kept)]
+        residual = column - (earlier @ column) @ earlier
+        residual -= (earlier @ residual) @ earlier  # a second pass removes the first's rounding
+        if residual @ residual > floor[j]:
+            axes[len(kept)] = residual / np.linalg.norm(residual)
+            kept.append(j)
+    lower = np.tril(columns[:, kept].T @ axes[: len(kept)].T)
+    return np.array(kept, dtype=np.intp), lower

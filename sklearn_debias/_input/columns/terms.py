@@ -136,7 +136,10 @@ def _linked(X: Floats, design: Design, runs: list[list[int]]) -> tuple[Indices, 
     edges = []
     for node, run in enumerate(runs, start=design.rank):
         for j in run:
-            places = [place_of[j]] if j in place_of else design.explaining(X[:, j]).tolist()
+            if j in place_of:
+                places = [place_of[j]]
+            else:
+                places = np.flatnonzero(design.explains(X[:, [j]])).tolist()
             edges += [(node, place) for place in places]
     size = design.rank + len(runs)
     if len({place for _, place in edges}) == len(edges):  # no two runs share a column

@@ -56,7 +56,7 @@ class MultinomialModel(ManyClassModel):
     def too_wide(self, study: Study) -> tuple[str, int] | None:
         design, classes = study.design, len(np.asarray(study.classes))
         if (count := (classes - 1) * (design.rank + self.intercept)) <= _MOST_PARAMETERS:
-            return design.too_wide
+            return super().too_wide(study)
         cause = (
             f"With {classes} classes and {design.rank:,} columns there are {count:,} parameters, "
             f"and inference takes at most {_MOST_PARAMETERS:,}. Use fewer columns or classes."

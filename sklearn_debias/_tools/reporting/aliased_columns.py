@@ -37,7 +37,7 @@ def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
         """Return the new places of some columns, and of those that return in their stead."""
         leaving = focus_indices[np.isin(old.kept[focus_indices], replaced)]
         back = np.setdiff1d(design.kept, old.kept)
-        back = back[[np.isin(old.explaining(study.X[:, j]), leaving).any() for j in back]]
+        back = back[old.explains(study.X[:, back])[leaving].any(axis=0)]
         return np.flatnonzero(np.isin(design.kept, [*old.kept[focus_indices], *back]))
 
     objective = replace(full.raw.objective, design=design)
