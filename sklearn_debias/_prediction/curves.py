@@ -28,5 +28,8 @@ class Curve:
 
     def __call__(self, times: ArrayLike) -> Floats:
         values = read_times(times)
+        # The training times are the grid of all strata, so they run past the end of the short ones.
+        if not np.array_equal(values, self.x):
+            self._forecast.check_follow_up(values)
         hazard = self._forecast.hazard(values.reshape(1, -1)).reshape(values.shape)[()]
         return np.exp(-hazard) if self._survival else hazard

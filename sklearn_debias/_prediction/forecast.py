@@ -11,7 +11,8 @@ from typing import Self
 import numpy as np
 
 from .._families import SurvivalFamily
-from .._typing import Floats, Indices, Rows
+from .._text import warn
+from .._typing import Floats, Indices, Mask, Rows
 from .baseline import Baseline
 
 _BLOCK_CELLS = 2**18
@@ -22,6 +23,9 @@ _EDGES = np.concatenate(
 )
 #: More panels follow the start, after which a light tail may fall very fast.
 _OFFSETS = 2.0 ** np.arange(-24, 3)
+#: A time may pass the end of follow-up by this share of it. Single precision rounds by 6e-8, and
+#: the fit ties times that differ by 1.5e-8.
+_END_SLACK = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,14 @@ class Forecast(ABC):
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, risk=self.risk[rows])
+
+    def check_follow_up(self, times: Floats, given: Floats | None = None) -> None:
+        """Warn if a row's law is unknown at any of these times, or at the row's ``given`` one."""
+        return None  # a parametric law holds at all times
+
+    def check_earliest(self, lower_limits: Floats) -> None:
+        """Warn if some of the rows' quantiles, with these lower limits, lie after follow-up."""
+        return None
 
     def z(self, times: Floats) -> Floats:
         return self.risk[:, None] + self.clock(times)
@@ -126,9 +138,39 @@ class StepForecast(Forecast):
 
     baseline: Baseline
     strata: Indices
+    ends: Floats  # of follow-up in each stratum
+    advice: str  # on what to do about later times
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, risk=self.risk[rows], strata=self.strata[rows])
+
+    def check_follow_up(self, times: Floats, given: Floats | None = None) -> None:
+        latest = np.full(len(self.strata), times.max(initial=0.0))
+        if given is not None:
+            latest = np.maximum(latest, given[:, 0])
+        is_beyond = latest > self.ends[self.strata] * (1 + _END_SLACK)
+        if is_beyond.any():
+            warn(
+                f"{self._end_words(is_beyond)}, and the data say nothing of later times. The risk "
+                "was held level from then on, which understates it and its upper limit. "
+                f"{self.advice}"
+            )
+
+    def check_earliest(self, lower_limits: Floats) -> None:
+        is_beyond = np.isinf(lower_limits.max(axis=1, initial=0.0))
+        if is_beyond.any():
+            warn(
+                f"{self._end_words(is_beyond)}, and some quantiles lie beyond it, where the data "
+                "say nothing. Both their limits were given as infinite, which means only that "
+                "they come after follow-up. Give a smaller q, or use a parametric model."
+            )
+
+    def _end_words(self, rows: Mask) -> str:
+        """Say when follow-up first ends for these rows."""
+        end = self.ends[self.strata[rows]].min()
+        if len(self.ends) > 1:
+            return f"Follow-up in some stratum ends at {end:g}"
+        return f"Follow-up ends at {end:g}"
 
     def clock(self, times: Floats) -> Floats:
         if len(times) == 1:  # so look up each stratum once

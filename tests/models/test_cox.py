@@ -260,6 +260,7 @@ def test_a_monotone_partial_likelihood_falls_back_where_the_weibull_need_not():
         assert fit("cox", X, y).summary().ci_lower["x0"] > 1
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up")
 def test_the_curve_is_flat_after_its_last_event():
     X, y = make_data("cox", follow_up=0.5)
     est, last = fit("cox", X, y, predict_type="time"), y["time"][y["event"]].max()

@@ -21,6 +21,7 @@ def test_before_the_first_event_the_lower_limit_is_clopper_and_pearsons():
     assert est.predict_quantile_interval([[1]], 0.05)[0, 0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up")
 def test_a_stratum_without_events_has_the_limit_of_those_still_followed():
     X, y = make_data("cox", 3000, 1)
     X = np.c_[X, np.arange(3000) < 30]
@@ -53,6 +54,7 @@ def test_early_quantiles_are_covered_under_delayed_entry():
 
 
 @given(seed=st.integers(0, 10**6), late=st.booleans())
+@pytest.mark.filterwarnings("ignore:Follow-up")
 def test_a_quantiles_limits_are_where_those_of_the_curve_cross_it(seed, late):
     X, y = delayed(seed) if late else make_data("cox", p=2, seed=seed, follow_up=1.0)
     X = np.c_[X, np.arange(200) % 2]

@@ -105,6 +105,7 @@ def test_a_late_survivor_of_an_ageing_model_has_little_time_left():
 
 
 @pytest.mark.parametrize("model", TIMED)
+@pytest.mark.filterwarnings("ignore:Follow-up")
 def test_intervals_cover_the_true_curves_of_new_rows(model):
     new, covered = np.random.default_rng(1).standard_normal((100, 60)), []
     law = {"loglogistic": stats.logistic, "lognormal": stats.norm}.get(model, stats.gumbel_l)
@@ -120,6 +121,7 @@ def test_intervals_cover_the_true_curves_of_new_rows(model):
 
 @pytest.mark.parametrize("model", TIMED)
 @pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.filterwarnings("ignore:Follow-up")
 def test_intervals_hold_their_predictions(model, calibrate):
     X, y = make_data(model, p=30)
     est = fit(model, X, y, calibrate=calibrate)

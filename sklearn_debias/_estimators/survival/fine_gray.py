@@ -129,12 +129,13 @@ class DebiasedFineGray(TimeEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_times)
-            Probabilities. They stay flat after the last event of the cause.
+            Probabilities. They stay flat after the last event of the cause. A time after the end
+            of follow-up, in the row's stratum, gives a warning.
         """
         rows, times = coded(self, X), read_times(times)
-        return 1 - self._forecast(rows).survival(times.reshape(1, -1)).reshape(
-            len(rows), *times.shape
-        )
+        forecast = self._forecast(rows)
+        forecast.check_follow_up(times)
+        return 1 - forecast.survival(times.reshape(1, -1)).reshape(len(rows), *times.shape)
 
     def predict_cumulative_incidence_interval(
         self, X: Any, times: ArrayLike, level: float = 0.95
@@ -155,6 +156,7 @@ class DebiasedFineGray(TimeEstimator):
         Returns
         -------
         ndarray of shape (n_samples, 2) or (n_samples, n_times, 2)
-            Lower and upper bounds.
+            Lower and upper bounds. After the end of follow-up they do not hold, and a warning
+            says so.
         """
         return 1 - self._survival_limits(X, times, level)[..., ::-1]

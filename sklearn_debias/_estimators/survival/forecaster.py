@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..._input.targets.requests import read_given, read_levels, read_times
 from ..._prediction.curves import Curve
 from ..._prediction.intervals import row_critical
-from ..._typing import Floats
+from ..._typing import NONE, Floats
 from ..base import coded
 from .time_estimator import TimeEstimator, holding, time_model_of
 
@@ -62,9 +62,10 @@ class Forecaster(TimeEstimator):
             Times. One that a Cox model's curve never reaches is infinite.
         """
         rows, levels = coded(self, X), read_levels(q)
-        predicted = self._forecast(rows).quantile(
-            levels.reshape(1, -1), read_given(given, X, len(rows))
-        )
+        survived = read_given(given, X, len(rows))
+        forecast = self._forecast(rows)
+        forecast.check_follow_up(NONE, survived)
+        predicted = forecast.quantile(levels.reshape(1, -1), survived)
         return predicted.reshape(len(rows), *levels.shape)
 
     def predict_survival(self, X: Any, times: ArrayLike, *, given: ArrayLike = 0.0) -> Floats:
@@ -83,12 +84,14 @@ class Forecaster(TimeEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_times)
-            Survival probabilities. A Cox model's stay flat after its last event.
+            Survival probabilities. A Cox model's stay flat after its last event, and it warns of
+            a time after the end of follow-up in the row's stratum.
         """
         rows, times = coded(self, X), read_times(times)
-        predicted = self._forecast(rows).survival(
-            times.reshape(1, -1), read_given(given, X, len(rows))
-        )
+        survived = read_given(given, X, len(rows))
+        forecast = self._forecast(rows)
+        forecast.check_follow_up(times, survived)
+        predicted = forecast.survival(times.reshape(1, -1), survived)
         return predicted.reshape(len(rows), *times.shape)
 
     def predict_mean(self, X: Any, horizon: float = np.inf, *, given: ArrayLike = 0.0) -> Floats:
@@ -136,7 +139,8 @@ class Forecaster(TimeEstimator):
         Returns
         -------
         ndarray of shape (n_samples, 2) or (n_samples, n_times, 2)
-            Lower and upper bounds.
+            Lower and upper bounds. A Cox model's do not hold after the end of follow-up, and a
+            warning says so.
         """
         return self._survival_limits(X, times, level)
 
@@ -158,13 +162,17 @@ class Forecaster(TimeEstimator):
         Returns
         -------
         ndarray of shape (n_samples, 2) or (n_samples, n_quantiles, 2)
-            Lower and upper bounds. One that a Cox model's band never reaches is infinite.
+            Lower and upper bounds. One that a Cox model's band never reaches is infinite. If
+            both are, a warning says that the quantile lies after the end of follow-up.
         """
         X, levels = coded(self, X), read_levels(q)
         (model, fit_result), flat = time_model_of(self), levels.reshape(1, -1)
         critical = row_critical(fit_result.estimates, X - fit_result.mean, level)
         lower, upper = model.time_limits(fit_result, X, model.family.quantile(flat), critical)
-        return holding(self._forecast(X).quantile(flat), lower, upper, levels.shape)
+        forecast = self._forecast(X)
+        predicted = forecast.quantile(flat)
+        forecast.check_earliest(np.minimum(lower, predicted))
+        return holding(predicted, lower, upper, levels.shape)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """Predict each row's survival function, as scikit-survival does.

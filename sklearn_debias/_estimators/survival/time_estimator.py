@@ -35,7 +35,9 @@ class TimeEstimator(RegressorMixin, DebiasedEstimator):
         critical = row_critical(fit_result.estimates, X - fit_result.mean, level)
         z = model.z_limits(fit_result, X, flat, critical)
         upper, lower = np.exp(-model.family.cumulative_hazard(z))
-        return holding(self._forecast(X).survival(flat), lower, upper, times.shape)
+        forecast = self._forecast(X)
+        forecast.check_follow_up(times)
+        return holding(forecast.survival(flat), lower, upper, times.shape)
 
     def _publish(self, fit_result: FitResult) -> None:
         super()._publish(fit_result)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,6 @@ from ..._prediction.baseline_error import baseline_error
 from ..._prediction.calibration import Calibration, refit
 from ..._prediction.forecast import StepForecast
 from ..._prediction.intervals import Linearised
-from ..._text import warn
 from ..._thresholds import COX_FIRTH_RANK
 from ..._typing import NONE, Floats, Indices
 from ..model import Model, Simulated
@@ -50,6 +49,8 @@ class CoxModel(TimeModel):
     other_cause = ", or ranks the events without error"
     firth_words = "a form of Firth's penalty for the Cox model (Heinze and Schemper, 2001)"
     is_inflated_by_thin_levels, firth_rank = True, COX_FIRTH_RANK
+    #: What to do about times after the end of follow-up.
+    late_advice: ClassVar[str] = "Give earlier times, or use a parametric model."
 
     intercept: bool = False
     efron: bool = True  # or else Breslow's rule for ties
@@ -115,13 +116,16 @@ class CoxModel(TimeModel):
     def forecast(
         self, fit_result: FitResult, X: Floats, *, calibrated: bool = True
     ) -> StepForecast:
-        steps = baseline_of(fit_result).steps
-        strata = stratum_of(X, fit_result.coding, baseline_of(fit_result).strata)
+        baseline = baseline_of(fit_result)
+        steps = baseline.steps
+        strata = stratum_of(X, fit_result.coding, baseline.strata)
         if calibrated and fit_result.calibrated:
             steps = replace(steps, log_hazard=np.asarray(fit_result.calibrated.log_hazard))
-        return StepForecast(
-            self.family, fit_result.predictor(X, calibrated=calibrated), steps, strata
-        )
+        advice = self.late_advice
+        if len(baseline.ends) > 1:
+            advice += " A stratum whose follow-up is short can be merged with another."
+        risk = fit_result.predictor(X, calibrated=calibrated)
+        return StepForecast(self.family, risk, steps, strata, baseline.ends, advice)
 
     def _band(self, fit_result: FitResult, X: Floats) -> Band:
         forecast = self.forecast(fit_result, X, calibrated=False)
@@ -156,13 +160,8 @@ class CoxModel(TimeModel):
         at, ends = super().read_times(fit_result, times), baseline_of(fit_result).ends
         if at.max() > ends.max():
             raise ValueError(
-                f"The Cox model says nothing of times after follow-up ends, at {ends.max():g}. "
-                "Give earlier times, or use a parametric model."
-            )
-        if at.max() > ends.min():
-            warn(
-                f"Follow-up in some stratum ends at {ends.min():g}. Its risk was held level from "
-                "then on, which understates it. Give earlier times, or merge small strata."
+                f"{self.long_name} says nothing of times after follow-up ends, at {ends.max():g}. "
+                f"{self.late_advice}"
             )
         return at
 

@@ -22,6 +22,7 @@ class FineGrayModel(CoxModel):
 
     name, long_name = "finegray", "Fine and Gray (1999) regression"
     ratio = "subdistribution hazard ratio"
+    late_advice = "Give earlier times."  # no parametric model takes competing risks
 
     cause: Any = 1
 

@@ -92,6 +92,8 @@ def adjusted_risk(
     occasions = first.model.occasions(first, times)
 
     def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+        if times is not None:
+            _check_follow_up(fit_result, rows[shares > 0], occasions.to_numpy())
         average = fit_result.model.mean_risk
         return [average(fit_result, rows, shares, each, level) for each in occasions.tolist()]
 
@@ -153,6 +155,7 @@ def adjusted_mean(
 
     def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
         assert isinstance(fit_result.model, TimeModel)
+        _check_follow_up(fit_result, rows[shares > 0], np.array(float(horizon)))
         return [fit_result.model.mean_survival(fit_result, rows, shares, float(horizon), level)]
 
     settings: dict[str, Any] = {
@@ -163,3 +166,9 @@ def adjusted_mean(
     table = standardised(pairs, column, values, by=by, averager=averager, **settings)
     table.iloc[:, :6] *= horizon
     return table.rename(columns={"risk": "mean"})
+
+
+def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None:
+    """Warn if the curve of any of these coded rows is unknown at some of the times."""
+    assert isinstance(fit_result.model, TimeModel)
+    fit_result.model.forecast(fit_result, rows, calibrated=False).check_follow_up(times)

@@ -252,7 +252,9 @@ class Times(Kind):
             risks = self._risks(model, X) if len(self._times) else np.empty((len(score), 0))
         else:  # its score is the log cumulative hazard at the median time of an event
             middle = np.median(self._data.time[self._data.event])
-            survival = _foreign_survival(model, X, np.append(middle, self._times))
+            curves = model.predict_survival_function(X)
+            _check_foreign_follow_up(curves, self._times)
+            survival = _foreign_survival(curves, np.append(middle, self._times))
             with np.errstate(divide="ignore"):
                 score, risks = _finite(np.log(-np.log(survival[:, :1]))), 1 - survival[:, 1:]
         strata = np.zeros(len(score), dtype=np.intp) if strata is None else strata
@@ -262,12 +264,14 @@ class Times(Kind):
         fitted, fit_result = time_model_of(model)
         fitted.read_times(fit_result, self._times)  # which refuses any beyond its follow-up
         try:
-            return 1 - fitted.forecast(fit_result, coded(model, X)).survival(self._times[None])
+            forecast = fitted.forecast(fit_result, coded(model, X))
         except ValueError as error:  # predict_risk has read the same rows, but for their strata
             raise ValueError(
                 "Some rows are of a stratum that the fit did not see, and so have no risk by any "
                 "time. Leave out times, or merge small strata."
             ) from error
+        forecast.check_follow_up(self._times)
+        return 1 - forecast.survival(self._times[None])
 
     def blocks(self, rows: Indices, said: Predictions, omega: Floats) -> Iterator[Block]:
         data = self._data.taken(rows)
@@ -294,9 +298,18 @@ def _check_follow_up(data: SurvivalData, horizon: float) -> None:
         )
 
 
-def _foreign_survival(model: Any, X: Any, times: Floats) -> Floats:
+def _check_foreign_follow_up(curves: Any, times: Floats) -> None:
+    """Warn if scikit-survival's step functions end before some of the times."""
+    end = min(curve.x[-1] for curve in curves)
+    if times.max(initial=0.0) > end:
+        warn(
+            f"Follow-up ends at {end:g} in the model's curves, which say nothing of later times. "
+            "The risk was held level from then on, which understates it. Give earlier times."
+        )
+
+
+def _foreign_survival(curves: Any, times: Floats) -> Floats:
     """Read scikit-survival's step functions, shape (rows, times)."""
-    curves = model.predict_survival_function(X)
     return np.array(
         [np.append(1.0, c.a * c.y + c.b)[np.searchsorted(c.x, times, "right")] for c in curves]
     )
