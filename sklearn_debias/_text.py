@@ -4,7 +4,9 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from ._typing import Mask
 progress = logging.getLogger(__package__).info
 #: A sentence names this many things, and counts the rest.
 MOST_LISTED = 10
+#: Where this thread's warnings go, while they are held back.
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 _FACTOR = re.compile(
     r"(?<![^:])(?:C|factor)\((?:`(?P<quoted>[^`]+)`|Q\('(?P<called>[^']+)'\)|(?P<bare>[\w.]+))"
     r"(?:, (?:'[^']*'|[^()']|\((?:'[^']*'|[^()'])*\))*)?\)"
@@ -43,10 +47,28 @@ def plain_label(name: str) -> str:
 
 def warn(message: str | Warning) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    held_back = _HELD_BACK.get()
+    if held_back is not None:
+        held_back.append(str(message))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def held_back_warnings() -> Iterator[list[str]]:
+    """Gather this package's warnings in a list, in place of issuing them.
+
+    Unlike ``warnings.catch_warnings``, this does not touch what other threads hear.
+    """
+    messages: list[str] = []
+    token = _HELD_BACK.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD_BACK.reset(token)
 
 
 def rows_where(mask: Mask) -> str:

@@ -1,8 +1,12 @@
 """The maximum likelihood fit of a survival model, found by lifelines."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from threading import Lock
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,7 @@ from .solver import RawFit, maximise
 
 #: lifelines and pandas swap the warning filters, which two threads must not do at once.
 _FILTERS = Lock()
+_IS_SILENCED = ContextVar("is_silenced", default=False)
 
 
 def require_lifelines() -> None:
@@ -62,8 +67,8 @@ def maximise_with_lifelines(
         fit, ends = fitter.fit_interval_censoring, ("lower", "time")
     options = {"maxiter": max_iter, "ftol": 1e-14}
     advice = 'Use solver="native".'
-    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # its guesses at causes; the check below is exact
+    # Its warnings are guesses at causes, and the check below is exact.
+    with _FILTERS, _silence_in_this_thread(), np.errstate(all="ignore"):
         try:
             fit(pd.DataFrame(cells), *ends, weights_col="omega", fit_options=options)
         except lifelines.exceptions.ConvergenceError as error:
@@ -76,3 +81,30 @@ def maximise_with_lifelines(
     if not point.value > native.point.value - 1e-3:
         raise ValueError(f"lifelines stopped short of the maximum likelihood. {advice}")
     return replace(native, point=point, curvature=objective.curvature(point))
+
+
+class _SilencedCategory(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _IS_SILENCED.get()
+
+
+class _SilencedWarning(Warning, metaclass=_SilencedCategory):
+    """A category that holds every warning of a silenced thread, and none of any other thread."""
+
+
+@contextmanager
+def _silence_in_this_thread() -> Iterator[None]:
+    """Ignore this thread's warnings.
+
+    A filter holds for the whole process. One for all warnings would silence the other threads too,
+    and for good if one of them saved the filters meanwhile and later put them back. This one is
+    harmless even then.
+    """
+    token = _IS_SILENCED.set(True)
+    warnings.simplefilter("ignore", _SilencedWarning)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)
+        with suppress(ValueError):  # another thread may have put back filters that lack it
+            cast(list[Any], warnings.filters).remove(("ignore", None, _SilencedWarning, None, 0))

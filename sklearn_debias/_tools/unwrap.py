@@ -1,6 +1,9 @@
 """Reach the fitted estimator, and the data it saw, through pipelines and searches."""
 
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
+from inspect import ismethod
 from typing import Any
 
 import numpy as np
@@ -41,6 +44,29 @@ def _flattened(est: Any) -> list[Any]:
 def parts(est: Any) -> list[Any]:
     """Return an estimator and everything among its parameters, at any depth."""
     return [est, *(est.get_params().values() if hasattr(est, "get_params") else ())]
+
+
+def nested(value: Any) -> Iterator[Any]:
+    """Yield the estimators and the bound methods in a value, outer ones first, at any depth.
+
+    Unlike ``parts``, this looks into lists and mappings too, such as a search's grid.
+    """
+    inner: Any = ()
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        yield value
+        inner = value.get_params(deep=False).values()
+    elif ismethod(value):
+        yield value
+    elif isinstance(value, partial):
+        inner = [value.func, value.args, value.keywords]
+    elif isinstance(value, Mapping):
+        inner = value.values()
+    elif isinstance(value, list | tuple):
+        inner = value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        inner = value.flat
+    for each in inner:
+        yield from nested(each)
 
 
 def final_step(est: Any, X: Any) -> tuple[Any, Any]:

@@ -13,14 +13,17 @@ from hypothesis import strategies as st
 from lifelines import AalenJohansenFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn import config_context
 from sklearn.base import clone
-from sklearn.feature_selection import SelectKBest
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import StackingClassifier
+from sklearn.feature_selection import RFECV, SelectFromModel, SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut, RepeatedKFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.metrics import brier_score, concordance_index_censored
 
@@ -326,3 +329,105 @@ def test_clusters_cannot_leak_through_groups_or_a_search():
         sd.validate(GridSearchCV(est, {"cluster": ["id"]}, cv=2), X, y, cv=3)
     with pytest.raises(ValueError, match="divides"):
         sd.validate(est.set_params(cluster="id"), X, y, cv=3, groups=np.arange(300))
+
+
+def noise():
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(120, 200)), rng.random(120) < 0.5
+
+
+class Stubborn(SelectKBest):
+    def __sklearn_clone__(self):
+        return self
+
+
+def before_a_model(step):
+    return make_pipeline(step, sd.DebiasedLogisticRegression())
+
+
+@pytest.mark.parametrize(
+    ("wrap", "words"),
+    [
+        (lambda seen: before_a_model(FrozenEstimator(seen)), "SelectKBest is frozen"),
+        (lambda seen: before_a_model(make_union(make_pipeline(FrozenEstimator(seen)))), "frozen"),
+        (
+            lambda seen: before_a_model(
+                make_column_transformer(("drop", [0]), remainder=FrozenEstimator(seen))
+            ),
+            "frozen",
+        ),
+        (
+            lambda seen: GridSearchCV(
+                before_a_model(SelectKBest()), [{"selectkbest": [FrozenEstimator(seen)]}]
+            ),
+            "frozen",
+        ),
+        (lambda seen: before_a_model(FunctionTransformer(seen.transform)), "fitted SelectKBest"),
+        (lambda seen: before_a_model(Stubborn().fit(*noise())), "stays fitted"),
+        (
+            lambda seen: before_a_model(
+                SelectFromModel(LogisticRegression().fit(*noise()), prefit=True)
+            ),
+            "SelectFromModel is prefit",
+        ),
+        (
+            lambda seen: StackingClassifier([("a", before_a_model(seen))], cv="prefit"),
+            "StackingClassifier is prefit",
+        ),
+    ],
+)
+def test_a_step_that_no_fold_would_refit_is_refused(wrap, words):
+    X, y = noise()
+    with pytest.raises(ValueError, match=f"cv must refit every step.*{words}"):
+        sd.validate(wrap(SelectKBest().fit(X, y)), X, y, cv=3)
+
+
+def test_a_fitted_step_that_is_not_frozen_is_refitted():
+    X, y = noise()
+    est = make_pipeline(FunctionTransformer(np.tanh), before_a_model(SelectKBest())).fit(X, y)
+    limits = sd.validate(est, X, y, cv=3).loc["concordance"]
+    assert limits["ci_lower"] < 0.5 < limits["ci_upper"]
+
+
+def search_by_groups(estimator=None, grid=None):
+    estimator = sd.DebiasedLogisticRegression() if estimator is None else estimator
+    return GridSearchCV(estimator, grid or {"alpha": [0.1]}, cv=GroupKFold(2))
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "est",
+    [
+        make_pipeline(StandardScaler(), search_by_groups()),
+        make_pipeline(
+            make_pipeline(RFECV(LogisticRegression(), cv=GroupKFold(2))), search_by_groups()
+        ),
+        search_by_groups(make_pipeline(search_by_groups()), {"memory": [None]}),
+    ],
+)
+def test_groups_reach_each_search_inside_a_pipeline(est, routing, monkeypatch):
+    X, y = make_data("logistic", p=2)
+    groups = np.arange(200) // 4
+    X[:, 1] = groups
+    split, matched = GroupKFold.split, []
+
+    def checked_split(self, X, y=None, groups=None):
+        if X.shape[1] == 2:
+            matched.append(len(set(zip(X[:, 1], groups, strict=True))) == len(set(groups)))
+        return split(self, X, y, groups)
+
+    monkeypatch.setattr(GroupKFold, "split", checked_split)
+    with config_context(enable_metadata_routing=routing):
+        table = sd.validate(est, X, y, cv=2, groups=groups)
+    assert table.loc["concordance", "ci_lower"] > 0.5
+    assert matched
+    assert all(matched)
+
+
+def test_groups_that_only_routing_can_deliver_ask_for_it():
+    X, y = make_data("logistic", p=2)
+    est = before_a_model(make_union(RFECV(LogisticRegression(), cv=GroupKFold(2))))
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        sd.validate(est, X, y, cv=2, groups=np.arange(200) // 4)
+    with config_context(enable_metadata_routing=True):
+        assert sd.validate(est, X, y, cv=2, groups=np.arange(200) // 4).notna().all(axis=None)

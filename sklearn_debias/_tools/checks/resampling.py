@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.utils import check_random_state
 
 from ..._inference.parameters import Parameters
@@ -19,6 +18,7 @@ from ..._likelihood.existence import separating_columns
 from ..._models.inference_steps import estimate
 from ..._models.result import FitResult
 from ..._typing import Floats
+from ..jobs import run_jobs
 from ..replay import replay
 from ..unwrap import unwrap
 from .plausible_truths import plausible_coefficients
@@ -122,10 +122,10 @@ def bootstrap(
     )
     drawn = plausible_coefficients(repeated, n_resamples, np.random.default_rng(first))
     truths = [_truth(fit_result, gamma) for gamma in drawn]
-    fits = Parallel(n_jobs=n_jobs, verbose=10 * bool(verbose))(
-        delayed(_refit)(fit_result, study, truth, seed)
-        for truth, seed in zip(truths, seeds, strict=True)
-    )
+    arguments = [
+        (fit_result, study, truth, seed) for truth, seed in zip(truths, seeds, strict=True)
+    ]
+    fits = run_jobs(_refit, arguments, n_jobs=n_jobs, verbose=10 if verbose else 0)
     good = [fit for fit in fits if not isinstance(fit, str)]
     _report([fit for fit in fits if isinstance(fit, str)], n_resamples)
     adjusted = _adjust(fit_result, study, *np.moveaxis(np.array(good), 1, 0))

@@ -1,7 +1,5 @@
 """The observed risk or count, as a smooth function of the predicted one."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
@@ -9,6 +7,7 @@ from scipy.special import expit
 
 from ..._estimators.logistic import DebiasedLogisticRegression
 from ..._estimators.poisson import DebiasedPoissonRegressor
+from ..._text import held_back_warnings
 from ..._typing import Floats
 from .held_out import HeldOut
 from .measures import fit_held_out
@@ -37,8 +36,8 @@ def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
     ends = (expit if is_risk else np.exp)(np.quantile(x, [_TAIL, 1 - _TAIL]))
     grid = np.linspace(ends[0], ends[1], _POINTS)
     model = DebiasedLogisticRegression() if is_risk else DebiasedPoissonRegressor(robust=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they would speak of columns that the user never made
+    # The fit's warnings would speak of columns that the user never made.
+    with held_back_warnings(), np.errstate(all="ignore"):
         fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights)
         new = _basis(link(grid), knots).assign(unit=0)[fit.feature_names_in_]
         curve = fit.predict_proba(new)[:, 1] if is_risk else fit.predict(new)

@@ -1,7 +1,9 @@
 """Which rows are validated, how they are split, and how the estimator is refitted to each part."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from inspect import ismethod
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
@@ -17,7 +20,7 @@ from ..._input.frames.libraries import column_labels, to_pandas
 from ..._input.sample import read_clusters, read_weights, renumbered
 from ..._text import warn
 from ..._typing import Floats, Indices
-from ..unwrap import parts, steps
+from ..unwrap import nested, parts, steps
 
 _MOST_REPEATED_ROWS = 10_000_000
 
@@ -137,13 +140,51 @@ def _takes_groups(cv: Any) -> bool:
     return requests.get("groups") is True
 
 
+def check_refittable(estimator: Any) -> None:
+    """Refuse an estimator with a part that a fold would not refit."""
+    if isinstance(estimator, FrozenEstimator):
+        raise ValueError("cv must refit the model, but it is frozen. Leave out cv for new rows.")
+    for part in nested(estimator):
+        if words := _kept_fit(part):
+            raise ValueError(
+                f"cv must refit every step, but {words}. If that was fitted to these rows, it has "
+                "seen each fold's test rows, and noise would pass for signal. Give the step "
+                "unfitted. If it was fitted to other rows, transform X with it beforehand, or "
+                "leave out cv."
+            )
+
+
+def _kept_fit(part: Any) -> str:
+    """Say how one of the ``nested`` parts would keep an earlier fit in every fold, if it would."""
+    if ismethod(part):  # as in FunctionTransformer(selector.transform)
+        owner = part.__self__
+        if not hasattr(owner, "fit") or not _has_learnt(owner):
+            return ""
+        return f"one calls the method {part.__name__} of a fitted {type(owner).__name__}"
+    if isinstance(part, FrozenEstimator):
+        return f"its {type(part.estimator).__name__} is frozen"
+    settings = part.get_params(deep=False)
+    splitter = settings.get("cv")
+    if settings.get("prefit") or (isinstance(splitter, str) and splitter == "prefit"):
+        return f"its {type(part).__name__} is prefit"
+    if _has_learnt(part) and _has_learnt(clone(part)):
+        return f"its {type(part).__name__} stays fitted when it is cloned"
+    return ""
+
+
+def _has_learnt(estimator: Any) -> bool:
+    """Tell whether an estimator has fitted attributes. One that needs no fit has none."""
+    names = getattr(estimator, "__dict__", ())
+    return any(name.endswith("_") and not name.startswith("_") for name in names)
+
+
 def refit(estimator: Any, X: Any, y: Any, rows: Rows, train: Indices) -> Any:
     """Fit a clone to some observations."""
     given: dict[str, Any] = {}
     if rows.weights is not None:
         given[_weight_name(estimator)] = rows.weights[train]
-    if rows.cluster is not None and _takes_groups(getattr(estimator, "cv", None)):
-        given["groups"] = renumbered(rows.cluster[train])
+    if rows.cluster is not None:
+        given |= dict.fromkeys(_group_names(estimator), renumbered(rows.cluster[train]))
     data = (_safe_indexing(each, rows.origin[train]) for each in (X, y))
     fit = clone(estimator).fit(*data, **given)
     if rows.cluster is None and getattr(steps(fit)[-1], "cluster", None) is not None:
@@ -159,3 +200,37 @@ def _weight_name(estimator: Any) -> str:
         return f"{estimator.steps[-1][0]}__{_weight_name(estimator.steps[-1][1])}"
     inner = getattr(estimator, "estimator", None)
     return _weight_name(inner) if isinstance(inner, Pipeline) else "sample_weight"
+
+
+def _group_names(estimator: Any) -> list[str]:
+    """Name the arguments by which groups reach each inner splitter that needs them."""
+    n_splitters = sum(_splits_by_groups(part) for part in nested(estimator))
+    if not n_splitters:
+        return []
+    if get_config()["enable_metadata_routing"]:
+        return ["groups"]
+    names = set(_paths_to_splitters(estimator))
+    if len(names) < n_splitters:
+        raise ValueError(
+            "A splitter inside the estimator needs groups, but lies in a union, a column "
+            "transformer, a grid or another search by groups, which do not pass them on. Call "
+            "sklearn.set_config(enable_metadata_routing=True)."
+        )
+    return sorted(names)
+
+
+def _paths_to_splitters(estimator: Any) -> Iterator[str]:
+    """Yield those names as pipelines and searches read them, without metadata routing."""
+    if _splits_by_groups(estimator):
+        yield "groups"
+    if isinstance(estimator, Pipeline):
+        for name, step in estimator.steps:
+            yield from (f"{name}__{path}" for path in _paths_to_splitters(step))
+    elif hasattr(estimator, "estimator"):
+        # A wrapper hands on what it does not know, but a search keeps plain groups for itself.
+        paths = _paths_to_splitters(estimator.estimator)
+        yield from (path for path in paths if path != "groups" or not hasattr(estimator, "cv"))
+
+
+def _splits_by_groups(estimator: Any) -> bool:
+    return _takes_groups(getattr(estimator, "cv", None))

@@ -1,15 +1,12 @@
 """Predict each row by a fit that has not seen it."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, indexable
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from ..._estimators.base import DebiasedEstimator, result_of
@@ -18,9 +15,10 @@ from ..._input.frames.libraries import check_row_order
 from ..._input.sample import renumbered
 from ..._text import progress, warn
 from ..._typing import Floats, Indices
+from ..jobs import recorded_warnings, run_jobs
 from ..members import shared_strata
 from ..unwrap import final_step
-from .folds import Rows, read_rows, refit, split
+from .folds import Rows, check_refittable, read_rows, refit, split
 from .outcome_kinds import Block, Kind, Predictions, kind_of
 
 #: The number of rows on which the folds' fits are compared with each other.
@@ -61,6 +59,8 @@ def hold_out(
     X, y = indexable(X, y)
     if cv is None:
         check_is_fitted(estimator, msg="This %(name)s is not fitted. Fit it first, or give cv.")
+    else:
+        check_refittable(estimator)
     model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
     kind = kind_of(model, y, times)
     rows = read_rows(estimator, X, len(kind.codes), groups, sample_weight)
@@ -110,8 +110,6 @@ def _noise(scores: Floats, trained: float) -> Floats:
 
 def _last_step(estimator: Any) -> Any:
     """Return the model in an unfitted pipeline or search."""
-    if isinstance(estimator, FrozenEstimator):
-        raise ValueError("cv must refit the model, but it is frozen. Leave out cv for new rows.")
     if isinstance(estimator, Pipeline):
         return _last_step(estimator.steps[-1][1])
     is_wrapper = hasattr(estimator, "estimator") and not hasattr(estimator, "predict_proba")
@@ -145,11 +143,12 @@ def _cross_predict(
 ) -> tuple[list[Predictions], list[Predictions]]:
     """Return each fold's predictions for its test rows, and for some rows that all share."""
     probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
-    jobs = (delayed(_fold)(estimator, X, y, kind, rows, fold, probes) for fold in folds)
-    done = []
-    for result in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
-        done.append(result)
-        progress("Validated fold %d of %d", len(done), len(folds))
+    done = run_jobs(
+        _fold,
+        [(estimator, X, y, kind, rows, fold, probes) for fold in folds],
+        n_jobs=n_jobs,
+        on_done=lambda count: progress("Validated fold %d of %d", count, len(folds)),
+    )
     said, probed, notes = zip(*done, strict=True)
     if warned := [own for own in notes if own]:
         warn(
@@ -169,8 +168,7 @@ def _fold(
 ) -> tuple[Predictions, Predictions, list[str]]:
     """Refit, and return the predictions for the test rows and the probes, and any warnings."""
     train, test = fold
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as notes:
         try:
             fit = refit(estimator, X, y, rows, train)
             said = kind.predict(fit, _safe_indexing(X, rows.origin[test]))
@@ -178,5 +176,6 @@ def _fold(
             raise ValueError(f"In a fold, whose rows are counted on their own: {error}") from error
         if (strata := shared_strata(fit, X)) is not None:  # numbered alike in every fold
             said = said._replace(strata=strata[rows.origin[test]])
-        notes = [str(each.message) for each in caught]
-        return said, kind.predict(fit, _safe_indexing(X, probes)), notes
+    with recorded_warnings():  # any of the probes' warnings is also their own fold's
+        probed = kind.predict(fit, _safe_indexing(X, probes))
+    return said, probed, notes

@@ -1,6 +1,5 @@
 """The measures of a prediction, each with its limits."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..._estimators.base import result_of
 from ..._inference.limits import critical_value
 from ..._models.result import FitResult
 from ..._prediction.concordance import pair_sums
-from ..._text import warn
+from ..._text import held_back_warnings, warn
 from ..._typing import Floats
 from .held_out import HeldOut
 from .outcome_kinds import Block
@@ -78,8 +77,8 @@ class Measures:
         if "strata" in model.get_params():
             X, model = X.assign(stratum=held.strata), model.set_params(strata=["stratum"])
         slope = margin = np.nan
-        with warnings.catch_warnings(), suppress(ValueError):
-            warnings.simplefilter("ignore")  # they would speak of columns that the user never made
+        # The refit's warnings would speak of columns that the user never made.
+        with held_back_warnings(), np.errstate(all="ignore"), suppress(ValueError):
             fit_result = result_of(fit_held_out(model, X, block.ranking.y, held, held.omega))
             slope, margin = _natural_coefficient(fit_result.uncorrected(), self._level)
             if fit_result.estimates.degrees:  # the plain sandwich is too small with few clusters

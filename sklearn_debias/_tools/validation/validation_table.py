@@ -36,7 +36,7 @@ def validate(
     cv : int, splitter or iterable, default=None
         If given, the whole estimator is refitted for each fold. A number deals the rows out to
         that many folds, balanced by outcome and shuffled in a fixed way. A splitter is
-        stratified, if at all, by the class or the event.
+        stratified, if at all, by the class or the event. A frozen or prefit step is refused.
     times : float or array-like of shape (n_times,), default=None
         For a survival model, the times by which its risks are checked. Without them there is only
         the concordance and the slope, which always use the whole of follow-up.

@@ -1,0 +1,72 @@
+"""Run a tool's refits on any of joblib's backends, and leave the caller's warnings as they were.
+
+The warning filters belong to the whole process. Two threads that each swap them and put them back
+can do so out of turn, and so leave one's temporary filters in force for good.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from threading import current_thread, main_thread
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
+
+from .._text import held_back_warnings
+
+_Result = TypeVar("_Result")
+
+
+def run_jobs(
+    function: Callable[..., _Result],
+    arguments: Iterable[tuple[Any, ...]],
+    *,
+    n_jobs: int | None,
+    verbose: int = 0,
+    on_done: Callable[[int], None] | None = None,
+) -> list[_Result]:
+    """Call a function with each tuple of arguments, under the caller's scikit-learn settings.
+
+    ``on_done`` is told how many calls have ended, as soon as the backend lets that be known.
+    """
+    # scikit-learn's own Parallel would pass the settings on too, but it resets the warning filters
+    # in every thread.
+    config = get_config()
+    jobs = (delayed(_configured)(config, function, each) for each in arguments)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, verbose=verbose, return_as="generator")
+    except ValueError:  # the multiprocessing backend gives its results only all at once
+        parallel = Parallel(n_jobs=n_jobs, verbose=verbose)
+
+    results = []
+    # pandas and scikit-learn swap the filters in passing, so put them back once all threads end.
+    with warnings.catch_warnings() if effective_n_jobs(n_jobs) > 1 else nullcontext():
+        for result in parallel(jobs):
+            results.append(result)
+            if on_done is not None:
+                on_done(len(results))
+    return results
+
+
+def _configured(
+    config: dict[str, Any], function: Callable[..., _Result], arguments: tuple[Any, ...]
+) -> _Result:
+    with config_context(**config):
+        return function(*arguments)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Record a job's warnings in place of showing them. The list is complete when the block ends.
+
+    Other packages' warnings can be caught only by swapping the filters. Just a process's main
+    thread does that, so in any other thread they are shown as usual.
+    """
+    with held_back_warnings() as messages:
+        if current_thread() is not main_thread():
+            yield messages
+            return
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield messages
+        messages.extend(str(each.message) for each in caught)
