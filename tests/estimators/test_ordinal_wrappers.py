@@ -111,6 +111,12 @@ def test_a_tool_gives_what_it_does_for_codes(name):
     assert_allclose(*(tool(Ordinal().fit(X, each), each) for each in (y, y.cat.codes)), atol=1e-8)
 
 
+def test_a_stack_keeps_the_order_that_saved_ones_were_fitted_to():
+    y = category(THREE)
+    stack = ensemble.StackingClassifier([("a", frozen(y))], cv=FOLDS).fit(X, y)
+    assert_allclose(stack.transform(X), Ordinal().fit(X, y.cat.codes).predict_proba(X))
+
+
 def test_a_direct_caller_and_a_callable_scorer_get_the_scale():
     y = category(THREE)
     expected = Ordinal().fit(X, y.cat.codes).predict_proba(X)

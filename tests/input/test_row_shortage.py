@@ -51,6 +51,9 @@ SHORT_OF_ROWS = {
     "many factors": lambda rng: one_repeat(
         np.hstack([dummies(rng.integers(4, size=60)) for _ in range(25)])
     ),
+    "genes before their owners' dummies": lambda rng: np.tile(
+        np.hstack([rng.normal(size=(30, 40)), np.eye(30)]), (4, 1)
+    ),
     "a column that tells two eyes apart": lambda rng: np.column_stack(
         [rng.normal(size=120), np.tile(rng.normal(size=(60, 80)), (2, 1))]
     ),
@@ -109,6 +112,15 @@ def test_matched_sets_that_share_people_have_fewer_rows_than_they_seem(people):
     X = np.column_stack([sets, rng.normal(size=(people, 60))[chosen]])
     with pytest.raises(ValueError, match=REFUSAL):
         sd.DebiasedConditionalLogisticRegression(strata=[0]).fit(X, np.arange(len(X)) % 2)
+
+
+def test_each_matched_set_costs_a_row():
+    rng = np.random.default_rng(0)
+    sets = np.arange(80) // 2
+    covariates = np.hstack([dummies(sets), rng.normal(size=(80, 3))])
+    X = np.column_stack([sets, adjusted_for(rng.normal(size=(80, 60)), covariates)])
+    with pytest.raises(ValueError, match=REFUSAL):
+        sd.DebiasedConditionalLogisticRegression(strata=[0]).fit(X, np.arange(80) % 2)
 
 
 def test_strata_and_rows_that_no_event_sees_count_for_nothing():
