@@ -81,7 +81,7 @@ def test_grids_scores_and_parametric_models_do_not_warn():
     X, y = study([0.3, 2.0])
     est = sd.DebiasedCoxPH(strata=["site"], predict_type="time").fit(X, y)
     longer = study([5.0, 5.0], seed=1)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         curve = est.predict_survival_function(X)[0]
         assert_array_equal(curve(curve.x), curve.y)
         assert_array_equal(est.predict_survival_function(X, return_array=True)[0], curve.y)

@@ -16,8 +16,9 @@ from scipy.special import expit
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
 from sklearn.ensemble import StackingClassifier
-from sklearn.feature_selection import RFECV, SelectFromModel, SelectKBest
+from sklearn.feature_selection import SelectFromModel, SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
@@ -394,14 +395,16 @@ def search_by_groups(estimator=None, grid=None):
     return GridSearchCV(estimator, grid or {"alpha": [0.1]}, cv=GroupKFold(2))
 
 
+def tuned_transformer():
+    return search_by_groups(PCA(), {"whiten": [True]})
+
+
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize(
     "est",
     [
-        make_pipeline(StandardScaler(), search_by_groups()),
-        make_pipeline(
-            make_pipeline(RFECV(LogisticRegression(), cv=GroupKFold(2))), search_by_groups()
-        ),
+        make_pipeline(StandardScaler(with_std=False), search_by_groups()),
+        make_pipeline(tuned_transformer(), make_pipeline(search_by_groups())),
         search_by_groups(make_pipeline(search_by_groups()), {"memory": [None]}),
     ],
 )
@@ -412,7 +415,7 @@ def test_groups_reach_each_search_inside_a_pipeline(est, routing, monkeypatch):
     split, matched = GroupKFold.split, []
 
     def checked_split(self, X, y=None, groups=None):
-        if X.shape[1] == 2:
+        if np.ptp(X[:, 1]) > 40:  # the ids, which no step has yet transformed
             matched.append(len(set(zip(X[:, 1], groups, strict=True))) == len(set(groups)))
         return split(self, X, y, groups)
 
@@ -426,7 +429,7 @@ def test_groups_reach_each_search_inside_a_pipeline(est, routing, monkeypatch):
 
 def test_groups_that_only_routing_can_deliver_ask_for_it():
     X, y = make_data("logistic", p=2)
-    est = before_a_model(make_union(RFECV(LogisticRegression(), cv=GroupKFold(2))))
+    est = before_a_model(make_union(tuned_transformer()))
     with pytest.raises(ValueError, match="enable_metadata_routing"):
         sd.validate(est, X, y, cv=2, groups=np.arange(200) // 4)
     with config_context(enable_metadata_routing=True):
