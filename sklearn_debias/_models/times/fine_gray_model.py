@@ -23,6 +23,7 @@ class FineGrayModel(CoxModel):
 
     name, long_name = "finegray", "Fine and Gray (1999) regression"
     ratio = "subdistribution hazard ratio"
+    late_advice = "Give earlier times."  # no parametric model takes competing risks
 
     cause: Any = 1
     #: Whether "Event free" is censoring as "event-free" is. In pickles of format 4 it is not.
