@@ -57,6 +57,8 @@ MAX_PENALISED_THETA, MAX_THETA, MAX_SHARPENING = 20.0, 1000.0, 20.0
 PRIOR_VARIANCE = 3.29
 #: If the prior holds more than this share of what is known about ``k``, the fit warns.
 MOST_PRIOR_SHARE = 0.5
+#: Above this share ``describe()`` mentions it. Below, it moves ``k`` by under about 1%.
+NOTABLE_PRIOR_SHARE = 0.05
 #: The most variance that ``log(k)`` is given. Beyond it no expansion in ``log(k)`` holds.
 MAX_LOG_K_VARIANCE = 0.25
 

@@ -32,6 +32,8 @@ class Settings:
     max_iter: int
     #: Beside other columns, Jeffreys' penalty in the raw fit weighs at most this many rows.
     penalty_rows: float = 1.0
+    #: Whether a multinomial fit sets its rare classes apart. Those of format 4 did not.
+    isolates_rare_classes: bool = False
 
     def maximise(self, objective: Objective, start: Floats | None = None) -> RawFit:
         return maximise(objective, tol=self.tol, max_iter=self.max_iter, start=start)
@@ -157,7 +159,7 @@ class Attempts:
                 attempt = self._attempt(
                     objective.with_jeffreys_penalty(focus_indices),
                     focus_indices,
-                    f"{self._cause} {_SPARSE_PENALISED}",
+                    f"{self._cause} {_sparse_penalised(self._model)}",
                 )
                 if _rests_on_penalty(attempt.raw, focus_indices):
                     self._cause = _absence(self._model, objective.outcome, sparse, is_joint=True)
@@ -167,7 +169,9 @@ class Attempts:
             with suppress(NoMaximumError):
                 every = np.arange(objective.design.rank)
                 yield self._attempt(
-                    objective.with_jeffreys_penalty(every), every, f"{self._cause} {_ALL_PENALISED}"
+                    objective.with_jeffreys_penalty(every),
+                    every,
+                    f"{self._cause} {_all_penalised(self._model)}",
                 )
 
     def _attempt(self, objective: Objective, focus_indices: Indices, note: str) -> Attempt:
@@ -247,16 +251,29 @@ _PLAIN = (
     "the outcomes almost exactly. They got the common correction, so their sizes and intervals "
     "reflect the penalty. Merge rare levels, or use fewer columns."
 )
-_SPARSE_PENALISED = (
-    "The sparse columns (see focus_) were estimated with Jeffreys' penalty, as in Firth's "
-    "regression, and have profile limits. Their tests hold, but the data bound such an effect on "
-    "one side only: for a firmer size, merge the level with another or collect more rows."
-)
-_ALL_PENALISED = (
-    "Every column was estimated with Jeffreys' penalty, as in Firth's regression, and has profile "
-    "limits. The tests hold, but the sizes and the far limits reflect that penalty: for firmer "
-    "ones, use fewer columns or more rows."
-)
+
+
+def _penalty_words(model: CorrectableModel) -> str:
+    """Name the penalty of the focus columns, in a warning."""
+    if model.jeffreys_suffices:
+        return "Jeffreys' penalty, as in Firth's regression"
+    return model.firth_words
+
+
+def _sparse_penalised(model: CorrectableModel) -> str:
+    return (
+        f"The sparse columns (see focus_) were estimated with {_penalty_words(model)}, and have "
+        "profile limits. Their tests hold, but the data bound such an effect on one side only: for "
+        "a firmer size, merge the level with another or collect more rows."
+    )
+
+
+def _all_penalised(model: CorrectableModel) -> str:
+    return (
+        f"Every column was estimated with {_penalty_words(model)}, and has profile limits. The "
+        "tests hold, but the sizes and the far limits reflect that penalty: for firmer ones, use "
+        "fewer columns or more rows."
+    )
 
 
 def _absence(

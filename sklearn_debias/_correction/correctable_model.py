@@ -23,6 +23,8 @@ class CorrectableModel(Protocol):
     #: In words: what a column may separate, and what else a combination of columns may do.
     sides: ClassVar[str]
     other_cause: ClassVar[str]
+    #: The penalty of its focus columns, in a sentence.
+    firth_words: ClassVar[str]
 
     def likelihood(self, outcome: Outcome) -> Likelihood:
         """Return the likelihood of these rows."""

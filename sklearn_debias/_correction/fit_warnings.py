@@ -9,17 +9,23 @@ from .._input.columns.design import Design
 from .._input.study import Study
 from .._input.targets.pieces import look_like_pieces
 from .._text import listing
-from .._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MIN_STABILITY
+from .._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MIN_STABILITY, MOST_PRIOR_SHARE
 from .._typing import Floats
 from .focus import is_uneven
 from .methods.correction import Correction
 
 _LEAST_DEGREES = 1.5
-TOO_STRONG = (
+_TOO_STRONG = (
     "The signal is too strong for its size to be estimated, so it was set to its bound, "
     f"{MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are informative, but their "
     "common scale and their intervals are not. More rows or a smaller alpha may help; to predict, "
     "use calibrate=True."
+)
+_RESTS_ON_PRIOR = (
+    "The signal is too strong for the data to bound its size, so a weak prior on it was used. The "
+    "coefficients' signs, ratios and tests are informative, but their common scale and their "
+    "intervals are not: the true effects may well be larger. Use more rows or fewer columns; to "
+    "predict, use calibrate=True."
 )
 UNEVEN = (
     "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and Firth's "
@@ -55,8 +61,9 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
     objective, eta = correction.raw.objective, correction.raw.point.eta
     if not correction.raw.converged:
         yield unconverged(correction.raw.n_iter)
-    if correction.theta_at_bound:
-        yield UserWarning(TOO_STRONG)
+    doubts = list(scale_warnings(correction.theta_at_bound, correction.prior_share))
+    if doubts:
+        yield from doubts
     elif correction.fit_statistics.stability < MIN_STABILITY and not objective.outcome.exact.all():
         yield UserWarning(
             f"With alpha={objective.alpha:.3g} the fit is so near separation that a few rows "
@@ -81,6 +88,14 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
             "fitted predictor is far from centred. It was applied as if it were, and is only "
             "approximate. Use fit_intercept=True, or centre X."
         )
+
+
+def scale_warnings(theta_at_bound: bool, prior_share: float) -> Iterator[Warning]:
+    """Warn if a bound or the prior, more than the data, set the scale of the coefficients."""
+    if theta_at_bound:
+        yield UserWarning(_TOO_STRONG)
+    elif prior_share > MOST_PRIOR_SHARE:
+        yield UserWarning(_RESTS_ON_PRIOR)
 
 
 def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:

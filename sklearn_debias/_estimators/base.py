@@ -181,6 +181,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             auto_focus=self.focus is not None,
             tol=float(self.tol),
             max_iter=int(self.max_iter),
+            isolates_rare_classes=True,
         )
         reading = Reading(coding, label_texts(labels), str(self.weight_type), robust)
         return model.read(X, y, replace(sample, robust=robust), coding), reading, settings
@@ -248,8 +249,9 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         ``z`` is ``estimate / std_error``, and the limits lie that many standard errors out,
         with two exceptions. ``rho`` is tested against 1, on the log scale. The columns in
         ``focus_``, and the intercept if there are any, have their ``z`` and their limits from
-        a profile likelihood. In a robust fit ``z`` is referred to Student's law, with as many
-        degrees of freedom as clusters carry that row.
+        a profile likelihood. Where the errors' common scale is estimated, ``z`` is referred to
+        Student's law. So it is in a robust fit, with as many degrees of freedom as clusters carry
+        that row.
         """
         fit_result = result_of(self).uncorrected() if raw else result_of(self)
         return fit_result.table(level, feature_names, exponentiate, details)
@@ -260,8 +262,9 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         Returns
         -------
         str
-            The model and the size of the data; the method, any penalty and the inflation; the kind
-            of confidence limits; and what to cite.
+            The model, the size of the data and what a coefficient means; the method, any penalty
+            and the inflation; the kind of confidence limits, and how the errors compare with the
+            textbook's; and what to cite.
         """
         return describe(result_of(self))
 

@@ -1,8 +1,6 @@
 """The estimates of a multinomial fit, as each class's log odds against a reference class."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -75,7 +73,7 @@ def infer_classes(attempt: ClassAttempt) -> ClassEstimates:
     design, basis = objective.design, objective.basis
     error, degrees, textbook = _on_rows(design, basis, correction.error), None, None
     pieces = pieces_of(attempt)
-    covariance = covariance_of(attempt, pieces, partial(_on_rows, design, basis))
+    covariance = _covariance(attempt, pieces, error)
     if not objective.is_penalised:
         plain = _on_rows(design, basis, attempt.given.factor.T)
         textbook = plain @ plain.T
@@ -102,12 +100,9 @@ def infer_classes(attempt: ClassAttempt) -> ClassEstimates:
     )
 
 
-def covariance_of(
-    attempt: ClassAttempt, pieces: RawFit | None, carry: Callable[[Floats], Floats]
-) -> Floats:
-    """Return the covariance of the linear functions that ``carry`` makes of the parameters."""
+def _covariance(attempt: ClassAttempt, pieces: RawFit | None, error: Floats) -> Floats:
+    """Return the covariance of the rows, given their ``error`` under the model."""
     correction = attempt.correction
-    error = carry(correction.error)
     if pieces and pieces.sandwich:
         # The sandwich shows the overfitting itself, so the model's allowance for it is undone.
         raw_error = attempt.raw.factor.T

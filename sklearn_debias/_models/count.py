@@ -59,6 +59,12 @@ class CountModel(CanonicalModel):
         if study.outcome.unit != 1 or (study.outcome.d % 1).any():
             yield "The outcomes had fractions, so only their mean was taken to be Poisson's."
 
+    def ratio_for(self, study: Study) -> str:
+        outcome = study.outcome
+        is_binary = np.isin(outcome.d * outcome.unit, (0, 1)).all()
+        is_risk = is_binary and outcome.sample.robust and study.coding.exposure is None
+        return "risk ratio" if is_risk else self.ratio
+
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
         with np.errstate(divide="ignore"):
             return (

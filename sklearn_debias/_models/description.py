@@ -4,9 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._inference.estimates import Estimates
 from .._text import MOST_LISTED, counted, first_few
-from .._typing import Indices
+from .._typing import Floats, Indices
 from .result import Account, FitResult
+
+#: Standard errors this close to the textbook's round to the same two digits.
+_SAME_ERRORS = 0.005
 
 _PAPER = "Massa, Jonker and Coolen (2022, arXiv:2204.05827)"
 _EXTENDED = f"the replica-symmetric equations of {_PAPER}"
@@ -27,7 +31,12 @@ def describe(fit_result: FitResult) -> str:
         )
     parts = [_data(fit_result, account)]
     if fit_result.corrected:
-        parts += [_estimation(fit_result, account), _limits(fit_result, account)]
+        parts += [
+            _meaning(fit_result, account),
+            _estimation(fit_result, account),
+            _limits(fit_result, account),
+            _beside_textbook(fit_result, account),
+        ]
     parts.append(_prediction(fit_result))
     closing = f"The software was the Python package sklearn_debias, version {account.version}."
     return " ".join([*(sentence for part in parts for sentence in part), closing])
@@ -78,12 +87,33 @@ def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
         yield f"We dropped {names}, which added nothing to the rest of the model."
 
 
+def _meaning(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Say what a coefficient measures."""
+    if not fit_result.figures.rank:
+        return
+    if account.ratio:
+        yield f"The exponentials of the coefficients are {account.ratio}s."
+    if not fit_result.figures.n_clusters:
+        return
+    if fit_result.coding.strata:
+        yield (
+            "The clusters had no random effect, so the coefficients are conditional on the strata, "
+            "but marginal over any clusters within a stratum."
+        )
+    else:
+        yield (
+            "The clusters had no random effect, so the coefficients are marginal: they compare "
+            "populations, and not the members of one cluster."
+        )
+
+
 def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
     figures, model = fit_result.figures, fit_result.model
     if account.cause:
         yield account.cause
     if figures.alpha and not (figures.method == "firth" and model.jeffreys_suffices):
         yield f"The linear predictor had a ridge penalty, with alpha = {figures.alpha:.3g}."
+    yield from account.estimation
     if not figures.converged:
         yield "The solver had not converged, so the results are unreliable."
     if figures.method == "none":
@@ -129,8 +159,7 @@ def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
             f"{_terms(fit_result, estimates.focus)}, and are Wald's for the other coefficients."
         )
     if estimates.degrees and (is_kept := ~np.isnan(estimates.variance)).any():
-        degrees = estimates.degrees.own[is_kept]
-        span = " to ".join(dict.fromkeys(f"{each:.0f}" for each in (degrees.min(), degrees.max())))
+        span = _span(estimates.row_degrees[is_kept], 0)
         use = "They use"
         if not account.is_robust:
             use = "The counts seemed overdispersed, so they blend Poisson's errors with"
@@ -138,3 +167,38 @@ def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
             f"{use} sandwich errors with a small-sample correction, and Student's t with "
             f"Satterthwaite's degrees of freedom ({span})."
         )
+    if np.isfinite(estimates.scale_degrees):
+        yield _shared_scale(estimates)
+
+
+def _shared_scale(estimates: Estimates) -> str:
+    """Say how the tests allow for the estimate of the scale that all errors share."""
+    degrees = f"{estimates.scale_degrees:.0f} degrees of freedom"
+    if estimates.degrees:
+        return f"Those allow for the errors' common scale too, which was estimated with {degrees}."
+    return (
+        "The errors' common scale was estimated, so Wald's statistics were referred to Student's t "
+        f"with {degrees}."
+    )
+
+
+def _beside_textbook(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Compare the coefficients' standard errors with those of ``summary(raw=True)``, if any."""
+    estimates, figures = fit_result.estimates, fit_result.figures
+    if estimates.textbook is None or not figures.converged or not figures.rank:
+        return
+    rows = estimates.every_row_of(np.setdiff1d(estimates.columns, estimates.dropped))
+    ratios = np.sqrt(estimates.variance[rows] / estimates.uncorrected().variance[rows])
+    if np.abs(ratios - 1).max() < _SAME_ERRORS:
+        return
+    textbook = "the usual sandwich errors" if account.is_robust else "the textbook's errors"
+    yield (
+        f"The coefficients' standard errors were {_span(ratios, 2)} times {textbook} of the "
+        "uncorrected fit."
+    )
+
+
+def _span(values: Floats, digits: int) -> str:
+    """Give the least and the greatest of some values, or one number if they round alike."""
+    least, greatest = f"{values.min():.{digits}f}", f"{values.max():.{digits}f}"
+    return least if least == greatest else f"{least} to {greatest}"

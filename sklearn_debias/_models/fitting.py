@@ -113,4 +113,6 @@ def _account(model: Model, inferred: Inferred) -> Account:
         is_grouped=bool(study.given.repeats.max() > 1),
         is_whole=not (study.outcome.unit != 1 or (study.outcome.d % 1).any()),
         remarks=tuple(model.data_sentences(study)),
+        ratio=model.ratio_for(study),
+        estimation=inferred.remarks,
     )

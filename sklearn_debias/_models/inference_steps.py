@@ -1,6 +1,6 @@
 """Maximise, correct and infer, in any model that gives each row one predictor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._text import progress
 from .._theory.forward_root import NoSolutionError
+from .._thresholds import NOTABLE_PRIOR_SHARE
 from .result import FreeBaseline
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Inferred:
     figures: dict[str, Any]  # the fields of ``Figures``, but for the sizes of the data
     cause: str  # why maximum likelihood would not do, if it would not
     notes: tuple[Warning, ...] = ()
+    remarks: tuple[str, ...] = ()  # as ``Account.estimation``
     jeffreys_indices: tuple[int, ...] = ()
     baseline: FreeBaseline | None = None
     correction: Correction | None = None
@@ -53,10 +55,20 @@ def infer_from_rows(
         figures=figures,
         cause=attempt.cause,
         notes=(*notes, *fit_warnings(correction), *model.fit_warnings(study, correction)),
+        remarks=tuple(prior_remarks(correction.prior_share)),
         jeffreys_indices=attempt.jeffreys_indices,
         baseline=model.baseline(study, correction, estimates),
         correction=correction,
     )
+
+
+def prior_remarks(prior_share: float) -> Iterator[str]:
+    """Yield a sentence on the prior on the signal, if it had a say."""
+    if prior_share > NOTABLE_PRIOR_SHARE:
+        yield (
+            f"A weak prior on the strength of the signal gave {prior_share:.0%} of the information "
+            "on the inflation."
+        )
 
 
 def estimate(

@@ -52,8 +52,11 @@ class Model(ABC):
     ratio: ClassVar[str]
     #: The greatest mean outcome that a row can have.
     greatest_mean: ClassVar[float] = 1.0
-    #: The penalty of its focus columns, in a sentence.
-    firth_words: ClassVar[str] = "Jeffreys' penalty, as in Firth (1993)"
+    #: The penalty of its focus columns, in a sentence. This one would be Jeffreys' in a logistic
+    #: model. With a shape or thresholds it is not, and so it does not bear that name.
+    firth_words: ClassVar[str] = (
+        "a leverage penalty (each row adds its log density of the noise, times half its leverage)"
+    )
     #: Whether ``X`` may be a table with a row for each level.
     takes_tables: ClassVar[bool] = False
     #: Why the tools that repeat the raw fit cannot serve it, if they cannot.
@@ -212,6 +215,10 @@ class Model(ABC):
     def data_sentences(self, study: Study) -> Iterator[str]:
         """Yield a sentence for each feature of the data that their size does not tell."""
         yield from ()
+
+    def ratio_for(self, study: Study) -> str:
+        """Return what the exponential of a coefficient is, for this study's outcome."""
+        return self.ratio
 
     def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
         """Yield a sentence for each setting that only this model has."""

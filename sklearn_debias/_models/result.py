@@ -64,6 +64,8 @@ class Account:
     is_grouped: bool  # whether some row stands for several
     is_whole: bool  # whether every outcome is a whole number
     remarks: tuple[str, ...]  # sentences on the form of the data
+    ratio: str = ""  # what the exponential of a coefficient is, which format 4 did not keep
+    estimation: tuple[str, ...] = ()  # sentences on a penalty or prior that the figures omit
 
 
 @dataclass(frozen=True)

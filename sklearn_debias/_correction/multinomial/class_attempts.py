@@ -33,6 +33,10 @@ _FIRTH = (
     "Those terms were estimated with Firth's penalty. Their estimates are finite, but the data "
     "bound them on one side only: for firmer ones, merge levels or classes, or collect more rows."
 )
+_ALL_FIRTH = (
+    "Every coefficient was estimated with Firth's penalty. The data say little of a rare class's: "
+    "merge that class with another, or drop its rows."
+)
 
 
 @dataclass(frozen=True)
@@ -47,13 +51,27 @@ class ClassAttempt:
     cause: str  # why maximum likelihood would not do, if it would not
     remedy: str
 
+    @property
+    def fits(self) -> list[ClassFit]:
+        """Return the maxima that the estimates rest on: the raw one, and any of Firth's."""
+        firth = self.correction.firth
+        return [self.given] if firth is None else [self.given, firth]
+
+    @property
+    def penalised_classes(self) -> tuple[int, ...]:
+        """Return the rare classes that have a stronger ridge than the others in the estimates."""
+        objective = self.given.objective
+        if self.correction.firth is None and objective.rare_alpha > objective.alpha:
+            return objective.outcome.rare_classes
+        return ()
+
 
 class ClassAttempts:
     """Finds the first fit that the settings allow and that can be corrected."""
 
     def __init__(self, study: Study, likelihood: ClassLikelihood, settings: Settings) -> None:
         design = study.design
-        if design.rank > FEW_COLUMNS and settings.fall_back:
+        if design.rank > FEW_COLUMNS and settings.isolates_rare_classes:
             likelihood = replace(likelihood, outcome=likelihood.outcome.with_rare_classes_apart())
             study = replace(study, outcome=likelihood.outcome)
         self._study, self._settings = study, settings
@@ -89,32 +107,38 @@ class ClassAttempts:
 
     @property
     def _rare_fallback(self) -> float:
+        """Return the ridge on the rare classes alone, or 0 if there are none or it is refused."""
         outcome = self._objective.outcome
+        if not (outcome.rare_classes and self._settings.fall_back):
+            return 0.0
         shares = outcome.omega @ outcome.indicators / outcome.omega.sum()
         return fallback_penalty(self._study.design.zeta, shares.min())
 
     def _objectives(self) -> Iterator[tuple[ClassObjective, str]]:
-        objective, sparse = self._objective, self._sparse
-        if self._settings.alpha:
-            yield replace(objective, alpha=self._settings.alpha), ""
+        """Yield the objectives to try, each with the words for a penalty that it had to add."""
+        objective, sparse, settings = self._objective, self._sparse, self._settings
+        with_rare_ridge = replace(objective, rare_alpha=self._rare_fallback)
+        if settings.alpha:
+            yield replace(with_rare_ridge, alpha=settings.alpha), ""
             return
+
         if sparse.empty or sparse.separating:
             self._cause = self._absence()
         else:
             yield objective, ""
+            if with_rare_ridge.rare_alpha and not self._takes_all:
+                yield with_rare_ridge, ""
+
         if self._takes_all:
             yield replace(objective, is_firth=True), _FIRTH
-        elif objective.outcome.rare_classes:
-            objective = replace(objective, rare_alpha=self._rare_fallback)
-            if not (sparse.empty or sparse.separating):
-                yield objective, ""
-        if not self._takes_all and self._cause != TOO_NEAR and len(self._focus) and sparse.covered:
-            yield replace(objective, added=self._added()), _FIRTH
+        elif self._cause != TOO_NEAR and len(self._focus) and sparse.covered:
+            yield replace(with_rare_ridge, added=self._added()), _FIRTH
             self._cause = self._absence(is_joint=True)
-        if not self._settings.fall_back:
+
+        if not settings.fall_back:
             raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
         for alpha in fallback_penalties(self._fallback, self._stability):
-            yield replace(objective, alpha=alpha), penalised_words(alpha, sparse.covered)
+            yield replace(with_rare_ridge, alpha=alpha), penalised_words(alpha, sparse.covered)
 
     def _added(self) -> np.ndarray:
         """Return made-up counts that keep the focus columns finite, and weigh one row in all."""
@@ -141,9 +165,10 @@ class ClassAttempts:
         elif self._takes_all or self._is_uneven(raw):
             firth = replace(raw.objective, alpha=0.0, rare_alpha=0.0, added=0.0, is_firth=True)
             start = raw.point.params if raw.objective.is_firth else None
-            correction = by_firth(
-                raw, maximise_classes(firth, self._settings.tol, self._settings.max_iter, start)
-            )
+            maximum = maximise_classes(firth, self._settings.tol, self._settings.max_iter, start)
+            correction = by_firth(raw, maximum)
+            if not remedy and raw.objective.rare_alpha:
+                remedy = _ALL_FIRTH
         else:
             focus = np.union1d(self._focus, self._dominant(raw, whole))
             focus = self._focus if len(focus) == design.rank else focus
@@ -189,8 +214,8 @@ class ClassAttempts:
 def has_uneven_rows(raw: ClassFit, focus_indices: Indices) -> bool:
     """Tell whether the rows' leverage is too uneven for the equations."""
     objective = raw.objective
-    information = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
-    information = objective.common_axes @ information @ objective.common_axes.T
+    total = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
+    information = objective.common_axes @ total @ objective.common_axes.T
     least = float(np.linalg.eigvalsh(information)[0]) / 2  # as two classes would have it
     return is_uneven(objective.design, objective.outcome, least, focus_indices)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._correction.attempts import Settings
-from ..._correction.fit_warnings import TOO_STRONG, UNEVEN, unconverged
+from ..._correction.fit_warnings import UNEVEN, scale_warnings, unconverged
 from ..._correction.methods.correction import Correction
 from ..._correction.multinomial.class_attempts import ClassAttempt, ClassAttempts, has_uneven_rows
 from ..._families import Bernoulli
@@ -25,7 +25,7 @@ from ..._prediction.standardised import MeanRisk, mean_class_risk
 from ..._text import listing
 from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats
-from ..inference_steps import Inferred, Maximiser
+from ..inference_steps import Inferred, Maximiser, prior_remarks
 from ..result import Calibrated, FitResult
 from .class_model import ManyClassModel, class_study, weight_sentences
 
@@ -85,8 +85,8 @@ class MultinomialModel(ManyClassModel):
             "zeta": objective.design.zeta,
             "alpha": float(objective.alpha),
             "rank": objective.design.rank,
-            "n_iter": given.n_iter,
-            "converged": given.converged,
+            "n_iter": max(fit.n_iter for fit in attempt.fits),
+            "converged": all(fit.converged for fit in attempt.fits),
             "log_likelihood": float(np.average(logs, weights=objective.outcome.omega[order]))
             * study.total_weight,
         }
@@ -95,7 +95,8 @@ class MultinomialModel(ManyClassModel):
             estimates=estimates,
             figures=figures,
             cause=attempt.cause,
-            notes=tuple(_warnings(attempt)),
+            notes=tuple(_warnings(attempt, study)),
+            remarks=tuple(_remarks(attempt, study)),
         )
 
     def calibrated_on(
@@ -152,14 +153,47 @@ def _estimates(fit_result: FitResult) -> ClassEstimates:
     return fit_result.estimates
 
 
-def _warnings(attempt: ClassAttempt) -> Iterator[Warning]:
+def _rare_words(attempt: ClassAttempt, study: Study) -> str:
+    """Name the classes that have a ridge of their own."""
+    labels = np.asarray(study.classes)[list(attempt.penalised_classes)].tolist()
+    noun = "class" if len(labels) == 1 else "classes"
+    return f"the rare {noun} {listing(labels)}"
+
+
+def _remarks(attempt: ClassAttempt, study: Study) -> Iterator[str]:
+    """Yield a sentence for each step of the estimation that the figures do not show."""
+    if attempt.penalised_classes:
+        yield (
+            f"The predictor of {_rare_words(attempt, study)} had a ridge penalty of its own, with "
+            f"alpha = {attempt.given.objective.rare_alpha:.3g}."
+        )
+    yield from prior_remarks(attempt.correction.prior_share)
+
+
+def _rare_remedy(attempt: ClassAttempt, study: Study) -> str:
+    """Say what was done for the rare classes, and what the user should do."""
+    words = (
+        f"The coefficients of {_rare_words(attempt, study)} got a ridge penalty of their own, "
+        "which leaves the comparisons among the other classes alone. Their sizes and intervals "
+        "reflect that penalty, so do not report them: merge a rare class with another, or drop its "
+        "rows."
+    )
+    if 0 in attempt.penalised_classes:
+        words += " summary() compares every class with a rare one, so give it another reference."
+    return words
+
+
+def _warnings(attempt: ClassAttempt, study: Study) -> Iterator[Warning]:
     correction, rank = attempt.correction, attempt.raw.objective.design.rank
-    if attempt.cause:
-        yield UserWarning(f"{attempt.cause} {attempt.remedy}")
-    if not attempt.given.converged:
-        yield unconverged(attempt.given.n_iter)
-    if correction.theta_at_bound:
-        yield UserWarning(TOO_STRONG)
+    sentences = [attempt.cause, attempt.remedy] if attempt.cause else []
+    if attempt.penalised_classes:
+        sentences.append(_rare_remedy(attempt, study))
+    if sentences:
+        yield UserWarning(" ".join(filter(None, sentences)))
+    unfinished = [fit for fit in attempt.fits if not fit.converged]
+    if unfinished:
+        yield unconverged(unfinished[0].n_iter)
+    yield from scale_warnings(correction.theta_at_bound, correction.prior_share)
     is_wide = rank - len(correction.focus_indices) > FEW_COLUMNS
     if is_wide and has_uneven_rows(attempt.raw, correction.focus_indices):
         yield UserWarning(UNEVEN)

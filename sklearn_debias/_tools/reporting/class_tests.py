@@ -1,11 +1,12 @@
 """Test that some columns have no effect on any of three or more classes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._inference.class_estimates import covariance_of, infer_classes, pieces_of
+from ..._inference.class_estimates import infer_classes, pieces_of
 from ..._input.study import Study
 from ..._likelihood.multinomial.class_solver import maximise_classes
 from ..._linalg import invert_triangle
@@ -19,10 +20,11 @@ class ClassTests:
     """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's."""
 
     def __init__(self, model: MultinomialModel, fit_result: FitResult, study: Study) -> None:
-        self._study, self._attempt = study, model.attempt(study, fit_result.settings)
+        # The fit is repeated at its own penalty, which an earlier release may have chosen.
+        settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
+        self._study, self._attempt = study, model.attempt(study, settings)
         self._pieces, self._names = pieces_of(self._attempt), fit_result.coding.names
-        estimates = fit_result.estimates
-        self._scale_degrees = estimates.scale_degrees
+        self._estimates = estimates = fit_result.estimates
         gap = estimates.rows(infer_classes(self._attempt).raw) - estimates.rows(estimates.raw)
         self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
 
@@ -46,7 +48,7 @@ class ClassTests:
         measure = self._ratio if is_ratio else self._wald
         statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
         method = "likelihood ratio" if is_ratio else "robust Wald" if sandwich else "Wald"
-        return referred(statistic, count, method, degrees, self._scale_degrees)
+        return referred(statistic, count, method, degrees, self._estimates.scale_degrees)
 
     def _constraints(self, excluded: Sequence[int]) -> Floats:
         """Return rows that are 0 at the parameters which all the other columns can give."""
@@ -62,8 +64,16 @@ class ClassTests:
         return np.kron(np.eye(m), rows)
 
     def _wald(self, constraints: Floats) -> float:
-        values = constraints @ self._attempt.correction.params.ravel()
-        covariance = covariance_of(self._attempt, self._pieces, constraints.__matmul__)
+        """Return Wald's statistic, from the estimates and the covariance that were reported."""
+        design, estimates = self._study.design, self._estimates
+        # Every predictor has the same constraints, so they hold against the reference class too.
+        count = len(self._attempt.raw.point.params)
+        on_basis = constraints[: len(constraints) // count, : design.rank]
+        on_columns = on_basis @ design.weights_of(np.arange(design.rank))
+        weights = np.kron(np.eye(count), on_columns)
+        rows = estimates.every_row_of(design.kept)
+        values = weights @ estimates.rows(estimates.values)[rows]
+        covariance = weights @ estimates.covariance[np.ix_(rows, rows)] @ weights.T
         return float(values @ np.linalg.lstsq(covariance, values, rcond=1e-12)[0])
 
     def _ratio(self, constraints: Floats) -> float:
