@@ -82,8 +82,8 @@ SWITCHES = {
         "small weibull",
     ),
     "sandwich of the equations": Switch(
-        "_correction.methods.row_equations:_sandwich_weight",
-        "return sandwich_weight *",
+        "_correction.equations.equations_sandwich:sandwich_weight",
+        "return weight *",
         "return 0 *",
         "near boundary",
     ),

@@ -14,7 +14,7 @@ from classes import class_shares, draw_classes
 from matched import draw_cases, draw_causes
 from null_studies import ALL
 from scenarios import ON_LOG_TIME, arguments, print_table, replicate
-from sklearn_debias import survival_target
+from sklearn_debias import likelihood_ratio_test, survival_target
 from sklearn_debias._models.catalogue import MODELS
 
 #: A fit has run off if the slope of its coefficients on the true ones passes this.
@@ -25,6 +25,7 @@ TARGETS = {
     "real": (0.92, 1),
     "p < 0.05": (0.04, 0.058),
     "p < 0.001": (0, 0.0013),
+    "joint": (0.04, 0.058),
 }
 #: Those with a shape are the paper's exact solution, if no time is censored.
 WITH_SHAPE = ("weibull", *ON_LOG_TIME)
@@ -101,40 +102,34 @@ class Study:
         return survival_target(time=np.minimum(time, limit), event=time <= limit)
 
 
-def studies():
-    """Yield the studies. Those of a change lie on its two sides, or astride it."""
-    for model in MODELS:
-        yield Study("ordinary", model, 300, 5, 0.3)
-    for model in MODELS:
-        for p in (15, 16):
-            yield Study("16th column", model, 120, p, 1.5)
-    for model in MODELS:
-        yield Study("wide", model, 300, 60, 1)
-
-    # From a maximum in nearly every study, through the gradual penalty, to none in any.
-    widths = {"matched": (18, 25, 35), "multinomial": (16, 20, 30), "logistic": (18, 28, 45)}
-    for model in MODELS:
-        for p in widths.get(model, (18, 35, 55)):
-            events = 0.5 if model in (*widths, "ordinal") else 0.3
-            yield Study("separation", model, 100, p, 2, events)
-    yield Study("separation", "matched", 100, 25, 1)
-    yield Study("separation", "matched", 60, 18, 2)
-    yield Study("separation", "matched", 200, 30, 4)
-    for model in ("logistic", "cox", "weibull"):
-        yield Study("separation", model, 100, 10, 2, events=0.06)
-
-    for n in (1200, 1600):
-        yield Study("ample information", "logistic", n, 12, 1)
-    for skew in (0.3, 1):
-        for model in ("logistic", "poisson", "multinomial"):
-            yield Study("uneven leverage", model, 300, 24, 1, skew=skew)
-    for rare in (1, 3, 10, 11):
-        yield Study("rare class", "multinomial", 300, 20, 1, rare=rare)
-    for model in WITH_SHAPE:
-        for events in (1, 0.95):
-            yield Study("censoring", model, 100, 40, 1, events)
-    for stratum in (8, 12):
-        yield Study("tiny strata", "cox", 240, 30, 1, stratum=stratum)
+#: From a maximum in most studies, through the gradual penalty, to none in any.
+SEPARATING_WIDTHS = {"matched": (18, 25, 35), "multinomial": (16, 20, 30), "logistic": (18, 28, 45)}
+CLASSES = (*SEPARATING_WIDTHS, "ordinal")
+#: The studies of a change lie on its two sides, or astride it.
+STUDIES = [
+    *(Study("ordinary", model, 300, 5, 0.3) for model in MODELS),
+    *(Study("16th column", model, 120, p, 1.5) for model in MODELS for p in (15, 16)),
+    *(Study("wide", model, 300, 60, 1) for model in MODELS),
+    Study("wide", "cox", 300, 100, 1, events=0.32),
+    *(
+        Study("separation", model, 100, p, 2, events=0.5 if model in CLASSES else 0.3)
+        for model in MODELS
+        for p in SEPARATING_WIDTHS.get(model, (18, 35, 55))
+    ),
+    Study("separation", "matched", 100, 25, 1),
+    Study("separation", "matched", 60, 18, 2),
+    Study("separation", "matched", 200, 30, 4),
+    *(Study("separation", model, 100, 10, 2, 0.06) for model in ("logistic", "cox", "weibull")),
+    *(Study("ample information", "logistic", n, 12, 1) for n in (1200, 1600)),
+    *(
+        Study("uneven leverage", model, 300, 24, 1, skew=skew)
+        for model in ("logistic", "poisson", "multinomial")
+        for skew in (0.3, 1)
+    ),
+    *(Study("rare class", "multinomial", 300, 20, 1, rare=rare) for rare in (1, 3, 10, 11)),
+    *(Study("censoring", model, 100, 40, 1, share) for model in WITH_SHAPE for share in (1, 0.95)),
+    *(Study("tiny strata", "cox", 240, 30, 1, stratum=rows) for rows in (8, 12)),
+]
 
 
 def coefficient_cells(table, truth):
@@ -153,7 +148,12 @@ def trial(study, rng):
         textbook = coefficient_cells(est.summary(raw=True), truth)
         widths = [np.mean(each["ci_upper"] - each["ci_lower"]) for each in (ours, textbook)]
         width_ratio = widths[0] / widths[1]
+    joint = np.nan
+    if rng.random() < 0.5:  # since the test repeats the fit
+        last_three = list(range(study.p - 3, study.p))
+        joint = likelihood_ratio_test(est, X, y, last_three).p_value < 0.05
     return {
+        "joint": joint,
         "is_firth": est.method_ == "firth",
         "is_penalised": est.alpha_ > 0,
         "slope": np.sum(ours["estimate"] * truth) / np.sum(truth**2),
@@ -188,13 +188,14 @@ def row(study, found):
         "real": marked("real", found["real"], 3),
         "p < 0.05": marked("p < 0.05", found["p < 0.05"], 3),
         "p < 0.001": marked("p < 0.001", found["p < 0.001"], 4),
+        "joint": marked("joint", found["joint"][np.isfinite(found["joint"])], 3),
         "width / ML": f"{np.median(widths):.2f}" if len(widths) >= 20 else "--",
     }
 
 
 def main():
-    args = arguments(__doc__, replicates=1000).parse_args()
-    chosen = [each for each in studies() if re.search(args.only, f"{each.change}: {each}")]
+    args = arguments(__doc__, replicates=500).parse_args()
+    chosen = [each for each in STUDIES if re.search(args.only, f"{each.change}: {each}")]
     rows = [row(study, replicate(trial, study, args.replicates)) for study in chosen]
     print_table("Worst fits", rows, args.save and f"{args.save}/worst_fits.csv")
 

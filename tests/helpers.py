@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, ndtr
 
@@ -137,3 +138,14 @@ def stored_values(est):
         ]
 
     return leaves(est.__getstate__())
+
+
+def student(table):
+    """Return the law of each row's ``z``, given a summary with its details."""
+    return stats.t(table["df"].clip(upper=1e12))
+
+
+def mean_dispersion(est, tested):
+    """Return the mean ``v**2 / tau`` as so many columns go. Its inverse is linear, up to 1."""
+    bulk = est.rank_ - len(est.focus_)
+    return np.mean(1 / np.linspace(est.tau_ / est.v_**2, 1, bulk + 1)[:tested])

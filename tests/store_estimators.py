@@ -146,6 +146,27 @@ def misread_outputs(est, X, y):
     }
 
 
+def unstable_studies():
+    """Yield an estimator and its data, for fits whose penalty has changed since release 0.4.0."""
+    rng = np.random.RandomState(0)
+    X = rng.randn(200, 17)
+    y = 1 * (X[:, 0] + rng.logistic(size=200) > 0)
+    y[:2] = 2
+    yield sd.DebiasedLogisticRegression(), X, y
+    yield sd.DebiasedLogisticRegression(robust=True), X, y
+    classes = np.argmax(np.outer(X[:70, 0], [0, 1, 2]) + rng.gumbel(size=(70, 3)), axis=1)
+    yield sd.DebiasedLogisticRegression(), X[:70], classes
+    latent = (2 * X[:60, 0] + rng.gumbel(size=60)).reshape(30, 2)
+    is_case = (latent == latent.max(axis=1, keepdims=True)).ravel()
+    pairs = np.c_[X[:60], np.arange(60) // 2]
+    yield sd.DebiasedConditionalLogisticRegression(strata=[17]), pairs, is_case
+
+
+def unstable_outputs(est, X, y):
+    test = sd.likelihood_ratio_test(est, X, y, 1)
+    return {"summary": est.summary().to_numpy(), "test": [test.statistic, test.p_value]}
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:
@@ -173,3 +194,5 @@ if __name__ == "__main__":
     store("others", [(est, other_outputs(est, X)) for est, X in others])
     misread = [(est.fit(X, y), X, y) for est, X, y in misread_studies()]
     store("misread", [(est, misread_outputs(est, X, y)) for est, X, y in misread])
+    unstable = [(est.fit(X, y), X, y) for est, X, y in unstable_studies()]
+    store("unstable", [(est, unstable_outputs(est, X, y)) for est, X, y in unstable])

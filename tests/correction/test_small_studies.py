@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize_scalar
 
-from helpers import ALL, TIMED, firth, fit, fit_quietly, make_data, outcome
+from helpers import ALL, TIMED, firth, fit, fit_quietly, make_data, outcome, student
 from sklearn_debias import likelihood_ratio_test, survival_target
 from sklearn_debias._tools.replay import replay
 
@@ -70,11 +70,11 @@ def test_k_tends_to_1_under_a_wrong_model(model, theta):
 @pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize("p", [4, 30])
 def test_wald_rows_follow_from_the_estimate_and_its_error(model, p):
-    table = fit(model, *make_data(model, p=p), focus=None).summary(0.9)
+    table = fit(model, *make_data(model, p=p), focus=None).summary(0.9, details=True)
     table = table.drop(index="(rho)", errors="ignore")
     assert_allclose(table.z, table.estimate / table.std_error)
-    assert_allclose(table.ci_upper, table.estimate + stats.norm.isf(0.05) * table.std_error)
-    assert_allclose(table.ci_lower, table.estimate - stats.norm.isf(0.05) * table.std_error)
+    assert_allclose(table.ci_upper, table.estimate + student(table).isf(0.05) * table.std_error)
+    assert_allclose(table.ci_lower, table.estimate - student(table).isf(0.05) * table.std_error)
 
 
 @pytest.mark.parametrize("model", ALL)

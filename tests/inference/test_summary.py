@@ -14,7 +14,9 @@ from helpers import (
     fit,
     fit_quietly,
     make_data,
+    mean_dispersion,
     outcome,
+    student,
 )
 from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
 
@@ -23,12 +25,12 @@ from sklearn_debias import bootstrap, likelihood_ratio_test, survival_target
 @pytest.mark.parametrize("level", [0.5, 0.95])
 def test_summary_is_coherent(model, level):
     est = fit(model, *make_data(model, p=40, theta=1.5))
-    table, shape = est.summary(level), [] if model == "logistic" else ["(rho)"]
+    table, shape = est.summary(level, details=True), [] if model == "logistic" else ["(rho)"]
     assert list(table.index) == ["(intercept)", *(f"x{j}" for j in range(40)), *shape]
     assert_array_equal(table.estimate[1:41], np.ravel(est.coef_))
     assert_array_equal(est.coef_, est.raw_coef_ / est.k_)
     assert_allclose(table.std_error**2, np.diag(est.covariance_))
-    assert_allclose(table.p_value, 2 * stats.norm.sf(np.abs(table.z)))
+    assert_allclose(table.p_value, 2 * student(table).sf(np.abs(table.z)))
     null = 1.0 * (table.index == "(rho)")
     assert_array_equal(table.p_value < 1 - level, (table.ci_lower > null) | (table.ci_upper < null))
     assert np.all((table.ci_lower < table.estimate) & (table.estimate < table.ci_upper))
@@ -50,8 +52,9 @@ def test_likelihood_ratio_is_statsmodels_rescaled():
     full, null = (sm.Logit(y, sm.add_constant(part)).fit(disp=0).llf for part in (X, X[:, :-3]))
     result = likelihood_ratio_test(est, frame, y, ["c57", 58, -1, "c59"])
     assert result.df == 3
-    assert result.statistic == pytest.approx(2 * (full - null) * est.tau_ / est.v_**2)
-    assert result.p_value == pytest.approx(stats.chi2.sf(result.statistic, 3))
+    assert result.statistic == pytest.approx(2 * (full - null) / mean_dispersion(est, 3))
+    degrees = est.summary(details=True)["df"]["c59"]
+    assert result.p_value == pytest.approx(stats.f.sf(result.statistic / 3, 3, degrees))
 
 
 @pytest.mark.parametrize("model", ALL)
@@ -96,7 +99,7 @@ def test_likelihood_ratio_of_a_mixed_group_adds_the_bulk_to_the_focus():
     X, y = make_data("logistic", n=400, p=20)
     est = fit("logistic", X, y, focus=[0])
     without = [sm.Logit(y, sm.add_constant(X[:, j:])).fit(disp=0).llf for j in (1, 3)]
-    bulk = 2 * (without[0] - without[1]) * est.tau_ / est.v_**2
+    bulk = 2 * (without[0] - without[1]) / mean_dispersion(est, 2)
     statistic = likelihood_ratio_test(est, X, y, [0, 1, 2]).statistic
     assert statistic == pytest.approx(est.summary().z["x0"] ** 2 + bulk)
 

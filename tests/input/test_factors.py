@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import MODELS, assert_same_fit, fit, make_data, outcome
+from helpers import MODELS, assert_same_fit, fit, make_data, mean_dispersion, outcome
 from sklearn_debias import bootstrap, likelihood_ratio_test
 from sklearn_debias._input.frames.factors import find_levels
 
@@ -83,7 +83,9 @@ def test_codes_are_levels_as_in_a_formula():
     for whole in ("site", 0, ["site[2]", "site[3]", "site[4]"]):
         result = likelihood_ratio_test(est, X, y, whole)
         assert result.df == 3
-        assert result.statistic == pytest.approx(2 * (full.llf - null.llf) * est.tau_ / est.v_**2)
+        assert result.statistic == pytest.approx(
+            2 * (full.llf - null.llf) / mean_dispersion(est, 3)
+        )
     assert likelihood_ratio_test(est, X, y, 1) == likelihood_ratio_test(est, X, y, "age")
     assert_allclose(est.predict_proba(X.astype(float)), est.predict_proba(X))
     names = ["(intercept)", "s[2]", "s[3]", "s[4]", "a"]

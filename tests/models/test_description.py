@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sklearn_debias
-from helpers import ALL, EVERY, clustered, fit, fit_quietly, make_data
+from helpers import ALL, EVERY, clustered, fit, fit_quietly, make_data, warnings_of
 from studies import FORMULA, STUDIES, reference, target
 
 
@@ -97,7 +97,8 @@ def test_details_explain_each_p_value_and_limit(model, robust):
     assert table.loc["x20"].isna().all()
     assert_allclose(table.p_value, 2 * stats.t.sf(table.z.abs(), table.df.clip(upper=1e9)), 1e-5)
     is_student = "Student" in est.describe()  # as counts that seem overdispersed are too
-    assert is_student == robust or model == "poisson"
+    assert is_student == np.isfinite(table.df["x2"])
+    assert is_student or not robust
     assert table.limits[["x1", "x2"]].tolist() == ["profile", "t" if is_student else "Wald"]
     assert est.summary(details=True, exponentiate=True).df.equals(table.df)
 
@@ -150,3 +151,58 @@ def test_a_paragraph_names_few_of_many_separating_columns(classes, is_factor):
     text = fit_quietly("logistic", X, y).describe()
     assert "does not exist" in text
     assert all(sentence.count("ward") <= 20 for sentence in text.split(". "))
+
+
+@pytest.mark.parametrize("model", EVERY)
+@pytest.mark.parametrize("robust", [False, True])
+def test_the_paragraph_compares_the_errors_with_the_textbooks(model, robust):
+    X, y = make_data(model, p=40)
+    est = fit_quietly(model, np.c_[X, X[:, 0]], y, robust=robust)
+    ratios = (est.summary().std_error / est.summary(raw=True).std_error).filter(like="x")
+    textbook = "the usual sandwich errors" if robust else "the textbook's errors"
+    span = " to ".join(dict.fromkeys([f"{ratios.min():.2f}", f"{ratios.max():.2f}"]))
+    assert f"were {span} times {textbook}" in est.describe()
+
+
+def test_errors_that_are_the_textbooks_or_that_have_no_peer_are_not_compared():
+    X, y = make_data("logistic", n=5000, p=2)
+    assert "standard errors were" not in fit("logistic", X, y).describe()
+    assert "standard errors were" not in fit("logistic", X, y, alpha=0.1).describe()
+
+
+@pytest.mark.parametrize(
+    ("model", "ratio"),
+    [("logistic", "odds"), ("poisson", "rate"), ("weibull", "hazard"), ("lognormal", "time")],
+)
+def test_the_paragraph_names_the_ratio(model, ratio):
+    assert f"are {ratio} ratios." in fit(model, *make_data(model, p=3)).describe()
+
+
+def test_a_robust_poisson_fit_of_0_and_1_gives_risk_ratios():
+    X, y = make_data("logistic", p=3)
+    assert "are risk ratios" in fit("poisson", X, y, robust=True).describe()
+    assert "are rate ratios" in fit("poisson", X, 2 * y, robust=True).describe()
+    exposed = fit("poisson", np.c_[X, 1 + np.arange(200) % 3], y, robust=True, exposure=3)
+    assert "are rate ratios" in exposed.describe()
+
+
+def test_clustered_coefficients_are_called_marginal():
+    X, y = clustered("cox")
+    assert "the coefficients are marginal" in fit("cox", X, y, cluster=4).describe()
+    assert "marginal" not in fit("cox", X[:, :4], y, robust=True).describe()
+    stratified = fit("cox", np.c_[X, X[:, 4] % 2], y, cluster=4, strata=[5])
+    assert "conditional on the strata" in stratified.describe()
+
+
+@pytest.mark.parametrize("model", ["ordinal", "weibull"])
+def test_a_penalty_that_is_not_jeffreys_is_not_called_so(model):
+    x, y = np.repeat([0, 1], [45, 15])[:, None], np.repeat([0, 1, 2, 3], [30, 10, 10, 10])
+    est = sklearn_debias.DebiasedOrdinalRegression()
+    if model == "weibull":
+        est = sklearn_debias.DebiasedWeibullRegressor()
+        y = sklearn_debias.survival_target(time=1 + np.arange(60), event=x[:, 0] == 0)
+    (warning,) = warnings_of(est.fit, x, y)
+    for text in (warning, est.describe()):
+        assert "leverage penalty" in text
+        assert "Jeffreys" not in text
+        assert "Firth" not in text

@@ -26,6 +26,8 @@ from store_estimators import (
     study,
     study_outputs,
     thin_levels,
+    unstable_outputs,
+    unstable_studies,
 )
 
 SETTINGS = (
@@ -232,6 +234,13 @@ def test_a_stored_fit_with_many_empty_levels_is_replayed_with_its_own_penalty():
     est, statistic = load(STORED / "format2_thin_levels.pickle")
     result = sklearn_debias.likelihood_ratio_test(est, *thin_levels(), "age")
     assert result.statistic == pytest.approx(statistic, rel=1e-6)
+
+
+def test_stored_fits_whose_penalty_has_changed_keep_their_tables_and_tests():
+    stored = load(STORED / "format4_unstable.pickle")
+    for (est, expected), (_, X, y) in zip(stored, unstable_studies(), strict=True):
+        for name, found in unstable_outputs(est, X, y).items():
+            assert_allclose(found, expected[name], rtol=1e-5)
 
 
 def test_stored_classes_sets_causes_and_wide_fits():

@@ -51,7 +51,11 @@ def test_term_tests_are_rs_to_within_the_correction(model):
     ]
     assert table.df.tolist() == [4, 1, 1, 2, 2, 10]
     assert_allclose(table.statistic, reference()[f"gbsg2 {model} tests"], rtol=0.12, atol=0.2)
-    assert_allclose(table.p_value, stats.chi2.sf(table.statistic, table.df))
+    degrees = min(est.summary(details=True)["df"]["log(pnodes)"], 1e12)
+    terms, whole = table[:-1], table.iloc[-1]
+    expected = stats.f.sf(terms.statistic / terms.df, terms.df, degrees)
+    assert_allclose(terms.p_value, expected, rtol=1e-4)
+    assert_allclose(whole.p_value, stats.chi2.sf(whole.statistic, whole.df))
     assert table.p_value["horTh:tgrade"] == likelihood_ratio_test(est, X, y, "horTh:tgrade").p_value
 
 
@@ -265,10 +269,11 @@ def test_pooling_follows_rubin_and_barnard(model, seed, count):
     for _ in range(count):
         X[:20, 0] = rng.standard_normal(20)
         fits.append(make_pipeline(StandardScaler(with_std=False), ESTIMATORS[model]()).fit(X, y))
-    rows = pd.DataFrame([each[-1].summary().loc["x0"] for each in fits])
+    rows = pd.DataFrame([each[-1].summary(details=True).loc["x0"] for each in fits])
     added = (count + 1) / count * rows.estimate.var()
     total = (rows.std_error**2).mean() + added
-    complete = y["event"].sum() - 2 if model == "cox" else 77 - (model != "logistic")
+    residual = y["event"].sum() - 2 if model == "cox" else 77 - (model != "logistic")
+    complete = rows.df.clip(upper=residual).mean()
     old = (count - 1) * (total / added) ** 2
     observed = (complete + 1) / (complete + 3) * complete * (1 - added / total)
     law = stats.t(old * observed / (old + observed), rows.estimate.mean(), np.sqrt(total))

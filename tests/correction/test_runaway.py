@@ -1,0 +1,110 @@
+"""Fits in which the equation for k could run off: separable studies, and rare classes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_debias as sd
+from helpers import warnings_of
+from sklearn_debias import DebiasedConditionalLogisticRegression as Matched
+from sklearn_debias import DebiasedLogisticRegression as Logistic
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def pairs(seed, effect=0.8, sets=50, p=25):
+    """Return separable pairs, whose last column is the set, and the true coefficients."""
+    rng = np.random.default_rng(seed)
+    X, truth = rng.normal(size=(2 * sets, p)), effect * (np.arange(p) < 6)
+    latent = (X @ truth + rng.gumbel(size=2 * sets)).reshape(sets, 2)
+    is_case = (latent == latent.max(axis=1, keepdims=True)).ravel()
+    return np.c_[X, np.arange(2 * sets) // 2], is_case, truth
+
+
+def two_classes(seed, n=300, p=20):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    return X, 1 + (0.45 * X[:, :5].sum(axis=1) + rng.logistic(size=n) > 0)
+
+
+def test_separable_pairs_are_seldom_far_too_large_and_cover_their_effects():
+    slopes, covered = [], []
+    for seed in range(100):
+        X, y, truth = pairs(seed)
+        table = Matched(strata=[25]).fit(X, y).summary()
+        slopes.append(table.estimate @ truth / (truth @ truth))
+        covered.append(((table.ci_lower <= truth) & (truth <= table.ci_upper))[:6].mean())
+    assert np.mean(np.array(slopes) > 2.5) <= 0.02
+    assert 0.8 < np.median(slopes) < 1.2
+    assert np.mean(covered) > 0.92 - 2 * np.std(covered) / 10
+
+
+def test_separable_classes_are_seldom_far_too_large():
+    slopes = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(50, 25))
+        y = X[:, :4].sum(axis=1) + rng.logistic(size=50) > 0
+        slopes.append(Logistic().fit(X, y).coef_[0, :4].mean())
+    assert np.mean(np.array(slopes) > 2.5) <= 0.02
+    assert 0.7 < np.median(slopes) < 1.2
+
+
+def test_a_fit_says_when_the_prior_sets_its_scale():
+    def is_warned(effect, sets):
+        X, y, _ = pairs(0, effect, sets)
+        est = Matched(strata=[25])
+        found = any("weak prior" in text for text in warnings_of(est.fit, X, y))
+        assert ("weak prior" in est.describe()) >= found
+        return found
+
+    assert is_warned(effect=20, sets=50)
+    assert not is_warned(effect=0.3, sets=200)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3])
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"alpha": 0.01}])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_class_leaves_the_common_ones_alone(rows, options, seed):
+    X, y = two_classes(seed)
+    without = Logistic(**options).fit(X[rows:], y[rows:]).summary()[1:]
+    y[:rows] = 3
+    table = Logistic(**options).fit(X, y).summary().loc[2][1:]
+    assert (abs(table.estimate - without.estimate) / without.std_error).max() < 0.5
+    assert (table.std_error / without.std_error).max() < 1.25
+
+
+def test_the_ridge_of_a_rare_class_is_reported_whichever_class_it_is():
+    X, y = two_classes(0)
+    tables = []
+    for label in (0, 3):
+        y[:2] = label
+        est = Logistic()
+        (warning,) = warnings_of(est.fit, X, y)
+        assert f"the rare class {label} got a ridge penalty" in warning
+        assert ("another reference" in warning) == (label == 0)
+        assert f"the rare class {label} had a ridge penalty of its own" in est.describe()
+        assert est.alpha_ == 0
+        tables.append(est.summary(reference=1).loc[2])
+        assert sd.likelihood_ratio_test(est, X, y, range(5)).p_value < 0.001
+    assert_allclose(*tables, rtol=1e-3, atol=1e-4)
+    with pytest.raises(ValueError, match='Use alpha="auto"'):
+        Logistic(alpha=0).fit(X, y)
+
+
+def test_a_small_multinomial_fit_reports_no_deflation():
+    for seed in range(70, 90):
+        rng = np.random.default_rng(seed)
+        X, y = np.exp(rng.normal(size=(60, 2))), rng.choice(3, 60, p=[0.8, 0.1, 0.1])
+        assert 1 <= Logistic().fit(X, y).k_ < 10
+
+
+def test_firths_multinomial_fit_obeys_the_stopping_options():
+    rng = np.random.default_rng(80)
+    X, y = np.exp(rng.normal(size=(60, 2))), rng.choice(3, 60, p=[0.8, 0.1, 0.1])
+    loose, tight = (Logistic(tol=tol).fit(X, y) for tol in (1e-2, 1e-9))
+    assert loose.n_iter_ < tight.n_iter_
+    assert 1e-7 < np.abs(loose.coef_ - tight.coef_).max() < 0.05
+    stopped = Logistic(tol=1e-9, max_iter=tight.n_iter_ - 1)
+    assert any("had not converged" in text for text in warnings_of(stopped.fit, X, y))
+    assert not stopped.converged_
