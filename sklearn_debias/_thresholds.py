@@ -96,6 +96,13 @@ OVERDISPERSION_Z = 1.5
 THIN_SUPPORT = 1.6
 #: The jackknife's expectation passes this where one cluster holds most of a direction.
 LONE_CLUSTER = 3.0
+#: In Fine and Gray's default this takes the place of ``THIN_SUPPORT``. A skewed column's sandwich
+#: is smallest just when its estimate is largest, which spoils the far tail of the p-values. Tuned,
+#: on null studies with skewed columns, with rare levels, with 50 events and with 80 columns.
+MODERATED_SUPPORT = 6.0
+#: That default adds these degrees of freedom. Satterthwaite's rule allows for a variance of few
+#: rows being near 0, which the floor prevents. Tuned on the same studies.
+ADDED_DEGREES = 15.0
 
 # --- Counts that look like sampling weights. These decide a warning, and move no number.
 

@@ -121,8 +121,20 @@ def causes():
     return frame.assign(cause=frame["event"] * (1 + (np.arange(len(frame)) % 3 == 0)))
 
 
+def skewed_causes():
+    """A skewed marker whose log drives both causes, under heavy censoring that starts early."""
+    rng = np.random.RandomState(0)
+    level, age, arm = rng.randn(300), rng.randn(300), rng.randint(2, size=300)
+    log_rates = np.array([0 * age, level / 2 + arm - 1.5, level / 2 + 1.5 * age])
+    times = rng.exponential(np.exp(-log_rates))
+    times[1] += 0.1  # so that some rows are censored before the first event
+    columns = {"marker": np.exp(level), "age": age, "arm": arm}
+    return pd.DataFrame(columns | {"time": times.min(axis=0), "cause": times.argmin(axis=0)})
+
+
 STUDIES = {
-    study.__name__: cache(study) for study in (lung, heart, recur, gbsg2, cancer, many, causes)
+    study.__name__: cache(study)
+    for study in (lung, heart, recur, gbsg2, cancer, many, causes, skewed_causes)
 }
 #: The covariates of each study, and then its ids.
 COLUMNS = {

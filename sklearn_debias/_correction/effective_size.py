@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._likelihood.robust.censoring_scores import censoring_scores
 from .._likelihood.robust.influence import Influence
 from .._likelihood.robust.sandwich import make_sandwich
 from .._likelihood.solver import RawFit
@@ -40,12 +41,18 @@ def _effect_of_sets(raw: RawFit) -> float | None:
 def at_effective_sample_size(raw: RawFit) -> RawFit:
     """Return the same maximum at the effective sample size, with its sandwich if it needs one."""
     objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
-    need, rank = float(sample.robust), objective.design.rank + objective.likelihood.intercept
+    need = float(objective.outcome.needs_sandwich)
+    rank = objective.design.rank + objective.likelihood.intercept
     if not (need or objective.design.is_saturated):
         need = objective.likelihood.overdispersion(point.rows, rank, objective.alpha)
     if not need:
         return raw
-    sandwich = make_sandwich(Influence(objective, point, raw.curvature), _effect_of_sets(raw))
+    influence = Influence(objective, point, raw.curvature, censoring_scores(objective, point))
+    if objective.outcome.has_estimated_weights and not sample.robust:
+        # These rows are independent and equal, so they keep their number.
+        dispersion = measure_fit(raw, objective.design.kept[:0]).dispersion
+        return replace(raw, sandwich=make_sandwich(influence, 1.0, moderated_by=dispersion))
+    sandwich = make_sandwich(influence, _effect_of_sets(raw))
     if need < 1:
         sandwich = sandwich.tempered(need, measure_fit(raw, objective.design.kept[:0]).dispersion)
     if (effect := sandwich.effect) == 1:

@@ -50,5 +50,6 @@ class TableHooks:
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "se_type":
-            return "robust" if self._result_.reading.robust else "model"
+            is_robust = self._result_.reading.robust or self._result_.model.has_sandwich
+            return "robust" if is_robust else "model"
         return getattr(self, _STATISTICS[key], None) if key in _STATISTICS else None

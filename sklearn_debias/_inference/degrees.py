@@ -9,7 +9,7 @@ from .._correction.equations.equations_sandwich import overfitting_weight
 from .._correction.methods.correction import Correction
 from .._families import CanonicalFamily
 from .._likelihood.solver import RawFit
-from .._thresholds import CANONICAL_TAIL_SHARE, NORMAL_DEGREES
+from .._thresholds import ADDED_DEGREES, CANONICAL_TAIL_SHARE, NORMAL_DEGREES
 from .._typing import Floats
 
 
@@ -73,6 +73,7 @@ class SandwichDegrees:
     mean_row: Floats  # and for the mean row's z
     squares: Floats  # as in ``Support``
     share: float  # of the sandwich in the covariance
+    added: float = 0.0  # to each, if the sandwich is moderated
 
     @property
     def own(self) -> Floats:
@@ -88,7 +89,7 @@ class SandwichDegrees:
         shares = errors * errors
         shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1e-300)
         units = 1 / np.maximum(np.sum(shares @ self.squares * shares, axis=-1), 1e-15)
-        return np.maximum(units - 1, 1.0) / self.share
+        return np.maximum(units - 1, 1.0) / self.share + self.added
 
 
 def find_degrees(raw: RawFit, error: Floats, unit: float) -> SandwichDegrees | None:
@@ -103,4 +104,11 @@ def find_degrees(raw: RawFit, error: Floats, unit: float) -> SandwichDegrees | N
     )
     if objective.likelihood.intercept:
         mean_row = raw.curvature.factor[:, objective.design.rank] @ axes / unit
-    return SandwichDegrees(error @ axes, baseline, mean_row, support.squares, raw.sandwich.share)
+    return SandwichDegrees(
+        errors=error @ axes,
+        baseline=baseline,
+        mean_row=mean_row,
+        squares=support.squares,
+        share=raw.sandwich.share,
+        added=ADDED_DEGREES if raw.sandwich.is_moderated else 0.0,
+    )

@@ -33,6 +33,8 @@ class Estimates:
     limits: WaldLimits = field(default_factory=WaldLimits)  # of the rows that have no profile
     textbook: Floats | None = None  # (rows, 1 + shapes), as from ``textbook_errors``
     scale_degrees: float = np.inf  # of the scale that all z statistics share
+    #: Like ``covariance``, but from the information. It is kept if the sandwich is moderated.
+    model_covariance: Floats | None = None
 
     @cached_property
     def shown(self) -> Mask:
@@ -87,6 +89,33 @@ class Estimates:
         if self.degrees is None:
             return np.full(np.shape(level), self.scale_degrees)
         return combined_degrees(self.degrees.of(weights, level), self.scale_degrees)
+
+    def mean_design_effect(self, weights: Floats) -> float:
+        """Return the sandwich's variance over the model's, averaged as by Rao and Scott (1981).
+
+        ``weights``, of shape (quantities, rows), combine the rows into the tested quantities.
+        """
+        assert self.model_covariance is not None
+        robust = weights @ np.nan_to_num(self.covariance) @ weights.T
+        model = weights @ self.model_covariance @ weights.T
+        # At unit variances, the columns' units cannot pass for a lack of rank.
+        errors = np.sqrt(np.maximum(np.diag(model), 1e-150))
+        units = np.outer(errors, errors)
+        ratio, _, rank, _ = np.linalg.lstsq(model / units, robust / units, rcond=None)
+        if rank == 1:
+            return float(np.trace(ratio))
+        # A sandwich tends to be small when many estimates are large by chance. A test of many
+        # columns would feel even a few percent of that, so its effect is at least 1.
+        return max(float(np.trace(ratio)) / max(rank, 1), 1.0)
+
+    def joint_covariance(self, weights: Floats) -> Floats:
+        """Return the covariance by which to test some combinations of the rows together.
+
+        A moderated sandwich gives only its scale, since the inverse of a large one is very noisy.
+        """
+        if self.model_covariance is None:
+            return weights @ np.nan_to_num(self.covariance) @ weights.T
+        return self.mean_design_effect(weights) * (weights @ self.model_covariance @ weights.T)
 
     @property
     def least_degrees(self) -> Floats:
@@ -180,6 +209,8 @@ def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Est
         rows = np.append(np.arange(first * scale.keeps_intercept), first + focus)
         own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
         knots = Profile(correction, values.stacked()[rows], own, robust, scale).knots()
+    sandwich = correction.raw.sandwich
+    model_covariance = plain if sandwich and sandwich.is_moderated else None
     del plain
     dropped = len(values.intercept) + np.concatenate([design.constant, design.aliased])
     covariance[dropped] = covariance[:, dropped] = np.nan
@@ -187,11 +218,14 @@ def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Est
     if len(design.hidden):
         error = error[shown := estimates.shown]
         covariance = covariance[shown].compress(shown, axis=1)
+        if model_covariance is not None:
+            model_covariance = model_covariance[np.ix_(shown, shown)]
     if (textbook := textbook_errors(correction.raw, raw, scale) if profiles else None) is not None:
         textbook[dropped] = np.nan
     return replace(
         estimates,
         covariance=covariance,
+        model_covariance=model_covariance,
         textbook=None if textbook is None else textbook[estimates.shown],
         degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
         scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),

@@ -18,7 +18,7 @@ def textbook_errors(raw: RawFit, values: Parameters, scale: Scale) -> Floats | N
         return None
     factor = (sandwich.influence if sandwich else raw).curvature.factor
     error = spread = scale.reported_error(natural_parameters(objective, factor.T), values)
-    if sandwich and objective.outcome.sample.robust:
+    if sandwich and objective.outcome.needs_sandwich:
         share = 1 - objective.likelihood.lost_units / sandwich.units
         spread = error @ sandwich.plain / share
     with_shape = spread @ error[len(error) - len(values.shape) :].T

@@ -109,7 +109,7 @@ def _account(model: Model, inferred: Inferred) -> Account:
         cause=inferred.cause,
         models_censoring=bool(system and len(system.true_models) > 1),
         is_recurrent=study.outcome.recurrence > 0,
-        is_robust=bool(study.outcome.sample.robust),
+        is_robust=bool(study.outcome.needs_sandwich),
         is_grouped=bool(study.given.repeats.max() > 1),
         is_whole=not (study.outcome.unit != 1 or (study.outcome.d % 1).any()),
         remarks=tuple(model.data_sentences(study)),

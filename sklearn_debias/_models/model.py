@@ -68,6 +68,11 @@ class Model(ABC):
 
     intercept: bool = True
 
+    @property
+    def has_sandwich(self) -> bool:
+        """Tell whether the errors are a sandwich's even if the user did not ask for one."""
+        return False
+
     # --- Fitting
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Repeat a fit, since an estimator keeps no rows, and check that it is the same."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._correction.choice import correct
 from .._correction.effective_size import at_effective_sample_size
 from .._correction.methods.correction import Correction
 from .._estimators.base import read_rows, result_of
+from .._inference.estimates import infer
 from .._inference.parameters import natural_parameters, solver_params
 from .._input.frames.libraries import check_row_order
 from .._input.study import Study
@@ -43,6 +45,13 @@ class Replay:
             self.focus_indices if focus_indices is None else focus_indices,
             self.study.grouping,
         )
+
+    @cached_property
+    def without_sandwich(self) -> "Replay":
+        """Return the same fit, with the errors and the profiles that its information gives."""
+        bare = replace(self, raw=replace(self.raw, sandwich=None))
+        estimates = infer(bare.corrected(), self.fit_result.model.scale)
+        return replace(bare, fit_result=replace(self.fit_result, corrected=estimates))
 
 
 def reread(est: Any, X: Any, y: Any, sample_weight: Any) -> Study:

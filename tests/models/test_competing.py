@@ -44,19 +44,19 @@ def test_estimates_errors_and_curves_are_crrs():
     frame, y = lung()
     est = FineGray().fit(frame[COLUMNS], y)
     assert_allclose(est.raw_coef_, reference()["crr coef"], rtol=1e-6)
-    robust = FineGray(robust=True).fit(frame[COLUMNS], y).summary(raw=True)
-    assert_allclose(robust.std_error, reference()["crr error"], rtol=0.005)
-    assert_allclose(est.summary().std_error, reference()["crr error"], rtol=0.12)
+    assert_allclose(est.summary(raw=True).std_error, reference()["crr error"], rtol=1e-6)
+    assert_allclose(est.summary().std_error, reference()["crr error"], rtol=0.03)
     curves = est.predict_cumulative_incidence(frame[COLUMNS][:2], [15, 40])
     assert_allclose(curves.ravel(), reference()["crr incidence"], rtol=0.02)
     within = FineGray(strata="sex").fit(frame[COLUMNS], y)
     assert_allclose(within.raw_coef_[[0, 2]], reference()["crr strata"], rtol=0.01)
 
 
-def test_without_competing_events_it_is_coxs_model():
+def test_without_competing_events_it_is_coxs_robust_model():
     X, y = make_data("cox")
     with pytest.warns(UserWarning, match="nothing competes"):
-        assert_same_fit(FineGray().fit(X, y), fit("cox", X, y, ties="breslow"))
+        est = FineGray(robust=True).fit(X, y)
+    assert_same_fit(est, fit("cox", X, y, ties="breslow", robust=True))
 
 
 def test_the_adjusted_risk_is_the_cumulative_incidence_which_the_cox_model_overstates():
@@ -93,6 +93,7 @@ def test_counts_labels_and_the_order_of_the_rows_change_nothing(params):
         pickle.dumps(FineGray(cause="relapse", **params).fit(frame.iloc[rows], named))
     )
     assert_same_fit(est, other, 1e-4)
+    assert_allclose(est.summary(raw=True), other.summary(raw=True), rtol=1e-5)
     limits = (each.predict_cumulative_incidence_interval(frame[:3], 30) for each in (est, other))
     assert_allclose(*limits, rtol=1e-4)
     assert "cause relapse, beside" in other.describe()

@@ -138,6 +138,11 @@ say("crr strata", {
   coef(coxph(Surv(fgstart, fgstop, fgstatus) ~ age + ecog + strata(sex), do.call(rbind, parts),
              weights = fgwt, ties = "breslow"))
 })
+data <- read.csv("skewed_causes.csv")
+X <- as.matrix(data[c("marker", "age", "arm")])
+errors <- function(time) sqrt(diag(crr(time, data$cause, X, gtol = 1e-12, maxiter = 50)$var))
+say("crr skewed error", errors(data$time))
+say("crr tied error", errors(ceiling(8 * data$time)))
 
 data <- read.csv("lung.csv")
 fit <- clogit(event ~ age + sex + ecog + strata(inst), data, eps = 1e-12, toler.chol = 1e-14)

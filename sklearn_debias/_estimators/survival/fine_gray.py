@@ -96,7 +96,9 @@ class DebiasedFineGray(TimeEstimator):
         return {"strata": self.strata}
 
     def _model(self) -> FineGrayModel:
-        return FineGrayModel(efron=self.ties == "efron", cause=self.cause, any_spelling=True)
+        return FineGrayModel(
+            efron=self.ties == "efron", cause=self.cause, any_spelling=True, censoring_error=True
+        )
 
     def _attributes(self, values: Parameters) -> dict[str, Any]:
         return {"coef_": values.coef.copy()}

@@ -11,6 +11,21 @@ from ..sample import Sample, renumbered
 
 
 @dataclass(frozen=True)
+class EarlyCensored:
+    """The rows that were censored before the first event of their stratum.
+
+    They are in no risk set, and so in no ``Outcome``, but they shaped the censoring curve.
+    """
+
+    time: Floats
+    stratum: Indices
+    omega: Floats
+    repeats: Floats
+    #: Numbered as in the outcome, if that has clusters. Those with no row there follow its last.
+    cluster: Indices
+
+
+@dataclass(frozen=True)
 class Outcome:
     """Classes, events or counts ``d``."""
 
@@ -26,10 +41,24 @@ class Outcome:
     unit: float = 1.0  # of a count
     competing: Mask | None = None  # the rows whose follow-up ended in an event of another cause
     uncensored: Floats | None = None  # then, the chance of that just before each row's time
+    early_censored: EarlyCensored | None = None  # if a sandwich must allow for that chance's error
 
     @property
     def omega(self) -> Floats:
         return self.sample.omega
+
+    @property
+    def has_estimated_weights(self) -> bool:
+        """Tell whether the errors must allow for weights that come from a censoring curve."""
+        return self.early_censored is not None
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Tell whether the errors are wholly a sandwich's, by request or by necessity.
+
+        A likelihood with estimated weights is no true one, so its information is not its variance.
+        """
+        return self.sample.robust or self.has_estimated_weights
 
     @property
     def events(self) -> Floats:

@@ -109,6 +109,16 @@ class PartialLikelihood(Likelihood):
         total = sets.at_risk(weighted).T * hazard.jumps - sets.failing(weighted).T * hazard.spared
         return (total / sets.events).T
 
+    def hazard_means(self, z: Floats, columns: Floats) -> Floats:
+        """Sum the mean of the columns times the baseline's jump, over the draws of each step."""
+        hazard, risk = self.hazard(z), self.outcome.omega * np.exp(z)
+        draws = hazard.draws
+        total = self.sets.weighted_at_risk(columns, risk) * draws.total(hazard.pool**-2)[:, None]
+        if draws.has_ties:
+            failing = self.sets.failing(columns * risk[:, None])
+            total -= failing * draws.total(draws.gone / hazard.pool**2)[:, None]
+        return total
+
 
 @dataclass(frozen=True)
 class _Pooling:

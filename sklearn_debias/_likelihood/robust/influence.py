@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..._typing import Floats, Indices, Rows
 from ..objective import Curvature, Objective, Point
+from .censoring_scores import CensoringScores
 
 #: A unit that has all the information in some direction has no score there, and no move.
 _MOST_SHARE = 0.99
@@ -103,6 +104,7 @@ class Influence:
     objective: Objective
     point: Point
     curvature: Curvature
+    censoring: CensoringScores | None = None  # if the risk sets' weights were estimated
 
     @cached_property
     def _runs(self) -> list[tuple[Rows, Groups]]:
@@ -172,6 +174,8 @@ class Influence:
                 head = basis[at] * (score - objective.alpha * point.eta[at])[:, None]
                 if shifts is not None:
                     head += shifts[at]
+                if self.censoring is not None:
+                    head += self.censoring.rows[at]
                 scores = np.hstack([head, (likelihood.columns[:, at] * score).T]) @ factor.T
             if count := len(shape):  # the factor is triangular
                 scores[:, -count:] += shape[:, at].T @ factor[-count:, -count:].T

@@ -11,12 +11,16 @@ import numpy as np
 
 from ..._input.sample import Sample
 from ..._linalg import weighted_gram
-from ..._thresholds import LONE_CLUSTER, THIN_SUPPORT
+from ..._thresholds import LONE_CLUSTER, MODERATED_SUPPORT, THIN_SUPPORT
 from ..._typing import Floats
+from ..cox.partial_likelihood import PartialLikelihood
 from ..objective import Objective
 from .baseline_sandwich import BaselineSandwich, baseline_sandwich
 from .influence import Departure, Groups, Influence, Part
 from .support import Support, find_support, fourth_moments
+
+#: Pairs lose this share of the variance to their baselines, and no risk set can lose more.
+_MOST_LOST = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Sandwich:
     support: Support
     baseline: BaselineSandwich | None  # of the Cox model
     share: float = 1.0  # of it in ``relative``, beside the model's own variance
+    #: Whether the model's variances are trusted to be nearly right, as in Fine and Gray's default.
+    #: Its floor then reaches further, it has more degrees of freedom, and joint tests take only
+    #: their scale from it.
+    is_moderated: bool = False
 
     def tempered(self, share: float, dispersion: float) -> "Sandwich":
         """Return the weighted mean of this and the model's covariance."""
@@ -68,8 +76,13 @@ class Sandwich:
         return max(count * (count + 1) / spread - 1, 1.0) / self.share
 
 
-def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich:
-    """Find the design effects, and their mean unless that ``effect`` is given."""
+def make_sandwich(
+    influence: Influence, effect: float | None = None, *, moderated_by: float | None = None
+) -> Sandwich:
+    """Find the design effects, and their mean unless that ``effect`` is given.
+
+    A sandwich that is ``moderated_by`` the model's dispersion needs more support to fall below it.
+    """
     objective, size = influence.objective, len(influence.point.params)
     sample, has_baseline = objective.outcome.sample, objective.likelihood.has_baseline
     jackknife, moments = np.zeros((2, size + has_baseline, size + has_baseline))
@@ -87,6 +100,16 @@ def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich
             pulls += _pulls(part, departure, sample)
         moves += [departure.moves[:, :size]] * has_baseline
         del part, departure  # which would otherwise outlive the making of the next
+    if influence.censoring is not None:  # whose outside units have no leverage
+        factor = influence.curvature.factor
+        outside = factor @ influence.censoring.outside @ factor.T
+        plain += outside
+        jackknife[:size, :size] += outside
+    if _has_rows_within_strata(objective):
+        shown_share = 1 - _share_lost_to_baselines(influence)
+        jackknife /= shown_share
+        if objective.outcome.has_tiny_strata:  # where the textbook's would be up to half too small
+            plain /= shown_share
     baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
     effect, relative = effect or _mean_effect(objective, *pulls), _ratio(jackknife, expected)
     support = find_support(influence, moments)
@@ -94,8 +117,11 @@ def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich
         np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective)
     )
     typical *= _outcome_weighting(influence)
+    thin = THIN_SUPPORT
+    if moderated_by is not None:  # one wild direction must not raise the others' floor
+        typical, thin = moderated_by, MODERATED_SUPPORT
     shown, relative = (
-        _floored(objective, support, relative, typical, each)[:size, :size] / effect
+        _floored(objective, support, relative, typical, each, thin)[:size, :size] / effect
         for each in _clustering(support, effect, expected)
     )
     return Sandwich(
@@ -107,7 +133,42 @@ def make_sandwich(influence: Influence, effect: float | None = None) -> Sandwich
         units=units,
         support=support,
         baseline=baseline,
+        is_moderated=moderated_by is not None,
     )
+
+
+def _has_rows_within_strata(objective: Objective) -> bool:
+    """Tell whether the units are the equal rows of a stratified fit of Fine and Gray's model."""
+    outcome, design = objective.outcome, objective.design
+    are_rows = outcome.sample.cluster is None and outcome.sample.is_simple
+    return outcome.has_estimated_weights and are_rows and design.groups > 1 and design.rank > 0
+
+
+def _share_lost_to_baselines(influence: Influence) -> float:
+    """Return the share of the score's variance that the rows' residuals cannot show.
+
+    A baseline's jump is fitted to its own risk set. So a row with the chance ``c`` of being the one
+    that fails, at the distance ``d`` from the set's mean, adds ``c * d**2`` to the variance but
+    only ``c * (1 - c) * d**2`` to the expected sandwich. In pairs, that loses half.
+    """
+    objective, likelihood = influence.objective, influence.objective.likelihood
+    assert isinstance(likelihood, PartialLikelihood)
+    sets, omega = likelihood.sets, objective.outcome.omega
+    z = influence.point.z - influence.point.z.max()
+    hazard = likelihood.hazard(z)
+    rows = objective.design.basis @ influence.curvature.factor.T
+    means = likelihood.hazard_means(z, rows) / hazard.jumps[:, None]
+    row_squares = np.einsum("ij,ij->i", rows, rows)
+    mean_squares = np.einsum("ij,ij->i", means, means)
+    variance = (omega * influence.point.rows.weight) @ row_squares - sets.events @ mean_squares
+
+    # Expand d**2, so that each of its three terms is a sum over the row's time at risk.
+    by_step = hazard.draws.total(hazard.pool**-2)
+    distances = row_squares * sets.squared_exposure(by_step)
+    distances -= 2 * np.einsum("ij,ij->i", rows, sets.squared_exposure(by_step[:, None] * means))
+    distances += sets.squared_exposure(by_step * mean_squares)
+    lost = (omega * np.exp(2 * z)) @ distances
+    return float(np.clip(lost / max(variance, 1e-300), 0.0, _MOST_LOST))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -158,9 +219,14 @@ def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
 
 
 def _floored(
-    objective: Objective, support: Support, sandwich: Floats, typical: float, clustering: Floats
+    objective: Objective,
+    support: Support,
+    sandwich: Floats,
+    typical: float,
+    clustering: Floats,
+    thin: float,
 ) -> Floats:
-    """Raise a sandwich to the model's variance, where it has little support.
+    """Raise a sandwich to the model's variance, where about ``thin`` events or fewer support it.
 
     A cell with no event has no residual, so its sandwich is near 0 just when its estimate is
     extreme. A direction that one cluster holds has none either.
@@ -174,7 +240,7 @@ def _floored(
     # or in the light tail of a log-normal law.
     shown = np.sum(sandwich @ support.axes * support.axes, axis=0) / floors
     events *= np.minimum(shown if objective.alpha else 2 * shown, 1.0)
-    need = np.clip(2 - np.minimum(events, support.units) / THIN_SUPPORT, 0.0, 1.0)
+    need = np.clip(2 - np.minimum(events, support.units) / thin, 0.0, 1.0)
     axes, floors, need = support.axes[:, need > 0], floors[need > 0], np.sqrt(need[need > 0])
     out, back = axes / np.sqrt(floors), axes * np.sqrt(floors)
     gaps, turn = np.linalg.eigh(np.diag(need**2) - (out * need).T @ sandwich @ (out * need))

@@ -9,7 +9,7 @@ from ..._input.frames.coding import Coding
 from ..._input.rounding import ranks_among
 from ..._input.sample import Sample
 from ..._input.study import Study, chosen_rows, make_study
-from ..._input.targets.outcome import Outcome, by_stratum
+from ..._input.targets.outcome import EarlyCensored, Outcome, by_stratum
 from ..._input.targets.pieces import find_persons
 from ..._input.targets.survival_data import SurvivalData, require_events
 from ..._likelihood.cox.competing_sets import uncensored_before
@@ -19,11 +19,18 @@ from .time_model import distinct_times, training_times
 
 
 def order_study(
-    X: Floats, data: SurvivalData, sample: Sample, coding: Coding, *, merge: bool
+    X: Floats,
+    data: SurvivalData,
+    sample: Sample,
+    coding: Coding,
+    *,
+    merge: bool,
+    censoring_error: bool = False,
 ) -> Study:
     """Read times of which only the order matters. A row that no event can see is left out.
 
-    With ``merge``, times that differ by rounding alone are tied.
+    With ``merge``, times that differ by rounding alone are tied. With ``censoring_error``, the
+    outcome keeps what a sandwich needs to allow for the error of the censoring curve.
     """
     data, present = training_times(X, data, sample), sample.omega > 0
     require_order(data)
@@ -54,6 +61,9 @@ def order_study(
     is_used = _meet_an_event(data, data.event & present, stratum, times)
     idle = present & (np.bincount(stratum, data.event & present)[stratum] == 0)
     outcome = chosen(is_used & present)
+    if censoring_error and data.competing is not None:
+        early = _early_censored(data, sample, stratum, is_used & present, present & ~idle)
+        outcome = replace(outcome, early_censored=early)
     study = make_study(X, sample, is_used & present, coding, outcome)
     eventless = (X[idle], chosen(idle)) if idle.any() else None
     return replace(
@@ -73,6 +83,24 @@ def _meet_an_event(data: SurvivalData, is_event: Mask, stratum: Indices, times: 
     )
     events = np.sort(leaving[is_event])
     return ranks_among(events, leaving) > ranks_among(events, joining)
+
+
+def _early_censored(
+    data: SurvivalData, sample: Sample, stratum: Indices, used: Mask, in_eventful_strata: Mask
+) -> EarlyCensored:
+    """Gather the rows that are not ``used``, though their stratum has an event."""
+    early = in_eventful_strata & ~used
+    # If the outcome has clusters though the sample has none, they are its strata.
+    ids = stratum if sample.cluster is None else sample.cluster
+    is_outside = np.bincount(ids, used) == 0
+    numbers = np.argsort(np.argsort(is_outside, kind="stable"))
+    return EarlyCensored(
+        time=data.time[early],
+        stratum=stratum[early],
+        omega=sample.omega[early],
+        repeats=sample.repeats[early],
+        cluster=numbers[ids[early]],
+    )
 
 
 def order_outcome(

@@ -6,15 +6,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..._inference.degrees import SandwichDegrees
+from ..._input.frames.coding import Coding
+from ..._input.sample import Sample
 from ..._input.study import Study
 from ..._input.targets.causes import CENSORED, cause_label
 from ..._input.targets.survival_data import SurvivalData
 from ..._input.targets.times import check_competing, read_competing, require_cause
 from ..._likelihood.solver import RawFit
 from ..._text import counted
+from ..._typing import Floats
 from ..model import Model
 from ..result import FitResult
 from .cox_model import CoxModel
+from .cox_study import order_study
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,23 @@ class FineGrayModel(CoxModel):
     any_spelling: bool = False
     #: The labels that the fit saw, and has warned of if need be. Format 4 did not keep them.
     fitted_causes: tuple[str, ...] = ()
+    #: Whether the errors are always a sandwich, which allows for the error of the censoring curve.
+    #: In format 4 they are one only on request, and take that curve as known.
+    censoring_error: bool = False
 
     # A parametric model would censor the competing events, and so answer another question.
     flat_advice = "Check the strata."
     tie_advice = "Use finer times if you have them. If not, report that the ratios are too near 1."
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.censoring_error
+
+    def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
+        data = self.read_outcome(y, is_training=True)
+        return order_study(
+            X, data, sample, coding, merge=self.merges_times, censoring_error=self.censoring_error
+        )
 
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
         data = read_competing(y, self.cause, any_spelling=self.any_spelling)
@@ -63,6 +81,18 @@ class FineGrayModel(CoxModel):
             "Censoring was weighed by Kaplan and Meier's curve."
         )
         yield from super().data_sentences(study)
+
+    def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
+        yield from super().setting_sentences(fit_result)
+        estimates = fit_result.corrected
+        if estimates is None or not self.censoring_error:
+            return
+        yield "The coefficients' errors allow for the estimation of the censoring curve."
+        if isinstance(estimates.degrees, SandwichDegrees) and estimates.degrees.added:
+            yield (
+                "Where few rows carried a variance it was kept from falling below the model's, and "
+                f"all degrees of freedom include {estimates.degrees.added:g} added for that."
+            )
 
     check_restricted_mean = Model.check_restricted_mean
 

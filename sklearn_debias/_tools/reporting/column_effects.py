@@ -197,7 +197,7 @@ def _interaction(results: list[FitResult], weights: list[Floats], name: str, by:
     for fit_result, own in zip(results, gaps, strict=True):
         estimates, own = fit_result.estimates, left[:, sizes > 1e-9 * sizes[0]].T @ own
         values.append(own @ estimates.rows(estimates.values))
-        covariances.append(own @ np.nan_to_num(estimates.covariance) @ own.T)
+        covariances.append(estimates.joint_covariance(own))
         each = estimates.degrees_of(own, np.zeros(len(own)))
         each = complete_degrees(fit_result, each) if len(results) > 1 else each
         degrees.append(joint_degrees(fit_result, each))

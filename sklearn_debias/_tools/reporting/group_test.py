@@ -60,7 +60,11 @@ def group_test(
     every, method = np.union1d(kept, absent), "likelihood ratio"
     measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
     degrees = None
-    is_profiled = np.isin(every, full.fit_result.estimates.focus).all()
+    is_profiled = bool(np.isin(every, full.fit_result.estimates.focus).all())
+    # A moderated sandwich rescales the likelihood ratio. One column's profile has that in it.
+    is_moderated = full.fit_result.estimates.model_covariance is not None
+    if is_moderated and not (is_profiled and len(every) == 1):
+        return _moderated_test(full, kept, absent, is_profiled=is_profiled, is_global=is_global)
     if full.raw.sandwich is not None:
         method, measure = (
             ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
@@ -73,6 +77,34 @@ def group_test(
     is_scale_known = is_profiled or (is_global and degrees is None)
     scale_degrees = np.inf if is_scale_known else full.fit_result.estimates.scale_degrees
     return referred(statistic, count, method, degrees, scale_degrees)
+
+
+def _moderated_test(
+    full: Replay, tested: Indices, absent: Indices, *, is_profiled: bool, is_global: bool
+) -> LikelihoodRatioResult:
+    """Divide the likelihood ratio by the mean design effect, as Rao and Scott (1981) do.
+
+    No sandwich is inverted, so any number of coefficients can be tested together.
+    """
+    estimates, count = full.fit_result.estimates, len(tested)
+    assert estimates.degrees is not None
+    assert estimates.model_covariance is not None
+    ratio = _rescaled_ratio(full.without_sandwich, np.union1d(tested, absent), is_global=is_global)
+    if len(absent):
+        ratio -= _rescaled_ratio(full.without_sandwich, absent, is_global=is_global)
+
+    # The tested coefficients, as the model without the absent ones would estimate them.
+    own, above = estimates.rows_of(tested), estimates.rows_of(absent)
+    model = estimates.model_covariance
+    weights = np.eye(len(model))[own]
+    weights[:, above] = -np.linalg.solve(model[np.ix_(above, above)], model[np.ix_(above, own)]).T
+    statistic = max(ratio, 0.0) / estimates.mean_design_effect(weights)
+
+    # Satterthwaite's rule for the mean of that many variances.
+    degrees = count**2 / float(np.sum(1 / estimates.degrees.of(weights, np.zeros(count))))
+    if not (is_profiled or is_global):
+        degrees = float(combined_degrees(degrees, estimates.scale_degrees))
+    return referred(statistic, count, "robust likelihood ratio", None, degrees)
 
 
 def nothing_to_test(names: list[str]) -> NothingToTestError:

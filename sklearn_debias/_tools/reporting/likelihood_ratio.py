@@ -32,6 +32,8 @@ def likelihood_ratio_test(
     With ``cluster``, ``robust`` or sampling weights the likelihood ratio has no such law, and a
     robust test takes its place. That is Wald's or, if all the columns are in ``focus_``, the
     profile's over its design effect. The p-value is Hotelling's, which allows for few clusters.
+    Without those settings, Fine and Gray's model divides the likelihood ratio by the tested
+    coefficients' mean design effect: their variance by the sandwich, over that by the information.
 
     A multinomial fit is tested over all classes at once: by the penalised likelihood if it is
     Firth's, and otherwise by Wald's test on the corrected covariance.
@@ -55,8 +57,9 @@ def likelihood_ratio_test(
     -------
     result : object
         With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
-        which is ``"likelihood ratio"``, ``"Wald"``, ``"robust Wald"`` or ``"robust profile"``. If a
-        formula brought in terms that you did not name, it goes on to list all that were tested.
+        which is ``"likelihood ratio"``, ``"Wald"``, ``"robust Wald"``, ``"robust profile"`` or
+        ``"robust likelihood ratio"``. If a formula brought in terms that you did not name, it goes
+        on to list all that were tested.
 
     Examples
     --------

@@ -86,7 +86,9 @@ def pooled_term_tests(estimators: Any) -> tuple[list[tuple[float, int, float]], 
         lean = np.linalg.lstsq(
             covariance[np.ix_(above, above)], covariance[np.ix_(above, own)], 1e-12
         )[0]
-        left = covariance[np.ix_(own, own)] - covariance[np.ix_(own, above)] @ lean
+        weights = np.eye(len(covariance))[own]
+        weights[:, above] = -lean.T
+        left = np.mean([each.joint_covariance(weights) for each in estimates], axis=0)
         complete = [
             joint_degrees(fit, complete_degrees(fit, fit.estimates.row_degrees[own]))
             for fit in results

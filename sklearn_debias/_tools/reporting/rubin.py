@@ -121,9 +121,12 @@ def complete_degrees(fit_result: FitResult, own: Floats) -> Floats:
 def joint_degrees(fit_result: FitResult, own: Floats) -> float:
     """Return the denominator's degrees of freedom in a test of quantities with their ``own``.
 
-    A sandwich loses one for each quantity beyond the first, as in Hotelling's test.
+    A sandwich loses one for each quantity beyond the first, as in Hotelling's test. A moderated
+    one is not inverted, and loses none.
     """
-    lost = len(own) - 1 if fit_result.estimates.degrees else 0
+    estimates = fit_result.estimates
+    is_inverted = estimates.degrees is not None and estimates.model_covariance is None
+    lost = len(own) - 1 if is_inverted else 0
     return max(float(own.min(initial=np.inf)) - lost, 1.0)
 
 
