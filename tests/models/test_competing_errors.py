@@ -10,6 +10,10 @@ from numpy.testing import assert_allclose
 import sklearn_debias as sd
 from sklearn_debias import DebiasedFineGray as FineGray
 from sklearn_debias import competing_target
+from sklearn_debias._families import ExtremeValue
+from sklearn_debias._input.sample import Sample
+from sklearn_debias._input.targets.outcome import Outcome
+from sklearn_debias._likelihood.cox.partial_likelihood import PartialLikelihood
 from sklearn_debias._thresholds import ADDED_DEGREES
 from studies import STUDIES, reference
 
@@ -57,6 +61,24 @@ def test_a_copy_of_the_study_in_another_stratum_halves_crrs_variance():
     both = both.assign(time=both["time"] * (1 + both["site"]))
     est = FineGray(strata="site").fit(both[[*COLUMNS, "site"]], target(both))
     assert_allclose(raw_errors(est) * np.sqrt(2), reference()["crr skewed error"], rtol=1e-6)
+
+
+def test_a_cluster_for_each_row_gives_crrs_errors():
+    frame = STUDIES["skewed_causes"]()
+    est = FineGray(cluster="id").fit(frame[COLUMNS].assign(id=np.arange(300)), target(frame))
+    assert_allclose(raw_errors(est), reference()["crr skewed error"], rtol=1e-6)
+
+
+def test_the_hazard_means_are_the_slopes_of_efrons_baseline():
+    rng = np.random.default_rng(0)
+    z, column = rng.normal(size=(2, 40))
+    outcome = Outcome(
+        d=np.ones(40), sample=Sample.counted(np.ones(40)), time=1.0 + np.arange(40) % 5
+    )
+    likelihood = PartialLikelihood(ExtremeValue(), outcome, intercept=False, efron=True)
+    lower, upper = (likelihood.hazard(z + step * column).jumps for step in (-1e-6, 1e-6))
+    means = likelihood.hazard_means(z, column[:, None])
+    assert_allclose(means[:, 0], (lower - upper) / 2e-6, rtol=1e-6)
 
 
 def test_counts_are_repeated_rows_in_the_censoring_curves_error_too():
@@ -124,7 +146,7 @@ def test_one_row_that_decides_a_coefficient_widens_its_interval_within_reason():
     frame = STUDIES["skewed_causes"]().copy()
     row = frame["time"].where(frame["cause"] == 2).idxmax()
     frame.loc[row, "marker"] = 60.0
-    X, y = frame[COLUMNS], target(frame)
+    X, y = frame[COLUMNS].assign(rare=np.arange(300) % 25 == 0), target(frame)
     est, strict = (FineGray(cause=2, robust=robust).fit(X, y) for robust in (False, True))
     without = FineGray(cause=2).fit(X.drop(row), y[frame.index != row])
     assert abs(without.raw_coef_[0] - est.raw_coef_[0]) > 3 * raw_errors(est)[0]
@@ -132,7 +154,9 @@ def test_one_row_that_decides_a_coefficient_widens_its_interval_within_reason():
         widths(each.summary()) / widths(est.summary(raw=True)) for each in (est, strict)
     )
     assert 1.5 < ratio[0] < strict_ratio[0] / 3
-    assert (ratio[1:] < 1.2).all()
+    assert (ratio[1:3] < 1.2).all()
+    # The rare level's floor owes nothing to that row.
+    assert est.summary().std_error.iloc[3] < 1.1 * without.summary().std_error.iloc[3]
 
 
 def test_matched_pairs_keep_their_whole_variance_and_are_not_called_clusters():
