@@ -5,9 +5,11 @@ R's fits are our raw tables, which the tests hold to those of ``clogit`` and ``c
 
 import re
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.stats import lognorm
 
 from classes import measures, row
 from scenarios import arguments, cell, print_table, replicate
@@ -21,6 +23,8 @@ from sklearn_debias import (
 
 WITHIN = {"matched": DebiasedConditionalLogisticRegression, "finegray": DebiasedFineGray}
 TIMES = np.array([0.3, 1.0])
+#: The rows from which the studies of a wrong model are drawn.
+POPULATION = 100_000
 
 
 def columns(n, p, theta, rng):
@@ -86,27 +90,74 @@ class Matched:
         return measures(est(strata=[self.p]).fit(np.c_[X, sets], y), coef[:, None], np.nan)
 
 
+def competing_measures(est, coef):
+    """Add the width of the first column's interval, over that of ``crr``."""
+    ours, theirs = est.summary().iloc[0], est.summary(raw=True).iloc[0]
+    width = (ours.ci_upper - ours.ci_lower) / (theirs.ci_upper - theirs.ci_lower)
+    return measures(est, coef[:, None], np.nan) | {"width": width}
+
+
 @dataclass(frozen=True)
 class Competing:
-    """The other cause is rare or common and has no effects, or is common and has the same ones."""
+    """The other cause is rare or common and has no effects, or is common and has the same ones.
+
+    If the first column is skewed, it is log-normal.
+    """
 
     other: str
     n: int
     p: int
     theta: float = 1.0
+    is_skewed: bool = False
 
     def __str__(self):
-        return f"finegray, other cause {self.other}, {self.n} by {self.p}, θ={self.theta:g}"
+        name = f"finegray, other cause {self.other}, {self.n} by {self.p}, θ={self.theta:g}"
+        return f"{name}, skewed" if self.is_skewed else name
 
     def trial(self, rng):
         X, coef = columns(self.n + 50, self.p, self.theta, rng)
+        if self.is_skewed:
+            X[:, 0] = (np.exp(X[:, 0]) - lognorm(1).mean()) / lognorm(1).std()
         X, new, share = X[50:], X[:50], 0.9 if self.other == "rare" else 0.4
         y = draw_causes(X @ coef, X @ coef * (self.other == "driven alike"), share, rng)
         est = DebiasedFineGray().fit(X, y)
         truth = 1 - (1 + share * np.expm1(-TIMES)) ** np.exp(new @ coef)[:, None]
         limits = est.predict_cumulative_incidence_interval(new, TIMES)
         covered = np.mean((limits[..., 0] <= truth) & (truth <= limits[..., 1]))
-        return measures(est, coef[:, None], np.nan) | {"incidence": covered}
+        return competing_measures(est, coef) | {"incidence": covered}
+
+
+@cache
+def population(fault):
+    """Return rows for which the model is wrong, and the least false coefficients: their own fit."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((POPULATION, 4))
+    if fault == "log of a skewed column":
+        y = draw_causes(0.5 * X[:, 0] + 0.1 * X[:, 1], np.zeros(POPULATION), 0.4, rng)
+        X[:, 0] = np.exp(X[:, 0] / 2)
+    else:  # the first column's effect is not linear, and the hazards of the causes are proportional
+        first = 0.6 * X[:, 0] + 0.4 * X[:, 0] ** 2 + 0.5 * X[:, 0] * X[:, 1] - 1
+        rates = np.exp([first, 0.5 * X[:, 1] - 0.5])
+        times = np.vstack([3 * rng.random(POPULATION), rng.exponential(1 / rates)])
+        y = competing_target(time=times.min(axis=0), cause=times.argmin(axis=0))
+    return X, y, DebiasedFineGray().fit(X, y).raw_coef_
+
+
+@dataclass(frozen=True)
+class WrongModel:
+    """Studies drawn with replacement from a population that does not follow the model."""
+
+    fault: str
+    n: int
+
+    def __str__(self):
+        return f"finegray, omitting the {self.fault}, {self.n} by 4"
+
+    def trial(self, rng):
+        X, y, coef = population(self.fault)
+        rows = rng.integers(POPULATION, size=self.n)
+        est = DebiasedFineGray().fit(X[rows], y[rows])
+        return competing_measures(est, coef) | {"incidence": np.nan}
 
 
 CASES = [
@@ -120,6 +171,10 @@ CASES = [
         for other, n in [("rare", 300), ("common", 600), ("driven alike", 600)]
         for p in (4, 30, 60)
     ),
+    Competing("common", 600, 4, 0.3, is_skewed=True),
+    Competing("driven alike", 600, 4, 0.6, is_skewed=True),
+    WrongModel("square and product", 600),
+    WrongModel("log of a skewed column", 600),
 ]
 
 
@@ -130,6 +185,8 @@ def main():
         cells = {k.replace("ML", "R"): v for k, v in row(case, found).items() if k != "levels"}
         if "incidence" in found:
             cells["incidence"] = cell(found["incidence"], (0.93, 0.97), error=False)
+            cells["width / R"] = f"{np.median(found['width']):.2f}"
+            cells["widest"] = f"{found['width'].max():.2f}"
         rows.append(cells)
     for name, is_competing in [("matched", False), ("competing", True)]:
         if own := [each for each in rows if ("incidence" in each) == is_competing]:

@@ -60,6 +60,7 @@ _SECTIONS = {
         The column gets a coefficient of 0 and no row in ``summary``, and predictions ignore it.
     robust : bool, default=False
         Whether the errors are sandwich errors, which hold if the model's variances are wrong.
+        Fine and Gray's model always has them, and this makes them lean less on the model.
     weight_type : {"counts", "sampling"}, default="counts"
         What ``sample_weight`` holds: how often each row was observed, or survey or propensity
         weights on any scale. ``"sampling"`` implies ``robust``.

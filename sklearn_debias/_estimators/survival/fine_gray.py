@@ -22,6 +22,11 @@ class DebiasedFineGray(TimeEstimator):
     comes from :func:`competing_target`. Censoring must not depend on the columns, but for
     ``strata``. Delayed entry is refused.
 
+    The errors are always a sandwich, which allows for the estimated censoring curve.
+    ``summary(raw=True)`` is the table of R's ``crr``. Where few rows carry a variance, the
+    corrected errors lean on the model's by default. With ``robust=True`` they are made as in the
+    other models, and an interval that rests on one or two rows is then very wide.
+
     Parameters
     ----------
     cause : int or str, default=1
