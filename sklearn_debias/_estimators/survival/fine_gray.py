@@ -22,6 +22,11 @@ class DebiasedFineGray(TimeEstimator):
     comes from :func:`competing_target`. Censoring must not depend on the columns, but for
     ``strata``. Delayed entry is refused.
 
+    The errors are always a sandwich, which allows for the estimated censoring curve.
+    ``summary(raw=True)`` is the table of R's ``crr``. Where few rows carry a variance, the
+    corrected errors lean on the model's by default. With ``robust=True`` they are made as in the
+    other models, and an interval that rests on one or two rows is then very wide.
+
     Parameters
     ----------
     cause : int or str, default=1
@@ -96,7 +101,9 @@ class DebiasedFineGray(TimeEstimator):
         return {"strata": self.strata}
 
     def _model(self) -> FineGrayModel:
-        return FineGrayModel(efron=self.ties == "efron", cause=self.cause, any_spelling=True)
+        return FineGrayModel(
+            efron=self.ties == "efron", cause=self.cause, any_spelling=True, censoring_error=True
+        )
 
     def _attributes(self, values: Parameters) -> dict[str, Any]:
         return {"coef_": values.coef.copy()}
