@@ -108,7 +108,7 @@ SWITCHES = {
         CHOICE + "_takes_all", "information < AMPLE_INFORMATION", "False", "small logistic"
     ),
     "Firth for uneven leverage": Switch(
-        CHOICE + "_takes_all", "fits_firth(design)", "False", "skewed logistic"
+        CHOICE + "_takes_all", "fits_firth(design, outcome.strata)", "False", "skewed logistic"
     ),
     "Firth beside thin levels": Switch(
         CHOICE + "_takes_all", "model.is_inflated_by_thin_levels", "False", "many levels"

@@ -25,7 +25,7 @@ AMPLE_INFORMATION = 300.0
 #: Leverage is too uneven for one factor if the mean of h / (1 - h) is this many times its median,
 #: beyond chance. With this much information for each column, too little overfits for it to matter.
 UNEVEN_LEVERAGE, AMPLE_FOR_A_COLUMN = 1.15, 10.0
-#: Beyond so many rows times squared columns, Firth's exact profiles would take many seconds.
+#: Beyond so many distinct rows times squared columns, Firth's exact profiles take many seconds.
 FIRTH_WORK = 1.6e7
 #: With this many events for each, the Cox model's focus columns inflate the others by about 3%.
 EVENTS_FOR_A_COLUMN = 20.0

@@ -80,7 +80,8 @@ def _takes_all(model: CorrectableModel, raw: RawFit, focus_indices: Indices) -> 
         return False
     if model.jeffreys_suffices:
         design, outcome = objective.design, objective.outcome
-        return fits_firth(design) and is_uneven(design, outcome, information, focus_indices)
+        is_affordable = fits_firth(design, outcome.strata)
+        return is_affordable and is_uneven(design, outcome, information, focus_indices)
     is_crowded = chosen > max(FEW_COLUMNS, information / EVENTS_FOR_A_COLUMN)
     return model.is_inflated_by_thin_levels and is_crowded and rank - chosen <= FEW_COLUMNS
 

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from .._input.columns.cells import Cell, find_cells
 from .._input.columns.design import Design
+from .._input.columns.repeats import has_few_distinct_rows
 from .._input.columns.terms import Grouping
 from .._input.study import Study
 from .._input.targets.outcome import Outcome
@@ -59,9 +60,15 @@ def most_focus_columns(size: float) -> float:
     return min(max(size // 5, LEAST_FOCUS), MOST_FOCUS)
 
 
-def fits_firth(design: Design) -> bool:
-    """Tell whether the exact profiles of Firth's regression on all columns take little time."""
-    return design.rank <= MOST_FOCUS and len(design.basis) * (design.rank + 1) ** 2 < FIRTH_WORK
+def fits_firth(design: Design, strata: Indices | None = None) -> bool:
+    """Tell whether the exact profiles of Firth's regression on all columns take little time.
+
+    Copies of a row count once. So counts and repeated rows get one method, and a small table
+    keeps Firth's fit however large its counts are.
+    """
+    if design.rank > MOST_FOCUS:
+        return False
+    return has_few_distinct_rows(design.basis, FIRTH_WORK / (design.rank + 1) ** 2, strata)
 
 
 def is_uneven(design: Design, outcome: Outcome, information: float, places: Indices) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from .._correction.equations.system import System
 from .._correction.equations.true_models import TrueModel
 from .._families import CanonicalFamily, Terms
+from .._input.columns.repeats import merged_weights
 from .._linalg import Pairs, cholesky, inverse_root, invert_triangle, row_norms, weighted_gram
 from .._thresholds import FIRTH_WORK
 from .._typing import Floats, Indices
@@ -42,19 +43,17 @@ class Marginal:
         if true_model.gap_columns is not None:
             first = true_model.columns.shape[1] - true_model.n_shape
             self.gap_loading = np.pad(true_model.gap_columns.T, [(0, 0), (first, 0)])
-        self.is_firth = (
-            is_firth and true_model.columns.size * true_model.columns.shape[1] < FIRTH_WORK
-        )
+        omega = _firth_weights(true_model, self.centre) if is_firth else None
+        self.is_firth = omega is not None
+        self._omega = true_model.outcome.omega if omega is None else omega
+        self._exact = np.flatnonzero(self._omega)
         if self.is_firth:
-            self._mass = (
-                true_model.outcome.omega * true_model.terms(self.centre, slice(None)).weight
-            )
+            self._mass = self._omega * true_model.terms(self.centre, slice(None)).weight
             self._lower = cholesky(weighted_gram(true_model.columns, self._mass))
             self._white = true_model.columns @ invert_triangle(self._lower).T
-            self._pairs = Pairs(self._white)
+            self._pairs = Pairs(self._white[self._exact])
             # That of the rows that are not exact, and a trace that keeps the whole invertible.
             self._gram = 1e-14 * np.eye(len(self._lower))
-        self._exact = np.arange(len(system.mean))
         self._rest = self._expand(np.zeros((1, true_model.columns.shape[1])))
         self.information = self._rest[2][0]
         self._remainder = np.zeros_like(self.information)
@@ -66,7 +65,7 @@ class Marginal:
             spread = np.sqrt(row_norms(columns, inverse_root(self.information)))
         else:
             spread = np.abs(columns @ direction)
-        return np.flatnonzero(reach * spread > _SLIGHT_MOVE)
+        return np.flatnonzero((reach * spread > _SLIGHT_MOVE) & (self._omega > 0))
 
     def limit(self, rows: Indices) -> None:
         """Take all other rows as quadratic."""
@@ -114,7 +113,7 @@ class Marginal:
     def _firth(self, moves: Floats) -> Expansion:
         """Add half the log determinant of the information."""
         true_model, rows = self.true_model, self._exact
-        omega, columns = true_model.outcome.omega[rows], true_model.columns[rows]
+        omega, columns = self._omega[rows], true_model.columns[rows]
         z = self.centre[rows] + moves @ columns.T
         own = true_model.terms(z, rows)
         assert isinstance(true_model.family, CanonicalFamily)
@@ -166,6 +165,19 @@ class Marginal:
         own, gap = np.split(np.concatenate(blocks, axis=1) * omega, [3])
         value, score, second = self._penalty.terms(prior_shifts, rows)
         return own, np.array([value, score, -second]) * omega, gap
+
+
+def _firth_weights(true_model: TrueModel, centre: Floats) -> Floats | None:
+    """Return the rows' weights in Firth's exact profile, or None if that would take too long.
+
+    In a large study one copy of each row stands for all, so repeated rows cost what counts do.
+    """
+    columns, outcome = true_model.columns, true_model.outcome
+    most_rows = FIRTH_WORK / columns.shape[1] ** 2
+    if len(columns) < most_rows:
+        return outcome.omega
+    merged = merged_weights(np.column_stack([columns, centre, outcome.d]), outcome.omega)
+    return merged if np.count_nonzero(merged) < most_rows else None
 
 
 def _integrated(terms: Terms, log_mass: Floats) -> Floats:

@@ -144,7 +144,9 @@ class Profile:
             self._space = marginal
             return self._knots(every)
         moving = marginal.moving((self._reach * np.sqrt(self._effect)).max())
-        if marginal.is_firth or len(moving) * len(every) ** 2 < _JOINT_WORK:
+        # Sections approximate, so counts and repeated rows must agree on whether to use them.
+        observed = marginal.true_model.outcome.sample.repeats[moving].sum()
+        if marginal.is_firth or observed * len(every) ** 2 < _JOINT_WORK:
             self._space = Whole(marginal, moving)
             return self._knots(every)
         steps, batches = self._reach * self._error * abs(self._scale), []

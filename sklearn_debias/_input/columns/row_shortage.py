@@ -20,15 +20,14 @@ from scipy.sparse.csgraph import connected_components
 from ..._thresholds import FEW_COLUMNS, LEAST_SHARE_OF_ROWS, MOST_EMPTY_CELLS, SMALL_TABLE_COLUMNS
 from ..._typing import Floats, Indices, Mask
 from .design import Design, make_design
-from .strata import centre_within, rank_rows
+from .repeats import number_alike
+from .strata import centre_within
 
 #: Numbers of order 1 are taken as equal within this. It is far above the rounding errors of least
 #: squares on a well-conditioned basis, and far below the gaps between unrelated values.
 _ROUNDING = 1e-7
 #: Rows are taken as equal within this share of the columns' ranges, which the rank ignores too.
 _SAME_ROW = 1e-6
-#: They are compared along so many directions that even a million rows hardly match by chance.
-_DIRECTIONS = 4
 #: A coded factor's column has two values or, with contrasts that sum to zero, three.
 _MOST_CODES = 3
 
@@ -94,7 +93,7 @@ class _Block:
     @cached_property
     def _pattern(self) -> Indices:
         """Number the rows, so that equal ones share a number."""
-        return _number_alike(self.values)
+        return number_alike(self.values, _SAME_ROW)
 
     @cached_property
     def distinct(self) -> Floats:
@@ -222,16 +221,3 @@ def _components(first: Indices, second: Indices) -> Indices:
     ends = first.astype(np.int32), (second + offset).astype(np.int32)
     graph = sparse.csr_array((np.ones(len(first)), ends), shape=(size, size))
     return np.asarray(connected_components(graph, directed=False)[1][first], dtype=np.intp)
-
-
-def _number_alike(values: Floats) -> Indices:
-    """Number the rows from 0, alike if they differ only by rounding."""
-    spread = np.ptp(values, axis=0)
-    unit = np.where(spread > 0, spread, 1.0) * np.sqrt(values.shape[1])
-    # Distinct rows all but surely differ along one of a few random directions.
-    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, values.shape[1])) / unit
-    numbers = np.zeros((_DIRECTIONS, len(values)), dtype=np.intp)
-    for own, projections in zip(numbers, directions @ (values - values[0]).T, strict=True):
-        order = np.argsort(projections)
-        own[order[1:]] = np.cumsum(np.diff(projections[order]) > _SAME_ROW)
-    return rank_rows(numbers.T)
