@@ -84,9 +84,13 @@ def _tame(values: Floats, members: Floats) -> None:
     reach = np.maximum(gaps.max(axis=0, initial=0.0), -gaps.min(axis=0, initial=0.0))
     others = variance - reach**2 / max(n - 1, 1)
     for j in np.flatnonzero((reach**2 > _WILD**2 * others) & (variance > 0)):
-        row = np.abs(gaps[:, j]).argmax()
-        rest, weights = np.delete(values[:, j], row), np.delete(members, row)
+        farthest = values[np.abs(gaps[:, j]).argmax(), j]
+        # All cells of that value go together, whether they are one counted row or several rows.
+        is_farthest = values[:, j] == farthest
+        rest, weights = values[~is_farthest, j], members[~is_farthest]
+        if not len(rest):  # a constant column, whose variance is a rounding error
+            continue
         mean = np.average(rest, weights=weights)
         spread = np.average((rest - mean) ** 2, weights=weights)
-        if np.ptp(rest) > 0 and (values[row, j] - mean) ** 2 > _WILD**2 * spread:
-            values[row, j] = mean
+        if np.ptp(rest) > 0 and (farthest - mean) ** 2 > _WILD**2 * spread:
+            values[is_farthest, j] = mean

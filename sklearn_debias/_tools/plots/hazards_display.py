@@ -170,7 +170,9 @@ class ProportionalHazardsDisplay:
 
     def _smoothed(self, grid: Floats) -> tuple[Floats, Floats]:
         """Return the curves, and their error over that of a constant."""
-        knots = np.unique(np.quantile(self.clock, np.linspace(0, 1, _KNOTS), method="nearest"))
+        # The distinct times are the same for counts as for repeated rows.
+        distinct = np.unique(self.clock)
+        knots = np.unique(np.quantile(distinct, np.linspace(0, 1, _KNOTS), method="nearest"))
         at, along = np.ones((len(self.clock), 1)), np.ones((len(grid), 1))
         if len(knots) > 1:
             spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
