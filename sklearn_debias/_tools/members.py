@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_regressor
+from sklearn.base import is_classifier, is_regressor
 
-from .._estimators.base import coded
+from .._estimators.base import DebiasedEstimator, coded
 from .._estimators.survival.time_estimator import TimeEstimator, time_model_of
 from .._input.columns.strata import rank_rows
 from .._input.targets.survival_data import SurvivalData
@@ -72,6 +72,13 @@ def _predicts_time(estimator: Any) -> bool:
     model = steps(estimator)[-1]
     if isinstance(model, TimeEstimator):
         return getattr(model, "predict_type", "risk") == "time"
+    if isinstance(model, DebiasedEstimator):
+        if is_classifier(model):
+            raise ValueError(
+                f"{type(model).__name__} predicts classes, which are neither risks nor times, so "
+                'it has no such concordance. Use validate, or scoring="neg_log_loss".'
+            )
+        return True  # a regressor predicts its target, which here stands for a time
     if hasattr(model, "_predict_risk_score"):  # the only place where scikit-survival says so
         return not model._predict_risk_score
     final = getattr(model, "final_estimator_", None)

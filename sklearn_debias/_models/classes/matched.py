@@ -113,6 +113,12 @@ class MatchedModel(Model):
             "cases. Report odds ratios, from summary() or contrast."
         )
 
+    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> NoReturn:
+        raise ValueError(
+            "A restricted mean is the area under a survival curve, and matched sets give none. "
+            "Report odds ratios, from summary() or contrast."
+        )
+
     def simulator(self, study: Study, raw: RawFit) -> NoReturn:
         raise ValueError("bootstrap does not simulate matched sets. Use summary().")
 
