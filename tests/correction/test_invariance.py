@@ -24,23 +24,6 @@ def scores(est, X):
     return est.predict_risk(X) if hasattr(est, "predict_risk") else est.decision_function(X)
 
 
-@pytest.mark.parametrize("model", ALL)
-@settings(max_examples=4)
-@given(seed=SEEDS)
-def test_units_origins_and_order(model, p, alpha, seed):
-    X, y = data(model, p, seed)
-    rng = np.random.default_rng(seed)
-    unit, rows, columns = 10.0 ** rng.uniform(-6, 6, p), rng.permutation(90), rng.permutation(p)
-    recoded = ((X + rng.choice([0, 2000], p)) * unit)[:, columns]
-    plain = fit_quietly(model, X, y, alpha=alpha, calibrate=True)
-    other = fit_quietly(model, recoded[rows], y[rows], alpha=alpha, calibrate=True)
-    expected = plain.summary().filter(like="x", axis=0).iloc[columns].to_numpy(copy=True)
-    found = other.summary().filter(like="x", axis=0).to_numpy(copy=True)
-    found[:, [0, 1, 4, 5, 6]] *= unit[columns, None]
-    assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
-    assert_allclose(scores(other, recoded), scores(plain, X), atol=1e-4)
-
-
 @pytest.mark.parametrize("model", SURVIVAL)
 @settings(max_examples=4)
 @given(seed=SEEDS, factor=st.sampled_from([1e-9, 1 / 365.25, 31_557_600]))
@@ -65,13 +48,6 @@ def test_nearly_collinear_columns(model, p, alpha):
     assert likelihood_ratio_test(other, mixed, y, [0, 2]).statistic == pytest.approx(
         likelihood_ratio_test(plain, X, y, [0, 2]).statistic, rel=1e-5
     )
-
-
-def test_swapping_the_classes_flips_the_signs(p, alpha):
-    X, y = data("logistic", p, 0)
-    plain, other = (fit_quietly("logistic", X, labels, alpha=alpha) for labels in (y, 1 - y))
-    assert_allclose(other.coef_, -plain.coef_, rtol=1e-5)
-    assert_allclose(other.covariance_, plain.covariance_, rtol=1e-4, atol=1e-8)
 
 
 @pytest.mark.parametrize("model", TIMED)

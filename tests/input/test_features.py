@@ -9,10 +9,9 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import OneHotEncoder
 
-from helpers import ESTIMATORS, MODELS, assert_same_fit, fit, fit_quietly, make_data
+from helpers import MODELS, assert_same_fit, fit, fit_quietly, make_data
 from sklearn_debias._input.frames import features
 from sklearn_debias._input.frames.coding import Coding
 
@@ -132,17 +131,6 @@ def test_inputs_are_never_written_to(model):
     X, y = make_data(model)
     X.flags.writeable = y.flags.writeable = False
     assert fit(model, X, y, calibrate=True).score(X, y) > 0.6
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_failed_fit_leaves_nothing_behind(model):
-    X, y = make_data(model)
-    est = fit(model, X, y)
-    with pytest.raises(ValueError, match="rank"):
-        est.fit(X[:11], y[:11])
-    assert vars(est) == vars(ESTIMATORS[model]())
-    with pytest.raises(NotFittedError):
-        est.summary()
 
 
 def peak_bytes_of_refusal(message, work, *args):

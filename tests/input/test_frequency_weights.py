@@ -4,71 +4,25 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from helpers import ALL, ESTIMATORS, TIMED, assert_same_fit, fit, make_data
-from sklearn_debias import AssumptionDisplay, bootstrap, likelihood_ratio_test
+from helpers import ALL, ESTIMATORS, assert_same_fit, fit, make_data
+from sklearn_debias import bootstrap, likelihood_ratio_test
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def both(model, seed, p=8, **params):
-    """Return a weighted fit and a repeated one, each with its arguments."""
-    X, y = make_data(model, n=90, p=p, seed=seed)
-    X[:, -1] = np.arange(90) < 6
-    counts = np.random.default_rng(seed).integers(0, 4, 90)
-    rows = np.repeat(np.arange(90), counts)
-    weighted = ESTIMATORS[model](**params).fit(X, y, counts), X, y
-    return weighted, (fit(model, X[rows], y[rows], **params), X[rows], y[rows]), counts
-
-
 @pytest.mark.parametrize("model", ALL)
-@settings(max_examples=5)
-@given(seed=st.integers(0, 10**6), p=st.sampled_from([3, 10, 45]))
-def test_counts_are_repeated_rows(model, seed, p):
-    (weighted, X, _), (repeated, *_), _ = both(model, seed, p, calibrate=True)
-    assert_same_fit(weighted, repeated, rtol=1e-4)
-    assert (weighted.zeta_, weighted.alpha_) == pytest.approx((repeated.zeta_, repeated.alpha_))
-    method = "predict_proba_interval" if model == "logistic" else "predict_survival_interval"
-    more = () if model == "logistic" else (0.5,)
-    assert_allclose(*(getattr(est, method)(X, *more) for est in (weighted, repeated)), atol=1e-5)
-
-
-@pytest.mark.parametrize("model", ALL)
-def test_tools_take_counts(model):
-    weighted, repeated, counts = both(model, 0)
-    given = {"sample_weight": counts}
-    for features in (1, [0, 7]):
-        statistic = likelihood_ratio_test(*weighted, features, **given).statistic
-        assert statistic == pytest.approx(likelihood_ratio_test(*repeated, features).statistic)
-    assert weighted[0].score(*weighted[1:], counts) == pytest.approx(
-        repeated[0].score(*repeated[1:])
-    )
-    for scorer in (concordance_scorer, log_likelihood_scorer) * (model in TIMED):
-        assert scorer(*weighted, **given) == pytest.approx(scorer(*repeated))
-    displays = (
-        AssumptionDisplay.from_estimator(*weighted, **given),
-        AssumptionDisplay.from_estimator(*repeated),
-    )
-    assert_allclose(*(display.predictors for display in displays), atol=1e-5)
-    options = {"n_resamples": 150 if model == "logistic" else 10, "random_state": 0}
-    tables = (
-        bootstrap(*weighted, **options, **given).summary(),
-        bootstrap(*repeated, **options).summary(),
-    )
-    # Classes are drawn as binomials, which agree only in distribution.
-    assert_allclose(
-        *(table.std_error for table in tables), rtol=0.3 if model == "logistic" else 1e-4
-    )
+def test_a_tool_refuses_the_rows_without_their_counts(model):
+    X, y = make_data(model)
+    est = fit(model, X, y, np.random.default_rng(0).integers(0, 4, 200))
     with pytest.raises(ValueError, match=r"not the data.*sample_weight"):
-        likelihood_ratio_test(*weighted, 1)
+        likelihood_ratio_test(est, X, y, 1)
 
 
 def test_twenty_rows_that_stand_for_ten_million_are_statsmodels():

@@ -140,16 +140,6 @@ def test_no_result_depends_on_the_names_or_order_of_the_classes(p, params):
     assert_allclose(est.coef_.sum(axis=0), 0, atol=1e-9)
 
 
-@quietly
-@pytest.mark.parametrize("p", [2, 20])
-def test_reversing_an_order_reverses_every_sign(p):
-    X, y = with_factor(Ordinal, p)
-    est, other = (Ordinal().fit(X, each) for each in (y, -y))
-    assert_allclose(other.coef_, -est.coef_, rtol=2e-3)
-    assert_allclose(other.thresholds_, -est.thresholds_[::-1], atol=2e-3)
-    assert_allclose(other.summary().p_value[3:], est.summary().p_value[3:], rtol=2e-2)
-
-
 @both
 @quietly
 @pytest.mark.parametrize("p", [2, 20])

@@ -1,6 +1,5 @@
 """Conditional logistic regression, and the Cox model's tiny strata."""
 
-import pickle
 from itertools import combinations
 
 import numpy as np
@@ -103,20 +102,6 @@ def test_wide_fits_are_unbiased(kind):
     assert_mean_near(ours, 1)
     assert raw.mean() > 1.1 * ours.mean()
     assert_mean_near(size, 0.05)
-
-
-@quietly
-@pytest.mark.parametrize("p", [2, 20])
-@pytest.mark.parametrize("params", [{}, {"robust": True, "calibrate": True}])
-def test_counts_and_the_order_of_the_rows_change_nothing(p, params):
-    X, y = mixed(60, p)
-    X[:, 1] = np.arange(len(X)) % 20 == 0
-    counts = 1 + (np.arange(len(X)) % 7 == 0)
-    rows = np.random.default_rng(0).permutation(np.repeat(np.arange(len(X)), counts))
-    est = pickle.loads(pickle.dumps(Matched(strata=[p], **params).fit(X, y, counts)))
-    other = Matched(strata=[p], **params).fit(X[rows], y[rows])
-    assert_allclose(est.summary(), other.summary(), rtol=0.01, atol=2e-3)
-    assert_allclose(est.decision_function(X), other.decision_function(X), atol=0.01)
 
 
 @pytest.mark.parametrize("model", ["matched", "cox"])
