@@ -62,6 +62,7 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
         A fitted survival estimator, alone or inside a pipeline, a search, an ensemble or
         another wrapper. Whether it predicts a risk or a time is worked out for ours,
         scikit-survival's and scikit-learn's. Any other's ``predict`` must return a risk.
+        Our classifiers are refused, but for matched sets.
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples

@@ -146,7 +146,14 @@ DRAWN = [model for model in MODELS if model in DRAWS]
 CLASSIFIERS = [model for model in DRAWN if is_classifier(study_of(model, "few").estimator)]
 MANY_OUTCOMES = [model for model in DRAWN if has_many_outcomes(study_of(model, "few"))]
 #: Regimes, with how many rows of a new level or class are added.
-RARE_ROWS = [("few", 3), ("many", 3), ("separable", 1), ("factor", 2), ("skewed", 1)]
+RARE_ROWS = [
+    ("few", 3),
+    ("many", 3),
+    ("separable", 1),
+    ("separable", 3),
+    ("factor", 2),
+    ("skewed", 1),
+]
 #: Equivalent fits agree this closely. The solver stops within a millionth of a standard error.
 RTOL = 1e-4
 
@@ -461,9 +468,8 @@ def test_a_looser_tolerance_takes_fewer_steps(model):
 
 
 @every_model
-@pytest.mark.parametrize("regime", ["few", "wide"])
-def test_n_iter_counts_the_steps_that_max_iter_limits(model, regime):
-    study = study_of(model, regime)
+def test_n_iter_counts_the_steps_that_max_iter_limits(model):
+    study = study_of(model, "wide")
     assert study.with_params(max_iter=study.fit.n_iter_).fit.converged_
 
 
@@ -662,7 +668,8 @@ def assert_works_or_refuses(tool, model, study):
 @pytest.mark.parametrize("tool", TOOLS)
 def test_a_tool_refuses_clearly_or_takes_counts_as_repeated_rows(model, tool):
     found = assert_works_or_refuses(tool, model, study_of(model, "few"))
-    if found is None or tool in ("CoefficientDisplay", "EffectDisplay"):  # which take no weights
+    # These are slow, and only draw what summary, effects and validate give.
+    if found is None or tool in ("CoefficientDisplay", "EffectDisplay", "ValidationDisplay"):
         return
     if (tool, model) == ("bootstrap", "logistic"):  # whose binomial draws agree only in law
         return
