@@ -208,17 +208,23 @@ def _rests_on_penalty(raw: RawFit, focus_indices: Indices) -> bool:
     design, bulk = raw.objective.design, _bulk(raw, focus_indices)
     if len(focus_indices) == design.rank or _growth(raw, bulk) < STEADY_GROWTH:
         return False
+    others = design.without(design.kept[focus_indices])
+    try:
+        # This test is exact. Growth is not: with normal tails it soon falls, even if it never ends.
+        maximise(Objective(raw.objective.likelihood, others), tol=1e-3, max_iter=200)
+    except NoMaximumError:
+        return True
+
     # Where the focus columns all but fit the outcomes, the others can separate the few rows that
     # are left, which a ridge would mistake for signal. So there they must separate on their own.
     is_minor = 2 * design.members @ bulk**2 < design.members @ raw.point.eta**2
+    if is_minor:
+        return False
+
     weaker = replace(
         raw.objective, jeffreys_weights=np.asarray(raw.objective.jeffreys_weights) / 1000
     )
     try:
-        if is_minor:
-            others = design.without(design.kept[focus_indices])
-            maximise(Objective(weaker.likelihood, others), tol=1e-3, max_iter=200)
-            return False
         raw = maximise(weaker, tol=1e-4, max_iter=200, start=raw.point.params)
     except NoMaximumError:
         return True

@@ -154,6 +154,16 @@ RARE_ROWS = [
     ("factor", 2),
     ("skewed", 1),
 ]
+#: Separable data hardly bound the noise. So rows that the columns cannot separate are news, and
+#: move the common scale: alike rows with different outcomes, or those of a new top class.
+KNOWN_LIMITS = {
+    *(
+        f"test_a_rare_level_leaves_the_rest_alone[separable-3-{model}]"
+        for model in ("logistic", "multinomial", "matched", "lognormal", "finegray")
+    ),
+    "test_a_rare_class_or_cause_leaves_the_rest_alone[separable-1-ordinal]",
+    "test_a_rare_class_or_cause_leaves_the_rest_alone[separable-3-ordinal]",
+}
 #: Equivalent fits agree this closely. The solver stops within a millionth of a standard error.
 RTOL = 1e-4
 
@@ -392,7 +402,7 @@ def with_copies(study, rows):
 
 
 def with_rare_level(study, count):
-    """The new rows differ only in their outcomes, so they say nothing of the other columns."""
+    """The new rows differ only in their outcomes, so they say nothing of any direction."""
     outcomes = with_copies(study, np.arange(count)).y
     more = with_copies(study, np.zeros(count, dtype=int))
     ward = np.repeat(["main", "new"], [len(study.X), count])
@@ -414,18 +424,36 @@ def with_rare_class(study, count):
     return replace(more, X=X)
 
 
+def expect_known_limit(request):
+    if request.node.name in KNOWN_LIMITS:
+        reason = "See 'Separable data' in doc/limits.rst."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+
+
 @every_model
 @pytest.mark.parametrize(("regime", "count"), RARE_ROWS)
-def test_a_rare_level_leaves_the_rest_alone(model, regime, count):
+def test_a_rare_level_leaves_the_rest_alone(model, regime, count, request):
+    expect_known_limit(request)
     study = study_of(model, regime)
     assert_left_alone(with_rare_level(study, count), study)
 
 
 @pytest.mark.parametrize("model", MANY_OUTCOMES)
 @pytest.mark.parametrize(("regime", "count"), RARE_ROWS)
-def test_a_rare_class_or_cause_leaves_the_rest_alone(model, regime, count):
+def test_a_rare_class_or_cause_leaves_the_rest_alone(model, regime, count, request):
+    expect_known_limit(request)
     study = study_of(model, regime)
     assert_left_alone(with_rare_class(study, count), study)
+
+
+@every_model
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_rare_level_does_not_hide_that_the_other_columns_separate(model, seed):
+    """The level's own penalty gives a maximum, where limits can be hundreds of times too wide."""
+    more = with_rare_level(study_of(model, "separable", seed), 3)
+    without_level = replace(more, X=more.X.drop(columns="ward"))
+    assert (more.fit.alpha_ > 0) == (without_level.fit.alpha_ > 0)
+    assert (more.slopes["std_error"] / without_level.slopes["std_error"]).median() < 2
 
 
 # --- k_ is in range

@@ -1,7 +1,7 @@
 """Maximise a multinomial objective, or show that it has no maximum."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -40,14 +40,17 @@ def maximise_classes(
 
     With ``free``, move from ``start`` only in the span of its columns.
     """
+    cheap_steps = 0
     if start is None:
         start = objective.start()
         if start.size > _MANY_PARAMETERS and not objective.is_firth:
-            start = _approached(objective, start, min(max_iter - 1, _CHEAP_STEPS))
+            # Only Newton's steps can show convergence, so half of the steps are kept for them.
+            start, cheap_steps = _approached(objective, start, min(max_iter // 2, _CHEAP_STEPS))
     try:
-        return _newton(objective, objective.at(start), tol, max_iter, free)
+        fit = _newton(objective, objective.at(start), tol, max_iter - cheap_steps, free)
     except np.linalg.LinAlgError:  # which only weights that vanish can cause
         raise NoMaximumError from None
+    return replace(fit, n_iter=cheap_steps + fit.n_iter)
 
 
 def _newton(
@@ -89,8 +92,11 @@ def _climbed(objective: ClassObjective, point: ClassPoint, step: Floats) -> Clas
     return point
 
 
-def _approached(objective: ClassObjective, start: Floats, steps: int) -> Floats:
-    """Take quasi-Newton steps, in units in which equal weights would make the curvature 1."""
+def _approached(objective: ClassObjective, start: Floats, steps: int) -> tuple[Floats, int]:
+    """Take quasi-Newton steps, in units in which equal weights would make the curvature 1.
+
+    Return where they end, and how many were taken.
+    """
     design, omega = objective.design, objective.outcome.omega
     weights = np.tensordot(omega, objective.at(start).weights, 1) / omega.sum()
     left = inverse_root(weights + objective.ridge)
@@ -106,7 +112,6 @@ def _approached(objective: ClassObjective, start: Floats, steps: int) -> Floats:
 
     options = {"maxiter": steps, "gtol": 1e-9, "ftol": 1e-16}
     if steps < 1:
-        return start
-    return moved(
-        minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options).x
-    )
+        return start, 0
+    found = minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
+    return moved(found.x), int(found.nit)
