@@ -26,6 +26,8 @@ class ClassEstimates(Estimates):
     """
 
     reference: int = 0
+    #: The classes that were fitted after the others, and take no part in the tests of terms.
+    rare_classes: tuple[int, ...] = ()
 
     def rows(self, parameters: Parameters) -> Floats:
         shown = parameters.stacked()[self.shown].T
@@ -64,6 +66,26 @@ class ClassEstimates(Estimates):
             degrees = replace(degrees, errors=changed(degrees.errors))
         return replace(
             self, covariance=covariance, degrees=degrees, textbook=None, reference=reference
+        )
+
+    def without_rare_classes(self) -> Self:
+        """Return the estimates of the other classes, against the first of them."""
+        if not self.rare_classes:
+            return self
+        classes = np.arange(self.values.coef.shape[1])
+        common = np.delete(classes, self.rare_classes)
+        is_kept = np.isin(np.delete(classes, common[0]), common)
+        rows = np.repeat(is_kept, np.count_nonzero(self.shown))
+        values, raw = (each.like(each.stacked()[:, common]) for each in (self.values, self.raw))
+        covariance = self.against(int(common[0])).covariance[np.ix_(rows, rows)]
+        return replace(
+            self,
+            values=values,
+            raw=raw,
+            covariance=covariance,
+            degrees=None,
+            reference=0,
+            rare_classes=(),
         )
 
 

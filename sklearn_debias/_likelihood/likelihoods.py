@@ -186,7 +186,7 @@ class BinaryLikelihood(Likelihood):
         return self.family.quantile(np.full(int(self.intercept), self.outcome.mean(self.outcome.d)))
 
     def at(self, z: Floats, shape: Floats) -> Evaluated:
-        terms = self.family.terms(z, self.outcome.d)
+        terms = self.family.terms(z + self.outcome.offset, self.outcome.d)
         return Evaluated(float(self.outcome.omega @ terms.value), terms.score, terms.weight)
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:

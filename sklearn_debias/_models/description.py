@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._inference.class_estimates import ClassEstimates
 from .._inference.estimates import Estimates
 from .._text import MOST_LISTED, counted, first_few
 from .._typing import Floats, Indices
@@ -128,7 +129,10 @@ def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
 
 def _correction(fit_result: FitResult, account: Account) -> Iterator[str]:
     figures, estimates = fit_result.figures, fit_result.estimates
-    raw = "penalised" if estimates.textbook is None else "maximum likelihood"
+    raw = "maximum likelihood"
+    if estimates.textbook is None:
+        has_rare_classes = isinstance(estimates, ClassEstimates) and estimates.rare_classes
+        raw = "other classes'" if has_rare_classes else "penalised"
     yield (
         f"The {raw} estimates and their errors were corrected for overfitting by "
         f"{_METHODS[str(figures.method)]}."

@@ -74,6 +74,52 @@ def test_a_rare_class_leaves_the_common_ones_alone(rows, options, seed):
     assert (table.std_error / without.std_error).max() < 1.25
 
 
+def strong_classes(seed):
+    """Return three classes that are all but separable, and a dummy that only row 0 has."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(240, 18))
+    y = np.argmax(4 * X[:, :3] + rng.gumbel(size=(240, 3)), axis=1)
+    return np.column_stack([X, np.arange(240) == 0]), y, rng.uniform(1, 3, 240)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"class_weight": {1: 3.0}}, {"weight_type": "sampling"}, {"alpha": 0.02}]
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_rare_classes_leave_a_strong_signal_exactly_as_it_is(options, seed):
+    X, y, weights = strong_classes(seed)
+    weights = weights if "weight_type" in options else np.ones(len(y))
+    common = X[3:], y[3:]
+    without = Logistic(**options).fit(*common, weights[3:])
+    y[:3] = -1, -1, 7
+    est = Logistic(**options)
+    assert any("'x18' added nothing" in text for text in warnings_of(est.fit, X, y, weights))
+    found = est.summary(reference=0, details=True).loc[[1, 2]].drop(columns="limits")
+    expected = without.summary(details=True).drop(columns="limits")
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    test = sd.likelihood_ratio_test(est, X, y, [0, 5], sample_weight=weights)
+    alone = sd.likelihood_ratio_test(without, *common, [0, 5], sample_weight=weights[3:])
+    assert (test.df, test.statistic) == (alone.df, pytest.approx(alone.statistic, rel=1e-5))
+
+
+def test_a_rare_class_is_predicted_as_often_as_it_occurs():
+    X, y, _ = strong_classes(0)
+    y[:3] = 7
+    assert Logistic().fit(X, y).predict_proba(X)[:, -1].sum() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("seed", [17, 25, 47, 49])
+def test_counts_equal_repeats_where_the_equations_of_the_classes_are_hard(seed):
+    rng = np.random.default_rng(seed)
+    X, counts = rng.normal(size=(45, 23)), rng.integers(seed % 4 // 2, 4, 45)
+    X[:, -1], X[:, -2] = rng.random(45) < 0.1, rng.random(45) < 0.33
+    y = rng.integers(0, [[2], [3]], (2, 45))[1]
+    rows = np.repeat(np.arange(45), counts)
+    counted, repeated = Logistic().fit(X, y, counts).summary(), Logistic().fit(X[rows], y[rows])
+    moves = (counted.estimate - repeated.summary().estimate) / counted.std_error
+    assert moves.abs().max() < 0.01
+
+
 def test_the_ridge_of_a_rare_class_is_reported_whichever_class_it_is():
     X, y = two_classes(0)
     tables = []
@@ -81,9 +127,9 @@ def test_the_ridge_of_a_rare_class_is_reported_whichever_class_it_is():
         y[:2] = label
         est = Logistic()
         (warning,) = warnings_of(est.fit, X, y)
-        assert f"the rare class {label} got a ridge penalty" in warning
+        assert f"too few rows of the rare class {label}" in warning
         assert ("another reference" in warning) == (label == 0)
-        assert f"the rare class {label} had a ridge penalty of its own" in est.describe()
+        assert f"the rare class {label}. The other classes were compared without" in est.describe()
         assert est.alpha_ == 0
         tables.append(est.summary(reference=1).loc[2])
         assert sd.likelihood_ratio_test(est, X, y, range(5)).p_value < 0.001

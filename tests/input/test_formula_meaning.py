@@ -359,3 +359,10 @@ def test_fits_that_release_0_4_misread_keep_their_numbers():
         with warnings.catch_warnings(), suppress(ValueError):  # blank causes are now refused
             warnings.simplefilter("ignore")
             assert fresh.fit(X, y).log_likelihood_ != pytest.approx(est.log_likelihood_)
+
+
+@pytest.mark.parametrize("formula", ["I(s + t)", "I(s * 2)"])
+def test_arithmetic_on_text_is_refused(formula):
+    X = pd.DataFrame({"s": list("aabb") * 10, "t": list("abab") * 10})
+    with pytest.raises(ValueError, match="text is no number"):
+        fit("logistic", X, np.arange(40) % 3 == 0, formula=formula)

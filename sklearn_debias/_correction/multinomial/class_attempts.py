@@ -33,10 +33,6 @@ _FIRTH = (
     "Those terms were estimated with Firth's penalty. Their estimates are finite, but the data "
     "bound them on one side only: for firmer ones, merge levels or classes, or collect more rows."
 )
-_ALL_FIRTH = (
-    "Every coefficient was estimated with Firth's penalty. The data say little of a rare class's: "
-    "merge that class with another, or drop its rows."
-)
 
 
 @dataclass(frozen=True)
@@ -57,26 +53,15 @@ class ClassAttempt:
         firth = self.correction.firth
         return [self.given] if firth is None else [self.given, firth]
 
-    @property
-    def penalised_classes(self) -> tuple[int, ...]:
-        """Return the rare classes that have a stronger ridge than the others in the estimates."""
-        objective = self.given.objective
-        if self.correction.firth is None and objective.rare_alpha > objective.alpha:
-            return objective.outcome.rare_classes
-        return ()
-
 
 class ClassAttempts:
     """Finds the first fit that the settings allow and that can be corrected."""
 
     def __init__(self, study: Study, likelihood: ClassLikelihood, settings: Settings) -> None:
         design = study.design
-        if design.rank > FEW_COLUMNS and settings.isolates_rare_classes:
-            likelihood = replace(likelihood, outcome=likelihood.outcome.with_rare_classes_apart())
-            study = replace(study, outcome=likelihood.outcome)
         self._study, self._settings = study, settings
         self._objective, self._cause = ClassObjective(likelihood, design), ""
-        self._stability = 0.0  # of the last fit whose common classes had no penalty
+        self._stability = 0.0  # of the last fit that had no penalty
         wanted = study.grouping.whole(design.indices_of(settings.focus))
         self._sparse = sparse_terms(
             study, likelihood, wanted, automatic=settings.auto_focus, firth_rank=FEW_COLUMNS
@@ -105,40 +90,28 @@ class ClassAttempts:
         outcome = self._objective.outcome
         return fallback_penalty(self._study.design.zeta, outcome.rarer)
 
-    @property
-    def _rare_fallback(self) -> float:
-        """Return the ridge on the rare classes alone, or 0 if there are none or it is refused."""
-        outcome = self._objective.outcome
-        if not (outcome.rare_classes and self._settings.fall_back):
-            return 0.0
-        shares = outcome.omega @ outcome.indicators / outcome.omega.sum()
-        return fallback_penalty(self._study.design.zeta, shares.min())
-
     def _objectives(self) -> Iterator[tuple[ClassObjective, str]]:
         """Yield the objectives to try, each with the words for a penalty that it had to add."""
         objective, sparse, settings = self._objective, self._sparse, self._settings
-        with_rare_ridge = replace(objective, rare_alpha=self._rare_fallback)
         if settings.alpha:
-            yield replace(with_rare_ridge, alpha=settings.alpha), ""
+            yield replace(objective, alpha=settings.alpha), ""
             return
 
         if sparse.empty or sparse.separating:
             self._cause = self._absence()
         else:
             yield objective, ""
-            if with_rare_ridge.rare_alpha and not self._takes_all:
-                yield with_rare_ridge, ""
 
         if self._takes_all:
             yield replace(objective, is_firth=True), _FIRTH
         elif self._cause != TOO_NEAR and len(self._focus) and sparse.covered:
-            yield replace(with_rare_ridge, added=self._added()), _FIRTH
+            yield replace(objective, added=self._added()), _FIRTH
             self._cause = self._absence(is_joint=True)
 
         if not settings.fall_back:
             raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
         for alpha in fallback_penalties(self._fallback, self._stability):
-            yield replace(with_rare_ridge, alpha=alpha), penalised_words(alpha, sparse.covered)
+            yield replace(objective, alpha=alpha), penalised_words(alpha, sparse.covered)
 
     def _added(self) -> np.ndarray:
         """Return made-up counts that keep the focus columns finite, and weigh one row in all."""
@@ -163,12 +136,10 @@ class ClassAttempts:
         if whole is None:
             correction = unchanged(raw)
         elif self._takes_all or self._is_uneven(raw):
-            firth = replace(raw.objective, alpha=0.0, rare_alpha=0.0, added=0.0, is_firth=True)
+            firth = replace(raw.objective, alpha=0.0, added=0.0, is_firth=True)
             start = raw.point.params if raw.objective.is_firth else None
             maximum = maximise_classes(firth, self._settings.tol, self._settings.max_iter, start)
             correction = by_firth(raw, maximum)
-            if not remedy and raw.objective.rare_alpha:
-                remedy = _ALL_FIRTH
         else:
             focus = np.union1d(self._focus, self._dominant(raw, whole))
             focus = self._focus if len(focus) == design.rank else focus
@@ -214,8 +185,7 @@ class ClassAttempts:
 def has_uneven_rows(raw: ClassFit, focus_indices: Indices) -> bool:
     """Tell whether the rows' leverage is too uneven for the equations."""
     objective = raw.objective
-    total = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
-    information = objective.common_axes @ total @ objective.common_axes.T
+    information = np.tensordot(objective.outcome.omega, raw.point.weights, 1)
     least = float(np.linalg.eigvalsh(information)[0]) / 2  # as two classes would have it
     return is_uneven(objective.design, objective.outcome, least, focus_indices)
 

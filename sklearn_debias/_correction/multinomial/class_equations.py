@@ -27,9 +27,13 @@ from ..equations.signal_prior import PRIOR_POWER, prior_share, prior_term
 from ..equations.system import FOCUS_WEIGHT
 from .class_statistics import Axis, ClassStatistics
 
-_TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 100, 5
+_TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 150, 5
+#: Acceleration gets this many steps. In twice as many it can blow rounding up to the root's size.
+_MAX_LEAPS = 15
 #: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
 _PATIENCE = 30
+#: A damped step goes at least this share of the way.
+_SHORTEST_STEP = 0.25
 #: A step changes the slope by at most this share along any axis.
 _LONGEST_CHANGE = 0.3
 #: The equation's slopes come from a step of this size in a log.
@@ -70,35 +74,69 @@ class ClassEquations:
         )
 
     def solve(self) -> ClassRoot:
-        """Iterate to the root, with Anderson's acceleration. Raise ``NoSolutionError`` if none."""
-        statistics, m = self._statistics, len(self._mean)
+        """Iterate to the root, or raise ``NoSolutionError``."""
+        statistics = self._statistics
         k = statistics.dispersion
-        units = np.r_[np.full(m, 1.0 / k), 1 / np.sqrt(np.mean(self._columns**2, axis=0))]
         # At this slope the true scores would be like the fitted ones.
-        start = self._admissible(statistics.tau @ invert(statistics.noise))
-        current = np.hstack([start, self._first / max(k, 1.0)]) / units
+        slope = statistics.tau @ invert(statistics.noise)
+        start = np.hstack([slope, self._first / max(k, 1.0)])
+        # Where acceleration fails its path is chaotic, and even rounding would decide the result.
+        # So nothing of it is kept.
+        root = self._accelerated(start) or self._damped(start)
+        if root.theta_at_bound and not self._objective.alpha:
+            raise NoSolutionError
+        return root
+
+    @cached_property
+    def _units(self) -> Floats:
+        """Return the typical size of each column of the unknowns: the slope, then the nuisance."""
+        of_slope = np.full(len(self._mean), 1.0 / self._statistics.dispersion)
+        return np.append(of_slope, 1 / np.sqrt(np.mean(self._columns**2, axis=0)))
+
+    def _image(self, unknowns: Floats) -> tuple[ClassRoot, Floats]:
+        """Take one step from some unknowns. Return where it ends, also in their ``_units``."""
+        root = self._step(*np.hsplit(unknowns * self._units, [len(self._mean)]))
+        return root, np.hstack([root.slope, root.nuisance]) / self._units
+
+    def _accelerated(self, start: Floats) -> ClassRoot | None:
+        """Seek the root with Anderson's acceleration, and return None unless it is soon neared."""
+        current = start / self._units
         images: list[Floats] = []
         moves: list[Floats] = []
-        for taken in range(_MAX_STEPS):
-            root = self._step(*np.hsplit(current * units, [m]))
-            image = np.hstack([root.slope, root.nuisance]) / units
-            if not (size := np.abs(image - current).max()) < np.inf:
+        for _ in range(_MAX_LEAPS):
+            root, image = self._image(current)
+            move = (image - current).ravel()
+            if not np.isfinite(move).all():
                 break
-            if size < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5:
-                if root.theta_at_bound and not self._objective.alpha:
-                    break
+            if np.abs(move).max() < _TOLERANCE:
+                return root
+            if moves and np.linalg.norm(move) > 2 * np.linalg.norm(moves[-1]):
+                break
+            images = [*images[-_MEMORY:], image]
+            moves = [*moves[-_MEMORY:], move]
+            shares = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-8)[0]
+            leap = np.tensordot(shares, np.diff(images, axis=0), 1)
+            current = image - leap * min(1.0, 0.2 / (np.abs(leap).max() + 1e-300))
+        return None
+
+    def _damped(self, start: Floats) -> ClassRoot:
+        """Seek the root by plain steps, which are shortened once they swing to and fro."""
+        current = start / self._units
+        last_move = np.zeros_like(current)
+        length = 1.0
+        for taken in range(_MAX_STEPS):
+            root, image = self._image(current)
+            move = image - current
+            if not np.isfinite(move).all():
+                break
+            if np.abs(move).max() < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5:
                 return root
             if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
                 return self._at_bound()
-            if moves and np.linalg.norm(image - current) > 2 * np.linalg.norm(moves[-1]):
-                images, moves = [], []
-            images, moves = (
-                [*images[-_MEMORY:], image],
-                [*moves[-_MEMORY:], (image - current).ravel()],
-            )
-            shares = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], rcond=1e-8)[0]
-            leap = np.tensordot(shares, np.diff(images, axis=0), 1)
-            current = image - leap * min(1.0, 0.2 / (np.abs(leap).max() + 1e-300))
+            if np.sum(move * last_move) < 0:
+                length = max(length / 2, _SHORTEST_STEP)
+            current = current + length * move
+            last_move = move
         raise NoSolutionError
 
     def _at_bound(self) -> ClassRoot:
@@ -147,24 +185,16 @@ class ClassEquations:
         residual = overlap - 2 * self._noisy * slope_score + prior - rank * np.eye(len(slope))
 
         # The overlap is at most proportional to the slope, and the prior rises as a power of it.
-        rise = self._admissible(overlap + PRIOR_POWER * prior)
-        change = -solve_linear(rise, self._admissible(residual))
+        rise = overlap + PRIOR_POWER * prior
+        change = -solve_linear(rise, residual)
         # The slope's score falls by the rows' information times their squared predictors.
         sizes = omega * np.sum(mean**2, axis=0) + 1e-300
         weights, left = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
         squares, right = np.linalg.eigh(weighted_gram(mean.T, omega))
         mean_rise = max(np.trace(rise) / len(rise), 1e-3 * rank)
         damping = 1 + 2 * self._noisy * np.outer(weights, squares) / mean_rise
-        change = self._admissible(left @ (left.T @ change @ right / damping) @ right.T)
+        change = left @ (left.T @ change @ right / damping) @ right.T
         return change / max(np.linalg.norm(change, 2) / _LONGEST_CHANGE, 1.0)
-
-    def _admissible(self, matrix: Floats) -> Floats:
-        """Remove the block by which a rare class's predictor would enter the common classes'.
-
-        Their odds do not depend on it, and an estimate of that block would only add noise.
-        """
-        on_common = self._objective.common_axes.T @ self._objective.common_axes
-        return matrix - on_common @ matrix @ (np.eye(len(matrix)) - on_common)
 
     @cached_property
     def _noisy(self) -> float:

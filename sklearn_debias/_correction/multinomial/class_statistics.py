@@ -16,7 +16,7 @@ _LEAST_NOISE = 1e-4
 
 @dataclass(frozen=True)
 class Axis:
-    """A contrast of the common classes whose noise and signal are uncorrelated with the others'."""
+    """A contrast of the classes whose noise and signal are uncorrelated with the others'."""
 
     measure: Floats  # (m,): its weights on the predictors
     direction: Floats  # (m,): how the predictors move as it alone grows by 1
@@ -35,8 +35,7 @@ class ClassStatistics:
     tau: Floats
     noise: Floats
     hidden_dispersion: Floats  # the part of noise over tau that the scores are too small to show
-    #: They hold the signal. A rare class has none, since its rows are too few to show it.
-    axes: tuple[Axis, ...]
+    axes: tuple[Axis, ...]  # which hold the signal
     stability: float  # in the direction that has the least
 
     @cached_property
@@ -78,20 +77,17 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     pull = tau @ psi
 
     # Where there is no ridge, the noise is at least the textbook's.
-    common = objective.common_axes
-    unpenalised = common if objective.rare_alpha else eye
-    textbook = np.zeros_like(tau) if objective.alpha else _part_along(unpenalised, tau)
+    textbook = np.zeros_like(tau) if objective.alpha else tau
     least = _LEAST_NOISE * tau + (1 - _LEAST_NOISE) * textbook
     shown = weighted_gram(pull.T, members) / rank
     noise = least + excess(shown, least)
 
-    # The leverages of a rare class are uneven by nature, so its own ridge excuses them.
     leverage_spread = np.tensordot(room, kept - kept @ kept, 1)
-    spreads = np.linalg.eigvals(unpenalised @ leverage_spread @ unpenalised.T).real
+    spreads = np.linalg.eigvals(leverage_spread).real
 
     total = weighted_gram((eta - pull).T, members) / (members.sum() - taken.shape[1])
     axes = []
-    for measure, direction in zip(*_principal_axes(common, total, noise), strict=True):
+    for measure, direction in zip(*_principal_axes(total, noise), strict=True):
         own_eta = measure @ eta
         own_tau = float(measure @ tau @ measure)
         own_noise = float(measure @ noise @ measure)
@@ -124,22 +120,16 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     )
 
 
-def _principal_axes(contrasts: Floats, total: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Combine some orthonormal ``contrasts`` so that both covariances are diagonal.
+def _principal_axes(total: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Combine the predictors so that both covariances are diagonal.
 
     Return the combinations as rows of unit length, and the directions that are dual to them.
     """
-    whitening = inverse_root(contrasts @ noise @ contrasts.T) @ contrasts
+    whitening = inverse_root(noise)
     rotation = np.linalg.eigh(whitening @ total @ whitening.T)[1]
     measures = rotation.T @ whitening
     measures /= np.linalg.norm(measures, axis=1, keepdims=True)
     return measures, np.linalg.pinv(measures).T
-
-
-def _part_along(contrasts: Floats, covariance: Floats) -> Floats:
-    """Return the part of a covariance that the rows of ``contrasts`` explain."""
-    cross = contrasts @ covariance
-    return cross.T @ solve_linear(cross @ contrasts.T, cross)
 
 
 def split_focus(fit: ClassFit, focus: Floats) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._thresholds import EVENTS_FOR_A_STRATUM, FEW_EXPECTED, RECURRENT_SHARE
+from ..._thresholds import EVENTS_FOR_A_STRATUM, RECURRENT_SHARE
 from ..._typing import Floats, Indices, Mask
 from ..sample import Sample, renumbered
 
@@ -152,24 +152,9 @@ class ClassOutcome(Outcome):
 
 @dataclass(frozen=True, kw_only=True)
 class NominalOutcome(ClassOutcome):
-    """Three or more classes. ``d`` marks the rarest of those by which cells are judged."""
+    """Three or more classes. ``d`` marks the rarest."""
 
     codes: Indices
-    #: The classes that have so few rows that every cell would be sparse, and so judge none.
-    rare_classes: tuple[int, ...] = ()
-
-    def with_rare_classes_apart(self) -> "NominalOutcome":
-        """Set the rare classes apart, provided that two or more others are left to compare."""
-        counts = np.bincount(self.codes, self.sample.repeats)
-        is_rare = counts <= FEW_EXPECTED
-        if not is_rare.any() or np.count_nonzero(~is_rare) < 2:
-            return self
-        rarest_common = np.where(is_rare, np.inf, counts).argmin()
-        return replace(
-            self,
-            d=(self.codes == rarest_common).astype(np.float64),
-            rare_classes=tuple(np.flatnonzero(is_rare).tolist()),
-        )
 
     @property
     def events(self) -> Floats:

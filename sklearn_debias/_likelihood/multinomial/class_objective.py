@@ -92,8 +92,7 @@ class ClassLikelihood(Likelihood):
         return np.where(seen, -np.inf, z).max(axis=0) - (seen * z).sum(axis=0)
 
     def bounding(self, cell: Mask) -> Floats:
-        counts = (self.outcome.sample.repeats * cell) @ self.outcome.indicators
-        return np.delete(counts, list(self.outcome.rare_classes))
+        return (self.outcome.sample.repeats * cell) @ self.outcome.indicators
 
     def separates(self, events: Floats, others: Floats) -> Mask:
         return np.zeros(events.shape[1], dtype=np.bool_)  # which the cells or the solver find
@@ -125,7 +124,6 @@ class ClassPoint:
 class ClassObjective:
     """The log likelihood, less ``alpha * sum(eta ** 2)``, as two classes would have it.
 
-    The predictors of the outcome's rare classes have ``rare_alpha`` instead, if that is greater.
     ``added`` gives each class of each row that many made-up counts. ``is_firth`` adds half the log
     determinant of the information.
     """
@@ -133,7 +131,6 @@ class ClassObjective:
     likelihood: ClassLikelihood
     design: Design
     alpha: float = 0.0
-    rare_alpha: float = 0.0
     added: Floats | float = 0.0
     is_firth: bool = False
 
@@ -143,7 +140,7 @@ class ClassObjective:
 
     @property
     def is_penalised(self) -> bool:
-        return bool(self.ridge.any()) or not self.may_run_off
+        return not self.may_run_off
 
     @property
     def may_run_off(self) -> bool:
@@ -151,19 +148,9 @@ class ClassObjective:
         return not (self.alpha or self.is_firth or np.any(self.added))
 
     @cached_property
-    def common_axes(self) -> Floats:
-        """Return orthonormal rows that span the contrasts of the common classes, (any, m)."""
-        if not self.outcome.rare_classes:
-            return np.eye(len(self.basis))
-        common = np.delete(self.basis, list(self.outcome.rare_classes), axis=1)
-        return class_basis(common.shape[1]) @ common.T
-
-    @cached_property
     def ridge(self) -> Floats:
         """Return the negated curvature of the ridge in a row's predictors, (m, m)."""
-        on_common = self.common_axes.T @ self.common_axes
-        on_rare = np.eye(len(on_common)) - on_common
-        return 2 * (self.alpha * on_common + max(self.alpha, self.rare_alpha) * on_rare)
+        return 2 * self.alpha * np.eye(len(self.basis))
 
     @cached_property
     def basis(self) -> Floats:
@@ -198,7 +185,7 @@ class ClassObjective:
     def gradient(self, point: ClassPoint) -> Floats:
         omega, rank = self.outcome.omega, self.design.rank
         gradient = (point.score * omega) @ self.columns
-        if self.ridge.any():
+        if self.alpha:
             gradient[:, :rank] -= (self.ridge @ point.eta * omega) @ self.design.basis
         return gradient
 
@@ -206,7 +193,7 @@ class ClassObjective:
         """Return the negated curvature, with any made-up counts held fixed."""
         omega = self.outcome.omega
         information = block_gram(self.columns, omega[:, None, None] * point.weights)
-        if self.ridge.any():
+        if self.alpha:
             gram = weighted_gram(self.design.basis, omega)
             information += np.kron(self.ridge, np.pad(gram, (0, self.likelihood.intercept)))
         return information

@@ -1,19 +1,21 @@
 """Multinomial logistic regression."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._correction.attempts import Settings
+from ..._correction.attempts import Settings, UncorrectableError
 from ..._correction.fit_warnings import UNEVEN, scale_warnings, unconverged
 from ..._correction.methods.correction import Correction
 from ..._correction.multinomial.class_attempts import ClassAttempt, ClassAttempts, has_uneven_rows
 from ..._families import Bernoulli
 from ..._inference.class_estimates import ClassEstimates, infer_classes
 from ..._inference.parameters import Parameters
+from ..._inference.rare_classes import common_study, find_rare_classes, with_rare_classes
 from ..._input.frames.coding import Coding
 from ..._input.sample import Sample
 from ..._input.study import Study
@@ -68,6 +70,55 @@ class MultinomialModel(ManyClassModel):
         return ClassAttempts(study, self.likelihood(study.outcome), settings).first()
 
     def infer(self, study: Study, settings: Settings, maximiser: Maximiser) -> Inferred:
+        rare_classes = find_rare_classes(study) if settings.isolates_rare_classes else ()
+        if not (rare_classes and (settings.fall_back or settings.alpha)):
+            return self._infer_together(study, settings)
+        if settings.fall_back:
+            with suppress(ValueError):  # which says that a ridge is needed
+                together = self._infer_together(study, replace(settings, fall_back=False))
+                if not together.cause:
+                    return together
+        return self._infer_apart(study, settings, rare_classes)
+
+    def _infer_apart(
+        self, study: Study, settings: Settings, rare_classes: tuple[int, ...]
+    ) -> Inferred:
+        """Fit the common classes to their own rows, and then the rare ones."""
+        outcome = self.likelihood(study.outcome).outcome
+        smaller = common_study(study, outcome, rare_classes)
+        if too_wide := self.too_wide(smaller):
+            raise UncorrectableError(f"Without the rows of the rare classes: {too_wide[0]}")
+        common = self._infer_together(smaller, settings)
+        assert isinstance(common.estimates, ClassEstimates)
+        estimates, fits = with_rare_classes(
+            common.estimates, study, outcome, rare_classes, settings
+        )
+        logs = log_softmax(estimates.raw.predictor(study.X).T)
+        own_logs = logs[outcome.codes, np.arange(len(outcome.codes))]
+        figures = common.figures | {
+            "rank": study.design.rank,
+            "n_iter": max(common.figures["n_iter"], *(fit.n_iter for fit in fits)),
+            "converged": common.figures["converged"] and all(fit.converged for fit in fits),
+            "log_likelihood": outcome.mean(own_logs) * study.total_weight,
+        }
+        notes = [*common.notes, UserWarning(_rare_warning(study, estimates))]
+        if common.figures["converged"] and not figures["converged"]:
+            notes.append(unconverged(settings.max_iter))
+        words = _rare_words(study, rare_classes)
+        remark = (
+            "The other classes were compared without those rows, and each rare class then had a "
+            "ridge penalty of its own."
+        )
+        return Inferred(
+            study=study,
+            estimates=estimates,
+            figures=figures,
+            cause=f"{common.cause} There were too few rows of {words}.".strip(),
+            notes=tuple(notes),
+            remarks=(remark, *common.remarks),
+        )
+
+    def _infer_together(self, study: Study, settings: Settings) -> Inferred:
         attempt = self.attempt(study, settings)
         given, objective, statistics = attempt.given, attempt.raw.objective, attempt.statistics
         estimates, share = infer_classes(attempt), 2 / len(objective.basis)  # for a pair of classes
@@ -95,8 +146,8 @@ class MultinomialModel(ManyClassModel):
             estimates=estimates,
             figures=figures,
             cause=attempt.cause,
-            notes=tuple(_warnings(attempt, study)),
-            remarks=tuple(_remarks(attempt, study)),
+            notes=tuple(_warnings(attempt)),
+            remarks=tuple(prior_remarks(attempt.correction.prior_share)),
         )
 
     def calibrated_on(
@@ -153,43 +204,33 @@ def _estimates(fit_result: FitResult) -> ClassEstimates:
     return fit_result.estimates
 
 
-def _rare_words(attempt: ClassAttempt, study: Study) -> str:
-    """Name the classes that have a ridge of their own."""
-    labels = np.asarray(study.classes)[list(attempt.penalised_classes)].tolist()
+def _rare_words(study: Study, rare_classes: tuple[int, ...]) -> str:
+    labels = np.asarray(study.classes)[list(rare_classes)].tolist()
     noun = "class" if len(labels) == 1 else "classes"
     return f"the rare {noun} {listing(labels)}"
 
 
-def _remarks(attempt: ClassAttempt, study: Study) -> Iterator[str]:
-    """Yield a sentence for each step of the estimation that the figures do not show."""
-    if attempt.penalised_classes:
-        yield (
-            f"The predictor of {_rare_words(attempt, study)} had a ridge penalty of its own, with "
-            f"alpha = {attempt.given.objective.rare_alpha:.3g}."
-        )
-    yield from prior_remarks(attempt.correction.prior_share)
-
-
-def _rare_remedy(attempt: ClassAttempt, study: Study) -> str:
+def _rare_warning(study: Study, estimates: ClassEstimates) -> str:
     """Say what was done for the rare classes, and what the user should do."""
     words = (
-        f"The coefficients of {_rare_words(attempt, study)} got a ridge penalty of their own, "
-        "which leaves the comparisons among the other classes alone. Their sizes and intervals "
-        "reflect that penalty, so do not report them: merge a rare class with another, or drop its "
-        "rows."
+        f"There are too few rows of {_rare_words(study, estimates.rare_classes)} for so many "
+        "columns. The other classes were compared without those rows, in summary() and in the "
+        "tests of terms. A rare class got a ridge penalty of its own, which its sizes and "
+        "intervals reflect, so do not report them: merge it with another, or drop its rows."
     )
-    if 0 in attempt.penalised_classes:
+    if 0 in estimates.rare_classes:
         words += " summary() compares every class with a rare one, so give it another reference."
+    lost = np.intersect1d(estimates.dropped, study.design.kept)
+    if len(lost):
+        names = listing(study.coding.names[j] for j in lost)
+        words += f" Without those rows {names} added nothing to the other columns, and got 0."
     return words
 
 
-def _warnings(attempt: ClassAttempt, study: Study) -> Iterator[Warning]:
+def _warnings(attempt: ClassAttempt) -> Iterator[Warning]:
     correction, rank = attempt.correction, attempt.raw.objective.design.rank
-    sentences = [attempt.cause, attempt.remedy] if attempt.cause else []
-    if attempt.penalised_classes:
-        sentences.append(_rare_remedy(attempt, study))
-    if sentences:
-        yield UserWarning(" ".join(filter(None, sentences)))
+    if attempt.cause:
+        yield UserWarning(f"{attempt.cause} {attempt.remedy}")
     unfinished = [fit for fit in attempt.fits if not fit.converged]
     if unfinished:
         yield unconverged(unfinished[0].n_iter)

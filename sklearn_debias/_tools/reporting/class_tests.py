@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._inference.class_estimates import infer_classes, pieces_of
+from ..._inference.class_estimates import ClassEstimates, infer_classes, pieces_of
+from ..._inference.rare_classes import common_study
 from ..._input.study import Study
 from ..._likelihood.multinomial.class_solver import maximise_classes
 from ..._linalg import invert_triangle
@@ -20,11 +21,16 @@ class ClassTests:
     """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's."""
 
     def __init__(self, model: MultinomialModel, fit_result: FitResult, study: Study) -> None:
+        estimates = fit_result.estimates
+        if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
+            outcome = model.likelihood(study.outcome).outcome
+            study = common_study(study, outcome, estimates.rare_classes)
+            estimates = estimates.without_rare_classes()
         # The fit is repeated at its own penalty, which an earlier release may have chosen.
         settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
         self._study, self._attempt = study, model.attempt(study, settings)
         self._pieces, self._names = pieces_of(self._attempt), fit_result.coding.names
-        self._estimates = estimates = fit_result.estimates
+        self._estimates = estimates
         gap = estimates.rows(infer_classes(self._attempt).raw) - estimates.rows(estimates.raw)
         self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
 
