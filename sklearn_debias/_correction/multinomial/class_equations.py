@@ -27,13 +27,11 @@ from ..equations.signal_prior import PRIOR_POWER, prior_share, prior_term
 from ..equations.system import FOCUS_WEIGHT
 from .class_statistics import Axis, ClassStatistics
 
-_TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 150, 5
-#: Acceleration gets this many steps. In twice as many it can blow rounding up to the root's size.
-_MAX_LEAPS = 15
+_TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 121, 5
+#: A leap has this many steps. In twice as many it can blow rounding up to the root's size.
+_LEAP_STEPS = 15
 #: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
 _PATIENCE = 30
-#: A damped step goes at least this share of the way.
-_SHORTEST_STEP = 0.25
 #: A step changes the slope by at most this share along any axis.
 _LONGEST_CHANGE = 0.3
 #: The equation's slopes come from a step of this size in a log.
@@ -80,9 +78,7 @@ class ClassEquations:
         # At this slope the true scores would be like the fitted ones.
         slope = statistics.tau @ invert(statistics.noise)
         start = np.hstack([slope, self._first / max(k, 1.0)])
-        # Where acceleration fails its path is chaotic, and even rounding would decide the result.
-        # So nothing of it is kept.
-        root = self._accelerated(start) or self._damped(start)
+        root = self._iterate(start / self._units)
         if root.theta_at_bound and not self._objective.alpha:
             raise NoSolutionError
         return root
@@ -98,17 +94,42 @@ class ClassEquations:
         root = self._step(*np.hsplit(unknowns * self._units, [len(self._mean)]))
         return root, np.hstack([root.slope, root.nuisance]) / self._units
 
-    def _accelerated(self, start: Floats) -> ClassRoot | None:
+    def _iterate(self, current: Floats) -> ClassRoot:
+        """Take plain steps, shortened where they swing, and now and then try to leap to the root.
+
+        A leap that fails has a chaotic path, along which even rounding would decide the result.
+        So nothing of it is kept.
+        """
+        last_move = np.zeros_like(current)
+        length = 1.0
+        for taken in range(_MAX_STEPS):
+            tolerance = _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5
+            if taken % _LEAP_STEPS == 0:
+                found = self._leap(current, tolerance)
+                if found:
+                    return found
+            root, image = self._image(current)
+            move = image - current
+            if not np.isfinite(move).all():
+                break
+            if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
+                return self._at_bound()
+            is_swinging = np.sum(move * last_move) < 0
+            length = length / 2 if is_swinging else min(1.2 * length, 1.0)
+            current = current + length * move
+            last_move = move
+        raise NoSolutionError
+
+    def _leap(self, current: Floats, tolerance: float) -> ClassRoot | None:
         """Seek the root with Anderson's acceleration, and return None unless it is soon neared."""
-        current = start / self._units
         images: list[Floats] = []
         moves: list[Floats] = []
-        for _ in range(_MAX_LEAPS):
+        for _ in range(_LEAP_STEPS):
             root, image = self._image(current)
             move = (image - current).ravel()
             if not np.isfinite(move).all():
                 break
-            if np.abs(move).max() < _TOLERANCE:
+            if np.abs(move).max() < tolerance:
                 return root
             if moves and np.linalg.norm(move) > 2 * np.linalg.norm(moves[-1]):
                 break
@@ -118,26 +139,6 @@ class ClassEquations:
             leap = np.tensordot(shares, np.diff(images, axis=0), 1)
             current = image - leap * min(1.0, 0.2 / (np.abs(leap).max() + 1e-300))
         return None
-
-    def _damped(self, start: Floats) -> ClassRoot:
-        """Seek the root by plain steps, which are shortened once they swing to and fro."""
-        current = start / self._units
-        last_move = np.zeros_like(current)
-        length = 1.0
-        for taken in range(_MAX_STEPS):
-            root, image = self._image(current)
-            move = image - current
-            if not np.isfinite(move).all():
-                break
-            if np.abs(move).max() < _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5:
-                return root
-            if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
-                return self._at_bound()
-            if np.sum(move * last_move) < 0:
-                length = max(length / 2, _SHORTEST_STEP)
-            current = current + length * move
-            last_move = move
-        raise NoSolutionError
 
     def _at_bound(self) -> ClassRoot:
         """Stretch the whole fit until its strongest axis is at the bound."""
