@@ -28,7 +28,7 @@ def fit_model(
     """Return the result of a fit, and the warnings that the user must hear."""
     inferred = _infer(model, study, settings, maximiser, calibrate=calibrate)
     study, estimates, notes, calibrated = (
-        inferred.study,
+        inferred.whole or inferred.study,
         inferred.estimates,
         [*_notes(inferred)],
         None,
@@ -52,10 +52,10 @@ def fit_model(
         reading=reading,
         corrected=estimates,
         figures=figures,
-        mean=study.design.mean,
+        mean=inferred.study.design.mean,
         jeffreys_indices=inferred.jeffreys_indices,
         account=_account(model, inferred),
-        aliases=study.aliases() if estimates else None,
+        aliases=inferred.study.aliases() if estimates else None,
         is_weighted=bool(np.ptp(given.omega) > 0),
         classes=study.classes,
         times=study.times,

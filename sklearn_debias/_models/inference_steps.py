@@ -40,6 +40,7 @@ class Inferred:
     jeffreys_indices: tuple[int, ...] = ()
     baseline: FreeBaseline | None = None
     correction: Correction | None = None
+    whole: Study | None = None  # if ``study`` lacks the rows of some rare classes
 
 
 def infer_from_rows(

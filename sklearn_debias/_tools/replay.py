@@ -11,10 +11,13 @@ from .._correction.choice import correct
 from .._correction.effective_size import at_effective_sample_size
 from .._correction.methods.correction import Correction
 from .._estimators.base import read_rows, result_of
+from .._inference.class_estimates import ClassEstimates
 from .._inference.estimates import infer
 from .._inference.parameters import natural_parameters, solver_params
+from .._inference.rare_classes import common_study
 from .._input.frames.libraries import check_row_order
 from .._input.study import Study
+from .._input.targets.outcome import NominalOutcome
 from .._likelihood.cox.partial_likelihood import PartialLikelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit
@@ -55,15 +58,22 @@ class Replay:
 
 
 def reread(est: Any, X: Any, y: Any, sample_weight: Any) -> Study:
-    """Reread the training data of the last step of ``est``. ``X`` is as it reaches that step."""
+    """Reread the training data of the last step of ``est``. ``X`` is as it reaches that step.
+
+    The rows of any rare classes are left out, as they were from the fit of the others.
+    """
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     fit_result, (X, sample) = result_of(model), read_rows(model, X, sample_weight, held_out=False)
     study, figures = fit_result.model.read(X, y, sample, fit_result.coding), fit_result.figures
+    if not np.array_equal(np.asarray(study.classes), np.asarray(fit_result.classes)):
+        raise mismatch(transformers)
+    estimates, outcome = fit_result.corrected, study.outcome
+    rare_classes = estimates.rare_classes if isinstance(estimates, ClassEstimates) else ()
+    if rare_classes and isinstance(outcome, NominalOutcome):
+        study = common_study(study, outcome, rare_classes)
     is_alike = study.design.rank == figures.rank and study.given.clusters == figures.n_clusters
     if not (is_alike and _has_same_origins(fit_result, study)):
-        raise mismatch(transformers)
-    if not np.array_equal(np.asarray(study.classes), np.asarray(fit_result.classes)):
         raise mismatch(transformers)
     return study
 

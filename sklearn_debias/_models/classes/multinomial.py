@@ -96,7 +96,6 @@ class MultinomialModel(ManyClassModel):
         logs = log_softmax(estimates.raw.predictor(study.X).T)
         own_logs = logs[outcome.codes, np.arange(len(outcome.codes))]
         figures = common.figures | {
-            "rank": study.design.rank,
             "n_iter": max(common.figures["n_iter"], *(fit.n_iter for fit in fits)),
             "converged": common.figures["converged"] and all(fit.converged for fit in fits),
             "log_likelihood": outcome.mean(own_logs) * study.total_weight,
@@ -110,7 +109,8 @@ class MultinomialModel(ManyClassModel):
             "ridge penalty of its own."
         )
         return Inferred(
-            study=study,
+            study=common.study,
+            whole=study,
             estimates=estimates,
             figures=figures,
             cause=f"{common.cause} There were too few rows of {words}.".strip(),
@@ -223,7 +223,10 @@ def _rare_warning(study: Study, estimates: ClassEstimates) -> str:
     lost = np.intersect1d(estimates.dropped, study.design.kept)
     if len(lost):
         names = listing(study.coding.names[j] for j in lost)
-        words += f" Without those rows {names} added nothing to the other columns, and got 0."
+        words += (
+            f" Without those rows {names} added nothing to the other columns. If that is a level, "
+            "and only the rare rows have its factor's reference, it has become the reference."
+        )
     return words
 
 

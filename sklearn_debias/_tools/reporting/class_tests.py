@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..._inference.class_estimates import ClassEstimates, infer_classes, pieces_of
-from ..._inference.rare_classes import common_study
 from ..._input.study import Study
 from ..._likelihood.multinomial.class_solver import maximise_classes
 from ..._linalg import invert_triangle
@@ -23,8 +22,6 @@ class ClassTests:
     def __init__(self, model: MultinomialModel, fit_result: FitResult, study: Study) -> None:
         estimates = fit_result.estimates
         if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
-            outcome = model.likelihood(study.outcome).outcome
-            study = common_study(study, outcome, estimates.rare_classes)
             estimates = estimates.without_rare_classes()
         # The fit is repeated at its own penalty, which an earlier release may have chosen.
         settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
