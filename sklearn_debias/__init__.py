@@ -11,7 +11,7 @@ from ._estimators.survival.loglogistic import DebiasedLogLogisticAFT
 from ._estimators.survival.lognormal import DebiasedLogNormalAFT
 from ._estimators.survival.weibull import DebiasedWeibullRegressor
 from ._input.targets.builders import competing_target, interval_target, survival_target
-from ._storage.versioned import _blank  # noqa: F401
+from ._storage.versioned import _blank as _blank
 from ._tools.checks.proportional_hazards import proportional_hazards_test
 from ._tools.checks.resampling import bootstrap
 from ._tools.checks.residuals import residuals

@@ -3,6 +3,7 @@
 ``benchmarks/jumps.py`` measures how far the results move at each.
 """
 
+
 # --- Whether the rows limit the rank
 
 #: Centring in batches leaves at least this share of the rows' degrees of freedom, since a batch has

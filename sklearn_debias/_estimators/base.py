@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._correction.attempts import Settings
 from .._inference.parameters import Parameters
 from .._input.columns.aliases import broken
-from .._input.frames import features
 from .._input.frames.coding import as_list, is_position, resolve_integer_labels
+from .._input.frames.features import Roles, read_features
 from .._input.frames.libraries import (
     check_column_order,
     check_row_order,
@@ -151,7 +151,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        roles = features.Roles(
+        roles = Roles(
             **self._roles(),
             cluster=self.cluster,
             formula=self.formula,
@@ -159,7 +159,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             takes_tables=model.takes_tables,
             predicts=bool(self.calibrate),
         )
-        X, sample, coding = features.read_features(
+        X, sample, coding = read_features(
             self,
             X,
             roles,
@@ -298,7 +298,7 @@ def read_rows(
     reading = model._result_.reading
     if reading.labels:
         check_column_order(column_labels(X), reading.labels)
-    X, sample, _ = features.read_features(
+    X, sample, _ = read_features(
         model,
         X,
         reading.coding,

@@ -37,6 +37,8 @@ from .result import Account, Calibrated, FitResult, FreeBaseline
 
 #: The rows of ``X``, their outcome and their counts.
 Simulated = tuple[Floats, Any, Floats]
+#: Every model, by its name. A class enters when it is defined with a ``name`` of its own.
+MODELS: dict[str, type["Model"]] = {}
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,10 @@ class Model(ABC):
     other_cause: ClassVar[str] = ""
 
     intercept: bool = True
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            MODELS[cls.name] = cls
 
     @property
     def has_sandwich(self) -> bool:

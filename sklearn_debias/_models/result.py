@@ -9,13 +9,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._correction.attempts import Settings
+from .._families import SurvivalFamily
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters
 from .._inference.summary import exponentiated, limit_details, summary_table
 from .._input.frames.coding import Coding
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
+from .._prediction.blurred import Blurred
 from .._prediction.far_cells import held_within
+from .._prediction.forecast import SmoothForecast
 from .._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -154,6 +157,15 @@ class FitResult:
         if calibrated and self.calibrated and self.calibrated.bounds is not None:
             X = held_within(X, self.calibrated.bounds, self.coding.names)
         return self.natural(calibrated=calibrated).predictor(X) + self.level
+
+    def smooth_forecast(
+        self, family: SurvivalFamily, X: Floats, *, calibrated: bool = True
+    ) -> SmoothForecast:
+        """Return the law of some coded rows' times, in a model whose shape is a parameter."""
+        if calibrated and self.calibrated and self.calibrated.blur:
+            family = Blurred(family, self.calibrated.blur)
+        rho = float(self.natural(calibrated=calibrated).shape[0])
+        return SmoothForecast(family, self.predictor(X, calibrated=calibrated), rho)
 
     def uncorrected(self) -> "FitResult":
         """Return the result with maximum likelihood's estimates and errors, or refuse."""

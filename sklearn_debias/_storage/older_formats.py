@@ -1,6 +1,7 @@
-"""Read the estimators of formats 1 to 3, which kept a fit as some thirty private attributes.
+"""Read the estimators of earlier releases.
 
-The classes here keep the numbers that those releases gave. No other module knows of them.
+Format 4 named each record after the class that then held it. Formats 1 to 3 kept a fit as some
+thirty private attributes, and the classes here keep the numbers that those releases gave.
 """
 
 import ast
@@ -10,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._correction.attempts import Settings
+from .._families import SurvivalFamily
 from .._inference.estimates import Estimates
 from .._inference.limits import WaldLimits
 from .._inference.parameters import Parameters
@@ -19,7 +21,6 @@ from .._input.formulas.syntax import aliased
 from .._input.frames.coding import Coding
 from .._models.model import Model
 from .._models.result import Calibrated, Figures, FitResult, FreeBaseline, Reading
-from .._models.times.time_model import TimeModel
 from .._prediction.band import Band, BaselineError
 from .._prediction.baseline import Baseline
 from .._prediction.forecast import StepForecast
@@ -40,6 +41,67 @@ _NEW_ATTRIBUTES: dict[int, dict[str, Any]] = {
     )
     | {"_labels_": NONE, "_weight_type_": "counts", "_robust_": False, "_merges_times_": False},
 }
+
+
+# --- Format 4
+
+_RECORD_OF_CLASS = {
+    "FitResult": "fit",
+    "Settings": "settings",
+    "Reading": "reading",
+    "Coding": "coding",
+    "Formula": "formula",
+    "Variable": "variable",
+    "Figures": "figures",
+    "Account": "account",
+    "Parameters": "parameters",
+    "Estimates": "estimates",
+    "ClassEstimates": "estimates by class",
+    "SandwichDegrees": "sandwich degrees",
+    "WaldLimits": "wald limits",
+    "Calibrated": "calibration",
+    "FreeBaseline": "free baseline",
+    "Baseline": "baseline steps",
+    "BaselineError": "baseline error",
+    "HarmonicDegrees": "harmonic degrees",
+    "NullVarianceLimits": "null variance limits",
+    "WaldBaselineError": "wald baseline error",
+    "BinaryModel": "logistic",
+    "MultinomialModel": "multinomial",
+    "OrdinalModel": "ordinal",
+    "MatchedModel": "matched",
+    "CountModel": "poisson",
+    "WeibullModel": "weibull",
+    "LogLogisticModel": "loglogistic",
+    "LogNormalModel": "lognormal",
+    "CoxModel": "cox",
+    "FineGrayModel": "finegray",
+}
+_NO_STUDENT = {"scale_degrees": np.inf, "model_covariance": None}
+#: The entries that format 5 added, with the values that keep the numbers of format 4.
+_NEW_IN_FORMAT_5: dict[str, dict[str, Any]] = {
+    "settings": {"isolates_rare_classes": False},
+    "variable": {"is_condition": False},
+    "account": {"ratio": "", "estimation": ()},
+    "estimates": _NO_STUDENT,
+    "estimates by class": {**_NO_STUDENT, "rare_classes": ()},
+    "sandwich degrees": {"added": 0.0},
+    "finegray": {"any_spelling": False, "fitted_causes": (), "censoring_error": False},
+}
+
+
+def from_format_4(value: Any) -> Any:
+    """Carry a stored result, or any part of one, to format 5."""
+    if isinstance(value, list):
+        return [from_format_4(each) for each in value]
+    if not (isinstance(value, dict) and isinstance(value.get("_kind"), str)):
+        return value
+    record = _RECORD_OF_CLASS[value["_kind"]]
+    entries = {name: from_format_4(each) for name, each in value.items() if name != "_kind"}
+    return {"record": record} | entries | _NEW_IN_FORMAT_5.get(record, {})
+
+
+# --- Formats 1 to 3
 
 
 @dataclass(frozen=True)
@@ -148,9 +210,9 @@ def older_result(
         baseline=_baseline(state) if "_steps_" in state else None,
         calibrated=_calibrated(state, estimates.values),
     )
-    if version == 1 and isinstance(model, TimeModel):
+    if version == 1 and isinstance(model.family, SurvivalFamily):
         # The training times were not kept, so the percentiles of the mean row stand in for them.
-        mean = model.forecast(fit_result, fit_result.mean[None])
+        mean = fit_result.smooth_forecast(model.family, fit_result.mean[None])
         return replace(fit_result, times=mean.quantile(np.arange(1, 100)[None] / 100)[0])
     return fit_result
 

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 from .._input.frames.features import feature_names
 from .._models.model import Model
 from .._models.result import Figures, FitResult
-from .older_formats import NEW_PARAMETERS, older_result
-from .plain_values import FORMAT, from_plain, to_plain
+from .older_formats import NEW_PARAMETERS, from_format_4, older_result
+from .schema import FORMAT, from_stored, to_stored
 
 _PACKAGE = "sklearn_debias"
 _FIGURES = {f"{each.name}_" for each in fields(Figures)}
@@ -57,7 +57,7 @@ class VersionedEstimator(BaseEstimator, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_format": FORMAT}
-        return state | {"_result_": to_plain(self._result_)} if "_result_" in state else state
+        return state | {"_result_": to_stored(self._result_)} if "_result_" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -70,8 +70,9 @@ class VersionedEstimator(BaseEstimator, ABC):
             state = own | state if newer > version else state
         is_older_fit = "coef_" in state and "_result_" not in state  # as in formats 1 to 3
         kept = {k: v for k, v in state.items() if not (is_older_fit and k[0] == k[-1] == "_")}
-        super().__setstate__(
-            kept | {"_result_": from_plain(kept["_result_"])} if "_result_" in kept else kept
-        )
+        if "_result_" in kept:
+            stored = from_format_4(kept["_result_"]) if version == 4 else kept["_result_"]
+            kept["_result_"] = from_stored(stored)
+        super().__setstate__(kept)
         if is_older_fit:
             self._publish(older_result(state, version, self._model(), feature_names(self)))

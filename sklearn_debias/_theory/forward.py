@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import sqrt
 
 from .._families import Family
-from .forward_root import NoSolutionError, find_root
+from .forward_root import NoSolutionError, find_forward_root
 from .state import Setting, State, TimeSetting
 
 _MAX_FAILURES = 12
@@ -21,7 +21,7 @@ def solve_forward(setting: Setting) -> State:
         ratio = share / (reached or 1.0)
         guess = state._replace(v=state.v * sqrt(ratio), tau=state.tau * ratio)
         try:
-            state = find_root(replace(setting, zeta=share * setting.zeta), guess)
+            state = find_forward_root(replace(setting, zeta=share * setting.zeta), guess)
             reached, stride = share, 2 * stride
         except NoSolutionError:
             stride, failures = (share - reached) / 4, failures + 1

@@ -29,7 +29,7 @@ class Evaluation:
     jacobian: Floats  # in the coordinates of State.vector
 
 
-def evaluate(setting: Setting, grid: Grid, state: State) -> Evaluation:
+def evaluate_forward(setting: Setting, grid: Grid, state: State) -> Evaluation:
     """Evaluate the equations.
 
     The moments are differentiated by hand. The algebra around them is differentiated

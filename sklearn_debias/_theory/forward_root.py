@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 
 from .._typing import Floats
-from .forward_equations import Evaluation, evaluate
+from .forward_equations import Evaluation, evaluate_forward
 from .quadrature import Grid, OutOfRangeError, make_grid
 from .state import PHI, Setting, State
 
@@ -21,10 +21,10 @@ class NoSolutionError(ArithmeticError):
     """No state was found at which the residuals vanish."""
 
 
-def find_root(setting: Setting, start: State) -> State:
+def find_forward_root(setting: Setting, start: State) -> State:
     def attempt(x: Floats, grid: Grid | None) -> Evaluation:
         state = State.from_vector(x)
-        evaluation = evaluate(setting, grid or make_grid(setting, state), state)
+        evaluation = evaluate_forward(setting, grid or make_grid(setting, state), state)
         # The log of a negative moment shows as an imaginary part, so as a huge slope.
         if not (
             np.isfinite(evaluation.residuals).all() and np.abs(evaluation.jacobian).max() < 1e20

@@ -7,7 +7,7 @@ import numpy as np
 from .._families import Family
 from .._typing import Floats
 from .forward import solve_uncensored
-from .forward_equations import evaluate
+from .forward_equations import evaluate_forward
 from .quadrature import make_grid
 from .state import PHI, RHO, TAU, TimeSetting, V
 
@@ -31,6 +31,8 @@ def uncensored_covariance(family: Family, zeta: float) -> Floats:
     tied, centred = covariance[:4, 4], covariance[:4, 5]
     total = covariance[:4, :4] - np.outer(centred, centred)
     total += np.outer(tied, tied) / (mass @ (leverage * (1 - leverage)))
-    jacobian = evaluate(setting, grid, state).jacobian[np.ix_([0, 1, 3, 4], [V, TAU, PHI, RHO])]
+    jacobian = evaluate_forward(setting, grid, state).jacobian[
+        np.ix_([0, 1, 3, 4], [V, TAU, PHI, RHO])
+    ]
     response = np.linalg.inv(jacobian)[2:]
     return response @ total @ response.T

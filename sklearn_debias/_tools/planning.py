@@ -5,17 +5,21 @@ from math import isfinite
 from numbers import Real
 
 from .._models.canonical import CanonicalModel
-from .._models.catalogue import MODELS
 from .._models.classes.binary import BinaryModel
-from .._models.times.parametric_time import ParametricTimeModel
+from .._models.count import CountModel
+from .._models.times.parametric_time import (
+    LogLogisticModel,
+    LogNormalModel,
+    ParametricTimeModel,
+    WeibullModel,
+)
 from .._text import listing
 from .._theory.forward_root import NoSolutionError
 
-#: The models whose limit the theory gives without data.
-_MODELS = {
-    name: model()
-    for name, model in MODELS.items()
-    if issubclass(model, CanonicalModel | ParametricTimeModel)
+#: The models whose forward equations are solved.
+_MODELS: dict[str, CanonicalModel | ParametricTimeModel] = {
+    model.name: model
+    for model in (BinaryModel(), CountModel(), WeibullModel(), LogLogisticModel(), LogNormalModel())
 }
 
 

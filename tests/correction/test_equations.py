@@ -25,7 +25,7 @@ from sklearn_debias._correction.equations.true_models import TrueModel
 from sklearn_debias._input.sample import Sample
 from sklearn_debias._input.targets.outcome import Outcome
 from sklearn_debias._theory.forward import solve_forward
-from sklearn_debias._theory.forward_equations import evaluate
+from sklearn_debias._theory.forward_equations import evaluate_forward
 from sklearn_debias._theory.quadrature import make_grid
 from sklearn_debias._theory.state import Setting, State
 from sklearn_debias._theory.uncensored_errors import uncensored_covariance
@@ -39,11 +39,13 @@ def test_jacobian_of_the_theory_is_the_numerical_one(model):
     grid, x = make_grid(setting, state), state.vector()
 
     def residuals(x):
-        return evaluate(setting, grid, State.from_vector(x)).residuals
+        return evaluate_forward(setting, grid, State.from_vector(x)).residuals
 
     steps = 1e-6 * np.eye(setting.size, 5)
     numerical = [(residuals(x + step) - residuals(x - step)) / 2e-6 for step in steps]
-    assert_allclose(evaluate(setting, grid, state).jacobian, np.transpose(numerical), atol=1e-4)
+    assert_allclose(
+        evaluate_forward(setting, grid, state).jacobian, np.transpose(numerical), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("model", SURVIVAL)

@@ -4,6 +4,7 @@ Entries may be added to what is pinned here, but never changed or removed.
 """
 
 import ast
+import dataclasses
 import inspect
 import pickle
 import subprocess
@@ -11,12 +12,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_debias
 from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data, stored_values
+from sklearn_debias._inference.parameters import Parameters
+from sklearn_debias._models.model import MODELS as CATALOGUE
+from sklearn_debias._storage.schema import RECORDS, Record, from_stored, record_named, to_stored
 from store_estimators import (
     frame,
     load,
@@ -337,6 +342,26 @@ def test_stored_estimators_outlive_numpy_core(monkeypatch):
 
 class Subclass(sklearn_debias.DebiasedLogisticRegression):
     pass
+
+
+@pytest.mark.parametrize("name", [*RECORDS, *CATALOGUE])
+def test_the_schema_stores_every_field(name):
+    record = record_named(name)
+    assert {*record.fields.values()} == {each.name for each in dataclasses.fields(record.kind)}
+
+
+def test_a_renamed_class_and_field_load_what_was_stored(monkeypatch):
+    stored = to_stored(Parameters(1, 2, 3))
+    renamed = dataclasses.make_dataclass("Values", ["level", "coef", "shape"])
+    monkeypatch.setitem(RECORDS, "parameters", Record(renamed, "intercept=level coef shape"))
+    assert from_stored(stored) == renamed(level=1, coef=2, shape=3)
+
+
+def test_a_column_or_class_named_record_is_no_record():
+    X, y = make_data("logistic", p=2)
+    X, y = pd.DataFrame(X, columns=["record", "_kind"]), np.where(y, "record", "other")
+    est = fit("logistic", X, y, formula="record + center(_kind)", class_weight={"record": 2})
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(est)).summary(), est.summary())
 
 
 def test_a_subclass_is_pickled_as_itself():

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._likelihood.multinomial.class_solver import ClassFit
-from ..._linalg import (
-    invert,
-    solve_linear,
-    transport,
-    weighted_gram,
-)
+from ..._linalg import invert, solve_linear, transport, weighted_gram
 from ..._typing import Floats, Indices
 from ..methods.correction import with_conditional_covariance, with_growth_variance
 from .class_equations import ClassEquations, axis_weight

@@ -6,13 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import (
-    Sketch,
-    inverse_root,
-    row_norms,
-    solve_linear,
-    weighted_gram,
-)
+from ..._linalg import Sketch, inverse_root, row_norms, solve_linear, weighted_gram
 from ..._text import listing
 from ..._typing import Floats, Indices, Mask
 from .rank import find_span, rank_of_wide

@@ -22,7 +22,7 @@ from ..frames.factors import (
     typed_column,
 )
 from ..frames.lookalikes import check_levels, numeric_order
-from .expressions import OtherRowsError, evaluate, gives_numbers, ordered_columns
+from .expressions import OtherRowsError, evaluate_expression, gives_numbers, ordered_columns
 from .formula import ALIAS, Formula, Variable
 
 _Columns = dict[str, pd.Series]
@@ -194,7 +194,7 @@ def _value(
     name, trace = variable.name, io.StringIO()
     try:
         with np.errstate(all="log", under="ignore", call=trace):
-            value, states = evaluate(
+            value, states = evaluate_expression(
                 variable.code, columns, variable.states, follows_r=formula.follows_r, warns=warns
             )
     except OtherRowsError:

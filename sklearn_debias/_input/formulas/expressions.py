@@ -170,7 +170,7 @@ def _compiled(code: str, follows_r: bool) -> Any:
     return compile(tree, "<formula>", "eval")
 
 
-def evaluate(
+def evaluate_expression(
     code: str,
     columns: Mapping[str, pd.Series],
     states: list[dict[str, Any]] | None,

@@ -88,11 +88,7 @@ class ParametricTimeModel(TimeModel):
     def forecast(
         self, fit_result: FitResult, X: Floats, *, calibrated: bool = True
     ) -> SmoothForecast:
-        blur = fit_result.calibrated.blur if calibrated and fit_result.calibrated else 0.0
-        natural = fit_result.natural(calibrated=calibrated)
-        family = Blurred(self.family, blur) if blur else self.family
-        risk = fit_result.predictor(X, calibrated=calibrated)
-        return SmoothForecast(family, risk, float(natural.shape[0]))
+        return fit_result.smooth_forecast(self.family, X, calibrated=calibrated)
 
     def _error(self, fit_result: FitResult, X: Floats, times: Floats) -> Floats:
         return linear_error(

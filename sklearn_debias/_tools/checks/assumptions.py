@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ..._correction.fit_statistics import leave_one_out, measure_fit
-from ..._linalg import leverage as row_leverage
+from ..._linalg import leverage
 from ..._typing import Floats
 from ..replay import Replay
 
@@ -91,12 +91,11 @@ def measure(repeated: Replay) -> tuple[Departures, float]:
         raise ValueError(
             "A saturated table gets Firth's fit, which assumes nothing of the columns."
         )
-    (predictors, usable), leverage = leave_one_out(repeated.raw), design.leverage
+    predictors, usable = leave_one_out(repeated.raw)
+    leverages = design.leverage
     if fit_statistics.rank:
         predictors = predictors - fit_statistics.focus @ fit_statistics.delta
-        leverage = leverage - row_leverage(
-            fit_statistics.focus, np.ones(len(usable)), design.members
-        )
+        leverages = leverages - leverage(fit_statistics.focus, np.ones(len(usable)), design.members)
     else:  # the theory assumes nothing of the focus columns, but there are no others to show
         fit_statistics = measure_fit(repeated.raw, repeated.focus_indices[:0])
     if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
@@ -104,7 +103,7 @@ def measure(repeated: Replay) -> tuple[Departures, float]:
     repeats = repeated.study.outcome.sample.repeats
     departures = Departures(
         predictors=Values.of(predictors[usable], repeats[usable]),
-        leverage=Values.of(leverage * design.members.sum() / repeats.sum(), repeats),
+        leverage=Values.of(leverages * design.members.sum() / repeats.sum(), repeats),
         zeta=fit_statistics.rank / repeats.sum(),
     )
     return departures, fit_statistics.stability

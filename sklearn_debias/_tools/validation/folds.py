@@ -26,7 +26,7 @@ _MOST_REPEATED_ROWS = 10_000_000
 
 
 @dataclass(frozen=True)
-class Rows:
+class ValidatedRows:
     """The observations. A row with a count is that many of them, and one of weight 0 is none."""
 
     origin: Indices  # the row of X that each one is
@@ -39,7 +39,9 @@ class Rows:
         return np.arange(len(self.origin)) if self.cluster is None else self.cluster
 
 
-def read_rows(estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any) -> Rows:
+def read_validated_rows(
+    estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any
+) -> ValidatedRows:
     """Read the weights and the clusters, as the estimator's own settings mean them."""
     is_sampled = any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
     sample = read_weights(sample_weight, n, "sampling" if is_sampled else None)
@@ -58,7 +60,7 @@ def read_rows(estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any) -
     if cluster is not None and groups is not None:
         _check_nested(estimator, X, cluster, origin)
     weights = sample.omega[origin] / sample.repeats[origin]
-    return Rows(origin, weights if np.ptp(weights) else None, cluster)
+    return ValidatedRows(origin, weights if np.ptp(weights) else None, cluster)
 
 
 def _check_nested(estimator: Any, X: Any, groups: Indices, origin: Indices) -> None:
@@ -86,7 +88,7 @@ def _own_clusters(estimator: Any, X: Any) -> Any:
     )
 
 
-def split(cv: Any, X: Any, kinds: Indices, rows: Rows) -> list[tuple[Indices, Indices]]:
+def split(cv: Any, X: Any, kinds: Indices, rows: ValidatedRows) -> list[tuple[Indices, Indices]]:
     """Return the observations that each fold trains and tests on. ``kinds`` stratifies X's rows."""
     if isinstance(cv, Integral):
         fold = _deal(int(cv), kinds[rows.origin], rows.units)
@@ -178,7 +180,7 @@ def _has_learnt(estimator: Any) -> bool:
     return any(name.endswith("_") and not name.startswith("_") for name in names)
 
 
-def refit(estimator: Any, X: Any, y: Any, rows: Rows, train: Indices) -> Any:
+def refit_to_fold(estimator: Any, X: Any, y: Any, rows: ValidatedRows, train: Indices) -> Any:
     """Fit a clone to some observations."""
     given: dict[str, Any] = {}
     if rows.weights is not None:

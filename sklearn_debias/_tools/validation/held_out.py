@@ -9,8 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
-from ..._estimators.base import DebiasedEstimator, result_of
-from ..._estimators.base import read_rows as read_coded
+from ..._estimators.base import DebiasedEstimator, read_rows, result_of
 from ..._input.frames.libraries import check_row_order
 from ..._input.sample import renumbered
 from ..._text import progress, warn
@@ -19,7 +18,7 @@ from ..jobs import recorded_warnings, run_jobs
 from ..members import shared_strata
 from ..rows_to_validate import check_counts
 from ..unwrap import final_step
-from .folds import Rows, check_refittable, read_rows, refit, split
+from .folds import ValidatedRows, check_refittable, read_validated_rows, refit_to_fold, split
 from .outcome_kinds import Block, Kind, Predictions, kind_of
 
 #: The number of rows on which the folds' fits are compared with each other.
@@ -64,7 +63,7 @@ def hold_out(
         check_refittable(estimator)
     model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
     kind = kind_of(model, y, times)
-    rows = read_rows(estimator, X, len(kind.codes), groups, sample_weight)
+    rows = read_validated_rows(estimator, X, len(kind.codes), groups, sample_weight)
     check_counts(model, X, y, kind.codes, rows.origin)
     if cv is None:
         _check_rows_are_new(estimator, X, rows)
@@ -119,11 +118,11 @@ def _last_step(estimator: Any) -> Any:
     return _last_step(estimator.estimator) if is_wrapper or is_search else estimator
 
 
-def _check_rows_are_new(estimator: Any, X: Any, rows: Rows) -> None:
+def _check_rows_are_new(estimator: Any, X: Any, rows: ValidatedRows) -> None:
     model, X = final_step(estimator, X)
     if not isinstance(model, DebiasedEstimator):
         return
-    coded, fit_result = read_coded(model, X, None, new_strata=True)[0], result_of(model)
+    coded, fit_result = read_rows(model, X, None, new_strata=True)[0], result_of(model)
     shown = np.setdiff1d(np.arange(coded.shape[1]), fit_result.coding.hidden).astype(np.intp)
     means = np.average(coded, axis=0, weights=np.bincount(rows.origin, rows.weights, len(coded)))
     is_same = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
@@ -139,7 +138,7 @@ def _cross_predict(
     X: Any,
     y: Any,
     kind: Kind,
-    rows: Rows,
+    rows: ValidatedRows,
     folds: list[tuple[Indices, Indices]],
     n_jobs: int | None,
 ) -> tuple[list[Predictions], list[Predictions]]:
@@ -164,7 +163,7 @@ def _fold(
     X: Any,
     y: Any,
     kind: Kind,
-    rows: Rows,
+    rows: ValidatedRows,
     fold: tuple[Indices, Indices],
     probes: Indices,
 ) -> tuple[Predictions, Predictions, list[str]]:
@@ -172,7 +171,7 @@ def _fold(
     train, test = fold
     with recorded_warnings() as notes:
         try:
-            fit = refit(estimator, X, y, rows, train)
+            fit = refit_to_fold(estimator, X, y, rows, train)
             said = kind.predict(fit, _safe_indexing(X, rows.origin[test]))
         except ValueError as error:
             raise ValueError(f"In a fold, whose rows are counted on their own: {error}") from error
