@@ -341,6 +341,10 @@ def is_same(old, new):
     return old.dtype == new.dtype and np.allclose(old, new, TOLERANCE, TOLERANCE, equal_nan=True)
 
 
+def excerpt(value):
+    return " ".join(str(value).split())[:300]
+
+
 def compare(recorded, found, only):
     keys = [key for key in recorded | found if re.search(only, " ".join(key[:3]))]
     moved = [key for key in keys if not is_same(recorded.get(key), found.get(key))]
@@ -348,7 +352,7 @@ def compare(recorded, found, only):
         return
     first_of_each_name = {key[-1]: key for key in reversed(moved)}
     for key in list(first_of_each_name.values())[-12:]:
-        print(key, str(recorded.get(key))[:400], str(found.get(key))[:400], sep="\n  ")
+        print(key, *(excerpt(each.get(key)) for each in (recorded, found)), sep="\n  ")
     for study, count in Counter(key[:3] for key in moved).most_common(30):
         print(count, "in", *study)
     sys.exit(f"{len(moved):,} moved.")

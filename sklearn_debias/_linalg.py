@@ -8,6 +8,7 @@ scipy's LAPACK, since numpy's checks take several times as long as their arithme
 from collections.abc import Iterator
 from copy import copy
 from functools import lru_cache, reduce
+from itertools import combinations_with_replacement
 from operator import iadd
 from typing import Any
 
@@ -190,6 +191,29 @@ def row_norms(X: Floats, root: Floats) -> Floats:
     """Return the diagonal of ``X @ root.T @ root @ X.T``, for a lower triangular ``root``."""
     blocks = (lower_times(root, X[rows].T) for rows in row_blocks(X))
     return np.concatenate([np.einsum("ij,ij->j", block, block) for block in blocks])
+
+
+def block_gram(columns: Floats, weights: Floats) -> Floats:
+    """Sum each row's ``weights`` (n, m, m), in Kronecker's product with its columns' products."""
+    m, width = weights.shape[1], columns.shape[1]
+    gram = np.empty((m, width, m, width))
+    for a, b in combinations_with_replacement(range(m), 2):
+        own = weights[:, a, b]
+        block = weighted_gram(columns, own.clip(0)) if a == b else (columns.T * own) @ columns
+        gram[a, :, b] = gram[b, :, a] = block
+    return gram.reshape(m * width, m * width)
+
+
+def predictor_covariances(columns: Floats, covariance: Floats) -> Floats:
+    """Return the covariance of each row's predictors, (n, m, m), given the parameters'."""
+    width = columns.shape[1]
+    m = len(covariance) // width
+    blocks, result = covariance.reshape(m, width, m, width), np.empty((len(columns), m, m))
+    for a, b in combinations_with_replacement(range(m), 2):
+        result[:, a, b] = result[:, b, a] = np.einsum(
+            "ij,ij->i", columns @ blocks[a, :, b], columns
+        )
+    return result
 
 
 def leverage(X: Floats, weight: Floats, omega: Floats) -> Floats:

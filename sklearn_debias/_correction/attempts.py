@@ -6,44 +6,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._input.columns.design import Design
 from .._input.study import Study
 from .._input.targets.outcome import Outcome
+from .._likelihood.likelihoods import Likelihood
+from .._likelihood.multinomial.class_objective import ClassLikelihood, ClassObjective
 from .._likelihood.objective import Objective
-from .._likelihood.solver import NoMaximumError, RawFit, maximise
-from .._linalg import solve_linear, weighted_gram
+from .._likelihood.solver import NoMaximumError, RawFit
 from .._text import first_few, listing
 from .._thresholds import MIN_STABILITY, STEADY_GROWTH
-from .._typing import Floats, Indices
+from .._typing import Indices
 from .correctable_model import CorrectableModel
-from .effective_size import at_effective_sample_size
-from .fit_statistics import measure_fit, set_freedom
+from .effective_size import at_effective_sample_size, classes_at_effective_sample_size
+from .fit_statistics import measure_fit, set_freedom, split_focus
 from .focus import Sparse, sparse_terms
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How the user asked for a fit."""
-
-    alpha: float
-    fall_back: bool  # whether a penalty may be added
-    focus: tuple[int, ...]  # the user's, as positions among all coefficients
-    auto_focus: bool
-    tol: float
-    max_iter: int
-    #: Beside other columns, Jeffreys' penalty in the raw fit weighs at most this many rows.
-    penalty_rows: float = 1.0
-    #: Whether a multinomial fit sets its rare classes apart. Those of format 4 did not.
-    isolates_rare_classes: bool = False
-
-    def maximise(self, objective: Objective, start: Floats | None = None) -> RawFit:
-        return maximise(objective, tol=self.tol, max_iter=self.max_iter, start=start)
+from .methods.correction import AnyFit, AnyObjective, Settings
+from .multinomial.class_statistics import measure_classes
 
 
 @dataclass(frozen=True)
 class Attempt:
     """A maximum, the columns known to need focus, and what the user must hear if it is used."""
 
-    raw: RawFit
+    raw: AnyFit
     focus_indices: Indices
     auto_focus: bool
     notes: tuple[Warning, ...]
@@ -85,106 +70,138 @@ def fallback_penalties(fallback: float, stability: float) -> list[float]:
     return alphas
 
 
-class Attempts:
-    """Iterates over the fits that the settings allow, best first, then raises ``ValueError``."""
+#: What finds the maximum of an objective with one predictor.
+Maximiser = Callable[[Objective], RawFit]
+
+
+class PenaltySearch:
+    """Iterates over the fits that the settings allow, best first, then raises ``ValueError``.
+
+    The caller stops at the first that it can correct. In turn they are:
+
+    1. maximum likelihood;
+    2. with Jeffreys' penalty on the sparse columns, and then on all columns if those are few;
+    3. with ever larger ridges.
+    """
 
     def __init__(
-        self,
-        model: CorrectableModel,
-        study: Study,
-        settings: Settings,
-        maximiser: Callable[[Objective], RawFit],
+        self, model: CorrectableModel, study: Study, settings: Settings, maximiser: Maximiser
     ) -> None:
-        self._model, self._settings, self._maximiser = model, settings, maximiser
-        self._wanted = study.grouping.whole(study.design.indices_of(settings.focus))
-        self._objective = Objective(model.likelihood(study.outcome), study.design)
-        self._sparse = sparse = sparse_terms(
+        self._model = model
+        self._settings = settings
+        self._maximiser = maximiser
+        likelihood, design = model.likelihood(study.outcome), study.design
+        self._objective = _unpenalised_objective(likelihood, design)
+        self._wanted = study.grouping.whole(design.indices_of(settings.focus))
+        self._sparse = sparse_terms(
             study,
-            self._objective.likelihood,
+            likelihood,
             self._wanted,
             automatic=settings.auto_focus,
             firth_rank=model.firth_rank,
         )
-        self._places = (
-            np.union1d(self._wanted, sparse.focus_indices)
-            if len(self._wanted)
-            else sparse.focus_indices
-        )
-        self._crowded, self._cause = _crowded(study, sparse), ""
+        self._focus_indices = self._sparse.focus_indices
+        if len(self._wanted):
+            self._focus_indices = np.union1d(self._wanted, self._focus_indices)
+        self._crowded = _crowded(study, self._sparse)
+        self._cause = ""  # why maximum likelihood will not do
         self._stability = 0.0  # of maximum likelihood, if that exists
 
     def __iter__(self) -> Iterator[Attempt]:
         settings, alphas = self._settings, [self._settings.alpha]
         if not settings.alpha:
-            yield from self._unpenalised()
+            yield from self._maximum_likelihood()
+            yield from self._with_jeffreys_penalty()
             if not settings.fall_back:
                 raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
             alphas = fallback_penalties(self._fallback, self._stability)
         for alpha in alphas:
-            with suppress(NoMaximumError):
-                note = (
-                    self._cause and f"{self._cause} {penalised_words(alpha, self._sparse.covered)}"
-                )
-                yield (
-                    first := self._attempt(
-                        replace(self._objective, alpha=alpha), self._places, note
-                    )
-                )
-                if settings.auto_focus:
-                    notes = (*first.notes, UserWarning(_PLAIN))
-                    yield replace(first, focus_indices=self._wanted, auto_focus=False, notes=notes)
+            yield from self._with_ridge(alpha)
         raise uncorrectable(self._fallback, alphas[0])
+
+    def _maximum_likelihood(self) -> Iterator[Attempt]:
+        sparse = self._sparse
+        self._cause = _absence(self._model, self._objective.outcome, sparse)
+        if sparse.separating or sparse.empty or sparse.ranking:
+            return
+        with suppress(NoMaximumError):
+            attempt = self._attempt(self._objective, self._focus_indices, "")
+            yield attempt
+            self._cause = TOO_NEAR
+            self._stability = _stability(attempt.raw, self._focus_indices)
+
+    def _with_jeffreys_penalty(self) -> Iterator[Attempt]:
+        objective, sparse, model = self._objective, self._sparse, self._model
+        may_take_all = self._settings.auto_focus and objective.design.rank <= model.firth_rank
+        # Several classes can have Firth's exact penalty in the raw fit, which spares a second one.
+        is_all_better = may_take_all and isinstance(objective, ClassObjective)
+        has_sparse_cause = self._cause != TOO_NEAR and len(sparse.focus_indices) and sparse.covered
+        if has_sparse_cause and not is_all_better:
+            with suppress(NoMaximumError):
+                penalised = objective.with_jeffreys_penalty(self._focus_indices)
+                remedy = _sparse_penalised(model, objective)
+                attempt = self._attempt(penalised, self._focus_indices, remedy)
+                if _rests_on_penalty(attempt.raw, self._focus_indices, self._settings):
+                    self._cause = _absence(model, objective.outcome, sparse, is_joint=True)
+                else:
+                    yield attempt
+        if may_take_all:
+            with suppress(NoMaximumError):
+                every = np.arange(objective.design.rank)
+                remedy = _all_penalised(model, objective)
+                yield self._attempt(objective.with_jeffreys_penalty(every), every, remedy)
+
+    def _with_ridge(self, alpha: float) -> Iterator[Attempt]:
+        remedy = penalised_words(alpha, self._sparse.covered) if self._cause else ""
+        with suppress(NoMaximumError):
+            first = self._attempt(
+                replace(self._objective, alpha=alpha), self._focus_indices, remedy
+            )
+            yield first
+            if self._settings.auto_focus:
+                notes = (*first.notes, UserWarning(_PLAIN))
+                yield replace(first, focus_indices=self._wanted, auto_focus=False, notes=notes)
 
     @property
     def _fallback(self) -> float:
-        outcome = self._objective.outcome
+        objective, outcome = self._objective, self._objective.outcome
         pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
         # Within matched sets each column has fewer dimensions to fit, and each dimension has more
         # information, by this share of the rows.
-        within_sets = outcome.mean(set_freedom(self._objective))
-        zeta = self._objective.design.zeta / within_sets
+        within_sets = outcome.mean(set_freedom(objective.likelihood))
+        zeta = objective.design.zeta / within_sets
         return fallback_penalty(zeta, outcome.rarer) / (pieces * within_sets)
 
-    def _unpenalised(self) -> Iterator[Attempt]:
-        """Yield maximum likelihood, then Jeffreys' penalty on the sparse columns, then on all."""
-        objective, sparse, focus_indices = self._objective, self._sparse, self._places
-        self._cause = _absence(self._model, objective.outcome, sparse)
-        with suppress(NoMaximumError):
-            if not (sparse.separating or sparse.empty or sparse.ranking):
-                yield (attempt := self._attempt(objective, focus_indices, ""))
-                self._cause = TOO_NEAR
-                self._stability = measure_fit(attempt.raw, focus_indices).stability
-        if self._cause != TOO_NEAR and len(sparse.focus_indices) and sparse.covered:
-            with suppress(NoMaximumError):
-                attempt = self._attempt(
-                    objective.with_jeffreys_penalty(focus_indices),
-                    focus_indices,
-                    f"{self._cause} {_sparse_penalised(self._model)}",
-                )
-                if _rests_on_penalty(attempt.raw, focus_indices):
-                    self._cause = _absence(self._model, objective.outcome, sparse, is_joint=True)
-                else:
-                    yield attempt
-        if self._settings.auto_focus and objective.design.rank <= self._model.firth_rank:
-            with suppress(NoMaximumError):
-                every = np.arange(objective.design.rank)
-                yield self._attempt(
-                    objective.with_jeffreys_penalty(every),
-                    every,
-                    f"{self._cause} {_all_penalised(self._model)}",
-                )
-
-    def _attempt(self, objective: Objective, focus_indices: Indices, note: str) -> Attempt:
-        self._model.check_maximum(raw := self._maximiser(objective))
-        notes = (UserWarning(note),) if note else ()
+    def _attempt(self, objective: AnyObjective, focus_indices: Indices, remedy: str) -> Attempt:
+        """Maximise. ``remedy`` says what was done in place of maximum likelihood, if anything."""
+        raw: AnyFit
+        if isinstance(objective, ClassObjective):
+            raw = classes_at_effective_sample_size(self._settings.maximise(objective))
+        else:
+            raw = self._maximiser(objective)
+            self._model.check_maximum(raw)
+            raw = at_effective_sample_size(raw)
         return Attempt(
-            at_effective_sample_size(raw),
-            focus_indices,
-            self._settings.auto_focus,
-            notes,
-            self._cause if note else "",
-            self._crowded,
+            raw=raw,
+            focus_indices=focus_indices,
+            auto_focus=self._settings.auto_focus,
+            notes=(UserWarning(f"{self._cause} {remedy}"),) if remedy else (),
+            cause=self._cause if remedy else "",
+            crowded=self._crowded,
         )
+
+
+def _unpenalised_objective(likelihood: Likelihood, design: Design) -> AnyObjective:
+    if isinstance(likelihood, ClassLikelihood):
+        return ClassObjective(likelihood, design)
+    return Objective(likelihood, design)
+
+
+def _stability(raw: AnyFit, focus_indices: Indices) -> float:
+    if isinstance(raw, RawFit):
+        return measure_fit(raw, focus_indices).stability
+    has_bulk = len(focus_indices) < raw.objective.design.rank
+    return measure_classes(raw, focus_indices).stability if has_bulk else 1.0
 
 
 class UncorrectableError(ValueError):
@@ -200,52 +217,45 @@ def uncorrectable(fallback: float, alpha: float) -> UncorrectableError:
     )
 
 
-def _rests_on_penalty(raw: RawFit, focus_indices: Indices) -> bool:
+def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -> bool:
     """Tell whether the penalty that is meant for the focus columns keeps the others finite too.
 
     If it does, they grow steadily as it is weakened. If not, their growth fades with it.
     """
-    design, bulk = raw.objective.design, _bulk(raw, focus_indices)
-    if len(focus_indices) == design.rank or _growth(raw, bulk) < STEADY_GROWTH:
+    objective, design = raw.objective, raw.objective.design
+    if len(focus_indices) == design.rank or _growth(raw, focus_indices) < STEADY_GROWTH:
         return False
     others = design.without(design.kept[focus_indices])
     try:
         # This test is exact. Growth is not: with normal tails it soon falls, even if it never ends.
-        maximise(Objective(raw.objective.likelihood, others), tol=1e-3, max_iter=200)
+        rough = replace(settings, tol=1e-3, max_iter=200)
+        rough.maximise(_unpenalised_objective(objective.likelihood, others))
     except NoMaximumError:
         return True
 
     # Where the focus columns all but fit the outcomes, the others can separate the few rows that
     # are left, which a ridge would mistake for signal. So there they must separate on their own.
-    is_minor = 2 * design.members @ bulk**2 < design.members @ raw.point.eta**2
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
+    is_minor = 2 * np.sum(design.members * bulk**2) < np.sum(design.members * raw.point.eta**2)
     if is_minor:
         return False
 
-    weaker = replace(
-        raw.objective, jeffreys_weights=np.asarray(raw.objective.jeffreys_weights) / 1000
-    )
+    weaker = replace(objective, jeffreys_weights=np.asarray(objective.jeffreys_weights) / 1000)
     try:
-        raw = maximise(weaker, tol=1e-4, max_iter=200, start=raw.point.params)
+        freer = replace(settings, tol=1e-4, max_iter=200).maximise(weaker, raw.point.params)
     except NoMaximumError:
         return True
-    return _growth(raw, _bulk(raw, focus_indices)) >= STEADY_GROWTH
+    return _growth(freer, focus_indices) >= STEADY_GROWTH
 
 
-def _bulk(raw: RawFit, focus_indices: Indices) -> Floats:
-    """Return what is left of the fitted predictor after its regression on some columns."""
-    focus, members = raw.objective.design.columns(focus_indices), raw.objective.design.members
-    delta = solve_linear(weighted_gram(focus, members), (members * raw.point.eta) @ focus)
-    return raw.point.eta - focus @ delta
-
-
-def _growth(raw: RawFit, bulk: Floats) -> float:
-    """Return the relative growth of the ``bulk``, as the log of the penalty falls by 1."""
-    objective, members = raw.objective, raw.objective.design.members
-    bare = replace(objective, jeffreys_weights=None)
-    step = raw.curvature.solve(bare.gradient(bare.at(raw.point.params)))
+def _growth(raw: AnyFit, focus_indices: Indices) -> float:
+    """Return the relative growth of the bulk, as the log of the penalty falls by 1."""
+    design = raw.objective.design
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
     # A bulk within a standard error of 0 is far from running off, however it grows.
-    least = members.sum() / max(float(objective.outcome.omega @ raw.point.rows.weight), 1.0)
-    return float((members * bulk) @ objective.predictors(step)[0] / (members @ bulk**2 + least))
+    least = design.members.sum() / max(raw.information, 1.0)
+    weighted = design.members * bulk
+    return float(np.sum(weighted * raw.pull_of_pseudo_rows()) / (np.sum(weighted * bulk) + least))
 
 
 TOO_NEAR = (
@@ -259,26 +269,29 @@ _PLAIN = (
 )
 
 
-def _penalty_words(model: CorrectableModel) -> str:
-    """Name the penalty of the focus columns, in a warning."""
+def _penalty_words(model: CorrectableModel, objective: AnyObjective, verb: str) -> str:
+    """Name the penalty of the focus columns and their limits, in a warning."""
+    if isinstance(objective, ClassObjective):  # whose limits are Wald's
+        return "Firth's penalty"
     if model.jeffreys_suffices:
-        return "Jeffreys' penalty, as in Firth's regression"
-    return model.firth_words
+        return f"Jeffreys' penalty, as in Firth's regression, and {verb} profile limits"
+    return f"{model.firth_words}, and {verb} profile limits"
 
 
-def _sparse_penalised(model: CorrectableModel) -> str:
+def _sparse_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
-        f"The sparse columns (see focus_) were estimated with {_penalty_words(model)}, and have "
-        "profile limits. Their tests hold, but the data bound such an effect on one side only: for "
-        "a firmer size, merge the level with another or collect more rows."
+        "The sparse columns (see focus_) were estimated with "
+        f"{_penalty_words(model, objective, 'have')}. Their tests hold, but the data bound such an "
+        "effect on one side only: for a firmer size, merge the level with another or collect more "
+        "rows."
     )
 
 
-def _all_penalised(model: CorrectableModel) -> str:
+def _all_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
-        f"Every column was estimated with {_penalty_words(model)}, and has profile limits. The "
-        "tests hold, but the sizes and the far limits reflect that penalty: for firmer ones, use "
-        "fewer columns or more rows."
+        f"Every column was estimated with {_penalty_words(model, objective, 'has')}. The tests "
+        "hold, but the sizes and the far limits reflect that penalty: for firmer ones, use fewer "
+        "columns or more rows."
     )
 
 
@@ -294,7 +307,8 @@ def _absence(
         noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
         causes.append(f"{noun} {listing(names)} {verb} {sides}")
     if sparse.empty:
-        causes.append(f"{model.empty_level_words(outcome)} in {first_few(sparse.empty)}")
+        fault = model.empty_level_words if outcome.width is None else "there is only one outcome"
+        causes.append(f"{fault} in {first_few(sparse.empty)}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
     joint = [f"a combination of columns separates {sides}{model.other_cause}"] * (

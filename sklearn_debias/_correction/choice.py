@@ -1,117 +1,197 @@
 """Choose the focus columns of a raw fit, and the method that corrects it."""
 
 from dataclasses import replace
+from typing import overload
 
 import numpy as np
 
 from .._input.columns.terms import Grouping
+from .._likelihood.matched.conditional_likelihood import ConditionalLikelihood
+from .._likelihood.multinomial.class_solver import ClassFit
 from .._likelihood.solver import RawFit
 from .._theory.forward_root import NoSolutionError
-from .._thresholds import (
-    AMPLE_INFORMATION,
-    EVENTS_FOR_A_COLUMN,
-    FEW_COLUMNS,
-    LITTLE_NOISE,
-    MIN_STABILITY,
-)
+from .._thresholds import EVENTS_FOR_A_COLUMN, FEW_COLUMNS, LITTLE_NOISE, MIN_STABILITY
 from .._typing import Indices
 from .correctable_model import CorrectableModel
 from .equations.censoring import censoring_model, driving_terms, fit_censoring
 from .fit_statistics import measure_fit
-from .focus import dominant_terms, fits_firth, is_uneven, most_focus_columns
-from .methods.correction import Correction, Problem
-from .methods.count_identity import CountIdentity
-from .methods.exact_solution import ExactSolution
-from .methods.firth import Firth
-from .methods.matched_sets import MatchedFirth, MatchedSets
-from .methods.row_equations import RowEquations, TinyStrata
+from .focus import dominant_class_terms, dominant_terms, fits_firth, is_uneven, most_focus_columns
+from .methods.correction import AnyFit, Correction, Problem, Settings, leave_uncorrected
+from .methods.count_identity import solve_count_identity
+from .methods.exact_solution import solve_exactly
+from .methods.firth import solve_firth
+from .methods.matched_sets import solve_matched_firth, solve_matched_sets
+from .methods.row_equations import solve_row_equations, solve_tiny_strata
+from .multinomial.class_correction import (
+    ClassCorrection,
+    ClassProblem,
+    solve_class_firth,
+    solve_several_classes,
+)
+from .multinomial.class_statistics import measure_classes
 
 
+@overload
 def correct(
     model: CorrectableModel,
     raw: RawFit,
     focus_indices: Indices,
     grouping: Grouping,
-    *,
-    automatic: bool = False,
-) -> Correction:
-    """Correct a fit with these focus columns, and more if ``automatic``.
+    settings: Settings,
+) -> Correction: ...
+
+
+@overload
+def correct(
+    model: CorrectableModel,
+    raw: ClassFit,
+    focus_indices: Indices,
+    grouping: Grouping,
+    settings: Settings,
+) -> ClassCorrection: ...
+
+
+def correct(
+    model: CorrectableModel,
+    raw: AnyFit,
+    focus_indices: Indices,
+    grouping: Grouping,
+    settings: Settings,
+) -> Correction | ClassCorrection:
+    """Correct a fit with these focus columns, and more if ``settings.auto_focus`` allows.
 
     Raises ``NoSolutionError`` if the equations have no root, or if a fit without a penalty is
     too near separation.
     """
     objective, design = raw.objective, raw.objective.design
-    if design.is_saturated or (automatic and _takes_all(model, raw, focus_indices)):
+    if design.is_saturated or (settings.auto_focus and _takes_all(model, raw, focus_indices)):
         focus_indices = np.arange(design.rank)
-    problem = Problem(model, raw, measure_fit(raw, focus_indices), focus_indices)
-    if problem.fit_statistics.stability < MIN_STABILITY and not (
-        objective.alpha or objective.outcome.exact.all()
-    ):
-        raise NoSolutionError
-    is_material = design.rank > FEW_COLUMNS and problem.fit_statistics.noise > LITTLE_NOISE
-    if is_material and choose_method(problem) is not ExactSolution:
-        problem = _after_tests(problem, grouping, automatic=automatic)
-    return choose_method(problem).solve(_with_even_penalty(problem, grouping))
+    problem = _pose(model, raw, focus_indices)
+
+    statistics = problem.fit_statistics
+    if statistics is not None:
+        can_separate = not (objective.alpha or objective.outcome.exact.all())
+        if can_separate and statistics.stability < MIN_STABILITY:
+            raise NoSolutionError
+        if design.rank > FEW_COLUMNS and np.max(statistics.noise) > LITTLE_NOISE:
+            problem = _after_tests(problem, grouping, automatic=settings.auto_focus)
+    return apply_method(problem, grouping, settings)
 
 
-def choose_method(problem: Problem) -> type[Correction]:
-    """Return the first method that applies."""
+def apply_method(
+    problem: Problem | ClassProblem, grouping: Grouping, settings: Settings
+) -> Correction | ClassCorrection:
+    """Correct by the first method that suits. ``doc/theory.rst`` has a section on each."""
+    if isinstance(problem, ClassProblem):
+        return _apply_class_method(problem, settings)
     objective = problem.raw.objective
+    has_bulk = problem.fit_statistics.rank > 0
+    problem = _with_even_penalty(problem, grouping)
+
     if not objective.design.rank:
-        return Correction
-    if objective.likelihood.is_conditional:
-        return MatchedSets if problem.fit_statistics.rank else MatchedFirth
-    if not problem.fit_statistics.rank:
-        return Firth
-    if objective.outcome.exact.all() and not (objective.alpha or len(problem.focus_indices)):
-        return ExactSolution
+        return leave_uncorrected(problem)
+    if isinstance(objective.likelihood, ConditionalLikelihood):
+        method = solve_matched_sets if has_bulk else solve_matched_firth
+        return method(problem, objective.likelihood)
+    if not has_bulk:
+        return solve_firth(problem)
+    if _has_exact_solution(problem):
+        return solve_exactly(problem)
     if problem.fit_statistics.is_count:
-        return CountIdentity
-    return TinyStrata if objective.outcome.has_tiny_strata else RowEquations
+        return solve_count_identity(problem)
+    if objective.outcome.has_tiny_strata:
+        return solve_tiny_strata(problem)
+    return solve_row_equations(problem)
 
 
-def _takes_all(model: CorrectableModel, raw: RawFit, focus_indices: Indices) -> bool:
+def _apply_class_method(problem: ClassProblem, settings: Settings) -> ClassCorrection:
+    raw = problem.raw
+    if not raw.objective.design.rank:
+        return ClassCorrection(
+            raw=raw, params=raw.point.params, focus_indices=problem.focus_indices
+        )
+    if problem.fit_statistics is None:
+        return solve_class_firth(problem, settings)
+    return solve_several_classes(problem, problem.fit_statistics)
+
+
+def _has_exact_solution(problem: Problem) -> bool:
+    objective = problem.raw.objective
+    is_plain = not (objective.alpha or len(problem.focus_indices))
+    return is_plain and bool(objective.outcome.exact.all())
+
+
+def _pose(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> Problem | ClassProblem:
+    if isinstance(raw, ClassFit):
+        return _pose_classes(raw, focus_indices)
+    return Problem(model, raw, measure_fit(raw, focus_indices), focus_indices)
+
+
+def _pose_classes(raw: ClassFit, focus_indices: Indices) -> ClassProblem:
+    has_bulk = len(focus_indices) < raw.objective.design.rank
+    statistics = measure_classes(raw, focus_indices) if has_bulk else None
+    return ClassProblem(raw, focus_indices, statistics)
+
+
+def _takes_all(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> bool:
     """Tell whether the other columns should join those that are in focus."""
-    objective, rank, chosen = raw.objective, raw.objective.design.rank, len(focus_indices)
-    information = float(objective.outcome.omega @ raw.point.rows.weight)
-    if model.jeffreys_suffices and rank <= FEW_COLUMNS:
-        return information < AMPLE_INFORMATION
-    if objective.alpha:
+    design, outcome = raw.objective.design, raw.objective.outcome
+    if model.jeffreys_suffices and design.rank <= FEW_COLUMNS:
+        return raw.information < model.firth_information
+    if raw.objective.alpha:
         return False
     if model.jeffreys_suffices:
-        design, outcome = objective.design, objective.outcome
         is_affordable = fits_firth(design, outcome.strata)
-        return is_affordable and is_uneven(design, outcome, information, focus_indices)
-    is_crowded = chosen > max(FEW_COLUMNS, information / EVENTS_FOR_A_COLUMN)
-    return model.is_inflated_by_thin_levels and is_crowded and rank - chosen <= FEW_COLUMNS
+        return is_affordable and is_uneven(design, outcome, raw.information, focus_indices)
+    chosen = len(focus_indices)
+    is_crowded = chosen > max(FEW_COLUMNS, raw.information / EVENTS_FOR_A_COLUMN)
+    return model.is_inflated_by_thin_levels and is_crowded and design.rank - chosen <= FEW_COLUMNS
 
 
-def _after_tests(problem: Problem, grouping: Grouping, *, automatic: bool) -> Problem:
+def _after_tests(
+    problem: Problem | ClassProblem, grouping: Grouping, *, automatic: bool
+) -> Problem | ClassProblem:
     """Add the terms that dominate or drive the censoring, and the model of that censoring."""
-    raw = problem.raw
-    fit_statistics = problem.fit_statistics
-    focus_indices = problem.focus_indices
-    outcome = problem.raw.objective.outcome
-    censoring = None if fit_statistics.is_count else fit_censoring(outcome)
+    if isinstance(problem, ClassProblem):
+        return _with_dominant_class_terms(problem, grouping) if automatic else problem
+    if _has_exact_solution(problem):  # which holds for any columns
+        return problem
+    raw, statistics, focus_indices = problem.raw, problem.fit_statistics, problem.focus_indices
+    outcome = raw.objective.outcome
+    censoring = None if statistics.is_count else fit_censoring(outcome)
     drivers = driving_terms(censoring, raw.objective.design, grouping) if censoring else []
     if automatic:
-        for term in drivers + dominant_terms(
-            raw, fit_statistics, grouping, heavy=not problem.model.jeffreys_suffices
-        ):
-            if len(term) == 1 or len(np.union1d(focus_indices, term)) <= most_focus_columns(
-                outcome.size
-            ):
-                focus_indices = np.union1d(focus_indices, term)
-    fit_statistics = (
-        measure_fit(raw, focus_indices)
-        if len(focus_indices) > len(problem.focus_indices)
-        else fit_statistics
-    )
-    second = None
-    if censoring and fit_statistics.has_signal and censoring.may_follow(fit_statistics.left_out):
+        heavy = not problem.model.jeffreys_suffices
+        terms = drivers + dominant_terms(raw, statistics, grouping, heavy=heavy)
+        focus_indices = _with_terms(focus_indices, terms, outcome.size)
+    if len(focus_indices) > len(problem.focus_indices):
+        statistics = measure_fit(raw, focus_indices)
+
+    of_censoring = None
+    if censoring and statistics.has_signal and censoring.may_follow(statistics.left_out):
         is_driver = np.isin(focus_indices, [place for term in drivers for place in term])
-        second = censoring_model(censoring, fit_statistics.focus[:, is_driver])
-    return Problem(problem.model, raw, fit_statistics, focus_indices, second)
+        of_censoring = censoring_model(censoring, statistics.focus[:, is_driver])
+    return Problem(problem.model, raw, statistics, focus_indices, of_censoring)
+
+
+def _with_dominant_class_terms(problem: ClassProblem, grouping: Grouping) -> ClassProblem:
+    raw, whole = problem.raw, problem.fit_statistics
+    if whole is None or len(problem.focus_indices):
+        whole = measure_classes(raw, problem.focus_indices[:0])
+    terms = dominant_class_terms(raw, whole, grouping)
+    focus_indices = _with_terms(problem.focus_indices, terms, raw.objective.outcome.size)
+    if len(focus_indices) == len(problem.focus_indices):
+        return problem
+    return _pose_classes(raw, focus_indices)
+
+
+def _with_terms(focus_indices: Indices, terms: list[Indices], size: float) -> Indices:
+    """Add each term in turn, unless it has several columns and there is no room for them."""
+    for term in terms:
+        more = np.union1d(focus_indices, term)
+        if len(term) == 1 or len(more) <= most_focus_columns(size):
+            focus_indices = more
+    return focus_indices
 
 
 def _with_even_penalty(problem: Problem, grouping: Grouping) -> Problem:

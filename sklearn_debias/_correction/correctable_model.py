@@ -5,9 +5,6 @@ from typing import ClassVar, Protocol
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
-from .._typing import Floats
-from .equations.true_models import TrueModel
-from .fit_statistics import FitStatistics
 
 
 class CorrectableModel(Protocol):
@@ -20,23 +17,18 @@ class CorrectableModel(Protocol):
     is_inflated_by_thin_levels: ClassVar[bool]
     #: Up to this rank, Jeffreys' penalty serves data without a maximum better than a ridge does.
     firth_rank: ClassVar[int]
+    #: With less information than this in all, a study of few columns has them all in focus.
+    firth_information: ClassVar[float]
     #: In words: what a column may separate, and what else a combination of columns may do.
     sides: ClassVar[str]
     other_cause: ClassVar[str]
+    #: What is wrong with a level whose coefficient has no maximum.
+    empty_level_words: ClassVar[str]
     #: The penalty of its focus columns, in a sentence.
     firth_words: ClassVar[str]
 
     def likelihood(self, outcome: Outcome) -> Likelihood:
         """Return the likelihood of these rows."""
 
-    def true_model(self, raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
-        """Return the model of the outcome given the unseen predictor, at these ``params``."""
-
-    def empty_level_words(self, outcome: Outcome) -> str:
-        """Say what is wrong with a level whose coefficient has no maximum."""
-
     def check_maximum(self, raw: RawFit) -> None:
         """Raise ``ValueError`` if the maximum says nothing of the parameters."""
-
-    def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
-        """Return the least ``k`` that a study of few columns may have, given the two shapes."""

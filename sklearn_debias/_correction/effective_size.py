@@ -6,14 +6,22 @@ hold, to first order, for the same rows with their weights divided by that effec
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from .._likelihood.likelihoods import compares_within_sets
+from .._likelihood.multinomial.class_objective import ClassObjective
+from .._likelihood.multinomial.class_sandwich import design_effect
+from .._likelihood.multinomial.class_solver import ClassFit
+from .._likelihood.objective import Objective
 from .._likelihood.robust.censoring_scores import censoring_scores
 from .._likelihood.robust.influence import Influence
 from .._likelihood.robust.sandwich import make_sandwich
 from .._likelihood.solver import RawFit
+from .._linalg import solve_tau
+from .._thresholds import OVERDISPERSION_Z
 from .._typing import Floats, Indices
 from .fit_statistics import measure_fit, set_freedom
 
@@ -22,7 +30,7 @@ def _effect_of_sets(raw: RawFit) -> float | None:
     """Return the design effect of matched sets that lie within clusters, if there are such."""
     objective, rows = raw.objective, raw.point.rows
     strata, sample = objective.outcome.stratum, objective.outcome.sample
-    if not objective.likelihood.compares_within_sets or sample.cluster is None:
+    if not compares_within_sets(objective.likelihood) or sample.cluster is None:
         return None
     if len(np.unique(strata * len(strata) + sample.cluster)) > objective.design.groups:
         return None
@@ -34,7 +42,9 @@ def _effect_of_sets(raw: RawFit) -> float | None:
 
     counted = squares(strata, sample.omega / np.sqrt(sample.unit))
     effect = max(squares(sample.cluster, sample.omega), squares(strata, sample.omega) / 2)
-    most = float(sample.members @ set_freedom(objective)) / (1.25 * objective.design.rank + 3)
+    most = float(sample.members @ set_freedom(objective.likelihood)) / (
+        1.25 * objective.design.rank + 3
+    )
     return min(effect / counted, max(most, 1.0)) if counted > 0 else 1.0
 
 
@@ -42,9 +52,8 @@ def at_effective_sample_size(raw: RawFit) -> RawFit:
     """Return the same maximum at the effective sample size, with its sandwich if it needs one."""
     objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
     need = float(objective.outcome.needs_sandwich)
-    rank = objective.design.rank + objective.likelihood.intercept
-    if not (need or objective.design.is_saturated):
-        need = objective.likelihood.overdispersion(point.rows, rank, objective.alpha)
+    if objective.likelihood.is_count and not (need or objective.design.is_saturated):
+        need = _overdispersion(raw)
     if not need:
         return raw
     influence = Influence(objective, point, raw.curvature, censoring_scores(objective, point))
@@ -57,9 +66,7 @@ def at_effective_sample_size(raw: RawFit) -> RawFit:
         sandwich = sandwich.tempered(need, measure_fit(raw, objective.design.kept[:0]).dispersion)
     if (effect := sandwich.effect) == 1:
         return replace(raw, sandwich=sandwich)
-    outcome = replace(objective.outcome, sample=replace(sample, omega=sample.omega / effect))
-    likelihood, design = replace(objective.likelihood, outcome=outcome), objective.design
-    objective = replace(objective, likelihood=likelihood, design=design.scaled(1 / effect))
+    objective = _discounted(objective, effect)
     return replace(
         raw,
         objective=objective,
@@ -67,3 +74,39 @@ def at_effective_sample_size(raw: RawFit) -> RawFit:
         curvature=replace(raw.curvature, factor=raw.curvature.factor * np.sqrt(effect)),
         sandwich=sandwich,
     )
+
+
+def _overdispersion(raw: RawFit) -> float:
+    """Return the weight of the evidence that counts vary more than Poisson's law allows."""
+    objective, rows = raw.objective, raw.point.rows
+    rank = objective.design.rank + objective.likelihood.intercept
+    # Dean and Lawless's (1989) statistic, with each row's mean leverage, weighed by James and
+    # Stein's rule.
+    omega, d = objective.outcome.omega, objective.outcome.d
+    one_minus_leverage = (
+        solve_tau(rows.weight + objective.alpha + 1e-12, omega, rank)[1] if rank else np.ones(1)
+    )
+    excess = float(omega @ ((d - rows.weight) ** 2 - d * one_minus_leverage))
+    variance = 2 * float(omega @ (rows.weight * one_minus_leverage) ** 2)
+    return max(1 - OVERDISPERSION_Z**2 * variance / excess**2, 0.0) if excess > 0 else 0.0
+
+
+def classes_at_effective_sample_size(fit: ClassFit) -> ClassFit:
+    """Return the same multinomial maximum, with each row's weight divided by the design effect."""
+    effect = design_effect(fit)
+    if effect == 1:
+        return fit
+    objective = _discounted(fit.objective, effect)
+    factor = fit.factor * np.sqrt(effect)
+    return replace(fit, objective=objective, factor=factor, effect=effect, given=fit)
+
+
+_Objective = TypeVar("_Objective", Objective, ClassObjective)
+
+
+def _discounted(objective: _Objective, effect: float) -> _Objective:
+    """Divide each row's weight by a design effect."""
+    sample = objective.outcome.sample
+    outcome = replace(objective.outcome, sample=replace(sample, omega=sample.omega / effect))
+    likelihood = replace(objective.likelihood, outcome=outcome)
+    return replace(objective, likelihood=likelihood, design=objective.design.scaled(1 / effect))

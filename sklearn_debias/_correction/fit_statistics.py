@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._likelihood.likelihoods import Likelihood, compares_within_sets, recurrent_share
 from .._likelihood.objective import Objective
 from .._likelihood.robust.influence import Influence
 from .._likelihood.solver import RawFit
@@ -69,10 +70,10 @@ def own_weight(raw: RawFit) -> Floats:
     return raw.point.rows.own_weight + raw.objective.alpha
 
 
-def set_freedom(objective: Objective) -> Floats:
+def set_freedom(likelihood: Likelihood) -> Floats:
     """Return the share of each row that its matched set's level leaves free, shape (n,)."""
-    outcome = objective.outcome
-    if not objective.likelihood.compares_within_sets:
+    outcome = likelihood.outcome
+    if not compares_within_sets(likelihood):
         return np.ones(len(outcome.d))
     return (
         1
@@ -92,8 +93,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
     effects = None
     if len(focus_indices):
-        delta = solve_linear(weighted_gram(focus, members), (members * eta) @ focus)
-        eta = eta - focus @ delta
+        delta, eta = split_focus(eta, focus, members)
         effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
     if not rank or design.is_saturated:
         eta = np.zeros_like(eta)
@@ -103,7 +103,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
     # A set of m rows has m - 1 dimensions, among which its information is shared.
-    freedom = set_freedom(objective)
+    freedom = set_freedom(objective.likelihood)
     weight = sample.pooled(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
     taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
     room = members * np.maximum(freedom - leverage(taken, weight, members), 0.0)
@@ -116,13 +116,11 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     shown = tau * float(members @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
     least = max(1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
-    is_poisson = raw.sandwich is None and design.rank <= FEW_COLUMNS
-    dispersion = objective.likelihood.dispersion(shown, least, is_poisson=is_poisson)
-    dispersion = max(shown, least) if objective.alpha else dispersion
+    dispersion = _dispersion(raw, shown, least)
     hidden_dispersion = max(dispersion - shown, 0.0)
     noise = tau * dispersion
     dimensions = (
-        members @ freedom if objective.likelihood.compares_within_sets else n - design.groups
+        members @ freedom if compares_within_sets(objective.likelihood) else n - design.groups
     )
     total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
     signal, square = max(total - noise, LEAST_SIGNAL * noise), float(members @ eta**2)
@@ -143,9 +141,29 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
         degrees=residual_degrees(1 - one_minus_leverage, room),
         free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
         pivot=_pivot(objective, eta),
-        is_count=objective.likelihood.recurrence == 1,
+        is_count=recurrent_share(objective.likelihood) == 1,
         stability=stability,
     )
+
+
+def split_focus(eta: Floats, focus: Floats, members: Floats) -> tuple[Floats, Floats]:
+    """Return the regression of predictors on the centred ``focus`` columns, and the bulk.
+
+    The rows are on the last axis of ``eta``, which may hold several predictors.
+    """
+    delta = solve_linear(weighted_gram(focus, members), ((members * eta) @ focus).T).T
+    return delta, eta - delta @ focus.T
+
+
+def _dispersion(raw: RawFit, shown: float, least: float) -> float:
+    """Return ``v**2 / tau``, given what the scores show of it and its floor."""
+    objective = raw.objective
+    if objective.likelihood.is_count and not objective.alpha:
+        if objective.outcome.sample.robust:  # then the counts may vary less than Poisson's too
+            return max(shown, 1e-4)
+        if raw.sandwich is None and objective.design.rank <= FEW_COLUMNS:
+            return 1.0  # since this small study showed no sign of overdispersion
+    return max(shown, least)
 
 
 def growth_variance(noise: float, zeta: float, square: float) -> float:

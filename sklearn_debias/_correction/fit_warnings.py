@@ -11,8 +11,10 @@ from .._input.targets.pieces import look_like_pieces
 from .._text import listing
 from .._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MIN_STABILITY, MOST_PRIOR_SHARE
 from .._typing import Floats
+from .correctable_model import CorrectableModel
 from .focus import is_uneven
 from .methods.correction import Correction
+from .multinomial.class_correction import ClassCorrection, SeveralClasses
 
 _LEAST_DEGREES = 1.5
 _TOO_STRONG = (
@@ -27,7 +29,7 @@ _RESTS_ON_PRIOR = (
     "intervals are not: the true effects may well be larger. Use more rows or fewer columns; to "
     "predict, use calibrate=True."
 )
-UNEVEN = (
+_UNEVEN = (
     "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and Firth's "
     "regression could not stand in (separable data, a penalty, too many columns or rows, or "
     "focus=None). One common factor was applied, which can shrink real effects by a fifth or more, "
@@ -57,18 +59,39 @@ def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
         )
 
 
-def fit_warnings(correction: Correction) -> Iterator[Warning]:
+def fit_warnings(
+    model: CorrectableModel, correction: Correction | ClassCorrection
+) -> Iterator[Warning]:
+    """Yield the warnings on a correction that any model can have."""
+    raw, design = correction.raw, correction.raw.objective.design
+    if correction.theta_at_bound:
+        yield UserWarning(_TOO_STRONG)
+    elif correction.prior_share > MOST_PRIOR_SHARE:
+        yield UserWarning(_RESTS_ON_PRIOR)
+    elif isinstance(correction, Correction | SeveralClasses):
+        is_unstable = correction.fit_statistics.stability < MIN_STABILITY
+        if is_unstable and not raw.objective.outcome.exact.all():
+            yield UserWarning(
+                f"With alpha={raw.objective.alpha:.3g} the fit is so near separation that a few "
+                "rows decide it. It was corrected, but the intervals are unreliable. Use a larger "
+                "alpha."
+            )
+
+    if isinstance(correction, Correction):
+        yield from _unlike_the_theory(correction)
+        yield from correction.notes
+    has_many = design.rank - len(correction.focus_indices) > FEW_COLUMNS
+    if (
+        model.jeffreys_suffices
+        and has_many
+        and is_uneven(design, raw.objective.outcome, raw.information, correction.focus_indices)
+    ):
+        yield UserWarning(_UNEVEN)
+
+
+def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:
+    """Warn if a fit's one predictor is far from what the equations assume."""
     objective, eta = correction.raw.objective, correction.raw.point.eta
-    if not correction.raw.converged:
-        yield unconverged(correction.raw.n_iter)
-    doubts = list(scale_warnings(correction.theta_at_bound, correction.prior_share))
-    if doubts:
-        yield from doubts
-    elif correction.fit_statistics.stability < MIN_STABILITY and not objective.outcome.exact.all():
-        yield UserWarning(
-            f"With alpha={objective.alpha:.3g} the fit is so near separation that a few rows "
-            "decide it. It was corrected, but the intervals are unreliable. Use a larger alpha."
-        )
     is_material = correction.system is not None and abs(correction.k - 1) > 0.02
     if is_material and _is_dominated(
         correction.fit_statistics.eta, objective.outcome.sample.repeats
@@ -88,14 +111,6 @@ def fit_warnings(correction: Correction) -> Iterator[Warning]:
             "fitted predictor is far from centred. It was applied as if it were, and is only "
             "approximate. Use fit_intercept=True, or centre X."
         )
-
-
-def scale_warnings(theta_at_bound: bool, prior_share: float) -> Iterator[Warning]:
-    """Warn if a bound or the prior, more than the data, set the scale of the coefficients."""
-    if theta_at_bound:
-        yield UserWarning(_TOO_STRONG)
-    elif prior_share > MOST_PRIOR_SHARE:
-        yield UserWarning(_RESTS_ON_PRIOR)
 
 
 def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
@@ -126,14 +141,6 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
             "were made very wide. If that is a level, merge it with another. If it is a skewed "
             "column or the end of a spline, transform the column."
         )
-
-
-def uneven_leverage(correction: Correction) -> Iterator[Warning]:
-    design, outcome = correction.raw.objective.design, correction.raw.objective.outcome
-    information = float(outcome.omega @ correction.raw.point.rows.weight)
-    is_wide = correction.fit_statistics.rank > FEW_COLUMNS
-    if is_wide and is_uneven(design, outcome, information, correction.focus_indices):
-        yield UserWarning(UNEVEN)
 
 
 def unconverged(n_iter: int) -> Warning:

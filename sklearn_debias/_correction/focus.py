@@ -13,6 +13,7 @@ from .._input.study import Study
 from .._input.targets.outcome import Outcome
 from .._likelihood.existence import separating_columns
 from .._likelihood.likelihoods import Likelihood
+from .._likelihood.multinomial.class_solver import ClassFit
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, solve_linear
 from .._thresholds import (
@@ -34,6 +35,7 @@ from .._thresholds import (
 )
 from .._typing import Floats, Indices
 from .fit_statistics import FitStatistics
+from .multinomial.class_statistics import ClassStatistics
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,32 @@ def dominant_terms(
         if (is_large or (is_heavy and heavy)) and is_bent(part, design.members):
             terms.append(places)
     return terms
+
+
+def dominant_class_terms(
+    raw: ClassFit, whole: ClassStatistics, grouping: Grouping
+) -> list[Indices]:
+    """Return the places of the terms that carry much of a multinomial signal, and are not Gaussian.
+
+    ``whole`` observes the fit with no column in focus.
+    """
+    design, places = raw.objective.design, []
+    gamma = design.to_columns(raw.point.params[:, : design.rank].T)
+    sizes = np.bincount(grouping.term, np.sum(gamma**2, axis=1) * design.variances)
+    for term in np.flatnonzero(sizes > DOMINANT_SHARE * np.trace(whole.signal) / 2):
+        own = grouping.places([int(term)])
+        rows = raw.factor.T.reshape(len(whole.tau), -1, len(raw.factor))[:, : design.rank]
+        error = np.vstack([design.to_columns(each)[own] for each in rows])
+        values = gamma[own].T.ravel()
+        wald = values @ solve_linear(error @ error.T, values) / whole.dispersion
+        part = design.columns(own) @ gamma[own]
+        is_large = design.members @ np.sum(part**2, axis=1) > (
+            DOMINANT_SHARE * np.trace(whole.signal) * design.members.sum()
+        )
+        main = part @ np.linalg.eigh(part.T @ (design.members[:, None] * part))[1][:, -1]
+        if is_large and chdtrc(len(values), wald) < DOMINANT_P and is_bent(main, design.members):
+            places.append(own)
+    return places
 
 
 def is_bent(values: Floats, members: Floats) -> bool:

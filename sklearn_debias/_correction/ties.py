@@ -10,14 +10,13 @@ from .._typing import Floats
 from .methods.correction import Correction
 
 
-def tie_moves(fit: RawFit) -> Floats:
+def tie_moves(fit: RawFit, likelihood: PartialLikelihood) -> Floats:
     """Return how far one Newton step moves the parameters, if each tie is read as an interval.
 
     A row at risk there then fails with probability ``1 - exp(-jump * risk)``, as in Prentice and
     Gloeckler's model, and each jump is refitted.
     """
-    likelihood, omega = fit.objective.likelihood, fit.objective.outcome.omega
-    assert isinstance(likelihood, PartialLikelihood)
+    omega = fit.objective.outcome.omega
     sets, z = likelihood.sets, fit.point.z - fit.point.z.max()
     if not (is_tied := likelihood.tied > 1).any():
         return np.zeros_like(fit.point.params)
@@ -48,8 +47,10 @@ def tie_warning(correction: Correction, advice: str) -> Iterator[Warning]:
     fit = correction.raw
     design = correction.raw.objective.design
     likelihood = correction.raw.objective.likelihood
-    assert isinstance(likelihood, PartialLikelihood)
-    if not (design.rank and (moves := tie_moves(fit)).any()):
+    if not (design.rank and isinstance(likelihood, PartialLikelihood)):
+        return
+    moves = tie_moves(fit, likelihood)
+    if not moves.any():
         return
     errors = np.linalg.norm(design.to_columns(fit.curvature.root.T), axis=1)
     moved = np.max(np.abs(design.to_columns(moves)) / errors) / np.sqrt(

@@ -10,7 +10,8 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._correction.attempts import Settings
+from .._correction.attempts import Maximiser
+from .._correction.methods.correction import Settings
 from .._inference.parameters import Parameters
 from .._input.columns.aliases import broken
 from .._input.frames.coding import as_list, is_position, resolve_integer_labels
@@ -22,14 +23,12 @@ from .._input.frames.libraries import (
     label_texts,
 )
 from .._input.sample import Sample, check_weights
-from .._input.study import Study
 from .._models.description import describe
 from .._models.fitting import fit_model
-from .._models.inference_steps import Maximiser
 from .._models.model import Model
 from .._models.result import FitResult, Reading
 from .._storage.versioned import VersionedEstimator
-from .._text import progress, rows_where, warn
+from .._text import rows_where, warn
 from .._typing import NONE, Floats
 from .coefficients import Coefficients
 from .table_hooks import TableHooks
@@ -132,19 +131,19 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
         """Read, fit and store. Return the warnings."""
         self._check_settings()
-        study, reading, settings = self._read(model := self._model(), X, y, sample_weight)
-        progress("Read %d rows of rank %d", len(study.used), study.design.rank)
-        study, maximiser = model.arranged(study), self._maximiser(settings)
+        model = self._model()
+        X, sample, reading, settings = self._read(model, X, y, sample_weight)
+        maximiser = self._maximiser(settings)
         fit_result, notes = fit_model(
-            model.suited_to(study), study, reading, settings, maximiser, calibrate=self.calibrate
+            model, X, y, sample, reading, settings, maximiser, calibrates=self.calibrate
         )
         self._publish(fit_result)
         return notes
 
     def _read(
         self, model: Model, X: Any, y: Any, sample_weight: Any
-    ) -> tuple[Study, Reading, Settings]:
-        """Check the data, and return them with what it takes to read and fit them again."""
+    ) -> tuple[Floats, Sample, Reading, Settings]:
+        """Code ``X`` and its weights. Add what it takes to read new rows, and to fit again."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -184,7 +183,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             isolates_rare_classes=True,
         )
         reading = Reading(coding, label_texts(labels), str(self.weight_type), robust)
-        return model.read(X, y, replace(sample, robust=robust), coding), reading, settings
+        return X, replace(sample, robust=robust), reading, settings
 
     def _publish(self, fit_result: FitResult) -> None:
         figures, estimates = vars(fit_result.figures), fit_result.corrected

@@ -1,6 +1,6 @@
 """What the classifiers share."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -128,5 +128,4 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
 
 
 def class_model_of(fit_result: FitResult) -> ClassModel:
-    assert isinstance(fit_result.model, ClassModel)
-    return fit_result.model
+    return cast(ClassModel, fit_result.model)  # as it is in any classifier's fit

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._correction.equations.equations_sandwich import overfitting_weight
 from .._correction.methods.correction import Correction
+from .._correction.multinomial.class_correction import ClassCorrection, SeveralClasses
+from .._correction.multinomial.class_equations import axis_weight
 from .._families import CanonicalFamily
 from .._likelihood.solver import RawFit
 from .._thresholds import ADDED_DEGREES, CANONICAL_TAIL_SHARE, NORMAL_DEGREES
@@ -29,6 +31,15 @@ def scale_degrees(correction: Correction, *, is_scaled_by_noise: bool) -> float:
     )
     is_canonical = isinstance(raw.objective.likelihood.family, CanonicalFamily)
     return overfitted_degrees(weight / statistics.degrees, is_canonical=is_canonical)
+
+
+def class_scale_degrees(correction: ClassCorrection) -> float:
+    """Return the same for a multinomial fit, from the mean over its axes."""
+    if not isinstance(correction, SeveralClasses):
+        return np.inf
+    axes = correction.fit_statistics.axes
+    inverses = [axis_weight(correction.raw, axis) / axis.statistics.degrees for axis in axes]
+    return overfitted_degrees(float(np.mean(inverses)), is_canonical=True)
 
 
 def overfitted_degrees(inverse: float, *, is_canonical: bool) -> float:

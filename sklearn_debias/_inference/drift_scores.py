@@ -16,7 +16,6 @@ from .._correction.methods.correction import Correction
 from .._likelihood.cox.partial_likelihood import PartialLikelihood
 from .._likelihood.cox.risk_sets import make_risk_sets
 from .._likelihood.likelihoods import Evaluated
-from .._likelihood.objective import Objective
 from .._linalg import solve_tau, weighted_gram
 from .._typing import Floats, Indices
 
@@ -27,10 +26,9 @@ _LEAN_ERROR = 0.5
 _SHARED = 1.08
 
 
-def kaplan_meier_clock(objective: Objective) -> Floats:
+def kaplan_meier_clock(likelihood: PartialLikelihood) -> Floats:
     """Return the share of events before each step, by Kaplan and Meier's estimate for all rows."""
-    outcome, likelihood = objective.outcome, objective.likelihood
-    assert isinstance(likelihood, PartialLikelihood)
+    outcome = likelihood.outcome
     repeats = outcome.sample.repeats
     sets = make_risk_sets(np.asarray(outcome.time), outcome.d == 1, repeats, outcome.entry)
     survival = np.cumprod(np.append(1.0, 1 - sets.events / sets.at_risk(repeats)))
@@ -90,11 +88,10 @@ class DriftScores:
         return max(effect, 1e-100), (directions, directions * degrees)
 
 
-def find_drift(correction: Correction) -> DriftScores:
+def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftScores:
     raw, objective = correction.raw, correction.raw.objective
-    likelihood, design, sample = objective.likelihood, objective.design, objective.outcome.sample
-    assert isinstance(likelihood, PartialLikelihood)
-    clock, members = kaplan_meier_clock(objective), design.members
+    design, sample = objective.design, objective.outcome.sample
+    clock, members = kaplan_meier_clock(likelihood), design.members
     stressed = [likelihood.stressed(raw.point.z, clock**power) for power in range(3)]
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
 
@@ -114,7 +111,7 @@ def find_drift(correction: Correction) -> DriftScores:
     within = grams[2] - 2 * centre * grams[1] + centre**2 * grams[0]
     scores, phi = (sample.omega * pieces) @ columns, sample.pooled(pieces)
     lean = np.zeros_like(scores)
-    if correction.system is not None and correction.fit_statistics.rank:
+    if correction.fit_statistics.rank:
         bulk = design.basis @ raw.point.params[: design.rank] / correction.k
         lean = _lean(correction, clock - centre, phi) * ((members * bulk) @ columns) / members.sum()
 
@@ -162,9 +159,9 @@ def _lean(correction: Correction, clock: Floats, phi: Floats) -> float:
     As in equation (3), a sum whose mean is 0 takes out most of its noise.
     """
     system, sample = correction.system, correction.raw.objective.outcome.sample
-    assert system is not None
+    if system is None or not isinstance(system.true_models[0], HazardTrueModel):
+        return 0.0
     true_model, posterior = system.true_models[0], system.posterior
-    assert isinstance(true_model, HazardTrueModel)
     timed = true_model.hazard.exposure(clock) / np.maximum(true_model.hazard.exposure(), 1e-300)
     true = true_model.hazard.sets.at_event(clock) - timed * posterior.weights[0]
     score, whole = posterior.scores[0], sample.pooled(posterior.scores[0])

@@ -7,12 +7,22 @@ from typing import Self
 import numpy as np
 
 from .._correction.methods.correction import Correction
+from .._correction.multinomial.class_correction import ClassCorrection
+from .._input.columns.design import Design
+from .._linalg import solve_linear
 from .._typing import Floats, Indices, Mask
-from .degrees import Degrees, combined_degrees, find_degrees, scale_degrees
+from .covariance import class_covariance, class_error, covariances, pieces_of, textbook_errors
+from .degrees import (
+    Degrees,
+    SandwichDegrees,
+    class_scale_degrees,
+    combined_degrees,
+    find_degrees,
+    scale_degrees,
+)
 from .limits import WaldLimits
-from .parameters import Parameters, Scale, natural_parameters
+from .parameters import Parameters, Scale, class_parameters, natural_parameters
 from .profile import KNOTS, Profile
-from .uncorrected import textbook_errors
 
 #: A predictor that is 0, to a third of a standard error, has no slope to show.
 _FAINT_SQUARES = 0.1
@@ -186,8 +196,12 @@ class Estimates:
         )
 
 
-def infer(correction: Correction, scale: Scale, *, profiles: bool = True) -> Estimates:
+def infer(
+    correction: Correction | ClassCorrection, scale: Scale, *, profiles: bool = True
+) -> Estimates:
     """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
+    if isinstance(correction, ClassCorrection):
+        return _infer_classes(correction)
     objective, design = correction.raw.objective, correction.raw.objective.design
     raw, values = (
         scale.reported(natural_parameters(objective, x))
@@ -260,13 +274,137 @@ def mean_inflation(*, cross: float, squares: float, has_ridge: bool) -> float:
     return slope if has_ridge else max(slope, 1.0)
 
 
-def covariances(correction: Correction, values: Parameters, scale: Scale) -> tuple[Floats, ...]:
-    """Return the stacked parameters' error and covariance under the model, then the robust one."""
-    error = scale.reported_error(
-        natural_parameters(correction.raw.objective, correction.error()), values
+# --- Several classes
+
+
+@dataclass(frozen=True)
+class ClassEstimates(Estimates):
+    """Its parameters have the classes on their last axis.
+
+    Its *rows* are those of one class after another, but for the reference. ``textbook`` is the
+    whole covariance of the raw rows.
+    """
+
+    reference: int = 0
+    #: The classes that were fitted after the others, and take no part in the tests of terms.
+    rare_classes: tuple[int, ...] = ()
+
+    def rows(self, parameters: Parameters) -> Floats:
+        shown = parameters.stacked()[self.shown].T
+        return np.delete(shown - shown[self.reference], self.reference, axis=0).ravel()
+
+    def class_slopes(self, X: Floats, on_classes: Floats) -> Floats:
+        """Return the slopes on the rows (n, rows), given those on each class's predictor (n, K)."""
+        columns = np.hstack([np.ones((len(X), len(self.values.intercept))), X[:, self.columns]])
+        others = np.delete(on_classes, self.reference, axis=1)
+        return (others[:, :, None] * columns[:, None]).reshape(len(X), -1)
+
+    def uncorrected(self) -> Self:
+        covariance = np.asarray(self.textbook)
+        return replace(
+            self,
+            values=self.raw,
+            covariance=covariance,
+            focus=self.focus[:0],
+            k=1.0,
+            degrees=None,
+            scale_degrees=np.inf,
+        )
+
+    def against(self, reference: int) -> Self:
+        """Return the same estimates, with another class as the reference."""
+        eye = np.eye(self.values.coef.shape[1])
+        change = np.delete(np.delete(eye - eye[reference], reference, 0), self.reference, 1)
+
+        def changed(matrix: Floats) -> Floats:
+            return (change @ matrix.reshape(len(change), -1)).reshape(matrix.shape)
+
+        is_dropped, degrees = np.isnan(self.variance), self.degrees
+        covariance = changed(changed(np.nan_to_num(self.covariance)).T)
+        covariance[is_dropped] = covariance[:, is_dropped] = np.nan
+        if isinstance(degrees, SandwichDegrees):
+            degrees = replace(degrees, errors=changed(degrees.errors))
+        return replace(
+            self, covariance=covariance, degrees=degrees, textbook=None, reference=reference
+        )
+
+    def without_rare_classes(self) -> Self:
+        """Return the estimates of the other classes, against the first of them."""
+        if not self.rare_classes:
+            return self
+        classes = np.arange(self.values.coef.shape[1])
+        common = np.delete(classes, self.rare_classes)
+        is_kept = np.isin(np.delete(classes, common[0]), common)
+        rows = np.repeat(is_kept, np.count_nonzero(self.shown))
+        values, raw = (each.like(each.stacked()[:, common]) for each in (self.values, self.raw))
+        covariance = self.against(int(common[0])).covariance[np.ix_(rows, rows)]
+        return replace(
+            self,
+            values=values,
+            raw=raw,
+            covariance=covariance,
+            degrees=None,
+            reference=0,
+            rare_classes=(),
+        )
+
+
+def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
+    """Report a corrected multinomial fit."""
+    given = correction.raw.undiscounted
+    design, basis = given.objective.design, given.objective.basis
+    pieces = pieces_of(correction)
+    sandwich = pieces.sandwich if pieces else None
+
+    error, stretch = class_error(correction)
+    error = _on_rows(design, basis, error)
+    is_dropped = ~error.any(axis=1)
+    covariance = class_covariance(correction.raw, error, stretch, sandwich)
+    covariance[is_dropped] = covariance[:, is_dropped] = np.nan
+
+    textbook = None
+    if given.objective.may_run_off:  # and so has no penalty
+        plain = _on_rows(design, basis, given.factor.T)
+        textbook = plain @ plain.T
+        if sandwich:
+            textbook = plain @ sandwich.plain @ plain.T / (1 - 1 / sandwich.units)
+        textbook[is_dropped] = textbook[:, is_dropped] = np.nan
+
+    return ClassEstimates(
+        values=class_parameters(design, correction.params.T @ basis),
+        raw=class_parameters(design, given.point.params.T @ basis),
+        hidden=design.hidden,
+        covariance=covariance,
+        focus=design.kept[correction.focus_indices],
+        profiles=np.empty((0, 3, KNOTS)),
+        k=_class_inflation(correction),
+        degrees=find_degrees(pieces, error, 1.0) if pieces else None,
+        textbook=textbook,
+        scale_degrees=class_scale_degrees(correction),
     )
-    plain = error @ error.T
-    if correction.raw.sandwich is None:
-        return error, plain, plain
-    robust = error @ correction.design_effects(correction.raw.sandwich.relative) @ error.T
-    return error, plain, (robust + robust.T) / 2
+
+
+def _on_rows(design: Design, basis: Floats, error: Floats) -> Floats:
+    """Carry an error of the solver's parameters to one of the rows, against the first class."""
+    against = (basis[:, 1:] - basis[:, :1]).T
+    blocks = (against @ error.reshape(len(basis), -1)).reshape(len(basis), -1, error.shape[1])
+    hidden = design.groups + design.hidden
+    return np.vstack(
+        [np.delete(class_parameters(design, each).stacked(), hidden, 0) for each in blocks]
+    )
+
+
+def _class_inflation(correction: ClassCorrection) -> float:
+    """Return the slope of the raw predictors on the corrected ones, weighted by the information."""
+    objective, point = correction.raw.objective, correction.raw.point
+    weights = objective.outcome.omega[:, None, None] * point.weights
+    corrected = correction.params[:, : objective.design.rank] @ objective.design.basis.T
+    if objective.likelihood.intercept:
+        centre = solve_linear(weights.sum(axis=0), np.einsum("nab,bn->a", weights, corrected))
+        corrected -= centre[:, None]
+    weighted = np.einsum("nab,bn->an", weights, corrected)
+    return mean_inflation(
+        cross=float(np.sum(weighted * point.eta)),
+        squares=float(np.sum(weighted * corrected)),
+        has_ridge=bool(objective.alpha),
+    )

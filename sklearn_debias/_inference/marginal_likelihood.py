@@ -6,7 +6,8 @@ from .._correction.equations.system import System
 from .._correction.equations.true_models import TrueModel
 from .._families import CanonicalFamily, Terms
 from .._input.columns.repeats import merged_weights
-from .._linalg import Pairs, cholesky, inverse_root, invert_triangle, row_norms, weighted_gram
+from .._likelihood.firth_penalty import Expansion, PenalisedRows
+from .._linalg import Pairs, inverse_root, row_norms
 from .._thresholds import FIRTH_WORK
 from .._typing import Floats, Indices
 
@@ -14,8 +15,6 @@ from .._typing import Floats, Indices
 _SLIGHT_MOVE = 0.1
 #: Temporary arrays of this size stay in the processor's cache.
 _BLOCK_CELLS = 2**14
-
-Expansion = tuple[Floats, Floats, Floats]
 
 
 class Marginal:
@@ -43,17 +42,16 @@ class Marginal:
         if true_model.gap_columns is not None:
             first = true_model.columns.shape[1] - true_model.n_shape
             self.gap_loading = np.pad(true_model.gap_columns.T, [(0, 0), (first, 0)])
+        self._omega = true_model.outcome.omega
+        self._firth = None
         omega = _firth_weights(true_model, self.centre) if is_firth else None
-        self.is_firth = omega is not None
-        self._omega = true_model.outcome.omega if omega is None else omega
+        if omega is not None and isinstance(true_model.family, CanonicalFamily):
+            self._omega = omega
+            self._firth = PenalisedRows(
+                true_model.family, true_model.columns, self.centre, true_model.outcome.d, omega
+            )
+        self.is_firth = self._firth is not None
         self._exact = np.flatnonzero(self._omega)
-        if self.is_firth:
-            self._mass = self._omega * true_model.terms(self.centre, slice(None)).weight
-            self._lower = cholesky(weighted_gram(true_model.columns, self._mass))
-            self._white = true_model.columns @ invert_triangle(self._lower).T
-            self._pairs = Pairs(self._white[self._exact])
-            # That of the rows that are not exact, and a trace that keeps the whole invertible.
-            self._gram = 1e-14 * np.eye(len(self._lower))
         self._rest = self._expand(np.zeros((1, true_model.columns.shape[1])))
         self.information = self._rest[2][0]
         self._remainder = np.zeros_like(self.information)
@@ -71,10 +69,8 @@ class Marginal:
         """Take all other rows as quadratic."""
         if not np.array_equal(rows, self._exact):
             self._exact = rows
-            if self.is_firth:
-                self._pairs, others = Pairs(self._white[rows]), self._mass.copy()
-                others[rows] = 0.0
-                self._gram = weighted_gram(self._white, others) + 1e-14 * np.eye(len(self._gram))
+            if self._firth:
+                self._firth.move_only(rows)
             self._rest = self._expand(np.zeros((1, len(self.information))))
             self._remainder = self.information - self._rest[2][0]
 
@@ -91,8 +87,8 @@ class Marginal:
         return value, gradient - slope - force, information + self._remainder
 
     def _expand(self, moves: Floats) -> Expansion:
-        if self.is_firth:
-            return self._firth(moves)
+        if self._firth:
+            return self._firth.expand(moves)
         count, size = moves.shape
         total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         length = max(_BLOCK_CELLS // len(self._system.posterior.rule[0]), 256)
@@ -109,21 +105,6 @@ class Marginal:
         true_model = self.true_model
         value, score, second = true_model.shape_terms(true_model.shape + moves, self._system.spent)
         return value.sum(axis=1), score, -second
-
-    def _firth(self, moves: Floats) -> Expansion:
-        """Add half the log determinant of the information."""
-        true_model, rows = self.true_model, self._exact
-        omega, columns = self._omega[rows], true_model.columns[rows]
-        z = self.centre[rows] + moves @ columns.T
-        own = true_model.terms(z, rows)
-        assert isinstance(true_model.family, CanonicalFamily)
-        mass = omega * own.weight
-        rise, bend = true_model.family.weight_slopes(own, true_model.outcome.d[rows])
-        gram = self._gram + self._pairs.grams(mass)
-        half = mass * self._pairs.forms(np.linalg.inv(gram)) / 2
-        value = own.value @ omega + np.linalg.slogdet(gram)[1] / 2
-        gradient = (omega * own.score + half * rise) @ columns
-        return value, gradient, self._lower @ self._pairs.grams(mass - half * bend) @ self._lower.T
 
     def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
         loadings = [each[rows] for each in self.loadings]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._input.columns.design import Design
 from .._likelihood.objective import Objective
 from .._typing import Floats
 
@@ -40,6 +41,13 @@ def natural_parameters(objective: Objective, params: Floats) -> Parameters:
     coef[design.kept] = design.to_columns(params[: design.rank])
     origin = design.mean @ coef + objective.outcome.centre * shape.sum(axis=0)
     return Parameters(params[design.rank : len(params) - len(shape)] - origin, coef, shape)
+
+
+def class_parameters(design: Design, params: Floats) -> Parameters:
+    """Undo the solver's basis and centring, for the parameters on axis 0."""
+    coef = np.zeros((len(design.mean), params.shape[1]))
+    coef[design.kept] = design.to_columns(params[: design.rank])
+    return Parameters(params[design.rank :] - design.mean @ coef, coef, params[:0])
 
 
 def solver_params(objective: Objective, natural: Parameters) -> Floats:

@@ -8,6 +8,7 @@ from .._correction.methods.correction import Correction
 from .._correction.methods.matched_sets import MatchedSets
 from .._linalg import excess
 from .._typing import Floats, Indices
+from .covariance import plain_error
 from .marginal_likelihood import Marginal
 from .parameters import Scale
 from .sections import Sections, Whole
@@ -109,7 +110,7 @@ class Profile:
         if not (noisy := (noise > wald) & (groups[:, 0] >= first)).any():
             return
         groups, along, wald, noise = groups[noisy], along[noisy], wald[noisy], noise[noisy]
-        raw = design.to_columns(correction.plain_error()[: design.rank])[
+        raw = design.to_columns(plain_error(correction)[: design.rank])[
             correction.focus_indices[groups - first]
         ]
         as_bulk = np.sum((along * raw).sum(axis=1) ** 2, axis=1)

@@ -13,20 +13,22 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
-from .._correction.attempts import Settings, fallback_penalty
+from .._correction.attempts import fallback_penalty
+from .._correction.methods.correction import Settings
 from .._families import Bernoulli
-from .._input.columns.design import Design
 from .._input.sample import renumbered
 from .._input.study import Study, make_study
 from .._input.targets.outcome import ClassOutcome, NominalOutcome
 from .._likelihood.likelihoods import BinaryLikelihood
+from .._likelihood.multinomial.class_objective import ClassLikelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
+from .._text import listing
 from .._thresholds import FEW_COLUMNS, FEW_EXPECTED
 from .._typing import Floats, Indices, Mask
-from .class_estimates import ClassEstimates
 from .degrees import SandwichDegrees
-from .parameters import Parameters
+from .estimates import ClassEstimates
+from .parameters import Parameters, class_parameters
 
 #: At this offset a row has no chance of the rare class, and so says nothing of it.
 _LEFT_OUT = -100.0
@@ -155,12 +157,38 @@ def fit_rare_class(
     params = raw.point.params.copy()
     params[: design.rank] += trend
     params[design.rank :] -= level
-    error = _on_columns(design, raw.curvature.factor.T)
-    return RareFit(_on_columns(design, params), error @ error.T, raw)
+    error = class_parameters(design, raw.curvature.factor.T).stacked()
+    return RareFit(class_parameters(design, params[:, None]).stacked()[:, 0], error @ error.T, raw)
 
 
-def _on_columns(design: Design, params: Floats) -> Floats:
-    """Undo the solver's basis and centring, on axis 0. Any intercept then comes first."""
-    coef = np.zeros((len(design.mean), *params.shape[1:]))
-    coef[design.kept] = design.to_columns(params[: design.rank])
-    return np.concatenate([params[design.rank :] - design.mean @ coef, coef])
+def log_likelihood_of_all_classes(study: Study, parameters: Parameters) -> float:
+    """Return the log likelihood of every row, rare or not, at the study's total weight."""
+    likelihood = ClassLikelihood(Bernoulli(), study.outcome, intercept=bool(study.design.groups))
+    value = likelihood.at(parameters.predictor(study.X).T).value
+    return value * study.total_weight / float(study.outcome.omega.sum())
+
+
+def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:
+    labels = np.asarray(study.classes)[list(rare_classes)].tolist()
+    noun = "class" if len(labels) == 1 else "classes"
+    return f"the rare {noun} {listing(labels)}"
+
+
+def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
+    """Say what was done for the rare classes, and what the user should do."""
+    words = (
+        f"There are too few rows of {rare_class_words(study, estimates.rare_classes)} for so many "
+        "columns. The other classes were compared without those rows, in summary() and in the "
+        "tests of terms. A rare class got a ridge penalty of its own, which its sizes and "
+        "intervals reflect, so do not report them: merge it with another, or drop its rows."
+    )
+    if 0 in estimates.rare_classes:
+        words += " summary() compares every class with a rare one, so give it another reference."
+    lost = np.intersect1d(estimates.dropped, study.design.kept)
+    if len(lost):
+        names = listing(study.coding.names[j] for j in lost)
+        words += (
+            f" Without those rows {names} added nothing to the other columns. If that is a level, "
+            "and only the rare rows have its factor's reference, it has become the reference."
+        )
+    return words

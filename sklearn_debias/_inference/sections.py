@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from .._likelihood.firth_penalty import Expansion
 from .._linalg import inverse_root
 from .._typing import Floats, Indices
-from .marginal_likelihood import Expansion, Marginal
+from .marginal_likelihood import Marginal
 
 
 class Whole:

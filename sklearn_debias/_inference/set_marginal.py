@@ -5,25 +5,22 @@ from contextlib import suppress
 import numpy as np
 
 from .._correction.methods.matched_sets import MatchedSets
-from .._likelihood.matched.conditional_likelihood import ConditionalLikelihood
+from .._likelihood.firth_penalty import Expansion, penalised_sets
 from .._typing import Floats, Indices
-from .marginal_likelihood import Expansion
 
 
 class SetMarginal:
     """It is 0 and flat at the solution. Any bulk stays at its posterior mean."""
 
     def __init__(self, correction: MatchedSets) -> None:
-        likelihood = correction.raw.objective.likelihood
-        assert isinstance(likelihood, ConditionalLikelihood)
-        self._likelihood, self._z = likelihood, correction.z
+        self._likelihood, self._z = correction.likelihood, correction.z
         self._focus = correction.fit_statistics.focus
         self._base, self._slope, _ = self._expand(np.zeros(self._focus.shape[1]))
-        self._information = likelihood.firth_terms(self._z, self._focus)[3]
+        self._information = penalised_sets(self._likelihood, self._z, self._focus).information
 
     def _expand(self, move: Floats) -> tuple[float, Floats, Floats]:
         focus, omega = self._focus, self._likelihood.outcome.omega
-        value, score, curvature, _ = self._likelihood.firth_terms(self._z + focus @ move, focus)
+        value, score, curvature, _ = penalised_sets(self._likelihood, self._z + focus @ move, focus)
         return value, (omega * score) @ focus, curvature
 
     def information(self, which: Indices) -> Floats:

@@ -8,10 +8,8 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy.special import gammaln
 
-from .._families import Derivatives, Family
+from .._families import Family
 from .._input.targets.outcome import Outcome
-from .._linalg import solve_tau
-from .._thresholds import OVERDISPERSION_Z
 from .._typing import NONE, Floats, Mask
 
 
@@ -65,8 +63,8 @@ class Likelihood(ABC):
     intercept: bool
     #: By how many R reduces the G units of a sandwich: 1 in ``vcovCL``, and 0 in ``coxph``.
     lost_units: ClassVar[int] = 0
-    #: Whether the scores may well vary more than the model says.
-    may_overdisperse: ClassVar[bool] = False
+    #: Whether the outcomes are counts, which may well vary more than the model says.
+    is_count: ClassVar[bool] = False
     #: Whether it is maximised over a free baseline, and whether it conditions on sets' totals.
     has_baseline: ClassVar[bool] = False
     is_conditional: ClassVar[bool] = False
@@ -99,33 +97,6 @@ class Likelihood(ABC):
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
         """Return how far a step of ``z`` and the shape moves each row the wrong way, if known."""
 
-    @property
-    def compares_within_sets(self) -> bool:
-        """Tell whether a stratum, and not a row, is the unit that the correction must leave out."""
-        return self.is_conditional or self.outcome.has_tiny_strata
-
-    def own_terms(self, draws: Floats) -> tuple[Floats, Floats]:
-        """Return each row's score and own information, at each row of ``draws`` of ``z``."""
-        each = [self.at(z, NONE) for z in draws]
-        return np.array([rows.score for rows in each]), np.array([rows.own_weight for rows in each])
-
-    def nuisance_information(self, rows: Evaluated) -> tuple[Floats, Floats]:
-        """Return the m nuisance parameters' information with each ``eta`` (m, n), and their own."""
-        columns, omega = self.columns, self.outcome.omega
-        weighted = columns * (omega * rows.weight)
-        shape = slice(int(self.intercept), None)
-        if rows.shape_cross is not None:
-            weighted[shape] += omega * rows.shape_cross
-        block = weighted @ columns.T
-        if rows.shape_cross is not None:
-            block[:, shape] += columns @ (omega * rows.shape_cross).T
-        block[shape, shape] += rows.shape_weight
-        return weighted, block
-
-    def pseudo_row(self, z: Floats) -> Derivatives:
-        """Return the log likelihood of a made-up row that keeps ``z`` finite."""
-        return self.family.log_density(z)
-
     def bounding(self, cell: Mask) -> Floats:
         """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
         repeats = self.outcome.sample.repeats * cell
@@ -148,33 +119,29 @@ class Likelihood(ABC):
         """Carry a value to the convention of R's ``logLik``, with the weights times ``scale``."""
         return scale * value
 
-    @property
-    def recurrence(self) -> float:
-        """Return how far a person's events are a count, from 0 to 1."""
-        return self.outcome.recurrence
 
-    def dispersion(self, shown: float, least: float, *, is_poisson: bool) -> float:
-        """Return ``v**2 / tau`` of a fit with no penalty, given what its scores show and its floor.
+def nuisance_information(likelihood: Likelihood, rows: Evaluated) -> tuple[Floats, Floats]:
+    """Return the m nuisance parameters' information with each ``eta`` (m, n), and their own."""
+    columns, omega = likelihood.columns, likelihood.outcome.omega
+    weighted = columns * (omega * rows.weight)
+    shape = slice(int(likelihood.intercept), None)
+    if rows.shape_cross is not None:
+        weighted[shape] += omega * rows.shape_cross
+    block = weighted @ columns.T
+    if rows.shape_cross is not None:
+        block[:, shape] += columns @ (omega * rows.shape_cross).T
+    block[shape, shape] += rows.shape_weight
+    return weighted, block
 
-        ``is_poisson`` says that a small study showed no sign of overdispersion.
-        """
-        return max(shown, least)
 
-    def overdispersion(self, rows: Evaluated, rank: int, alpha: float) -> float:
-        """Return the weight of the evidence that the scores vary more than the model allows."""
-        return 0.0
+def compares_within_sets(likelihood: Likelihood) -> bool:
+    """Tell whether a stratum, and not a row, is the unit that the correction must leave out."""
+    return likelihood.is_conditional or likelihood.outcome.has_tiny_strata
 
-    def variance_share(self, mean_weight: Floats | float) -> Floats | float:
-        """Return the variance of the score over the model's, for rows of this mean information."""
-        return 1.0
 
-    def lockstep_sets(self) -> list[Floats]:
-        """Mark each set of rows that, within a cluster, could all have one residual."""
-        return [np.ones(len(self.outcome.d))]
-
-    def overfitted_share(self, zeta: float) -> float:
-        """Return the share of a jackknife's variance that overfitting adds."""
-        return zeta
+def recurrent_share(likelihood: Likelihood) -> float:
+    """Return how far a person's events are a count, from 0 to 1."""
+    return 1.0 if likelihood.is_count else likelihood.outcome.recurrence
 
 
 class BinaryLikelihood(Likelihood):
@@ -203,7 +170,7 @@ class BinaryLikelihood(Likelihood):
 class CountLikelihood(Likelihood):
     """Poisson's likelihood, with an offset. The counts may vary more or less than it says."""
 
-    lost_units, may_overdisperse = 1, True
+    lost_units, is_count = 1, True
 
     def start(self) -> Floats:
         omega = self.outcome.omega
@@ -228,33 +195,6 @@ class CountLikelihood(Likelihood):
         return scale * float(
             unit * (value + omega @ d * np.log(unit)) - omega @ gammaln(d * unit + 1)
         )
-
-    @property
-    def recurrence(self) -> float:
-        return 1.0
-
-    def dispersion(self, shown: float, least: float, *, is_poisson: bool) -> float:
-        if self.outcome.sample.robust:  # then the counts may vary less than Poisson's too
-            return max(shown, 1e-4)
-        return 1.0 if is_poisson else max(shown, least)
-
-    def overdispersion(self, rows: Evaluated, rank: int, alpha: float) -> float:
-        # Dean and Lawless's (1989) statistic, with each row's mean leverage, weighed by James and
-        # Stein's rule.
-        omega, d = self.outcome.omega, self.outcome.d
-        one_minus_leverage = (
-            solve_tau(rows.weight + alpha + 1e-12, omega, rank)[1] if rank else np.ones(1)
-        )
-        excess = float(omega @ ((d - rows.weight) ** 2 - d * one_minus_leverage))
-        variance = 2 * float(omega @ (rows.weight * one_minus_leverage) ** 2)
-        return max(1 - OVERDISPERSION_Z**2 * variance / excess**2, 0.0) if excess > 0 else 0.0
-
-    def variance_share(self, mean_weight: Floats | float) -> Floats | float:
-        is_binary = ((self.outcome.d == 0) | (self.outcome.d == 1)).all()
-        return np.maximum(1 - mean_weight, 1e-3) if is_binary else 1.0
-
-    def overfitted_share(self, zeta: float) -> float:
-        return 0.0
 
 
 class ShapedLikelihood(Likelihood):

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._input.columns.design import Design
 from .._input.targets.outcome import Outcome
-from .._linalg import Sketch, inverse_root, leverage, lower_times, times_lower, weighted_gram
+from .._linalg import Sketch, inverse_root, lower_times, times_lower, weighted_gram
 from .._typing import Floats, Indices, Mask
-from .likelihoods import Evaluated, Likelihood
+from .firth_penalty import pseudo_row, pseudo_row_weights
+from .likelihoods import Evaluated, Likelihood, nuisance_information
 
 #: A coefficient with less than this share of the information of equal weights has none.
 _SINGULAR = 1e-11
@@ -70,19 +71,11 @@ class Objective:
     def with_jeffreys_penalty(
         self, places: Sequence[int] | Indices, most: float = 1.0
     ) -> "Objective":
-        """Keep these columns finite, by Jeffreys' penalty at their least-squares leverage.
-
-        It would shrink any other columns too. Beside those it weighs at ``most`` so many rows in
-        all, which by default is what one column and an intercept need.
-        """
+        """Keep these columns finite, by made-up rows that weigh at ``most`` so much."""
         if not len(places):
             return self
-        columns, outcome = self.design.columns(np.array(places)), self.outcome
-        own = leverage(columns, np.ones(len(columns)), outcome.omega)
-        jeffreys_weights = (own + self.likelihood.intercept / outcome.size) / 2
-        if len(places) < self.design.rank:
-            jeffreys_weights *= min(most / float(outcome.omega @ jeffreys_weights), 1.0)
-        return replace(self, jeffreys_weights=jeffreys_weights)
+        weights = pseudo_row_weights(self.likelihood, self.design, places, most)
+        return replace(self, jeffreys_weights=weights)
 
     def shape(self, params: Floats) -> Floats:
         """Return the shape parameters of a parameter vector, or of a step."""
@@ -109,7 +102,7 @@ class Objective:
         rows, omega = self.likelihood.at(z, self.shape(params)), self.outcome.omega
         if self.jeffreys_weights is not None:
             value, score, second = (
-                self.jeffreys_weights * part for part in self.likelihood.pseudo_row(z)
+                self.jeffreys_weights * part for part in pseudo_row(self.likelihood, z)
             )
             total = rows.value + float(omega @ value)
             rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
@@ -188,7 +181,7 @@ class Objective:
 
     def _completed(self, rows: Evaluated, root: Floats) -> Curvature:
         """Join the nuisance parameters to the inverse root of the gamma block."""
-        weighted, block = self.likelihood.nuisance_information(rows)
+        weighted, block = nuisance_information(self.likelihood, rows)
         cross = root @ (weighted @ self.design.basis).T
         schur_root = inverse_root(block - cross.T @ cross)
         rank = len(root)

@@ -7,7 +7,7 @@ needs one anyway, is near. The products are bound by the speed of memory, so the
 single precision until the first refresh.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,17 @@ class RawFit:
     def predictor_variance(self) -> Floats:
         """Return how far a unit of each row's score moves its own ``eta``."""
         return row_norms(self.point.rows.relative(self.objective.design.basis), self.curvature.root)
+
+    @property
+    def information(self) -> float:
+        """Return the rows' summed information in their predictors."""
+        return float(self.objective.outcome.omega @ self.point.rows.weight)
+
+    def pull_of_pseudo_rows(self) -> Floats:
+        """Return how far ``eta`` moves as the log of the made-up rows' weight falls by 1."""
+        bare = replace(self.objective, jeffreys_weights=None)
+        step = self.curvature.solve(bare.gradient(bare.at(self.point.params)))
+        return bare.predictors(step)[0]
 
     def log_likelihood(self, total_weight: float) -> float:
         """Return the unpenalised log likelihood as R reports it, at this total weight."""

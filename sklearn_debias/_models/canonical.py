@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._correction.fit_warnings import uneven_leverage
 from .._correction.methods.correction import Correction
 from .._families import CanonicalFamily
 from .._input.study import Study
@@ -32,7 +31,6 @@ class CanonicalModel(Model):
                 "With fit_intercept=False a factor still has no dummy for its reference level, "
                 "so that level's log odds or log rate were fixed at 0. Use fit_intercept=True."
             )
-        yield from uneven_leverage(correction)
 
     def z_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
         """Return the limits of each row's ``z``, extended to hold any calibrated one, (n, 2)."""

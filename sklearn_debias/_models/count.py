@@ -17,7 +17,6 @@ from .._input.targets.counts import count_outcome, read_exposure
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import CountLikelihood
 from .._likelihood.solver import RawFit
-from .._prediction.intervals import Linearised
 from .._text import counted
 from .._theory.forward_counts import solve_counts
 from .._typing import Floats, Mask
@@ -64,14 +63,6 @@ class CountModel(CanonicalModel):
         is_binary = np.isin(outcome.d * outcome.unit, (0, 1)).all()
         is_risk = is_binary and outcome.sample.robust and study.coding.exposure is None
         return "risk ratio" if is_risk else self.ratio
-
-    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
-        with np.errstate(divide="ignore"):
-            return (
-                super()
-                .linearised(fit_result, X, time)
-                .shifted(np.log(read_exposure(X, fit_result.coding)))
-            )
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
         """Estimate the variance of the counts beyond Poisson's, over their squared mean."""

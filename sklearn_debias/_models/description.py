@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._inference.class_estimates import ClassEstimates
-from .._inference.estimates import Estimates
+from .._inference.estimates import ClassEstimates, Estimates
 from .._text import MOST_LISTED, counted, first_few
 from .._typing import Floats, Indices
 from .result import Account, FitResult
@@ -70,7 +69,9 @@ def _terms(fit_result: FitResult, columns: Indices) -> str:
 def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
     model, figures, estimates = fit_result.model, fit_result.figures, fit_result.corrected
     count = figures.rank if estimates else len(fit_result.mean) - len(fit_result.coding.hidden)
-    besides = model.intercept_words
+    besides = model.intercept_words if model.intercept else ""
+    if fit_result.natural().coef.ndim > 1:
+        besides += " for each class but the first"
     yield (
         f"We fitted a {model.long_name} model with {counted(count, 'coefficient')}{besides} "
         f"to {counted(figures.n_samples, 'row')}{model.outcome_words(fit_result, account)}."

@@ -1,42 +1,49 @@
 """What every model supplies, with the defaults of independent rows that have no shape."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._correction.attempts import Settings
-from .._correction.equations.true_models import TrueModel, row_true_model
-from .._correction.fit_statistics import FitStatistics
 from .._correction.methods.correction import Correction
 from .._families import Family
-from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters, Scale
-from .._input.columns.design import make_design
-from .._input.columns.row_shortage import row_shortage
 from .._input.doubtful_counts import count_warnings
 from .._input.frames.coding import Coding
 from .._input.frames.features import MAX_CELLS
 from .._input.sample import Sample
 from .._input.study import Study
+from .._input.targets.counts import read_exposure
 from .._input.targets.outcome import Outcome
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.solver import RawFit
-from .._prediction.calibration import Calibration, average_fits, refit
 from .._prediction.intervals import Linearised, linearised
-from .._prediction.shrinkage.scaled_columns import ScaledColumns, scale_columns
 from .._prediction.standardised import MeanRisk, mean_risk, unseen_risk
 from .._text import counted
+from .._thresholds import AMPLE_INFORMATION
 from .._typing import Floats, Indices
-from .inference_steps import Inferred, Maximiser, infer_from_rows
-from .result import Account, Calibrated, FitResult, FreeBaseline
+from .result import Account, FitResult
 
 #: The rows of ``X``, their outcome and their counts.
 Simulated = tuple[Floats, Any, Floats]
+
+
+#: What a tool may need of a model: to repeat its raw fit, to draw new outcomes, a residual for each
+#: row, a risk for each row, or a survival curve.
+Need = Literal["replay", "simulation", "residuals", "risks", "survival curve"]
+
+
+#: The refusal of a model that has no survival curve.
+NO_CURVE = (
+    "A restricted mean is the area under a survival curve, and {model} gives none. Use "
+    "adjusted_risk."
+)
+
+
 #: Every model, by its name. A class enters when it is defined with a ``name`` of its own.
 MODELS: dict[str, type["Model"]] = {}
 
@@ -61,14 +68,18 @@ class Model(ABC):
     )
     #: Whether ``X`` may be a table with a row for each level.
     takes_tables: ClassVar[bool] = False
-    #: Why the tools that repeat the raw fit cannot serve it, if they cannot.
-    replay_refusal: ClassVar[str] = ""
+    #: What follows the number of coefficients in a description, if there is an intercept.
+    intercept_words: ClassVar[str] = " besides the intercept"
+    #: Why it cannot serve some of the tools' needs.
+    refusals: ClassVar[Mapping[Need, str]] = {"survival curve": NO_CURVE}
 
     # These are explained in ``CorrectableModel``.
     jeffreys_suffices: ClassVar[bool] = False
     is_inflated_by_thin_levels: ClassVar[bool] = False
     firth_rank: ClassVar[int] = 0
+    firth_information: ClassVar[float] = AMPLE_INFORMATION
     sides: ClassVar[str]
+    empty_level_words: ClassVar[str] = "there is no event"
     other_cause: ClassVar[str] = ""
 
     intercept: bool = True
@@ -92,113 +103,26 @@ class Model(ABC):
         """Return the model that fits this study, which only its outcome may decide."""
         return self
 
-    def arranged(self, study: Study) -> Study:
-        """Return the study with its rows in the order in which they are fitted fastest."""
-        return study
-
-    def too_wide(self, study: Study) -> tuple[str, int] | None:
-        """If the columns are too many for inference, return why, and their rank."""
-        design = study.design
-        if design.too_wide or not len(design.aliased):
-            return design.too_wide
-        return row_shortage(study.X, design, study.outcome.strata)
-
-    def infer(self, study: Study, settings: Settings, maximiser: Maximiser) -> Inferred:
-        """Maximise, correct, and find the errors."""
-        return infer_from_rows(self, study, settings, maximiser)
-
     @abstractmethod
     def likelihood(self, outcome: Outcome) -> Likelihood:
         """Return the likelihood of these rows."""
 
-    def true_model(self, raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
-        return row_true_model(raw, fit_statistics, params)
-
-    def empty_level_words(self, outcome: Outcome) -> str:
-        return "there is no event"
-
     def check_maximum(self, raw: RawFit) -> None:
         return None
-
-    def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
-        return 1.0
 
     def data_warnings(self, study: Study) -> Iterator[Warning]:
         """Yield the warnings on how the data were read."""
         return count_warnings(study)
 
-    def level(self, study: Study, natural: Parameters) -> float:
-        """Return what new rows add to their predictor, in a model that reports no intercept."""
-        return 0.0
-
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
         """Yield the warnings that only this model has."""
         yield from ()
 
-    def baseline(
-        self, study: Study, correction: Correction, estimates: Estimates
-    ) -> FreeBaseline | None:
-        """Return the corrected baseline hazard, if that is free."""
-        return None
-
-    def bare_baseline(self, study: Study) -> FreeBaseline | None:
-        """Return the baseline hazard of the model with no columns, if that is free."""
-        return None
-
-    def calibrate(
-        self, study: Study, correction: Correction | None
-    ) -> tuple[Calibrated, list[Warning]]:
-        """Find the best linear predictor for new rows, and refit the model on it."""
-        if (ones := self._ones(study)) is not None:
-            return self._calibrate_with_level(study, ones)
-        calibrated, notes = self.calibrated_on(study, columns := scale_columns(study), correction)
-        return replace(calibrated, bounds=columns.bounds), notes
-
-    def _ones(self, study: Study) -> Floats | None:
-        """Return the weights on the columns that make an intercept, in a model that has none."""
-        design = study.design
-        if design.groups:
-            return None
-        weights = np.zeros(len(design.mean))
-        if len(constant := design.varying[np.ptp(design.ends[:, design.varying], axis=0) == 0]):
-            weights[constant[0]] = 1 / design.ends[0, constant[0]]
-        elif design.rank:
-            weights[design.kept] = design.to_columns(
-                design.root @ (design.members @ design.basis) @ design.root
-            )
-        return weights if np.allclose(study.predictor(weights), 1, rtol=0, atol=1e-7) else None
-
-    def _calibrate_with_level(self, study: Study, ones: Floats) -> tuple[Calibrated, list[Warning]]:
-        """Calibrate with an intercept, which must not be shrunk, and hand that to the columns."""
-        old = study.design
-        design = make_design(study.X, study.coding.names, old.members, hidden=old.hidden.tolist())
-        found, notes = replace(self, intercept=True).calibrate(replace(study, design=design), None)
-        intercept, coef, shape = vars(found.natural).values()
-        coef = coef + np.multiply.outer(ones, intercept[0])
-        return replace(found, natural=Parameters(intercept[:0], coef, shape)), notes
-
-    def calibrated_on(
-        self, study: Study, columns: ScaledColumns, correction: Correction | None
-    ) -> tuple[Calibrated, list[Warning]]:
-        """Average the shrunken fits on these columns, and recalibrate them."""
-        likelihood = self.likelihood(study.outcome)
-        blend = average_fits(columns, likelihood, correction)
-        calibrated, final = self.recalibrated(study, likelihood, blend)
-        return calibrated, list(final.notes)
-
-    def recalibrated(
-        self, study: Study, likelihood: Likelihood, blend: Calibration
-    ) -> tuple[Calibrated, Calibration]:
-        """Refit the model on the ``blend``. Return what to keep, and that refit."""
-        final = refit(likelihood, blend)
-        return Calibrated(self.uncentred(study, final)), final
-
-    def uncentred(self, study: Study, fitted: Calibration) -> Parameters:
-        """Return the natural parameters of a calibration."""
-        intercept, shape = np.split(fitted.nuisance, [int(self.intercept)])
-        return Parameters(
-            intercept - fitted.origin - study.outcome.centre * shape.sum(), fitted.gamma, shape
-        )
+    def completed(
+        self, fit_result: FitResult, study: Study, correction: Correction | None
+    ) -> FitResult:
+        """Add to a result what its predictions need besides the parameters, if anything."""
+        return fit_result
 
     # --- Reporting
 
@@ -206,18 +130,10 @@ class Model(ABC):
         """Return the words for the corner of a summary."""
         return None
 
-    @property
-    def intercept_words(self) -> str:
-        """Return the words that follow the number of coefficients in a description of the fit."""
-        return " besides the intercept" * self.intercept
-
-    def intercept_labels(self, fit_result: FitResult) -> list[str]:
-        """Name the rows of a summary that come before the coefficients."""
-        return ["(intercept)"] * len(fit_result.estimates.values.intercept)
-
     def summary_index(self, fit_result: FitResult, labels: list[str]) -> list[str] | pd.Index:
-        """Return the index of a summary, given the names of one predictor's parameters."""
-        return labels
+        """Return the index of a summary, given the names of the coefficients that it shows."""
+        values = fit_result.estimates.values
+        return ["(intercept)"] * len(values.intercept) + labels + ["(rho)"] * len(values.shape)
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         """Return the words that follow the number of rows in a description of the fit."""
@@ -238,54 +154,22 @@ class Model(ABC):
         if not self.intercept:
             yield "The model had no intercept."
 
-    def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
-        """Check the times at which a mean outcome is wanted."""
-        if times is not None:
-            raise ValueError("times is only for survival models. Leave it out.")
-        return np.array(1.0)
+    # --- Predicting
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
         """Return the times or classes that each have a mean risk. A lone one has no name."""
-        at = self.read_times(fit_result, times)
-        return pd.Index(at.ravel(), name="time" if at.ndim else None)
+        if times is not None:
+            raise ValueError("times is only for survival models. Leave it out.")
+        return pd.Index([1.0])
 
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
         """Average some rows' risks on one of the ``occasions``, with these ``shares``."""
-        rows, strata = self.linearised(fit_result, X, occasion), fit_result.n_strata
-        covariance = np.nan_to_num(fit_result.estimates.covariance)
-        risk = mean_risk(self.family, rows, shares, covariance, strata)
-        return replace(risk, unseen=unseen_risk(self.family, rows, shares, level))
-
-    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> None:
-        """Refuse a restricted mean time, if the model has none up to this horizon."""
-        raise ValueError(
-            f"A restricted mean is the area under a survival curve, and {self.long_name} gives "
-            "none. Use adjusted_risk."
-        )
-
-    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
-        """Return the corrected ``z`` of some rows at one time, and how it errs."""
-        return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))
-
-    def complete_size(self, fit_result: FitResult) -> int | None:
-        """Return the sample size from which R's mice counts degrees of freedom."""
-        return fit_result.figures.n_samples
-
-    def boundary_intercept(self, fit_result: FitResult) -> float | None:
-        """Return the intercept at the columns' means, if the existence boundary follows from it."""
-        return None
-
-    def row_residuals(self, raw: RawFit) -> tuple[Outcome, Floats, Floats | None]:
-        """Return the outcome, the ``z`` and the gap from which each row's residuals follow."""
-        objective, point = raw.objective, raw.point
-        z, gap = objective.likelihood.row_predictors(point.z, objective.shape(point.params))
-        return objective.outcome, z, gap
-
-    def martingale_residuals(self, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
-        """Return each row's events less those expected of it, shape (n,)."""
-        return self.family.terms(z, outcome.d).score * outcome.unit
+        with np.errstate(divide="ignore"):
+            offset = np.log(read_exposure(X, fit_result.coding))
+        rows = linearised(fit_result.estimates, self.scale, X).shifted(offset)
+        return averaged_risk(fit_result, rows, shares, level)
 
     # --- Simulating
 
@@ -293,7 +177,7 @@ class Model(ABC):
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
         """Draw new outcomes on the rows of a study, from these natural parameters."""
-        raise NotImplementedError  # a model that cannot refuses in ``simulator``
+        raise NotImplementedError  # a model that cannot says why in ``refusals``
 
     def simulator(self, study: Study, raw: RawFit) -> "Model":
         """Return the model that ``simulate`` should draw from, or refuse if it cannot."""
@@ -303,6 +187,21 @@ class Model(ABC):
                 "too many. With so many rows for each column, summary() needs no check."
             )
         return self
+
+
+def require(model: Model, need: Need) -> None:
+    """Raise ``ValueError`` if the model cannot meet a tool's need."""
+    if need in model.refusals:
+        raise ValueError(model.refusals[need].format(model=model.long_name))
+
+
+def averaged_risk(
+    fit_result: FitResult, rows: Linearised, shares: Floats, level: float
+) -> MeanRisk:
+    """Average the risks of some rows whose ``z`` has been linearised."""
+    family, covariance = fit_result.model.family, np.nan_to_num(fit_result.estimates.covariance)
+    risk = mean_risk(family, rows, shares, covariance, fit_result.n_strata)
+    return replace(risk, unseen=unseen_risk(family, rows, shares, level))
 
 
 def repeated_rows(study: Study) -> Indices:

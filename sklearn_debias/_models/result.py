@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._correction.attempts import Settings
+from .._correction.methods.correction import Settings
 from .._families import SurvivalFamily
 from .._inference.estimates import Estimates
 from .._inference.parameters import Parameters
@@ -17,6 +17,7 @@ from .._input.frames.coding import Coding
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
 from .._prediction.blurred import Blurred
+from .._prediction.calibration import Calibrated
 from .._prediction.far_cells import held_within
 from .._prediction.forecast import SmoothForecast
 from .._typing import Floats, Indices
@@ -81,16 +82,6 @@ class FreeBaseline:
     ends: Floats  # of follow-up in each
 
 
-@dataclass(frozen=True)
-class Calibrated:
-    """The predictor of ``calibrate=True``."""
-
-    natural: Parameters
-    blur: float = 0.0  # the spread of an unseen Gaussian part of z
-    log_hazard: Floats | None = None  # at each step of any free baseline
-    bounds: Floats | None = None  # (2, width), within which new cells are held
-
-
 @dataclass(frozen=True, kw_only=True)
 class FitResult:
     """All that is kept of a fit. It holds no row of ``X``."""
@@ -109,7 +100,7 @@ class FitResult:
     times: Floats | None = None  # the distinct ones
     baseline: FreeBaseline | None = None
     calibrated: Calibrated | None = None
-    level: float = 0.0  # as from ``Model.level``
+    level: float = 0.0  # which new rows add to their predictor, if no intercept is reported
 
     @property
     def coding(self) -> Coding:
@@ -193,7 +184,6 @@ class FitResult:
         """Return the summary, with these names for the columns or the coefficients."""
         estimates, labels = self.estimates, self.coding.labels(names)
         rows = [labels[j] for j in estimates.columns] if len(estimates.hidden) else labels
-        rows = self.model.intercept_labels(self) + rows + ["(rho)"] * len(estimates.values.shape)
         table = summary_table(estimates, self.model.summary_index(self, rows), level)
         table = table.assign(**limit_details(estimates)) if details else table
         table.columns.name = self.model.title(self)

@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._correction.equations.true_models import HazardTrueModel
-from .._correction.methods.correction import Correction
 from .._input.columns.strata import stratum_means
 from .._input.study import Study
 from .._likelihood.cox.hazard import Hazard
@@ -63,10 +61,3 @@ def origins(study: Study, values: Floats) -> Floats:
     assert study.outcome.strata is not None
     assert study.strata is not None
     return stratum_means(values, study.outcome.strata, study.design.members, len(study.strata))
-
-
-def corrected_baseline(study: Study, correction: Correction, coef: Floats) -> Baseline:
-    true_model = correction.true_model
-    assert isinstance(true_model, HazardTrueModel)
-    special = true_model.columns[:, : len(correction.delta)] @ correction.delta
-    return make_baseline(true_model.hazard, origins(study, study.predictor(coef) - special))

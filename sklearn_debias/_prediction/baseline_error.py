@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._correction.equations.true_models import HazardTrueModel
 from .._correction.methods.correction import Correction
 from .._input.study import Study
+from .._likelihood.cox.hazard import Hazard
 from .._likelihood.cox.risk_sets import RiskSets
 from .._typing import Floats, Indices
 from .band import BaselineError
@@ -20,16 +20,19 @@ _CROWD = 5
 
 
 def baseline_error(
-    study: Study, correction: Correction, baseline: Baseline, coef: Floats, covariance: Floats
+    study: Study,
+    correction: Correction,
+    hazard: Hazard,
+    baseline: Baseline,
+    coef: Floats,
+    covariance: Floats,
 ) -> BaselineError:
     """Find the error of the log baseline, given the covariance of all of ``coef``."""
-    true_model = correction.true_model
-    assert isinstance(true_model, HazardTrueModel)
-    sets, jumps = true_model.hazard.sets, true_model.hazard.jumps
+    sets, jumps = hazard.sets, hazard.jumps
     sample, total = study.outcome.sample, sets.accumulated(jumps)
     single = jumps * (sets.failing(sample.omega * sample.unit) / sets.events) / sets.events
     squares = sets.accumulated(jumps * single)
-    knot, rows = _knots(study, correction)
+    knot, rows = _knots(study, correction, hazard)
     sizes = np.bincount(study.outcome.stratum, sample.people)
     sizes = sizes[sets.stratum[np.searchsorted(knot, np.arange(len(rows)))]]
 
@@ -81,11 +84,10 @@ def _running_most(sets: RiskSets, values: Floats) -> Floats:
     return distinct[np.maximum.accumulate(rank + offset) - offset]
 
 
-def _knots(study: Study, correction: Correction) -> tuple[Indices, Floats]:
+def _knots(study: Study, correction: Correction, hazard: Hazard) -> tuple[Indices, Floats]:
     """Return each step's knot, and at each knot the risk sets' means so far, averaged."""
-    true_model, risk = correction.true_model, study.outcome.omega
-    assert isinstance(true_model, HazardTrueModel)
-    sets, jumps = true_model.hazard.sets, true_model.hazard.jumps
+    risk = study.outcome.omega
+    sets, jumps = hazard.sets, hazard.jumps
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
     count = np.clip((last - first) // _CROWD, 1, _MAX_KNOTS)
     part = (np.arange(len(jumps)) - first) * count // (last - first)

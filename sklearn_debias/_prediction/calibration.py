@@ -10,6 +10,7 @@ from scipy.special import erfcx
 
 from .._correction.fit_statistics import leave_one_out
 from .._correction.methods.correction import Correction
+from .._inference.parameters import Parameters
 from .._input.columns.design import make_design
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.objective import Objective
@@ -40,6 +41,16 @@ USELESS = (
     "The leave-one-out predictors show no ability to predict the outcome, so the differences "
     "between the calibrated predictions are probably noise. Use more rows or fewer columns."
 )
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """The predictor of ``calibrate=True``."""
+
+    natural: Parameters
+    blur: float = 0.0  # the spread of an unseen Gaussian part of z
+    log_hazard: Floats | None = None  # at each step of any free baseline
+    bounds: Floats | None = None  # (2, width), within which new cells are held
 
 
 @dataclass(frozen=True)
@@ -123,7 +134,7 @@ def average(parts: list[Calibration], values: Floats) -> Calibration:
 
 def _dispersion(likelihood: Likelihood, fit: Calibration) -> float:
     """Return the factor by which the likelihood overstates the evidence in the outcomes."""
-    if not likelihood.may_overdisperse:
+    if not likelihood.is_count:
         return 1.0
     rows = likelihood.at(fit.left_out + fit.nuisance @ likelihood.columns, fit.nuisance[:0])
     return max(likelihood.outcome.mean(rows.score**2) / likelihood.outcome.mean(rows.weight), 1.0)

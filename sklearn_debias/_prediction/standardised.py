@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._families import Family
-from .._inference.class_estimates import ClassEstimates
+from .._inference.estimates import ClassEstimates
 from .._inference.limits import critical_value
 from .._input.columns.strata import stratum_means
 from .._likelihood.multinomial.class_objective import log_softmax

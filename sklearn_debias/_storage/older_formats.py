@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._correction.attempts import Settings
+from .._correction.methods.correction import Settings
 from .._families import SurvivalFamily
 from .._inference.estimates import Estimates
 from .._inference.limits import WaldLimits
@@ -20,9 +20,10 @@ from .._input.formulas.formula import Formula, Variable
 from .._input.formulas.syntax import aliased
 from .._input.frames.coding import Coding
 from .._models.model import Model
-from .._models.result import Calibrated, Figures, FitResult, FreeBaseline, Reading
+from .._models.result import Figures, FitResult, FreeBaseline, Reading
 from .._prediction.band import Band, BaselineError
 from .._prediction.baseline import Baseline
+from .._prediction.calibration import Calibrated
 from .._prediction.forecast import StepForecast
 from .._typing import NONE, Floats
 

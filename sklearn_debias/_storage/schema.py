@@ -9,18 +9,18 @@ one, raise ``FORMAT`` and write a migration.
 from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
-from .._correction.attempts import Settings
-from .._inference.class_estimates import ClassEstimates
+from .._correction.methods.correction import Settings
 from .._inference.degrees import SandwichDegrees
-from .._inference.estimates import Estimates
+from .._inference.estimates import ClassEstimates, Estimates
 from .._inference.limits import WaldLimits
 from .._inference.parameters import Parameters
 from .._input.formulas.formula import Formula, Variable
 from .._input.frames.coding import Coding
 from .._models.model import MODELS, Model
-from .._models.result import Account, Calibrated, Figures, FitResult, FreeBaseline, Reading
+from .._models.result import Account, Figures, FitResult, FreeBaseline, Reading
 from .._prediction.band import BaselineError
 from .._prediction.baseline import Baseline
+from .._prediction.calibration import Calibrated
 from .older_formats import HarmonicDegrees, NullVarianceLimits, WaldBaselineError
 
 FORMAT = 5

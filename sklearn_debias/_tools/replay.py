@@ -11,13 +11,16 @@ from .._correction.choice import correct
 from .._correction.effective_size import at_effective_sample_size
 from .._correction.methods.correction import Correction
 from .._estimators.base import read_rows, result_of
-from .._inference.estimates import infer
+from .._inference.estimates import ClassEstimates, infer
 from .._inference.parameters import natural_parameters, solver_params
+from .._inference.rare_classes import common_study
 from .._input.frames.libraries import check_row_order
 from .._input.study import Study
+from .._input.targets.outcome import NominalOutcome
 from .._likelihood.cox.partial_likelihood import PartialLikelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit
+from .._models.model import require
 from .._models.result import FitResult
 from .._prediction.baseline import Baseline
 from .._typing import Indices
@@ -44,6 +47,7 @@ class Replay:
             self.raw,
             self.focus_indices if focus_indices is None else focus_indices,
             self.study.grouping,
+            replace(self.fit_result.settings, auto_focus=False),
         )
 
     @cached_property
@@ -55,15 +59,22 @@ class Replay:
 
 
 def reread(est: Any, X: Any, y: Any, sample_weight: Any) -> Study:
-    """Reread the training data of the last step of ``est``. ``X`` is as it reaches that step."""
+    """Reread the training data of the last step of ``est``. ``X`` is as it reaches that step.
+
+    The rows of any rare classes are left out, as they were from the fit of the others.
+    """
     *transformers, model = steps(est)
     check_row_order(X=X, y=y, sample_weight=sample_weight)
     fit_result, (X, sample) = result_of(model), read_rows(model, X, sample_weight, held_out=False)
     study, figures = fit_result.model.read(X, y, sample, fit_result.coding), fit_result.figures
+    if not np.array_equal(np.asarray(study.classes), np.asarray(fit_result.classes)):
+        raise mismatch(transformers)
+    estimates, outcome = fit_result.corrected, study.outcome
+    rare_classes = estimates.rare_classes if isinstance(estimates, ClassEstimates) else ()
+    if rare_classes and isinstance(outcome, NominalOutcome):
+        study = common_study(study, outcome, rare_classes)
     is_alike = study.design.rank == figures.rank and study.given.clusters == figures.n_clusters
     if not (is_alike and _has_same_origins(fit_result, study)):
-        raise mismatch(transformers)
-    if not np.array_equal(np.asarray(study.classes), np.asarray(fit_result.classes)):
         raise mismatch(transformers)
     return study
 
@@ -73,8 +84,7 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     *transformers, model = steps(est)
     fit_result = result_of(model)
     estimates, figures = fit_result.estimates, fit_result.figures
-    if fit_result.model.replay_refusal:
-        raise ValueError(fit_result.model.replay_refusal)
+    require(fit_result.model, "replay")
     study = reread(est, X, y, sample_weight)
     objective = Objective(fit_result.model.likelihood(study.outcome), study.design, figures.alpha)
     scale = fit_result.model.scale
@@ -109,6 +119,20 @@ def replay_named(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
     return replace(repeated, fit_result=repeated.fit_result.renamed(names))
 
 
+def cox_replay(
+    estimator: Any, X: Any, y: Any, sample_weight: Any
+) -> tuple[Replay, PartialLikelihood]:
+    """Repeat a fit, and return its likelihood too, or refuse if that has no risk sets."""
+    full = replay_named(estimator, X, y, sample_weight)
+    likelihood = full.raw.objective.likelihood
+    if not isinstance(likelihood, PartialLikelihood):
+        raise ValueError(
+            "Schoenfeld's residuals, and the checks of proportional hazards, need a Cox model. "
+            "Fit DebiasedCoxPH to the same data; its checks serve a Weibull model too."
+        )
+    return full, likelihood
+
+
 def replayed(fit_result: FitResult, study: Study, raw: RawFit) -> Replay:
     """Bring a robust fit, and its study, to the effective sample size."""
     if fit_result.estimates.degrees:
@@ -128,7 +152,8 @@ def _has_same_origins(fit_result: FitResult, study: Study) -> bool:
 
 def _has_same_steps(baseline: Baseline, objective: Objective) -> bool:
     """Compare the event times, of which they know only the order."""
-    assert isinstance(objective.likelihood, PartialLikelihood)
+    if not isinstance(objective.likelihood, PartialLikelihood):
+        return True  # since it has no steps
     sets = objective.likelihood.sets
     return np.array_equal(sets.stratum, baseline.stratum) and np.allclose(
         sets.time, baseline.time, rtol=1e-6, atol=0

@@ -102,6 +102,16 @@ def test_rare_classes_leave_a_strong_signal_exactly_as_it_is(options, seed):
     assert (test.df, test.statistic) == (alone.df, pytest.approx(alone.statistic, rel=1e-5))
 
 
+def test_a_level_of_only_rare_rows_leaves_the_other_rows_their_risks():
+    X, y, _ = strong_classes(0)
+    y[:2] = 7
+    est = Logistic().fit(X, y)
+    risks = sd.adjusted_risk(est, X[1:], 0, [1])["risk"]
+    assert risks.sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"at row 0 \(counting"):
+        sd.adjusted_risk(est, X, 0, [1])
+
+
 def test_a_rare_class_is_predicted_as_often_as_it_occurs():
     X, y, _ = strong_classes(0)
     y[:3] = 7

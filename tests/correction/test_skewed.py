@@ -89,6 +89,7 @@ def test_many_focus_columns_leave_the_others_unbiased(model):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:The signal is too strong")
 def test_a_rare_level_does_not_stand_in_for_the_ridge(seed):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.standard_normal((300, 130))).add_prefix("x")

@@ -256,7 +256,7 @@ def test_a_monotone_partial_likelihood_falls_back_where_the_weibull_need_not():
     with pytest.warns(UserWarning, match="ranks the events without error.*Every column"):
         assert fit("cox", X, y).summary().ci_lower["x0"] > 0
     X[:, 0] = X[:, 0] > -5  # the first five to fail
-    with pytest.warns(UserWarning, match="Jeffreys"):
+    with pytest.warns(UserWarning, match="Firth's penalty for the Cox model"):
         assert fit("cox", X, y).summary().ci_lower["x0"] > 1
 
 

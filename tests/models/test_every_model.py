@@ -159,7 +159,7 @@ RARE_ROWS = [
 KNOWN_LIMITS = {
     *(
         f"test_a_rare_level_leaves_the_rest_alone[separable-3-{model}]"
-        for model in ("logistic", "multinomial", "matched", "lognormal", "finegray")
+        for model in ("logistic", "matched", "lognormal", "finegray")
     ),
     "test_a_rare_class_or_cause_leaves_the_rest_alone[separable-1-ordinal]",
     "test_a_rare_class_or_cause_leaves_the_rest_alone[separable-3-ordinal]",

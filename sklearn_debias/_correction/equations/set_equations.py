@@ -11,9 +11,11 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from ..._input.rounding import merged
+from ..._likelihood.likelihoods import Likelihood
+from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
 from ..._likelihood.solver import RawFit
 from ..._theory.forward_root import NoSolutionError
-from ..._typing import Floats
+from ..._typing import NONE, Floats
 from ..fit_statistics import FitStatistics, set_freedom
 from .equations_sandwich import (
     LEAST_SANDWICH_WEIGHT,
@@ -22,8 +24,7 @@ from .equations_sandwich import (
     doubt_about_k,
     sandwich_weight,
 )
-from .signal_prior import prior_share, prior_term
-from .system import FOCUS_WEIGHT
+from .signal_prior import InflationEquation, prior_share, prior_term
 
 _TOLERANCE, _MAX_STEPS = 2e-3, 60
 #: The points give so many rows of a set errors that are orthogonal.
@@ -59,10 +60,16 @@ class SetEquations:
     def __init__(self, raw: RawFit, fit_statistics: FitStatistics) -> None:
         self._raw = raw
         self._objective, self._statistics = raw.objective, fit_statistics
-        self._freedom, r = set_freedom(raw.objective), fit_statistics.reliability
+        self._freedom, r = set_freedom(raw.objective.likelihood), fit_statistics.reliability
         self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
         outcome = raw.objective.outcome
         self._typical = outcome.mean(self._freedom**2) / outcome.mean(self._freedom)
+        self._equation = InflationEquation.of(
+            fit_statistics.rank,
+            fit_statistics.noise / self._typical,  # a pair's difference has twice a row's
+            fit_statistics.dispersion,
+            len(fit_statistics.delta),
+        )
         # Each row's errors follow from its rank in its set, so the order of the rows plays no part.
         values = merged(np.exp(np.tanh(self._mean / 8)) + 3 * outcome.d, 1e-9)
         keys = outcome.stratum * len(values) + np.unique(-values, return_inverse=True)[1]
@@ -87,7 +94,7 @@ class SetEquations:
         for _ in range(_MAX_STEPS):
             spread = np.sqrt(variance / (1 + variance * weight))
             draws = prior + variance * score + spread * errors
-            scores, weights = self._objective.likelihood.own_terms(np.clip(draws, -80.0, 80.0))
+            scores, weights = _own_terms(self._objective.likelihood, np.clip(draws, -80.0, 80.0))
             weight = weights.mean(axis=0) / self._freedom
             step = (scores.mean(axis=0) - score) / (1 + variance * weight)
             score = score + step / np.maximum(variance * np.abs(step), 1.0)
@@ -113,13 +120,6 @@ class SetEquations:
                 return replace(posterior, slope=float(np.exp(log_slope)))
         raise NoSolutionError
 
-    @property
-    def _noisy(self) -> float:
-        """Return the weight of the terms that suit much noise. A pair's difference has twice."""
-        statistics = self._statistics
-        noise = statistics.noise / self._typical
-        return min(noise / min(statistics.dispersion, 1.0) ** 2, 1.0)
-
     def _excess(self, posterior: SetPosterior) -> float:
         """Return the two sides' ratio in equation (3), less 1."""
         side = self._side(posterior, posterior.slope, self._ratio(posterior))
@@ -127,26 +127,23 @@ class SetEquations:
 
     def _ratio(self, posterior: SetPosterior) -> float:
         """Return the factor that steadies the equation where there is little noise."""
-        statistics, omega = self._statistics, self._objective.outcome.omega
-        plain = (
-            self._noisy**2 + FOCUS_WEIGHT * self._noisy * len(statistics.delta) / statistics.rank
-        )
+        omega = self._objective.outcome.omega
         information = (omega * self._freedom) @ posterior.information
         squared_scores = omega @ posterior.score**2 + 1e-300
-        return float(min(plain, 1.0) + max(1 - plain, 0.0) * information / squared_scores)
+        return self._equation.steadying(float(information / squared_scores), 1.0)
 
     def _overlap(self, posterior: SetPosterior, ratio: float) -> float:
         """Sum each row's pull times its true score."""
         statistics, omega = self._statistics, self._objective.outcome.omega
         overlap = ratio * statistics.tau * (omega * statistics.psi) @ posterior.score
-        return float(overlap + self._noisy**2 * statistics.hidden_dispersion * statistics.rank)
+        return self._equation.whole_overlap(float(overlap), statistics.hidden_dispersion)
 
     def _side(self, posterior: SetPosterior, slope: float, ratio: float) -> float:
         """Return the side of equation (3) that must equal the rank."""
         omega = self._objective.outcome.omega
         slope_score = posterior.slope * (omega * self._mean) @ posterior.score
         overlap = slope * self._overlap(posterior, ratio)
-        return float(overlap - 2 * self._noisy * slope_score + self._prior(posterior))
+        return self._equation.side(overlap, float(slope_score), self._prior(posterior))
 
     def _prior(self, posterior: SetPosterior) -> float:
         """Return the prior's term. The rows are compared, and a pair's difference has twice."""
@@ -186,12 +183,21 @@ class SetEquations:
             unseen=self._variance / (1 + variance * root.weight),
             scores=(mean * score)[None],
             information=np.array([[members @ (mean**2 * root.information) + 1e-100]]),
-            blend=2 * self._noisy * slope,
+            blend=self._equation.blend * slope,
             jacobian=np.array([[rise / slope]]),
             sensitivity=sensitivity[None],
             slope=slope,
             prior_share=prior_share(rise, self._prior(root)),
         )
+
+
+def _own_terms(likelihood: Likelihood, draws: Floats) -> tuple[Floats, Floats]:
+    """Return each row's score and own information, at each row of ``draws`` of ``z``."""
+    if isinstance(likelihood, ConditionalLikelihood):  # which takes all the draws at once
+        chances = likelihood.chances(draws)
+        return likelihood.outcome.d - chances, chances * (1 - chances)
+    each = [likelihood.at(z, NONE) for z in draws]
+    return np.array([rows.score for rows in each]), np.array([rows.own_weight for rows in each])
 
 
 @cache

@@ -6,6 +6,9 @@ equation levels off, and chance can put its root anywhere beyond. See "A prior o
 ``doc/theory.rst``.
 """
 
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
 import numpy as np
 
 from ..._thresholds import PRIOR_VARIANCE
@@ -16,6 +19,60 @@ PRIOR_POWER = 4
 
 #: The equation is taken to rise by at least this share of the prior's own rise.
 _LEAST_RISE = 0.1
+
+
+#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
+#: their noise causes. It has faded out when that noise has a variance of 1 over this.
+FOCUS_WEIGHT = 6.0
+
+#: A term of the equation: a number, a matrix for several classes, or a value beside its slopes.
+_Term = TypeVar("_Term", float, Floats)
+
+
+@dataclass(frozen=True)
+class InflationEquation:
+    """Equation (3), which says that ``side`` equals the rank of the bulk.
+
+    Its three forms, over rows, matched sets and several classes, differ only in how they integrate
+    out the unseen predictors. Each finds these sums, and hands them to the methods here.
+
+    overlap
+        Each row's pull on its own predictor, ``tau * psi``, times its true score.
+    slope score
+        The true score in ``1 / k``. Its mean is 0, so it only takes out noise.
+    """
+
+    rank: int
+    noise_weight: float  # of the terms that suit much noise, from 0 to 1
+    focus_count: int
+
+    @classmethod
+    def of(cls, rank: int, noise: float, dispersion: float, focus_count: int) -> Self:
+        """Weigh the terms, given the ``noise`` in the log odds or log hazard of one row."""
+        return cls(rank, min(noise / min(dispersion, 1.0) ** 2, 1.0), focus_count)
+
+    def steadying(self, information_ratio: _Term, identity: _Term) -> _Term:
+        """Return the factor on the overlap, given the information over the squared true scores.
+
+        With little noise that ratio cancels most of the overlap's chance variation. It fades to
+        the ``identity`` as the noise grows.
+        """
+        from_focus = FOCUS_WEIGHT * self.noise_weight * self.focus_count / self.rank
+        faded = min(self.noise_weight**2 + from_focus, 1.0)
+        return faded * identity + (1 - faded) * information_ratio
+
+    def whole_overlap(self, shown: _Term, hidden_dispersion: _Term) -> _Term:
+        """Add to the overlap what the fit's scores are too small to show of it."""
+        return shown + self.noise_weight**2 * self.rank * hidden_dispersion
+
+    @property
+    def blend(self) -> float:
+        """Return the weight of the slope score."""
+        return 2 * self.noise_weight
+
+    def side(self, overlap: _Term, slope_score: _Term, prior: _Term) -> _Term:
+        """Join the sums, which must be on the scale of the truth, with the ``prior_term``."""
+        return overlap - self.blend * slope_score + prior
 
 
 def prior_term(unseen_variance: Floats | float) -> Floats:

@@ -11,20 +11,17 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ..._likelihood.firth_penalty import Penalty
 from ..._linalg import leverage, solve_linear
 from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats
 from ..fit_statistics import FitStatistics
-from .jeffreys import Penalty
 from .posterior import Posterior, integrate_rows
-from .signal_prior import PRIOR_POWER, prior_share, prior_term
+from .signal_prior import PRIOR_POWER, InflationEquation, prior_share, prior_term
 from .true_models import TrueModel
 
 #: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
 _CENSORING_SPREAD = 2.0
-#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
-#: their noise causes. It has faded out when that noise has a variance of 1 over this.
-FOCUS_WEIGHT = 6.0
 #: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
 _MEAN, _SPREAD, _VALUE = -3, -2, -1
 
@@ -86,26 +83,10 @@ def evaluate(
     # Equations (4) and (5), after the slope's own score.
     scores, information = sums.scores(penalty, spent)
     equations, slope = scores.copy(), true_models[0].params[0]
-    noisy = min(fit_statistics.noise / min(fit_statistics.dispersion, 1.0) ** 2, 1.0)
-    blend = 2 * noisy * slope
+    equation = _inflation_equation(fit_statistics)
     prior = float(prior_term((slope * spread) ** 2))
-
-    # Equation (3). With little noise the ratio steadies it, and with much the slope's own score.
     if fit_statistics.rank:
-        count = fit_statistics.focus.shape[1] * (
-            fit_statistics.rank + fit_statistics.focus.shape[1] > FEW_COLUMNS
-        )
-        plain = min(noisy**2 + FOCUS_WEIGHT * noisy * count / fit_statistics.rank, 1.0)
-        ratio = plain + (1 - plain) * fit_statistics.free * sums.information_ratio()
-        equations[0] = (
-            ratio * sums.overlap(fit_statistics.tau * fit_statistics.psi) - blend * scores[0]
-        )
-        hidden_dispersion = noisy**2 * fit_statistics.hidden_dispersion * fit_statistics.rank
-        equations[0, _VALUE] += hidden_dispersion * slope - fit_statistics.rank
-        equations[0, 0] += hidden_dispersion - blend / slope * scores[0, _VALUE]
-        equations[0, _VALUE] += prior
-        equations[0, 0] += PRIOR_POWER * prior / slope
-        equations[0, _SPREAD] += PRIOR_POWER * prior
+        equations[0] = _excess(equation, fit_statistics, sums, scores[0], slope, prior)
     return System(
         fit_statistics=fit_statistics,
         true_models=tuple(true_models),
@@ -121,10 +102,46 @@ def evaluate(
         residuals=equations[:, _VALUE],
         jacobian=equations[:, :_MEAN],
         sensitivity=equations[:, _MEAN:_VALUE],
-        blend=blend,
+        blend=equation.blend * slope,
         prior=prior,
         renewed=sums.renewed,
     )
+
+
+def _inflation_equation(statistics: FitStatistics) -> InflationEquation:
+    focus_count = statistics.focus.shape[1]
+    if statistics.rank + focus_count <= FEW_COLUMNS:  # then their noise is too slight to matter
+        focus_count = 0
+    return InflationEquation.of(
+        statistics.rank, statistics.noise, statistics.dispersion, focus_count
+    )
+
+
+def _excess(
+    equation: InflationEquation,
+    statistics: FitStatistics,
+    sums: "_Sums",
+    score: Floats,
+    slope: float,
+    prior: float,
+) -> Floats:
+    """Return equation (3) less the rank, laid out with its slopes as the ``sums`` are.
+
+    ``score`` is that of ``slope``, the first unknown, and ``prior`` is the prior's term.
+    """
+    ratio = equation.steadying(statistics.free * sums.information_ratio(), 1.0)
+    shown = ratio * sums.overlap(statistics.tau * statistics.psi)
+    # These go from the scale of the fit to that of the truth, so they are products with the slope.
+    hidden = np.zeros_like(score)
+    hidden[[_VALUE, 0]] = statistics.hidden_dispersion * np.array([slope, 1.0])
+    slope_score = slope * score
+    slope_score[0] += score[_VALUE]
+
+    of_prior = np.zeros_like(score)
+    of_prior[[_VALUE, 0, _SPREAD]] = prior * np.array([1.0, PRIOR_POWER / slope, PRIOR_POWER])
+    total = equation.side(equation.whole_overlap(shown, hidden), slope_score, of_prior)
+    total[_VALUE] -= equation.rank
+    return total
 
 
 class _Sums:

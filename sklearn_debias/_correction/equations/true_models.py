@@ -16,12 +16,12 @@ from ..._input.columns.strata import centre_within
 from ..._input.targets.outcome import Outcome
 from ..._likelihood.cox.hazard import Hazard
 from ..._likelihood.cox.partial_likelihood import PartialLikelihood
+from ..._likelihood.firth_penalty import DensityPenalty, Penalty, RiskSetPenalty
 from ..._likelihood.likelihoods import ShapedLikelihood
 from ..._likelihood.solver import RawFit
 from ..._linalg import invert, weighted_gram
 from ..._typing import Floats, Rows
 from ..fit_statistics import FitStatistics
-from .jeffreys import DensityPenalty, Penalty, RiskSetPenalty
 
 
 @dataclass(frozen=True)
@@ -230,28 +230,24 @@ def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: TrueModel
     }
 
 
-def row_true_model(raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
-    """Return the true model of independent rows, at these ``params``."""
+def true_model_of(raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
+    """Return the model of a fit's outcome given the unseen predictor, at these ``params``."""
     likelihood = raw.objective.likelihood
+    if isinstance(likelihood, PartialLikelihood):
+        return _cox_true_model(raw, likelihood, fit_statistics, params)
     columns = np.column_stack([fit_statistics.focus, likelihood.columns.T])
     offset = np.zeros(len(columns)) + likelihood.outcome.offset
+    if isinstance(likelihood, ShapedLikelihood):
+        return ShapedTrueModel(
+            likelihood.family, likelihood.outcome, columns, params, offset, likelihood
+        )
     return TrueModel(likelihood.family, likelihood.outcome, columns, params, offset)
 
 
-def shaped_true_model(
-    raw: RawFit, fit_statistics: FitStatistics, params: Floats
-) -> ShapedTrueModel:
-    """Return the true model of independent rows with a shape, at these ``params``."""
-    assert isinstance(raw.objective.likelihood, ShapedLikelihood)
-    return ShapedTrueModel(
-        **vars(row_true_model(raw, fit_statistics, params)), likelihood=raw.objective.likelihood
-    )
-
-
-def cox_true_model(raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> HazardTrueModel:
+def _cox_true_model(
+    raw: RawFit, likelihood: PartialLikelihood, fit_statistics: FitStatistics, params: Floats
+) -> HazardTrueModel:
     """Return the true model of a Cox fit, at these ``params``."""
-    likelihood = raw.objective.likelihood
-    assert isinstance(likelihood, PartialLikelihood)
     # Centred so, the focus columns hardly move any stratum's baseline.
     outcome, columns = likelihood.outcome, fit_statistics.focus.copy()
     if outcome.strata is not None and columns.size:

@@ -1,16 +1,15 @@
 """The inflation of a fit to counts of events, from Stein and Chen's identity."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from ..._families import Poisson
 from ..._likelihood.solver import RawFit
-from ..._linalg import excess
 from ..._typing import Floats
+from ..equations.true_models import true_model_of
 from ..fit_statistics import FitStatistics, own_weight
-from .correction import Correction, Problem, with_covariance
+from .correction import Correction, Problem
 from .roots import find_root, greatest_slope
 
 
@@ -22,35 +21,16 @@ class CountIdentity(Correction):
 
     covariance: Floats  # of delta and the nuisance
 
-    @classmethod
-    def solve(cls, problem: Problem) -> Self:
-        raw, fit_statistics = problem.raw, problem.fit_statistics
-        slope = min(1 / count_inflation(raw, fit_statistics), greatest_slope(problem)[1])
-        start = np.r_[
-            slope, fit_statistics.delta * slope, raw.point.params[raw.objective.design.rank :]
-        ]
-        root = find_root(
-            problem, problem.model.true_model(raw, fit_statistics, start), (slope, slope)
-        )
-        return cls(**root.fields(), covariance=root.inverse_information())
 
-    def error(self) -> Floats:
-        objective, fit_statistics = self.raw.objective, self.fit_statistics
-        error, (measures, directions) = self.plain_error(), self.focus_and_nuisance()
-        plain = (measured := measures @ error) @ measured.T
-        scale = 1.0 if objective.alpha else min(fit_statistics.dispersion, 1.0)
-        target = plain + excess(self.covariance * scale, plain)
-        if objective.likelihood.intercept:  # noise lowers it by v**2 / (2 * k**2), which errs too
-            members = objective.design.members
-            relative = (
-                members
-                @ fit_statistics.psi**4
-                / max(float(members @ fit_statistics.psi**2) ** 2, 1e-300)
-            )
-            target[-1, -1] += (fit_statistics.noise / self.k**2 / 2) ** 2 * (
-                relative + 2 / fit_statistics.rank
-            )
-        return with_covariance(error, measures, directions, target)
+def solve_count_identity(problem: Problem) -> CountIdentity:
+    """Take ``k`` from the identity, and solve for the nuisance parameters at that ``k``."""
+    raw, fit_statistics = problem.raw, problem.fit_statistics
+    slope = min(1 / count_inflation(raw, fit_statistics), greatest_slope(problem)[1])
+    start = np.r_[
+        slope, fit_statistics.delta * slope, raw.point.params[raw.objective.design.rank :]
+    ]
+    root = find_root(problem, true_model_of(raw, fit_statistics, start), (slope, slope))
+    return CountIdentity(**root.fields(), covariance=root.inverse_information())
 
 
 def count_inflation(raw: RawFit, fit_statistics: FitStatistics) -> float:

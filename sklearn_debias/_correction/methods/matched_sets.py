@@ -1,18 +1,17 @@
 """The correction of a conditional logistic fit."""
 
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 
+from ..._likelihood.firth_penalty import penalised_sets
 from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
-from ..._linalg import invert, solve_linear
+from ..._linalg import solve_linear
 from ..._theory.forward_root import NoSolutionError
 from ..._typing import Floats
 from ..equations.equations_sandwich import DoubtAboutK
 from ..equations.set_equations import SetEquations, SetPosterior
-from .correction import Correction, Problem, with_conditional_covariance, with_growth_variance
-from .firth import firth_design_effects
+from .correction import Correction, Problem
 from .roots import greatest_slope
 
 _MAX_STEPS = 200
@@ -24,51 +23,10 @@ class MatchedSets(Correction):
 
     name = "sets"
 
+    likelihood: ConditionalLikelihood
     z: Floats  # each row's posterior mean of the true predictor
     information: Floats  # of ``delta``, were the bulk's coefficients known
     doubt: DoubtAboutK = field(default_factory=DoubtAboutK)
-
-    @classmethod
-    def solve(cls, problem: Problem) -> Self:
-        raw, statistics = problem.raw, problem.fit_statistics
-        equations, (steepest, most) = SetEquations(raw, statistics), greatest_slope(problem)
-        posterior = equations.solve(most)
-        delta = posterior.slope * statistics.delta
-        information: Floats = np.zeros((0, 0))
-        for _ in range(2 * bool(len(delta))):
-            delta, information, posterior = _focus(problem, equations, posterior, delta)
-            posterior = equations.solve(most, statistics.focus @ delta)
-        is_at_bound = posterior.slope > 0.99 * steepest
-        if is_at_bound and not raw.objective.alpha:
-            raise NoSolutionError
-        doubt = equations.doubt(posterior)
-        skew = 1.0 if is_at_bound else doubt.skew
-        return cls(
-            raw=raw,
-            fit_statistics=statistics,
-            focus_indices=problem.focus_indices,
-            nuisance=delta[:0],
-            k=skew / posterior.slope,
-            delta=delta,
-            log_k_variance=doubt.log_k_variance,
-            theta_at_bound=is_at_bound,
-            prior_share=doubt.prior_share,
-            doubt=doubt,
-            z=posterior.z,
-            information=information,
-        )
-
-    def error(self) -> Floats:
-        error = self.plain_error()
-        if len(self.delta):
-            measures, directions = self.focus_and_nuisance()
-            factor, target = self.raw.curvature.factor, invert(self.information)
-            error = with_conditional_covariance(error, factor, measures, directions, target)
-        if self.doubt.weight:
-            # The error of k moves the focus columns' coefficients in proportion too.
-            measure, _ = self.growth()
-            error = with_growth_variance(error, measure, self.params, self.doubt)
-        return error
 
 
 class MatchedFirth(MatchedSets):
@@ -78,31 +36,63 @@ class MatchedFirth(MatchedSets):
 
     name = "firth"
 
-    @classmethod
-    def solve(cls, problem: Problem) -> Self:
-        focus = problem.fit_statistics.focus
-        delta, information = firth_maximum(problem, np.zeros(len(focus)), np.zeros(focus.shape[1]))
-        return cls(
-            raw=problem.raw,
-            fit_statistics=problem.fit_statistics,
-            focus_indices=problem.focus_indices,
-            nuisance=delta[:0],
-            delta=delta,
-            z=focus @ delta,
-            information=information,
+
+def solve_matched_sets(problem: Problem, likelihood: ConditionalLikelihood) -> MatchedSets:
+    """Solve in turn for ``k`` and for any focus columns."""
+    raw, statistics = problem.raw, problem.fit_statistics
+    equations, (steepest, most) = SetEquations(raw, statistics), greatest_slope(problem)
+    posterior = equations.solve(most)
+    delta = posterior.slope * statistics.delta
+    information: Floats = np.zeros((0, 0))
+    for _ in range(2 * bool(len(delta))):
+        delta, information, posterior = _focus(
+            likelihood, statistics.focus, equations, posterior, delta
         )
+        posterior = equations.solve(most, statistics.focus @ delta)
+    is_at_bound = posterior.slope > 0.99 * steepest
+    if is_at_bound and not raw.objective.alpha:
+        raise NoSolutionError
+    doubt = equations.doubt(posterior)
+    skew = 1.0 if is_at_bound else doubt.skew
+    return MatchedSets(
+        raw=raw,
+        likelihood=likelihood,
+        fit_statistics=statistics,
+        focus_indices=problem.focus_indices,
+        nuisance=delta[:0],
+        k=skew / posterior.slope,
+        delta=delta,
+        log_k_variance=doubt.log_k_variance,
+        theta_at_bound=is_at_bound,
+        prior_share=doubt.prior_share,
+        doubt=doubt,
+        z=posterior.z,
+        information=information,
+    )
 
-    def design_effects(self, relative: Floats) -> Floats:
-        return firth_design_effects(self, relative)
+
+def solve_matched_firth(problem: Problem, likelihood: ConditionalLikelihood) -> MatchedFirth:
+    """Maximise the penalised likelihood of all columns."""
+    focus = problem.fit_statistics.focus
+    delta, information = _firth_maximum(likelihood, focus)
+    return MatchedFirth(
+        raw=problem.raw,
+        likelihood=likelihood,
+        fit_statistics=problem.fit_statistics,
+        focus_indices=problem.focus_indices,
+        nuisance=delta[:0],
+        delta=delta,
+        z=focus @ delta,
+        information=information,
+    )
 
 
-def firth_maximum(problem: Problem, offset: Floats, start: Floats) -> tuple[Floats, Floats]:
+def _firth_maximum(likelihood: ConditionalLikelihood, focus: Floats) -> tuple[Floats, Floats]:
     """Maximise the penalised likelihood in the focus columns. Return that, and the information."""
-    likelihood, focus = problem.raw.objective.likelihood, problem.fit_statistics.focus
-    assert isinstance(likelihood, ConditionalLikelihood)
-    delta, best, step = start, -np.inf, 0 * start
+    delta: Floats = np.zeros(focus.shape[1])
+    step, best = delta, -np.inf
     for _ in range(_MAX_STEPS):
-        value, score, curvature, information = likelihood.firth_terms(offset + focus @ delta, focus)
+        value, score, curvature, information = penalised_sets(likelihood, focus @ delta, focus)
         if value < best - 1e-10 * abs(best):
             delta = delta - (step := step / 2)
             continue
@@ -116,14 +106,16 @@ def firth_maximum(problem: Problem, offset: Floats, start: Floats) -> tuple[Floa
 
 
 def _focus(
-    problem: Problem, equations: SetEquations, posterior: SetPosterior, delta: Floats
+    likelihood: ConditionalLikelihood,
+    focus: Floats,
+    equations: SetEquations,
+    posterior: SetPosterior,
+    delta: Floats,
 ) -> tuple[Floats, Floats, SetPosterior]:
     """Solve for the focus columns' posterior score, with Firth's penalty, at a fixed ``k``."""
-    likelihood, focus = problem.raw.objective.likelihood, problem.fit_statistics.focus
-    assert isinstance(likelihood, ConditionalLikelihood)
     omega = likelihood.outcome.omega
     for taken in range(_MAX_STEPS):
-        _, penalised, curvature, information = likelihood.firth_terms(posterior.z, focus)
+        _, penalised, curvature, information = penalised_sets(likelihood, posterior.z, focus)
         score = posterior.score + penalised - likelihood.at(posterior.z, delta[:0]).score
         # The unseen part takes this share of the information.
         kept = omega @ posterior.information / (omega @ posterior.weight)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._likelihood.likelihoods import TimeLikelihood
 from ..._linalg import invert
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MAX_SHARPENING, MAX_THETA
@@ -53,8 +54,10 @@ class Root:
         if is_few and not objective.alpha:
             # Maximum likelihood deflates no time ratio. Only chance says so, but with many columns
             # that chance is too large to cut off at one side.
-            shapes = map(objective.shape, (problem.raw.point.params, nuisance))
-            k = max(k, problem.model.least_inflation(*shapes))
+            least_k = 1.0
+            if isinstance(objective.likelihood, TimeLikelihood):
+                least_k = float(problem.raw.point.params[-1] / nuisance[-1])
+            k = max(k, least_k)
         given = {
             "raw": problem.raw,
             "fit_statistics": problem.fit_statistics,

@@ -1,11 +1,9 @@
 """The replica-symmetric equations, solved over the rows of a fit."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
-import numpy as np
-
-from ..._linalg import excess, invert, solve_linear, solve_upper, transport
+from ..._likelihood.likelihoods import recurrent_share
+from ..._linalg import solve_linear
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import MAX_LOG_K_VARIANCE
 from ..._typing import Floats
@@ -18,7 +16,7 @@ from ..equations.set_equations import SetEquations
 from ..equations.signal_prior import skew_factor
 from ..equations.system import System
 from ..equations.true_models import TrueModel
-from .correction import Correction, Problem, with_covariance
+from .correction import Correction, Problem
 from .count_identity import count_inflation
 from .roots import Root, find_root, greatest_slope, with_focus_noise
 
@@ -34,107 +32,72 @@ class RowEquations(Correction):
     covariance: Floats | None
     sandwich_weight: float  # its weight against the plain covariance
 
-    @classmethod
-    def solve(cls, problem: Problem) -> Self:
-        raw = problem.raw
-        fit_statistics = problem.fit_statistics
-        has_focus = len(problem.focus_indices) > 0
-        root, is_at_bound, is_solved = cls._root(problem)
-        system, true_model = root.system, root.true_model
-        covariance = None
-        weight = sandwich_weight(raw, fit_statistics)
-        log_k_variance = 0.0
-        # A Cox fit of exactly 0 has no ``growth_variance``.
-        if fit_statistics.growth_variance and (weight > LEAST_SANDWICH_WEIGHT or has_focus):
-            covariance, log_k_variance = equations_sandwich(
-                system, root.size, raw.objective.likelihood.n_shape
-            )
-            covariance = with_focus_noise(problem, system, covariance, first=1)
-            log_k_variance = min(max(weight * log_k_variance, 0.0), MAX_LOG_K_VARIANCE)
-            true_model = (
-                _without_skew(system, true_model, log_k_variance) if is_solved else true_model
-            )
-        if has_focus and fit_statistics.signal_deficit:
-            true_model = _continued_to_negative_signal(system, true_model)
-        fields = replace(root, true_model=true_model).fields()
-        return cls(
-            **fields,
-            covariance=covariance,
-            sandwich_weight=weight,
-            log_k_variance=log_k_variance,
-            theta_at_bound=is_at_bound,
-            prior_share=system.prior_share(),
-        )
-
-    @staticmethod
-    def _root(problem: Problem) -> tuple[Root, bool, bool]:
-        """Return the root, whether theta is at its bound, and whether an equation gave ``k``."""
-        (steepest, most), objective = greatest_slope(problem), problem.raw.objective
-        root = find_root(problem, problem.first_guess(1 / most), (0.0, most))
-        if share := objective.likelihood.recurrence:  # go that far towards the k of counts
-            slope = (
-                root.true_model.params[0] ** (1 - share)
-                / count_inflation(problem.raw, problem.fit_statistics) ** share
-            )
-            root = find_root(problem, root.true_model, (min(slope, most),) * 2)
-        is_at_bound = bool(root.true_model.params[0] > 0.99 * steepest)
-        if is_at_bound and not objective.alpha:
-            raise NoSolutionError
-        return root, is_at_bound, not is_at_bound
-
-    def error(self) -> Floats:
-        error = self.plain_error()
-        if self.covariance is None:
-            return error
-        measures, directions = self.focus_and_nuisance()
-        measure, growth = self.growth()
-        measures, directions = np.vstack([measure, measures]), np.column_stack([growth, directions])
-        plain = (measured := measures @ error) @ measured.T
-        return with_covariance(
-            error, measures, directions, self._joined(plain, solve_upper(error, directions))
-        )
-
-    def _joined(self, plain: Floats, alone: Floats) -> Floats:
-        """Join the equations' covariance of those directions with the plain one.
-
-        ``alone`` factors their information if all other directions were known.
-        """
-        # The equations take the others as Gaussian, and so as costing these only their leverage.
-        # What the real columns cost them beyond that is kept.
-        weight = self.raw.objective.outcome.omega * self.raw.point.rows.weight
-        kept = 1 - weight @ self.fit_statistics.leverage / weight.sum()
-        own = np.asarray(self.covariance) + excess(plain, invert(kept * alone.T @ alone))
-        joined = plain + self.sandwich_weight * (own - plain)
-        # The raw estimates of the focus columns, and so their plain variances, may be far off.
-        if len(self.focus_indices):
-            at = slice(1, 1 + len(self.focus_indices))
-            target = own[at, at]
-            if self.raw.sandwich is not None:  # which is right already, as far as they are near
-                moved = np.max(
-                    (self.fit_statistics.focus @ (self.delta - self.fit_statistics.delta / self.k))
-                    ** 2
-                )
-                target = target + (joined[at, at] - target) / (1 + 4 * moved)
-            change = transport(joined[at, at], target)
-            joined[at] = change @ joined[at]
-            joined[:, at] = joined[:, at] @ change.T
-        return joined
-
 
 class TinyStrata(RowEquations):
     """For strata whose baselines cannot be estimated: ``k`` is that of matched sets."""
 
     name = "sets"
 
-    @staticmethod
-    def _root(problem: Problem) -> tuple[Root, bool, bool]:
-        steepest, most = greatest_slope(problem)
-        equations = SetEquations(problem.raw, problem.fit_statistics)
-        posterior = equations.solve(most)
-        if (is_at_bound := posterior.slope > 0.99 * steepest) and not problem.raw.objective.alpha:
-            raise NoSolutionError
-        slope = posterior.slope / equations.doubt(posterior).skew
-        return find_root(problem, problem.first_guess(1 / most), (slope, slope)), is_at_bound, False
+
+def solve_row_equations(problem: Problem) -> RowEquations:
+    """Solve equation (3) for ``1 / k``, and equations (4) and (5) for the nuisance parameters."""
+    (steepest, most), objective = greatest_slope(problem), problem.raw.objective
+    root = find_root(problem, problem.first_guess(1 / most), (0.0, most))
+    if share := recurrent_share(objective.likelihood):  # go that far towards the k of counts
+        slope = (
+            root.true_model.params[0] ** (1 - share)
+            / count_inflation(problem.raw, problem.fit_statistics) ** share
+        )
+        root = find_root(problem, root.true_model, (min(slope, most),) * 2)
+    is_at_bound = bool(root.true_model.params[0] > 0.99 * steepest)
+    if is_at_bound and not objective.alpha:
+        raise NoSolutionError
+    return _with_doubt(RowEquations, root, is_at_bound=is_at_bound, is_skewed=not is_at_bound)
+
+
+def solve_tiny_strata(problem: Problem) -> RowEquations:
+    """Take ``k`` from the equation of matched sets, and the rest from those over the rows."""
+    steepest, most = greatest_slope(problem)
+    equations = SetEquations(problem.raw, problem.fit_statistics)
+    posterior = equations.solve(most)
+    if (is_at_bound := posterior.slope > 0.99 * steepest) and not problem.raw.objective.alpha:
+        raise NoSolutionError
+    slope = posterior.slope / equations.doubt(posterior).skew
+    root = find_root(problem, problem.first_guess(1 / most), (slope, slope))
+    return _with_doubt(TinyStrata, root, is_at_bound=is_at_bound, is_skewed=False)
+
+
+def _with_doubt(
+    kind: type[RowEquations], root: Root, *, is_at_bound: bool, is_skewed: bool
+) -> RowEquations:
+    """Find the root's sampling errors, and remove its skew if it ``is_skewed``."""
+    problem = root.problem
+    raw = problem.raw
+    fit_statistics = problem.fit_statistics
+    has_focus = len(problem.focus_indices) > 0
+    system, true_model = root.system, root.true_model
+    covariance = None
+    weight = sandwich_weight(raw, fit_statistics)
+    log_k_variance = 0.0
+    # A Cox fit of exactly 0 has no ``growth_variance``.
+    if fit_statistics.growth_variance and (weight > LEAST_SANDWICH_WEIGHT or has_focus):
+        covariance, log_k_variance = equations_sandwich(
+            system, root.size, raw.objective.likelihood.n_shape
+        )
+        covariance = with_focus_noise(problem, system, covariance, first=1)
+        log_k_variance = min(max(weight * log_k_variance, 0.0), MAX_LOG_K_VARIANCE)
+        true_model = _without_skew(system, true_model, log_k_variance) if is_skewed else true_model
+    if has_focus and fit_statistics.signal_deficit:
+        true_model = _continued_to_negative_signal(system, true_model)
+    fields = replace(root, true_model=true_model).fields()
+    return kind(
+        **fields,
+        covariance=covariance,
+        sandwich_weight=weight,
+        log_k_variance=log_k_variance,
+        theta_at_bound=is_at_bound,
+        prior_share=system.prior_share(),
+    )
 
 
 def _without_skew(system: System, true_model: TrueModel, log_k_variance: float) -> TrueModel:

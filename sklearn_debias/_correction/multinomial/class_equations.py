@@ -11,20 +11,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats.qmc import Sobol
 
-from ..._likelihood.multinomial.class_objective import (
-    block_gram,
-    class_weights,
-    jeffreys_counts,
-    predictor_covariances,
-)
+from ..._likelihood.firth_penalty import firth_counts, firth_penalty
+from ..._likelihood.multinomial.class_objective import class_weights
 from ..._likelihood.multinomial.class_solver import ClassFit
-from ..._linalg import inverse_root, invert, solve_linear, weighted_gram
+from ..._linalg import block_gram, inverse_root, invert, solve_linear, weighted_gram
 from ..._theory.forward_root import NoSolutionError
 from ..._thresholds import MAX_PENALISED_THETA
 from ..._typing import Floats
 from ..equations.equations_sandwich import DoubtAboutK, RowTerms, doubt_about_k, overfitting_weight
-from ..equations.signal_prior import PRIOR_POWER, prior_share, prior_term
-from ..equations.system import FOCUS_WEIGHT
+from ..equations.signal_prior import PRIOR_POWER, InflationEquation, prior_share, prior_term
 from .class_statistics import Axis, ClassStatistics
 
 _TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 121, 5
@@ -161,8 +156,7 @@ class ClassEquations:
         weights = omega[:, None, None] * rows.information
         information, pull = block_gram(columns, weights), score
         if statistics.focus.size:
-            root = inverse_root(information)
-            added = jeffreys_counts(rows.chances, predictor_covariances(columns, root.T @ root))
+            added = firth_counts(firth_penalty(information), columns, basis, rows.chances)
             pull = score + basis @ (added - added.sum(axis=0) * rows.chances)
             extra = (omega * added.sum(axis=0))[:, None, None] * rows.information
             step = solve_linear(
@@ -183,7 +177,7 @@ class ClassEquations:
         overlap = self._overlap(slope, rows, self._ratio(rows))
         prior = self._prior(slope)
         slope_score = (rows.score * omega) @ mean.T
-        residual = overlap - 2 * self._noisy * slope_score + prior - rank * np.eye(len(slope))
+        residual = self._equation.side(overlap, slope_score, prior) - rank * np.eye(len(slope))
 
         # The overlap is at most proportional to the slope, and the prior rises as a power of it.
         rise = overlap + PRIOR_POWER * prior
@@ -193,35 +187,31 @@ class ClassEquations:
         weights, left = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
         squares, right = np.linalg.eigh(weighted_gram(mean.T, omega))
         mean_rise = max(np.trace(rise) / len(rise), 1e-3 * rank)
-        damping = 1 + 2 * self._noisy * np.outer(weights, squares) / mean_rise
+        damping = 1 + self._equation.blend * np.outer(weights, squares) / mean_rise
         change = left @ (left.T @ change @ right / damping) @ right.T
         return change / max(np.linalg.norm(change, 2) / _LONGEST_CHANGE, 1.0)
 
     @cached_property
-    def _noisy(self) -> float:
-        """Return the weight of the terms that suit much noise, as two classes would have it."""
-        noise = 2 * np.mean([axis.statistics.noise for axis in self._statistics.axes])
-        return min(float(noise) / min(self._statistics.dispersion, 1.0) ** 2, 1.0)
+    def _equation(self) -> InflationEquation:
+        statistics = self._statistics
+        # The log odds of two classes have twice the noise of an axis.
+        noise = 2 * float(np.mean([axis.statistics.noise for axis in statistics.axes]))
+        focus_count = statistics.focus.shape[1]
+        return InflationEquation.of(statistics.rank, noise, statistics.dispersion, focus_count)
 
     def _ratio(self, rows: _Posterior) -> Floats:
-        """Return the information over the squared scores, which steadies the equation.
-
-        It fades to the identity as the noise grows.
-        """
-        statistics, outcome = self._statistics, self._objective.outcome
+        """Return the factor that steadies the equation where there is little noise, (m, m)."""
+        outcome = self._objective.outcome
         free = 1 - self._columns.shape[1] / outcome.size
         information = np.tensordot(outcome.omega, rows.information, 1)
         ratio = free * solve_linear(weighted_gram(rows.score.T, outcome.omega), information)
-        focus_noise = FOCUS_WEIGHT * self._noisy * statistics.focus.shape[1] / statistics.rank
-        plain = min(self._noisy**2 + focus_noise, 1.0)
-        return plain * np.eye(len(ratio)) + (1 - plain) * ratio
+        return self._equation.steadying(ratio, np.eye(len(ratio)))
 
     def _overlap(self, slope: Floats, rows: _Posterior, ratio: Floats) -> Floats:
         """Sum each row's pull times its true score, on the scale of the truth, (m, m)."""
         statistics, omega = self._statistics, self._objective.outcome.omega
         shown = (statistics.tau @ statistics.psi * omega) @ rows.score.T @ ratio
-        hidden = self._noisy**2 * statistics.rank * statistics.hidden_dispersion
-        return slope @ (shown + hidden)
+        return slope @ self._equation.whole_overlap(shown, statistics.hidden_dispersion)
 
     def _prior(self, slope: Floats) -> Floats:
         """Return the prior's term. The log odds of two classes have twice an axis's variance."""
@@ -256,7 +246,7 @@ class ClassEquations:
                 unseen=variance * np.maximum(1 - variance * information, 0.0),
                 scores=(mean * score)[None],
                 information=np.array([[outcome.omega @ (mean**2 * information) + 1e-100]]),
-                blend=2 * self._noisy,
+                blend=self._equation.blend,
                 jacobian=np.array([[rise]]),
                 sensitivity=sensitivity[None],
                 slope=1.0,
@@ -282,7 +272,7 @@ class ClassEquations:
             rows = self._posterior(on_mean, root.nuisance, on_spread)
             slope_score = (rows.score * omega) @ (on_mean @ self._mean).T
             overlap = self._overlap(slope, rows, ratio)
-            return overlap - 2 * self._noisy * slope_score + self._prior(on_spread)
+            return self._equation.side(overlap, slope_score, self._prior(on_spread))
 
         stretch, at_root = np.exp(_LOG_STEP), side(1, 1)
         by_mean = side(stretch, 1) - at_root

@@ -8,7 +8,13 @@ import numpy as np
 from ..._likelihood.multinomial.class_solver import ClassFit
 from ..._linalg import excess, inverse_root, invert, leverage, solve_linear, weighted_gram
 from ..._typing import Floats, Indices
-from ..fit_statistics import LEAST_SIGNAL, FitStatistics, growth_variance, residual_degrees
+from ..fit_statistics import (
+    LEAST_SIGNAL,
+    FitStatistics,
+    growth_variance,
+    residual_degrees,
+    split_focus,
+)
 
 #: Under a ridge the scores can vanish. This share of the textbook's noise keeps it invertible.
 _LEAST_NOISE = 1e-4
@@ -65,7 +71,7 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     members = design.members
     focus = design.columns(focus_indices)
     rank = design.rank - len(focus_indices)
-    delta, eta = split_focus(fit, focus)
+    delta, eta = split_focus(point.eta, focus, members)
     psi = point.score - objective.ridge @ point.eta
     eye = np.eye(len(eta))
 
@@ -130,13 +136,6 @@ def _principal_axes(total: Floats, noise: Floats) -> tuple[Floats, Floats]:
     measures = rotation.T @ whitening
     measures /= np.linalg.norm(measures, axis=1, keepdims=True)
     return measures, np.linalg.pinv(measures).T
-
-
-def split_focus(fit: ClassFit, focus: Floats) -> tuple[Floats, Floats]:
-    """Return the regression of the fitted predictors on some centred columns, and the rest."""
-    members, eta = fit.objective.design.members, fit.point.eta
-    delta = solve_linear(weighted_gram(focus, members), ((members * eta) @ focus).T).T
-    return delta, eta - delta @ focus.T
 
 
 def _solve_tau(weights: Floats, room: Floats, rank: int) -> tuple[Floats, Floats]:

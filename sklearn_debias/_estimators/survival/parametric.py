@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any, ClassVar
 
-from ..._correction.attempts import Settings
+from ..._correction.attempts import Maximiser
+from ..._correction.methods.correction import Settings
 from ..._inference.parameters import Parameters
 from ..._likelihood.lifelines_solver import maximise_with_lifelines, require_lifelines
-from ..._models.inference_steps import Maximiser
 from ..._models.times.parametric_time import ParametricTimeModel
 from .forecaster import Forecaster
 

@@ -1,6 +1,6 @@
 """What all estimators of times share: a risk, and a score."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,8 +102,7 @@ def read_held_out(
 
 def time_model_of(estimator: TimeEstimator) -> tuple[TimeModel, FitResult]:
     fit_result = result_of(estimator)
-    assert isinstance(fit_result.model, TimeModel)
-    return fit_result.model, fit_result
+    return cast(TimeModel, fit_result.model), fit_result  # as it is in any fit of such an estimator
 
 
 def holding(predicted: Floats, lower: Floats, upper: Floats, shape: tuple[int, ...]) -> Floats:

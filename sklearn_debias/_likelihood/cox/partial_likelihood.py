@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..._families import Derivatives, Logistic
 from ..._linalg import weighted_gram
 from ..._typing import NONE, Floats, Indices, Mask
 from ..likelihoods import Evaluated, Likelihood
@@ -25,9 +24,6 @@ class PartialLikelihood(Likelihood):
     has_baseline = True
 
     efron: bool = True
-
-    def pseudo_row(self, z: Floats) -> Derivatives:
-        return Logistic().log_density(z)  # which is symmetric, since z has no level of its own
 
     @cached_property
     def sets(self) -> RiskSets:

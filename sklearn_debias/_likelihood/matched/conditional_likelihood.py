@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logit
 
-from ..._families import Derivatives, Logistic
 from ..._input.columns.strata import centre_within
-from ..._linalg import inverse_root, weighted_gram
+from ..._linalg import weighted_gram
 from ..._typing import NONE, Floats, Mask
 from ..likelihoods import Evaluated, Likelihood
 from .set_laws import OneCase, SetLaw, Sets, SeveralCases
@@ -43,35 +42,15 @@ class ConditionalLikelihood(Likelihood):
     def start(self) -> Floats:
         return NONE
 
-    def pseudo_row(self, z: Floats) -> Derivatives:
-        return Logistic().log_density(z)  # which is symmetric, since z has no level of its own
+    def within_sets(self, z: Floats) -> "WithinSets":
+        return WithinSets(self, self._laws(z))
 
     def at(self, z: Floats, shape: Floats) -> Evaluated:
-        within, outcome = _Within(self, laws := self._laws(z)), self.outcome
-        value = (outcome.omega * outcome.d) @ z - sum(law.log_total @ law.sets.unit for law in laws)
-        return Evaluated(float(value), outcome.d - within.chances, within.weight, pooling=within)
+        return self.within_sets(z).evaluated(z)
 
-    def own_terms(self, draws: Floats) -> tuple[Floats, Floats]:
-        chances = _gathered(self._laws(draws), "chances")
-        return self.outcome.d - chances, chances * (1 - chances)
-
-    def firth_terms(self, z: Floats, columns: Floats) -> tuple[float, Floats, Floats, Floats]:
-        """Add half the log determinant of some columns' information to the log likelihood.
-
-        Return that, each row's score in it, roughly its negated curvature, and the information.
-        """
-        rows = self.at(z, NONE)
-        assert isinstance(rows.pooling, _Within)
-        root = inverse_root(information := rows.pooling.information(columns))
-        score, curvature = rows.score.copy(), information.copy()
-        for law in rows.pooling.laws:
-            sets, own = law.sets, columns[law.sets.rows]
-            variance, slopes = law.variance_slopes(own @ root.T)
-            score[sets.rows] += slopes / 2
-            # A set's leverage acts like so many more cases or controls, whichever are the fewer.
-            share = np.maximum(variance, 0.0) / np.minimum(sets.cases, sets.members - sets.cases)
-            curvature += law.covariance(own, sets.unit * share)
-        return rows.value - float(np.log(np.diag(root)).sum()), score, curvature, information
+    def chances(self, z: Floats) -> Floats:
+        """Return each row's chance of being a case. ``z`` may have leading axes."""
+        return _gathered(self._laws(z), "chances")
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
         strata, is_case = self.outcome.stratum, self.outcome.d > 0
@@ -90,7 +69,7 @@ class ConditionalLikelihood(Likelihood):
         return np.minimum(cases, controls[::-1]).sum(axis=1)
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, None]:
-        return logit(_gathered(self._laws(z), "chances").clip(1e-300, 1 - 1e-16)), None
+        return logit(self.chances(z).clip(1e-300, 1 - 1e-16)), None
 
 
 def _gathered(laws: list[SetLaw], name: str) -> Floats:
@@ -102,7 +81,7 @@ def _gathered(laws: list[SetLaw], name: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Within:
+class WithinSets:
     """What the rows' information loses to their sets."""
 
     likelihood: ConditionalLikelihood
@@ -115,6 +94,13 @@ class _Within:
     @cached_property
     def weight(self) -> Floats:
         return _gathered(self.laws, "weight")
+
+    def evaluated(self, z: Floats) -> Evaluated:
+        """Return the log likelihood and its derivatives, at the ``z`` of these laws."""
+        outcome = self.likelihood.outcome
+        totals = sum(law.log_total @ law.sets.unit for law in self.laws)
+        value = (outcome.omega * outcome.d) @ z - totals
+        return Evaluated(float(value), outcome.d - self.chances, self.weight, pooling=self)
 
     def information(self, columns: Floats) -> Floats:
         return np.sum(

@@ -5,17 +5,17 @@ no class is special. ``params`` has a row for each predictor, and a column for e
 ``columns``. A flat vector or a matrix of parameters follows ``params.ravel()``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import helmert
 
 from ..._input.columns.design import Design
 from ..._input.targets.outcome import NominalOutcome
-from ..._linalg import inverse_root, weighted_gram
-from ..._typing import NONE, Floats, Mask
+from ..._linalg import block_gram, weighted_gram
+from ..._typing import NONE, Floats, Indices, Mask
+from ..firth_penalty import firth_counts, firth_penalty, pseudo_row_weights
 from ..likelihoods import Evaluated, Likelihood
 
 
@@ -37,39 +37,6 @@ def class_weights(chances: Floats) -> Floats:
     mean = basis @ chances
     second = (basis[:, None] * basis) @ chances
     return np.moveaxis(second - mean[:, None] * mean, 2, 0)
-
-
-def block_gram(columns: Floats, weights: Floats) -> Floats:
-    """Sum each row's ``weights`` (n, m, m), in Kronecker's product with its columns' products."""
-    m, width = weights.shape[1], columns.shape[1]
-    gram = np.empty((m, width, m, width))
-    for a, b in combinations_with_replacement(range(m), 2):
-        own = weights[:, a, b]
-        block = weighted_gram(columns, own.clip(0)) if a == b else (columns.T * own) @ columns
-        gram[a, :, b] = gram[b, :, a] = block
-    return gram.reshape(m * width, m * width)
-
-
-def predictor_covariances(columns: Floats, covariance: Floats) -> Floats:
-    """Return the covariance of each row's predictors, (n, m, m), given the parameters'."""
-    width = columns.shape[1]
-    m = len(covariance) // width
-    blocks, result = covariance.reshape(m, width, m, width), np.empty((len(columns), m, m))
-    for a, b in combinations_with_replacement(range(m), 2):
-        result[:, a, b] = result[:, b, a] = np.einsum(
-            "ij,ij->i", columns @ blocks[a, :, b], columns
-        )
-    return result
-
-
-def jeffreys_counts(chances: Floats, covariances: Floats) -> Floats:
-    """Return the counts that Firth's penalty adds to each class of each row, shape (K, n).
-
-    They are half the leverages of the equivalent Poisson model (Kosmidis and Firth, 2011).
-    """
-    basis = class_basis(len(chances))
-    away = basis.T - (basis @ chances).T[:, None]
-    return chances * np.einsum("nka,nka->kn", away @ covariances, away) / 2
 
 
 class ClassLikelihood(Likelihood):
@@ -124,14 +91,14 @@ class ClassPoint:
 class ClassObjective:
     """The log likelihood, less ``alpha * sum(eta ** 2)``, as two classes would have it.
 
-    ``added`` gives each class of each row that many made-up counts. ``is_firth`` adds half the log
-    determinant of the information.
+    ``jeffreys_weights`` adds so many made-up counts to each row, which its classes share evenly.
+    ``is_firth`` adds Firth's exact penalty.
     """
 
     likelihood: ClassLikelihood
     design: Design
     alpha: float = 0.0
-    added: Floats | float = 0.0
+    jeffreys_weights: Floats | None = None
     is_firth: bool = False
 
     @property
@@ -139,13 +106,9 @@ class ClassObjective:
         return self.likelihood.outcome
 
     @property
-    def is_penalised(self) -> bool:
-        return not self.may_run_off
-
-    @property
     def may_run_off(self) -> bool:
         """Tell whether some direction has no penalty, so that there may be no maximum."""
-        return not (self.alpha or self.is_firth or np.any(self.added))
+        return not (self.alpha or self.is_firth) and self.jeffreys_weights is None
 
     @cached_property
     def ridge(self) -> Floats:
@@ -161,6 +124,13 @@ class ClassObjective:
         """Return the design's basis, and then any column of ones."""
         return np.hstack([self.design.basis, self.likelihood.columns.T])
 
+    def with_jeffreys_penalty(self, places: Indices) -> "ClassObjective":
+        """Keep these columns finite: by Firth's penalty if they are all, or by made-up rows."""
+        if len(places) == self.design.rank:
+            return replace(self, is_firth=True)
+        weights = pseudo_row_weights(self.likelihood, self.design, places, most=1.0)
+        return replace(self, jeffreys_weights=weights)
+
     def start(self) -> Floats:
         params = np.zeros((len(self.basis), self.columns.shape[1]))
         params[:, self.design.rank :] = (self.basis @ self.likelihood.start())[:, None]
@@ -171,15 +141,16 @@ class ClassObjective:
         rank, omega = self.design.rank, self.outcome.omega
         eta = params[:, :rank] @ self.design.basis.T
         logs = log_softmax(self.basis.T @ (eta + params[:, rank:].sum(axis=1, keepdims=True)))
-        counts, chances, information = self.outcome.indicators.T + self.added, np.exp(logs), None
+        counts, chances, information = self.outcome.indicators.T, np.exp(logs), None
+        if self.jeffreys_weights is not None:
+            counts = counts + self.jeffreys_weights / len(counts)
         penalty = (self.ridge @ eta * eta).sum(axis=0) / 2
         value = float(((counts * logs).sum(axis=0) - penalty) @ omega)
         if self.is_firth:
             information = block_gram(self.columns, omega[:, None, None] * class_weights(chances))
-            root = inverse_root(information)
-            value -= float(np.log(np.diag(root)).sum())
-            covariances = predictor_covariances(self.columns, root.T @ root)
-            counts = counts + jeffreys_counts(chances, covariances)
+            firth = firth_penalty(information)
+            value += firth.value
+            counts = counts + firth_counts(firth, self.columns, self.basis, chances)
         return ClassPoint(params, eta, chances, counts, value, information)
 
     def gradient(self, point: ClassPoint) -> Floats:

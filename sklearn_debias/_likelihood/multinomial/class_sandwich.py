@@ -5,7 +5,7 @@ probability. With each piece's columns taken from the row's mean, the scores and
 are the multinomial's. So the sandwich's small-sample corrections and floors carry over.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,28 +14,12 @@ from ..._families import Poisson
 from ..._input.frames.features import MAX_CELLS
 from ..._input.sample import Sample
 from ..._input.targets.outcome import Outcome
-from ..._typing import Floats
 from ..likelihoods import CountLikelihood
 from ..objective import Curvature, Objective
 from ..robust.influence import Influence
 from ..robust.sandwich import make_sandwich
 from ..solver import RawFit
 from .class_solver import ClassFit
-
-
-@dataclass(frozen=True)
-class _Pieces(CountLikelihood):
-    """The pieces of the rows, class by class within each."""
-
-    classes: int
-    score_variance: float  # over the model's, which a penalty makes less than 1
-
-    def variance_share(self, mean_weight: Floats | float) -> float:
-        return min(self.score_variance, 1.0)
-
-    def lockstep_sets(self) -> list[Floats]:
-        places = np.arange(len(self.outcome.d)) % self.classes
-        return [1.0 * (places == each) for each in range(self.classes)]
 
 
 def design_effect(fit: ClassFit) -> float:
@@ -55,8 +39,9 @@ def design_effect(fit: ClassFit) -> float:
     return min(effect, max(objective.outcome.size / (1.25 * objective.design.rank + 4), 1.0))
 
 
-def as_pieces(fit: ClassFit, effect: float, dispersion: float) -> RawFit:
-    """Return the equivalent Poisson fit, with its sandwich over the mean design ``effect``."""
+def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:
+    """Return the equivalent Poisson fit, with its sandwich over the mean design effect."""
+    effect, fit = fit.effect, fit.undiscounted
     objective, given = fit.objective, fit.objective.outcome.sample
     classes, omega = objective.basis.shape[1], given.omega
     rows, units = np.arange(len(omega)), given.cluster
@@ -80,8 +65,9 @@ def as_pieces(fit: ClassFit, effect: float, dispersion: float) -> RawFit:
         sample=Sample(omega, repeats, robust=True, cluster=np.repeat(units, classes)),
         offset=np.log(np.maximum(chances.T.ravel(), 1e-300)),
     )
-    likelihood = _Pieces(Poisson(), outcome, False, classes, dispersion)
+    likelihood = CountLikelihood(Poisson(), outcome, intercept=False)
     pieces = Objective(likelihood, replace(objective.design, basis=basis, sketch=None))
     point, curvature = pieces.at(np.zeros(basis.shape[1])), Curvature(fit.factor, basis.shape[1])
-    sandwich = make_sandwich(Influence(pieces, point, curvature), effect)
+    influence = Influence(pieces, point, curvature, classes=classes, score_variance=dispersion)
+    sandwich = make_sandwich(influence, effect)
     return RawFit(pieces, point, curvature, fit.n_iter, fit.converged, sandwich)

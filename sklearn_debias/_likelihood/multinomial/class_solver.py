@@ -27,6 +27,34 @@ class ClassFit:
     factor: Floats  # the ``inverse_root`` of the information
     n_iter: int
     converged: bool
+    effect: float = 1.0  # by which the weights have been divided, if the fit is robust
+    given: "ClassFit | None" = None  # if so, the same maximum at the weights as they were given
+
+    @property
+    def undiscounted(self) -> "ClassFit":
+        return self.given or self
+
+    @property
+    def information(self) -> float:
+        """Return the rows' summed information in the direction that has least.
+
+        It is on the scale of the log odds of two classes.
+        """
+        total = np.tensordot(self.objective.outcome.omega, self.point.weights, 1)
+        return float(np.linalg.eigvalsh(total)[0]) / 2
+
+    def pull_of_pseudo_rows(self) -> Floats:
+        """Return how far ``eta`` moves as the log of the made-up rows' weight falls by 1."""
+        bare = replace(self.objective, jeffreys_weights=None)
+        step = self.factor @ bare.gradient(bare.at(self.point.params)).ravel() @ self.factor
+        design = bare.design
+        return step.reshape(self.point.params.shape)[:, : design.rank] @ design.basis.T
+
+    def log_likelihood(self, total_weight: float) -> float:
+        """Return the unpenalised log likelihood, at this total weight."""
+        outcome = self.objective.outcome
+        chances = self.point.chances[outcome.codes, np.arange(len(outcome.codes))]
+        return outcome.mean(np.log(chances.clip(1e-300))) * total_weight
 
 
 def maximise_classes(

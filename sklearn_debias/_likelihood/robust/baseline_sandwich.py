@@ -8,6 +8,7 @@ from scipy import sparse
 from ..._linalg import weighted_gram
 from ..._typing import Floats, Indices
 from ..cox.partial_likelihood import PartialLikelihood
+from ..objective import Objective
 from .influence import Influence
 
 #: The sandwich is taken at the end of each of these shares of a stratum's steps.
@@ -24,11 +25,12 @@ class BaselineSandwich:
     slopes: Floats  # on those of the kept columns, up to a factor
 
 
-def baseline_sandwich(influence: Influence, moves: Floats) -> BaselineSandwich:
+def baseline_sandwich(
+    influence: Influence, likelihood: PartialLikelihood, moves: Floats
+) -> BaselineSandwich:
     """Find the baseline's sandwich, given each unit's whitened move, shape (units, p)."""
     objective, z = influence.objective, influence.point.z - influence.point.z.max()
-    likelihood, sample = objective.likelihood, objective.outcome.sample
-    assert isinstance(likelihood, PartialLikelihood)
+    sample = objective.outcome.sample
     sets, strata, hazard = likelihood.sets, objective.outcome.stratum, likelihood.hazard(z)
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
     stage = (np.arange(len(first)) - first) * _STAGES // (last - first)
@@ -57,3 +59,42 @@ def baseline_sandwich(influence: Influence, moves: Floats) -> BaselineSandwich:
         explained=explained,
         slopes=np.linalg.solve(moved.T, slopes.T).T,
     )
+
+
+#: Pairs lose this share of the variance to their baselines, and no risk set can lose more.
+_MOST_LOST = 0.5
+
+
+def share_lost_to_baselines(influence: Influence, likelihood: PartialLikelihood) -> float:
+    """Return the share of the score's variance that the rows' residuals cannot show.
+
+    A baseline's jump is fitted to its own risk set. So a row with the chance ``c`` of being the one
+    that fails, at the distance ``d`` from the set's mean, adds ``c * d**2`` to the variance but
+    only ``c * (1 - c) * d**2`` to the expected sandwich. In pairs, that loses half.
+    """
+    objective = influence.objective
+    if not _has_rows_within_strata(objective):
+        return 0.0
+    sets, omega = likelihood.sets, objective.outcome.omega
+    z = influence.point.z - influence.point.z.max()
+    hazard = likelihood.hazard(z)
+    rows = objective.design.basis @ influence.curvature.factor.T
+    means = likelihood.hazard_means(z, rows) / hazard.jumps[:, None]
+    row_squares = np.einsum("ij,ij->i", rows, rows)
+    mean_squares = np.einsum("ij,ij->i", means, means)
+    variance = (omega * influence.point.rows.weight) @ row_squares - sets.events @ mean_squares
+
+    # Expand d**2, so that each of its three terms is a sum over the row's time at risk.
+    by_step = hazard.draws.total(hazard.pool**-2)
+    distances = row_squares * sets.squared_exposure(by_step)
+    distances -= 2 * np.einsum("ij,ij->i", rows, sets.squared_exposure(by_step[:, None] * means))
+    distances += sets.squared_exposure(by_step * mean_squares)
+    lost = (omega * np.exp(2 * z)) @ distances
+    return float(np.clip(lost / max(variance, 1e-300), 0.0, _MOST_LOST))
+
+
+def _has_rows_within_strata(objective: Objective) -> bool:
+    """Tell whether the units are the equal rows of a stratified fit of Fine and Gray's model."""
+    outcome, design = objective.outcome, objective.design
+    are_rows = outcome.sample.cluster is None and outcome.sample.is_simple
+    return outcome.has_estimated_weights and are_rows and design.groups > 1 and design.rank > 0

@@ -34,8 +34,9 @@ def censoring_scores(objective: Objective, point: Point) -> CensoringScores | No
     early = outcome.early_censored
     if early is None or not objective.design.rank:
         return None
-    assert isinstance(likelihood, PartialLikelihood)
-    if not isinstance(likelihood.sets, CompetingRiskSets):
+    if not (
+        isinstance(likelihood, PartialLikelihood) and isinstance(likelihood.sets, CompetingRiskSets)
+    ):
         return None
 
     # 1. The curve was estimated from the outcome's rows and the early ones, which come last here.
@@ -50,7 +51,7 @@ def censoring_scores(objective: Objective, point: Point) -> CensoringScores | No
 
     # 2. A row moves the hazard of censoring by its martingale residual over the number followed.
     followed = censorings.at_risk(omega)
-    slopes = _score_slopes(likelihood, point.z, objective.design.basis, censorings)
+    slopes = _score_slopes(likelihood, likelihood.sets, point.z, objective.design.basis, censorings)
     slopes /= followed[:, None]
     hazard = censorings.events / followed
     scores = censorings.at_event(slopes) - censorings.exposure(slopes * hazard[:, None])
@@ -60,7 +61,11 @@ def censoring_scores(objective: Objective, point: Point) -> CensoringScores | No
 
 
 def _score_slopes(
-    likelihood: PartialLikelihood, z: Floats, columns: Floats, censorings: RiskSets
+    likelihood: PartialLikelihood,
+    sets: CompetingRiskSets,
+    z: Floats,
+    columns: Floats,
+    censorings: RiskSets,
 ) -> Floats:
     """Return the score's slope on the hazard at each time of censoring, shape (times, rank).
 
@@ -68,8 +73,7 @@ def _score_slopes(
     factor for the row times one for the step, so the sum over the pairs is a product of two sums.
     As in R's ``crr``, a censoring that ties with either of them counts as coming first.
     """
-    sets, outcome = likelihood.sets, likelihood.outcome
-    assert isinstance(sets, CompetingRiskSets)
+    outcome = likelihood.outcome
     z = z - z.max()
 
     # The weighted risks of the rows that had a competing event before each censoring.

@@ -105,6 +105,24 @@ class Influence:
     point: Point
     curvature: Curvature
     censoring: CensoringScores | None = None  # if the risk sets' weights were estimated
+    #: If the rows are the pieces of a multinomial fit: how many make one of its rows, and the
+    #: variance of its scores over the model's, which a penalty makes less than 1.
+    classes: int = 1
+    score_variance: float = 1.0
+
+    def variance_share(self, mean_weight: Floats | float) -> Floats | float:
+        """Return the variance of the score over the model's, for rows of this mean information."""
+        if self.classes > 1:
+            return min(self.score_variance, 1.0)
+        d = self.objective.outcome.d
+        if self.objective.likelihood.is_count and ((d == 0) | (d == 1)).all():
+            return np.maximum(1 - mean_weight, 1e-3)  # Bernoulli's variance over Poisson's
+        return 1.0
+
+    def lockstep_sets(self) -> list[Floats]:
+        """Mark each set of rows that, within a cluster, could all have one residual."""
+        places = np.arange(len(self.point.z)) % self.classes
+        return [(places == each).astype(np.float64) for each in range(self.classes)]
 
     @cached_property
     def _runs(self) -> list[tuple[Rows, Groups]]:

@@ -15,12 +15,9 @@ from ..._thresholds import LONE_CLUSTER, MODERATED_SUPPORT, THIN_SUPPORT
 from ..._typing import Floats
 from ..cox.partial_likelihood import PartialLikelihood
 from ..objective import Objective
-from .baseline_sandwich import BaselineSandwich, baseline_sandwich
+from .baseline_sandwich import BaselineSandwich, baseline_sandwich, share_lost_to_baselines
 from .influence import Departure, Groups, Influence, Part
 from .support import Support, find_support, fourth_moments
-
-#: Pairs lose this share of the variance to their baselines, and no risk set can lose more.
-_MOST_LOST = 0.5
 
 
 @dataclass(frozen=True)
@@ -105,23 +102,24 @@ def make_sandwich(
         outside = factor @ influence.censoring.outside @ factor.T
         plain += outside
         jackknife[:size, :size] += outside
-    if _has_rows_within_strata(objective):
-        shown_share = 1 - _share_lost_to_baselines(influence)
+    baseline = None
+    if isinstance(objective.likelihood, PartialLikelihood):
+        baseline = baseline_sandwich(influence, objective.likelihood, np.vstack(moves))
+        shown_share = 1 - share_lost_to_baselines(influence, objective.likelihood)
         jackknife /= shown_share
         if objective.outcome.has_tiny_strata:  # where the textbook's would be up to half too small
             plain /= shown_share
-    baseline = baseline_sandwich(influence, np.vstack(moves)) if moves else None
     effect, relative = effect or _mean_effect(objective, *pulls), _ratio(jackknife, expected)
     support = find_support(influence, moments)
     mean = typical = max(
-        np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(objective)
+        np.trace(relative[:size, :size]) / max(size, 1) / effect, _least(influence)
     )
     typical *= _outcome_weighting(influence)
     thin = THIN_SUPPORT
     if moderated_by is not None:  # one wild direction must not raise the others' floor
         typical, thin = moderated_by, MODERATED_SUPPORT
     shown, relative = (
-        _floored(objective, support, relative, typical, each, thin)[:size, :size] / effect
+        _floored(influence, support, relative, typical, each, thin)[:size, :size] / effect
         for each in _clustering(support, effect, expected)
     )
     return Sandwich(
@@ -135,40 +133,6 @@ def make_sandwich(
         baseline=baseline,
         is_moderated=moderated_by is not None,
     )
-
-
-def _has_rows_within_strata(objective: Objective) -> bool:
-    """Tell whether the units are the equal rows of a stratified fit of Fine and Gray's model."""
-    outcome, design = objective.outcome, objective.design
-    are_rows = outcome.sample.cluster is None and outcome.sample.is_simple
-    return outcome.has_estimated_weights and are_rows and design.groups > 1 and design.rank > 0
-
-
-def _share_lost_to_baselines(influence: Influence) -> float:
-    """Return the share of the score's variance that the rows' residuals cannot show.
-
-    A baseline's jump is fitted to its own risk set. So a row with the chance ``c`` of being the one
-    that fails, at the distance ``d`` from the set's mean, adds ``c * d**2`` to the variance but
-    only ``c * (1 - c) * d**2`` to the expected sandwich. In pairs, that loses half.
-    """
-    objective, likelihood = influence.objective, influence.objective.likelihood
-    assert isinstance(likelihood, PartialLikelihood)
-    sets, omega = likelihood.sets, objective.outcome.omega
-    z = influence.point.z - influence.point.z.max()
-    hazard = likelihood.hazard(z)
-    rows = objective.design.basis @ influence.curvature.factor.T
-    means = likelihood.hazard_means(z, rows) / hazard.jumps[:, None]
-    row_squares = np.einsum("ij,ij->i", rows, rows)
-    mean_squares = np.einsum("ij,ij->i", means, means)
-    variance = (omega * influence.point.rows.weight) @ row_squares - sets.events @ mean_squares
-
-    # Expand d**2, so that each of its three terms is a sum over the row's time at risk.
-    by_step = hazard.draws.total(hazard.pool**-2)
-    distances = row_squares * sets.squared_exposure(by_step)
-    distances -= 2 * np.einsum("ij,ij->i", rows, sets.squared_exposure(by_step[:, None] * means))
-    distances += sets.squared_exposure(by_step * mean_squares)
-    lost = (omega * np.exp(2 * z)) @ distances
-    return float(np.clip(lost / max(variance, 1e-300), 0.0, _MOST_LOST))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -193,13 +157,11 @@ def _outcome_weighting(influence: Influence) -> float:
     return min(float(shown / expected), 1.0)
 
 
-def _least(objective: Objective) -> float:
+def _least(influence: Influence) -> float:
     """Return the least variance of independent rows' scores, over the model's."""
-    return (
-        1e-100
-        if objective.alpha
-        else float(objective.likelihood.variance_share(objective.outcome.share))
-    )
+    if influence.objective.alpha:
+        return 1e-100
+    return float(influence.variance_share(influence.objective.outcome.share))
 
 
 def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
@@ -219,7 +181,7 @@ def _clustering(support: Support, effect: float, expected: Floats) -> Floats:
 
 
 def _floored(
-    objective: Objective,
+    influence: Influence,
     support: Support,
     sandwich: Floats,
     typical: float,
@@ -232,7 +194,7 @@ def _floored(
     extreme. A direction that one cluster holds has none either.
     """
     # With risk ratios the variance falls as the mean nears 1, and the few may be the non-events.
-    share = objective.likelihood.variance_share
+    objective, share = influence.objective, influence.variance_share
     own, usual = share(support.mean_weight), share(objective.outcome.share)
     events = support.events * np.minimum(own / np.maximum(1 - own, 1e-300), 1.0)
     floors = typical * clustering * support.variance * np.maximum(own / usual, 1.0)

@@ -54,7 +54,7 @@ def find_support(influence: Influence, moments: Floats) -> Support:
     """Measure along the eigenvectors of ``moments``, the sum of ``fourth_moments``."""
     axes = _untied(influence, *np.linalg.eigh(moments))
     unit = influence.objective.outcome.sample.unit
-    sets = influence.objective.likelihood.lockstep_sets()
+    sets = influence.lockstep_sets()
     sums, squares = np.zeros((4, len(axes))), np.zeros_like(moments)
     for part in influence.parts():
         rows, mass, copies = part.extended @ axes, part.copies * part.variance, part.unit_copies

@@ -29,6 +29,7 @@ class BinaryModel(CanonicalModel, ClassModel):
     """Two classes, whose log odds are linear in the columns."""
 
     name, long_name, family, ratio = "logistic", "logistic regression", Bernoulli(), "odds ratio"
+    empty_level_words = "there is only one class"
     _solve_forward = staticmethod(solve_forward)
 
     class_weight: Any = None
@@ -55,18 +56,12 @@ class BinaryModel(CanonicalModel, ClassModel):
     def likelihood(self, outcome: Outcome) -> BinaryLikelihood:
         return BinaryLikelihood(self.family, outcome, self.intercept)
 
-    def empty_level_words(self, outcome: Outcome) -> str:
-        return "there is only one class"
-
     def title(self, fit_result: FitResult) -> str:
         return f"P(y = {np.asarray(fit_result.classes)[1]})"
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         label = np.asarray(fit_result.classes)[1]
         return f", of which {fit_result.figures.n_events:,} had the outcome {label}"
-
-    def boundary_intercept(self, fit_result: FitResult) -> float:
-        return float(fit_result.estimates.values.predictor(fit_result.mean))
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
         return self  # which draws a row's counts at once, however many they are

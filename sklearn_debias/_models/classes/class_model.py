@@ -1,9 +1,9 @@
 """What the models of classes share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,9 @@ from ..._input.frames.coding import Coding
 from ..._input.sample import Sample
 from ..._input.study import Study, make_study
 from ..._input.targets.classes import class_outcome
-from ..._likelihood.solver import RawFit
 from ..._text import listing
 from ..._typing import Floats
-from ..model import Model
+from ..model import NO_CURVE, Model, Need
 from ..result import Account, FitResult
 
 
@@ -46,6 +45,18 @@ class ClassModel(Model):
 class ManyClassModel(ClassModel):
     """A model that reports on each of its classes."""
 
+    refusals: ClassVar[Mapping[Need, str]] = {
+        "survival curve": NO_CURVE,
+        "residuals": (
+            "In {model} no one number is a row's residual. Compare y with predict_proba, or take "
+            "the residuals of a fit to two classes."
+        ),
+        "simulation": (
+            "bootstrap does not simulate {model}, whose rare classes would vanish from some "
+            "resamples. Use summary()."
+        ),
+    }
+
     @abstractmethod
     def log_odds_slopes(self, fit_result: FitResult, X: Floats, which: int) -> Floats:
         """Return the slopes of one class's log odds on a summary's rows, shape (n, rows)."""
@@ -70,24 +81,12 @@ class ManyClassModel(ClassModel):
         return np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
-        self.read_times(fit_result, times)
+        super().occasions(fit_result, times)  # which refuses any times
         return pd.Index(fit_result.classes, name="class")
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         classes = np.asarray(fit_result.classes)
         return f", in {len(classes)} classes ({listing(classes.tolist(), 7)})"
-
-    def row_residuals(self, raw: RawFit) -> NoReturn:
-        raise ValueError(
-            f"In {self.long_name} no one number is a row's residual. Compare y with predict_proba, "
-            "or take the residuals of a fit to two classes."
-        )
-
-    def simulator(self, study: Study, raw: RawFit) -> NoReturn:
-        raise ValueError(
-            f"bootstrap does not simulate {self.long_name}, whose rare classes would vanish from "
-            "some resamples. Use summary()."
-        )
 
 
 def class_study(

@@ -1,18 +1,15 @@
 """Conditional logistic regression."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
-from ..._correction.fit_warnings import uneven_leverage
 from ..._correction.methods.correction import Correction
 from ..._families import Bernoulli
-from ..._inference.parameters import Parameters
 from ..._input.columns.strata import find_strata
 from ..._input.doubtful_counts import count_warnings
 from ..._input.frames.coding import Coding
@@ -21,11 +18,10 @@ from ..._input.study import Study, chosen_rows, make_study
 from ..._input.targets.classes import class_outcome
 from ..._input.targets.outcome import ClassOutcome, Outcome, by_stratum
 from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
-from ..._likelihood.solver import RawFit
 from ..._text import counted, listing
 from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats, Indices, Mask
-from ..model import Model
+from ..model import Model, Need
 from ..result import Account, FitResult
 
 
@@ -36,6 +32,18 @@ class MatchedModel(Model):
     family, sides = Bernoulli(), "the cases from the controls of their sets"
     jeffreys_suffices, firth_rank = True, FEW_COLUMNS
     firth_words = "Firth's penalty on the conditional likelihood (Heinze and Puhr, 2010)"
+    empty_level_words = "there is no case"
+    refusals: ClassVar[Mapping[Need, str]] = {
+        "risks": (
+            "Matched sets say nothing of absolute risks, since the design fixed their share of "
+            "cases. Report odds ratios, from summary() or contrast."
+        ),
+        "survival curve": (
+            "A restricted mean is the area under a survival curve, and matched sets give none. "
+            "Report odds ratios, from summary() or contrast."
+        ),
+        "simulation": "bootstrap does not simulate matched sets. Use summary().",
+    }
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         present, (given, classes) = sample.omega > 0, class_outcome(y, sample, None)
@@ -61,12 +69,6 @@ class MatchedModel(Model):
     def likelihood(self, outcome: Outcome) -> ConditionalLikelihood:
         return ConditionalLikelihood(self.family, outcome, intercept=False)
 
-    def empty_level_words(self, outcome: Outcome) -> str:
-        return "there is no case"
-
-    def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
-        yield from uneven_leverage(correction)
-
     def data_warnings(self, study: Study) -> Iterator[Warning]:
         yield from count_warnings(study, has_sets=True)
         if study.idle_sets:
@@ -89,12 +91,16 @@ class MatchedModel(Model):
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         return f", with {counted(fit_result.figures.n_events, 'informative case')}"
 
-    def level(self, study: Study, natural: Parameters) -> float:
+    def completed(
+        self, fit_result: FitResult, study: Study, correction: Correction | None
+    ) -> FitResult:
+        """If all rows are one set, add the level at which they expect the cases that they had."""
         if study.coding.strata:
-            return 0.0
-        z, outcome = study.predictor(natural.coef), study.outcome
+            return fit_result
+        z, outcome = study.predictor(fit_result.natural().coef), study.outcome
         low, high = -z.max() - 50, -z.min() + 50
-        return brentq(lambda level: outcome.mean(expit(z + level) - outcome.d), low, high)
+        level = brentq(lambda level: outcome.mean(expit(z + level) - outcome.d), low, high)
+        return replace(fit_result, level=level)
 
     def log_probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
         """Return the log chances that each row is a control and a case, if its set has one case."""
@@ -106,21 +112,6 @@ class MatchedModel(Model):
         np.logaddexp.at(totals, sets, z)
         with np.errstate(divide="ignore"):
             return np.column_stack([np.log(-np.expm1(z - totals[sets])), z - totals[sets]])
-
-    def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> NoReturn:
-        raise ValueError(
-            "Matched sets say nothing of absolute risks, since the design fixed their share of "
-            "cases. Report odds ratios, from summary() or contrast."
-        )
-
-    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> NoReturn:
-        raise ValueError(
-            "A restricted mean is the area under a survival curve, and matched sets give none. "
-            "Report odds ratios, from summary() or contrast."
-        )
-
-    def simulator(self, study: Study, raw: RawFit) -> NoReturn:
-        raise ValueError("bootstrap does not simulate matched sets. Use summary().")
 
 
 def set_outcome(is_case: Floats, sample: Sample, sets: Indices) -> tuple[Outcome, Mask]:

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
-from ..._correction.equations.true_models import ShapedTrueModel, shaped_true_model
-from ..._correction.fit_statistics import FitStatistics
 from ..._families import OrderedLogistic
 from ..._inference.parameters import ThresholdScale
 from ..._input.frames.coding import Coding
@@ -17,7 +15,6 @@ from ..._input.study import Study, make_study
 from ..._input.targets.classes import ordered_outcome
 from ..._input.targets.outcome import Outcome
 from ..._likelihood.ordered import OrderedLikelihood
-from ..._likelihood.solver import RawFit
 from ..._prediction.intervals import Linearised
 from ..._prediction.standardised import MeanRisk, mean_risk
 from ..._thresholds import FEW_COLUMNS
@@ -31,6 +28,8 @@ class OrdinalModel(ManyClassModel):
 
     name, long_name, ratio = "ordinal", "proportional odds regression", "odds ratio"
     family, scale, firth_rank = OrderedLogistic(), ThresholdScale(), FEW_COLUMNS
+    empty_level_words = "there is only the lowest or only the highest class"
+    intercept_words = " besides the thresholds"
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         outcome, classes = ordered_outcome(y, sample)
@@ -39,23 +38,12 @@ class OrdinalModel(ManyClassModel):
     def likelihood(self, outcome: Outcome) -> OrderedLikelihood:
         return OrderedLikelihood(self.family, outcome, intercept=True)
 
-    def true_model(
-        self, raw: RawFit, fit_statistics: FitStatistics, params: Floats
-    ) -> ShapedTrueModel:
-        return shaped_true_model(raw, fit_statistics, params)
-
-    def empty_level_words(self, outcome: Outcome) -> str:
-        return "there is only the lowest or only the highest class"
-
     def title(self, fit_result: FitResult) -> str:
         return "odds of a higher class"
 
-    @property
-    def intercept_words(self) -> str:
-        return " besides the thresholds"
-
-    def intercept_labels(self, fit_result: FitResult) -> list[str]:
-        return [f"({low}|{high})" for low, high in pairwise(np.asarray(fit_result.classes))]
+    def summary_index(self, fit_result: FitResult, labels: list[str]) -> list[str]:
+        thresholds = [f"({low}|{high})" for low, high in pairwise(np.asarray(fit_result.classes))]
+        return thresholds + labels
 
     def _margins(self, fit_result: FitResult, X: Floats, *, calibrated: bool = False) -> Floats:
         """Return the log odds of passing each threshold, and of the ends, (n, classes + 1)."""

@@ -7,12 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._correction.equations.true_models import HazardTrueModel, cox_true_model
-from ..._correction.fit_statistics import FitStatistics
+from ..._correction.equations.true_models import HazardTrueModel
 from ..._correction.methods.correction import Correction
 from ..._correction.ties import tie_warning
 from ..._families import ExtremeValue
-from ..._inference.estimates import Estimates
 from ..._inference.parameters import Parameters
 from ..._input.columns.strata import find_strata, stratum_of
 from ..._input.doubtful_counts import count_warnings
@@ -23,22 +21,19 @@ from ..._input.targets.builders import survival_target
 from ..._input.targets.outcome import Outcome
 from ..._input.targets.survival_data import SurvivalData, require_events
 from ..._likelihood.cox.partial_likelihood import PartialLikelihood
-from ..._likelihood.likelihoods import Likelihood
 from ..._likelihood.solver import RawFit
 from ..._prediction.band import Band
-from ..._prediction.baseline import Baseline, corrected_baseline, make_baseline, origins
+from ..._prediction.baseline import Baseline, make_baseline, origins
 from ..._prediction.baseline_error import baseline_error
-from ..._prediction.calibration import Calibration, refit
 from ..._prediction.forecast import StepForecast
 from ..._prediction.intervals import Linearised
 from ..._thresholds import COX_FIRTH_RANK, EVENTS_FOR_A_STRATUM
 from ..._typing import NONE, Floats, Indices
 from ..model import Model, Simulated
-from ..result import Calibrated, FitResult, FreeBaseline
+from ..result import FitResult, FreeBaseline
 from .cox_study import order_outcome, order_study, require_order
 from .time_model import TimeModel
 
-_CACHED_ROWS = 100_000
 _PANELS = 24
 
 
@@ -68,19 +63,8 @@ class CoxModel(TimeModel):
         data = self.read_outcome(y, is_training=True)
         return order_study(X, data, sample, coding, merge=self.merges_times)
 
-    def arranged(self, study: Study) -> Study:
-        # Sums over the risk sets then read the memory in order, which tells once it is not cached.
-        if len(study.outcome.d) < _CACHED_ROWS or study.design.sketch:
-            return study
-        return study.sorted_by(np.asarray(study.outcome.time))
-
     def likelihood(self, outcome: Outcome) -> PartialLikelihood:
         return PartialLikelihood(self.family, outcome, intercept=False, efron=self.efron)
-
-    def true_model(
-        self, raw: RawFit, fit_statistics: FitStatistics, params: Floats
-    ) -> HazardTrueModel:
-        return cox_true_model(raw, fit_statistics, params)
 
     def check_maximum(self, raw: RawFit) -> None:
         """Refuse a likelihood that does not depend on the coefficients."""
@@ -106,25 +90,24 @@ class CoxModel(TimeModel):
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
         return tie_warning(correction, self.tie_advice)
 
-    def baseline(self, study: Study, correction: Correction, estimates: Estimates) -> FreeBaseline:
-        steps = corrected_baseline(study, correction, coef := estimates.values.coef)
-        error = baseline_error(study, correction, steps, coef, estimates.coef_covariance())
-        return FreeBaseline(steps, error, np.asarray(study.strata), np.asarray(study.ends))
-
-    def bare_baseline(self, study: Study) -> FreeBaseline:
-        none = np.zeros(len(study.outcome.d))
-        steps = make_baseline(self.likelihood(study.outcome).hazard(none), origins(study, none))
-        return FreeBaseline(steps, None, np.asarray(study.strata), np.asarray(study.ends))
-
-    def recalibrated(
-        self, study: Study, likelihood: Likelihood, blend: Calibration
-    ) -> tuple[Calibrated, Calibration]:
-        final = refit(likelihood, blend)
-        origin = origins(study, study.predictor(final.gamma))
-        if study.design.groups == 1:
-            origin[:] = final.origin
-        steps = make_baseline(self.likelihood(study.outcome).hazard(final.left_out), origin)
-        return Calibrated(self.uncentred(study, final), log_hazard=steps.log_hazard), final
+    def completed(
+        self, fit_result: FitResult, study: Study, correction: Correction | None
+    ) -> FitResult:
+        """Add the corrected baseline hazard or, if the fit only predicts, that of no columns."""
+        error = None
+        if correction and isinstance(correction.true_model, HazardTrueModel):
+            estimates, true_model = fit_result.estimates, correction.true_model
+            coef = estimates.values.coef
+            in_focus = true_model.columns[:, : len(correction.delta)] @ correction.delta
+            origin = origins(study, study.predictor(coef) - in_focus)
+            steps = make_baseline(true_model.hazard, origin)
+            covariance = estimates.coef_covariance()
+            error = baseline_error(study, correction, true_model.hazard, steps, coef, covariance)
+        else:
+            none = np.zeros(len(study.outcome.d))
+            steps = make_baseline(self.likelihood(study.outcome).hazard(none), origins(study, none))
+        baseline = FreeBaseline(steps, error, np.asarray(study.strata), np.asarray(study.ends))
+        return replace(fit_result, baseline=baseline)
 
     def forecast(
         self, fit_result: FitResult, X: Floats, *, calibrated: bool = True
@@ -201,9 +184,6 @@ class CoxModel(TimeModel):
         if strata := [fit_result.coding.columns[j] for j in fit_result.coding.strata]:
             count = len(baseline_of(fit_result).ends)
             yield f"Each stratum of {' by '.join(strata)} ({count:,} in all) had its own baseline."
-
-    def complete_size(self, fit_result: FitResult) -> int | None:
-        return fit_result.figures.n_events
 
     def log_likelihood(
         self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample

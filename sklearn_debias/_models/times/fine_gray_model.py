@@ -1,8 +1,8 @@
 """Fine and Gray's model of one cause's cumulative incidence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,10 +13,9 @@ from ..._input.study import Study
 from ..._input.targets.causes import CENSORED, cause_label
 from ..._input.targets.survival_data import SurvivalData
 from ..._input.targets.times import check_competing, read_competing, require_cause
-from ..._likelihood.solver import RawFit
 from ..._text import counted
 from ..._typing import Floats
-from ..model import Model
+from ..model import NO_CURVE, Model, Need
 from ..result import FitResult
 from .cox_model import CoxModel
 from .cox_study import order_study
@@ -29,6 +28,13 @@ class FineGrayModel(CoxModel):
     name, long_name = "finegray", "Fine and Gray (1999) regression"
     ratio = "subdistribution hazard ratio"
     late_advice = "Give earlier times."  # no parametric model takes competing risks
+    refusals: ClassVar[Mapping[Need, str]] = {
+        "survival curve": NO_CURVE,
+        "simulation": (
+            "bootstrap cannot simulate competing risks, since Fine and Gray's model says nothing "
+            "of the other causes. Use summary()."
+        ),
+    }
 
     cause: Any = 1
     #: Whether "Event free" is censoring as "event-free" is. In pickles of format 4 it is not.
@@ -93,11 +99,3 @@ class FineGrayModel(CoxModel):
                 "Where few rows carried a variance it was kept from falling below the model's, and "
                 f"all degrees of freedom include {estimates.degrees.added:g} added for that."
             )
-
-    check_restricted_mean = Model.check_restricted_mean
-
-    def simulator(self, study: Study, raw: RawFit) -> NoReturn:
-        raise ValueError(
-            "bootstrap cannot simulate competing risks, since Fine and Gray's model says nothing "
-            "of the other causes. Use summary()."
-        )

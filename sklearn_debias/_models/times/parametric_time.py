@@ -7,8 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import r2_score
 
-from ..._correction.equations.true_models import ShapedTrueModel, shaped_true_model
-from ..._correction.fit_statistics import FitStatistics
 from ..._correction.methods.correction import Correction
 from ..._families import ExtremeValue, Logistic, Normal
 from ..._inference.parameters import LogTimeScale, Parameters
@@ -19,17 +17,15 @@ from ..._input.targets.builders import survival_target
 from ..._input.targets.log_times import refuse_rounded_zeros, require_shape, timed_outcome
 from ..._input.targets.outcome import Outcome
 from ..._input.targets.survival_data import SurvivalData
-from ..._likelihood.likelihoods import Likelihood, TimeLikelihood
+from ..._likelihood.likelihoods import TimeLikelihood
 from ..._likelihood.solver import RawFit
-from ..._prediction.blurred import Blurred
-from ..._prediction.calibration import Calibration, refit
 from ..._prediction.forecast import SmoothForecast
 from ..._prediction.intervals import linear_error
 from ..._theory.forward import solve_uncensored
 from ..._theory.state import State
 from ..._typing import Floats
 from ..model import Model, Simulated
-from ..result import Calibrated, FitResult
+from ..result import FitResult
 from .time_model import TimeModel, distinct_times, training_times
 
 
@@ -52,14 +48,6 @@ class ParametricTimeModel(TimeModel):
     def likelihood(self, outcome: Outcome) -> TimeLikelihood:
         return TimeLikelihood(self.family, outcome, intercept=True)
 
-    def true_model(
-        self, raw: RawFit, fit_statistics: FitStatistics, params: Floats
-    ) -> ShapedTrueModel:
-        return shaped_true_model(raw, fit_statistics, params)
-
-    def empty_level_words(self, outcome: Outcome) -> str:
-        return "there is no event" if outcome.width is None else "there is only one outcome"
-
     def check_maximum(self, raw: RawFit) -> None:
         """Refuse a shape of 0, which only single inspections of each row can give."""
         outcome, (rho,) = raw.objective.outcome, raw.objective.shape(raw.point.params)
@@ -70,20 +58,8 @@ class ParametricTimeModel(TimeModel):
                 "DebiasedLogisticRegression, or check the bounds in y."
             )
 
-    def least_inflation(self, raw_shape: Floats, shape: Floats) -> float:
-        return float(raw_shape[0] / shape[0])  # so that no time ratio is enlarged
-
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
         return _rounding(correction)
-
-    def recalibrated(
-        self, study: Study, likelihood: Likelihood, blend: Calibration
-    ) -> tuple[Calibrated, Calibration]:
-        """Keep what is unknown of the true predictor as a Gaussian term, which widens the tails."""
-        if blur := float(np.sqrt(blend.variance)):
-            likelihood = replace(likelihood, family=Blurred(self.family, blur))
-        final = refit(likelihood, blend)
-        return Calibrated(self.uncentred(study, final), blur), final
 
     def forecast(
         self, fit_result: FitResult, X: Floats, *, calibrated: bool = True

@@ -1,10 +1,11 @@
 """What the models of censored times share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_consistent_length
 
@@ -19,9 +20,10 @@ from ..._likelihood.cox.risk_sets import make_risk_sets
 from ..._prediction.baseline import Baseline, pairs
 from ..._prediction.concordance import concordance
 from ..._prediction.forecast import Forecast
+from ..._prediction.intervals import Linearised, linearised
 from ..._prediction.standardised import MeanRisk, survival_over_time
 from ..._typing import Floats, Indices, Mask
-from ..model import Model, repeated_rows
+from ..model import Model, Need, averaged_risk, repeated_rows
 from ..result import FitResult
 
 _TINY = np.finfo(np.float64).tiny
@@ -32,6 +34,7 @@ class TimeModel(Model):
 
     family: ClassVar[SurvivalFamily]
     sides = "the events from some censored rows"
+    refusals: ClassVar[Mapping[Need, str]] = {}
 
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
         """Read times and events."""
@@ -72,6 +75,7 @@ class TimeModel(Model):
         return self.concordance(fit_result, X, data, sample)
 
     def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
+        """Check the times at which a risk is wanted."""
         if times is None:
             raise ValueError(
                 "A survival model's risk is that of an event by some time, so give times."
@@ -83,8 +87,18 @@ class TimeModel(Model):
             )
         return at
 
-    def check_restricted_mean(self, fit_result: FitResult, horizon: float) -> None:
-        self.read_times(fit_result, horizon)
+    def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
+        at = self.read_times(fit_result, times)
+        return pd.Index(at.ravel(), name="time" if at.ndim else None)
+
+    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
+        """Return the corrected ``z`` of some rows at one time, and how it errs."""
+        return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))
+
+    def mean_risk(
+        self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
+    ) -> MeanRisk:
+        return averaged_risk(fit_result, self.linearised(fit_result, X, occasion), shares, level)
 
     def quadrature(
         self, fit_result: FitResult, X: Floats, horizon: float
@@ -124,15 +138,6 @@ class TimeModel(Model):
             yield "Each row was at risk from its time of entry."
         if study.eventless is not None:
             yield "Strata with no event add nothing to the estimates."
-
-    def martingale_residuals(self, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
-        hazard = self.family.cumulative_hazard(z)
-        if gap is None:
-            return outcome.d - hazard
-        # An event's residual is averaged over its interval, where the hazard spent is exponential.
-        early = self.family.cumulative_hazard(z - gap)
-        between = np.clip(hazard - early, 1e-12, 700.0)
-        return outcome.d * between / np.expm1(between) - early
 
     def draw_noise(self, study: Study, rng: np.random.Generator) -> tuple[Indices, Floats, Floats]:
         """Return the rows to simulate, the ``z`` at which each has its event, and its follow-up."""

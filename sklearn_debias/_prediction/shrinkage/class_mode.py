@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from ..._likelihood.likelihoods import Evaluated
-from ..._likelihood.multinomial.class_objective import ClassLikelihood, block_gram
-from ..._linalg import inverse_root
+from ..._likelihood.multinomial.class_objective import ClassLikelihood
+from ..._linalg import block_gram, inverse_root
 from ..._typing import NONE, Floats
 from .gaussian_posterior import ByColumns, GaussianPosterior
 from .propagation import Shrunken

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._likelihood.likelihoods import Evaluated, Likelihood
+from ..._likelihood.likelihoods import Evaluated, Likelihood, nuisance_information
 from ..._likelihood.robust.influence import Groups, moves_without
 from ..._linalg import solve_linear
 from ..._typing import NONE, Floats, Indices
@@ -53,7 +53,7 @@ class RowMode:
         del centred
 
         # The nuisance parameters have no prior, and are solved for by their Schur complement.
-        weighted, block = likelihood.nuisance_information(rows)
+        weighted, block = nuisance_information(likelihood, rows)
         forces = np.vstack([omega * rows.score, weighted / self.dispersion])
         pulls = (forces @ self.columns - np.outer(forces.sum(axis=1), centre)).T
         pulls[:, 0] += sites.gradient(self.coef)
@@ -91,7 +91,7 @@ class RowMode:
 
     def _dispersion(self, spent: float) -> float:
         """Return the squared scores over the information that so many parameters leave of them."""
-        if not self.likelihood.may_overdisperse:
+        if not self.likelihood.is_count:
             return 1.0
         outcome, rows = self.likelihood.outcome, self.rows
         left = max(1 - (spent + self.likelihood.intercept) / outcome.size, 0.02)

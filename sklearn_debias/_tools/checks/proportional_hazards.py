@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._inference.drift_scores import find_drift
-from ..._models.times.cox_model import CoxModel
-from ..replay import Replay, replay_named
+from ..replay import cox_replay
 from ..reporting.term_tests import tabulated
 
 
@@ -50,21 +49,11 @@ def proportional_hazards_test(
     >>> (proportional_hazards_test(model, X, time).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, '(global)': True}
     """
-    full = cox_replay(estimator, X, y, sample_weight)
+    full, likelihood = cox_replay(estimator, X, y, sample_weight)
     design, terms = full.study.design, full.fit_result.coding.terms
     groups = [np.array(design.indices_of(list(term.span)), dtype=np.intp) for term in terms]
     rows = [(np.nan, 0, np.nan)] * (len(terms) + 1)
     if design.rank:
-        drift = find_drift(full.corrected())
+        drift = find_drift(full.corrected(), likelihood)
         rows = [drift.test(places) for places in [*groups, np.arange(design.rank)]]
     return tabulated(rows, [term.name for term in terms])
-
-
-def cox_replay(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
-    full = replay_named(estimator, X, y, sample_weight)
-    if not isinstance(full.fit_result.model, CoxModel):
-        raise ValueError(
-            "Schoenfeld's residuals, and the checks of proportional hazards, need a Cox model. "
-            "Fit DebiasedCoxPH to the same data; its checks serve a Weibull model too."
-        )
-    return full

@@ -15,7 +15,8 @@ from ..._inference.parameters import Parameters
 from ..._input.sample import Sample
 from ..._input.study import Study
 from ..._likelihood.existence import separating_columns
-from ..._models.inference_steps import estimate
+from ..._models.fitting import estimate
+from ..._models.model import require
 from ..._models.result import FitResult
 from ..._typing import Floats
 from ..jobs import run_jobs
@@ -117,6 +118,7 @@ def bootstrap(
             "summary(), whose errors come from your own rows."
         )
     study = repeated.study
+    require(repeated.fit_result.model, "simulation")
     fit_result = replace(
         repeated.fit_result, model=repeated.fit_result.model.simulator(study, repeated.raw)
     )
@@ -155,10 +157,11 @@ def _refit(
             fit_result, study, model.scale.natural(truth), np.random.default_rng(seed)
         )
         drawn = model.read(X, y, Sample.counted(counts), study.coding)
-        attempt, _, refit = estimate(model, drawn, settings, settings.maximise, profiles=False)
+        inference = estimate(model, drawn, settings, settings.maximise, profiles=False)
     except ValueError as error:
         return str(error)
-    if not attempt.raw.converged:
+    refit = inference.estimates
+    if not inference.attempt.raw.converged:
         return "The solver did not converge. Increase max_iter."
     return np.array([refit.rows(truth), refit.rows(refit.values), refit.variance])
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._families import Family, bisect
+from ..._families import Family, SurvivalFamily, bisect
 from ..._input.targets.outcome import Outcome
 from ..._likelihood.cox.partial_likelihood import PartialLikelihood
+from ..._likelihood.solver import RawFit
+from ..._models.model import require
 from ..._typing import Floats, Indices
-from ..replay import Replay, replay_named
-from .proportional_hazards import cox_replay
+from ..replay import Replay, cox_replay, replay_named
 
 _KINDS = ("deviance", "martingale", "schoenfeld")
 
@@ -58,32 +59,47 @@ def residuals(
     if not (isinstance(kind, str) and kind in _KINDS):
         raise ValueError(f'kind must be "deviance", "martingale" or "schoenfeld"; got {kind!r}.')
     if kind == "schoenfeld":
-        full = cox_replay(estimator, X, y, sample_weight)
-        (rows, values), shown = schoenfeld(full), full.fit_result.estimates.columns
+        full, likelihood = cox_replay(estimator, X, y, sample_weight)
+        (rows, values), shown = schoenfeld(full, likelihood), full.fit_result.estimates.columns
         index = pd.Index(np.asarray(full.study.outcome.time)[rows], name="time")
         return pd.DataFrame(values[:, shown], index, np.array(full.fit_result.coding.names)[shown])
     full = replay_named(estimator, X, y, sample_weight)
     result = np.where(full.study.given.omega > 0, 0.0, np.nan)
-    model = full.fit_result.model
-    fitted = model.row_residuals(full.raw)
-    result[full.study.used] = (
-        model.martingale_residuals(*fitted)
-        if kind == "martingale"
-        else _deviance(model.family, *fitted)
-    )
+    require(full.fit_result.model, "residuals")
+    of_kind = _martingale if kind == "martingale" else _deviance
+    result[full.study.used] = of_kind(full.fit_result.model.family, *_row_terms(full.raw))
     return result
 
 
-def schoenfeld(full: Replay) -> tuple[Indices, Floats]:
+def schoenfeld(full: Replay, likelihood: PartialLikelihood) -> tuple[Indices, Floats]:
     """Return the rows of the events, in order of time, and their residuals."""
-    likelihood, outcome = full.raw.objective.likelihood, full.study.outcome
-    assert isinstance(likelihood, PartialLikelihood)
+    outcome = full.study.outcome
     rows, centred = np.flatnonzero(outcome.d), full.study.X - full.study.design.mean
     rows = rows[np.argsort(np.asarray(outcome.time)[rows], kind="stable")]
     centred[:, full.study.design.hidden] = 0.0
     return rows, centred[rows] - likelihood.means(full.raw.point.z, centred)[
         likelihood.sets.last[rows]
     ]
+
+
+def _row_terms(raw: RawFit) -> tuple[Outcome, Floats, Floats | None]:
+    """Return the outcome, the ``z`` and the gap from which each row's residuals follow."""
+    objective, point = raw.objective, raw.point
+    z, gap = objective.likelihood.row_predictors(point.z, objective.shape(point.params))
+    return objective.outcome, z, gap
+
+
+def _martingale(family: Family, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
+    """Return each row's events less those expected of it, shape (n,)."""
+    if not isinstance(family, SurvivalFamily):
+        return family.terms(z, outcome.d).score * outcome.unit
+    hazard = family.cumulative_hazard(z)
+    if gap is None:
+        return outcome.d - hazard
+    # An event's residual is averaged over its interval, where the hazard spent is exponential.
+    early = family.cumulative_hazard(z - gap)
+    between = np.clip(hazard - early, 1e-12, 700.0)
+    return outcome.d * between / np.expm1(between) - early
 
 
 def _deviance(family: Family, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:

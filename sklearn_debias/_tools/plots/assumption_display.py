@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..._families import Bernoulli
+from ..._models.classes.binary import BinaryModel
+from ..._models.result import FitResult
 from ..._theory.boundary import boundary
 from ..._thresholds import MIN_STABILITY
 from ..._typing import Floats
@@ -98,7 +100,7 @@ class AssumptionDisplay:
             zeta=departures.zeta,
             theta=model.theta_,
             stability=stability,
-            intercept=repeated.fit_result.model.boundary_intercept(repeated.fit_result),
+            intercept=_boundary_intercept(repeated.fit_result),
         )
         display._counts = departures.predictors.counts, departures.leverage.counts
         if repeated.study.outcome.competing is not None:  # which bootstrap cannot simulate
@@ -204,3 +206,10 @@ def _draw_leverage(ax: Any, departures: Departures) -> None:
 def _mark(ax: Any, x: float, y: float) -> None:
     ax.plot(x, y, "o", clip_on=False)
     ax.annotate("your fit", (x, y), xytext=(6, -12), textcoords="offset points")
+
+
+def _boundary_intercept(fit_result: FitResult) -> float | None:
+    """Return the intercept at the columns' means, if the existence boundary follows from it."""
+    if not isinstance(fit_result.model, BinaryModel):
+        return None
+    return float(fit_result.estimates.values.predictor(fit_result.mean))

@@ -9,11 +9,10 @@ from scipy.interpolate import CubicSpline
 
 from ..._inference.drift_scores import kaplan_meier_clock
 from ..._inference.limits import critical_value
-from ..._likelihood.cox.partial_likelihood import PartialLikelihood
 from ..._text import listing, plain_label
 from ..._typing import Floats
-from ..checks.proportional_hazards import cox_replay
 from ..checks.residuals import schoenfeld
+from ..replay import cox_replay
 from .pyplot import import_pyplot
 
 _MOST_PANELS, _KNOTS = 24, 4
@@ -94,7 +93,7 @@ class ProportionalHazardsDisplay:
         ProportionalHazardsDisplay
             The drawn display.
         """
-        full = cox_replay(estimator, X, y, sample_weight)
+        full, likelihood = cox_replay(estimator, X, y, sample_weight)
         fit_result, design, objective = full.fit_result, full.study.design, full.raw.objective
         chosen = (
             design.kept
@@ -106,17 +105,16 @@ class ProportionalHazardsDisplay:
                 f"There are {len(chosen)} coefficients to draw. Name from 1 to {_MOST_PANELS} in "
                 f"features, among {listing(full.study.names(range(design.rank)))}."
             )
-        (rows, values), estimates = schoenfeld(full), fit_result.estimates
+        (rows, values), estimates = schoenfeld(full, likelihood), fit_result.estimates
         root = design.to_columns(full.raw.curvature.factor.T)
         weights = objective.outcome.omega[rows]
         moves = values[:, design.kept] @ root @ root[np.searchsorted(design.kept, chosen)].T
         moves -= np.average(moves, axis=0, weights=weights)  # which only a penalty leaves
         effects = estimates.values.coef[chosen] + moves * weights.sum() / estimates.k
         index = pd.Index(np.asarray(objective.outcome.time)[rows], name="time")
-        assert isinstance(objective.likelihood, PartialLikelihood)
         return cls(
             pd.DataFrame(effects, index, [fit_result.coding.names[j] for j in chosen]),
-            clock=kaplan_meier_clock(objective)[objective.likelihood.sets.last[rows]],
+            clock=kaplan_meier_clock(likelihood)[likelihood.sets.last[rows]],
             weights=weights,
             summary=fit_result.table(level, None, False).iloc[estimates.rows_of(chosen)],
             level=level,

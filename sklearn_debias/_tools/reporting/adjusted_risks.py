@@ -1,13 +1,14 @@
 """Standardised risks and restricted mean times, with their differences and ratios."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._estimators.base import result_of
+from ..._models.model import require
 from ..._models.result import FitResult
 from ..._models.times.time_model import TimeModel
 from ..._prediction.standardised import MeanRisk
@@ -89,11 +90,11 @@ def adjusted_risk(
     pairs = with_frames(estimator, X)
     first = result_of(unwrap(pairs[0][0])[0])
     first.require_estimates()
+    require(first.model, "risks")
     occasions = first.model.occasions(first, times)
 
     def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
-        if times is not None:
-            _check_follow_up(fit_result, rows[shares > 0], occasions.to_numpy())
+        _check_follow_up(fit_result, rows[shares > 0], occasions.to_numpy())
         average = fit_result.model.mean_risk
         return [average(fit_result, rows, shares, each, level) for each in occasions.tolist()]
 
@@ -151,12 +152,13 @@ def adjusted_mean(
     first.require_estimates()
     if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
         raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
-    first.model.check_restricted_mean(first, float(horizon))
+    require(first.model, "survival curve")
+    first.model.occasions(first, float(horizon))  # which refuses one beyond follow-up
 
     def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
-        assert isinstance(fit_result.model, TimeModel)
+        model = cast(TimeModel, fit_result.model)  # since it has a survival curve
         _check_follow_up(fit_result, rows[shares > 0], np.array(float(horizon)))
-        return [fit_result.model.mean_survival(fit_result, rows, shares, float(horizon), level)]
+        return [model.mean_survival(fit_result, rows, shares, float(horizon), level)]
 
     settings: dict[str, Any] = {
         "occasions": pd.Index([horizon]),
@@ -170,5 +172,5 @@ def adjusted_mean(
 
 def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None:
     """Warn if the curve of any of these coded rows is unknown at some of the times."""
-    assert isinstance(fit_result.model, TimeModel)
-    fit_result.model.forecast(fit_result, rows, calibrated=False).check_follow_up(times)
+    if isinstance(fit_result.model, TimeModel):
+        fit_result.model.forecast(fit_result, rows, calibrated=False).check_follow_up(times)

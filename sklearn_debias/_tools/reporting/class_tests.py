@@ -1,17 +1,20 @@
 """Test that some columns have no effect on any of three or more classes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._inference.class_estimates import ClassEstimates, infer_classes, pieces_of
-from ..._inference.rare_classes import common_study
+from ..._correction.multinomial.class_correction import ClassCorrection, ClassFirth
+from ..._inference.covariance import pieces_of
+from ..._inference.estimates import ClassEstimates
 from ..._input.study import Study
-from ..._likelihood.multinomial.class_solver import maximise_classes
+from ..._likelihood.multinomial.class_solver import ClassFit, maximise_classes
 from ..._linalg import invert_triangle
-from ..._models.classes.multinomial import MultinomialModel
+from ..._models.fitting import estimate
 from ..._models.result import FitResult
 from ..._typing import Floats
 from .group_test import LikelihoodRatioResult, enough, nothing_to_test, referred
@@ -20,18 +23,16 @@ from .group_test import LikelihoodRatioResult, enough, nothing_to_test, referred
 class ClassTests:
     """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's."""
 
-    def __init__(self, model: MultinomialModel, fit_result: FitResult, study: Study) -> None:
-        estimates = fit_result.estimates
-        if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
-            outcome = model.likelihood(study.outcome).outcome
-            study = common_study(study, outcome, estimates.rare_classes)
-            estimates = estimates.without_rare_classes()
+    def __init__(self, fit_result: FitResult, estimates: ClassEstimates, study: Study) -> None:
+        self._study = study
+        self._names = fit_result.coding.names
+        self._estimates = estimates = estimates.without_rare_classes()
         # The fit is repeated at its own penalty, which an earlier release may have chosen.
         settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
-        self._study, self._attempt = study, model.attempt(study, settings)
-        self._pieces, self._names = pieces_of(self._attempt), fit_result.coding.names
-        self._estimates = estimates
-        gap = estimates.rows(infer_classes(self._attempt).raw) - estimates.rows(estimates.raw)
+        repeated = estimate(fit_result.model, study, settings, settings.maximise)
+        self._correction = cast(ClassCorrection, repeated.correction)
+        self._pieces = pieces_of(self._correction)
+        gap = estimates.rows(repeated.estimates.raw) - estimates.rows(estimates.raw)
         self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
 
     def __call__(
@@ -41,24 +42,26 @@ class ClassTests:
         every, absent = self._constraints([*tested, *without]), self._constraints(without)
         if not (count := len(every) - len(absent)):
             raise nothing_to_test([self._names[j] for j in tested])
-        firth, sandwich = self._attempt.correction.firth, self._pieces and self._pieces.sandwich
+        sandwich = self._pieces and self._pieces.sandwich
         degrees = None
         if sandwich:
-            factor = self._attempt.raw.factor
+            factor = self._correction.raw.factor
             wide, narrow = (np.linalg.qr(factor @ each.T)[0] for each in (every, absent))
             enough(sandwich.joint_degrees(wide), len(every))  # or the covariance is singular
             # The whitened directions that the tested constraints add to the others.
             axes = np.linalg.svd(wide - narrow @ (narrow.T @ wide), full_matrices=False)[0]
             degrees = sandwich.joint_degrees(axes[:, :count])
-        is_ratio = firth is not None and not sandwich
-        measure = self._ratio if is_ratio else self._wald
+        measure: Callable[[Floats], float] = self._wald
+        method = "robust Wald" if sandwich else "Wald"
+        if isinstance(self._correction, ClassFirth) and not sandwich:
+            measure = partial(self._ratio, self._correction.maximum)
+            method = "likelihood ratio"
         statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
-        method = "likelihood ratio" if is_ratio else "robust Wald" if sandwich else "Wald"
         return referred(statistic, count, method, degrees, self._estimates.scale_degrees)
 
     def _constraints(self, excluded: Sequence[int]) -> Floats:
         """Return rows that are 0 at the parameters which all the other columns can give."""
-        design, (m, width) = self._study.design, self._attempt.raw.point.params.shape
+        design, (m, width) = self._study.design, self._correction.raw.point.params.shape
         others = np.setdiff1d(design.varying, excluded).astype(np.intp)
         whitened = (
             design.members * (self._study.X[:, others] - design.mean[others]).T
@@ -73,7 +76,7 @@ class ClassTests:
         """Return Wald's statistic, from the estimates and the covariance that were reported."""
         design, estimates = self._study.design, self._estimates
         # Every predictor has the same constraints, so they hold against the reference class too.
-        count = len(self._attempt.raw.point.params)
+        count = len(self._correction.raw.point.params)
         on_basis = constraints[: len(constraints) // count, : design.rank]
         on_columns = on_basis @ design.weights_of(np.arange(design.rank))
         weights = np.kron(np.eye(count), on_columns)
@@ -82,9 +85,7 @@ class ClassTests:
         covariance = weights @ estimates.covariance[np.ix_(rows, rows)] @ weights.T
         return float(values @ np.linalg.lstsq(covariance, values, rcond=1e-12)[0])
 
-    def _ratio(self, constraints: Floats) -> float:
-        firth = self._attempt.correction.firth
-        assert firth is not None
+    def _ratio(self, firth: ClassFit, constraints: Floats) -> float:
         # In whitened units, so that the columns' scales cost no digits.
         free = firth.factor.T @ null_space(np.linalg.qr(firth.factor @ constraints.T)[0].T)
         smaller = maximise_classes(firth.objective, 1e-5, 500, firth.objective.start(), free)

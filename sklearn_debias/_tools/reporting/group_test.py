@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from ..._inference.covariance import covariances
 from ..._inference.degrees import combined_degrees
-from ..._inference.estimates import covariances
 from ..._inference.parameters import natural_parameters, solver_params
 from ..._inference.profile import Profile, null_root
 from ..._likelihood.objective import Objective
@@ -237,5 +237,5 @@ def _focus_statistic(full: Replay, columns: Indices) -> float:
     scale = full.fit_result.model.scale
     plain, rows = block, np.flatnonzero(estimates.shown)[estimates.profiled]
     if estimates.degrees is not None:
-        plain = covariances(correction, estimates.values, scale)[1][np.ix_(rows, rows)]
+        plain = covariances(correction, estimates.values, scale).model[np.ix_(rows, rows)]
     return Profile(correction, values, plain, block, scale).deviance(tested)

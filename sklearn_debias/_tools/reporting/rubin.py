@@ -114,7 +114,8 @@ def complete_degrees(fit_result: FitResult, own: Floats) -> Floats:
     """
     if fit_result.estimates.degrees:
         return own
-    size = fit_result.model.complete_size(fit_result) or 0
+    figures = fit_result.figures
+    size = (figures.n_events if fit_result.baseline else figures.n_samples) or 0
     return np.minimum(own, max(size - np.isfinite(fit_result.estimates.variance).sum(), 1))
 
 

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from ..._estimators.base import result_of
+from ..._inference.estimates import ClassEstimates
 from ..._input.frames.coding import Coding
-from ..._models.classes.multinomial import MultinomialModel
 from ..replay import mismatch, replay, reread
 from ..unwrap import steps, unwrap
 from .class_tests import ClassTests
@@ -21,8 +21,8 @@ def tester_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Teste
     """Repeat a fit. Return its tester, and its coding under any pipeline's names."""
     model, X, names = unwrap(estimator, X)
     fit_result = result_of(model).renamed(names)
-    if fit_result.corrected and isinstance(fit_result.model, MultinomialModel):
-        tests = ClassTests(fit_result.model, fit_result, reread(estimator, X, y, sample_weight))
+    if isinstance(fit_result.corrected, ClassEstimates):
+        tests = ClassTests(fit_result, fit_result.corrected, reread(estimator, X, y, sample_weight))
         if not tests.is_same_fit:
             raise mismatch(steps(estimator)[:-1])
         return tests, fit_result.coding
