@@ -275,7 +275,7 @@ def _figures(model: Model, study: Study, inference: Inference | NoInference) -> 
         v=v,
         tau=tau,
         theta=theta,
-        zeta=study.design.zeta if isinstance(raw, RawFit) else raw.objective.design.zeta,
+        zeta=raw.objective.design.rank / outcome.size,
         alpha=raw.objective.alpha,
         rank=raw.objective.design.rank,
         n_iter=max(fit.n_iter for fit in inference.maxima),

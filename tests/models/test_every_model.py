@@ -474,6 +474,13 @@ def test_k_is_in_range(model, regime):
         assert_allclose(fit.k_ * fit.coef_[..., bulk], fit.raw_coef_[..., bulk], atol=1e-9)
 
 
+@every_model
+def test_zeta_counts_rows_and_not_clusters(model):
+    study = study_of(model, "clustered")
+    plain = replace(study.with_params(cluster=None), X=study.X.drop(columns="id"))
+    assert study.fit.zeta_ == pytest.approx(plain.fit.zeta_)
+
+
 # --- The stopping options act
 
 
