@@ -17,7 +17,7 @@ from cases import CASES, Borrowed, Dummies, censored
 from ordinary import Simulated
 from scenarios import arguments, print_table, replicate
 from skewed import Skewed
-from sklearn_debias import _thresholds
+from sklearn_debias import _constants
 from sklearn_debias._models.model import MODELS
 
 #: Half a standard error.
@@ -71,7 +71,7 @@ THRESHOLDS = {
 
 @contextmanager
 def moved(name, factor):
-    value = getattr(_thresholds, name) * factor
+    value = getattr(_constants, name) * factor
     with ExitStack() as stack:
         for key, module in list(sys.modules.items()):
             if key.startswith("sklearn_debias.") and name in vars(module):

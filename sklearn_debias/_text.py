@@ -2,7 +2,6 @@
 
 import logging
 import re
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from ._callers import outside_stack_level
 from ._typing import Mask
 
 #: At the level INFO, it tells how far a long call has come.
@@ -51,10 +51,7 @@ def warn(message: str | Warning) -> None:
     if held_back is not None:
         held_back.append(str(message))
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, stacklevel=outside_stack_level())
 
 
 @contextmanager

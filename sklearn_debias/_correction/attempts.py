@@ -6,6 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._constants import (
+    LEAST_RIDGE,
+    MIN_STABILITY,
+    MOST_CROWDING,
+    RIDGE_SLOPE,
+    RIDGE_STEP,
+    RIDGES_TRIED,
+    STEADY_GROWTH,
+)
 from .._input.columns.design import Design
 from .._input.study import Study
 from .._input.targets.outcome import Outcome
@@ -14,7 +23,6 @@ from .._likelihood.multinomial.class_objective import ClassLikelihood, ClassObje
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit
 from .._text import first_few, listing
-from .._thresholds import MIN_STABILITY, STEADY_GROWTH
 from .._typing import Indices
 from .correctable_model import CorrectableModel
 from .effective_size import at_effective_sample_size, classes_at_effective_sample_size
@@ -57,12 +65,13 @@ def fallback_penalty(zeta: float, rarer: float) -> float:
     there are for each column, the stronger a signal must be to separate them, and so
     the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    return float(zeta * (0.01 + 0.1 * min(zeta / min(rarer, 0.5), 2.0)))
+    crowding = min(zeta / min(rarer, 0.5), MOST_CROWDING)
+    return float(zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding))
 
 
 def fallback_penalties(fallback: float, stability: float) -> list[float]:
     """Return the penalties to try in turn, given the stability of any maximum likelihood fit."""
-    alphas = [fallback * 5**step for step in range(4)]
+    alphas = [fallback * RIDGE_STEP**step for step in range(RIDGES_TRIED)]
     # The penalty sets in gradually below the least stability, so that no result jumps there.
     share = 2 - 2 * stability / MIN_STABILITY
     if 0 < share < 1:

@@ -5,12 +5,12 @@ from typing import overload
 
 import numpy as np
 
+from .._constants import EVENTS_FOR_A_COLUMN, FEW_COLUMNS, LITTLE_NOISE, MIN_STABILITY
 from .._input.columns.terms import Grouping
 from .._likelihood.matched.conditional_likelihood import ConditionalLikelihood
 from .._likelihood.multinomial.class_solver import ClassFit
 from .._likelihood.solver import RawFit
 from .._theory.forward_root import NoSolutionError
-from .._thresholds import EVENTS_FOR_A_COLUMN, FEW_COLUMNS, LITTLE_NOISE, MIN_STABILITY
 from .._typing import Indices
 from .correctable_model import CorrectableModel
 from .equations.censoring import censoring_model, driving_terms, fit_censoring

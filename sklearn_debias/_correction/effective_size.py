@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
+from .._constants import LEAST_CLUSTER_EFFECT, OVERDISPERSION_Z, ROWS_FOR_A_COLUMN, SPARE_ROWS
 from .._likelihood.likelihoods import compares_within_sets
 from .._likelihood.multinomial.class_objective import ClassObjective
 from .._likelihood.multinomial.class_sandwich import design_effect
@@ -21,7 +22,6 @@ from .._likelihood.robust.influence import Influence
 from .._likelihood.robust.sandwich import make_sandwich
 from .._likelihood.solver import RawFit
 from .._linalg import solve_tau
-from .._thresholds import OVERDISPERSION_Z
 from .._typing import Floats, Indices
 from .fit_statistics import measure_fit, set_freedom
 
@@ -41,9 +41,11 @@ def _effect_of_sets(raw: RawFit) -> float | None:
         return float(np.square(sparse.csr_array(cells) @ whitened).sum())
 
     counted = squares(strata, sample.omega / np.sqrt(sample.unit))
-    effect = max(squares(sample.cluster, sample.omega), squares(strata, sample.omega) / 2)
+    effect = max(
+        squares(sample.cluster, sample.omega), LEAST_CLUSTER_EFFECT * squares(strata, sample.omega)
+    )
     most = float(sample.members @ set_freedom(objective.likelihood)) / (
-        1.25 * objective.design.rank + 3
+        ROWS_FOR_A_COLUMN * objective.design.rank + SPARE_ROWS
     )
     return min(effect / counted, max(most, 1.0)) if counted > 0 else 1.0
 

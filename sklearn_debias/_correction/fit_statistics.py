@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._constants import FEW_COLUMNS, SLIGHT_PENALTY
 from .._likelihood.likelihoods import Likelihood, compares_within_sets, recurrent_share
 from .._likelihood.objective import Objective
 from .._likelihood.robust.influence import Influence
 from .._likelihood.solver import RawFit
 from .._linalg import leverage, solve_linear, solve_tau, weighted_gram
-from .._thresholds import FEW_COLUMNS
 from .._typing import Floats, Indices, Mask
 
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
 LEAST_SIGNAL = 1e-6
-_SLIGHT_PENALTY = 0.02
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     # a penalty it is at least the textbook's. That bound all but fades under a penalty.
     shown = tau * float(members @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
-    least = max(1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
+    least = max(1 - penalised / SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
     dispersion = _dispersion(raw, shown, least)
     hidden_dispersion = max(dispersion - shown, 0.0)
     noise = tau * dispersion

@@ -5,18 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._constants import (
+    FEW_COLUMNS,
+    LEAST_DEGREES,
+    MAX_PENALISED_THETA,
+    MIN_STABILITY,
+    MOST_PRIOR_SHARE,
+)
 from .._input.columns.design import Design
 from .._input.study import Study
 from .._input.targets.pieces import look_like_pieces
 from .._text import listing
-from .._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MIN_STABILITY, MOST_PRIOR_SHARE
 from .._typing import Floats
 from .correctable_model import CorrectableModel
 from .focus import is_uneven
 from .methods.correction import Correction
 from .multinomial.class_correction import ClassCorrection, SeveralClasses
 
-_LEAST_DEGREES = 1.5
 _TOO_STRONG = (
     "The signal is too strong for its size to be estimated, so it was set to its bound, "
     f"{MAX_PENALISED_THETA:g}. The coefficients' signs and ratios are informative, but their "
@@ -134,7 +139,7 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
             "that, but they are rough and wide, and not all coefficients can be tested together. "
             "Use fewer columns, or with so few clusters make them a factor or strata instead."
         )
-    elif degrees is not None and len(columns := study.design.kept[degrees < _LEAST_DEGREES]):
+    elif degrees is not None and len(columns := study.design.kept[degrees < LEAST_DEGREES]):
         yield UserWarning(
             f"The coefficients of {listing(study.coding.names[j] for j in columns)} rest on "
             "one or two clusters, whose own effects they cannot be told from. Their intervals "

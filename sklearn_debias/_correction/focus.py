@@ -5,18 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from .._input.columns.cells import Cell, find_cells
-from .._input.columns.design import Design
-from .._input.columns.repeats import has_few_distinct_rows
-from .._input.columns.terms import Grouping
-from .._input.study import Study
-from .._input.targets.outcome import Outcome
-from .._likelihood.existence import separating_columns
-from .._likelihood.likelihoods import Likelihood
-from .._likelihood.multinomial.class_solver import ClassFit
-from .._likelihood.solver import RawFit
-from .._linalg import leverage, solve_linear
-from .._thresholds import (
+from .._constants import (
     AMPLE_FOR_A_COLUMN,
     DOMINANT_P,
     DOMINANT_SHARE,
@@ -33,6 +22,17 @@ from .._thresholds import (
     SKEWED_SHAPE,
     UNEVEN_LEVERAGE,
 )
+from .._input.columns.cells import Cell, find_cells
+from .._input.columns.design import Design
+from .._input.columns.repeats import has_few_distinct_rows
+from .._input.columns.terms import Grouping
+from .._input.study import Study
+from .._input.targets.outcome import Outcome
+from .._likelihood.existence import separating_columns
+from .._likelihood.likelihoods import Likelihood
+from .._likelihood.multinomial.class_solver import ClassFit
+from .._likelihood.solver import RawFit
+from .._linalg import leverage, solve_linear
 from .._typing import Floats, Indices
 from .fit_statistics import FitStatistics
 from .multinomial.class_statistics import ClassStatistics

@@ -1,8 +1,8 @@
 """An attribute of coefficients that refuses to mislead a selector of features."""
 
-import sys
 from typing import Any
 
+from .._callers import is_read_by_selector
 from .._typing import Floats
 
 
@@ -24,7 +24,7 @@ class Coefficients:
         if self._name not in vars(estimator):
             kind = type(estimator).__name__
             raise AttributeError(f"{kind!r} object has no attribute {self._name!r}")
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
+        if is_read_by_selector():
             self._check_selectable(estimator._result_)
         return vars(estimator)[self._name]
 

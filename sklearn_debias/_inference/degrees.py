@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
+from .._constants import ADDED_DEGREES, CANONICAL_TAIL_SHARE, NORMAL_DEGREES
 from .._correction.equations.equations_sandwich import overfitting_weight
 from .._correction.methods.correction import Correction
 from .._correction.multinomial.class_correction import ClassCorrection, SeveralClasses
 from .._correction.multinomial.class_equations import axis_weight
 from .._families import CanonicalFamily
 from .._likelihood.solver import RawFit
-from .._thresholds import ADDED_DEGREES, CANONICAL_TAIL_SHARE, NORMAL_DEGREES
 from .._typing import Floats
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
+from .._constants import LEAN_ERROR, SHARED_RISK_SETS
 from .._correction.equations.true_models import HazardTrueModel
 from .._correction.fit_statistics import own_weight
 from .._correction.methods.correction import Correction
@@ -18,12 +19,6 @@ from .._likelihood.cox.risk_sets import make_risk_sets
 from .._likelihood.likelihoods import Evaluated
 from .._linalg import solve_tau, weighted_gram
 from .._typing import Floats, Indices
-
-#: The relative error of the estimated lean, in simulations.
-_LEAN_ERROR = 0.5
-#: Rows that share risk sets add this factor to the global statistic, beyond their own terms. It
-#: was 1.05 to 1.13 in simulations of 150 to 1,200 rows, with p / n from 0.05 to 0.25.
-_SHARED = 1.08
 
 
 def kaplan_meier_clock(likelihood: PartialLikelihood) -> Floats:
@@ -51,7 +46,7 @@ class DriftScores:
     def test(self, places: Indices) -> tuple[float, int, float]:
         """Return the statistic, its degrees of freedom and its p-value."""
         lean = self.sandwich_weight * self.lean[places]
-        block = self.information[np.ix_(places, places)] + np.outer(lean, lean) * _LEAN_ERROR**2
+        block = self.information[np.ix_(places, places)] + np.outer(lean, lean) * LEAN_ERROR**2
         unit = np.sqrt(self.correction.raw.objective.design.variances[places])
         values, axes = np.linalg.eigh(block / np.outer(unit, unit))
         is_seen = values > 1e-9 * self.correction.raw.objective.outcome.size
@@ -131,7 +126,7 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
         residuals=timed - plain @ (root @ explained.T),
         inflation=(
             max(float(members @ phi**2 / (members @ weight)), 0.01),
-            max(_SHARED * float(every) / design.rank, 0.01),
+            max(SHARED_RISK_SETS * float(every) / design.rank, 0.01),
         ),
         sandwich_weight=float(lost**2 / (lost**2 + 1 / (sample.omega @ objective.outcome.d))),
         weight=weight * members / sample.omega,

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from .._constants import FAINT_SQUARES
 from .._correction.methods.correction import Correction
 from .._correction.multinomial.class_correction import ClassCorrection
 from .._input.columns.design import Design
@@ -23,9 +24,6 @@ from .degrees import (
 from .limits import WaldLimits
 from .parameters import Parameters, Scale, class_parameters, natural_parameters
 from .profile import KNOTS, Profile
-
-#: A predictor that is 0, to a third of a standard error, has no slope to show.
-_FAINT_SQUARES = 0.1
 
 
 @dataclass(frozen=True)
@@ -270,7 +268,7 @@ def mean_inflation(*, cross: float, squares: float, has_ridge: bool) -> float:
     Maximum likelihood deflates nothing, so its slope is at least 1. A ridge may shrink, but
     reverses no sign.
     """
-    slope = (max(cross, 0.0) + _FAINT_SQUARES) / (squares + _FAINT_SQUARES)
+    slope = (max(cross, 0.0) + FAINT_SQUARES) / (squares + FAINT_SQUARES)
     return slope if has_ridge else max(slope, 1.0)
 
 

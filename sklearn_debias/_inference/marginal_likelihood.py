@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from .._constants import FIRTH_WORK
 from .._correction.equations.system import System
 from .._correction.equations.true_models import TrueModel
 from .._families import CanonicalFamily, Terms
 from .._input.columns.repeats import merged_weights
 from .._likelihood.firth_penalty import Expansion, PenalisedRows
 from .._linalg import Pairs, inverse_root, row_norms
-from .._thresholds import FIRTH_WORK
 from .._typing import Floats, Indices
 
 #: A row whose ``z`` moves by less than this is given a quadratic log likelihood.

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
+from .._constants import FEW_COLUMNS, RARE_CLASS_ROWS
 from .._correction.attempts import fallback_penalty
 from .._correction.methods.correction import Settings
 from .._families import Bernoulli
@@ -24,7 +25,6 @@ from .._likelihood.multinomial.class_objective import ClassLikelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import RawFit
 from .._text import listing
-from .._thresholds import FEW_COLUMNS, FEW_EXPECTED
 from .._typing import Floats, Indices, Mask
 from .degrees import SandwichDegrees
 from .estimates import ClassEstimates
@@ -48,7 +48,7 @@ def find_rare_classes(study: Study) -> tuple[int, ...]:
     outcome = study.outcome
     if not isinstance(outcome, NominalOutcome) or study.design.rank <= FEW_COLUMNS:
         return ()
-    is_rare = np.bincount(outcome.codes, outcome.sample.repeats) <= FEW_EXPECTED
+    is_rare = np.bincount(outcome.codes, outcome.sample.repeats) <= RARE_CLASS_ROWS
     if np.count_nonzero(~is_rare) < 2:
         return ()
     return tuple(np.flatnonzero(is_rare).tolist())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from .._thresholds import (
+from .._constants import (
     FEWEST_LARGE_COUNTS,
     LARGE_COUNT,
     LEAST_FILL,

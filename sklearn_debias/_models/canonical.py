@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._constants import FEW_COLUMNS
 from .._correction.methods.correction import Correction
 from .._families import CanonicalFamily
 from .._input.study import Study
 from .._prediction.intervals import linear_error, row_critical
 from .._theory.boundary import boundary
 from .._theory.state import Setting, State
-from .._thresholds import FEW_COLUMNS
 from .._typing import Floats
 from .model import Model
 from .result import FitResult

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._constants import NOTABLE_PRIOR_SHARE
 from .._correction.attempts import Attempt, Maximiser, PenaltySearch, UncorrectableError
 from .._correction.choice import correct
 from .._correction.fit_statistics import measure_fit
@@ -34,7 +35,6 @@ from .._prediction.calibrate import calibrate
 from .._prediction.calibration import Calibrated
 from .._text import progress
 from .._theory.forward_root import NoSolutionError
-from .._thresholds import NOTABLE_PRIOR_SHARE
 from .._typing import Floats
 from .._version import __version__
 from .model import Model

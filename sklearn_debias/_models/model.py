@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._constants import AMPLE_INFORMATION
 from .._correction.methods.correction import Correction
 from .._families import Family
 from .._inference.parameters import Parameters, Scale
@@ -24,7 +25,6 @@ from .._likelihood.solver import RawFit
 from .._prediction.intervals import Linearised, linearised
 from .._prediction.standardised import MeanRisk, mean_risk, unseen_risk
 from .._text import counted
-from .._thresholds import AMPLE_INFORMATION
 from .._typing import Floats, Indices
 from .result import Account, FitResult
 

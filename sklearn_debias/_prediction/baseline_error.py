@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._constants import ROWS_FOR_A_KNOT
 from .._correction.methods.correction import Correction
 from .._input.study import Study
 from .._likelihood.cox.hazard import Hazard
@@ -15,8 +16,6 @@ from .baseline import Baseline
 
 #: The risk sets' mean columns are kept at this many *knots* in each stratum.
 _MAX_KNOTS = 64
-#: A knot spans this many steps, and its stratum has this many rows, or it could give one away.
-_CROWD = 5
 
 
 def baseline_error(
@@ -65,8 +64,8 @@ def baseline_error(
         quiet, rows, sizes = [*quiet, table], np.vstack([rows, means]), np.append(sizes, more)
 
     rows[:, study.design.hidden] = 0.0
-    away = (rows - study.design.mean) * (sizes < _CROWD)[:, None]
-    rows[sizes < _CROWD] = study.design.mean
+    away = (rows - study.design.mean) * (sizes < ROWS_FOR_A_KNOT)[:, None]
+    rows[sizes < ROWS_FOR_A_KNOT] = study.design.mean
     table = np.hstack(quiet)
     return BaselineError(
         variance=variance,
@@ -89,7 +88,7 @@ def _knots(study: Study, correction: Correction, hazard: Hazard) -> tuple[Indice
     risk = study.outcome.omega
     sets, jumps = hazard.sets, hazard.jumps
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
-    count = np.clip((last - first) // _CROWD, 1, _MAX_KNOTS)
+    count = np.clip((last - first) // ROWS_FOR_A_KNOT, 1, _MAX_KNOTS)
     part = (np.arange(len(jumps)) - first) * count // (last - first)
     is_start = np.diff(sets.stratum * _MAX_KNOTS + part, prepend=-1) > 0
     starts, knot = np.flatnonzero(is_start), np.cumsum(is_start) - 1

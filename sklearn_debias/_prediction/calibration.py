@@ -8,6 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import erfcx
 
+from .._constants import (
+    LITTLE_NOISE,
+    RAW_FIT_HANDICAP,
+    STRETCH_PRECISION,
+    TEMPERATURE,
+    WEAK_PENALTY,
+)
 from .._correction.fit_statistics import leave_one_out
 from .._correction.methods.correction import Correction
 from .._inference.parameters import Parameters
@@ -15,7 +22,6 @@ from .._input.columns.design import make_design
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.objective import Objective
 from .._likelihood.solver import NoMaximumError, RawFit, maximise
-from .._thresholds import LITTLE_NOISE
 from .._typing import Floats
 from .shrinkage.propagation import Mode, shrunken_fits
 from .shrinkage.row_mode import RowMode, best_nuisance, within_reach
@@ -23,15 +29,6 @@ from .shrinkage.scaled_columns import ScaledColumns
 from .shrinkage.sparse_prior import first_sites
 
 _Likelihood = TypeVar("_Likelihood", bound=Likelihood)
-#: Likelihoods are tempered, since they flatter whichever fit comes out best.
-TEMPERATURE = 10.0
-#: The raw fit starts this far behind, for the slope that it was given, and for its noise.
-_HANDICAP = 10.0
-#: That of a prior on what a slope over 1 adds to the predictor's spread: about a half, or half
-#: of that spread if it is large.
-_STRETCH_PRECISION = 4.0
-#: Over n, the penalty of a prior under which the recalibrated eta has a spread of 10.
-_WEAK_PENALTY = 0.01
 
 SEPARATED = (
     "Even the leave-one-out predictors separate the outcomes, so they were calibrated with a weak "
@@ -85,7 +82,7 @@ def average_fits(
     candidates += shrunken_candidates(mode, columns)
     values = np.array([candidate.value for candidate in candidates])
     values /= _dispersion(likelihood, candidates[values.argmax()])
-    values[:has_raw] -= _HANDICAP
+    values[:has_raw] -= RAW_FIT_HANDICAP
     return average(candidates, values)
 
 
@@ -179,7 +176,7 @@ def tempered_stretch(slope: float, variance: float, spread: float) -> float:
 
     With few events the slope is all but unknown, and a stretch could make any risk certain.
     """
-    return min(slope, 1 + (slope - 1) / (1 + _STRETCH_PRECISION * variance * spread / (1 + spread)))
+    return min(slope, 1 + (slope - 1) / (1 + STRETCH_PRECISION * variance * spread / (1 + spread)))
 
 
 def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
@@ -210,7 +207,7 @@ def _fit_on(likelihood: Likelihood, predictor: Floats) -> RawFit:
     centred = likelihood.intercept or outcome.strata is not None
     for eta in (predictor, np.zeros_like(predictor)):
         design = make_design(eta[:, None], ["predictor"], outcome.sample.members, intercept=centred)
-        for alpha in (0.0, _WEAK_PENALTY / outcome.size):
+        for alpha in (0.0, WEAK_PENALTY / outcome.size):
             with suppress(NoMaximumError):
                 return maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)
     raise NoMaximumError  # which reading the outcome has ruled out

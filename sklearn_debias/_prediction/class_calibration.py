@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._constants import WEAK_PENALTY
 from .._likelihood.multinomial.class_objective import ClassLikelihood, class_basis, class_weights
 from .._linalg import invert
 from .._typing import Floats
@@ -17,9 +18,6 @@ from .calibration import (
 from .shrinkage.class_mode import ClassMode
 from .shrinkage.scaled_columns import ScaledColumns
 
-#: The precision of a prior under which the recalibrated predictors have a spread of 10.
-_WEAK_PENALTY = 0.01
-
 
 def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Calibration:
     """Average the shrunken fits, and refit the intercepts and one slope on what each row lacks."""
@@ -34,7 +32,7 @@ def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Ca
     candidates = shrunken_candidates(ClassMode.start(discounted, columns.values), columns)
     blend = average(candidates, np.array([each.value for each in candidates]))
     spread = 2 * likelihood.outcome.mean(np.var(blend.left_out, axis=0, ddof=1))  # of a pair
-    estimate, variance, _ = _refit(likelihood, blend.left_out, _WEAK_PENALTY * spread + 1e-12)
+    estimate, variance, _ = _refit(likelihood, blend.left_out, WEAK_PENALTY * spread + 1e-12)
     slope = tempered_stretch(positive_slope(estimate, variance), variance, spread)
     nuisance = _refit(likelihood, slope * blend.left_out, None)[2]
     scaled = slope * blend.gamma, slope * blend.origin, slope * blend.fitted, slope * blend.left_out

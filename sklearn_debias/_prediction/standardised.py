@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._constants import MOST_NOISE_SHARE
 from .._families import Family
 from .._inference.estimates import ClassEstimates
 from .._inference.limits import critical_value
@@ -13,9 +14,6 @@ from .._likelihood.multinomial.class_objective import log_softmax
 from .._linalg import excess, row_blocks, transport, weighted_gram
 from .._typing import Floats
 from .intervals import Linearised
-
-#: Noise is taken to make up at most this share of the predictors' variance.
-_MOST_NOISE = 0.99
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,11 @@ def mean_risk(
         float(shares[at] @ np.einsum("ij,ij->i", centred[at] @ covariance, centred[at]))
         for at in row_blocks(centred)
     )
-    kept = np.sqrt(1 - min(noise / spread, _MOST_NOISE)) if spread > 0 else 1.0
+    kept = np.sqrt(1 - min(noise / spread, MOST_NOISE_SHARE)) if spread > 0 else 1.0
     risk, rise = family.risk(middle + kept * away)
     rise = rise * shares
     slopes = rise @ means[group] + kept * (rise @ centred)
-    if 0 < noise < _MOST_NOISE * spread:  # then the factor moves too
+    if 0 < noise < MOST_NOISE_SHARE * spread:  # then the factor moves too
         slopes += (rise @ away) * (1 / kept - kept) / spread * ((shares * away) @ centred)
     baselines = np.bincount(group, rise * np.sqrt(rows.variance), strata).astype(np.float64)
     return MeanRisk(
@@ -103,7 +101,7 @@ def mean_class_risk(estimates: ClassEstimates, X: Floats, shares: Floats, which:
     kept: Floats = np.eye(classes - 1)
     if np.trace(noise) > 0:
         spread = weighted_gram(away, shares) + 1e-9 * noise + 1e-12 * np.trace(noise) * kept
-        least = (1 - _MOST_NOISE) * spread
+        least = (1 - MOST_NOISE_SHARE) * spread
         kept = transport(spread, least + excess(spread - noise, least))
     lift = np.delete(np.eye(classes), estimates.reference, 0)
     chances = np.exp(log_softmax((middle + away @ kept.T @ lift).T)).T

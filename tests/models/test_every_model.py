@@ -17,11 +17,11 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import sklearn_debias as sd
 from every_model import DRAWS, SET_SIZE, draw
+from sklearn_debias._constants import FEW_COLUMNS
 from sklearn_debias._correction import focus
 from sklearn_debias._estimators.base import result_of
 from sklearn_debias._inference import marginal_likelihood, profile
 from sklearn_debias._models.model import MODELS
-from sklearn_debias._thresholds import FEW_COLUMNS
 
 # Most regimes are meant to warn. numpy's RuntimeWarning remains an error.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -6,6 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
+from ..._constants import (
+    CENSORING_FALSE_ALARM,
+    DRIVER_PENALTY,
+    FEWEST_CENSORINGS,
+    MOST_CENSORING_TERMS,
+)
 from ..._families import ExtremeValue
 from ..._input.columns.design import Design, make_design
 from ..._input.columns.terms import Grouping
@@ -14,11 +20,8 @@ from ..._likelihood.cox.partial_likelihood import PartialLikelihood
 from ..._likelihood.objective import Objective
 from ..._likelihood.solver import NoMaximumError, maximise
 from ..._linalg import solve_linear, weighted_gram
-from ..._thresholds import CENSORING_FALSE_ALARM, MOST_CENSORING_TERMS
 from ..._typing import NONE, Floats, Indices
 from .true_models import HazardTrueModel, hazard_model
-
-_DRIVER_PENALTY = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def fit_censoring(outcome: Outcome) -> Censoring | None:
     ends = np.zeros(strata.max() + 1)
     np.maximum.at(ends, strata, time)
     reverse = replace(reverse, d=reverse.d * (time < ends[strata]))  # the end spares nobody
-    if reverse.omega @ reverse.d < 10:
+    if reverse.omega @ reverse.d < FEWEST_CENSORINGS:
         return None
     likelihood = PartialLikelihood(ExtremeValue(), reverse, intercept=False, efron=False)
     return Censoring(likelihood=likelihood, residual=likelihood.at(np.zeros(len(time)), NONE).score)
@@ -89,6 +92,6 @@ def censoring_model(censoring: Censoring, drivers: Floats) -> HazardTrueModel:
             drivers, [""] * drivers.shape[1], outcome.sample.members, strata=outcome.strata
         )
         with suppress(NoMaximumError):
-            objective = Objective(likelihood, design, _DRIVER_PENALTY * outcome.share)
+            objective = Objective(likelihood, design, DRIVER_PENALTY * outcome.share)
             known = maximise(objective, tol=0.1, max_iter=30).point.eta
     return hazard_model(outcome, likelihood.hazard(known), drivers[:, :0], np.zeros(1), known)

@@ -9,17 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._constants import MAX_LOG_K_VARIANCE, SANDWICH_NOISE
 from ..._input.targets.outcome import Outcome
 from ..._likelihood.solver import RawFit
 from ..._linalg import excess, invert, solve_linear, transport, weighted_gram
-from ..._thresholds import MAX_LOG_K_VARIANCE
 from ..._typing import Floats
 from ..fit_statistics import FitStatistics
 from .signal_prior import skew_factor
 from .system import System
 
-#: The sandwich errs by about the root of this over the number of events.
-_SANDWICH_NOISE = 4.0
 #: With less weight than this it changes no digit that matters, and is not worked out.
 LEAST_SANDWICH_WEIGHT = 1e-3
 
@@ -106,7 +104,7 @@ def overfitting_weight(
     """
     kept = outcome.mean(information * (1 - leverage))
     lost = outcome.mean(information * leverage) + alpha
-    return lost**2 / (lost**2 + kept**2 * _SANDWICH_NOISE / (outcome.size * outcome.rarer))
+    return lost**2 / (lost**2 + kept**2 * SANDWICH_NOISE / (outcome.size * outcome.rarer))
 
 
 def doubt_about_k(fit_statistics: FitStatistics, rows: RowTerms, weight: float) -> DoubtAboutK:

@@ -11,19 +11,11 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from ..._thresholds import PRIOR_VARIANCE
+from ..._constants import FOCUS_WEIGHT, LEAST_RISE, PRIOR_VARIANCE
 from ..._typing import Floats
 
 #: The prior's term is a squared variance, so it grows as this power of ``1 / k``.
 PRIOR_POWER = 4
-
-#: The equation is taken to rise by at least this share of the prior's own rise.
-_LEAST_RISE = 0.1
-
-
-#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
-#: their noise causes. It has faded out when that noise has a variance of 1 over this.
-FOCUS_WEIGHT = 6.0
 
 #: A term of the equation: a number, a matrix for several classes, or a value beside its slopes.
 _Term = TypeVar("_Term", float, Floats)
@@ -91,7 +83,7 @@ def prior_share(total_rise: float, term: float) -> float:
     ``log(k)`` is the root's sampling variance over 1 less this share.
     """
     prior_rise = PRIOR_POWER * term
-    data_rise = max(total_rise - prior_rise, _LEAST_RISE * prior_rise)
+    data_rise = max(total_rise - prior_rise, LEAST_RISE * prior_rise)
     return prior_rise / (prior_rise + data_rise) if prior_rise else 0.0
 
 

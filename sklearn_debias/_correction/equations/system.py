@@ -11,17 +11,15 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ..._constants import CENSORING_SPREAD, FEW_COLUMNS
 from ..._likelihood.firth_penalty import Penalty
 from ..._linalg import leverage, solve_linear
-from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats
 from ..fit_statistics import FitStatistics
 from .posterior import Posterior, integrate_rows
 from .signal_prior import PRIOR_POWER, InflationEquation, prior_share, prior_term
 from .true_models import TrueModel
 
-#: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's.
-_CENSORING_SPREAD = 2.0
 #: Where a sum holds its slopes in the logs of the mean and the spread of ``x``, and its value.
 _MEAN, _SPREAD, _VALUE = -3, -2, -1
 
@@ -192,7 +190,7 @@ class _Sums:
             total[at, _VALUE] += (self._omega * score) @ columns
             total[at, at] += (columns.T * (self._omega * second)) @ columns
         for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):
-            precision = 1 / (_CENSORING_SPREAD * self._slopes[0]) ** 2
+            precision = 1 / (CENSORING_SPREAD * self._slopes[0]) ** 2
             total[start, [_VALUE, start]] -= precision * slope, precision
         information = -total[:, :_MEAN]
         self._complete(total, tilts)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._constants import NEAR_BOUND
 from ..._likelihood.firth_penalty import penalised_sets
 from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
 from ..._linalg import solve_linear
@@ -49,7 +50,7 @@ def solve_matched_sets(problem: Problem, likelihood: ConditionalLikelihood) -> M
             likelihood, statistics.focus, equations, posterior, delta
         )
         posterior = equations.solve(most, statistics.focus @ delta)
-    is_at_bound = posterior.slope > 0.99 * steepest
+    is_at_bound = posterior.slope > NEAR_BOUND * steepest
     if is_at_bound and not raw.objective.alpha:
         raise NoSolutionError
     doubt = equations.doubt(posterior)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._constants import FEW_COLUMNS, MAX_PENALISED_THETA, MAX_SHARPENING, MAX_THETA
 from ..._likelihood.likelihoods import TimeLikelihood
 from ..._linalg import invert
 from ..._theory.forward_root import NoSolutionError
-from ..._thresholds import FEW_COLUMNS, MAX_PENALISED_THETA, MAX_SHARPENING, MAX_THETA
 from ..._typing import Floats
 from ..equations.root_finder import solve
 from ..equations.system import System

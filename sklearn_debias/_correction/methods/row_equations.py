@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from ..._constants import MAX_LOG_K_VARIANCE, NEAR_BOUND
 from ..._likelihood.likelihoods import recurrent_share
 from ..._linalg import solve_linear
 from ..._theory.forward_root import NoSolutionError
-from ..._thresholds import MAX_LOG_K_VARIANCE
 from ..._typing import Floats
 from ..equations.equations_sandwich import (
     LEAST_SANDWICH_WEIGHT,
@@ -49,7 +49,7 @@ def solve_row_equations(problem: Problem) -> RowEquations:
             / count_inflation(problem.raw, problem.fit_statistics) ** share
         )
         root = find_root(problem, root.true_model, (min(slope, most),) * 2)
-    is_at_bound = bool(root.true_model.params[0] > 0.99 * steepest)
+    is_at_bound = bool(root.true_model.params[0] > NEAR_BOUND * steepest)
     if is_at_bound and not objective.alpha:
         raise NoSolutionError
     return _with_doubt(RowEquations, root, is_at_bound=is_at_bound, is_skewed=not is_at_bound)
@@ -60,7 +60,7 @@ def solve_tiny_strata(problem: Problem) -> RowEquations:
     steepest, most = greatest_slope(problem)
     equations = SetEquations(problem.raw, problem.fit_statistics)
     posterior = equations.solve(most)
-    if (is_at_bound := posterior.slope > 0.99 * steepest) and not problem.raw.objective.alpha:
+    if (is_at_bound := posterior.slope > NEAR_BOUND * steepest) and not problem.raw.objective.alpha:
         raise NoSolutionError
     slope = posterior.slope / equations.doubt(posterior).skew
     root = find_root(problem, problem.first_guess(1 / most), (slope, slope))

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats.qmc import Sobol
 
+from ..._constants import MAX_PENALISED_THETA
 from ..._likelihood.firth_penalty import firth_counts, firth_penalty
 from ..._likelihood.multinomial.class_objective import class_weights
 from ..._likelihood.multinomial.class_solver import ClassFit
 from ..._linalg import block_gram, inverse_root, invert, solve_linear, weighted_gram
 from ..._theory.forward_root import NoSolutionError
-from ..._thresholds import MAX_PENALISED_THETA
 from ..._typing import Floats
 from ..equations.equations_sandwich import DoubtAboutK, RowTerms, doubt_about_k, overfitting_weight
 from ..equations.signal_prior import PRIOR_POWER, InflationEquation, prior_share, prior_term

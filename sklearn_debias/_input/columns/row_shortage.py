@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._thresholds import FEW_COLUMNS, LEAST_SHARE_OF_ROWS, MOST_EMPTY_CELLS, SMALL_TABLE_COLUMNS
+from ..._constants import FEW_COLUMNS, LEAST_SHARE_OF_ROWS, MOST_EMPTY_CELLS, SMALL_TABLE_COLUMNS
 from ..._typing import Floats, Indices, Mask
 from .design import Design, make_design
 from .repeats import number_alike

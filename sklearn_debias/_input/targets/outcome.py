@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._thresholds import EVENTS_FOR_A_STRATUM, RECURRENT_SHARE
+from ..._constants import EVENTS_FOR_A_STRATUM, RECURRENT_SHARE
 from ..._typing import Floats, Indices, Mask
 from ..sample import Sample, renumbered
 

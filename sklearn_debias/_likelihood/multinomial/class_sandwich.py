@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ..._constants import LEAST_CLUSTER_EFFECT, ROWS_FOR_A_COLUMN, SPARE_ROWS
 from ..._families import Poisson
 from ..._input.frames.features import MAX_CELLS
 from ..._input.sample import Sample
@@ -34,9 +35,15 @@ def design_effect(fit: ClassFit) -> float:
     if sample.cluster is not None:
         cells = sample.omega, (sample.cluster, np.arange(len(squares)))
         between = float(np.square(sparse.csr_array(cells) @ whitened).sum())
-        effect = max(between / float(sample.omega @ squares), effect / 2)
+        effect = max(between / float(sample.omega @ squares), LEAST_CLUSTER_EFFECT * effect)
     # Chance must not leave fewer effective rows than the columns need.
-    return min(effect, max(objective.outcome.size / (1.25 * objective.design.rank + 4), 1.0))
+    return min(
+        effect,
+        max(
+            objective.outcome.size / (ROWS_FOR_A_COLUMN * objective.design.rank + 1 + SPARE_ROWS),
+            1.0,
+        ),
+    )
 
 
 def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:

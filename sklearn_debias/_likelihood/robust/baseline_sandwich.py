@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..._constants import BASELINE_STAGES, MOST_LOST_TO_BASELINES
 from ..._linalg import weighted_gram
 from ..._typing import Floats, Indices
 from ..cox.partial_likelihood import PartialLikelihood
 from ..objective import Objective
 from .influence import Influence
-
-#: The sandwich is taken at the end of each of these shares of a stratum's steps.
-_STAGES = 4
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,12 @@ def baseline_sandwich(
     sample = objective.outcome.sample
     sets, strata, hazard = likelihood.sets, objective.outcome.stratum, likelihood.hazard(z)
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
-    stage = (np.arange(len(first)) - first) * _STAGES // (last - first)
+    stage = (np.arange(len(first)) - first) * BASELINE_STAGES // (last - first)
     units, mass, copies = np.arange(len(z)), sample.unit, sample.repeats
     if sample.cluster is not None:
         units, mass, copies = sample.cluster, sample.omega, np.ones(len(moves))
     inverse, stages = np.linalg.pinv(weighted_gram(moves, copies), 1e-10, hermitian=True), []
-    for upto in range(_STAGES):
+    for upto in range(BASELINE_STAGES):
         jumps = hazard.jumps * (stage <= upto)
         single = jumps / sets.events / np.bincount(sets.stratum, jumps)[sets.stratum]
         residuals = sets.at_event(single) - np.exp(z) * hazard.exposure(single)
@@ -59,10 +57,6 @@ def baseline_sandwich(
         explained=explained,
         slopes=np.linalg.solve(moved.T, slopes.T).T,
     )
-
-
-#: Pairs lose this share of the variance to their baselines, and no risk set can lose more.
-_MOST_LOST = 0.5
 
 
 def share_lost_to_baselines(influence: Influence, likelihood: PartialLikelihood) -> float:
@@ -90,7 +84,7 @@ def share_lost_to_baselines(influence: Influence, likelihood: PartialLikelihood)
     distances -= 2 * np.einsum("ij,ij->i", rows, sets.squared_exposure(by_step[:, None] * means))
     distances += sets.squared_exposure(by_step * mean_squares)
     lost = (omega * np.exp(2 * z)) @ distances
-    return float(np.clip(lost / max(variance, 1e-300), 0.0, _MOST_LOST))
+    return float(np.clip(lost / max(variance, 1e-300), 0.0, MOST_LOST_TO_BASELINES))
 
 
 def _has_rows_within_strata(objective: Objective) -> bool:

@@ -9,9 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._constants import (
+    LEAST_CLUSTER_EFFECT,
+    LONE_CLUSTER,
+    MODERATED_SUPPORT,
+    ROWS_FOR_A_COLUMN,
+    SPARE_ROWS,
+    THIN_SUPPORT,
+)
 from ..._input.sample import Sample
 from ..._linalg import weighted_gram
-from ..._thresholds import LONE_CLUSTER, MODERATED_SUPPORT, THIN_SUPPORT
 from ..._typing import Floats
 from ..cox.partial_likelihood import PartialLikelihood
 from ..objective import Objective
@@ -225,8 +232,10 @@ def _mean_effect(
     ties = 1 / (bare / units + 1 - bare / weighted)
     # Chance must not double the people, nor leave fewer effective rows than the columns need.
     design = objective.design
-    most = max(objective.outcome.size / (1.25 * design.rank + design.groups + 3), 1.0)
-    return min(max(ties, 0.5) * weighted / counted, most)
+    most = max(
+        objective.outcome.size / (ROWS_FOR_A_COLUMN * design.rank + design.groups + SPARE_ROWS), 1.0
+    )
+    return min(max(ties, LEAST_CLUSTER_EFFECT) * weighted / counted, most)
 
 
 def _pulls(part: Part, departure: Departure, sample: Sample) -> list[float]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
+from ..._constants import FEW_COLUMNS
 from ..._correction.methods.correction import Correction
 from ..._families import Bernoulli
 from ..._input.columns.strata import find_strata
@@ -19,7 +20,6 @@ from ..._input.targets.classes import class_outcome
 from ..._input.targets.outcome import ClassOutcome, Outcome, by_stratum
 from ..._likelihood.matched.conditional_likelihood import ConditionalLikelihood
 from ..._text import counted, listing
-from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats, Indices, Mask
 from ..model import Model, Need
 from ..result import Account, FitResult

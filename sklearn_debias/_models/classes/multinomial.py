@@ -7,6 +7,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
+from ..._constants import FEW_COLUMNS
 from ..._families import Bernoulli
 from ..._inference.estimates import ClassEstimates
 from ..._input.frames.coding import Coding
@@ -16,7 +17,6 @@ from ..._input.targets.outcome import Outcome
 from ..._likelihood.multinomial.class_objective import ClassLikelihood, log_softmax
 from ..._prediction.standardised import MeanRisk, mean_class_risk
 from ..._text import listing
-from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats
 from ..model import Need
 from ..result import FitResult

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
+from ..._constants import FEW_COLUMNS
 from ..._families import OrderedLogistic
 from ..._inference.parameters import ThresholdScale
 from ..._input.frames.coding import Coding
@@ -17,7 +18,6 @@ from ..._input.targets.outcome import Outcome
 from ..._likelihood.ordered import OrderedLikelihood
 from ..._prediction.intervals import Linearised
 from ..._prediction.standardised import MeanRisk, mean_risk
-from ..._thresholds import FEW_COLUMNS
 from ..._typing import Floats
 from ..result import FitResult
 from .class_model import ManyClassModel

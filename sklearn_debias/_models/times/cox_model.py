@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._constants import COX_FIRTH_RANK, EVENTS_FOR_A_STRATUM
 from ..._correction.equations.true_models import HazardTrueModel
 from ..._correction.methods.correction import Correction
 from ..._correction.ties import tie_warning
@@ -27,7 +28,6 @@ from ..._prediction.baseline import Baseline, make_baseline, origins
 from ..._prediction.baseline_error import baseline_error
 from ..._prediction.forecast import StepForecast
 from ..._prediction.intervals import Linearised
-from ..._thresholds import COX_FIRTH_RANK, EVENTS_FOR_A_STRATUM
 from ..._typing import NONE, Floats, Indices
 from ..model import Model, Simulated
 from ..result import FitResult, FreeBaseline

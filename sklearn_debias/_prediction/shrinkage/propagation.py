@@ -6,12 +6,11 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from ..._constants import FURTHER_RIDGES, RIDGE_FACTOR, SPARSE_SHAPES
 from ..._typing import Floats
-from .sparse_prior import SPARSE_SHAPES, Sites
+from .sparse_prior import Sites
 
 _SWEEPS, _RIDGE_STEPS = 5, 3
-#: Further ridges differ by this factor in their prior's variance, up to so many times.
-_RUNG, _RUNGS = 4.0, 8
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,8 @@ def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
             mode = mode.step(sites)
         yield (fit := mode.finished())
         if shape == np.inf:
-            weaker = list(_better_ridges(mode, sites, fit.value, _RUNG))
-            yield from weaker or _better_ridges(mode, sites, fit.value, 1 / _RUNG)
+            weaker = list(_better_ridges(mode, sites, fit.value, RIDGE_FACTOR))
+            yield from weaker or _better_ridges(mode, sites, fit.value, 1 / RIDGE_FACTOR)
 
 
 def _better_ridges(mode: Mode, sites: Sites, best: float, factor: float) -> Iterator[Shrunken]:
@@ -60,7 +59,7 @@ def _better_ridges(mode: Mode, sites: Sites, best: float, factor: float) -> Iter
 
     The learnt strength suits a true model of independent rows, and signal in every direction.
     """
-    for _ in range(_RUNGS):
+    for _ in range(FURTHER_RIDGES):
         sites = sites.as_ridge(sites.variance * factor)
         for _ in range(_RIDGE_STEPS):
             mode = mode.step(sites)

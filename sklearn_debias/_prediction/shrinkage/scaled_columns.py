@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._constants import WILD_CELL
 from ..._input.study import Study
 from ..._typing import Floats, Indices
-
-#: A cell is taken as wrong if it lies this many of the other rows' standard deviations out.
-_WILD = 30.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ def _tame(values: Floats, members: Floats) -> None:
     variance = np.einsum("ij,ij,i->j", gaps, gaps, members) / n
     reach = np.maximum(gaps.max(axis=0, initial=0.0), -gaps.min(axis=0, initial=0.0))
     others = variance - reach**2 / max(n - 1, 1)
-    for j in np.flatnonzero((reach**2 > _WILD**2 * others) & (variance > 0)):
+    for j in np.flatnonzero((reach**2 > WILD_CELL**2 * others) & (variance > 0)):
         farthest = values[np.abs(gaps[:, j]).argmax(), j]
         # All cells of that value go together, whether they are one counted row or several rows.
         is_farthest = values[:, j] == farthest
@@ -92,5 +90,5 @@ def _tame(values: Floats, members: Floats) -> None:
             continue
         mean = np.average(rest, weights=weights)
         spread = np.average((rest - mean) ** 2, weights=weights)
-        if np.ptp(rest) > 0 and (farthest - mean) ** 2 > _WILD**2 * spread:
+        if np.ptp(rest) > 0 and (farthest - mean) ** 2 > WILD_CELL**2 * spread:
             values[is_farthest, j] = mean

@@ -6,12 +6,9 @@ from functools import cache
 import numpy as np
 from scipy.special import gammainc
 
+from ..._constants import MOST_PRIOR_SIGNAL
 from ..._typing import Floats
 
-#: The shapes of the gamma law of the variances: Laplace's prior, and two that are sparser.
-SPARSE_SHAPES = (1.0, 0.25, 0.06)
-#: The variance of the true predictor is first taken as 1, and never as more than this.
-_MOST_SIGNAL = 300.0
 _DAMPING = 0.6
 #: A site keeps this share of its cavity's precision or the prior's, so that it stays proper.
 _LEAST_PRECISION = 0.1
@@ -55,7 +52,7 @@ class Sites:
         # MacKay's (1992) update, with one made-up coefficient of the first guess's size.
         squares = np.sum(share * means**2 / relative) + 1 / self.columns
         determined = np.sum(share * cavity_precision * variances) + 1
-        variance = min(float(squares / determined), _MOST_SIGNAL / self.columns)
+        variance = min(float(squares / determined), MOST_PRIOR_SIGNAL / self.columns)
         if shape == np.inf:
             return self.as_ridge(variance)
         mean = (share * means).sum(axis=0)

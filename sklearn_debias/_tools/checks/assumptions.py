@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..._constants import MAX_LEVERAGE_SPREAD, MIN_QUANTILE_CORRELATION, NORMALITY_LEVEL
 from ..._correction.fit_statistics import leave_one_out, measure_fit
 from ..._linalg import leverage
 from ..._typing import Floats
 from ..replay import Replay
 
-#: Departures beyond these seldom arise with Gaussian columns.
-_MAX_LEVERAGE_SPREAD = 2.0
-_MIN_QUANTILE_CORRELATION = 0.98
-_NORMALITY_LEVEL = 0.001
 #: Counts are spelled out as rows up to this total.
 _MAX_ROWS = 100_000
 
@@ -73,12 +70,12 @@ class Departures:
     @property
     def concerns(self) -> list[str]:
         concerns = []
-        is_bent = np.corrcoef(*self.quantiles)[0, 1] < _MIN_QUANTILE_CORRELATION
+        is_bent = np.corrcoef(*self.quantiles)[0, 1] < MIN_QUANTILE_CORRELATION
         # In a small sample a bend is often chance, and in a large one any bend is significant.
         sample = self.quantiles[1][:: 1 + len(self.quantiles[1]) // 5000]
-        if is_bent and len(sample) > 2 and stats.shapiro(sample).pvalue < _NORMALITY_LEVEL:
+        if is_bent and len(sample) > 2 and stats.shapiro(sample).pvalue < NORMALITY_LEVEL:
             concerns.append("the predictors are not Gaussian")
-        if self.leverage_spread > _MAX_LEVERAGE_SPREAD:
+        if self.leverage_spread > MAX_LEVERAGE_SPREAD:
             concerns.append("leverage is very uneven")
         return concerns
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
+from ..._constants import BOOTSTRAP_SLOPE_SPREAD
 from ..._inference.parameters import Parameters
 from ..._input.sample import Sample
 from ..._input.study import Study
@@ -23,9 +24,6 @@ from ..jobs import run_jobs
 from ..replay import replay
 from ..unwrap import unwrap
 from .plausible_truths import plausible_coefficients
-
-#: The prior spread of the remaining slope. It matters only if there is almost no signal.
-_SLOPE_SPREAD = 0.25
 
 
 @dataclass(frozen=True)
@@ -196,7 +194,7 @@ def _adjust(
     errors, information = np.sum((refits - truth) * weight, 1), np.sum(truth * weight, 1).mean()
     slope = 1.0
     if information > 0:
-        variance = errors.var(ddof=1) / len(errors) / _SLOPE_SPREAD**2
+        variance = errors.var(ddof=1) / len(errors) / BOOTSTRAP_SLOPE_SPREAD**2
         slope += errors.mean() * information / (information**2 + variance)
     slope = max(slope, 0.1)
 

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._constants import MIN_STABILITY
 from ..._families import Bernoulli
 from ..._models.classes.binary import BinaryModel
 from ..._models.result import FitResult
 from ..._theory.boundary import boundary
-from ..._thresholds import MIN_STABILITY
 from ..._typing import Floats
 from ..checks.assumptions import Departures, Values, measure
 from ..replay import replay

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
+from ..._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS
 from ..._estimators.logistic import DebiasedLogisticRegression
 from ..._estimators.poisson import DebiasedPoissonRegressor
 from ..._text import held_back_warnings
@@ -13,8 +14,6 @@ from .held_out import HeldOut
 from .measures import fit_held_out
 
 _POINTS, _TAIL = 100, 0.01
-#: A spline has a coefficient for this many events, and at most this many. One is a straight line.
-_EVENTS_EACH, _MOST_COEFFICIENTS = 10, 3
 
 
 def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
@@ -28,7 +27,7 @@ def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
     events = min(events, is_known.sum() - events) if is_risk else events
     if not events or np.ptp(x[is_known]) < 1e-9:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
-    count = int(np.clip(events // _EVENTS_EACH, 1, _MOST_COEFFICIENTS))
+    count = int(np.clip(events // EVENTS_FOR_A_SPLINE_TERM, 1, MOST_SPLINE_TERMS))
     # Discrete predictions vary a little between folds, which a spline must not follow. So the
     # knots are values of a single fold.
     own = x[held.fold == np.bincount(held.fold).argmax()]

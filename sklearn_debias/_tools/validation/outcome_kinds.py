@@ -12,6 +12,7 @@ from scipy.special import logit
 from sklearn.base import is_classifier
 from sklearn.linear_model import PoissonRegressor
 
+from ..._constants import FEW_AT_RISK
 from ..._estimators.base import coded, read_rows, result_of
 from ..._estimators.conditional_logistic import DebiasedConditionalLogisticRegression
 from ..._estimators.logistic import DebiasedLogisticRegression
@@ -33,8 +34,6 @@ from ..rows_to_validate import read_times_to_validate
 from ..unwrap import final_step
 from .censoring_weights import Means, censored_means
 
-#: With fewer rows at risk than this, a risk is too uncertain for normal limits.
-_FEW_AT_RISK = 10
 _SUREST = 1e-8
 
 
@@ -277,7 +276,7 @@ class Times(Kind):
             yield Block(None, ranking)
         for horizon, risk in zip(self._times.tolist(), said.expected.T, strict=True):
             _check_follow_up(data, horizon)
-            if (left := len(np.unique(rows[data.time >= horizon]))) < _FEW_AT_RISK:
+            if (left := len(np.unique(rows[data.time >= horizon]))) < FEW_AT_RISK:
                 warn(
                     f"Only {left} rows are still followed at the time {horizon:g}. They stand for "
                     "all who were censored, so its limits may miss. Give an earlier time."

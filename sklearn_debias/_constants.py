@@ -1,0 +1,258 @@
+"""Every statistical constant, with its reason and its origin.
+
+Numerical tolerances, and limits that only save time or memory, stay beside the code that uses them.
+The origin is one of these.
+
+Derived
+    It follows from the reason that is given.
+Tuned
+    Other values were compared on the data that are named, so those are no fair test of it.
+Judged
+    A round number, for the reason that is given. It was settled with the simulations of
+    ``benchmarks/`` in view, so those are no independent test of it either.
+
+``benchmarks/jumps.py`` measures how far the results move at the main thresholds, and
+``benchmarks/ablation.py`` what the small-sample terms are worth.
+"""
+
+
+# --- Whether the rows limit the rank
+
+#: Centring in batches leaves at least this share of the rows' degrees of freedom, since a batch has
+#: two rows or more. So does repeating each row at most once. Derived.
+LEAST_SHARE_OF_ROWS = 0.5
+#: A table of a few repeated rows keeps its first columns, as in R, if it has at most this many.
+#: Derived: scikit-learn's check of ``sample_weight`` fits 30 columns to 15 counted rows.
+SMALL_TABLE_COLUMNS = 30
+#: Codes that fill the rows, and are no plain dummies of cells, pass for a table with up to this
+#: share of its cells empty. Tuned, on crossed factors and on rare mutations.
+MOST_EMPTY_CELLS = 0.2
+
+# --- The choice of method
+
+#: Up to this rank the Gaussian limit is far off, so no term is chosen for being dominant or for
+#: driving the censoring. Judged.
+FEW_COLUMNS = 15
+#: With this much information in all, Firth's fit of few columns and the equations' differ by under
+#: a tenth of a standard error, and the equations are quicker. Judged.
+AMPLE_INFORMATION = 300.0
+#: Leverage is too uneven for one factor if the mean of h / (1 - h) is this many times its median,
+#: beyond chance. Judged.
+UNEVEN_LEVERAGE = 1.15
+#: With this much information for each column, too little overfits for that to matter. Judged.
+AMPLE_FOR_A_COLUMN = 10.0
+#: Beyond so many distinct rows times squared columns, Firth's exact profiles take many seconds, and
+#: the equations stand in. Judged.
+FIRTH_WORK = 1.6e7
+#: With this many events for each, the Cox model's focus columns inflate the others by about 3%.
+#: Judged.
+EVENTS_FOR_A_COLUMN = 20.0
+#: With fewer events for each stratum, as in matched sets, its baseline cannot be estimated. Judged.
+EVENTS_FOR_A_STRATUM = 5
+#: With follow-up after this share of the events, the correction for counts is as accurate as that
+#: for single events, and unlike it holds under frailty. Judged.
+RECURRENT_SHARE = 0.2
+#: With a smaller ``v**2`` there is too little overfitting for unusual data to disturb. Judged.
+LITTLE_NOISE = 1e-3
+#: A class with at most this many rows shows no signal among many columns. Judged.
+RARE_CLASS_ROWS = 10
+
+# --- The choice of penalty
+
+#: Below this stability, so few rows decide a fit that it is not corrected. Judged.
+MIN_STABILITY = 0.3
+#: Jeffreys' penalty shrinks more than this handful of Cox coefficients further than a ridge does.
+#: Judged.
+COX_FIRTH_RANK = 5
+#: As the log of Jeffreys' penalty falls by 1, separated predictors grow by 1 over their margin in
+#: z, which it never lets pass 30. Others grow by far less. Derived, for logistic tails.
+STEADY_GROWTH = 0.03
+#: The fallback ridge is ``zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding)``. The crowding is the
+#: columns for each row of the rarer outcome, up to ``MOST_CROWDING``. Tuned, on the simulated
+#: separable studies of ``benchmarks/penalty.py``.
+LEAST_RIDGE = 0.01
+RIDGE_SLOPE = 0.1
+MOST_CROWDING = 2.0
+#: If that ridge leaves no root, it grows by this factor, until so many have been tried. Judged.
+RIDGE_STEP = 5
+RIDGES_TRIED = 4
+#: Once a ridge takes this share of the rank, the textbook's noise is no floor for v**2. Judged.
+SLIGHT_PENALTY = 0.02
+
+# --- The equation for k
+
+#: Under a penalty the fit stops responding to the signal, so theta needs a bound. Judged.
+MAX_PENALISED_THETA = 20.0
+#: Without one, a theta beyond this is a root that ran off. Judged.
+MAX_THETA = 1000.0
+#: So is a shape that grows by this factor. Judged.
+MAX_SHARPENING = 20.0
+#: A root within this share of its bound is at it. Judged.
+NEAR_BOUND = 0.99
+#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
+#: their noise causes. It has faded out when that noise has a variance of 1 over this. Judged.
+FOCUS_WEIGHT = 6.0
+#: The prior on the signal starts to act when the unseen part of the true predictor has this
+#: variance, which is that of logistic noise. Tuned, with its form, on simulated separable studies.
+PRIOR_VARIANCE = 3.29
+#: The data are taken to give the equation at least this share of the prior's own rise. Judged.
+LEAST_RISE = 0.1
+#: If the prior holds more than this share of what is known about ``k``, the fit warns. Judged.
+MOST_PRIOR_SHARE = 0.5
+#: Above this share ``describe()`` mentions it. Below, it moves ``k`` by under about 1%. Judged.
+NOTABLE_PRIOR_SHARE = 0.05
+#: The most variance that ``log(k)`` is given. Beyond it no expansion in ``log(k)`` holds. Judged.
+MAX_LOG_K_VARIANCE = 0.25
+#: The sandwich of the equations errs by about the root of this over the number of events. Judged.
+SANDWICH_NOISE = 4.0
+#: A predictor whose weighted sum of squares is under this is 0, to a third of a standard error, and
+#: shows no inflation. Judged.
+FAINT_SQUARES = 0.1
+
+# --- Censoring that follows the risk
+
+#: With fewer censorings before the end of follow-up, they get no model. Judged.
+FEWEST_CENSORINGS = 10
+#: The chance of choosing any term for driving the censoring when none does. Judged.
+CENSORING_FALSE_ALARM = 0.005
+#: The most terms that are chosen for it. Judged.
+MOST_CENSORING_TERMS = 5
+#: Their ridge, for each censored row, since a date of entry can set the follow-up exactly. Judged.
+DRIVER_PENALTY = 0.01
+#: The prior spread of a log hazard ratio of censoring, as a multiple of the outcome's. Judged.
+CENSORING_SPREAD = 2.0
+
+# --- Student's t
+
+#: With a canonical link the information does not depend on the outcomes, and Wald's statistic has
+#: short tails of its own. It then needs only this share of ``1 / df``. Tuned, on null studies like
+#: those of ``benchmarks/worst_fits.py``.
+CANONICAL_TAIL_SHARE = 0.5
+#: With more degrees of freedom, limits are the normal law's, from which they differ by under 0.2%.
+#: Derived.
+NORMAL_DEGREES = 1000.0
+
+# --- The choice of focus columns
+
+#: A cell is sparse, and Wald's limits are poor, with at most this many rows; or with this many of
+#: the rarer outcome expected; or with this many seen. Judged.
+FEW_ROWS = 20
+FEW_EXPECTED = 10
+FEW_SEEN = 5
+#: A fifth of the rows, within these bounds, is the most columns that are chosen. Each costs a
+#: profile, and Jeffreys' penalty removes only the first order of their bias. Judged.
+LEAST_FOCUS = 5
+MOST_FOCUS = 100
+#: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
+#: Judged.
+DOMINANT_SHARE = 0.2
+DOMINANT_P = 6.3e-5
+#: It is far from Gaussian if Jarque and Bera's statistic passes both, in all and for each row.
+#: Judged.
+SHAPE_EVIDENCE = 20.0
+SHAPE_SIZE = 0.04
+#: Beyond this statistic for each row, as at a skewness of 2, it needs only ``HEAVY_P``. Judged.
+SKEWED_SHAPE = 1.0
+#: A term has heavy tails beyond this statistic for each row, as at a kurtosis of 14. Even a small
+#: effect then gives extreme predictors, so it needs only this p-value. Judged.
+HEAVY_SHAPE = 5.0
+HEAVY_P = 0.05
+
+# --- Robust errors
+
+#: Counts are taken as Poisson's up to this value of the test statistic for overdispersion. Judged.
+OVERDISPERSION_Z = 1.5
+#: The floor on the design effect of clusters. A lower estimate is more likely noise than a real
+#: gain in precision. Judged.
+LEAST_CLUSTER_EFFECT = 0.5
+#: A design effect must leave so many effective rows for each column, and so many more besides any
+#: intercepts, or the equations would have too few. Judged.
+ROWS_FOR_A_COLUMN = 1.25
+SPARE_ROWS = 3
+#: So few events or clusters cannot show a variance. The floor on it fades out at twice as many.
+#: Judged.
+THIN_SUPPORT = 1.6
+#: The jackknife's expectation passes this where one cluster holds most of a direction. Judged.
+LONE_CLUSTER = 3.0
+#: With fewer degrees of freedom a coefficient rests on one or two clusters, and the fit warns.
+#: Judged.
+LEAST_DEGREES = 1.5
+#: In Fine and Gray's default this takes the place of ``THIN_SUPPORT``. A skewed column's sandwich
+#: is smallest just when its estimate is largest, which spoils the far tail of the p-values. Tuned,
+#: on null studies with skewed columns, with rare levels, with 50 events and with 80 columns.
+MODERATED_SUPPORT = 6.0
+#: That default adds these degrees of freedom. Satterthwaite's rule allows for a variance of few
+#: rows being near 0, which the floor prevents. Tuned, on the same studies.
+ADDED_DEGREES = 15.0
+#: Pairs lose this share of the variance to their baselines, and no risk set can lose more. Derived.
+MOST_LOST_TO_BASELINES = 0.5
+#: A baseline's sandwich is taken at the end of so many equal shares of a stratum's steps. Judged.
+BASELINE_STAGES = 4
+
+# --- Prediction. The constants of the priors were tuned on the first two repeats of the data sets
+# of ``benchmarks/real_prediction.py``.
+
+#: The shapes of the gamma law of the variances: Laplace's prior, and two that are sparser. Tuned.
+SPARSE_SHAPES = (1.0, 0.25, 0.06)
+#: The variance of the true predictor is first taken as 1, and never as more than this. Tuned.
+MOST_PRIOR_SIGNAL = 300.0
+#: Further ridges differ by this factor in their prior's variance, up to so many times. Tuned.
+RIDGE_FACTOR = 4.0
+FURTHER_RIDGES = 8
+#: Log likelihoods are divided by this, since they flatter whichever fit comes out best. Tuned.
+TEMPERATURE = 10.0
+#: The raw fit's starts this far behind, for the slope that it was given, and for its noise. Tuned.
+RAW_FIT_HANDICAP = 10.0
+#: The precision of a prior on what a calibration slope over 1 adds to the predictor's spread: about
+#: a half, or half of that spread if it is large. Tuned.
+STRETCH_PRECISION = 4.0
+#: The precision of a prior under which a recalibrated predictor has a spread of 10. Judged.
+WEAK_PENALTY = 0.01
+#: A cell is taken as wrong if it lies this many of the other rows' standard deviations out. Judged.
+WILD_CELL = 30.0
+#: A stored mean of the risk sets spans this many steps, and its stratum has this many rows, or it
+#: could give a row away. Judged.
+ROWS_FOR_A_KNOT = 5
+#: In a mean risk, noise is taken to be at most this share of the predictors' variance. Judged.
+MOST_NOISE_SHARE = 0.99
+
+# --- The tools
+
+#: The relative error of the lean that overfitting gives the scores of proportional hazards. Tuned,
+#: on simulated Cox studies.
+LEAN_ERROR = 0.5
+#: Rows that share risk sets add this factor to that test's global statistic. Tuned: it was 1.05 to
+#: 1.13 in simulations of 150 to 1,200 rows, with p / n from 0.05 to 0.25.
+SHARED_RISK_SETS = 1.08
+#: Gaussian columns seldom pass these: the leverages' spread over theirs, the correlation of the
+#: predictors with normal quantiles, and the level of the test of their normality. Judged.
+MAX_LEVERAGE_SPREAD = 2.0
+MIN_QUANTILE_CORRELATION = 0.98
+NORMALITY_LEVEL = 0.001
+#: The prior spread of the slope that the bootstrap finds left. It matters only if there is almost
+#: no signal. Judged.
+BOOTSTRAP_SLOPE_SPREAD = 0.25
+#: With fewer rows at risk than this, a validated risk is too uncertain for normal limits. Judged.
+FEW_AT_RISK = 10
+#: A calibration curve has a term for this many events, and at most so many terms. Judged.
+EVENTS_FOR_A_SPLINE_TERM = 10
+MOST_SPLINE_TERMS = 3
+
+# --- Counts that look like sampling weights. These decide a warning, and move no number.
+
+#: A cell that expects this many people is empty once in 22,000 times, by Poisson's law. Counts from
+#: a bootstrap, which are nearly Poisson's with a mean of 1, reach it once in nine million. Derived.
+LARGE_COUNT = 10
+#: With this share of the people in large counts, under a tenth are alone in their cell, which
+#: bounds Good's (1953) estimate of the share that the empty cells should hold. Derived.
+SHARE_IN_LARGE_COUNTS = 0.9
+#: Fewer large counts are not looked at, since a small designed table may be incomplete. Judged.
+FEWEST_LARGE_COUNTS = 20
+#: A true table fills this share of a pattern's cells. That leaves room for impossible ones: by
+#: sex, R's Titanic table fills five in seven. Tuned, on such tables.
+LEAST_FILL = 2 / 3
+#: Weights are a survey's strata's if each value has this many rows on average, which a table that
+#: is stacked two or three times lacks, and if counts would tie so often with less than this chance.
+#: Judged.
+ROWS_FOR_A_STRATUM_WEIGHT = 4
+TIED_COUNTS_P = 1e-6
