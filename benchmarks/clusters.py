@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, ratio, replicate
 from sklearn_debias import likelihood_ratio_test, survival_target
-from sklearn_debias._tools.reporting.group_test import TooFewClustersError
+from sklearn_debias._tools.group_tests import TooFewClustersError
 from textbook import interval_score, maximum_likelihood
 
 PHI, RHO, THETA = -0.3, 1.5, 1.2

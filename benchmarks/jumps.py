@@ -18,7 +18,7 @@ from ordinary import Simulated
 from scenarios import arguments, print_table, replicate
 from skewed import Skewed
 from sklearn_debias import _constants
-from sklearn_debias._models.model import MODELS
+from sklearn_debias._model import MODELS
 
 #: Half a standard error.
 MOST = 0.5

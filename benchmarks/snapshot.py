@@ -23,7 +23,7 @@ from sklearn.model_selection import GroupKFold
 
 import sklearn_debias as sd
 from null_studies import ALL
-from sklearn_debias._models.model import MODELS
+from sklearn_debias._model import MODELS
 
 TOLERANCE = 1e-6
 METHODS = {"none", "exact", "equations", "count identity", "firth", "sets", "prediction only"}

@@ -7,9 +7,8 @@ from sklearn.preprocessing import scale
 
 from scenarios import EVERY
 from sklearn_debias._inference.parameters import natural_parameters
-from sklearn_debias._likelihood.objective import Objective
-from sklearn_debias._likelihood.robust.influence import Influence
-from sklearn_debias._likelihood.solver import NoMaximumError, maximise
+from sklearn_debias._likelihood.influence import Influence
+from sklearn_debias._likelihood.maximum import NoMaximumError, Objective, maximise
 
 CRITICAL = norm.isf(0.025)
 FIRTH = {"logistic": FirthLogisticRegression, "cox": FirthCoxPH}

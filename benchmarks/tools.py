@@ -10,9 +10,9 @@ from scipy.stats import chi2
 import sklearn_debias as sd
 from clusters import PHI, RHO, coefficients, outcome
 from scenarios import ESTIMATORS, ON_LOG_TIME, arguments, cell, print_table, replicate
-from sklearn_debias._inference.drift_scores import find_drift
+from sklearn_debias._tools.group_tests import group_test
+from sklearn_debias._tools.proportional_hazards import find_drift
 from sklearn_debias._tools.replay import replay
-from sklearn_debias._tools.reporting.group_test import group_test
 
 ROWS, TIME, ARM = 400, 1.0, 0.8
 COVERAGE, SIZE = (0.93, 0.97), (0.04, 0.065)

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 import sklearn_debias as sd
 from matched import WITHIN, draw_causes
 from scenarios import EVERY, arguments, cell, print_table, replicate
-from sklearn_debias._input.targets.times import read_survival
+from sklearn_debias._data.times import read_survival
 from sklearn_debias._prediction.concordance import concordance
 
 ALL, COVERAGE, HORIZON = EVERY | WITHIN, (0.93, 0.97), 0.8

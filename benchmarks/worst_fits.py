@@ -15,7 +15,7 @@ from matched import draw_cases, draw_causes
 from null_studies import ALL
 from scenarios import ON_LOG_TIME, arguments, print_table, replicate
 from sklearn_debias import likelihood_ratio_test, survival_target
-from sklearn_debias._models.model import MODELS
+from sklearn_debias._model import MODELS
 
 #: A fit has run off if the slope of its coefficients on the true ones passes this.
 TOO_LARGE = 2.5

@@ -12,17 +12,13 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_consistent_length
 
-from ._estimators.conditional_logistic import (
-    DebiasedConditionalLogisticRegression,
-    conditional_log_likelihood,
-)
-from ._estimators.survival.time_estimator import TimeEstimator, read_held_out, time_model_of
-from ._input.frames.libraries import check_row_order
-from ._input.sample import read_weights
-from ._input.targets.survival_data import check_event_as_weight
+from ._data.libraries import check_row_order
+from ._data.times import check_event_as_weight
+from ._data.weights import read_weights
+from ._models.matched import DebiasedConditionalLogisticRegression, conditional_log_likelihood
+from ._models.survival import TimeEstimator, read_held_out, time_model_of
 from ._prediction.concordance import concordance
-from ._tools.members import predict_risk, read_times_for, shared_strata
-from ._tools.unwrap import final_step
+from ._tools.wrappers import final_step, predict_risk, read_times_for, shared_strata
 
 __all__ = ["concordance_scorer", "log_likelihood_scorer"]
 

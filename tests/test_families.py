@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from helpers import FAMILIES
-from sklearn_debias._families import Family
-from sklearn_debias._prediction.blurred import Blurred
+from sklearn_debias._likelihood.families import Family
+from sklearn_debias._prediction.curves import Blurred
 
 ALL = FAMILIES | {"blurred": Blurred(FAMILIES["weibull"], 0.8)}
 Z = np.linspace(-8, 3, 23)

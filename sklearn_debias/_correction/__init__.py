@@ -1,1 +1,1 @@
-"""From a raw fit to the truth that explains it: the RS equations over its rows."""
+"""From a raw fit to the truth behind it: the choice of a method, and a file for each method."""

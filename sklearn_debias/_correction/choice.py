@@ -1,34 +1,27 @@
 """Choose the focus columns of a raw fit, and the method that corrects it."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import overload
 
 import numpy as np
 
 from .._constants import EVENTS_FOR_A_COLUMN, FEW_COLUMNS, LITTLE_NOISE, MIN_STABILITY
-from .._input.columns.terms import Grouping
-from .._likelihood.matched.conditional_likelihood import ConditionalLikelihood
-from .._likelihood.multinomial.class_solver import ClassFit
-from .._likelihood.solver import RawFit
-from .._theory.forward_root import NoSolutionError
+from .._data.design import Grouping
+from .._likelihood.conditional_likelihood import ConditionalLikelihood
+from .._likelihood.maximum import RawFit
+from .._likelihood.multinomial import ClassFit
 from .._typing import Indices
-from .correctable_model import CorrectableModel
-from .equations.censoring import censoring_model, driving_terms, fit_censoring
-from .fit_statistics import measure_fit
+from .fit_statistics import measure_classes, measure_fit
 from .focus import dominant_class_terms, dominant_terms, fits_firth, is_uneven, most_focus_columns
-from .methods.correction import AnyFit, Correction, Problem, Settings, leave_uncorrected
-from .methods.count_identity import solve_count_identity
-from .methods.exact_solution import solve_exactly
-from .methods.firth import solve_firth
-from .methods.matched_sets import solve_matched_firth, solve_matched_sets
-from .methods.row_equations import solve_row_equations, solve_tiny_strata
-from .multinomial.class_correction import (
-    ClassCorrection,
-    ClassProblem,
-    solve_class_firth,
-    solve_several_classes,
-)
-from .multinomial.class_statistics import measure_classes
+from .inflation import NoSolutionError
+from .matched_sets import solve_matched_firth, solve_matched_sets
+from .paper import solve_exactly
+from .problem import AnyFit, CorrectableModel, Correction, Problem, Settings, leave_uncorrected
+from .row_equations import solve_count_identity, solve_firth, solve_row_equations, solve_tiny_strata
+from .several_classes import ClassCorrection, ClassProblem, solve_class_firth, solve_several_classes
+from .true_models import censoring_model, driving_terms, fit_censoring
 
 
 @overload

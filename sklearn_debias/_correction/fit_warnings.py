@@ -1,26 +1,37 @@
 """Warnings about a fit that succeeded, but may not be what the user expects."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
+from scipy.special import bdtrc
 from sklearn.exceptions import ConvergenceWarning
 
 from .._constants import (
     FEW_COLUMNS,
+    FEWEST_LARGE_COUNTS,
+    LARGE_COUNT,
     LEAST_DEGREES,
+    LEAST_FILL,
     MAX_PENALISED_THETA,
     MIN_STABILITY,
     MOST_PRIOR_SHARE,
+    ROWS_FOR_A_STRATUM_WEIGHT,
+    SHARE_IN_LARGE_COUNTS,
+    TIED_COUNTS_P,
 )
-from .._input.columns.design import Design
-from .._input.study import Study
-from .._input.targets.pieces import look_like_pieces
+from .._data.design import Design
+from .._data.study import Study
+from .._data.time_outcomes import look_like_pieces
+from .._likelihood.maximum import RawFit
+from .._likelihood.partial_likelihood import PartialLikelihood
 from .._text import listing
-from .._typing import Floats
-from .correctable_model import CorrectableModel
+from .._typing import Floats, Indices, Mask
 from .focus import is_uneven
-from .methods.correction import Correction
-from .multinomial.class_correction import ClassCorrection, SeveralClasses
+from .problem import CorrectableModel, Correction
+from .several_classes import ClassCorrection, SeveralClasses
 
 _TOO_STRONG = (
     "The signal is too strong for its size to be estimated, so it was set to its bound, "
@@ -40,28 +51,6 @@ _UNEVEN = (
     "focus=None). One common factor was applied, which can shrink real effects by a fifth or more, "
     "so that their intervals miss. Transform them, by a log for example."
 )
-
-
-def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
-    causes = [
-        f"{cause}: {listing((names[j] for j in columns), limit=50)}"
-        for cause, columns in [
-            ("constant", design.constant),
-            ("constant within each stratum or set, as a matching variable is", design.absorbed),
-            (
-                f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
-                [j for j in design.aliased if j not in design.absorbed],
-            ),
-        ]
-        if len(columns)
-    ]
-    if causes:
-        yield UserWarning(
-            f"Some columns of X add nothing to the others ({'; '.join(causes)}). They were "
-            "dropped: their coefficients are 0, and NaN in summary(). Any effect that they have "
-            "went to the columns that explain them. Remove them to silence "
-            'this warning; for dummies, use OneHotEncoder(drop="first").'
-        )
 
 
 def fit_warnings(
@@ -118,6 +107,42 @@ def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:
         )
 
 
+def _is_dominated(eta: Floats, repeats: Floats) -> bool:
+    """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
+    square, top = eta * eta, round(repeats.sum() / 100)
+    half = repeats @ square / 2
+    if top * square.max() <= half:
+        return False
+    # Each row counts at least once, so the top rows are among this many.
+    first = max(len(eta) - top, 0)
+    rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
+    rows = rows[np.argsort(-square[rows])]
+    taken = np.diff(np.minimum(np.cumsum(repeats[rows]), top), prepend=0.0)
+    return bool(taken @ square[rows] > half)
+
+
+def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
+    causes = [
+        f"{cause}: {listing((names[j] for j in columns), limit=50)}"
+        for cause, columns in [
+            ("constant", design.constant),
+            ("constant within each stratum or set, as a matching variable is", design.absorbed),
+            (
+                f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
+                [j for j in design.aliased if j not in design.absorbed],
+            ),
+        ]
+        if len(columns)
+    ]
+    if causes:
+        yield UserWarning(
+            f"Some columns of X add nothing to the others ({'; '.join(causes)}). They were "
+            "dropped: their coefficients are 0, and NaN in summary(). Any effect that they have "
+            "went to the columns that explain them. Remove them to silence "
+            'this warning; for dummies, use OneHotEncoder(drop="first").'
+        )
+
+
 def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
     """Warn if the independent units are fewer than they seem, or than the errors need.
 
@@ -155,15 +180,194 @@ def unconverged(n_iter: int) -> Warning:
     )
 
 
-def _is_dominated(eta: Floats, repeats: Floats) -> bool:
-    """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
-    square, top = eta * eta, round(repeats.sum() / 100)
-    half = repeats @ square / 2
-    if top * square.max() <= half:
+# --- What reading grouped times as tied ones costs the Cox model
+
+
+def tie_warning(correction: Correction, advice: str) -> Iterator[Warning]:
+    """Warn if the rule for ties moves a coefficient by over half a standard error."""
+    fit = correction.raw
+    design = correction.raw.objective.design
+    likelihood = correction.raw.objective.likelihood
+    if not (design.rank and isinstance(likelihood, PartialLikelihood)):
+        return
+    moves = tie_moves(fit, likelihood)
+    if not moves.any():
+        return
+    errors = np.linalg.norm(design.to_columns(fit.curvature.root.T), axis=1)
+    moved = np.max(np.abs(design.to_columns(moves)) / errors) / np.sqrt(
+        correction.fit_statistics.dispersion
+    )
+    if moved > 0.5:
+        events, rule = likelihood.sets.events, "Efron's" if likelihood.efron else "Breslow's"
+        efron = "" if likelihood.efron else ' ties="efron" costs less.'
+        yield UserWarning(
+            f"Many events are tied: {events.max() / events.sum():.0%} of them at one time. {rule} "
+            f"rule was used, which here shrinks a coefficient by about {moved:.1f} standard "
+            f"errors, so the intervals may miss.{efron} {advice}"
+        )
+
+
+def tie_moves(fit: RawFit, likelihood: PartialLikelihood) -> Floats:
+    """Return how far one Newton step moves the parameters, if each tie is read as an interval.
+
+    A row at risk there then fails with probability ``1 - exp(-jump * risk)``, as in Prentice and
+    Gloeckler's model, and each jump is refitted.
+    """
+    omega = fit.objective.outcome.omega
+    sets, z = likelihood.sets, fit.point.z - fit.point.z.max()
+    if not (is_tied := likelihood.tied > 1).any():
+        return np.zeros_like(fit.point.params)
+    hazard, risk = likelihood.hazard(z), np.maximum(np.exp(z), 1e-150)
+    rows = np.flatnonzero(sets.at_event(1.0 * is_tied))
+    step, size = sets.last[rows], len(is_tied)
+    has_survivors = is_tied & (sets.at_risk(likelihood.outcome.sample.repeats) > likelihood.tied)
+    pool = sets.at_risk(omega * risk)
+    surviving = np.maximum(pool - sets.failing(omega * risk), 1e-12 * pool + 1e-300)
+    jumps = sets.events / np.maximum(pool, 1e-300)
+    for _ in range(50):  # Newton's method, which rises to the root
+        mean = np.clip(jumps[step] * risk[rows], 1e-12, 200.0)
+        share = mean / np.expm1(mean)
+        total = np.bincount(step, omega[rows] * share, size)
+        slope = np.bincount(step, omega[rows] * share * (share + mean), size)
+        change = has_survivors * (total - jumps * surviving) / np.maximum(slope, 1e-300)
+        if np.abs(change).max() < 1e-6:
+            break
+        jumps = jumps * (1 + change)
+    jumps = jumps * has_survivors
+    gain = -risk * sets.exposure(is_tied * (jumps - hazard.jumps))
+    gain[rows] += share * has_survivors[step] - 1 + risk[rows] * (jumps - hazard.spared)[step]
+    return fit.curvature.solve((omega * gain) @ fit.objective.design.basis)
+
+
+# --- Whole numbers in ``sample_weight`` that are probably not counts of identical rows
+
+
+def count_warnings(study: Study, *, has_sets: bool = False) -> Iterator[Warning]:
+    """Yield at most one warning on a study's counts. ``has_sets`` says its strata are matched."""
+    outcome = study.outcome
+    counts = outcome.sample.repeats
+    if counts.max() <= 1:
+        return
+    if has_sets and study.coding.strata and _count_whole_sets(counts, outcome.stratum):
+        yield UserWarning(
+            "All the rows of each matched set have the same count in sample_weight, as in a table "
+            "of pairs. But a count stands for so many members of the same set, and not for so many "
+            "sets, so they were fitted as a few large sets, which can distort the ratios badly. "
+            "For so many sets, repeat the rows and number the copies: rows = np.repeat(np.arange("
+            "len(X)), counts); copy = np.concatenate([np.arange(c) for c in counts]). Then add "
+            '"copy" to strata, and fit X.iloc[rows].assign(copy=copy) to np.asarray(y)[rows] with '
+            'no weights. For survey weights, set weight_type="sampling".'
+        )
+    elif _are_mostly_large(counts):
+        # The coded column of cluster ids need not hold them.
+        ids = [] if study.coding.cluster is None else study.coding.spans[study.coding.cluster]
+        is_stratum = study.coding.cluster in study.coding.strata
+        X = study.X if is_stratum else np.delete(study.X, ids, axis=1)
+        yield from survey_warnings(X, getattr(outcome, "codes", outcome.d), outcome.time, counts)
+
+
+def _count_whole_sets(counts: Floats, sets: Indices) -> bool:
+    """Tell whether the rows of each set share a count, which is over 1 in a set of several rows."""
+    shared = np.zeros(sets.max() + 1)
+    shared[sets] = counts
+    has_several_rows = np.bincount(sets) > 1
+    return bool((counts == shared[sets]).all() and (shared[has_several_rows] > 1).any())
+
+
+def _are_mostly_large(counts: Floats) -> bool:
+    """Tell whether there are enough large counts to judge, and they hold nearly everyone."""
+    large = counts[counts >= LARGE_COUNT]
+    return len(large) >= FEWEST_LARGE_COUNTS and large.sum() > SHARE_IN_LARGE_COUNTS * counts.sum()
+
+
+def survey_warnings(
+    X: Floats | pd.DataFrame, y: Floats | Indices, time: Floats | None, counts: Floats
+) -> Iterator[Warning]:
+    """Warn if some positive counts look like sampling weights.
+
+    ``y`` has each row's class or count or, beside a ``time``, whether it had the event. See
+    "Frequency weights" in ``doc/data.rst``.
+    """
+    if not _are_mostly_large(counts):
+        return
+    patterns = np.zeros(len(counts), dtype=np.intp)
+    if X.shape[1]:
+        patterns = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(X), index=False))[0]
+    rows = pd.DataFrame({"pattern": patterns, "y": y, "time": 0.0 if time is None else time})
+    if _lacks_cells(rows, counts):
+        reason = "counts so large would fill a table of the outcomes, and these rows do not"
+    elif rows.duplicated().any() and _are_too_alike(counts[counts >= LARGE_COUNT]):
+        reason = "counts so large would vary by chance, and these take only a few values"
+    else:
+        return
+    yield UserWarning(
+        f"sample_weight looks like sampling weights: {reason}. It was read as counts, so that "
+        f"{len(counts):,} rows stand for {counts.sum():,.0f} independent ones. If they do not, the "
+        'intervals and p-values are far too small. For survey weights set weight_type="sampling". '
+        "If they are counts, the fit is right."
+    )
+
+
+def _lacks_cells(rows: pd.DataFrame, counts: Floats) -> bool:
+    """Tell whether the rows are too incomplete to be a table with these counts.
+
+    The chance that a new person falls in an empty cell is about the share of people who are alone
+    in theirs (Good, 1953). So a table of large counts has hardly any empty cell, and each pattern
+    of covariates has a row for each outcome. A survey's rows are single people, and have no such
+    structure.
+
+    We judge by the people who lack the commonest outcome, since a rare outcome is absent from many
+    patterns of a true table too.
+    """
+    patterns = rows["pattern"].to_numpy()
+    outcomes = rows.groupby(["time", "y"]).ngroup().to_numpy()
+    cells = rows.groupby(["pattern", "time", "y"]).size().groupby("pattern")
+    has_one_outcome = cells.size().to_numpy() == 1
+    if rows["time"].nunique() > 1:
+        is_ragged = _are_off_the_grid(patterns, rows["time"].to_numpy())
+    else:
+        # A table that was made with further columns repeats each outcome equally often. Among
+        # few patterns, one or two with an impossible cell could hold most of the people.
+        least_fill = LEAST_FILL if cells.ngroups < FEWEST_LARGE_COUNTS else 1.0
+        is_ragged = (cells.min() < least_fill * cells.max()).to_numpy()[patterns]
+    is_small = counts < LARGE_COUNT
+    has_small_count = np.bincount(patterns, is_small) > 0
+    is_incomplete = has_one_outcome[patterns] | (is_ragged & ~has_small_count[patterns])
+
+    is_rarer = outcomes != np.bincount(outcomes, counts).argmax()
+    unexplained = is_rarer & is_incomplete
+    if has_one_outcome.all():
+        return True
+    # Where a risk nears 0 or 1, a true table has empty cells, but small ones lead up to them.
+    nearly_empty = is_small & ~has_one_outcome[patterns]
+    if unexplained.sum() < max(FEWEST_LARGE_COUNTS / 2, nearly_empty.sum()):
         return False
-    # Each row counts at least once, so the top rows are among this many.
-    first = max(len(eta) - top, 0)
-    rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
-    rows = rows[np.argsort(-square[rows])]
-    taken = np.diff(np.minimum(np.cumsum(repeats[rows]), top), prepend=0.0)
-    return bool(taken @ square[rows] > half)
+    return bool(counts[unexplained].sum() > counts[is_rarer].sum() / 2)
+
+
+def _are_off_the_grid(patterns: Indices, time: Floats) -> Mask:
+    """Mark the rows whose time no other pattern has, or whose pattern skips many of the others'.
+
+    A life table has one grid of times, though follow-up may end earlier for some patterns.
+    """
+    places = np.unique(time, return_inverse=True)[1]
+    own_places = pd.Series(places).groupby(patterns)
+    spanned = own_places.max() - own_places.min() + 1
+    skips_times = (own_places.nunique() < LEAST_FILL * spanned).to_numpy()
+    sharing_patterns = pd.Series(patterns).groupby(places).nunique().to_numpy()
+    is_unshared = (sharing_patterns == 1) & (patterns.max() > 0)
+    return skips_times[patterns] | is_unshared[places]
+
+
+def _are_too_alike(counts: Floats) -> bool:
+    """Tell whether some large counts repeat a few values, as the weights of a survey's strata do.
+
+    Whatever its mean, a Poisson count equals ``m`` with a chance under ``1 / sqrt(2 pi m)``, by
+    Stirling's formula. That bounds the chance of so many repeats.
+    """
+    values = np.unique(counts)
+    if len(counts) < ROWS_FOR_A_STRATUM_WEIGHT * len(values):
+        return False
+    chance_of_repeat = min(float(np.sum(1 / np.sqrt(2 * np.pi * values))), 1.0)
+    repeats = len(counts) - len(values)
+    return bool(bdtrc(repeats - 1, len(counts), chance_of_repeat) < TIED_COUNTS_P)

@@ -1,8 +1,14 @@
 """Choose the terms that one common factor cannot correct."""
 
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtrc
 
 from .._constants import (
@@ -22,84 +28,17 @@ from .._constants import (
     SKEWED_SHAPE,
     UNEVEN_LEVERAGE,
 )
-from .._input.columns.cells import Cell, find_cells
-from .._input.columns.design import Design
-from .._input.columns.repeats import has_few_distinct_rows
-from .._input.columns.terms import Grouping
-from .._input.study import Study
-from .._input.targets.outcome import Outcome
-from .._likelihood.existence import separating_columns
+from .._data.coding import rank_rows
+from .._data.design import Design, Grouping, Split
+from .._data.row_shortage import has_few_distinct_rows
+from .._data.study import Outcome, Study
 from .._likelihood.likelihoods import Likelihood
-from .._likelihood.multinomial.class_solver import ClassFit
-from .._likelihood.solver import RawFit
-from .._linalg import leverage, solve_linear
-from .._typing import Floats, Indices
-from .fit_statistics import FitStatistics
-from .multinomial.class_statistics import ClassStatistics
-
-
-@dataclass(frozen=True)
-class Sparse:
-    """The terms whose estimates rest on a few rows."""
-
-    focus_indices: Indices  # of those that were chosen
-    passed_over: Indices  # these qualify too, but there are too many
-    separating: list[str]  # columns that rule out a maximum on their own
-    empty: list[str]  # levels that do, in words
-    ranking: list[str]  # dummies that do by the order of their events
-    covered: bool  # whether ``focus_indices`` holds all the columns behind those three
-
-
-@dataclass(frozen=True)
-class _Cell(Cell):
-    """A sparse cell."""
-
-    is_empty: bool  # of events, or of one class
-    is_free: bool  # whether its z can run off, as it can then or by the order of the events
-
-
-def most_focus_columns(size: float) -> float:
-    return min(max(size // 5, LEAST_FOCUS), MOST_FOCUS)
-
-
-def fits_firth(design: Design, strata: Indices | None = None) -> bool:
-    """Tell whether the exact profiles of Firth's regression on all columns take little time.
-
-    Copies of a row count once. So counts and repeated rows get one method, and a small table
-    keeps Firth's fit however large its counts are.
-    """
-    if design.rank > MOST_FOCUS:
-        return False
-    return has_few_distinct_rows(design.basis, FIRTH_WORK / (design.rank + 1) ** 2, strata)
-
-
-def is_uneven(design: Design, outcome: Outcome, information: float, places: Indices) -> bool:
-    """Tell whether, beside these focus columns, the rows' leverage is too uneven for one factor.
-
-    The leverage is that of least squares, so it depends on neither the outcomes nor the coding.
-    """
-    rank = design.rank - len(places)
-    if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
-        return False
-    members, sample = design.members, outcome.sample
-    own = leverage(design.columns(places), np.ones(len(members)), members)
-    each = members / sample.repeats
-    room = 1 - (own + bool(design.groups) / outcome.size) * each
-    counts = sample.repeats * (room > 1e-6)
-
-    def mean_over_median(leverages: Floats) -> float:
-        # A row's share of what the focus leaves it. A level of one row leaves none.
-        share = (leverages - own) * each / np.maximum(room, 1e-6)
-        odds = share / np.maximum(1 - share, 0.05)
-        order = np.argsort(odds)
-        median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
-        return float(counts @ odds / counts.sum() / median) if median > 0 else np.inf
-
-    # An exact answer costs a third of a wide fit, and a rough one clears most designs.
-    if design.sketch and mean_over_median(design.rough_leverage()) < (1 + UNEVEN_LEVERAGE) / 2:
-        return False
-    # Gaussian columns have a mean over the median of about 1 + 2 / (3 * rank), give or take chance.
-    return mean_over_median(design.leverage) > UNEVEN_LEVERAGE + 2 / rank
+from .._likelihood.maximum import RawFit, separating_columns
+from .._likelihood.multinomial import ClassFit
+from .._linalg import leverage, row_norms, solve_linear
+from .._text import listing
+from .._typing import Floats, Indices, Mask
+from .fit_statistics import ClassStatistics, FitStatistics
 
 
 def sparse_terms(
@@ -155,6 +94,82 @@ def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_Cell]:
     return cells
 
 
+@dataclass(frozen=True)
+class Cell:
+    """Some rows, and the ``columns`` of a term that mark them."""
+
+    term: int
+    columns: list[int]
+    level: str | None  # in words, if it is one
+    is_dummy: bool
+    rows: Mask
+    size: float  # how many people were observed in it
+
+
+@dataclass(frozen=True)
+class _Cell(Cell):
+    """A sparse cell."""
+
+    is_empty: bool  # of events, or of one class
+    is_free: bool  # whether its z can run off, as it can then or by the order of the events
+
+
+def most_focus_columns(size: float) -> float:
+    return min(max(size // 5, LEAST_FOCUS), MOST_FOCUS)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """The terms whose estimates rest on a few rows."""
+
+    focus_indices: Indices  # of those that were chosen
+    passed_over: Indices  # these qualify too, but there are too many
+    separating: list[str]  # columns that rule out a maximum on their own
+    empty: list[str]  # levels that do, in words
+    ranking: list[str]  # dummies that do by the order of their events
+    covered: bool  # whether ``focus_indices`` holds all the columns behind those three
+
+
+def fits_firth(design: Design, strata: Indices | None = None) -> bool:
+    """Tell whether the exact profiles of Firth's regression on all columns take little time.
+
+    Copies of a row count once. So counts and repeated rows get one method, and a small table
+    keeps Firth's fit however large its counts are.
+    """
+    if design.rank > MOST_FOCUS:
+        return False
+    return has_few_distinct_rows(design.basis, FIRTH_WORK / (design.rank + 1) ** 2, strata)
+
+
+def is_uneven(design: Design, outcome: Outcome, information: float, places: Indices) -> bool:
+    """Tell whether, beside these focus columns, the rows' leverage is too uneven for one factor.
+
+    The leverage is that of least squares, so it depends on neither the outcomes nor the coding.
+    """
+    rank = design.rank - len(places)
+    if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
+        return False
+    members, sample = design.members, outcome.sample
+    own = leverage(design.columns(places), np.ones(len(members)), members)
+    each = members / sample.repeats
+    room = 1 - (own + bool(design.groups) / outcome.size) * each
+    counts = sample.repeats * (room > 1e-6)
+
+    def mean_over_median(leverages: Floats) -> float:
+        # A row's share of what the focus leaves it. A level of one row leaves none.
+        share = (leverages - own) * each / np.maximum(room, 1e-6)
+        odds = share / np.maximum(1 - share, 0.05)
+        order = np.argsort(odds)
+        median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+        return float(counts @ odds / counts.sum() / median) if median > 0 else np.inf
+
+    # An exact answer costs a third of a wide fit, and a rough one clears most designs.
+    if design.sketch and mean_over_median(design.rough_leverage()) < (1 + UNEVEN_LEVERAGE) / 2:
+        return False
+    # Gaussian columns have a mean over the median of about 1 + 2 / (3 * rank), give or take chance.
+    return mean_over_median(design.leverage) > UNEVEN_LEVERAGE + 2 / rank
+
+
 def dominant_terms(
     raw: RawFit, fit_statistics: FitStatistics, grouping: Grouping, *, heavy: bool
 ) -> list[Indices]:
@@ -187,6 +202,20 @@ def dominant_terms(
     return terms
 
 
+def _shape(values: Floats, share: Floats) -> tuple[float, float]:
+    """Return the variance, and Jarque and Bera's statistic over the number of rows."""
+    centred = values - share @ values
+    square = centred * centred / (variance := float(share @ centred**2))
+    skew, kurtosis = share @ (square * centred) / np.sqrt(variance), share @ (square * square)
+    return variance, float(skew**2 / 6 + (kurtosis - 3) ** 2 / 24)
+
+
+def is_bent(values: Floats, members: Floats) -> bool:
+    """Tell whether a term's values are far from Gaussian."""
+    size = float(members.sum())
+    return _shape(values, members / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
+
+
 def dominant_class_terms(
     raw: ClassFit, whole: ClassStatistics, grouping: Grouping
 ) -> list[Indices]:
@@ -213,15 +242,72 @@ def dominant_class_terms(
     return places
 
 
-def is_bent(values: Floats, members: Floats) -> bool:
-    """Tell whether a term's values are far from Gaussian."""
-    size = float(members.sum())
-    return _shape(values, members / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
+# --- The cells of a term: the groups of rows that it singles out, such as a factor's levels
 
 
-def _shape(values: Floats, share: Floats) -> tuple[float, float]:
-    """Return the variance, and Jarque and Bera's statistic over the number of rows."""
-    centred = values - share @ values
-    square = centred * centred / (variance := float(share @ centred**2))
-    skew, kurtosis = share @ (square * centred) / np.sqrt(variance), share @ (square * square)
-    return variance, float(skew**2 / 6 + (kurtosis - 3) ** 2 / 24)
+def find_cells(study: Study) -> Iterator[Cell]:
+    """Yield the levels of each term, then the cells of its interactions that have no dummy."""
+    crossed: dict[int, list[Split]] = defaultdict(list)
+    for split in study.grouping.splits:
+        crossed[split.term] += [split] * split.is_dummies
+    known: set[bytes] = set()
+    for split in study.grouping.splits:
+        for cell in _levels(study, split):
+            if len(crossed[split.term]) > 1:
+                known.add(np.packbits(cell.rows).tobytes())
+            yield cell
+    for splits in crossed.values():
+        for chosen in [*combinations(splits, 2), *[splits] * (len(splits) > 2)]:
+            for cell in _crossings(study, chosen):
+                if (key := np.packbits(cell.rows).tobytes()) not in known:
+                    known.add(key)
+                    yield cell
+
+
+def _levels(study: Study, split: Split) -> Iterator[Cell]:
+    names, marks = [study.coding.names[j] for j in split.columns], list(split.marks(study.X))
+    reference = study.coding.reference_of.get(split.columns[0])
+    levels = [reference and f"level {name!r}" for name in names]
+    cells = list(zip(([j] for j in split.columns), levels, marks, strict=True))
+    if split.is_dummies:
+        several = f"the reference level of the dummies {listing(names)}" if names[1:] else None
+        level = f"level {reference!r}" if reference else several
+        cells.append((split.columns, level, ~np.any(marks, axis=0)))
+    for columns, level, rows in cells:
+        size = float(study.outcome.sample.people @ rows)
+        yield Cell(split.term, columns, level, split.is_dummies, rows, size)
+
+
+def _crossings(study: Study, splits: Sequence[Split]) -> Iterator[Cell]:
+    """Yield the combinations of these splits' levels to which the model gives a free parameter."""
+    codes = np.zeros((len(study.X), len(splits)), dtype=np.intp)
+    for own, split in zip(codes.T, splits, strict=True):
+        for code, mark in enumerate(split.marks(study.X), start=1):
+            own[mark] = code
+    cell, columns = rank_rows(codes), [j for split in splits for j in split.columns]
+    for chosen in np.flatnonzero(_is_spanned(study, cell)):
+        rows = cell == chosen
+        pairs = zip(splits, codes[rows.argmax()], strict=True)
+        level = f"the cell of {' and '.join(_name(study, *pair) for pair in pairs)}"
+        size = float(study.outcome.sample.people @ rows)
+        yield Cell(splits[0].term, columns, level, True, rows, size)
+
+
+def _is_spanned(study: Study, cell: Indices) -> Mask:
+    """Tell for each cell whether its dummy is a combination of the columns and the strata."""
+    design, strata, members = study.design, study.outcome.stratum, study.design.members
+    totals = sparse.csr_array((members, (cell, np.arange(len(cell))))) @ design.basis
+    explained = row_norms(totals, design.root)
+    if design.groups:
+        shared = sparse.csr_array((members, (cell, strata)))
+        explained += (shared * shared) @ (1 / np.maximum(np.bincount(strata, members), 1e-300))
+    return explained > (1 - 1e-7) * np.bincount(cell, members)
+
+
+def _name(study: Study, split: Split, code: int) -> str:
+    """Name a level of some dummies, given its place among them from 1, or 0 for their reference."""
+    names = [study.coding.names[j] for j in split.columns]
+    if code:
+        return repr(names[code - 1])
+    reference = study.coding.reference_of.get(split.columns[0])
+    return repr(reference) if reference else f"not {listing(names)}"

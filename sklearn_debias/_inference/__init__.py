@@ -1,1 +1,1 @@
-"""The covariance of corrected estimates, their tests and their intervals."""
+"""From a correction to estimates, their covariance, their limits and their table."""

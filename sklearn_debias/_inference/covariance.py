@@ -6,25 +6,24 @@ for overfitting, and then sets the variance of the few directions that it treats
 robust fit multiplies that by its design effects. ``doc/intervals.rst`` derives these.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
 
-from .._correction.equations.equations_sandwich import DoubtAboutK
+from .._correction.effective_size import as_pieces
 from .._correction.fit_statistics import measure_fit
-from .._correction.methods.correction import Correction, focus_and_nuisance
-from .._correction.methods.count_identity import CountIdentity
-from .._correction.methods.exact_solution import ExactSolution
-from .._correction.methods.firth import Firth
-from .._correction.methods.matched_sets import MatchedFirth, MatchedSets
-from .._correction.methods.row_equations import RowEquations
-from .._correction.multinomial.class_correction import ClassCorrection, ClassFirth, SeveralClasses
-from .._likelihood.multinomial.class_sandwich import as_pieces
-from .._likelihood.multinomial.class_solver import ClassFit
-from .._likelihood.robust.sandwich import Sandwich
-from .._likelihood.solver import RawFit
+from .._correction.inflation import DoubtAboutK
+from .._correction.matched_sets import MatchedFirth, MatchedSets
+from .._correction.paper import ExactSolution, uncensored_covariance
+from .._correction.problem import Correction, focus_and_nuisance
+from .._correction.row_equations import CountIdentity, Firth, RowEquations
+from .._correction.several_classes import ClassCorrection, ClassFirth, SeveralClasses
+from .._likelihood.maximum import RawFit
+from .._likelihood.multinomial import ClassFit
+from .._likelihood.sandwich import Sandwich
 from .._linalg import excess, invert, solve_linear, solve_upper, transport
-from .._theory.uncensored_errors import uncensored_covariance
 from .._typing import Floats
 from .parameters import Parameters, Scale, natural_parameters
 

@@ -1,29 +1,84 @@
-"""Raw and corrected estimates on the user's columns, and their covariance."""
+"""Raw and corrected estimates on the user's columns, and their table."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from .._constants import FAINT_SQUARES
-from .._correction.methods.correction import Correction
-from .._correction.multinomial.class_correction import ClassCorrection
-from .._input.columns.design import Design
+from .._correction.problem import Correction
+from .._correction.several_classes import ClassCorrection
+from .._data.design import Design
 from .._linalg import solve_linear
 from .._typing import Floats, Indices, Mask
 from .covariance import class_covariance, class_error, covariances, pieces_of, textbook_errors
-from .degrees import (
+from .limits import (
     Degrees,
     SandwichDegrees,
+    WaldLimits,
     class_scale_degrees,
     combined_degrees,
+    critical_value,
     find_degrees,
+    p_value,
     scale_degrees,
 )
-from .limits import WaldLimits
 from .parameters import Parameters, Scale, class_parameters, natural_parameters
-from .profile import KNOTS, Profile
+from .profile import KNOTS, Profile, null_root, value_at
+
+
+def infer(
+    correction: Correction | ClassCorrection, scale: Scale, *, profiles: bool = True
+) -> Estimates:
+    """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
+    if isinstance(correction, ClassCorrection):
+        return _infer_classes(correction)
+    objective, design = correction.raw.objective, correction.raw.objective.design
+    raw, values = (
+        scale.reported(natural_parameters(objective, x))
+        for x in (correction.raw.point.params, correction.params)
+    )
+    growth = scale.unit(values.shape) / scale.unit(raw.shape)
+    focus = design.kept[correction.focus_indices]
+    k = (
+        _mean_inflation(correction, growth)
+        if 0 < len(focus) == design.rank
+        else correction.k * growth
+    )
+    bulk = np.delete(design.kept, correction.focus_indices) if len(focus) else design.kept
+    values.coef[bulk] = raw.coef[bulk] / k  # equal already, but for rounding
+    error, plain, covariance = covariances(correction, values, scale)
+    knots: Floats = np.empty((0, 3, KNOTS))
+    if profiles and len(focus):
+        first = len(values.intercept)
+        rows = np.append(np.arange(first * scale.keeps_intercept), first + focus)
+        own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
+        knots = Profile(correction, values.stacked()[rows], own, robust, scale).knots()
+    sandwich = correction.raw.sandwich
+    model_covariance = plain if sandwich and sandwich.is_moderated else None
+    del plain
+    dropped = len(values.intercept) + np.concatenate([design.constant, design.aliased])
+    covariance[dropped] = covariance[:, dropped] = np.nan
+    estimates = Estimates(values, raw, design.hidden, covariance, focus, knots, k)
+    if len(design.hidden):
+        error = error[shown := estimates.shown]
+        covariance = covariance[shown].compress(shown, axis=1)
+        if model_covariance is not None:
+            model_covariance = model_covariance[np.ix_(shown, shown)]
+    if (textbook := textbook_errors(correction.raw, raw, scale) if profiles else None) is not None:
+        textbook[dropped] = np.nan
+    return replace(
+        estimates,
+        covariance=covariance,
+        model_covariance=model_covariance,
+        textbook=None if textbook is None else textbook[estimates.shown],
+        degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
+        scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
+    )
 
 
 @dataclass(frozen=True)
@@ -160,7 +215,7 @@ class Estimates:
         )
         return full
 
-    def uncorrected(self) -> "Estimates":
+    def uncorrected(self) -> Estimates:
         """Return the raw estimates, with as much of their covariance as a summary needs."""
         assert self.textbook is not None
         covariance, at = np.diag(self.textbook[:, 0]), self.shape_rows
@@ -192,56 +247,6 @@ class Estimates:
             profiles=profiles,
             limits=WaldLimits(),
         )
-
-
-def infer(
-    correction: Correction | ClassCorrection, scale: Scale, *, profiles: bool = True
-) -> Estimates:
-    """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
-    if isinstance(correction, ClassCorrection):
-        return _infer_classes(correction)
-    objective, design = correction.raw.objective, correction.raw.objective.design
-    raw, values = (
-        scale.reported(natural_parameters(objective, x))
-        for x in (correction.raw.point.params, correction.params)
-    )
-    growth = scale.unit(values.shape) / scale.unit(raw.shape)
-    focus = design.kept[correction.focus_indices]
-    k = (
-        _mean_inflation(correction, growth)
-        if 0 < len(focus) == design.rank
-        else correction.k * growth
-    )
-    bulk = np.delete(design.kept, correction.focus_indices) if len(focus) else design.kept
-    values.coef[bulk] = raw.coef[bulk] / k  # equal already, but for rounding
-    error, plain, covariance = covariances(correction, values, scale)
-    knots: Floats = np.empty((0, 3, KNOTS))
-    if profiles and len(focus):
-        first = len(values.intercept)
-        rows = np.append(np.arange(first * scale.keeps_intercept), first + focus)
-        own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
-        knots = Profile(correction, values.stacked()[rows], own, robust, scale).knots()
-    sandwich = correction.raw.sandwich
-    model_covariance = plain if sandwich and sandwich.is_moderated else None
-    del plain
-    dropped = len(values.intercept) + np.concatenate([design.constant, design.aliased])
-    covariance[dropped] = covariance[:, dropped] = np.nan
-    estimates = Estimates(values, raw, design.hidden, covariance, focus, knots, k)
-    if len(design.hidden):
-        error = error[shown := estimates.shown]
-        covariance = covariance[shown].compress(shown, axis=1)
-        if model_covariance is not None:
-            model_covariance = model_covariance[np.ix_(shown, shown)]
-    if (textbook := textbook_errors(correction.raw, raw, scale) if profiles else None) is not None:
-        textbook[dropped] = np.nan
-    return replace(
-        estimates,
-        covariance=covariance,
-        model_covariance=model_covariance,
-        textbook=None if textbook is None else textbook[estimates.shown],
-        degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
-        scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
-    )
 
 
 def _mean_inflation(correction: Correction, scale: float) -> float:
@@ -406,3 +411,69 @@ def _class_inflation(correction: ClassCorrection) -> float:
         squares=float(np.sum(weighted * corrected)),
         has_ridge=bool(objective.alpha),
     )
+
+
+# --- Tests and intervals, as a table
+
+
+_COLUMNS = pd.Index(
+    ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper", "raw_estimate"]
+)
+
+
+def summary_table(estimates: Estimates, labels: list[str] | pd.Index, level: float) -> pd.DataFrame:
+    """Build the table, given the ``labels`` of its rows."""
+    degrees = estimates.row_degrees
+    error = np.sqrt(estimates.variance)
+    critical = critical_value(level, degrees)
+    estimate, raw = np.where(
+        np.isnan(error), np.nan, [estimates.rows(estimates.values), estimates.rows(estimates.raw)]
+    )
+    z, lower, upper = estimates.limits(estimate, estimates.variance, critical)
+    if len(estimates.profiles):
+        rows = estimates.profiled
+        z[rows] = null_root(estimates.profiles)
+        lower[rows], upper[rows] = (
+            value_at(estimates.profiles, c[rows]) for c in (-critical, critical)
+        )
+    if len(estimates.values.shape):  # which is positive, and is tested against 1 on the log scale
+        relative = error[at := estimates.shape_rows] / estimate[at]
+        z[at] = np.log(estimate[at]) / relative
+        with np.errstate(over="ignore"):
+            lower[at], upper[at] = estimate[at] * np.exp(critical[at] * relative * [[-1], [1]])
+    cells = np.array([estimate, error, z, p_value(z, degrees), lower, upper, raw])
+    if isinstance(labels, list):
+        labels = pd.Index(np.array(labels, dtype=object), dtype=_COLUMNS.dtype)
+    return pd.DataFrame(cells.T, labels, _COLUMNS.view(), copy=False)
+
+
+def limit_details(estimates: Estimates) -> dict[str, Any]:
+    """Return each row's degrees of freedom, and the name of the rule that gave its limits."""
+    is_kept, degrees = ~np.isnan(estimates.variance), estimates.row_degrees
+    kinds = np.where(np.isinf(degrees), estimates.limits.name, "t").astype(object)
+    kinds[estimates.profiled] = "profile"
+    df = np.where(is_kept, degrees, np.nan)
+    return {"df": df, "limits": np.where(is_kept, kinds, np.nan)}
+
+
+def wald_table(
+    estimate: Floats, variance: Floats, raw: Floats, level: float, degrees: Floats
+) -> pd.DataFrame:
+    """Build a table like a summary, for any estimates."""
+    z, lower, upper = WaldLimits()(estimate, variance, critical_value(level, degrees))
+    cells = [estimate, np.sqrt(variance), z, p_value(z, degrees), lower, upper, raw]
+    return pd.DataFrame(np.transpose(cells), columns=_COLUMNS.copy())
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a summary into ratios, unless it is already. Errors follow by the delta method."""
+    if table.attrs.get("exponentiated"):
+        return table
+    ratios, rows = table.copy(), np.array([name != "(rho)" for name in table.index])
+    columns = ["estimate", "ci_lower", "ci_upper", "raw_estimate"]
+    with np.errstate(over="ignore"):
+        ratios.loc[rows, columns] = np.exp(table.loc[rows, columns].to_numpy())
+    if "std_error" in ratios:
+        ratios["std_error"] *= np.where(rows, ratios["estimate"], 1.0)
+    ratios.attrs["exponentiated"] = True
+    return ratios

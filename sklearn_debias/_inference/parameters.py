@@ -4,12 +4,14 @@ They are *natural* if ``z`` is their product with the ones, the columns and the 
 *reported* if they are on the scale of ``coef_``.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.columns.design import Design
-from .._likelihood.objective import Objective
+from .._data.design import Design
+from .._likelihood.maximum import Objective
 from .._typing import Floats
 
 
@@ -24,7 +26,7 @@ class Parameters:
     def stacked(self) -> Floats:
         return np.concatenate([self.intercept, self.coef, self.shape])
 
-    def like(self, stacked: Floats) -> "Parameters":
+    def like(self, stacked: Floats) -> Parameters:
         """Split an array that is stacked as these parameters are."""
         first, last = len(self.intercept), len(self.intercept) + len(self.coef)
         return Parameters(stacked[:first], stacked[first:last], stacked[last:])

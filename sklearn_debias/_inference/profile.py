@@ -1,18 +1,26 @@
 """Profile likelihood tests and limits for the focus columns."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._correction.methods.correction import Correction
-from .._correction.methods.matched_sets import MatchedSets
-from .._linalg import excess
+from .._constants import FIRTH_WORK
+from .._correction.matched_sets import MatchedSets
+from .._correction.problem import Correction
+from .._correction.row_system import System
+from .._correction.true_models import TrueModel
+from .._data.row_shortage import merged_weights
+from .._likelihood.families import CanonicalFamily, Terms
+from .._likelihood.firth_penalty import Expansion, PenalisedRows, penalised_sets
+from .._linalg import Pairs, excess, inverse_root, row_norms
 from .._typing import Floats, Indices
 from .covariance import plain_error
-from .marginal_likelihood import Marginal
 from .parameters import Scale
-from .sections import Sections, Whole
-from .set_marginal import SetMarginal
 
 #: A profile is traced out to about these signed roots of the deviance, on each side.
 _ROOTS = (1.0, 2.0, 3.3)
@@ -25,15 +33,6 @@ _NEAR = 0.02
 _JOINT_WORK = 3e5
 #: Otherwise a batch of sections holds about this many rows.
 _BATCH_ROWS = 20_000
-
-
-class _Points(NamedTuple):
-    """Some moves from the solution, with the likelihood's expansion about each."""
-
-    moves: Floats
-    value: Floats
-    gradient: Floats
-    information: Floats
 
 
 class Profile:
@@ -275,6 +274,15 @@ def _marginal_of(correction: Correction) -> Marginal | SetMarginal:
     return Marginal(correction.system, correction.true_model, is_firth=correction.has_exact_penalty)
 
 
+class _Points(NamedTuple):
+    """Some moves from the solution, with the likelihood's expansion about each."""
+
+    moves: Floats
+    value: Floats
+    gradient: Floats
+    information: Floats
+
+
 def value_at(knots: Floats, root: Floats) -> Floats:
     """Interpolate each column's profile at its root, by cubics; beyond the knots, by lines."""
     roots, values, slopes = np.moveaxis(knots, 1, 0)
@@ -294,3 +302,348 @@ def null_root(knots: Floats) -> Floats:
     """Return each column's test statistic for a coefficient of 0, with the estimate's sign."""
     root, value, slope = knots[np.arange(len(knots)), :, np.abs(knots[:, 1]).argmin(axis=1)].T
     return value / slope - root  # the value is 0, unless the knots have been shifted
+
+
+# --- The likelihood of the focus columns and the nuisance, with the unseen bulk integrated out
+
+
+#: A row whose ``z`` moves by less than this is given a quadratic log likelihood.
+_SLIGHT_MOVE = 0.1
+#: Temporary arrays of this size stay in the processor's cache.
+_BLOCK_CELLS = 2**14
+
+
+class Marginal:
+    """The marginal log likelihood with Jeffreys' penalty, about the solution.
+
+    The parameters are ``true_model``'s, but for its slope. It is 0 and flat at the solution. The
+    penalty's leverages stay there, unless this is Firth's own fit.
+    """
+
+    def __init__(self, system: System, true_model: TrueModel, *, is_firth: bool) -> None:
+        self._system, self.true_model = system, true_model
+        assert system.compared is not None
+        self._penalty = true_model.penalty(
+            system.mean, system.posterior.weights[0], system.compared, system.leverage
+        )
+        self.focus_count, prior = system.fit_statistics.focus.shape[1], self._penalty.columns
+        #: How the parameters move each row's ``z`` and, if that differs, its penalty's.
+        self.loadings = [true_model.columns]
+        if not np.array_equal(prior[:, 1:], true_model.columns):
+            self.loadings.append(prior[:, 1:])
+        self.weight = true_model.outcome.omega * system.posterior.weights[0]
+        self.centre = true_model.centre(system.mean)
+        #: How they widen each row's interval, if some rows are intervals.
+        self.gap_loading = None
+        if true_model.gap_columns is not None:
+            first = true_model.columns.shape[1] - true_model.n_shape
+            self.gap_loading = np.pad(true_model.gap_columns.T, [(0, 0), (first, 0)])
+        self._omega = true_model.outcome.omega
+        self._firth = None
+        omega = _firth_weights(true_model, self.centre) if is_firth else None
+        if omega is not None and isinstance(true_model.family, CanonicalFamily):
+            self._omega = omega
+            self._firth = PenalisedRows(
+                true_model.family, true_model.columns, self.centre, true_model.outcome.d, omega
+            )
+        self.is_firth = self._firth is not None
+        self._exact = np.flatnonzero(self._omega)
+        self._rest = self._expand(np.zeros((1, true_model.columns.shape[1])))
+        self.information = self._rest[2][0]
+        self._remainder = np.zeros_like(self.information)
+
+    def moving(self, reach: float, direction: Floats | None = None) -> Indices:
+        """Find the rows that matter within ``reach`` standard errors, or times a ``direction``."""
+        columns = self.true_model.columns
+        if direction is None:
+            spread = np.sqrt(row_norms(columns, inverse_root(self.information)))
+        else:
+            spread = np.abs(columns @ direction)
+        return np.flatnonzero((reach * spread > _SLIGHT_MOVE) & (self._omega > 0))
+
+    def limit(self, rows: Indices) -> None:
+        """Take all other rows as quadratic."""
+        if not np.array_equal(rows, self._exact):
+            self._exact = rows
+            if self._firth:
+                self._firth.move_only(rows)
+            self._rest = self._expand(np.zeros((1, len(self.information))))
+            self._remainder = self.information - self._rest[2][0]
+
+    def reach(self, moves: Floats) -> Floats:
+        """Return how far each move takes the ``z`` of any row that is not quadratic."""
+        return np.abs(moves @ self.true_model.columns[self._exact].T).max(axis=1, initial=0.0)
+
+    def __call__(self, moves: Floats) -> Expansion:
+        """Return the value, the gradient and the information at each row of ``moves``."""
+        value, gradient, information = self._expand(moves)
+        base, slope, _ = self._rest
+        force = moves @ self._remainder
+        value = value - base - np.einsum("bi,bi->b", moves, slope + force / 2)
+        return value, gradient - slope - force, information + self._remainder
+
+    def _expand(self, moves: Floats) -> Expansion:
+        if self._firth:
+            return self._firth.expand(moves)
+        count, size = moves.shape
+        total = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
+        length = max(_BLOCK_CELLS // len(self._system.posterior.rule[0]), 256)
+        for start in range(0, len(self._exact), length):
+            self._add_rows(total, moves, self._exact[start : start + length])
+        value, score, bend = self.shape_terms(moves[:, (first := size - self.true_model.n_shape) :])
+        total[0][:] += value
+        total[1][:, first:] += score
+        total[2][:, range(first, size), range(first, size)] += bend
+        return total
+
+    def shape_terms(self, moves: Floats) -> Expansion:
+        """Return what the shape alone adds after each row of ``moves``: (b,), (b, m), (b, m)."""
+        true_model = self.true_model
+        value, score, second = true_model.shape_terms(true_model.shape + moves, self._system.spent)
+        return value.sum(axis=1), score, -second
+
+    def _add_rows(self, total: Expansion, moves: Floats, rows: Indices) -> None:
+        loadings = [each[rows] for each in self.loadings]
+        shifts = [moves @ each.T for each in loadings]
+        if self.gap_loading is None:
+            own, prior, _ = self.row_terms(rows, shifts[0], shifts[-1], np.zeros((len(moves), 1)))
+        else:
+            widens = self.gap_loading[rows]
+            own, prior, gap = self.row_terms(rows, shifts[0], shifts[-1], moves @ widens.T)
+            cross = (loadings[0].T * gap[1][:, None]) @ widens
+            total[1][:] += gap[0] @ widens
+            total[2][:] += cross + np.swapaxes(cross, 1, 2) + (widens.T * gap[2][:, None]) @ widens
+        for terms, each in zip(
+            [own + prior] if len(loadings) == 1 else [own, prior], loadings, strict=True
+        ):
+            _add(total, terms, each)
+
+    def row_terms(
+        self, rows: Indices, shifts: Floats, prior_shifts: Floats, widenings: Floats
+    ) -> Expansion:
+        """Return some rows' weighted terms after each batch of moves, as value, score and weight.
+
+        They are those of ``z``, those of the penalty, and any of the intervals' widths.
+        """
+        system = self._system
+        true_model = self.true_model
+        omega = self.true_model.outcome.omega[rows]
+        e, log_mass = system.posterior.nodes(rows)
+        unseen = system.spread * e
+        for other in system.true_models[1:]:
+            z = other.centre(system.mean, rows) + other.params[0] * unseen
+            log_mass = log_mass + other.terms(z, rows).value
+        z = self.centre[rows] + true_model.params[0] * unseen
+        step = max(_BLOCK_CELLS // max(z.size, 1), 1)
+        blocks = [
+            _integrated(true_model.terms(z + shifts[at, None], rows, widenings[at, None]), log_mass)
+            for at in (slice(start, start + step) for start in range(0, len(shifts), step))
+        ]
+        own, gap = np.split(np.concatenate(blocks, axis=1) * omega, [3])
+        value, score, second = self._penalty.terms(prior_shifts, rows)
+        return own, np.array([value, score, -second]) * omega, gap
+
+
+def _firth_weights(true_model: TrueModel, centre: Floats) -> Floats | None:
+    """Return the rows' weights in Firth's exact profile, or None if that would take too long.
+
+    In a large study one copy of each row stands for all, so repeated rows cost what counts do.
+    """
+    columns, outcome = true_model.columns, true_model.outcome
+    most_rows = FIRTH_WORK / columns.shape[1] ** 2
+    if len(columns) < most_rows:
+        return outcome.omega
+    merged = merged_weights(np.column_stack([columns, centre, outcome.d]), outcome.omega)
+    return merged if np.count_nonzero(merged) < most_rows else None
+
+
+def _add(total: Expansion, terms: Floats, columns: Floats) -> None:
+    """Add the rows' values, scores and weights at each move."""
+    total[0][:] += terms[0].sum(axis=1)
+    total[1][:] += terms[1] @ columns
+    total[2][:] += Pairs(columns).grams(terms[2])
+
+
+def _integrated(terms: Terms, log_mass: Floats) -> Floats:
+    """Integrate over the nodes, which are the middle axis. Stack the terms that there are."""
+    mass = log_mass + terms.value
+    top = mass.max(axis=1)
+    mass -= top[:, None]
+    whole = np.exp(mass, out=mass).sum(axis=1)
+    score, weight, *gap = (
+        np.einsum("bjn,bjn->bn", part, mass) / whole for part in terms[1:] if part is not None
+    )
+    weight -= np.einsum("bjn,bjn,bjn->bn", terms.score, terms.score, mass) / whole - score**2
+    return np.array([top + np.log(whole), score, np.maximum(weight, 0.0), *gap])
+
+
+# --- The same, cut down to what each of many profiles needs
+#
+# A level's profile moves few rows but its own, and those span few directions. So each profile gets
+# a *section*: some rows, beyond which the likelihood is quadratic, and a few directions to move in.
+# Methods take ``which`` section each of a batch of moves belongs to.
+
+
+class Whole:
+    """One section for all, which has every direction."""
+
+    def __init__(self, marginal: Marginal, rows: Indices) -> None:
+        marginal.limit(rows)
+        self._marginal = marginal
+
+    def information(self, which: Indices) -> Floats:
+        return np.tile(self._marginal.information, (len(which), 1, 1))
+
+    def projected(self, contrasts: Floats, which: Indices) -> Floats:
+        return contrasts
+
+    def lifted(self, moves: Floats, which: Indices) -> Floats:
+        return moves
+
+    def reach(self, moves: Floats, which: Indices) -> Floats:
+        return self._marginal.reach(moves)
+
+    def __call__(self, moves: Floats, which: Indices) -> Expansion:
+        return self._marginal(moves)
+
+
+class Sections:
+    """The sections of some ``contrasts``, numbered from ``first``. Each has information 1.
+
+    The directions are the contrast's, the nuisance parameters', and those in which the rows'
+    third and fourth derivatives push. For a factor's level they hold the exact profile.
+    """
+
+    def __init__(
+        self, marginal: Marginal, contrasts: Floats, rows: Sequence[Indices], first: int
+    ) -> None:
+        self._marginal, self._first, columns = marginal, first, marginal.true_model.columns
+        root, weight, centre = inverse_root(marginal.information), marginal.weight, marginal.centre
+        nuisance, forces = np.eye(len(root))[marginal.focus_count :], []
+        for contrast, own in zip(contrasts, rows, strict=True):
+            moved = columns[own] @ (root @ contrast @ root)
+            pushes = weight[own] * moved**2 * np.array([np.ones(len(own)), moved, centre[own]])
+            forces.append(np.vstack([contrast, nuisance, pushes @ columns[own]]))
+        self._bases = root.T @ np.linalg.qr(root @ np.swapaxes(forces, 1, 2))[0]
+        self._sizes = np.array([len(own) for own in rows])
+        self._starts, self._rows = np.cumsum(self._sizes) - self._sizes, np.concatenate(rows)
+        gaps = [] if marginal.gap_loading is None else [marginal.gap_loading]
+        self._loadings, self._gaps = (
+            [
+                np.vstack([each[own] @ basis for own, basis in zip(rows, self._bases, strict=True)])
+                for each in group
+            ]
+            for group in (marginal.loadings, gaps)
+        )
+        self._upper = left, right = np.triu_indices(self._bases.shape[2])
+        self._products = [each.take(left, 1) * each.take(right, 1) for each in self._loadings]
+        every = np.arange(len(rows))
+        self._rest = self._expand(np.zeros((len(rows), self._bases.shape[2])), every)
+
+    def information(self, which: Indices) -> Floats:
+        return np.tile(np.eye(self._bases.shape[2]), (len(which), 1, 1))
+
+    def projected(self, contrasts: Floats, which: Indices) -> Floats:
+        return contrasts @ self._bases[which - self._first]
+
+    def lifted(self, moves: Floats, which: Indices) -> Floats:
+        return np.einsum("bir,br->bi", self._bases[which - self._first], moves)
+
+    def reach(self, moves: Floats, which: Indices) -> Floats:
+        (ends, pairs), most = self._pairs(which - self._first), np.zeros(len(moves))
+        if (is_used := ends[1:] > ends[:-1]).any():
+            shifts = np.abs(_shifts(self._loadings[0], moves, ends, pairs))
+            most[is_used] = np.maximum.reduceat(shifts, ends[:-1][is_used])
+        return most
+
+    def __call__(self, moves: Floats, which: Indices) -> Expansion:
+        value, gradient, information = self._expand(moves, which - self._first)
+        base, slope, own = (part[which - self._first] for part in self._rest)
+        remainder = np.eye(moves.shape[1]) - own
+        force = np.einsum("bij,bj->bi", remainder, moves)
+        value = value - base - np.einsum("bi,bi->b", moves, slope + force / 2)
+        return value, gradient - slope - force, information + remainder
+
+    def _pairs(self, places: Indices) -> tuple[Indices, Indices]:
+        """Lay these sections' rows end to end. Return the bounds, and where each row is kept."""
+        ends = np.append(0, np.cumsum(sizes := self._sizes[places]))
+        return ends, np.arange(ends[-1]) + np.repeat(self._starts[places] - ends[:-1], sizes)
+
+    def _expand(self, moves: Floats, places: Indices) -> Expansion:
+        (ends, pairs), (left, right) = self._pairs(places), self._upper
+        last = self._bases[places, self._bases.shape[1] - self._marginal.true_model.n_shape :]
+        shifts, widenings = (
+            [_shifts(each, moves, ends, pairs)[None] for each in group]
+            for group in (self._loadings, self._gaps)
+        )
+        widening = widenings[0] if widenings else np.zeros((1, 1))
+        own, prior, gap = self._marginal.row_terms(
+            self._rows[pairs], shifts[0], shifts[-1], widening
+        )
+        adder = sparse.csr_array((own[0, 0], pairs, ends), shape=(len(moves), len(self._rows)))
+        ones = np.ones(len(self._rows))
+
+        def summed(values: Floats, features: Floats = ones) -> Floats:
+            adder.data = np.ascontiguousarray(values[0])
+            return adder @ features
+
+        value, score, bend = self._marginal.shape_terms(np.einsum("bmr,br->bm", last, moves))
+        gradient, information = np.zeros_like(moves), np.zeros((len(moves), *2 * moves.shape[1:]))
+        for j, terms in enumerate([own + prior] if len(shifts) == 1 else [own, prior]):
+            value = value + summed(terms[0])
+            gradient += summed(terms[1], self._loadings[j])
+            information[:, left, right] += summed(terms[2], self._products[j])
+        for widens in self._gaps:
+            own, (first, second) = self._loadings[0], (widens.take(at, 1) for at in self._upper)
+            gradient += summed(gap[0], widens)
+            crossed = own.take(left, 1) * second + first * own.take(right, 1)
+            information[:, left, right] += summed(gap[1], crossed) + summed(gap[2], first * second)
+        information[:, right, left] = information[:, left, right]
+        gradient += np.einsum("bm,bmr->br", score, last)
+        return value, gradient, information + np.einsum("bm,bmi,bmj->bij", bend, last, last)
+
+
+def _shifts(loadings: Floats, moves: Floats, ends: Indices, pairs: Indices) -> Floats:
+    return np.einsum("ij,ij->i", loadings.take(pairs, 0), np.repeat(moves, np.diff(ends), 0))
+
+
+# --- The same for matched sets
+
+
+class SetMarginal:
+    """It is 0 and flat at the solution. Any bulk stays at its posterior mean."""
+
+    def __init__(self, correction: MatchedSets) -> None:
+        self._likelihood, self._z = correction.likelihood, correction.z
+        self._focus = correction.fit_statistics.focus
+        self._base, self._slope, _ = self._expand(np.zeros(self._focus.shape[1]))
+        self._information = penalised_sets(self._likelihood, self._z, self._focus).information
+
+    def _expand(self, move: Floats) -> tuple[float, Floats, Floats]:
+        focus, omega = self._focus, self._likelihood.outcome.omega
+        value, score, curvature, _ = penalised_sets(self._likelihood, self._z + focus @ move, focus)
+        return value, (omega * score) @ focus, curvature
+
+    def information(self, which: Indices) -> Floats:
+        return np.tile(self._information, (len(which), 1, 1))
+
+    def projected(self, contrasts: Floats, which: Indices) -> Floats:
+        return contrasts
+
+    def lifted(self, moves: Floats, which: Indices) -> Floats:
+        return moves
+
+    def reach(self, moves: Floats, which: Indices) -> Floats:
+        return np.abs(moves @ self._focus.T).max(axis=1)
+
+    def __call__(self, moves: Floats, which: Indices) -> Expansion:
+        """Return the value, the gradient and the information at each row of ``moves``."""
+        information = self.information(which)
+        # Where all weight has vanished, the quadratic stands in, and leads back.
+        gradient = -moves @ self._information
+        value = np.einsum("bi,bi->b", moves, gradient) / 2
+        for at, move in enumerate(moves):
+            with suppress(np.linalg.LinAlgError):
+                own, slope, information[at] = self._expand(move)
+                value[at], gradient[at] = own - self._base - move @ self._slope, slope - self._slope
+        return value, gradient, information

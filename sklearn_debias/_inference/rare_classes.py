@@ -6,6 +6,8 @@ compared with all the common ones together, whose predictors are held fixed. See
 in ``doc/theory.rst``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,33 +16,22 @@ from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 from .._constants import FEW_COLUMNS, RARE_CLASS_ROWS
-from .._correction.attempts import fallback_penalty
-from .._correction.methods.correction import Settings
-from .._families import Bernoulli
-from .._input.sample import renumbered
-from .._input.study import Study, make_study
-from .._input.targets.outcome import ClassOutcome, NominalOutcome
+from .._correction.penalty_search import fallback_penalty
+from .._correction.problem import Settings
+from .._data.study import ClassOutcome, NominalOutcome, Study, make_study
+from .._data.weights import renumbered
+from .._likelihood.families import Bernoulli
 from .._likelihood.likelihoods import BinaryLikelihood
-from .._likelihood.multinomial.class_objective import ClassLikelihood
-from .._likelihood.objective import Objective
-from .._likelihood.solver import RawFit
+from .._likelihood.maximum import Objective, RawFit
+from .._likelihood.multinomial import ClassLikelihood
 from .._text import listing
 from .._typing import Floats, Indices, Mask
-from .degrees import SandwichDegrees
 from .estimates import ClassEstimates
+from .limits import SandwichDegrees
 from .parameters import Parameters, class_parameters
 
 #: At this offset a row has no chance of the rare class, and so says nothing of it.
 _LEFT_OUT = -100.0
-
-
-@dataclass(frozen=True)
-class RareFit:
-    """One rare class's predictor, on the scale of the common classes' that sum to 0."""
-
-    stacked: Floats  # any intercept, then the coefficient of every column
-    covariance: Floats  # of those, were the common classes' known
-    raw: RawFit
 
 
 def find_rare_classes(study: Study) -> tuple[int, ...]:
@@ -161,17 +152,20 @@ def fit_rare_class(
     return RareFit(class_parameters(design, params[:, None]).stacked()[:, 0], error @ error.T, raw)
 
 
+@dataclass(frozen=True)
+class RareFit:
+    """One rare class's predictor, on the scale of the common classes' that sum to 0."""
+
+    stacked: Floats  # any intercept, then the coefficient of every column
+    covariance: Floats  # of those, were the common classes' known
+    raw: RawFit
+
+
 def log_likelihood_of_all_classes(study: Study, parameters: Parameters) -> float:
     """Return the log likelihood of every row, rare or not, at the study's total weight."""
     likelihood = ClassLikelihood(Bernoulli(), study.outcome, intercept=bool(study.design.groups))
     value = likelihood.at(parameters.predictor(study.X).T).value
     return value * study.total_weight / float(study.outcome.omega.sum())
-
-
-def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:
-    labels = np.asarray(study.classes)[list(rare_classes)].tolist()
-    noun = "class" if len(labels) == 1 else "classes"
-    return f"the rare {noun} {listing(labels)}"
 
 
 def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
@@ -192,3 +186,9 @@ def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
             "and only the rare rows have its factor's reference, it has become the reference."
         )
     return words
+
+
+def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:
+    labels = np.asarray(study.classes)[list(rare_classes)].tolist()
+    noun = "class" if len(labels) == 1 else "classes"
+    return f"the rare {noun} {listing(labels)}"

@@ -1,1 +1,1 @@
-"""Maximum (penalised) likelihood for any family, and whether a maximum exists."""
+"""The log likelihoods, their penalties, their maxima and their sandwiches."""

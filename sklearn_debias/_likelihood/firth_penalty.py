@@ -8,6 +8,8 @@ leverages are held fixed, and it becomes a sum over the rows. And where a raw fi
 kept finite, those leverages are the ones of least squares.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,8 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._families import CanonicalFamily, Derivatives, Family, Logistic
-from .._input.columns.design import Design
+from .._data.design import Design
 from .._linalg import (
     Pairs,
     cholesky,
@@ -27,8 +28,9 @@ from .._linalg import (
     weighted_gram,
 )
 from .._typing import Floats, Indices, Rows
+from .conditional_likelihood import ConditionalLikelihood
+from .families import CanonicalFamily, Derivatives, Family, Logistic
 from .likelihoods import Likelihood
-from .matched.conditional_likelihood import ConditionalLikelihood
 
 #: The value, the gradient and the information, for each of a batch of moves on axis 0.
 Expansion = tuple[Floats, Floats, Floats]

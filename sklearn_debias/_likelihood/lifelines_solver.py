@@ -1,5 +1,7 @@
 """The maximum likelihood fit of a survival model, found by lifelines."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,22 +13,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .objective import Objective
-from .solver import RawFit, maximise
+from .maximum import Objective, RawFit, maximise
 
 #: lifelines and pandas swap the warning filters, which two threads must not do at once.
 _FILTERS = Lock()
 _IS_SILENCED = ContextVar("is_silenced", default=False)
-
-
-def require_lifelines() -> None:
-    try:
-        import lifelines  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            'solver="lifelines" needs the lifelines package. Install it, or use '
-            'solver="native", which gives the same fit.'
-        ) from error
 
 
 def maximise_with_lifelines(
@@ -83,15 +74,6 @@ def maximise_with_lifelines(
     return replace(native, point=point, curvature=objective.curvature(point))
 
 
-class _SilencedCategory(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        return _IS_SILENCED.get()
-
-
-class _SilencedWarning(Warning, metaclass=_SilencedCategory):
-    """A category that holds every warning of a silenced thread, and none of any other thread."""
-
-
 @contextmanager
 def _silence_in_this_thread() -> Iterator[None]:
     """Ignore this thread's warnings.
@@ -108,3 +90,22 @@ def _silence_in_this_thread() -> Iterator[None]:
         _IS_SILENCED.reset(token)
         with suppress(ValueError):  # another thread may have put back filters that lack it
             cast(list[Any], warnings.filters).remove(("ignore", None, _SilencedWarning, None, 0))
+
+
+class _SilencedCategory(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _IS_SILENCED.get()
+
+
+class _SilencedWarning(Warning, metaclass=_SilencedCategory):
+    """A category that holds every warning of a silenced thread, and none of any other thread."""
+
+
+def require_lifelines() -> None:
+    try:
+        import lifelines  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            'solver="lifelines" needs the lifelines package. Install it, or use '
+            'solver="native", which gives the same fit.'
+        ) from error

@@ -1,1 +1,1 @@
-"""One class for each kind of outcome, which owns all that differs between them."""
+"""A file for each kind of outcome, with its model and its public estimator side by side."""

@@ -1,4 +1,6 @@
-"""What the models of two classes and of counts share."""
+"""What the models and the estimators of two classes and of counts share."""
+
+from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -7,15 +9,26 @@ from typing import ClassVar
 import numpy as np
 
 from .._constants import FEW_COLUMNS
-from .._correction.methods.correction import Correction
-from .._families import CanonicalFamily
-from .._input.study import Study
-from .._prediction.intervals import linear_error, row_critical
-from .._theory.boundary import boundary
-from .._theory.state import Setting, State
+from .._correction.paper import Setting, State, boundary
+from .._correction.problem import Correction
+from .._data.study import Study
+from .._likelihood.families import CanonicalFamily
+from .._model import Model
+from .._prediction.bands import linear_error, row_critical
+from .._result import FitResult
 from .._typing import Floats
-from .model import Model
-from .result import FitResult
+from .base import DebiasedEstimator
+
+
+class LinearEstimator(DebiasedEstimator):
+    """Base class for the models whose ``z`` is the linear predictor, with or without intercept."""
+
+    fit_intercept: bool
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        is_flag = isinstance(self.fit_intercept, bool | np.bool_)
+        self._require("fit_intercept", is_flag, "True or False")
 
 
 class CanonicalModel(Model):

@@ -1,1 +1,1 @@
-"""Predictions for new rows, and their calibration."""
+"""Shrinkage, calibration, curves and their bands."""

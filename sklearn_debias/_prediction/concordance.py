@@ -1,12 +1,14 @@
 """Harrell's concordance index."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._input.rounding import merged
-from .._input.targets.survival_data import SurvivalData
+from .._data.factors import merged
+from .._data.times import SurvivalData
 from .._typing import Floats, Indices, Mask
 
 #: A product rounds equal rows differently, by their places in the matrix.

@@ -1,1 +1,1 @@
-"""Tests, resampling and pictures that work on a fitted estimator."""
+"""A file for each public tool, with its display."""

@@ -4,6 +4,8 @@ The warning filters belong to the whole process. Two threads that each swap them
 can do so out of turn, and so leave one's temporary filters in force for good.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn_debias._correction.equations import system as equations
 
 from helpers import (
     ALL,
@@ -19,16 +20,17 @@ from helpers import (
     make_data,
 )
 from sklearn_debias import solve_rs, survival_target
-from sklearn_debias._correction.equations import system as equations
-from sklearn_debias._correction.equations.posterior import integrate_rows
-from sklearn_debias._correction.equations.true_models import TrueModel
-from sklearn_debias._input.sample import Sample
-from sklearn_debias._input.targets.outcome import Outcome
-from sklearn_debias._theory.forward import solve_forward
-from sklearn_debias._theory.forward_equations import evaluate_forward
-from sklearn_debias._theory.quadrature import make_grid
-from sklearn_debias._theory.state import Setting, State
-from sklearn_debias._theory.uncensored_errors import uncensored_covariance
+from sklearn_debias._correction.paper import (
+    Setting,
+    State,
+    evaluate_forward,
+    make_grid,
+    solve_forward,
+    uncensored_covariance,
+)
+from sklearn_debias._correction.true_models import TrueModel, integrate_rows
+from sklearn_debias._data.study import Outcome
+from sklearn_debias._data.weights import Sample
 from sklearn_debias._tools.replay import replay
 
 

@@ -13,9 +13,9 @@ from sklearn_debias import survival_target
 from sklearn_debias._correction import attempts, choice
 from sklearn_debias._correction.fit_statistics import measure_fit
 from sklearn_debias._correction.focus import is_uneven
-from sklearn_debias._input.columns.design import make_design
-from sklearn_debias._input.sample import Sample
-from sklearn_debias._input.targets.outcome import Outcome
+from sklearn_debias._data.design import make_design
+from sklearn_debias._data.study import Outcome
+from sklearn_debias._data.weights import Sample
 from sklearn_debias._tools.replay import replay
 
 

@@ -26,7 +26,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from helpers import ESTIMATORS, EVERY, PARAMETRIC, TIMED, fit, make_data
 from sklearn_debias import bootstrap, likelihood_ratio_test
-from sklearn_debias._input.targets.survival_data import SurvivalData
+from sklearn_debias._data.times import SurvivalData
 from sklearn_debias._prediction.concordance import concordance
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 

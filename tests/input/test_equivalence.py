@@ -22,7 +22,7 @@ from sklearn_debias import (
     likelihood_ratio_test,
     survival_target,
 )
-from sklearn_debias._tools.unwrap import steps
+from sklearn_debias._tools.wrappers import steps
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

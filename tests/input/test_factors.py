@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from helpers import MODELS, assert_same_fit, fit, make_data, mean_dispersion, outcome
 from sklearn_debias import bootstrap, likelihood_ratio_test
-from sklearn_debias._input.frames.factors import find_levels
+from sklearn_debias._data.factors import find_levels
 
 N = 400
 CODES = np.random.default_rng(1).integers(0, 4, N)

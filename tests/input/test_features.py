@@ -10,10 +10,10 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.preprocessing import OneHotEncoder
+from sklearn_debias._input.frames import features
 
 from helpers import MODELS, assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias._input.frames import features
-from sklearn_debias._input.frames.coding import Coding
+from sklearn_debias._data.coding import Coding
 
 FORMS = {
     "float32": lambda X: X.astype(np.float32),

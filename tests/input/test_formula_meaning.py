@@ -18,7 +18,7 @@ from sklearn.feature_selection import SelectFromModel
 
 from helpers import ESTIMATORS, fit, fit_quietly, make_data
 from sklearn_debias import CoefficientDisplay, adjusted_risk, likelihood_ratio_test, term_tests
-from sklearn_debias._input.formulas.syntax import parse
+from sklearn_debias._data.formulas import parse
 from store_estimators import awkward, load, misread_outputs, misread_studies
 from studies import STUDIES, TEXTBOOK, reference
 

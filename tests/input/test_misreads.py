@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from helpers import ALL, TIMED, assert_same_fit, fit, fit_quietly, make_data, outcome
 from sklearn_debias import DebiasedCoxPH, interval_target, likelihood_ratio_test, survival_target
-from sklearn_debias._correction.ties import tie_moves
-from sklearn_debias._input.rounding import TIME_TOLERANCE, merged
-from sklearn_debias._models.times.cox_model import CoxModel
+from sklearn_debias._correction.fit_warnings import tie_moves
+from sklearn_debias._data.factors import TIME_TOLERANCE, merged
+from sklearn_debias._models.cox import CoxModel
 from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 

@@ -9,7 +9,7 @@ from sklearn.preprocessing import PolynomialFeatures, scale
 
 import sklearn_debias as sd
 from helpers import EVERY, fit, outcome
-from sklearn_debias._input.columns.design import make_design
+from sklearn_debias._data.design import make_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 REFUSAL = r"X has rank.*set calibrate=True"

@@ -13,7 +13,7 @@ from sksurv.util import Surv
 
 from helpers import RHO, SURVIVAL, assert_same_fit, fit, make_data
 from sklearn_debias import survival_target
-from sklearn_debias._input.targets.times import read_survival
+from sklearn_debias._data.times import read_survival
 
 PAIRS = {
     "sksurv": lambda e, t: Surv.from_arrays(e, t, "status", "days"),

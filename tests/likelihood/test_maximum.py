@@ -11,13 +11,12 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
 from helpers import ALL, ESTIMATORS, PARAMETRIC, SURVIVAL, fit, make_data
-from sklearn_debias._input.columns.design import make_design
-from sklearn_debias._input.sample import Sample
-from sklearn_debias._input.targets.log_times import timed_outcome
-from sklearn_debias._input.targets.outcome import ClassOutcome
-from sklearn_debias._input.targets.times import read_survival
-from sklearn_debias._likelihood.objective import Objective
-from sklearn_debias._likelihood.solver import NoMaximumError, maximise
+from sklearn_debias._data.design import make_design
+from sklearn_debias._data.study import ClassOutcome
+from sklearn_debias._data.time_outcomes import timed_outcome
+from sklearn_debias._data.times import read_survival
+from sklearn_debias._data.weights import Sample
+from sklearn_debias._likelihood.maximum import NoMaximumError, Objective, maximise
 
 FITTERS = {
     "weibull": WeibullAFTFitter,

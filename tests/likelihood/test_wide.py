@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn_debias._input.columns import rank
 
 from helpers import assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias._input.columns import rank
 from sklearn_debias._tools.replay import replay
 
 WIDTH = rank._SKETCHED_WIDTH

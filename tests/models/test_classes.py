@@ -21,7 +21,7 @@ import sklearn_debias as sd
 from helpers import assert_mean_near
 from sklearn_debias import DebiasedLogisticRegression as Nominal
 from sklearn_debias import DebiasedOrdinalRegression as Ordinal
-from sklearn_debias._families import OrderedLogistic
+from sklearn_debias._likelihood.families import OrderedLogistic
 from studies import STUDIES, reference
 
 FORMULA = "horTh + I(age / 10) + log(pnodes) + log1p(progrec)"

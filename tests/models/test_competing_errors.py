@@ -11,10 +11,10 @@ import sklearn_debias as sd
 from sklearn_debias import DebiasedFineGray as FineGray
 from sklearn_debias import competing_target
 from sklearn_debias._constants import ADDED_DEGREES
-from sklearn_debias._families import ExtremeValue
-from sklearn_debias._input.sample import Sample
-from sklearn_debias._input.targets.outcome import Outcome
-from sklearn_debias._likelihood.cox.partial_likelihood import PartialLikelihood
+from sklearn_debias._data.study import Outcome
+from sklearn_debias._data.weights import Sample
+from sklearn_debias._likelihood.families import ExtremeValue
+from sklearn_debias._likelihood.partial_likelihood import PartialLikelihood
 from studies import STUDIES, reference
 
 COLUMNS = ["marker", "age", "arm"]

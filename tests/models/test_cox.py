@@ -36,8 +36,7 @@ from sklearn_debias import (
     likelihood_ratio_test,
     survival_target,
 )
-from sklearn_debias._likelihood.cox.hazard import make_draws
-from sklearn_debias._likelihood.cox.risk_sets import make_risk_sets
+from sklearn_debias._likelihood.partial_likelihood import make_draws, make_risk_sets
 from sklearn_debias._tools.replay import replay
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 

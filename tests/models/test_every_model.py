@@ -19,9 +19,9 @@ import sklearn_debias as sd
 from every_model import DRAWS, SET_SIZE, draw
 from sklearn_debias._constants import FEW_COLUMNS
 from sklearn_debias._correction import focus
-from sklearn_debias._estimators.base import result_of
 from sklearn_debias._inference import marginal_likelihood, profile
-from sklearn_debias._models.model import MODELS
+from sklearn_debias._model import MODELS
+from sklearn_debias._models.base import result_of
 
 # Most regimes are meant to warn. numpy's RuntimeWarning remains an error.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

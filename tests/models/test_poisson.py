@@ -12,7 +12,7 @@ from sklearn.metrics import d2_tweedie_score
 
 import sklearn_debias as sd
 from helpers import assert_mean_near, assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias._correction.equations.posterior import integrate_rows
+from sklearn_debias._correction.true_models import integrate_rows
 from sklearn_debias._tools.replay import replay
 from studies import STUDIES, reference
 

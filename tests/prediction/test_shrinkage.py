@@ -17,8 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, fit_quietly, make_data, outcome
-from sklearn_debias._prediction.shrinkage.gaussian_posterior import ByColumns, ByRows
-from sklearn_debias._prediction.shrinkage.sparse_prior import _mixture, first_sites
+from sklearn_debias._prediction.shrinkage import ByColumns, ByRows, _mixture, first_sites
 
 
 def predictor(est, X):

@@ -20,8 +20,8 @@ from sklearn.base import clone
 import sklearn_debias
 from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data, stored_values
 from sklearn_debias._inference.parameters import Parameters
-from sklearn_debias._models.model import MODELS as CATALOGUE
-from sklearn_debias._storage.schema import RECORDS, Record, from_stored, record_named, to_stored
+from sklearn_debias._model import MODELS as CATALOGUE
+from sklearn_debias._storage import RECORDS, Record, from_stored, record_named, to_stored
 from store_estimators import (
     frame,
     load,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn_debias._tools.checks import proportional_hazards as proportional
 
 from helpers import (
     ALL,
@@ -23,7 +24,6 @@ from sklearn_debias import (
     proportional_hazards_test,
     residuals,
 )
-from sklearn_debias._tools.checks import proportional_hazards as proportional
 from studies import FORMULA, STUDIES, reference, target
 
 

@@ -20,8 +20,8 @@ from sklearn_debias import (
     pooled_summary,
     term_tests,
 )
+from sklearn_debias._tools.group_tests import group_test
 from sklearn_debias._tools.replay import replay
-from sklearn_debias._tools.reporting.group_test import group_test
 from studies import FORMULA, STUDIES, reference, target
 
 LIMITS = ["estimate", "ci_lower", "ci_upper"]

@@ -30,9 +30,9 @@ from sksurv.metrics import brier_score, concordance_index_censored
 
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
-from sklearn_debias._input.targets.survival_data import SurvivalData
+from sklearn_debias._data.times import SurvivalData
 from sklearn_debias._prediction.concordance import pair_sums
-from sklearn_debias._tools.validation.censoring_weights import censored_means
+from sklearn_debias._tools.outcome_kinds import censored_means
 from studies import STUDIES, reference, target
 
 MEASURES = ["concordance", "calibration_slope", "observed_over_expected", "brier"]

@@ -1,1 +1,0 @@
-"""The equations over the rows: the true model, its posterior, their root and its error."""

@@ -1,0 +1,352 @@
+"""The search for a penalty: the fits to try, until one can be corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._constants import (
+    LEAST_RIDGE,
+    MIN_STABILITY,
+    MOST_CROWDING,
+    RIDGE_SLOPE,
+    RIDGE_STEP,
+    RIDGES_TRIED,
+    STEADY_GROWTH,
+)
+from .._data.design import Design
+from .._data.study import Outcome, Study
+from .._likelihood.likelihoods import Likelihood
+from .._likelihood.maximum import NoMaximumError, Objective, RawFit
+from .._likelihood.multinomial import ClassLikelihood, ClassObjective
+from .._text import first_few, listing
+from .._typing import Indices
+from .effective_size import at_effective_sample_size, classes_at_effective_sample_size
+from .fit_statistics import measure_classes, measure_fit, set_freedom, split_focus
+from .focus import Sparse, sparse_terms
+from .problem import AnyFit, AnyObjective, CorrectableModel, Settings
+
+#: What finds the maximum of an objective with one predictor.
+Maximiser = Callable[[Objective], RawFit]
+
+
+TOO_NEAR = (
+    "The maximum likelihood estimate exists, but is too near the boundary of separation, or too "
+    "near a perfect fit, to be corrected."
+)
+_PLAIN = (
+    "The sparse or dominant columns could not be estimated on their own, as happens when they fit "
+    "the outcomes almost exactly. They got the common correction, so their sizes and intervals "
+    "reflect the penalty. Merge rare levels, or use fewer columns."
+)
+
+
+class PenaltySearch:
+    """Iterates over the fits that the settings allow, best first, then raises ``ValueError``.
+
+    The caller stops at the first that it can correct. In turn they are:
+
+    1. maximum likelihood;
+    2. with Jeffreys' penalty on the sparse columns, and then on all columns if those are few;
+    3. with ever larger ridges.
+    """
+
+    def __init__(
+        self, model: CorrectableModel, study: Study, settings: Settings, maximiser: Maximiser
+    ) -> None:
+        self._model = model
+        self._settings = settings
+        self._maximiser = maximiser
+        likelihood, design = model.likelihood(study.outcome), study.design
+        self._objective = _unpenalised_objective(likelihood, design)
+        self._wanted = study.grouping.whole(design.indices_of(settings.focus))
+        self._sparse = sparse_terms(
+            study,
+            likelihood,
+            self._wanted,
+            automatic=settings.auto_focus,
+            firth_rank=model.firth_rank,
+        )
+        self._focus_indices = self._sparse.focus_indices
+        if len(self._wanted):
+            self._focus_indices = np.union1d(self._wanted, self._focus_indices)
+        self._crowded = _crowded(study, self._sparse)
+        self._cause = ""  # why maximum likelihood will not do
+        self._stability = 0.0  # of maximum likelihood, if that exists
+
+    def __iter__(self) -> Iterator[Attempt]:
+        settings, alphas = self._settings, [self._settings.alpha]
+        if not settings.alpha:
+            yield from self._maximum_likelihood()
+            yield from self._with_jeffreys_penalty()
+            if not settings.fall_back:
+                raise ValueError(f'{self._cause} Use alpha="auto", or a small positive alpha.')
+            alphas = fallback_penalties(self._fallback, self._stability)
+        for alpha in alphas:
+            yield from self._with_ridge(alpha)
+        raise uncorrectable(self._fallback, alphas[0])
+
+    def _maximum_likelihood(self) -> Iterator[Attempt]:
+        sparse = self._sparse
+        self._cause = _absence(self._model, self._objective.outcome, sparse)
+        if sparse.separating or sparse.empty or sparse.ranking:
+            return
+        with suppress(NoMaximumError):
+            attempt = self._attempt(self._objective, self._focus_indices, "")
+            yield attempt
+            self._cause = TOO_NEAR
+            self._stability = _stability(attempt.raw, self._focus_indices)
+
+    def _with_jeffreys_penalty(self) -> Iterator[Attempt]:
+        objective, sparse, model = self._objective, self._sparse, self._model
+        may_take_all = self._settings.auto_focus and objective.design.rank <= model.firth_rank
+        # Several classes can have Firth's exact penalty in the raw fit, which spares a second one.
+        is_all_better = may_take_all and isinstance(objective, ClassObjective)
+        has_sparse_cause = self._cause != TOO_NEAR and len(sparse.focus_indices) and sparse.covered
+        if has_sparse_cause and not is_all_better:
+            with suppress(NoMaximumError):
+                penalised = objective.with_jeffreys_penalty(self._focus_indices)
+                remedy = _sparse_penalised(model, objective)
+                attempt = self._attempt(penalised, self._focus_indices, remedy)
+                if _rests_on_penalty(attempt.raw, self._focus_indices, self._settings):
+                    self._cause = _absence(model, objective.outcome, sparse, is_joint=True)
+                else:
+                    yield attempt
+        if may_take_all:
+            with suppress(NoMaximumError):
+                every = np.arange(objective.design.rank)
+                remedy = _all_penalised(model, objective)
+                yield self._attempt(objective.with_jeffreys_penalty(every), every, remedy)
+
+    def _with_ridge(self, alpha: float) -> Iterator[Attempt]:
+        remedy = penalised_words(alpha, self._sparse.covered) if self._cause else ""
+        with suppress(NoMaximumError):
+            first = self._attempt(
+                replace(self._objective, alpha=alpha), self._focus_indices, remedy
+            )
+            yield first
+            if self._settings.auto_focus:
+                notes = (*first.notes, UserWarning(_PLAIN))
+                yield replace(first, focus_indices=self._wanted, auto_focus=False, notes=notes)
+
+    @property
+    def _fallback(self) -> float:
+        objective, outcome = self._objective, self._objective.outcome
+        pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
+        # Within matched sets each column has fewer dimensions to fit, and each dimension has more
+        # information, by this share of the rows.
+        within_sets = outcome.mean(set_freedom(objective.likelihood))
+        zeta = objective.design.zeta / within_sets
+        return fallback_penalty(zeta, outcome.rarer) / (pieces * within_sets)
+
+    def _attempt(self, objective: AnyObjective, focus_indices: Indices, remedy: str) -> Attempt:
+        """Maximise. ``remedy`` says what was done in place of maximum likelihood, if anything."""
+        raw: AnyFit
+        if isinstance(objective, ClassObjective):
+            raw = classes_at_effective_sample_size(self._settings.maximise(objective))
+        else:
+            raw = self._maximiser(objective)
+            self._model.check_maximum(raw)
+            raw = at_effective_sample_size(raw)
+        return Attempt(
+            raw=raw,
+            focus_indices=focus_indices,
+            auto_focus=self._settings.auto_focus,
+            notes=(UserWarning(f"{self._cause} {remedy}"),) if remedy else (),
+            cause=self._cause if remedy else "",
+            crowded=self._crowded,
+        )
+
+
+def _unpenalised_objective(likelihood: Likelihood, design: Design) -> AnyObjective:
+    if isinstance(likelihood, ClassLikelihood):
+        return ClassObjective(likelihood, design)
+    return Objective(likelihood, design)
+
+
+def _crowded(study: Study, sparse: Sparse) -> str:
+    if not len(sparse.passed_over):
+        return ""
+    taken = (
+        f"The {len(sparse.focus_indices)} sparsest are" if len(sparse.focus_indices) else "None is"
+    )
+    return (
+        f"{len(sparse.focus_indices) + len(sparse.passed_over)} columns have a sparse cell or "
+        f"share a factor with one, which is too many to estimate each on its own. {taken} in "
+        f"focus_. The others ({listing(study.names(sparse.passed_over))}) share the common "
+        "correction, and their intervals may be too wide. Merge rare levels, or name the columns "
+        "that matter in focus."
+    )
+
+
+def fallback_penalties(fallback: float, stability: float) -> list[float]:
+    """Return the penalties to try in turn, given the stability of any maximum likelihood fit."""
+    alphas = [fallback * RIDGE_STEP**step for step in range(RIDGES_TRIED)]
+    # The penalty sets in gradually below the least stability, so that no result jumps there.
+    share = 2 - 2 * stability / MIN_STABILITY
+    if 0 < share < 1:
+        alphas.insert(0, share**2 * fallback)
+    return alphas
+
+
+def uncorrectable(fallback: float, alpha: float) -> UncorrectableError:
+    return UncorrectableError(
+        f"The fit with alpha={alpha:.3g} cannot be corrected: the RS equations have no "
+        "solution for it. Either alpha is too small for separable data, or the data are far "
+        "from the model. Try another alpha (the rule of thumb for these data is "
+        f"{fallback:.2g}), use fewer columns, or check for outliers."
+    )
+
+
+class UncorrectableError(ValueError):
+    """The equations have no solution at any penalty that the settings allow."""
+
+
+def _absence(
+    model: CorrectableModel, outcome: Outcome, sparse: Sparse, *, is_joint: bool = False
+) -> str:
+    """Say why the likelihood has no maximum, supposing that it has none.
+
+    ``is_joint`` says that it would have none without the sparse columns either.
+    """
+    names, sides, causes = sparse.separating, model.sides, []
+    if names:
+        noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
+        causes.append(f"{noun} {listing(names)} {verb} {sides}")
+    if sparse.empty:
+        fault = model.empty_level_words if outcome.width is None else "there is only one outcome"
+        causes.append(f"{fault} in {first_few(sparse.empty)}")
+    if sparse.ranking and not causes:
+        causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
+    joint = [f"a combination of columns separates {sides}{model.other_cause}"] * (
+        is_joint or not causes
+    )
+    cause = ", and ".join(joint + causes)
+    return f"The maximum likelihood estimate does not exist, because {cause}."
+
+
+def _stability(raw: AnyFit, focus_indices: Indices) -> float:
+    if isinstance(raw, RawFit):
+        return measure_fit(raw, focus_indices).stability
+    has_bulk = len(focus_indices) < raw.objective.design.rank
+    return measure_classes(raw, focus_indices).stability if has_bulk else 1.0
+
+
+def _sparse_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
+    return (
+        "The sparse columns (see focus_) were estimated with "
+        f"{_penalty_words(model, objective, 'have')}. Their tests hold, but the data bound such an "
+        "effect on one side only: for a firmer size, merge the level with another or collect more "
+        "rows."
+    )
+
+
+def _penalty_words(model: CorrectableModel, objective: AnyObjective, verb: str) -> str:
+    """Name the penalty of the focus columns and their limits, in a warning."""
+    if isinstance(objective, ClassObjective):  # whose limits are Wald's
+        return "Firth's penalty"
+    if model.jeffreys_suffices:
+        return f"Jeffreys' penalty, as in Firth's regression, and {verb} profile limits"
+    return f"{model.firth_words}, and {verb} profile limits"
+
+
+def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -> bool:
+    """Tell whether the penalty that is meant for the focus columns keeps the others finite too.
+
+    If it does, they grow steadily as it is weakened. If not, their growth fades with it.
+    """
+    objective, design = raw.objective, raw.objective.design
+    if len(focus_indices) == design.rank or _growth(raw, focus_indices) < STEADY_GROWTH:
+        return False
+    others = design.without(design.kept[focus_indices])
+    try:
+        # This test is exact. Growth is not: with normal tails it soon falls, even if it never ends.
+        rough = replace(settings, tol=1e-3, max_iter=200)
+        rough.maximise(_unpenalised_objective(objective.likelihood, others))
+    except NoMaximumError:
+        return True
+
+    # Where the focus columns all but fit the outcomes, the others can separate the few rows that
+    # are left, which a ridge would mistake for signal. So there they must separate on their own.
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
+    is_minor = 2 * np.sum(design.members * bulk**2) < np.sum(design.members * raw.point.eta**2)
+    if is_minor:
+        return False
+
+    weaker = replace(objective, jeffreys_weights=np.asarray(objective.jeffreys_weights) / 1000)
+    try:
+        freer = replace(settings, tol=1e-4, max_iter=200).maximise(weaker, raw.point.params)
+    except NoMaximumError:
+        return True
+    return _growth(freer, focus_indices) >= STEADY_GROWTH
+
+
+def _growth(raw: AnyFit, focus_indices: Indices) -> float:
+    """Return the relative growth of the bulk, as the log of the penalty falls by 1."""
+    design = raw.objective.design
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
+    # A bulk within a standard error of 0 is far from running off, however it grows.
+    least = design.members.sum() / max(raw.information, 1.0)
+    weighted = design.members * bulk
+    return float(np.sum(weighted * raw.pull_of_pseudo_rows()) / (np.sum(weighted * bulk) + least))
+
+
+def _all_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
+    return (
+        f"Every column was estimated with {_penalty_words(model, objective, 'has')}. The tests "
+        "hold, but the sizes and the far limits reflect that penalty: for firmer ones, use fewer "
+        "columns or more rows."
+    )
+
+
+def penalised_words(alpha: float, covered: bool) -> str:
+    remedy = (
+        "To fit without a penalty, use fewer columns or more rows."
+        if covered
+        else "Unless such a column is in focus_, its size, interval and test reflect the penalty "
+        "more than the data: name it in focus, or merge or drop it."
+    )
+    return (
+        f"A fit with the small penalty alpha={alpha:.3g} was corrected instead. {remedy} Setting "
+        "alpha yourself silences this warning."
+    )
+
+
+def fallback_penalty(zeta: float, rarer: float) -> float:
+    """Return the penalty for data that maximum likelihood cannot serve.
+
+    The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
+    there are for each column, the stronger a signal must be to separate them, and so
+    the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
+    """
+    crowding = min(zeta / min(rarer, 0.5), MOST_CROWDING)
+    return float(zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding))
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A maximum, the columns known to need focus, and what the user must hear if it is used."""
+
+    raw: AnyFit
+    focus_indices: Indices
+    auto_focus: bool
+    notes: tuple[Warning, ...]
+    cause: str  # why maximum likelihood would not do, if it would not
+    crowded: str  # a further note, unless the correction takes all columns into focus after all
+
+    @property
+    def jeffreys_indices(self) -> tuple[int, ...]:
+        """Return the places of the columns that have Jeffreys' penalty in the raw fit."""
+        return (
+            ()
+            if self.raw.objective.jeffreys_weights is None
+            else tuple(self.focus_indices.tolist())
+        )
+
+    def warnings(self, focus_indices: Indices) -> list[Warning]:
+        """Return the notes that hold, now that these are the focus columns."""
+        is_crowded = self.crowded and len(focus_indices) < self.raw.objective.design.rank
+        return [*self.notes, *([UserWarning(self.crowded)] if is_crowded else [])]

@@ -1,0 +1,672 @@
+"""Read the forms in which people hold censored times."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import column_or_1d
+
+from .._text import listing, rows_where, warn
+from .._typing import Floats, Indices, Mask
+from .factors import (
+    TEMPORAL,
+    TIME_TOLERANCE,
+    as_meant,
+    is_temporal,
+    label_of,
+    merged,
+    missing_marks,
+    spelt_alike,
+    tidied,
+    with_true_zeros,
+)
+from .libraries import check_row_order, to_pandas
+
+_Column = NDArray[Any]
+_EVENT_WORDS = {"event", "events", "status", "observed", "death", "dead", "died", "delta"}
+_TIME_WORDS = {"time", "times", "duration", "days", "weeks", "months", "years"}
+#: Names under which 1 means censored, names that data sets use both ways, and negated ones.
+_REVERSED = re.compile(r"cnsr|censored|censorship")
+_TWO_WAY = re.compile(r"censor|\bcens(?!us)|cens\b|alive|survived|\bliving")
+_NEGATED = re.compile(r"(\b|is)(un|non|not|no) ?(cens|cnsr|alive)")
+_CHOICES = (
+    "For the risk of one cause, and the effects on it, use DebiasedFineGray with competing_target. "
+    "For cause-specific hazard ratios, pass survival_target(time=..., event=cause == the one of "
+    "interest). That model's risks overstate, since it censors the other causes as if those people "
+    "could still have the event."
+)
+
+
+def read_survival(y: Any) -> SurvivalData:
+    """Read plain times, times and events as two columns in either order, or named fields."""
+    y = to_pandas(y)
+    if _has_causes(y):
+        return _one_cause(y)
+    named = field_names(y)
+    for fields, read in _NAMED_FORMS.items():
+        if len(named) == len(fields) and set(named) == set(fields):
+            return read(*columns_of(**{name: y[name] for name in fields}))
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
+        return _from_pair([np.asarray(y.iloc[:, j]) for j in (0, 1)], [str(n) for n in y.columns])
+    array = np.asarray(y)
+    if array.dtype.names is not None:
+        if len(array.dtype.names) != 2 or array.ndim != 1:
+            raise ValueError(
+                "A structured y must be one-dimensional with two fields, the event and the "
+                f"time, but it has shape {array.shape} and fields {listing(array.dtype.names)}."
+            )
+        names = list(array.dtype.names)
+        # scikit-survival's layout, in which the first field always marks the events.
+        return _from_pair([array[name] for name in names], names, array.dtype[0] == np.bool_)
+    if array.ndim == 2 and array.shape[1] == 2:
+        return _from_pair(list(array.T), ["column 0", "column 1"])
+    if array.ndim > 1 and array.shape[1:] != (1,):
+        raise ValueError(
+            f"y has shape {array.shape}, but it must be times alone or two columns, the "
+            "event and the time. For other forms, use survival_target or interval_target."
+        )
+    data = timed_data(column_or_1d(array, warn=True), None)
+    is_flag = np.isin(data.time, (0, 1)).all()
+    if is_flag and (array.dtype == np.bool_ or 0 < data.time.sum() < len(data.time)):
+        raise ValueError(
+            "y holds only booleans, or 0 and 1, so it looks like an event indicator without its "
+            "times. Pass y=survival_target(time=..., event=...), or model the indicator alone "
+            "with DebiasedLogisticRegression."
+        )
+    return data
+
+
+def read_competing(y: Any, cause: Any, *, any_spelling: bool = True) -> SurvivalData:
+    """Read times whose event is this ``cause``. In a ``y`` without causes, the one cause is 1.
+
+    The labels are not checked: see ``check_competing``. For ``any_spelling``, see ``cause_label``.
+    """
+    y = to_pandas(y)
+    if _has_causes(y):
+        time, causes = columns_of(time=y["time"], cause=y["cause"])
+        causes = cause_codes(causes, any_spelling=any_spelling)
+        data = timed_data(time, np.ones(len(time)))
+    else:
+        data = _without_causes(y)
+        causes = data.event.astype(np.int64)
+    wanted = cause_label(cause, any_spelling=any_spelling)
+    if causes.dtype.kind == "U":
+        is_event = causes == wanted
+        is_censored = causes == CENSORED
+    else:
+        is_event = causes == (int(wanted) if wanted.isdecimal() else -1)
+        is_censored = causes == 0
+    return replace(
+        data,
+        event=is_event & ~is_censored,
+        competing=~is_event & ~is_censored,
+        causes=distinct_causes(causes),
+    )
+
+
+def _has_causes(y: Any) -> bool:
+    names = field_names(y)
+    return len(names) == 2 and set(names) == {"time", "cause"}
+
+
+def field_names(y: Any) -> list[Any]:
+    """Return the names of the columns of a frame or of a structured array, if ``y`` is one."""
+    dtype = getattr(y, "dtype", None)
+    return list(y.columns if isinstance(y, pd.DataFrame) else getattr(dtype, "names", None) or ())
+
+
+def _one_cause(y: Any) -> SurvivalData:
+    """Read times and causes for a model of one kind of event."""
+    times, causes = columns_of(time=y["time"], cause=y["cause"])
+    if causes.dtype.kind in "biuf":  # of which any one but 0 may mark the events
+        refuse_missing_causes(np.isnan(causes))
+        causes = with_true_zeros(causes) if causes.dtype.kind == "f" else causes
+        is_event = causes != 0
+    else:
+        causes = cause_codes(causes)
+        is_event = causes.astype(np.str_) != CENSORED
+    distinct = distinct_causes(causes[is_event])
+    if len(distinct) > 1:
+        raise ValueError(
+            f"y has the causes {listing(np.unique(causes[is_event]))}. If some are one cause, give "
+            f"them one spelling, and give censoring as 0. {_CHOICES}"
+        )
+    if distinct and not warned_causes(y):
+        check_lone_cause(distinct[0])
+    return timed_data(times, is_event)
+
+
+def columns_of(**given: ArrayLike) -> list[_Column]:
+    """Read some arguments that must each hold one value for each row."""
+    check_row_order(**given)
+    columns = [np.asarray(to_pandas(column)) for column in given.values()]
+    if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+        raise ValueError(
+            f"{' and '.join(given)} must be one-dimensional and of one length, but their shapes "
+            f"are {' and '.join(str(column.shape) for column in columns)}."
+        )
+    return columns
+
+
+def timed_data(
+    times: _Column, events: _Column | None, entries: _Column | None = None
+) -> SurvivalData:
+    time = _times(times, "time", "times")
+    event = np.ones(len(time), dtype=np.bool_) if events is None else _events(events)
+    entry = None if entries is None else _times(entries, "entry", "entry times")
+    if entry is not None and (late := entry >= time).any():
+        raise ValueError(
+            f"y has an entry at or after its time at {rows_where(late)}. A row is at risk in "
+            "(entry, time], and both count from the same origin. Correct or drop those rows."
+        )
+    return SurvivalData(time, event, time, entry, plain=events is None)
+
+
+def _times(
+    column: _Column, name: str, noun: str, *, bounded: bool = True, hint: str = ""
+) -> Floats:
+    time = as_numbers(column, name)
+    for bad, what in (
+        (np.isnan(time), "missing (NaN)"),
+        (np.isinf(time) & bounded, "infinite"),
+        (time < 0, "negative"),
+    ):
+        if bad.any():
+            raise ValueError(
+                f"y has {what} {noun} at {rows_where(bad)}. Correct or drop them.{hint}"
+            )
+    return time
+
+
+def as_numbers(column: _Column, name: str) -> Floats:
+    """Convert to floats, with NaN for every kind of missing value."""
+    is_object = column.dtype == object
+    if column.dtype.kind in "mM" or (is_object and any(isinstance(c, TEMPORAL) for c in column)):
+        raise ValueError(
+            f"y holds dates or timedeltas in {name!r}. Give times as numbers in a unit of "
+            "your choice, such as (end - start) / pandas.Timedelta(days=1)."
+        )
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, but y holds some in {name!r}.")
+    try:
+        cells = np.where(pd.isna(column), np.nan, column) if is_object else column
+        return with_true_zeros(cells.astype(float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"y holds text or other non-numbers in {name!r} ({error}). Give times as "
+            "numbers, and events as booleans, such as status == 'dead'."
+        ) from None
+
+
+def _events(column: _Column) -> Mask:
+    codes = as_numbers(column, "event")
+    if np.isnan(codes).any():
+        raise ValueError(f"y has missing (NaN) events at {rows_where(np.isnan(codes))}.")
+    unknown = ~np.isin(codes, (0, 1))
+    if unknown.any():
+        distinct = np.unique(codes)
+        remedy = (
+            "If 1 is censored and 2 is an event, as in R, pass event == 2."
+            if set(distinct) <= {1, 2}
+            else f"These look like competing risks. {_CHOICES}"
+        )
+        raise ValueError(
+            "Events must be boolean, or 0 for censored and 1 for an event, but y codes them "
+            f"as {listing(f'{code:g}' for code in distinct)}; see {rows_where(unknown)}. {remedy}"
+        )
+    return codes == 1
+
+
+def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
+    hint = " A left-censored row has lower=0, and a right-censored one has upper=numpy.inf."
+    lower = _times(lowers, "lower", "lower bounds", hint=hint)
+    upper = _times(uppers, "upper", "upper bounds", bounded=False, hint=hint)
+    if (backward := lower > upper).any():
+        raise ValueError(
+            f"y has reversed bounds at {rows_where(backward)}: lower must not exceed upper."
+        )
+    event = np.isfinite(upper)
+    return SurvivalData(np.where(event, upper, lower), event, lower)
+
+
+_NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
+    ("time", "event", "entry"): timed_data,
+    ("lower", "upper"): interval_data,
+}
+
+
+def _from_pair(
+    columns: list[_Column], names: list[str], conventional: bool = False
+) -> SurvivalData:
+    """Find the indicator by type, then by values, and last by name."""
+    numbers = [as_numbers(column, name) for column, name in zip(columns, names, strict=True)]
+    present = [values[~np.isnan(values)] for values in numbers]
+    words = [set(_words(name).split()) for name in names]
+    for clues in (
+        (column.dtype == np.bool_ for column in columns),
+        (np.isin(values, (0, 1)).all() for values in present),
+        (bool(word & _EVENT_WORDS) and not word & _TIME_WORDS for word in words),
+        (not word & _TIME_WORDS for word in words),
+        (np.isin(values, (-1, 0, 1, 2, 3)).all() for values in present),  # miscoded events
+    ):
+        if sum(clue := list(map(bool, clues))) == 1:
+            event = int(np.argmax(clue))
+            _check_indicator_name(names[event], conventional)
+            return timed_data(numbers[1 - event], numbers[event])
+    raise ValueError(
+        f"The time and the event indicator cannot be told apart in y ({listing(names)}): "
+        "exactly one must be boolean or hold only 0 and 1. Build y with "
+        "survival_target(time=..., event=...), or interval_target(lower=..., upper=...)."
+    )
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()))
+
+
+def _check_indicator_name(name: str, conventional: bool) -> None:
+    words = _words(name)
+    if _NEGATED.search(words):
+        return
+    remedy = (
+        "Say which is meant with survival_target(time=..., event=...): if 1 means censored, "
+        f"pass event=y[{name!r}] == 0."
+    )
+    if _REVERSED.search(words.replace(" ", "")):
+        raise ValueError(
+            f"The indicator in y is named {name!r}, but True or 1 must mean that the event was "
+            f"seen. {remedy}"
+        )
+    if _TWO_WAY.search(words) and not conventional:
+        warn(
+            f"The indicator in y is named {name!r}, which some data sets use for the censored "
+            f"rows. True or 1 was read as an event. {remedy}"
+        )
+
+
+def _without_causes(y: Any) -> SurvivalData:
+    """Read a ``y`` of one kind of event, for Fine and Gray's model."""
+    try:
+        data = read_survival(y)
+    except ValueError as error:
+        if "competing_target" in str(error):
+            raise
+        raise ValueError(
+            f"{error} But with competing risks, keep every cause: pass "
+            "y=competing_target(time=..., cause=...)."
+        ) from None
+    if data.entry is not None or data.has_intervals:
+        raise ValueError(
+            "Fine and Gray's model takes neither delayed entry nor intervals here. Fit "
+            "cause-specific hazards instead, with DebiasedCoxPH or a parametric model."
+        )
+    return data
+
+
+def require_cause(data: SurvivalData, cause: Any) -> None:
+    """Refuse times that have no event of this cause."""
+    if not data.event.any():
+        seen = [int(each) if each.isdecimal() else each for each in data.causes if each != CENSORED]
+        raise ValueError(
+            f"y has no event of the cause {cause!r}. Its causes are {listing(seen) or 'none'}; "
+            "name one as cause."
+        )
+
+
+def check_competing(y: Any, data: SurvivalData, cause: Any, fitted: Collection[str]) -> None:
+    """Warn of doubtful causes in ``y``, which was read as ``data``, unless that has been done.
+
+    ``fitted`` are the causes that a fit saw, and are empty while it is being made.
+    """
+    y = to_pandas(y)
+    if _has_causes(y):
+        check_causes(data.causes, (*fitted, *warned_causes(y)), cause_label(cause))
+    elif not (fitted or data.plain):
+        warn(
+            "y has a single kind of event, so nothing competes, and this is the Cox model. If "
+            "other causes were coded as censoring, give them with competing_target."
+        )
+
+
+# --- Times and events, once they have been read
+
+
+def require_events(event: Mask) -> None:
+    if not event.any():
+        raise ValueError(
+            "y has no events: every row is censored, so nothing can be estimated. "
+            "Check that the indicator is True or 1 for an event."
+        )
+
+
+def check_event_as_weight(data: SurvivalData, omega: Floats) -> None:
+    """Warn of what looks like ``fit(X, time, event)``."""
+    if data.plain and omega.min() == 0 and omega.max() == 1:
+        if data.competing is None:
+            builder = "survival_target(time=..., event=...)"
+        else:
+            builder = "competing_target(time=..., cause=...)"
+        warn(
+            "y holds times alone, and sample_weight only 0 and 1. The rows of weight 0 were "
+            "dropped, and all others were read as events. If the third argument is the event "
+            f"indicator, pass y={builder} instead. If it does select rows, build y that way too, "
+            "with an event in every row."
+        )
+
+
+@dataclass(frozen=True)
+class SurvivalData:
+    """Valid times and events. An event fell in ``(lower, time]``, or at ``time`` if they agree."""
+
+    time: Floats
+    event: Mask
+    lower: Floats  # equal to time in a censored row
+    entry: Floats | None = None
+    plain: bool = False  # y was times alone
+    competing: Mask | None = None  # the rows without the event that had one of another cause
+    causes: tuple[str, ...] = ()  # with those, the labels that y has; censoring's is "0"
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.lower is not self.time and bool((self.lower < self.time).any())
+
+    def rows(self, chosen: Mask) -> SurvivalData:
+        return self if chosen.all() else self.taken(np.flatnonzero(chosen))
+
+    def taken(self, chosen: Indices) -> SurvivalData:
+        """Return the rows at some positions, which may repeat."""
+        time, lower, entry = self.time[chosen], self.lower[chosen], self.entry
+        entry = None if entry is None else entry[chosen]
+        competing = None if self.competing is None else self.competing[chosen]
+        own = replace(self, time=time, event=self.event[chosen], lower=lower)
+        return replace(own, entry=entry, competing=competing)
+
+    def tied(self, chosen: Mask | None = None) -> SurvivalData:
+        """Make equal the times that differ by rounding alone, among any ``chosen`` rows."""
+        at = slice(None) if chosen is None else chosen
+        other = self.lower if self.has_intervals else self.entry
+        columns = np.array([self.time] if other is None else [self.time, other])
+        columns[:, at] = merged(columns[:, at], TIME_TOLERANCE)
+        time, other = columns[0], columns[-1]
+        if self.entry is None:
+            return replace(self, time=time, lower=other if self.has_intervals else time)
+        if (empty := other >= time).any():
+            raise ValueError(
+                f"y has an entry that equals its time, but for rounding, at {rows_where(empty)}. "
+                "Such a row is never at risk. Correct or drop it."
+            )
+        return replace(self, time=time, lower=time, entry=other)
+
+
+# --- The causes in which times end: which label is censoring, and which may be slips
+
+
+#: The label that censoring is given, and the others that stand for it.
+CENSORED = "0"
+_CENSORED_WORDS = ("censor", "censored", "censoring", "alive", "none", "no event", "event-free")
+_NOT_A_LETTER = re.compile(r"[\W_]+")
+_CENSORED_LETTERS = {_NOT_A_LETTER.sub("", word) for word in _CENSORED_WORDS}
+_WHOLE_NUMBER = re.compile(r"(\d+)(?:\.0*)?")
+_LIKE_CENSORING = re.compile(
+    r"lost|censor|\bcens\b|withdr|drop|follow|ltfu|alive|living|surviv|moved|emigr|ongoing"
+    r"|free\b|^no[-_ ]|end.of.study|study.end",
+    re.IGNORECASE,
+)
+#: The key, in the metadata of a dtype, for the causes of which ``competing_target`` has warned.
+WARNED_CAUSES = "warned_causes"
+
+
+def cause_codes(causes: NDArray[Any], *, any_spelling: bool = True) -> NDArray[Any]:
+    """Return whole numbers, or else text. Censoring is 0 or "0"."""
+    refuse_missing_causes(pd.isna(causes))
+    if causes.dtype == object and any_spelling:
+        causes = pd.Series(causes, dtype=object).infer_objects().to_numpy()
+    if causes.dtype.kind in "biuf":
+        numbers = with_true_zeros(causes.astype(np.float64)) if any_spelling else causes
+        bad = ~np.isfinite(numbers) | (numbers < 0) | (np.round(1.0 * numbers) != numbers)
+        if bad.any():
+            raise ValueError(
+                f"Causes must be labels, or whole numbers with 0 for censoring; see "
+                f"{rows_where(bad)}."
+            )
+        return causes.astype(np.int64)
+    codes, distinct = pd.factorize(causes)
+    labels = [cause_label(each, any_spelling=any_spelling) for each in distinct]
+    if any_spelling:
+        refuse_missing_causes(np.array([not tidied(label) for label in labels], np.bool_)[codes])
+    is_numeric = all(label.isdecimal() for label in labels)
+    return np.array(labels, dtype=np.int64 if is_numeric else np.str_)[codes]
+
+
+def refuse_missing_causes(missing: Mask) -> None:
+    if missing.any():
+        raise ValueError(
+            f"y has missing or blank causes at {rows_where(missing)}. If those rows are censored, "
+            "give them the cause 0."
+        )
+
+
+def cause_label(cell: Any, *, any_spelling: bool = True) -> str:
+    """Spell one cause, so that 1, 1.0 and " 1" are one, and censoring is "0".
+
+    Without ``any_spelling``, only its case and its padding may vary, as in pickles of format 4.
+    """
+    label = label_of(as_meant(cell))
+    if not any_spelling:
+        return CENSORED if label.strip().lower() in (CENSORED, *_CENSORED_WORDS) else label
+    if isinstance(cell, bool | np.bool_):
+        return str(int(cell))
+    text = tidied(label).casefold()
+    number = _WHOLE_NUMBER.fullmatch(text)
+    if number:
+        return str(int(number[1]))
+    return CENSORED if _NOT_A_LETTER.sub("", text) in _CENSORED_LETTERS else label
+
+
+def distinct_causes(codes: NDArray[Any]) -> tuple[str, ...]:
+    """Return the labels of the causes that occur, with that of censoring."""
+    return tuple(str(code) for code in np.unique(codes))
+
+
+def warned_causes(y: Any) -> tuple[str, ...]:
+    """Return the causes that ``competing_target`` saw, if it made ``y`` and warned of them."""
+    metadata = getattr(getattr(y, "dtype", None), "metadata", None) or {}
+    return metadata.get(WARNED_CAUSES, ())
+
+
+def check_causes(
+    causes: Collection[str], checked: Collection[str] = (), wanted: str | None = None
+) -> bool:
+    """Give one warning for all that is doubtful in some causes, and tell whether there was any.
+
+    ``checked`` are the causes of the data from which these rows come, if those have been checked.
+    Only new labels are then doubted, and the rows need not include a censored one. ``wanted`` is
+    the cause of interest, if it is known.
+    """
+    doubts = list(_doubts(causes, checked, wanted))
+    if doubts:
+        warn(" ".join(doubts))
+    return bool(doubts)
+
+
+def _doubts(causes: Collection[str], checked: Collection[str], wanted: str | None) -> Iterator[str]:
+    new = [label for label in causes if label not in (*checked, CENSORED)]
+    # Censoring is always in the list, so that causes which differ only in case do not look meant.
+    groups = spelt_alike(sorted({CENSORED, *causes, *checked}))
+    alike = [listing(group) for group in groups if set(group) & set(new)]
+    if alike:
+        yield (
+            f"y has causes that differ only in punctuation, spaces or case: {'; '.join(alike[:10])}"
+            ". They were kept apart, so one competes with the other. If they are the same, give "
+            "them one spelling; if not, rename them."
+        )
+    others = [label for label in new if label != wanted]
+    marks = missing_marks(others) + [label for label in others if re.fullmatch(r"-\d+", label)]
+    if marks:
+        yield (
+            f"y has the cause {listing(marks)}, which often marks a missing value. It was read as "
+            "an event. If those rows are censored, recode it as 0; if they had an event of unknown "
+            'cause, rename it, to "unknown" for example.'
+        )
+    unclear = [label for label in others if _LIKE_CENSORING.search(label)]
+    if unclear:
+        yield (
+            f"{listing(unclear)} was read as a competing event, and not as "
+            "censoring. If those people could still have the event, recode it as 0."
+        )
+    if not checked and CENSORED not in causes:
+        yield (
+            f"No row is censored: each of {listing(causes)} was read as a cause. If one of them "
+            "means censoring, recode it as 0."
+        )
+
+
+def check_lone_cause(cause: str) -> None:
+    """Warn if the only cause, which a model of one kind of event takes as that, may be none."""
+    if missing_marks([cause]) or _LIKE_CENSORING.search(cause):
+        warn(
+            f"The only cause in y is {cause!r}, which may mean censoring or a missing value. It "
+            "was read as the event. Say which rows had one, with survival_target."
+        )
+
+
+# --- Building ``y`` from its columns
+
+
+def survival_target(
+    *, time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None
+) -> NDArray[np.void]:
+    """Build the ``y`` of a right-censored data set.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_samples,)
+        Time to the event or to censoring, in any one unit. Only the Cox model takes an
+        event at time 0.
+    event : array-like of shape (n_samples,)
+        True or 1 where the event was seen, False or 0 where the row is censored.
+    entry : array-like of shape (n_samples,), default=None
+        For delayed entry, in the Cox model only: a row is at risk in ``(entry, time]``.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``event`` and ``time``, as scikit-survival
+        uses, and ``entry`` if that is given.
+
+    Examples
+    --------
+    >>> from sklearn_debias import survival_target
+    >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
+    [(True, 5.0), (False, 12.0)]
+    """
+    late = {} if entry is None else {"entry": entry}
+    data = timed_data(*columns_of(time=time, event=event, **late))
+    fields = [("event", np.bool_), *((name, np.float64) for name in ("time", *late))]
+    y = np.empty(len(data.time), dtype=fields)
+    for name, _ in fields:
+        y[name] = getattr(data, name)
+    return y
+
+
+def interval_target(*, lower: ArrayLike, upper: ArrayLike) -> NDArray[np.void]:
+    """Build the ``y`` of interval-censored times, for the parametric models.
+
+    Each event fell in ``(lower, upper]``. The four kinds of row may be mixed freely.
+
+    Parameters
+    ----------
+    lower : array-like of shape (n_samples,)
+        The last time at which the event had not happened. 0 makes the row left-censored.
+    upper : array-like of shape (n_samples,)
+        The first time at which it had. If that equals ``lower`` the time is exact, and
+        ``numpy.inf`` makes the row right-censored.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``lower`` and ``upper``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import interval_target
+    >>> interval_target(lower=[0, 3, 5, 12], upper=[3, 6, 5, np.inf]).tolist()
+    [(0.0, 3.0), (3.0, 6.0), (5.0, 5.0), (12.0, inf)]
+    """
+    data = interval_data(*columns_of(lower=lower, upper=upper))
+    y = np.empty(len(data.time), dtype=[("lower", np.float64), ("upper", np.float64)])
+    y["lower"], y["upper"] = data.lower, np.where(data.event, data.time, np.inf)
+    return y
+
+
+def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
+    """Build the ``y`` of times that end in one of several causes, for Fine and Gray's model.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_samples,)
+        Time to the first event of any cause, or to censoring.
+    cause : array-like of shape (n_samples,)
+        Whole numbers or labels. 0 is censoring, as are the labels "censor", "censored",
+        "censoring", "alive", "none", "no event" and "event-free", whatever their case, spaces
+        and punctuation. Other labels must match exactly, and those that nearly do get a warning.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``cause`` and ``time``.
+
+    Examples
+    --------
+    >>> from sklearn_debias import competing_target
+    >>> competing_target(time=[5, 12, 7], cause=[1, 0, 2]).tolist()
+    [(1, 5.0), (0, 12.0), (2, 7.0)]
+    """
+    times, causes = columns_of(time=time, cause=cause)
+    distinct = distinct_causes(cause_codes(causes))
+    # A label such as "Event free" is left for the model to read, since a fit that was saved in
+    # format 4 took it as a cause, and must go on doing so.
+    codes = cause_codes(causes, any_spelling=False)
+    fields = [("cause", codes.dtype), ("time", np.float64)]
+    dtype = np.dtype(fields)
+    if check_causes(distinct):  # so that fit does not say it again
+        dtype = np.dtype(fields, metadata={WARNED_CAUSES: distinct})
+    y = np.empty(len(times), dtype=dtype)
+    y["cause"] = codes
+    y["time"] = timed_data(times, None).time
+    return y
+
+
+# --- The times and probabilities at which a prediction is asked for
+
+
+def read_levels(q: ArrayLike) -> Floats:
+    levels = np.asarray(q, dtype=np.float64)
+    if not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"q must lie strictly between 0 and 1; got {q!r}.")
+    return levels
+
+
+def read_given(given: ArrayLike, X: Any, n: int) -> Floats | None:
+    """Return a column of times for the ``n`` rows of ``X``, or None if they are no condition."""
+    check_row_order(X=X, given=given)
+    times = read_times(given, "given")
+    if times.shape not in ((), (n,)) or np.isinf(times).any():
+        raise ValueError(f"given must be one finite time, or one for each of the {n} rows of X.")
+    return np.broadcast_to(times, n)[:, None] if times.any() else None
+
+
+def read_times(times: ArrayLike, name: str = "times") -> Floats:
+    values = np.asarray(times)
+    if is_temporal(values.dtype) or not np.all(values.astype(np.float64) >= 0):
+        raise ValueError(
+            f"{name} must be non-negative numbers, in the unit of the training times; got {values}."
+        )
+    return values.astype(np.float64)

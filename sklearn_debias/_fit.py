@@ -1,0 +1,359 @@
+"""The one path of a fit, for every model: read, maximise, correct, infer and calibrate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from ._constants import NOTABLE_PRIOR_SHARE
+from ._correction.choice import correct
+from ._correction.fit_statistics import measure_fit
+from ._correction.fit_warnings import dropped_columns, fit_warnings, thin_evidence, unconverged
+from ._correction.inflation import NoSolutionError
+from ._correction.penalty_search import Attempt, Maximiser, PenaltySearch, UncorrectableError
+from ._correction.problem import AnyFit, Correction, Settings
+from ._correction.several_classes import ClassCorrection, ClassFirth
+from ._data.design import TO_PREDICT
+from ._data.row_shortage import row_shortage
+from ._data.study import NominalOutcome, Study
+from ._data.weights import Sample
+from ._inference.estimates import ClassEstimates, Estimates, infer
+from ._inference.rare_classes import (
+    common_study,
+    find_rare_classes,
+    log_likelihood_of_all_classes,
+    rare_class_warning,
+    rare_class_words,
+    with_rare_classes,
+)
+from ._likelihood.maximum import RawFit
+from ._model import Model
+from ._prediction.calibration import Calibrated, calibrate
+from ._result import Account, Figures, FitResult, Reading
+from ._text import progress
+from ._typing import Floats
+from ._version import __version__
+
+#: From this many rows on they no longer fit the processor's cache.
+_CACHED_ROWS = 100_000
+#: Inference on several classes takes so many parameters.
+_MOST_PARAMETERS = 4000
+
+
+def fit_model(
+    model: Model,
+    X: Floats,
+    y: Any,
+    sample: Sample,
+    reading: Reading,
+    settings: Settings,
+    maximiser: Maximiser,
+    *,
+    calibrates: bool,
+) -> tuple[FitResult, list[Warning]]:
+    """Fit a model to coded rows. Return the result, and the warnings that the user must hear."""
+    # 1. Read the outcome, keep the rows that inform the fit, and centre their columns.
+    study = _in_quickest_order(model.read(X, y, sample, reading.coding))
+    model = model.suited_to(study)
+    progress("Read %d rows of rank %d", len(study.used), study.design.rank)
+
+    # 2 to 4. Maximise, correct and infer, unless the columns allow only predictions.
+    inference = _infer_if_possible(model, study, settings, maximiser, may_only_predict=calibrates)
+    fit_result = _result(model, study, reading, settings, inference)
+    notes = [*model.data_warnings(study), *_warnings(model, study, inference)]
+
+    correction = None
+    if isinstance(inference, Inference) and not inference.rare_fits:
+        study = inference.study
+        if isinstance(inference.correction, Correction):
+            correction = inference.correction
+
+    # 5. Calibrate.
+    if calibrates and fit_result.corrected and study.design.is_saturated:
+        # No row predicts another, so there is nothing to calibrate on.
+        fit_result = replace(fit_result, calibrated=Calibrated(fit_result.natural()))
+    elif calibrates:
+        progress("Calibrating")
+        calibrated, more = calibrate(study, model.likelihood(study.outcome), correction)
+        fit_result = replace(fit_result, calibrated=calibrated)
+        notes += more
+    return model.completed(fit_result, study, correction), notes
+
+
+def estimate(
+    model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, profiles: bool = True
+) -> Inference:
+    """Maximise, correct and infer, with each penalty in turn until all three succeed.
+
+    Without ``profiles`` that is quicker, and not fit for a summary.
+    """
+    # 2. Maximise.
+    for attempt in PenaltySearch(model, study, settings, maximiser):
+        with suppress(NoSolutionError, np.linalg.LinAlgError):
+            # 3. Correct.
+            progress("Correcting the fit with alpha=%.3g", attempt.raw.objective.alpha)
+            allowed = replace(settings, auto_focus=attempt.auto_focus)
+            correction = correct(model, attempt.raw, attempt.focus_indices, study.grouping, allowed)
+
+            # 4. Infer.
+            progress("Finding the errors, and %d profiles", len(correction.focus_indices))
+            estimates = infer(correction, model.scale, profiles=profiles)
+            objective = attempt.raw.objective
+            effective = replace(study, outcome=objective.outcome, design=objective.design)
+            return Inference(effective, attempt, correction, estimates)
+    raise NoSolutionError  # which the search forestalls, with an error that gives advice
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The first attempt that could be corrected, and what follows from it."""
+
+    study: Study  # at its effective size, and without the rows of any rare classes
+    attempt: Attempt
+    correction: Correction | ClassCorrection
+    estimates: Estimates
+    rare_fits: tuple[RawFit, ...] = ()  # the maximum of each rare class
+
+    @property
+    def maxima(self) -> list[AnyFit]:
+        """Return every maximum that the estimates rest on."""
+        maxima: list[AnyFit] = [self.correction.raw, *self.rare_fits]
+        if isinstance(self.correction, ClassFirth):
+            maxima.append(self.correction.maximum)
+        return maxima
+
+
+@dataclass(frozen=True)
+class NoInference:
+    """Why a fit only predicts."""
+
+    cause: str
+    rank: int
+    notes: tuple[Warning, ...] = ()
+
+
+def _in_quickest_order(study: Study) -> Study:
+    """Sort a large study of risk sets by time, so that their sums read the memory in order."""
+    has_risk_sets = study.ends is not None
+    if not has_risk_sets or len(study.outcome.d) < _CACHED_ROWS or study.design.sketch:
+        return study
+    return study.sorted_by(np.asarray(study.outcome.time))
+
+
+def _infer_if_possible(
+    model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, may_only_predict: bool
+) -> Inference | NoInference:
+    too_wide = _too_wide(study)
+    if too_wide and may_only_predict:
+        return too_wide
+    if too_wide:
+        raise ValueError(f"{too_wide.cause} {TO_PREDICT}")
+    try:
+        return _estimate_with_any_rare_classes(model, study, settings, maximiser)
+    except UncorrectableError as error:
+        if not (may_only_predict and settings.fall_back):
+            raise
+        note = UserWarning(f"{error} Until then this fit only predicts, and its coef_ is NaN.")
+        return NoInference(str(error), study.design.rank, (note,))
+
+
+def _too_wide(study: Study) -> NoInference | None:
+    """Say why the columns are too many for inference, if they are."""
+    design = study.design
+    if isinstance(study.outcome, NominalOutcome):
+        classes = study.outcome.indicators.shape[1]
+        count = (classes - 1) * (design.rank + design.groups)
+        if count > _MOST_PARAMETERS:
+            cause = (
+                f"With {classes} classes and {design.rank:,} columns there are {count:,} "
+                f"parameters, and inference takes at most {_MOST_PARAMETERS:,}. Use fewer columns "
+                "or classes."
+            )
+            return NoInference(cause, design.rank)
+    found = design.too_wide
+    if not found and len(design.aliased):
+        found = row_shortage(study.X, design, study.outcome.strata)
+    return NoInference(*found) if found else None
+
+
+def _estimate_with_any_rare_classes(
+    model: Model, study: Study, settings: Settings, maximiser: Maximiser
+) -> Inference:
+    """Estimate. If rare classes rule out maximum likelihood, fit the others first, without them."""
+    outcome = study.outcome
+    rare_classes = find_rare_classes(study) if settings.isolates_rare_classes else ()
+    may_penalise = settings.fall_back or settings.alpha > 0
+    if not (rare_classes and may_penalise and isinstance(outcome, NominalOutcome)):
+        return estimate(model, study, settings, maximiser)
+    if settings.fall_back:
+        with suppress(ValueError):  # which says that a ridge is needed
+            together = estimate(model, study, replace(settings, fall_back=False), maximiser)
+            if not together.attempt.cause:
+                return together
+
+    smaller = common_study(study, outcome, rare_classes)
+    too_wide = _too_wide(smaller)
+    if too_wide:
+        raise UncorrectableError(f"Without the rows of the rare classes: {too_wide.cause}")
+    common = estimate(model, smaller, settings, maximiser)
+    of_common = cast(ClassEstimates, common.estimates)
+    estimates, fits = with_rare_classes(of_common, study, outcome, rare_classes, settings)
+    return replace(common, estimates=estimates, rare_fits=tuple(fits))
+
+
+# --- Gathering the result
+
+
+def _result(
+    model: Model,
+    study: Study,
+    reading: Reading,
+    settings: Settings,
+    inference: Inference | NoInference,
+) -> FitResult:
+    fit_result = FitResult(
+        model=model,
+        settings=settings,
+        reading=reading,
+        corrected=None,
+        figures=_figures(model, study, inference),
+        mean=study.design.mean,
+        jeffreys_indices=(),
+        account=_account(model, study, inference),
+        aliases=None,
+        is_weighted=bool(np.ptp(study.given.omega) > 0),
+        classes=study.classes,
+        times=study.times,
+    )
+    if isinstance(inference, NoInference):
+        return fit_result
+    return replace(
+        fit_result,
+        corrected=inference.estimates,
+        mean=inference.study.design.mean,
+        jeffreys_indices=inference.attempt.jeffreys_indices,
+        aliases=inference.study.aliases(),
+    )
+
+
+def _figures(model: Model, study: Study, inference: Inference | NoInference) -> Figures:
+    given, outcome = study.given, study.outcome
+    sizes: dict[str, Any] = {
+        "n_clusters": given.clusters,
+        "n_samples": round(given.repeats.sum()),
+        "n_events": round(float(outcome.sample.repeats @ outcome.events) * outcome.unit),
+    }
+    if isinstance(inference, NoInference):
+        unknown: dict[str, Any] = dict.fromkeys(
+            ["k", "v", "tau", "theta", "alpha", "log_likelihood"], np.nan
+        )
+        return Figures(
+            method="prediction only",
+            rank=inference.rank,
+            zeta=inference.rank / outcome.size,
+            n_iter=1,
+            converged=True,
+            **sizes,
+            **unknown,
+        )
+
+    correction, estimates = inference.correction, inference.estimates
+    raw = correction.raw
+    v, tau, theta = _noise_and_signal(model, correction, estimates)
+    log_likelihood = raw.log_likelihood(study.total_weight)
+    if inference.rare_fits:
+        log_likelihood = log_likelihood_of_all_classes(study, estimates.raw)
+    return Figures(
+        method=correction.name,
+        k=float(estimates.k),
+        v=v,
+        tau=tau,
+        theta=theta,
+        zeta=raw.objective.design.rank / outcome.size,
+        alpha=raw.objective.alpha,
+        rank=raw.objective.design.rank,
+        n_iter=max(fit.n_iter for fit in inference.maxima),
+        converged=all(fit.converged for fit in inference.maxima),
+        log_likelihood=log_likelihood,
+        **sizes,
+    )
+
+
+def _noise_and_signal(
+    model: Model, correction: Correction | ClassCorrection, estimates: Estimates
+) -> tuple[float, float, float]:
+    """Return ``v``, ``tau`` and ``theta``, on the scale of ``coef_``."""
+    if isinstance(correction, ClassCorrection):
+        # The log odds of a pair of classes have twice the variance of one of the m predictors.
+        share, whole = 2 / len(correction.params), correction.whole
+        noise = share * np.trace(whole.noise) if whole else 0.0
+        tau = share * np.trace(whole.tau) if whole else 0.0
+        return float(np.sqrt(noise)), float(tau), float(np.sqrt(share * correction.signal))
+
+    raw, statistics = correction.raw, correction.fit_statistics
+    if not statistics.rank:
+        statistics = measure_fit(raw, correction.focus_indices[:0])
+    noise, tau = statistics.noise, statistics.tau
+    if raw.objective.design.is_saturated:  # no other row can predict one that is left out
+        noise = tau = np.inf
+    raw_unit = abs(model.scale.unit(estimates.raw.shape))
+    unit = abs(model.scale.unit(estimates.values.shape))
+    return float(np.sqrt(noise)) / raw_unit, tau / raw_unit**2, correction.theta / unit
+
+
+def _account(model: Model, study: Study, inference: Inference | NoInference) -> Account:
+    outcome = study.outcome
+    account = Account(
+        version=__version__,
+        cause=inference.cause if isinstance(inference, NoInference) else inference.attempt.cause,
+        models_censoring=False,
+        is_recurrent=outcome.recurrence > 0,
+        is_robust=bool(outcome.needs_sandwich),
+        is_grouped=bool(study.given.repeats.max() > 1),
+        is_whole=not (outcome.unit != 1 or (outcome.d % 1).any()),
+        remarks=tuple(model.data_sentences(study)),
+        ratio=model.ratio_for(study),
+    )
+    if isinstance(inference, NoInference):
+        return account
+
+    correction, estimates = inference.correction, inference.estimates
+    cause, steps = account.cause, []
+    if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
+        words = rare_class_words(study, estimates.rare_classes)
+        cause = f"{cause} There were too few rows of {words}.".strip()
+        steps.append(
+            "The other classes were compared without those rows, and each rare class then had a "
+            "ridge penalty of its own."
+        )
+    if correction.prior_share > NOTABLE_PRIOR_SHARE:
+        steps.append(
+            f"A weak prior on the strength of the signal gave {correction.prior_share:.0%} of the "
+            "information on the inflation."
+        )
+    system = correction.system if isinstance(correction, Correction) else None
+    models_censoring = system is not None and len(system.true_models) > 1
+    return replace(account, cause=cause, models_censoring=models_censoring, estimation=tuple(steps))
+
+
+def _warnings(model: Model, whole: Study, inference: Inference | NoInference) -> Iterator[Warning]:
+    if isinstance(inference, NoInference):
+        yield from inference.notes
+        return
+    study, correction, estimates = inference.study, inference.correction, inference.estimates
+    yield from dropped_columns(study.design, study.coding.names)
+    yield from inference.attempt.warnings(correction.focus_indices)
+    unfinished = [fit for fit in inference.maxima if not fit.converged]
+    if unfinished:
+        yield unconverged(unfinished[0].n_iter)
+    yield from fit_warnings(model, correction)
+    if isinstance(correction, Correction):
+        yield from model.fit_warnings(study, correction)
+    if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
+        yield UserWarning(rare_class_warning(whole, estimates))
+    rows = estimates.rows_of(study.design.kept)
+    yield from thin_evidence(study, estimates.least_degrees[rows] if estimates.degrees else None)

@@ -1,1 +1,0 @@
-"""The coded columns: their rank, their terms and the cells that those single out."""

@@ -1,1 +1,0 @@
-"""Formulas: their terms, and the columns that those give."""

@@ -1,1 +1,0 @@
-"""Tables of any library, their factors, and the names of the coefficients."""

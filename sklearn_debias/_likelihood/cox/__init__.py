@@ -1,1 +1,0 @@
-"""Risk sets, the baseline hazard and the partial likelihood."""

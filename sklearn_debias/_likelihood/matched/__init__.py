@@ -1,1 +1,0 @@
-"""The likelihood of matched sets, given how many cases each has."""

@@ -1,1 +1,0 @@
-"""The likelihood of three or more classes, which gives each row several predictors."""

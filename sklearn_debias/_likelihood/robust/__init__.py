@@ -1,1 +1,0 @@
-"""Sandwich errors, for clusters, sampling weights and wrong variances."""

@@ -1,1 +1,0 @@
-"""The models whose outcome is a time."""

@@ -1,1 +1,0 @@
-"""Shrunken fits for prediction, under priors that adapt to sparsity."""

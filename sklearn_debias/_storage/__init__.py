@@ -1,1 +1,0 @@
-"""Pickles that every later release can load."""

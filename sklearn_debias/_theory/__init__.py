@@ -1,1 +1,0 @@
-"""The paper's forward solve, and the existence boundary. Nothing here sees data."""

@@ -1,1 +1,0 @@
-"""Residuals, checks of the assumptions, and the bootstrap."""

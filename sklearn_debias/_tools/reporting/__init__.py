@@ -1,1 +1,0 @@
-"""Tests, contrasts, adjusted risks and pooled results."""
