@@ -1,17 +1,16 @@
 """Turn each small-sample term and each special rule off in turn, where it is meant to matter."""
 
-import inspect
 import re
-import textwrap
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from pkgutil import resolve_name
+from unittest.mock import patch
 
 import numpy as np
 
 from cases import CASES
 from scenarios import arguments, mean_and_error, print_table, replicate
+from sklearn_debias._correction.true_models import HazardTrueModel, ShapedTrueModel
 from textbook import interval_score
 
 #: The range that each measure must stay in. ``real``, ``null``, ``first`` and ``nuisance`` are
@@ -33,121 +32,89 @@ WORSE = 1.03
 
 @dataclass(frozen=True)
 class Switch:
-    """A change of one function's source, so that the package needs no flags for it."""
+    """A stand-in for the one function or constant of the package that holds a term."""
 
-    function: str
-    old: str
-    new: str
+    target: str
+    stand_in: object
     study: str
 
-    @contextmanager
     def off(self):
-        function = inspect.unwrap(resolve_name(f"sklearn_debias.{self.function}"))
-        function = getattr(function, "__func__", function)
-        source, code = textwrap.dedent(inspect.getsource(function)), function.__code__
-        assert source.count(self.old) == 1, f"{self.function} has changed"
-        module = compile(source.replace(self.old, self.new), self.function, "exec")
-        function.__code__ = next(each for each in module.co_consts if inspect.iscode(each))
-        try:
-            yield
-        finally:
-            function.__code__ = code
+        return patch(f"sklearn_debias.{self.target}", self.stand_in)
 
 
-EVALUATE = "_correction.equations.system:evaluate"
-MEASURE = "_correction.fit_statistics:measure_fit"
-FIELDS = "_correction.methods.roots:Root.fields"
-FOCUS_NOISE = "_correction.methods.roots:with_focus_noise"
-SOLVE = "_correction.methods.row_equations:RowEquations.solve"
-CHOICE = "_correction.choice:"
+def always(value):
+    return lambda *arguments: value
+
+
+def argument(place):
+    """Return a function that hands back one of its arguments unchanged."""
+    return lambda *arguments: arguments[place]
+
+
+def shape_terms_of_all_events(self, shape, spent, original=ShapedTrueModel.shape_terms):
+    return original(self, shape, 0 * spent)
+
+
+def penalty_without_lean(*arguments, original=HazardTrueModel.penalty):
+    return replace(original(*arguments), lean=0.0)
+
+
+EQUATION = "_correction.inflation."
+ROWS = "_correction.row_equations."
+TRUTH = "_correction.true_models."
+CHOICE = "_correction.choice."
+FOCUS = "_correction.focus."
+SANDWICH = "_likelihood.sandwich."
 SWITCHES = {
-    "information ratio": Switch(EVALUATE, "ratio = plain +", "ratio = 1 or plain +", "wrong model"),
-    "score of the slope": Switch(EVALUATE, "2 * noisy * slope", "0.0", "t3 logistic"),
-    "noise of the focus": Switch(EVALUATE, "FOCUS_WEIGHT *", "0 *", "support2"),
+    "information ratio": Switch(
+        EQUATION + "InflationEquation.steadying", argument(2), "wrong model"
+    ),
+    "score of the slope": Switch(EQUATION + "InflationEquation.blend", 0.0, "t3 logistic"),
+    "noise of the focus": Switch(EQUATION + "FOCUS_WEIGHT", 0.0, "support2"),
     "floor on the noise": Switch(
-        MEASURE, "max(1 - penalised / _SLIGHT_PENALTY,", "max(0,", "nearly the outcome"
+        "_correction.fit_statistics._textbook_floor", always(0.0), "nearly the outcome"
     ),
-    "floor on k": Switch(FIELDS, "<= FEW_COLUMNS", "< 0", "small weibull"),
-    "skew of 1/k": Switch(SOLVE, "if is_solved", "if False", "tiny wide"),
-    "negative signal": Switch(
-        SOLVE,
-        "if has_focus and fit",
-        "if False and fit",
-        "wide single",
-    ),
+    "floor on k": Switch(ROWS + "_least_inflation", always(0.0), "small weibull"),
+    "skew of 1/k": Switch(ROWS + "_without_skew", argument(1), "tiny wide"),
+    "negative signal": Switch(ROWS + "_continued_to_negative_signal", argument(1), "wide single"),
     "shape's degrees of freedom": Switch(
-        "_correction.equations.true_models:ShapedTrueModel.shape_terms",
-        "(1 - spent)",
-        "1",
-        "small weibull",
+        TRUTH + "ShapedTrueModel.shape_terms", shape_terms_of_all_events, "small weibull"
     ),
-    "sandwich of the equations": Switch(
-        "_correction.equations.equations_sandwich:sandwich_weight",
-        "return weight *",
-        "return 0 *",
-        "near boundary",
-    ),
+    "sandwich of the equations": Switch(ROWS + "sandwich_weight", always(0.0), "near boundary"),
     "Cox focus: attrition": Switch(
-        "_correction.equations.true_models:HazardTrueModel.penalty",
-        "len(lean) * lean",
-        "0 * lean",
-        "all in focus",
+        TRUTH + "HazardTrueModel.penalty", penalty_without_lean, "all in focus"
     ),
-    "Cox focus: baseline": Switch(FOCUS_NOISE, "+= blurred *", "+= 0 *", "one skewed"),
-    "focus dispersion": Switch(FOCUS_NOISE, "> FEW_COLUMNS", "< 0", "support2"),
-    "even penalty": Switch(
-        CHOICE + "_with_even_penalty",
-        "if problem.model",
-        "if True or problem.model",
-        "skewed cox",
+    "Cox focus: baseline": Switch(
+        TRUTH + "HazardTrueModel.baseline_variance", always(0.0), "one skewed"
     ),
+    "focus dispersion": Switch(ROWS + "_focus_dispersion", always(1.0), "support2"),
+    "even penalty": Switch(CHOICE + "_with_even_penalty", argument(0), "skewed cox"),
     "fading noise in profiles": Switch(
-        "_inference.profile:Profile._fade", "(noise > wald)", "False", "overwhelming"
+        "_inference.profile.Profile._fade", always(None), "overwhelming"
     ),
-    "Firth for few columns": Switch(
-        CHOICE + "_takes_all", "information < AMPLE_INFORMATION", "False", "small logistic"
-    ),
-    "Firth for uneven leverage": Switch(
-        CHOICE + "_takes_all", "fits_firth(design, outcome.strata)", "False", "skewed logistic"
-    ),
+    "Firth for few columns": Switch("_model.Model.firth_information", 0.0, "small logistic"),
+    "Firth for uneven leverage": Switch(CHOICE + "fits_firth", always(False), "skewed logistic"),
     "Firth beside thin levels": Switch(
-        CHOICE + "_takes_all", "model.is_inflated_by_thin_levels", "False", "many levels"
+        "_models.cox.CoxModel.is_inflated_by_thin_levels", False, "many levels"
     ),
-    "sparse terms": Switch(
-        "_correction.focus:_sparse_cells", "if is_small or", "if False and", "support2"
-    ),
-    "dominant terms": Switch("_correction.focus:dominant_terms", "(is_large or", "(", "huge dummy"),
-    "heavy tails": Switch(
-        "_correction.focus:dominant_terms", "(is_heavy and heavy)", "False", "skewed weibull"
-    ),
-    "model of censoring": Switch(
-        CHOICE + "_after_tests", "if censoring and", "if False and", "wide diffuse"
-    ),
-    "terms that drive censoring": Switch(
-        CHOICE + "_after_tests", "if censoring else", "if False else", "wide entry"
-    ),
-    "stability": Switch(CHOICE + "correct", "< MIN_STABILITY", "< -9", "near boundary"),
-    "exact solution": Switch(
-        CHOICE + "choose_method", "if objective.outcome.exact.all()", "if False", "uncensored"
-    ),
+    "sparse terms": Switch(FOCUS + "_sparse_cells", always([]), "support2"),
+    "dominant terms": Switch(FOCUS + "DOMINANT_SHARE", np.inf, "huge dummy"),
+    "heavy tails": Switch(FOCUS + "HEAVY_SHAPE", np.inf, "skewed weibull"),
+    "model of censoring": Switch(TRUTH + "Censoring.may_follow", always(False), "wide diffuse"),
+    "terms that drive censoring": Switch(CHOICE + "driving_terms", always([]), "wide entry"),
+    "stability": Switch(CHOICE + "MIN_STABILITY", -np.inf, "near boundary"),
+    "exact solution": Switch(CHOICE + "_has_exact_solution", always(False), "uncensored"),
     "overdispersion": Switch(
-        "_correction.effective_size:at_effective_sample_size",
-        "if not need:",
-        "if not sample.robust:",
-        "overdispersed",
+        "_correction.effective_size._overdispersion", always(0.0), "overdispersed"
     ),
-    "floor on the sandwich": Switch(
-        "_likelihood.robust.sandwich:_floored", "0.0, 1.0)", "0.0, 0.0)", "null clusters"
-    ),
-    "lone clusters": Switch(
-        "_likelihood.robust.sandwich:_clustering", "alone])", "0 * alone])", "lone cluster"
-    ),
+    "floor on the sandwich": Switch(SANDWICH + "_floored", argument(2), "null clusters"),
+    "lone clusters": Switch(SANDWICH + "LONE_CLUSTER", np.inf, "lone cluster"),
 }
 
 
-def trial(switch, case, rng):
+def trial(without, case, rng):
     est, data, truth, units = case.draw(rng)
-    with switch.off() if switch else nullcontext():
+    with SWITCHES[without].off() if without else nullcontext():
         try:
             table = est.fit(*data).summary()
         except (ValueError, RuntimeWarning):
@@ -174,8 +141,8 @@ def trial(switch, case, rng):
 
 
 @cache
-def run(switch, study, replicates):
-    return replicate(partial(trial, switch), CASES[study], replicates)
+def run(without, study, replicates):
+    return replicate(partial(trial, without), CASES[study], replicates)
 
 
 def changes(on, off):
@@ -202,7 +169,7 @@ def changes(on, off):
 def main():
     args, rows = arguments(__doc__, replicates=300).parse_args(), []
     for name, switch in (pair for pair in SWITCHES.items() if re.search(args.only, pair[0])):
-        on, off = (run(each, switch.study, args.replicates) for each in (None, switch))
+        on, off = (run(each, switch.study, args.replicates) for each in (None, name))
         words = "; ".join(changes(on, off)) or "no change (!)"
         rows.append({"without": name, "study": str(CASES[switch.study]), "what is lost": words})
     print_table("Ablation", rows, args.save and f"{args.save}/ablation.csv")

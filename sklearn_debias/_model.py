@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -18,6 +18,7 @@ from ._data.coding import Coding
 from ._data.frames import MAX_CELLS
 from ._data.study import Outcome, Study
 from ._data.targets import read_exposure
+from ._data.times import SurvivalData
 from ._data.weights import Sample
 from ._inference.parameters import Parameters, Scale
 from ._likelihood.families import Family
@@ -26,15 +27,15 @@ from ._likelihood.maximum import RawFit
 from ._prediction.bands import Linearised, MeanRisk, linearised, mean_risk, unseen_risk
 from ._result import Account, FitResult
 from ._text import counted
-from ._typing import Floats, Indices
+from ._typing import Floats, Indices, Mask
 
 #: The rows of ``X``, their outcome and their counts.
 Simulated = tuple[Floats, Any, Floats]
 
 
 #: What a tool may need of a model: to repeat its raw fit, to draw new outcomes, a residual for each
-#: row, a risk for each row, or a survival curve.
-Need = Literal["replay", "simulation", "residuals", "risks", "survival curve"]
+#: row, a risk for each row, a survival curve, or predictions to validate.
+Need = Literal["replay", "simulation", "residuals", "risks", "survival curve", "validation"]
 
 
 #: The refusal of a model that has no survival curve.
@@ -171,6 +172,10 @@ class Model(ABC):
         rows = linearised(fit_result.estimates, self.scale, X).shifted(offset)
         return averaged_risk(fit_result, rows, shares, level)
 
+    def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
+        """Read ``y`` for validation, at any ``times``. ``classes`` are those of a fit, if known."""
+        raise NotImplementedError  # a model that cannot says why in ``refusals``
+
     # --- Simulating
 
     def simulate(
@@ -187,6 +192,24 @@ class Model(ABC):
                 "too many. With so many rows for each column, summary() needs no check."
             )
         return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed:
+    """What happened to some rows, as validation sets it beside predictions.
+
+    A *block* is one thing that is predicted of each row: a class, a count, or an event by a time.
+    """
+
+    labels: Sequence[Any]  # of the blocks
+    values: Floats  # (rows, blocks): 0 or 1, or a count
+    codes: Indices  # of each row, by which folds are stratified
+    index: str | None = None  # what the blocks are called, if there are several
+    is_risk: bool = True  # or else a count
+    #: For classes: their labels, and which of them make up each block, (classes, blocks).
+    classes: pd.Index | None = None
+    members: Mask | None = None
+    times: SurvivalData | None = None  # for times, whose ``labels`` are the horizons
 
 
 def require(model: Model, need: Need) -> None:

@@ -52,7 +52,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     # a penalty it is at least the textbook's. That bound all but fades under a penalty.
     shown = tau * float(members @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
-    least = max(1 - penalised / SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
+    least = max(_textbook_floor(penalised), 1e-4 * (1 - penalised), 1e-100)
     dispersion = _dispersion(raw, shown, least)
     hidden_dispersion = max(dispersion - shown, 0.0)
     noise = tau * dispersion
@@ -155,6 +155,11 @@ def set_freedom(likelihood: Likelihood) -> Floats:
         - 1
         / np.maximum(np.bincount(outcome.stratum, outcome.sample.people), 1.001)[outcome.stratum]
     )
+
+
+def _textbook_floor(penalised_share: float) -> float:
+    """Return the floor on ``v**2 / tau``: 1, fading as a ridge takes this share of the rank."""
+    return 1 - penalised_share / SLIGHT_PENALTY
 
 
 def _dispersion(raw: RawFit, shown: float, least: float) -> float:

@@ -321,19 +321,11 @@ class Root:
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of a ``Correction`` that follow from the root."""
-        problem, objective = self.problem, self.problem.raw.objective
+        problem = self.problem
         slope, delta, nuisance = np.split(
             self.true_model.params[: self.size], [1, 1 + len(problem.focus_indices)]
         )
-        k = float(1 / slope[0])
-        is_few = problem.fit_statistics.rank and objective.design.rank <= FEW_COLUMNS
-        if is_few and not objective.alpha:
-            # Maximum likelihood deflates no time ratio. Only chance says so, but with many columns
-            # that chance is too large to cut off at one side.
-            least_k = 1.0
-            if isinstance(objective.likelihood, TimeLikelihood):
-                least_k = float(problem.raw.point.params[-1] / nuisance[-1])
-            k = max(k, least_k)
+        k = max(float(1 / slope[0]), _least_inflation(problem, nuisance))
         given = {
             "raw": problem.raw,
             "fit_statistics": problem.fit_statistics,
@@ -341,6 +333,21 @@ class Root:
         }
         solved = {"system": self.system, "true_model": self.true_model, "notes": self.notes}
         return given | solved | {"k": k, "delta": delta, "nuisance": nuisance}
+
+
+def _least_inflation(problem: Problem, nuisance: Floats) -> float:
+    """Return the floor on ``k``, given the corrected ``nuisance`` parameters.
+
+    Maximum likelihood deflates no coefficient, and no time ratio. Only chance says so, but with
+    many columns that chance is too large to cut off at one side.
+    """
+    objective = problem.raw.objective
+    is_few = problem.fit_statistics.rank and objective.design.rank <= FEW_COLUMNS
+    if not is_few or objective.alpha:
+        return 0.0
+    if isinstance(objective.likelihood, TimeLikelihood):
+        return float(problem.raw.point.params[-1] / nuisance[-1])
+    return 1.0
 
 
 def with_focus_noise(problem: Problem, system: System, errors: Floats, first: int = 0) -> Floats:
@@ -361,10 +368,17 @@ def with_focus_noise(problem: Problem, system: System, errors: Floats, first: in
     if fit_statistics.rank + count > FEW_COLUMNS and (
         fit_statistics.rank or problem.raw.sandwich is None
     ):
-        squares = outcome.mean(rows.scores[0] * outcome.sample.pooled(rows.scores[0]))
-        dispersion = squares / outcome.mean(weight * np.maximum(1 - system.leverage, 0.0))
-        # The levels of one factor share no row, so they do not overfit each other. Their profiles
-        # allow for their own leverage.
-        power = 1.0 if fit_statistics.rank else fit_statistics.crossed
-        errors[at, at] *= max(dispersion, 1.0) ** power
+        errors[at, at] *= _focus_dispersion(system)
     return errors
+
+
+def _focus_dispersion(system: System) -> float:
+    """Return the ``v**2 / tau`` of the focus columns' own fit, which is at least 1."""
+    statistics, rows = system.fit_statistics, system.posterior
+    outcome, weight = system.true_models[0].outcome, -rows.hessian[0, 0]
+    squares = outcome.mean(rows.scores[0] * outcome.sample.pooled(rows.scores[0]))
+    dispersion = squares / outcome.mean(weight * np.maximum(1 - system.leverage, 0.0))
+    # The levels of one factor share no row, so they do not overfit each other. Their profiles
+    # allow for their own leverage.
+    power = 1.0 if statistics.rank else statistics.crossed
+    return float(max(dispersion, 1.0) ** power)

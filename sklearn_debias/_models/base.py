@@ -441,6 +441,11 @@ _COLUMNS |= {"ci_lower": "ci95l", "ci_upper": "ci95u"}
 _STATISTICS |= {"ll": "log_likelihood_", "inflation": "k_"}
 
 
+def model_of(estimator: DebiasedEstimator) -> Model:
+    """Return the model of an estimator's fit or, before any, that of its parameters."""
+    return estimator._result_.model if "_result_" in vars(estimator) else estimator._model()
+
+
 def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
     """Code some new rows, with a warning if the data cannot estimate their predictions."""
     rows, fit_result = read_rows(model, X, None, new_strata=new_strata)[0], model._result_

@@ -17,10 +17,10 @@ from sklearn.utils.validation import check_consistent_length
 from .._data.coding import Coding
 from .._data.libraries import check_row_order, to_pandas
 from .._data.study import Study, make_study
-from .._data.targets import class_outcome, read_labels
+from .._data.targets import class_outcome, ordered_outcome, read_labels
 from .._data.weights import Sample
 from .._inference.limits import critical_value
-from .._model import NO_CURVE, Model, Need
+from .._model import NO_CURVE, Model, Need, Observed
 from .._result import Account, FitResult
 from .._text import listing
 from .._typing import Floats
@@ -143,6 +143,37 @@ class ClassModel(Model):
     """A model of ordered or unordered classes."""
 
     sides = "the classes"
+    is_ordered: ClassVar[bool] = False
+
+    def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
+        """Set each class against the rest or, if they are ordered, each one and those above it."""
+        labels = read_labels(to_pandas(y), fractions=self.is_ordered)
+        if classes is None and self.is_ordered:
+            classes = ordered_outcome(y, Sample.counted(np.ones(len(labels))))[1]
+        elif classes is None:
+            classes = np.unique(labels)
+        known = pd.Index(as_comparable(classes))
+        codes = known.get_indexer(as_comparable(labels))
+        if (codes < 0).any():
+            raise ValueError(
+                f"y has the classes {listing(pd.unique(labels[codes < 0]))}, which fit did not "
+                f"see; it saw {listing(classes)}."
+            )
+
+        places = np.arange(len(classes))
+        relation = np.greater_equal if self.is_ordered else np.equal
+        # All rows are at least of the lowest class, and the first of two says what the second does.
+        first = int(self.is_ordered or len(classes) == 2)
+        members = relation.outer(places, places)[:, first:]
+        index = "at least" if self.is_ordered else "class"
+        return Observed(
+            labels=classes[first:],
+            values=members[codes].astype(np.float64),
+            codes=codes,
+            index=index if len(classes) > 2 else None,
+            classes=known,
+            members=members,
+        )
 
     @abstractmethod
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
@@ -223,3 +254,9 @@ def class_study(
 def weight_sentences(class_weight: Any) -> Iterator[str]:
     if class_weight is not None:
         yield "The rows were weighted by their class, which shifts the predicted probabilities."
+
+
+def as_comparable(labels: Any) -> Any:
+    """Make booleans match the numbers 0 and 1."""
+    labels = np.asarray(labels)
+    return labels.astype(np.int64) if labels.dtype == np.bool_ else labels

@@ -25,13 +25,13 @@ from .._data.times import (
 from .._data.weights import Sample
 from .._inference.limits import SandwichDegrees
 from .._inference.parameters import Parameters
-from .._model import NO_CURVE, Model, Need
+from .._model import NO_CURVE, Model, Need, Observed
 from .._result import FitResult
 from .._text import counted
 from .._typing import Floats
 from .base import coded, public_estimator
 from .cox import CoxModel
-from .survival import TimeEstimator
+from .survival import TimeEstimator, observed_times
 
 
 @public_estimator
@@ -240,6 +240,14 @@ class FineGrayModel(CoxModel):
         new = set(data.causes) - {CENSORED, *self.fitted_causes}
         is_numbered = cause_label(self.cause).isdecimal()
         return any(label.isdecimal() != is_numbered for label in new)
+
+    def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
+        if self.fitted_causes:
+            data = self.read_outcome(y)
+        else:  # each fold's fit will check the labels
+            data = read_competing(y, self.cause, any_spelling=self.any_spelling)
+        require_cause(data, self.cause)
+        return observed_times(data, times)
 
     def suited_to(self, study: Study) -> Model:
         return replace(self, fitted_causes=study.causes)

@@ -216,6 +216,10 @@ class MatchedModel(Model):
             "A restricted mean is the area under a survival curve, and matched sets give none. "
             "Report odds ratios, from summary() or contrast."
         ),
+        "validation": (
+            "Matched sets have no absolute risks to validate. For their concordance, use "
+            "cross_val_score with GroupKFold."
+        ),
         "simulation": "bootstrap does not simulate matched sets. Use summary().",
     }
 

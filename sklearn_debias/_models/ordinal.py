@@ -136,6 +136,7 @@ class OrdinalModel(ManyClassModel):
     name, long_name, ratio = "ordinal", "proportional odds regression", "odds ratio"
     family, scale, firth_rank = OrderedLogistic(), ThresholdScale(), FEW_COLUMNS
     empty_level_words = "there is only the lowest or only the highest class"
+    is_ordered = True
     intercept_words = " besides the thresholds"
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:

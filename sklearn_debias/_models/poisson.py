@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
@@ -23,7 +24,7 @@ from .._inference.parameters import Parameters
 from .._likelihood.families import Poisson
 from .._likelihood.likelihoods import CountLikelihood
 from .._likelihood.maximum import RawFit
-from .._model import Model, Simulated, repeated_rows
+from .._model import Model, Observed, Simulated, repeated_rows
 from .._result import FitResult
 from .._text import counted
 from .._typing import Floats, Mask
@@ -220,6 +221,12 @@ class CountModel(CanonicalModel):
         is_binary = np.isin(outcome.d * outcome.unit, (0, 1)).all()
         is_risk = is_binary and outcome.sample.robust and study.coding.exposure is None
         return "risk ratio" if is_risk else self.ratio
+
+    def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
+        counts = read_counts(y, np.ones(len(y)), np.ones(len(y), dtype=np.bool_))
+        is_high = counts > np.median(counts)
+        codes = is_high.astype(np.intp)
+        return Observed(labels=[None], values=counts[:, None], codes=codes, is_risk=False)
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
         """Estimate the variance of the counts beyond Poisson's, over their squared mean."""

@@ -26,7 +26,7 @@ from .._data.times import (
 from .._data.weights import Sample
 from .._likelihood.families import SurvivalFamily
 from .._likelihood.partial_likelihood import make_risk_sets
-from .._model import Model, Need, averaged_risk, repeated_rows
+from .._model import Model, Need, Observed, averaged_risk, repeated_rows
 from .._prediction.bands import Linearised, MeanRisk, linearised, row_critical, survival_over_time
 from .._prediction.concordance import concordance
 from .._prediction.curves import Baseline, Curve, Forecast, pairs
@@ -421,6 +421,9 @@ class TimeModel(Model):
         if study.eventless is not None:
             yield "Strata with no event add nothing to the estimates."
 
+    def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
+        return observed_times(self.read_outcome(y), times)
+
     def draw_noise(self, study: Study, rng: np.random.Generator) -> tuple[Indices, Floats, Floats]:
         """Return the rows to simulate, the ``z`` at which each has its event, and its follow-up."""
         rows = repeated_rows(study)
@@ -471,3 +474,38 @@ def read_held_out(
     check_event_as_weight(data, sample.omega)
     rows = sample.omega > 0
     return X if rows.all() else X[rows], data.rows(rows), sample.rows(rows)
+
+
+def observed_times(data: SurvivalData, times: ArrayLike | None) -> Observed:
+    """Mark the rows that had the event by each of some horizons, if any are given."""
+    data = data.tied()
+    horizons = np.zeros(0) if times is None else _horizons(data, times)
+    has_happened = data.event[:, None] & (data.time[:, None] <= horizons)
+    return Observed(
+        labels=horizons.tolist(),
+        values=has_happened.astype(np.float64),
+        codes=data.event.astype(np.intp),
+        index="time" if times is not None and np.ndim(times) else None,
+        times=data,
+    )
+
+
+def _horizons(data: SurvivalData, times: ArrayLike) -> Floats:
+    at = np.atleast_1d(read_times(times))
+    if at.ndim > 1 or not at.size or not at.all() or len(np.unique(at)) < len(at):
+        raise ValueError(f"times must be one positive time, or several that differ; got {times!s}.")
+    if data.entry is not None or data.has_intervals:
+        raise ValueError(
+            "The risk by some time cannot be validated with delayed entry, start-stop rows or "
+            "intervals. Leave out times, for the concordance and the calibration slope."
+        )
+    require_follow_up(data, at.max())
+    return at
+
+
+def require_follow_up(data: SurvivalData, horizon: float) -> None:
+    if horizon > data.time.max():
+        raise ValueError(
+            f"The time {horizon:g} is beyond follow-up, which in these rows ends at "
+            f"{data.time.max():g}. Give an earlier one, in the unit of y."
+        )

@@ -21,11 +21,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.libraries import check_row_order, column_labels, to_pandas
 from .._data.weights import read_clusters, read_weights, renumbered
+from .._model import Observed
 from .._models.base import DebiasedEstimator, read_rows, result_of
 from .._text import progress, warn
 from .._typing import Floats, Indices
+from .blocks import Block, Predictions, check_counts, link, make_blocks, observe, predict_blocks
 from .jobs import recorded_warnings, run_jobs
-from .outcome_kinds import Block, Kind, Predictions, check_counts, kind_of
 from .wrappers import final_step, nested, parts, shared_strata, steps
 
 #: The number of rows on which the folds' fits are compared with each other.
@@ -52,19 +53,19 @@ def hold_out(
     else:
         check_refittable(estimator)
     model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
-    kind = kind_of(model, y, times)
-    rows = read_validated_rows(estimator, X, len(kind.codes), groups, sample_weight)
-    check_counts(model, X, y, kind.codes, rows.origin)
+    observed = observe(model, y, times)
+    rows = read_validated_rows(estimator, X, len(observed.codes), groups, sample_weight)
+    check_counts(model, X, observed, rows.origin)
     if cv is None:
         _check_rows_are_new(estimator, X, rows)
         distinct, places = np.unique(rows.origin, return_inverse=True)
-        found = kind.predict(estimator, _safe_indexing(X, distinct))
+        found = predict_blocks(estimator, _safe_indexing(X, distinct), observed)
         tests, said, probed = [np.arange(len(places))], [found.taken(places)], [found]
         trained = 0.0
     else:
-        folds = split(cv, X, kind.codes, rows)
+        folds = split(cv, X, observed.codes, rows)
         tests = [test for _, test in folds]
-        said, probed = _cross_predict(estimator, X, y, kind, rows, folds, n_jobs)
+        said, probed = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
         trained = float(np.mean([len(train) for train, _ in folds])) / len(rows.origin)
     tested, joined = (
         np.concatenate(tests),
@@ -73,11 +74,11 @@ def hold_out(
     fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
     omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
     strata = np.unique(joined.strata * len(tests) + fold, return_inverse=True)[1]
-    blocks = list(kind.blocks(rows.origin[tested], joined, omega))
+    blocks = list(make_blocks(model, observed, rows.origin[tested], joined, omega))
     scores = np.array([each.score for each in probed])
-    links = np.array([kind.link(each.expected) for each in probed])
+    links = np.array([link(each.expected, is_risk=observed.is_risk) for each in probed])
     return HeldOut(
-        kind=kind,
+        observed=observed,
         blocks=blocks,
         omega=omega,
         fold=fold,
@@ -117,7 +118,7 @@ def _cross_predict(
     estimator: Any,
     X: Any,
     y: Any,
-    kind: Kind,
+    observed: Observed,
     rows: ValidatedRows,
     folds: list[tuple[Indices, Indices]],
     n_jobs: int | None,
@@ -126,7 +127,7 @@ def _cross_predict(
     probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
     done = run_jobs(
         _fold,
-        [(estimator, X, y, kind, rows, fold, probes) for fold in folds],
+        [(estimator, X, y, observed, rows, fold, probes) for fold in folds],
         n_jobs=n_jobs,
         on_done=lambda count: progress("Validated fold %d of %d", count, len(folds)),
     )
@@ -142,7 +143,7 @@ def _fold(
     estimator: Any,
     X: Any,
     y: Any,
-    kind: Kind,
+    observed: Observed,
     rows: ValidatedRows,
     fold: tuple[Indices, Indices],
     probes: Indices,
@@ -152,13 +153,13 @@ def _fold(
     with recorded_warnings() as notes:
         try:
             fit = refit_to_fold(estimator, X, y, rows, train)
-            said = kind.predict(fit, _safe_indexing(X, rows.origin[test]))
+            said = predict_blocks(fit, _safe_indexing(X, rows.origin[test]), observed)
         except ValueError as error:
             raise ValueError(f"In a fold, whose rows are counted on their own: {error}") from error
         if (strata := shared_strata(fit, X)) is not None:  # numbered alike in every fold
             said = said._replace(strata=strata[rows.origin[test]])
     with recorded_warnings():  # any of the probes' warnings is also their own fold's
-        probed = kind.predict(fit, _safe_indexing(X, probes))
+        probed = predict_blocks(fit, _safe_indexing(X, probes), observed)
     return said, probed, notes
 
 
@@ -166,7 +167,7 @@ def _fold(
 class HeldOut:
     """The test rows of all folds, one after another."""
 
-    kind: Kind
+    observed: Observed
     blocks: list[Block]
     omega: Floats
     fold: Indices

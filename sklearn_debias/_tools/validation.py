@@ -19,8 +19,8 @@ from .._prediction.concordance import pair_sums
 from .._result import FitResult
 from .._text import held_back_warnings, warn
 from .._typing import Floats
+from .blocks import Block, link
 from .held_out import HeldOut, hold_out
-from .outcome_kinds import Block
 from .plotting import import_pyplot
 
 
@@ -97,9 +97,11 @@ def validate(
         rows = ranked | measures.of_risks(block)
         table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "ci_lower", "ci_upper"])
         tables.append(table.rename_axis("measure"))
-    if held.kind.index is None:
+    if held.observed.index is None:
         return tables[0]
-    return pd.concat(tables, keys=[block.label for block in held.blocks], names=[held.kind.index])
+    return pd.concat(
+        tables, keys=[block.label for block in held.blocks], names=[held.observed.index]
+    )
 
 
 # --- The measures of a prediction, each with its limits
@@ -135,7 +137,7 @@ class Measures:
             ranking.order, ranking.score, self._held.omega, self._held.strata, both=True
         )
         if not pairs.any():
-            if self._held.kind.index and self._held.kind.index != "time":
+            if self._held.observed.index and self._held.observed.index != "time":
                 warn(f"No row tested has the class {block.label}, so its ranking is left as NaN.")
                 return {"concordance": _UNDEFINED, "calibration_slope": _UNDEFINED}
             raise ValueError(
@@ -173,8 +175,9 @@ class Measures:
             if fit_result.estimates.degrees:  # the plain sandwich is too small with few clusters
                 margin = max(margin, _natural_coefficient(fit_result, self._level)[1])
         if np.isnan(margin):
+            which = f" of {block.label}" if held.observed.index else ""
             warn(
-                f"The calibration slope{f' of {block.label}' * bool(held.kind.index)} is left as "
+                f"The calibration slope{which} is left as "
                 "NaN: the predictions are constant, or separate the outcomes, or are too few."
             )
             return _UNDEFINED
@@ -230,12 +233,15 @@ _CURVE_POINTS, _TAIL = 100, 0.01
 
 def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
     """Regress a block's outcome on a natural spline of its predictions' log odds, or their log."""
-    block, link = held.blocks[place], held.kind.link
+    block = held.blocks[place]
     observed, expected, means = block.observed, block.expected, block.means
     if observed is None or expected is None or means is None:
         raise ValueError("A survival model's risk is that of an event by some time, so give times.")
-    is_risk, is_known = held.kind.is_risk, means.weights > 0
-    x, events = link(expected) - held.link_shift[:, place], np.count_nonzero(observed[is_known])
+    is_risk, is_known = held.observed.is_risk, means.weights > 0
+    x, events = (
+        link(expected, is_risk=is_risk) - held.link_shift[:, place],
+        np.count_nonzero(observed[is_known]),
+    )
     events = min(events, is_known.sum() - events) if is_risk else events
     if not events or np.ptp(x[is_known]) < 1e-9:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
@@ -250,7 +256,7 @@ def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
     # The fit's warnings would speak of columns that the user never made.
     with held_back_warnings(), np.errstate(all="ignore"):
         fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights)
-        new = _basis(link(grid), knots).assign(unit=0)[fit.feature_names_in_]
+        new = _basis(link(grid, is_risk=is_risk), knots).assign(unit=0)[fit.feature_names_in_]
         curve = fit.predict_proba(new)[:, 1] if is_risk else fit.predict(new)
         limits = (fit.predict_proba_interval if is_risk else fit.predict_interval)(new, level)
     columns = {"predicted": grid, "observed": curve}
@@ -335,9 +341,9 @@ class ValidationDisplay:
         held = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
         curves = [calibration_curve(held, place, level) for place in range(len(held.blocks))]
         curve, labels = curves[0], [block.label for block in held.blocks]
-        quantity = "risk" if held.kind.is_risk else "count"
-        if held.kind.index:
-            curve = pd.concat(curves, keys=labels, names=[held.kind.index])
+        quantity = "risk" if held.observed.is_risk else "count"
+        if held.observed.index:
+            curve = pd.concat(curves, keys=labels, names=[held.observed.index])
         elif times is not None:
             quantity = f"risk by time {labels[0]:g}"
         predictions = np.column_stack([np.asarray(block.expected) for block in held.blocks])

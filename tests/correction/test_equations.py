@@ -7,7 +7,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from sklearn_debias._correction.equations import system as equations
 
 from helpers import (
     ALL,
@@ -20,6 +19,7 @@ from helpers import (
     make_data,
 )
 from sklearn_debias import solve_rs, survival_target
+from sklearn_debias._correction import row_system as equations
 from sklearn_debias._correction.paper import (
     Setting,
     State,

@@ -23,7 +23,6 @@ from helpers import (
     reported,
 )
 from sklearn_debias import bootstrap, likelihood_ratio_test
-from sklearn_debias._inference import marginal_likelihood as marginal
 from sklearn_debias._inference import profile
 
 
@@ -187,7 +186,7 @@ def test_when_most_columns_are_sparse_the_sparsest_are_chosen():
 def test_rows_that_barely_move_may_be_taken_as_quadratic(monkeypatch):
     X, y = with_dummy("weibull", 20_000, 3, 8, -1, seed=0)
     quick = fit("weibull", X, y)
-    monkeypatch.setattr(marginal, "_SLIGHT_MOVE", 0.0)
+    monkeypatch.setattr(profile, "_SLIGHT_MOVE", 0.0)
     assert_same_fit(quick, fit("weibull", X, y), rtol=1e-3)
 
 

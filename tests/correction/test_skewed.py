@@ -10,7 +10,7 @@ from sklearn.preprocessing import scale
 
 from helpers import assert_mean_near, firth, fit, fit_quietly, make_data, outcome, reported
 from sklearn_debias import survival_target
-from sklearn_debias._correction import attempts, choice
+from sklearn_debias._correction import choice, penalty_search
 from sklearn_debias._correction.fit_statistics import measure_fit
 from sklearn_debias._correction.focus import is_uneven
 from sklearn_debias._data.design import make_design
@@ -138,7 +138,7 @@ def test_the_penalty_sets_in_gradually_near_the_boundary(monkeypatch):
     X, y = make_data("logistic", 200, 55, theta=2.2)
     plain = fit_quietly("logistic", X, y)
     stability = measure_fit(replay(plain, X, y, None).raw, plain.focus_).stability
-    for module in (attempts, choice):
+    for module in (penalty_search, choice):
         monkeypatch.setattr(module, "MIN_STABILITY", 1.02 * stability)
     over = fit_quietly("logistic", X, y)
     assert plain.alpha_ == 0 < over.alpha_

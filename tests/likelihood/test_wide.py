@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn_debias._input.columns import rank
 
 from helpers import assert_same_fit, fit, fit_quietly, make_data
+from sklearn_debias._data.design import _SKETCHED_WIDTH
 from sklearn_debias._tools.replay import replay
 
-WIDTH = rank._SKETCHED_WIDTH
+WIDTH = _SKETCHED_WIDTH
 
 
 def test_raw_fit_keeps_all_its_digits():
@@ -38,7 +38,7 @@ def test_results_are_those_of_double_precision(model, n, unit, monkeypatch):
     X[:, 1] *= unit
     counts = np.random.default_rng(0).integers(1, 3, n)
     quick = fit_quietly(model, X, y, sample_weight=counts)
-    monkeypatch.setattr(rank, "_SKETCHED_WIDTH", np.inf)
+    monkeypatch.setattr("sklearn_debias._data.design._SKETCHED_WIDTH", np.inf)
     assert_same_fit(quick, fit_quietly(model, X, y, sample_weight=counts), rtol=1e-5)
 
 

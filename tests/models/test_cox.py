@@ -89,7 +89,7 @@ def test_the_blocks_of_long_data_change_nothing(tied, late, strata, monkeypatch)
     X, y = study(tied=tied)
     y = y if late else survival_target(time=y["time"], event=y["event"])
     whole = fit_quietly("cox", X, y, strata=strata, robust=True)
-    for module in ("_linalg", "_likelihood.cox.risk_sets"):
+    for module in ("_linalg", "_likelihood.partial_likelihood"):
         monkeypatch.setattr(f"sklearn_debias.{module}._BLOCK_CELLS", 64)
     cut = fit_quietly("cox", X, y, strata=strata, robust=True)
     assert_allclose(cut.summary(), whole.summary(), rtol=1e-6)
@@ -482,7 +482,7 @@ def test_sorting_a_large_study_by_time_changes_no_result(kind, params, monkeypat
         )
     weights, found = rng.integers(3, size=300), []
     for rows in (1000, 0):
-        monkeypatch.setattr("sklearn_debias._models.times.cox_model._CACHED_ROWS", rows)
+        monkeypatch.setattr("sklearn_debias._fit._CACHED_ROWS", rows)
         est.fit(X, y, weights)
         risks = sd.adjusted_risk(est, X, "x0", [0, 1], times=0.1, sample_weight=weights)
         found.append(np.concatenate([est.summary(), risks, est.predict(X)], axis=None))

@@ -19,7 +19,7 @@ import sklearn_debias as sd
 from every_model import DRAWS, SET_SIZE, draw
 from sklearn_debias._constants import FEW_COLUMNS
 from sklearn_debias._correction import focus
-from sklearn_debias._inference import marginal_likelihood, profile
+from sklearn_debias._inference import profile
 from sklearn_debias._model import MODELS
 from sklearn_debias._models.base import result_of
 
@@ -243,7 +243,7 @@ def test_limits_on_work_treat_counts_and_repeated_rows_alike(model, regime, monk
     """Lower each limit until the counted rows are just within it, and the repeated ones are not."""
     study, repeated = study_of(model, regime), repeated_study_of(model, regime)
     rows, expected = len(study.X) + 1, study.fit
-    for module in (focus, marginal_likelihood):
+    for module in (focus, profile):
         monkeypatch.setattr(module, "FIRTH_WORK", rows * (expected.rank_ + 1) ** 2)
     monkeypatch.setattr(profile, "_JOINT_WORK", rows * (len(expected.focus_) + 1) ** 2)
     counted = replace(study)  # which is fitted anew
@@ -258,7 +258,7 @@ def test_a_small_table_keeps_firths_fit_however_large_its_counts(model, regime, 
     table = replace(study, counts=np.where(study.y > 0, 1, 10**7))
     found = table.fit
     assert found.method_ == "firth"
-    for module in (focus, marginal_likelihood):
+    for module in (focus, profile):
         monkeypatch.setattr(module, "FIRTH_WORK", np.inf)
     assert_same_table(found.summary(), replace(table).fit.summary())
 

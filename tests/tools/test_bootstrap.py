@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sklearn_debias._tools.checks import resampling
 
 from helpers import SURVIVAL, assert_mean_near, fit, fit_quietly, make_data, outcome
 from sklearn_debias import bootstrap, survival_target
 from sklearn_debias._inference.parameters import Parameters
+from sklearn_debias._tools import resampling
 from sklearn_debias._tools.replay import replay
 from sklearn_debias._tools.resampling import plausible_coefficients
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn_debias._tools.checks import proportional_hazards as proportional
 
 from helpers import (
     ALL,
@@ -24,6 +23,7 @@ from sklearn_debias import (
     proportional_hazards_test,
     residuals,
 )
+from sklearn_debias._tools import proportional_hazards as proportional
 from studies import FORMULA, STUDIES, reference, target
 
 
@@ -52,9 +52,9 @@ def test_without_its_corrections_the_test_is_cox_zph(name, monkeypatch):
         assert_allclose(table.statistic, expected, rtol=0.1, atol=0.15)
     find = proportional.find_drift
     monkeypatch.setattr(
-        proportional, "find_drift", lambda found: replace(find(found), sandwich_weight=0.0)
+        proportional, "find_drift", lambda *found: replace(find(*found), sandwich_weight=0.0)
     )
-    monkeypatch.setattr("sklearn_debias._input.sample.Sample.is_simple", True)
+    monkeypatch.setattr("sklearn_debias._data.weights.Sample.is_simple", True)
     found = proportional_hazards_test(est, X, y, sample_weight=weights).statistic
     kish = 1.0 if weights is None else weights.mean() ** 2 / (weights**2).mean()
     assert_allclose(found / kish, expected, rtol=1e-4)

@@ -32,7 +32,7 @@ import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
 from sklearn_debias._data.times import SurvivalData
 from sklearn_debias._prediction.concordance import pair_sums
-from sklearn_debias._tools.outcome_kinds import censored_means
+from sklearn_debias._tools.blocks import censored_means
 from studies import STUDIES, reference, target
 
 MEASURES = ["concordance", "calibration_slope", "observed_over_expected", "brier"]

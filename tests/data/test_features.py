@@ -10,9 +10,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.preprocessing import OneHotEncoder
-from sklearn_debias._input.frames import features
 
 from helpers import MODELS, assert_same_fit, fit, fit_quietly, make_data
+from sklearn_debias._data import frames
 from sklearn_debias._data.coding import Coding
 
 FORMS = {
@@ -215,6 +215,6 @@ def test_text_in_a_list_of_rows_is_located():
 
 def test_a_frame_whose_dummies_would_be_too_large_is_refused(monkeypatch):
     X, y = make_data("logistic", p=1)
-    monkeypatch.setattr(features, "MAX_CELLS", 500)
+    monkeypatch.setattr(frames, "MAX_CELLS", 500)
     with pytest.raises(ValueError, match="200 rows by 4 columns"):
         fit("logistic", pd.DataFrame({"age": X[:, 0], "site": list("abcd") * 50}), y)

@@ -11,9 +11,8 @@ from sklearn.preprocessing import PolynomialFeatures
 from sksurv.datasets import load_breast_cancer as load_gene_study
 
 from helpers import ALL, PARAMETRIC, SURVIVAL, TIMED, assert_same_fit, fit, fit_quietly, make_data
-from sklearn_debias import survival_target
+from sklearn_debias import _fit, survival_target
 from sklearn_debias._inference.estimates import infer
-from sklearn_debias._models import inference_steps
 
 
 def indicator(y):
@@ -148,6 +147,6 @@ def test_a_fit_whose_errors_are_singular_gives_way_to_the_next(monkeypatch):
             raise np.linalg.LinAlgError
         return infer(found, *args, **options)
 
-    monkeypatch.setattr(inference_steps, "infer", infer_if_penalised)
+    monkeypatch.setattr(_fit, "infer", infer_if_penalised)
     with pytest.warns(UserWarning, match="too near"):
         assert fit("weibull", *make_data("weibull")).alpha_ > 0
