@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from sklearn_debias import AssumptionDisplay, CoefficientDisplay
+
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=10)
 settings.load_profile("seeded")
@@ -20,6 +22,15 @@ def pytest_collection_finish():
 def _one_blas_thread():
     """Threads only slow matrices of this size."""
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="module")
+def _undrawn():
+    """Skip the drawing, which takes most of a display's time, where only its numbers matter."""
+    with pytest.MonkeyPatch.context() as patch:
+        for display in (AssumptionDisplay, CoefficientDisplay):
+            patch.setattr(display, "plot", lambda self, **options: self)
         yield
 
 

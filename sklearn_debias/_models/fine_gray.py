@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from .._data.coding import Coding
 from .._data.study import Study
-from .._data.time_outcomes import order_study
 from .._data.times import (
     CENSORED,
     SurvivalData,
@@ -30,7 +29,7 @@ from .._result import FitResult
 from .._text import counted
 from .._typing import Floats
 from .base import coded, public_estimator
-from .cox import CoxModel
+from .cox import CoxModel, order_study
 from .survival import TimeEstimator, observed_times
 
 

@@ -72,9 +72,10 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize("model", EVERY)
 @pytest.mark.parametrize("params", SAMPLINGS, ids=str)
-@settings(max_examples=3)
-@given(seed=st.integers(0, 999), width=st.sampled_from([0, 14]), shift=st.floats(-70, 70))
-def test_references_centring_and_the_order_of_rows(model, params, seed, width, shift):
+def test_references_centring_and_the_order_of_rows(model, params):
+    # Each model, and each kind of sampling, meets both few columns and many.
+    seed = list(EVERY).index(model) + list(SAMPLINGS).index(params)
+    width, shift = (0, -70.0) if seed % 2 else (14, 33.3)
     X, y, weights = study(model, seed, width)
     weights = weights if "weight_type" in params else np.ones(len(X))
     formula = " + ".join(["arm * site + arm * age", *X.columns[:width]])

@@ -1,6 +1,5 @@
 """Inputs that mean the same must give the same, through fit, every method and every tool."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -45,6 +44,10 @@ def make_study(model, rng):
     return X, y, rng.integers(1, 3, N), options
 
 
+# The displays' numbers are compared here. test_displays.py checks how they are drawn.
+pytestmark_extra = pytest.mark.usefixtures("_undrawn")
+
+
 def results(est, X, y, counts, new, *, simulates):
     """Call every method and every tool. A row's order is that of ``new``, a column's by name."""
     model, weights = steps(est)[-1], {"sample_weight": counts}
@@ -53,13 +56,13 @@ def results(est, X, y, counts, new, *, simulates):
         "sizes": [model.k_, model.v_, model.tau_, model.theta_, model.zeta_, model.alpha_],
         "predict": est.predict(new),
         "score": model.score(X, y, counts),
-        "forest": CoefficientDisplay.from_estimator(est, ax=plt.gca()).table.sort_index(),
+        "forest": CoefficientDisplay.from_estimator(est).table.sort_index(),
         "tests": [
             likelihood_ratio_test(est, X, y, tested, **weights).statistic
             for tested in ("grade", ["x0", "rare"])
         ],
     }
-    checks = AssumptionDisplay.from_estimator(est, X, y, ax=[plt.gca()] * 3, **weights)
+    checks = AssumptionDisplay.from_estimator(est, X, y, **weights)
     found["checks"] = np.sort(checks.predictors), np.sort(checks.leverage)[: len(checks.predictors)]
     if simulates:
         resampled = bootstrap(est, X, y, n_resamples=2, random_state=0, **weights)

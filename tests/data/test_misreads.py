@@ -196,7 +196,9 @@ def test_the_cost_of_ties_is_the_way_to_the_grouped_fit(ties):
     family = sm.families.Binomial(sm.families.links.CLogLog())
     peer = sm.GLM(failed, np.c_[X[rows], np.eye(3)[period]], family).fit().params[0]
     raw = replay(fit_quietly("cox", X, y, ties=ties), X, y, None).raw
-    assert tie_moves(raw)[0] == pytest.approx(peer - raw.point.params[0], rel=0.3)
+    assert tie_moves(raw, raw.objective.likelihood)[0] == pytest.approx(
+        peer - raw.point.params[0], rel=0.3
+    )
 
 
 @pytest.mark.parametrize("model", TIMED)

@@ -34,8 +34,12 @@ fallbacks_allowed = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @fallbacks_allowed
-@pytest.mark.parametrize("model", EVERY)
-@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize(
+    ("model", "calibrate"),
+    # The other laws of time differ from Weibull's only in their family.
+    [(model, False) for model in EVERY]
+    + [(model, True) for model in ("logistic", "poisson", "weibull", "cox")],
+)
 def test_estimator_checks(model, calibrate):
     faulty = {}
     if model == "logistic" and sklearn.__version__.startswith("1.6."):
