@@ -105,6 +105,9 @@ NOTABLE_PRIOR_SHARE = 0.05
 MAX_LOG_K_VARIANCE = 0.25
 #: The sandwich of the equations errs by about the root of this over the number of events. Judged.
 SANDWICH_NOISE = 4.0
+#: A robust fit's plain variance of a focus column counts for half once the correction moves some
+#: row's predictor by this much. Judged.
+HALVING_MOVE = 0.5
 #: A predictor whose weighted sum of squares is under this is 0, to a third of a standard error, and
 #: shows no inflation. Judged.
 FAINT_SQUARES = 0.1
@@ -203,6 +206,8 @@ FURTHER_RIDGES = 8
 TEMPERATURE = 10.0
 #: The raw fit's starts this far behind, for the slope that it was given, and for its noise. Tuned.
 RAW_FIT_HANDICAP = 10.0
+#: From this p / n on, one Newton step cannot leave a row out of the raw fit. Judged.
+MOST_ZETA_FOR_RAW_FIT = 0.5
 #: The precision of a prior on what a calibration slope over 1 adds to the predictor's spread: about
 #: a half, or half of that spread if it is large. Tuned.
 STRETCH_PRECISION = 4.0

@@ -31,6 +31,7 @@ from ._inference.rare_classes import (
     with_rare_classes,
 )
 from ._likelihood.maximum import RawFit
+from ._likelihood.multinomial import ClassFit
 from ._model import Model
 from ._prediction.calibration import Calibrated, calibrate
 from ._result import Account, Figures, FitResult, Reading
@@ -58,14 +59,16 @@ def fit_model(
     """Fit a model to coded rows. Return the result, and the warnings that the user must hear."""
     # 1. Read the outcome, keep the rows that inform the fit, and centre their columns.
     study = _in_quickest_order(model.read(X, y, sample, reading.coding))
-    model = model.suited_to(study)
+    model = model.suited_to(study)  # a logistic model of three or more classes is multinomial
     progress("Read %d rows of rank %d", len(study.used), study.design.rank)
 
-    # 2 to 4. Maximise, correct and infer, unless the columns allow only predictions.
+    # 2 to 4 are in ``estimate``. If it cannot be done, a fit that calibrates may still predict.
     inference = _infer_if_possible(model, study, settings, maximiser, may_only_predict=calibrates)
     fit_result = _result(model, study, reading, settings, inference)
     notes = [*model.data_warnings(study), *_warnings(model, study, inference)]
 
+    # The last steps take the rows at their effective size, unless inference left out those of
+    # rare classes. They can use only a correction of one predictor.
     correction = None
     if isinstance(inference, Inference) and not inference.rare_fits:
         study = inference.study
@@ -147,13 +150,17 @@ def _in_quickest_order(study: Study) -> Study:
 def _infer_if_possible(
     model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, may_only_predict: bool
 ) -> Inference | NoInference:
+    """Call ``estimate``, unless the columns are too many or some classes must be set apart."""
     too_wide = _too_wide(study)
     if too_wide and may_only_predict:
         return too_wide
     if too_wide:
         raise ValueError(f"{too_wide.cause} {TO_PREDICT}")
+    rare_classes = find_rare_classes(study, settings)
     try:
-        return _estimate_with_any_rare_classes(model, study, settings, maximiser)
+        if rare_classes and isinstance(study.outcome, NominalOutcome):
+            return _estimate_with_rare_classes(model, study, study.outcome, rare_classes, settings)
+        return estimate(model, study, settings, maximiser)
     except UncorrectableError as error:
         if not (may_only_predict and settings.fall_back):
             raise
@@ -180,15 +187,15 @@ def _too_wide(study: Study) -> NoInference | None:
     return NoInference(*found) if found else None
 
 
-def _estimate_with_any_rare_classes(
-    model: Model, study: Study, settings: Settings, maximiser: Maximiser
+def _estimate_with_rare_classes(
+    model: Model,
+    study: Study,
+    outcome: NominalOutcome,
+    rare_classes: tuple[int, ...],
+    settings: Settings,
 ) -> Inference:
-    """Estimate. If rare classes rule out maximum likelihood, fit the others first, without them."""
-    outcome = study.outcome
-    rare_classes = find_rare_classes(study) if settings.isolates_rare_classes else ()
-    may_penalise = settings.fall_back or settings.alpha > 0
-    if not (rare_classes and may_penalise and isinstance(outcome, NominalOutcome)):
-        return estimate(model, study, settings, maximiser)
+    """Estimate all classes by maximum likelihood or, failing that, the common ones first."""
+    maximiser = settings.maximise
     if settings.fall_back:
         with suppress(ValueError):  # which says that a ridge is needed
             together = estimate(model, study, replace(settings, fall_back=False), maximiser)
@@ -273,7 +280,9 @@ def _figures(model: Model, study: Study, inference: Inference | NoInference) -> 
         v=v,
         tau=tau,
         theta=theta,
-        zeta=raw.objective.design.rank / outcome.size,
+        zeta=raw.undiscounted.objective.design.zeta
+        if isinstance(raw, ClassFit)
+        else study.design.zeta,
         alpha=raw.objective.alpha,
         rank=raw.objective.design.rank,
         n_iter=max(fit.n_iter for fit in inference.maxima),

@@ -25,13 +25,11 @@ def _one_blas_thread():
         yield
 
 
-@pytest.fixture(scope="module")
-def _undrawn():
+@pytest.fixture
+def _undrawn(monkeypatch):
     """Skip the drawing, which takes most of a display's time, where only its numbers matter."""
-    with pytest.MonkeyPatch.context() as patch:
-        for display in (AssumptionDisplay, CoefficientDisplay):
-            patch.setattr(display, "plot", lambda self, **options: self)
-        yield
+    for display in (AssumptionDisplay, CoefficientDisplay):
+        monkeypatch.setattr(display, "plot", lambda self, **options: self)
 
 
 @pytest.fixture(autouse=True)

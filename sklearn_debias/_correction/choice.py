@@ -1,4 +1,10 @@
-"""Choose the focus columns of a raw fit, and the method that corrects it."""
+"""Choose the focus columns of a raw fit, and the method that corrects it.
+
+The *focus* columns are estimated each on its own, with Jeffreys' penalty. The others make the
+*bulk*, which one factor corrects. The sparse columns and the user's are in focus already, and
+``correct`` may add more. If that leaves no bulk the method is Firth's, so ``_takes_all`` is half of
+the choice, and ``apply_method`` the other half.
+"""
 
 from __future__ import annotations
 
@@ -130,12 +136,15 @@ def _takes_all(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> 
     """Tell whether the other columns should join those that are in focus."""
     design, outcome = raw.objective.design, raw.objective.outcome
     if model.jeffreys_suffices and design.rank <= FEW_COLUMNS:
+        # With few columns Firth's fit removes the bias, and assumes nothing of their law.
         return raw.information < model.firth_information
-    if raw.objective.alpha:
+    if raw.objective.alpha:  # then the data are separable, or the user asked for the ridge
         return False
     if model.jeffreys_suffices:
+        # One factor cannot correct rows of very uneven leverage.
         is_affordable = fits_firth(design, outcome.strata)
         return is_affordable and is_uneven(design, outcome, raw.information, focus_indices)
+    # Many thin levels inflate a few other columns, by more than those few can show.
     chosen = len(focus_indices)
     is_crowded = chosen > max(FEW_COLUMNS, raw.information / EVENTS_FOR_A_COLUMN)
     return model.is_inflated_by_thin_levels and is_crowded and design.rank - chosen <= FEW_COLUMNS

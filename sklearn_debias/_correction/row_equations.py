@@ -1,4 +1,9 @@
-"""The methods that solve the replica-symmetric equations over the rows of a fit."""
+"""The methods that solve the replica-symmetric equations over the rows of a fit.
+
+There are four. The equations can give ``k`` themselves. Or they give only the nuisance parameters
+and the focus columns, with ``k`` from matched sets, from the identity of counts, or fixed at 1 as
+in Firth's regression. ``row_system.py`` evaluates and solves them.
+"""
 
 from __future__ import annotations
 

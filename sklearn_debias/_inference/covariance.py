@@ -4,6 +4,10 @@ An *error* is a matrix whose product with its transpose is a covariance. That sp
 scale from cancellation. Each method starts from ``plain_error``, the inverse information scaled
 for overfitting, and then sets the variance of the few directions that it treats on their own. A
 robust fit multiplies that by its design effects. ``doc/intervals.rst`` derives these.
+
+Those few variances come with the ``Correction``, since a method finds them as it solves its
+equations: ``root_covariance`` in ``inflation.py`` is their sandwich. ``rare_classes.py`` adds the
+rows of any rare classes afterwards.
 """
 
 from __future__ import annotations
@@ -12,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._constants import HALVING_MOVE
 from .._correction.effective_size import as_pieces
 from .._correction.fit_statistics import measure_fit
 from .._correction.inflation import DoubtAboutK
@@ -56,13 +61,29 @@ def model_error(correction: Correction) -> Floats:
             return _error_of_exact_solution(correction)
         case CountIdentity():
             return _error_of_count_identity(correction)
-        case MatchedSets():
+        case MatchedSets():  # of which MatchedFirth is one
             return _error_of_matched_sets(correction)
         case Firth():
             measures, directions = _focus_and_nuisance(correction)
             error = plain_error(correction)
             return with_covariance(error, measures, directions, correction.covariance)
-    return plain_error(correction)
+    return plain_error(correction)  # of a fit with no columns
+
+
+# --- What the methods share
+
+
+def plain_error(correction: Correction) -> Floats:
+    """Factor the inverse information times ``v**2 / (tau * k**2)``, as an upper triangle.
+
+    The error of ``k`` will add its variance times each estimate's square, which holds this
+    variance too. So that much is taken off here.
+    """
+    scale = (
+        np.sqrt(correction.fit_statistics.dispersion / (1 + correction.log_k_variance))
+        / correction.k
+    )
+    return np.multiply(correction.raw.curvature.factor.T, scale, order="C")
 
 
 def _design_effects(correction: Correction, sandwich: Sandwich) -> Floats:
@@ -116,7 +137,7 @@ def _joined(correction: RowEquations, plain: Floats, alone: Floats) -> Floats:
                 )
                 ** 2
             )
-            target = target + (joined[at, at] - target) / (1 + 4 * moved)
+            target = target + (joined[at, at] - target) / (1 + moved / HALVING_MOVE**2)
         change = transport(joined[at, at], target)
         joined[at] = change @ joined[at]
         joined[:, at] = joined[:, at] @ change.T
@@ -165,7 +186,8 @@ def _error_of_matched_sets(correction: MatchedSets) -> Floats:
     return error
 
 
-# --- Several classes
+# --- Several classes: ``class_error`` stands for ``model_error``, and ``class_covariance`` for the
+# rest of ``covariances``. Between the two, ``estimates.py`` carries the error to a summary's rows.
 
 
 def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
@@ -239,22 +261,6 @@ def pieces_of(correction: ClassCorrection) -> RawFit | None:
         return None
     dispersion = correction.whole.dispersion if objective.alpha and correction.whole else 1.0
     return as_pieces(correction.raw, dispersion)
-
-
-# --- What the methods share
-
-
-def plain_error(correction: Correction) -> Floats:
-    """Factor the inverse information times ``v**2 / (tau * k**2)``, as an upper triangle.
-
-    The error of ``k`` will add its variance times each estimate's square, which holds this
-    variance too. So that much is taken off here.
-    """
-    scale = (
-        np.sqrt(correction.fit_statistics.dispersion / (1 + correction.log_k_variance))
-        / correction.k
-    )
-    return np.multiply(correction.raw.curvature.factor.T, scale, order="C")
 
 
 def _focus_and_nuisance(correction: Correction) -> tuple[Floats, Floats]:

@@ -34,9 +34,14 @@ from .parameters import Parameters, class_parameters
 _LEFT_OUT = -100.0
 
 
-def find_rare_classes(study: Study) -> tuple[int, ...]:
-    """Return the classes that have too few rows for many columns, if two others are left."""
+def find_rare_classes(study: Study, settings: Settings) -> tuple[int, ...]:
+    """Return the classes that have too few rows for many columns, if two others are left.
+
+    They would get a ridge, so there are none if the settings forbid that.
+    """
     outcome = study.outcome
+    if not (settings.isolates_rare_classes and (settings.fall_back or settings.alpha)):
+        return ()
     if not isinstance(outcome, NominalOutcome) or study.design.rank <= FEW_COLUMNS:
         return ()
     is_rare = np.bincount(outcome.codes, outcome.sample.repeats) <= RARE_CLASS_ROWS

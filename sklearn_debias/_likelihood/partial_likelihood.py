@@ -126,7 +126,12 @@ class PartialLikelihood(Likelihood):
 
 @dataclass(frozen=True)
 class _Pooling:
-    """What the rows' information loses to the mean of each pool that they are in."""
+    """What the rows' information loses to the mean of each pool that they are in.
+
+    Its methods are those of ``Pooling``. A pool is a risk set, less the share of its tied events
+    that is ``gone`` by Efron's rule: see ``make_draws``. So each sum over the draws is a quadratic
+    in that share, and ``_moments`` holds its three coefficients.
+    """
 
     hazard: Hazard
     risk: Floats
@@ -194,7 +199,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 def make_draws(events: Floats, tied: Floats, *, efron: bool) -> Draws:
     """Share the weight of each step's ``events`` among as many draws as are ``tied``.
 
-    Breslow's rule puts every event back before the next is drawn.
+    By Efron's rule, draw j of m is from the risk set less ``j / m`` of the tied events' own risk,
+    for j from 0. That share is ``gone``. Breslow's rule puts every event back before the next is
+    drawn, so it needs one draw, with nothing gone.
     """
     if not efron:
         return Draws(np.arange(len(events)), np.zeros_like(events), events)

@@ -1,4 +1,9 @@
-"""What ``calibrate=True`` does: the best linear predictor for new rows."""
+"""What ``calibrate=True`` does: the best linear predictor for new rows.
+
+It changes the predictions, and no estimate. It needs no inference, so with it a fit may go on where
+inference is impossible, as with more columns than rows. ``_fit.py`` then gives a result that only
+predicts.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,7 @@ from scipy.special import erfcx
 
 from .._constants import (
     LITTLE_NOISE,
+    MOST_ZETA_FOR_RAW_FIT,
     RAW_FIT_HANDICAP,
     STRETCH_PRECISION,
     TEMPERATURE,
@@ -65,8 +71,35 @@ def calibrate(
         calibrated, notes = _of_classes(columns, likelihood)
     else:
         blend = average_fits(columns, likelihood, correction)
-        calibrated, notes = _recalibrated(study, likelihood, blend)
+        calibrated, notes = _of_one_predictor(study, likelihood, blend)
     return replace(calibrated, bounds=columns.bounds), list(notes)
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """What a fit keeps of its final ``Predictor``."""
+
+    natural: Parameters
+    blur: float = 0.0  # the spread of an unseen Gaussian part of z
+    log_hazard: Floats | None = None  # at each step of any free baseline
+    bounds: Floats | None = None  # (2, width), within which new cells are held
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A candidate, an average of candidates, or a refit, with what it says of the fitted rows.
+
+    New rows get ``z = x @ gamma - origin``, plus the terms of the ``nuisance`` parameters.
+    """
+
+    gamma: Floats  # on all columns
+    origin: Any
+    fitted: Floats  # each row's x @ gamma - origin
+    left_out: Floats  # the same, as a fit without it would give it
+    nuisance: Floats
+    variance: float  # of the true predictor, given ``left_out``
+    value: float = 0.0  # the log likelihood at left_out
+    notes: tuple[Warning, ...] = ()
 
 
 def _ones(study: Study) -> Floats | None:
@@ -111,8 +144,8 @@ def _of_classes(
     return Calibrated(Parameters(intercept, final.gamma, intercept[:0])), final.notes
 
 
-def _recalibrated(
-    study: Study, likelihood: Likelihood, blend: Calibration
+def _of_one_predictor(
+    study: Study, likelihood: Likelihood, blend: Predictor
 ) -> tuple[Calibrated, tuple[Warning, ...]]:
     """Refit the model on the ``blend``, with any baseline hazard."""
     blur = 0.0
@@ -121,7 +154,7 @@ def _recalibrated(
         blur = float(np.sqrt(blend.variance))
         if blur:
             likelihood = replace(likelihood, family=Blurred(likelihood.family, blur))
-    final = refit(likelihood, blend)
+    final = refit_on_left_out(likelihood, blend)
 
     intercept, shape = np.split(final.nuisance, [int(likelihood.intercept)])
     intercept = intercept - final.origin - study.outcome.centre * shape.sum()
@@ -151,14 +184,16 @@ USELESS = (
 
 def average_fits(
     columns: ScaledColumns, likelihood: Likelihood, correction: Correction | None
-) -> Calibration:
+) -> Predictor:
     """Average the shrunken fits, and any maximum likelihood, by their leave-one-out likelihoods."""
     candidates = []
     if correction and _is_candidate(correction.raw):
         raw, noise = _raw_candidate(correction), correction.fit_statistics.noise
         if 0 < noise < LITTLE_NOISE or not len(columns.varying):
             return raw
-        candidates += [] if likelihood.outcome.has_tiny_strata else [refit(likelihood, raw)]
+        candidates += (
+            [] if likelihood.outcome.has_tiny_strata else [refit_on_left_out(likelihood, raw)]
+        )
     else:
         likelihood = at_design_effect(
             likelihood, columns, RowMode.start(likelihood, columns.values).rows.score
@@ -171,7 +206,7 @@ def average_fits(
     return average(candidates, values)
 
 
-def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
+def refit_on_left_out(likelihood: Likelihood, given: Predictor) -> Predictor:
     """Refit the model with the leave-one-out predictor as its only column."""
     fit = _fit_on(likelihood, given.left_out)
     design, params, slope = fit.objective.design, fit.point.params, 0.0
@@ -190,23 +225,25 @@ def refit(likelihood: Likelihood, given: Calibration) -> Calibration:
     nuisance, value = best_nuisance(likelihood, eta, params[design.rank :])
     nuisance = nuisance - slope * design.mean[0] * (np.arange(len(nuisance)) < likelihood.intercept)
     scaled = slope * given.gamma, slope * given.origin, slope * given.fitted, slope * given.left_out
-    return Calibration(*scaled, nuisance, given.variance, value, tuple(map(UserWarning, notes)))
+    return Predictor(*scaled, nuisance, given.variance, value, tuple(map(UserWarning, notes)))
 
 
 def _is_candidate(raw: RawFit) -> bool:
     """Tell whether one Newton step can be trusted to leave a row out of the raw fit."""
     objective = raw.objective
     is_plain = not objective.alpha and objective.jeffreys_weights is None
-    return (is_plain and objective.design.zeta < 0.5) or not len(objective.design.varying)
+    return (is_plain and objective.design.zeta < MOST_ZETA_FOR_RAW_FIT) or not len(
+        objective.design.varying
+    )
 
 
-def _raw_candidate(correction: Correction) -> Calibration:
+def _raw_candidate(correction: Correction) -> Predictor:
     fit, statistics = correction.raw, correction.fit_statistics
     design, (left_out, usable) = fit.objective.design, leave_one_out(fit)
     gamma = np.zeros(len(design.mean))
     gamma[design.kept] = design.to_columns(fit.point.params[: design.rank])
     left_out = np.where(usable, left_out, 0.0)  # no other row can predict one of leverage 1
-    return Calibration(
+    return Predictor(
         gamma,
         float(design.mean @ gamma),
         fit.point.eta,
@@ -214,20 +251,6 @@ def _raw_candidate(correction: Correction) -> Calibration:
         fit.point.params[design.rank :],
         statistics.reliability * statistics.noise / correction.k**2,
     )
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """New rows get ``z = x @ gamma - origin``, plus the terms of the ``nuisance`` parameters."""
-
-    gamma: Floats  # on all columns
-    origin: Any
-    fitted: Floats  # each row's x @ gamma - origin
-    left_out: Floats  # the same, as a fit without it would give it
-    nuisance: Floats
-    variance: float  # of the true predictor, given ``left_out``
-    value: float = 0.0  # the log likelihood at left_out
-    notes: tuple[Warning, ...] = ()
 
 
 def _fit_on(likelihood: Likelihood, predictor: Floats) -> RawFit:
@@ -242,7 +265,7 @@ def _fit_on(likelihood: Likelihood, predictor: Floats) -> RawFit:
     raise NoMaximumError  # which reading the outcome has ruled out
 
 
-def _dispersion(likelihood: Likelihood, fit: Calibration) -> float:
+def _dispersion(likelihood: Likelihood, fit: Predictor) -> float:
     """Return the factor by which the likelihood overstates the evidence in the outcomes."""
     if not likelihood.is_count:
         return 1.0
@@ -286,11 +309,11 @@ def at_design_effect(
     return replace(likelihood, outcome=outcome)
 
 
-def shrunken_candidates(mode: Mode, columns: ScaledColumns) -> list[Calibration]:
+def shrunken_candidates(mode: Mode, columns: ScaledColumns) -> list[Predictor]:
     """Return the path of shrunken fits from this start, on the columns of ``X``."""
     width = columns.values.shape[1]
     return [
-        Calibration(
+        Predictor(
             *columns.unscaled(fit.coef),
             fit.fitted,
             fit.left_out,
@@ -302,35 +325,25 @@ def shrunken_candidates(mode: Mode, columns: ScaledColumns) -> list[Calibration]
     ]
 
 
-def average(parts: list[Calibration], values: Floats) -> Calibration:
+def average(parts: list[Predictor], values: Floats) -> Predictor:
     """Weigh each fit by its tempered likelihood, whose logs are ``values``."""
     weights = np.exp((values - values.max()) / TEMPERATURE)
     names = ("gamma", "origin", "fitted", "left_out", "nuisance", "variance")
     means: dict[str, Any] = {
         name: np.average([getattr(part, name) for part in parts], 0, weights) for name in names
     }
-    return Calibration(**means)
-
-
-@dataclass(frozen=True)
-class Calibrated:
-    """The predictor of ``calibrate=True``."""
-
-    natural: Parameters
-    blur: float = 0.0  # the spread of an unseen Gaussian part of z
-    log_hazard: Floats | None = None  # at each step of any free baseline
-    bounds: Floats | None = None  # (2, width), within which new cells are held
+    return Predictor(**means)
 
 
 # --- The same for three or more classes
 
 
-def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Calibration:
+def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Predictor:
     """Average the shrunken fits, and refit the intercepts and one slope on what each row lacks."""
     first, n = likelihood.start(), len(columns.values)
     if not len(columns.varying):
         none = np.zeros((len(first), n))
-        return Calibration(
+        return Predictor(
             np.zeros((columns.bounds.shape[1], len(first))), 0.0, none, none, first, 0.0
         )
     scores = likelihood.at(np.outer(first, np.ones(n))).score
@@ -338,14 +351,16 @@ def calibrate_classes(columns: ScaledColumns, likelihood: ClassLikelihood) -> Ca
     candidates = shrunken_candidates(ClassMode.start(discounted, columns.values), columns)
     blend = average(candidates, np.array([each.value for each in candidates]))
     spread = 2 * likelihood.outcome.mean(np.var(blend.left_out, axis=0, ddof=1))  # of a pair
-    estimate, variance, _ = _refit(likelihood, blend.left_out, WEAK_PENALTY * spread + 1e-12)
+    estimate, variance, _ = _class_slope_and_intercepts(
+        likelihood, blend.left_out, WEAK_PENALTY * spread + 1e-12
+    )
     slope = tempered_stretch(positive_slope(estimate, variance), variance, spread)
-    nuisance = _refit(likelihood, slope * blend.left_out, None)[2]
+    nuisance = _class_slope_and_intercepts(likelihood, slope * blend.left_out, None)[2]
     scaled = slope * blend.gamma, slope * blend.origin, slope * blend.fitted, slope * blend.left_out
-    return Calibration(*scaled, nuisance, 0.0, notes=(UserWarning(USELESS),) * bool(estimate <= 0))
+    return Predictor(*scaled, nuisance, 0.0, notes=(UserWarning(USELESS),) * bool(estimate <= 0))
 
 
-def _refit(
+def _class_slope_and_intercepts(
     likelihood: ClassLikelihood, eta: Floats, penalty: float | None
 ) -> tuple[float, float, Floats]:
     """Return the slope on ``eta``, its variance and the intercepts. With no ``penalty`` it is 1."""

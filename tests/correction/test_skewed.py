@@ -51,20 +51,25 @@ def test_real_effects_of_skewed_columns_are_covered(model):
         table = fit_quietly(model, X, y).summary().filter(like="x", axis=0)[:5]
         slopes.append(np.mean(table.estimate / truth[:5]))
         covered.append(np.mean((table.ci_lower < truth[:5]) & (truth[:5] < table.ci_upper)))
-    assert_mean_near(slopes, 1)
-    assert np.mean(covered) > 0.905
+    # Over 400 other seeds the slopes are 1.005 and 1.03, and the coverages 0.94 and 0.96.
+    assert_mean_near(slopes, 1, slack=0.03)
+    assert_mean_near(covered, 0.95, slack=0.015)
 
 
 def test_a_strong_skewed_column_in_a_cox_model_keeps_its_size_and_its_error():
-    for seed in range(5):
+    moves, ratios = [], []
+    for seed in range(16):
         rng = np.random.default_rng(seed)
         X = scale(np.c_[rng.lognormal(size=250), rng.standard_normal((250, 15))])
         y = outcome("cox", 1.5 * X[:, 0], rng)
         wide, narrow = fit_quietly("cox", X, y), fit_quietly("cox", X[:, :15], y)
         assert (0 in wide.focus_, 0 in narrow.focus_) == (True, False)
         first, second = wide.summary().loc["x0"], narrow.summary().loc["x0"]
-        assert abs(first.estimate - second.estimate) < 0.5 * second.std_error
-        assert 0.97 < first.std_error / second.std_error < 1.15
+        moves.append((first.estimate - second.estimate) / second.std_error)
+        ratios.append(first.std_error / second.std_error)
+    # Over 200 seeds these are 0.19 and 1.04, with standard deviations of 0.24 and 0.04.
+    assert abs(np.mean(moves)) < 0.45
+    assert 1 < np.mean(ratios) < 1.09
 
 
 def test_a_cox_model_with_every_column_in_focus_is_unbiased():

@@ -24,7 +24,11 @@ from sklearn_debias import (
 from sklearn_debias._tools.wrappers import steps
 from sklearn_debias.metrics import concordance_scorer, log_likelihood_scorer
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# The displays' numbers are compared here. test_displays.py checks how they are drawn.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("_undrawn"),
+]
 N = 110
 
 
@@ -42,10 +46,6 @@ def make_study(model, rng):
         entry = y["time"] * rng.random(N) * (rng.random(N) < 0.3) if rng.integers(2) else None
         y = survival_target(time=np.ceil(50 * y["time"]) / 50, event=y["event"], entry=entry)
     return X, y, rng.integers(1, 3, N), options
-
-
-# The displays' numbers are compared here. test_displays.py checks how they are drawn.
-pytestmark_extra = pytest.mark.usefixtures("_undrawn")
 
 
 def results(est, X, y, counts, new, *, simulates):
