@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from sklearn_debias import AssumptionDisplay, CoefficientDisplay
+
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=10)
 settings.load_profile("seeded")
@@ -21,6 +23,13 @@ def _one_blas_thread():
     """Threads only slow matrices of this size."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def _undrawn(monkeypatch):
+    """Skip the drawing, which takes most of a display's time, where only its numbers matter."""
+    for display in (AssumptionDisplay, CoefficientDisplay):
+        monkeypatch.setattr(display, "plot", lambda self, **options: self)
 
 
 @pytest.fixture(autouse=True)

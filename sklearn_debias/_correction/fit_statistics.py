@@ -1,19 +1,86 @@
 """What the rows of a fit show with no model: equations (1), (2) and (6)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._likelihood.objective import Objective
-from .._likelihood.robust.influence import Influence
-from .._likelihood.solver import RawFit
-from .._linalg import leverage, solve_linear, solve_tau, weighted_gram
-from .._thresholds import FEW_COLUMNS
+from .._constants import FEW_COLUMNS, SLIGHT_PENALTY
+from .._likelihood.influence import Influence
+from .._likelihood.likelihoods import Likelihood, compares_within_sets, recurrent_share
+from .._likelihood.maximum import Objective, RawFit
+from .._likelihood.multinomial import ClassFit
+from .._linalg import excess, inverse_root, invert, leverage, solve_linear, solve_tau, weighted_gram
 from .._typing import Floats, Indices, Mask
 
 #: Errors along the signal are relative to it, so ``s**2`` is at least this times ``v**2``.
 LEAST_SIGNAL = 1e-6
-_SLIGHT_PENALTY = 0.02
+
+
+def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
+    """Observe a fit whose focus columns have these places among the kept ones."""
+    objective, point = raw.objective, raw.point
+    design, sample, n = objective.design, objective.outcome.sample, objective.outcome.size
+    members = design.members
+    focus = design.columns(focus_indices)
+    rank = design.rank - len(focus_indices)
+    delta: Floats = np.zeros(0)
+    eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
+    effects = None
+    if len(focus_indices):
+        delta, eta = split_focus(eta, focus, members)
+        effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
+    if not rank or design.is_saturated:
+        eta = np.zeros_like(eta)
+        return FitStatistics(
+            focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta, effects=effects
+        )
+
+    # What the focus columns and the intercept use up of a row is not there for the bulk.
+    # A set of m rows has m - 1 dimensions, among which its information is shared.
+    freedom = set_freedom(objective.likelihood)
+    weight = sample.pooled(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
+    taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
+    room = members * np.maximum(freedom - leverage(taken, weight, members), 0.0)
+    tau, one_minus_leverage = solve_tau(weight, room, rank)
+    zeta = rank / room.sum()
+    stability = float(room @ (one_minus_leverage * (1 - one_minus_leverage)) / (rank * (1 - zeta)))
+
+    # The scores can be too small to show the noise, as when focus columns fit every row. Without
+    # a penalty it is at least the textbook's. That bound all but fades under a penalty.
+    shown = tau * float(members @ psi**2) / rank
+    penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
+    least = max(_textbook_floor(penalised), 1e-4 * (1 - penalised), 1e-100)
+    dispersion = _dispersion(raw, shown, least)
+    hidden_dispersion = max(dispersion - shown, 0.0)
+    noise = tau * dispersion
+    dimensions = (
+        members @ freedom if compares_within_sets(objective.likelihood) else n - design.groups
+    )
+    total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
+    signal, square = max(total - noise, LEAST_SIGNAL * noise), float(members @ eta**2)
+    return FitStatistics(
+        focus=focus,
+        delta=delta,
+        eta=eta,
+        psi=psi,
+        leverage=1 - one_minus_leverage,
+        effects=effects,
+        rank=rank,
+        tau=tau,
+        noise=noise,
+        hidden_dispersion=hidden_dispersion,
+        signal=signal,
+        signal_deficit=max(signal - (total - noise + tau * hidden_dispersion), 0.0),
+        growth_variance=growth_variance(noise, zeta, square),
+        degrees=residual_degrees(1 - one_minus_leverage, room),
+        free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
+        pivot=_pivot(objective, eta),
+        is_count=recurrent_share(objective.likelihood) == 1,
+        stability=stability,
+    )
 
 
 @dataclass(frozen=True)
@@ -64,15 +131,24 @@ class FitStatistics:
         return self.noise / self.tau if self.rank else 1.0
 
 
-def own_weight(raw: RawFit) -> Floats:
-    """Return the diagonal of the penalised information in ``eta``."""
-    return raw.point.rows.own_weight + raw.objective.alpha
+def split_focus(eta: Floats, focus: Floats, members: Floats) -> tuple[Floats, Floats]:
+    """Return the regression of predictors on the centred ``focus`` columns, and the bulk.
+
+    The rows are on the last axis of ``eta``, which may hold several predictors.
+    """
+    delta = solve_linear(weighted_gram(focus, members), ((members * eta) @ focus).T).T
+    return delta, eta - delta @ focus.T
 
 
-def set_freedom(objective: Objective) -> Floats:
+def growth_variance(noise: float, zeta: float, square: float) -> float:
+    """Return the variance of the bulk's relative growth, given its sum of squares."""
+    return noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
+
+
+def set_freedom(likelihood: Likelihood) -> Floats:
     """Return the share of each row that its matched set's level leaves free, shape (n,)."""
-    outcome = objective.outcome
-    if not objective.likelihood.compares_within_sets:
+    outcome = likelihood.outcome
+    if not compares_within_sets(likelihood):
         return np.ones(len(outcome.d))
     return (
         1
@@ -81,76 +157,20 @@ def set_freedom(objective: Objective) -> Floats:
     )
 
 
-def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
-    """Observe a fit whose focus columns have these places among the kept ones."""
-    objective, point = raw.objective, raw.point
-    design, sample, n = objective.design, objective.outcome.sample, objective.outcome.size
-    members = design.members
-    focus = design.columns(focus_indices)
-    rank = design.rank - len(focus_indices)
-    delta: Floats = np.zeros(0)
-    eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
-    effects = None
-    if len(focus_indices):
-        delta = solve_linear(weighted_gram(focus, members), (members * eta) @ focus)
-        eta = eta - focus @ delta
-        effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
-    if not rank or design.is_saturated:
-        eta = np.zeros_like(eta)
-        return FitStatistics(
-            focus=focus, delta=delta, eta=eta, psi=psi, leverage=eta, effects=effects
-        )
-
-    # What the focus columns and the intercept use up of a row is not there for the bulk.
-    # A set of m rows has m - 1 dimensions, among which its information is shared.
-    freedom = set_freedom(objective)
-    weight = sample.pooled(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
-    taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
-    room = members * np.maximum(freedom - leverage(taken, weight, members), 0.0)
-    tau, one_minus_leverage = solve_tau(weight, room, rank)
-    zeta = rank / room.sum()
-    stability = float(room @ (one_minus_leverage * (1 - one_minus_leverage)) / (rank * (1 - zeta)))
-
-    # The scores can be too small to show the noise, as when focus columns fit every row. Without
-    # a penalty it is at least the textbook's. That bound all but fades under a penalty.
-    shown = tau * float(members @ psi**2) / rank
-    penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
-    least = max(1 - penalised / _SLIGHT_PENALTY, 1e-4 * (1 - penalised), 1e-100)
-    is_poisson = raw.sandwich is None and design.rank <= FEW_COLUMNS
-    dispersion = objective.likelihood.dispersion(shown, least, is_poisson=is_poisson)
-    dispersion = max(shown, least) if objective.alpha else dispersion
-    hidden_dispersion = max(dispersion - shown, 0.0)
-    noise = tau * dispersion
-    dimensions = (
-        members @ freedom if objective.likelihood.compares_within_sets else n - design.groups
-    )
-    total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
-    signal, square = max(total - noise, LEAST_SIGNAL * noise), float(members @ eta**2)
-    return FitStatistics(
-        focus=focus,
-        delta=delta,
-        eta=eta,
-        psi=psi,
-        leverage=1 - one_minus_leverage,
-        effects=effects,
-        rank=rank,
-        tau=tau,
-        noise=noise,
-        hidden_dispersion=hidden_dispersion,
-        signal=signal,
-        signal_deficit=max(signal - (total - noise + tau * hidden_dispersion), 0.0),
-        growth_variance=growth_variance(noise, zeta, square),
-        degrees=residual_degrees(1 - one_minus_leverage, room),
-        free=float(room @ weight / (sample.omega @ (point.rows.weight + objective.alpha + 1e-12))),
-        pivot=_pivot(objective, eta),
-        is_count=objective.likelihood.recurrence == 1,
-        stability=stability,
-    )
+def _textbook_floor(penalised_share: float) -> float:
+    """Return the floor on ``v**2 / tau``: 1, fading as a ridge takes this share of the rank."""
+    return 1 - penalised_share / SLIGHT_PENALTY
 
 
-def growth_variance(noise: float, zeta: float, square: float) -> float:
-    """Return the variance of the bulk's relative growth, given its sum of squares."""
-    return noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
+def _dispersion(raw: RawFit, shown: float, least: float) -> float:
+    """Return ``v**2 / tau``, given what the scores show of it and its floor."""
+    objective = raw.objective
+    if objective.likelihood.is_count and not objective.alpha:
+        if objective.outcome.sample.robust:  # then the counts may vary less than Poisson's too
+            return max(shown, 1e-4)
+        if raw.sandwich is None and objective.design.rank <= FEW_COLUMNS:
+            return 1.0  # since this small study showed no sign of overdispersion
+    return max(shown, least)
 
 
 def residual_degrees(leverages: Floats, room: Floats) -> float:
@@ -193,3 +213,148 @@ def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
         )
     share = design.leverage + min(design.groups, 1) / objective.outcome.size
     return eta, share * design.members / sample.repeats < 1 - 1e-8
+
+
+def own_weight(raw: RawFit) -> Floats:
+    """Return the diagonal of the penalised information in ``eta``."""
+    return raw.point.rows.own_weight + raw.objective.alpha
+
+
+# --- The same for several classes: the matrices T, V and S
+
+
+#: Under a ridge the scores can vanish. This share of the textbook's noise keeps it invertible.
+_LEAST_NOISE = 1e-4
+
+
+def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
+    """Observe a fit whose focus columns have these places among the kept ones. Some must not."""
+    objective, point, design = fit.objective, fit.point, fit.objective.design
+    members = design.members
+    focus = design.columns(focus_indices)
+    rank = design.rank - len(focus_indices)
+    delta, eta = split_focus(point.eta, focus, members)
+    psi = point.score - objective.ridge @ point.eta
+    eye = np.eye(len(eta))
+
+    weights = point.weights + objective.ridge + 1e-12 * eye
+    taken = np.hstack([objective.likelihood.columns.T, focus])
+    room = members * np.maximum(1 - leverage(taken, np.trace(weights, 0, 1, 2), members), 0.0)
+    zeta = rank / room.sum()
+    tau, kept = _solve_tau(weights, room, rank)
+    pull = tau @ psi
+
+    # Where there is no ridge, the noise is at least the textbook's.
+    textbook = np.zeros_like(tau) if objective.alpha else tau
+    least = _LEAST_NOISE * tau + (1 - _LEAST_NOISE) * textbook
+    shown = weighted_gram(pull.T, members) / rank
+    noise = least + excess(shown, least)
+
+    leverage_spread = np.tensordot(room, kept - kept @ kept, 1)
+    spreads = np.linalg.eigvals(leverage_spread).real
+
+    total = weighted_gram((eta - pull).T, members) / (members.sum() - taken.shape[1])
+    axes = []
+    for measure, direction in zip(*_principal_axes(total, noise), strict=True):
+        own_eta = measure @ eta
+        own_tau = float(measure @ tau @ measure)
+        own_noise = float(measure @ noise @ measure)
+        own_leverage = 1 - measure @ kept @ direction
+        along_axis = FitStatistics(
+            focus=focus,
+            delta=measure @ delta,
+            eta=own_eta,
+            psi=measure @ pull / own_tau,
+            leverage=own_leverage,
+            rank=rank,
+            tau=own_tau,
+            noise=own_noise,
+            signal=max(float(measure @ total @ measure) - own_noise, LEAST_SIGNAL * own_noise),
+            growth_variance=growth_variance(own_noise, zeta, float(members @ own_eta**2)),
+            degrees=residual_degrees(own_leverage, room),
+        )
+        axes.append(Axis(measure, direction, along_axis))
+    return ClassStatistics(
+        focus=focus,
+        delta=delta,
+        eta=eta,
+        psi=psi,
+        rank=rank,
+        tau=tau,
+        noise=noise,
+        hidden_dispersion=(noise - shown) @ invert(tau),
+        axes=tuple(axes),
+        stability=float(spreads.min() / (rank * (1 - zeta))),
+    )
+
+
+def _solve_tau(weights: Floats, room: Floats, rank: int) -> tuple[Floats, Floats]:
+    """Find the ``tau`` at which the rows' leverages sum to the rank times the identity.
+
+    Return it, and the identity less each row's leverage.
+    """
+    eye = np.eye(weights.shape[1])
+    tau = rank * invert(np.tensordot(room, weights, 1))
+    for _ in range(200):
+        kept = np.linalg.inv(eye + tau @ weights)
+        last, tau = tau, rank * invert(np.tensordot(room, weights @ kept, 1))
+        if np.abs(solve_linear(last, tau) - eye).max() < 1e-7 or np.trace(tau) > 1e8:
+            break
+    return (tau + tau.T) / 2, kept
+
+
+def _principal_axes(total: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Combine the predictors so that both covariances are diagonal.
+
+    Return the combinations as rows of unit length, and the directions that are dual to them.
+    """
+    whitening = inverse_root(noise)
+    rotation = np.linalg.eigh(whitening @ total @ whitening.T)[1]
+    measures = rotation.T @ whitening
+    measures /= np.linalg.norm(measures, axis=1, keepdims=True)
+    return measures, np.linalg.pinv(measures).T
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A contrast of the classes whose noise and signal are uncorrelated with the others'."""
+
+    measure: Floats  # (m,): its weights on the predictors
+    direction: Floats  # (m,): how the predictors move as it alone grows by 1
+    statistics: FitStatistics  # as if it were the only predictor
+
+
+@dataclass(frozen=True)
+class ClassStatistics:
+    """As ``FitStatistics``. Each row's m predictors are on axis 0, and each matrix is (m, m)."""
+
+    focus: Floats  # (n, q): the centred focus columns
+    delta: Floats  # (m, q): their share of the fitted eta, by least squares
+    eta: Floats  # the rest of it
+    psi: Floats
+    rank: int  # of the bulk
+    tau: Floats
+    noise: Floats
+    hidden_dispersion: Floats  # the part of noise over tau that the scores are too small to show
+    axes: tuple[Axis, ...]  # which hold the signal
+    stability: float  # in the direction that has the least
+
+    @cached_property
+    def left_out(self) -> Floats:
+        return self.eta - self.tau @ self.psi
+
+    @cached_property
+    def signal(self) -> Floats:
+        parts = [a.statistics.signal * np.outer(a.direction, a.direction) for a in self.axes]
+        return np.sum(parts, axis=0)
+
+    @cached_property
+    def reliability(self) -> Floats:
+        """Return the regression of the signal on the leave-one-out predictors."""
+        parts = [a.statistics.reliability * np.outer(a.direction, a.measure) for a in self.axes]
+        return np.sum(parts, axis=0)
+
+    @property
+    def dispersion(self) -> float:
+        """Return the mean of ``v**2 / tau`` over the axes."""
+        return float(np.mean([axis.statistics.dispersion for axis in self.axes]))

@@ -4,11 +4,14 @@ They are *natural* if ``z`` is their product with the ones, the columns and the 
 *reported* if they are on the scale of ``coef_``.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._likelihood.objective import Objective
+from .._data.design import Design
+from .._likelihood.maximum import Objective
 from .._typing import Floats
 
 
@@ -23,7 +26,7 @@ class Parameters:
     def stacked(self) -> Floats:
         return np.concatenate([self.intercept, self.coef, self.shape])
 
-    def like(self, stacked: Floats) -> "Parameters":
+    def like(self, stacked: Floats) -> Parameters:
         """Split an array that is stacked as these parameters are."""
         first, last = len(self.intercept), len(self.intercept) + len(self.coef)
         return Parameters(stacked[:first], stacked[first:last], stacked[last:])
@@ -40,6 +43,13 @@ def natural_parameters(objective: Objective, params: Floats) -> Parameters:
     coef[design.kept] = design.to_columns(params[: design.rank])
     origin = design.mean @ coef + objective.outcome.centre * shape.sum(axis=0)
     return Parameters(params[design.rank : len(params) - len(shape)] - origin, coef, shape)
+
+
+def class_parameters(design: Design, params: Floats) -> Parameters:
+    """Undo the solver's basis and centring, for the parameters on axis 0."""
+    coef = np.zeros((len(design.mean), params.shape[1]))
+    coef[design.kept] = design.to_columns(params[: design.rank])
+    return Parameters(params[design.rank :] - design.mean @ coef, coef, params[:0])
 
 
 def solver_params(objective: Objective, natural: Parameters) -> Floats:

@@ -6,6 +6,8 @@ compared with all the common ones together, whose predictors are held fixed. See
 in ``doc/theory.rst``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,40 +15,36 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
-from .._correction.attempts import Settings, fallback_penalty
-from .._families import Bernoulli
-from .._input.columns.design import Design
-from .._input.sample import renumbered
-from .._input.study import Study, make_study
-from .._input.targets.outcome import ClassOutcome, NominalOutcome
+from .._constants import FEW_COLUMNS, RARE_CLASS_ROWS
+from .._correction.penalty_search import fallback_penalty
+from .._correction.problem import Settings
+from .._data.study import ClassOutcome, NominalOutcome, Study, make_study
+from .._data.weights import renumbered
+from .._likelihood.families import Bernoulli
 from .._likelihood.likelihoods import BinaryLikelihood
-from .._likelihood.objective import Objective
-from .._likelihood.solver import RawFit
-from .._thresholds import FEW_COLUMNS, FEW_EXPECTED
+from .._likelihood.maximum import Objective, RawFit
+from .._likelihood.multinomial import ClassLikelihood
+from .._text import listing
 from .._typing import Floats, Indices, Mask
-from .class_estimates import ClassEstimates
-from .degrees import SandwichDegrees
-from .parameters import Parameters
+from .estimates import ClassEstimates
+from .limits import SandwichDegrees
+from .parameters import Parameters, class_parameters
 
 #: At this offset a row has no chance of the rare class, and so says nothing of it.
 _LEFT_OUT = -100.0
 
 
-@dataclass(frozen=True)
-class RareFit:
-    """One rare class's predictor, on the scale of the common classes' that sum to 0."""
+def find_rare_classes(study: Study, settings: Settings) -> tuple[int, ...]:
+    """Return the classes that have too few rows for many columns, if two others are left.
 
-    stacked: Floats  # any intercept, then the coefficient of every column
-    covariance: Floats  # of those, were the common classes' known
-    raw: RawFit
-
-
-def find_rare_classes(study: Study) -> tuple[int, ...]:
-    """Return the classes that have too few rows for many columns, if two others are left."""
+    They would get a ridge, so there are none if the settings forbid that.
+    """
     outcome = study.outcome
+    if not (settings.isolates_rare_classes and (settings.fall_back or settings.alpha)):
+        return ()
     if not isinstance(outcome, NominalOutcome) or study.design.rank <= FEW_COLUMNS:
         return ()
-    is_rare = np.bincount(outcome.codes, outcome.sample.repeats) <= FEW_EXPECTED
+    is_rare = np.bincount(outcome.codes, outcome.sample.repeats) <= RARE_CLASS_ROWS
     if np.count_nonzero(~is_rare) < 2:
         return ()
     return tuple(np.flatnonzero(is_rare).tolist())
@@ -155,12 +153,47 @@ def fit_rare_class(
     params = raw.point.params.copy()
     params[: design.rank] += trend
     params[design.rank :] -= level
-    error = _on_columns(design, raw.curvature.factor.T)
-    return RareFit(_on_columns(design, params), error @ error.T, raw)
+    error = class_parameters(design, raw.curvature.factor.T).stacked()
+    return RareFit(class_parameters(design, params[:, None]).stacked()[:, 0], error @ error.T, raw)
 
 
-def _on_columns(design: Design, params: Floats) -> Floats:
-    """Undo the solver's basis and centring, on axis 0. Any intercept then comes first."""
-    coef = np.zeros((len(design.mean), *params.shape[1:]))
-    coef[design.kept] = design.to_columns(params[: design.rank])
-    return np.concatenate([params[design.rank :] - design.mean @ coef, coef])
+@dataclass(frozen=True)
+class RareFit:
+    """One rare class's predictor, on the scale of the common classes' that sum to 0."""
+
+    stacked: Floats  # any intercept, then the coefficient of every column
+    covariance: Floats  # of those, were the common classes' known
+    raw: RawFit
+
+
+def log_likelihood_of_all_classes(study: Study, parameters: Parameters) -> float:
+    """Return the log likelihood of every row, rare or not, at the study's total weight."""
+    likelihood = ClassLikelihood(Bernoulli(), study.outcome, intercept=bool(study.design.groups))
+    value = likelihood.at(parameters.predictor(study.X).T).value
+    return value * study.total_weight / float(study.outcome.omega.sum())
+
+
+def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
+    """Say what was done for the rare classes, and what the user should do."""
+    words = (
+        f"There are too few rows of {rare_class_words(study, estimates.rare_classes)} for so many "
+        "columns. The other classes were compared without those rows, in summary() and in the "
+        "tests of terms. A rare class got a ridge penalty of its own, which its sizes and "
+        "intervals reflect, so do not report them: merge it with another, or drop its rows."
+    )
+    if 0 in estimates.rare_classes:
+        words += " summary() compares every class with a rare one, so give it another reference."
+    lost = np.intersect1d(estimates.dropped, study.design.kept)
+    if len(lost):
+        names = listing(study.coding.names[j] for j in lost)
+        words += (
+            f" Without those rows {names} added nothing to the other columns. If that is a level, "
+            "and only the rare rows have its factor's reference, it has become the reference."
+        )
+    return words
+
+
+def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:
+    labels = np.asarray(study.classes)[list(rare_classes)].tolist()
+    noun = "class" if len(labels) == 1 else "classes"
+    return f"the rare {noun} {listing(labels)}"

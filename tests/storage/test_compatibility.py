@@ -4,19 +4,25 @@ Entries may be added to what is pinned here, but never changed or removed.
 """
 
 import ast
+import dataclasses
 import inspect
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_debias
 from helpers import ALL, ESTIMATORS, EVERY, MODELS, TIMED, fit, make_data, stored_values
+from sklearn_debias._inference.parameters import Parameters
+from sklearn_debias._model import MODELS as CATALOGUE
+from sklearn_debias._storage import RECORDS, Record, from_stored, record_named, to_stored
 from store_estimators import (
     frame,
     load,
@@ -167,9 +173,9 @@ ATTRIBUTES = {
     "poisson": "intercept_ raw_intercept_",
 }
 LAYERS = [
-    *("_version", "_typing", "_text", "_thresholds", "_linalg"),
-    *("_families", "_input", "_likelihood", "_theory", "_correction", "_inference"),
-    *("_prediction", "_models", "_storage", "_estimators", "_tools", "metrics", "__init__"),
+    *("_version", "_typing", "_constants", "_callers", "_text", "_linalg"),
+    *("_data", "_likelihood", "_correction", "_inference", "_prediction"),
+    *("_result", "_model", "_fit", "_storage", "_models", "_tools", "metrics", "__init__"),
 ]
 FORMATS = [
     (model, version)
@@ -267,6 +273,7 @@ def test_stored_formulas_clusters_and_weights(version):
 @pytest.mark.parametrize(("model", "version"), FORMATS)
 @pytest.mark.filterwarnings("ignore:Some columns of X add nothing")
 @pytest.mark.filterwarnings("ignore:Follow-up")
+@pytest.mark.usefixtures("_undrawn")
 def test_stored_estimators_work_with_every_tool(model, version):
     X, y = make_data(model, n=60, p=3)
     X = frame(X)
@@ -339,6 +346,26 @@ class Subclass(sklearn_debias.DebiasedLogisticRegression):
     pass
 
 
+@pytest.mark.parametrize("name", [*RECORDS, *CATALOGUE])
+def test_the_schema_stores_every_field(name):
+    record = record_named(name)
+    assert {*record.fields.values()} == {each.name for each in dataclasses.fields(record.kind)}
+
+
+def test_a_renamed_class_and_field_load_what_was_stored(monkeypatch):
+    stored = to_stored(Parameters(1, 2, 3))
+    renamed = dataclasses.make_dataclass("Values", ["level", "coef", "shape"])
+    monkeypatch.setitem(RECORDS, "parameters", Record(renamed, "intercept=level coef shape"))
+    assert from_stored(stored) == renamed(level=1, coef=2, shape=3)
+
+
+def test_a_column_or_class_named_record_is_no_record():
+    X, y = make_data("logistic", p=2)
+    X, y = pd.DataFrame(X, columns=["record", "_kind"]), np.where(y, "record", "other")
+    est = fit("logistic", X, y, formula="record + center(_kind)", class_weight={"record": 2})
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(est)).summary(), est.summary())
+
+
 def test_a_subclass_is_pickled_as_itself():
     assert type(pickle.loads(pickle.dumps(Subclass()))) is Subclass
 
@@ -360,6 +387,9 @@ def test_each_layer_imports_only_those_before_it():
     for path in root.rglob("*.py"):
         parts = path.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_annotation = parts == ("_result",) and getattr(node, "module", "") == "_model"
+            if is_annotation:  # a result holds its model, whose methods take a result
+                continue
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
 
@@ -371,6 +401,13 @@ def test_the_tools_use_no_private_attribute_of_an_estimator():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and not node.attr.endswith("__"):
                 assert node.attr not in private, path
+
+
+def test_only_one_module_looks_at_its_callers():
+    root = Path(sklearn_debias.__file__).parent
+    texts = {path.name: path.read_text(encoding="utf-8") for path in root.rglob("*.py")}
+    looking = [name for name, text in texts.items() if re.search("_getframe|currentframe", text)]
+    assert looking == ["_callers.py"]
 
 
 def test_no_two_files_share_a_name():
