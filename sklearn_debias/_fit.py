@@ -62,18 +62,20 @@ def fit_model(
     model = model.suited_to(study)  # a logistic model of three or more classes is multinomial
     progress("Read %d rows of rank %d", len(study.used), study.design.rank)
 
-    # 2 to 4 are in ``estimate``. If it cannot be done, a fit that calibrates may still predict.
-    inference = _infer_if_possible(model, study, settings, maximiser, may_only_predict=calibrates)
-    fit_result = _result(model, study, reading, settings, inference)
-    notes = [*model.data_warnings(study), *_warnings(model, study, inference)]
+    # 2 to 4 are in ``estimate``, which this calls. If it fails, a fit may only predict.
+    estimation = _estimate_if_possible(
+        model, study, settings, maximiser, may_only_predict=calibrates
+    )
+    fit_result = _result(model, study, reading, settings, estimation)
+    notes = [*model.data_warnings(study), *_warnings(model, study, estimation)]
 
     # The last steps take the rows at their effective size, unless inference left out those of
     # rare classes. They can use only a correction of one predictor.
     correction = None
-    if isinstance(inference, Inference) and not inference.rare_fits:
-        study = inference.study
-        if isinstance(inference.correction, Correction):
-            correction = inference.correction
+    if isinstance(estimation, Estimation) and not estimation.rare_fits:
+        study = estimation.study
+        if isinstance(estimation.correction, Correction):
+            correction = estimation.correction
 
     # 5. Calibrate.
     if calibrates and fit_result.corrected and study.design.is_saturated:
@@ -89,7 +91,7 @@ def fit_model(
 
 def estimate(
     model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, profiles: bool = True
-) -> Inference:
+) -> Estimation:
     """Maximise, correct and infer, with each penalty in turn until all three succeed.
 
     Without ``profiles`` that is quicker, and not fit for a summary.
@@ -107,12 +109,12 @@ def estimate(
             estimates = infer(correction, model.scale, profiles=profiles)
             objective = attempt.raw.objective
             effective = replace(study, outcome=objective.outcome, design=objective.design)
-            return Inference(effective, attempt, correction, estimates)
+            return Estimation(effective, attempt, correction, estimates)
     raise NoSolutionError  # which the search forestalls, with an error that gives advice
 
 
 @dataclass(frozen=True)
-class Inference:
+class Estimation:
     """The first attempt that could be corrected, and what follows from it."""
 
     study: Study  # at its effective size, and without the rows of any rare classes
@@ -131,7 +133,7 @@ class Inference:
 
 
 @dataclass(frozen=True)
-class NoInference:
+class NoEstimation:
     """Why a fit only predicts."""
 
     cause: str
@@ -147,9 +149,9 @@ def _in_quickest_order(study: Study) -> Study:
     return study.sorted_by(np.asarray(study.outcome.time))
 
 
-def _infer_if_possible(
+def _estimate_if_possible(
     model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, may_only_predict: bool
-) -> Inference | NoInference:
+) -> Estimation | NoEstimation:
     """Call ``estimate``, unless the columns are too many or some classes must be set apart."""
     too_wide = _too_wide(study)
     if too_wide and may_only_predict:
@@ -165,10 +167,10 @@ def _infer_if_possible(
         if not (may_only_predict and settings.fall_back):
             raise
         note = UserWarning(f"{error} Until then this fit only predicts, and its coef_ is NaN.")
-        return NoInference(str(error), study.design.rank, (note,))
+        return NoEstimation(str(error), study.design.rank, (note,))
 
 
-def _too_wide(study: Study) -> NoInference | None:
+def _too_wide(study: Study) -> NoEstimation | None:
     """Say why the columns are too many for inference, if they are."""
     design = study.design
     if isinstance(study.outcome, NominalOutcome):
@@ -180,11 +182,11 @@ def _too_wide(study: Study) -> NoInference | None:
                 f"parameters, and inference takes at most {_MOST_PARAMETERS:,}. Use fewer columns "
                 "or classes."
             )
-            return NoInference(cause, design.rank)
+            return NoEstimation(cause, design.rank)
     found = design.too_wide
     if not found and len(design.aliased):
         found = row_shortage(study.X, design, study.outcome.strata)
-    return NoInference(*found) if found else None
+    return NoEstimation(*found) if found else None
 
 
 def _estimate_with_rare_classes(
@@ -193,7 +195,7 @@ def _estimate_with_rare_classes(
     outcome: NominalOutcome,
     rare_classes: tuple[int, ...],
     settings: Settings,
-) -> Inference:
+) -> Estimation:
     """Estimate all classes by maximum likelihood or, failing that, the common ones first."""
     maximiser = settings.maximise
     if settings.fall_back:
@@ -220,59 +222,59 @@ def _result(
     study: Study,
     reading: Reading,
     settings: Settings,
-    inference: Inference | NoInference,
+    estimation: Estimation | NoEstimation,
 ) -> FitResult:
     fit_result = FitResult(
         model=model,
         settings=settings,
         reading=reading,
         corrected=None,
-        figures=_figures(model, study, inference),
+        figures=_figures(model, study, estimation),
         mean=study.design.mean,
         jeffreys_indices=(),
-        account=_account(model, study, inference),
+        account=_account(model, study, estimation),
         aliases=None,
         is_weighted=bool(np.ptp(study.given.omega) > 0),
         classes=study.classes,
         times=study.times,
     )
-    if isinstance(inference, NoInference):
+    if isinstance(estimation, NoEstimation):
         return fit_result
     return replace(
         fit_result,
-        corrected=inference.estimates,
-        mean=inference.study.design.mean,
-        jeffreys_indices=inference.attempt.jeffreys_indices,
-        aliases=inference.study.aliases(),
+        corrected=estimation.estimates,
+        mean=estimation.study.design.mean,
+        jeffreys_indices=estimation.attempt.jeffreys_indices,
+        aliases=estimation.study.aliases(),
     )
 
 
-def _figures(model: Model, study: Study, inference: Inference | NoInference) -> Figures:
+def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) -> Figures:
     given, outcome = study.given, study.outcome
     sizes: dict[str, Any] = {
         "n_clusters": given.clusters,
         "n_samples": round(given.repeats.sum()),
         "n_events": round(float(outcome.sample.repeats @ outcome.events) * outcome.unit),
     }
-    if isinstance(inference, NoInference):
+    if isinstance(estimation, NoEstimation):
         unknown: dict[str, Any] = dict.fromkeys(
             ["k", "v", "tau", "theta", "alpha", "log_likelihood"], np.nan
         )
         return Figures(
             method="prediction only",
-            rank=inference.rank,
-            zeta=inference.rank / outcome.size,
+            rank=estimation.rank,
+            zeta=estimation.rank / outcome.size,
             n_iter=1,
             converged=True,
             **sizes,
             **unknown,
         )
 
-    correction, estimates = inference.correction, inference.estimates
+    correction, estimates = estimation.correction, estimation.estimates
     raw = correction.raw
     v, tau, theta = _noise_and_signal(model, correction, estimates)
     log_likelihood = raw.log_likelihood(study.total_weight)
-    if inference.rare_fits:
+    if estimation.rare_fits:
         log_likelihood = log_likelihood_of_all_classes(study, estimates.raw)
     return Figures(
         method=correction.name,
@@ -285,8 +287,8 @@ def _figures(model: Model, study: Study, inference: Inference | NoInference) -> 
         else study.design.zeta,
         alpha=raw.objective.alpha,
         rank=raw.objective.design.rank,
-        n_iter=max(fit.n_iter for fit in inference.maxima),
-        converged=all(fit.converged for fit in inference.maxima),
+        n_iter=max(fit.n_iter for fit in estimation.maxima),
+        converged=all(fit.converged for fit in estimation.maxima),
         log_likelihood=log_likelihood,
         **sizes,
     )
@@ -314,11 +316,13 @@ def _noise_and_signal(
     return float(np.sqrt(noise)) / raw_unit, tau / raw_unit**2, correction.theta / unit
 
 
-def _account(model: Model, study: Study, inference: Inference | NoInference) -> Account:
+def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) -> Account:
     outcome = study.outcome
     account = Account(
         version=__version__,
-        cause=inference.cause if isinstance(inference, NoInference) else inference.attempt.cause,
+        cause=estimation.cause
+        if isinstance(estimation, NoEstimation)
+        else estimation.attempt.cause,
         models_censoring=False,
         is_recurrent=outcome.recurrence > 0,
         is_robust=bool(outcome.needs_sandwich),
@@ -327,10 +331,10 @@ def _account(model: Model, study: Study, inference: Inference | NoInference) -> 
         remarks=tuple(model.data_sentences(study)),
         ratio=model.ratio_for(study),
     )
-    if isinstance(inference, NoInference):
+    if isinstance(estimation, NoEstimation):
         return account
 
-    correction, estimates = inference.correction, inference.estimates
+    correction, estimates = estimation.correction, estimation.estimates
     cause, steps = account.cause, []
     if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
         words = rare_class_words(study, estimates.rare_classes)
@@ -349,14 +353,16 @@ def _account(model: Model, study: Study, inference: Inference | NoInference) -> 
     return replace(account, cause=cause, models_censoring=models_censoring, estimation=tuple(steps))
 
 
-def _warnings(model: Model, whole: Study, inference: Inference | NoInference) -> Iterator[Warning]:
-    if isinstance(inference, NoInference):
-        yield from inference.notes
+def _warnings(
+    model: Model, whole: Study, estimation: Estimation | NoEstimation
+) -> Iterator[Warning]:
+    if isinstance(estimation, NoEstimation):
+        yield from estimation.notes
         return
-    study, correction, estimates = inference.study, inference.correction, inference.estimates
+    study, correction, estimates = estimation.study, estimation.correction, estimation.estimates
     yield from dropped_columns(study.design, study.coding.names)
-    yield from inference.attempt.warnings(correction.focus_indices)
-    unfinished = [fit for fit in inference.maxima if not fit.converged]
+    yield from estimation.attempt.warnings(correction.focus_indices)
+    unfinished = [fit for fit in estimation.maxima if not fit.converged]
     if unfinished:
         yield unconverged(unfinished[0].n_iter)
     yield from fit_warnings(model, correction)

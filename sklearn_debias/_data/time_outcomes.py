@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -157,7 +159,7 @@ def look_like_pieces(X: Floats, time: Floats, entry: Floats) -> bool:
     X, times = X[np.r_[probes, decoys, stops]], np.r_[entry[probes], entry[probes], time[stops]]
     size = np.abs(X).max(axis=0) + 1e-300
     for column in [_signature(X, 1 / size), *(X / size).T]:
-        keys = np.split(times / time.max() + np.e * column, [len(probes), 2 * len(probes)])
+        keys = np.split(times / time.max() + math.e * column, [len(probes), 2 * len(probes)])
         own, chance = (np.isin(each, keys[2]).sum() for each in keys[:2])
         if own - chance > max(len(probes) / 4, 4 * np.sqrt(chance + 1)):
             return True

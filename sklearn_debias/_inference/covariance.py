@@ -6,8 +6,9 @@ for overfitting, and then sets the variance of the few directions that it treats
 robust fit multiplies that by its design effects. ``doc/intervals.rst`` derives these.
 
 Those few variances come with the ``Correction``, since a method finds them as it solves its
-equations: ``root_covariance`` in ``inflation.py`` is their sandwich. ``rare_classes.py`` adds the
-rows of any rare classes afterwards.
+equations: ``root_covariance`` in ``inflation.py`` is their sandwich, and ``paper.py`` has the exact
+solution's. The design effects come with the raw fit, from ``sandwich.py``. ``rare_classes.py`` adds
+the rows of any rare classes afterwards.
 """
 
 from __future__ import annotations
@@ -68,9 +69,6 @@ def model_error(correction: Correction) -> Floats:
             error = plain_error(correction)
             return with_covariance(error, measures, directions, correction.covariance)
     return plain_error(correction)  # of a fit with no columns
-
-
-# --- What the methods share
 
 
 def plain_error(correction: Correction) -> Floats:
@@ -261,6 +259,12 @@ def pieces_of(correction: ClassCorrection) -> RawFit | None:
         return None
     dispersion = correction.whole.dispersion if objective.alpha and correction.whole else 1.0
     return as_pieces(correction.raw, dispersion)
+
+
+# --- What the methods share
+#
+# A few directions are given as a pair. The rows of ``measures`` read their values off a vector of
+# parameters, and the columns of ``directions`` each move one of those values by 1.
 
 
 def _focus_and_nuisance(correction: Correction) -> tuple[Floats, Floats]:

@@ -61,7 +61,11 @@ def calibrate(
     1. Put the columns on a scale on which their coefficients can share one prior.
     2. Fit a path of shrunken models, from a ridge to a sparse prior. ``shrinkage.py`` finds them.
     3. Average those, and the raw fit of any ``correction``, by their leave-one-out likelihoods.
-    4. Refit the model with that average's leave-one-out predictor as its only column.
+       If the raw fit has next to no noise, it is taken as it is.
+    4. Refit the model with that average's leave-one-out predictor as its only column. That gives a
+       slope, and a new intercept, shape or baseline hazard.
+
+    The result also keeps bounds for each column, within which ``held_within`` clips new rows.
     """
     ones = _ones(study)
     if ones is not None:
