@@ -438,8 +438,6 @@ def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd
 
 
 def _number(value: Any) -> Any:
-    if isinstance(value, pd.Series) and value.dtype.kind == "O":  # which + would paste together
-        raise TypeError("text is no number. Compare it with a level, as x == 'yes' does")
     return value.astype(np.float64) if getattr(value, "dtype", None) == np.bool_ else value
 
 

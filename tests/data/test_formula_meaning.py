@@ -361,8 +361,11 @@ def test_fits_that_release_0_4_misread_keep_their_numbers():
             assert fresh.fit(X, y).log_likelihood_ != pytest.approx(est.log_likelihood_)
 
 
-@pytest.mark.parametrize("formula", ["I(s + t)", "I(s * 2)"])
-def test_arithmetic_on_text_is_refused(formula):
-    X = pd.DataFrame({"s": list("aabb") * 10, "t": list("abab") * 10})
-    with pytest.raises(ValueError, match="text is no number"):
-        fit("logistic", X, np.arange(40) % 3 == 0, formula=formula)
+@pytest.mark.parametrize("formula", ["C(s + t)", "I(s + '_' + t)"])
+def test_plus_joins_text_into_a_factor_as_in_release_0_4(formula):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"s": rng.choice([*"ab"], 200), "t": rng.choice([*"uv"], 200)})
+    y = rng.random(200) < 0.5
+    joined = fit("logistic", X, y, formula=formula)
+    by_hand = fit("logistic", pd.DataFrame({"both": X["s"] + X["t"]}), y)
+    assert_allclose(joined.coef_, by_hand.coef_)
