@@ -31,7 +31,6 @@ from ._inference.rare_classes import (
     with_rare_classes,
 )
 from ._likelihood.maximum import RawFit
-from ._likelihood.multinomial import ClassFit
 from ._model import Model
 from ._prediction.calibration import Calibrated, calibrate
 from ._result import Account, Figures, FitResult, Reading
@@ -109,7 +108,7 @@ def estimate(
             estimates = infer(correction, model.scale, profiles=profiles)
             objective = attempt.raw.objective
             effective = replace(study, outcome=objective.outcome, design=objective.design)
-            return Estimation(effective, attempt, correction, estimates)
+            return Estimation(effective, study.design.zeta, attempt, correction, estimates)
     raise NoSolutionError  # which the search forestalls, with an error that gives advice
 
 
@@ -118,10 +117,16 @@ class Estimation:
     """The first attempt that could be corrected, and what follows from it."""
 
     study: Study  # at its effective size, and without the rows of any rare classes
+    zeta: float  # of those rows, before any design effect
     attempt: Attempt
     correction: Correction | ClassCorrection
     estimates: Estimates
     rare_fits: tuple[RawFit, ...] = ()  # the maximum of each rare class
+
+    @property
+    def cause(self) -> str:
+        """Say why maximum likelihood would not do, if it would not."""
+        return self.attempt.cause
 
     @property
     def maxima(self) -> list[AnyFit]:
@@ -201,7 +206,7 @@ def _estimate_with_rare_classes(
     if settings.fall_back:
         with suppress(ValueError):  # which says that a ridge is needed
             together = estimate(model, study, replace(settings, fall_back=False), maximiser)
-            if not together.attempt.cause:
+            if not together.cause:
                 return together
 
     smaller = common_study(study, outcome, rare_classes)
@@ -282,9 +287,7 @@ def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) 
         v=v,
         tau=tau,
         theta=theta,
-        zeta=raw.undiscounted.objective.design.zeta
-        if isinstance(raw, ClassFit)
-        else study.design.zeta,
+        zeta=estimation.zeta,
         alpha=raw.objective.alpha,
         rank=raw.objective.design.rank,
         n_iter=max(fit.n_iter for fit in estimation.maxima),
@@ -320,9 +323,7 @@ def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) 
     outcome = study.outcome
     account = Account(
         version=__version__,
-        cause=estimation.cause
-        if isinstance(estimation, NoEstimation)
-        else estimation.attempt.cause,
+        cause=estimation.cause,
         models_censoring=False,
         is_recurrent=outcome.recurrence > 0,
         is_robust=bool(outcome.needs_sandwich),

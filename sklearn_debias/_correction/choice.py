@@ -19,7 +19,7 @@ from .._likelihood.conditional_likelihood import ConditionalLikelihood
 from .._likelihood.maximum import RawFit
 from .._likelihood.multinomial import ClassFit
 from .._typing import Indices
-from .fit_statistics import measure_classes, measure_fit
+from .fit_statistics import ClassStatistics, measure_classes, measure_fit
 from .focus import dominant_class_terms, dominant_terms, fits_firth, is_uneven, most_focus_columns
 from .inflation import NoSolutionError
 from .matched_sets import solve_matched_firth, solve_matched_sets
@@ -65,7 +65,7 @@ def correct(
     objective, design = raw.objective, raw.objective.design
     if design.is_saturated or (settings.auto_focus and _takes_all(model, raw, focus_indices)):
         focus_indices = np.arange(design.rank)
-    problem = _pose(model, raw, focus_indices)
+    problem = pose(model, raw, focus_indices)
 
     statistics = problem.fit_statistics
     if statistics is not None:
@@ -107,7 +107,7 @@ def _apply_class_method(problem: ClassProblem, settings: Settings) -> ClassCorre
     raw = problem.raw
     if not raw.objective.design.rank:
         return ClassCorrection(
-            raw=raw, params=raw.point.params, focus_indices=problem.focus_indices
+            raw=raw, params=raw.point.params, focus_indices=problem.focus_indices, whole=None
         )
     if problem.fit_statistics is None:
         return solve_class_firth(problem, settings)
@@ -120,16 +120,22 @@ def _has_exact_solution(problem: Problem) -> bool:
     return is_plain and bool(objective.outcome.exact.all())
 
 
-def _pose(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> Problem | ClassProblem:
-    if isinstance(raw, ClassFit):
-        return _pose_classes(raw, focus_indices)
-    return Problem(model, raw, measure_fit(raw, focus_indices), focus_indices)
+def pose(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> Problem | ClassProblem:
+    """Measure a fit whose focus columns have these places among the kept ones."""
+    if isinstance(raw, RawFit):
+        return Problem(model, raw, measure_fit(raw, focus_indices), focus_indices)
+    whole = measure_classes(raw, focus_indices[:0]) if raw.objective.design.rank else None
+    return _pose_classes(raw, focus_indices, whole)
 
 
-def _pose_classes(raw: ClassFit, focus_indices: Indices) -> ClassProblem:
+def _pose_classes(
+    raw: ClassFit, focus_indices: Indices, whole: ClassStatistics | None
+) -> ClassProblem:
+    if not len(focus_indices):
+        return ClassProblem(raw, focus_indices, whole, whole)
     has_bulk = len(focus_indices) < raw.objective.design.rank
     statistics = measure_classes(raw, focus_indices) if has_bulk else None
-    return ClassProblem(raw, focus_indices, statistics)
+    return ClassProblem(raw, focus_indices, statistics, whole)
 
 
 def _takes_all(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> bool:
@@ -177,14 +183,14 @@ def _after_tests(
 
 
 def _with_dominant_class_terms(problem: ClassProblem, grouping: Grouping) -> ClassProblem:
-    raw, whole = problem.raw, problem.fit_statistics
-    if whole is None or len(problem.focus_indices):
-        whole = measure_classes(raw, problem.focus_indices[:0])
+    raw, whole = problem.raw, problem.whole
+    if whole is None:
+        return problem
     terms = dominant_class_terms(raw, whole, grouping)
     focus_indices = _with_terms(problem.focus_indices, terms, raw.objective.outcome.size)
     if len(focus_indices) == len(problem.focus_indices):
         return problem
-    return _pose_classes(raw, focus_indices)
+    return _pose_classes(raw, focus_indices, whole)
 
 
 def _with_terms(focus_indices: Indices, terms: list[Indices], size: float) -> Indices:

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._constants import LEAST_CLUSTER_EFFECT, OVERDISPERSION_Z, ROWS_FOR_A_COLUMN, SPARE_ROWS
+from .._constants import LEAST_CLUSTER_EFFECT, OVERDISPERSION_Z
 from .._data.frames import MAX_CELLS
 from .._data.study import Outcome
 from .._data.weights import Sample
@@ -22,7 +22,7 @@ from .._likelihood.influence import Influence, censoring_scores
 from .._likelihood.likelihoods import CountLikelihood, compares_within_sets
 from .._likelihood.maximum import Curvature, Objective, RawFit
 from .._likelihood.multinomial import ClassFit, ClassObjective
-from .._likelihood.sandwich import make_sandwich
+from .._likelihood.sandwich import greatest_design_effect, make_sandwich
 from .._linalg import solve_tau
 from .._typing import Floats, Indices
 from .fit_statistics import measure_fit, set_freedom
@@ -101,10 +101,9 @@ def _effect_of_sets(raw: RawFit) -> float | None:
     effect = max(
         squares(sample.cluster, sample.omega), LEAST_CLUSTER_EFFECT * squares(strata, sample.omega)
     )
-    most = float(sample.members @ set_freedom(objective.likelihood)) / (
-        ROWS_FOR_A_COLUMN * objective.design.rank + SPARE_ROWS
-    )
-    return min(effect / counted, max(most, 1.0)) if counted > 0 else 1.0
+    within_sets = float(sample.members @ set_freedom(objective.likelihood))
+    most = greatest_design_effect(within_sets, objective.design.rank, intercepts=0)
+    return min(effect / counted, most) if counted > 0 else 1.0
 
 
 def _discounted(objective: _Objective, effect: float) -> _Objective:
@@ -135,19 +134,14 @@ def design_effect(fit: ClassFit) -> float:
         cells = sample.omega, (sample.cluster, np.arange(len(squares)))
         between = float(np.square(sparse.csr_array(cells) @ whitened).sum())
         effect = max(between / float(sample.omega @ squares), LEAST_CLUSTER_EFFECT * effect)
-    # Chance must not leave fewer effective rows than the columns need.
-    return min(
-        effect,
-        max(
-            objective.outcome.size / (ROWS_FOR_A_COLUMN * objective.design.rank + 1 + SPARE_ROWS),
-            1.0,
-        ),
-    )
+    most = greatest_design_effect(objective.outcome.size, objective.design.rank, intercepts=1)
+    return min(effect, most)
 
 
 def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:
     """Return the equivalent Poisson fit, with its sandwich over the mean design effect."""
-    effect, fit = fit.effect, fit.undiscounted
+    effect = fit.effect
+    fit = fit.undiscounted
     objective, given = fit.objective, fit.objective.outcome.sample
     classes, omega = objective.basis.shape[1], given.omega
     rows, units = np.arange(len(omega)), given.cluster

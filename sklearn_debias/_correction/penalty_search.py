@@ -24,8 +24,9 @@ from .._likelihood.maximum import NoMaximumError, Objective, RawFit
 from .._likelihood.multinomial import ClassLikelihood, ClassObjective
 from .._text import first_few, listing
 from .._typing import Indices
+from .choice import pose
 from .effective_size import at_effective_sample_size, classes_at_effective_sample_size
-from .fit_statistics import measure_classes, measure_fit, set_freedom, split_focus
+from .fit_statistics import set_freedom, split_focus
 from .focus import Sparse, sparse_terms
 from .problem import AnyFit, AnyObjective, CorrectableModel, Settings
 
@@ -98,7 +99,8 @@ class PenaltySearch:
             attempt = self._attempt(self._objective, self._focus_indices, "")
             yield attempt
             self._cause = TOO_NEAR
-            self._stability = _stability(attempt.raw, self._focus_indices)
+            statistics = pose(self._model, attempt.raw, self._focus_indices).fit_statistics
+            self._stability = statistics.stability if statistics else 1.0
 
     def _with_jeffreys_penalty(self) -> Iterator[Attempt]:
         objective, sparse, model = self._objective, self._sparse, self._model
@@ -226,13 +228,6 @@ def _absence(
     )
     cause = ", and ".join(joint + causes)
     return f"The maximum likelihood estimate does not exist, because {cause}."
-
-
-def _stability(raw: AnyFit, focus_indices: Indices) -> float:
-    if isinstance(raw, RawFit):
-        return measure_fit(raw, focus_indices).stability
-    has_bulk = len(focus_indices) < raw.objective.design.rank
-    return measure_classes(raw, focus_indices).stability if has_bulk else 1.0
 
 
 def _sparse_penalised(model: CorrectableModel, objective: AnyObjective) -> str:

@@ -20,7 +20,7 @@ from .._likelihood.maximum import NoMaximumError
 from .._likelihood.multinomial import ClassFit, class_weights
 from .._linalg import block_gram, inverse_root, invert, solve_linear, weighted_gram
 from .._typing import Floats, Indices
-from .fit_statistics import Axis, ClassStatistics, measure_classes
+from .fit_statistics import Axis, ClassStatistics
 from .inflation import (
     PRIOR_POWER,
     DoubtAboutK,
@@ -58,6 +58,7 @@ def solve_several_classes(problem: ClassProblem, statistics: ClassStatistics) ->
         raw=raw,
         params=slope @ bulk + root.nuisance @ directions.T,
         focus_indices=problem.focus_indices,
+        whole=problem.whole,
         signal=bulk_signal + raw.objective.outcome.mean(np.sum(in_focus**2, axis=0)),
         theta_at_bound=root.theta_at_bound,
         prior_share=max(doubt.prior_share for doubt in doubts),
@@ -84,6 +85,7 @@ def solve_class_firth(problem: ClassProblem, settings: Settings) -> ClassFirth:
         raw=raw,
         params=maximum.point.params,
         focus_indices=problem.focus_indices,
+        whole=problem.whole,
         signal=objective.outcome.mean(np.sum(maximum.point.eta**2, axis=0)),
         maximum=maximum,
     )
@@ -98,16 +100,10 @@ class ClassCorrection:
     raw: ClassFit
     params: Floats
     focus_indices: Indices
+    whole: ClassStatistics | None  # as in ``ClassProblem``
     signal: float = 0.0  # the true predictors' summed variance
     theta_at_bound: bool = False
     prior_share: float = 0.0  # as in ``Correction``, along the axis where it is greatest
-
-    @cached_property
-    def whole(self) -> ClassStatistics | None:
-        """Observe the raw fit with no column in focus, if it has any column."""
-        if not self.raw.objective.design.rank:
-            return None
-        return measure_classes(self.raw, self.focus_indices[:0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,12 +121,6 @@ class SeveralClasses(ClassCorrection):
     measures: Floats
     directions: Floats
 
-    @cached_property
-    def whole(self) -> ClassStatistics | None:
-        if not len(self.focus_indices):
-            return self.fit_statistics
-        return measure_classes(self.raw, self.focus_indices[:0])
-
 
 @dataclass(frozen=True)
 class ClassProblem:
@@ -139,6 +129,7 @@ class ClassProblem:
     raw: ClassFit
     focus_indices: Indices
     fit_statistics: ClassStatistics | None  # unless every column is in focus
+    whole: ClassStatistics | None  # with no column in focus, if the fit has any column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,9 +144,15 @@ class ClassFirth(ClassCorrection):
 # --- The equations
 
 
-_TOLERANCE, _MAX_STEPS, _MEMORY = 1e-5, 121, 5
+_TOLERANCE = 1e-5
+#: Anderson's acceleration remembers this many steps.
+_MEMORY = 5
 #: A leap has this many steps. In twice as many it can blow rounding up to the root's size.
 _LEAP_STEPS = 15
+#: The plain steps end with a ninth leap.
+_MAX_STEPS = 8 * _LEAP_STEPS + 1
+#: A plain step that was halved grows back by this factor, while the steps keep their direction.
+_REGROWTH = 1.2
 #: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
 _PATIENCE = 30
 #: A step changes the slope by at most this share along any axis.
@@ -222,7 +219,7 @@ class ClassEquations:
             if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
                 return self._at_bound()
             is_swinging = np.sum(move * last_move) < 0
-            length = length / 2 if is_swinging else min(1.2 * length, 1.0)
+            length = length / 2 if is_swinging else min(_REGROWTH * length, 1.0)
             current = current + length * move
             last_move = move
         raise NoSolutionError

@@ -77,10 +77,8 @@ def plain_error(correction: Correction) -> Floats:
     The error of ``k`` will add its variance times each estimate's square, which holds this
     variance too. So that much is taken off here.
     """
-    scale = (
-        np.sqrt(correction.fit_statistics.dispersion / (1 + correction.log_k_variance))
-        / correction.k
-    )
+    variance_ratio = correction.fit_statistics.dispersion / (1 + correction.log_k_variance)
+    scale = np.sqrt(variance_ratio) / correction.k
     return np.multiply(correction.raw.curvature.factor.T, scale, order="C")
 
 
@@ -128,13 +126,9 @@ def _joined(correction: RowEquations, plain: Floats, alone: Floats) -> Floats:
         at = slice(1, 1 + len(correction.focus_indices))
         target = own[at, at]
         if correction.raw.sandwich is not None:  # which is right already, as far as they are near
-            moved = np.max(
-                (
-                    correction.fit_statistics.focus
-                    @ (correction.delta - correction.fit_statistics.delta / correction.k)
-                )
-                ** 2
-            )
+            statistics = correction.fit_statistics
+            shift = statistics.focus @ (correction.delta - statistics.delta / correction.k)
+            moved = np.max(shift**2)
             target = target + (joined[at, at] - target) / (1 + moved / HALVING_MOVE**2)
         change = transport(joined[at, at], target)
         joined[at] = change @ joined[at]

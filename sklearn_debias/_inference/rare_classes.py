@@ -28,7 +28,7 @@ from .._text import listing
 from .._typing import Floats, Indices, Mask
 from .estimates import ClassEstimates
 from .limits import SandwichDegrees
-from .parameters import Parameters, class_parameters
+from .parameters import Parameters, natural_parameters
 
 #: At this offset a row has no chance of the rare class, and so says nothing of it.
 _LEFT_OUT = -100.0
@@ -153,8 +153,9 @@ def fit_rare_class(
     params = raw.point.params.copy()
     params[: design.rank] += trend
     params[design.rank :] -= level
-    error = class_parameters(design, raw.curvature.factor.T).stacked()
-    return RareFit(class_parameters(design, params[:, None]).stacked()[:, 0], error @ error.T, raw)
+    stacked = natural_parameters(raw.objective, params).stacked()
+    error = natural_parameters(raw.objective, raw.curvature.factor.T).stacked()
+    return RareFit(stacked, error @ error.T, raw)
 
 
 @dataclass(frozen=True)

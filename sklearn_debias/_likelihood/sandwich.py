@@ -184,12 +184,15 @@ def _mean_effect(
         return 1.0
     # Rows that count for less have more leverage, which explains some of the units' pull.
     ties = 1 / (bare / units + 1 - bare / weighted)
-    # Chance must not double the people, nor leave fewer effective rows than the columns need.
     design = objective.design
-    most = max(
-        objective.outcome.size / (ROWS_FOR_A_COLUMN * design.rank + design.groups + SPARE_ROWS), 1.0
-    )
+    most = greatest_design_effect(objective.outcome.size, design.rank, design.groups)
     return min(max(ties, LEAST_CLUSTER_EFFECT) * weighted / counted, most)
+
+
+def greatest_design_effect(rows: float, rank: int, intercepts: int) -> float:
+    """Return the design effect that would leave just as many effective rows as a fit needs."""
+    needed = ROWS_FOR_A_COLUMN * rank + intercepts + SPARE_ROWS
+    return max(rows / needed, 1.0)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -195,9 +195,8 @@ def average_fits(
         raw, noise = _raw_candidate(correction), correction.fit_statistics.noise
         if 0 < noise < LITTLE_NOISE or not len(columns.varying):
             return raw
-        candidates += (
-            [] if likelihood.outcome.has_tiny_strata else [refit_on_left_out(likelihood, raw)]
-        )
+        if not likelihood.outcome.has_tiny_strata:
+            candidates.append(refit_on_left_out(likelihood, raw))
     else:
         likelihood = at_design_effect(
             likelihood, columns, RowMode.start(likelihood, columns.values).rows.score
@@ -236,9 +235,8 @@ def _is_candidate(raw: RawFit) -> bool:
     """Tell whether one Newton step can be trusted to leave a row out of the raw fit."""
     objective = raw.objective
     is_plain = not objective.alpha and objective.jeffreys_weights is None
-    return (is_plain and objective.design.zeta < MOST_ZETA_FOR_RAW_FIT) or not len(
-        objective.design.varying
-    )
+    is_narrow = objective.design.zeta < MOST_ZETA_FOR_RAW_FIT
+    return (is_plain and is_narrow) or not len(objective.design.varying)
 
 
 def _raw_candidate(correction: Correction) -> Predictor:

@@ -238,10 +238,8 @@ def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
     if observed is None or expected is None or means is None:
         raise ValueError("A survival model's risk is that of an event by some time, so give times.")
     is_risk, is_known = held.observed.is_risk, means.weights > 0
-    x, events = (
-        link(expected, is_risk=is_risk) - held.link_shift[:, place],
-        np.count_nonzero(observed[is_known]),
-    )
+    x = link(expected, is_risk=is_risk) - held.link_shift[:, place]
+    events = np.count_nonzero(observed[is_known])
     events = min(events, is_known.sum() - events) if is_risk else events
     if not events or np.ptp(x[is_known]) < 1e-9:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
