@@ -157,6 +157,9 @@ _REGROWTH = 1.2
 _PATIENCE = 30
 #: A step changes the slope by at most this share along any axis.
 _LONGEST_CHANGE = 0.3
+#: Where the classes of a sparse column's rows are all but certain, their information is lost in
+#: rounding, which would then decide whether it is positive. Each row gets this much more.
+_LEAST_INFORMATION = 1e-9
 #: The equation's slopes come from a step of this size in a log.
 _LOG_STEP = 0.01
 
@@ -191,7 +194,8 @@ class ClassEquations:
     def _units(self) -> Floats:
         """Return the typical size of each column of the unknowns: the slope, then the nuisance."""
         of_slope = np.full(len(self._mean), 1.0 / self._statistics.dispersion)
-        return np.append(of_slope, 1 / np.sqrt(np.mean(self._columns**2, axis=0)))
+        mean_squares = np.average(self._columns**2, axis=0, weights=self._objective.outcome.omega)
+        return np.append(of_slope, 1 / np.sqrt(mean_squares))
 
     def _image(self, unknowns: Floats) -> tuple[ClassRoot, Floats]:
         """Take one step from some unknowns. Return where it ends, also in their ``_units``."""
@@ -233,7 +237,7 @@ class ClassEquations:
             move = (image - current).ravel()
             if not np.isfinite(move).all():
                 break
-            if np.abs(move).max() < tolerance:
+            if _size(image - current) < tolerance:
                 return root
             if moves and np.linalg.norm(move) > 2 * np.linalg.norm(moves[-1]):
                 break
@@ -241,7 +245,7 @@ class ClassEquations:
             moves = [*moves[-_MEMORY:], move]
             shares = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-8)[0]
             leap = np.tensordot(shares, np.diff(images, axis=0), 1)
-            current = image - leap * min(1.0, 0.2 / (np.abs(leap).max() + 1e-300))
+            current = image - leap * min(1.0, 0.2 / (_size(leap) + 1e-300))
         return None
 
     def _at_bound(self) -> ClassRoot:
@@ -262,7 +266,8 @@ class ClassEquations:
         omega, basis = objective.outcome.omega, objective.basis
         rows = self._posterior(slope, nuisance)
         score = rows.score
-        weights = omega[:, None, None] * rows.information
+        least = _LEAST_INFORMATION * np.eye(len(slope))
+        weights = omega[:, None, None] * (rows.information + least)
         information, pull = block_gram(columns, weights), score
         if statistics.focus.size:
             added = firth_counts(firth_penalty(information), columns, basis, rows.chances)
@@ -274,7 +279,8 @@ class ClassEquations:
         else:
             step = solve_linear(information, ((omega * pull) @ columns).ravel())
         step = step.reshape(nuisance.shape)
-        step /= max(np.abs(step @ columns.T).max(initial=0.0) / 2, 1.0)
+        row_moves = np.linalg.norm(step @ columns.T, axis=0)
+        step /= max(row_moves.max(initial=0.0) / 2, 1.0)
 
         slope, is_at_bound = self._bounded(slope + self._relative_change(slope, rows) @ slope)
         return ClassRoot(slope, nuisance + step, information, is_at_bound)
@@ -414,6 +420,17 @@ class ClassEquations:
             information = (axes * np.abs(values)[:, None]) @ np.swapaxes(axes, 1, 2)
         score = basis @ (self._objective.outcome.indicators.T - chances)
         return _Posterior(chances, score, information)
+
+
+def _size(change: Floats) -> float:
+    """Measure a change of the unknowns, in a way that the order of the classes cannot affect.
+
+    Relabelling rotates the predictors, so the largest entry would not do. The equations can have
+    several roots, and a path that depended on the labels could then end at another.
+    """
+    of_slope, of_nuisance = np.hsplit(change, [len(change)])
+    column_lengths = np.linalg.norm(of_nuisance, axis=0)
+    return float(max(np.linalg.norm(of_slope, 2), column_lengths.max(initial=0.0)))
 
 
 def _spread(covariance: Floats, mean: Floats, fit: ClassFit) -> Floats:
