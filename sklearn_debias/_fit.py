@@ -361,7 +361,9 @@ def _warnings(
         yield from estimation.notes
         return
     study, correction, estimates = estimation.study, estimation.correction, estimation.estimates
-    yield from dropped_columns(study.design, study.coding.names)
+    # What is lost only with the rows of the rare classes belongs to the warning about those.
+    design = whole.design if estimation.rare_fits else study.design
+    yield from dropped_columns(design, study.coding.names)
     yield from estimation.attempt.warnings(correction.focus_indices)
     unfinished = [fit for fit in estimation.maxima if not fit.converged]
     if unfinished:

@@ -75,6 +75,18 @@ class FitResult:
         )
 
     @property
+    def has_rare_classes(self) -> bool:
+        """Tell whether the rows of some classes were left out of the fit of the others."""
+        return isinstance(self.corrected, ClassEstimates) and bool(self.corrected.rare_classes)
+
+    @property
+    def unseen_words(self) -> str:
+        """Say why rows that need a dropped column have no prediction."""
+        if self.has_rare_classes:
+            return "fit saw no such combination outside the rare classes"
+        return "fit saw no such combination"
+
+    @property
     def n_strata(self) -> int:
         return len(self.baseline.ends) if self.baseline else 1
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -186,12 +187,30 @@ def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
         words += " summary() compares every class with a rare one, so give it another reference."
     lost = np.intersect1d(estimates.dropped, study.design.kept)
     if len(lost):
-        names = listing(study.coding.names[j] for j in lost)
-        words += (
-            f" Without those rows {names} added nothing to the other columns. If that is a level, "
-            "and only the rare rows have its factor's reference, it has become the reference."
-        )
+        words += " " + _lost_column_words(study, estimates.rare_classes, lost)
     return words
+
+
+def _lost_column_words(study: Study, rare_classes: tuple[int, ...], lost: Indices) -> str:
+    """Say which columns only the rare rows set apart, and what has become of their factors."""
+    coding = study.coding
+    outcome = cast(NominalOutcome, study.outcome)
+    common_rows = study.X[~np.isin(outcome.codes, rare_classes)]
+    sentences = [
+        f"Without those rows {listing(coding.names[j] for j in lost)} added nothing to the other "
+        "columns, and so got a coefficient of 0, and NaN in summary()."
+    ]
+    for term in coding.terms:
+        dummies = common_rows[:, term.span]
+        lacks_reference = term.reference is not None and dummies.any(axis=1).all()
+        stand_ins = [j for j in term.span if j in lost and common_rows[:, j].any()]
+        if lacks_reference and stand_ins:
+            sentences.append(
+                f"Only the rare rows have the reference {term.reference!r}, so the other levels "
+                f"are compared with {coding.names[stand_ins[-1]]!r}."
+            )
+    sentences.append("Do not use the predictions for a level that only the rare rows have.")
+    return " ".join(sentences)
 
 
 def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:

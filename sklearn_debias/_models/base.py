@@ -455,19 +455,17 @@ def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floa
         or fit_result.figures.rank == rows.shape[1]
     ):
         return rows
-    # A formula's column is constant if a cell was never seen. Any other may just be a rare dummy.
+    # A column is constant if a formula's cell was never seen, or if only a rare class had a level.
+    # Any other may just be a rare dummy that a fold lacks.
     constant = np.setdiff1d(fit_result.estimates.dropped, np.nonzero(fit_result.aliases)[0])
-    breaks = broken(
-        rows,
-        fit_result.mean,
-        fit_result.aliases,
-        constant if fit_result.coding.formula else constant[:0],
-    )
+    if not (fit_result.coding.formula or fit_result.has_rare_classes):
+        constant = constant[:0]
+    breaks = broken(rows, fit_result.mean, fit_result.aliases, constant)
     if breaks.any():
         warn(
-            f"The data cannot estimate the prediction for {rows_where(breaks.sum(1) > 0)}: fit saw "
-            "no such combination, and dropped a column for it. That coefficient was taken as 0, "
-            "so the result depends on the order of the levels. Do not use it."
+            f"The data cannot estimate the prediction for {rows_where(breaks.sum(1) > 0)}: "
+            f"{fit_result.unseen_words}, and dropped a column for it. That coefficient was taken "
+            "as 0, so the result depends on the order of the levels. Do not use it."
         )
     return rows
 

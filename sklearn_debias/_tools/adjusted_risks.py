@@ -356,7 +356,8 @@ def require_estimable(
         names = np.array(fit_result.coding.names)[[*dropped[is_aliased], *dropped[~is_aliased]]]
         raise ValueError(
             f"The data cannot estimate the risk with {setting} at {rows_where(breaks.sum(1) > 0)}"
-            f": fit saw no such combination, and dropped {listing(names[breaks.any(axis=0)])} as "
-            "aliased or constant. The answer would depend on the order of the levels. Average over "
-            "the rows that can have each value, or merge the columns concerned into one factor."
+            f": {fit_result.unseen_words}, and dropped {listing(names[breaks.any(axis=0)])} as "
+            "aliased or constant. The answer would depend on the order of the levels. Pass only "
+            "the values that can be estimated, average over the rows that can have each value, or "
+            "merge the columns concerned into one factor."
         )

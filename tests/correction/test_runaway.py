@@ -1,6 +1,7 @@
 """Fits in which the equation for k could run off: separable studies, and rare classes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -112,6 +113,26 @@ def test_a_level_of_only_rare_rows_leaves_the_other_rows_their_risks():
         sd.adjusted_risk(est, X, 0, [1])
 
 
+@pytest.mark.parametrize(("level", "dropped"), [("a", "g[w]"), ("z", "g[z]")])
+def test_a_level_of_only_rare_rows_is_named_in_the_fit_and_at_its_predictions(level, dropped):
+    X, y, _ = strong_classes(0)
+    X = pd.DataFrame(X[:, :-1]).add_prefix("x")
+    X["g"] = [level] * 2 + list(np.resize(list("uvw"), 238))
+    y[:3] = 7
+    est = Logistic()
+    said = " ".join(warnings_of(est.fit, X, y))
+    assert f"Without those rows '{dropped}' added nothing" in said
+    assert "Remove them" not in said
+    new_reference = "have the reference 'g[a]', so the other levels are compared with 'g[w]'"
+    assert (new_reference in said) == (level == "a")
+
+    (warning,) = warnings_of(est.predict_proba, X)
+    assert "prediction for rows 0, 1 (counting" in warning
+    assert not warnings_of(est.predict_proba, X[2:])
+    with pytest.raises(ValueError, match=r"outside the rare classes.*Pass only the values"):
+        sd.adjusted_risk(est, X[3:], "g")
+
+
 def test_a_rare_class_is_predicted_as_often_as_it_occurs():
     X, y, _ = strong_classes(0)
     y[:3] = 7
@@ -127,7 +148,26 @@ def test_counts_equal_repeats_where_the_equations_of_the_classes_are_hard(seed):
     rows = np.repeat(np.arange(45), counts)
     counted, repeated = Logistic().fit(X, y, counts).summary(), Logistic().fit(X[rows], y[rows])
     moves = (counted.estimate - repeated.summary().estimate) / counted.std_error
-    assert moves.abs().max() < 0.01
+    assert moves.abs().max() < 0.001
+
+
+@pytest.mark.parametrize("seed", [14, 17, 21, 29])
+def test_labels_and_counts_do_not_choose_among_the_roots_of_separable_classes(seed):
+    rng = np.random.default_rng(seed)
+    n, p, classes = rng.integers(35, 160), rng.integers(16, 40), 3 + seed % 3
+    X = rng.normal(size=(n, p))
+    X[:, -3:] = rng.random((n, 3)) < [0.05, 0.1, 0.3]
+    y = np.argmax(30 * X[:, :classes] + rng.gumbel(size=(n, classes)), axis=1)
+    X[:, 0] += 8 * (seed % 2) * (y == 0)
+    counts = rng.integers(0, [3, 8][seed // 2 % 2], n)
+    rows = np.repeat(np.arange(n), counts)
+
+    repeated = Logistic().fit(X[rows], y[rows])
+    relabelled = Logistic().fit(X[rows], classes - 1 - y[rows])
+    counted = Logistic().fit(X, y, counts)
+    tolerance = 0.001 * repeated.summary().std_error.median()
+    assert_allclose(relabelled.coef_[::-1], repeated.coef_, rtol=0, atol=tolerance)
+    assert_allclose(counted.coef_, repeated.coef_, rtol=0, atol=tolerance)
 
 
 def test_the_ridge_of_a_rare_class_is_reported_whichever_class_it_is():
