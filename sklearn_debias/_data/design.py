@@ -439,7 +439,8 @@ def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
         for term in terms
     ]
     if not coding.formula:
-        blocks = list(_products(X, runs, varies, low))
+        is_number = ~np.isin(np.arange(X.shape[1]), list(coding.reference_of))
+        blocks = list(_products(X, runs, varies, is_number, low))
     place_term, run_terms = _linked(X, design, runs + blocks)
     splits = [
         Split(columns=run, unmarked=low[run], is_dummies=True, term=term)
@@ -478,23 +479,31 @@ def _exclusive(X: Floats, dummies: list[int], high: Floats, sizes: Floats) -> li
     return sorted(runs)
 
 
-def _products(X: Floats, runs: list[list[int]], varies: Mask, low: Floats) -> Iterator[list[int]]:
+def _products(
+    X: Floats, runs: list[list[int]], varies: Mask, is_number: Mask, low: Floats
+) -> Iterator[list[int]]:
     """Find the interactions that were made by hand. Yield each with the columns that it multiplies.
 
     Such a column is constant outside a dummy's rows, and within them a line in another column.
+    It came as numbers: a factor's thin level can look the same by chance.
     """
     highest = X[:, varies if runs else []].argmax(axis=0)
     for dummy in (j for run in runs for j in run):
         inside = X[:, dummy] != low[dummy]
-        outside, suspects = np.flatnonzero(~inside), np.flatnonzero(varies)
+        outside, suspects = np.flatnonzero(~inside), np.flatnonzero(varies & is_number)
+        suspects = suspects[suspects != dummy]
         # A few rows clear nearly every column, which spares a pass over all of X. A rare dummy
         # needs one of its own rows among them.
         few = np.append(outside[:: 1 + len(outside) // 32], highest[~inside[highest]])
         for rows in (few, outside):
             suspects = suspects[(X[np.ix_(rows, suspects)] == X[outside[0], suspects]).all(axis=0)]
-        if len(suspects) < 2 or inside.sum() < 3:
+        if not len(suspects):
             continue
         within = X[inside] - X[inside.argmax()]
+        # Through two distinct rows, however often repeated, every column is a line in every other.
+        others = within[within[:, varies].any(axis=1)][:, varies]
+        if (others == others[:1]).all():
+            continue
         within /= np.maximum(np.linalg.norm(within, axis=0), 1e-300)
         for product, cosines in zip(suspects, within[:, suspects].T @ within, strict=True):
             if len(alike := np.flatnonzero(varies & (np.abs(cosines) > 1 - 1e-10))) > 1:

@@ -110,6 +110,29 @@ def test_hand_made_dummies_and_products(model, params, seed, width, sites):
     assert_allclose(limits(by_hand, made), limits(coded, X), rtol=5e-3, atol=3e-4)
 
 
+def terms_of(X, counts=None):
+    """Return the columns that are put in focus with the first, which are those of its term."""
+    y = outcome("weibull", np.zeros(len(X)), np.random.default_rng(0))
+    est = fit_quietly("weibull", X, y, sample_weight=counts, focus=[0])
+    return set(est.coef_names_[est.focus_])
+
+
+def test_a_dummy_of_two_repeated_rows_makes_no_column_an_interaction():
+    X = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 2)), columns=["age", "dose"])
+    X = X.assign(two=1.0 * (X.index < 2), one=1.0 * (X.index < 1))
+    counts = np.where(X.index < 2, 3, 1)
+    assert terms_of(X, counts) == {"age", "two", "one"}
+    assert terms_of(X.loc[X.index.repeat(counts)]) == {"age", "two", "one"}
+
+
+@pytest.mark.parametrize("levels", ["ab", "ba"])
+def test_a_thin_level_is_no_product_of_other_factors_by_chance(levels):
+    place = np.arange(400)
+    marks = {"first": place < 200, "second": (place < 3) | (place > 250), "thin": place < 3}
+    X = pd.DataFrame({name: np.where(mark, *levels) for name, mark in marks.items()})
+    assert {name.split("[")[0] for name in terms_of(X)} == {"first", "thin"}
+
+
 @pytest.mark.parametrize("model", EVERY)
 def test_a_contrast_is_the_coefficient_under_another_reference(model):
     rng, place = np.random.default_rng(0), np.arange(1960)
