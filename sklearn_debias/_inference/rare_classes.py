@@ -8,7 +8,7 @@ in ``doc/theory.rst``.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -187,30 +187,31 @@ def rare_class_warning(study: Study, estimates: ClassEstimates) -> str:
         words += " summary() compares every class with a rare one, so give it another reference."
     lost = np.intersect1d(estimates.dropped, study.design.kept)
     if len(lost):
-        words += " " + _lost_column_words(study, estimates.rare_classes, lost)
-    return words
+        words += (
+            f" Without those rows {listing(study.coding.names[j] for j in lost)} added nothing to "
+            "the other columns, and so got a coefficient of 0, and NaN in summary()."
+        )
+    return " ".join([words, *_lost_level_sentences(study, estimates)])
 
 
-def _lost_column_words(study: Study, rare_classes: tuple[int, ...], lost: Indices) -> str:
-    """Say which columns only the rare rows set apart, and what has become of their factors."""
-    coding = study.coding
-    outcome = cast(NominalOutcome, study.outcome)
-    common_rows = study.X[~np.isin(outcome.codes, rare_classes)]
-    sentences = [
-        f"Without those rows {listing(coding.names[j] for j in lost)} added nothing to the other "
-        "columns, and so got a coefficient of 0, and NaN in summary()."
-    ]
-    for term in coding.terms:
-        dummies = common_rows[:, term.span]
-        lacks_reference = term.reference is not None and dummies.any(axis=1).all()
-        stand_ins = [j for j in term.span if j in lost and common_rows[:, j].any()]
-        if lacks_reference and stand_ins:
-            sentences.append(
-                f"Only the rare rows have the reference {term.reference!r}, so the other levels "
-                f"are compared with {coding.names[stand_ins[-1]]!r}."
-            )
-    sentences.append("Do not use the predictions for a level that only the rare rows have.")
-    return " ".join(sentences)
+def _lost_level_sentences(study: Study, estimates: ClassEstimates) -> Iterator[str]:
+    """Name the levels that only the rare rows have, and any that has become a reference."""
+    names = study.coding.names
+    is_rare = np.isin(cast(NominalOutcome, study.outcome).codes, estimates.rare_classes)
+    for term in study.coding.terms:
+        if term.reference is None:
+            continue
+        marks = study.X[:, term.span] != 0
+        marks = np.column_stack([~marks.any(axis=1), marks])
+        levels = np.array([term.reference, *(names[j] for j in term.span)])
+        is_common = marks[~is_rare].any(axis=0)
+        is_lost = marks[is_rare].any(axis=0) & ~is_common
+        if is_lost.any():
+            lost = listing(levels[is_lost])
+            yield f"Only the rare rows have {lost}: do not use the predictions there."
+        if is_lost[0] and is_common.sum() > 1:
+            # The dummies of the remaining levels sum to 1, so the last of them was dropped.
+            yield f"So {str(levels[is_common][-1])!r} has become the reference."
 
 
 def rare_class_words(study: Study, rare_classes: tuple[int, ...]) -> str:

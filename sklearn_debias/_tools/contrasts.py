@@ -188,7 +188,8 @@ def _matrix(given: pd.DataFrame, summary: pd.DataFrame, references: set[str]) ->
     if (dropped := matrix.any(axis=0) & summary["estimate"].isna().to_numpy()).any():
         raise ValueError(
             f"The fit dropped {listing(summary.index[dropped])} as constant or aliased, so there "
-            "is no estimate to combine. Remove the redundant columns, and fit again."
+            "is no estimate to combine. Remove the redundant columns, and fit again. Or, if that "
+            "level has become its factor's reference, leave it out of the contrast."
         )
     if (empty := ~matrix.any(axis=1)).any():
         raise ValueError(

@@ -175,7 +175,8 @@ def _weights(fit_result: FitResult, gaps: Floats, name: str) -> Floats:
         names = [fit_result.coding.names[j] for j in estimates.dropped]
         raise ValueError(
             f"The data cannot estimate every such effect of {name!r}: the fit dropped "
-            f"{listing(names)} as aliased or constant. Ask for other values, or merge levels."
+            f"{listing(names)} as aliased or constant. Ask for other values or another "
+            "reference, or merge levels."
         )
     rows = estimates.every_row_of(estimates.columns).reshape(-1, len(estimates.columns))
     weights = np.zeros((len(rows), *gaps.shape[:2], len(estimates.covariance)))
