@@ -48,6 +48,7 @@ class Study:
     skew: float = 0.0  # the σ of log-normal columns
     rare: int = 0
     stratum: int = 0  # its rows, in the Cox model
+    dummies: int = 0  # so many last columns, which each mark from 4% to 30% of the rows
 
     def __str__(self):
         words = [self.model, f"{self.n} by {self.p}", f"θ={self.theta:g}"]
@@ -59,6 +60,8 @@ class Study:
             words.append(f"a class of {self.rare}")
         if self.stratum:
             words.append(f"strata of {self.stratum}")
+        if self.dummies:
+            words.append(f"{self.dummies} dummies")
         return ", ".join(words)
 
     def draw(self, rng):
@@ -67,6 +70,8 @@ class Study:
         if self.skew:
             X = np.exp(self.skew * X)
             X = (X - X.mean(axis=0)) / X.std(axis=0)
+        for j, share in enumerate(np.geomspace(0.04, 0.3, self.dummies), start=1):
+            X[:, -j] = rng.permutation(self.n) < share * self.n
         real = max(self.p // 4, 1)
         coef = (np.arange(self.p) < real) * self.theta / np.sqrt(real)
         truth = coef[:, None]
@@ -126,6 +131,8 @@ STUDIES = [
         for model in ("logistic", "poisson", "multinomial")
         for skew in (0.3, 1)
     ),
+    *(Study("thin levels", model, 100, 20, 2, dummies=14) for model in MODELS),
+    *(Study("thin levels", "multinomial", 100, 20, theta, dummies=14) for theta in (4, 12)),
     *(Study("rare class", "multinomial", 300, 20, 1, rare=rare) for rare in (1, 3, 10, 11)),
     *(Study("censoring", model, 100, 40, 1, share) for model in WITH_SHAPE for share in (1, 0.95)),
     *(Study("tiny strata", "cox", 240, 30, 1, stratum=rows) for rows in (8, 12)),

@@ -101,6 +101,9 @@ LEAST_RISE = 0.1
 MOST_PRIOR_SHARE = 0.5
 #: Above this share ``describe()`` mentions it. Below, it moves ``k`` by under about 1%. Judged.
 NOTABLE_PRIOR_SHARE = 0.05
+#: With a ridge, a fit warns if it finds a stronger signal than this. Tuned: in separable studies of
+#: 100 rows by 20 columns, it is where the coverage of real effects falls below 0.8.
+MOST_TRUSTED_THETA = 7.0
 #: The most variance that ``log(k)`` is given. Beyond it no expansion in ``log(k)`` holds. Judged.
 MAX_LOG_K_VARIANCE = 0.25
 #: The sandwich of the equations errs by about the root of this over the number of events. Judged.

@@ -306,7 +306,7 @@ def _noise_and_signal(
         share, whole = 2 / len(correction.params), correction.whole
         noise = share * np.trace(whole.noise) if whole else 0.0
         tau = share * np.trace(whole.tau) if whole else 0.0
-        return float(np.sqrt(noise)), float(tau), float(np.sqrt(share * correction.signal))
+        return float(np.sqrt(noise)), float(tau), correction.theta
 
     raw, statistics = correction.raw, correction.fit_statistics
     if not statistics.rank:

@@ -18,6 +18,7 @@ from .._constants import (
     MAX_PENALISED_THETA,
     MIN_STABILITY,
     MOST_PRIOR_SHARE,
+    MOST_TRUSTED_THETA,
     ROWS_FOR_A_STRATUM_WEIGHT,
     SHARE_IN_LARGE_COUNTS,
     TIED_COUNTS_P,
@@ -45,6 +46,12 @@ _RESTS_ON_PRIOR = (
     "intervals are not: the true effects may well be larger. Use more rows or fewer columns; to "
     "predict, use calibrate=True."
 )
+_VERY_STRONG = (
+    "The signal is so strong that a penalised fit hardly bounds its size. It was corrected, and "
+    "the coefficients' signs and ratios are informative. But the true effects may be well beyond "
+    "their intervals, and the p-values of thin levels too small. Use more rows or fewer columns; "
+    "to predict, use calibrate=True."
+)
 _UNEVEN = (
     "A few rows have much of the leverage, as with skewed or heavy-tailed columns, and Firth's "
     "regression could not stand in (separable data, a penalty, too many columns or rows, or "
@@ -62,6 +69,8 @@ def fit_warnings(
         yield UserWarning(_TOO_STRONG)
     elif correction.prior_share > MOST_PRIOR_SHARE:
         yield UserWarning(_RESTS_ON_PRIOR)
+    elif raw.objective.alpha and correction.theta > MOST_TRUSTED_THETA:
+        yield UserWarning(_VERY_STRONG)
     elif isinstance(correction, Correction | SeveralClasses):
         is_unstable = correction.fit_statistics.stability < MIN_STABILITY
         if is_unstable and not raw.objective.outcome.exact.all():

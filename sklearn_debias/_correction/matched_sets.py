@@ -36,6 +36,9 @@ from .inflation import (
 from .problem import Correction, Problem, greatest_slope
 
 _MAX_FIRTH_STEPS = 200
+#: The rounds of ``k`` and the focus columns end when one moves ``log(k)`` by less than this.
+_ROUND_TOLERANCE = 0.005
+_MAX_ROUNDS = 30
 
 
 def solve_matched_sets(problem: Problem, likelihood: ConditionalLikelihood) -> MatchedSets:
@@ -45,11 +48,16 @@ def solve_matched_sets(problem: Problem, likelihood: ConditionalLikelihood) -> M
     posterior = equations.solve(most)
     delta = posterior.slope * statistics.delta
     information: Floats = np.zeros((0, 0))
-    for _ in range(2 * bool(len(delta))):
+    for _ in range(_MAX_ROUNDS if len(delta) else 0):
+        last_slope = posterior.slope
         delta, information, posterior = _focus(
             likelihood, statistics.focus, equations, posterior, delta
         )
-        posterior = equations.solve(most, statistics.focus @ delta)
+        penalised = penalised_sets(likelihood, posterior.z, statistics.focus)
+        penalty_score = penalised.score - likelihood.at(posterior.z, NONE).score
+        posterior = equations.solve(most, statistics.focus @ delta, penalty_score)
+        if abs(np.log(posterior.slope / last_slope)) < _ROUND_TOLERANCE:
+            break
     is_at_bound = posterior.slope > NEAR_BOUND * steepest
     if is_at_bound and not raw.objective.alpha:
         raise NoSolutionError
@@ -210,15 +218,20 @@ class SetEquations:
                 break
         return SetPosterior(slope, known, prior + variance * score, score, weight, variance)
 
-    def solve(self, most: float, known: Floats | None = None) -> SetPosterior:
-        """Find ``1 / k``, up to ``most``. Unless ``known``, the focus shrinks with the bulk."""
+    def solve(
+        self, most: float, known: Floats | None = None, penalty_score: Floats | float = 0.0
+    ) -> SetPosterior:
+        """Find ``1 / k``, up to ``most``. Unless ``known``, the focus shrinks with the bulk.
+
+        ``penalty_score`` is what Firth's penalty on the focus columns adds to each row's score.
+        """
         statistics, posterior, tried = self._statistics, None, []
         log_slope = min(-np.log(statistics.dispersion), np.log(most))
         for _ in range(_MAX_STEPS):
             slope = float(np.exp(log_slope))
             own = slope * statistics.focus @ statistics.delta if known is None else known
             posterior = self.posterior(slope, own, posterior)
-            tried.append((log_slope, self._excess(posterior)))
+            tried.append((log_slope, self._excess(posterior, penalty_score)))
             # The secant method, on an equation that rises with 1 / k.
             run, rise = np.subtract(tried[-1], tried[-2]) if len(tried) > 1 else (1.0, 0.8)
             step = np.clip(-tried[-1][1] / max(rise / (run or 1.0), 0.1), -0.4, 0.4)
@@ -228,9 +241,14 @@ class SetEquations:
                 return replace(posterior, slope=float(np.exp(log_slope)))
         raise NoSolutionError
 
-    def _excess(self, posterior: SetPosterior) -> float:
+    def _excess(self, posterior: SetPosterior, penalty_score: Floats | float) -> float:
         """Return the two sides' ratio in equation (3), less 1."""
         side = self._side(posterior, posterior.slope, self._ratio(posterior))
+        # The focus columns overfit, which passes for a stronger signal. Their penalty restores the
+        # mean of the slope's score to 0.
+        omega = self._objective.outcome.omega
+        of_penalty = posterior.slope * float(np.sum(omega * self._mean * penalty_score))
+        side -= self._equation.blend * of_penalty
         return side / self._statistics.rank - 1
 
     def _ratio(self, posterior: SetPosterior) -> float:

@@ -105,6 +105,11 @@ class ClassCorrection:
     theta_at_bound: bool = False
     prior_share: float = 0.0  # as in ``Correction``, along the axis where it is greatest
 
+    @property
+    def theta(self) -> float:
+        """Return the typical spread of two classes' true log odds, of twice an axis's variance."""
+        return float(np.sqrt(2 * self.signal / len(self.params)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class SeveralClasses(ClassCorrection):
@@ -270,7 +275,12 @@ class ClassEquations:
         weights = omega[:, None, None] * (rows.information + least)
         information, pull = block_gram(columns, weights), score
         if statistics.focus.size:
-            added = firth_counts(firth_penalty(information), columns, basis, rows.chances)
+            # The counts must sum to half the parameters, so their leverages are those of the
+            # chances themselves. The information net of the unseen part is far smaller under a
+            # strong signal, and would give counts that drag a thin level to a class boundary.
+            chance_weights = omega[:, None, None] * (class_weights(rows.chances) + least)
+            penalty = firth_penalty(block_gram(columns, chance_weights))
+            added = firth_counts(penalty, columns, basis, rows.chances)
             pull = score + basis @ (added - added.sum(axis=0) * rows.chances)
             extra = (omega * added.sum(axis=0))[:, None, None] * rows.information
             step = solve_linear(
@@ -282,16 +292,20 @@ class ClassEquations:
         row_moves = np.linalg.norm(step @ columns.T, axis=0)
         step /= max(row_moves.max(initial=0.0) / 2, 1.0)
 
-        slope, is_at_bound = self._bounded(slope + self._relative_change(slope, rows) @ slope)
+        slope, is_at_bound = self._bounded(slope + self._relative_change(slope, rows, pull) @ slope)
         return ClassRoot(slope, nuisance + step, information, is_at_bound)
 
-    def _relative_change(self, slope: Floats, rows: _Posterior) -> Floats:
-        """Return a rough Newton step in equation (3), as a matrix that multiplies the slope."""
+    def _relative_change(self, slope: Floats, rows: _Posterior, pull: Floats) -> Floats:
+        """Return a rough Newton step in equation (3), as a matrix that multiplies the slope.
+
+        ``pull`` is each row's score with Firth's penalty. Without that penalty the slope's score
+        would not have mean 0: the focus columns overfit, which passes for a stronger signal.
+        """
         omega, rank = self._objective.outcome.omega, self._statistics.rank
         mean = slope @ self._mean
         overlap = self._overlap(slope, rows, self._ratio(rows))
         prior = self._prior(slope)
-        slope_score = (rows.score * omega) @ mean.T
+        slope_score = (pull * omega) @ mean.T
         residual = self._equation.side(overlap, slope_score, prior) - rank * np.eye(len(slope))
 
         # The overlap is at most proportional to the slope, and the prior rises as a power of it.

@@ -643,7 +643,7 @@ class SetMarginal:
         gradient = -moves @ self._information
         value = np.einsum("bi,bi->b", moves, gradient) / 2
         for at, move in enumerate(moves):
-            with suppress(np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(over="raise"):
                 own, slope, information[at] = self._expand(move)
                 value[at], gradient[at] = own - self._base - move @ self._slope, slope - self._slope
         return value, gradient, information

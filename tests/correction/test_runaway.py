@@ -9,6 +9,8 @@ import sklearn_debias as sd
 from helpers import warnings_of
 from sklearn_debias import DebiasedConditionalLogisticRegression as Matched
 from sklearn_debias import DebiasedLogisticRegression as Logistic
+from sklearn_debias._correction import several_classes
+from sklearn_debias._likelihood.firth_penalty import firth_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -123,8 +125,8 @@ def test_a_level_of_only_rare_rows_is_named_in_the_fit_and_at_its_predictions(le
     said = " ".join(warnings_of(est.fit, X, y))
     assert f"Without those rows '{dropped}' added nothing" in said
     assert "Remove them" not in said
-    new_reference = "have the reference 'g[a]', so the other levels are compared with 'g[w]'"
-    assert (new_reference in said) == (level == "a")
+    assert f"Only the rare rows have 'g[{level}]'" in said
+    assert ("'g[w]' has become the reference" in said) == (level == "a")
 
     (warning,) = warnings_of(est.predict_proba, X)
     assert "prediction for rows 0, 1 (counting" in warning
@@ -204,3 +206,62 @@ def test_firths_multinomial_fit_obeys_the_stopping_options():
     stopped = Logistic(tol=1e-9, max_iter=tight.n_iter_ - 1)
     assert any("had not converged" in text for text in warnings_of(stopped.fit, X, y))
     assert not stopped.converged_
+
+
+def thin_levels(model, seed):
+    """Return 100 rows of 6 Gaussian columns and 14 null dummies. Five columns have the effect 1."""
+    rng = np.random.default_rng(seed)
+    dummies = [rng.permutation(100) < size for size in np.geomspace(4, 30, 14)]
+    X = np.column_stack([rng.normal(size=(100, 6)), *dummies])
+    eta = X[:, :5].sum(axis=1)
+    if model == "multinomial":
+        return X, np.argmax(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(100, 3)), axis=1)
+    latent = (eta + rng.gumbel(size=100)).reshape(50, 2)
+    return np.c_[X, np.arange(100) // 2], (latent == latent.max(axis=1, keepdims=True)).ravel()
+
+
+def test_many_thin_levels_do_not_pass_for_a_signal_of_several_classes():
+    fits = [Logistic().fit(*thin_levels("multinomial", seed)) for seed in range(12)]
+    slopes = [(est.coef_[1, :5] - est.coef_[2, :5]).mean() / 2 for est in fits]
+    assert 0.8 < np.median(slopes) < 1.3
+    assert max(slopes) < 2.5
+
+
+def test_many_thin_levels_do_not_pass_for_a_signal_in_pairs():
+    fits = [Matched(strata=[20]).fit(*thin_levels("matched", seed)) for seed in range(12)]
+    slopes = [est.coef_.ravel()[:5].mean() for est in fits]
+    assert 0.7 < np.median(slopes) < 1.3
+    assert max(slopes) < 2.5
+
+
+def test_the_penalty_of_thin_levels_adds_half_a_count_for_each_parameter(monkeypatch):
+    """More would drag a thin level to the nearest class boundary, under a strong signal."""
+    totals = []
+
+    def recorded(*arguments):
+        counts = firth_counts(*arguments)
+        totals.append(counts.sum())
+        return counts
+
+    monkeypatch.setattr(several_classes, "firth_counts", recorded)
+    est = Logistic().fit(*thin_levels("multinomial", seed=0))
+    parameters = 2 * (len(est.focus_) + 1)
+    assert est.method_ == "equations"
+    assert totals[-1] == pytest.approx(parameters / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_penalised_fit_warns_if_the_signal_is_very_strong(classes):
+    def said(effect):
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(200, 20))
+        y = np.argmax(effect * X[:, :classes] + rng.gumbel(size=(200, classes)), axis=1)
+        return " ".join(warnings_of(Logistic(alpha=0.02).fit, X, y))
+
+    assert said(effect=9).startswith(("The signal is so strong", "The signal is too strong"))
+    assert not said(effect=2)
+
+
+def test_a_profile_of_thin_levels_in_pairs_does_not_overflow():
+    table = Matched(strata=[20]).fit(*thin_levels("matched", seed=36)).summary()
+    assert np.isfinite(table.to_numpy()).all()
