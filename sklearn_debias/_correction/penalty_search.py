@@ -233,10 +233,20 @@ def _absence(
 def _sparse_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
         "The sparse columns (see focus_) were estimated with "
-        f"{_penalty_words(model, objective, 'have')}. Their tests hold, but the data bound such an "
-        "effect on one side only: for a firmer size, merge the level with another or collect more "
-        "rows."
+        f"{_penalty_words(model, objective, 'have')}. {_test_words(objective, 'Their')}, but the "
+        "data bound such an effect on one side only: for a firmer size, merge the level with "
+        "another or collect more rows."
     )
+
+
+def _test_words(objective: AnyObjective, whose: str) -> str:
+    """Say how far the tests of penalised columns can be trusted, in a warning."""
+    if isinstance(objective, ClassObjective):
+        return (
+            "That draws a thin level towards equal shares, so do not report its effect on a class "
+            f"that it lacks, which can even be significantly positive. {whose} other tests hold"
+        )
+    return f"{whose} tests hold"
 
 
 def _penalty_words(model: CorrectableModel, objective: AnyObjective, verb: str) -> str:
@@ -291,9 +301,9 @@ def _growth(raw: AnyFit, focus_indices: Indices) -> float:
 
 def _all_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
-        f"Every column was estimated with {_penalty_words(model, objective, 'has')}. The tests "
-        "hold, but the sizes and the far limits reflect that penalty: for firmer ones, use fewer "
-        "columns or more rows."
+        f"Every column was estimated with {_penalty_words(model, objective, 'has')}. "
+        f"{_test_words(objective, 'The')}, but the sizes and the far limits reflect that penalty: "
+        "for firmer ones, use fewer columns or more rows."
     )
 
 

@@ -265,3 +265,11 @@ def test_a_penalised_fit_warns_if_the_signal_is_very_strong(classes):
 def test_a_profile_of_thin_levels_in_pairs_does_not_overflow():
     table = Matched(strata=[20]).fit(*thin_levels("matched", seed=36)).summary()
     assert np.isfinite(table.to_numpy()).all()
+
+
+def test_a_level_that_lacks_a_class_is_not_promised_a_valid_test():
+    X, y = pd.DataFrame({"site": list("aaab")}), [0, 1, 2, 0]
+    est = Logistic()
+    (warning,) = warnings_of(est.fit, X, y, [5000, 500, 15, 2])
+    assert est.summary().loc[(2, "site[b]"), "estimate"] > 0
+    assert "do not report its effect on a class that it lacks" in warning
