@@ -24,6 +24,7 @@ def test_the_columns_behind_censoring_are_put_in_focus(model):
     assert not len(fit(model, X, y, focus=None).focus_)
 
 
+@pytest.mark.long
 def test_a_null_entry_date_that_sets_follow_up_is_not_blamed():
     found = []
     for seed in range(120):
@@ -43,8 +44,8 @@ def test_a_null_entry_date_that_sets_follow_up_is_not_blamed():
     ("p", "tilt", "theta", "active", "follow_up"),
     [
         (60, 1, 3, 60, 0.3),
-        (150, 0.5, 3, 1, 0.3),
-        (150, 0.5, 1, 150, 0.6),
+        pytest.param(150, 0.5, 3, 1, 0.3, marks=pytest.mark.long),
+        pytest.param(150, 0.5, 1, 150, 0.6, marks=pytest.mark.long),
     ],
 )
 def test_estimates_are_unbiased(p, tilt, theta, active, follow_up):

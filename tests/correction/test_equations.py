@@ -50,6 +50,7 @@ def test_jacobian_of_the_theory_is_the_numerical_one(model):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", SURVIVAL)
 def test_uncensored_fits_vary_as_the_theory_says(model):
     found = []

@@ -103,7 +103,12 @@ def test_test_and_interval_agree(model, seed, effect, p):
 
 
 @pytest.mark.parametrize(
-    ("model", "p", "effect"), [("logistic", 80, -2), ("loglogistic", 40, 0), ("cox", 5, -2)]
+    ("model", "p", "effect"),
+    [
+        ("logistic", 80, -2),
+        pytest.param("loglogistic", 40, 0, marks=pytest.mark.long),
+        pytest.param("cox", 5, -2, marks=pytest.mark.long),
+    ],
 )
 def test_a_rare_dummy_is_unbiased_and_covered(model, p, effect):
     fits = (fit_quietly(model, *with_dummy(model, 200, p, 16, effect, seed)) for seed in range(100))
@@ -116,6 +121,7 @@ def test_a_rare_dummy_is_unbiased_and_covered(model, p, effect):
     assert (rows.ci_upper - rows.ci_lower).median() < 7 * rows.estimate.std()
 
 
+@pytest.mark.long
 def test_a_factor_of_sparse_and_common_levels_has_a_test_of_the_right_size():
     model = "loglogistic"
     level = np.repeat(np.arange(5), [150, 60, 60, 15, 15])
@@ -139,12 +145,14 @@ def test_a_level_without_events_needs_no_penalty(model):
     assert resampled.std_error.iloc[0] == est.summary().std_error.iloc[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["logistic", "cox"])
 def test_gaussian_columns_are_almost_never_chosen(model):
     fits = (fit_quietly(model, *make_data(model, 150, 30, 2, seed)) for seed in range(150))
     assert sum(len(est.focus_) > 0 for est in fits) <= 5
 
 
+@pytest.mark.long
 def test_a_dominant_skewed_column_leaves_the_intercept_unbiased():
     found = []
     for seed in range(100):

@@ -8,11 +8,11 @@ from sklearn_debias import likelihood_ratio_test
 
 CASES = [
     ("logistic", 60, 2.0, None, "auto"),
-    ("logistic", 150, 2.5, None, "auto"),
+    pytest.param("logistic", 150, 2.5, None, "auto", marks=pytest.mark.long),
     ("weibull", 120, 1.5, np.inf, "auto"),
     ("weibull", 75, 1.5, 2.0, "auto"),
-    ("weibull", 150, 1.5, 0.7, "auto"),
-    ("lognormal", 90, 1.5, 2.0, "auto"),
+    pytest.param("weibull", 150, 1.5, 0.7, "auto", marks=pytest.mark.long),
+    pytest.param("lognormal", 90, 1.5, 2.0, "auto", marks=pytest.mark.long),
 ]
 
 

@@ -43,6 +43,7 @@ def test_uneven_leverage_warns_where_firths_fit_cannot_stand_in():
         fit("logistic", X, y, focus=None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["loglogistic", "cox"])
 def test_real_effects_of_skewed_columns_are_covered(model):
     slopes, covered = [], []
@@ -82,6 +83,7 @@ def test_a_cox_model_with_every_column_in_focus_is_unbiased():
     assert_mean_near(slopes, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["logistic", "cox"])
 def test_many_focus_columns_leave_the_others_unbiased(model):
     gamma, slopes = np.resize([0.27, 0, -0.27, 0], 40), []

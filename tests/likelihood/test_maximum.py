@@ -107,7 +107,7 @@ def maximum_exists(X, outcome):
 
 
 @pytest.mark.parametrize("model", ALL[:4])
-@pytest.mark.parametrize(("n", "p"), [(40, 14), (160, 66)])
+@pytest.mark.parametrize(("n", "p"), [(40, 14), pytest.param(160, 66, marks=pytest.mark.long)])
 @pytest.mark.parametrize("binary", [False, True])
 def test_separation_is_told_from_slow_convergence(model, n, p, binary):
     verdicts = []

@@ -101,7 +101,7 @@ def test_the_derivatives_of_an_ordered_class_are_those_of_its_chance():
 
 @both
 @quietly
-@pytest.mark.parametrize("p", [45, 100])
+@pytest.mark.parametrize("p", [45, pytest.param(100, marks=pytest.mark.long)])
 def test_wide_fits_are_unbiased_and_cover(kind, p):
     tables = [kind().fit(*draw(kind, 300, p, seed)).summary() for seed in range(25)]
     tables = [table.loc[3] for table in tables] if kind is Nominal else tables
@@ -112,6 +112,7 @@ def test_wide_fits_are_unbiased_and_cover(kind, p):
     assert_mean_near([np.mean(table.p_value["x1":] < 0.05) for table in tables], 0.05)
 
 
+@pytest.mark.long
 @both
 def test_intervals_cover_the_true_probabilities_and_mean_risks(kind):
     new, covered, errors = draw(kind, 50, 20, 99)[0], [], []
@@ -195,7 +196,7 @@ def test_every_tool_works_or_refuses(kind):
 
 @both
 @quietly
-@pytest.mark.parametrize("p", [60, 300])
+@pytest.mark.parametrize("p", [60, pytest.param(300, marks=pytest.mark.long)])
 def test_calibrated_probabilities_find_a_weak_signal_at_any_width(kind, p):
     shares = []
     for seed in range(4):

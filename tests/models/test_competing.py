@@ -115,6 +115,7 @@ def test_scores_keep_a_competing_row_at_risk():
     assert search.fit(*draw()).best_score_ > 0.65
 
 
+@pytest.mark.long
 def test_tests_of_terms_and_of_proportional_hazards_hold_their_size():
     chances = []
     for seed in range(40):

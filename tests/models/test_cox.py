@@ -178,7 +178,9 @@ def test_events_at_time_zero_are_fine():
     assert np.all(est.predict_survival(X, 0) < 1)
 
 
-@pytest.mark.parametrize(("p", "follow_up"), [(90, 3.0), (150, 0.7)])
+@pytest.mark.parametrize(
+    ("p", "follow_up"), [(90, 3.0), pytest.param(150, 0.7, marks=pytest.mark.long)]
+)
 def test_coefficients_and_baseline_are_unbiased(p, follow_up):
     found, times = [], np.array([0.1, 0.4])
     for seed in range(100):

@@ -45,6 +45,7 @@ def delayed(seed, n=200):
     return X, survival_target(time=np.minimum(time, limit), event=time <= limit, entry=entry)
 
 
+@pytest.mark.long
 def test_early_quantiles_are_covered_under_delayed_entry():
     levels, covered = np.array([0.1, 0.25]), []
     for seed in range(200):

@@ -239,6 +239,7 @@ def test_calibrated_probabilities_have_slope_one(p):
     assert_mean_near(slopes, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", SURVIVAL)
 def test_calibrated_quantiles_hold_new_times_beyond_follow_up(model):
     shares = []

@@ -282,8 +282,12 @@ def test_stored_estimators_work_with_every_tool(model, version):
         assert_allclose(again.raw_coef_, est.raw_coef_, atol=1e-6)
         tests = [sklearn_debias.likelihood_ratio_test(each, X, y, "age") for each in (est, again)]
         assert tests[0].statistic == pytest.approx(tests[1].statistic, rel=0.4)
-        table = sklearn_debias.bootstrap(est, X, y, n_resamples=20, random_state=0).summary()
-        assert table.estimate["age"] == pytest.approx(est.coef_.flat[0], rel=0.3)
+        # With the same draws, two resamples show as much as many would.
+        stored, fresh = (
+            sklearn_debias.bootstrap(each, X, y, n_resamples=2, random_state=0).summary()
+            for each in (est, again)
+        )
+        assert stored.estimate["age"] == pytest.approx(fresh.estimate["age"], rel=0.3)
         assert not sklearn_debias.AssumptionDisplay.from_estimator(est, X, y).prefer_bootstrap
         assert len(sklearn_debias.CoefficientDisplay.from_estimator(est).table) == 4
         assert_new_tools_work(est, again, X, y, version)

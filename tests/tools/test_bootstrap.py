@@ -26,6 +26,7 @@ def test_bootstrap_agrees_with_the_theory_on_gaussian_columns(model):
     assert (table.std_error / theory.std_error).dropna().between(0.75, 1.3).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "follow_up"), [("logistic", None), ("weibull", 0.3)])
 def test_bootstrap_adds_no_bias_past_the_boundary(model, follow_up):
     changes = []
@@ -37,6 +38,7 @@ def test_bootstrap_adds_no_bias_past_the_boundary(model, follow_up):
     assert_mean_near(changes, 0)
 
 
+@pytest.mark.long
 def test_bootstrap_removes_bias_that_uneven_rows_leave():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((300, 40)) * rng.choice([0.3, 1.7], (300, 1), p=[0.67, 0.33])

@@ -70,6 +70,7 @@ def test_with_many_columns_the_statistics_keep_their_means():
         assert_mean_near(each, 1.0, slack=0.03)
 
 
+@pytest.mark.long
 def test_with_clusters_the_test_keeps_its_size():
     found = []
     for seed in range(60):

@@ -119,7 +119,7 @@ def test_a_restricted_mean_is_the_area_under_the_adjusted_curve(model):
     assert table.ratio["yes"] == pytest.approx(table["mean"]["yes"] / table["mean"]["no"])
 
 
-@pytest.mark.parametrize("model", ["weibull", "cox"])
+@pytest.mark.parametrize("model", ["weibull", pytest.param("cox", marks=pytest.mark.long)])
 def test_a_difference_of_restricted_means_has_its_error(model):
     X, grid, found = make_data(model, p=20)[0], np.linspace(0, 1, 400), []
     X[:, 1] = X[:, 1] > 0
