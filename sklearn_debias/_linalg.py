@@ -254,15 +254,15 @@ def excess(total: Floats, own: Floats) -> Floats:
     return (axes * np.maximum(ratios - 1, 0.0)) @ axes.T
 
 
-def solve_tau(weight: Floats, members: Floats, rank: int) -> tuple[float, Floats]:
+def solve_tau(weight: Floats, row_counts: Floats, rank: int) -> tuple[float, Floats]:
     """Find the ``tau`` at which the leverages ``tau * w / (1 + tau * w)`` sum to the rank.
 
     Return it, and 1 minus each row's leverage. This is equation (2) of the manual.
     """
-    tau = rank / max(float(members @ weight), 1e-100)
+    tau = rank / max(float(row_counts @ weight), 1e-100)
     for _ in range(100):  # Newton's method, which rises to the root
         one_minus_leverage = 1 / (1 + tau * weight)
-        pull = members * weight * one_minus_leverage
+        pull = row_counts * weight * one_minus_leverage
         excess = rank - tau * pull.sum()
         if excess < 1e-9 * rank or tau > 1e12:
             break

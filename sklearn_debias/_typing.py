@@ -1,32 +1,65 @@
 """Array types, and the vocabulary that every layer shares.
 
-``n`` counts rows and ``p`` counts the columns that are kept. For one row, ``d`` is
-the class, the count or the event indicator, ``y`` the centred log time, and::
+The symbols are those of ``doc/theory.rst``. ``n`` counts the rows and ``p`` the columns that are
+kept. For one row, ``d`` is the class, the count or the event indicator, ``y`` is the centred log
+time, and::
 
     eta = x @ gamma                 with x centred
     z   = eta + phi + rho * y       (``rho * y`` only in a parametric model of times)
 
-``alpha`` is always the penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
-deviation of the true ``eta``. The *nuisance* parameters are ``phi`` and ``rho``.
+``alpha`` is always the ridge penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
+deviation of the true ``eta``. The *nuisance* parameters are the intercept ``phi`` and the shape
+``rho``.
 
-omega
-    The weight of a row's log likelihood. Its *members* are its part in the sample size, and its
-    *repeats* the observed rows that it stands for. For frequency weights all three are equal.
+Rows
+----
+omega, row_counts, repeats
+    The weight of a row's log likelihood; its part in the sample size; and the observed rows that it
+    stands for. For frequency weights all three are equal.
 person
-    The start-stop rows that are pieces of one follow-up. Any other row is one too.
-kept
-    The columns that are neither constant nor aliased. A *place* is an index among them, as each of
-    ``focus_indices`` is.
+    The start-stop rows that are pieces of one follow-up. Any other row is a person too.
+score, weight
+    The first derivative of a row's log likelihood in ``z``, and minus the second. The latter is
+    the working weight of iteratively reweighted least squares.
+psi
+    The score less the ridge's, ``score - alpha * eta``.
+
+Columns
+-------
+kept, place
+    The columns that are neither constant nor aliased, and an index among those. Each of
+    ``focus_indices`` is a place. A *position* is an index among all the coefficients.
 term
     The columns that code one variable: a single one, a factor's, or dummies that share no row.
 focus
     The terms that are estimated each on its own, with Jeffreys' penalty and profile limits.
     ``delta`` holds their coefficients.
 bulk
-    What is left of ``eta`` after its regression on the focus columns. One factor, ``k``,
-    corrects it.
+    What is left of ``eta`` after its regression on the focus columns.
+
+The correction
+--------------
+raw fit
+    Maximum likelihood, or the penalised fit that stands in for it, before any correction.
+k, shrinkage
+    The factor by which the raw fit inflates the bulk, and ``1 / k``.
+tau
+    How far a unit of a row's score moves its own predictor.
+noise, signal
+    The two parts of the variance of a new row's raw predictor: ``v**2`` and ``(k * theta)**2``.
+dispersion
+    ``v**2 / tau``, the factor by which the information understates the noise.
+unseen
+    The part of a row's true predictor that a fit without that row cannot predict.
+
+Matrices
+--------
 error
-    As a matrix, one whose product with its transpose is a covariance.
+    A matrix whose product with its transpose is a covariance.
+root
+    Of an information or a Gram matrix ``H``: a lower triangular ``R`` with ``R.T @ R = inv(H)``.
+whitened
+    In the coordinates where the information is the identity.
 """
 
 from typing import Any, TypeAlias

@@ -25,7 +25,7 @@ from .._likelihood.multinomial import ClassFit, ClassObjective
 from .._likelihood.sandwich import greatest_design_effect, make_sandwich
 from .._linalg import solve_tau
 from .._typing import Floats, Indices
-from .fit_statistics import measure_fit, set_freedom
+from .fit_statistics import measure_fit, within_set_df
 
 _Objective = TypeVar("_Objective", Objective, ClassObjective)
 
@@ -97,11 +97,11 @@ def _effect_of_sets(raw: RawFit) -> float | None:
         cells = weights * rows.score, (units, np.arange(len(units)))
         return float(np.square(sparse.csr_array(cells) @ whitened).sum())
 
-    counted = squares(strata, sample.omega / np.sqrt(sample.unit))
+    counted = squares(strata, sample.omega / np.sqrt(sample.repeat_weight))
     effect = max(
         squares(sample.cluster, sample.omega), LEAST_CLUSTER_EFFECT * squares(strata, sample.omega)
     )
-    within_sets = float(sample.members @ set_freedom(objective.likelihood))
+    within_sets = float(sample.row_counts @ within_set_df(objective.likelihood))
     most = greatest_design_effect(within_sets, objective.design.rank, intercepts=0)
     return min(effect / counted, most) if counted > 0 else 1.0
 
@@ -129,7 +129,7 @@ def design_effect(fit: ClassFit) -> float:
     scores = fit.point.score.T[:, :, None] * objective.columns[:, None]
     whitened = scores.reshape(len(scores), -1) @ fit.factor.T
     squares = np.einsum("ij,ij->i", whitened, whitened)
-    effect = float((sample.omega * sample.unit) @ squares / (sample.omega @ squares))
+    effect = float((sample.omega * sample.repeat_weight) @ squares / (sample.omega @ squares))
     if sample.cluster is not None:
         cells = sample.omega, (sample.cluster, np.arange(len(squares)))
         between = float(np.square(sparse.csr_array(cells) @ whitened).sum())
@@ -153,7 +153,7 @@ def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:
             "leave out robust, cluster, class_weight and sampling weights."
         )
     if units is None:  # each repeat of a row is a unit of its own
-        rows, omega = np.repeat(rows, given.repeats.astype(np.intp)), given.unit
+        rows, omega = np.repeat(rows, given.repeats.astype(np.intp)), given.repeat_weight
         units = np.arange(len(rows))
     chances = fit.point.chances[:, rows]
     away = objective.basis.T - (objective.basis @ chances).T[:, None]

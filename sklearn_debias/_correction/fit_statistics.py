@@ -23,14 +23,14 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     """Observe a fit whose focus columns have these places among the kept ones."""
     objective, point = raw.objective, raw.point
     design, sample, n = objective.design, objective.outcome.sample, objective.outcome.size
-    members = design.members
+    row_counts = design.row_counts
     focus = design.columns(focus_indices)
     rank = design.rank - len(focus_indices)
     delta: Floats = np.zeros(0)
-    eta, psi = point.eta, sample.pooled(point.rows.score - objective.alpha * point.eta)
+    eta, psi = point.eta, sample.person_totals(point.rows.score - objective.alpha * point.eta)
     effects = None
     if len(focus_indices):
-        delta, eta = split_focus(eta, focus, members)
+        delta, eta = split_focus(eta, focus, row_counts)
         effects = None if raw.sandwich is None or sample.is_simple else raw.sandwich.row_effects
     if not rank or design.is_saturated:
         eta = np.zeros_like(eta)
@@ -40,27 +40,27 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
 
     # What the focus columns and the intercept use up of a row is not there for the bulk.
     # A set of m rows has m - 1 dimensions, among which its information is shared.
-    freedom = set_freedom(objective.likelihood)
-    weight = sample.pooled(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
+    freedom = within_set_df(objective.likelihood)
+    weight = sample.person_totals(raw.point.rows.own_weight / freedom + objective.alpha) + 1e-12
     taken = np.concatenate([np.ones((len(eta), int(objective.likelihood.intercept))), focus], 1)
-    room = members * np.maximum(freedom - leverage(taken, weight, members), 0.0)
+    room = row_counts * np.maximum(freedom - leverage(taken, weight, row_counts), 0.0)
     tau, one_minus_leverage = solve_tau(weight, room, rank)
     zeta = rank / room.sum()
     stability = float(room @ (one_minus_leverage * (1 - one_minus_leverage)) / (rank * (1 - zeta)))
 
     # The scores can be too small to show the noise, as when focus columns fit every row. Without
     # a penalty it is at least the textbook's. That bound all but fades under a penalty.
-    shown = tau * float(members @ psi**2) / rank
+    shown = tau * float(row_counts @ psi**2) / rank
     penalised = tau * objective.alpha * float(room @ one_minus_leverage) / rank
     least = max(_textbook_floor(penalised), 1e-4 * (1 - penalised), 1e-100)
     dispersion = _dispersion(raw, shown, least)
     hidden_dispersion = max(dispersion - shown, 0.0)
     noise = tau * dispersion
     dimensions = (
-        members @ freedom if compares_within_sets(objective.likelihood) else n - design.groups
+        row_counts @ freedom if compares_within_sets(objective.likelihood) else n - design.groups
     )
-    total = float(members @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
-    signal, square = max(total - noise, LEAST_SIGNAL * noise), float(members @ eta**2)
+    total = float(row_counts @ (eta - tau * psi) ** 2 / (dimensions - len(focus_indices)))
+    signal, square = max(total - noise, LEAST_SIGNAL * noise), float(row_counts @ eta**2)
     return FitStatistics(
         focus=focus,
         delta=delta,
@@ -131,12 +131,12 @@ class FitStatistics:
         return self.noise / self.tau if self.rank else 1.0
 
 
-def split_focus(eta: Floats, focus: Floats, members: Floats) -> tuple[Floats, Floats]:
+def split_focus(eta: Floats, focus: Floats, row_counts: Floats) -> tuple[Floats, Floats]:
     """Return the regression of predictors on the centred ``focus`` columns, and the bulk.
 
     The rows are on the last axis of ``eta``, which may hold several predictors.
     """
-    delta = solve_linear(weighted_gram(focus, members), ((members * eta) @ focus).T).T
+    delta = solve_linear(weighted_gram(focus, row_counts), ((row_counts * eta) @ focus).T).T
     return delta, eta - delta @ focus.T
 
 
@@ -145,7 +145,7 @@ def growth_variance(noise: float, zeta: float, square: float) -> float:
     return noise * (1 - zeta) / (zeta * square) if square > 1e-12 * noise else 0.0
 
 
-def set_freedom(likelihood: Likelihood) -> Floats:
+def within_set_df(likelihood: Likelihood) -> Floats:
     """Return the share of each row that its matched set's level leaves free, shape (n,)."""
     outcome = likelihood.outcome
     if not compares_within_sets(likelihood):
@@ -212,7 +212,7 @@ def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
             / one_minus_leverage
         )
     share = design.leverage + min(design.groups, 1) / objective.outcome.size
-    return eta, share * design.members / sample.repeats < 1 - 1e-8
+    return eta, share * design.row_counts / sample.repeats < 1 - 1e-8
 
 
 def own_weight(raw: RawFit) -> Floats:
@@ -230,16 +230,16 @@ _LEAST_NOISE = 1e-4
 def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     """Observe a fit whose focus columns have these places among the kept ones. Some must not."""
     objective, point, design = fit.objective, fit.point, fit.objective.design
-    members = design.members
+    row_counts = design.row_counts
     focus = design.columns(focus_indices)
     rank = design.rank - len(focus_indices)
-    delta, eta = split_focus(point.eta, focus, members)
+    delta, eta = split_focus(point.eta, focus, row_counts)
     psi = point.score - objective.ridge @ point.eta
     eye = np.eye(len(eta))
 
     weights = point.weights + objective.ridge + 1e-12 * eye
     taken = np.hstack([objective.likelihood.columns.T, focus])
-    room = members * np.maximum(1 - leverage(taken, np.trace(weights, 0, 1, 2), members), 0.0)
+    room = row_counts * np.maximum(1 - leverage(taken, np.trace(weights, 0, 1, 2), row_counts), 0.0)
     zeta = rank / room.sum()
     tau, kept = _solve_tau(weights, room, rank)
     pull = tau @ psi
@@ -247,13 +247,13 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     # Where there is no ridge, the noise is at least the textbook's.
     textbook = np.zeros_like(tau) if objective.alpha else tau
     least = _LEAST_NOISE * tau + (1 - _LEAST_NOISE) * textbook
-    shown = weighted_gram(pull.T, members) / rank
+    shown = weighted_gram(pull.T, row_counts) / rank
     noise = least + excess(shown, least)
 
     leverage_spread = np.tensordot(room, kept - kept @ kept, 1)
     spreads = np.linalg.eigvals(leverage_spread).real
 
-    total = weighted_gram((eta - pull).T, members) / (members.sum() - taken.shape[1])
+    total = weighted_gram((eta - pull).T, row_counts) / (row_counts.sum() - taken.shape[1])
     axes = []
     for measure, direction in zip(*_principal_axes(total, noise), strict=True):
         own_eta = measure @ eta
@@ -270,7 +270,7 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
             tau=own_tau,
             noise=own_noise,
             signal=max(float(measure @ total @ measure) - own_noise, LEAST_SIGNAL * own_noise),
-            growth_variance=growth_variance(own_noise, zeta, float(members @ own_eta**2)),
+            growth_variance=growth_variance(own_noise, zeta, float(row_counts @ own_eta**2)),
             degrees=residual_degrees(own_leverage, room),
         )
         axes.append(Axis(measure, direction, along_axis))

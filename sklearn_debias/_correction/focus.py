@@ -56,7 +56,7 @@ def sparse_terms(
     chosen = qualified if automatic else qualified[:0]
     if design.rank > firth_rank and len(chosen) > (room := most_focus_columns(study.outcome.size)):
         # Past ``first``, the order ignores the outcomes, lest the bulk keep only the tamest noise.
-        pulls = design.members * design.leverage
+        pulls = design.row_counts * design.leverage
         cells.sort(key=lambda cell: (cell.term not in first, cell.size, -pulls @ cell.rows))
         chosen, terms = qualified[:0], [cell.term for cell in cells]
         for term in dict.fromkeys([*sorted(first - {*terms}), *terms]):
@@ -81,10 +81,13 @@ def sparse_terms(
 
 def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_Cell]:
     outcome, sample, cells = study.outcome, study.outcome.sample, []
-    rarer = min(sample.repeats @ outcome.d, sample.repeats @ outcome.capped) / sample.people.sum()
+    rarer = (
+        min(sample.repeats @ outcome.d, sample.repeats @ outcome.bounded_above)
+        / sample.people.sum()
+    )
     for cell in find_cells(study):
         # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
-        if not (sides := likelihood.bounding(cell.rows)).any():
+        if not (sides := likelihood.bounding_counts(cell.rows)).any():
             continue
         is_small = cell.size <= FEW_ROWS or cell.size * rarer <= FEW_EXPECTED
         if is_small or sides.min() <= FEW_SEEN:
@@ -149,9 +152,9 @@ def is_uneven(design: Design, outcome: Outcome, information: float, places: Indi
     rank = design.rank - len(places)
     if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
         return False
-    members, sample = design.members, outcome.sample
-    own = leverage(design.columns(places), np.ones(len(members)), members)
-    each = members / sample.repeats
+    row_counts, sample = design.row_counts, outcome.sample
+    own = leverage(design.columns(places), np.ones(len(row_counts)), row_counts)
+    each = row_counts / sample.repeats
     room = 1 - (own + bool(design.groups) / outcome.size) * each
     counts = sample.repeats * (room > 1e-6)
 
@@ -192,12 +195,12 @@ def dominant_terms(
         if chance >= HEAVY_P:
             break
         part = design.columns(places) @ gamma[places]
-        variance, shape = _shape(part, design.members / outcome.size)
+        variance, shape = _shape(part, design.row_counts / outcome.size)
         # Wald's test is weak for a skewed column, whose extreme rows lose their information.
         is_sure = chance < DOMINANT_P or shape > SKEWED_SHAPE
         is_large = is_sure and variance > DOMINANT_SHARE * fit_statistics.signal
         is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
-        if (is_large or (is_heavy and heavy)) and is_bent(part, design.members):
+        if (is_large or (is_heavy and heavy)) and is_bent(part, design.row_counts):
             terms.append(places)
     return terms
 
@@ -210,10 +213,10 @@ def _shape(values: Floats, share: Floats) -> tuple[float, float]:
     return variance, float(skew**2 / 6 + (kurtosis - 3) ** 2 / 24)
 
 
-def is_bent(values: Floats, members: Floats) -> bool:
+def is_bent(values: Floats, row_counts: Floats) -> bool:
     """Tell whether a term's values are far from Gaussian."""
-    size = float(members.sum())
-    return _shape(values, members / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
+    size = float(row_counts.sum())
+    return _shape(values, row_counts / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
 
 
 def dominant_class_terms(
@@ -233,11 +236,11 @@ def dominant_class_terms(
         values = gamma[own].T.ravel()
         wald = values @ solve_linear(error @ error.T, values) / whole.dispersion
         part = design.columns(own) @ gamma[own]
-        is_large = design.members @ np.sum(part**2, axis=1) > (
-            DOMINANT_SHARE * np.trace(whole.signal) * design.members.sum()
+        is_large = design.row_counts @ np.sum(part**2, axis=1) > (
+            DOMINANT_SHARE * np.trace(whole.signal) * design.row_counts.sum()
         )
-        main = part @ np.linalg.eigh(part.T @ (design.members[:, None] * part))[1][:, -1]
-        if is_large and chdtrc(len(values), wald) < DOMINANT_P and is_bent(main, design.members):
+        main = part @ np.linalg.eigh(part.T @ (design.row_counts[:, None] * part))[1][:, -1]
+        if is_large and chdtrc(len(values), wald) < DOMINANT_P and is_bent(main, design.row_counts):
             places.append(own)
     return places
 
@@ -295,13 +298,13 @@ def _crossings(study: Study, splits: Sequence[Split]) -> Iterator[Cell]:
 
 def _is_spanned(study: Study, cell: Indices) -> Mask:
     """Tell for each cell whether its dummy is a combination of the columns and the strata."""
-    design, strata, members = study.design, study.outcome.stratum, study.design.members
-    totals = sparse.csr_array((members, (cell, np.arange(len(cell))))) @ design.basis
+    design, strata, row_counts = study.design, study.outcome.stratum, study.design.row_counts
+    totals = sparse.csr_array((row_counts, (cell, np.arange(len(cell))))) @ design.basis
     explained = row_norms(totals, design.root)
     if design.groups:
-        shared = sparse.csr_array((members, (cell, strata)))
-        explained += (shared * shared) @ (1 / np.maximum(np.bincount(strata, members), 1e-300))
-    return explained > (1 - 1e-7) * np.bincount(cell, members)
+        shared = sparse.csr_array((row_counts, (cell, strata)))
+        explained += (shared * shared) @ (1 / np.maximum(np.bincount(strata, row_counts), 1e-300))
+    return explained > (1 - 1e-7) * np.bincount(cell, row_counts)
 
 
 def _name(study: Study, split: Split, code: int) -> str:

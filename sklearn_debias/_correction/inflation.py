@@ -146,7 +146,7 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
 
     The first is relative: it is the growth of the bulk's coefficients along the true signal.
     """
-    members = rows.members
+    row_counts = rows.row_counts
     size = len(rows.scores)
     total = fit_statistics.signal + fit_statistics.noise
     leverage = fit_statistics.leverage
@@ -155,8 +155,8 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     # A few rows decide a rare column's score, so its information is the better variance.
     # Where they are all 0, as for a level of one row, a trace of the information stands in.
     trace = 1e-9 * np.diag(np.abs(np.diag(rows.information)))
-    stretch = transport(weighted_gram(rows.scores.T, members) + trace, rows.information)
-    terms = np.zeros((size + 2, len(members)))
+    stretch = transport(weighted_gram(rows.scores.T, row_counts) + trace, rows.information)
+    terms = np.zeros((size + 2, len(row_counts)))
     terms[:size] = stretch @ rows.scores
     stretch[0] *= -rows.blend
 
@@ -167,15 +167,15 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     terms[size + 1] = rows.left_out**2 - total
     terms[0] = -terms[size] - rows.blend * terms[0]
     for row in (0, size):
-        terms[row] -= np.average(terms[row], weights=members)
+        terms[row] -= np.average(terms[row], weights=row_counts)
     latent = np.zeros(size + 2)
     latent[[0, size]] = 1 / fit_statistics.signal, 1 / fit_statistics.noise
-    hidden = float((members * pull**2) @ rows.unseen)
-    tie = terms @ (members * terms[size]) + latent * latent[size] * hidden
+    hidden = float((row_counts * pull**2) @ rows.unseen)
+    tie = terms @ (row_counts * terms[size]) + latent * latent[size] * hidden
 
     # From the last two sums to v**2 and s**2, and on to the mean and the spread of x.
     noise = np.array([-fit_statistics.noise / fit_statistics.rank, 0.0])
-    whole = np.array([0.0, 1 / members.sum()])
+    whole = np.array([0.0, 1 / row_counts.sum()])
     log_r = (whole - noise) / fit_statistics.signal - whole / total
     plugged = rows.sensitivity @ np.array([log_r, (log_r + noise / fit_statistics.noise) / 2])
     effect = solve_linear(rows.jacobian, np.column_stack([np.eye(size), plugged]))
@@ -189,17 +189,17 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     # The effect is applied before squaring, which for collinear focus columns would cancel.
     lone = [
         effect @ latent * np.sqrt(hidden),
-        effect @ tie / np.sqrt(members @ (leverage * (1 - leverage))),
+        effect @ tie / np.sqrt(row_counts @ (leverage * (1 - leverage))),
     ]
     rest = np.column_stack([effect[:, :size] @ stretch @ np.sqrt(trace), *lone])
-    return weighted_gram((effect @ terms).T, members) + rest @ rest.T
+    return weighted_gram((effect @ terms).T, row_counts) + rest @ rest.T
 
 
 @dataclass(frozen=True, kw_only=True)
 class RowTerms:
     """Each row's part in the equations at their root, and their slopes. There are m unknowns."""
 
-    members: Floats  # (n,): each row's part in the sample size
+    row_counts: Floats  # (n,): each row's part in the sample size
     psi: Floats  # (n,): its score in the raw fit
     left_out: Floats  # (n,): its leave-one-out predictor
     drift: Floats  # (n,): its true score in x; the posterior mean of x is mean + spread**2 * drift
@@ -267,4 +267,4 @@ def overfitting_weight(
     """
     kept = outcome.mean(information * (1 - leverage))
     lost = outcome.mean(information * leverage) + alpha
-    return lost**2 / (lost**2 + kept**2 * SANDWICH_NOISE / (outcome.size * outcome.rarer))
+    return lost**2 / (lost**2 + kept**2 * SANDWICH_NOISE / (outcome.size * outcome.rarer_share))

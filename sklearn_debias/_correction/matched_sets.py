@@ -21,7 +21,7 @@ from .._likelihood.likelihoods import Likelihood
 from .._likelihood.maximum import RawFit
 from .._linalg import solve_linear
 from .._typing import NONE, Floats
-from .fit_statistics import FitStatistics, set_freedom
+from .fit_statistics import FitStatistics, within_set_df
 from .inflation import (
     LEAST_SANDWICH_WEIGHT,
     DoubtAboutK,
@@ -176,7 +176,7 @@ class SetEquations:
     def __init__(self, raw: RawFit, fit_statistics: FitStatistics) -> None:
         self._raw = raw
         self._objective, self._statistics = raw.objective, fit_statistics
-        self._freedom, r = set_freedom(raw.objective.likelihood), fit_statistics.reliability
+        self._freedom, r = within_set_df(raw.objective.likelihood), fit_statistics.reliability
         self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
         outcome = raw.objective.outcome
         self._typical = outcome.mean(self._freedom**2) / outcome.mean(self._freedom)
@@ -297,18 +297,18 @@ class SetEquations:
         # 1 / k multiplies the mean, the spread and the overlap.
         rise = float(sensitivity.sum()) + slope * self._overlap(root, ratio)
 
-        members = self._objective.outcome.omega * self._freedom
+        row_counts = self._objective.outcome.omega * self._freedom
         root_freedom = np.sqrt(self._freedom)
         mean = self._mean / root_freedom
         score = root.score / root_freedom
         return RowTerms(
-            members=members,
+            row_counts=row_counts,
             psi=self._statistics.psi / root_freedom,
             left_out=self._statistics.left_out / root_freedom,
             drift=slope * score,
             unseen=self._variance / (1 + variance * root.weight),
             scores=(mean * score)[None],
-            information=np.array([[members @ (mean**2 * root.information) + 1e-100]]),
+            information=np.array([[row_counts @ (mean**2 * root.information) + 1e-100]]),
             blend=self._equation.blend * slope,
             jacobian=np.array([[rise / slope]]),
             sensitivity=sensitivity[None],

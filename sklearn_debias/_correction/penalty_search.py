@@ -26,7 +26,7 @@ from .._text import first_few, listing
 from .._typing import Indices
 from .choice import pose
 from .effective_size import at_effective_sample_size, classes_at_effective_sample_size
-from .fit_statistics import set_freedom, split_focus
+from .fit_statistics import split_focus, within_set_df
 from .focus import Sparse, sparse_terms
 from .problem import AnyFit, AnyObjective, CorrectableModel, Settings
 
@@ -140,9 +140,9 @@ class PenaltySearch:
         pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
         # Within matched sets each column has fewer dimensions to fit, and each dimension has more
         # information, by this share of the rows.
-        within_sets = outcome.mean(set_freedom(objective.likelihood))
+        within_sets = outcome.mean(within_set_df(objective.likelihood))
         zeta = objective.design.zeta / within_sets
-        return fallback_penalty(zeta, outcome.rarer) / (pieces * within_sets)
+        return fallback_penalty(zeta, outcome.rarer_share) / (pieces * within_sets)
 
     def _attempt(self, objective: AnyObjective, focus_indices: Indices, remedy: str) -> Attempt:
         """Maximise. ``remedy`` says what was done in place of maximum likelihood, if anything."""
@@ -276,8 +276,10 @@ def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -
 
     # Where the focus columns all but fit the outcomes, the others can separate the few rows that
     # are left, which a ridge would mistake for signal. So there they must separate on their own.
-    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
-    is_minor = 2 * np.sum(design.members * bulk**2) < np.sum(design.members * raw.point.eta**2)
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.row_counts)
+    is_minor = 2 * np.sum(design.row_counts * bulk**2) < np.sum(
+        design.row_counts * raw.point.eta**2
+    )
     if is_minor:
         return False
 
@@ -292,10 +294,10 @@ def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -
 def _growth(raw: AnyFit, focus_indices: Indices) -> float:
     """Return the relative growth of the bulk, as the log of the penalty falls by 1."""
     design = raw.objective.design
-    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.members)
+    _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.row_counts)
     # A bulk within a standard error of 0 is far from running off, however it grows.
-    least = design.members.sum() / max(raw.information, 1.0)
-    weighted = design.members * bulk
+    least = design.row_counts.sum() / max(raw.information, 1.0)
+    weighted = design.row_counts * bulk
     return float(np.sum(weighted * raw.pull_of_pseudo_rows()) / (np.sum(weighted * bulk) + least))
 
 

@@ -88,8 +88,8 @@ class Correction:
 
     @property
     def theta(self) -> float:
-        members = self.raw.objective.design.members
-        special = np.average((self.fit_statistics.focus @ self.delta) ** 2, weights=members)
+        row_counts = self.raw.objective.design.row_counts
+        special = np.average((self.fit_statistics.focus @ self.delta) ** 2, weights=row_counts)
         return float(np.sqrt(self.bulk_theta**2 + special))
 
 
@@ -174,8 +174,10 @@ def focus_and_nuisance(
     measures = directions.T.copy()
     if count:
         directions[: design.rank, :count] = design.weights_of(focus_indices)
-        cross = (focus.T * design.members) @ design.basis
-        measures[:count, : design.rank] = solve_linear(weighted_gram(focus, design.members), cross)
+        cross = (focus.T * design.row_counts) @ design.basis
+        measures[:count, : design.rank] = solve_linear(
+            weighted_gram(focus, design.row_counts), cross
+        )
     return measures, directions
 
 

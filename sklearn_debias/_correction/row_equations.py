@@ -117,7 +117,7 @@ def equations_sandwich(system: System, size: int, n_shape: int) -> tuple[Floats,
     # pass for them. The sandwich takes it as free.
     held = first.columns[:, : size - 1 - n_shape]
     at, unseen = slice(1, 1 + held.shape[1]), (system.slopes[0] * system.spread) ** 2
-    wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.sample.members))
+    wanted[at, at] -= unseen * invert(weighted_gram(held, outcome.sample.row_counts))
     least = errors * (1 - fit_statistics.rank / outcome.size) / 4
     return least + excess(wanted, least), log_k_variance
 
@@ -129,22 +129,23 @@ def _row_terms(system: System) -> RowTerms:
     slopes = system.slopes
     count = len(slopes)
 
-    scores = np.zeros((len(system.residuals), len(sample.members)))
+    scores = np.zeros((len(system.residuals), len(sample.row_counts)))
     for at, loading, score in zip(system.blocks, system.loadings, posterior.scores, strict=True):
         scores[at] += loading * score
     for true_model, at in zip(system.true_models, system.blocks, strict=False):
         scores[at.stop - true_model.n_shape : at.stop] += true_model.shape_scores()
     if sample.person is not None:
-        scores[:] = [sample.pooled(row) for row in scores]
+        scores[:] = [sample.person_totals(row) for row in scores]
 
     curvature = np.einsum("a,b,abn->n", slopes, slopes, posterior.hessian[:count, :count])
     prior_variance = system.spread**2
     return RowTerms(
-        members=sample.members,
+        row_counts=sample.row_counts,
         psi=system.fit_statistics.psi,
         left_out=system.fit_statistics.left_out,
-        drift=sample.pooled(slopes @ posterior.scores[:count]),
-        unseen=prior_variance * np.maximum(1 + prior_variance * sample.pooled(curvature), 0.0),
+        drift=sample.person_totals(slopes @ posterior.scores[:count]),
+        unseen=prior_variance
+        * np.maximum(1 + prior_variance * sample.person_totals(curvature), 0.0),
         scores=scores,
         information=system.information,
         blend=system.blend,
@@ -221,14 +222,16 @@ def count_inflation(raw: RawFit, fit_statistics: FitStatistics) -> float:
     And ``tau`` times that is how far the event moves the person's own predictor.
     """
     sample, alpha = raw.objective.outcome.sample, raw.objective.alpha
-    stiffness = 1 + fit_statistics.tau * sample.pooled(np.full(len(fit_statistics.psi), alpha))
-    mean = np.maximum(sample.pooled(own_weight(raw) - alpha), 1e-200)
+    stiffness = 1 + fit_statistics.tau * sample.person_totals(
+        np.full(len(fit_statistics.psi), alpha)
+    )
+    mean = np.maximum(sample.person_totals(own_weight(raw) - alpha), 1e-200)
     ease, d = fit_statistics.tau / stiffness, raw.objective.outcome.d
     step, start = np.clip(d, 1e-6, 1.0), np.log(mean * ease)  # a fraction is taken away whole
     # Without the event, z + ease * exp(z) is less by ease * step. In ``start`` that ease is 1.
     fewer = Poisson().prox(start + ease * (mean - step), np.zeros(1), 1.0)
     # The leverages add up to the rank, but for the share that the focus and the intercept take.
-    rank = float(sample.members @ fit_statistics.leverage)
+    rank = float(sample.row_counts @ fit_statistics.leverage)
     return max(float((sample.omega * d / step) @ (start - fewer)) / rank, 1e-3)
 
 
@@ -381,7 +384,7 @@ def _focus_dispersion(system: System) -> float:
     """Return the ``v**2 / tau`` of the focus columns' own fit, which is at least 1."""
     statistics, rows = system.fit_statistics, system.posterior
     outcome, weight = system.true_models[0].outcome, -rows.hessian[0, 0]
-    squares = outcome.mean(rows.scores[0] * outcome.sample.pooled(rows.scores[0]))
+    squares = outcome.mean(rows.scores[0] * outcome.sample.person_totals(rows.scores[0]))
     dispersion = squares / outcome.mean(weight * np.maximum(1 - system.leverage, 0.0))
     # The levels of one factor share no row, so they do not overfit each other. Their profiles
     # allow for their own leverage.

@@ -201,7 +201,9 @@ class _Sums:
     def information_ratio(self) -> float:
         """Divide the outcome's information by its squared scores. The Jacobian holds it fixed."""
         posterior, count = self._posterior, len(self._slopes)
-        drift = self._true_models[0].outcome.sample.pooled(self._slopes @ self._outputs[:count])
+        drift = self._true_models[0].outcome.sample.person_totals(
+            self._slopes @ self._outputs[:count]
+        )
         squares = drift @ (self._omega * self._outputs[0])
         return -(self._slopes @ posterior.hessian[0, :count]) @ self._omega / max(squares, 1e-300)
 

@@ -368,7 +368,7 @@ class ClassEquations:
             information = direction @ rows.information @ direction
             mean, variance = own.reliability * own.left_out, own.reliability * own.noise
             terms = RowTerms(
-                members=outcome.omega,
+                row_counts=outcome.omega,
                 psi=own.psi,
                 left_out=own.left_out,
                 drift=score,

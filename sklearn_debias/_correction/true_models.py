@@ -184,7 +184,7 @@ class HazardTrueModel(TrueModel):
         return shape * (pull + bend * shape / 2), pull + bend * shape, bend
 
     def compared(self, weight: Floats) -> Floats:
-        focus = self.hazard.relative(self.columns[:, :-3], self._risk(weight))
+        focus = self.hazard.centred_in_sets(self.columns[:, :-3], self._risk(weight))
         return np.column_stack([focus, np.ones(len(focus))])
 
     def penalty(self, mean: Floats, weight: Floats, compared: Floats, leverage: Floats) -> Penalty:
@@ -194,7 +194,7 @@ class HazardTrueModel(TrueModel):
         # An event takes its row's later information out of the risk sets. That ties the
         # information to the score, and inflates the coefficients beyond what Firth removes.
         sets, focus = self.hazard.sets, self.columns[:, :-3]
-        gone = outcome.omega * outcome.d * outcome.is_last * outcome.sample.pooled(weight)
+        gone = outcome.omega * outcome.d * outcome.is_last * outcome.sample.person_totals(weight)
         others = self._risk(weight) * self.hazard.exposure(sets.failing(gone) / sets.events)
         lean = (others - gone) @ focus / (outcome.omega @ weight)
         return RiskSetPenalty(
@@ -517,8 +517,8 @@ class Censoring:
     def may_follow(self, predictor: Floats) -> bool:
         """Tell whether the log-rank statistic exceeds its own noise. If not, it only adds that."""
         sample = self.likelihood.outcome.sample
-        terms = sample.pooled(self.residual * predictor)
-        return bool((sample.members @ terms) ** 2 > sample.members @ terms**2)
+        terms = sample.person_totals(self.residual * predictor)
+        return bool((sample.row_counts @ terms) ** 2 > sample.row_counts @ terms**2)
 
 
 def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> list[Indices]:
@@ -540,8 +540,8 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
             break
         chosen.append(grouping.whole([int(chance.argmin())]))
         known = columns[:, np.concatenate(chosen)]
-        slopes = solve_linear(weighted_gram(known, design.members), (omega * residual) @ known)
-        residual = residual - known @ slopes * (design.members / omega)
+        slopes = solve_linear(weighted_gram(known, design.row_counts), (omega * residual) @ known)
+        residual = residual - known @ slopes * (design.row_counts / omega)
     return chosen
 
 
@@ -557,9 +557,9 @@ def censoring_model(censoring: Censoring, drivers: Floats) -> HazardTrueModel:
     known: Floats = np.zeros(len(drivers))
     if drivers.size:
         design = make_design(
-            drivers, [""] * drivers.shape[1], outcome.sample.members, strata=outcome.strata
+            drivers, [""] * drivers.shape[1], outcome.sample.row_counts, strata=outcome.strata
         )
         with suppress(NoMaximumError):
-            objective = Objective(likelihood, design, DRIVER_PENALTY * outcome.share)
+            objective = Objective(likelihood, design, DRIVER_PENALTY * outcome.event_share)
             known = maximise(objective, tol=0.1, max_iter=30).point.eta
     return hazard_model(outcome, likelihood.hazard(known), drivers[:, :0], np.zeros(1), known)

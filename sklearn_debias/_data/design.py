@@ -41,7 +41,7 @@ _EPS = np.finfo(np.float64).eps
 def make_design(
     X: Floats,
     names: list[str],
-    members: Floats,
+    row_counts: Floats,
     *,
     intercept: bool = True,
     strata: Indices | None = None,
@@ -50,7 +50,7 @@ def make_design(
     may_saturate: bool = False,
 ) -> Design:
     """Centre ``X``, within any strata, and drop each column that the earlier ones explain."""
-    n, shown = float(members.sum()), np.ones(X.shape[1], dtype=np.bool_)
+    n, shown = float(row_counts.sum()), np.ones(X.shape[1], dtype=np.bool_)
     shown[list(hidden)] = False
     low, high = X.min(axis=0) * shown, X.max(axis=0) * shown
     size = np.maximum(-low, high)
@@ -63,7 +63,7 @@ def make_design(
     # A spread of a few roundings, as between 0.3 and 0.1 + 0.2, is no variation.
     is_constant = high - low <= 16 * _EPS * size if intercept else size == 0
     varying = np.flatnonzero(~is_constant)
-    mean = members @ X / n * shown if intercept else np.zeros(X.shape[1])
+    mean = row_counts @ X / n * shown if intercept else np.zeros(X.shape[1])
     if len(varying) < X.shape[1]:
         basis = X.take(varying, axis=1)
         basis -= mean[varying]
@@ -71,26 +71,26 @@ def make_design(
         basis = np.subtract(X, mean, out=X if overwrite else None)
     groups, squares, absorbed = int(intercept), None, varying[:0]
     if strata is not None and (groups := int(np.count_nonzero(np.bincount(strata)))) > 1:
-        squares = np.einsum("ij,ij,i->j", basis, basis, members)
-        centre_within(basis, strata, members)
-        absorbed = varying[np.einsum("ij,ij,i->j", basis, basis, members) <= 1e-11 * squares]
+        squares = np.einsum("ij,ij,i->j", basis, basis, row_counts)
+        centre_within(basis, strata, row_counts)
+        absorbed = varying[np.einsum("ij,ij,i->j", basis, basis, row_counts) <= 1e-11 * squares]
 
-    rank, span, lost = 0, None, _lost_to_means(members, strata)
+    rank, span, lost = 0, None, _lost_to_means(row_counts, strata)
     if not may_saturate and n - 1 <= len(varying) and len(X) <= MAX_COLUMNS:
         rank = rank_of_wide(basis)
-    cause = _rank_refusal(rank, members, lost) or width_refusal(X.shape[1], len(varying))
+    cause = _rank_refusal(rank, row_counts, lost) or width_refusal(X.shape[1], len(varying))
     if not cause:
-        rank = len((span := find_span(basis, members, squares)).independent)
-        cause = "" if may_saturate else _rank_refusal(rank, members, lost)
+        rank = len((span := find_span(basis, row_counts, squares)).independent)
+        cause = "" if may_saturate else _rank_refusal(rank, row_counts, lost)
     elif len(X) > MAX_COLUMNS:
         raise ValueError(cause)
     if cause or span is None:
-        span = find_span(basis[:, :0].copy(), members, None)
+        span = find_span(basis[:, :0].copy(), row_counts, None)
     is_aliased = np.ones(len(varying), dtype=np.bool_)
     is_aliased[span.independent] = False
     return Design(
         basis=span.basis,
-        members=members,
+        row_counts=row_counts,
         rough_root=span.rough_root,
         sketch=span.sketch,
         mixing=span.mixing,
@@ -107,19 +107,19 @@ def make_design(
     )
 
 
-def _lost_to_means(members: Floats, strata: Indices | None) -> float:
+def _lost_to_means(row_counts: Floats, strata: Indices | None) -> float:
     """Return the part of the sample size that the mean, or each stratum's, uses up."""
     if strata is None:
         return 1.0
-    shares = np.bincount(strata, members) / np.maximum(np.bincount(strata), 1)
+    shares = np.bincount(strata, row_counts) / np.maximum(np.bincount(strata), 1)
     return max(round(float(np.minimum(shares, 1.0).sum()), 6), 1.0)
 
 
-def _rank_refusal(rank: int, members: Floats, lost: float) -> str:
-    n = round(float(members.sum()), 6)
+def _rank_refusal(rank: int, row_counts: Floats, lost: float) -> str:
+    n = round(float(row_counts.sum()), 6)
     if not rank or rank < n - lost:
         return ""
-    worth = "" if (members % 1 == 0).all() else " (what the weights or pieces are worth)"
+    worth = "" if (row_counts % 1 == 0).all() else " (what the weights or pieces are worth)"
     return (
         f"X has rank {rank} with n_samples = {n:.12g}{worth}, but the correction needs a rank "
         f"below n - {lost:g} = {n - lost:.12g}. Add rows, or use fewer columns, chosen without "
@@ -143,7 +143,7 @@ class Design:
     """A full-rank basis for the centred columns of ``X``."""
 
     basis: Floats  # (n, p)
-    members: Floats  # each row's part in the sample size
+    row_counts: Floats  # each row's part in the sample size
     rough_root: Floats  # ``root``, near enough to guide a solver
     sketch: Sketch | None  # of the basis, if that is wide
     mixing: Floats | None  # basis = centred kept columns @ mixing; None for identity
@@ -170,12 +170,12 @@ class Design:
 
     @property
     def zeta(self) -> float:
-        return self.rank / float(self.members.sum())
+        return self.rank / float(self.row_counts.sum())
 
     @property
     def is_saturated(self) -> bool:
         """Tell whether there is a parameter for each row, as only a table of counts may have."""
-        return self.groups <= 1 and self.rank + 1 >= round(float(self.members.sum()), 6)
+        return self.groups <= 1 and self.rank + 1 >= round(float(self.row_counts.sum()), 6)
 
     def indices_of(self, columns: Sequence[int]) -> list[int]:
         """Return the places among the kept columns of those of these that are kept."""
@@ -199,19 +199,19 @@ class Design:
 
     def regression(self, columns: Floats) -> Floats:
         """Regress some columns, shape (n, m), on the kept ones. Return the slopes, (rank, m)."""
-        products = self.basis.T @ (self.members[:, None] * self._centred(columns))
+        products = self.basis.T @ (self.row_counts[:, None] * self._centred(columns))
         return self.to_columns(self.root.T @ (self.root @ products))
 
     def explains(self, columns: Floats) -> Mask:
         """Mark, shape (rank, m), the kept columns of which each aliased one is a combination."""
-        variances = np.average(self._centred(columns) ** 2, axis=0, weights=self.members)
+        variances = np.average(self._centred(columns) ** 2, axis=0, weights=self.row_counts)
         parts = self.regression(columns) ** 2 * self.variances[:, None]
         return parts > _LEAST_PART * variances
 
     def _centred(self, columns: Floats) -> Floats:
         if not self.groups:
             return columns
-        return columns - np.average(columns, axis=0, weights=self.members)
+        return columns - np.average(columns, axis=0, weights=self.row_counts)
 
     def without(self, columns: list[int] | Indices) -> Design:
         """Return the design whose fits give these columns of ``X`` coefficient 0."""
@@ -221,21 +221,21 @@ class Design:
         else:
             rotation = np.linalg.qr(self.mixing[~stay].T, mode="complete")[0][:, (~stay).sum() :]
             basis, mixing = self.basis @ rotation, self.mixing[stay] @ rotation
-        root = inverse_root(weighted_gram(basis, self.members))
+        root = inverse_root(weighted_gram(basis, self.row_counts))
         changed = replace(self, basis=basis, rough_root=root, sketch=None, mixing=mixing)
         return replace(changed, kept=self.kept[stay], variances=self.variances[stay])
 
     def scaled(self, factor: float) -> Design:
         """Return the design of the same rows, if each counts for ``factor`` times as much."""
         root = self.rough_root / np.sqrt(factor)
-        return replace(self, members=self.members * factor, rough_root=root)
+        return replace(self, row_counts=self.row_counts * factor, rough_root=root)
 
     @cached_property
     def root(self) -> Floats:
         """Return the ``inverse_root`` of the basis's cross products."""
         if self.sketch is None:
             return self.rough_root
-        return inverse_root(weighted_gram(self.basis, self.members))
+        return inverse_root(weighted_gram(self.basis, self.row_counts))
 
     @cached_property
     def least_squares_variance(self) -> Floats:
@@ -271,36 +271,38 @@ _WHITEN_ABOVE = 1e4
 _SKETCHED_WIDTH = 256
 
 
-def find_span(columns: Floats, members: Floats, overall: Floats | None) -> Span:
+def find_span(columns: Floats, row_counts: Floats, overall: Floats | None) -> Span:
     """Drop each column that the earlier ones explain.
 
     ``overall`` holds the sums of squares from before any strata's means were removed.
     """
-    if columns.shape[1] >= _SKETCHED_WIDTH and (span := _plainly_whole(columns, members, overall)):
+    if columns.shape[1] >= _SKETCHED_WIDTH and (
+        span := _plainly_whole(columns, row_counts, overall)
+    ):
         return span
-    gram = weighted_gram(columns, members)
+    gram = weighted_gram(columns, row_counts)
     squares = gram.diagonal().copy()
     floor = _ALIAS_TOLERANCE * (squares if overall is None else overall)
     with suppress(np.linalg.LinAlgError):
-        return _span_of(columns, members, squares, *_cholesky_in_order(gram, floor))
+        return _span_of(columns, row_counts, squares, *_cholesky_in_order(gram, floor))
     # Cross products square the condition number. With nearly as many columns as distinct rows,
     # their rounding can pass for a further direction. This way is slower, and does not square it.
-    weighted = columns * np.sqrt(members)[:, None]
-    return _span_of(columns, members, squares, *_gram_schmidt_in_order(weighted, floor))
+    weighted = columns * np.sqrt(row_counts)[:, None]
+    return _span_of(columns, row_counts, squares, *_gram_schmidt_in_order(weighted, floor))
 
 
-def _plainly_whole(columns: Floats, members: Floats, overall: Floats | None) -> Span | None:
+def _plainly_whole(columns: Floats, row_counts: Floats, overall: Floats | None) -> Span | None:
     """Try to show, in single precision, that nothing need be dropped or whitened.
 
     That holds if the correlations' least eigenvalue exceeds ``1 / _WHITEN_ABOVE``, which is far
     above the rounding errors, and so if they can be factored with that taken off the diagonal.
     """
-    squares = np.einsum("ij,ij,i->j", columns, columns, members)
+    squares = np.einsum("ij,ij,i->j", columns, columns, row_counts)
     if not 1e-20 < squares.min() <= squares.max() < 1e20:  # or single precision would overflow
         return None
     sketch, margin = Sketch(columns), (squares if overall is None else overall) / _WHITEN_ABOVE
     try:
-        root = inverse_root(sketch.gram(members) - np.diag(margin))
+        root = inverse_root(sketch.gram(row_counts) - np.diag(margin))
     except np.linalg.LinAlgError:
         return None
     return Span(np.arange(len(root)), squares, columns, root, sketch=sketch)
@@ -318,7 +320,7 @@ class Span(NamedTuple):
 
 
 def _span_of(
-    columns: Floats, members: Floats, squares: Floats, independent: Indices, lower: Floats
+    columns: Floats, row_counts: Floats, squares: Floats, independent: Indices, lower: Floats
 ) -> Span:
     """Return the span of the ``independent`` columns, whose Cholesky factor is ``lower``.
 
@@ -334,7 +336,7 @@ def _span_of(
     if (np.einsum("ij,ij->j", root, root) * squares).max(initial=0.0) <= _WHITEN_ABOVE:
         return Span(independent, squares, columns, root)
     basis = columns @ root.T
-    gram = weighted_gram(basis, members)
+    gram = weighted_gram(basis, row_counts)
     # A whitened column's sum of squares is near 1, or near 0 if its pivot was only rounding.
     if gram.diagonal().min() < 0.5:
         raise np.linalg.LinAlgError("The columns are not independent.")
@@ -390,7 +392,7 @@ def rank_of_wide(basis: Floats) -> int:
 # The data cannot estimate the predictor of such a row: it depends on which column was dropped.
 
 
-def broken(X: Floats, origin: Floats, relations: Floats, constant: Indices) -> Mask:
+def broken_relations(X: Floats, origin: Floats, relations: Floats, constant: Indices) -> Mask:
     """Mark, for each row and each relation and then each constant column, whether it is broken.
 
     ``relations`` has a column of weights for each, which gives 0 on ``X - origin`` where it holds.
@@ -424,11 +426,11 @@ def relations_in(
 
 
 def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
-    size, (low, high) = design.members.sum(), design.ends
-    at_low, at_high = (_count_at(X, end, design.members) for end in design.ends)
+    size, (low, high) = design.row_counts.sum(), design.ends
+    at_low, at_high = (_count_at(X, end, design.row_counts) for end in design.ends)
     varies = np.zeros(X.shape[1], dtype=np.bool_)
     varies[design.kept] = varies[design.aliased] = True
-    is_dummy = varies & (at_low + at_high >= size - design.members.min() / 2)
+    is_dummy = varies & (at_low + at_high >= size - design.row_counts.min() / 2)
     factors = [[j for j in term.span if varies[j]] for term in coding.terms if term.reference]
     loose = [j for j in np.flatnonzero(is_dummy).tolist() if j not in coding.reference_of]
     runs = [run for run in factors if run] + _exclusive(X, loose, high, at_high)
@@ -456,9 +458,9 @@ def find_terms(X: Floats, coding: Coding, design: Design) -> Grouping:
     return Grouping(term=place_term, splits=tuple(splits))
 
 
-def _count_at(X: Floats, values: Floats, members: Floats) -> Floats:
+def _count_at(X: Floats, values: Floats, row_counts: Floats) -> Floats:
     """Count the rows at which each column has its value."""
-    return np.sum([members[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
+    return np.sum([row_counts[rows] @ (X[rows] == values) for rows in row_blocks(X)], axis=0)
 
 
 def _exclusive(X: Floats, dummies: list[int], high: Floats, sizes: Floats) -> list[list[int]]:

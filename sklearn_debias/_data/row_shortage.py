@@ -107,7 +107,7 @@ class _Block:
 
         # 2. A small table of groups keeps its first columns, as in R. A dose with three levels and
         # a cubic term is one.
-        is_replicated = self.rank < LEAST_SHARE_OF_ROWS * self.design.members.sum()
+        is_replicated = self.rank < LEAST_SHARE_OF_ROWS * self.design.row_counts.sum()
         if is_replicated and self.rank <= FEW_COLUMNS and self.width <= SMALL_TABLE_COLUMNS:
             return False
 
@@ -167,13 +167,13 @@ class _Block:
         one degree of freedom, which bounds the number of distinct residuals of any regression.
         """
         kept = self.values[:, : self.rank].copy()
-        members = self.design.members
+        row_counts = self.design.row_counts
         probe = np.random.default_rng(0).normal(size=(len(self.distinct), 1))[self._pattern]
         if self.design.groups:
-            centre_within(kept, self.strata, members)
-            centre_within(probe, self.strata, members)
+            centre_within(kept, self.strata, row_counts)
+            centre_within(probe, self.strata, row_counts)
         kept /= np.abs(kept).max(axis=0)
-        root = np.sqrt(members)[:, None]
+        root = np.sqrt(row_counts)[:, None]
         residuals = probe - kept @ np.linalg.lstsq(root * kept, root * probe, rcond=None)[0]
         n_values = 1 + np.count_nonzero(np.diff(np.sort(residuals[:, 0])) > _ROUNDING)
         # The first batch's mean is lost to the intercept anyway, and so is each stratum's. One more

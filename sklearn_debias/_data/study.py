@@ -37,7 +37,7 @@ def make_study(
     design = make_design(
         chosen_rows(X, used),
         coding.names,
-        sample.members,
+        sample.row_counts,
         intercept=intercept,
         strata=outcome.strata,
         hidden=coding.hidden,
@@ -86,7 +86,9 @@ class Study:
             return replace(holder, **{k: v[order] for k, v in own if np.ndim(v)}, **others)
 
         outcome = moved(self.outcome, sample=moved(self.outcome.sample))
-        design = replace(design, basis=design.basis.take(order, 0), members=outcome.sample.members)
+        design = replace(
+            design, basis=design.basis.take(order, 0), row_counts=outcome.sample.row_counts
+        )
         return replace(self, outcome=outcome, design=design, order=self.rows[order])
 
     @cached_property
@@ -108,7 +110,7 @@ class Study:
             return np.zeros((len(design.mean), 0))
         centred = self.X - design.mean
         if strata is not None:
-            centre_within(centred, strata, design.members)
+            centre_within(centred, strata, design.row_counts)
         return relations_in(
             centred, design.kept, design.aliased, np.ptp(design.ends[:, design.aliased], axis=0)
         )
@@ -186,17 +188,17 @@ class Outcome:
 
     @cached_property
     def size(self) -> float:
-        return float(self.sample.members.sum())
+        return float(self.sample.row_counts.sum())
 
     @cached_property
-    def share(self) -> float:
+    def event_share(self) -> float:
         """Return the events for each person, or the share of the second class."""
         return float(self.omega @ self.d) / self.size
 
     @cached_property
-    def rarer(self) -> float:
+    def rarer_share(self) -> float:
         """Return the share of the rows that bound ``z`` from the side that has fewer."""
-        return min(self.share, self.mean(self.capped))
+        return min(self.event_share, self.mean(self.bounded_above))
 
     @cached_property
     def exact(self) -> Floats:
@@ -206,12 +208,12 @@ class Outcome:
         return self.d if self.width is None else self.d * (self.width == 0)
 
     @cached_property
-    def span(self) -> Floats:
+    def finite_width(self) -> Floats:
         """Return ``width`` where it is finite, and otherwise 0."""
         return np.zeros_like(self.d) if self.width is None else np.nan_to_num(self.width, posinf=0)
 
     @cached_property
-    def capped(self) -> Floats:
+    def bounded_above(self) -> Floats:
         """Return 1 where the likelihood falls to 0 as ``z`` grows."""
         return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
 
@@ -265,7 +267,7 @@ class ClassOutcome(Outcome):
     """Two classes, of which only the first bounds ``z`` from above."""
 
     @cached_property
-    def capped(self) -> Floats:
+    def bounded_above(self) -> Floats:
         return 1 - self.d
 
 
@@ -292,7 +294,7 @@ class OrderedOutcome(Outcome):
     codes: Indices
 
     @cached_property
-    def capped(self) -> Floats:
+    def bounded_above(self) -> Floats:
         return 1.0 * (self.codes < self.codes.max())
 
 

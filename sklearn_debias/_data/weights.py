@@ -33,7 +33,7 @@ class Sample:
         return cls(omega=counts, repeats=counts)
 
     @cached_property
-    def members(self) -> Floats:
+    def row_counts(self) -> Floats:
         """Return each row's part in the sample size. A person's pieces share one."""
         return self.omega if self.person is None else self.omega / self._pieces
 
@@ -43,7 +43,7 @@ class Sample:
         return self.repeats if self.person is None else self.repeats / self._pieces
 
     @cached_property
-    def unit(self) -> Floats:
+    def repeat_weight(self) -> Floats:
         """Return the weight of one repeat."""
         return self.omega / self.repeats
 
@@ -51,7 +51,7 @@ class Sample:
     def is_simple(self) -> bool:
         """Tell whether all people weigh the same, and no two share a cluster."""
         is_alone = self.clusters is None or self.clusters >= round(self.people.sum())
-        return bool(is_alone and np.ptp(self.unit) == 0)
+        return bool(is_alone and np.ptp(self.repeat_weight) == 0)
 
     @property
     def clusters(self) -> int | None:
@@ -59,16 +59,16 @@ class Sample:
 
     @cached_property
     def _pieces(self) -> Floats:
-        return self.pooled(np.ones(len(self.omega)))
+        return self.person_totals(np.ones(len(self.omega)))
 
-    def pooled(self, values: Floats) -> Floats:
+    def person_totals(self, values: Floats) -> Floats:
         """Give each row the sum of ``values`` over its person."""
         totals: Any = values if self.person is None else np.bincount(self.person, values)
         return totals if self.person is None else totals[self.person]
 
     def reweighted(self, factors: Floats) -> Self:
         """Multiply each row's weight, and so make it a sampling weight. The sum is Kish's size."""
-        unit = self.unit * factors / factors.max()
+        unit = self.repeat_weight * factors / factors.max()
         omega = self.repeats * unit
         return replace(self, omega=omega * (omega.sum() / (omega @ unit)), robust=True)
 

@@ -153,11 +153,11 @@ def _error_of_count_identity(correction: CountIdentity) -> Floats:
     scale = 1.0 if objective.alpha else min(fit_statistics.dispersion, 1.0)
     target = plain + excess(correction.covariance * scale, plain)
     if objective.likelihood.intercept:  # noise lowers it by v**2 / (2 * k**2), which errs too
-        members = objective.design.members
+        row_counts = objective.design.row_counts
         relative = (
-            members
+            row_counts
             @ fit_statistics.psi**4
-            / max(float(members @ fit_statistics.psi**2) ** 2, 1e-300)
+            / max(float(row_counts @ fit_statistics.psi**2) ** 2, 1e-300)
         )
         target[-1, -1] += (fit_statistics.noise / correction.k**2 / 2) ** 2 * (
             relative + 2 / fit_statistics.rank
@@ -222,7 +222,7 @@ def _error_of_several_classes(correction: SeveralClasses, stretch: Floats) -> Fl
 
     for axis, doubt in axes:
         if doubt.weight:
-            weighted = design.members * axis.statistics.eta
+            weighted = design.row_counts * axis.statistics.eta
             on_columns = np.zeros(width)
             on_columns[: design.rank] = weighted @ design.basis / (weighted @ axis.statistics.eta)
             measure = np.kron(axis.measure @ invert(slope), on_columns)
@@ -275,7 +275,7 @@ def _bulk_growth(correction: Correction) -> tuple[Floats, Floats]:
     direction[: design.rank] = (
         correction.raw.point.params[: design.rank] - in_focus
     ) / correction.k
-    weighted = design.members * bulk
+    weighted = design.row_counts * bulk
     measure[: design.rank] = weighted @ design.basis * (correction.k / (weighted @ bulk))
     return measure, direction
 

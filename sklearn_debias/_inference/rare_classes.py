@@ -56,7 +56,9 @@ def common_study(study: Study, outcome: NominalOutcome, rare_classes: Sequence[i
     is_common = ~np.isin(outcome.codes, rare_classes)
     codes = renumbered(outcome.codes[is_common])
     sample = outcome.sample.rows(is_common)
-    if np.ptp(outcome.sample.unit) > 0:  # the weights must sum to these rows' effective size
+    if (
+        np.ptp(outcome.sample.repeat_weight) > 0
+    ):  # the weights must sum to these rows' effective size
         sample = sample.reweighted(np.ones(len(codes)))
     is_rarest = codes == np.bincount(codes, sample.repeats).argmin()
     common = NominalOutcome(d=is_rarest.astype(np.float64), sample=sample, codes=codes)
@@ -140,7 +142,7 @@ def fit_rare_class(
     """
     design, sample = study.design, study.outcome.sample
     pooled = logsumexp(common.predictor(study.X), axis=1)
-    trend = design.root.T @ (design.root @ ((design.members * pooled) @ design.basis))
+    trend = design.root.T @ (design.root @ ((design.row_counts * pooled) @ design.basis))
 
     is_case = codes == which
     offset = design.basis @ trend - pooled
@@ -148,7 +150,7 @@ def fit_rare_class(
     offset = np.where(is_case | is_common, offset - level, _LEFT_OUT)
     outcome = ClassOutcome(d=is_case.astype(np.float64), sample=sample, offset=offset)
     likelihood = BinaryLikelihood(Bernoulli(), outcome, intercept=bool(design.groups))
-    alpha = max(fallback_penalty(design.zeta, outcome.rarer), settings.alpha)
+    alpha = max(fallback_penalty(design.zeta, outcome.rarer_share), settings.alpha)
     raw = settings.maximise(Objective(likelihood, design, alpha))
 
     params = raw.point.params.copy()
@@ -204,8 +206,8 @@ def _lost_level_sentences(study: Study, estimates: ClassEstimates) -> Iterator[s
         marks = study.X[:, term.span] != 0
         marks = np.column_stack([~marks.any(axis=1), marks])
         levels = np.array([term.reference, *(names[j] for j in term.span)])
-        is_common = marks[~is_rare].any(axis=0)
-        is_lost = marks[is_rare].any(axis=0) & ~is_common
+        is_common = np.count_nonzero(marks[~is_rare], axis=0) > 0
+        is_lost = np.asarray(marks[is_rare].any(axis=0) & ~is_common)
         if is_lost.any():
             lost = listing(levels[is_lost])
             yield f"Only the rare rows have {lost}: do not use the predictions there."

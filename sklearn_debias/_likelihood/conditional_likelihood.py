@@ -33,7 +33,7 @@ class ConditionalLikelihood(Likelihood):
         for kind in np.unique(kinds[strata]):
             rows = order[kinds[strata[order]] == kind]
             starts = np.flatnonzero(np.diff(strata[rows], prepend=-1))
-            own = cases[strata[rows[starts]]].astype(np.float64), sample.unit[rows[starts]]
+            own = cases[strata[rows[starts]]].astype(np.float64), sample.repeat_weight[rows[starts]]
             groups.append(
                 (SeveralCases if kind else OneCase, Sets(rows, starts, sample.repeats[rows], *own))
             )
@@ -62,7 +62,7 @@ class ConditionalLikelihood(Likelihood):
         np.maximum.at(highest, strata[~is_case], z[~is_case])
         return np.where(is_case, highest[strata] - z, z - lowest[strata])
 
-    def bounding(self, cell: Mask) -> Floats:
+    def bounding_counts(self, cell: Mask) -> Floats:
         # A case tells only if a control of its set is on the other side.
         strata, sides = self.outcome.stratum, np.array([cell, ~cell]) * self.outcome.sample.repeats
         cases, controls = (
@@ -102,21 +102,21 @@ class WithinSets:
             [law.covariance(columns[law.sets.rows], law.sets.unit) for law in self.laws], 0
         )
 
-    def coupling(self, columns: Floats) -> Floats:
+    def lost_information(self, columns: Floats) -> Floats:
         whole = weighted_gram(columns, self.likelihood.outcome.omega * self.weight)
         return whole - self.information(columns)
 
     def overlap(self) -> Floats:
         return self.weight - self.chances * (1 - self.chances)
 
-    def relative(self, columns: Floats) -> Floats:
+    def centred_in_sets(self, columns: Floats) -> Floats:
         outcome, centred = self.likelihood.outcome, columns.copy()
         centre_within(centred, outcome.stratum, outcome.omega * (self.weight + 1e-100))
         return centred
 
-    def shifts(self, columns: Floats) -> Floats:
+    def residual_shifts(self, columns: Floats) -> Floats:
         score = self.likelihood.outcome.d - self.chances
-        return score[:, None] * (self.relative(columns) - columns)
+        return score[:, None] * (self.centred_in_sets(columns) - columns)
 
 
 def _gathered(laws: list[SetLaw], name: str) -> Floats:

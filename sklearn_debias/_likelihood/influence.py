@@ -81,7 +81,7 @@ class Influence:
 
     @cached_property
     def _columns(self) -> Floats:
-        return self.point.rows.relative(self.objective.design.basis)
+        return self.point.rows.centred_in_sets(self.objective.design.basis)
 
     def parts(self, axes: Floats | None = None) -> Iterator[Part]:
         """Yield the rows in parts, whitened, and along the columns of any ``axes``."""
@@ -96,14 +96,14 @@ class Influence:
             if objective.alpha:  # which the nuisance parameters do not feel
                 nuisance = nuisance * (own / weight)
             is_single = sample.cluster is None
-            mass = (sample.unit if is_single else sample.omega)[rows]
+            mass = (sample.repeat_weight if is_single else sample.omega)[rows]
             yield Part(
                 rows=rows,
                 units=units,
                 mass=mass,
                 copies=sample.repeats[rows] if is_single else np.ones(len(own)),
                 weight=weight,
-                variance=mass * sample.unit[rows] * weight,
+                variance=mass * sample.repeat_weight[rows] * weight,
                 whitened_rows=np.hstack([self._columns[rows], nuisance.T]) @ factor,
                 level=None if level is None else level * own / weight.clip(1e-300),
             )
@@ -113,7 +113,7 @@ class Influence:
         basis = objective.design.basis
         likelihood = objective.likelihood
         factor = self.curvature.factor
-        shifts = None if rows.pooling is None else rows.pooling.shifts(basis)
+        shifts = None if rows.pooling is None else rows.pooling.residual_shifts(basis)
         shape = likelihood.shape_scores(point.z, objective.shape(point.params))
         for part in self.parts():
             at, score = part.rows, rows.score[part.rows]

@@ -18,16 +18,16 @@ from .families import Family
 class Pooling(Protocol):
     """What changes where rows share risk sets."""
 
-    def coupling(self, columns: Floats) -> Floats:
+    def lost_information(self, columns: Floats) -> Floats:
         """Return by how much the information of columns is less than their weighted products."""
 
     def overlap(self) -> Floats:
         """Return by how much each row's own information is less than its weight."""
 
-    def shifts(self, columns: Floats) -> Floats:
+    def residual_shifts(self, columns: Floats) -> Floats:
         """Return Lin and Wei's score residuals, less each row's score times its columns."""
 
-    def relative(self, columns: Floats) -> Floats:
+    def centred_in_sets(self, columns: Floats) -> Floats:
         """Take from each row the mean of the rows with which it is compared."""
 
 
@@ -52,8 +52,8 @@ class Evaluated:
             return self.weight
         return np.maximum(self.weight - self.pooling.overlap(), 0.0)
 
-    def relative(self, columns: Floats) -> Floats:
-        return self.pooling.relative(columns) if self.pooling and columns.size else columns
+    def centred_in_sets(self, columns: Floats) -> Floats:
+        return self.pooling.centred_in_sets(columns) if self.pooling and columns.size else columns
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,10 @@ class Likelihood(ABC):
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
         """Return how far a step of ``z`` and the shape moves each row the wrong way, if known."""
 
-    def bounding(self, cell: Mask) -> Floats:
+    def bounding_counts(self, cell: Mask) -> Floats:
         """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
         repeats = self.outcome.sample.repeats * cell
-        return np.array([repeats @ self.outcome.d, repeats @ self.outcome.capped])
+        return np.array([repeats @ self.outcome.d, repeats @ self.outcome.bounded_above])
 
     def separates(self, events: Floats, others: Floats) -> Mask:
         """Tell for each column whether these rows of the two kinds let its coefficient run off."""
@@ -259,7 +259,7 @@ class TimeLikelihood(ShapedLikelihood):
 
     @cached_property
     def gap_columns(self) -> Floats | None:
-        return None if self.outcome.width is None else self.outcome.span[None]
+        return None if self.outcome.width is None else self.outcome.finite_width[None]
 
     def gap(self, shape: Floats) -> Floats | None:
         return None if self.outcome.width is None else shape[0] * self.outcome.width

@@ -152,7 +152,9 @@ class RawFit:
     @cached_property
     def predictor_variance(self) -> Floats:
         """Return how far a unit of each row's score moves its own ``eta``."""
-        return row_norms(self.point.rows.relative(self.objective.design.basis), self.curvature.root)
+        return row_norms(
+            self.point.rows.centred_in_sets(self.objective.design.basis), self.curvature.root
+        )
 
     @property
     def information(self) -> float:
@@ -295,7 +297,7 @@ class Objective:
         if rows.shape_cross is not None:
             bend += 2 * shape @ rows.shape_cross @ moved
         if rows.pooling is not None:
-            bend -= rows.pooling.coupling(z[:, None])[0, 0]
+            bend -= rows.pooling.lost_information(z[:, None])[0, 0]
         if self.alpha:
             bend += self.alpha * (omega * eta) @ eta
         return float(bend)
@@ -330,7 +332,7 @@ class Objective:
         """Return the gamma block of the information."""
         rows, basis = point.rows, self.design.basis
         block = weighted_gram(basis, self.outcome.omega * (rows.weight + self.alpha))
-        return block if rows.pooling is None else block - rows.pooling.coupling(basis)
+        return block if rows.pooling is None else block - rows.pooling.lost_information(basis)
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""

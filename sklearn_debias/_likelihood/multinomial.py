@@ -44,7 +44,7 @@ class ClassLikelihood(Likelihood):
         seen = self.outcome.indicators.T > 0
         return np.where(seen, -np.inf, z).max(axis=0) - (seen * z).sum(axis=0)
 
-    def bounding(self, cell: Mask) -> Floats:
+    def bounding_counts(self, cell: Mask) -> Floats:
         return (self.outcome.sample.repeats * cell) @ self.outcome.indicators
 
     def separates(self, events: Floats, others: Floats) -> Mask:

@@ -80,7 +80,7 @@ class PartialLikelihood(Likelihood):
         # Each risk set's sum grows with the weights too.
         return scale * (value - float(self.outcome.omega @ self.outcome.d * np.log(scale)))
 
-    def bounding(self, cell: Mask) -> Floats:
+    def bounding_counts(self, cell: Mask) -> Floats:
         # An event tells only while rows of the other side are at risk.
         sides = np.column_stack([cell, ~cell]) * self.outcome.sample.repeats[:, None]
         return (self.sets.failing(sides) * (self.sets.at_risk(sides)[:, ::-1] > 0)).sum(axis=0)
@@ -208,7 +208,7 @@ class Hazard:
         rows, places = self.sets.events_at(self.draws.tied)
         return rows, self.draws.tied[places]
 
-    def relative(self, columns: Floats, risk: Floats) -> Floats:
+    def centred_in_sets(self, columns: Floats, risk: Floats) -> Floats:
         """Take from each row the mean of its risk sets, given the rows' weighted relative risks."""
         sets = self.sets
         means = sets.weighted_at_risk(columns, risk)
@@ -254,7 +254,7 @@ class _Pooling:
         sums = sparse.csr_array((mass[rows], (places, rows)), shape=(len(tied), len(mass)))
         return tied, rows, places, sums @ columns
 
-    def coupling(self, columns: Floats) -> Floats:
+    def lost_information(self, columns: Floats) -> Floats:
         sets, (whole, first, second) = self.hazard.sets, self._moments
         sums = sets.weighted_at_risk(columns, self.omega * self.risk)
         if not self.hazard.draws.has_ties:
@@ -269,7 +269,7 @@ class _Pooling:
         sets, (whole, first, second) = self.hazard.sets, self._moments
         return self.risk**2 * (sets.squared_exposure(whole) - sets.at_event(2 * first - second))
 
-    def shifts(self, columns: Floats) -> Floats:
+    def residual_shifts(self, columns: Floats) -> Floats:
         hazard, sets, (whole, first, second) = self.hazard, self.hazard.sets, self._moments
         pool = sets.weighted_at_risk(columns, self.omega * self.risk)
         result = pool.take(sets.last, axis=0, mode="clip")
@@ -284,8 +284,8 @@ class _Pooling:
             pool[tied] -= first[tied, None] * gone
         return sets.plus_exposure(result, pool, self.risk)
 
-    def relative(self, columns: Floats) -> Floats:
-        return self.hazard.relative(columns, self.omega * self.risk)
+    def centred_in_sets(self, columns: Floats) -> Floats:
+        return self.hazard.centred_in_sets(columns, self.omega * self.risk)
 
 
 # --- Sums over the rows at risk, and over each row's time at risk

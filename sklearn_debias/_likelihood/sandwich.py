@@ -150,11 +150,11 @@ def _pulls(part: Part, departure: Departure, sample: Sample) -> list[float]:
 
     The second sum takes the weights as counts, and the last leaves out the leverage.
     """
-    omega, unit, weight = sample.omega[part.rows], sample.unit[part.rows], part.weight
+    omega, unit, weight = sample.omega[part.rows], sample.repeat_weight[part.rows], part.weight
     scores, whitened_rows = departure.row_scores, part.whitened_rows
     if sample.person is not None:
         persons = Groups.of(sample.person, part.rows, len(omega))
-        share = sample.members[part.rows] / omega
+        share = sample.row_counts[part.rows] / omega
         mass = omega / persons.spread(persons.sum(omega, share))
         total = np.maximum(persons.sum(weight, mass), 1e-300)
         scores = persons.sum(scores, mass)
@@ -206,7 +206,7 @@ def _least(influence: Influence) -> float:
     """Return the least variance of independent rows' scores, over the model's."""
     if influence.objective.alpha:
         return 1e-100
-    return float(influence.variance_share(influence.objective.outcome.share))
+    return float(influence.variance_share(influence.objective.outcome.event_share))
 
 
 def _outcome_weighting(influence: Influence) -> float:
@@ -215,10 +215,10 @@ def _outcome_weighting(influence: Influence) -> float:
     A heavy class is then fitted well, so that its rows have the small residuals.
     """
     sample, rows = influence.objective.outcome.sample, influence.point.rows
-    if np.ptp(sample.unit) == 0:
+    if np.ptp(sample.repeat_weight) == 0:
         return 1.0
     shown, expected = (
-        np.average(sample.unit, weights=sample.omega * (each + 1e-100))
+        np.average(sample.repeat_weight, weights=sample.omega * (each + 1e-100))
         for each in (rows.score**2, rows.weight)
     )
     return min(float(shown / expected), 1.0)
@@ -239,7 +239,7 @@ def _floored(
     """
     # With risk ratios the variance falls as the mean nears 1, and the few may be the non-events.
     objective, share = influence.objective, influence.variance_share
-    own, usual = share(support.mean_weight), share(objective.outcome.share)
+    own, usual = share(support.mean_weight), share(objective.outcome.event_share)
     events = support.events * np.minimum(own / np.maximum(1 - own, 1e-300), 1.0)
     floors = typical * clustering * support.variance * np.maximum(own / usual, 1.0)
     # Residuals that fall far short show fewer events than the information does, as under a penalty
@@ -291,7 +291,7 @@ _FEW_ROWS = 8
 def find_support(influence: Influence, moments: Floats) -> Support:
     """Measure along the eigenvectors of ``moments``, the sum of ``fourth_moments``."""
     axes = _untied(influence, *np.linalg.eigh(moments))
-    unit = influence.objective.outcome.sample.unit
+    unit = influence.objective.outcome.sample.repeat_weight
     sets = influence.lockstep_sets()
     sums, squares = np.zeros((4, len(axes))), np.zeros_like(moments)
     for part in influence.parts():
@@ -394,7 +394,7 @@ def baseline_sandwich(
     sets, strata, hazard = likelihood.sets, objective.outcome.stratum, likelihood.hazard(z)
     first, last = (np.searchsorted(sets.stratum, sets.stratum, side) for side in ("left", "right"))
     stage = (np.arange(len(first)) - first) * BASELINE_STAGES // (last - first)
-    units, mass, copies = np.arange(len(z)), sample.unit, sample.repeats
+    units, mass, copies = np.arange(len(z)), sample.repeat_weight, sample.repeats
     if sample.cluster is not None:
         units, mass, copies = sample.cluster, sample.omega, np.ones(len(moves))
     inverse, stages = np.linalg.pinv(weighted_gram(moves, copies), 1e-10, hermitian=True), []
@@ -402,7 +402,9 @@ def baseline_sandwich(
         jumps = hazard.jumps * (stage <= upto)
         single = jumps / sets.events / np.bincount(sets.stratum, jumps)[sets.stratum]
         residuals = sets.at_event(single) - np.exp(z) * hazard.exposure(single)
-        own = np.maximum(np.bincount(strata, sample.omega * sample.unit * residuals**2), 1e-300)
+        own = np.maximum(
+            np.bincount(strata, sample.omega * sample.repeat_weight * residuals**2), 1e-300
+        )
         sums = sparse.csr_array((mass * residuals, (strata, units)))
         whole, cross = (sums * sums) @ copies, (sums @ sparse.diags(copies)) @ moves
         # The sums add up to 0, which costs them one cluster. A stratum of one shows nothing.

@@ -20,7 +20,7 @@ from .._callers import is_read_by_selector
 from .._correction.penalty_search import Maximiser
 from .._correction.problem import Settings
 from .._data.coding import as_list, is_position, resolve_integer_labels
-from .._data.design import broken
+from .._data.design import broken_relations
 from .._data.frames import Roles, feature_names, read_features
 from .._data.libraries import check_column_order, check_row_order, column_labels, label_texts
 from .._data.weights import Sample, check_weights
@@ -460,7 +460,7 @@ def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floa
     constant = np.setdiff1d(fit_result.estimates.dropped, np.nonzero(fit_result.aliases)[0])
     if not (fit_result.coding.formula or fit_result.has_rare_classes):
         constant = constant[:0]
-    breaks = broken(rows, fit_result.mean, fit_result.aliases, constant)
+    breaks = broken_relations(rows, fit_result.mean, fit_result.aliases, constant)
     if breaks.any():
         warn(
             f"The data cannot estimate the prediction for {rows_where(breaks.sum(1) > 0)}: "

@@ -160,7 +160,7 @@ class CoxModel(TimeModel):
         if rows.pooling is None or not design.rank:
             return
         whole = (raw.objective.outcome.omega * rows.weight) @ design.basis**2
-        if (np.diag(rows.pooling.coupling(design.basis)) >= (1 - 1e-10) * whole).all():
+        if (np.diag(rows.pooling.lost_information(design.basis)) >= (1 - 1e-10) * whole).all():
             raise ValueError(
                 "The data say nothing about the coefficients, because at each event all the rows "
                 f"at risk have the same covariates. {self.flat_advice}"

@@ -191,7 +191,7 @@ class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
         """
         z, outcome = _held_out(self, X, y, sample_weight)
         data, sample = SurvivalData(outcome.d * 0, outcome.d > 0, outcome.d * 0), outcome.sample
-        return concordance(data, z, sample.repeats * np.sqrt(sample.unit), outcome.strata)
+        return concordance(data, z, sample.repeats * np.sqrt(sample.repeat_weight), outcome.strata)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -302,7 +302,9 @@ def set_outcome(is_case: Floats, sample: Sample, sets: Indices) -> tuple[Outcome
             "strata names the matched sets and, in cross-validation, use GroupKFold."
         )
     outcome = ClassOutcome(d=is_case[used], sample=sample.rows(used), strata=sets[used])
-    if _varies_within(outcome.sample.unit / outcome.sample.unit.max(), outcome.stratum):
+    if _varies_within(
+        outcome.sample.repeat_weight / outcome.sample.repeat_weight.max(), outcome.stratum
+    ):
         raise ValueError(
             "Sampling weights differ within a matched set, but a set has one likelihood. Give all "
             "its rows the same weight."

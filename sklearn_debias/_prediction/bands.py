@@ -228,7 +228,7 @@ def baseline_error(
     """Find the error of the log baseline, given the covariance of all of ``coef``."""
     sets, jumps = hazard.sets, hazard.jumps
     sample, total = study.outcome.sample, sets.accumulated(jumps)
-    single = jumps * (sets.failing(sample.omega * sample.unit) / sets.events) / sets.events
+    single = jumps * (sets.failing(sample.omega * sample.repeat_weight) / sets.events) / sets.events
     squares = sets.accumulated(jumps * single)
     knot, rows = _knots(study, correction, hazard)
     sizes = np.bincount(study.outcome.stratum, sample.people)

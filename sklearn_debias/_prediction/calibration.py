@@ -116,7 +116,7 @@ def _ones(study: Study) -> Floats | None:
         weights[constant[0]] = 1 / design.ends[0, constant[0]]
     elif design.rank:
         weights[design.kept] = design.to_columns(
-            design.root @ (design.members @ design.basis) @ design.root
+            design.root @ (design.row_counts @ design.basis) @ design.root
         )
     return weights if np.allclose(study.predictor(weights), 1, rtol=0, atol=1e-7) else None
 
@@ -126,7 +126,7 @@ def _calibrate_with_level(
 ) -> tuple[Calibrated, list[Warning]]:
     """Calibrate with an intercept, which must not be shrunk, and hand that to the columns."""
     old = study.design
-    design = make_design(study.X, study.coding.names, old.members, hidden=old.hidden.tolist())
+    design = make_design(study.X, study.coding.names, old.row_counts, hidden=old.hidden.tolist())
     with_intercept = replace(likelihood, intercept=True)
     found, notes = calibrate(replace(study, design=design), with_intercept, None)
     natural = found.natural
@@ -260,7 +260,9 @@ def _fit_on(likelihood: Likelihood, predictor: Floats) -> RawFit:
     outcome = likelihood.outcome
     centred = likelihood.intercept or outcome.strata is not None
     for eta in (predictor, np.zeros_like(predictor)):
-        design = make_design(eta[:, None], ["predictor"], outcome.sample.members, intercept=centred)
+        design = make_design(
+            eta[:, None], ["predictor"], outcome.sample.row_counts, intercept=centred
+        )
         for alpha in (0.0, WEAK_PENALTY / outcome.size):
             with suppress(NoMaximumError):
                 return maximise(Objective(likelihood, design, alpha), tol=1e-3, max_iter=100)

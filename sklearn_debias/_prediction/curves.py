@@ -256,7 +256,7 @@ def origins(study: Study, values: Floats) -> Floats:
     """Average over the rows of each stratum."""
     assert study.outcome.strata is not None
     assert study.strata is not None
-    return stratum_means(values, study.outcome.strata, study.design.members, len(study.strata))
+    return stratum_means(values, study.outcome.strata, study.design.row_counts, len(study.strata))
 
 
 # --- The law of a new row's time, given a noisy estimate of its linear predictor

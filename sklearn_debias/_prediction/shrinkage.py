@@ -87,13 +87,13 @@ def scale_columns(study: Study) -> ScaledColumns:
     The first would expect a rare level's effect to be huge, and the second would ignore it.
     """
     design, X = study.design, study.X
-    varying, shares = design.varying, design.members / design.members.sum()
+    varying, shares = design.varying, design.row_counts / design.row_counts.sum()
     factors = [span for span in _factor_spans(study) if design.groups]
     references = [1 - X[:, np.intersect1d(span, varying)].sum(axis=1) for span in factors]
     values = X.take(varying, axis=1)
     if references:
         values = np.column_stack([values, *references])
-    _tame(values, design.members)
+    _tame(values, design.row_counts)
     low, high = values.min(axis=0), values.max(axis=0)
     is_dummy = ((values == low) | (values == high)).all(axis=0) & (high > low)
     mean = shares @ values * bool(design.groups)
@@ -117,18 +117,18 @@ def _factor_spans(study: Study) -> list[range]:
     return spans
 
 
-def _tame(values: Floats, members: Floats) -> None:
+def _tame(values: Floats, row_counts: Floats) -> None:
     """Set each wild cell, such as a code for missing, to its column's mean, in place."""
-    n = members.sum()
-    gaps = values - members @ values / n
-    variance = np.einsum("ij,ij,i->j", gaps, gaps, members) / n
+    n = row_counts.sum()
+    gaps = values - row_counts @ values / n
+    variance = np.einsum("ij,ij,i->j", gaps, gaps, row_counts) / n
     reach = np.maximum(gaps.max(axis=0, initial=0.0), -gaps.min(axis=0, initial=0.0))
     others = variance - reach**2 / max(n - 1, 1)
     for j in np.flatnonzero((reach**2 > WILD_CELL**2 * others) & (variance > 0)):
         farthest = values[np.abs(gaps[:, j]).argmax(), j]
         # All cells of that value go together, whether they are one counted row or several rows.
         is_farthest = values[:, j] == farthest
-        rest, weights = values[~is_farthest, j], members[~is_farthest]
+        rest, weights = values[~is_farthest, j], row_counts[~is_farthest]
         if not len(rest):  # a constant column, whose variance is a rounding error
             continue
         mean = np.average(rest, weights=weights)
@@ -293,7 +293,7 @@ class RowMode:
         omega = likelihood.outcome.omega / self.dispersion
         weight = omega * (rows.weight + 1e-10)
         centre = weight @ self.columns / weight.sum() * likelihood.intercept
-        centred = rows.relative(self.columns) - centre
+        centred = rows.centred_in_sets(self.columns) - centre
         centred *= np.sqrt(weight)[:, None]
         posterior = gaussian_posterior(centred, sites.precision)
         del centred

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from .._data.design import broken, relations_in
+from .._data.design import broken_relations, relations_in
 from .._data.libraries import check_row_order
 from .._inference.limits import critical_value
 from .._model import require
@@ -348,10 +348,12 @@ def require_estimable(
         kept = np.setdiff1d(np.arange(given.shape[1]), [*dropped, *fit_result.coding.hidden])
         relations, origin = relations_in(given - given[0], kept, varying), given
     is_aliased = relations[dropped].any(axis=1)
-    breaks = broken(changed, origin, relations, dropped[~is_aliased]) & counted[:, None]
+    breaks = broken_relations(changed, origin, relations, dropped[~is_aliased]) & counted[:, None]
     strata = [fit_result.coding.spans[j].start for j in fit_result.coding.strata]
     if (moved := (changed[:, strata] != given[:, strata]).any(axis=1) & counted).any():
-        breaks |= np.outer(moved, broken(given, given[0], relations, dropped[~is_aliased]).any(0))
+        breaks |= np.outer(
+            moved, broken_relations(given, given[0], relations, dropped[~is_aliased]).any(0)
+        )
     if breaks.any():
         names = np.array(fit_result.coding.names)[[*dropped[is_aliased], *dropped[~is_aliased]]]
         raise ValueError(

@@ -245,7 +245,9 @@ def measure(repeated: Replay) -> tuple[Departures, float]:
     leverages = design.leverage
     if fit_statistics.rank:
         predictors = predictors - fit_statistics.focus @ fit_statistics.delta
-        leverages = leverages - leverage(fit_statistics.focus, np.ones(len(usable)), design.members)
+        leverages = leverages - leverage(
+            fit_statistics.focus, np.ones(len(usable)), design.row_counts
+        )
     else:  # the theory assumes nothing of the focus columns, but there are no others to show
         fit_statistics = measure_fit(repeated.raw, repeated.focus_indices[:0])
     if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
@@ -253,7 +255,7 @@ def measure(repeated: Replay) -> tuple[Departures, float]:
     repeats = repeated.study.outcome.sample.repeats
     departures = Departures(
         predictors=Values.of(predictors[usable], repeats[usable]),
-        leverage=Values.of(leverages * design.members.sum() / repeats.sum(), repeats),
+        leverage=Values.of(leverages * design.row_counts.sum() / repeats.sum(), repeats),
         zeta=fit_statistics.rank / repeats.sum(),
     )
     return departures, fit_statistics.stability

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._data.design import broken
+from .._data.design import broken_relations
 from .._data.factors import as_meant
 from .._data.libraries import column_labels, to_pandas
 from .._inference.estimates import exponentiated
@@ -171,7 +171,7 @@ def _weights(fit_result: FitResult, gaps: Floats, name: str) -> Floats:
         raise ValueError(f"{name!r} marks strata, clusters or exposure, and so has no coefficient.")
     relations = np.zeros((flat.shape[1], 0)) if fit_result.aliases is None else fit_result.aliases
     constant = np.setdiff1d(estimates.dropped, np.nonzero(relations)[0])
-    if broken(flat, np.zeros(flat.shape[1]), relations, constant).any():
+    if broken_relations(flat, np.zeros(flat.shape[1]), relations, constant).any():
         names = [fit_result.coding.names[j] for j in estimates.dropped]
         raise ValueError(
             f"The data cannot estimate every such effect of {name!r}: the fit dropped "

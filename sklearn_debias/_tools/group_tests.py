@@ -454,7 +454,7 @@ def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
         return make_design(
             study.X[:, order],
             [study.coding.names[j] for j in order],
-            old.members,
+            old.row_counts,
             intercept=bool(old.groups),
             strata=study.outcome.strata,
             hidden=np.flatnonzero(np.isin(order, hidden)).tolist(),
@@ -529,7 +529,7 @@ class ClassTests:
         design, (m, width) = self._study.design, self._correction.raw.point.params.shape
         others = np.setdiff1d(design.varying, excluded).astype(np.intp)
         whitened = (
-            design.members * (self._study.X[:, others] - design.mean[others]).T
+            design.row_counts * (self._study.X[:, others] - design.mean[others]).T
         ) @ design.basis
         whitened = whitened @ design.root.T
         whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)

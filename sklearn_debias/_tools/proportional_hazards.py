@@ -86,16 +86,16 @@ def proportional_hazards_test(
 def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftScores:
     raw, objective = correction.raw, correction.raw.objective
     design, sample = objective.design, objective.outcome.sample
-    clock, members = kaplan_meier_clock(likelihood), design.members
+    clock, row_counts = kaplan_meier_clock(likelihood), design.row_counts
     stressed = [likelihood.stressed(raw.point.z, clock**power) for power in range(3)]
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
 
     # The clock is centred so that an error in a person's predictor leaves phi alone, on average.
-    zeroth, first, second = (sample.pooled(_own(rows)) for rows in stressed)
-    weight = sample.pooled(own_weight(raw)) + 1e-12
-    tau, one_minus_leverage = solve_tau(weight, members, design.rank)
-    centre = float(members @ (first * one_minus_leverage)) / max(
-        float(members @ (zeroth * one_minus_leverage)), 1e-300
+    zeroth, first, second = (sample.person_totals(_own(rows)) for rows in stressed)
+    weight = sample.person_totals(own_weight(raw)) + 1e-12
+    tau, one_minus_leverage = solve_tau(weight, row_counts, design.rank)
+    centre = float(row_counts @ (first * one_minus_leverage)) / max(
+        float(row_counts @ (zeroth * one_minus_leverage)), 1e-300
     )
     cross, square = first - centre * zeroth, second - 2 * centre * first + centre**2 * zeroth
     pieces = stressed[1].score - centre * stressed[0].score
@@ -104,11 +104,15 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
     root = design.to_columns(raw.curvature.factor.T)
     explained = between @ root
     within = grams[2] - 2 * centre * grams[1] + centre**2 * grams[0]
-    scores, phi = (sample.omega * pieces) @ columns, sample.pooled(pieces)
+    scores, phi = (sample.omega * pieces) @ columns, sample.person_totals(pieces)
     lean = np.zeros_like(scores)
     if correction.fit_statistics.rank:
         bulk = design.basis @ raw.point.params[: design.rank] / correction.k
-        lean = _lean(correction, clock - centre, phi) * ((members * bulk) @ columns) / members.sum()
+        lean = (
+            _lean(correction, clock - centre, phi)
+            * ((row_counts * bulk) @ columns)
+            / row_counts.sum()
+        )
 
     plain, timed = (_residuals(rows, columns) for rows in stressed[:2])
     timed -= centre * plain
@@ -116,7 +120,7 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
     weight = np.maximum(square - cross**2 * tau * one_minus_leverage, 1e-12)
     every = np.sum(np.linalg.pinv(information, hermitian=True) * weighted_gram(timed, sample.omega))
     lost = np.average(
-        1 / one_minus_leverage - 1, weights=members * zeroth * one_minus_leverage + 1e-300
+        1 / one_minus_leverage - 1, weights=row_counts * zeroth * one_minus_leverage + 1e-300
     )
     return DriftScores(
         correction=correction,
@@ -125,11 +129,11 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
         information=information,
         residuals=timed - plain @ (root @ explained.T),
         inflation=(
-            max(float(members @ phi**2 / (members @ weight)), 0.01),
+            max(float(row_counts @ phi**2 / (row_counts @ weight)), 0.01),
             max(SHARED_RISK_SETS * float(every) / design.rank, 0.01),
         ),
         sandwich_weight=float(lost**2 / (lost**2 + 1 / (sample.omega @ objective.outcome.d))),
-        weight=weight * members / sample.omega,
+        weight=weight * row_counts / sample.omega,
     )
 
 
@@ -149,7 +153,7 @@ def _own(rows: Evaluated) -> Floats:
 
 def _information(rows: Evaluated, columns: Floats, omega: Floats) -> Floats:
     assert rows.pooling is not None
-    return weighted_gram(columns, omega * rows.weight) - rows.pooling.coupling(columns)
+    return weighted_gram(columns, omega * rows.weight) - rows.pooling.lost_information(columns)
 
 
 def _lean(correction: Correction, clock: Floats, phi: Floats) -> float:
@@ -163,7 +167,7 @@ def _lean(correction: Correction, clock: Floats, phi: Floats) -> float:
     true_model, posterior = system.true_models[0], system.posterior
     timed = true_model.hazard.exposure(clock) / np.maximum(true_model.hazard.exposure(), 1e-300)
     true = true_model.hazard.sets.at_event(clock) - timed * posterior.weights[0]
-    score, whole = posterior.scores[0], sample.pooled(posterior.scores[0])
+    score, whole = posterior.scores[0], sample.person_totals(posterior.scores[0])
     ratio = (
         (sample.omega * score)
         @ correction.fit_statistics.psi
@@ -176,7 +180,7 @@ def _lean(correction: Correction, clock: Floats, phi: Floats) -> float:
 
 def _residuals(rows: Evaluated, columns: Floats) -> Floats:
     assert rows.pooling is not None
-    return rows.score[:, None] * columns + rows.pooling.shifts(columns)
+    return rows.score[:, None] * columns + rows.pooling.residual_shifts(columns)
 
 
 @dataclass(frozen=True)
@@ -218,9 +222,11 @@ class DriftScores:
         sample, count = self.correction.raw.objective.outcome.sample, whitened_rows.shape[1]
         own = np.einsum("ij,ij->i", whitened_rows, whitened_rows)
         units = np.arange(len(own)) if sample.cluster is None else sample.cluster
-        mass = np.sqrt(sample.omega * sample.unit) if sample.cluster is None else sample.omega
+        mass = (
+            np.sqrt(sample.omega * sample.repeat_weight) if sample.cluster is None else sample.omega
+        )
         sums = sparse.csr_array((mass, (units, np.arange(len(own))))) @ whitened_rows
-        carried = np.bincount(units, sample.omega * sample.unit * self.weight)
+        carried = np.bincount(units, sample.omega * sample.repeat_weight * self.weight)
         degrees = max(carried.sum() ** 2 / (carried @ carried) - 1, 1.0)
         gram = sums.T @ sums
         total = float(np.trace(gram))

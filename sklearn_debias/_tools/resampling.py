@@ -258,7 +258,7 @@ def plausible_coefficients(repeated: Replay, count: int, rng: np.random.Generato
 
     def whitened(columns: Floats) -> Floats:
         """Go to the coordinates in which ``X'X`` is the identity."""
-        return design.root @ (design.basis.T @ (columns.T * design.members).T)
+        return design.root @ (design.basis.T @ (columns.T * design.row_counts).T)
 
     focus = np.linalg.qr(whitened(fit_statistics.focus))[0]
     corrected = whitened(repeated.study.X @ scale.natural(estimates.values).coef)
@@ -279,7 +279,7 @@ def plausible_coefficients(repeated: Replay, count: int, rng: np.random.Generato
             sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
             directions = np.cos(angle) * directions + np.sin(angle) * sideways
         k = estimates.k * scale.unit(estimates.raw.shape) / scale.unit(estimates.values.shape)
-        weights += np.sqrt(design.members.sum() * fit_statistics.signal) / k * directions
+        weights += np.sqrt(design.row_counts.sum() * fit_statistics.signal) / k * directions
     gamma = np.zeros((count, len(design.mean)))
     gamma[:, design.kept] = design.to_columns((weights @ design.root).T).T
     return gamma
@@ -291,7 +291,7 @@ def _reshaped(raw: RawFit, fit_statistics: FitStatistics, focus: Floats) -> Floa
     Quantile matching alternates with least squares. The result, like the orthonormal ``focus``,
     is in the coordinates where ``X'X`` is the identity.
     """
-    design, eta, omega = raw.objective.design, fit_statistics.eta, raw.objective.design.members
+    design, eta, omega = raw.objective.design, fit_statistics.eta, raw.objective.design.row_counts
     left_out, usable = leave_one_out(raw)
     limit = 2 * np.abs(eta).max() / np.sqrt(1 - design.zeta)  # for rows of leverage near 1
     wanted = np.clip(
