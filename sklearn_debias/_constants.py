@@ -67,6 +67,11 @@ COX_FIRTH_RANK = 5
 #: As the log of Jeffreys' penalty falls by 1, separated predictors grow by 1 over their margin in
 #: z, which it never lets pass 30. Others grow by far less. Derived, for logistic tails.
 STEADY_GROWTH = 0.03
+#: That growth is measured again with the penalty divided by this. Judged.
+WEAKENING = 1000
+#: Beside other columns, the pseudo-rows that keep sparse columns finite weigh so many rows in all.
+#: Derived: it is what Jeffreys' penalty gives one column and an intercept.
+PSEUDO_ROWS = 1.0
 #: The fallback ridge is ``zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding)``. The crowding is the
 #: columns for each row of the rarer outcome, up to ``MOST_CROWDING``. Tuned, on the simulated
 #: separable studies of ``benchmarks/penalty.py``.
@@ -89,6 +94,8 @@ MAX_THETA = 1000.0
 MAX_SHARPENING = 20.0
 #: A root within this share of its bound is at it. Judged.
 NEAR_BOUND = 0.99
+#: Where there is much noise, the score of ``log(1 / k)`` has this weight in equation (3). Judged.
+SHRINKAGE_SCORE_WEIGHT = 2.0
 #: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
 #: their noise causes. It has faded out when that noise has a variance of 1 over this. Judged.
 FOCUS_WEIGHT = 6.0
@@ -108,6 +115,9 @@ MOST_TRUSTED_THETA = 7.0
 MAX_LOG_K_VARIANCE = 0.25
 #: The sandwich of the equations errs by about the root of this over the number of events. Judged.
 SANDWICH_NOISE = 4.0
+#: That sandwich loses what the unseen bulk cannot add to it, but keeps at least this share of
+#: itself, times ``1 - p / n``. Judged.
+LEAST_SANDWICH_SHARE = 0.25
 #: A robust fit's plain variance of a focus column counts for half once the correction moves some
 #: row's predictor by this much. Judged.
 HALVING_MOVE = 0.5
@@ -145,8 +155,9 @@ NORMAL_DEGREES = 1000.0
 FEW_ROWS = 20
 FEW_EXPECTED = 10
 FEW_SEEN = 5
-#: A fifth of the rows, within these bounds, is the most columns that are chosen. Each costs a
+#: One column for so many rows, within these bounds, is the most that are chosen. Each costs a
 #: profile, and Jeffreys' penalty removes only the first order of their bias. Judged.
+ROWS_FOR_A_FOCUS_COLUMN = 5
 LEAST_FOCUS = 5
 MOST_FOCUS = 100
 #: A dominant term has this share of the bulk's signal, and the p-value of 4 standard errors.
@@ -175,6 +186,12 @@ LEAST_CLUSTER_EFFECT = 0.5
 #: intercepts, or the equations would have too few. Judged.
 ROWS_FOR_A_COLUMN = 1.25
 SPARE_ROWS = 3
+#: In the mean design effect, and in the unevenness of leverage, no row's leverage is taken as more
+#: than this. Judged.
+MOST_ROW_LEVERAGE = 0.95
+#: The correlation within clusters is the design effect's excess over that of their size. This ridge
+#: draws it to 0 where they average under about 1.3 rows, and so cannot show it. Judged.
+CORRELATION_RIDGE = 0.1
 #: So few events or clusters cannot show a variance. The floor on it fades out at twice as many.
 #: Judged.
 THIN_SUPPORT = 1.6
@@ -245,6 +262,17 @@ FEW_AT_RISK = 10
 #: A calibration curve has a term for this many events, and at most so many terms. Judged.
 EVENTS_FOR_A_SPLINE_TERM = 10
 MOST_SPLINE_TERMS = 3
+
+# --- Warnings on a correction. These move no number.
+
+#: Extreme rows are warned of only if ``k`` is further than this from 1. Judged.
+MATERIAL_INFLATION = 0.02
+#: They are this share of the rows, if it holds half the variance. Gaussian ones hold 8%. Judged.
+EXTREME_ROW_SHARE = 0.01
+#: With no intercept, the bulk's squared mean may be this share of the mean square. Judged.
+MOST_UNCENTRED_SHARE = 0.25
+#: The rule for ties may move a coefficient by so many standard errors. Judged.
+MOST_TIE_MOVE = 0.5
 
 # --- Counts that look like sampling weights. These decide a warning, and move no number.
 

@@ -65,7 +65,7 @@ def classes_at_effective_sample_size(fit: ClassFit) -> ClassFit:
         return fit
     objective = _discounted(fit.objective, effect)
     factor = fit.factor * np.sqrt(effect)
-    return replace(fit, objective=objective, factor=factor, effect=effect, given=fit)
+    return replace(fit, objective=objective, factor=factor, design_effect=effect, given=fit)
 
 
 def _overdispersion(raw: RawFit) -> float:
@@ -140,7 +140,7 @@ def design_effect(fit: ClassFit) -> float:
 
 def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:
     """Return the equivalent Poisson fit, with its sandwich over the mean design effect."""
-    effect = fit.effect
+    effect = fit.design_effect
     fit = fit.undiscounted
     objective, given = fit.objective, fit.objective.outcome.sample
     classes, omega = objective.basis.shape[1], given.omega

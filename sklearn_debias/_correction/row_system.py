@@ -178,7 +178,7 @@ class _Sums:
         if penalty is not None:
             at, columns = self.blocks[0], penalty.columns
             _, score, second = penalty.terms(np.zeros(1))
-            total[at, _VALUE] += penalty.lean
+            total[at, _VALUE] += penalty.bias_score
             total[at, _VALUE] += (self._omega * score) @ columns
             total[at, at] += (columns.T * (self._omega * second)) @ columns
         for start, slope in zip(self._starts[1:], self._slopes[1:], strict=True):

@@ -200,7 +200,7 @@ class HazardTrueModel(TrueModel):
         return RiskSetPenalty(
             columns=columns,
             leverage=leverage,
-            lean=np.pad(len(lean) * lean, (1, 3)),
+            bias_score=np.pad(len(lean) * lean, (1, 3)),
             rate=weight * (outcome.mean(leverage) / outcome.mean(weight)),
         )
 

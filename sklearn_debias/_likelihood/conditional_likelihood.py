@@ -1,4 +1,10 @@
-"""The exact conditional likelihood of matched sets."""
+"""The exact conditional likelihood of matched sets. See "Matched sets" in ``doc/theory.rst``.
+
+Given that a set has ``c`` cases, the chance that they are the rows ``C`` is ``exp(sum(z[C]))``
+over the sum of that for every choice of ``c`` rows. The log of that last sum is a set's
+``log_total``. Its derivatives are the mean and the covariance of ``T``, the total of the columns
+over the cases.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +21,9 @@ from .._linalg import weighted_gram
 from .._typing import NONE, Floats, Indices, Mask
 from .likelihoods import Evaluated, Likelihood
 
+#: Sets are handled together if their sizes are within this factor. The largest sets the work.
+_SIZE_FACTOR = 4
+
 
 class ConditionalLikelihood(Likelihood):
     """The chance that each set's cases are the rows that they are. Each has cases and controls."""
@@ -23,20 +32,28 @@ class ConditionalLikelihood(Likelihood):
 
     @cached_property
     def _groups(self) -> list[tuple[type[OneCase | SeveralCases], Sets]]:
-        """Group the sets of one case, and the others by their size to within a factor of 4."""
-        sample, strata = self.outcome.sample, self.outcome.stratum
-        cases, members = (
-            np.bincount(strata, sample.repeats * each) for each in (self.outcome.d, 1)
-        )
-        kinds = np.where(cases == 1, 0, np.ceil(np.log(np.maximum(members, 3) / 2) / np.log(4)))
-        order, groups = np.argsort(strata, kind="stable"), []
-        for kind in np.unique(kinds[strata]):
-            rows = order[kinds[strata[order]] == kind]
+        """Group the sets that have one case, and the others by their size, each with its law."""
+        sample = self.outcome.sample
+        strata = self.outcome.stratum
+        cases = np.bincount(strata, sample.repeats * self.outcome.d).astype(np.float64)
+        members = np.bincount(strata, sample.repeats)
+        size_class = np.ceil(np.log(np.maximum(members, 3) / 2) / np.log(_SIZE_FACTOR))
+        group_of_set = np.where(cases == 1, 0, size_class)
+
+        order = np.argsort(strata, kind="stable")
+        groups = []
+        for group in np.unique(group_of_set[strata]):
+            rows = order[group_of_set[strata[order]] == group]
             starts = np.flatnonzero(np.diff(strata[rows], prepend=-1))
-            own = cases[strata[rows[starts]]].astype(np.float64), sample.repeat_weight[rows[starts]]
-            groups.append(
-                (SeveralCases if kind else OneCase, Sets(rows, starts, sample.repeats[rows], *own))
+            first_rows = rows[starts]
+            sets = Sets(
+                rows=rows,
+                starts=starts,
+                copies=sample.repeats[rows],
+                cases=cases[strata[first_rows]],
+                sampling_weight=sample.repeat_weight[first_rows],
             )
+            groups.append((SeveralCases if group else OneCase, sets))
         return groups
 
     def _laws(self, z: Floats) -> list[SetLaw]:
@@ -53,22 +70,26 @@ class ConditionalLikelihood(Likelihood):
 
     def chances(self, z: Floats) -> Floats:
         """Return each row's chance of being a case. ``z`` may have leading axes."""
-        return _gathered(self._laws(z), "chances")
+        laws = self._laws(z)
+        return _in_row_order(laws, [law.chances for law in laws])
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
-        strata, is_case = self.outcome.stratum, self.outcome.d > 0
-        lowest, highest = np.full((2, strata.max() + 1), [[np.inf], [-np.inf]])
-        np.minimum.at(lowest, strata[is_case], z[is_case])
-        np.maximum.at(highest, strata[~is_case], z[~is_case])
-        return np.where(is_case, highest[strata] - z, z - lowest[strata])
+        # No control may gain on a case of its set.
+        strata = self.outcome.stratum
+        is_case = self.outcome.d > 0
+        lowest_case = np.full(strata.max() + 1, np.inf)
+        highest_control = np.full(strata.max() + 1, -np.inf)
+        np.minimum.at(lowest_case, strata[is_case], z[is_case])
+        np.maximum.at(highest_control, strata[~is_case], z[~is_case])
+        return np.where(is_case, highest_control[strata] - z, z - lowest_case[strata])
 
     def bounding_counts(self, cell: Mask) -> Floats:
-        # A case tells only if a control of its set is on the other side.
-        strata, sides = self.outcome.stratum, np.array([cell, ~cell]) * self.outcome.sample.repeats
-        cases, controls = (
-            np.array([np.bincount(strata, side * own) for side in sides])
-            for own in (self.outcome.d, 1 - self.outcome.d)
-        )
+        # Only discordant pairs count: a case on one side, with a control of its set on the other.
+        strata = self.outcome.stratum
+        d = self.outcome.d
+        sides = np.array([cell, ~cell]) * self.outcome.sample.repeats
+        cases = np.array([np.bincount(strata, side * d) for side in sides])
+        controls = np.array([np.bincount(strata, side * (1 - d)) for side in sides])
         return np.minimum(cases, controls[::-1]).sum(axis=1)
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, None]:
@@ -77,40 +98,43 @@ class ConditionalLikelihood(Likelihood):
 
 @dataclass(frozen=True)
 class WithinSets:
-    """What the rows' information loses to their sets."""
+    """The laws of all the sets at one ``z``. It has the methods of ``Pooling``."""
 
     likelihood: ConditionalLikelihood
     laws: list[SetLaw]
 
     @cached_property
     def chances(self) -> Floats:
-        return _gathered(self.laws, "chances")
+        return _in_row_order(self.laws, [law.chances for law in self.laws])
 
     @cached_property
     def weight(self) -> Floats:
-        return _gathered(self.laws, "weight")
+        return _in_row_order(self.laws, [law.weight for law in self.laws])
 
     def evaluated(self, z: Floats) -> Evaluated:
         """Return the log likelihood and its derivatives, at the ``z`` of these laws."""
         outcome = self.likelihood.outcome
-        totals = sum(law.log_total @ law.sets.unit for law in self.laws)
-        value = (outcome.omega * outcome.d) @ z - totals
+        log_totals = sum(law.log_total @ law.sets.sampling_weight for law in self.laws)
+        value = (outcome.omega * outcome.d) @ z - log_totals
         return Evaluated(float(value), outcome.d - self.chances, self.weight, pooling=self)
 
     def information(self, columns: Floats) -> Floats:
-        return np.sum(
-            [law.covariance(columns[law.sets.rows], law.sets.unit) for law in self.laws], 0
-        )
+        """Return the exact information of the columns' coefficients, (p, p)."""
+        parts = [
+            law.covariance(columns[law.sets.rows], law.sets.sampling_weight) for law in self.laws
+        ]
+        return np.sum(parts, axis=0)
 
     def lost_information(self, columns: Floats) -> Floats:
-        whole = weighted_gram(columns, self.likelihood.outcome.omega * self.weight)
-        return whole - self.information(columns)
+        products = weighted_gram(columns, self.likelihood.outcome.omega * self.weight)
+        return products - self.information(columns)
 
-    def overlap(self) -> Floats:
+    def lost_diagonal(self) -> Floats:
         return self.weight - self.chances * (1 - self.chances)
 
     def centred_in_sets(self, columns: Floats) -> Floats:
-        outcome, centred = self.likelihood.outcome, columns.copy()
+        outcome = self.likelihood.outcome
+        centred = columns.copy()
         centre_within(centred, outcome.stratum, outcome.omega * (self.weight + 1e-100))
         return centred
 
@@ -119,12 +143,13 @@ class WithinSets:
         return score[:, None] * (self.centred_in_sets(columns) - columns)
 
 
-def _gathered(laws: list[SetLaw], name: str) -> Floats:
-    """Return an attribute of the laws, in the order of all the rows."""
-    values = np.empty((*laws[0].chances.shape[:-1], sum(len(law.sets.rows) for law in laws)))
-    for law in laws:
-        values[..., law.sets.rows] = getattr(law, name)
-    return values
+def _in_row_order(laws: list[SetLaw], values: list[Floats]) -> Floats:
+    """Join the values of each law's rows, on the last axis, in the order of all the rows."""
+    n = sum(len(law.sets.rows) for law in laws)
+    joined = np.empty((*values[0].shape[:-1], n))
+    for law, of_law in zip(laws, values, strict=True):
+        joined[..., law.sets.rows] = of_law
+    return joined
 
 
 # --- The law of which rows of each set are its cases, given their number
@@ -132,22 +157,32 @@ def _gathered(laws: list[SetLaw], name: str) -> Floats:
 # The rows are sorted by set, and each stands for ``copies`` members. ``z`` may have leading axes.
 
 
+#: By Hoeffding's bound, the number of cases among m independent rows lies the root of this times m
+#: from its mean with a chance under exp(-40).
+_HOEFFDING_FACTOR = 20
+#: A set's level is near enough once independent rows would expect its cases to within this.
+_LEVEL_TOLERANCE = 0.5
+_MAX_LEVEL_STEPS = 100
+
+
 @dataclass(frozen=True)
 class Sets:
     """Some sets that are treated alike."""
 
-    rows: Indices  # among all
-    starts: Indices
-    copies: Floats
+    rows: Indices  # their positions among all the rows
+    starts: Indices  # where each set begins in ``rows``
+    copies: Floats  # of each row
     cases: Floats  # of each set
-    unit: Floats  # each set's sampling weight
+    sampling_weight: Floats  # of each set
 
     @cached_property
     def sizes(self) -> Indices:
+        """Return the number of stored rows in each set."""
         return np.diff(self.starts, append=len(self.rows))
 
     @cached_property
     def members(self) -> Floats:
+        """Return the number of people in each set, with their copies."""
         return self.total(np.ones(len(self.rows)))
 
     def total(self, values: Any) -> Any:
@@ -162,9 +197,8 @@ class Sets:
 class SetLaw(ABC):
     """The law at one ``z``. ``T`` is the sum of some columns over a set's cases."""
 
-    #: Each member's chance of being a case, and each set's log sum over all choices of cases.
-    chances: Floats
-    log_total: Floats
+    chances: Floats  # each member's chance of being a case
+    log_total: Floats  # each set's log sum over all choices of cases
 
     def __init__(self, sets: Sets) -> None:
         self.sets = sets
@@ -176,11 +210,11 @@ class SetLaw(ABC):
 
     @abstractmethod
     def covariance(self, columns: Floats, factors: Floats) -> Floats:
-        """Sum the covariance of ``T`` over the sets, each times its factor."""
+        """Sum the covariance of ``T`` over the sets, each times its factor. The shape is (p, p)."""
 
     @abstractmethod
     def variance_slopes(self, columns: Floats) -> tuple[Floats, Floats]:
-        """Return each set's summed variance of ``T``, and its slope in each member's ``z``."""
+        """Return each set's trace of the covariance of ``T``, and its slope in each row's ``z``."""
 
 
 class OneCase(SetLaw):
@@ -188,16 +222,19 @@ class OneCase(SetLaw):
 
     def __init__(self, sets: Sets, z: Floats) -> None:
         super().__init__(sets)
-        top = np.maximum.reduceat(z, sets.starts, axis=-1)
-        total = sets.total(odds := np.exp(z - sets.spread(top)))
-        self.chances, self.log_total = odds / sets.spread(total), top + np.log(total)
+        greatest = np.maximum.reduceat(z, sets.starts, axis=-1)
+        odds = np.exp(z - sets.spread(greatest))
+        total_odds = sets.total(odds)
+        self.chances = odds / sets.spread(total_odds)
+        self.log_total = greatest + np.log(total_odds)
 
     @property
     def weight(self) -> Floats:
         return self.chances
 
     def _centred(self, columns: Floats) -> Floats:
-        return columns - self.sets.spread(self.sets.total(columns.T * self.chances)).T
+        set_means = self.sets.total(columns.T * self.chances)
+        return columns - self.sets.spread(set_means).T
 
     def covariance(self, columns: Floats, factors: Floats) -> Floats:
         weights = self.sets.spread(factors) * self.sets.copies * self.chances
@@ -212,76 +249,111 @@ class OneCase(SetLaw):
 class SeveralCases(SetLaw):
     """Sets with any number of cases: independent rows, given their sum.
 
-    Fourier's inversion gives that condition as a mixture of independent rows, with complex chances
-    and shares. Each set's level is chosen so that its number of cases is a likely one, and so
-    nothing overflows or cancels, however large the set.
+    By Fourier's inversion, the indicator that the sum is ``c`` is the mean of ``exp(1j * angle *
+    (sum - c))`` over evenly spaced angles. At each angle the rows stay independent, with their odds
+    turned by that angle. So the conditional law is a mixture of such *components*, whose chances
+    and mixing weights are complex. Every moment is that of a mixture of independent rows.
+
+    Adding a constant to a set's ``z`` changes nothing. It is chosen so that the set's number of
+    cases is a likely one, and so nothing overflows or cancels, however large the set.
     """
 
     def __init__(self, sets: Sets, z: Floats) -> None:
         super().__init__(sets)
         level = _level(sets, z)
-        z, most = (z + sets.spread(level))[..., None, :], sets.members.max()
-        # By Hoeffding's bound, sums that lie this many away from the mean have no chance.
-        count = int(min(most + 1, np.sqrt(20 * most) + 2)) // 2 * 2 + 1
-        angles = 2 * np.pi / count * np.arange(count // 2 + 1)[:, None]
-        turned = expit(z) * np.exp(1j * angles)
-        whole = turned + expit(-z)
-        self._chances = turned / whole
-        if (sets.copies == 1).all():
-            products = np.multiply.reduceat(whole, sets.starts, axis=-1)
-        else:
-            products = np.exp(sets.total(np.log(whole)))
-        shares = products * ((1 + (angles > 0)) * np.exp(-1j * angles * sets.cases) / count)
-        chance = shares.real.sum(axis=-2)
-        self._shares = shares / chance[..., None, :]
-        self.chances = self._mean(self._chances).clip(0.0, 1.0)
-        independent = sets.total(np.logaddexp(0.0, z[..., 0, :]))
-        self.log_total = np.log(chance) + independent - level * sets.cases
+        z = (z + sets.spread(level))[..., None, :]  # the new axis is for the components
 
-    def _mean(self, values: Any) -> Floats:
-        return (self.sets.spread(self._shares) * values).real.sum(axis=-2)
+        # An odd number of angles, enough to tell apart all sums that have any chance. Those past a
+        # half turn are the others' complex conjugates, so the others count twice in their place.
+        largest_set = sets.members.max()
+        distinct_sums = min(largest_set + 1, np.sqrt(_HOEFFDING_FACTOR * largest_set) + 2)
+        n_angles = int(distinct_sums) // 2 * 2 + 1
+        angles = 2 * np.pi / n_angles * np.arange(n_angles // 2 + 1)[:, None]
+        multiplicity = 1 + (angles > 0)
+
+        # The characteristic function of each row, and then of each set's sum.
+        turned_chance = expit(z) * np.exp(1j * angles)
+        of_rows = turned_chance + expit(-z)
+        if (sets.copies == 1).all():
+            of_sets = np.multiply.reduceat(of_rows, sets.starts, axis=-1)
+        else:
+            of_sets = np.exp(sets.total(np.log(of_rows)))
+        terms = of_sets * (multiplicity * np.exp(-1j * angles * sets.cases) / n_angles)
+        chance_of_sum = terms.real.sum(axis=-2)
+
+        self._mixing = terms / chance_of_sum[..., None, :]  # (components, sets)
+        self._component_chances = turned_chance / of_rows  # (components, rows)
+        self.chances = self._mixed(self._component_chances).clip(0.0, 1.0)
+        log_total_of_any_sum = sets.total(np.logaddexp(0.0, z[..., 0, :]))
+        self.log_total = np.log(chance_of_sum) + log_total_of_any_sum - level * sets.cases
+
+    def _mixed(self, values: Any) -> Floats:
+        """Average each row's values over the components."""
+        return (self.sets.spread(self._mixing) * values).real.sum(axis=-2)
 
     @property
     def weight(self) -> Floats:
         members = self.sets.spread(self.sets.members)
         return self.chances * (1 - self.chances) * members / (members - 1)  # as in Hajek (1964)
 
-    def _gaps(self, columns: Floats) -> Any:
-        """Return how far the mean of ``T`` in each part lies from its own, (parts, p, sets)."""
+    def _mean_deviations(self, columns: Floats) -> Any:
+        """Return each component's mean of ``T`` less the mixture's, (components, p, sets)."""
         return np.array(
-            [self.sets.total(columns.T * (part - self.chances)) for part in self._chances]
+            [
+                self.sets.total(columns.T * (chances - self.chances))
+                for chances in self._component_chances
+            ]
         )
 
     def covariance(self, columns: Floats, factors: Floats) -> Floats:
-        within = self._mean(self._chances * (1 - self._chances))
+        # By the law of total covariance: the mean within the components, plus that between them.
+        chances = self._component_chances
+        within = self._mixed(chances * (1 - chances))
         total = (columns.T * (self.sets.spread(factors) * self.sets.copies * within)) @ columns
-        for gaps, shares in zip(self._gaps(columns), self._shares, strict=True):
-            total += ((gaps * (factors * shares)) @ gaps.T).real
+        for deviations, mixing in zip(self._mean_deviations(columns), self._mixing, strict=True):
+            total += ((deviations * (factors * mixing)) @ deviations.T).real
         return total
 
     def variance_slopes(self, columns: Floats) -> tuple[Floats, Floats]:
-        sets, chances, gaps = self.sets, self._chances, self._gaps(columns)
-        squares, own = np.square(columns).sum(axis=1), chances * (1 - chances)
-        second = sets.total(own * squares) + np.square(gaps).sum(axis=1)
-        along = np.array([np.einsum("pi,ip->i", sets.spread(each), columns) for each in gaps])
-        third = own * ((1 - 2 * chances) * squares + 2 * along)
+        """Return each set's trace of the covariance of ``T``, and its slope in each row's ``z``.
+
+        That slope is the covariance of the row's outcome with the squared deviation of ``T``. Both
+        moments are first found within each component, about the mixture's mean.
+        """
+        sets = self.sets
+        chances = self._component_chances
+        deviations = self._mean_deviations(columns)
+        row_squares = np.square(columns).sum(axis=1)
+        row_variances = chances * (1 - chances)
+        second = sets.total(row_variances * row_squares) + np.square(deviations).sum(axis=1)
+
+        along_deviation = np.array(
+            [np.einsum("pi,ip->i", sets.spread(deviation), columns) for deviation in deviations]
+        )
+        third = row_variances * ((1 - 2 * chances) * row_squares + 2 * along_deviation)
         third += (chances - self.chances) * sets.spread(second)
-        return (self._shares * second).real.sum(axis=0), self._mean(third)
+        return (self._mixing * second).real.sum(axis=0), self._mixed(third)
 
 
 def _level(sets: Sets, z: Floats) -> Floats:
-    """Return what to add to each set's ``z``, so that independent rows expect its cases."""
-    even = np.log(sets.cases / (sets.members - sets.cases))
-    low = even - np.maximum.reduceat(z, sets.starts, axis=-1)
-    high = even - np.minimum.reduceat(z, sets.starts, axis=-1)
-    level = even - sets.total(z) / sets.members
-    for _ in range(100):  # Newton's method within a bracket
+    """Return what to add to each set's ``z``, so that independent rows expect its cases.
+
+    It is found by Newton's method, within the bracket that the set's extreme rows give.
+    """
+    log_odds = np.log(sets.cases / (sets.members - sets.cases))
+    low = log_odds - np.maximum.reduceat(z, sets.starts, axis=-1)
+    high = log_odds - np.minimum.reduceat(z, sets.starts, axis=-1)
+    level = log_odds - sets.total(z) / sets.members
+    for _ in range(_MAX_LEVEL_STEPS):
         chances = expit(z + sets.spread(level))
-        excess = sets.total(chances) - sets.cases
-        if not (is_far := np.abs(excess) > 0.5).any():
+        surplus = sets.total(chances) - sets.cases
+        is_far = np.abs(surplus) > _LEVEL_TOLERANCE
+        if not is_far.any():
             break
-        low, high = np.where(excess < 0, level, low), np.where(excess > 0, level, high)
-        step = level - excess / (sets.total(chances * (1 - chances)) + 1e-300)
-        step = np.where((low < step) & (step < high), step, (low + high) / 2)
-        level = np.where(is_far, step, level)
+        low = np.where(surplus < 0, level, low)
+        high = np.where(surplus > 0, level, high)
+        newton = level - surplus / (sets.total(chances * (1 - chances)) + 1e-300)
+        is_in_bracket = (low < newton) & (newton < high)
+        proposal = np.where(is_in_bracket, newton, (low + high) / 2)
+        level = np.where(is_far, proposal, level)
     return level

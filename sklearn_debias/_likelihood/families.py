@@ -1,6 +1,7 @@
 """The laws of one row's outcome, given its predictor.
 
-Each has a log likelihood ``u(z, d)``. The derivatives here are in ``z``.
+Each has a log likelihood ``u(z, d)``, as in "One likelihood" in ``doc/theory.rst``. Derivatives are
+in ``z``, and all functions work elementwise.
 """
 
 from __future__ import annotations
@@ -15,13 +16,26 @@ from scipy.special import erfcx, expit, log_ndtr, logit, ndtri_exp, wrightomega,
 
 from .._typing import Floats
 
+#: A function's value, its first derivative and its second.
 Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
+
+#: An exponent is held within this, so that the square of its exponential is still finite.
+MAX_EXPONENT = 200.0
+#: The exponential of this is near the greatest number that a float can hold.
+_MAX_LOG_MEAN = 700.0
+#: An interval's density over its probability is held below the exponential of this.
+_MAX_LOG_RATIO = 100.0
+#: Below this ``z`` the normal law's hazard is 0 to every digit, and its formula would overflow.
+_NORMAL_FLOOR = -25.0
+#: The bracket of a proximal point is at most this wide.
+_MAX_PULL = 1e6
 
 
 class Terms(NamedTuple):
-    """Each row's log likelihood, its slope in ``z`` and its negated curvature.
+    """Each row's log likelihood, its score in ``z``, and its weight, which is minus the curvature.
 
-    If some rows are intervals, the rest are the same in ``gap``, their width in ``z``.
+    If some rows are intervals, the other fields hold the derivatives in ``gap``, an interval's
+    width in ``z``: the first, minus the mixed one with ``z``, and minus the second.
     """
 
     value: Floats
@@ -35,8 +49,8 @@ class Terms(NamedTuple):
 class Family(ABC):
     """A log likelihood that is concave in ``z``."""
 
-    #: Distance from the real axis within which ``exp(u)`` is analytic and bounded.
-    #: It sets the step of the trapezoid rule.
+    #: The distance from the real axis within which ``exp(u)`` is analytic and bounded. The error of
+    #: the trapezoid rule falls exponentially with this over its step, so it sets that step.
     strip: ClassVar[float] = np.pi
     #: The variance of the latent noise, whose quantiles ``quantile`` gives.
     variance: ClassVar[float]
@@ -54,23 +68,31 @@ class Family(ABC):
 
     @abstractmethod
     def log_density(self, z: Floats) -> Derivatives:
-        """Return the noise's log density and its derivatives. It is Jeffreys' penalty too."""
+        """Return the noise's log density and its derivatives.
+
+        With a canonical link this is the log of a row's weight, and so gives Jeffreys' penalty.
+        """
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        """Return the ``z`` that solves ``z = w + tau * u'(z, d)``. Override it for speed."""
+        """Return the proximal point: the ``z`` that solves ``z = w + tau * u'(z, d)``.
 
-        def excess(z: Floats) -> Floats:
+        It is the predictor of a row in the fit, if ``w`` is its predictor when it is left out.
+        Subclasses with a closed form override this bisection.
+        """
+
+        def residual(z: Floats) -> Floats:
             return z - w - tau * self.derivatives(z, d)[1]
 
-        pull = np.clip(-excess(w), -1e6, 1e6)
-        return bisect(excess, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
+        # The score falls with z, so the root lies between w and one full step along the score.
+        pull = np.clip(-residual(w), -_MAX_PULL, _MAX_PULL)
+        return bisect(residual, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
 
     @abstractmethod
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the chance of an event by ``z``, or the expected count, and its slope."""
 
     def peak(self, d: Floats) -> Floats:
-        """Return the greatest ``u`` that any ``z`` gives."""
+        """Return the greatest ``u`` that any ``z`` gives, which is the saturated model's."""
         return np.zeros_like(d)
 
     @abstractmethod
@@ -83,15 +105,15 @@ class CanonicalFamily(Family):
 
     @abstractmethod
     def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
-        """Return the first two derivatives of ``log_density``, from the rows' terms."""
+        """Return the first two derivatives of the log of each row's weight, from its terms."""
 
     @abstractmethod
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the chances that a row's likelihood vanishes as ``z`` rises, and as it falls."""
+        """Return the chances that a row's outcome bounds ``z`` from above, and from below."""
 
 
 class SurvivalFamily(Family):
-    """A family in which ``exp(u)`` is a density if ``d = 1``, a survival if ``d = 0``."""
+    """A family in which ``exp(u)`` is a density if ``d = 1``, and a survival if ``d = 0``."""
 
     #: The limit of the cumulative hazard over ``z``. A time has a mean if this exceeds ``1 / rho``.
     tail_rate: float = np.inf
@@ -111,61 +133,85 @@ class SurvivalFamily(Family):
         return self.at_hazard(-np.log1p(-q))
 
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
-        return -np.expm1(-self.cumulative_hazard(z)), np.exp(self.log_density(z)[0])
+        distribution = -np.expm1(-self.cumulative_hazard(z))
+        density = np.exp(self.log_density(z)[0])
+        return distribution, density
 
     def peak(self, d: Floats) -> Floats:
+        # Each noise has its mode at 0, and a survival probability tends to 1.
         return d * self.log_density(np.zeros(1))[0]
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
-        terms = super().terms(z, d)
+        exact = super().terms(z, d)
         if gap is None:
-            return terms
+            return exact
         gap = np.broadcast_to(gap, z.shape)
-        wide, zeros = gap > 0, np.zeros((3, *z.shape))
-        merged = [*terms[:3], *zeros]
-        for whole, part in zip(merged, self._interval(z[wide], gap[wide]), strict=True):
-            whole[wide] = part
+        is_interval = gap > 0
+        of_intervals = self._interval_terms(z[is_interval], gap[is_interval])
+        merged = [exact.value, exact.score, exact.weight, *np.zeros((3, *z.shape))]
+        for of_all, part in zip(merged, of_intervals, strict=True):
+            of_all[is_interval] = part
         return Terms(*merged)
 
-    def _interval(self, z: Floats, gap: Floats) -> Terms:
-        bounded = np.isfinite(gap)
-        low = np.where(bounded, z - gap, z)
-        early = np.where(bounded, self.cumulative_hazard(np.minimum(low, 200.0)), 0.0)
-        between = self.cumulative_hazard(np.minimum(z, 200.0)) - early
-        value = np.log(np.maximum(-np.expm1(-between), 1e-300)) - early
-        (top, top_slope, _), (bottom, bottom_slope, _) = self.log_density(z), self.log_density(low)
-        top, bottom = (np.exp(np.minimum(density - value, 100.0)) for density in (top, bottom))
-        bottom *= bounded
-        score = top - bottom
-        weight = np.maximum(score * score - top * top_slope + bottom * bottom_slope, 0.0)
-        cross, gap_weight = bottom * (score - bottom_slope), bottom * (bottom + bottom_slope)
-        return Terms(value, score, weight, bottom, cross, gap_weight)
+    def _interval_terms(self, z: Floats, gap: Floats) -> Terms:
+        """Differentiate ``log(F(z) - F(z - gap))``, where ``F`` is the noise's distribution.
+
+        An infinite ``gap`` is a left-censored time, whose lower end adds nothing.
+        """
+        has_lower_end = np.isfinite(gap)
+        lower = np.where(has_lower_end, z - gap, z)
+        hazard_before = self.cumulative_hazard(np.minimum(lower, MAX_EXPONENT))
+        hazard_before = np.where(has_lower_end, hazard_before, 0.0)
+        hazard_within = self.cumulative_hazard(np.minimum(z, MAX_EXPONENT)) - hazard_before
+        # Surviving to the lower end and then failing is a product, so nothing cancels in a tail.
+        value = np.log(np.maximum(-np.expm1(-hazard_within), 1e-300)) - hazard_before
+
+        # The density at each end over the interval's probability, and the slope of its log.
+        upper_log_density, upper_slope, _ = self.log_density(z)
+        lower_log_density, lower_slope, _ = self.log_density(lower)
+        upper_ratio = np.exp(np.minimum(upper_log_density - value, _MAX_LOG_RATIO))
+        lower_ratio = np.exp(np.minimum(lower_log_density - value, _MAX_LOG_RATIO))
+        lower_ratio *= has_lower_end
+
+        score = upper_ratio - lower_ratio
+        weight = score * score - upper_ratio * upper_slope + lower_ratio * lower_slope
+        return Terms(
+            value=value,
+            score=score,
+            weight=np.maximum(weight, 0.0),
+            gap_score=lower_ratio,
+            gap_cross=lower_ratio * (score - lower_slope),
+            gap_weight=lower_ratio * (lower_ratio + lower_slope),
+        )
 
 
-def _logistic_derivatives(z: Floats, d: Floats, b: Floats | float) -> Derivatives:
-    """Return ``d * z - b * log(1 + exp(z))`` and its first two derivatives."""
-    odds = np.exp(np.minimum(np.maximum(z, -200.0), 200.0))
-    # Both tails are formed directly: 1 - upper would round to 0 on separable data.
-    lower = 1.0 / (total := 1.0 + odds)
-    upper = odds * lower
+def _logistic_derivatives(z: Floats, d: Floats, trials: Floats | float) -> Derivatives:
+    """Return ``d * z - trials * log(1 + exp(z))`` and its first two derivatives."""
+    odds = np.exp(np.minimum(np.maximum(z, -MAX_EXPONENT), MAX_EXPONENT))
+    one_plus_odds = 1.0 + odds
+    # Both chances are formed directly: 1 less the other would round to 0 on separable data.
+    failure = 1.0 / one_plus_odds
+    success = odds * failure
     # The value is only ever added to others, so it can do without the slower log1p.
-    value = d * z - b * np.maximum(np.log(total), z)
-    return value, d * lower - (b - d) * upper, -b * upper * lower
+    value = d * z - trials * np.maximum(np.log(one_plus_odds), z)
+    score = d * failure - (trials - d) * success
+    return value, score, -trials * success * failure
 
 
 def _logistic_prox(x: Floats, t: Floats | float) -> Floats:
     """Return the ``z`` that solves ``z + t * expit(z) = x``."""
     # The equation is reflected onto z <= 0. There it is convex, and close to that of the extreme
-    # value law, whose root starts Newton's method.
-    reflect = x > t / 2
-    x = np.where(reflect, t - x, x)
+    # value law, whose root starts Newton's method. Four steps then reach full precision.
+    is_reflected = x > t / 2
+    x = np.where(is_reflected, t - x, x)
     z = x - wrightomega(x + np.log(t))
     for _ in range(4):
         odds = np.exp(z)
-        lower = 1.0 / (1.0 + odds)
-        pull = t * odds * lower
-        z = np.minimum(z - (z + pull - x) / (1.0 + pull * lower), 0.0)
-    return np.where(reflect, -z, z)
+        failure = 1.0 / (1.0 + odds)
+        pull = t * odds * failure
+        step = (z + pull - x) / (1.0 + pull * failure)
+        z = np.minimum(z - step, 0.0)
+    return np.where(is_reflected, -z, z)
 
 
 @dataclass(frozen=True)
@@ -187,7 +233,8 @@ class Bernoulli(CanonicalFamily):
         return expit(z), expit(z) * expit(-z)
 
     def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
-        return 1 - 2 * (d - terms.score), -2 * terms.weight
+        probability = d - terms.score
+        return 1 - 2 * probability, -2 * terms.weight
 
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
         return expit(-z), expit(z)
@@ -204,21 +251,29 @@ class OrderedLogistic(Bernoulli):
     """
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
+        """Differentiate the log of ``F(upper) * (1 - F(lower)) * (1 - exp(-gap))``.
+
+        For the logistic distribution ``F`` that equals ``F(upper) - F(lower)``, and does not
+        cancel. The lowest class has only the second factor, and the highest only the first.
+        """
         if gap is None:
             return super().terms(z, d)
-        # The chance is F(upper) * (1 - F(lower)) * (1 - exp(-gap)), which does not cancel.
         is_inner = gap > 0
-        upper = _logistic_derivatives(z + gap / 2, d, d)
-        lower = _logistic_derivatives(z - gap / 2, 0 * d, np.maximum(1 - d, is_inner))
-        share = -np.expm1(-np.where(is_inner, gap, np.inf))
-        odds, weight = (1 - share) / share, -upper[2] - lower[2]
+        has_lower_factor = np.maximum(1 - d, is_inner)
+        upper_value, upper_score, upper_second = _logistic_derivatives(z + gap / 2, d, d)
+        lower_value, lower_score, lower_second = _logistic_derivatives(
+            z - gap / 2, np.zeros_like(d), has_lower_factor
+        )
+        gap_factor = -np.expm1(-np.where(is_inner, gap, np.inf))
+        gap_factor_score = (1 - gap_factor) / gap_factor
+        weight = -upper_second - lower_second
         return Terms(
-            value=upper[0] + lower[0] + np.log(share),
-            score=upper[1] + lower[1],
+            value=upper_value + lower_value + np.log(gap_factor),
+            score=upper_score + lower_score,
             weight=weight,
-            gap_score=is_inner * (upper[1] - lower[1]) / 2 + odds,
-            gap_cross=is_inner * (lower[2] - upper[2]) / 2,
-            gap_weight=is_inner * weight / 4 + odds / share,
+            gap_score=is_inner * (upper_score - lower_score) / 2 + gap_factor_score,
+            gap_cross=is_inner * (lower_second - upper_second) / 2,
+            gap_weight=is_inner * weight / 4 + gap_factor_score / gap_factor,
         )
 
 
@@ -226,7 +281,9 @@ class OrderedLogistic(Bernoulli):
 class Logistic(SurvivalFamily):
     """Logistic noise, as in log-logistic times: ``u = d * z - (1 + d) * log(1 + exp(z))``."""
 
-    variance, z_max, tail_rate = np.pi**2 / 3, 22.0, 1.0
+    variance = np.pi**2 / 3
+    z_max = 22.0
+    tail_rate = 1.0
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         return _logistic_derivatives(z, d, 1.0 + d)
@@ -250,11 +307,12 @@ class ExtremeValue(SurvivalFamily):
     z_max = 3.5
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        # The cap keeps squares finite; the likelihood is already 0 far below it.
-        second = -np.exp(np.minimum(z, 200.0))
+        # The likelihood is already 0 far below the cap.
+        second = -np.exp(np.minimum(z, MAX_EXPONENT))
         return d * z + second, d + second, second
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
+        # z + tau * exp(z) = x, which Wright's omega function solves.
         x = w + tau * d
         return x - wrightomega(x + np.log(tau))
 
@@ -275,11 +333,16 @@ class Normal(SurvivalFamily):
     z_max = 7.0
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
-        held, event = np.maximum(z, -25.0), d == 1
-        rate = np.sqrt(2 / np.pi) / erfcx(held / np.sqrt(2))
-        value = np.where(event, -(z * z + np.log(2 * np.pi)) / 2, log_ndtr(-z))
-        bend = np.minimum(np.maximum(rate * (rate - held), 0.0), 1.0)
-        return value, -np.where(event, z, rate), -np.where(event, 1.0, bend)
+        is_event = d == 1
+        # A censored row's score is minus the hazard, which is the inverse of Mills' ratio.
+        floored = np.maximum(z, _NORMAL_FLOOR)
+        hazard = np.sqrt(2 / np.pi) / erfcx(floored / np.sqrt(2))
+        hazard_slope = np.minimum(np.maximum(hazard * (hazard - floored), 0.0), 1.0)
+
+        value = np.where(is_event, -(z * z + np.log(2 * np.pi)) / 2, log_ndtr(-z))
+        score = -np.where(is_event, z, hazard)
+        second = -np.where(is_event, 1.0, hazard_slope)
+        return value, score, second
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         return -log_ndtr(-z)
@@ -298,35 +361,42 @@ class Poisson(CanonicalFamily):
         return ExtremeValue().derivatives(z, d)
 
     def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        # This form does not cancel if the count is large.
+        # Wright's function W has W + log(W) = x, and the root is log(W) - log(tau). The form x - W
+        # would cancel if the count is large, and log(W) would underflow if x is very negative.
         x = w + tau * d + np.log(tau)
-        omega = wrightomega(x)
-        return np.where(x < 1, x - omega, np.log(np.maximum(omega, 1e-300))) - np.log(tau)
+        wright = wrightomega(x)
+        log_wright = np.where(x < 1, x - wright, np.log(np.maximum(wright, 1e-300)))
+        return log_wright - np.log(tau)
 
     def log_density(self, z: Floats) -> Derivatives:
+        """Return the log of a row's weight, since a count has no latent noise."""
         return z, np.ones_like(z), np.zeros_like(z)
 
     def weight_slopes(self, terms: Terms, d: Floats) -> tuple[Floats, Floats]:
         return np.ones(1), np.zeros(1)
 
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
-        return (mean := np.exp(np.minimum(z, 700.0))), mean
+        mean = np.exp(np.minimum(z, _MAX_LOG_MEAN))
+        return mean, mean
 
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
-        return np.ones_like(z), ExtremeValue().risk(z)[0]
+        # Every count bounds z from above, and a positive one from below too.
+        chance_of_positive = ExtremeValue().risk(z)[0]
+        return np.ones_like(z), chance_of_positive
 
     def peak(self, d: Floats) -> Floats:
         return xlogy(d, d) - d
 
     def quantile(self, q: Floats) -> Floats:
-        """Return the ``z`` that has this mean instead."""
+        """Return the ``z`` at which the mean count is ``q``."""
         return np.log(q)
 
 
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-    """Find where a rising function crosses zero, elementwise."""
+    """Find where a rising function crosses zero, elementwise, to the last digit of the bracket."""
     for _ in range(64):
         middle = (low + high) / 2
-        above = rising(middle) > 0
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
+        is_above = rising(middle) > 0
+        low = np.where(is_above, low, middle)
+        high = np.where(is_above, middle, high)
     return (low + high) / 2

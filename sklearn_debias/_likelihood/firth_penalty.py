@@ -1,11 +1,13 @@
 """Firth's (1993) penalty, which is Jeffreys' prior: half the log determinant of the information.
 
 Its slope in a row's predictor is half the trace of the inverse information times the information's
-own slope. Only that last slope depends on the model, so ``firth_penalty`` serves them all.
+own slope. Only that last slope depends on the model, so ``firth_penalty`` serves them all. For a
+canonical link it is half the row's leverage, times the slope of the log of its weight.
 
 Two approximations follow the exact forms. Where only the focus columns have the penalty, their
 leverages are held fixed, and it becomes a sum over the rows. And where a raw fit only needs to be
-kept finite, those leverages are the ones of least squares.
+kept finite, those leverages are the ones of least squares. See "Firth's penalty" and "Focus
+columns" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
@@ -29,11 +31,14 @@ from .._linalg import (
 )
 from .._typing import Floats, Indices, Rows
 from .conditional_likelihood import ConditionalLikelihood
-from .families import CanonicalFamily, Derivatives, Family, Logistic
+from .families import MAX_EXPONENT, CanonicalFamily, Derivatives, Family, Logistic
 from .likelihoods import Likelihood
 
-#: The value, the gradient and the information, for each of a batch of moves on axis 0.
+#: The value (b,), the gradient (b, m) and the information (b, m, m), at each of b moves.
 Expansion = tuple[Floats, Floats, Floats]
+
+#: This much whitened information is added, so that it stays invertible where all weight vanishes.
+_TRACE_OF_INFORMATION = 1e-14
 
 
 class FirthPenalty(NamedTuple):
@@ -55,12 +60,14 @@ def firth_penalty(information: Floats) -> FirthPenalty:
 def firth_counts(penalty: FirthPenalty, columns: Floats, basis: Floats, chances: Floats) -> Floats:
     """Return the counts that the penalty adds to each of K classes of each row, shape (K, n).
 
-    They are half the leverages of the equivalent Poisson model (Kosmidis and Firth, 2011).
-    ``basis`` carries the classes to the predictors.
+    They are half the leverages of the equivalent Poisson model (Kosmidis and Firth, 2011), and so
+    sum to half the number of parameters. ``basis``, (K - 1, K), carries classes to predictors.
     """
     covariances = predictor_covariances(columns, penalty.root.T @ penalty.root)
-    away = basis.T - (basis @ chances).T[:, None]
-    return chances * np.einsum("nka,nka->kn", away @ covariances, away) / 2
+    # Each class's place among the predictors, less the row's expected place: (n, K, K - 1).
+    deviations = basis.T - (basis @ chances).T[:, None]
+    leverages = chances * np.einsum("nka,nka->kn", deviations @ covariances, deviations)
+    return leverages / 2
 
 
 class PenalisedSets(NamedTuple):
@@ -73,24 +80,36 @@ class PenalisedSets(NamedTuple):
 
 
 def penalised_sets(likelihood: ConditionalLikelihood, z: Floats, columns: Floats) -> PenalisedSets:
-    """Evaluate the penalised likelihood of Heinze and Puhr (2010)."""
+    """Evaluate the penalised conditional likelihood of Heinze and Puhr (2010).
+
+    The information is the summed covariance of each set's total of the ``columns`` over its cases.
+    In whitened columns, the penalty's score is half the slope of that covariance's trace.
+    """
     within = likelihood.within_sets(z)
     rows = within.evaluated(z)
     information = within.information(columns)
     penalty = firth_penalty(information)
-    score, curvature = rows.score.copy(), information.copy()
+
+    score = rows.score.copy()
+    curvature = information.copy()
     for law in within.laws:
-        sets, own = law.sets, columns[law.sets.rows]
-        variance, slopes = law.variance_slopes(own @ penalty.root.T)
+        sets = law.sets
+        set_columns = columns[sets.rows]
+        set_leverages, slopes = law.variance_slopes(set_columns @ penalty.root.T)
         score[sets.rows] += slopes / 2
         # A set's leverage acts like so many more cases or controls, whichever are the fewer.
-        share = np.maximum(variance, 0.0) / np.minimum(sets.cases, sets.members - sets.cases)
-        curvature += law.covariance(own, sets.unit * share)
+        fewer = np.minimum(sets.cases, sets.members - sets.cases)
+        added_share = np.maximum(set_leverages, 0.0) / fewer
+        curvature += law.covariance(set_columns, sets.sampling_weight * added_share)
     return PenalisedSets(rows.value + penalty.value, score, curvature, information)
 
 
 class PenalisedRows:
-    """The penalised likelihood of independent rows, for batches of moves away from ``centre``."""
+    """The penalised likelihood of independent rows, for batches of moves away from ``centre``.
+
+    ``centre`` is each row's ``z`` at the estimate. The work is done in columns that are whitened
+    there, so that the determinant is of a matrix near the identity.
+    """
 
     def __init__(
         self, family: CanonicalFamily, columns: Floats, centre: Floats, d: Floats, omega: Floats
@@ -100,35 +119,39 @@ class PenalisedRows:
         self._centre = centre
         self._d = d
         self._omega = omega
-        self._mass = omega * family.terms(centre, d).weight
-        self._lower = cholesky(weighted_gram(columns, self._mass))
-        self._white = columns @ invert_triangle(self._lower).T
+        self._weight_at_centre = omega * family.terms(centre, d).weight
+        self._cholesky = cholesky(weighted_gram(columns, self._weight_at_centre))
+        self._whitened = columns @ invert_triangle(self._cholesky).T
         self.move_only(np.flatnonzero(omega))
 
     def move_only(self, rows: Indices) -> None:
         """Hold the other rows' information at the centre, and leave out their likelihood."""
         self._rows = rows
-        self._pairs = Pairs(self._white[rows])
-        others = self._mass.copy()
-        others[rows] = 0.0
-        # A trace keeps the whole invertible.
-        self._gram = 1e-14 * np.eye(len(self._lower))
-        if others.any():
-            self._gram += weighted_gram(self._white, others)
+        self._pairs = Pairs(self._whitened[rows])
+        held_weight = self._weight_at_centre.copy()
+        held_weight[rows] = 0.0
+        self._held_information = _TRACE_OF_INFORMATION * np.eye(len(self._cholesky))
+        if held_weight.any():
+            self._held_information += weighted_gram(self._whitened, held_weight)
 
     def expand(self, moves: Floats) -> Expansion:
-        """Evaluate after each row of ``moves`` of the columns' coefficients."""
-        rows = self._rows
-        omega, columns, d = self._omega[rows], self._columns[rows], self._d[rows]
-        terms = self._family.terms(self._centre[rows] + moves @ columns.T, d)
-        mass = omega * terms.weight
-        rise, bend = self._family.weight_slopes(terms, d)
-        gram = self._gram + self._pairs.grams(mass)
-        half_leverage = mass * self._pairs.forms(np.linalg.inv(gram)) / 2
-        value = terms.value @ omega + np.linalg.slogdet(gram)[1] / 2
-        gradient = (omega * terms.score + half_leverage * rise) @ columns
-        whitened = self._pairs.grams(mass - half_leverage * bend)
-        return value, gradient, self._lower @ whitened @ self._lower.T
+        """Evaluate after each row of ``moves`` of the columns' coefficients.
+
+        The value and the gradient are exact. The curvature holds the leverages fixed.
+        """
+        omega = self._omega[self._rows]
+        columns = self._columns[self._rows]
+        d = self._d[self._rows]
+        terms = self._family.terms(self._centre[self._rows] + moves @ columns.T, d)
+        weight = omega * terms.weight
+        log_weight_slope, log_weight_second = self._family.weight_slopes(terms, d)
+
+        information = self._held_information + self._pairs.grams(weight)
+        half_leverage = weight * self._pairs.forms(np.linalg.inv(information)) / 2
+        value = terms.value @ omega + np.linalg.slogdet(information)[1] / 2
+        gradient = (omega * terms.score + half_leverage * log_weight_slope) @ columns
+        whitened_curvature = self._pairs.grams(weight - half_leverage * log_weight_second)
+        return value, gradient, self._cholesky @ whitened_curvature @ self._cholesky.T
 
 
 # --- With the leverages held fixed
@@ -136,11 +159,11 @@ class PenalisedRows:
 
 @dataclass(frozen=True)
 class Penalty(ABC):
-    """A sum over the rows, about one value of the parameters."""
+    """A penalty that is a sum over the rows, about one value of the parameters."""
 
     columns: Floats  # (n, parameters): how a move of the parameters shifts each row's argument
     leverage: Floats
-    lean: Floats | float  # a further score for each parameter, against bias
+    bias_score: Floats | float  # added to each parameter's score, against a bias that is left
 
     @abstractmethod
     def terms(self, shift: Floats, rows: Rows = slice(None)) -> Derivatives:
@@ -155,47 +178,51 @@ class DensityPenalty(Penalty):
     family: Family
 
     def terms(self, shift: Floats, rows: Rows = slice(None)) -> Derivatives:
-        density = self.family.log_density(self.z[rows] + shift)
-        value, score, second = (self.leverage[rows] / 2 * part for part in density)
-        return value, score, second
+        value, score, second = self.family.log_density(self.z[rows] + shift)
+        half_leverage = self.leverage[rows] / 2
+        return half_leverage * value, half_leverage * score, half_leverage * second
 
 
 @dataclass(frozen=True)
 class RiskSetPenalty(Penalty):
-    """For the Cox model, as in Heinze and Schemper (2001): each row gains half its leverage in
-    events, and the rows' expected events grow in proportion to match.
+    """For the Cox model, as in Heinze and Schemper (2001).
 
-    The columns are taken from the means of each row's risk sets.
+    Each row gains half its leverage in events, and the rows' expected events grow in proportion to
+    match. The columns are taken from the means of each row's risk sets.
     """
 
     rate: Floats  # each row's expected events, scaled to the sum of the leverages
 
     def terms(self, shift: Floats, rows: Rows = slice(None)) -> Derivatives:
-        leverage, rate = self.leverage[rows], self.rate[rows] * np.exp(np.minimum(shift, 200.0))
-        return (leverage * shift - rate) / 2, (leverage - rate) / 2, -rate / 2
+        added_events = self.leverage[rows]
+        expected = self.rate[rows] * np.exp(np.minimum(shift, MAX_EXPONENT))
+        value = (added_events * shift - expected) / 2
+        return value, (added_events - expected) / 2, -expected / 2
 
 
 # --- With the leverages of least squares
 
 
 def pseudo_row_weights(
-    likelihood: Likelihood, design: Design, places: Sequence[int] | Indices, most: float
+    likelihood: Likelihood, design: Design, places: Sequence[int] | Indices, max_rows: float
 ) -> Floats:
-    """Return the weight of a made-up row beside each real one, which keeps these columns finite.
+    """Return the weight of a pseudo-row beside each real one, which keeps these columns finite.
 
-    It would shrink any other columns too. Beside those the made-up rows weigh at ``most`` so much
-    in all. One column and an intercept need 1.
+    It is half the row's least-squares leverage in those columns and the intercept. The pseudo-rows
+    would shrink any other columns too, so beside those they weigh at most ``max_rows`` in all.
     """
-    columns, outcome = design.columns(np.array(places)), likelihood.outcome
-    own = leverage(columns, np.ones(len(columns)), outcome.omega)
-    weights = (own + likelihood.intercept / outcome.size) / 2
+    outcome = likelihood.outcome
+    columns = design.columns(np.array(places))
+    in_columns = leverage(columns, np.ones(len(columns)), outcome.omega)
+    weights = (in_columns + likelihood.intercept / outcome.size) / 2
     if len(places) < design.rank:
-        weights *= min(most / float(outcome.omega @ weights), 1.0)
+        weights *= min(max_rows / float(outcome.omega @ weights), 1.0)
     return weights
 
 
 def pseudo_row(likelihood: Likelihood, z: Floats) -> Derivatives:
-    """Return the log likelihood of such a row, which is the log density of the noise."""
+    """Return the log likelihood of a pseudo-row, which is the log density of the noise."""
     if likelihood.has_baseline or likelihood.is_conditional:
-        return Logistic().log_density(z)  # which is symmetric, since z has no level of its own
+        # Here z has no level of its own, so the density must favour neither side.
+        return Logistic().log_density(z)
     return likelihood.family.log_density(z)

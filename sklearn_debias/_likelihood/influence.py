@@ -1,7 +1,8 @@
 """How a fit would move without each cluster, by one Newton step.
 
 A *unit* is a cluster or, if there are none, one repeat of a row. Vectors are *whitened*: they are
-in the coordinates where the information is the identity.
+in the coordinates where the information is the identity. There, a unit with the score ``s`` and the
+information ``a`` moves the fit by ``inv(I - a) @ s``. See "The method" in ``doc/clusters.rst``.
 """
 
 from __future__ import annotations
@@ -21,11 +22,16 @@ from .._typing import Floats, Indices, Rows
 from .maximum import Curvature, Objective, Point
 from .partial_likelihood import CompetingRiskSets, PartialLikelihood, RiskSets, make_risk_sets
 
-#: A unit that has all the information in some direction has no score there, and no move.
-_MOST_SHARE = 0.99
-#: With a lesser share in all directions together, its rows may as well be orthogonal.
-_SLIGHT = 2e-3
-_PART_CELLS, _LEAST_ROWS = 2**17, 80
+#: A leverage is held below this. A unit that has all the information in some direction has no score
+#: there, and so no move.
+_MOST_LEVERAGE = 0.99
+#: If a unit's leverages sum to less than this, its rows may as well be orthogonal.
+_SLIGHT_LEVERAGE = 2e-3
+#: A part has about so many cells, or a fifth of the rows if that is less, and at least these rows.
+_PART_CELLS = 2**17
+_LEAST_ROWS = 80
+#: Bernoulli's variance over Poisson's is kept above this.
+_LEAST_VARIANCE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,39 +48,51 @@ class Influence:
     score_variance: float = 1.0
 
     def variance_share(self, mean_weight: Floats | float) -> Floats | float:
-        """Return the variance of the score over the model's, for rows of this mean information."""
+        """Return the variance of the score over the model's, for rows of this mean information.
+
+        It is less than 1 where Poisson's model is fitted to outcomes of 0 and 1, for risk ratios.
+        """
         if self.classes > 1:
             return min(self.score_variance, 1.0)
         d = self.objective.outcome.d
         if self.objective.likelihood.is_count and ((d == 0) | (d == 1)).all():
-            return np.maximum(1 - mean_weight, 1e-3)  # Bernoulli's variance over Poisson's
+            return np.maximum(1 - mean_weight, _LEAST_VARIANCE_SHARE)
         return 1.0
 
-    def lockstep_sets(self) -> list[Floats]:
-        """Mark each set of rows that, within a cluster, could all have one residual."""
-        places = np.arange(len(self.point.z)) % self.classes
-        return [(places == each).astype(np.float64) for each in range(self.classes)]
+    def correlated_sets(self) -> list[Floats]:
+        """Mark each set of rows that, within a cluster, could all have one residual.
+
+        That is all the rows or, in a multinomial fit, the pieces of each class.
+        """
+        class_of_row = np.arange(len(self.point.z)) % self.classes
+        return [(class_of_row == which).astype(np.float64) for which in range(self.classes)]
 
     @cached_property
-    def _runs(self) -> list[tuple[Rows, Groups]]:
-        cluster, d = self.objective.outcome.sample.cluster, self.objective.outcome.d
-        return [(rows, Groups.of(cluster, rows, len(d[rows]))) for rows in self._spans()]
+    def _rows_and_units(self) -> list[tuple[Rows, Groups]]:
+        outcome = self.objective.outcome
+        return [
+            (rows, Groups.of(outcome.sample.cluster, rows, len(outcome.d[rows])))
+            for rows in self._rows_of_parts()
+        ]
 
-    def _spans(self) -> list[Rows]:
-        sample, (n, width) = self.objective.outcome.sample, self.objective.design.basis.shape
+    def _rows_of_parts(self) -> list[Rows]:
+        """Split the rows into parts of whole clusters, sorted by cluster and then by person."""
+        sample = self.objective.outcome.sample
+        n, width = self.objective.design.basis.shape
         length = max(min(_PART_CELLS // (width + 2), n // 5), width, _LEAST_ROWS)
-        blocks = [slice(start, start + length) for start in range(0, n, length)]
         if sample.cluster is None:
-            return list(blocks)
-        keys = sample.cluster * len(sample.cluster) + (
-            0 if sample.person is None else sample.person
-        )
-        ends = np.cumsum(np.bincount(sample.cluster))
-        edges = np.unique(
-            [0, *ends[np.searchsorted(ends, [b.start + 1 for b in blocks[1:]])], ends[-1]]
-        )
-        spans = [slice(*pair) for pair in pairwise(edges.tolist())]
-        if (np.diff(keys) >= 0).all():
+            return [slice(start, start + length) for start in range(0, n, length)]
+
+        # Move each boundary on to the end of the cluster that it would cut.
+        cluster_ends = np.cumsum(np.bincount(sample.cluster))
+        cut_clusters = np.searchsorted(cluster_ends, np.arange(length, n, length) + 1)
+        edges = np.unique([0, *cluster_ends[cut_clusters], n])
+        spans = [slice(start, stop) for start, stop in pairwise(edges.tolist())]
+
+        keys = sample.cluster * n
+        if sample.person is not None:
+            keys = keys + sample.person
+        if (np.diff(keys) >= 0).all():  # then slices will do, which copy nothing
             return list(spans)
         order = np.argsort(keys)
         return [order[span] for span in spans]
@@ -85,74 +103,100 @@ class Influence:
 
     def parts(self, axes: Floats | None = None) -> Iterator[Part]:
         """Yield the rows in parts, whitened, and along the columns of any ``axes``."""
-        factor = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
-        objective, sample = self.objective, self.objective.outcome.sample
-        level = None
-        if objective.likelihood.has_baseline:
-            level = 1 / np.sqrt(sample.omega @ self.point.rows.weight)
-        for rows, units in self._runs:
-            own = self.point.rows.weight[rows]
-            weight, nuisance = own + objective.alpha, objective.likelihood.columns[:, rows]
-            if objective.alpha:  # which the nuisance parameters do not feel
-                nuisance = nuisance * (own / weight)
-            is_single = sample.cluster is None
-            mass = (sample.repeat_weight if is_single else sample.omega)[rows]
+        objective = self.objective
+        sample = objective.outcome.sample
+        whitening = self.curvature.factor.T if axes is None else self.curvature.factor.T @ axes
+        for rows, units in self._rows_and_units:
+            likelihood_weight = self.point.rows.weight[rows]
+            weight = likelihood_weight + objective.alpha
+
+            # The ridge does not act on the nuisance parameters. Their columns are scaled, so that
+            # the penalised weight gives them the right information with the others.
+            nuisance = objective.likelihood.columns[:, rows]
+            if objective.alpha:
+                nuisance = nuisance * (likelihood_weight / weight)
+            level = None
+            if objective.likelihood.has_baseline:
+                level = self._level_error * likelihood_weight / weight.clip(1e-300)
+
+            if sample.cluster is None:
+                mass = sample.repeat_weight[rows]
+                copies = sample.repeats[rows]
+            else:
+                mass = sample.omega[rows]
+                copies = np.ones(len(weight))
             yield Part(
                 rows=rows,
                 units=units,
                 mass=mass,
-                copies=sample.repeats[rows] if is_single else np.ones(len(own)),
+                copies=copies,
                 weight=weight,
                 variance=mass * sample.repeat_weight[rows] * weight,
-                whitened_rows=np.hstack([self._columns[rows], nuisance.T]) @ factor,
-                level=None if level is None else level * own / weight.clip(1e-300),
+                whitened_rows=np.hstack([self._columns[rows], nuisance.T]) @ whitening,
+                level=level,
             )
 
+    @cached_property
+    def _level_error(self) -> float:
+        """Return the standard error of a free baseline's level, which acts as an intercept."""
+        return 1 / float(np.sqrt(self.objective.outcome.omega @ self.point.rows.weight))
+
     def departures(self) -> Iterator[tuple[Part, Departure]]:
-        objective, point, rows = self.objective, self.point, self.point.rows
-        basis = objective.design.basis
+        """Yield each part, with what the absence of each of its units does to the fit."""
+        objective = self.objective
+        point = self.point
         likelihood = objective.likelihood
+        basis = objective.design.basis
         factor = self.curvature.factor
-        shifts = None if rows.pooling is None else rows.pooling.residual_shifts(basis)
-        shape = likelihood.shape_scores(point.z, objective.shape(point.params))
+        shifts = None if point.rows.pooling is None else point.rows.pooling.residual_shifts(basis)
+        shape_scores = likelihood.shape_scores(point.z, objective.shape(point.params))
+        n_shape = len(shape_scores)
+
         for part in self.parts():
-            at, score = part.rows, rows.score[part.rows]
+            rows = part.rows
+            score = point.rows.score[rows]
             if shifts is None and not objective.alpha:
-                scores: Floats = part.whitened_rows * score[:, None]
+                whitened_scores: Floats = part.whitened_rows * score[:, None]
             else:
-                head = basis[at] * (score - objective.alpha * point.eta[at])[:, None]
+                of_gamma = basis[rows] * (score - objective.alpha * point.eta[rows])[:, None]
                 if shifts is not None:
-                    head += shifts[at]
+                    of_gamma += shifts[rows]
                 if self.censoring is not None:
-                    head += self.censoring.rows[at]
-                scores = np.hstack([head, (likelihood.columns[:, at] * score).T]) @ factor.T
-            if count := len(shape):  # the factor is triangular
-                scores[:, -count:] += shape[:, at].T @ factor[-count:, -count:].T
-            yield part, _depart(part, scores, score)
-            del part, scores
+                    of_gamma += self.censoring.rows[rows]
+                of_nuisance = (likelihood.columns[:, rows] * score).T
+                whitened_scores = np.hstack([of_gamma, of_nuisance]) @ factor.T
+            if n_shape:
+                # The factor is triangular, so the last parameters reach only the last coordinates.
+                of_shape = shape_scores[:, rows].T @ factor[-n_shape:, -n_shape:].T
+                whitened_scores[:, -n_shape:] += of_shape
+            yield part, _departure(part, whitened_scores, score)
+            del part, whitened_scores  # which would otherwise outlive the making of the next
 
     def left_out(self) -> Floats:
         """Return each row's ``eta``, as the fit without its unit would give it."""
-        eta, rank, size = self.point.eta.copy(), self.curvature.rank, len(self.point.params)
+        eta = self.point.eta.copy()
+        size = len(self.point.params)
+        to_gamma = self.curvature.factor[:, : self.curvature.rank]
         for part, departure in self.departures():
-            moves = part.units.spread(departure.moves[:, :size] @ self.curvature.factor[:, :rank])
-            eta[part.rows] -= np.einsum("ij,ij->i", self._columns[part.rows], moves)
+            gamma_moves = part.units.spread(departure.moves[:, :size] @ to_gamma)
+            eta[part.rows] -= np.einsum("ij,ij->i", self._columns[part.rows], gamma_moves)
         return eta
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Runs of rows, which start at these places. If there are none, each row is one."""
+    """Runs of consecutive rows. If ``starts`` is None, each row is a run of its own."""
 
     starts: Indices | None
-    length: int
+    length: int  # the number of rows
 
     @classmethod
     def of(cls, codes: Indices | None, rows: Rows, length: int) -> Groups:
-        return cls(
-            None if codes is None else np.append(0, np.flatnonzero(np.diff(codes[rows])) + 1),
-            length,
-        )
+        """Find the runs of equal ``codes`` among some ``rows``, of which there are ``length``."""
+        if codes is None:
+            return cls(None, length)
+        changes = np.flatnonzero(np.diff(codes[rows])) + 1
+        return cls(np.append(0, changes), length)
 
     @cached_property
     def sizes(self) -> Indices:
@@ -183,68 +227,81 @@ class Part:
     copies: Floats  # of each row's unit
     weight: Floats  # each row's penalised information in z
     variance: Floats  # of its weighted score, under the model
-    whitened_rows: Floats  # how the parameters move each row's z
-    level: Floats | None  # and how the level of a free baseline does
+    whitened_rows: Floats  # how the whitened parameters move each row's z
+    level: Floats | None  # and how the whitened level of a free baseline does
 
     @cached_property
     def extended(self) -> Floats:
         """Return ``whitened_rows``, with any ``level`` as a last, orthogonal column."""
-        return (
-            self.whitened_rows
-            if self.level is None
-            else np.column_stack([self.whitened_rows, self.level])
-        )
+        if self.level is None:
+            return self.whitened_rows
+        return np.column_stack([self.whitened_rows, self.level])
 
     @property
     def unit_copies(self) -> Floats:
+        """Return the number of copies of each unit."""
         return self.copies if self.units.starts is None else self.copies[self.units.starts]
 
 
-def _depart(part: Part, row_scores: Floats, psi: Floats) -> Departure:
-    units, size = part.units, row_scores.shape[1]
-    scores = units.sum(row_scores, part.mass)
+def _departure(part: Part, whitened_scores: Floats, score: Floats) -> Departure:
+    """Find the units' moves, given the rows' scores in the parameters, and in their own ``z``."""
+    units = part.units
+    unit_scores = units.sum(whitened_scores, part.mass)
     if part.level is not None:
-        scores = np.column_stack([scores, units.sum(part.level * psi, part.mass)])
+        unit_scores = np.column_stack([unit_scores, units.sum(part.level * score, part.mass)])
     axes = part.extended * np.sqrt(part.mass * part.weight)[:, None]
-    moves, shares = moves_without(units, axes, scores)
+    moves, leverages = moves_without(units, axes, unit_scores)
     return Departure(
-        row_scores=row_scores, scores=scores[:, :size], moves=moves, axes=axes, shares=shares
+        row_scores=whitened_scores,
+        scores=unit_scores[:, : whitened_scores.shape[1]],
+        moves=moves,
+        axes=axes,
+        leverages=leverages,
     )
 
 
 def moves_without(units: Groups, axes: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """Return each unit's whitened score over the information of all other units.
+    """Return ``inv(I - a) @ s`` for each unit, whose whitened score ``s`` is a row of ``scores``.
 
-    A unit's own is the gram of its rows of ``axes``. Those are made orthogonal in place, and their
-    squares are returned too.
+    A unit's information ``a`` is the Gram matrix of its rows of ``axes``. Those are made orthogonal
+    in place, after which ``inv(I - a)`` is the identity plus each row's outer product over 1 less
+    its squared length. Those squared lengths, the *leverages*, are returned too.
     """
-    shares = np.einsum("ij,ij->i", axes, axes)
+    leverages = np.einsum("ij,ij->i", axes, axes)
     if units.starts is not None and axes.size:
-        is_heavy = (units.sizes > 1) & (units.sum(shares, np.ones(len(axes))) > _SLIGHT)
-        for count in set(units.sizes[is_heavy].tolist()):
-            rows = units.starts[is_heavy & (units.sizes == count), None] + np.arange(count)
-            axes[rows], shares[rows] = _orthogonal(axes[rows])
-    shares = np.minimum(shares, _MOST_SHARE)
-    along = np.einsum("ij,ij->i", axes, units.spread(scores))
-    return scores + units.sum(axes, along / (1 - shares)), shares
+        unit_leverages = units.sum(leverages, np.ones(len(axes)))
+        needs_rotation = (units.sizes > 1) & (unit_leverages > _SLIGHT_LEVERAGE)
+        for size in set(units.sizes[needs_rotation].tolist()):
+            rows = units.starts[needs_rotation & (units.sizes == size), None] + np.arange(size)
+            axes[rows], leverages[rows] = _orthogonal(axes[rows])
+    leverages = np.minimum(leverages, _MOST_LEVERAGE)
+    along_axes = np.einsum("ij,ij->i", axes, units.spread(scores))
+    return scores + units.sum(axes, along_axes / (1 - leverages)), leverages
 
 
 def _orthogonal(blocks: Floats) -> tuple[Floats, Floats]:
-    """Rotate each block's rows to be orthogonal, by the smaller gram. Add their squares."""
-    turned, (_, size, width) = np.swapaxes(blocks, 1, 2), blocks.shape
-    if size <= width:
-        shares, rotation = np.linalg.eigh(blocks @ turned)
-        return np.swapaxes(rotation, 1, 2) @ blocks, np.maximum(shares, 0.0)
-    values, directions = np.linalg.eigh(turned @ blocks)
-    axes, shares = np.zeros_like(blocks), np.zeros(blocks.shape[:2])
-    shares[:, :width] = np.maximum(values, 0.0)
-    axes[:, :width] = np.swapaxes(directions, 1, 2) * np.sqrt(shares[:, :width, None])
-    return axes, shares
+    """Make the rows of each block orthogonal, and keep its Gram matrix. Return their squares too.
+
+    ``blocks`` has the shape (units, rows, width). The smaller of the two Gram matrices is used.
+    """
+    _, n_rows, width = blocks.shape
+    transposed = np.swapaxes(blocks, 1, 2)
+    if n_rows <= width:
+        values, rotation = np.linalg.eigh(blocks @ transposed)
+        return np.swapaxes(rotation, 1, 2) @ blocks, np.maximum(values, 0.0)
+
+    # Only ``width`` rows can be orthogonal, so the others are 0.
+    values, directions = np.linalg.eigh(transposed @ blocks)
+    squares = np.zeros(blocks.shape[:2])
+    squares[:, :width] = np.maximum(values, 0.0)
+    axes = np.zeros_like(blocks)
+    axes[:, :width] = np.swapaxes(directions, 1, 2) * np.sqrt(squares[:, :width, None])
+    return axes, squares
 
 
 @dataclass(frozen=True)
 class Departure:
-    """What some units' absence does. A unit's information is the gram of its rows of ``axes``.
+    """What the absence of each of some units does. All is whitened.
 
     The ``axes`` and the ``moves`` are in the ``extended`` coordinates.
     """
@@ -252,8 +309,8 @@ class Departure:
     row_scores: Floats
     scores: Floats  # of each unit
     moves: Floats  # its score over the information of all others
-    axes: Floats
-    shares: Floats  # the information along each
+    axes: Floats  # orthogonal rows, whose Gram matrix over a unit is that unit's information
+    leverages: Floats  # the information along each of those
 
 
 # --- What each row adds to Fine and Gray's score by way of the estimated censoring curve
@@ -264,8 +321,13 @@ class Departure:
 
 
 def censoring_scores(objective: Objective, point: Point) -> CensoringScores | None:
-    """Return the curve's part in the score, or None if the fit has no estimated weights."""
-    likelihood, outcome = objective.likelihood, objective.outcome
+    """Return the curve's part in the score, or None if the fit has no estimated weights.
+
+    For each row it is the sum, over the times of censoring, of the score's slope in that time's
+    hazard, times the row's martingale residual for censoring over the number still followed.
+    """
+    likelihood = objective.likelihood
+    outcome = objective.outcome
     early = outcome.early_censored
     if early is None or not objective.design.rank:
         return None
@@ -313,7 +375,7 @@ def _score_slopes(
 
     # The weighted risks of the rows that had a competing event before each censoring.
     stayers = sets.staying
-    risk = outcome.omega[stayers] * np.exp(z[stayers]) * sets.boost
+    risk = outcome.omega[stayers] * np.exp(z[stayers]) * sets.inverse_uncensored
     stayer_times = np.asarray(outcome.time)[stayers]
     joins = _next_step(censorings, outcome.stratum[stayers], stayer_times, side="right")
     joining = np.zeros((len(censorings.time) + 1, 1 + columns.shape[1]))
@@ -327,6 +389,7 @@ def _score_slopes(
     remaining = np.vstack([sets.remaining(by_step), np.zeros_like(by_step[:1])])
     later = remaining[_next_step(sets, censorings.stratum, censorings.time, side="left")]
 
+    # In both sums, column 0 is the plain total and the rest are the totals of the columns.
     return earlier[:, 1:] * later[:, :1] - earlier[:, :1] * later[:, 1:]
 
 

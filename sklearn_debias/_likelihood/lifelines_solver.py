@@ -13,11 +13,17 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from .._typing import Floats
 from .maximum import Objective, RawFit, maximise
 
 #: lifelines and pandas swap the warning filters, which two threads must not do at once.
 _FILTERS = Lock()
 _IS_SILENCED = ContextVar("is_silenced", default=False)
+#: Its log-normal fitter fails on a bound of exactly 0, so this log of a time stands in.
+_LEAST_LOG_TIME = -40.0
+#: Its log likelihood may fall this far short of the native solver's.
+_SHORTFALL = 1e-3
+_ADVICE = 'Use solver="native".'
 
 
 def maximise_with_lifelines(
@@ -35,43 +41,62 @@ def maximise_with_lifelines(
     ``parameters`` are the fitter's names for its scale and its shape, and the power of
     ``rho`` that its shape is.
     """
-    import lifelines
-
     native = maximise(objective, tol=tol, max_iter=max_iter)
-    design, outcome = objective.design, objective.outcome
     if objective.alpha > 0 or objective.jeffreys_weights is not None:
         return native
+    design = objective.design
+    outcome = objective.outcome
     assert outcome.y is not None
 
     # Whitened columns and standardised log times keep its general-purpose optimiser safe.
-    whitening, unit = design.root.T * np.sqrt(outcome.size), outcome.y.std()
-    columns = [f"x{j}" for j in range(design.rank)]
-    cells = dict(zip(columns, (design.basis @ whitening).T, strict=True))
-    cells |= {"time": np.exp(outcome.y / unit), "omega": outcome.omega}
-    fitter = getattr(lifelines, fitter_name)()
+    whitening = design.root.T * np.sqrt(outcome.size)
+    time_unit = outcome.y.std()
+    names = [f"x{j}" for j in range(design.rank)]
+    cells = dict(zip(names, (design.basis @ whitening).T, strict=True))
+    cells["time"] = np.exp(outcome.y / time_unit)
+    cells["omega"] = outcome.omega
     if outcome.width is None:
-        cells["event"], fit, ends = outcome.d, fitter.fit, ("time", "event")
+        cells["event"] = outcome.d
     else:
-        # Its log-normal fitter fails on a bound of exactly 0.
-        cells["lower"] = np.exp(np.maximum((outcome.y - outcome.width) / unit, -40.0))
+        cells["lower"] = np.exp(
+            np.maximum((outcome.y - outcome.width) / time_unit, _LEAST_LOG_TIME)
+        )
         cells["time"] = np.where(outcome.d == 1, cells["time"], np.inf)
-        fit, ends = fitter.fit_interval_censoring, ("lower", "time")
+
+    location_name, shape_name, shape_power = parameters
+    location, shape = _fitted(fitter_name, cells, (location_name, shape_name), max_iter)
+
+    # It models the standardised log time as a location plus noise over rho.
+    rho = np.exp(shape_power * shape["Intercept"])
+    gamma = -rho * whitening @ [location[name] for name in names]
+    phi = -rho * location["Intercept"]
+    point = objective.at(np.append(gamma, [phi, rho / time_unit]))
+    if not point.value > native.point.value - _SHORTFALL:
+        raise ValueError(f"lifelines stopped short of the maximum likelihood. {_ADVICE}")
+    return replace(native, point=point, curvature=objective.curvature(point))
+
+
+def _fitted(
+    fitter_name: str, cells: dict[str, Floats], parameter_names: tuple[str, str], max_iter: int
+) -> list[dict[str, float]]:
+    """Run a fitter on these columns. Return the coefficients of each of the named parameters."""
+    import lifelines
+
+    fitter = getattr(lifelines, fitter_name)()
+    if "lower" in cells:
+        fit = fitter.fit_interval_censoring
+        outcome_names = ("lower", "time")
+    else:
+        fit = fitter.fit
+        outcome_names = ("time", "event")
     options = {"maxiter": max_iter, "ftol": 1e-14}
-    advice = 'Use solver="native".'
-    # Its warnings are guesses at causes, and the check below is exact.
+    # Its warnings are guesses at causes, and the caller's check is exact.
     with _FILTERS, _silence_in_this_thread(), np.errstate(all="ignore"):
         try:
-            fit(pd.DataFrame(cells), *ends, weights_col="omega", fit_options=options)
+            fit(pd.DataFrame(cells), *outcome_names, weights_col="omega", fit_options=options)
         except lifelines.exceptions.ConvergenceError as error:
-            raise ValueError(f"lifelines did not converge on these data. {advice}") from error
-        location, shape = (fitter.params_[name].to_dict() for name in parameters[:2])
-
-    rho = np.exp(parameters[2] * shape["Intercept"])
-    gamma = -rho * whitening @ [location[name] for name in columns]
-    point = objective.at(np.append(gamma, [-rho * location["Intercept"], rho / unit]))
-    if not point.value > native.point.value - 1e-3:
-        raise ValueError(f"lifelines stopped short of the maximum likelihood. {advice}")
-    return replace(native, point=point, curvature=objective.curvature(point))
+            raise ValueError(f"lifelines did not converge on these data. {_ADVICE}") from error
+        return [fitter.params_[name].to_dict() for name in parameter_names]
 
 
 @contextmanager

@@ -1,4 +1,8 @@
-"""The log likelihood of all rows as a function of their ``z``, and those of independent rows."""
+"""The log likelihood of all rows as a function of their ``z``, and those of independent rows.
+
+The solver and the correction see a model only through ``Likelihood``. The likelihoods whose rows
+are compared within sets are in ``partial_likelihood.py`` and ``conditional_likelihood.py``.
+"""
 
 from __future__ import annotations
 
@@ -14,26 +18,33 @@ from .._data.study import OrderedOutcome, Outcome
 from .._typing import NONE, Floats, Mask
 from .families import Family
 
+#: If no time is exact, the shape gets the log term of this many exact times, to keep it positive.
+_TRACE_OF_AN_EVENT = 1e-6
+
 
 class Pooling(Protocol):
-    """What changes where rows share risk sets."""
+    """What changes where rows are compared within risk sets or matched sets.
+
+    The information in ``z`` is then no longer diagonal. It is the rows' weights, less a term for
+    the mean of each set. ``columns`` has the shape (n, p).
+    """
 
     def lost_information(self, columns: Floats) -> Floats:
-        """Return by how much the information of columns is less than their weighted products."""
+        """Return the columns' weighted cross products less their information, (p, p)."""
 
-    def overlap(self) -> Floats:
-        """Return by how much each row's own information is less than its weight."""
+    def lost_diagonal(self) -> Floats:
+        """Return each row's weight less its diagonal entry in the information, (n,)."""
 
     def residual_shifts(self, columns: Floats) -> Floats:
-        """Return Lin and Wei's score residuals, less each row's score times its columns."""
+        """Return Lin and Wei's score residuals, less each row's score times its columns, (n, p)."""
 
     def centred_in_sets(self, columns: Floats) -> Floats:
-        """Take from each row the mean of the rows with which it is compared."""
+        """Take from each row the mean of the rows with which it is compared, (n, p)."""
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The log likelihood at one ``z`` and ``rho``. Arrays are for one copy of each row."""
+    """The log likelihood at one ``z`` and one shape. Arrays are for one copy of each row."""
 
     value: float
     score: Floats
@@ -50,10 +61,13 @@ class Evaluated:
         """Return the diagonal of the information in ``z``."""
         if self.pooling is None:
             return self.weight
-        return np.maximum(self.weight - self.pooling.overlap(), 0.0)
+        return np.maximum(self.weight - self.pooling.lost_diagonal(), 0.0)
 
     def centred_in_sets(self, columns: Floats) -> Floats:
-        return self.pooling.centred_in_sets(columns) if self.pooling and columns.size else columns
+        """Take from each row the mean of its sets. Independent rows are returned as they are."""
+        if self.pooling is None or not columns.size:
+            return columns
+        return self.pooling.centred_in_sets(columns)
 
 
 @dataclass(frozen=True)
@@ -63,12 +77,13 @@ class Likelihood(ABC):
     family: Family
     outcome: Outcome
     intercept: bool
-    #: By how many R reduces the G units of a sandwich: 1 in ``vcovCL``, and 0 in ``coxph``.
+    #: R multiplies a sandwich of G units by G / (G - this): 1 in ``vcovCL``, and 0 in ``coxph``.
     lost_units: ClassVar[int] = 0
     #: Whether the outcomes are counts, which may well vary more than the model says.
     is_count: ClassVar[bool] = False
-    #: Whether it is maximised over a free baseline, and whether it conditions on sets' totals.
+    #: Whether it is maximised over a free baseline hazard.
     has_baseline: ClassVar[bool] = False
+    #: Whether it conditions on the number of cases in each matched set.
     is_conditional: ClassVar[bool] = False
 
     @cached_property
@@ -83,9 +98,8 @@ class Likelihood(ABC):
     @cached_property
     def columns(self) -> Floats:
         """Return a row of ones if there is an intercept, then the ``shape_columns``."""
-        return np.concatenate(
-            [np.ones((int(self.intercept), len(self.outcome.d))), self.shape_columns]
-        )
+        ones = np.ones((int(self.intercept), len(self.outcome.d)))
+        return np.concatenate([ones, self.shape_columns])
 
     @abstractmethod
     def start(self) -> Floats:
@@ -97,21 +111,32 @@ class Likelihood(ABC):
 
     @abstractmethod
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
-        """Return how far a step of ``z`` and the shape moves each row the wrong way, if known."""
+        """Say of each row how far a step of ``z`` and the shape moves it away from its outcome.
+
+        A positive entry means that the row's likelihood would fall to 0 along the step. If there is
+        none, the likelihood has no maximum. None means that this cannot be told row by row.
+        """
 
     def bounding_counts(self, cell: Mask) -> Floats:
-        """Count the rows that keep a cell's ``z`` from falling without bound, and from rising."""
+        """Count the rows that bound a cell's ``z`` from below, and those that bound it above."""
         repeats = self.outcome.sample.repeats * cell
         return np.array([repeats @ self.outcome.d, repeats @ self.outcome.bounded_above])
 
     def separates(self, events: Floats, others: Floats) -> Mask:
-        """Tell for each column whether these rows of the two kinds let its coefficient run off."""
-        low, high = events.min(axis=0), events.max(axis=0)
-        return (low == high) & ((others.max(axis=0) <= low) | (others.min(axis=0) >= high))
+        """Tell for each column whether its coefficient can run off, given the two kinds of row.
+
+        An event's time or count bounds its ``z`` on both sides. So the events must all share one
+        value, with all other rows to one side of it.
+        """
+        lowest_event = events.min(axis=0)
+        highest_event = events.max(axis=0)
+        others_are_below = others.max(axis=0) <= lowest_event
+        others_are_above = others.min(axis=0) >= highest_event
+        return (lowest_event == highest_event) & (others_are_below | others_are_above)
 
     def shape_scores(self, z: Floats, shape: Floats) -> Floats:
         """Return the part of each row's score in the shape that ``z`` does not carry, (m, n)."""
-        return self.shape_columns
+        return np.empty((0, len(self.outcome.d)))
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, Floats | None]:
         """Return the ``z`` and the ``gap`` at which ``family.terms`` gives each row's own terms."""
@@ -123,17 +148,22 @@ class Likelihood(ABC):
 
 
 def nuisance_information(likelihood: Likelihood, rows: Evaluated) -> tuple[Floats, Floats]:
-    """Return the m nuisance parameters' information with each ``eta`` (m, n), and their own."""
-    columns, omega = likelihood.columns, likelihood.outcome.omega
-    weighted = columns * (omega * rows.weight)
+    """Return two blocks of the information, for the m nuisance parameters.
+
+    The first is that between them and each row's ``eta``, (m, n). The second is their own, (m, m).
+    """
+    columns = likelihood.columns
+    omega = likelihood.outcome.omega
     shape = slice(int(likelihood.intercept), None)
+
+    with_eta = columns * (omega * rows.weight)
     if rows.shape_cross is not None:
-        weighted[shape] += omega * rows.shape_cross
-    block = weighted @ columns.T
+        with_eta[shape] += omega * rows.shape_cross
+    among_nuisance = with_eta @ columns.T
     if rows.shape_cross is not None:
-        block[:, shape] += columns @ (omega * rows.shape_cross).T
-    block[shape, shape] += rows.shape_weight
-    return weighted, block
+        among_nuisance[:, shape] += columns @ (omega * rows.shape_cross).T
+    among_nuisance[shape, shape] += rows.shape_weight
+    return with_eta, among_nuisance
 
 
 def compares_within_sets(likelihood: Likelihood) -> bool:
@@ -152,27 +182,35 @@ class BinaryLikelihood(Likelihood):
     lost_units = 1
 
     def start(self) -> Floats:
-        return self.family.quantile(np.full(int(self.intercept), self.outcome.mean(self.outcome.d)))
+        prevalence = self.outcome.mean(self.outcome.d)
+        return self.family.quantile(np.full(int(self.intercept), prevalence))
 
     def at(self, z: Floats, shape: Floats) -> Evaluated:
         terms = self.family.terms(z + self.outcome.offset, self.outcome.d)
         return Evaluated(float(self.outcome.omega @ terms.value), terms.score, terms.weight)
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
+        # Down is the wrong way for the second class, and up for the first.
         return z * (1.0 - 2.0 * self.outcome.d)
 
     def separates(self, events: Floats, others: Floats) -> Mask:
-        low, high = events.min(axis=0), events.max(axis=0)
-        least, most = others.min(axis=0), others.max(axis=0)
+        lowest_event = events.min(axis=0)
+        highest_event = events.max(axis=0)
+        lowest_other = others.min(axis=0)
+        highest_other = others.max(axis=0)
         if self.intercept:
-            return (most <= low) | (least >= high)
-        return ((most <= 0) & (low >= 0)) | ((least >= 0) & (high <= 0))
+            return (highest_other <= lowest_event) | (lowest_other >= highest_event)
+        # Without an intercept the boundary must be at 0.
+        events_are_above = (highest_other <= 0) & (lowest_event >= 0)
+        events_are_below = (lowest_other >= 0) & (highest_event <= 0)
+        return events_are_above | events_are_below
 
 
 class CountLikelihood(Likelihood):
     """Poisson's likelihood, with an offset. The counts may vary more or less than it says."""
 
-    lost_units, is_count = 1, True
+    lost_units = 1
+    is_count = True
 
     def start(self) -> Floats:
         omega = self.outcome.omega
@@ -184,19 +222,24 @@ class CountLikelihood(Likelihood):
         return Evaluated(float(self.outcome.omega @ terms.value), terms.score, terms.weight)
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
+        # Either way is wrong for a positive count, and only up for a count of 0.
         return np.where(self.outcome.d > 0, np.abs(z), z)
 
     def separates(self, events: Floats, others: Floats) -> Mask:
-        return super().separates(events, others) & (self.intercept | ~events.any(axis=0))
+        # Without an intercept, the value that the positive counts share must be 0.
+        can_hold_events_still = self.intercept | ~events.any(axis=0)
+        return super().separates(events, others) & can_hold_events_still
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, None]:
         return z + self.outcome.offset, None
 
     def as_reported(self, value: float, scale: float) -> float:
-        omega, d, unit = self.outcome.omega, self.outcome.d, self.outcome.unit
-        return scale * float(
-            unit * (value + omega @ d * np.log(unit)) - omega @ gammaln(d * unit + 1)
-        )
+        # Go back to the user's unit of the counts, and add the log factorials.
+        omega = self.outcome.omega
+        d = self.outcome.d
+        unit = self.outcome.unit
+        in_given_unit = unit * (value + omega @ d * np.log(unit))
+        return scale * float(in_given_unit - omega @ gammaln(d * unit + 1))
 
 
 class ShapedLikelihood(Likelihood):
@@ -217,34 +260,44 @@ class ShapedLikelihood(Likelihood):
         return float(self.outcome.omega @ self.outcome.exact)
 
     def at(self, z: Floats, shape: Floats) -> Evaluated:
-        # Where no time is exact, the trace of one keeps the shape positive.
-        omega, exact = self.outcome.omega, max(self.exact_events, 1e-6)
+        omega = self.outcome.omega
         terms = self.family.terms(z, self.outcome.d, self.gap(shape))
-        value = float(omega @ terms.value + exact * np.log(shape).sum())
-        score, cross, weight = exact / shape, None, np.diag(exact / shape**2)
-        if (columns := self.gap_columns) is not None:
-            score = score + columns @ (omega * np.asarray(terms.gap_score))
-            weight += (columns * (omega * np.asarray(terms.gap_weight))) @ columns.T
-            cross = columns * np.asarray(terms.gap_cross)
-        return Evaluated(value, terms.score, terms.weight, score, cross, weight)
+
+        # The density of an exact time has the shape as its Jacobian.
+        exact_events = max(self.exact_events, _TRACE_OF_AN_EVENT)
+        value = float(omega @ terms.value + exact_events * np.log(shape).sum())
+        shape_score = exact_events / shape
+        shape_weight = np.diag(exact_events / shape**2)
+
+        # The shape also sets the widths of the intervals.
+        shape_cross = None
+        widening = self.gap_columns
+        if widening is not None:
+            shape_score = shape_score + widening @ (omega * np.asarray(terms.gap_score))
+            shape_weight += (widening * (omega * np.asarray(terms.gap_weight))) @ widening.T
+            shape_cross = widening * np.asarray(terms.gap_cross)
+        return Evaluated(value, terms.score, terms.weight, shape_score, shape_cross, shape_weight)
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
-        wrong_way_moves = np.abs(z)
-        if (columns := self.gap_columns) is not None:
-            is_open = np.isinf(np.asarray(self.outcome.width))
-            wrong_way_moves = np.maximum(-z, np.where(is_open, -z, z - shape @ columns))
-        return np.where(self.outcome.d > 0, wrong_way_moves, z)
+        # A censored row must not move up, and an exact time must not move at all.
+        of_events = np.abs(z)
+        if self.gap_columns is not None:
+            # An interval's upper end must not move down, nor any lower end up.
+            lacks_lower_end = np.isinf(np.asarray(self.outcome.width))
+            of_lower_ends = np.where(lacks_lower_end, -z, z - shape @ self.gap_columns)
+            of_events = np.maximum(-z, of_lower_ends)
+        return np.where(self.outcome.d > 0, of_events, z)
 
     def separates(self, events: Floats, others: Floats) -> Mask:
+        # With intervals, the search for sparse cells or the solver finds such a column.
         return super().separates(events, others) & (self.gap_columns is None)
 
     def shape_scores(self, z: Floats, shape: Floats) -> Floats:
-        scores = self.outcome.exact / shape[:, None]
-        if (columns := self.gap_columns) is None:
-            return scores
-        return scores + columns * np.asarray(
-            self.family.terms(z, self.outcome.d, self.gap(shape)).gap_score
-        )
+        of_jacobian = self.outcome.exact / shape[:, None]
+        if self.gap_columns is None:
+            return of_jacobian
+        terms = self.family.terms(z, self.outcome.d, self.gap(shape))
+        return of_jacobian + self.gap_columns * np.asarray(terms.gap_score)
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, Floats | None]:
         return z, self.gap(shape)
@@ -265,20 +318,25 @@ class TimeLikelihood(ShapedLikelihood):
         return None if self.outcome.width is None else shape[0] * self.outcome.width
 
     def start(self) -> Floats:
-        (y,), omega = self.shape_columns, self.outcome.omega
+        """Standardise the log times by the shape, and give the intercept Weibull's estimate."""
+        y = self.shape_columns[0]
+        omega = self.outcome.omega
         rho = 1.0 / np.sqrt(np.cov(y, aweights=omega, ddof=0))
         exposure = omega @ np.exp(rho * (y - y.max()))
-        return np.array([np.log(omega @ self.outcome.d / exposure) - rho * y.max(), rho])
+        phi = np.log(omega @ self.outcome.d / exposure) - rho * y.max()
+        return np.array([phi, rho])
 
     def as_reported(self, value: float, scale: float) -> float:
+        # R has the density of the time, and we have that of its log.
         log_times = self.shape_columns[0] + self.outcome.centre
         return scale * (value - float((self.outcome.omega * self.outcome.exact) @ log_times))
 
 
 class OrderedLikelihood(ShapedLikelihood):
-    """The intercept is minus the lowest threshold, and the shape is the gaps between thresholds.
+    """The likelihood of proportional odds. See "Ordered classes" in ``doc/theory.rst``.
 
-    A row's ``z`` is its predictor less the middle of its class, or the one threshold that it has.
+    The intercept is minus the lowest threshold, and the shape is the gaps between thresholds. A
+    row's ``z`` is its predictor less the middle of its class, or the one threshold that it has.
     """
 
     outcome: OrderedOutcome
@@ -286,27 +344,34 @@ class OrderedLikelihood(ShapedLikelihood):
 
     @cached_property
     def gap_columns(self) -> Floats | None:
-        return self._is_inner if self.n_shape else None
+        return self._inner_classes if self.n_shape else None
 
     @cached_property
-    def _is_inner(self) -> Floats:
-        return 1.0 * (np.arange(1, self.outcome.codes.max())[:, None] == self.outcome.codes)
+    def _inner_classes(self) -> Floats:
+        """Return the indicators of the classes that lie between two thresholds, (K - 2, n)."""
+        codes = self.outcome.codes
+        return (np.arange(1, codes.max())[:, None] == codes).astype(np.float64)
 
     @cached_property
     def shape_columns(self) -> Floats:
-        return self._is_inner / 2 - (np.arange(len(self._is_inner))[:, None] < self.outcome.codes)
+        # A row's z loses each gap below its class, and half of its own class's gap.
+        is_reached = np.arange(len(self._inner_classes))[:, None] < self.outcome.codes
+        return self._inner_classes / 2 - is_reached
 
     def gap(self, shape: Floats) -> Floats | None:
-        return shape @ self._is_inner if self.n_shape else None
+        return shape @ self._inner_classes if self.n_shape else None
 
     def start(self) -> Floats:
-        shares = np.bincount(self.outcome.codes, self.outcome.omega).cumsum()
-        thresholds = self.family.quantile(shares[:-1] / shares[-1])
+        cumulative = np.bincount(self.outcome.codes, self.outcome.omega).cumsum()
+        thresholds = self.family.quantile(cumulative[:-1] / cumulative[-1])
         return np.append(-thresholds[0], np.diff(thresholds))
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
-        outer = np.where(self.outcome.d > 0, -z, z)
-        return np.where(self._is_inner.any(axis=0), np.abs(z) - shape @ self._is_inner / 2, outer)
+        of_outer = np.where(self.outcome.d > 0, -z, z)
+        # An inner class may move by up to half of what its gap grows.
+        of_inner = np.abs(z) - shape @ self._inner_classes / 2
+        return np.where(self._inner_classes.any(axis=0), of_inner, of_outer)
 
     def separates(self, events: Floats, others: Floats) -> Mask:
-        return np.zeros(events.shape[1], dtype=np.bool_)  # which the cells or the solver find
+        # The search for sparse cells, or else the solver, finds such a column.
+        return np.zeros(events.shape[1], dtype=np.bool_)

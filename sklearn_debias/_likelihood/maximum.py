@@ -1,10 +1,13 @@
 """The maximum of a penalised log likelihood with one predictor, or the proof that it has none.
 
-The curvature is refreshed once the steps since the last refresh have cost about as much as a
-refresh does. With few columns that is at every step, which is Newton's method. With many, most
-steps cost two products of the design with a vector, and a refresh is put off if the end, which
-needs one anyway, is near. The products are bound by the speed of memory, so they are taken in
-single precision until the first refresh.
+The solver is Newton's method, with conjugate gradients between refreshes of the curvature. It
+refreshes once the steps since the last refresh have cost about as much as a refresh does. With few
+columns that is at every step. With many, most steps cost two products of the design with a vector.
+Those products are bound by the speed of memory, so they are taken in single precision, from a
+*sketch* of the design, until the first refresh.
+
+A step's *gain* is Newton's decrement, ``gradient @ inv(H) @ gradient``. It is twice the rise that
+is left in the log likelihood, and the square of the step's length in standard errors.
 """
 
 from __future__ import annotations
@@ -12,10 +15,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._constants import PSEUDO_ROWS
 from .._data.design import Design
 from .._data.study import Outcome, Study
 from .._linalg import Sketch, inverse_root, lower_times, row_norms, times_lower, weighted_gram
@@ -27,17 +31,30 @@ from .likelihoods import Evaluated, Likelihood, nuisance_information
 if TYPE_CHECKING:
     from .sandwich import Sandwich
 
+#: A refresh of the curvature costs about one step for so many columns.
 _COLUMNS_PER_STEP = 16
-#: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
+#: Below this gain, a likelihood that still moves ``z`` is at a supremum and not a maximum.
 _FLAT = 1e-13
+#: Below this gain, rounding may rule: a sketch's always, and double precision's on hard data.
 _ROUNDED = 1e-7
+#: A refresh may find the information singular so many times, while the gain exceeds the second.
 _MAX_SETBACKS = 3
+_LEAST_GAIN_AT_A_SETBACK = 1e-6
+#: A line search ends once the slope has fallen to this share of its first value.
+_NEAR_THE_TOP = 0.1
+_MAX_LINE_STEPS = 60
 
 
 def maximise(
     objective: Objective, *, tol: float, max_iter: int, start: Floats | None = None
 ) -> RawFit:
-    """Climb until a Newton step is shorter than ``tol`` standard errors, from any ``start``."""
+    """Climb until a Newton step is shorter than ``tol`` standard errors, from any ``start``.
+
+    Raises
+    ------
+    NoMaximumError
+        If the objective keeps rising along some direction.
+    """
     try:
         return _Climb(objective, tol, start).run(max_iter)
     except np.linalg.LinAlgError:
@@ -45,94 +62,155 @@ def maximise(
         raise NoMaximumError from None
 
 
+class _Direction(NamedTuple):
+    """The gradient at a point, multiplied by the inverse of the latest curvature."""
+
+    ascent: Floats
+    gain: float
+    is_newton: bool  # whether that curvature is the point's own
+
+
 class _Climb:
     """The state of one ascent."""
 
     def __init__(self, objective: Objective, tol: float, start: Floats | None) -> None:
-        self.objective, self.tol, is_cold = objective, tol, start is None
-        self.point = objective.start() if start is None else objective.at(start)
-        self.curvature = (objective.rough_curvature if is_cold else objective.curvature)(self.point)
-        self.sketch = objective.design.sketch if is_cold else None
-        self.refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
+        self.objective = objective
+        self.tol = tol
         self.may_run_off = not objective.is_penalised and objective.jeffreys_weights is None
-        self.age, self.setbacks = int(is_cold), 0  # steps since the last refresh, and failed ones
-        self.step = self.last_ascent = np.zeros_like(self.point.params)
-        self.last_gain = self.last_newton = np.inf
+        self.refresh_every = max(1, objective.design.rank // _COLUMNS_PER_STEP)
+
+        # Far from the maximum an exact curvature is not worth its cost.
+        self.sketch: Sketch | None = None
+        if start is None:
+            self.point = objective.start()
+            self.curvature = objective.rough_curvature(self.point)
+            self.sketch = objective.design.sketch
+            self.steps_since_refresh = 1
+        else:
+            self.point = objective.at(start)
+            self.curvature = objective.curvature(self.point)
+            self.steps_since_refresh = 0
+
+        self.setbacks = 0
+        self.step = np.zeros_like(self.point.params)
+        self.last_ascent = np.zeros_like(self.point.params)
+        self.last_gain = np.inf
+        self.last_newton_gain = np.inf
         # An old curvature understates the gain that is left, so conjugate gradients aim lower.
-        self.aim, self.halfway = max(tol**2 / 4, _FLAT), 0.0
-        self.rounded = max(self.aim, _ROUNDED)  # the gain below which the sketch is too rough
+        self.target_gain = max(tol**2 / 4, _FLAT)
+        self.halfway_gain = 0.0  # from the last refresh to the target, on the log scale
+        self.sketch_gain = max(self.target_gain, _ROUNDED)  # below which the sketch is too rough
 
     def run(self, max_iter: int) -> RawFit:
+        """Take steps until one of Newton's shows convergence, or ``max_iter`` are spent."""
         objective = self.objective
         for n_iter in range(1, max_iter + 1):
             progress("Step %d: the log likelihood is %.8g", n_iter, self.point.value)
-            ascent, gain, is_newton = self._choose_step(*self._gradient(n_iter == max_iter))
-            if not self.age or n_iter == 1:
-                self.halfway = np.sqrt(max(gain, 0.0) * self.aim)  # in digits
-            (eta, z), point = objective.predictors(self.step, self.sketch), self.point
-            if is_newton and self._has_arrived(gain, z):
-                point = objective.at(point.params + self.step, (point.eta + eta, point.z + z))
-                return RawFit(objective, point, self.curvature, n_iter, converged=True)
-            self.point = point = _line_search(objective, point, self.step, eta, z, is_newton)
-            if self.may_run_off and is_endless_ascent(
-                objective, point, point.z, objective.shape(point.params)
-            ):
-                raise NoMaximumError
-            self.age, self.last_ascent, self.last_gain = self.age + 1, ascent, max(gain, 1e-300)
-        return RawFit(
-            objective, self.point, objective.curvature(self.point), max_iter, converged=False
-        )
+            gradient, ascent = self._gradient(is_last=n_iter == max_iter)
+            direction = self._choose_step(gradient, ascent)
+            if self.steps_since_refresh == 0 or n_iter == 1:
+                self.halfway_gain = np.sqrt(max(direction.gain, 0.0) * self.target_gain)
 
-    def _gradient(self, is_last: bool) -> tuple[Floats, Floats]:
-        """Return the gradient, and its product with the inverse curvature."""
-        objective, is_late = self.objective, is_last or self.age >= self.refresh_every
+            eta_move, z_move = objective.predictors(self.step, self.sketch)
+            if direction.is_newton and self._has_arrived(direction.gain, z_move):
+                last = self.point
+                predictors = last.eta + eta_move, last.z + z_move
+                point = objective.at(last.params + self.step, predictors)
+                return RawFit(objective, point, self.curvature, n_iter, converged=True)
+
+            point = _line_search(
+                objective, self.point, self.step, eta_move, z_move, direction.is_newton
+            )
+            # The parameters themselves, taken as a direction, may separate the outcomes.
+            shape = objective.shape(point.params)
+            if self.may_run_off and is_endless_ascent(objective, point, point.z, shape):
+                raise NoMaximumError
+
+            self.point = point
+            self.steps_since_refresh += 1
+            self.last_ascent = direction.ascent
+            self.last_gain = max(direction.gain, 1e-300)
+        curvature = objective.curvature(self.point)
+        return RawFit(objective, self.point, curvature, max_iter, converged=False)
+
+    def _gradient(self, *, is_last: bool) -> tuple[Floats, Floats]:
+        """Return the gradient, and its product with the inverse curvature.
+
+        When a sketch becomes too rough it is first centred on the present point, which gains it
+        digits. The second time, or when a refresh is due, it is dropped.
+        """
+        objective = self.objective
         gradient = objective.gradient(self.point, self.sketch)
         ascent = self.curvature.solve(gradient)
-        if self.sketch and (is_late or gradient @ ascent <= self.rounded):
-            self.point = objective.at(self.point.params)
-            is_done = is_late or self.rounded == self.aim
-            self.sketch = None if is_done else objective.sketch_about(self.point)
-            gradient, self.rounded = objective.gradient(self.point, self.sketch), self.aim
+        if self.sketch is None:
+            return gradient, ascent
+
+        is_refresh_due = is_last or self.steps_since_refresh >= self.refresh_every
+        if is_refresh_due or gradient @ ascent <= self.sketch_gain:
+            self.point = objective.at(self.point.params)  # with exact predictors
+            is_spent = is_refresh_due or self.sketch_gain == self.target_gain
+            self.sketch = None if is_spent else objective.sketch_about(self.point)
+            self.sketch_gain = self.target_gain
+            gradient = objective.gradient(self.point, self.sketch)
             ascent = self.curvature.solve(gradient)
         return gradient, ascent
 
-    def _choose_step(self, gradient: Floats, ascent: Floats) -> tuple[Floats, float, bool]:
-        """Set ``step``. Return the steepest ascent, its gain, and whether the step is Newton's."""
-        gain, is_newton = float(gradient @ ascent), not self.age
-        due = 2 * self.refresh_every - 1 if gain < self.halfway else self.refresh_every
-        if is_newton:
+    def _choose_step(self, gradient: Floats, ascent: Floats) -> _Direction:
+        """Set ``step``: Newton's if the curvature is fresh or due a refresh, or a conjugate one."""
+        gain = float(gradient @ ascent)
+        if self.steps_since_refresh == 0:
             self.step = ascent
-        elif gain <= self.aim or self.age >= due:
-            self.age, self.sketch = 0, None
-            try:
-                self.curvature, is_newton = self.objective.curvature(self.point), True
-            except np.linalg.LinAlgError:
-                # An overshoot can leave too few rows with weight, but only for a while.
-                self.setbacks += 1
-                if self.setbacks > _MAX_SETBACKS or gain < 1e-6:
-                    raise
-            self.step = ascent = self.curvature.solve(gradient)
-            gain = float(gradient @ ascent)
-        else:
-            momentum = max(0.0, float(gradient @ (ascent - self.last_ascent)) / self.last_gain)
-            step = ascent + momentum * self.step
-            self.step = step if gradient @ step > 0 else ascent
-        return ascent, gain, is_newton
+            return _Direction(ascent, gain, is_newton=True)
 
-    def _has_arrived(self, gain: float, z: Floats) -> bool:
-        """Judge a Newton step. Raise ``NoMaximumError`` if it shows that there is none."""
-        objective, point, shape = self.objective, self.point, self.objective.shape(self.step)
+        # The end needs a refresh anyway, so one is put off if the end is near.
+        is_past_halfway = gain < self.halfway_gain
+        due = 2 * self.refresh_every - 1 if is_past_halfway else self.refresh_every
+        if gain <= self.target_gain or self.steps_since_refresh >= due:
+            is_newton = self._refresh(gain)
+            self.step = self.curvature.solve(gradient)
+            return _Direction(self.step, float(gradient @ self.step), is_newton)
+
+        # Polak and Ribière's rule, which restarts if it would not lead uphill.
+        momentum = max(0.0, float(gradient @ (ascent - self.last_ascent)) / self.last_gain)
+        conjugate = ascent + momentum * self.step
+        self.step = conjugate if gradient @ conjugate > 0 else ascent
+        return _Direction(ascent, gain, is_newton=False)
+
+    def _refresh(self, gain: float) -> bool:
+        """Take the curvature at the present point, and tell whether that succeeded."""
+        self.steps_since_refresh = 0
+        self.sketch = None
+        try:
+            self.curvature = self.objective.curvature(self.point)
+        except np.linalg.LinAlgError:
+            # An overshoot can leave too few rows with weight, but only for a while.
+            self.setbacks += 1
+            if self.setbacks > _MAX_SETBACKS or gain < _LEAST_GAIN_AT_A_SETBACK:
+                raise
+            return False
+        return True
+
+    def _has_arrived(self, gain: float, z_move: Floats) -> bool:
+        """Tell whether a Newton step ends at the maximum. Raise ``NoMaximumError`` if none exists.
+
+        A small gain is not enough, since a likelihood also flattens out towards a supremum.
+        """
+        objective = self.objective
+        point = self.point
+        shape_move = objective.shape(self.step)
         # Where rounding allows no better, Newton's method stops gaining digits.
-        is_stalled, self.last_newton = self.last_newton / 2 < gain < _ROUNDED, gain
+        is_stalled = self.last_newton_gain / 2 < gain < _ROUNDED
+        self.last_newton_gain = gain
+
         if is_stalled or gain <= max(self.tol**2, _FLAT):
-            if proves_maximum(objective, point, z, shape):
+            if proves_maximum(objective, point, z_move, shape_move):
                 if gain <= self.tol**2 or is_stalled:
                     return True
             elif not objective.is_penalised and gain <= _FLAT:
                 raise NoMaximumError
         if self.may_run_off and (
             fits_events_exactly(objective, point, self.curvature)
-            or leads_to_endless_ascent(objective, point, self.curvature, z, shape)
+            or leads_to_endless_ascent(objective, point, self.curvature, z_move, shape_move)
         ):
             raise NoMaximumError
         return False
@@ -147,14 +225,13 @@ class RawFit:
     curvature: Curvature
     n_iter: int
     converged: bool
-    sandwich: Sandwich | None = None  # once a robust fit has been discounted
+    sandwich: Sandwich | None = None  # once a robust fit has been put at its effective size
 
     @cached_property
     def predictor_variance(self) -> Floats:
-        """Return how far a unit of each row's score moves its own ``eta``."""
-        return row_norms(
-            self.point.rows.centred_in_sets(self.objective.design.basis), self.curvature.root
-        )
+        """Return ``x @ inv(H) @ x`` for each row: how far a unit of its score moves its ``eta``."""
+        columns = self.point.rows.centred_in_sets(self.objective.design.basis)
+        return row_norms(columns, self.curvature.root)
 
     @property
     def information(self) -> float:
@@ -162,14 +239,19 @@ class RawFit:
         return float(self.objective.outcome.omega @ self.point.rows.weight)
 
     def pull_of_pseudo_rows(self) -> Floats:
-        """Return how far ``eta`` moves as the log of the made-up rows' weight falls by 1."""
-        bare = replace(self.objective, jeffreys_weights=None)
-        step = self.curvature.solve(bare.gradient(bare.at(self.point.params)))
-        return bare.predictors(step)[0]
+        """Return how far ``eta`` moves as the log of the pseudo-rows' weight falls by 1.
+
+        At the maximum the real rows' gradient balances the pseudo-rows', which is proportional to
+        their weight. So that move is a Newton step along the real rows' gradient.
+        """
+        real_rows = replace(self.objective, jeffreys_weights=None)
+        gradient = real_rows.gradient(real_rows.at(self.point.params))
+        return real_rows.predictors(self.curvature.solve(gradient))[0]
 
     def log_likelihood(self, total_weight: float) -> float:
         """Return the unpenalised log likelihood as R reports it, at this total weight."""
-        objective, rows = self.objective, self.point.rows
+        objective = self.objective
+        rows = self.point.rows
         if objective.jeffreys_weights is not None:
             rows = objective.likelihood.at(self.point.z, objective.shape(self.point.params))
         scale = total_weight / float(objective.outcome.omega.sum())
@@ -177,31 +259,50 @@ class RawFit:
 
 
 def _line_search(
-    objective: Objective, point: Point, step: Floats, eta: Floats, z: Floats, is_newton: bool
+    objective: Objective,
+    point: Point,
+    step: Floats,
+    eta_move: Floats,
+    z_move: Floats,
+    is_newton: bool,
 ) -> Point:
-    """Go nearly to the top of the line, by Newton's method within a bracket."""
-    first_slope = objective.slope(point, step, eta, z)
-    bend = first_slope if is_newton else objective.bend(point, step, eta, z)
+    """Go nearly to the top of the line along ``step``, by Newton's method within a bracket.
+
+    The step's moves of the predictors are given, so that no trial needs a product with the design.
+    """
+    first_slope = objective.slope(point, step, eta_move, z_move)
+    # Along a Newton step, the curvature equals the slope.
+    bend = first_slope if is_newton else objective.bend(point, step, eta_move, z_move)
     if first_slope <= 0 or bend <= 0:
         return point
+
+    # The bracket ends where a shape parameter would reach 0.
     shape_change = min([0.0, *(objective.shape(step) / objective.shape(point.params))])
-    low, high = 0.0, -1.0 / shape_change if shape_change < 0 else np.inf
+    low = 0.0
+    high = -1.0 / shape_change if shape_change < 0 else np.inf
     rounding = 1e-13 * (abs(point.value) + objective.outcome.size)
-    best, length = point, first_slope / bend
-    for _ in range(60):
+
+    best = point
+    length = first_slope / bend
+    for _ in range(_MAX_LINE_STEPS):
         if not low < length < high:
             length = (low + high) / 2
-        trial = objective.at(
-            point.params + length * step, (point.eta + length * eta, point.z + length * z)
-        )
+        predictors = point.eta + length * eta_move, point.z + length * z_move
+        trial = objective.at(point.params + length * step, predictors)
         if trial.value < best.value - rounding:
             high = length
             continue
         best = trial
-        slope = objective.slope(trial, step, eta, z)
-        if abs(slope) <= 0.1 * first_slope or (bend := objective.bend(trial, step, eta, z)) <= 0:
+        slope = objective.slope(trial, step, eta_move, z_move)
+        if abs(slope) <= _NEAR_THE_TOP * first_slope:
             break
-        low, high = (length, high) if slope > 0 else (low, length)
+        bend = objective.bend(trial, step, eta_move, z_move)
+        if bend <= 0:
+            break
+        if slope > 0:
+            low = length
+        else:
+            high = length
         length = min(length + slope / bend, 4 * length)
     return best
 
@@ -222,9 +323,10 @@ _SINGULAR = 1e-11
 
 @dataclass(frozen=True)
 class Objective:
-    """The log likelihood less ``alpha / 2 * sum(eta ** 2)``.
+    """The log likelihood less the ridge, ``alpha / 2 * sum(eta ** 2)``.
 
-    ``jeffreys_weights`` adds that much of the noise's log density at each row's ``z``.
+    ``jeffreys_weights`` puts a *pseudo-row* of that weight beside each real one. Its log likelihood
+    is the noise's log density at the row's ``z``, which keeps sparse columns finite.
     """
 
     likelihood: Likelihood
@@ -238,15 +340,16 @@ class Objective:
 
     @property
     def is_penalised(self) -> bool:
+        """Tell whether there is a ridge."""
         return self.alpha > 0
 
     def with_jeffreys_penalty(
-        self, places: Sequence[int] | Indices, most: float = 1.0
+        self, places: Sequence[int] | Indices, max_rows: float = PSEUDO_ROWS
     ) -> Objective:
-        """Keep these columns finite, by made-up rows that weigh at ``most`` so much."""
+        """Keep these columns finite, by pseudo-rows as in ``pseudo_row_weights``."""
         if not len(places):
             return self
-        weights = pseudo_row_weights(self.likelihood, self.design, places, most)
+        weights = pseudo_row_weights(self.likelihood, self.design, places, max_rows)
         return replace(self, jeffreys_weights=weights)
 
     def shape(self, params: Floats) -> Floats:
@@ -256,92 +359,106 @@ class Objective:
     def start(self) -> Point:
         """Return a rough fit of the model that has no covariates."""
         nuisance = self.likelihood.start()
+        params = np.concatenate([np.zeros(self.design.rank), nuisance])
         z = nuisance @ self.likelihood.columns
-        return self.at(np.concatenate([np.zeros(self.design.rank), nuisance]), (0 * z, z))
+        return self.at(params, (np.zeros_like(z), z))
 
     def predictors(self, params: Floats, sketch: Sketch | None = None) -> tuple[Floats, Floats]:
         """Return ``eta`` and ``z``, which are linear in ``params``; from a ``sketch``, roughly."""
-        p = self.design.rank
-        eta = (sketch or self.design.basis) @ params[:p]
-        return eta, eta + params[p:] @ self.likelihood.columns
+        rank = self.design.rank
+        eta = (sketch or self.design.basis) @ params[:rank]
+        return eta, eta + params[rank:] @ self.likelihood.columns
 
     def rows(self, chosen: Mask) -> Floats:
         """Return the matrix that maps parameters to ``z`` at the chosen rows."""
         return np.hstack([self.design.basis[chosen], self.likelihood.columns[:, chosen].T])
 
     def at(self, params: Floats, predictors: tuple[Floats, Floats] | None = None) -> Point:
+        """Evaluate the objective. Pass ``eta`` and ``z`` as ``predictors`` if they are known."""
         eta, z = predictors or self.predictors(params)
-        rows, omega = self.likelihood.at(z, self.shape(params)), self.outcome.omega
+        omega = self.outcome.omega
+        rows = self.likelihood.at(z, self.shape(params))
         if self.jeffreys_weights is not None:
-            value, score, second = (
-                self.jeffreys_weights * part for part in pseudo_row(self.likelihood, z)
+            value, score, second = pseudo_row(self.likelihood, z)
+            rows = replace(
+                rows,
+                value=rows.value + float(omega @ (self.jeffreys_weights * value)),
+                score=rows.score + self.jeffreys_weights * score,
+                weight=rows.weight - self.jeffreys_weights * second,
             )
-            total = rows.value + float(omega @ value)
-            rows = replace(rows, value=total, score=rows.score + score, weight=rows.weight - second)
-        penalty = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
-        return Point(params, eta, z, float(rows.value - penalty), rows)
+        ridge = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
+        return Point(params, eta, z, float(rows.value - ridge), rows)
 
-    def slope(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
-        """Return the slope along a step with these predictors."""
-        rows, omega = point.rows, self.outcome.omega
-        slope = rows.score @ (omega * z) + rows.shape_score @ self.shape(step)
+    def slope(self, point: Point, step: Floats, eta_move: Floats, z_move: Floats) -> float:
+        """Return the derivative along a step, given how that moves the predictors."""
+        rows = point.rows
+        omega = self.outcome.omega
+        slope = rows.score @ (omega * z_move) + rows.shape_score @ self.shape(step)
         if self.alpha:
-            slope -= self.alpha * (omega * eta) @ point.eta
+            slope -= self.alpha * (omega * eta_move) @ point.eta
         return float(slope)
 
-    def bend(self, point: Point, step: Floats, eta: Floats, z: Floats) -> float:
-        """Return the negated curvature along a step with these predictors."""
-        rows, shape, omega = point.rows, self.shape(step), self.outcome.omega
-        moved = omega * z
-        bend = (rows.weight * z) @ moved + shape @ rows.shape_weight @ shape
+    def bend(self, point: Point, step: Floats, eta_move: Floats, z_move: Floats) -> float:
+        """Return minus the second derivative along a step, given how that moves the predictors."""
+        rows = point.rows
+        omega = self.outcome.omega
+        shape_move = self.shape(step)
+        weighted_move = omega * z_move
+        bend = (rows.weight * z_move) @ weighted_move + shape_move @ rows.shape_weight @ shape_move
         if rows.shape_cross is not None:
-            bend += 2 * shape @ rows.shape_cross @ moved
+            bend += 2 * shape_move @ rows.shape_cross @ weighted_move
         if rows.pooling is not None:
-            bend -= rows.pooling.lost_information(z[:, None])[0, 0]
+            bend -= rows.pooling.lost_information(z_move[:, None])[0, 0]
         if self.alpha:
-            bend += self.alpha * (omega * eta) @ eta
+            bend += self.alpha * (omega * eta_move) @ eta_move
         return float(bend)
 
     def gradient(self, point: Point, sketch: Sketch | None = None) -> Floats:
         rows = point.rows
-        on_basis = rows.score - self.alpha * point.eta if self.alpha else rows.score
-        return self._collect(on_basis, rows.score, rows.shape_score, sketch)
+        psi = rows.score - self.alpha * point.eta if self.alpha else rows.score
+        return self._summed(psi, rows.score, rows.shape_score, sketch)
 
     def sketch_about(self, point: Point) -> Sketch | None:
         """Return a sketch, if the design has one, whose gradients are precise near ``point``."""
         if self.design.sketch is None:
             return None
-        force = self.outcome.omega * (point.rows.score - self.alpha * point.eta)
-        return self.design.sketch.about(force, force @ self.design.basis)
+        weighted_psi = self.outcome.omega * (point.rows.score - self.alpha * point.eta)
+        return self.design.sketch.about(weighted_psi, weighted_psi @ self.design.basis)
 
-    def resistance(self, point: Point, z: Floats, shape: Floats) -> Floats:
+    def information_times(self, point: Point, z_move: Floats, shape_move: Floats) -> Floats:
         """Return independent rows' information times a step that moves ``z`` and the shape so."""
-        force = point.rows.weight * z
-        return self._collect(force, force, point.rows.shape_weight @ shape)
+        score_change = point.rows.weight * z_move
+        return self._summed(score_change, score_change, point.rows.shape_weight @ shape_move)
 
-    def _collect(
+    def _summed(
         self, on_basis: Floats, on_nuisance: Floats, on_shape: Floats, sketch: Sketch | None = None
     ) -> Floats:
-        omega, columns = self.outcome.omega, self.likelihood.columns
-        head = (omega * on_basis) @ (sketch or self.design.basis)
-        total = np.concatenate([head, columns @ (omega * on_nuisance)])
+        """Turn the rows' terms into a vector over the parameters, as their scores make a gradient.
+
+        The first two arguments have a term for each row, and ``on_shape`` one for each shape.
+        """
+        omega = self.outcome.omega
+        of_gamma = (omega * on_basis) @ (sketch or self.design.basis)
+        of_nuisance = self.likelihood.columns @ (omega * on_nuisance)
+        total = np.concatenate([of_gamma, of_nuisance])
         total[len(total) - len(on_shape) :] += on_shape
         return total
 
     def information(self, point: Point) -> Floats:
-        """Return the gamma block of the information."""
-        rows, basis = point.rows, self.design.basis
+        """Return the block of the penalised information that belongs to ``gamma``, (p, p)."""
+        rows = point.rows
+        basis = self.design.basis
         block = weighted_gram(basis, self.outcome.omega * (rows.weight + self.alpha))
         return block if rows.pooling is None else block - rows.pooling.lost_information(basis)
 
     def curvature(self, point: Point) -> Curvature:
         """Invert the information, or raise ``LinAlgError`` if it is singular."""
-        curvature = self._completed(point.rows, inverse_root(self.information(point)))
+        curvature = self._with_nuisance(point.rows, inverse_root(self.information(point)))
         if not self.is_penalised:
             # A Newton step proves nothing once rounding rivals the curvature.
             variance = np.einsum("ij,ij->j", curvature.factor, curvature.factor)[: curvature.rank]
-            floor = _SINGULAR * self.outcome.mean(point.rows.weight)
-            if (floor * variance > self.design.least_squares_variance).any():
+            least_weight = _SINGULAR * self.outcome.mean(point.rows.weight)
+            if (least_weight * variance > self.design.least_squares_variance).any():
                 raise np.linalg.LinAlgError("The information is singular.")
         return curvature
 
@@ -349,16 +466,19 @@ class Objective:
         """Approximate ``curvature`` at no cost, by giving every row the mean weight."""
         weight = self.outcome.mean(point.rows.weight)
         even = replace(point.rows, weight=np.full_like(point.z, weight), shape_cross=None)
-        return self._completed(even, self.design.rough_root / np.sqrt(weight + self.alpha))
+        return self._with_nuisance(even, self.design.rough_root / np.sqrt(weight + self.alpha))
 
-    def _completed(self, rows: Evaluated, root: Floats) -> Curvature:
-        """Join the nuisance parameters to the inverse root of the gamma block."""
-        weighted, block = nuisance_information(self.likelihood, rows)
-        cross = root @ (weighted @ self.design.basis).T
-        schur_root = inverse_root(block - cross.T @ cross)
+    def _with_nuisance(self, rows: Evaluated, root: Floats) -> Curvature:
+        """Extend the inverse root of the gamma block to the nuisance, by its Schur complement."""
+        with_eta, among_nuisance = nuisance_information(self.likelihood, rows)
+        cross = root @ (with_eta @ self.design.basis).T
+        schur_root = inverse_root(among_nuisance - cross.T @ cross)
+
         rank = len(root)
-        factor = np.zeros((rank + len(block),) * 2)
-        factor[:rank, :rank], factor[rank:, rank:] = root, schur_root
+        size = rank + len(among_nuisance)
+        factor = np.zeros((size, size))
+        factor[:rank, :rank] = root
+        factor[rank:, rank:] = schur_root
         factor[rank:, :rank] = (schur_root @ -cross.T) @ root
         return Curvature(factor, rank)
 
@@ -371,14 +491,14 @@ class Point:
     eta: Floats
     z: Floats
     value: float
-    rows: Evaluated
+    rows: Evaluated  # with any pseudo-rows, but without the ridge
 
 
 @dataclass(frozen=True)
 class Curvature:
     """The inverse of the information ``H``."""
 
-    factor: Floats  # inverse_root of H
+    factor: Floats  # the ``inverse_root`` of H
     rank: int
 
     @property
@@ -393,94 +513,119 @@ class Curvature:
 
 # --- Evidence that the unpenalised likelihood has a maximum, or has none
 #
-# It has none exactly when some direction never lowers any row's likelihood. For classes, that
-# direction moves no ``z`` away from its class. For times and counts it leaves ``z`` fixed at
-# events, does not raise it at other rows, and does not lower ``rho``.
+# It has none exactly when some direction, an *endless ascent*, never lowers any row's likelihood.
+# For classes, that direction moves no ``z`` away from its class. For times and counts it leaves
+# ``z`` fixed at events, does not raise it at other rows, and does not lower ``rho``. See "When
+# there is no maximum" in ``doc/theory.rst``.
+#
+# A direction's *violation* is its greatest move the wrong way, over its greatest the right way.
 
 
-#: Movement the wrong way, as a share of the movement the right way, that counts as none.
+#: A violation this small counts as none.
 _SLACK = 1e-8
+#: A direction is refined if its violation is below the first number, and for as long as each round
+#: multiplies that by less than the second.
 _PROMISING = 0.3
+_PROGRESS = 0.7
+#: A Newton step proves a maximum if it moves no ``z`` by this much. Up to 1 would do in theory.
+SAFE_MOVE = 0.5
 #: A row with less weight than this is in a tail, and not at a peak of its likelihood.
 _FAINT = 1e-6
+#: So many rows of each kind clear nearly every column of separating.
+_SCREENING_ROWS = 32
 
 
 def leads_to_endless_ascent(
-    objective: Objective, point: Point, curvature: Curvature, z: Floats, shape: Floats
+    objective: Objective, point: Point, curvature: Curvature, z_move: Floats, shape_move: Floats
 ) -> bool:
     """Try to refine a Newton step into an endless ascent, at two products a round.
 
     An endless ascent feels curvature only from the rows that it benefits, so it is a
     fixed point of ``step -> inverse(H) @ H_benefiting @ step``. Other parts die out.
     """
-    wrong_way_moves, share = _wrong_way_moves(objective, point, z, shape)
+    wrong_way, violation = _violation(objective, point, z_move, shape_move)
     limit = _PROMISING
-    while _SLACK < share < limit:
-        benefiting = np.where(wrong_way_moves < -max(wrong_way_moves.max(), 0.0), z, 0.0)
-        step = curvature.solve(objective.resistance(point, benefiting, shape))
-        z, shape = objective.predictors(step)[1], objective.shape(step)
-        limit = 0.7 * share
-        wrong_way_moves, share = _wrong_way_moves(objective, point, z, shape)
-    return share <= _SLACK
+    while _SLACK < violation < limit:
+        # A row benefits clearly if it moves further the right way than any does the wrong way.
+        benefits = wrong_way < -max(wrong_way.max(), 0.0)
+        benefiting_move = np.where(benefits, z_move, 0.0)
+        step = curvature.solve(objective.information_times(point, benefiting_move, shape_move))
+        z_move = objective.predictors(step)[1]
+        shape_move = objective.shape(step)
+        limit = _PROGRESS * violation
+        wrong_way, violation = _violation(objective, point, z_move, shape_move)
+    return violation <= _SLACK
 
 
-def _wrong_way_moves(
-    objective: Objective, point: Point, z: Floats, shape: Floats
+def _violation(
+    objective: Objective, point: Point, z_move: Floats, shape_move: Floats
 ) -> tuple[Floats, float]:
-    """Return each row's move the wrong way, and the worst as a share of the best."""
-    wrong_way_moves = objective.likelihood.wrong_way_moves(z, shape)
-    if wrong_way_moves is None:
-        return z, np.inf
-    growth = (shape / objective.shape(point.params)).tolist()
-    gain = max([-wrong_way_moves.min(), *growth])
-    return wrong_way_moves, max(
-        [wrong_way_moves.max(), *(-each for each in growth)]
-    ) / gain if gain > 0 else np.inf
+    """Return each row's move the wrong way along a direction, and the direction's violation."""
+    wrong_way = objective.likelihood.wrong_way_moves(z_move, shape_move)
+    if wrong_way is None:
+        return z_move, np.inf
+    # For a shape, growing is the right way.
+    shape_growth = (shape_move / objective.shape(point.params)).tolist()
+    best = max([-wrong_way.min(), *shape_growth])
+    worst = max([wrong_way.max(), *(-growth for growth in shape_growth)])
+    return wrong_way, worst / best if best > 0 else np.inf
 
 
 def fits_events_exactly(objective: Objective, point: Point, curvature: Curvature) -> bool:
-    """With fewer events than parameters, try the nearest point that has ``z = 0`` at each."""
-    events = objective.outcome.exact == 1
-    if not 0 < events.sum() < len(point.params):
+    """Tell whether an endless ascent fits every exact time without error, as its shape grows.
+
+    That can happen with fewer events than parameters. The direction tried is the nearest parameter
+    vector, in the metric of the information, that has ``z = 0`` at each event.
+    """
+    is_event = objective.outcome.exact == 1
+    if not 0 < is_event.sum() < len(point.params):
         return False
-    rows = objective.rows(events)
-    moves = curvature.solve(rows)
+    event_rows = objective.rows(is_event)
+    moves = curvature.solve(event_rows)
     try:
-        nearest = point.params - np.linalg.solve(moves @ rows.T, point.z[events]) @ moves
+        multipliers = np.linalg.solve(moves @ event_rows.T, point.z[is_event])
     except np.linalg.LinAlgError:
         return False
-    return is_endless_ascent(
-        objective, point, objective.predictors(nearest)[1], objective.shape(nearest)
-    )
+    nearest = point.params - multipliers @ moves
+    z = objective.predictors(nearest)[1]
+    return is_endless_ascent(objective, point, z, objective.shape(nearest))
 
 
-def is_endless_ascent(objective: Objective, point: Point, z: Floats, shape: Floats) -> bool:
+def is_endless_ascent(
+    objective: Objective, point: Point, z_move: Floats, shape_move: Floats
+) -> bool:
     """Tell whether a direction that moves ``z`` and the shape so lowers no row's likelihood."""
-    return _wrong_way_moves(objective, point, z, shape)[1] <= _SLACK
+    return _violation(objective, point, z_move, shape_move)[1] <= _SLACK
 
 
-def proves_maximum(objective: Objective, point: Point, z: Floats, shape: Floats) -> bool:
+def proves_maximum(objective: Objective, point: Point, z_move: Floats, shape_move: Floats) -> bool:
     """Tell whether a Newton step that moves ``z`` and the shape so rules out endless ascent.
 
     The scores, linearised along a Newton step, are orthogonal to every column. If that
     changes the sign of none whose sign matters, by Stiemke's lemma no endless ascent exists.
     A move of less than 1 is safe wherever ``|u''| <= |u'|``, which only light tails break.
     """
-    rows, moved = point.rows, np.abs(z)
-    if max([moved.max(), *(np.abs(shape) / objective.shape(point.params))]) >= 0.5:
+    rows = point.rows
+    distance = np.abs(z_move)
+    relative_shape_move = np.abs(shape_move) / objective.shape(point.params)
+    if max([distance.max(), *relative_shape_move]) >= SAFE_MOVE:
         return False
-    faint = np.abs(rows.score) < rows.weight * moved / 0.5
-    return not np.any(faint & (rows.weight < _FAINT))
+    may_change_sign = np.abs(rows.score) < rows.weight * distance / SAFE_MOVE
+    return not np.any(may_change_sign & (rows.weight < _FAINT))
 
 
 def separating_columns(study: Study, likelihood: Likelihood) -> Indices:
-    """Return the columns that give an endless ascent on their own."""
-    X, outcome, rows = study.coded, study.outcome, study.rows
-    ones, zeros, separates = rows[outcome.d > 0], rows[outcome.d == 0], likelihood.separates
-    if not len(zeros):
-        return zeros
+    """Return the positions of the columns that give an endless ascent on their own."""
+    X = study.coded
+    events = study.rows[study.outcome.d > 0]
+    others = study.rows[study.outcome.d == 0]
+    if not len(others):
+        return np.zeros(0, dtype=np.intp)
+
     # A few rows clear nearly every column, which spares a pass over all of X.
-    suspects = np.flatnonzero(separates(X[ones[:32]], X[zeros[:32]]))
+    is_suspect = likelihood.separates(X[events[:_SCREENING_ROWS]], X[others[:_SCREENING_ROWS]])
+    suspects = np.flatnonzero(is_suspect)
     if not len(suspects):
         return suspects
-    return suspects[separates(X[np.ix_(ones, suspects)], X[np.ix_(zeros, suspects)])]
+    separates = likelihood.separates(X[np.ix_(events, suspects)], X[np.ix_(others, suspects)])
+    return suspects[separates]

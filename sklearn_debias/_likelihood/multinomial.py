@@ -2,7 +2,8 @@
 
 With K classes a row has m = K - 1 free predictors, in an orthonormal basis that sums to 0, so that
 no class is special. ``params`` has a row for each predictor, and a column for each of the
-``columns``. A flat vector or a matrix of parameters follows ``params.ravel()``.
+``columns``. A flat vector or a matrix of parameters follows ``params.ravel()``. See "Several
+classes" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.optimize import minimize
 
+from .._constants import PSEUDO_ROWS
 from .._data.design import Design
 from .._data.study import NominalOutcome
 from .._linalg import block_gram, inverse_root, lower_times, times_lower, weighted_gram
@@ -22,7 +24,7 @@ from .._text import progress
 from .._typing import NONE, Floats, Indices, Mask
 from .firth_penalty import firth_counts, firth_penalty, pseudo_row_weights
 from .likelihoods import Evaluated, Likelihood
-from .maximum import NoMaximumError
+from .maximum import SAFE_MOVE, NoMaximumError
 
 
 class ClassLikelihood(Likelihood):
@@ -31,31 +33,37 @@ class ClassLikelihood(Likelihood):
     outcome: NominalOutcome
 
     def start(self) -> Floats:
-        logs = np.log(self.outcome.omega @ self.outcome.indicators)
-        return (logs - logs.mean()) * self.intercept
+        log_sizes = np.log(self.outcome.omega @ self.outcome.indicators)
+        return (log_sizes - log_sizes.mean()) * self.intercept
 
     def at(self, z: Floats, shape: Floats = NONE) -> Evaluated:
         """Evaluate. The ``weight`` is each class's probability."""
-        logs, seen = log_softmax(z), self.outcome.indicators.T
-        value = float((seen * logs).sum(axis=0) @ self.outcome.omega)
-        return Evaluated(value, seen - (chances := np.exp(logs)), chances)
+        log_chances = log_softmax(z)
+        chances = np.exp(log_chances)
+        observed = self.outcome.indicators.T
+        value = float((observed * log_chances).sum(axis=0) @ self.outcome.omega)
+        return Evaluated(value, observed - chances, chances)
 
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats:
-        seen = self.outcome.indicators.T > 0
-        return np.where(seen, -np.inf, z).max(axis=0) - (seen * z).sum(axis=0)
+        # No other class may gain on a row's own.
+        is_own_class = self.outcome.indicators.T > 0
+        of_best_rival = np.where(is_own_class, -np.inf, z).max(axis=0)
+        return of_best_rival - (is_own_class * z).sum(axis=0)
 
     def bounding_counts(self, cell: Mask) -> Floats:
+        """Count a cell's rows of each class."""
         return (self.outcome.sample.repeats * cell) @ self.outcome.indicators
 
     def separates(self, events: Floats, others: Floats) -> Mask:
-        return np.zeros(events.shape[1], dtype=np.bool_)  # which the cells or the solver find
+        # The search for sparse cells, or else the solver, finds such a column.
+        return np.zeros(events.shape[1], dtype=np.bool_)
 
 
 @dataclass(frozen=True)
 class ClassObjective:
-    """The log likelihood, less ``alpha * sum(eta ** 2)``, as two classes would have it.
+    """The log likelihood less ``alpha * sum(eta ** 2)``, which for two classes is the usual ridge.
 
-    ``jeffreys_weights`` adds so many made-up counts to each row, which its classes share evenly.
+    ``jeffreys_weights`` adds so many pseudo-counts to each row, which its classes share evenly.
     ``is_firth`` adds Firth's exact penalty.
     """
 
@@ -71,7 +79,7 @@ class ClassObjective:
 
     @property
     def may_run_off(self) -> bool:
-        """Tell whether some direction has no penalty, so that there may be no maximum."""
+        """Tell whether there is no penalty of any kind, so that there may be no maximum."""
         return not (self.alpha or self.is_firth) and self.jeffreys_weights is None
 
     @cached_property
@@ -89,27 +97,37 @@ class ClassObjective:
         return np.hstack([self.design.basis, self.likelihood.columns.T])
 
     def with_jeffreys_penalty(self, places: Indices) -> ClassObjective:
-        """Keep these columns finite: by Firth's penalty if they are all, or by made-up rows."""
+        """Keep these columns finite: by Firth's penalty if they are all, or by pseudo-counts."""
         if len(places) == self.design.rank:
             return replace(self, is_firth=True)
-        weights = pseudo_row_weights(self.likelihood, self.design, places, most=1.0)
+        weights = pseudo_row_weights(self.likelihood, self.design, places, PSEUDO_ROWS)
         return replace(self, jeffreys_weights=weights)
 
     def start(self) -> Floats:
+        """Return the parameters of the model that has no covariates."""
         params = np.zeros((len(self.basis), self.columns.shape[1]))
         params[:, self.design.rank :] = (self.basis @ self.likelihood.start())[:, None]
         return params
 
     def at(self, params: Floats) -> ClassPoint:
-        """Evaluate, or raise ``LinAlgError`` if Firth's penalty is infinite."""
-        rank, omega = self.design.rank, self.outcome.omega
+        """Evaluate, or raise ``LinAlgError`` if Firth's penalty is infinite.
+
+        Each penalty but the ridge acts on the score as further counts of the classes do.
+        """
+        rank = self.design.rank
+        omega = self.outcome.omega
         eta = params[:, :rank] @ self.design.basis.T
-        logs = log_softmax(self.basis.T @ (eta + params[:, rank:].sum(axis=1, keepdims=True)))
-        counts, chances, information = self.outcome.indicators.T, np.exp(logs), None
+        intercepts = params[:, rank:].sum(axis=1, keepdims=True)
+        log_chances = log_softmax(self.basis.T @ (eta + intercepts))
+        chances = np.exp(log_chances)
+
+        counts = self.outcome.indicators.T
         if self.jeffreys_weights is not None:
             counts = counts + self.jeffreys_weights / len(counts)
-        penalty = (self.ridge @ eta * eta).sum(axis=0) / 2
-        value = float(((counts * logs).sum(axis=0) - penalty) @ omega)
+        ridge = (self.ridge @ eta * eta).sum(axis=0) / 2
+        value = float(((counts * log_chances).sum(axis=0) - ridge) @ omega)
+
+        information = None
         if self.is_firth:
             information = block_gram(self.columns, omega[:, None, None] * class_weights(chances))
             firth = firth_penalty(information)
@@ -118,14 +136,15 @@ class ClassObjective:
         return ClassPoint(params, eta, chances, counts, value, information)
 
     def gradient(self, point: ClassPoint) -> Floats:
-        omega, rank = self.outcome.omega, self.design.rank
+        """Return the gradient, in the shape of ``params``."""
+        omega = self.outcome.omega
         gradient = (point.score * omega) @ self.columns
         if self.alpha:
-            gradient[:, :rank] -= (self.ridge @ point.eta * omega) @ self.design.basis
+            gradient[:, : self.design.rank] -= (self.ridge @ point.eta * omega) @ self.design.basis
         return gradient
 
     def information(self, point: ClassPoint) -> Floats:
-        """Return the negated curvature, with any made-up counts held fixed."""
+        """Return the negated curvature, with any added counts held fixed."""
         omega = self.outcome.omega
         information = block_gram(self.columns, omega[:, None, None] * point.weights)
         if self.alpha:
@@ -143,7 +162,7 @@ class ClassPoint:
     chances: Floats  # (K, n)
     counts: Floats  # (K, n): each row's class, and what any penalty adds
     value: float
-    information: Floats | None = None  # if Firth's penalty needed it
+    information: Floats | None = None  # unpenalised, if Firth's penalty needed it
 
     @cached_property
     def score(self) -> Floats:
@@ -153,6 +172,7 @@ class ClassPoint:
 
     @cached_property
     def weights(self) -> Floats:
+        """Return each row's information in its predictors, (n, m, m), without any ridge."""
         return class_weights(self.chances) * self.counts.sum(axis=0)[:, None, None]
 
 
@@ -169,20 +189,29 @@ def class_basis(classes: int) -> Floats:
 
 
 def class_weights(chances: Floats) -> Floats:
-    """Return each row's information in its predictors, (n, m, m), from ``chances`` (K, n)."""
+    """Return the covariance of each row's class in ``class_basis``, which is its information.
+
+    ``chances`` has the shape (K, n), and the result (n, m, m).
+    """
     basis = class_basis(len(chances))
     mean = basis @ chances
-    second = (basis[:, None] * basis) @ chances
-    return np.moveaxis(second - mean[:, None] * mean, 2, 0)
+    second_moment = (basis[:, None] * basis) @ chances
+    return np.moveaxis(second_moment - mean[:, None] * mean, 2, 0)
 
 
 # --- Maximising it, or showing that it has no maximum
+#
+# A step's *gain* is Newton's decrement, as in ``maximum.py``.
 
 
-#: With more parameters, steps that need no curvature bring Newton's method near its end.
-_MANY_PARAMETERS, _CHEAP_STEPS = 60, 40
-#: Twice the gain left, below which a likelihood that still moves ``z`` is at a supremum.
+#: With more parameters than this, up to so many quasi-Newton steps come before Newton's.
+_MANY_PARAMETERS = 60
+_CHEAP_STEPS = 40
+#: Below this gain, a likelihood that still moves ``z`` is at a supremum and not a maximum.
 _FLAT = 1e-8
+#: A step changes no row's log odds by more than this.
+_LONGEST_MOVE = 10
+_MAX_HALVINGS = 30
 
 
 def maximise_classes(
@@ -201,7 +230,7 @@ def maximise_classes(
         start = objective.start()
         if start.size > _MANY_PARAMETERS and not objective.is_firth:
             # Only Newton's steps can show convergence, so half of the steps are kept for them.
-            start, cheap_steps = _approached(objective, start, min(max_iter // 2, _CHEAP_STEPS))
+            start, cheap_steps = _quasi_newton(objective, start, min(max_iter // 2, _CHEAP_STEPS))
     try:
         fit = _newton(objective, objective.at(start), tol, max_iter - cheap_steps, free)
     except np.linalg.LinAlgError:  # which only weights that vanish can cause
@@ -209,58 +238,88 @@ def maximise_classes(
     return replace(fit, n_iter=cheap_steps + fit.n_iter)
 
 
-def _approached(objective: ClassObjective, start: Floats, steps: int) -> tuple[Floats, int]:
-    """Take quasi-Newton steps, in units in which equal weights would make the curvature 1.
+def _quasi_newton(objective: ClassObjective, start: Floats, steps: int) -> tuple[Floats, int]:
+    """Take steps of L-BFGS, in units in which equal weights would make the curvature 1.
 
     Return where they end, and how many were taken.
     """
-    design, omega = objective.design, objective.outcome.omega
-    weights = np.tensordot(omega, objective.at(start).weights, 1) / omega.sum()
-    left = inverse_root(weights + objective.ridge)
-    right = np.eye(start.shape[1]) / np.sqrt(omega.sum())
-    right[: design.rank, : design.rank] = design.rough_root
-
-    def moved(flat: Floats) -> Floats:
-        return start + left.T @ flat.reshape(start.shape) @ right
-
-    def loss(flat: Floats) -> tuple[float, Floats]:
-        point = objective.at(moved(flat))
-        return -point.value, -(left @ objective.gradient(point) @ right.T).ravel()
-
-    options = {"maxiter": steps, "gtol": 1e-9, "ftol": 1e-16}
     if steps < 1:
         return start, 0
-    found = minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
-    return moved(found.x), int(found.nit)
+    design = objective.design
+    omega = objective.outcome.omega
+    mean_weight = np.tensordot(omega, objective.at(start).weights, 1) / omega.sum()
+    of_predictors = inverse_root(mean_weight + objective.ridge)
+    of_columns = np.eye(start.shape[1]) / np.sqrt(omega.sum())
+    of_columns[: design.rank, : design.rank] = design.rough_root
+
+    def params_at(whitened: Floats) -> Floats:
+        return start + of_predictors.T @ whitened.reshape(start.shape) @ of_columns
+
+    def loss(whitened: Floats) -> tuple[float, Floats]:
+        point = objective.at(params_at(whitened))
+        gradient = of_predictors @ objective.gradient(point) @ of_columns.T
+        return -point.value, -gradient.ravel()
+
+    options = {"maxiter": steps, "gtol": 1e-9, "ftol": 1e-16}
+    result = minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
+    return params_at(result.x), int(result.nit)
 
 
 def _newton(
     objective: ClassObjective, point: ClassPoint, tol: float, max_iter: int, free: Floats | None
 ) -> ClassFit:
-    last = np.inf
+    """Take Newton's steps from a point, within the span of any ``free`` directions.
+
+    Without a penalty a small gain is not enough. By Stiemke's lemma, a maximum exists if a Newton
+    step moves no log odds by 1. If the gain vanishes while the steps stay long, there is none.
+    """
+    last_gain = np.inf
     for n_iter in range(1, max_iter + 1):
         progress("Step %d: the log likelihood is %.8g", n_iter, point.value)
         if objective.may_run_off and _classifies_all(objective, point):
             raise NoMaximumError
-        information, gradient = objective.information(point), objective.gradient(point).ravel()
+
+        information = objective.information(point)
+        gradient = objective.gradient(point).ravel()
         if free is not None:
-            information, gradient = free.T @ information @ free, gradient @ free
+            information = free.T @ information @ free
+            gradient = gradient @ free
         factor = inverse_root(information)
         step = times_lower(lower_times(factor, gradient), factor)
         gain = float(gradient @ step)
-        step = (step if free is None else free @ step).reshape(point.params.shape)
-        # By Stiemke's lemma, a Newton step that moves no log odds by 1 proves a maximum.
-        reach = float(np.ptp(objective.basis.T @ step @ objective.columns.T, axis=0).max())
-        if (gain <= tol**2 or last <= gain < _FLAT) and (reach < 0.5 or not objective.may_run_off):
+        if free is not None:
+            step = free @ step
+        step = step.reshape(point.params.shape)
+
+        class_moves = objective.basis.T @ step @ objective.columns.T
+        longest_move = float(np.ptp(class_moves, axis=0).max())
+        is_proved = longest_move < SAFE_MOVE or not objective.may_run_off
+        is_stalled = last_gain <= gain < _FLAT
+        if is_proved and (gain <= tol**2 or is_stalled):
             return ClassFit(objective, objective.at(point.params + step), factor, n_iter, True)
-        if gain < _FLAT and reach >= 0.5 and objective.may_run_off:
+        if not is_proved and gain < _FLAT:
             raise NoMaximumError
-        point, last = _climbed(objective, point, step * min(1.0, 10 / (reach + 1e-300))), gain
+
+        length = min(1.0, _LONGEST_MOVE / (longest_move + 1e-300))
+        point = _with_step_halving(objective, point, step * length)
+        last_gain = gain
     return ClassFit(objective, point, factor, max_iter, False)
 
 
 def _classifies_all(objective: ClassObjective, point: ClassPoint) -> bool:
-    return bool(objective.likelihood.wrong_way_moves(point.chances, point.eta[:0]).max() < 0)
+    """Tell whether every row's own class is its likeliest, which shows complete separation."""
+    return bool(objective.likelihood.wrong_way_moves(point.chances, NONE).max() < 0)
+
+
+def _with_step_halving(objective: ClassObjective, point: ClassPoint, step: Floats) -> ClassPoint:
+    """Halve a step until it does not lower the objective, and return where it ends."""
+    rounding = 1e-13 * (abs(point.value) + objective.outcome.size)
+    for length in 0.5 ** np.arange(_MAX_HALVINGS):
+        with suppress(np.linalg.LinAlgError):
+            trial = objective.at(point.params + length * step)
+            if trial.value >= point.value - rounding:
+                return trial
+    return point
 
 
 @dataclass(frozen=True)
@@ -272,11 +331,12 @@ class ClassFit:
     factor: Floats  # the ``inverse_root`` of the information
     n_iter: int
     converged: bool
-    effect: float = 1.0  # by which the weights have been divided, if the fit is robust
+    design_effect: float = 1.0  # by which the weights have been divided, if the fit is robust
     given: ClassFit | None = None  # if so, the same maximum at the weights as they were given
 
     @property
     def undiscounted(self) -> ClassFit:
+        """Return the maximum at the weights as they were given."""
         return self.given or self
 
     @property
@@ -289,24 +349,15 @@ class ClassFit:
         return float(np.linalg.eigvalsh(total)[0]) / 2
 
     def pull_of_pseudo_rows(self) -> Floats:
-        """Return how far ``eta`` moves as the log of the made-up rows' weight falls by 1."""
-        bare = replace(self.objective, jeffreys_weights=None)
-        step = self.factor @ bare.gradient(bare.at(self.point.params)).ravel() @ self.factor
-        design = bare.design
-        return step.reshape(self.point.params.shape)[:, : design.rank] @ design.basis.T
+        """Return how far ``eta`` moves as the log of the pseudo-counts falls by 1, (m, n)."""
+        real_rows = replace(self.objective, jeffreys_weights=None)
+        gradient = real_rows.gradient(real_rows.at(self.point.params))
+        step = (self.factor @ gradient.ravel() @ self.factor).reshape(gradient.shape)
+        design = real_rows.design
+        return step[:, : design.rank] @ design.basis.T
 
     def log_likelihood(self, total_weight: float) -> float:
         """Return the unpenalised log likelihood, at this total weight."""
         outcome = self.objective.outcome
-        chances = self.point.chances[outcome.codes, np.arange(len(outcome.codes))]
-        return outcome.mean(np.log(chances.clip(1e-300))) * total_weight
-
-
-def _climbed(objective: ClassObjective, point: ClassPoint, step: Floats) -> ClassPoint:
-    """Halve a step until it gains."""
-    for length in 0.5 ** np.arange(30):
-        with suppress(np.linalg.LinAlgError):
-            trial = objective.at(point.params + length * step)
-            if trial.value >= point.value - 1e-13 * (abs(point.value) + objective.outcome.size):
-                return trial
-    return point
+        of_own_class = self.point.chances[outcome.codes, np.arange(len(outcome.codes))]
+        return outcome.mean(np.log(of_own_class.clip(1e-300))) * total_weight

@@ -351,7 +351,7 @@ class RowMode:
         # A row's leverage in the intercept or the baseline counts against it, but these stay put.
         level = weight / weight.sum() * likelihood.intercept
         if rows.pooling is not None:
-            level = sample.omega * rows.pooling.overlap() / (rows.weight + 1e-10)
+            level = sample.omega * rows.pooling.lost_diagonal() / (rows.weight + 1e-10)
         leverage = self.posterior.leverage()
         kept = np.maximum(1 - (leverage + level) / sample.repeats, 0.01)
         variance, force = leverage / weight / kept, outcome.omega * rows.score / self.dispersion

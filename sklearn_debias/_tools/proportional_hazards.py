@@ -148,7 +148,7 @@ def kaplan_meier_clock(likelihood: PartialLikelihood) -> Floats:
 
 def _own(rows: Evaluated) -> Floats:
     assert rows.pooling is not None
-    return np.maximum(rows.weight - rows.pooling.overlap(), 0.0)
+    return np.maximum(rows.weight - rows.pooling.lost_diagonal(), 0.0)
 
 
 def _information(rows: Evaluated, columns: Floats, omega: Floats) -> Floats:

@@ -156,7 +156,7 @@ def test_without_columns_the_curve_and_its_interval_are_nelson_and_aalens():
 def test_a_huge_tie_is_integrated_to_the_sum():
     draws = make_draws(*[np.array([3.0, 50_000.0])] * 2, efron=True)
     expected = [np.sum(1 / (1.01 - np.arange(m) / m)) for m in (3, 50_000)]
-    assert_allclose(draws.total(1 / (1.01 - draws.gone)), expected, rtol=1e-8)
+    assert_allclose(draws.total(1 / (1.01 - draws.removed)), expected, rtol=1e-8)
 
 
 @given(seed=st.integers(0, 10**6), alpha=st.sampled_from(["auto", 0.05]))
