@@ -56,7 +56,7 @@ def shape_terms_of_all_events(self, shape, spent, original=ShapedTrueModel.shape
 
 
 def penalty_without_lean(*arguments, original=HazardTrueModel.penalty):
-    return replace(original(*arguments), lean=0.0)
+    return replace(original(*arguments), bias_score=0.0)
 
 
 EQUATION = "_correction.inflation."
@@ -69,7 +69,7 @@ SWITCHES = {
     "information ratio": Switch(
         EQUATION + "InflationEquation.steadying", argument(2), "wrong model"
     ),
-    "score of the slope": Switch(EQUATION + "InflationEquation.blend", 0.0, "t3 logistic"),
+    "score of the slope": Switch(EQUATION + "InflationEquation.score_weight", 0.0, "t3 logistic"),
     "noise of the focus": Switch(EQUATION + "FOCUS_WEIGHT", 0.0, "support2"),
     "floor on the noise": Switch(
         "_correction.fit_statistics._textbook_floor", always(0.0), "nearly the outcome"

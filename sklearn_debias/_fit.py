@@ -16,7 +16,7 @@ from ._correction.fit_warnings import dropped_columns, fit_warnings, thin_eviden
 from ._correction.inflation import NoSolutionError
 from ._correction.penalty_search import Attempt, Maximiser, PenaltySearch, UncorrectableError
 from ._correction.problem import AnyFit, Correction, Settings
-from ._correction.several_classes import ClassCorrection, ClassFirth
+from ._correction.several_classes import PAIR_VARIANCE, ClassCorrection, ClassFirth
 from ._data.design import TO_PREDICT
 from ._data.row_shortage import row_shortage
 from ._data.study import NominalOutcome, Study
@@ -55,7 +55,10 @@ def fit_model(
     *,
     calibrates: bool,
 ) -> tuple[FitResult, list[Warning]]:
-    """Fit a model to coded rows. Return the result, and the warnings that the user must hear."""
+    """Fit a model to coded rows. Return the result, and the warnings that the user must hear.
+
+    "A walk through one fit" in ``doc/contributing.rst`` follows the five steps.
+    """
     # 1. Read the outcome, keep the rows that inform the fit, and centre their columns.
     study = _in_quickest_order(model.read(X, y, sample, reading.coding))
     model = model.suited_to(study)  # a logistic model of three or more classes is multinomial
@@ -82,9 +85,11 @@ def fit_model(
         fit_result = replace(fit_result, calibrated=Calibrated(fit_result.natural()))
     elif calibrates:
         progress("Calibrating")
-        calibrated, more = calibrate(study, model.likelihood(study.outcome), correction)
+        calibrated, calibration_notes = calibrate(
+            study, model.likelihood(study.outcome), correction
+        )
         fit_result = replace(fit_result, calibrated=calibrated)
-        notes += more
+        notes += calibration_notes
     return model.completed(fit_result, study, correction), notes
 
 
@@ -201,7 +206,10 @@ def _estimate_with_rare_classes(
     rare_classes: tuple[int, ...],
     settings: Settings,
 ) -> Estimation:
-    """Estimate all classes by maximum likelihood or, failing that, the common ones first."""
+    """Estimate all classes by maximum likelihood or, failing that, the common ones first.
+
+    A ridge on all of them would let the rare rows set the common ones' correction.
+    """
     maximiser = settings.maximise
     if settings.fall_back:
         with suppress(ValueError):  # which says that a ridge is needed
@@ -229,6 +237,7 @@ def _result(
     settings: Settings,
     estimation: Estimation | NoEstimation,
 ) -> FitResult:
+    """Gather all that is kept of a fit, but for its calibration and any baseline."""
     fit_result = FitResult(
         model=model,
         settings=settings,
@@ -255,7 +264,9 @@ def _result(
 
 
 def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) -> Figures:
-    given, outcome = study.given, study.outcome
+    """Gather the numbers that become public attributes, such as ``k_``."""
+    given = study.given
+    outcome = study.outcome
     sizes: dict[str, Any] = {
         "n_clusters": given.clusters,
         "n_samples": round(given.repeats.sum()),
@@ -275,7 +286,8 @@ def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) 
             **unknown,
         )
 
-    correction, estimates = estimation.correction, estimation.estimates
+    correction = estimation.correction
+    estimates = estimation.estimates
     raw = correction.raw
     v, tau, theta = _noise_and_signal(model, correction, estimates)
     log_likelihood = raw.log_likelihood(study.total_weight)
@@ -300,18 +312,24 @@ def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) 
 def _noise_and_signal(
     model: Model, correction: Correction | ClassCorrection, estimates: Estimates
 ) -> tuple[float, float, float]:
-    """Return ``v``, ``tau`` and ``theta``, on the scale of ``coef_``."""
+    """Return ``v``, ``tau`` and ``theta``, on the scale of ``coef_``.
+
+    The first two describe the raw fit, and so take its unit. The last describes the truth.
+    """
     if isinstance(correction, ClassCorrection):
-        # The log odds of a pair of classes have twice the variance of one of the m predictors.
-        share, whole = 2 / len(correction.params), correction.whole
-        noise = share * np.trace(whole.noise) if whole else 0.0
-        tau = share * np.trace(whole.tau) if whole else 0.0
+        # Each is a mean over the log odds of all pairs of classes.
+        whole = correction.whole
+        per_pair = PAIR_VARIANCE / len(correction.params)
+        noise = per_pair * np.trace(whole.noise) if whole else 0.0
+        tau = per_pair * np.trace(whole.tau) if whole else 0.0
         return float(np.sqrt(noise)), float(tau), correction.theta
 
-    raw, statistics = correction.raw, correction.fit_statistics
-    if not statistics.rank:
+    raw = correction.raw
+    statistics = correction.fit_statistics
+    if not statistics.rank:  # then Firth's method measured no bulk, so the whole fit stands in
         statistics = measure_fit(raw, correction.focus_indices[:0])
-    noise, tau = statistics.noise, statistics.tau
+    noise = statistics.noise
+    tau = statistics.tau
     if raw.objective.design.is_saturated:  # no other row can predict one that is left out
         noise = tau = np.inf
     raw_unit = abs(model.scale.unit(estimates.raw.shape))
@@ -320,6 +338,7 @@ def _noise_and_signal(
 
 
 def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) -> Account:
+    """Gather what ``describe()`` must say beyond the figures."""
     outcome = study.outcome
     account = Account(
         version=__version__,
@@ -335,8 +354,10 @@ def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) 
     if isinstance(estimation, NoEstimation):
         return account
 
-    correction, estimates = estimation.correction, estimation.estimates
-    cause, steps = account.cause, []
+    correction = estimation.correction
+    estimates = estimation.estimates
+    cause = account.cause
+    steps = []
     if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
         words = rare_class_words(study, estimates.rare_classes)
         cause = f"{cause} There were too few rows of {words}.".strip()
@@ -357,10 +378,13 @@ def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) 
 def _warnings(
     model: Model, whole: Study, estimation: Estimation | NoEstimation
 ) -> Iterator[Warning]:
+    """Yield the warnings on the estimates. ``whole`` has the rows of any rare classes too."""
     if isinstance(estimation, NoEstimation):
         yield from estimation.notes
         return
-    study, correction, estimates = estimation.study, estimation.correction, estimation.estimates
+    study = estimation.study
+    correction = estimation.correction
+    estimates = estimation.estimates
     # What is lost only with the rows of the rare classes belongs to the warning about those.
     design = whole.design if estimation.rare_fits else study.design
     yield from dropped_columns(design, study.coding.names)

@@ -59,10 +59,13 @@ def correct(
 ) -> Correction | ClassCorrection:
     """Correct a fit with these focus columns, and more if ``settings.auto_focus`` allows.
 
-    Raises ``NoSolutionError`` if the equations have no root, or if a fit without a penalty is
-    too near separation.
+    Raises
+    ------
+    NoSolutionError
+        If the equations have no root, or if a fit without a penalty is too near separation.
     """
-    objective, design = raw.objective, raw.objective.design
+    objective = raw.objective
+    design = objective.design
     if design.is_saturated or (settings.auto_focus and _takes_all(model, raw, focus_indices)):
         focus_indices = np.arange(design.rank)
     problem = pose(model, raw, focus_indices)
@@ -72,6 +75,7 @@ def correct(
         can_separate = not (objective.alpha or objective.outcome.exact.all())
         if can_separate and statistics.stability < MIN_STABILITY:
             raise NoSolutionError
+        # With few columns or little noise, a departure from the theory costs too little to test.
         if design.rank > FEW_COLUMNS and np.max(statistics.noise) > LITTLE_NOISE:
             problem = _after_tests(problem, grouping, automatic=settings.auto_focus)
     return apply_method(problem, grouping, settings)
@@ -80,7 +84,10 @@ def correct(
 def apply_method(
     problem: Problem | ClassProblem, grouping: Grouping, settings: Settings
 ) -> Correction | ClassCorrection:
-    """Correct by the first method that suits. ``doc/theory.rst`` has a section on each."""
+    """Correct by the first method that suits.
+
+    This is the table of "Choosing a method" in ``doc/theory.rst``, which has a section on each.
+    """
     if isinstance(problem, ClassProblem):
         return _apply_class_method(problem, settings)
     objective = problem.raw.objective
@@ -115,6 +122,7 @@ def _apply_class_method(problem: ClassProblem, settings: Settings) -> ClassCorre
 
 
 def _has_exact_solution(problem: Problem) -> bool:
+    """Tell whether this is the paper's case: exact times, with no penalty and no focus column."""
     objective = problem.raw.objective
     is_plain = not (objective.alpha or len(problem.focus_indices))
     return is_plain and bool(objective.outcome.exact.all())
@@ -131,6 +139,7 @@ def pose(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> Proble
 def _pose_classes(
     raw: ClassFit, focus_indices: Indices, whole: ClassStatistics | None
 ) -> ClassProblem:
+    """Measure a multinomial fit's bulk, given its statistics with no column in focus."""
     if not len(focus_indices):
         return ClassProblem(raw, focus_indices, whole, whole)
     has_bulk = len(focus_indices) < raw.objective.design.rank
@@ -139,8 +148,12 @@ def _pose_classes(
 
 
 def _takes_all(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> bool:
-    """Tell whether the other columns should join those that are in focus."""
-    design, outcome = raw.objective.design, raw.objective.outcome
+    """Tell whether the other columns should join those that are in focus.
+
+    These are the rules "few", "uneven" and "beside many" of "Focus columns" in ``doc/theory.rst``.
+    """
+    design = raw.objective.design
+    outcome = raw.objective.outcome
     if model.jeffreys_suffices and design.rank <= FEW_COLUMNS:
         # With few columns Firth's fit removes the bias, and assumes nothing of their law.
         return raw.information < model.firth_information
@@ -151,27 +164,36 @@ def _takes_all(model: CorrectableModel, raw: AnyFit, focus_indices: Indices) -> 
         is_affordable = fits_firth(design, outcome.strata)
         return is_affordable and is_uneven(design, outcome, raw.information, focus_indices)
     # Many thin levels inflate a few other columns, by more than those few can show.
-    chosen = len(focus_indices)
-    is_crowded = chosen > max(FEW_COLUMNS, raw.information / EVENTS_FOR_A_COLUMN)
-    return model.is_inflated_by_thin_levels and is_crowded and design.rank - chosen <= FEW_COLUMNS
+    n_focus = len(focus_indices)
+    has_many_thin_levels = n_focus > max(FEW_COLUMNS, raw.information / EVENTS_FOR_A_COLUMN)
+    has_few_others = design.rank - n_focus <= FEW_COLUMNS
+    return model.is_inflated_by_thin_levels and has_many_thin_levels and has_few_others
 
 
 def _after_tests(
     problem: Problem | ClassProblem, grouping: Grouping, *, automatic: bool
 ) -> Problem | ClassProblem:
-    """Add the terms that dominate or drive the censoring, and the model of that censoring."""
+    """Make the choices that rest on tests.
+
+    If ``automatic``, the terms that dominate the signal or drive the censoring join the focus. In
+    any case censoring gets a model of its own, if it seems to follow the bulk.
+    """
     if isinstance(problem, ClassProblem):
         return _with_dominant_class_terms(problem, grouping) if automatic else problem
     if _has_exact_solution(problem):  # which holds for any columns
         return problem
-    raw, statistics, focus_indices = problem.raw, problem.fit_statistics, problem.focus_indices
+    raw = problem.raw
+    statistics = problem.fit_statistics
+    focus_indices = problem.focus_indices
     outcome = raw.objective.outcome
+
     censoring = None if statistics.is_count else fit_censoring(outcome)
     drivers = driving_terms(censoring, raw.objective.design, grouping) if censoring else []
     if automatic:
-        heavy = not problem.model.jeffreys_suffices
-        terms = drivers + dominant_terms(raw, statistics, grouping, heavy=heavy)
-        focus_indices = _with_terms(focus_indices, terms, outcome.size)
+        # Where Jeffreys' penalty suffices, heavy tails are met by the rule for uneven leverage.
+        takes_heavy_tails = not problem.model.jeffreys_suffices
+        dominant = dominant_terms(raw, statistics, grouping, heavy=takes_heavy_tails)
+        focus_indices = _with_terms(focus_indices, drivers + dominant, outcome.size)
     if len(focus_indices) > len(problem.focus_indices):
         statistics = measure_fit(raw, focus_indices)
 
@@ -183,38 +205,40 @@ def _after_tests(
 
 
 def _with_dominant_class_terms(problem: ClassProblem, grouping: Grouping) -> ClassProblem:
-    raw, whole = problem.raw, problem.whole
-    if whole is None:
+    if problem.whole is None:
         return problem
-    terms = dominant_class_terms(raw, whole, grouping)
+    raw = problem.raw
+    terms = dominant_class_terms(raw, problem.whole, grouping)
     focus_indices = _with_terms(problem.focus_indices, terms, raw.objective.outcome.size)
     if len(focus_indices) == len(problem.focus_indices):
         return problem
-    return _pose_classes(raw, focus_indices, whole)
+    return _pose_classes(raw, focus_indices, problem.whole)
 
 
 def _with_terms(focus_indices: Indices, terms: list[Indices], size: float) -> Indices:
-    """Add each term in turn, unless it has several columns and there is no room for them."""
+    """Add each term in turn, unless it has several columns and the focus would grow too large."""
     for term in terms:
-        more = np.union1d(focus_indices, term)
-        if len(term) == 1 or len(more) <= most_focus_columns(size):
-            focus_indices = more
+        enlarged = np.union1d(focus_indices, term)
+        if len(term) == 1 or len(enlarged) <= most_focus_columns(size):
+            focus_indices = enlarged
     return focus_indices
 
 
 def _with_even_penalty(problem: Problem, grouping: Grouping) -> Problem:
-    """Mark the focus columns that single out no cell, unless Jeffreys' penalty is all there is.
+    """Mark the focus columns that single out no cell, so that their penalty is spread evenly.
 
     An extreme row of such a column has much leverage, but no cell that could run off. Half that
-    leverage in events would drag its coefficient along, and shorten its interval.
+    leverage in events would drag its coefficient along, and shorten its interval. Where Jeffreys'
+    penalty is the whole correction, it must stay exact.
     """
     if problem.model.jeffreys_suffices or not len(problem.focus_indices):
         return problem
-    has_cells = np.isin(
-        grouping.term[problem.focus_indices], [split.term for split in grouping.splits]
+    terms = grouping.term[problem.focus_indices]
+    has_cells = np.isin(terms, [split.term for split in grouping.splits])
+    term_shares = np.bincount(terms) / len(terms)
+    statistics = replace(
+        problem.fit_statistics,
+        continuous=tuple(np.flatnonzero(~has_cells).tolist()),
+        crossed=float(1 - term_shares @ term_shares),
     )
-    continuous = tuple(np.flatnonzero(~has_cells).tolist())
-    term_shares = np.bincount(grouping.term[problem.focus_indices]) / len(problem.focus_indices)
-    crossed = float(1 - term_shares @ term_shares)
-    statistics = replace(problem.fit_statistics, continuous=continuous, crossed=crossed)
     return replace(problem, fit_statistics=statistics)

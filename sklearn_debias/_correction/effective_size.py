@@ -2,7 +2,8 @@
 
 A row's own outcome pulls on its predictor through its weight, and through its cluster's other
 rows. On average that is the design effect times the pull of an independent row. So the equations
-hold, to first order, for the same rows with their weights divided by that effect.
+hold, to first order, for the same rows with their weights divided by that effect. See "The
+method" in ``doc/clusters.rst``.
 """
 
 from __future__ import annotations
@@ -31,31 +32,44 @@ _Objective = TypeVar("_Objective", Objective, ClassObjective)
 
 
 def at_effective_sample_size(raw: RawFit) -> RawFit:
-    """Return the same maximum at the effective sample size, with its sandwich if it needs one."""
-    objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
-    need = float(objective.outcome.needs_sandwich)
-    if objective.likelihood.is_count and not (need or objective.design.is_saturated):
-        need = _overdispersion(raw)
-    if not need:
+    """Return the same maximum at the effective sample size, with its sandwich if it needs one.
+
+    A robust fit needs the whole sandwich. Counts need a share of it if they seem overdispersed.
+    """
+    objective = raw.objective
+    outcome = objective.outcome
+    point = raw.point
+    sandwich_weight = float(outcome.needs_sandwich)
+    if objective.likelihood.is_count and not (sandwich_weight or objective.design.is_saturated):
+        sandwich_weight = _overdispersion(raw)
+    if not sandwich_weight:
         return raw
+
     influence = Influence(objective, point, raw.curvature, censoring_scores(objective, point))
-    if objective.outcome.has_estimated_weights and not sample.robust:
+    if outcome.has_estimated_weights and not outcome.sample.robust:
         # These rows are independent and equal, so they keep their number.
-        dispersion = measure_fit(raw, objective.design.kept[:0]).dispersion
-        return replace(raw, sandwich=make_sandwich(influence, 1.0, moderated_by=dispersion))
-    sandwich = make_sandwich(influence, _effect_of_sets(raw))
-    if need < 1:
-        sandwich = sandwich.tempered(need, measure_fit(raw, objective.design.kept[:0]).dispersion)
-    if (effect := sandwich.effect) == 1:
+        sandwich = make_sandwich(influence, 1.0, moderated_by=_dispersion(raw))
         return replace(raw, sandwich=sandwich)
-    objective = _discounted(objective, effect)
+    sandwich = make_sandwich(influence, _effect_of_sets(raw))
+    if sandwich_weight < 1:
+        sandwich = sandwich.tempered(sandwich_weight, _dispersion(raw))
+    if sandwich.effect == 1:
+        return replace(raw, sandwich=sandwich)
+
+    # Dividing all weights alike leaves the maximum where it is, and scales the information.
+    objective = _discounted(objective, sandwich.effect)
     return replace(
         raw,
         objective=objective,
         point=objective.at(point.params, (point.eta, point.z)),
-        curvature=replace(raw.curvature, factor=raw.curvature.factor * np.sqrt(effect)),
+        curvature=replace(raw.curvature, factor=raw.curvature.factor * np.sqrt(sandwich.effect)),
         sandwich=sandwich,
     )
+
+
+def _dispersion(raw: RawFit) -> float:
+    """Return the ``v**2 / tau`` of a whole fit, with no column in focus."""
+    return measure_fit(raw, np.zeros(0, dtype=np.intp)).dispersion
 
 
 def classes_at_effective_sample_size(fit: ClassFit) -> ClassFit:
@@ -69,41 +83,56 @@ def classes_at_effective_sample_size(fit: ClassFit) -> ClassFit:
 
 
 def _overdispersion(raw: RawFit) -> float:
-    """Return the weight of the evidence that counts vary more than Poisson's law allows."""
-    objective, rows = raw.objective, raw.point.rows
+    """Return the weight of the evidence that counts vary more than Poisson's law allows.
+
+    Dean and Lawless's (1989) statistic is ``T = sum((d - mean)**2 - (1 - leverage) * d)`` over its
+    standard error. The weight is ``1 - (OVERDISPERSION_Z / T)**2`` where that is positive, as in
+    James and Stein's rule, so that it sets in without a jump.
+    """
+    objective = raw.objective
+    omega = objective.outcome.omega
+    d = objective.outcome.d
+    mean = raw.point.rows.weight
     rank = objective.design.rank + objective.likelihood.intercept
-    # Dean and Lawless's (1989) statistic, with each row's mean leverage, weighed by James and
-    # Stein's rule.
-    omega, d = objective.outcome.omega, objective.outcome.d
-    one_minus_leverage = (
-        solve_tau(rows.weight + objective.alpha + 1e-12, omega, rank)[1] if rank else np.ones(1)
-    )
-    excess = float(omega @ ((d - rows.weight) ** 2 - d * one_minus_leverage))
-    variance = 2 * float(omega @ (rows.weight * one_minus_leverage) ** 2)
-    return max(1 - OVERDISPERSION_Z**2 * variance / excess**2, 0.0) if excess > 0 else 0.0
+    one_minus_leverage: Floats = np.ones(1)
+    if rank:
+        _, one_minus_leverage = solve_tau(mean + objective.alpha + 1e-12, omega, rank)
+
+    surplus = float(omega @ ((d - mean) ** 2 - d * one_minus_leverage))
+    if surplus <= 0:
+        return 0.0
+    variance = 2 * float(omega @ (mean * one_minus_leverage) ** 2)
+    return max(1 - OVERDISPERSION_Z**2 * variance / surplus**2, 0.0)
 
 
 def _effect_of_sets(raw: RawFit) -> float | None:
-    """Return the design effect of matched sets that lie within clusters, if there are such."""
-    objective, rows = raw.objective, raw.point.rows
-    strata, sample = objective.outcome.stratum, objective.outcome.sample
+    """Return the design effect of matched sets that lie within clusters, if there are such.
+
+    It is the clusters' squared scores over those of independent sets, with the weights as counts.
+    The rows of a set are no standard of comparison, since their residuals sum to 0.
+    """
+    objective = raw.objective
+    strata = objective.outcome.stratum
+    sample = objective.outcome.sample
     if not compares_within_sets(objective.likelihood) or sample.cluster is None:
         return None
-    if len(np.unique(strata * len(strata) + sample.cluster)) > objective.design.groups:
+    pairs_of_set_and_cluster = len(np.unique(strata * len(strata) + sample.cluster))
+    if pairs_of_set_and_cluster > objective.design.groups:  # then some set spans several clusters
         return None
     whitened = objective.design.basis @ raw.curvature.root.T
 
-    def squares(units: Indices, weights: Floats) -> float:
-        cells = weights * rows.score, (units, np.arange(len(units)))
+    def squared_scores(units: Indices, weights: Floats) -> float:
+        cells = weights * raw.point.rows.score, (units, np.arange(len(units)))
         return float(np.square(sparse.csr_array(cells) @ whitened).sum())
 
-    counted = squares(strata, sample.omega / np.sqrt(sample.repeat_weight))
-    effect = max(
-        squares(sample.cluster, sample.omega), LEAST_CLUSTER_EFFECT * squares(strata, sample.omega)
-    )
-    within_sets = float(sample.row_counts @ within_set_df(objective.likelihood))
-    most = greatest_design_effect(within_sets, objective.design.rank, intercepts=0)
-    return min(effect / counted, most) if counted > 0 else 1.0
+    as_counts = squared_scores(strata, sample.omega / np.sqrt(sample.repeat_weight))
+    if not as_counts > 0:
+        return 1.0
+    of_sets = squared_scores(strata, sample.omega)
+    of_clusters = max(squared_scores(sample.cluster, sample.omega), LEAST_CLUSTER_EFFECT * of_sets)
+    dimensions = float(sample.row_counts @ within_set_df(objective.likelihood))
+    max_design_effect = greatest_design_effect(dimensions, objective.design.rank, intercepts=0)
+    return min(of_clusters / as_counts, max_design_effect)
 
 
 def _discounted(objective: _Objective, effect: float) -> _Objective:
@@ -122,52 +151,78 @@ def _discounted(objective: _Objective, effect: float) -> _Objective:
 
 
 def design_effect(fit: ClassFit) -> float:
-    """Return the factor by which the weights overstate the sample size."""
-    objective, sample = fit.objective, fit.objective.outcome.sample
+    """Return the factor by which the weights of a multinomial fit overstate its sample size.
+
+    It is the units' squared whitened scores, over those of the rows with their weights as counts.
+    """
+    objective = fit.objective
+    sample = objective.outcome.sample
     if sample.is_simple:
         return 1.0
     scores = fit.point.score.T[:, :, None] * objective.columns[:, None]
     whitened = scores.reshape(len(scores), -1) @ fit.factor.T
     squares = np.einsum("ij,ij->i", whitened, whitened)
-    effect = float((sample.omega * sample.repeat_weight) @ squares / (sample.omega @ squares))
+    as_counts = float(sample.omega @ squares)
+
+    effect = float((sample.omega * sample.repeat_weight) @ squares / as_counts)
     if sample.cluster is not None:
         cells = sample.omega, (sample.cluster, np.arange(len(squares)))
-        between = float(np.square(sparse.csr_array(cells) @ whitened).sum())
-        effect = max(between / float(sample.omega @ squares), LEAST_CLUSTER_EFFECT * effect)
-    most = greatest_design_effect(objective.outcome.size, objective.design.rank, intercepts=1)
-    return min(effect, most)
+        of_clusters = float(np.square(sparse.csr_array(cells) @ whitened).sum())
+        effect = max(of_clusters / as_counts, LEAST_CLUSTER_EFFECT * effect)
+    size = objective.outcome.size
+    return min(effect, greatest_design_effect(size, objective.design.rank, intercepts=1))
 
 
 def as_pieces(fit: ClassFit, dispersion: float) -> RawFit:
-    """Return the equivalent Poisson fit, with its sandwich over the mean design effect."""
+    """Return the equivalent Poisson fit, with its sandwich over the mean design effect.
+
+    ``dispersion`` is the variance of the scores over the model's, which a ridge makes less than 1.
+    """
     effect = fit.design_effect
     fit = fit.undiscounted
-    objective, given = fit.objective, fit.objective.outcome.sample
-    classes, omega = objective.basis.shape[1], given.omega
-    rows, units = np.arange(len(omega)), given.cluster
-    copies = given.repeats.sum() if units is None else len(rows)
-    if copies * classes * len(fit.factor) > MAX_CELLS / 2:
+    objective = fit.objective
+    given = objective.outcome.sample
+    n_classes = objective.basis.shape[1]
+    n_parameters = len(fit.factor)
+    n_rows = given.repeats.sum() if given.cluster is None else len(given.omega)
+    if n_rows * n_classes * n_parameters > MAX_CELLS / 2:
         raise ValueError(
-            f"Robust errors for {classes} classes would need {copies * classes:,.0f} by "
-            f"{len(fit.factor):,} cells, which is too many. Use fewer rows, columns or classes, or "
+            f"Robust errors for {n_classes} classes would need {n_rows * n_classes:,.0f} by "
+            f"{n_parameters:,} cells, which is too many. Use fewer rows, columns or classes, or "
             "leave out robust, cluster, class_weight and sampling weights."
         )
-    if units is None:  # each repeat of a row is a unit of its own
-        rows, omega = np.repeat(rows, given.repeats.astype(np.intp)), given.repeat_weight
-        units = np.arange(len(rows))
+
+    rows = np.arange(len(given.omega))
+    if given.cluster is None:  # then each repeat of a row is a cluster of its pieces
+        rows = np.repeat(rows, given.repeats.astype(np.intp))
+        omega = given.repeat_weight[rows]
+        repeats: Floats = np.ones(len(rows))
+        cluster = np.arange(len(rows))
+    else:
+        omega = given.omega
+        repeats = given.repeats
+        cluster = given.cluster
+    sample = Sample(
+        omega=np.repeat(omega, n_classes),
+        repeats=np.repeat(repeats, n_classes),
+        robust=True,
+        cluster=np.repeat(cluster, n_classes),
+    )
+
+    # With the fitted chances as offsets, the maximum is at parameters of 0.
     chances = fit.point.chances[:, rows]
-    away = objective.basis.T - (objective.basis @ chances).T[:, None]
-    basis = (away[..., None] * objective.columns[rows, None, None]).reshape(chances.size, -1)
-    omega = np.repeat(omega[rows], classes)
-    repeats = np.ones(len(omega)) if given.cluster is None else np.repeat(given.repeats, classes)
     outcome = Outcome(
         d=objective.outcome.indicators[rows].ravel(),
-        sample=Sample(omega, repeats, robust=True, cluster=np.repeat(units, classes)),
+        sample=sample,
         offset=np.log(np.maximum(chances.T.ravel(), 1e-300)),
     )
+    deviations = objective.basis.T - (objective.basis @ chances).T[:, None]
+    basis = (deviations[..., None] * objective.columns[rows, None, None]).reshape(chances.size, -1)
     likelihood = CountLikelihood(Poisson(), outcome, intercept=False)
     pieces = Objective(likelihood, replace(objective.design, basis=basis, sketch=None))
-    point, curvature = pieces.at(np.zeros(basis.shape[1])), Curvature(fit.factor, basis.shape[1])
-    influence = Influence(pieces, point, curvature, classes=classes, score_variance=dispersion)
+    point = pieces.at(np.zeros(n_parameters))
+    curvature = Curvature(fit.factor, n_parameters)
+
+    influence = Influence(pieces, point, curvature, classes=n_classes, score_variance=dispersion)
     sandwich = make_sandwich(influence, effect)
     return RawFit(pieces, point, curvature, fit.n_iter, fit.converged, sandwich)

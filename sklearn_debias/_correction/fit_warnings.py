@@ -10,15 +10,19 @@ from scipy.special import bdtrc
 from sklearn.exceptions import ConvergenceWarning
 
 from .._constants import (
+    EXTREME_ROW_SHARE,
     FEW_COLUMNS,
     FEWEST_LARGE_COUNTS,
     LARGE_COUNT,
     LEAST_DEGREES,
     LEAST_FILL,
+    MATERIAL_INFLATION,
     MAX_PENALISED_THETA,
     MIN_STABILITY,
     MOST_PRIOR_SHARE,
+    MOST_TIE_MOVE,
     MOST_TRUSTED_THETA,
+    MOST_UNCENTRED_SHARE,
     ROWS_FOR_A_STRATUM_WEIGHT,
     SHARE_IN_LARGE_COUNTS,
     TIED_COUNTS_P,
@@ -26,6 +30,7 @@ from .._constants import (
 from .._data.design import Design
 from .._data.study import Study
 from .._data.time_outcomes import look_like_pieces
+from .._likelihood.families import MAX_EXPONENT
 from .._likelihood.maximum import RawFit
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._text import listing
@@ -63,8 +68,12 @@ _UNEVEN = (
 def fit_warnings(
     model: CorrectableModel, correction: Correction | ClassCorrection
 ) -> Iterator[Warning]:
-    """Yield the warnings on a correction that any model can have."""
-    raw, design = correction.raw, correction.raw.objective.design
+    """Yield the warnings on a correction that any model can have.
+
+    The first four all say that the common scale is in doubt, so only the gravest is given.
+    """
+    raw = correction.raw
+    design = raw.objective.design
     if correction.theta_at_bound:
         yield UserWarning(_TOO_STRONG)
     elif correction.prior_share > MOST_PRIOR_SHARE:
@@ -93,22 +102,25 @@ def fit_warnings(
 
 
 def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:
-    """Warn if a fit's one predictor is far from what the equations assume."""
-    objective, eta = correction.raw.objective, correction.raw.point.eta
-    is_material = correction.system is not None and abs(correction.k - 1) > 0.02
-    if is_material and _is_dominated(
-        correction.fit_statistics.eta, objective.outcome.sample.repeats
-    ):
+    """Warn if a fit's one predictor is far from what the equations assume.
+
+    They take the bulk as Gaussian, and as centred.
+    """
+    objective = correction.raw.objective
+    outcome = objective.outcome
+    bulk = correction.fit_statistics.eta
+    is_material = correction.system is not None and abs(correction.k - 1) > MATERIAL_INFLATION
+    if is_material and _is_dominated(bulk, outcome.sample.repeats):
+        or_bootstrap = ", or use bootstrap" if outcome.competing is None else ""
         yield UserWarning(
             "Over half of the linear predictor's variance comes from 1% of the rows, those with "
             "the most extreme predictions. The correction assumes no such rows; it was applied, "
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
-            f"columns{', or use bootstrap' if objective.outcome.competing is None else ''}."
+            f"columns{or_bootstrap}."
         )
-    mean = objective.outcome.mean
-    if not objective.design.groups and mean(correction.fit_statistics.eta) ** 2 > 0.25 * mean(
-        eta**2
-    ):
+    if objective.design.groups:  # then the columns were centred
+        return
+    if outcome.mean(bulk) ** 2 > MOST_UNCENTRED_SHARE * outcome.mean(correction.raw.point.eta**2):
         yield UserWarning(
             "With fit_intercept=False the correction assumes columns of mean zero, but the "
             "fitted predictor is far from centred. It was applied as if it were, and is only "
@@ -117,31 +129,33 @@ def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:
 
 
 def _is_dominated(eta: Floats, repeats: Floats) -> bool:
-    """Tell whether the top 1% of rows hold half the variance; Gaussian ones hold 8%."""
-    square, top = eta * eta, round(repeats.sum() / 100)
-    half = repeats @ square / 2
-    if top * square.max() <= half:
+    """Tell whether the most extreme ``EXTREME_ROW_SHARE`` of the rows hold half the variance."""
+    squares = eta * eta
+    n_extreme = round(repeats.sum() * EXTREME_ROW_SHARE)
+    half_of_total = repeats @ squares / 2
+    if n_extreme * squares.max() <= half_of_total:
         return False
-    # Each row counts at least once, so the top rows are among this many.
-    first = max(len(eta) - top, 0)
-    rows = np.argpartition(square, min(first, len(eta) - 1))[first:]
-    rows = rows[np.argsort(-square[rows])]
-    taken = np.diff(np.minimum(np.cumsum(repeats[rows]), top), prepend=0.0)
-    return bool(taken @ square[rows] > half)
+    # Each stored row counts at least once, so the extreme ones are among the largest so many.
+    first = max(len(eta) - n_extreme, 0)
+    rows = np.argpartition(squares, min(first, len(eta) - 1))[first:]
+    rows = rows[np.argsort(-squares[rows])]
+    extreme_repeats = np.diff(np.minimum(np.cumsum(repeats[rows]), n_extreme), prepend=0.0)
+    return bool(extreme_repeats @ squares[rows] > half_of_total)
 
 
 def dropped_columns(design: Design, names: list[str]) -> Iterator[Warning]:
+    """Warn of the constant and the aliased columns, by their cause."""
+    or_strata = " or strata" if design.groups > 1 else ""
+    combinations = [j for j in design.aliased if j not in design.absorbed]
+    columns_by_cause = {
+        "constant": list(design.constant),
+        "constant within each stratum or set, as a matching variable is": list(design.absorbed),
+        f"linear combinations of earlier columns{or_strata}": combinations,
+    }
     causes = [
         f"{cause}: {listing((names[j] for j in columns), limit=50)}"
-        for cause, columns in [
-            ("constant", design.constant),
-            ("constant within each stratum or set, as a matching variable is", design.absorbed),
-            (
-                f"linear combinations of earlier columns{' or strata' * (design.groups > 1)}",
-                [j for j in design.aliased if j not in design.absorbed],
-            ),
-        ]
-        if len(columns)
+        for cause, columns in columns_by_cause.items()
+        if columns
     ]
     if causes:
         yield UserWarning(
@@ -157,10 +171,12 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
 
     ``degrees`` are those of the kept columns, if the fit is robust.
     """
-    outcome, rank, clusters = study.outcome, study.design.rank, study.outcome.sample.clusters
+    outcome = study.outcome
+    rank = study.design.rank
+    clusters = outcome.sample.clusters
     if clusters is None:
-        time, entry = np.asarray(outcome.time), outcome.entry
-        if entry is not None and look_like_pieces(study.X, time, entry):
+        entry = outcome.entry
+        if entry is not None and look_like_pieces(study.X, np.asarray(outcome.time), entry):
             yield UserWarning(
                 "Many rows enter just when another leaves, so they look like pieces of one "
                 "person's follow-up. Each was taken as a person, which leaves the coefficients "
@@ -173,7 +189,8 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
             "that, but they are rough and wide, and not all coefficients can be tested together. "
             "Use fewer columns, or with so few clusters make them a factor or strata instead."
         )
-    elif degrees is not None and len(columns := study.design.kept[degrees < LEAST_DEGREES]):
+    elif degrees is not None and (degrees < LEAST_DEGREES).any():
+        columns = study.design.kept[degrees < LEAST_DEGREES]
         yield UserWarning(
             f"The coefficients of {listing(study.coding.names[j] for j in columns)} rest on "
             "one or two clusters, whose own effects they cannot be told from. Their intervals "
@@ -192,60 +209,83 @@ def unconverged(n_iter: int) -> Warning:
 # --- What reading grouped times as tied ones costs the Cox model
 
 
+#: A refitted jump has settled when a step changes it by less than this share.
+_JUMP_TOLERANCE = 1e-6
+_MAX_JUMP_STEPS = 50
+
+
 def tie_warning(correction: Correction, advice: str) -> Iterator[Warning]:
-    """Warn if the rule for ties moves a coefficient by over half a standard error."""
+    """Warn if the rule for ties moves a coefficient by over ``MOST_TIE_MOVE`` standard errors.
+
+    ``advice`` ends the warning, and names a model that suits grouped times.
+    """
     fit = correction.raw
-    design = correction.raw.objective.design
-    likelihood = correction.raw.objective.likelihood
+    design = fit.objective.design
+    likelihood = fit.objective.likelihood
     if not (design.rank and isinstance(likelihood, PartialLikelihood)):
         return
     moves = tie_moves(fit, likelihood)
     if not moves.any():
         return
     errors = np.linalg.norm(design.to_columns(fit.curvature.root.T), axis=1)
-    moved = np.max(np.abs(design.to_columns(moves)) / errors) / np.sqrt(
-        correction.fit_statistics.dispersion
-    )
-    if moved > 0.5:
-        events, rule = likelihood.sets.events, "Efron's" if likelihood.efron else "Breslow's"
-        efron = "" if likelihood.efron else ' ties="efron" costs less.'
+    errors *= np.sqrt(correction.fit_statistics.dispersion)
+    largest_move = np.max(np.abs(design.to_columns(moves)) / errors)
+    if largest_move > MOST_TIE_MOVE:
+        events = likelihood.sets.events
+        rule = "Efron's" if likelihood.efron else "Breslow's"
+        try_efron = "" if likelihood.efron else ' ties="efron" costs less.'
         yield UserWarning(
             f"Many events are tied: {events.max() / events.sum():.0%} of them at one time. {rule} "
-            f"rule was used, which here shrinks a coefficient by about {moved:.1f} standard "
-            f"errors, so the intervals may miss.{efron} {advice}"
+            f"rule was used, which here shrinks a coefficient by about {largest_move:.1f} standard "
+            f"errors, so the intervals may miss.{try_efron} {advice}"
         )
 
 
 def tie_moves(fit: RawFit, likelihood: PartialLikelihood) -> Floats:
     """Return how far one Newton step moves the parameters, if each tie is read as an interval.
 
-    A row at risk there then fails with probability ``1 - exp(-jump * risk)``, as in Prentice and
-    Gloeckler's model, and each jump is refitted.
+    A row at risk there then fails with probability ``1 - exp(-mean)``, where ``mean`` is the jump
+    times its risk, as in Prentice and Gloeckler's model. Its score in ``z`` is ``mean / (exp(mean)
+    - 1)`` if it fails, and ``-mean`` if not. Each jump is refitted, so that those sum to 0.
     """
-    omega = fit.objective.outcome.omega
-    sets, z = likelihood.sets, fit.point.z - fit.point.z.max()
-    if not (is_tied := likelihood.tied > 1).any():
+    is_tied = likelihood.tied > 1
+    if not is_tied.any():
         return np.zeros_like(fit.point.params)
-    hazard, risk = likelihood.hazard(z), np.maximum(np.exp(z), 1e-150)
-    rows = np.flatnonzero(sets.at_event(1.0 * is_tied))
-    step, size = sets.last[rows], len(is_tied)
-    has_survivors = is_tied & (sets.at_risk(likelihood.outcome.sample.repeats) > likelihood.tied)
-    pool = sets.at_risk(omega * risk)
-    surviving = np.maximum(pool - sets.failing(omega * risk), 1e-12 * pool + 1e-300)
-    jumps = sets.events / np.maximum(pool, 1e-300)
-    for _ in range(50):  # Newton's method, which rises to the root
-        mean = np.clip(jumps[step] * risk[rows], 1e-12, 200.0)
-        share = mean / np.expm1(mean)
-        total = np.bincount(step, omega[rows] * share, size)
-        slope = np.bincount(step, omega[rows] * share * (share + mean), size)
-        change = has_survivors * (total - jumps * surviving) / np.maximum(slope, 1e-300)
-        if np.abs(change).max() < 1e-6:
+    outcome = fit.objective.outcome
+    omega = outcome.omega
+    sets = likelihood.sets
+    z = fit.point.z - fit.point.z.max()
+    hazard = likelihood.hazard(z)
+    risk = np.maximum(np.exp(z), 1e-150)
+    failing = np.flatnonzero(sets.at_event(is_tied.astype(np.float64)))
+    step_of_failing = sets.last[failing]
+
+    # Where no row survives a tie, the jump is infinite and says nothing of the coefficients.
+    is_informative = is_tied & (sets.at_risk(outcome.sample.repeats) > likelihood.tied)
+    total_risk = sets.at_risk(omega * risk)
+    surviving_risk = total_risk - sets.failing(omega * risk)
+    surviving_risk = np.maximum(surviving_risk, 1e-12 * total_risk + 1e-300)
+
+    # Newton's method for each jump, which rises to the root from Breslow's estimate.
+    jumps = sets.events / np.maximum(total_risk, 1e-300)
+    for _ in range(_MAX_JUMP_STEPS):
+        mean = np.clip(jumps[step_of_failing] * risk[failing], 1e-12, MAX_EXPONENT)
+        scores = mean / np.expm1(mean)
+        weighted_scores = omega[failing] * scores
+        of_failing = np.bincount(step_of_failing, weighted_scores, len(is_tied))
+        slope = np.bincount(step_of_failing, weighted_scores * (scores + mean), len(is_tied))
+        change = is_informative * (of_failing - jumps * surviving_risk) / np.maximum(slope, 1e-300)
+        if np.abs(change).max() < _JUMP_TOLERANCE:
             break
         jumps = jumps * (1 + change)
-    jumps = jumps * has_survivors
-    gain = -risk * sets.exposure(is_tied * (jumps - hazard.jumps))
-    gain[rows] += share * has_survivors[step] - 1 + risk[rows] * (jumps - hazard.spared)[step]
-    return fit.curvature.solve((omega * gain) @ fit.objective.design.basis)
+    jumps = jumps * is_informative
+
+    # Each row's score under that model, less that under the rule for ties. All rows are first taken
+    # to survive the ties, and then those that fail get their own terms.
+    score_change = -risk * sets.exposure(is_tied * (jumps - hazard.jumps))
+    score_change[failing] += scores * is_informative[step_of_failing] - 1
+    score_change[failing] += risk[failing] * (jumps - hazard.spared)[step_of_failing]
+    return fit.curvature.solve((omega * score_change) @ fit.objective.design.basis)
 
 
 # --- Whole numbers in ``sample_weight`` that are probably not counts of identical rows

@@ -1,4 +1,8 @@
-"""Choose the terms that one common factor cannot correct."""
+"""Choose the terms that one common factor cannot correct.
+
+The table of "Focus columns" in ``doc/theory.rst`` names these rules. The sparse and separating
+terms are found before the fit, and the dominant ones from it.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,8 @@ from .._constants import (
     HEAVY_SHAPE,
     LEAST_FOCUS,
     MOST_FOCUS,
+    MOST_ROW_LEVERAGE,
+    ROWS_FOR_A_FOCUS_COLUMN,
     SHAPE_EVIDENCE,
     SHAPE_SIZE,
     SKEWED_SHAPE,
@@ -40,60 +46,91 @@ from .._text import listing
 from .._typing import Floats, Indices, Mask
 from .fit_statistics import ClassStatistics, FitStatistics
 
+#: A row has no degree of freedom left for the bulk if the focus leaves it less than this.
+_LEAST_RESIDUAL_DF = 1e-6
+#: A cell's dummy is in the span of the columns if they leave less than this share of its squares.
+_SPAN_TOLERANCE = 1e-7
+
 
 def sparse_terms(
     study: Study, likelihood: Likelihood, wanted: Indices, *, automatic: bool, firth_rank: int
 ) -> Sparse:
     """Find the sparse and separating terms. Unless ``automatic``, take only those ``wanted``.
 
-    Up to ``firth_rank`` columns may all be taken.
+    Up to ``firth_rank`` columns may all be taken. Beyond that there is a cap on their number.
     """
-    design, grouping, cells = study.design, study.grouping, _sparse_cells(study, likelihood)
-    free = [cell for cell in cells if cell.is_free and design.groups]
-    alone = separating_columns(study, likelihood).tolist()
-    first = {*grouping.term[design.indices_of(alone)].tolist(), *(cell.term for cell in free)}
-    qualified = grouping.places(first | {cell.term for cell in cells})
-    chosen = qualified if automatic else qualified[:0]
-    if design.rank > firth_rank and len(chosen) > (room := most_focus_columns(study.outcome.size)):
-        # Past ``first``, the order ignores the outcomes, lest the bulk keep only the tamest noise.
-        pulls = design.row_counts * design.leverage
-        cells.sort(key=lambda cell: (cell.term not in first, cell.size, -pulls @ cell.rows))
-        chosen, terms = qualified[:0], [cell.term for cell in cells]
-        for term in dict.fromkeys([*sorted(first - {*terms}), *terms]):
-            if len(more := np.union1d(chosen, grouping.places([term]))) <= room:
-                chosen = more
+    design = study.design
+    grouping = study.grouping
+    cells = _sparse_cells(study, likelihood)
+
+    # These terms rule out a maximum. Without an intercept no cell can move alone.
+    unbounded_cells = [cell for cell in cells if cell.is_unbounded and design.groups]
+    separating_alone = separating_columns(study, likelihood).tolist()
+    urgent_terms = {cell.term for cell in unbounded_cells}
+    urgent_terms.update(grouping.term[design.indices_of(separating_alone)].tolist())
+
+    qualified = grouping.places(urgent_terms | {cell.term for cell in cells})
+    no_places = qualified[:0]
+    chosen = qualified if automatic else no_places
+    if design.rank > firth_rank and len(chosen) > most_focus_columns(study.outcome.size):
+        # The urgent terms come first, then the smallest cells, then those of most leverage. An
+        # order that used the outcomes would leave the bulk only the terms whose noise is smallest.
+        leverages = design.row_counts * design.leverage
+        cells.sort(
+            key=lambda cell: (cell.term not in urgent_terms, cell.size, -leverages @ cell.rows)
+        )
+        chosen = _first_that_fit(study, urgent_terms, [cell.term for cell in cells])
     if len(wanted):
         chosen = np.union1d(chosen, np.intersect1d(qualified, wanted))
-    empty = [cell for cell in free if cell.is_empty]
-    separating = {*alone} & {*design.kept.tolist()}
-    separating |= {cell.columns[0] for cell in empty if not cell.level}
-    separating -= {cell.columns[0] for cell in empty if cell.level and len(cell.columns) == 1}
+
+    # The warning names an empty cell as a level if it is one, and otherwise as a column.
+    empty_cells = [cell for cell in unbounded_cells if cell.is_empty]
+    separating = set(separating_alone) & set(design.kept.tolist())
+    separating |= {cell.columns[0] for cell in empty_cells if not cell.level}
+    separating -= {cell.columns[0] for cell in empty_cells if cell.level and len(cell.columns) == 1}
+    ranking = {j for cell in unbounded_cells for j in cell.columns}
     names = study.coding.names
     return Sparse(
         focus_indices=chosen,
-        passed_over=np.setdiff1d(qualified, chosen) if automatic and cells else chosen[:0],
+        passed_over=np.setdiff1d(qualified, chosen) if automatic and cells else no_places,
         separating=[names[j] for j in sorted(separating)],
-        empty=[cell.level for cell in empty if cell.level],
-        ranking=[names[j] for j in sorted({j for cell in free for j in cell.columns})],
-        covered=first <= {*grouping.term[chosen].tolist()},
+        empty=[cell.level for cell in empty_cells if cell.level],
+        ranking=[names[j] for j in sorted(ranking)],
+        covered=urgent_terms <= set(grouping.term[chosen].tolist()),
     )
 
 
-def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_Cell]:
-    outcome, sample, cells = study.outcome, study.outcome.sample, []
-    rarer = (
-        min(sample.repeats @ outcome.d, sample.repeats @ outcome.bounded_above)
-        / sample.people.sum()
-    )
+def _first_that_fit(study: Study, urgent_terms: set[int], terms: list[int]) -> Indices:
+    """Take each term whose columns fit under the cap: any urgent ones not listed, then in order."""
+    cap = most_focus_columns(study.outcome.size)
+    chosen = np.zeros(0, dtype=np.intp)
+    for term in dict.fromkeys([*sorted(urgent_terms - set(terms)), *terms]):
+        enlarged = np.union1d(chosen, study.grouping.places([term]))
+        if len(enlarged) <= cap:
+            chosen = enlarged
+    return chosen
+
+
+def _sparse_cells(study: Study, likelihood: Likelihood) -> list[_SparseCell]:
+    """Return the cells that have few rows, or few of some outcome, whether expected or seen."""
+    outcome = study.outcome
+    sample = outcome.sample
+    rarer_count = min(sample.repeats @ outcome.d, sample.repeats @ outcome.bounded_above)
+    rarer_share = rarer_count / sample.people.sum()
+
+    cells = []
     for cell in find_cells(study):
+        counts = likelihood.bounding_counts(cell.rows)
         # A level that has no rows, or is a stratum of its own, bounds nothing and is no cell.
-        if not (sides := likelihood.bounding_counts(cell.rows)).any():
+        if not counts.any():
             continue
-        is_small = cell.size <= FEW_ROWS or cell.size * rarer <= FEW_EXPECTED
-        if is_small or sides.min() <= FEW_SEEN:
-            is_empty = not (sides.min() if likelihood.intercept else outcome.d @ cell.rows)
-            is_free = is_empty or (cell.is_dummy and not sides.min())
-            cells.append(_Cell(**vars(cell), is_empty=is_empty, is_free=is_free))
+        is_small = cell.size <= FEW_ROWS or cell.size * rarer_share <= FEW_EXPECTED
+        if is_small or counts.min() <= FEW_SEEN:
+            lacks_a_bound = counts.min() == 0
+            # Within risk sets a cell can have events and still lack a bound, by their order.
+            is_empty = lacks_a_bound if likelihood.intercept else outcome.d @ cell.rows == 0
+            is_unbounded = is_empty or (cell.is_dummy and lacks_a_bound)
+            cells.append(_SparseCell(**vars(cell), is_empty=is_empty, is_unbounded=is_unbounded))
     return cells
 
 
@@ -110,15 +147,16 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class _Cell(Cell):
-    """A sparse cell."""
+class _SparseCell(Cell):
+    """A cell whose effect rests on a few rows."""
 
     is_empty: bool  # of events, or of one class
-    is_free: bool  # whether its z can run off, as it can then or by the order of the events
+    is_unbounded: bool  # whether its z can run off, as it can then or by the order of the events
 
 
 def most_focus_columns(size: float) -> float:
-    return min(max(size // 5, LEAST_FOCUS), MOST_FOCUS)
+    """Return the cap on the columns that are chosen for the focus, in a study of this size."""
+    return min(max(size // ROWS_FOR_A_FOCUS_COLUMN, LEAST_FOCUS), MOST_FOCUS)
 
 
 @dataclass(frozen=True)
@@ -147,21 +185,24 @@ def fits_firth(design: Design, strata: Indices | None = None) -> bool:
 def is_uneven(design: Design, outcome: Outcome, information: float, places: Indices) -> bool:
     """Tell whether, beside these focus columns, the rows' leverage is too uneven for one factor.
 
-    The leverage is that of least squares, so it depends on neither the outcomes nor the coding.
+    The measure is the mean of ``h / (1 - h)`` over its median, where ``h`` is a row's leverage in
+    the bulk. That is the leverage of least squares, so it depends on neither outcomes nor coding.
     """
     rank = design.rank - len(places)
     if not rank or information > AMPLE_FOR_A_COLUMN * design.rank:
         return False
-    row_counts, sample = design.row_counts, outcome.sample
-    own = leverage(design.columns(places), np.ones(len(row_counts)), row_counts)
-    each = row_counts / sample.repeats
-    room = 1 - (own + bool(design.groups) / outcome.size) * each
-    counts = sample.repeats * (room > 1e-6)
+    row_counts = design.row_counts
+    repeats = outcome.sample.repeats
+    per_repeat = row_counts / repeats
+    in_focus = leverage(design.columns(places), np.ones(len(row_counts)), row_counts)
+    in_intercept = bool(design.groups) / outcome.size
+    residual_df = 1 - (in_focus + in_intercept) * per_repeat
+    counts = repeats * (residual_df > _LEAST_RESIDUAL_DF)  # a level of one row leaves it none
 
-    def mean_over_median(leverages: Floats) -> float:
-        # A row's share of what the focus leaves it. A level of one row leaves none.
-        share = (leverages - own) * each / np.maximum(room, 1e-6)
-        odds = share / np.maximum(1 - share, 0.05)
+    def mean_over_median(in_all_columns: Floats) -> float:
+        in_bulk = (in_all_columns - in_focus) * per_repeat
+        h = in_bulk / np.maximum(residual_df, _LEAST_RESIDUAL_DF)
+        odds = h / np.maximum(1 - h, 1 - MOST_ROW_LEVERAGE)
         order = np.argsort(odds)
         median = odds[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
         return float(counts @ odds / counts.sum() / median) if median > 0 else np.inf
@@ -181,42 +222,62 @@ def dominant_terms(
     Such a term carries much of the signal. Or, with ``heavy``, it has heavy tails and any sign of
     an effect, since its extreme rows then have extreme predictors.
     """
-    design, outcome = raw.objective.design, raw.objective.outcome
+    design = raw.objective.design
     gamma = design.to_columns(raw.point.params[: design.rank])
-    root = design.to_columns(raw.curvature.root.T) * np.sqrt(fit_statistics.dispersion)
-    chances = chdtrc(1, gamma**2 / np.einsum("ij,ij->i", root, root))
-    is_single = np.bincount(grouping.term)[grouping.term] == 1
-    tests = [(chances[j], np.array([j])) for j in np.flatnonzero(is_single & (chances < HEAVY_P))]
-    for places in grouping.joint():
-        wald = gamma[places] @ solve_linear(root[places] @ root[places].T, gamma[places])
-        tests.append((chdtrc(len(places), wald), places))
-    with_cells, terms = {split.term for split in grouping.splits}, []
-    for chance, places in sorted(tests, key=lambda test: test[0]):
-        if chance >= HEAVY_P:
-            break
-        part = design.columns(places) @ gamma[places]
-        variance, shape = _shape(part, design.row_counts / outcome.size)
+    terms_with_cells = {split.term for split in grouping.splits}
+    row_shares = design.row_counts / raw.objective.outcome.size
+
+    terms = []
+    for p_value, places in _significant_terms(raw, fit_statistics.dispersion, grouping):
+        contribution = design.columns(places) @ gamma[places]
+        variance, shape = _variance_and_shape(contribution, row_shares)
         # Wald's test is weak for a skewed column, whose extreme rows lose their information.
-        is_sure = chance < DOMINANT_P or shape > SKEWED_SHAPE
+        is_sure = p_value < DOMINANT_P or shape > SKEWED_SHAPE
         is_large = is_sure and variance > DOMINANT_SHARE * fit_statistics.signal
-        is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in with_cells
-        if (is_large or (is_heavy and heavy)) and is_bent(part, design.row_counts):
+        # A term of cells has heavy tails only if it is sparse, and that has a rule of its own.
+        is_heavy = shape > HEAVY_SHAPE and grouping.term[places[0]] not in terms_with_cells
+        if (is_large or (is_heavy and heavy)) and is_far_from_gaussian(
+            contribution, design.row_counts
+        ):
             terms.append(places)
     return terms
 
 
-def _shape(values: Floats, share: Floats) -> tuple[float, float]:
+def _significant_terms(
+    raw: RawFit, dispersion: float, grouping: Grouping
+) -> list[tuple[float, Indices]]:
+    """Return Wald's p-value and the places of each term that passes ``HEAVY_P``, least first."""
+    design = raw.objective.design
+    gamma = design.to_columns(raw.point.params[: design.rank])
+    error = design.to_columns(raw.curvature.root.T) * np.sqrt(dispersion)
+
+    p_values = chdtrc(1, gamma**2 / np.einsum("ij,ij->i", error, error))
+    is_own_term = np.bincount(grouping.term)[grouping.term] == 1
+    singles = np.flatnonzero(is_own_term & (p_values < HEAVY_P))
+    tests = [(p_values[place], np.array([place])) for place in singles]
+    for places in grouping.joint():
+        wald = gamma[places] @ solve_linear(error[places] @ error[places].T, gamma[places])
+        p_value = chdtrc(len(places), wald)
+        if p_value < HEAVY_P:
+            tests.append((p_value, places))
+    return sorted(tests, key=lambda test: test[0])
+
+
+def _variance_and_shape(values: Floats, row_shares: Floats) -> tuple[float, float]:
     """Return the variance, and Jarque and Bera's statistic over the number of rows."""
-    centred = values - share @ values
-    square = centred * centred / (variance := float(share @ centred**2))
-    skew, kurtosis = share @ (square * centred) / np.sqrt(variance), share @ (square * square)
-    return variance, float(skew**2 / 6 + (kurtosis - 3) ** 2 / 24)
+    centred = values - row_shares @ values
+    variance = float(row_shares @ centred**2)
+    standard_square = centred * centred / variance
+    skewness = row_shares @ (standard_square * centred) / np.sqrt(variance)
+    kurtosis = row_shares @ (standard_square * standard_square)
+    return variance, float(skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
 
 
-def is_bent(values: Floats, row_counts: Floats) -> bool:
-    """Tell whether a term's values are far from Gaussian."""
+def is_far_from_gaussian(values: Floats, row_counts: Floats) -> bool:
+    """Tell whether Jarque and Bera's statistic is large, both in all and for each row."""
     size = float(row_counts.sum())
-    return _shape(values, row_counts / size)[1] > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
+    _, shape = _variance_and_shape(values, row_counts / size)
+    return shape > max(SHAPE_EVIDENCE / size, SHAPE_SIZE)
 
 
 def dominant_class_terms(
@@ -224,25 +285,31 @@ def dominant_class_terms(
 ) -> list[Indices]:
     """Return the places of the terms that carry much of a multinomial signal, and are not Gaussian.
 
-    ``whole`` observes the fit with no column in focus.
+    ``whole`` measures the fit with no column in focus.
     """
-    design, places = raw.objective.design, []
-    gamma = design.to_columns(raw.point.params[:, : design.rank].T)
-    sizes = np.bincount(grouping.term, np.sum(gamma**2, axis=1) * design.variances)
-    for term in np.flatnonzero(sizes > DOMINANT_SHARE * np.trace(whole.signal) / 2):
-        own = grouping.places([int(term)])
-        rows = raw.factor.T.reshape(len(whole.tau), -1, len(raw.factor))[:, : design.rank]
-        error = np.vstack([design.to_columns(each)[own] for each in rows])
-        values = gamma[own].T.ravel()
+    design = raw.objective.design
+    row_counts = design.row_counts
+    gamma = design.to_columns(raw.point.params[:, : design.rank].T)  # (p, m)
+    least_variance = DOMINANT_SHARE * np.trace(whole.signal)
+    # Each predictor's error on the basis.
+    errors = raw.factor.T.reshape(len(whole.tau), -1, len(raw.factor))[:, : design.rank]
+
+    # A term's variance as if its columns were uncorrelated is cheap, and clears most terms.
+    rough_variances = np.bincount(grouping.term, np.sum(gamma**2, axis=1) * design.variances)
+    terms = []
+    for term in np.flatnonzero(rough_variances > least_variance / 2):
+        places = grouping.places([int(term)])
+        error = np.vstack([design.to_columns(of_predictor)[places] for of_predictor in errors])
+        values = gamma[places].T.ravel()
         wald = values @ solve_linear(error @ error.T, values) / whole.dispersion
-        part = design.columns(own) @ gamma[own]
-        is_large = design.row_counts @ np.sum(part**2, axis=1) > (
-            DOMINANT_SHARE * np.trace(whole.signal) * design.row_counts.sum()
-        )
-        main = part @ np.linalg.eigh(part.T @ (design.row_counts[:, None] * part))[1][:, -1]
-        if is_large and chdtrc(len(values), wald) < DOMINANT_P and is_bent(main, design.row_counts):
-            places.append(own)
-    return places
+        is_sure = chdtrc(len(values), wald) < DOMINANT_P
+
+        contribution = design.columns(places) @ gamma[places]  # (n, m)
+        is_large = row_counts @ np.sum(contribution**2, axis=1) > least_variance * row_counts.sum()
+        main_axis = np.linalg.eigh(contribution.T @ (row_counts[:, None] * contribution))[1][:, -1]
+        if is_large and is_sure and is_far_from_gaussian(contribution @ main_axis, row_counts):
+            terms.append(places)
+    return terms
 
 
 # --- The cells of a term: the groups of rows that it singles out, such as a factor's levels
@@ -250,61 +317,82 @@ def dominant_class_terms(
 
 def find_cells(study: Study) -> Iterator[Cell]:
     """Yield the levels of each term, then the cells of its interactions that have no dummy."""
-    crossed: dict[int, list[Split]] = defaultdict(list)
+    factors_of_term: dict[int, list[Split]] = defaultdict(list)
     for split in study.grouping.splits:
-        crossed[split.term] += [split] * split.is_dummies
+        factors_of_term[split.term] += [split] if split.is_dummies else []
+
+    # A cell of an interaction is known by its rows, so that it is not yielded twice.
     known: set[bytes] = set()
     for split in study.grouping.splits:
         for cell in _levels(study, split):
-            if len(crossed[split.term]) > 1:
+            if len(factors_of_term[split.term]) > 1:
                 known.add(np.packbits(cell.rows).tobytes())
             yield cell
-    for splits in crossed.values():
-        for chosen in [*combinations(splits, 2), *[splits] * (len(splits) > 2)]:
-            for cell in _crossings(study, chosen):
-                if (key := np.packbits(cell.rows).tobytes()) not in known:
+
+    for factors in factors_of_term.values():
+        crossings: list[Sequence[Split]] = list(combinations(factors, 2))
+        if len(factors) > 2:
+            crossings.append(factors)
+        for crossed in crossings:
+            for cell in _crossings(study, crossed):
+                key = np.packbits(cell.rows).tobytes()
+                if key not in known:
                     known.add(key)
                     yield cell
 
 
 def _levels(study: Study, split: Split) -> Iterator[Cell]:
-    names, marks = [study.coding.names[j] for j in split.columns], list(split.marks(study.X))
-    reference = study.coding.reference_of.get(split.columns[0])
-    levels = [reference and f"level {name!r}" for name in names]
-    cells = list(zip(([j] for j in split.columns), levels, marks, strict=True))
-    if split.is_dummies:
-        several = f"the reference level of the dummies {listing(names)}" if names[1:] else None
-        level = f"level {reference!r}" if reference else several
-        cells.append((split.columns, level, ~np.any(marks, axis=0)))
-    for columns, level, rows in cells:
-        size = float(study.outcome.sample.people @ rows)
-        yield Cell(split.term, columns, level, split.is_dummies, rows, size)
+    """Yield the rows that each of a split's columns marks and, for dummies, their reference."""
+    people = study.outcome.sample.people
+    names = [study.coding.names[j] for j in split.columns]
+    marks = list(split.marks(study.X))
+    reference = study.coding.reference_of.get(split.columns[0])  # if they are a factor's dummies
+
+    for j, name, rows in zip(split.columns, names, marks, strict=True):
+        level = f"level {name!r}" if reference else None
+        yield Cell(split.term, [j], level, split.is_dummies, rows, float(people @ rows))
+    if not split.is_dummies:
+        return
+    level = None
+    if reference:
+        level = f"level {reference!r}"
+    elif len(names) > 1:
+        level = f"the reference level of the dummies {listing(names)}"
+    rows = ~np.any(marks, axis=0)
+    yield Cell(split.term, split.columns, level, True, rows, float(people @ rows))
 
 
 def _crossings(study: Study, splits: Sequence[Split]) -> Iterator[Cell]:
     """Yield the combinations of these splits' levels to which the model gives a free parameter."""
     codes = np.zeros((len(study.X), len(splits)), dtype=np.intp)
-    for own, split in zip(codes.T, splits, strict=True):
+    for which, split in enumerate(splits):
         for code, mark in enumerate(split.marks(study.X), start=1):
-            own[mark] = code
-    cell, columns = rank_rows(codes), [j for split in splits for j in split.columns]
-    for chosen in np.flatnonzero(_is_spanned(study, cell)):
-        rows = cell == chosen
-        pairs = zip(splits, codes[rows.argmax()], strict=True)
-        level = f"the cell of {' and '.join(_name(study, *pair) for pair in pairs)}"
+            codes[mark, which] = code
+    cell_of_row = rank_rows(codes)
+    columns = [j for split in splits for j in split.columns]
+    for cell in np.flatnonzero(_is_spanned(study, cell_of_row)):
+        rows = cell_of_row == cell
+        cell_codes = codes[rows.argmax()]
+        names = [_name(study, split, code) for split, code in zip(splits, cell_codes, strict=True)]
         size = float(study.outcome.sample.people @ rows)
-        yield Cell(splits[0].term, columns, level, True, rows, size)
+        yield Cell(splits[0].term, columns, f"the cell of {' and '.join(names)}", True, rows, size)
 
 
-def _is_spanned(study: Study, cell: Indices) -> Mask:
-    """Tell for each cell whether its dummy is a combination of the columns and the strata."""
-    design, strata, row_counts = study.design, study.outcome.stratum, study.design.row_counts
-    totals = sparse.csr_array((row_counts, (cell, np.arange(len(cell))))) @ design.basis
-    explained = row_norms(totals, design.root)
-    if design.groups:
-        shared = sparse.csr_array((row_counts, (cell, strata)))
-        explained += (shared * shared) @ (1 / np.maximum(np.bincount(strata, row_counts), 1e-300))
-    return explained > (1 - 1e-7) * np.bincount(cell, row_counts)
+def _is_spanned(study: Study, cell_of_row: Indices) -> Mask:
+    """Tell for each cell whether its dummy is a combination of the columns and the strata.
+
+    It is if least squares on those explains all of its sum of squares, which is the cell's size.
+    """
+    design = study.design
+    strata = study.outcome.stratum
+    row_counts = design.row_counts
+    dummies = sparse.csr_array((row_counts, (cell_of_row, np.arange(len(cell_of_row)))))
+    explained = row_norms(dummies @ design.basis, design.root)
+    if design.groups:  # the columns are centred within the strata, so the two parts add up
+        in_strata = sparse.csr_array((row_counts, (cell_of_row, strata)))
+        stratum_sizes = np.maximum(np.bincount(strata, row_counts), 1e-300)
+        explained += (in_strata * in_strata) @ (1 / stratum_sizes)
+    return explained > (1 - _SPAN_TOLERANCE) * np.bincount(cell_of_row, row_counts)
 
 
 def _name(study: Study, split: Split, code: int) -> str:

@@ -1,80 +1,91 @@
 """The correction of a conditional logistic fit, and equation (3) for matched sets and tiny strata.
 
-Each set is left out whole.
-A set's unseen predictors are integrated out together. Their posterior is taken as the nearest
-Gaussian in the variational sense, and its means are over a few fixed points.
+Each set is left out whole, and its rows' unseen predictors are integrated out together. Their
+posterior is taken as the nearest Gaussian in the variational sense, and its means are over a few
+fixed points. See "Matched sets" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._constants import NEAR_BOUND
 from .._data.factors import merged
 from .._likelihood.conditional_likelihood import ConditionalLikelihood
 from .._likelihood.firth_penalty import penalised_sets
 from .._likelihood.likelihoods import Likelihood
 from .._likelihood.maximum import RawFit
 from .._linalg import solve_linear
-from .._typing import NONE, Floats
+from .._typing import NONE, Floats, Indices
 from .fit_statistics import FitStatistics, within_set_df
 from .inflation import (
     LEAST_SANDWICH_WEIGHT,
-    DoubtAboutK,
     InflationEquation,
+    KUncertainty,
     NoSolutionError,
     RowTerms,
-    doubt_about_k,
+    k_uncertainty,
     prior_share,
     prior_term,
     sandwich_weight,
 )
-from .problem import Correction, Problem, greatest_slope
+from .problem import Correction, Problem, shrinkage_limits
 
-_MAX_FIRTH_STEPS = 200
 #: The rounds of ``k`` and the focus columns end when one moves ``log(k)`` by less than this.
 _ROUND_TOLERANCE = 0.005
 _MAX_ROUNDS = 30
+#: Newton's method for the focus columns ends at these decrements: beside a bulk, whose posterior is
+#: only roughly settled, and without one.
+_FOCUS_TOLERANCE = 1e-4
+_FIRTH_TOLERANCE = 1e-14
+_MAX_FIRTH_STEPS = 200
+#: A step of the focus columns moves no row's ``z`` by more than this.
+_LONGEST_MOVE = 2
 
 
 def solve_matched_sets(problem: Problem, likelihood: ConditionalLikelihood) -> MatchedSets:
-    """Solve in turn for ``k`` and for any focus columns."""
-    raw, statistics = problem.raw, problem.fit_statistics
-    equations, (steepest, most) = SetEquations(raw, statistics), greatest_slope(problem)
-    posterior = equations.solve(most)
-    delta = posterior.slope * statistics.delta
+    """Solve in turn for ``k`` and for any focus columns, until ``k`` settles.
+
+    Raises
+    ------
+    NoSolutionError
+        If there is no root, or an unpenalised fit needs a stronger signal than ``MAX_THETA``.
+    """
+    statistics = problem.fit_statistics
+    limits = shrinkage_limits(problem)
+    equations = SetEquations(problem.raw, statistics)
+    posterior = equations.solve(limits.for_solver)
+
+    delta = posterior.shrinkage * statistics.delta
     information: Floats = np.zeros((0, 0))
     for _ in range(_MAX_ROUNDS if len(delta) else 0):
-        last_slope = posterior.slope
-        delta, information, posterior = _focus(
+        last_shrinkage = posterior.shrinkage
+        delta, information, penalty_score = _solve_focus(
             likelihood, statistics.focus, equations, posterior, delta
         )
-        penalised = penalised_sets(likelihood, posterior.z, statistics.focus)
-        penalty_score = penalised.score - likelihood.at(posterior.z, NONE).score
-        posterior = equations.solve(most, statistics.focus @ delta, penalty_score)
-        if abs(np.log(posterior.slope / last_slope)) < _ROUND_TOLERANCE:
+        posterior = equations.solve(limits.for_solver, statistics.focus @ delta, penalty_score)
+        if abs(np.log(posterior.shrinkage / last_shrinkage)) < _ROUND_TOLERANCE:
             break
-    is_at_bound = posterior.slope > NEAR_BOUND * steepest
-    if is_at_bound and not raw.objective.alpha:
-        raise NoSolutionError
-    doubt = equations.doubt(posterior)
-    skew = 1.0 if is_at_bound else doubt.skew
+
+    is_at_bound = limits.check_bound(posterior.shrinkage)
+    uncertainty = equations.uncertainty(posterior)
+    skew = 1.0 if is_at_bound else uncertainty.skew
     return MatchedSets(
-        raw=raw,
+        raw=problem.raw,
         likelihood=likelihood,
         fit_statistics=statistics,
         focus_indices=problem.focus_indices,
-        nuisance=delta[:0],
-        k=skew / posterior.slope,
+        nuisance=NONE,
+        k=skew / posterior.shrinkage,
         delta=delta,
-        log_k_variance=doubt.log_k_variance,
+        log_k_variance=uncertainty.log_k_variance,
         theta_at_bound=is_at_bound,
-        prior_share=doubt.prior_share,
-        doubt=doubt,
+        prior_share=uncertainty.prior_share,
+        uncertainty=uncertainty,
         z=posterior.z,
         information=information,
     )
@@ -89,33 +100,50 @@ def solve_matched_firth(problem: Problem, likelihood: ConditionalLikelihood) -> 
         likelihood=likelihood,
         fit_statistics=problem.fit_statistics,
         focus_indices=problem.focus_indices,
-        nuisance=delta[:0],
+        nuisance=NONE,
         delta=delta,
         z=focus @ delta,
         information=information,
     )
 
 
-def _focus(
+class _FocusRoot(NamedTuple):
+    """The focus columns' coefficients at one ``k``."""
+
+    delta: Floats
+    information: Floats  # of ``delta``, with the unseen bulk integrated out
+    penalty_score: Floats  # what Firth's penalty adds to each row's score
+
+
+def _solve_focus(
     likelihood: ConditionalLikelihood,
     focus: Floats,
     equations: SetEquations,
     posterior: SetPosterior,
     delta: Floats,
-) -> tuple[Floats, Floats, SetPosterior]:
-    """Solve for the focus columns' posterior score, with Firth's penalty, at a fixed ``k``."""
+) -> _FocusRoot:
+    """Set the focus columns' posterior score, with Firth's penalty, to 0 at a fixed ``k``.
+
+    The penalty is taken at the posterior mean of ``z``. The search starts from ``delta``.
+    """
     omega = likelihood.outcome.omega
-    for taken in range(_MAX_FIRTH_STEPS):
-        _, penalised, curvature, information = penalised_sets(likelihood, posterior.z, focus)
-        score = posterior.score + penalised - likelihood.at(posterior.z, delta[:0]).score
-        # The unseen part takes this share of the information.
-        kept = omega @ posterior.information / (omega @ posterior.weight)
-        step = solve_linear(curvature, gradient := (omega * score) @ focus)
-        if step @ gradient < 1e-4 * (1 + taken**2 / 10):
-            return delta, kept * information, posterior
-        delta = delta + step / max(np.abs(focus @ step).max() / 2, 1.0)
-        posterior = equations.posterior(posterior.slope, focus @ delta, posterior)
+    for n_steps in range(_MAX_FIRTH_STEPS):
+        penalised = penalised_sets(likelihood, posterior.z, focus)
+        penalty_score = penalised.score - likelihood.at(posterior.z, NONE).score
+        gradient = (omega * (posterior.score + penalty_score)) @ focus
+        step = solve_linear(penalised.curvature, gradient)
+        # The tolerance widens, since the posterior's own tolerance could keep the steps going.
+        if step @ gradient < _FOCUS_TOLERANCE * (1 + n_steps**2 / 10):
+            left_by_unseen = omega @ posterior.information / (omega @ posterior.weight)
+            return _FocusRoot(delta, left_by_unseen * penalised.information, penalty_score)
+        delta = delta + _shortened(step, focus)
+        posterior = equations.posterior(posterior.shrinkage, focus @ delta, posterior)
     raise NoSolutionError
+
+
+def _shortened(step: Floats, focus: Floats) -> Floats:
+    """Shorten a step of the focus columns, so that it moves no ``z`` too far."""
+    return step / max(np.abs(focus @ step).max() / _LONGEST_MOVE, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,31 +155,35 @@ class MatchedSets(Correction):
     likelihood: ConditionalLikelihood
     z: Floats  # each row's posterior mean of the true predictor
     information: Floats  # of ``delta``, were the bulk's coefficients known
-    doubt: DoubtAboutK = field(default_factory=DoubtAboutK)
+    uncertainty: KUncertainty = field(default_factory=KUncertainty)
 
 
 def _firth_maximum(likelihood: ConditionalLikelihood, focus: Floats) -> tuple[Floats, Floats]:
-    """Maximise the penalised likelihood in the focus columns. Return that, and the information."""
+    """Maximise the penalised likelihood in the focus columns, by Newton's method with halving.
+
+    Return the coefficients, and their unpenalised information.
+    """
     delta: Floats = np.zeros(focus.shape[1])
-    step, best = delta, -np.inf
+    step = np.zeros_like(delta)
+    best_value = -np.inf
     for _ in range(_MAX_FIRTH_STEPS):
-        value, score, curvature, information = penalised_sets(likelihood, focus @ delta, focus)
-        if value < best - 1e-10 * abs(best):
-            delta = delta - (step := step / 2)
+        penalised = penalised_sets(likelihood, focus @ delta, focus)
+        if penalised.value < best_value - 1e-10 * abs(best_value):
+            step = step / 2
+            delta = delta - step
             continue
-        gradient = (likelihood.outcome.omega * score) @ focus
-        best, step = value, solve_linear(curvature, gradient)
-        if step @ gradient < 1e-14:
-            return delta + step, information
-        step = step / max(np.abs(focus @ step).max() / 2, 1.0)
+        best_value = penalised.value
+        gradient = (likelihood.outcome.omega * penalised.score) @ focus
+        step = solve_linear(penalised.curvature, gradient)
+        if step @ gradient < _FIRTH_TOLERANCE:
+            return delta + step, penalised.information
+        step = _shortened(step, focus)
         delta = delta + step
     raise NoSolutionError
 
 
 class MatchedFirth(MatchedSets):
-    """Every column is in focus: the conditional likelihood with Firth's penalty (Heinze and Puhr,
-    2010).
-    """
+    """Every column is in focus, with the penalty of Heinze and Puhr (2010)."""
 
     name = "firth"
 
@@ -159,162 +191,217 @@ class MatchedFirth(MatchedSets):
 # --- Equation (3) over the sets
 
 
-_TOLERANCE, _MAX_STEPS = 2e-3, 60
-#: The points give so many rows of a set errors that are orthogonal.
+#: The search for ``log(1 / k)`` ends at a step this short.
+_TOLERANCE = 2e-3
+_MAX_STEPS = 60
+#: It takes the equation's relative rise as this at first, and as at least the second number.
+_FIRST_RISE = 0.8
+_LEAST_RISE = 0.1
+#: No step is longer than this. After so many they shrink, or the posterior's own tolerance could
+#: keep them going.
+_LONGEST_STEP = 0.4
+_PATIENCE = 10
+#: The fixed points give so many rows of a set errors that are orthogonal.
 _AXES = 8
 #: With less unseen variance than this, the posterior's mean is point enough.
 _SLIGHT = 2e-3
 #: The posterior is settled when no row's mean moves by this much.
 _SETTLED = 0.05
 #: The equation's slopes come from a step of this size in a log, with a posterior settled so finely.
-_LOG_STEP, _FINELY_SETTLED = 0.1, 0.002
+_LOG_STEP = 0.1
+_FINELY_SETTLED = 0.002
+#: The points are held within this ``|z|``, so that no risk set of a Cox model underflows.
+_MAX_Z = 80.0
 
 
 class SetEquations:
-    """The equation for the inflation of one fit."""
+    """The equation for the inflation of one fit, whose rows are compared within sets."""
 
     def __init__(self, raw: RawFit, fit_statistics: FitStatistics) -> None:
         self._raw = raw
-        self._objective, self._statistics = raw.objective, fit_statistics
-        self._freedom, r = within_set_df(raw.objective.likelihood), fit_statistics.reliability
-        self._mean, self._variance = r * fit_statistics.left_out, r * fit_statistics.noise
+        self._statistics = fit_statistics
+        self._likelihood = raw.objective.likelihood
         outcome = raw.objective.outcome
-        self._typical = outcome.mean(self._freedom**2) / outcome.mean(self._freedom)
-        self._equation = InflationEquation.of(
-            fit_statistics.rank,
-            fit_statistics.noise / self._typical,  # a pair's difference has twice a row's
-            fit_statistics.dispersion,
-            len(fit_statistics.delta),
-        )
-        # Each row's errors follow from its rank in its set, so the order of the rows plays no part.
-        values = merged(np.exp(np.tanh(self._mean / 8)) + 3 * outcome.d, 1e-9)
-        keys = outcome.stratum * len(values) + np.unique(-values, return_inverse=True)[1]
-        self._errors = _points()[:, np.unique(keys, return_inverse=True)[1] % _AXES]
+        self._omega = outcome.omega
 
-    def posterior(self, slope: float, known: Floats, last: SetPosterior | None) -> SetPosterior:
-        """Settle the posterior, starting from the ``last`` one."""
-        return self._settled(slope, known, slope**2 * self._variance, last, _SETTLED)
+        # The law of each row's x, before the outcomes are seen.
+        self._mean = fit_statistics.reliability * fit_statistics.left_out
+        self._variance = fit_statistics.reliability * fit_statistics.noise
+
+        # The rows are compared, and a pair's difference has twice a row's variance. In general it
+        # has that variance over a row's degrees of freedom.
+        self._df = within_set_df(self._likelihood)
+        self._typical_df = outcome.mean(self._df**2) / outcome.mean(self._df)
+        self._equation = InflationEquation.of(
+            rank=fit_statistics.rank,
+            noise=fit_statistics.noise / self._typical_df,
+            dispersion=fit_statistics.dispersion,
+            focus_count=len(fit_statistics.delta),
+        )
+        ranks = _ranks_by_set(outcome.stratum, outcome.d, self._mean)
+        self._errors = _points()[:, ranks % _AXES]
+
+    def posterior(self, shrinkage: float, known: Floats, last: SetPosterior | None) -> SetPosterior:
+        """Settle the posterior at this ``1 / k``, starting from the ``last`` one."""
+        return self._settled(shrinkage, known, shrinkage**2 * self._variance, last, _SETTLED)
 
     def _settled(
         self,
-        slope: float,
+        shrinkage: float,
         known: Floats,
         variance: float,
         last: SetPosterior | None,
         tolerance: float,
     ) -> SetPosterior:
-        """Settle the posterior of true predictors whose unseen part has this ``variance``."""
-        prior = slope * self._mean + known
-        score, weight = (last.score, last.weight) if last else (0 * prior, 0 * prior)
-        errors = self._errors if variance > _SLIGHT else 0 * self._errors[:1]
+        """Settle the posterior of true predictors whose unseen part has this ``variance``.
+
+        The nearest Gaussian has the mean ``prior mean + variance * score`` and the precision
+        ``1 / variance + weight``, where the score and the weight are means under that same
+        Gaussian. Those two conditions are iterated.
+        """
+        prior_mean = shrinkage * self._mean + known
+        score = np.zeros_like(prior_mean) if last is None else last.score
+        weight = np.zeros_like(prior_mean) if last is None else last.weight
+        errors = self._errors if variance > _SLIGHT else np.zeros((1, len(prior_mean)))
         for _ in range(_MAX_STEPS):
             spread = np.sqrt(variance / (1 + variance * weight))
-            draws = prior + variance * score + spread * errors
-            scores, weights = _own_terms(self._objective.likelihood, np.clip(draws, -80.0, 80.0))
-            weight = weights.mean(axis=0) / self._freedom
+            points = np.clip(prior_mean + variance * score + spread * errors, -_MAX_Z, _MAX_Z)
+            scores, weights = _scores_and_weights(self._likelihood, points)
+            weight = weights.mean(axis=0) / self._df
+            # A Newton step in each row's score, which moves its mean by at most 1.
             step = (scores.mean(axis=0) - score) / (1 + variance * weight)
             score = score + step / np.maximum(variance * np.abs(step), 1.0)
             if variance * np.abs(step).max() < tolerance:
                 break
-        return SetPosterior(slope, known, prior + variance * score, score, weight, variance)
+        z = prior_mean + variance * score
+        return SetPosterior(shrinkage, known, z, score, weight, variance)
 
     def solve(
-        self, most: float, known: Floats | None = None, penalty_score: Floats | float = 0.0
+        self, max_shrinkage: float, known: Floats | None = None, penalty_score: Floats | float = 0.0
     ) -> SetPosterior:
-        """Find ``1 / k``, up to ``most``. Unless ``known``, the focus shrinks with the bulk.
+        """Find ``1 / k`` by the secant method in its log, and return the posterior there.
 
-        ``penalty_score`` is what Firth's penalty on the focus columns adds to each row's score.
+        ``known`` is the focus columns' part of the true predictor. Without it, they shrink with the
+        bulk. ``penalty_score`` is what Firth's penalty on them adds to each row's score.
         """
-        statistics, posterior, tried = self._statistics, None, []
-        log_slope = min(-np.log(statistics.dispersion), np.log(most))
-        for _ in range(_MAX_STEPS):
-            slope = float(np.exp(log_slope))
-            own = slope * statistics.focus @ statistics.delta if known is None else known
-            posterior = self.posterior(slope, own, posterior)
-            tried.append((log_slope, self._excess(posterior, penalty_score)))
-            # The secant method, on an equation that rises with 1 / k.
-            run, rise = np.subtract(tried[-1], tried[-2]) if len(tried) > 1 else (1.0, 0.8)
-            step = np.clip(-tried[-1][1] / max(rise / (run or 1.0), 0.1), -0.4, 0.4)
-            step /= 1 + max(len(tried) - 10, 0)  # lest the posterior's own tolerance keep it moving
-            log_slope = min(log_slope + step, np.log(most))
-            if abs(log_slope - tried[-1][0]) < _TOLERANCE:
-                return replace(posterior, slope=float(np.exp(log_slope)))
+        statistics = self._statistics
+        log_shrinkage = min(-np.log(statistics.dispersion), np.log(max_shrinkage))
+        posterior = None
+        last: tuple[float, float] | None = None  # the log shrinkage, and the residual there
+        for n_steps in range(1, _MAX_STEPS + 1):
+            shrinkage = float(np.exp(log_shrinkage))
+            of_focus = shrinkage * statistics.focus @ statistics.delta if known is None else known
+            posterior = self.posterior(shrinkage, of_focus, posterior)
+            residual = self._relative_residual(posterior, penalty_score)
+
+            rise = _FIRST_RISE
+            if last is not None:
+                last_log_shrinkage, last_residual = last
+                rise = (residual - last_residual) / (log_shrinkage - last_log_shrinkage)
+            step = np.clip(-residual / max(rise, _LEAST_RISE), -_LONGEST_STEP, _LONGEST_STEP)
+            step /= 1 + max(n_steps - _PATIENCE, 0)
+
+            last = log_shrinkage, residual
+            target = min(log_shrinkage + step, np.log(max_shrinkage))
+            if abs(target - log_shrinkage) < _TOLERANCE:
+                return replace(posterior, shrinkage=float(np.exp(target)))
+            log_shrinkage = target
         raise NoSolutionError
 
-    def _excess(self, posterior: SetPosterior, penalty_score: Floats | float) -> float:
-        """Return the two sides' ratio in equation (3), less 1."""
-        side = self._side(posterior, posterior.slope, self._ratio(posterior))
+    def _relative_residual(self, posterior: SetPosterior, penalty_score: Floats | float) -> float:
+        """Return the side of equation (3) over the rank, less 1."""
+        side = self._side(posterior, posterior.shrinkage, self._steadying(posterior))
         # The focus columns overfit, which passes for a stronger signal. Their penalty restores the
-        # mean of the slope's score to 0.
-        omega = self._objective.outcome.omega
-        of_penalty = posterior.slope * float(np.sum(omega * self._mean * penalty_score))
-        side -= self._equation.blend * of_penalty
+        # mean of the shrinkage score to 0.
+        of_penalty = posterior.shrinkage * float(np.sum(self._omega * self._mean * penalty_score))
+        side -= self._equation.score_weight * of_penalty
         return side / self._statistics.rank - 1
 
-    def _ratio(self, posterior: SetPosterior) -> float:
-        """Return the factor that steadies the equation where there is little noise."""
-        omega = self._objective.outcome.omega
-        information = (omega * self._freedom) @ posterior.information
-        squared_scores = omega @ posterior.score**2 + 1e-300
+    def _steadying(self, posterior: SetPosterior) -> float:
+        """Return ``R``, the factor that steadies the equation where there is little noise."""
+        information = (self._omega * self._df) @ posterior.information
+        squared_scores = self._omega @ posterior.score**2 + 1e-300
         return self._equation.steadying(float(information / squared_scores), 1.0)
 
-    def _overlap(self, posterior: SetPosterior, ratio: float) -> float:
-        """Sum each row's pull times its true score."""
-        statistics, omega = self._statistics, self._objective.outcome.omega
-        overlap = ratio * statistics.tau * (omega * statistics.psi) @ posterior.score
-        return self._equation.whole_overlap(float(overlap), statistics.hidden_dispersion)
+    def _overlap(self, posterior: SetPosterior, steadying: float) -> float:
+        """Sum each row's pull times its true score in ``z``."""
+        statistics = self._statistics
+        shown = steadying * statistics.tau * (self._omega * statistics.psi) @ posterior.score
+        return self._equation.whole_overlap(float(shown), statistics.hidden_dispersion)
 
-    def _side(self, posterior: SetPosterior, slope: float, ratio: float) -> float:
-        """Return the side of equation (3) that must equal the rank."""
-        omega = self._objective.outcome.omega
-        slope_score = posterior.slope * (omega * self._mean) @ posterior.score
-        overlap = slope * self._overlap(posterior, ratio)
-        return self._equation.side(overlap, float(slope_score), self._prior(posterior))
+    def _side(self, posterior: SetPosterior, shrinkage: float, steadying: float) -> float:
+        """Return the side of equation (3) that must equal the rank.
+
+        The factor on the overlap is given apart, so that it can be held fixed for a slope.
+        """
+        shrinkage_score = posterior.shrinkage * (self._omega * self._mean) @ posterior.score
+        overlap = shrinkage * self._overlap(posterior, steadying)
+        return self._equation.side(overlap, float(shrinkage_score), self._prior(posterior))
 
     def _prior(self, posterior: SetPosterior) -> float:
-        """Return the prior's term. The rows are compared, and a pair's difference has twice."""
-        return float(prior_term(posterior.variance / self._typical))
+        """Return the prior's term, for the unseen variance of a comparison within a set."""
+        return float(prior_term(posterior.variance / self._typical_df))
 
-    def doubt(self, root: SetPosterior) -> DoubtAboutK:
+    def uncertainty(self, root: SetPosterior) -> KUncertainty:
         """Find the variance of ``log(k)`` by the sandwich of the equations over the rows."""
         statistics = self._statistics
         weight = sandwich_weight(self._raw, statistics)
         if weight <= LEAST_SANDWICH_WEIGHT or not statistics.growth_variance:
-            return DoubtAboutK()
-        return doubt_about_k(statistics, self._row_terms(root), weight)
+            return KUncertainty()
+        return k_uncertainty(statistics, self._row_terms(root), weight)
 
     def _row_terms(self, root: SetPosterior) -> RowTerms:
-        """Express a set of m rows as m - 1 independent ones, and find the equation's slopes."""
-        slope, known = root.slope, root.known
-        variance = slope**2 * self._variance
-        root = self._settled(slope, known, variance, root, _FINELY_SETTLED)
-        ratio = self._ratio(root)
-        stretch = np.exp(_LOG_STEP)
-        mean_moved = self._settled(slope * stretch, known, variance, root, _FINELY_SETTLED)
-        spread_moved = self._settled(slope, known, variance * stretch**2, root, _FINELY_SETTLED)
-        sides = np.array([self._side(each, slope, ratio) for each in (mean_moved, spread_moved)])
-        sensitivity = (sides - self._side(root, slope, ratio)) / _LOG_STEP
-        # 1 / k multiplies the mean, the spread and the overlap.
-        rise = float(sensitivity.sum()) + slope * self._overlap(root, ratio)
+        """Gather the terms of that sandwich, with a set of m rows as m - 1 independent ones.
 
-        row_counts = self._objective.outcome.omega * self._freedom
-        root_freedom = np.sqrt(self._freedom)
-        mean = self._mean / root_freedom
-        score = root.score / root_freedom
+        The equation's slopes in the mean and in the spread of ``x`` are finite differences.
+        """
+        shrinkage = root.shrinkage
+        variance = shrinkage**2 * self._variance
+        root = self._settled(shrinkage, root.known, variance, root, _FINELY_SETTLED)
+        steadying = self._steadying(root)
+
+        factor = np.exp(_LOG_STEP)
+        moved = [
+            self._settled(shrinkage * factor, root.known, variance, root, _FINELY_SETTLED),
+            self._settled(shrinkage, root.known, variance * factor**2, root, _FINELY_SETTLED),
+        ]
+        sides = np.array([self._side(posterior, shrinkage, steadying) for posterior in moved])
+        sensitivity = (sides - self._side(root, shrinkage, steadying)) / _LOG_STEP
+        # 1 / k multiplies the mean, the spread and the overlap.
+        rise = float(sensitivity.sum()) + shrinkage * self._overlap(root, steadying)
+
+        # Each row counts for its degrees of freedom, and is scaled up to a whole row's variance.
+        row_counts = self._omega * self._df
+        root_df = np.sqrt(self._df)
+        mean = self._mean / root_df
+        score = root.score / root_df
         return RowTerms(
             row_counts=row_counts,
-            psi=self._statistics.psi / root_freedom,
-            left_out=self._statistics.left_out / root_freedom,
-            drift=slope * score,
+            psi=self._statistics.psi / root_df,
+            left_out=self._statistics.left_out / root_df,
+            true_score=shrinkage * score,
             unseen=self._variance / (1 + variance * root.weight),
             scores=(mean * score)[None],
             information=np.array([[row_counts @ (mean**2 * root.information) + 1e-100]]),
-            blend=self._equation.blend * slope,
-            jacobian=np.array([[rise / slope]]),
+            score_weight=self._equation.score_weight * shrinkage,
+            jacobian=np.array([[rise / shrinkage]]),
             sensitivity=sensitivity[None],
-            slope=slope,
+            shrinkage=shrinkage,
             prior_share=prior_share(rise, self._prior(root)),
         )
+
+
+def _ranks_by_set(strata: Indices, d: Floats, mean: Floats) -> Indices:
+    """Number the rows by set, then cases first, then by falling ``mean``. Like rows share one.
+
+    A row's fixed errors follow from this number, so the order of the rows plays no part.
+    """
+    # Squeezed into (1 / e, e), the means cannot outweigh the 3 of a case, and can be compared to
+    # within rounding by their ratio.
+    squeezed = np.exp(np.tanh(mean / 8))
+    values = merged(squeezed + 3 * d, 1e-9)
+    by_value = np.unique(-values, return_inverse=True)[1]
+    return np.unique(strata * len(values) + by_value, return_inverse=True)[1]
 
 
 @cache
@@ -324,27 +411,28 @@ def _points() -> Floats:
     return np.vstack([signs, -signs])
 
 
-def _own_terms(likelihood: Likelihood, draws: Floats) -> tuple[Floats, Floats]:
-    """Return each row's score and own information, at each row of ``draws`` of ``z``."""
-    if isinstance(likelihood, ConditionalLikelihood):  # which takes all the draws at once
-        chances = likelihood.chances(draws)
+def _scores_and_weights(likelihood: Likelihood, points: Floats) -> tuple[Floats, Floats]:
+    """Return each row's score and own information, at each row of ``points`` of ``z``."""
+    if isinstance(likelihood, ConditionalLikelihood):  # which takes all the points at once
+        chances = likelihood.chances(points)
         return likelihood.outcome.d - chances, chances * (1 - chances)
-    each = [likelihood.at(z, NONE) for z in draws]
-    return np.array([rows.score for rows in each]), np.array([rows.own_weight for rows in each])
+    evaluated = [likelihood.at(z, NONE) for z in points]
+    scores = np.array([rows.score for rows in evaluated])
+    return scores, np.array([rows.own_weight for rows in evaluated])
 
 
 @dataclass(frozen=True)
 class SetPosterior:
-    """Each row's posterior at one ``1 / k``, and one part of the predictor that is known."""
+    """Each row's posterior at one ``1 / k``. All is on the scale of the truth."""
 
-    slope: float
-    known: Floats
-    z: Floats  # the mean of the true predictor
-    score: Floats  # the mean of its score
-    weight: Floats  # the mean of its information, as a share of its set's dimensions
+    shrinkage: float
+    known: Floats  # the focus columns' part of the true predictor
+    z: Floats  # the posterior mean of the true predictor
+    score: Floats  # that of its score
+    weight: Floats  # that of its information, over its degrees of freedom
     variance: float  # of the unseen part, before the outcomes
 
     @property
     def information(self) -> Floats:
-        """Return the negated slope of ``score``."""
+        """Return the negated slope of ``score`` in the prior mean."""
         return self.weight / (1 + self.variance * self.weight)

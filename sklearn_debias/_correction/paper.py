@@ -1,6 +1,7 @@
 """The paper's solution (Massa, Jonker and Coolen, 2022): from a truth to the limit of its fit.
 
-For uncensored times it depends on no unknown, and so is a method of correction too.
+For uncensored times it depends on no unknown, and so is a method of correction too. The equations
+are numbered as in "The equations" in ``doc/theory.rst``, which defines ``Z0`` and ``Q``.
 """
 
 from __future__ import annotations
@@ -25,19 +26,25 @@ from .problem import Correction, Problem
 
 
 def solve_exactly(problem: Problem) -> ExactSolution:
-    """Correct a fit by the solution for its ``zeta``."""
-    raw, objective = problem.raw, problem.raw.objective
-    zeta, (phi, rho) = objective.design.zeta, raw.point.params[objective.design.rank :]
-    k, v, tau, shift, _ = solve_uncensored(objective.likelihood.family, zeta)
-    signal = max(objective.outcome.mean(problem.fit_statistics.eta**2) - (1 - zeta) * v * v, 0.0)
-    fit_statistics = replace(problem.fit_statistics, tau=tau, noise=v * v, signal=signal)
-    nuisance = np.array([phi - shift, rho]) / k
+    """Correct a fit of uncensored times by the solution for its ``zeta``.
+
+    The fit tends to ``k`` times the truth, but for a shift of its intercept.
+    """
+    objective = problem.raw.objective
+    zeta = objective.design.zeta
+    raw_phi, raw_rho = problem.raw.point.params[objective.design.rank :]
+    limit = solve_uncensored(objective.likelihood.family, zeta)
+
+    # Equation (6) gives the signal.
+    noise = limit.v * limit.v
+    mean_square = objective.outcome.mean(problem.fit_statistics.eta**2)
+    signal = max(mean_square - (1 - zeta) * noise, 0.0)
     return ExactSolution(
-        raw=raw,
-        fit_statistics=fit_statistics,
+        raw=problem.raw,
+        fit_statistics=replace(problem.fit_statistics, tau=limit.tau, noise=noise, signal=signal),
         focus_indices=problem.focus_indices,
-        k=k,
-        nuisance=nuisance,
+        k=limit.k,
+        nuisance=np.array([raw_phi - limit.phi, raw_rho]) / limit.k,
     )
 
 
@@ -51,34 +58,47 @@ class ExactSolution(Correction):
 def uncensored_covariance(family: Family, zeta: float) -> Floats:
     """Return ``n`` times the covariance of the fit's ``phi`` and ``log(rho)``, with no signal.
 
-    It is the sandwich that the manual's page on intervals derives.
+    It is the sandwich of "The rows are not independent" in ``doc/intervals.rst``, with expectations
+    by quadrature in place of sums over the rows.
     """
-    setting, state = TimeSetting(family, zeta), solve_uncensored(family, zeta)
+    setting = TimeSetting(family, zeta)
+    state = solve_uncensored(family, zeta)
     _, v, tau, phi, rho = state
     grid = make_grid(setting, state)
     mass = grid.weight * np.exp(family.derivatives(grid.y, grid.d)[0])
-    z = family.prox(phi + rho * grid.y + v * grid.s, grid.d, tau)
+    q = grid.s  # with no signal, the leave-one-out predictor is all noise
+    z = family.prox(phi + rho * grid.y + v * q, grid.d, tau)
     _, score, second = family.derivatives(z, grid.d)
-    leverage, move = 1 - 1 / (1 - tau * second), tau * score
-    tie = grid.s * move / v + leverage
-    equations = np.array([tie + (move / v) ** 2, leverage, move, tau + rho * grid.y * move]) / zeta
-    covariance = np.cov([*equations, tie, grid.s], aweights=mass, ddof=0)
-    tied, centred = covariance[:4, 4], covariance[:4, 5]
-    total = covariance[:4, :4] - np.outer(centred, centred)
-    total += np.outer(tied, tied) / (mass @ (leverage * (1 - leverage)))
-    jacobian = evaluate_forward(setting, grid, state).jacobian[
-        np.ix_([0, 1, 3, 4], [V, TAU, PHI, RHO])
-    ]
-    response = np.linalg.inv(jacobian)[2:]
-    return response @ total @ response.T
+    leverage = 1 - 1 / (1 - tau * second)
+    pull = tau * score
+
+    # A row's term in each of equations (1), (2), (4) and (5), and in the sum that ties the rows.
+    tie = q * pull / v + leverage
+    terms = np.array([tie + (pull / v) ** 2, leverage, pull, tau + rho * grid.y * pull]) / zeta
+    covariance = np.cov([*terms, tie, q], aweights=mass, ddof=0)
+    with_tie = covariance[:4, 4]
+    with_q = covariance[:4, 5]
+    # The columns are centred, so the Q sum to 0, and what goes with their mean is taken out.
+    of_sums = covariance[:4, :4] - np.outer(with_q, with_q)
+    of_sums += np.outer(with_tie, with_tie) / (mass @ (leverage * (1 - leverage)))
+
+    equations = [0, 1, 3, 4]  # all but (3), which only gives k
+    jacobian = evaluate_forward(setting, grid, state).jacobian
+    response = np.linalg.inv(jacobian[np.ix_(equations, [V, TAU, PHI, RHO])])[2:]
+    return response @ of_sums @ response.T
 
 
 # --- From the truth to what maximum likelihood converges to
 
 
+#: The search gives up after so many failed strides.
 _MAX_FAILURES = 12
-
-_COUNT_NODES, _MAX_COUNT_FAILURES = 64, 8
+_MAX_COUNT_FAILURES = 8
+#: For counts: the nodes for the count and for ``Q``, the greatest log mean, and the last residual.
+_COUNT_NODES = 64
+_NOISE_NODES = 16
+_MAX_LOG_COUNT = 30.0
+_COUNT_TOLERANCE = 1e-5
 
 
 @lru_cache(maxsize=256)
@@ -89,88 +109,144 @@ def solve_uncensored(family: Family, zeta: float) -> State:
 
 
 def solve_forward(setting: Setting) -> State:
-    """Follow the root up from a small ``zeta``, in strides that shrink on failure."""
+    """Solve equations (1) to (5), by following the root up from a small ``zeta``.
+
+    The first stride goes all the way. A stride that fails is shortened, and one that succeeds is
+    doubled. For a small ``zeta``, ``tau`` and ``v**2`` are proportional to it, which gives each
+    stride its first guess.
+    """
     tau = setting.zeta / setting.information()
-    state = State(1.0, sqrt(tau), tau, setting.phi0, 1.0)
-    reached, stride, failures = 0.0, 1.0, 0
+    state = State(k=1.0, v=sqrt(tau), tau=tau, phi=setting.phi0, rho=1.0)
+    reached = 0.0  # the share of zeta that has been solved for
+    stride = 1.0
+    failures = 0
     while reached < 1.0:
         share = min(1.0, reached + stride)
         ratio = share / (reached or 1.0)
         guess = state._replace(v=state.v * sqrt(ratio), tau=state.tau * ratio)
         try:
             state = find_forward_root(replace(setting, zeta=share * setting.zeta), guess)
-            reached, stride = share, 2 * stride
         except NoSolutionError:
-            stride, failures = (share - reached) / 4, failures + 1
+            stride = (share - reached) / 4
+            failures += 1
             if failures == _MAX_FAILURES:
                 raise
+        else:
+            reached = share
+            stride *= 2
     return state
 
 
 def solve_counts(setting: Setting) -> State:
-    """Follow the root up from a small ``zeta``. Equation (3) takes Stein and Chen's form."""
-    theta, family = setting.theta, setting.family
-    signal = theta * (normal := np.arange(-6.5, 6.5 + theta, 0.5 / (1 + theta / 2)))[:, None, None]
-    mean = np.exp(np.minimum(setting.phi0 + signal, 30.0))
-    # A wide Poisson law is smooth enough for every few of its counts to stand for all.
-    first, stride = np.floor(np.maximum(mean - 7 * mean**0.5, 0)), np.maximum(mean**0.5 // 2, 1)
-    d: Floats = first + stride * np.arange(_COUNT_NODES, dtype=np.float64)[:, None]
-    noise, weight = np.polynomial.hermite_e.hermegauss(16)
-    mass = softmax(d * np.log(mean) - gammaln(d + 1), axis=1) * weight / weight.sum()
-    mass *= softmax(-(normal**2) / 2)[:, None, None]
+    """Solve equations (1) to (4) for Poisson counts, with (3) in Stein and Chen's form.
+
+    The root is followed up from a small ``zeta``, as in ``solve_forward``. The unknowns are the
+    logs of ``k``, ``v`` and ``tau``, and then ``phi``.
+    """
+    grid = _count_grid(setting)
+    family = setting.family
 
     def residuals(x: Floats, zeta: float) -> list[float]:
-        (k, v, tau), left_out = np.exp(x[:3]), x[3] + np.exp(x[0]) * signal + np.exp(x[1]) * noise
-        z = family.prox(left_out, d, tau)
-        moved, pull = z - family.prox(left_out, d - 1, tau), z - left_out
-        sums = [pull**2 / v**2, 1 - 1 / (1 + tau * np.exp(z)), d * moved / k]
-        return [*(np.log(np.sum(mass * each) / zeta) for each in sums), np.sum(mass * pull) / zeta]
+        k, v, tau = np.exp(x[:3])
+        left_out = x[3] + k * grid.signal + v * grid.noise
+        z = family.prox(left_out, grid.d, tau)
+        pull = z - left_out
+        leverage = 1 - 1 / (1 + tau * np.exp(z))
+        last_event_move = z - family.prox(left_out, grid.d - 1, tau)
+        return [
+            np.log(np.sum(grid.mass * (pull**2 / v**2)) / zeta),
+            np.log(np.sum(grid.mass * leverage) / zeta),
+            np.log(np.sum(grid.mass * (grid.d * last_event_move / k)) / zeta),
+            np.sum(grid.mass * pull) / zeta,
+        ]
 
-    tau = setting.zeta / np.sum(mass * mean)
+    tau = setting.zeta / grid.mean_count
     x = np.array([0.0, np.log(tau) / 2, np.log(tau), setting.phi0])
+    powers_of_zeta = np.array([0.0, 0.5, 1.0, 0.0])
+    options = {"maxfev": 60, "eps": 1e-10}
     reached = 0.0
-    step = 1.0
+    stride = 1.0
     failures = 0
     while reached < 1.0:
-        share = min(reached + step, 1.0)
-        guess = x + np.log(share / (reached or 1.0)) * np.array([0.0, 0.5, 1.0, 0.0])
+        share = min(reached + stride, 1.0)
+        guess = x + np.log(share / (reached or 1.0)) * powers_of_zeta
         with np.errstate(all="ignore"):
-            solution = root(
-                residuals, guess, (share * setting.zeta,), options={"maxfev": 60, "eps": 1e-10}
-            )
-        if np.abs(solution.fun).max() < 1e-5:
-            x, reached, step = solution.x, share, 2 * step
-        elif (failures := failures + 1) == _MAX_COUNT_FAILURES:
+            solution = root(residuals, guess, (share * setting.zeta,), options=options)
+        if np.abs(solution.fun).max() < _COUNT_TOLERANCE:
+            x = solution.x
+            reached = share
+            stride *= 2
+            continue
+        failures += 1
+        if failures == _MAX_COUNT_FAILURES:
             raise NoSolutionError
-        else:
-            step = (share - reached) / 3
+        stride = (share - reached) / 3
     k, v, tau = np.exp(x[:3]).tolist()
     return State(k, v, tau, float(x[3]), 1.0)
+
+
+class _CountGrid(NamedTuple):
+    """A rule for expectations over the true predictor, the count and ``Q``, on three axes."""
+
+    signal: Floats  # theta * Z0
+    d: Floats
+    noise: Floats  # Q
+    mass: Floats
+    mean_count: float
+
+
+def _count_grid(setting: Setting) -> _CountGrid:
+    # The mean count is exponential in Z0, which moves the integrands' peak up by theta.
+    theta = setting.theta
+    z0 = np.arange(-_REACH, _REACH + theta, 0.5 / (1 + theta / 2))
+    signal = theta * z0[:, None, None]
+    mean = np.exp(np.minimum(setting.phi0 + signal, _MAX_LOG_COUNT))
+
+    # A wide Poisson law is smooth enough for every few of its counts to stand for all. They start
+    # seven standard deviations below the mean, and are about half of one apart.
+    first = np.floor(np.maximum(mean - 7 * mean**0.5, 0))
+    stride = np.maximum(mean**0.5 // 2, 1)
+    d: Floats = first + stride * np.arange(_COUNT_NODES, dtype=np.float64)[:, None]
+
+    noise, noise_weights = np.polynomial.hermite_e.hermegauss(_NOISE_NODES)
+    mass = softmax(d * np.log(mean) - gammaln(d + 1), axis=1) * noise_weights / noise_weights.sum()
+    mass *= softmax(-(z0**2) / 2)[:, None, None]
+    return _CountGrid(signal, d, noise, mass, np.sum(mass * mean))
 
 
 # --- The phase transition past which no maximum exists, as Candès and Sur (2020) find it
 
 
-def boundary(family: CanonicalFamily, theta: float, intercept: float) -> float:
-    """Minimise ``E[(Q - s * (a + b * Z0))_+ ** 2]`` over ``a`` and ``b``.
+#: The grid for ``Z0`` spans so many standard deviations, with at most so many points.
+_BOUNDARY_REACH = 10.0
+_MAX_BOUNDARY_POINTS = 1e6
 
-    A row counts with each sign ``s`` on whose side it bounds its ``z``.
+
+def boundary(family: CanonicalFamily, theta: float, intercept: float) -> float:
+    """Return the ``zeta`` beyond which no maximum exists.
+
+    It is the least value of ``E[(Q - s * (a + b * Z0))_+ ** 2]`` over ``a`` and ``b``. A row counts
+    with each sign ``s`` on whose side its outcome bounds its ``z``. The mean over ``Q`` has a
+    closed form, and that over ``Z0`` is a sum on a fine grid.
     """
-    z0 = np.linspace(-10.0, 10.0, int(min(100 * (1 + theta), 1e6)))
-    density = np.exp(-0.5 * z0**2) / np.sqrt(2 * np.pi) * (z0[1] - z0[0])
+    n_points = int(min(100 * (1 + theta), _MAX_BOUNDARY_POINTS))
+    z0 = np.linspace(-_BOUNDARY_REACH, _BOUNDARY_REACH, n_points)
+    z0_mass = _normal(z0) * (z0[1] - z0[0])
+    mass = (z0_mass * np.array(family.bounds(intercept + theta * z0))).ravel()
     sign = np.array([[-1.0], [1.0]])
-    mass = (density * np.array(family.bounds(intercept + theta * z0))).ravel()
+    columns = np.array([np.broadcast_to(sign, (2, n_points)), sign * z0]).reshape(2, -1)
     # The best slope grows with theta; this scaling keeps the problem well conditioned.
-    columns = np.array([np.broadcast_to(sign, (2, len(z0))), sign * z0]).reshape(2, -1)
     columns *= 1 + theta / 3
 
-    def log_risk(weights: Floats) -> tuple[float, Floats]:
-        margin = -(weights @ columns)
-        tail, peak = ndtr(margin), np.exp(-0.5 * margin**2) / np.sqrt(2 * np.pi)
-        risk = mass @ ((margin**2 + 1) * tail + margin * peak)
-        return np.log(risk), -2 * columns @ (mass * (margin * tail + peak)) / risk
+    def log_mean_square(a_and_b: Floats) -> tuple[float, Floats]:
+        shift = -(a_and_b @ columns)
+        chance = ndtr(shift)
+        density = _normal(shift)
+        mean_square = mass @ ((shift**2 + 1) * chance + shift * density)
+        gradient = -2 * columns @ (mass * (shift * chance + density))
+        return np.log(mean_square), gradient / mean_square
 
-    return float(np.exp(minimize(log_risk, np.zeros(2), jac=True, tol=1e-9).fun))
+    return float(np.exp(minimize(log_mean_square, np.zeros(2), jac=True, tol=1e-9).fun))
 
 
 # --- What the equations are about: a setting, and the quantities that they relate
@@ -178,9 +254,10 @@ def boundary(family: CanonicalFamily, theta: float, intercept: float) -> float:
 
 #: Positions in ``State.vector()``.
 K, V, TAU, PHI, RHO = range(5)
-# The time axis is mapped to (0, 1) so widely that every integrand fades at both ends.
+# The axis of log times is mapped to (-1, 1) so widely that every integrand fades at both ends.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
-_LOG_TIMES, _TIME_WEIGHTS = 5 * np.arctanh(_NODES), 5 * _WEIGHTS / (1 - _NODES**2)
+_LOG_TIMES = 5 * np.arctanh(_NODES)
+_TIME_WEIGHTS = 5 * _WEIGHTS / (1 - _NODES**2)
 
 
 _POSITIVE = np.array([K, V, TAU, RHO])
@@ -246,48 +323,67 @@ class State(NamedTuple):
 # --- Damped Newton iteration
 
 
-_TOLERANCE, _MAX_RESIDUAL = 1e-8, 1e-6
+#: A root has a Newton step and residuals that are shorter than these.
+_TOLERANCE = 1e-8
+_MAX_RESIDUAL = 1e-6
+#: A step this short is within rounding, and is kept whatever the next one's length.
+_ROUNDED_STEP = 1e-7
+_HUGE_SLOPE = 1e20
+#: The intercept's unit is 1 plus this share of its size.
+_RELATIVE_INTERCEPT_STEP = 0.3
 #: Once steps are this short the nodes stay put, so that the last steps see a smooth map.
 _FREEZE = 0.1
 _MAX_STEPS = 25
+#: The shares of a step that are tried in turn.
 _DAMPING = np.array([1.0, 0.4, 0.15, 0.05])
 
 
 def find_forward_root(setting: Setting, start: State) -> State:
-    def attempt(x: Floats, grid: Grid | None) -> Evaluation:
-        state = State.from_vector(x)
-        evaluation = evaluate_forward(setting, grid or make_grid(setting, state), state)
-        # The log of a negative moment shows as an imaginary part, so as a huge slope.
-        if not (
-            np.isfinite(evaluation.residuals).all() and np.abs(evaluation.jacobian).max() < 1e20
-        ):
-            raise OutOfRangeError
-        return evaluation
+    """Solve by Newton's method from ``start``, or raise ``NoSolutionError``.
 
-    x, travelled = start.vector(), 0.0
+    A step is kept if the next one, under the same Jacobian, is shorter. Unlike a test on the
+    residuals, this does not depend on how they are scaled.
+    """
+    x = start.vector()
+    since_regridding = 0.0  # the distance that has been travelled
     with np.errstate(all="ignore"), suppress(ArithmeticError, np.linalg.LinAlgError):
-        current = attempt(x, None)
+        current = _checked_evaluation(setting, x, None)
         for _ in range(_MAX_STEPS):
-            unit = np.eye(5, setting.size)
-            unit[PHI, PHI] += 0.3 * abs(x[PHI])
-            newton = -np.linalg.inv(current.jacobian @ unit[: setting.size])
+            # Steps are in these units, which for a large intercept are partly relative.
+            units = np.eye(5, setting.size)
+            units[PHI, PHI] += _RELATIVE_INTERCEPT_STEP * abs(x[PHI])
+            newton = -np.linalg.inv(current.jacobian @ units[: setting.size])
             step = newton @ current.residuals
             size = sqrt(step @ step)
             if size < _TOLERANCE and np.abs(current.residuals).max() < _MAX_RESIDUAL:
                 return current.state
-            # A step is kept if the next one, under the same Jacobian, is shorter. Unlike
-            # a test on the residuals, this does not depend on how they are scaled.
+
             for length in min(1.0, 1.0 / max(size, 1e-300)) * _DAMPING:
-                target = x + length * unit @ step
-                regrid = travelled + length * size > _FREEZE
+                target = x + length * units @ step
+                distance = since_regridding + length * size
+                needs_grid = distance > _FREEZE
+                grid = None if needs_grid else current.grid
                 with suppress(ArithmeticError):
-                    trial = attempt(target, None if regrid else current.grid)
-                    if np.linalg.norm(newton @ trial.residuals) < max(size, 1e-7):
+                    trial = _checked_evaluation(setting, target, grid)
+                    if np.linalg.norm(newton @ trial.residuals) < max(size, _ROUNDED_STEP):
                         break
-            else:
+            else:  # no length would do
                 break
-            current, x, travelled = trial, target, 0.0 if regrid else travelled + length * size
+            current = trial
+            x = target
+            since_regridding = 0.0 if needs_grid else distance
     raise NoSolutionError
+
+
+def _checked_evaluation(setting: Setting, x: Floats, grid: Grid | None) -> Evaluation:
+    """Evaluate the equations at a ``State.vector``, on a new grid unless one is given."""
+    state = State.from_vector(x)
+    evaluation = evaluate_forward(setting, grid or make_grid(setting, state), state)
+    # The log of a negative moment shows as an imaginary part, so as a huge slope.
+    has_sound_slopes = np.abs(evaluation.jacobian).max() < _HUGE_SLOPE
+    if not (has_sound_slopes and np.isfinite(evaluation.residuals).all()):
+        raise OutOfRangeError
+    return evaluation
 
 
 # --- The residuals of equations (1) to (5), and their Jacobian
@@ -296,84 +392,104 @@ def find_forward_root(setting: Setting, start: State) -> State:
 # the prox at ``phi + rho * y + k * theta * Z0 + v * Q``.
 
 
+#: The size of the complex step.
 _TINY = 1e-30
 _PROBES = 1j * _TINY * np.eye(5)
+_DIFFERENCE_STEP = 1e-6
 
 
 def evaluate_forward(setting: Setting, grid: Grid, state: State) -> Evaluation:
-    """Evaluate the equations.
+    """Evaluate the equations, each as a relative error or as an error in ``z``.
 
     The moments are differentiated by hand. The algebra around them is differentiated
     by a complex step in each coordinate, which is exact to rounding.
     """
     x = state.vector()[:, None] + _PROBES
     k, v, tau, _, rho = np.exp(x)
-    zeta, theta2, size = setting.zeta, setting.theta**2, setting.size
-    spread = np.sqrt(k * k * theta2 + v * v)
-    along, across2 = k * theta2 / spread, theta2 * v * v / spread**2
-    inputs = np.array([x[PHI], rho, spread, along, across2, tau])
-    moments, slopes = _moments(setting, grid, inputs[:, 0].real)
-    mean, square, leverage, overlap, timed, events = moments[:, None] + 1j * (slopes @ inputs.imag)
+    zeta = setting.zeta
+    true_variance = setting.theta**2
+
+    # The true predictor is ``along * S`` plus a part that is orthogonal to S.
+    spread = np.sqrt(k * k * true_variance + v * v)
+    along = k * true_variance / spread
+    variance_across = true_variance * v * v / spread**2
+
+    inputs = np.array([x[PHI], rho, spread, along, variance_across, tau])
+    values, slopes = _moments(setting, grid, inputs[:, 0].real)
+    moments = values[:, None] + 1j * (slopes @ inputs.imag)
+    score, squared_score, leverage, overlap, score_times_y, events = moments
     residuals = np.array(
         [
-            np.log(tau * tau * square / (zeta * v * v)),
+            np.log(tau * tau * squared_score / (zeta * v * v)),
             np.log(leverage / zeta),
             np.log(tau * overlap / (zeta * k)),
-            tau * mean / zeta,
-            tau * (events + rho * timed) / zeta,
+            tau * score / zeta,
+            tau * (events + rho * score_times_y) / zeta,
         ]
-    )[:size]
-    return Evaluation(state, grid, residuals[:, 0].real, residuals.imag[:, :size] / _TINY)
+    )[: setting.size]
+    jacobian = residuals.imag[:, : setting.size] / _TINY
+    return Evaluation(state, grid, residuals[:, 0].real, jacobian)
 
 
 def _moments(setting: Setting, grid: Grid, inputs: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return the six moments, and their derivatives in ``inputs``."""
-    phi, rho, fitted, along, across2, step = inputs.tolist()
-    family, y, d, s = setting.family, grid.y, grid.d, grid.s
+    """Return the six moments that ``evaluate_forward`` names, and their slopes in its ``inputs``.
 
-    true_z = (setting.phi0 + y + along * s) + (np.sqrt(max(across2, 0.0)) * grid.t)[:, None]
+    Each is a sum over the cells, of a function of the fit times the cell's mass under the truth.
+    """
+    phi, rho, spread, along, variance_across, tau = inputs.tolist()
+    family = setting.family
+    y = grid.y
+    d = grid.d
+    s = grid.s
+
+    # The truth: each cell's mass, and its first three derivatives in the true z.
+    across = np.sqrt(max(variance_across, 0.0)) * grid.t
+    true_z = (setting.phi0 + y + along * s) + across[:, None]
     u, u1, u2, u3 = _derivatives(family, true_z, d)
     likelihood = np.exp(u)
-    curve = u1 * u1 + u2
-    factors = (1.0, u1, curve, u1 * (curve + 2 * u2) + u3)
-    mass = np.array([grid.t_weight @ (likelihood * factor) for factor in factors])
+    relative_second = u1 * u1 + u2
+    relative_third = u1 * (relative_second + 2 * u2) + u3
+    relative_derivatives = (1.0, u1, relative_second, relative_third)
+    mass = np.array([grid.t_weight @ (likelihood * factor) for factor in relative_derivatives])
     mass *= grid.weight
 
-    _, score, second, third = _derivatives(
-        family, family.prox(phi + rho * y + fitted * s, d, step), d
-    )
-    damping = 1 / (1 - step * second)
-    score_slope = second * damping
-    leverage = -step * score_slope
-    values = np.array([score, score * score, leverage, score, y * score, d])
-    slopes = np.array(
+    # The fit: each moment's function, and its slope in the leave-one-out predictor.
+    z = family.prox(phi + rho * y + spread * s, d, tau)
+    _, score, second, third = _derivatives(family, z, d)
+    one_minus_leverage = 1 / (1 - tau * second)  # which is also the slope of z
+    score_slope = second * one_minus_leverage
+    leverage = -tau * score_slope
+    functions = np.array([score, score * score, leverage, score, y * score, d])
+    function_slopes = np.array(
         [
             score_slope,
             2 * score * score_slope,
-            -step * third * damping * damping * damping,
+            -tau * third * one_minus_leverage * one_minus_leverage * one_minus_leverage,
             score_slope,
             y * score_slope,
             np.zeros_like(d),
         ]
     )
-    # The fourth moment is of u' times the true score, which is one derivative of mass.
+
+    # The overlap has the true score as a factor, which is one derivative of the mass.
     order = np.array([0, 0, 0, 1, 0, 0])
-    plain = mass[order]
-    terms, moved = values * plain, slopes * plain
-    axes = np.array([np.ones_like(s), y, s]).T
+    weighted_slopes = function_slopes * mass[order]
     jacobian = np.empty((6, 6))
-    jacobian[:, 0:3] = moved @ axes
-    jacobian[:, 3] = (values * mass[order + 1]) @ s
-    jacobian[:, 4] = 0.5 * (values * mass[order + 2]).sum(axis=1)  # the heat equation
-    jacobian[:, 5] = moved @ score
-    jacobian[2, 5] -= (score_slope * damping) @ mass[0]
-    return terms.sum(axis=1), jacobian
+    jacobian[:, 0:3] = weighted_slopes @ np.array([np.ones_like(s), y, s]).T
+    jacobian[:, 3] = (functions * mass[order + 1]) @ s
+    # By the heat equation, the slope in a Gaussian's variance is half the second derivative.
+    jacobian[:, 4] = 0.5 * (functions * mass[order + 2]).sum(axis=1)
+    # tau moves z as a shift by the score would, and is a factor of the leverage besides.
+    jacobian[:, 5] = weighted_slopes @ score
+    jacobian[2, 5] -= (score_slope * one_minus_leverage) @ mass[0]
+    return (functions * mass[order]).sum(axis=1), jacobian
 
 
 def _derivatives(family: Family, z: Floats, d: Floats) -> tuple[Floats, ...]:
-    """Add a third derivative. Only the Jacobian needs it, so a difference will do."""
+    """Return ``u`` and three derivatives. Only the Jacobian needs the last: a difference does."""
     value, first, second = family.derivatives(z, d)
-    return value, first, second, (family.derivatives(z + 1e-6, d)[2] - second) * 1e6
+    third = (family.derivatives(z + _DIFFERENCE_STEP, d)[2] - second) / _DIFFERENCE_STEP
+    return value, first, second, third
 
 
 @dataclass(frozen=True)
@@ -401,28 +517,41 @@ _MAX_POINTS = 4_000_000
 
 
 def make_grid(setting: Setting, state: State) -> Grid:
-    """Place nodes that are accurate at ``state`` and near it."""
-    family = setting.family
-    true, signal = setting.theta, state.k * setting.theta
+    """Place nodes that are accurate at ``state`` and near it.
+
+    A function that is analytic within a ``strip`` of the real axis has a bandwidth of about
+    ``_DECAY / strip``. Integrating ``T`` out smooths the true likelihood, and so narrows its band.
+    """
+    strip = setting.family.strip
+    signal = state.k * setting.theta
     spread = hypot(signal, state.v)
-    along = true * signal / spread  # the true z has these slopes in S and T
-    in_t = true * state.v / spread
-    y, d, weight = setting.outcome_nodes()
+    true_slope_in_s = setting.theta * signal / spread
+    true_slope_in_t = setting.theta * state.v / spread
 
-    true_band = 2 * _DECAY / (family.strip + sqrt(family.strip**2 + 2 * _DECAY * in_t**2))
-    step = _step(max(along * true_band, spread * _DECAY / pi))
-    t_step = _step(in_t * _DECAY / family.strip)
-
-    if len(y) * (2 * _REACH) ** 2 / (step * t_step) > _MAX_POINTS:
+    true_band = 2 * _DECAY / (strip + sqrt(strip**2 + 2 * _DECAY * true_slope_in_t**2))
+    s_step = _step(max(true_slope_in_s * true_band, spread * _DECAY / pi))
+    t_step = _step(true_slope_in_t * _DECAY / strip)
+    y, d, outcome_weight = setting.outcome_nodes()
+    if len(y) * (2 * _REACH) ** 2 / (s_step * t_step) > _MAX_POINTS:
         raise OutOfRangeError
-    s = step * np.arange(-int(_REACH / step), int(_REACH / step) + 1)
-    row, s = np.repeat(np.arange(len(y)), len(s)), np.tile(s, len(y))
+
+    s_nodes = s_step * np.arange(-int(_REACH / s_step), int(_REACH / s_step) + 1)
+    outcome_of_cell = np.repeat(np.arange(len(y)), len(s_nodes))
+    s = np.tile(s_nodes, len(y))
     half = ceil(_REACH / t_step - 0.5)
     t = t_step * np.arange(-half, half + 1)
-    return Grid(y[row], d[row], s, weight[row] * step * _normal(s), t, t_step * _normal(t))
+    return Grid(
+        y=y[outcome_of_cell],
+        d=d[outcome_of_cell],
+        s=s,
+        weight=outcome_weight[outcome_of_cell] * s_step * _normal(s),
+        t=t,
+        t_weight=t_step * _normal(t),
+    )
 
 
 def _step(bandwidth: float) -> float:
+    """Return the trapezoid rule's step for the normal density times a function of this band."""
     return 2 * pi / sqrt(2 * _DECAY + bandwidth**2)
 
 

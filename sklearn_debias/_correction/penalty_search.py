@@ -1,4 +1,7 @@
-"""The search for a penalty: the fits to try, until one can be corrected."""
+"""The search for a penalty: the fits to try, until one can be corrected.
+
+See "When there is no maximum" in ``doc/theory.rst``.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ from .._constants import (
     RIDGE_STEP,
     RIDGES_TRIED,
     STEADY_GROWTH,
+    WEAKENING,
 )
 from .._data.design import Design
 from .._data.study import Outcome, Study
@@ -33,12 +37,17 @@ from .problem import AnyFit, AnyObjective, CorrectableModel, Settings
 #: What finds the maximum of an objective with one predictor.
 Maximiser = Callable[[Objective], RawFit]
 
+#: Two refits need only show that a maximum exists, and a trend, so they may stop this early.
+_EXISTENCE_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE = 1e-4
+_ROUGH_MAX_ITER = 200
+
 
 TOO_NEAR = (
     "The maximum likelihood estimate exists, but is too near the boundary of separation, or too "
     "near a perfect fit, to be corrected."
 )
-_PLAIN = (
+_WITHOUT_FOCUS = (
     "The sparse or dominant columns could not be estimated on their own, as happens when they fit "
     "the outcomes almost exactly. They got the common correction, so their sizes and intervals "
     "reflect the penalty. Merge rare levels, or use fewer columns."
@@ -61,7 +70,8 @@ class PenaltySearch:
         self._model = model
         self._settings = settings
         self._maximiser = maximiser
-        likelihood, design = model.likelihood(study.outcome), study.design
+        likelihood = model.likelihood(study.outcome)
+        design = study.design
         self._objective = _unpenalised_objective(likelihood, design)
         self._wanted = study.grouping.whole(design.indices_of(settings.focus))
         self._sparse = sparse_terms(
@@ -74,12 +84,13 @@ class PenaltySearch:
         self._focus_indices = self._sparse.focus_indices
         if len(self._wanted):
             self._focus_indices = np.union1d(self._wanted, self._focus_indices)
-        self._crowded = _crowded(study, self._sparse)
+        self._crowded = _crowded_words(study, self._sparse)
         self._cause = ""  # why maximum likelihood will not do
         self._stability = 0.0  # of maximum likelihood, if that exists
 
     def __iter__(self) -> Iterator[Attempt]:
-        settings, alphas = self._settings, [self._settings.alpha]
+        settings = self._settings
+        alphas = [settings.alpha]
         if not settings.alpha:
             yield from self._maximum_likelihood()
             yield from self._with_jeffreys_penalty()
@@ -91,58 +102,70 @@ class PenaltySearch:
         raise uncorrectable(self._fallback, alphas[0])
 
     def _maximum_likelihood(self) -> Iterator[Attempt]:
+        """Yield maximum likelihood if it exists, and note why it would not do."""
         sparse = self._sparse
-        self._cause = _absence(self._model, self._objective.outcome, sparse)
+        self._cause = _absence_words(self._model, self._objective.outcome, sparse)
         if sparse.separating or sparse.empty or sparse.ranking:
             return
         with suppress(NoMaximumError):
             attempt = self._attempt(self._objective, self._focus_indices, "")
             yield attempt
+            # The caller has come back for more, so it could not correct that fit.
             self._cause = TOO_NEAR
             statistics = pose(self._model, attempt.raw, self._focus_indices).fit_statistics
             self._stability = statistics.stability if statistics else 1.0
 
     def _with_jeffreys_penalty(self) -> Iterator[Attempt]:
-        objective, sparse, model = self._objective, self._sparse, self._model
+        """Yield the fit with the penalty on the sparse columns, and then that with it on all.
+
+        The first needs those columns to be the whole cause, and the second needs few columns.
+        """
+        objective = self._objective
+        sparse = self._sparse
+        model = self._model
         may_take_all = self._settings.auto_focus and objective.design.rank <= model.firth_rank
         # Several classes can have Firth's exact penalty in the raw fit, which spares a second one.
         is_all_better = may_take_all and isinstance(objective, ClassObjective)
         has_sparse_cause = self._cause != TOO_NEAR and len(sparse.focus_indices) and sparse.covered
+
         if has_sparse_cause and not is_all_better:
             with suppress(NoMaximumError):
                 penalised = objective.with_jeffreys_penalty(self._focus_indices)
-                remedy = _sparse_penalised(model, objective)
+                remedy = _sparse_penalised_words(model, objective)
                 attempt = self._attempt(penalised, self._focus_indices, remedy)
                 if _rests_on_penalty(attempt.raw, self._focus_indices, self._settings):
-                    self._cause = _absence(model, objective.outcome, sparse, is_joint=True)
+                    self._cause = _absence_words(model, objective.outcome, sparse, is_joint=True)
                 else:
                     yield attempt
         if may_take_all:
             with suppress(NoMaximumError):
-                every = np.arange(objective.design.rank)
-                remedy = _all_penalised(model, objective)
-                yield self._attempt(objective.with_jeffreys_penalty(every), every, remedy)
+                every_place = np.arange(objective.design.rank)
+                penalised = objective.with_jeffreys_penalty(every_place)
+                yield self._attempt(penalised, every_place, _all_penalised_words(model, objective))
 
     def _with_ridge(self, alpha: float) -> Iterator[Attempt]:
+        """Yield the fit with this ridge, and then the same with only the user's focus columns."""
         remedy = penalised_words(alpha, self._sparse.covered) if self._cause else ""
         with suppress(NoMaximumError):
-            first = self._attempt(
-                replace(self._objective, alpha=alpha), self._focus_indices, remedy
-            )
-            yield first
+            objective = replace(self._objective, alpha=alpha)
+            attempt = self._attempt(objective, self._focus_indices, remedy)
+            yield attempt
             if self._settings.auto_focus:
-                notes = (*first.notes, UserWarning(_PLAIN))
-                yield replace(first, focus_indices=self._wanted, auto_focus=False, notes=notes)
+                notes = (*attempt.notes, UserWarning(_WITHOUT_FOCUS))
+                yield replace(attempt, focus_indices=self._wanted, auto_focus=False, notes=notes)
 
     @property
     def _fallback(self) -> float:
-        objective, outcome = self._objective, self._objective.outcome
-        pieces = float(outcome.omega.sum()) / outcome.size  # each of which bears the penalty
+        """Return the ``fallback_penalty`` for each row of this study."""
+        objective = self._objective
+        outcome = objective.outcome
+        # Each of a person's start-stop rows bears the penalty, so they share it.
+        rows_per_person = float(outcome.omega.sum()) / outcome.size
         # Within matched sets each column has fewer dimensions to fit, and each dimension has more
         # information, by this share of the rows.
-        within_sets = outcome.mean(within_set_df(objective.likelihood))
-        zeta = objective.design.zeta / within_sets
-        return fallback_penalty(zeta, outcome.rarer_share) / (pieces * within_sets)
+        mean_df = outcome.mean(within_set_df(objective.likelihood))
+        zeta = objective.design.zeta / mean_df
+        return fallback_penalty(zeta, outcome.rarer_share) / (rows_per_person * mean_df)
 
     def _attempt(self, objective: AnyObjective, focus_indices: Indices, remedy: str) -> Attempt:
         """Maximise. ``remedy`` says what was done in place of maximum likelihood, if anything."""
@@ -169,15 +192,15 @@ def _unpenalised_objective(likelihood: Likelihood, design: Design) -> AnyObjecti
     return Objective(likelihood, design)
 
 
-def _crowded(study: Study, sparse: Sparse) -> str:
+def _crowded_words(study: Study, sparse: Sparse) -> str:
+    """Say which sparse columns were too many for the focus, if any were."""
     if not len(sparse.passed_over):
         return ""
-    taken = (
-        f"The {len(sparse.focus_indices)} sparsest are" if len(sparse.focus_indices) else "None is"
-    )
+    n_chosen = len(sparse.focus_indices)
+    chosen = f"The {n_chosen} sparsest are" if n_chosen else "None is"
     return (
-        f"{len(sparse.focus_indices) + len(sparse.passed_over)} columns have a sparse cell or "
-        f"share a factor with one, which is too many to estimate each on its own. {taken} in "
+        f"{n_chosen + len(sparse.passed_over)} columns have a sparse cell or "
+        f"share a factor with one, which is too many to estimate each on its own. {chosen} in "
         f"focus_. The others ({listing(study.names(sparse.passed_over))}) share the common "
         "correction, and their intervals may be too wide. Merge rare levels, or name the columns "
         "that matter in focus."
@@ -187,10 +210,11 @@ def _crowded(study: Study, sparse: Sparse) -> str:
 def fallback_penalties(fallback: float, stability: float) -> list[float]:
     """Return the penalties to try in turn, given the stability of any maximum likelihood fit."""
     alphas = [fallback * RIDGE_STEP**step for step in range(RIDGES_TRIED)]
-    # The penalty sets in gradually below the least stability, so that no result jumps there.
-    share = 2 - 2 * stability / MIN_STABILITY
-    if 0 < share < 1:
-        alphas.insert(0, share**2 * fallback)
+    # To soften the jump at the least stability, the penalty grows from 0 there to its full size at
+    # half that stability.
+    shortfall = 2 - 2 * stability / MIN_STABILITY
+    if 0 < shortfall < 1:
+        alphas.insert(0, shortfall**2 * fallback)
     return alphas
 
 
@@ -207,30 +231,29 @@ class UncorrectableError(ValueError):
     """The equations have no solution at any penalty that the settings allow."""
 
 
-def _absence(
+def _absence_words(
     model: CorrectableModel, outcome: Outcome, sparse: Sparse, *, is_joint: bool = False
 ) -> str:
     """Say why the likelihood has no maximum, supposing that it has none.
 
     ``is_joint`` says that it would have none without the sparse columns either.
     """
-    names, sides, causes = sparse.separating, model.sides, []
-    if names:
-        noun, verb = ("column", "separates") if len(names) == 1 else ("columns", "each separate")
-        causes.append(f"{noun} {listing(names)} {verb} {sides}")
+    causes = []
+    if len(sparse.separating) == 1:
+        causes.append(f"column {listing(sparse.separating)} separates {model.sides}")
+    elif sparse.separating:
+        causes.append(f"columns {listing(sparse.separating)} each separate {model.sides}")
     if sparse.empty:
         fault = model.empty_level_words if outcome.width is None else "there is only one outcome"
         causes.append(f"{fault} in {first_few(sparse.empty)}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")
-    joint = [f"a combination of columns separates {sides}{model.other_cause}"] * (
-        is_joint or not causes
-    )
-    cause = ", and ".join(joint + causes)
-    return f"The maximum likelihood estimate does not exist, because {cause}."
+    if is_joint or not causes:
+        causes.insert(0, f"a combination of columns separates {model.sides}{model.other_cause}")
+    return f"The maximum likelihood estimate does not exist, because {', and '.join(causes)}."
 
 
-def _sparse_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
+def _sparse_penalised_words(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
         "The sparse columns (see focus_) were estimated with "
         f"{_penalty_words(model, objective, 'have')}. {_test_words(objective, 'Their')}, but the "
@@ -263,13 +286,14 @@ def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -
 
     If it does, they grow steadily as it is weakened. If not, their growth fades with it.
     """
-    objective, design = raw.objective, raw.objective.design
+    objective = raw.objective
+    design = objective.design
     if len(focus_indices) == design.rank or _growth(raw, focus_indices) < STEADY_GROWTH:
         return False
     others = design.without(design.kept[focus_indices])
     try:
         # This test is exact. Growth is not: with normal tails it soon falls, even if it never ends.
-        rough = replace(settings, tol=1e-3, max_iter=200)
+        rough = replace(settings, tol=_EXISTENCE_TOLERANCE, max_iter=_ROUGH_MAX_ITER)
         rough.maximise(_unpenalised_objective(objective.likelihood, others))
     except NoMaximumError:
         return True
@@ -277,15 +301,14 @@ def _rests_on_penalty(raw: AnyFit, focus_indices: Indices, settings: Settings) -
     # Where the focus columns all but fit the outcomes, the others can separate the few rows that
     # are left, which a ridge would mistake for signal. So there they must separate on their own.
     _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.row_counts)
-    is_minor = 2 * np.sum(design.row_counts * bulk**2) < np.sum(
-        design.row_counts * raw.point.eta**2
-    )
-    if is_minor:
+    bulk_squares = np.sum(design.row_counts * bulk**2)
+    if bulk_squares < np.sum(design.row_counts * raw.point.eta**2) / 2:
         return False
 
-    weaker = replace(objective, jeffreys_weights=np.asarray(objective.jeffreys_weights) / 1000)
+    weaker = replace(objective, jeffreys_weights=np.asarray(objective.jeffreys_weights) / WEAKENING)
     try:
-        freer = replace(settings, tol=1e-4, max_iter=200).maximise(weaker, raw.point.params)
+        rough = replace(settings, tol=_ROUGH_TOLERANCE, max_iter=_ROUGH_MAX_ITER)
+        freer = rough.maximise(weaker, raw.point.params)
     except NoMaximumError:
         return True
     return _growth(freer, focus_indices) >= STEADY_GROWTH
@@ -296,12 +319,13 @@ def _growth(raw: AnyFit, focus_indices: Indices) -> float:
     design = raw.objective.design
     _, bulk = split_focus(raw.point.eta, design.columns(focus_indices), design.row_counts)
     # A bulk within a standard error of 0 is far from running off, however it grows.
-    least = design.row_counts.sum() / max(raw.information, 1.0)
+    squares_of_noise = design.row_counts.sum() / max(raw.information, 1.0)
     weighted = design.row_counts * bulk
-    return float(np.sum(weighted * raw.pull_of_pseudo_rows()) / (np.sum(weighted * bulk) + least))
+    along_bulk = np.sum(weighted * raw.pull_of_pseudo_rows())
+    return float(along_bulk / (np.sum(weighted * bulk) + squares_of_noise))
 
 
-def _all_penalised(model: CorrectableModel, objective: AnyObjective) -> str:
+def _all_penalised_words(model: CorrectableModel, objective: AnyObjective) -> str:
     return (
         f"Every column was estimated with {_penalty_words(model, objective, 'has')}. "
         f"{_test_words(objective, 'The')}, but the sizes and the far limits reflect that penalty: "
@@ -322,14 +346,14 @@ def penalised_words(alpha: float, covered: bool) -> str:
     )
 
 
-def fallback_penalty(zeta: float, rarer: float) -> float:
+def fallback_penalty(zeta: float, rarer_share: float) -> float:
     """Return the penalty for data that maximum likelihood cannot serve.
 
     The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
     there are for each column, the stronger a signal must be to separate them, and so
     the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
     """
-    crowding = min(zeta / min(rarer, 0.5), MOST_CROWDING)
+    crowding = min(zeta / min(rarer_share, 0.5), MOST_CROWDING)
     return float(zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding))
 
 
@@ -347,13 +371,13 @@ class Attempt:
     @property
     def jeffreys_indices(self) -> tuple[int, ...]:
         """Return the places of the columns that have Jeffreys' penalty in the raw fit."""
-        return (
-            ()
-            if self.raw.objective.jeffreys_weights is None
-            else tuple(self.focus_indices.tolist())
-        )
+        if self.raw.objective.jeffreys_weights is None:
+            return ()
+        return tuple(self.focus_indices.tolist())
 
     def warnings(self, focus_indices: Indices) -> list[Warning]:
         """Return the notes that hold, now that these are the focus columns."""
-        is_crowded = self.crowded and len(focus_indices) < self.raw.objective.design.rank
-        return [*self.notes, *([UserWarning(self.crowded)] if is_crowded else [])]
+        notes = list(self.notes)
+        if self.crowded and len(focus_indices) < self.raw.objective.design.rank:
+            notes.append(UserWarning(self.crowded))
+        return notes

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol, overload
+from typing import ClassVar, NamedTuple, Protocol, overload
 
 import numpy as np
 
-from .._constants import MAX_PENALISED_THETA, MAX_THETA
+from .._constants import MAX_PENALISED_THETA, MAX_THETA, NEAR_BOUND, PSEUDO_ROWS
 from .._data.design import Design
 from .._data.study import Outcome
 from .._likelihood.likelihoods import Likelihood
@@ -16,6 +16,7 @@ from .._likelihood.multinomial import ClassFit, ClassObjective, maximise_classes
 from .._linalg import solve_linear, weighted_gram
 from .._typing import NONE, Floats, Indices
 from .fit_statistics import FitStatistics
+from .inflation import NoSolutionError
 from .row_system import System
 from .true_models import TrueModel, true_model_of
 
@@ -35,17 +36,20 @@ class Problem:
     censoring: TrueModel | None = None  # if that follows the risk
 
     def first_guess(self, least_k: float = 1.0) -> TrueModel:
-        """Return the true model at the ``k`` whose scores would be like the fitted ones."""
-        model = self.model
-        raw = self.raw
-        fit_statistics = self.fit_statistics
-        k = self.fit_statistics.dispersion
-        nuisance = np.append(fit_statistics.delta, raw.point.params[raw.objective.design.rank :])
-        if not model.jeffreys_suffices:
-            k = np.sqrt(k) if k > 1 else k  # which is exact for least squares
+        """Return a true model from which to seek the root.
+
+        If the true scores were like the fitted ones, equation (3) would make ``k`` the dispersion.
+        """
+        statistics = self.fit_statistics
+        raw_nuisance = self.raw.point.params[self.raw.objective.design.rank :]
+        nuisance = np.append(statistics.delta, raw_nuisance)
+        k = statistics.dispersion
+        if not self.model.jeffreys_suffices:
+            # An inflated shape takes up half of the dispersion, exactly so in least squares.
+            k = np.sqrt(k) if k > 1 else k
             if k < least_k:  # the times are fitted exactly
-                return true_model_of(raw, fit_statistics, np.append(1.0, nuisance) / least_k)
-        return true_model_of(raw, fit_statistics, np.append(1 / k, nuisance / max(k, 1.0)))
+                return true_model_of(self.raw, statistics, np.append(1.0, nuisance) / least_k)
+        return true_model_of(self.raw, statistics, np.append(1 / k, nuisance / max(k, 1.0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,24 +77,29 @@ class Correction:
 
     @property
     def params(self) -> Floats:
-        """Return the corrected parameters, laid out as in the raw fit."""
+        """Return the corrected parameters, laid out as in the raw fit.
+
+        All of ``gamma`` is divided by ``k``, and then the focus columns' part is set to ``delta``.
+        """
         design = self.raw.objective.design
-        shift = design.weights_of(self.focus_indices) @ (
-            self.delta - self.fit_statistics.delta / self.k
-        )
-        return np.append(self.raw.point.params[: design.rank] / self.k + shift, self.nuisance)
+        shrunk = self.raw.point.params[: design.rank] / self.k
+        focus_change = self.delta - self.fit_statistics.delta / self.k
+        gamma = shrunk + design.weights_of(self.focus_indices) @ focus_change
+        return np.append(gamma, self.nuisance)
 
     @property
     def bulk_theta(self) -> float:
-        return (
-            np.sqrt(self.fit_statistics.signal) / self.k if self.fit_statistics.has_signal else 0.0
-        )
+        """Return the standard deviation of the true bulk, ``s / k``."""
+        if not self.fit_statistics.has_signal:
+            return 0.0
+        return np.sqrt(self.fit_statistics.signal) / self.k
 
     @property
     def theta(self) -> float:
-        row_counts = self.raw.objective.design.row_counts
-        special = np.average((self.fit_statistics.focus @ self.delta) ** 2, weights=row_counts)
-        return float(np.sqrt(self.bulk_theta**2 + special))
+        """Return the standard deviation of the whole true predictor."""
+        of_focus = self.fit_statistics.focus @ self.delta
+        focus_variance = np.average(of_focus**2, weights=self.raw.objective.design.row_counts)
+        return float(np.sqrt(self.bulk_theta**2 + focus_variance))
 
 
 @dataclass(frozen=True)
@@ -103,8 +112,8 @@ class Settings:
     auto_focus: bool
     tol: float
     max_iter: int
-    #: Beside other columns, Jeffreys' penalty in the raw fit weighs at most this many rows.
-    penalty_rows: float = 1.0
+    #: The total weight of the raw fit's pseudo-rows, beside other columns. Old formats had no cap.
+    penalty_rows: float = PSEUDO_ROWS
     #: Whether a multinomial fit sets its rare classes apart. Those of format 4 did not.
     isolates_rare_classes: bool = False
 
@@ -149,14 +158,11 @@ class CorrectableModel(Protocol):
 
 def leave_uncorrected(problem: Problem) -> Correction:
     """Return a fit that has no columns as it is."""
-    raw = problem.raw
-    fit_statistics = problem.fit_statistics
-    focus_indices = problem.focus_indices
     return Correction(
-        raw=raw,
-        fit_statistics=fit_statistics,
-        focus_indices=focus_indices,
-        nuisance=raw.point.params,
+        raw=problem.raw,
+        fit_statistics=problem.fit_statistics,
+        focus_indices=problem.focus_indices,
+        nuisance=problem.raw.point.params,
         true_model=problem.first_guess(),
     )
 
@@ -166,25 +172,49 @@ def focus_and_nuisance(
 ) -> tuple[Floats, Floats]:
     """Return rows that measure ``delta`` and the nuisance, and columns that move them.
 
-    ``focus`` holds the centred focus columns, and ``size`` counts one predictor's parameters.
+    ``focus`` holds the q centred focus columns, and ``size`` counts one predictor's parameters, of
+    which m are nuisance. The shapes are (q + m, size) and (size, q + m). A row measures ``delta``
+    as ``split_focus`` does, by regressing the predictor on the focus columns.
     """
-    count = len(focus_indices)
-    directions = np.zeros((size, count + size - design.rank))
-    directions[design.rank :, count:] = np.eye(size - design.rank)
+    n_focus = len(focus_indices)
+    n_nuisance = size - design.rank
+    directions = np.zeros((size, n_focus + n_nuisance))
+    directions[design.rank :, n_focus:] = np.eye(n_nuisance)
     measures = directions.T.copy()
-    if count:
-        directions[: design.rank, :count] = design.weights_of(focus_indices)
-        cross = (focus.T * design.row_counts) @ design.basis
-        measures[:count, : design.rank] = solve_linear(
-            weighted_gram(focus, design.row_counts), cross
-        )
+    if n_focus:
+        directions[: design.rank, :n_focus] = design.weights_of(focus_indices)
+        gram = weighted_gram(focus, design.row_counts)
+        with_basis = (focus.T * design.row_counts) @ design.basis
+        measures[:n_focus, : design.rank] = solve_linear(gram, with_basis)
     return measures, directions
 
 
-def greatest_slope(problem: Problem) -> tuple[float, float]:
-    """Return the ``1 / k`` at which theta reaches its bound, and the greatest that is allowed."""
+class ShrinkageLimits(NamedTuple):
+    """The greatest values of ``1 / k``."""
+
+    for_signal: float  # at which theta reaches its bound
+    for_solver: float  # the same, but without a ridge at most 1
+    is_penalised: bool
+
+    def check_bound(self, shrinkage: float) -> bool:
+        """Tell whether a root is at the bound on theta.
+
+        Raises
+        ------
+        NoSolutionError
+            If it is, and the fit has no ridge. The data are then nearly separable, and the caller
+            tries again with one.
+        """
+        is_at_bound = bool(shrinkage > NEAR_BOUND * self.for_signal)
+        if is_at_bound and not self.is_penalised:
+            raise NoSolutionError
+        return is_at_bound
+
+
+def shrinkage_limits(problem: Problem) -> ShrinkageLimits:
+    """Bound ``1 / k``. Maximum likelihood never deflates, but a ridge may."""
     is_penalised = problem.raw.objective.alpha > 0
-    steepest = (MAX_PENALISED_THETA if is_penalised else MAX_THETA) / np.sqrt(
-        problem.fit_statistics.signal
-    )
-    return steepest, steepest if is_penalised else min(steepest, 1.0)
+    max_theta = MAX_PENALISED_THETA if is_penalised else MAX_THETA
+    for_signal = max_theta / np.sqrt(problem.fit_statistics.signal)
+    for_solver = for_signal if is_penalised else min(for_signal, 1.0)
+    return ShrinkageLimits(for_signal, for_solver, is_penalised)

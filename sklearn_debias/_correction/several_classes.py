@@ -1,7 +1,8 @@
 """The correction of a multinomial fit: the equations over the rows, for several predictors.
 
-The fit is ``K`` times the truth plus noise. The unknowns are ``slope``, the inverse of that matrix,
-and the true coefficients of the focus columns and the ones.
+With K classes there are m = K - 1 predictors, and the fit is an (m, m) matrix times the truth, plus
+noise. The unknowns are the *shrinkage*, the inverse of that matrix, and the *nuisance*: the true
+coefficients of the focus columns and the ones. See "Several classes" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
@@ -23,49 +24,61 @@ from .._typing import Floats, Indices
 from .fit_statistics import Axis, ClassStatistics
 from .inflation import (
     PRIOR_POWER,
-    DoubtAboutK,
     InflationEquation,
+    KUncertainty,
     NoSolutionError,
     RowTerms,
-    doubt_about_k,
+    k_uncertainty,
     overfitting_weight,
     prior_share,
     prior_term,
 )
 from .problem import Settings, focus_and_nuisance
 
+#: The log odds of two classes have this times the variance of one of the m predictors.
+PAIR_VARIANCE = 2
+
 
 def solve_several_classes(problem: ClassProblem, statistics: ClassStatistics) -> SeveralClasses:
-    """Divide the bulk by its inflation, and take the focus columns and intercepts from the root."""
-    raw, design = problem.raw, problem.raw.objective.design
+    """Shrink the bulk, and take the focus columns and the intercepts from the root.
+
+    Raises
+    ------
+    NoSolutionError
+        If there is no root, or an unpenalised fit's signal is at its bound.
+    """
+    raw = problem.raw
     equations = ClassEquations(raw, statistics)
     root = equations.solve()
-    doubts = equations.doubts(root)
+    uncertainties = equations.uncertainties(root)
 
     # Each axis loses the skew of its own root.
-    shrink = np.eye(len(root.slope))
-    for axis, doubt in zip(statistics.axes, doubts, strict=True):
-        shrink += np.outer(axis.direction, axis.measure) * (1 / doubt.skew - 1)
-    slope = root.slope @ shrink
+    unskewing = np.eye(len(root.shrinkage))
+    for axis, uncertainty in zip(statistics.axes, uncertainties, strict=True):
+        unskewing += axis.projection * (1 / uncertainty.skew - 1)
+    shrinkage = root.shrinkage @ unskewing
 
+    raw_params = raw.point.params
     measures, directions = focus_and_nuisance(
-        design, problem.focus_indices, statistics.focus, raw.point.params.shape[1]
+        raw.objective.design, problem.focus_indices, statistics.focus, raw_params.shape[1]
     )
-    bulk = raw.point.params - raw.point.params @ measures.T @ directions.T
-    in_focus = root.nuisance[:, : len(problem.focus_indices)] @ statistics.focus.T
-    bulk_signal = float(np.trace(slope @ statistics.signal @ slope.T))
+    bulk = raw_params - raw_params @ measures.T @ directions.T
+
+    focus_predictors = root.nuisance[:, : len(problem.focus_indices)] @ statistics.focus.T
+    focus_signal = raw.objective.outcome.mean(np.sum(focus_predictors**2, axis=0))
+    bulk_signal = float(np.trace(shrinkage @ statistics.signal @ shrinkage.T))
     return SeveralClasses(
         raw=raw,
-        params=slope @ bulk + root.nuisance @ directions.T,
+        params=shrinkage @ bulk + root.nuisance @ directions.T,
         focus_indices=problem.focus_indices,
         whole=problem.whole,
-        signal=bulk_signal + raw.objective.outcome.mean(np.sum(in_focus**2, axis=0)),
+        signal=bulk_signal + focus_signal,
         theta_at_bound=root.theta_at_bound,
-        prior_share=max(doubt.prior_share for doubt in doubts),
+        prior_share=max(uncertainty.prior_share for uncertainty in uncertainties),
         fit_statistics=statistics,
         root=root,
-        doubts=doubts,
-        slope=slope,
+        uncertainties=uncertainties,
+        shrinkage=shrinkage,
         bulk=bulk,
         measures=measures,
         directions=directions,
@@ -73,7 +86,7 @@ def solve_several_classes(problem: ClassProblem, statistics: ClassStatistics) ->
 
 
 def solve_class_firth(problem: ClassProblem, settings: Settings) -> ClassFirth:
-    """Maximise the penalised likelihood of all columns."""
+    """Maximise the likelihood with Firth's penalty on all columns, and with no other penalty."""
     raw = problem.raw
     objective = replace(raw.objective, alpha=0.0, jeffreys_weights=None, is_firth=True)
     start = raw.point.params if raw.objective.is_firth else None
@@ -107,8 +120,8 @@ class ClassCorrection:
 
     @property
     def theta(self) -> float:
-        """Return the typical spread of two classes' true log odds, of twice an axis's variance."""
-        return float(np.sqrt(2 * self.signal / len(self.params)))
+        """Return the root mean square, over all pairs of classes, of their true log odds."""
+        return float(np.sqrt(PAIR_VARIANCE * self.signal / len(self.params)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,10 +132,10 @@ class SeveralClasses(ClassCorrection):
 
     fit_statistics: ClassStatistics
     root: ClassRoot
-    doubts: list[DoubtAboutK]  # along each axis
-    slope: Floats  # the root's, without its skew
+    uncertainties: list[KUncertainty]  # along each axis
+    shrinkage: Floats  # the root's, without its skew
     bulk: Floats  # the raw parameters, without the focus columns' and the intercepts' part
-    #: Rows that measure those, by least squares, and columns that move them.
+    #: Rows that measure that part, and columns that move it, as from ``focus_and_nuisance``.
     measures: Floats
     directions: Floats
 
@@ -147,11 +160,15 @@ class ClassFirth(ClassCorrection):
 
 
 # --- The equations
+#
+# They are solved as a fixed point. One *plain step* is a Newton step in the nuisance, and a rough
+# one in the shrinkage. A *leap* is a run of such steps with Anderson's acceleration.
 
 
 _TOLERANCE = 1e-5
-#: Anderson's acceleration remembers this many steps.
+#: Anderson's acceleration remembers this many steps, and extrapolates at most this far.
 _MEMORY = 5
+_LONGEST_EXTRAPOLATION = 0.2
 #: A leap has this many steps. In twice as many it can blow rounding up to the root's size.
 _LEAP_STEPS = 15
 #: The plain steps end with a ninth leap.
@@ -160,13 +177,23 @@ _MAX_STEPS = 8 * _LEAP_STEPS + 1
 _REGROWTH = 1.2
 #: After so many steps the tolerance widens, and a signal at its bound is taken to have no size.
 _PATIENCE = 30
-#: A step changes the slope by at most this share along any axis.
+#: A step changes the shrinkage by at most this share along any axis, and the nuisance by at most
+#: this much in any row's predictors.
 _LONGEST_CHANGE = 0.3
+_LONGEST_MOVE = 2
+#: Equation (3) is taken to rise in the log of the shrinkage by at least this share of the rank.
+_LEAST_RISE = 1e-3
 #: Where the classes of a sparse column's rows are all but certain, their information is lost in
 #: rounding, which would then decide whether it is positive. Each row gets this much more.
 _LEAST_INFORMATION = 1e-9
 #: The equation's slopes come from a step of this size in a log.
 _LOG_STEP = 0.01
+#: If the unseen part spans more than this in ``z``, the points may be too few to show that each
+#: row's information is positive.
+_WIDE_SPAN = 2
+#: Before they are mirrored, the points number at least so many for each predictor, and in all.
+_POINTS_FOR_A_PREDICTOR = 16
+_FEWEST_POINTS = 64
 
 
 class ClassEquations:
@@ -174,38 +201,42 @@ class ClassEquations:
 
     def __init__(self, fit: ClassFit, statistics: ClassStatistics) -> None:
         self._fit = fit
-        self._objective, self._statistics = fit.objective, statistics
+        self._objective = fit.objective
+        self._omega = fit.objective.outcome.omega
+        self._statistics = statistics
         self._columns = np.hstack([statistics.focus, fit.objective.likelihood.columns.T])
+        raw_intercepts = fit.point.params[:, fit.objective.design.rank :]
+        self._raw_nuisance = np.hstack([statistics.delta, raw_intercepts])
+
+        # The law of each row's x before its class is seen: a mean, (m, n), plus any of some equally
+        # likely points, (m, points).
         self._mean = statistics.reliability @ statistics.left_out
-        unseen = statistics.signal - statistics.reliability @ statistics.signal
-        self._unseen = _spread(unseen, self._mean, fit)
-        self._first = np.hstack(
-            [statistics.delta, fit.point.params[:, fit.objective.design.rank :]]
-        )
+        unseen_covariance = statistics.signal - statistics.reliability @ statistics.signal
+        self._unseen = _points_with_covariance(unseen_covariance, self._mean, self._omega)
 
     def solve(self) -> ClassRoot:
         """Iterate to the root, or raise ``NoSolutionError``."""
         statistics = self._statistics
-        k = statistics.dispersion
-        # At this slope the true scores would be like the fitted ones.
-        slope = statistics.tau @ invert(statistics.noise)
-        start = np.hstack([slope, self._first / max(k, 1.0)])
-        root = self._iterate(start / self._units)
+        # At this shrinkage the true scores would be like the fitted ones.
+        shrinkage = statistics.tau @ invert(statistics.noise)
+        nuisance = self._raw_nuisance / max(statistics.dispersion, 1.0)
+        root = self._iterate(np.hstack([shrinkage, nuisance]) / self._units)
         if root.theta_at_bound and not self._objective.alpha:
             raise NoSolutionError
         return root
 
     @cached_property
     def _units(self) -> Floats:
-        """Return the typical size of each column of the unknowns: the slope, then the nuisance."""
-        of_slope = np.full(len(self._mean), 1.0 / self._statistics.dispersion)
-        mean_squares = np.average(self._columns**2, axis=0, weights=self._objective.outcome.omega)
-        return np.append(of_slope, 1 / np.sqrt(mean_squares))
+        """Return the typical size of each column of the unknowns: shrinkage, then nuisance."""
+        of_shrinkage = np.full(len(self._mean), 1.0 / self._statistics.dispersion)
+        mean_squares = np.average(self._columns**2, axis=0, weights=self._omega)
+        return np.append(of_shrinkage, 1 / np.sqrt(mean_squares))
 
     def _image(self, unknowns: Floats) -> tuple[ClassRoot, Floats]:
-        """Take one step from some unknowns. Return where it ends, also in their ``_units``."""
-        root = self._step(*np.hsplit(unknowns * self._units, [len(self._mean)]))
-        return root, np.hstack([root.slope, root.nuisance]) / self._units
+        """Take a plain step from some unknowns. Return where it ends, also in their ``_units``."""
+        shrinkage, nuisance = np.hsplit(unknowns * self._units, [len(self._mean)])
+        root = self._step(shrinkage, nuisance)
+        return root, np.hstack([root.shrinkage, root.nuisance]) / self._units
 
     def _iterate(self, current: Floats) -> ClassRoot:
         """Take plain steps, shortened where they swing, and now and then try to leap to the root.
@@ -215,17 +246,17 @@ class ClassEquations:
         """
         last_move = np.zeros_like(current)
         length = 1.0
-        for taken in range(_MAX_STEPS):
-            tolerance = _TOLERANCE * max(taken / _PATIENCE, 1.0) ** 5
-            if taken % _LEAP_STEPS == 0:
-                found = self._leap(current, tolerance)
-                if found:
-                    return found
+        for n_steps in range(_MAX_STEPS):
+            if n_steps % _LEAP_STEPS == 0:
+                tolerance = _TOLERANCE * max(n_steps / _PATIENCE, 1.0) ** 5
+                leapt = self._leap(current, tolerance)
+                if leapt is not None:
+                    return leapt
             root, image = self._image(current)
             move = image - current
             if not np.isfinite(move).all():
                 break
-            if root.theta_at_bound and taken >= _PATIENCE and self._objective.alpha:
+            if root.theta_at_bound and n_steps >= _PATIENCE and self._objective.alpha:
                 return self._at_bound()
             is_swinging = np.sum(move * last_move) < 0
             length = length / 2 if is_swinging else min(_REGROWTH * length, 1.0)
@@ -234,7 +265,10 @@ class ClassEquations:
         raise NoSolutionError
 
     def _leap(self, current: Floats, tolerance: float) -> ClassRoot | None:
-        """Seek the root with Anderson's acceleration, and return None unless it is soon neared."""
+        """Seek the root with Anderson's acceleration, and return None unless it is soon neared.
+
+        Each point is the combination of the last few images whose moves would most nearly cancel.
+        """
         images: list[Floats] = []
         moves: list[Floats] = []
         for _ in range(_LEAP_STEPS):
@@ -249,191 +283,232 @@ class ClassEquations:
             images = [*images[-_MEMORY:], image]
             moves = [*moves[-_MEMORY:], move]
             shares = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-8)[0]
-            leap = np.tensordot(shares, np.diff(images, axis=0), 1)
-            current = image - leap * min(1.0, 0.2 / (_size(leap) + 1e-300))
+            extrapolation = np.tensordot(shares, np.diff(images, axis=0), 1)
+            length = min(1.0, _LONGEST_EXTRAPOLATION / (_size(extrapolation) + 1e-300))
+            current = image - extrapolation * length
         return None
 
     def _at_bound(self) -> ClassRoot:
         """Stretch the whole fit until its strongest axis is at the bound."""
         signal = self._statistics.signal
-        stretch = MAX_PENALISED_THETA / np.sqrt(2 * np.linalg.eigvalsh(signal)[-1])
-        return ClassRoot(stretch * np.eye(len(signal)), stretch * self._first, None, True)
+        strongest = np.sqrt(PAIR_VARIANCE * np.linalg.eigvalsh(signal)[-1])
+        stretch = MAX_PENALISED_THETA / strongest
+        return ClassRoot(
+            shrinkage=stretch * np.eye(len(signal)),
+            nuisance=stretch * self._raw_nuisance,
+            information=None,
+            theta_at_bound=True,
+        )
 
-    def _bounded(self, slope: Floats) -> tuple[Floats, bool]:
+    def _bounded(self, shrinkage: Floats) -> tuple[Floats, bool]:
         """Hold the true signal within its bound along each axis, and tell whether it is there."""
-        values, axes = np.linalg.eigh(slope @ self._statistics.signal @ slope.T)
-        shrink = MAX_PENALISED_THETA / np.sqrt(np.maximum(2 * values, MAX_PENALISED_THETA**2))
-        return (axes * shrink) @ axes.T @ slope, bool(shrink.min() < 1)
+        variances, axes = np.linalg.eigh(shrinkage @ self._statistics.signal @ shrinkage.T)
+        thetas = np.sqrt(np.maximum(PAIR_VARIANCE * variances, MAX_PENALISED_THETA**2))
+        factors = MAX_PENALISED_THETA / thetas
+        return (axes * factors) @ axes.T @ shrinkage, bool(factors.min() < 1)
 
-    def _step(self, slope: Floats, nuisance: Floats) -> ClassRoot:
-        """Take a Newton step in the nuisance, and a fixed-point step in the slope."""
-        objective, statistics, columns = self._objective, self._statistics, self._columns
-        omega, basis = objective.outcome.omega, objective.basis
-        rows = self._posterior(slope, nuisance)
+    def _step(self, shrinkage: Floats, nuisance: Floats) -> ClassRoot:
+        """Take a Newton step in the nuisance, and a rough one in the shrinkage."""
+        omega = self._omega
+        columns = self._columns
+        rows = self._posterior(shrinkage, nuisance)
+        floor = _LEAST_INFORMATION * np.eye(len(shrinkage))
+        weights = omega[:, None, None] * (rows.information + floor)
+        information = block_gram(columns, weights)
+
         score = rows.score
-        least = _LEAST_INFORMATION * np.eye(len(slope))
-        weights = omega[:, None, None] * (rows.information + least)
-        information, pull = block_gram(columns, weights), score
-        if statistics.focus.size:
-            # The counts must sum to half the parameters, so their leverages are those of the
-            # chances themselves. The information net of the unseen part is far smaller under a
-            # strong signal, and would give counts that drag a thin level to a class boundary.
-            chance_weights = omega[:, None, None] * (class_weights(rows.chances) + least)
-            penalty = firth_penalty(block_gram(columns, chance_weights))
-            added = firth_counts(penalty, columns, basis, rows.chances)
-            pull = score + basis @ (added - added.sum(axis=0) * rows.chances)
-            extra = (omega * added.sum(axis=0))[:, None, None] * rows.information
-            step = solve_linear(
-                block_gram(columns, weights + extra), ((omega * pull) @ columns).ravel()
-            )
-        else:
-            step = solve_linear(information, ((omega * pull) @ columns).ravel())
-        step = step.reshape(nuisance.shape)
+        curvature = information
+        if self._statistics.focus.size:
+            counts = self._firth_counts(rows.chances)
+            row_totals = counts.sum(axis=0)
+            score = score + self._objective.basis @ (counts - row_totals * rows.chances)
+            of_counts = (omega * row_totals)[:, None, None] * rows.information
+            curvature = block_gram(columns, weights + of_counts)
+
+        gradient = (omega * score) @ columns
+        step = solve_linear(curvature, gradient.ravel()).reshape(nuisance.shape)
         row_moves = np.linalg.norm(step @ columns.T, axis=0)
-        step /= max(row_moves.max(initial=0.0) / 2, 1.0)
+        step /= max(row_moves.max(initial=0.0) / _LONGEST_MOVE, 1.0)
 
-        slope, is_at_bound = self._bounded(slope + self._relative_change(slope, rows, pull) @ slope)
-        return ClassRoot(slope, nuisance + step, information, is_at_bound)
+        change = self._relative_change(shrinkage, rows, score)
+        shrinkage, is_at_bound = self._bounded(shrinkage + change @ shrinkage)
+        return ClassRoot(shrinkage, nuisance + step, information, is_at_bound)
 
-    def _relative_change(self, slope: Floats, rows: _Posterior, pull: Floats) -> Floats:
-        """Return a rough Newton step in equation (3), as a matrix that multiplies the slope.
+    def _firth_counts(self, chances: Floats) -> Floats:
+        """Return the counts that Firth's penalty on the nuisance adds to each class, (K, n).
 
-        ``pull`` is each row's score with Firth's penalty. Without that penalty the slope's score
+        They must sum to half the parameters, so their leverages are those of the chances
+        themselves. The information net of the unseen part is far smaller under a strong signal, and
+        would give counts that drag a thin level to a class boundary.
+        """
+        basis = self._objective.basis
+        weights = class_weights(chances) + _LEAST_INFORMATION * np.eye(len(basis))
+        penalty = firth_penalty(block_gram(self._columns, self._omega[:, None, None] * weights))
+        return firth_counts(penalty, self._columns, basis, chances)
+
+    def _relative_change(self, shrinkage: Floats, rows: _Posterior, score: Floats) -> Floats:
+        """Return a rough Newton step in equation (3), as a matrix that multiplies the shrinkage.
+
+        ``score`` is each row's, with Firth's penalty. Without that penalty the shrinkage score
         would not have mean 0: the focus columns overfit, which passes for a stronger signal.
         """
-        omega, rank = self._objective.outcome.omega, self._statistics.rank
-        mean = slope @ self._mean
-        overlap = self._overlap(slope, rows, self._ratio(rows))
-        prior = self._prior(slope)
-        slope_score = (pull * omega) @ mean.T
-        residual = self._equation.side(overlap, slope_score, prior) - rank * np.eye(len(slope))
+        omega = self._omega
+        rank = self._statistics.rank
+        true_mean = shrinkage @ self._mean
+        overlap = self._overlap(shrinkage, rows, self._steadying(rows))
+        prior = self._prior(shrinkage)
+        shrinkage_score = (score * omega) @ true_mean.T
+        side = self._equation.side(overlap, shrinkage_score, prior)
+        residual = side - rank * np.eye(len(shrinkage))
 
-        # The overlap is at most proportional to the slope, and the prior rises as a power of it.
+        # The overlap is at most proportional to the shrinkage, and the prior rises as a power.
         rise = overlap + PRIOR_POWER * prior
         change = -solve_linear(rise, residual)
-        # The slope's score falls by the rows' information times their squared predictors.
-        sizes = omega * np.sum(mean**2, axis=0) + 1e-300
-        weights, left = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
-        squares, right = np.linalg.eigh(weighted_gram(mean.T, omega))
-        mean_rise = max(np.trace(rise) / len(rise), 1e-3 * rank)
-        damping = 1 + self._equation.blend * np.outer(weights, squares) / mean_rise
-        change = left @ (left.T @ change @ right / damping) @ right.T
+
+        # The shrinkage score adds to that rise: it falls by the rows' information times their
+        # squared predictors. That is taken as a Kronecker product, and so is diagonal on the axes
+        # of its two factors.
+        sizes = omega * np.sum(true_mean**2, axis=0) + 1e-300
+        weights, weight_axes = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
+        squares, square_axes = np.linalg.eigh(weighted_gram(true_mean.T, omega))
+        mean_rise = max(np.trace(rise) / len(rise), _LEAST_RISE * rank)
+        damping = 1 + self._equation.score_weight * np.outer(weights, squares) / mean_rise
+        change = weight_axes @ (weight_axes.T @ change @ square_axes / damping) @ square_axes.T
         return change / max(np.linalg.norm(change, 2) / _LONGEST_CHANGE, 1.0)
 
     @cached_property
     def _equation(self) -> InflationEquation:
         statistics = self._statistics
-        # The log odds of two classes have twice the noise of an axis.
-        noise = 2 * float(np.mean([axis.statistics.noise for axis in statistics.axes]))
+        noise = PAIR_VARIANCE * float(np.mean([axis.statistics.noise for axis in statistics.axes]))
         focus_count = statistics.focus.shape[1]
         return InflationEquation.of(statistics.rank, noise, statistics.dispersion, focus_count)
 
-    def _ratio(self, rows: _Posterior) -> Floats:
-        """Return the factor that steadies the equation where there is little noise, (m, m)."""
-        outcome = self._objective.outcome
-        free = 1 - self._columns.shape[1] / outcome.size
-        information = np.tensordot(outcome.omega, rows.information, 1)
-        ratio = free * solve_linear(weighted_gram(rows.score.T, outcome.omega), information)
+    def _steadying(self, rows: _Posterior) -> Floats:
+        """Return ``R``, the factor that steadies the equation where there is little noise."""
+        residual_share = 1 - self._columns.shape[1] / self._objective.outcome.size
+        information = np.tensordot(self._omega, rows.information, 1)
+        squared_scores = weighted_gram(rows.score.T, self._omega)
+        ratio = residual_share * solve_linear(squared_scores, information)
         return self._equation.steadying(ratio, np.eye(len(ratio)))
 
-    def _overlap(self, slope: Floats, rows: _Posterior, ratio: Floats) -> Floats:
+    def _overlap(self, shrinkage: Floats, rows: _Posterior, steadying: Floats) -> Floats:
         """Sum each row's pull times its true score, on the scale of the truth, (m, m)."""
-        statistics, omega = self._statistics, self._objective.outcome.omega
-        shown = (statistics.tau @ statistics.psi * omega) @ rows.score.T @ ratio
-        return slope @ self._equation.whole_overlap(shown, statistics.hidden_dispersion)
+        statistics = self._statistics
+        shown = (statistics.tau @ statistics.psi * self._omega) @ rows.score.T @ steadying
+        return shrinkage @ self._equation.whole_overlap(shown, statistics.hidden_dispersion)
 
-    def _prior(self, slope: Floats) -> Floats:
-        """Return the prior's term. The log odds of two classes have twice an axis's variance."""
-        unseen = slope @ self._unseen
-        return prior_term(2 * unseen @ unseen.T / unseen.shape[1])
+    def _prior(self, shrinkage: Floats) -> Floats:
+        """Return the prior's term, for the unseen variance of the log odds of two classes."""
+        unseen = shrinkage @ self._unseen
+        return prior_term(PAIR_VARIANCE * unseen @ unseen.T / unseen.shape[1])
 
-    def doubts(self, root: ClassRoot) -> list[DoubtAboutK]:
+    def uncertainties(self, root: ClassRoot) -> list[KUncertainty]:
         """Find how well ``k`` is placed along each axis, as if that were the only predictor."""
-        if root.information is None:
-            return [DoubtAboutK() for _ in self._statistics.axes]
-        outcome, slope = self._objective.outcome, root.slope
-        rows = self._posterior(slope, root.nuisance)
-        ratio = self._ratio(rows)
-
-        overlap, prior = self._overlap(slope, rows, ratio), self._prior(slope)
-
-        doubts = []
+        if root.information is None:  # then the signal was set to its bound, and there is no root
+            return [KUncertainty() for _ in self._statistics.axes]
+        rows = self._posterior(root.shrinkage, root.nuisance)
+        uncertainties = []
         for axis in self._statistics.axes:
-            own = axis.statistics
-            measure, direction = axis.measure @ invert(slope), slope @ axis.direction
-            sensitivity = measure @ self._sensitivities(root, axis, ratio) @ direction
-            rise = float(sensitivity.sum() + measure @ overlap @ direction)
-            # On the scale of the fit the slope is 1, and a row's score is its drift.
-            score = direction @ rows.score
-            information = direction @ rows.information @ direction
-            mean, variance = own.reliability * own.left_out, own.reliability * own.noise
-            terms = RowTerms(
-                row_counts=outcome.omega,
-                psi=own.psi,
-                left_out=own.left_out,
-                drift=score,
-                unseen=variance * np.maximum(1 - variance * information, 0.0),
-                scores=(mean * score)[None],
-                information=np.array([[outcome.omega @ (mean**2 * information) + 1e-100]]),
-                blend=self._equation.blend,
-                jacobian=np.array([[rise]]),
-                sensitivity=sensitivity[None],
-                slope=1.0,
-                prior_share=prior_share(rise, float(measure @ prior @ direction)),
-            )
-            weight = axis_weight(self._fit, axis)
-            doubts.append(
-                doubt_about_k(own, terms, weight) if own.growth_variance else DoubtAboutK()
-            )
-        return doubts
+            uncertainty = KUncertainty()
+            if axis.statistics.growth_variance:
+                terms = self._row_terms(root, rows, axis)
+                uncertainty = k_uncertainty(axis.statistics, terms, axis_weight(self._fit, axis))
+            uncertainties.append(uncertainty)
+        return uncertainties
 
-    def _sensitivities(self, root: ClassRoot, axis: Axis, ratio: Floats) -> Floats:
+    def _row_terms(self, root: ClassRoot, rows: _Posterior, axis: Axis) -> RowTerms:
+        """Project the equations onto one axis, on the scale of the fit, where ``1 / k`` is 1."""
+        statistics = axis.statistics
+        # The axis, on the scale of the truth.
+        measure = axis.measure @ invert(root.shrinkage)
+        direction = root.shrinkage @ axis.direction
+
+        steadying = self._steadying(rows)
+        overlap = measure @ self._overlap(root.shrinkage, rows, steadying) @ direction
+        prior = float(measure @ self._prior(root.shrinkage) @ direction)
+        sensitivity = measure @ self._sensitivities(root, axis, steadying) @ direction
+        rise = float(sensitivity.sum() + overlap)
+
+        score = direction @ rows.score
+        information = direction @ rows.information @ direction
+        mean = statistics.reliability * statistics.left_out
+        variance = statistics.reliability * statistics.noise
+        return RowTerms(
+            row_counts=self._omega,
+            psi=statistics.psi,
+            left_out=statistics.left_out,
+            true_score=score,
+            unseen=variance * np.maximum(1 - variance * information, 0.0),
+            scores=(mean * score)[None],
+            information=np.array([[self._omega @ (mean**2 * information) + 1e-100]]),
+            score_weight=self._equation.score_weight,
+            jacobian=np.array([[rise]]),
+            sensitivity=sensitivity[None],
+            shrinkage=1.0,
+            prior_share=prior_share(rise, prior),
+        )
+
+    def _sensitivities(self, root: ClassRoot, axis: Axis, steadying: Floats) -> Floats:
         """Return the slopes of equation (3) in the logs of the mean and the spread along an axis.
 
-        The shape is (2, m, m).
+        They are finite differences, of the shape (2, m, m).
         """
-        slope, omega = root.slope, self._objective.outcome.omega
-        projection = np.outer(axis.direction, axis.measure)
+        shrinkage = root.shrinkage
 
         def side(mean_factor: float, spread_factor: float) -> Floats:
-            on_mean = slope + (mean_factor - 1) * slope @ projection
-            on_spread = slope + (spread_factor - 1) * slope @ projection
+            on_mean = shrinkage + (mean_factor - 1) * shrinkage @ axis.projection
+            on_spread = shrinkage + (spread_factor - 1) * shrinkage @ axis.projection
             rows = self._posterior(on_mean, root.nuisance, on_spread)
-            slope_score = (rows.score * omega) @ (on_mean @ self._mean).T
-            overlap = self._overlap(slope, rows, ratio)
-            return self._equation.side(overlap, slope_score, self._prior(on_spread))
+            shrinkage_score = (rows.score * self._omega) @ (on_mean @ self._mean).T
+            overlap = self._overlap(shrinkage, rows, steadying)
+            return self._equation.side(overlap, shrinkage_score, self._prior(on_spread))
 
-        stretch, at_root = np.exp(_LOG_STEP), side(1, 1)
-        by_mean = side(stretch, 1) - at_root
+        factor = np.exp(_LOG_STEP)
+        at_root = side(1, 1)
+        by_mean = side(factor, 1) - at_root
         # With the points mirrored along the axis, their chance asymmetry cancels.
-        by_spread = (side(1, stretch) - at_root + side(1, -stretch) - side(1, -1)) / 2
+        by_spread = (side(1, factor) - at_root + side(1, -factor) - side(1, -1)) / 2
         return np.array([by_mean, by_spread]) / _LOG_STEP
 
     def _posterior(
-        self, slope: Floats, nuisance: Floats, unseen_slope: Floats | None = None
+        self, shrinkage: Floats, nuisance: Floats, unseen_shrinkage: Floats | None = None
     ) -> _Posterior:
-        """Integrate each row's true predictors. Their unseen part may have a slope of its own."""
-        basis, codes = self._objective.basis, self._objective.outcome.codes
-        centre = basis.T @ (slope @ self._mean + nuisance @ self._columns.T)
-        unseen_slope = slope if unseen_slope is None else unseen_slope
-        shifts, classes = basis.T @ unseen_slope @ self._unseen, len(centre)
-        # The exponential of a sum is a product, so the sums over classes are products of matrices.
-        own, shared = np.exp(centre - centre.max(axis=0)), np.exp(shifts - shifts.max(axis=0))
-        inverse = 1 / np.maximum(own.T @ shared, 1e-100)
-        mass = shared[codes] * inverse
-        mass *= inverse / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
-        chances = own * (shared @ mass.T)
-        pairs = (shared[:, None] * shared).reshape(classes**2, -1)
-        second = ((mass * inverse) @ pairs.T).reshape(-1, classes, classes)
-        second *= own.T[:, :, None] * own.T[:, None]
+        """Integrate each row's true predictors over the points, given its class.
+
+        A class's chance at a point is ``row_odds * point_odds`` over its sum for all classes. So
+        every sum over the classes or the points is a product of matrices, and no array has all
+        three axes. The unseen part may be given a shrinkage of its own.
+        """
+        basis = self._objective.basis
+        outcome = self._objective.outcome
+        if unseen_shrinkage is None:
+            unseen_shrinkage = shrinkage
+        row_z = basis.T @ (shrinkage @ self._mean + nuisance @ self._columns.T)  # (K, n)
+        point_z = basis.T @ unseen_shrinkage @ self._unseen  # (K, points)
+        row_odds = np.exp(row_z - row_z.max(axis=0))
+        point_odds = np.exp(point_z - point_z.max(axis=0))
+        inverse_total = 1 / np.maximum(row_odds.T @ point_odds, 1e-100)  # (n, points)
+
+        # A point's posterior mass is proportional to the chance of the row's class there. Each
+        # moment of the chances then takes one more factor of ``inverse_total``.
+        mass = point_odds[outcome.codes] * inverse_total
+        mass *= inverse_total / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
+        chances = row_odds * (point_odds @ mass.T)
+        n_classes = len(row_z)
+        point_products = (point_odds[:, None] * point_odds).reshape(n_classes**2, -1)
+        second_moment = (mass * inverse_total) @ point_products.T
+        second_moment = second_moment.reshape(-1, n_classes, n_classes)
+        second_moment *= row_odds.T[:, :, None] * row_odds.T[:, None]
+
+        # By Louis's identity the information is the mean of the weights, less the variance of the
+        # score. And that mean is the weights at the mean chances, less the same variance.
         mean = (basis @ chances).T
-        variance = basis @ second @ basis.T - mean[:, :, None] * mean[:, None]
+        variance = basis @ second_moment @ basis.T - mean[:, :, None] * mean[:, None]
         information = class_weights(chances) - 2 * variance
-        if np.ptp(shifts) > 2:  # then the points may be too few to show that it is positive
+        if np.ptp(point_z) > _WIDE_SPAN:
             values, axes = np.linalg.eigh(information)
             information = (axes * np.abs(values)[:, None]) @ np.swapaxes(axes, 1, 2)
-        score = basis @ (self._objective.outcome.indicators.T - chances)
-        return _Posterior(chances, score, information)
+        return _Posterior(chances, basis @ (outcome.indicators.T - chances), information)
 
 
 def _size(change: Floats) -> float:
@@ -442,35 +517,39 @@ def _size(change: Floats) -> float:
     Relabelling rotates the predictors, so the largest entry would not do. The equations can have
     several roots, and a path that depended on the labels could then end at another.
     """
-    of_slope, of_nuisance = np.hsplit(change, [len(change)])
+    of_shrinkage, of_nuisance = np.hsplit(change, [len(change)])
     column_lengths = np.linalg.norm(of_nuisance, axis=0)
-    return float(max(np.linalg.norm(of_slope, 2), column_lengths.max(initial=0.0)))
+    return float(max(np.linalg.norm(of_shrinkage, 2), column_lengths.max(initial=0.0)))
 
 
-def _spread(covariance: Floats, mean: Floats, fit: ClassFit) -> Floats:
+def _points_with_covariance(covariance: Floats, mean: Floats, omega: Floats) -> Floats:
     """Return points with this covariance, (m, points), whatever the order of the classes.
 
-    They are laid along its axes, each of which points the way that the rows are skewed.
+    They are laid along its axes, largest first. Each axis points the way that the rows' ``mean``
+    is skewed, since an eigenvector has no sign of its own.
     """
-    values, axes = np.linalg.eigh((covariance + covariance.T) / 2)
-    axes = axes * np.where((axes.T @ mean) ** 3 @ fit.objective.outcome.omega < 0, -1.0, 1.0)
-    return (axes * np.sqrt(np.maximum(values, 0.0)))[:, ::-1] @ _nodes(len(values))
+    variances, axes = np.linalg.eigh((covariance + covariance.T) / 2)
+    skewness = (axes.T @ mean) ** 3 @ omega
+    axes = axes * np.where(skewness < 0, -1.0, 1.0)
+    scaled_axes = axes * np.sqrt(np.maximum(variances, 0.0))
+    return scaled_axes[:, ::-1] @ _standard_points(len(variances))
 
 
 @cache
-def _nodes(m: int) -> Floats:
+def _standard_points(m: int) -> Floats:
     """Return antithetic Sobol points whose first two moments are the standard normal's."""
-    power = max(int(np.ceil(np.log2(16 * m))), 6)
-    half = ndtri(Sobol(m, scramble=False).random_base2(power) + 0.5 ** (power + 1)).T
-    nodes = np.hstack([half, -half])
-    return inverse_root(nodes @ nodes.T / nodes.shape[1]) @ nodes
+    power = int(np.ceil(np.log2(max(_POINTS_FOR_A_PREDICTOR * m, _FEWEST_POINTS))))
+    cell_middles = Sobol(m, scramble=False).random_base2(power) + 0.5 ** (power + 1)
+    half = ndtri(cell_middles).T
+    points = np.hstack([half, -half])
+    return inverse_root(points @ points.T / points.shape[1]) @ points
 
 
 @dataclass(frozen=True)
 class ClassRoot:
     """The truth behind a fit."""
 
-    slope: Floats  # (m, m)
+    shrinkage: Floats  # (m, m)
     nuisance: Floats  # (m, q + intercept)
     information: Floats | None  # of the nuisance, with the bulk's unseen part integrated out
     theta_at_bound: bool
@@ -480,8 +559,8 @@ def axis_weight(fit: ClassFit, axis: Axis) -> float:
     """Weigh the theory of many columns against the textbook's, along one axis."""
     objective = fit.objective
     information = axis.measure @ fit.point.weights @ axis.direction
-    leverage = axis.statistics.leverage
-    return overfitting_weight(objective.outcome, information, 2 * objective.alpha, leverage)
+    ridge = 2 * objective.alpha  # its curvature, as in ``ClassObjective.ridge``
+    return overfitting_weight(objective.outcome, information, ridge, axis.statistics.leverage)
 
 
 @dataclass(frozen=True)

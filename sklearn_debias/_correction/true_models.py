@@ -1,18 +1,19 @@
 """The true model, as what each row says about its unseen predictor.
 
-That predictor is ``x``, on the scale of the fit, so that ``eta0 = x / k``. A *true model* is a
-likelihood in ``z = slope * x + columns @ nuisance + offset``. The outcome is one, with the
-slope ``1 / k``. Censoring is a second, if it follows the risk.
+That predictor is ``x``, on the scale of the fit, so that the true ``eta`` is ``x / k``. A *true
+model* is a likelihood in ``z = slope * x + columns @ nuisance + offset``. The outcome is one, with
+the slope ``1 / k``. Censoring is a second, if it follows the risk. See "The equations over the
+rows", "The Cox model" and "Censoring that follows the risk" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import ceil, pi, sqrt
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import chdtrc
@@ -27,7 +28,7 @@ from .._data.coding import centre_within
 from .._data.design import Design, Grouping, make_design
 from .._data.study import Outcome
 from .._data.weights import Sample
-from .._likelihood.families import Derivatives, ExtremeValue, Family, Terms
+from .._likelihood.families import MAX_EXPONENT, Derivatives, ExtremeValue, Family, Terms
 from .._likelihood.firth_penalty import DensityPenalty, Penalty, RiskSetPenalty
 from .._likelihood.likelihoods import ShapedLikelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
@@ -35,6 +36,16 @@ from .._likelihood.partial_likelihood import Hazard, PartialLikelihood
 from .._linalg import invert, solve_linear, weighted_gram
 from .._typing import NONE, Floats, Indices, Rows
 from .fit_statistics import FitStatistics
+
+#: After its focus columns, a Cox model that has any has these: the penalty's own intercept, and the
+#: baseline's level and tilt.
+_AFTER_FOCUS = 3
+#: The variance of the clock over a row's exposure is at least this. It stands in where all events
+#: share a step, and the clock tells nothing.
+_LEAST_CLOCK_VARIANCE = 1e-3
+#: The focus columns' information gets this share more, so that it stays invertible where the risk
+#: sets' means take all of it.
+_INFORMATION_MARGIN = 1e-3
 
 
 def true_model_of(raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
@@ -54,34 +65,42 @@ def true_model_of(raw: RawFit, fit_statistics: FitStatistics, params: Floats) ->
 def _cox_true_model(
     raw: RawFit, likelihood: PartialLikelihood, fit_statistics: FitStatistics, params: Floats
 ) -> HazardTrueModel:
-    """Return the true model of a Cox fit, at these ``params``."""
-    # Centred so, the focus columns hardly move any stratum's baseline.
-    outcome, columns = likelihood.outcome, fit_statistics.focus.copy()
-    if outcome.strata is not None and columns.size:
-        centre_within(columns, outcome.strata, outcome.omega * raw.point.rows.weight)
-    hazard = likelihood.hazard(
-        np.clip(params[0] * fit_statistics.eta + columns @ params[1:], -200.0, 200.0)
-    )
-    spare = np.zeros((len(columns), min(columns.shape[1], 1)))  # for Jeffreys' penalty
-    return hazard_model(outcome, hazard, np.hstack([columns, spare]), np.append(params, spare[0]))
+    """Return the true model of a Cox fit, at these ``params``, with a baseline to match them."""
+    outcome = likelihood.outcome
+    focus = fit_statistics.focus.copy()
+    if outcome.strata is not None and focus.size:
+        # Centred so, the focus columns hardly move any stratum's baseline.
+        centre_within(focus, outcome.strata, outcome.omega * raw.point.rows.weight)
+    eta = params[0] * fit_statistics.eta + focus @ params[1:]
+    hazard = likelihood.hazard(np.clip(eta, -MAX_EXPONENT, MAX_EXPONENT))
+    if not focus.size:
+        return hazard_model(outcome, hazard, focus, params)
+    # Jeffreys' penalty needs an intercept of its own, whose column is 0 in the likelihood.
+    columns = np.column_stack([focus, np.zeros(len(focus))])
+    return hazard_model(outcome, hazard, columns, np.append(params, 0.0))
 
 
 def hazard_model(
     outcome: Outcome, hazard: Hazard, columns: Floats, params: Floats, known: Floats | float = 0.0
 ) -> HazardTrueModel:
-    """Start from this baseline, and these ``params`` for the slope and ``columns``."""
-    ones = np.ones(len(columns))
-    columns, params = np.column_stack([columns, ones, ones]), np.append(params, [0.0, 0.0])
-    plain = TrueModel(
-        family=ExtremeValue(), outcome=outcome, columns=columns, params=params, offset=ones
-    )
+    """Start from this baseline, and these ``params`` for the slope and ``columns``.
+
+    The baseline's level and tilt are added to those. Its *clock* is the log cumulative hazard at
+    the start, centred on the events. For a Weibull law that would be a line in the log time.
+    """
     clock = np.log(hazard.sets.accumulated(hazard.jumps))
     clock -= np.average(clock, weights=hazard.sets.events)
+    timing = _timing(outcome, hazard, clock)
     return HazardTrueModel(
-        **(vars(plain) | _timed(hazard, clock, known, plain)),
+        family=ExtremeValue(),
+        outcome=outcome,
+        columns=np.column_stack([columns, np.ones(len(columns)), timing.mean_clock]),
+        params=np.append(params, [0.0, 0.0]),
+        offset=timing.log_exposure + known,
         hazard=hazard,
         known=known,
         clock=clock,
+        timing=timing,
     )
 
 
@@ -92,7 +111,7 @@ class TrueModel:
     family: Family
     outcome: Outcome
     columns: Floats
-    params: Floats  # the slope, then the nuisance parameters
+    params: Floats  # the slope on x, then the coefficients of the columns
     offset: Floats
 
     @property
@@ -111,9 +130,8 @@ class TrueModel:
 
     def centre(self, mean: Floats, rows: Rows = slice(None)) -> Floats:
         """Return ``z`` at some rows, if each row's ``x`` is ``mean``."""
-        return (
-            self.params[0] * mean[rows] + self.columns[rows] @ self.params[1:] + self.offset[rows]
-        )
+        of_bulk = self.params[0] * mean[rows]
+        return of_bulk + self.columns[rows] @ self.params[1:] + self.offset[rows]
 
     def terms(self, z: Floats, rows: Rows, widening: Floats | float = 0.0) -> Terms:
         """Evaluate some rows, the last axis of ``z``, with any intervals widened by so much."""
@@ -126,35 +144,44 @@ class TrueModel:
     def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
         """Return what each entry of ``shape`` adds to the log likelihood, and two derivatives.
 
-        ``spent`` is the share of each row that fitting the other parameters uses up.
+        ``spent`` is the share of each row that fitting the other parameters uses up. Here there is
+        no shape, so all three are empty, like ``shape`` itself.
         """
         return shape, shape, shape
 
-    def compared(self, weight: Floats) -> Floats:
+    def penalised_columns(self, weight: Floats) -> Floats:
         """Return the columns whose information Jeffreys' penalty is about: all but the shape's.
 
-        ``weight`` is each row's posterior information in ``z``.
+        ``weight`` is each row's posterior mean information in ``z``.
         """
         return self.columns[:, : self.columns.shape[1] - self.n_shape]
 
-    def penalty(self, mean: Floats, weight: Floats, compared: Floats, leverage: Floats) -> Penalty:
-        """Return Jeffreys' penalty about ``params``, given the leverage in ``compared``."""
+    def penalty(
+        self, mean: Floats, weight: Floats, penalised_columns: Floats, leverage: Floats
+    ) -> Penalty:
+        """Return Jeffreys' penalty about ``params``, given the rows' leverage in its columns."""
         columns = np.column_stack([mean, self.columns])
-        return DensityPenalty(columns, leverage, 0.0, columns @ self.params, self.family)
+        return DensityPenalty(
+            columns=columns,
+            leverage=leverage,
+            bias_score=0.0,
+            z=columns @ self.params,
+            family=self.family,
+        )
 
     def baseline_variance(self, weight: Floats, count: int) -> Floats | float:
         """Return what a free baseline adds to the covariance of ``count`` focus coefficients."""
         return 0.0
 
-    def renewed(self, expected: Floats) -> Self:
-        """Refit the parameters that are too many for Newton's method, if there are any."""
+    def with_baseline_refitted(self, expected: Floats) -> Self:
+        """Refit any free baseline, given each row's posterior mean of its expected events."""
         return self
 
     def moved(self, step: Floats) -> Self:
         return replace(self, params=self.params + step)
 
-    def room(self, step: Floats, moved: Floats | None = None) -> Floats:
-        """Return how much of each step may follow ``moved``, so that the shape stays positive."""
+    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
+        """Return the share of each step that may follow ``moved``, if the shape is to stay safe."""
         return np.ones(step.shape[:-1])
 
 
@@ -162,98 +189,127 @@ class TrueModel:
 class HazardTrueModel(TrueModel):
     """Proportional hazards with a free baseline: a Weibull row at ``z = log(exposure)``.
 
-    Newton's method sees the baseline through two parameters, like ``phi`` and ``rho``, that
-    scale its jumps by ``exp(phi + rho * clock)``. They are folded into it after each step.
+    The jumps are too many for Newton's method. It sees them through two parameters, a *level* and a
+    *tilt*, that scale them by ``exp(level + tilt * clock)``. The tilt plays the part of the shape.
+    Both are folded into the baseline after each step, and so are 0 in ``params``.
     """
 
     hazard: Hazard
     known: Floats | float  # the part of each row's log hazard that is not solved for
     clock: Floats  # of each step
-    lead: Floats  # each event's clock, less the mean clock over its exposure
-    stiffness: float
+    timing: _Timing
 
     @property
     def n_shape(self) -> int:
         return 1
 
     def shape_scores(self) -> Floats:
-        return self.lead[None]
+        return self.timing.tilt_scores[None]
 
     def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
-        pull, bend = self.outcome.omega @ self.lead, np.full_like(shape, -self.stiffness)
-        return shape * (pull + bend * shape / 2), pull + bend * shape, bend
+        # A quadratic in the tilt, about 0.
+        score_at_zero = self.outcome.omega @ self.timing.tilt_scores
+        second = np.full_like(shape, -self.timing.tilt_information)
+        value = shape * (score_at_zero + second * shape / 2)
+        return value, score_at_zero + second * shape, second
 
-    def compared(self, weight: Floats) -> Floats:
-        focus = self.hazard.centred_in_sets(self.columns[:, :-3], self._risk(weight))
+    def penalised_columns(self, weight: Floats) -> Floats:
+        focus = self.hazard.centred_in_sets(self.columns[:, :-_AFTER_FOCUS], self._risk(weight))
         return np.column_stack([focus, np.ones(len(focus))])
 
-    def penalty(self, mean: Floats, weight: Floats, compared: Floats, leverage: Floats) -> Penalty:
-        # The information of a risk set does not change with the baseline. So the penalty has
-        # an intercept of its own, the parameter whose column is zero in the likelihood.
-        outcome, columns = self.outcome, np.pad(compared, [(0, 0), (1, 2)])
-        # An event takes its row's later information out of the risk sets. That ties the
-        # information to the score, and inflates the coefficients beyond what Firth removes.
-        sets, focus = self.hazard.sets, self.columns[:, :-3]
-        gone = outcome.omega * outcome.d * outcome.is_last * outcome.sample.person_totals(weight)
-        others = self._risk(weight) * self.hazard.exposure(sets.failing(gone) / sets.events)
-        lean = (others - gone) @ focus / (outcome.omega @ weight)
+    def penalty(
+        self, mean: Floats, weight: Floats, penalised_columns: Floats, leverage: Floats
+    ) -> Penalty:
+        """Return Heinze and Schemper's penalty, with a score against the bias that it leaves.
+
+        An event takes its row's later information out of the risk sets. That ties the information
+        to the score, and inflates the coefficients beyond what Firth's penalty removes. So the
+        score of q focus columns loses ``q * sum(w * (x - risk set's mean)) / sum(w)``, where the
+        first sum is over the events that end a follow-up, and ``w`` is a person's weight.
+        """
+        outcome = self.outcome
+        sets = self.hazard.sets
+        focus = self.columns[:, :-_AFTER_FOCUS]
+        ends_follow_up = outcome.d * outcome.is_last
+        leaving = outcome.omega * ends_follow_up * outcome.sample.person_totals(weight)
+        # Shared out over each risk set by risk, this gives the sum over those sets' means.
+        shared = self._risk(weight) * self.hazard.exposure(sets.failing(leaving) / sets.events)
+        bias_score = focus.shape[1] * ((shared - leaving) @ focus / (outcome.omega @ weight))
+
+        # The penalty does not change with the slope, which is first, or with the level and the
+        # tilt, which are last. That is why it has an intercept of its own.
         return RiskSetPenalty(
-            columns=columns,
+            columns=np.pad(penalised_columns, [(0, 0), (1, 2)]),
             leverage=leverage,
-            bias_score=np.pad(len(lean) * lean, (1, 3)),
+            bias_score=np.pad(bias_score, (1, _AFTER_FOCUS)),
             rate=weight * (outcome.mean(leverage) / outcome.mean(weight)),
         )
 
     def baseline_variance(self, weight: Floats, count: int) -> Floats | float:
-        # A column loses the information of its risk sets' means. The two parameters that stand in
-        # for the baseline take only the part of them that is linear in the clock.
-        sets, focus, risk = self.hazard.sets, self.columns[:, :count], self._risk(weight)
-        pool = np.maximum(sets.at_risk(risk), 1e-150)
-        root = np.sqrt(pool * self.hazard.jumps)[:, None]
-        means = sets.weighted_at_risk(focus, risk) * (root / pool[:, None])
-        line = root * np.column_stack([np.ones_like(pool), self.clock])
-        linear = line @ np.linalg.lstsq(line, means, rcond=1e-8)[0]
-        whole = weighted_gram(focus, risk * sets.exposure(self.hazard.jumps)) * (1 + 1e-3)
-        return invert(whole - means.T @ means) - invert(whole - linear.T @ linear)
+        # A column loses the information of its risk sets' means. The level and the tilt take only
+        # the part of those means that is linear in the clock, so the rest is still to be paid.
+        sets = self.hazard.sets
+        focus = self.columns[:, :count]
+        risk = self._risk(weight)
+        total_risk = np.maximum(sets.at_risk(risk), 1e-150)
+        root_events = np.sqrt(total_risk * self.hazard.jumps)[:, None]
+        means = sets.weighted_at_risk(focus, risk) * (root_events / total_risk[:, None])
+        line = root_events * np.column_stack([np.ones_like(total_risk), self.clock])
+        linear_means = line @ np.linalg.lstsq(line, means, rcond=1e-8)[0]
+
+        products = weighted_gram(focus, risk * sets.exposure(self.hazard.jumps))
+        products = products * (1 + _INFORMATION_MARGIN)
+        with_free_baseline = invert(products - means.T @ means)
+        with_level_and_tilt = invert(products - linear_means.T @ linear_means)
+        return with_free_baseline - with_level_and_tilt
 
     def _risk(self, weight: Floats) -> Floats:
         """Return the rows' weighted relative risks, given their expected numbers of events."""
         return self.outcome.omega * weight * np.exp(self.known - self.offset)
 
-    def renewed(self, expected: Floats) -> Self:
-        return self._with(self.hazard.refitted(self._risk(expected)), self.params)
+    def with_baseline_refitted(self, expected: Floats) -> Self:
+        return self._with_hazard(self.hazard.refitted(self._risk(expected)), self.params)
 
     def moved(self, step: Floats) -> Self:
+        level, tilt = step[-2:]
         params = self.params + step
         params[-2:] = 0.0
-        return self._with(self.hazard.scaled(np.exp(step[-2] + step[-1] * self.clock)), params)
+        return self._with_hazard(self.hazard.scaled(np.exp(level + tilt * self.clock)), params)
 
-    def room(self, step: Floats, moved: Floats | None = None) -> Floats:
+    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
+        # A step changes the tilt by at most a half.
         return 1 / np.maximum(1.0, 2 * np.abs(step[..., -1]))
 
-    def _with(self, hazard: Hazard, params: Floats) -> Self:
+    def _with_hazard(self, hazard: Hazard, params: Floats) -> Self:
+        timing = _timing(self.outcome, hazard, self.clock)
+        columns = self.columns.copy()
+        columns[:, -1] = timing.mean_clock
+        offset = timing.log_exposure + self.known
         return replace(
-            self, hazard=hazard, params=params, **_timed(hazard, self.clock, self.known, self)
+            self, hazard=hazard, params=params, columns=columns, offset=offset, timing=timing
         )
 
 
-def _timed(hazard: Hazard, clock: Floats, known: Floats | float, like: TrueModel) -> dict[str, Any]:
-    outcome = like.outcome
+class _Timing(NamedTuple):
+    """What a baseline gives each row, and how a tilt of it would change that."""
+
+    log_exposure: Floats
+    mean_clock: Floats  # over the row's exposure, which is the slope of its log in the tilt
+    tilt_scores: Floats  # each event's clock less that mean: the score that z does not carry
+    tilt_information: float  # the events' summed variance of the clock over their exposures
+
+
+def _timing(outcome: Outcome, hazard: Hazard, clock: Floats) -> _Timing:
     exposure = np.maximum(hazard.exposure(), 1e-150)
-    mean = hazard.exposure(clock) / exposure
-    columns = like.columns.copy()
-    columns[:, -1] = mean
-    # The floor stands in where all events share a step, and the clock tells nothing.
-    stiffness = (outcome.omega * outcome.d) @ np.maximum(
-        hazard.exposure(clock**2) / exposure - mean**2, 1e-3
+    mean_clock = hazard.exposure(clock) / exposure
+    clock_variance = hazard.exposure(clock**2) / exposure - mean_clock**2
+    clock_variance = np.maximum(clock_variance, _LEAST_CLOCK_VARIANCE)
+    return _Timing(
+        log_exposure=np.log(exposure),
+        mean_clock=mean_clock,
+        tilt_scores=hazard.sets.at_event(clock) - outcome.d * mean_clock,
+        tilt_information=float((outcome.omega * outcome.d) @ clock_variance),
     )
-    lead = hazard.sets.at_event(clock) - outcome.d * mean
-    return {
-        "columns": columns,
-        "offset": np.log(exposure) + known,
-        "lead": lead,
-        "stiffness": stiffness,
-    }
 
 
 @dataclass(frozen=True)
@@ -285,23 +341,41 @@ class ShapedTrueModel(TrueModel):
         events = (self.outcome.omega * (1 - spent)) @ self.outcome.exact
         return events * np.log(shape), events / shape, -events / shape**2
 
-    def room(self, step: Floats, moved: Floats | None = None) -> Floats:
+    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
+        # A step at most halves any shape parameter.
         first = step.shape[-1] - self.n_shape
-        shape = self.shape + (0.0 if moved is None else moved[..., first:])
+        shape = self.shape if moved is None else self.shape + moved[..., first:]
         return 1 / np.max(-2 * step[..., first:] / shape, axis=-1, initial=1.0)
 
 
 # --- Each row's unseen predictor, given its leave-one-out predictor and its outcome
 #
 # Before the outcome, ``x = mean + spread * e`` with ``e`` standard normal. The *outputs* are the
-# true models' scores in ``z``, then the first true model's score in its gap if it has one.
+# true models' scores in ``z``, then the first true model's score in its gap if it has one. The
+# *blur* is the standard deviation that ``e`` gives ``z``, over the scale on which the likelihood
+# varies.
 
 
-_DECAY, _REACH = 14.0, 4.8  # the trapezoid rule errs by about exp(-_DECAY)
-#: Up to each of these blurs in ``z``, a Gauss-Hermite rule of this size is as accurate.
-_HERMITE = [(0.0, 1), (0.02, 2), (0.12, 3), (0.35, 5), (0.6, 7)]
+#: The trapezoid rule errs by about ``exp(-_DECAY)``, and spans so many standard deviations.
+_DECAY = 14.0
+_REACH = 4.8
+#: It has at most so many nodes on each side of the mode.
 _MAX_HALF = 150
+#: For a narrow posterior its step is at most this many posterior standard deviations.
+_WIDEST_STEP = 1.2
+#: Up to each of these blurs, a Gauss-Hermite rule of this size is as accurate.
+_HERMITE = [(0.0, 1), (0.02, 2), (0.12, 3), (0.35, 5), (0.3 * pi, 7)]
+#: The nodes need only be near the mode, so its search ends when no Newton decrement exceeds this.
+_NEAR_THE_MODE = 0.1
+_MAX_MODE_STEPS = 50
+#: Temporary arrays of this size stay in the processor's cache.
 _BLOCK_CELLS = 2**14
+#: A person's log hazards are held within this, and a count's squared blur below the second number.
+_MAX_LOG_HAZARD = 300.0
+_MAX_SQUARED_BLUR = 50.0
+
+#: A quadrature rule's nodes, and the logs of their weights up to a constant.
+Rule = tuple[Floats, Floats]
 
 
 def integrate_rows(
@@ -312,47 +386,44 @@ def integrate_rows(
     *,
     is_count: bool = False,
 ) -> Posterior:
-    """Integrate around each row's mode, which is sought from ``start``."""
-    if (person := true_models[0].outcome.sample.person) is not None:
-        return _shared(true_models, person, mean, spread, start, is_count)
+    """Find each row's posterior means of the outputs, with their derivatives.
+
+    The posterior of ``e`` is the standard normal law times the row's likelihood under each true
+    model. It is integrated by quadrature about its mode, which is sought from ``start``.
+    """
+    person = true_models[0].outcome.sample.person
+    if person is not None:
+        return _integrate_persons(true_models, person, mean, spread, start, is_count)
     if is_count:
-        return _conjugate(true_models[0], mean, spread)
-    centres = [c.centre(mean) for c in true_models]
-    slopes = [c.params[0] * spread for c in true_models]
+        return _gamma_posterior(true_models[0], mean, spread)
+    n = len(mean)
+    centres = [true_model.centre(mean) for true_model in true_models]
+    z_spreads = [true_model.params[0] * spread for true_model in true_models]
 
     def terms(e: Floats, rows: slice) -> list[Terms]:
         return [
-            true_model.terms(centre[rows] + slope * e, rows)
-            for true_model, centre, slope in zip(true_models, centres, slopes, strict=True)
+            true_model.terms(centre[rows] + z_spread * e, rows)
+            for true_model, centre, z_spread in zip(true_models, centres, z_spreads, strict=True)
         ]
 
-    mode, everything = np.zeros(len(mean)) if start is None else start, slice(None)
-    limit: Floats | float = max(1.0, 2 / max(sum(map(abs, slopes)), 1e-100))
-    last, bend = None, np.ones(len(mean))
-    for _ in range(50 if spread else 0):
-        pull, bend = -mode, np.ones(1)
-        for slope, own in zip(slopes, terms(mode, everything), strict=True):
-            pull, bend = pull + slope * own.score, bend + slope * slope * own.weight
-        step = pull / bend
-        if last is not None:
-            limit = np.where(step * last < 0, np.abs(last) / 2, limit)
-        last = np.minimum(np.maximum(step, -limit), limit)
-        mode = mode + last
-        if (step * pull).max() < 0.1:
-            break
-    blur = max(abs(c.params[0]) * spread / c.family.strip for c in true_models) * pi / 2
-    rule, width = _rule(blur if blur <= _HERMITE[-1][0] else blur * 2 / pi, np.sqrt(bend))
+    mode = np.zeros(n) if start is None else start
+    precision: Floats = np.ones(n)
+    if spread:
+        mode, precision = _find_modes(terms, z_spreads, mode)
+    rule, width = _rule(true_models, spread, np.sqrt(precision))
 
-    size = max(_BLOCK_CELLS // len(rule[0]), 1)
-    parts: list[Floats] = []
-    for first in range(0, len(mean), size):
-        rows = slice(first, first + size)
+    # The rows are taken in blocks, whose moments are gathered along their last axis.
+    block_length = max(_BLOCK_CELLS // len(rule[0]), 1)
+    moments: list[Floats] = []
+    for first in range(0, n, block_length):
+        rows = slice(first, first + block_length)
         e, log_mass = _nodes(mode[rows], width[rows], rule)
-        block = _moments(e, log_mass, terms(e, rows))
-        parts = parts or [np.empty((*each.shape[:-1], len(mean))) for each in block]
-        for whole, each in zip(parts, block, strict=True):
-            whole[..., rows] = each
-    scores, weights, hessian, tilt = parts
+        of_block = _moments(e, log_mass, terms(e, rows))
+        if not moments:
+            moments = [np.empty((*moment.shape[:-1], n)) for moment in of_block]
+        for of_all_rows, moment in zip(moments, of_block, strict=True):
+            of_all_rows[..., rows] = moment
+    scores, weights, hessian, tilt = moments
     return Posterior(
         mode=mode,
         width=width,
@@ -364,7 +435,34 @@ def integrate_rows(
     )
 
 
-def _shared(
+def _find_modes(
+    terms: Callable[[Floats, slice], list[Terms]], z_spreads: list[float], start: Floats
+) -> tuple[Floats, Floats]:
+    """Return each row's posterior mode of ``e``, by Newton's method, and the precision there.
+
+    A step is at first limited to 1 in ``e`` or 2 in ``z``, whichever is the longer. Whenever a row
+    turns back, its limit becomes half of its last step.
+    """
+    mode = start
+    limit: Floats | float = max(1.0, 2 / max(sum(map(abs, z_spreads)), 1e-100))
+    last_step = None
+    for _ in range(_MAX_MODE_STEPS):
+        gradient = -mode
+        precision: Floats = np.ones(1)
+        for z_spread, at_mode in zip(z_spreads, terms(mode, slice(None)), strict=True):
+            gradient = gradient + z_spread * at_mode.score
+            precision = precision + z_spread * z_spread * at_mode.weight
+        newton = gradient / precision
+        if last_step is not None:
+            limit = np.where(newton * last_step < 0, np.abs(last_step) / 2, limit)
+        last_step = np.minimum(np.maximum(newton, -limit), limit)
+        mode = mode + last_step
+        if (newton * gradient).max() < _NEAR_THE_MODE:
+            break
+    return mode, precision
+
+
+def _integrate_persons(
     true_models: Sequence[TrueModel],
     person: Indices,
     mean: Floats,
@@ -372,36 +470,44 @@ def _shared(
     start: Floats | None,
     is_count: bool,
 ) -> Posterior:
-    """Give a person's pieces one ``e``. Their hazards add up to that of a single row."""
-    count, pooled, shares = person.max() + 1, [], []
-    whole = Sample.counted(np.ones(count))
+    """Give all the start-stop rows of a person one ``e``.
+
+    Their cumulative hazards and their events add up to those of a single row, which is integrated.
+    Each piece then gets its share of that row's expected events.
+    """
+    n_persons = person.max() + 1
+    person_models = []
+    hazard_shares = []
     for true_model in true_models:
-        hazard = np.exp(np.clip(true_model.centre(mean), -300.0, 300.0))
-        total, d = np.bincount(person, hazard), np.bincount(person, true_model.outcome.d)
-        outcome = Outcome(d=d.astype(np.float64), sample=whole)
-        pooled.append(
-            TrueModel(
-                true_model.family,
-                outcome,
-                np.empty((count, 0)),
-                true_model.params[:1],
-                np.log(total),
-            )
+        hazard = np.exp(np.clip(true_model.centre(mean), -_MAX_LOG_HAZARD, _MAX_LOG_HAZARD))
+        total_hazard = np.bincount(person, hazard)
+        events = np.bincount(person, true_model.outcome.d).astype(np.float64)
+        person_model = TrueModel(
+            family=true_model.family,
+            outcome=Outcome(d=events, sample=Sample.counted(np.ones(n_persons))),
+            columns=np.empty((n_persons, 0)),
+            params=true_model.params[:1],
+            offset=np.log(total_hazard),
         )
-        shares.append(hazard / total[person])
+        person_models.append(person_model)
+        hazard_shares.append(hazard / total_hazard[person])
+
     if start is not None:
         start = np.bincount(person, start) / np.bincount(person)
-    pooled_posterior = integrate_rows(pooled, np.zeros(count), spread, start, is_count=is_count)
-    share = np.array(shares)
-    weights = share * pooled_posterior.weights[:, person]
+    of_persons = integrate_rows(
+        person_models, np.zeros(n_persons), spread, start, is_count=is_count
+    )
+
+    shares = np.array(hazard_shares)
+    expected = shares * of_persons.weights[:, person]
     return replace(
-        pooled_posterior,
-        mode=pooled_posterior.mode[person],
-        width=pooled_posterior.width[person],
-        scores=np.array([true_model.outcome.d for true_model in true_models]) - weights,
-        weights=weights,
-        hessian=share[:, None] * pooled_posterior.hessian[..., person],
-        tilt=share[:, None] * pooled_posterior.tilt[..., person],
+        of_persons,
+        mode=of_persons.mode[person],
+        width=of_persons.width[person],
+        scores=np.array([true_model.outcome.d for true_model in true_models]) - expected,
+        weights=expected,
+        hessian=shares[:, None] * of_persons.hessian[..., person],
+        tilt=shares[:, None] * of_persons.tilt[..., person],
     )
 
 
@@ -411,142 +517,195 @@ class Posterior:
 
     mode: Floats  # of e
     width: Floats  # by which the rule's nodes are scaled about the mode
-    rule: tuple[Floats, Floats]
-    scores: Floats  # (outputs,)
-    weights: Floats  # (true models,)
-    hessian: Floats  # (outputs, outputs): as each output's own argument grows
-    tilt: Floats  # (outputs, true models): as each true model's z grows by e
+    rule: Rule
+    scores: Floats  # (outputs, n)
+    weights: Floats  # (true models, n): the mean of each one's information in its z
+    hessian: Floats  # (outputs, outputs, n): each score's slope in each output's own argument
+    tilt: Floats  # (outputs, true models, n): its slope as a true model's z grows by e
 
     def nodes(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return the values of ``e``, and their log prior masses up to a constant."""
         return _nodes(self.mode[rows], self.width[rows], self.rule)
 
 
-def _nodes(mode: Floats, width: Floats, rule: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    e = mode + width * rule[0][:, None]
-    return e, rule[1][:, None] - 0.5 * e * e
+def _nodes(mode: Floats, width: Floats, rule: Rule) -> tuple[Floats, Floats]:
+    nodes, log_weights = rule
+    e = mode + width * nodes[:, None]
+    return e, log_weights[:, None] - 0.5 * e * e
 
 
-def _conjugate(true_model: TrueModel, mean: Floats, spread: float) -> Posterior:
-    """Give the unseen factor of a count's mean a gamma law, with the same two moments.
+def _gamma_posterior(true_model: TrueModel, mean: Floats, spread: float) -> Posterior:
+    """Give the log-normal factor of a count's mean a gamma law, with the same two moments.
 
-    The score is then linear in the count, and so has mean 0 however overdispersed that is.
+    The count is then negative binomial. Its score is linear in the count, and so has mean 0 however
+    overdispersed that is.
     """
-    blur, d = true_model.params[0] * spread, true_model.outcome.d
-    variance = np.expm1(min(blur**2, 50.0))
-    expected = np.exp(np.minimum(true_model.centre(mean) + blur**2 / 2, 200.0))
-    damping = 1 / (1 + variance * expected)
-    gain = (1 + variance * d) * damping
+    d = true_model.outcome.d
+    z_spread = true_model.params[0] * spread
+    frailty_variance = np.expm1(min(z_spread**2, _MAX_SQUARED_BLUR))
+    prior_mean = np.exp(np.minimum(true_model.centre(mean) + z_spread**2 / 2, MAX_EXPONENT))
+    inverse_overdispersion = 1 / (1 + frailty_variance * prior_mean)
+    frailty = (1 + frailty_variance * d) * inverse_overdispersion  # its posterior mean
+    posterior_mean = prior_mean * frailty
     return Posterior(
-        mode=(np.log(gain) + blur**2 / 2) / max(blur, 1e-100),
+        # One node, at the e that gives that posterior mean.
+        mode=(np.log(frailty) + z_spread**2 / 2) / max(z_spread, 1e-100),
         width=np.zeros(len(d)),
         rule=_hermite(1),
-        scores=((d - expected) * damping)[None],
-        weights=(expected * gain)[None],
-        hessian=-(expected * gain * damping)[None, None],
+        scores=((d - prior_mean) * inverse_overdispersion)[None],
+        weights=posterior_mean[None],
+        hessian=-(posterior_mean * inverse_overdispersion)[None, None],
         tilt=np.zeros((1, 1, len(d))),
     )
 
 
 @cache
-def _hermite(size: int) -> tuple[Floats, Floats]:
+def _hermite(size: int) -> Rule:
+    """Return Gauss and Hermite's rule, with the normal density divided out of its weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     return nodes, np.log(weights) + 0.5 * nodes**2
 
 
-def _rule(blur: float, narrowness: Floats) -> tuple[tuple[Floats, Floats], Floats]:
-    """Choose nodes for a likelihood that varies over ``1 / blur``, and each row's scale."""
+def _rule(
+    true_models: Sequence[TrueModel], spread: float, root_precision: Floats
+) -> tuple[Rule, Floats]:
+    """Choose a rule for all the rows' posteriors, and the scale of its nodes for each row.
+
+    A slight blur leaves a posterior nearly Gaussian, which suits Gauss and Hermite's rule. Beyond
+    that the trapezoid rule is used. Its step follows from the bandwidths of the normal density and
+    of the likelihood, and the latter is set by the family's ``strip``.
+    """
+    over_strip = max(
+        abs(true_model.params[0]) * spread / true_model.family.strip for true_model in true_models
+    )
+    blur = over_strip * pi / 2  # for the extreme value law, just the spread of z
     for limit, size in _HERMITE:
         if blur <= limit:
-            return _hermite(size), 1 / narrowness
-    half = min(ceil(_REACH * sqrt(2 * _DECAY + (_DECAY * blur) ** 2) / (2 * pi)), _MAX_HALF)
+            return _hermite(size), 1 / root_precision
+
+    bandwidth = sqrt(2 * _DECAY + (_DECAY * over_strip) ** 2)
+    half = min(ceil(_REACH * bandwidth / (2 * pi)), _MAX_HALF)
     rule = np.linspace(-_REACH, _REACH, 2 * half + 1), np.zeros(2 * half + 1)
-    return rule, np.minimum(1.0, 1.2 * half / (_REACH * narrowness))
+    return rule, np.minimum(1.0, _WIDEST_STEP * half / (_REACH * root_precision))
 
 
 def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, ...]:
-    """Average over the nodes, on the first axis. A derivative is a covariance plus a mean."""
-    for own in terms:
-        log_mass = log_mass + own.value
+    """Return the ``scores``, ``weights``, ``hessian`` and ``tilt`` of a ``Posterior``.
+
+    The nodes are on the first axis. By Louis's identity, the derivative of a posterior mean score
+    is the posterior covariance of the scores, plus the posterior mean of their derivative.
+    """
+    for of_model in terms:
+        log_mass = log_mass + of_model.value
     mass = np.exp(log_mass - log_mass.max(axis=0))
     mass /= mass.sum(axis=0)
-    first, count = terms[0], len(terms)
-    gap = [] if first.gap_score is None else [first.gap_score]
-    outputs = np.array([*(own.score for own in terms), *gap])
+
+    outcome = terms[0]
+    n_models = len(terms)
+    gap_scores = [] if outcome.gap_score is None else [outcome.gap_score]
+    outputs = np.array([*(of_model.score for of_model in terms), *gap_scores])
     scores = np.einsum("ajn,jn->an", outputs, mass)
+
+    # The covariances.
     centred = (outputs - scores[:, None]) * mass
     hessian = np.einsum("ajn,bjn->abn", centred, outputs)
-    tilt = np.einsum("ajn,bjn->abn", centred, outputs[:count] * e)
-    weights, moment = np.empty((count, e.shape[1])), mass * e
-    for c, own in enumerate(terms):
-        weights[c] = np.einsum("jn,jn->n", own.weight, mass)
-        hessian[c, c] -= weights[c]
-        tilt[c, c] -= np.einsum("jn,jn->n", own.weight, moment)
-    if first.gap_cross is not None and first.gap_weight is not None:
-        hessian[[0, -1], [-1, 0]] -= (first.gap_cross * mass).sum(axis=0)
-        hessian[-1, -1] -= (first.gap_weight * mass).sum(axis=0)
-        tilt[-1, 0] -= (first.gap_cross * moment).sum(axis=0)
+    tilt = np.einsum("ajn,bjn->abn", centred, outputs[:n_models] * e)
+
+    # The mean derivatives.
+    mass_times_e = mass * e
+    weights = np.empty((n_models, e.shape[1]))
+    for which, of_model in enumerate(terms):
+        weights[which] = np.einsum("jn,jn->n", of_model.weight, mass)
+        hessian[which, which] -= weights[which]
+        tilt[which, which] -= np.einsum("jn,jn->n", of_model.weight, mass_times_e)
+    if outcome.gap_cross is not None and outcome.gap_weight is not None:
+        cross = (outcome.gap_cross * mass).sum(axis=0)
+        hessian[0, -1] -= cross
+        hessian[-1, 0] -= cross
+        hessian[-1, -1] -= (outcome.gap_weight * mass).sum(axis=0)
+        tilt[-1, 0] -= (outcome.gap_cross * mass_times_e).sum(axis=0)
     return scores, weights, hessian, tilt
 
 
 # --- Censoring as an outcome of its own: which columns it follows, and whether it follows the risk
 
 
+#: The drivers' effect on censoring is only an offset, so their fit may stop this early.
+_DRIVER_TOLERANCE = 0.1
+_MAX_DRIVER_STEPS = 30
+
+
 def fit_censoring(outcome: Outcome) -> Censoring | None:
-    """Return None unless some rows are censored while others are still followed."""
+    """Return the null model of censoring, if enough rows are censored while others are followed."""
     if outcome.time is None or outcome.width is not None or outcome.competing is not None:
         return None
-    reverse = outcome.censoring()
-    time, strata = np.asarray(reverse.time), outcome.stratum
+    censoring = outcome.censoring()
+    time = np.asarray(censoring.time)
+    strata = outcome.stratum
+    # The end of follow-up censors every row that is left, and so says nothing of any row's risk.
     ends = np.zeros(strata.max() + 1)
     np.maximum.at(ends, strata, time)
-    reverse = replace(reverse, d=reverse.d * (time < ends[strata]))  # the end spares nobody
-    if reverse.omega @ reverse.d < FEWEST_CENSORINGS:
+    censoring = replace(censoring, d=censoring.d * (time < ends[strata]))
+    if censoring.omega @ censoring.d < FEWEST_CENSORINGS:
         return None
-    likelihood = PartialLikelihood(ExtremeValue(), reverse, intercept=False, efron=False)
+    likelihood = PartialLikelihood(ExtremeValue(), censoring, intercept=False, efron=False)
     return Censoring(likelihood=likelihood, residual=likelihood.at(np.zeros(len(time)), NONE).score)
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """A Cox model for censoring, and each row's residual if that follows nothing."""
+    """A Cox model for censoring, and each row's martingale residual if that follows nothing."""
 
     likelihood: PartialLikelihood
     residual: Floats
 
     def may_follow(self, predictor: Floats) -> bool:
-        """Tell whether the log-rank statistic exceeds its own noise. If not, it only adds that."""
+        """Tell whether the log-rank statistic of censoring against a predictor exceeds 1.
+
+        Below that, a model of the dependence would add more noise than it removes bias.
+        """
         sample = self.likelihood.outcome.sample
-        terms = sample.person_totals(self.residual * predictor)
-        return bool((sample.row_counts @ terms) ** 2 > sample.row_counts @ terms**2)
+        scores = sample.person_totals(self.residual * predictor)
+        return bool((sample.row_counts @ scores) ** 2 > sample.row_counts @ scores**2)
 
 
 def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> list[Indices]:
-    """Choose terms by the log-rank test, each given those before it. Return their places."""
+    """Choose the terms that censoring follows, and return the places of each.
+
+    This is forward selection by the log-rank test, with Bonferroni's correction. After each choice,
+    the chosen columns are regressed out of the residuals.
+    """
     omega = censoring.likelihood.outcome.omega
-    joint = grouping.joint()
     residual = censoring.residual
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
+    joint_terms = grouping.joint()
+    n_terms = np.count_nonzero(np.bincount(grouping.term))
+
     chosen: list[Indices] = []
     while len(chosen) < MOST_CENSORING_TERMS:
-        # With this variance a dummy of m ones cannot exceed a statistic of about m.
-        score, squares = (omega * residual) @ columns, omega * residual**2
+        # The variance is the empirical one, with which a dummy of m ones cannot exceed a statistic
+        # of about m.
+        score = (omega * residual) @ columns
+        squares = omega * residual**2
         variance = np.einsum("ij,ij,i->j", columns, columns, squares)
-        chance = chdtrc(1, score**2 / (variance + 1e-300))
-        for at in joint:
-            inverse = np.linalg.pinv(weighted_gram(columns[:, at], squares), 1e-12, hermitian=True)
-            chance[at] = chdtrc(len(at), score[at] @ inverse @ score[at])
-        if chance.min() * np.count_nonzero(np.bincount(grouping.term)) > CENSORING_FALSE_ALARM:
+        p_values = chdtrc(1, score**2 / (variance + 1e-300))
+        for places in joint_terms:
+            covariance = weighted_gram(columns[:, places], squares)
+            precision = np.linalg.pinv(covariance, 1e-12, hermitian=True)
+            p_values[places] = chdtrc(len(places), score[places] @ precision @ score[places])
+        if p_values.min() * n_terms > CENSORING_FALSE_ALARM:
             break
-        chosen.append(grouping.whole([int(chance.argmin())]))
-        known = columns[:, np.concatenate(chosen)]
-        slopes = solve_linear(weighted_gram(known, design.row_counts), (omega * residual) @ known)
-        residual = residual - known @ slopes * (design.row_counts / omega)
+
+        chosen.append(grouping.whole([int(p_values.argmin())]))
+        drivers = columns[:, np.concatenate(chosen)]
+        gram = weighted_gram(drivers, design.row_counts)
+        slopes = solve_linear(gram, (omega * residual) @ drivers)
+        residual = residual - drivers @ slopes * (design.row_counts / omega)
     return chosen
 
 
 def censoring_model(censoring: Censoring, drivers: Floats) -> HazardTrueModel:
-    """Return the true model, at no dependence on the bulk.
+    """Return the true model of censoring, starting at no dependence on the bulk.
 
     Among the rows still at risk the bulk is correlated with the ``drivers``, the focus columns
     that censoring follows, and would be blamed for them. So their effect is fitted first, with
@@ -554,12 +713,15 @@ def censoring_model(censoring: Censoring, drivers: Floats) -> HazardTrueModel:
     """
     likelihood = censoring.likelihood
     outcome = likelihood.outcome
-    known: Floats = np.zeros(len(drivers))
+    of_drivers: Floats = np.zeros(len(drivers))
     if drivers.size:
-        design = make_design(
-            drivers, [""] * drivers.shape[1], outcome.sample.row_counts, strata=outcome.strata
-        )
+        names = [""] * drivers.shape[1]
+        design = make_design(drivers, names, outcome.sample.row_counts, strata=outcome.strata)
+        objective = Objective(likelihood, design, DRIVER_PENALTY * outcome.event_share)
         with suppress(NoMaximumError):
-            objective = Objective(likelihood, design, DRIVER_PENALTY * outcome.event_share)
-            known = maximise(objective, tol=0.1, max_iter=30).point.eta
-    return hazard_model(outcome, likelihood.hazard(known), drivers[:, :0], np.zeros(1), known)
+            fit = maximise(objective, tol=_DRIVER_TOLERANCE, max_iter=_MAX_DRIVER_STEPS)
+            of_drivers = fit.point.eta
+    no_columns = np.empty((len(drivers), 0))
+    return hazard_model(
+        outcome, likelihood.hazard(of_drivers), no_columns, np.zeros(1), known=of_drivers
+    )

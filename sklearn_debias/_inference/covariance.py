@@ -20,7 +20,7 @@ import numpy as np
 from .._constants import HALVING_MOVE
 from .._correction.effective_size import as_pieces
 from .._correction.fit_statistics import measure_fit
-from .._correction.inflation import DoubtAboutK
+from .._correction.inflation import KUncertainty
 from .._correction.matched_sets import MatchedFirth, MatchedSets
 from .._correction.paper import ExactSolution, uncensored_covariance
 from .._correction.problem import Correction, focus_and_nuisance
@@ -171,10 +171,10 @@ def _error_of_matched_sets(correction: MatchedSets) -> Floats:
         measures, directions = _focus_and_nuisance(correction)
         factor, target = correction.raw.curvature.factor, invert(correction.information)
         error = with_conditional_covariance(error, factor, measures, directions, target)
-    if correction.doubt.weight:
+    if correction.uncertainty.weight:
         # The error of k moves the focus columns' coefficients in proportion too.
         measure, _ = _bulk_growth(correction)
-        error = with_growth_variance(error, measure, correction.params, correction.doubt)
+        error = with_growth_variance(error, measure, correction.params, correction.uncertainty)
     return error
 
 
@@ -202,8 +202,8 @@ def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
 
 
 def _error_of_several_classes(correction: SeveralClasses, stretch: Floats) -> Floats:
-    raw, design, slope = correction.raw, correction.raw.objective.design, correction.slope
-    axes = list(zip(correction.fit_statistics.axes, correction.doubts, strict=True))
+    raw, design, slope = correction.raw, correction.raw.objective.design, correction.shrinkage
+    axes = list(zip(correction.fit_statistics.axes, correction.uncertainties, strict=True))
     m, width = correction.params.shape
 
     # Each axis makes room for the error of its own k.
@@ -289,11 +289,11 @@ def with_covariance(error: Floats, measures: Floats, directions: Floats, target:
 
 
 def with_growth_variance(
-    error: Floats, measure: Floats, direction: Floats, doubt: DoubtAboutK
+    error: Floats, measure: Floats, direction: Floats, doubt: KUncertainty
 ) -> Floats:
     """Give the bulk's growth the variance that its equation implies. Work in place."""
     plain = float(np.sum((measure @ error) ** 2))
-    target = np.array([[doubt.joined(plain)]])
+    target = np.array([[doubt.averaged_with(plain)]])
     return with_covariance(error, measure[None], direction[:, None], target)
 
 

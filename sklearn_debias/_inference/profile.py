@@ -252,7 +252,9 @@ class Profile:
                 space.reach(step, own := which[active]), radius[active]
             )
             if true_model and true_model.n_shape:
-                room = true_model.room(space.lifted(step, own), space.lifted(moves[active], own))
+                room = true_model.longest_step(
+                    space.lifted(step, own), space.lifted(moves[active], own)
+                )
                 length = np.minimum(length, room)
             last[active] = step * length[:, None]
             moves[active] += last[active]
@@ -322,9 +324,9 @@ class Marginal:
 
     def __init__(self, system: System, true_model: TrueModel, *, is_firth: bool) -> None:
         self._system, self.true_model = system, true_model
-        assert system.compared is not None
+        assert system.penalised_columns is not None
         self._penalty = true_model.penalty(
-            system.mean, system.posterior.weights[0], system.compared, system.leverage
+            system.mean, system.posterior.weights[0], system.penalised_columns, system.leverage
         )
         self.focus_count, prior = system.fit_statistics.focus.shape[1], self._penalty.columns
         #: How the parameters move each row's ``z`` and, if that differs, its penalty's.
