@@ -49,6 +49,7 @@ def covariances(correction: Correction, values: Parameters, scale: Scale) -> Cov
     model = error @ error.T
     if correction.raw.sandwich is None:
         return Covariances(error, model, model)
+    # The error's columns are still the raw fit's whitened axes, along which the sandwich is given.
     robust = error @ _design_effects(correction, correction.raw.sandwich) @ error.T
     return Covariances(error, model, (robust + robust.T) / 2)
 
@@ -83,13 +84,18 @@ def plain_error(correction: Correction) -> Floats:
 
 
 def _design_effects(correction: Correction, sandwich: Sandwich) -> Floats:
-    """Take from a sandwich's relative covariance the overfitting that the correction has met."""
+    """Return a sandwich's relative covariance, less the overfitting that the model's error has.
+
+    The sandwich shows the overfitting by itself, so it would otherwise be counted twice.
+    """
     objective = correction.raw.objective
     if not isinstance(correction, Firth | MatchedFirth):
         return sandwich.relative / correction.fit_statistics.dispersion
+    # Firth's fit has no bulk whose dispersion was measured.
     if objective.alpha:
         whole = measure_fit(correction.raw, correction.focus_indices[:0])
         return sandwich.relative / whole.dispersion
+    # Without a ridge it is about 1 / (1 - zeta). Counts hardly overfit their information.
     overfitted_share = 0.0 if objective.likelihood.is_count else objective.design.zeta
     return sandwich.relative * (1 - overfitted_share)
 
@@ -98,78 +104,112 @@ def _design_effects(correction: Correction, sandwich: Sandwich) -> Floats:
 
 
 def _error_of_row_equations(correction: RowEquations) -> Floats:
+    """Set the covariance of the bulk's growth, ``delta`` and the nuisance, in that order."""
     error = plain_error(correction)
     if correction.covariance is None:
         return error
     measures, directions = _focus_and_nuisance(correction)
-    measure, growth = _bulk_growth(correction)
-    measures, directions = np.vstack([measure, measures]), np.column_stack([growth, directions])
-    plain = (measured := measures @ error) @ measured.T
-    return with_covariance(
-        error, measures, directions, _joined(correction, plain, solve_upper(error, directions))
-    )
+    growth_measure, growth_direction = _bulk_growth(correction)
+    measures = np.vstack([growth_measure, measures])
+    directions = np.column_stack([growth_direction, directions])
 
-
-def _joined(correction: RowEquations, plain: Floats, alone: Floats) -> Floats:
-    """Join the equations' covariance of those directions with the plain one.
-
-    ``alone`` factors their information if all other directions were known.
-    """
-    # The equations take the others as Gaussian, and so as costing these only their leverage.
-    # What the real columns cost them beyond that is kept.
-    weight = correction.raw.objective.outcome.omega * correction.raw.point.rows.weight
-    kept = 1 - weight @ correction.fit_statistics.leverage / weight.sum()
-    own = np.asarray(correction.covariance) + excess(plain, invert(kept * alone.T @ alone))
-    joined = plain + correction.sandwich_weight * (own - plain)
-    # The raw estimates of the focus columns, and so their plain variances, may be far off.
+    measured = measures @ error
+    plain = measured @ measured.T
+    of_equations = _with_cost_of_real_columns(correction, plain, solve_upper(error, directions))
+    target = plain + correction.sandwich_weight * (of_equations - plain)
     if len(correction.focus_indices):
-        at = slice(1, 1 + len(correction.focus_indices))
-        target = own[at, at]
-        if correction.raw.sandwich is not None:  # which is right already, as far as they are near
-            statistics = correction.fit_statistics
-            shift = statistics.focus @ (correction.delta - statistics.delta / correction.k)
-            moved = np.max(shift**2)
-            target = target + (joined[at, at] - target) / (1 + moved / HALVING_MOVE**2)
-        change = transport(joined[at, at], target)
-        joined[at] = change @ joined[at]
-        joined[:, at] = joined[:, at] @ change.T
-    return joined
+        _set_focus_covariance(correction, target, of_equations)
+    return with_covariance(error, measures, directions, target)
+
+
+def _with_cost_of_real_columns(
+    correction: RowEquations, plain: Floats, whitened_directions: Floats
+) -> Floats:
+    """Add to the equations' covariance what the bulk's real columns cost beyond Gaussian ones.
+
+    If all other directions were known, these few would have the information ``D.T @ D``, where
+    ``D`` is ``whitened_directions``. Gaussian columns would take the share of it that is their mean
+    leverage, and the equations allow for that. Whatever the ``plain`` covariance has beyond that
+    comes from correlations with the real columns. See "Joining theory and data" in
+    ``doc/intervals.rst``.
+    """
+    raw = correction.raw
+    weight = raw.objective.outcome.omega * raw.point.rows.weight
+    mean_leverage = weight @ correction.fit_statistics.leverage / weight.sum()
+    information = (1 - mean_leverage) * whitened_directions.T @ whitened_directions
+    return np.asarray(correction.covariance) + excess(plain, invert(information))
+
+
+def _set_focus_covariance(correction: RowEquations, target: Floats, of_equations: Floats) -> None:
+    """Give the focus coefficients the equations' covariance in full. Change ``target`` in place.
+
+    Their raw estimates may be far off, and so may the plain variances that were taken there. Their
+    covariances with the other directions are rescaled to match.
+    """
+    focus = slice(1, 1 + len(correction.focus_indices))
+    wanted = of_equations[focus, focus]
+    if correction.raw.sandwich is not None:
+        # The design effects are relative to the plain variances. So those are kept, as far as the
+        # correction has left the focus columns' predictors near the raw ones.
+        statistics = correction.fit_statistics
+        moves = statistics.focus @ (correction.delta - statistics.delta / correction.k)
+        kept_share = 1 / (1 + np.max(moves**2) / HALVING_MOVE**2)
+        wanted = wanted + kept_share * (target[focus, focus] - wanted)
+    change = transport(target[focus, focus], wanted)
+    target[focus] = change @ target[focus]
+    target[:, focus] = target[:, focus] @ change.T
 
 
 def _error_of_exact_solution(correction: ExactSolution) -> Floats:
-    # The theory gives the covariance of phi and log(rho), with all log times held fixed.
-    objective, params, (phi, rho) = correction.raw.objective, correction.params, correction.nuisance
-    target = uncensored_covariance(objective.likelihood.family, objective.design.zeta)
-    target = target / np.outer([correction.k, 1], [correction.k, 1]) / objective.outcome.size
-    measures = np.pad([[1.0, -phi / rho], [0.0, 1 / rho]], [(0, 0), (objective.design.rank, 0)])
-    directions = np.column_stack([np.pad([1.0, 0.0], (objective.design.rank, 0)), params])
+    """Set the covariance of the intercept and the shape to that of ``uncensored_covariance``.
+
+    The theory is for a true intercept of 0 and a true shape of 1. For any other truth it holds of
+    ``phi`` at a fixed ``phi / rho``, and of ``log(rho)``, which scales all the parameters at once.
+    """
+    objective = correction.raw.objective
+    rank = objective.design.rank
+    phi, rho = correction.nuisance
+    of_raw_fit = uncensored_covariance(objective.likelihood.family, objective.design.zeta)
+    inflations = np.array([correction.k, 1])  # the correction divides phi, and shifts log(rho)
+    target = of_raw_fit / np.outer(inflations, inflations) / objective.outcome.size
+
+    measures = np.pad([[1.0, -phi / rho], [0.0, 1 / rho]], [(0, 0), (rank, 0)])
+    of_intercept = np.pad([1.0, 0.0], (rank, 0))
+    directions = np.column_stack([of_intercept, correction.params])
     return with_covariance(plain_error(correction), measures, directions, target)
 
 
 def _error_of_count_identity(correction: CountIdentity) -> Floats:
-    objective, fit_statistics = correction.raw.objective, correction.fit_statistics
-    error, (measures, directions) = plain_error(correction), _focus_and_nuisance(correction)
-    plain = (measured := measures @ error) @ measured.T
-    scale = 1.0 if objective.alpha else min(fit_statistics.dispersion, 1.0)
-    target = plain + excess(correction.covariance * scale, plain)
-    if objective.likelihood.intercept:  # noise lowers it by v**2 / (2 * k**2), which errs too
+    """Raise the covariance of ``delta`` and the intercept to the inverse of their information."""
+    objective = correction.raw.objective
+    statistics = correction.fit_statistics
+    error = plain_error(correction)
+    measures, directions = _focus_and_nuisance(correction)
+    measured = measures @ error
+    plain = measured @ measured.T
+    # Counts that vary less than Poisson's lower that floor. Under a ridge the dispersion cannot
+    # tell.
+    underdispersion = 1.0 if objective.alpha else min(statistics.dispersion, 1.0)
+    target = plain + excess(correction.covariance * underdispersion, plain)
+
+    if objective.likelihood.intercept:
+        # The noise shifts the intercept by v**2 / (2 * k**2), which is estimated too. Its relative
+        # variance comes from the sum of the squared scores, and from a chi-square of p degrees.
         row_counts = objective.design.row_counts
-        relative = (
-            row_counts
-            @ fit_statistics.psi**4
-            / max(float(row_counts @ fit_statistics.psi**2) ** 2, 1e-300)
-        )
-        target[-1, -1] += (fit_statistics.noise / correction.k**2 / 2) ** 2 * (
-            relative + 2 / fit_statistics.rank
-        )
+        squared_scores = float(row_counts @ statistics.psi**2)
+        of_scores = row_counts @ statistics.psi**4 / max(squared_scores**2, 1e-300)
+        shift = statistics.noise / correction.k**2 / 2
+        target[-1, -1] += shift**2 * (of_scores + 2 / statistics.rank)
     return with_covariance(error, measures, directions, target)
 
 
 def _error_of_matched_sets(correction: MatchedSets) -> Floats:
+    """Set the conditional covariance of ``delta``, and then the variance of the bulk's growth."""
     error = plain_error(correction)
     if len(correction.delta):
         measures, directions = _focus_and_nuisance(correction)
-        factor, target = correction.raw.curvature.factor, invert(correction.information)
+        factor = correction.raw.curvature.factor
+        target = invert(correction.information)
         error = with_conditional_covariance(error, factor, measures, directions, target)
     if correction.uncertainty.weight:
         # The error of k moves the focus columns' coefficients in proportion too.
@@ -185,9 +225,11 @@ def _error_of_matched_sets(correction: MatchedSets) -> Floats:
 def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
     """Return the error of a multinomial fit under the model, in the solver's coordinates.
 
-    Return too the (m, m) factor by which it allows for overfitting, as a sandwich does by itself.
+    Return too the (m, m) *stretch* by which it allows for overfitting, as a sandwich does by
+    itself. That is the matrix form of the root of the dispersion.
     """
-    raw, identity = correction.raw, np.eye(len(correction.params))
+    raw = correction.raw
+    identity = np.eye(len(correction.params))
     if isinstance(correction, SeveralClasses):
         statistics = correction.fit_statistics
         stretch = transport(statistics.tau, statistics.noise)
@@ -196,38 +238,42 @@ def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
         # The symmetric root keeps the raw fit's whitened axes, along which any sandwich is given.
         information = np.asarray(correction.maximum.point.information)
         values, axes = np.linalg.eigh(raw.factor @ information @ raw.factor.T)
-        root = (axes / np.sqrt(values)) @ axes.T
-        return raw.factor.T @ root, identity / np.sqrt(1 - raw.objective.design.zeta)
+        inverse_sqrt = (axes / np.sqrt(values)) @ axes.T
+        return raw.factor.T @ inverse_sqrt, identity / np.sqrt(1 - raw.objective.design.zeta)
     return raw.factor.T, identity
 
 
 def _error_of_several_classes(correction: SeveralClasses, stretch: Floats) -> Floats:
-    raw, design, slope = correction.raw, correction.raw.objective.design, correction.shrinkage
+    """Take the steps of ``plain_error`` and ``_error_of_matched_sets``, for m predictors."""
+    raw = correction.raw
+    design = raw.objective.design
+    shrinkage = correction.shrinkage
     axes = list(zip(correction.fit_statistics.axes, correction.uncertainties, strict=True))
     m, width = correction.params.shape
 
-    # Each axis makes room for the error of its own k.
-    room_for_k = np.eye(m)
-    for axis, doubt in axes:
-        projection = np.outer(axis.direction, axis.measure)
-        room_for_k += projection * (1 / np.sqrt(1 + doubt.log_k_variance) - 1)
-    scaling = slope @ room_for_k @ stretch
+    # The plain error. Each axis gives up the variance that the error of its own k will add back.
+    allowance = np.eye(m)
+    for axis, uncertainty in axes:
+        allowance += axis.projection * (1 / np.sqrt(1 + uncertainty.log_k_variance) - 1)
+    scaling = shrinkage @ allowance @ stretch
     error: Floats = (scaling @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
 
+    # The focus columns and the intercepts.
     if correction.directions.size and correction.root.information is not None:
         measures = np.kron(np.eye(m), correction.measures)
         directions = np.kron(np.eye(m), correction.directions)
         target = invert(correction.root.information)
         error = with_conditional_covariance(error, raw.factor, measures, directions, target)
 
-    for axis, doubt in axes:
-        if doubt.weight:
+    # The bulk's growth along each axis.
+    for axis, uncertainty in axes:
+        if uncertainty.weight:
             weighted = design.row_counts * axis.statistics.eta
             on_columns = np.zeros(width)
             on_columns[: design.rank] = weighted @ design.basis / (weighted @ axis.statistics.eta)
-            measure = np.kron(axis.measure @ invert(slope), on_columns)
-            growth = np.kron(slope @ axis.direction, axis.measure @ correction.bulk)
-            error = with_growth_variance(error, measure, growth, doubt)
+            measure = np.kron(axis.measure @ invert(shrinkage), on_columns)
+            direction = np.kron(shrinkage @ axis.direction, axis.measure @ correction.bulk)
+            error = with_growth_variance(error, measure, direction, uncertainty)
     return error
 
 
@@ -262,21 +308,29 @@ def pieces_of(correction: ClassCorrection) -> RawFit | None:
 
 
 def _focus_and_nuisance(correction: Correction) -> tuple[Floats, Floats]:
-    raw, focus = correction.raw, correction.fit_statistics.focus
+    """Return the ``measures`` and the ``directions`` of ``delta`` and the nuisance."""
+    raw = correction.raw
+    focus = correction.fit_statistics.focus
     size = len(raw.point.params)
     return focus_and_nuisance(raw.objective.design, correction.focus_indices, focus, size)
 
 
 def _bulk_growth(correction: Correction) -> tuple[Floats, Floats]:
-    """Return a row that measures the bulk's relative growth, and the column that moves it."""
-    design, bulk = correction.raw.objective.design, correction.fit_statistics.eta
-    measure, direction = np.zeros((2, len(correction.raw.point.params)))
-    in_focus = design.weights_of(correction.focus_indices) @ correction.fit_statistics.delta
-    direction[: design.rank] = (
-        correction.raw.point.params[: design.rank] - in_focus
-    ) / correction.k
-    weighted = design.row_counts * bulk
-    measure[: design.rank] = weighted @ design.basis * (correction.k / (weighted @ bulk))
+    """Return a row that measures the bulk's relative growth, and the column that moves it.
+
+    The growth of a predictor is its regression on the corrected bulk.
+    """
+    design = correction.raw.objective.design
+    raw_params = correction.raw.point.params
+    statistics = correction.fit_statistics
+
+    direction = np.zeros(len(raw_params))
+    in_focus = design.weights_of(correction.focus_indices) @ statistics.delta
+    direction[: design.rank] = (raw_params[: design.rank] - in_focus) / correction.k
+
+    measure = np.zeros(len(raw_params))
+    weighted = design.row_counts * statistics.eta
+    measure[: design.rank] = weighted @ design.basis * (correction.k / (weighted @ statistics.eta))
     return measure, direction
 
 
@@ -289,11 +343,11 @@ def with_covariance(error: Floats, measures: Floats, directions: Floats, target:
 
 
 def with_growth_variance(
-    error: Floats, measure: Floats, direction: Floats, doubt: KUncertainty
+    error: Floats, measure: Floats, direction: Floats, uncertainty: KUncertainty
 ) -> Floats:
     """Give the bulk's growth the variance that its equation implies. Work in place."""
     plain = float(np.sum((measure @ error) ** 2))
-    target = np.array([[doubt.averaged_with(plain)]])
+    target = np.array([[uncertainty.averaged_with(plain)]])
     return with_covariance(error, measure[None], direction[:, None], target)
 
 
@@ -304,9 +358,11 @@ def with_conditional_covariance(
 
     What the others' errors add to theirs is kept. ``factor`` is that of the raw fit's curvature.
     """
+    # If all others were known, only the noise along these whitened axes would be left.
     axes = np.linalg.qr(solve_upper(factor.T, directions))[0]
-    own = measures @ error @ axes
-    error += directions @ (transport(own @ own.T, target) @ own - own) @ axes.T
+    conditional = measures @ error @ axes
+    wanted = transport(conditional @ conditional.T, target) @ conditional
+    error += directions @ (wanted - conditional) @ axes.T
     return error
 
 
@@ -316,16 +372,23 @@ def with_conditional_covariance(
 def textbook_errors(raw: RawFit, values: Parameters, scale: Scale) -> Floats | None:
     """Return each stacked parameter's variance, then its covariances with the m shape parameters.
 
-    The shape is (parameters, 1 + m). ``values`` are the raw estimates on the reported scale. A
-    penalised fit gives None, since it is not maximum likelihood.
+    The shape is (parameters, 1 + m). ``values`` are the raw estimates on the reported scale. The
+    covariance is the inverse information or, for a robust fit, R's sandwich. A penalised fit gives
+    None, since it is not maximum likelihood.
     """
-    objective, sandwich = raw.objective, raw.sandwich
+    objective = raw.objective
+    sandwich = raw.sandwich
     if objective.is_penalised or objective.jeffreys_weights is not None:
         return None
-    factor = (sandwich.influence if sandwich else raw).curvature.factor
-    error = spread = scale.reported_error(natural_parameters(objective, factor.T), values)
-    if sandwich and objective.outcome.needs_sandwich:
-        share = 1 - objective.likelihood.lost_units / sandwich.units
-        spread = error @ sandwich.plain / share
-    with_shape = spread @ error[len(error) - len(values.shape) :].T
-    return np.column_stack([np.einsum("ij,ij->i", spread, error), with_shape])
+    # A sandwich keeps the curvature from before the weights were divided by the design effect.
+    curvature = raw.curvature if sandwich is None else sandwich.influence.curvature
+    error = scale.reported_error(natural_parameters(objective, curvature.factor.T), values)
+
+    # The covariance is ``left @ error.T``, of which only a few entries are formed.
+    left = error
+    if sandwich is not None and objective.outcome.needs_sandwich:
+        small_sample_factor = 1 - objective.likelihood.lost_units / sandwich.units
+        left = error @ sandwich.plain / small_sample_factor
+    variances = np.einsum("ij,ij->i", left, error)
+    with_shape = left @ error[len(error) - len(values.shape) :].T
+    return np.column_stack([variances, with_shape])

@@ -34,51 +34,83 @@ from .profile import KNOTS, Profile, null_root, value_at
 def infer(
     correction: Correction | ClassCorrection, scale: Scale, *, profiles: bool = True
 ) -> Estimates:
-    """Report a corrected fit. Without ``profiles``, it is not fit for a summary."""
+    """Carry a corrected fit to the user's columns and scale, with all that a summary needs.
+
+    Without ``profiles`` that is quicker, and not fit for a summary.
+    """
     if isinstance(correction, ClassCorrection):
         return _infer_classes(correction)
-    objective, design = correction.raw.objective, correction.raw.objective.design
-    raw, values = (
-        scale.reported(natural_parameters(objective, x))
-        for x in (correction.raw.point.params, correction.params)
-    )
-    growth = scale.unit(values.shape) / scale.unit(raw.shape)
+    raw_fit = correction.raw
+    design = raw_fit.objective.design
+    raw = scale.reported(natural_parameters(raw_fit.objective, raw_fit.point.params))
+    values = scale.reported(natural_parameters(raw_fit.objective, correction.params))
+
+    # On the scale of log times a coefficient is divided by the shape, which is inflated too.
+    unit_ratio = scale.unit(values.shape) / scale.unit(raw.shape)
     focus = design.kept[correction.focus_indices]
-    k = (
-        _mean_inflation(correction, growth)
-        if 0 < len(focus) == design.rank
-        else correction.k * growth
-    )
-    bulk = np.delete(design.kept, correction.focus_indices) if len(focus) else design.kept
+    if 0 < len(focus) == design.rank:
+        k = _mean_inflation(correction, unit_ratio)
+    else:
+        k = correction.k * unit_ratio
+    bulk = np.delete(design.kept, correction.focus_indices)
     values.coef[bulk] = raw.coef[bulk] / k  # equal already, but for rounding
-    error, plain, covariance = covariances(correction, values, scale)
+
+    error, model, covariance = covariances(correction, values, scale)
     knots: Floats = np.empty((0, 3, KNOTS))
+    n_intercepts = len(values.intercept)
     if profiles and len(focus):
-        first = len(values.intercept)
-        rows = np.append(np.arange(first * scale.keeps_intercept), first + focus)
-        own, robust = (matrix[rows][:, rows] for matrix in (plain, covariance))
-        knots = Profile(correction, values.stacked()[rows], own, robust, scale).knots()
-    sandwich = correction.raw.sandwich
-    model_covariance = plain if sandwich and sandwich.is_moderated else None
-    del plain
-    dropped = len(values.intercept) + np.concatenate([design.constant, design.aliased])
-    covariance[dropped] = covariance[:, dropped] = np.nan
-    estimates = Estimates(values, raw, design.hidden, covariance, focus, knots, k)
+        intercepts = np.arange(n_intercepts if scale.keeps_intercept else 0)
+        rows = np.append(intercepts, n_intercepts + focus)
+        block = np.ix_(rows, rows)
+        profile = Profile(
+            correction, values.stacked()[rows], model[block], covariance[block], scale
+        )
+        knots = profile.knots()
+    is_moderated = raw_fit.sandwich is not None and raw_fit.sandwich.is_moderated
+    model_covariance = model if is_moderated else None
+    del model  # which can be as large as all the rest
+
+    dropped = n_intercepts + np.concatenate([design.constant, design.aliased])
+    mark_dropped(covariance, dropped)
+    textbook = textbook_errors(raw_fit, raw, scale) if profiles else None
+    if textbook is not None:
+        textbook[dropped] = np.nan
+
+    # The columns of strata, clusters and exposure have no row in a summary.
     if len(design.hidden):
-        error = error[shown := estimates.shown]
+        shown = _shown(values, design.hidden)
+        error = error[shown]
         covariance = covariance[shown].compress(shown, axis=1)
         if model_covariance is not None:
             model_covariance = model_covariance[np.ix_(shown, shown)]
-    if (textbook := textbook_errors(correction.raw, raw, scale) if profiles else None) is not None:
-        textbook[dropped] = np.nan
-    return replace(
-        estimates,
+        if textbook is not None:
+            textbook = textbook[shown]
+    return Estimates(
+        values=values,
+        raw=raw,
+        hidden=design.hidden,
         covariance=covariance,
-        model_covariance=model_covariance,
-        textbook=None if textbook is None else textbook[estimates.shown],
-        degrees=find_degrees(correction.raw, error, scale.unit(values.shape)),
+        focus=focus,
+        profiles=knots,
+        k=k,
+        degrees=find_degrees(raw_fit, error, scale.unit(values.shape)),
+        textbook=textbook,
         scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
+        model_covariance=model_covariance,
     )
+
+
+def _shown(values: Parameters, hidden: Indices) -> Mask:
+    """Mark the stacked parameters that have a row in a summary."""
+    shown = np.ones(len(values.stacked()), dtype=np.bool_)
+    shown[len(values.intercept) + hidden] = False
+    return shown
+
+
+def mark_dropped(covariance: Floats, dropped: Indices | Mask) -> None:
+    """Set the rows and the columns of the dropped parameters to NaN, in place."""
+    covariance[dropped] = np.nan
+    covariance[:, dropped] = np.nan
 
 
 @dataclass(frozen=True)
@@ -102,11 +134,10 @@ class Estimates:
     @cached_property
     def shown(self) -> Mask:
         """Mark the rows among the stacked parameters."""
-        shown = np.ones(len(self.values.stacked()), dtype=np.bool_)
-        shown[len(self.values.intercept) + self.hidden] = False
-        return shown
+        return _shown(self.values, self.hidden)
 
     def rows(self, parameters: Parameters) -> Floats:
+        """Return the value that some parameters give each row."""
         return parameters.stacked()[self.shown]
 
     def with_rows(self, rows: Floats) -> Parameters:
@@ -143,9 +174,10 @@ class Estimates:
 
         A profile, and the log of a shape, have no estimated scale but that of a sandwich.
         """
-        shared = np.full(len(self.covariance), self.scale_degrees)
-        shared[self.profiled] = shared[self.shape_rows] = np.inf
-        return combined_degrees(self.degrees.own, shared) if self.degrees else shared
+        of_scale = np.full(len(self.covariance), self.scale_degrees)
+        of_scale[self.profiled] = np.inf
+        of_scale[self.shape_rows] = np.inf
+        return combined_degrees(self.degrees.own, of_scale) if self.degrees else of_scale
 
     def degrees_of(self, weights: Floats, level: Floats) -> Floats:
         """Return the degrees of freedom of combinations of the rows, as ``Degrees.of`` does."""
@@ -193,73 +225,90 @@ class Estimates:
 
     @property
     def profiled(self) -> Indices:
-        """Return the rows that have a profile."""
-        return np.append(0, self.rows_of(self.focus))[len(self.focus) + 1 - len(self.profiles) :]
+        """Return the rows that have a profile: any intercept's, and then the focus columns'."""
+        candidates = np.append(0, self.rows_of(self.focus))
+        return candidates[len(candidates) - len(self.profiles) :]
 
     def slopes(
         self, coef: Floats, intercept: Floats | float = 0.0, shape: Floats | float = 0.0
     ) -> Floats:
         """Lay out n functions' slopes on the parameters by the rows, shape (n, rows)."""
-        slopes, first = np.empty((len(coef), len(self.covariance))), len(self.values.intercept)
-        slopes[:, :first], slopes[:, self.shape_rows] = intercept, shape
-        slopes[:, first : self.shape_rows.start] = (
-            coef[:, self.columns] if len(self.hidden) else coef
-        )
+        slopes = np.empty((len(coef), len(self.covariance)))
+        n_intercepts = len(self.values.intercept)
+        slopes[:, :n_intercepts] = intercept
+        slopes[:, self.shape_rows] = shape
+        shown_coef = coef[:, self.columns] if len(self.hidden) else coef
+        slopes[:, n_intercepts : self.shape_rows.start] = shown_coef
         return slopes
 
     def coef_covariance(self) -> Floats:
         """Return the covariance of all of ``coef_``, with 0 for hidden and dropped columns."""
-        full, rows = np.zeros((len(self.values.coef),) * 2), self.rows_of(self.columns)
-        full[np.ix_(self.columns, self.columns)] = np.nan_to_num(
-            self.covariance[np.ix_(rows, rows)]
-        )
-        return full
+        size = len(self.values.coef)
+        rows = self.rows_of(self.columns)
+        covariance = np.zeros((size, size))
+        of_shown = np.nan_to_num(self.covariance[np.ix_(rows, rows)])
+        covariance[np.ix_(self.columns, self.columns)] = of_shown
+        return covariance
 
     def uncorrected(self) -> Estimates:
         """Return the raw estimates, with as much of their covariance as a summary needs."""
         assert self.textbook is not None
-        covariance, at = np.diag(self.textbook[:, 0]), self.shape_rows
-        covariance[:, at], covariance[at] = self.textbook[:, 1:], self.textbook[:, 1:].T
-        none = self.focus[:0], self.profiles[:0]
-        return Estimates(self.raw, self.raw, self.hidden, covariance, *none, k=1.0)
+        covariance = np.diag(self.textbook[:, 0])
+        with_shape = self.textbook[:, 1:]
+        covariance[:, self.shape_rows] = with_shape
+        covariance[self.shape_rows] = with_shape.T
+        return Estimates(
+            values=self.raw,
+            raw=self.raw,
+            hidden=self.hidden,
+            covariance=covariance,
+            focus=self.focus[:0],
+            profiles=self.profiles[:0],
+            k=1.0,
+        )
 
     def rescaled(self, scale: Scale) -> Self:
-        """Report natural estimates on another scale. Profiles keep their shape."""
-        values, raw = scale.reported(self.values), scale.reported(self.raw)
-        units = self.values.like(np.eye(len(self.shown))[:, self.shown])
-        slopes = scale.reported_error(units, values)[self.shown]
-        is_dropped = np.isnan(self.variance)
-        covariance = slopes @ np.nan_to_num(self.covariance) @ slopes.T
-        covariance[is_dropped] = covariance[:, is_dropped] = np.nan
-        rows = self.profiled if len(self.profiles) else self.focus[:0]
+        """Report natural estimates on another scale, by the delta method.
+
+        A profile keeps its shape. It is moved to the new estimate, stretched to the new standard
+        error, and mirrored if the scale reverses the signs.
+        """
+        values = scale.reported(self.values)
+        raw = scale.reported(self.raw)
+        unit_errors = self.values.like(np.eye(len(self.shown))[:, self.shown])
+        jacobian = scale.reported_error(unit_errors, values)[self.shown]
+        covariance = jacobian @ np.nan_to_num(self.covariance) @ jacobian.T
+        mark_dropped(covariance, np.isnan(self.variance))
+
+        rows = self.profiled
         sign = int(np.sign(scale.unit(raw.shape)))
         stretch = np.sqrt(np.diag(covariance) / self.variance)[rows, None]
-        roots, at, slope = np.moveaxis(self.profiles[..., ::sign], 1, 0)
-        at = self.rows(values)[rows, None] + sign * stretch * (
-            at - self.rows(self.values)[rows, None]
-        )
-        profiles = np.stack([sign * roots, at, slope * stretch], axis=1)
+        roots, old_knots, slopes = np.moveaxis(self.profiles[..., ::sign], 1, 0)
+        distances = old_knots - self.rows(self.values)[rows, None]
+        new_knots = self.rows(values)[rows, None] + sign * stretch * distances
         return replace(
             self,
             values=values,
             raw=raw,
             covariance=covariance,
-            profiles=profiles,
+            profiles=np.stack([sign * roots, new_knots, slopes * stretch], axis=1),
             limits=WaldLimits(),
         )
 
 
-def _mean_inflation(correction: Correction, scale: float) -> float:
+def _mean_inflation(correction: Correction, unit_ratio: float) -> float:
     """Return the slope of the raw predictor on the corrected one, weighted by the information.
 
-    ``scale`` carries that ratio to the scale of ``coef_``.
+    ``unit_ratio`` carries that slope to the scale of ``coef_``.
     """
-    objective, point = correction.raw.objective, correction.raw.point
+    objective = correction.raw.objective
+    point = correction.raw.point
     weight = objective.outcome.omega * point.rows.weight
-    raw, corrected = (
-        eta - np.average(eta, weights=weight) * bool(objective.design.groups)
-        for eta in (point.eta * scale, objective.predictors(correction.params)[0])
-    )
+    raw = point.eta * unit_ratio
+    corrected = objective.predictors(correction.params)[0]
+    if objective.design.groups:
+        raw = raw - np.average(raw, weights=weight)
+        corrected = corrected - np.average(corrected, weights=weight)
     return mean_inflation(
         cross=float((weight * corrected) @ raw),
         squares=float(weight @ corrected**2),
@@ -271,7 +320,7 @@ def mean_inflation(*, cross: float, squares: float, has_ridge: bool) -> float:
     """Return the slope of a raw predictor on the corrected one, given their weighted products.
 
     Maximum likelihood deflates nothing, so its slope is at least 1. A ridge may shrink, but
-    reverses no sign.
+    reverses no sign. ``FAINT_SQUARES`` draws the slope to 1 where both predictors are nearly 0.
     """
     slope = (max(cross, 0.0) + FAINT_SQUARES) / (squares + FAINT_SQUARES)
     return slope if has_ridge else max(slope, 1.0)
@@ -316,36 +365,36 @@ class ClassEstimates(Estimates):
 
     def against(self, reference: int) -> Self:
         """Return the same estimates, with another class as the reference."""
-        eye = np.eye(self.values.coef.shape[1])
-        change = np.delete(np.delete(eye - eye[reference], reference, 0), self.reference, 1)
+        # Each class less the new reference, in terms of the classes less the old one.
+        identity = np.eye(self.values.coef.shape[1])
+        differences = np.delete(identity - identity[reference], reference, axis=0)
+        change = np.delete(differences, self.reference, axis=1)
 
-        def changed(matrix: Floats) -> Floats:
+        def with_rows_changed(matrix: Floats) -> Floats:
             return (change @ matrix.reshape(len(change), -1)).reshape(matrix.shape)
 
-        is_dropped, degrees = np.isnan(self.variance), self.degrees
-        covariance = changed(changed(np.nan_to_num(self.covariance)).T)
-        covariance[is_dropped] = covariance[:, is_dropped] = np.nan
+        covariance = with_rows_changed(with_rows_changed(np.nan_to_num(self.covariance)).T)
+        mark_dropped(covariance, np.isnan(self.variance))
+        degrees = self.degrees
         if isinstance(degrees, SandwichDegrees):
-            degrees = replace(degrees, errors=changed(degrees.errors))
+            degrees = replace(degrees, errors=with_rows_changed(degrees.errors))
         return replace(
             self, covariance=covariance, degrees=degrees, textbook=None, reference=reference
         )
 
     def without_rare_classes(self) -> Self:
-        """Return the estimates of the other classes, against the first of them."""
+        """Return the estimates of the common classes, against the first of them."""
         if not self.rare_classes:
             return self
         classes = np.arange(self.values.coef.shape[1])
         common = np.delete(classes, self.rare_classes)
-        is_kept = np.isin(np.delete(classes, common[0]), common)
-        rows = np.repeat(is_kept, np.count_nonzero(self.shown))
-        values, raw = (each.like(each.stacked()[:, common]) for each in (self.values, self.raw))
-        covariance = self.against(int(common[0])).covariance[np.ix_(rows, rows)]
+        is_kept_class = np.isin(np.delete(classes, common[0]), common)
+        rows = np.repeat(is_kept_class, np.count_nonzero(self.shown))
         return replace(
             self,
-            values=values,
-            raw=raw,
-            covariance=covariance,
+            values=self.values.like(self.values.stacked()[:, common]),
+            raw=self.raw.like(self.raw.stacked()[:, common]),
+            covariance=self.against(int(common[0])).covariance[np.ix_(rows, rows)],
             degrees=None,
             reference=0,
             rare_classes=(),
@@ -353,25 +402,30 @@ class ClassEstimates(Estimates):
 
 
 def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
-    """Report a corrected multinomial fit."""
+    """Do what ``infer`` does, for a multinomial fit.
+
+    It has no profiles. A robust one takes its sandwich from the equivalent Poisson fit.
+    """
     given = correction.raw.undiscounted
-    design, basis = given.objective.design, given.objective.basis
+    design = given.objective.design
+    basis = given.objective.basis
     pieces = pieces_of(correction)
     sandwich = pieces.sandwich if pieces else None
 
     error, stretch = class_error(correction)
     error = _on_rows(design, basis, error)
-    is_dropped = ~error.any(axis=1)
+    is_dropped = np.count_nonzero(error, axis=1) == 0
     covariance = class_covariance(correction.raw, error, stretch, sandwich)
-    covariance[is_dropped] = covariance[:, is_dropped] = np.nan
+    mark_dropped(covariance, is_dropped)
 
     textbook = None
     if given.objective.may_run_off:  # and so has no penalty
-        plain = _on_rows(design, basis, given.factor.T)
-        textbook = plain @ plain.T
-        if sandwich:
-            textbook = plain @ sandwich.plain @ plain.T / (1 - 1 / sandwich.units)
-        textbook[is_dropped] = textbook[:, is_dropped] = np.nan
+        raw_error = _on_rows(design, basis, given.factor.T)
+        if sandwich is None:
+            textbook = raw_error @ raw_error.T
+        else:
+            textbook = raw_error @ sandwich.plain @ raw_error.T / (1 - 1 / sandwich.units)
+        mark_dropped(textbook, is_dropped)
 
     return ClassEstimates(
         values=class_parameters(design, correction.params.T @ basis),
@@ -389,17 +443,18 @@ def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
 
 def _on_rows(design: Design, basis: Floats, error: Floats) -> Floats:
     """Carry an error of the solver's parameters to one of the rows, against the first class."""
-    against = (basis[:, 1:] - basis[:, :1]).T
-    blocks = (against @ error.reshape(len(basis), -1)).reshape(len(basis), -1, error.shape[1])
-    hidden = design.groups + design.hidden
-    return np.vstack(
-        [np.delete(class_parameters(design, each).stacked(), hidden, 0) for each in blocks]
-    )
+    m = len(basis)
+    against_first = (basis[:, 1:] - basis[:, :1]).T
+    by_class = (against_first @ error.reshape(m, -1)).reshape(m, -1, error.shape[1])
+    hidden = design.groups + design.hidden  # after any intercept
+    stacked = [class_parameters(design, of_class).stacked() for of_class in by_class]
+    return np.vstack([np.delete(of_class, hidden, axis=0) for of_class in stacked])
 
 
 def _class_inflation(correction: ClassCorrection) -> float:
     """Return the slope of the raw predictors on the corrected ones, weighted by the information."""
-    objective, point = correction.raw.objective, correction.raw.point
+    objective = correction.raw.objective
+    point = correction.raw.point
     weights = objective.outcome.omega[:, None, None] * point.weights
     corrected = correction.params[:, : objective.design.rank] @ objective.design.basis.T
     if objective.likelihood.intercept:
@@ -422,34 +477,43 @@ _COLUMNS = pd.Index(
 
 
 def summary_table(estimates: Estimates, labels: list[str] | pd.Index, level: float) -> pd.DataFrame:
-    """Build the table, given the ``labels`` of its rows."""
+    """Build the table, given the ``labels`` of its rows.
+
+    Every row first gets Wald's test and limits. Those of the profiles and the shape then take their
+    place. See "Tests and intervals" in ``doc/intervals.rst``.
+    """
     degrees = estimates.row_degrees
     error = np.sqrt(estimates.variance)
     critical = critical_value(level, degrees)
-    estimate, raw = np.where(
-        np.isnan(error), np.nan, [estimates.rows(estimates.values), estimates.rows(estimates.raw)]
-    )
+    is_dropped = np.isnan(error)
+    estimate = np.where(is_dropped, np.nan, estimates.rows(estimates.values))
+    raw = np.where(is_dropped, np.nan, estimates.rows(estimates.raw))
     z, lower, upper = estimates.limits(estimate, estimates.variance, critical)
+
     if len(estimates.profiles):
         rows = estimates.profiled
         z[rows] = null_root(estimates.profiles)
-        lower[rows], upper[rows] = (
-            value_at(estimates.profiles, c[rows]) for c in (-critical, critical)
-        )
+        lower[rows] = value_at(estimates.profiles, -critical[rows])
+        upper[rows] = value_at(estimates.profiles, critical[rows])
+
     if len(estimates.values.shape):  # which is positive, and is tested against 1 on the log scale
-        relative = error[at := estimates.shape_rows] / estimate[at]
-        z[at] = np.log(estimate[at]) / relative
+        shape = estimates.shape_rows
+        log_error = error[shape] / estimate[shape]
+        z[shape] = np.log(estimate[shape]) / log_error
         with np.errstate(over="ignore"):
-            lower[at], upper[at] = estimate[at] * np.exp(critical[at] * relative * [[-1], [1]])
+            lower[shape] = estimate[shape] * np.exp(-critical[shape] * log_error)
+            upper[shape] = estimate[shape] * np.exp(critical[shape] * log_error)
+
     cells = np.array([estimate, error, z, p_value(z, degrees), lower, upper, raw])
-    if isinstance(labels, list):
+    if isinstance(labels, list):  # with its type given, pandas need not infer one
         labels = pd.Index(np.array(labels, dtype=object), dtype=_COLUMNS.dtype)
     return pd.DataFrame(cells.T, labels, _COLUMNS.view(), copy=False)
 
 
 def limit_details(estimates: Estimates) -> dict[str, Any]:
     """Return each row's degrees of freedom, and the name of the rule that gave its limits."""
-    is_kept, degrees = ~np.isnan(estimates.variance), estimates.row_degrees
+    is_kept = ~np.isnan(estimates.variance)
+    degrees = estimates.row_degrees
     kinds = np.where(np.isinf(degrees), estimates.limits.name, "t").astype(object)
     kinds[estimates.profiled] = "profile"
     df = np.where(is_kept, degrees, np.nan)
@@ -469,7 +533,8 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a summary into ratios, unless it is already. Errors follow by the delta method."""
     if table.attrs.get("exponentiated"):
         return table
-    ratios, rows = table.copy(), np.array([name != "(rho)" for name in table.index])
+    ratios = table.copy()
+    rows = np.array([name != "(rho)" for name in table.index])
     columns = ["estimate", "ci_lower", "ci_upper", "raw_estimate"]
     with np.errstate(over="ignore"):
         ratios.loc[rows, columns] = np.exp(table.loc[rows, columns].to_numpy())

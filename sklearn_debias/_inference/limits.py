@@ -1,4 +1,7 @@
-"""Wald's tests and limits, and the degrees of freedom of the Student's t that they use."""
+"""Wald's tests and limits, and the degrees of freedom of the Student's t that they use.
+
+See "Student's t" in ``doc/intervals.rst``, and "The method" in ``doc/clusters.rst``.
+"""
 
 from __future__ import annotations
 
@@ -35,18 +38,18 @@ class WaldLimits:
 
 
 def critical_value(level: float, degrees: Floats | float = np.inf) -> Floats:
-    """Return the quantile for a two-sided interval: Student's, or the normal's if ``degrees`` are
-    infinite.
-    """
+    """Return Student's quantile for a two-sided interval. Infinite degrees give the normal's."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
-    is_normal, tail = np.isinf(degrees), 0.5 + level / 2
+    is_normal = np.isinf(degrees)
+    tail = 0.5 + level / 2
     if is_normal.all():
         return ndtri(tail) + np.zeros(np.shape(degrees))
     return np.where(is_normal, ndtri(tail), stdtrit(np.where(is_normal, 1.0, degrees), tail))
 
 
 def p_value(z: Floats, degrees: Floats | float) -> Floats:
+    """Return Student's two-sided p-value. Infinite degrees give the normal's."""
     is_normal = np.isinf(degrees)
     student = stdtr(np.where(is_normal, 1.0, degrees), -np.abs(z))
     return 2 * np.where(is_normal, ndtr(-np.abs(z)), student)
@@ -61,7 +64,8 @@ def scale_degrees(correction: Correction, *, is_scaled_by_noise: bool) -> float:
     ``is_scaled_by_noise`` says that the standard errors are multiples of an estimated scale of the
     noise, as in least squares. Otherwise the scale is estimated only as far as the fit overfits.
     """
-    raw, statistics = correction.raw, correction.fit_statistics
+    raw = correction.raw
+    statistics = correction.fit_statistics
     if not statistics.rank or raw.objective.design.is_saturated:
         return np.inf
     if is_scaled_by_noise and raw.sandwich is None:  # a sandwich counts these degrees itself
@@ -74,7 +78,7 @@ def scale_degrees(correction: Correction, *, is_scaled_by_noise: bool) -> float:
 
 
 def class_scale_degrees(correction: ClassCorrection) -> float:
-    """Return the same for a multinomial fit, from the mean over its axes."""
+    """Return the ``scale_degrees`` of a multinomial fit, from the mean inverse over its axes."""
     if not isinstance(correction, SeveralClasses):
         return np.inf
     axes = correction.fit_statistics.axes
@@ -83,7 +87,10 @@ def class_scale_degrees(correction: ClassCorrection) -> float:
 
 
 def overfitted_degrees(inverse: float, *, is_canonical: bool) -> float:
-    """Return the degrees of freedom of an overfitted scale, given its weight over its own."""
+    """Return the degrees of freedom of a scale that is estimated only as far as the fit overfits.
+
+    ``inverse`` is the ``overfitting_weight`` over the ``residual_degrees``.
+    """
     if is_canonical:
         inverse *= CANONICAL_TAIL_SHARE
     return 1 / inverse if inverse > 1 / NORMAL_DEGREES else np.inf
@@ -99,7 +106,10 @@ def combined_degrees(first: Floats | float, second: Floats | float) -> Floats:
 
 
 class Degrees(Protocol):
-    """They are the effective number of clusters that carry a variance, less one for their mean."""
+    """A sandwich's degrees of freedom.
+
+    They are the effective number of clusters that carry a variance, less one for their mean.
+    """
 
     @property
     def own(self) -> Floats:
@@ -117,7 +127,7 @@ class Degrees(Protocol):
 
 @dataclass(frozen=True)
 class SandwichDegrees:
-    """Satterthwaite's, from the fourth moments along the sandwich's own axes."""
+    """Satterthwaite's degrees of freedom, from the fourth moments along the sandwich's axes."""
 
     errors: Floats  # (rows, axes): how each row of a summary errs along the axes
     baseline: Floats  # the same for a free baseline's level; 0 in a model with none
@@ -137,26 +147,37 @@ class SandwichDegrees:
         return self._along(centred @ self.errors + self.mean_row)
 
     def _along(self, errors: Floats) -> Floats:
-        shares = errors * errors
-        shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1e-300)
-        units = 1 / np.maximum(np.sum(shares @ self.squares * shares, axis=-1), 1e-15)
-        return np.maximum(units - 1, 1.0) / self.share + self.added
+        """Return the degrees of freedom of quantities that have these errors along the axes.
+
+        If the sandwich is only a share of the covariance, its noise counts for that much less.
+        """
+        variance_shares = errors * errors
+        variance_shares /= np.maximum(variance_shares.sum(axis=-1, keepdims=True), 1e-300)
+        squared_unit_shares = np.sum(variance_shares @ self.squares * variance_shares, axis=-1)
+        effective_units = 1 / np.maximum(squared_unit_shares, 1e-15)
+        return np.maximum(effective_units - 1, 1.0) / self.share + self.added
 
 
 def find_degrees(raw: RawFit, error: Floats, unit: float) -> SandwichDegrees | None:
-    """Project the ``error`` of a summary's rows, where a coefficient of 1 is ``unit`` in ``z``."""
+    """Project the ``error`` of a summary's rows onto the sandwich's axes, if there is a sandwich.
+
+    A reported coefficient of 1 is ``unit`` on the scale of ``z``.
+    """
     if raw.sandwich is None:
         return None
-    objective, support = raw.objective, raw.sandwich.support
-    axes, level = np.split(support.axes * np.sqrt(support.variance), [error.shape[1]])
-    # A free baseline's level is the last whitened coordinate. Its error is taken at the mean row.
-    mean_row = baseline = level.sum(axis=0) / np.sqrt(
-        objective.outcome.omega @ raw.point.rows.weight
-    )
+    objective = raw.objective
+    support = raw.sandwich.support
+    # A free baseline's level is a last whitened coordinate, after those of the parameters.
+    scaled_axes = support.axes * np.sqrt(support.variance)
+    of_parameters, of_level = np.split(scaled_axes, [error.shape[1]])
+    baseline = of_level.sum(axis=0) / np.sqrt(raw.information)
+
+    # The columns are centred, so the mean row's z is the intercept, or else that level.
+    mean_row = baseline
     if objective.likelihood.intercept:
-        mean_row = raw.curvature.factor[:, objective.design.rank] @ axes / unit
+        mean_row = raw.curvature.factor[:, objective.design.rank] @ of_parameters / unit
     return SandwichDegrees(
-        errors=error @ axes,
+        errors=error @ of_parameters,
         baseline=baseline,
         mean_row=mean_row,
         squares=support.squares,

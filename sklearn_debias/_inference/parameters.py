@@ -28,7 +28,8 @@ class Parameters:
 
     def like(self, stacked: Floats) -> Parameters:
         """Split an array that is stacked as these parameters are."""
-        first, last = len(self.intercept), len(self.intercept) + len(self.coef)
+        first = len(self.intercept)
+        last = first + len(self.coef)
         return Parameters(stacked[:first], stacked[first:last], stacked[last:])
 
     def predictor(self, X: Floats) -> Floats:
@@ -37,27 +38,34 @@ class Parameters:
 
 
 def natural_parameters(objective: Objective, params: Floats) -> Parameters:
-    """Undo the solver's basis and centring, for the parameters on axis 0 of ``params``."""
-    design, shape = objective.design, objective.shape(params)
+    """Undo the solver's basis and centring, for the parameters on axis 0 of ``params``.
+
+    The map is linear, so it carries the columns of an error too.
+    """
+    design = objective.design
+    shape = objective.shape(params)
     coef = np.zeros((len(design.mean), *params.shape[1:]))
     coef[design.kept] = design.to_columns(params[: design.rank])
-    origin = design.mean @ coef + objective.outcome.centre * shape.sum(axis=0)
-    return Parameters(params[design.rank : len(params) - len(shape)] - origin, coef, shape)
+    # The solver's intercept is z at the means of the columns, and at the centre of the log times.
+    phi = params[design.rank : len(params) - len(shape)]
+    at_centres = design.mean @ coef + objective.outcome.centre * shape.sum(axis=0)
+    return Parameters(phi - at_centres, coef, shape)
 
 
 def class_parameters(design: Design, params: Floats) -> Parameters:
-    """Undo the solver's basis and centring, for the parameters on axis 0."""
+    """Undo the solver's basis and centring, for a multinomial fit's parameters on axis 0."""
     coef = np.zeros((len(design.mean), params.shape[1]))
     coef[design.kept] = design.to_columns(params[: design.rank])
     return Parameters(params[design.rank :] - design.mean @ coef, coef, params[:0])
 
 
 def solver_params(objective: Objective, natural: Parameters) -> Floats:
-    """Carry natural parameters to the solver's."""
-    design, gamma = objective.design, natural.coef[objective.design.kept]
-    origin = design.mean[design.kept] @ gamma + objective.outcome.centre * natural.shape.sum()
-    weights = gamma if design.mixing is None else np.linalg.lstsq(design.mixing, gamma, 0)[0]
-    return np.concatenate([weights, natural.intercept + origin, natural.shape])
+    """Carry natural parameters to the solver's. This is the inverse of ``natural_parameters``."""
+    design = objective.design
+    coef = natural.coef[design.kept]
+    at_centres = design.mean[design.kept] @ coef + objective.outcome.centre * natural.shape.sum()
+    gamma = coef if design.mixing is None else np.linalg.lstsq(design.mixing, coef, 0)[0]
+    return np.concatenate([gamma, natural.intercept + at_centres, natural.shape])
 
 
 class Scale:
@@ -94,9 +102,10 @@ class LogTimeScale(Scale):
         return -float(shape[0])
 
     def reported_error(self, error: Parameters, values: Parameters) -> Floats:
-        linear = np.concatenate([error.intercept, error.coef])  # by the delta method
-        linear += np.append(values.intercept, values.coef)[:, None] * error.shape
-        return np.concatenate([linear / self.unit(values.shape), error.shape])
+        # By the delta method, b = -gamma / rho errs by -(error of gamma + b * error of rho) / rho.
+        numerators = np.concatenate([error.intercept, error.coef])
+        numerators += np.append(values.intercept, values.coef)[:, None] * error.shape
+        return np.concatenate([numerators / self.unit(values.shape), error.shape])
 
 
 class ThresholdScale(Scale):

@@ -27,7 +27,7 @@ from .._likelihood.maximum import Objective, RawFit
 from .._likelihood.multinomial import ClassLikelihood
 from .._text import listing
 from .._typing import Floats, Indices, Mask
-from .estimates import ClassEstimates
+from .estimates import ClassEstimates, mark_dropped
 from .limits import SandwichDegrees
 from .parameters import Parameters, natural_parameters
 
@@ -52,13 +52,12 @@ def find_rare_classes(study: Study, settings: Settings) -> tuple[int, ...]:
 
 
 def common_study(study: Study, outcome: NominalOutcome, rare_classes: Sequence[int]) -> Study:
-    """Return the study of the other classes' rows. ``outcome`` is the whole study's."""
+    """Return the study of the rows of the common classes. ``outcome`` is the whole study's."""
     is_common = ~np.isin(outcome.codes, rare_classes)
     codes = renumbered(outcome.codes[is_common])
     sample = outcome.sample.rows(is_common)
-    if (
-        np.ptp(outcome.sample.repeat_weight) > 0
-    ):  # the weights must sum to these rows' effective size
+    if np.ptp(outcome.sample.repeat_weight) > 0:
+        # Sampling weights must sum to these rows' own effective size.
         sample = sample.reweighted(np.ones(len(codes)))
     is_rarest = codes == np.bincount(codes, sample.repeats).argmin()
     common = NominalOutcome(d=is_rarest.astype(np.float64), sample=sample, codes=codes)
@@ -83,38 +82,34 @@ def with_rare_classes(
 
     Return the rare classes' own maxima too.
     """
-    shares = outcome.omega @ outcome.indicators
-    is_common = ~np.isin(np.arange(len(shares)), rare_classes)
+    class_sizes = outcome.omega @ outcome.indicators
+    is_common = ~np.isin(np.arange(len(class_sizes)), rare_classes)
     # A column that only the rare rows set apart has no coefficient among the others.
     study = replace(study, design=study.design.without(common.dropped))
 
-    def extended(parameters: Parameters) -> tuple[Parameters, list[RareFit]]:
-        common_rows = is_common[outcome.codes]
+    def with_all_classes(of_common: Parameters) -> tuple[Parameters, list[RareFit]]:
+        is_common_row = is_common[outcome.codes]
         fits = [
-            fit_rare_class(study, outcome.codes, which, common_rows, parameters, settings)
+            fit_rare_class(study, outcome.codes, which, is_common_row, of_common, settings)
             for which in rare_classes
         ]
-        stacked = np.empty((len(common.shown), len(shares)))
-        stacked[:, is_common] = parameters.stacked()
+        stacked = np.empty((len(common.shown), len(class_sizes)))
+        stacked[:, is_common] = of_common.stacked()
         stacked[:, ~is_common] = np.column_stack([fit.stacked for fit in fits])
-        return parameters.like(stacked - stacked.mean(axis=1, keepdims=True)), fits
+        return of_common.like(stacked - stacked.mean(axis=1, keepdims=True)), fits
 
-    values, fits = extended(common.values)
-    raw, _ = extended(common.raw)
+    values, fits = with_all_classes(common.values)
+    raw, _ = with_all_classes(common.raw)
 
-    # A rare class's predictor errs as the common ones do on average, and by an error of its own.
-    errors_of_common = np.eye(len(shares))[:, is_common]
-    errors_of_common[~is_common] = shares[is_common] / shares[is_common].sum()
-    loadings = np.hstack([errors_of_common[:, 1:], np.eye(len(shares))[:, ~is_common]])
-    change = np.kron(loadings[1:] - loadings[0], np.eye(int(common.shown.sum())))
-    own = [fit.covariance[np.ix_(common.shown, common.shown)] for fit in fits]
-    covariance = change @ block_diag(np.nan_to_num(common.covariance), *own) @ change.T
-    is_dropped = np.resize(np.isnan(common.variance), len(covariance))
-    covariance[is_dropped] = covariance[:, is_dropped] = np.nan
+    # The errors of the common classes, and those of each rare fit, are taken as independent.
+    to_rows = np.kron(_error_loadings(class_sizes, is_common), np.eye(int(common.shown.sum())))
+    of_rare = [fit.covariance[np.ix_(common.shown, common.shown)] for fit in fits]
+    covariance = to_rows @ block_diag(np.nan_to_num(common.covariance), *of_rare) @ to_rows.T
+    mark_dropped(covariance, np.resize(np.isnan(common.variance), len(covariance)))
 
     degrees = common.degrees
     if isinstance(degrees, SandwichDegrees):
-        degrees = replace(degrees, errors=change[:, : len(degrees.errors)] @ degrees.errors)
+        degrees = replace(degrees, errors=to_rows[:, : len(degrees.errors)] @ degrees.errors)
     estimates = replace(
         common,
         values=values,
@@ -125,6 +120,19 @@ def with_rare_classes(
         rare_classes=rare_classes,
     )
     return estimates, [fit.raw for fit in fits]
+
+
+def _error_loadings(class_sizes: Floats, is_common: Mask) -> Floats:
+    """Return how each class's log odds against the first load on the independent errors.
+
+    Those are the errors of the common classes against the first of them, and then each rare class's
+    own. A rare class's predictor also errs as the common ones do on average.
+    """
+    identity = np.eye(len(class_sizes))
+    on_common = identity[:, is_common]
+    on_common[~is_common] = class_sizes[is_common] / class_sizes[is_common].sum()
+    loadings = np.hstack([on_common[:, 1:], identity[:, ~is_common]])
+    return loadings[1:] - loadings[0]
 
 
 def fit_rare_class(
@@ -138,24 +146,28 @@ def fit_rare_class(
     """Fit the odds of one rare class against the ``common`` classes, with a ridge.
 
     Its log odds are its own predictor, less the log of the sum of the exponentials of theirs. The
-    ridge shrinks towards the predictor that would make those odds most nearly constant.
+    ridge shrinks towards the predictor that would make those odds most nearly constant, which is
+    the regression of that log sum on the columns.
     """
-    design, sample = study.design, study.outcome.sample
-    pooled = logsumexp(common.predictor(study.X), axis=1)
-    trend = design.root.T @ (design.root @ ((design.row_counts * pooled) @ design.basis))
+    design = study.design
+    sample = study.outcome.sample
+    log_sum = logsumexp(common.predictor(study.X), axis=1)
+    regression = design.root.T @ (design.root @ ((design.row_counts * log_sum) @ design.basis))
 
+    # What the regression leaves of the log sum is an offset. Its mean goes to the intercept.
+    offset = design.basis @ regression - log_sum
+    mean_offset = np.average(offset, weights=sample.omega) if design.groups else 0.0
     is_case = codes == which
-    offset = design.basis @ trend - pooled
-    level = np.average(offset, weights=sample.omega) if design.groups else 0.0
-    offset = np.where(is_case | is_common, offset - level, _LEFT_OUT)
+    offset = np.where(is_case | is_common, offset - mean_offset, _LEFT_OUT)
+
     outcome = ClassOutcome(d=is_case.astype(np.float64), sample=sample, offset=offset)
     likelihood = BinaryLikelihood(Bernoulli(), outcome, intercept=bool(design.groups))
     alpha = max(fallback_penalty(design.zeta, outcome.rarer_share), settings.alpha)
     raw = settings.maximise(Objective(likelihood, design, alpha))
 
     params = raw.point.params.copy()
-    params[: design.rank] += trend
-    params[design.rank :] -= level
+    params[: design.rank] += regression
+    params[design.rank :] -= mean_offset
     stacked = natural_parameters(raw.objective, params).stacked()
     error = natural_parameters(raw.objective, raw.curvature.factor.T).stacked()
     return RareFit(stacked, error @ error.T, raw)
