@@ -1,6 +1,11 @@
-"""Formulas: from the text to its terms, and from the columns of ``X`` to theirs.
+"""Formulas: from the text to its terms, and from the columns of ``X`` to those of the terms.
 
-Each column gets an alias before any parser sees it. ``expressions.py`` evaluates the pieces.
+There are three steps. ``parse`` finds the terms, ``learn_formula`` fixes their levels and knots on
+the rows of the fit, and ``fill_term_columns`` codes any rows. The syntax is in "Interactions,
+splines and transforms", in ``doc/reporting.rst``.
+
+Each column gets an *alias*, such as ``_column3``, before any parser sees it, so that a name is
+never run as code. ``expressions.py`` evaluates the pieces, such as ``log(dose)``.
 """
 
 from __future__ import annotations
@@ -8,25 +13,32 @@ from __future__ import annotations
 import ast
 import io
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .._text import listing, rows_where, warn
-from .._typing import Floats
-from .coding import ALIAS, Formula, Variable
+from .._typing import Floats, Indices
+from .coding import ALIAS, Formula, Variable, alias_of
 from .design import MAX_WIDTH, width_refusal
 from .expressions import (
+    FACTOR_VIEW,
+    TYPED_VIEW,
+    Evaluation,
     OtherRowsError,
+    Translation,
     evaluate_expression,
     gives_numbers,
     ordered_columns,
     translate,
 )
 from .factors import (
+    NUMERIC_KINDS,
+    ColumnType,
     check_levels,
     column_type,
     distinct_labels,
@@ -42,15 +54,25 @@ from .factors import (
 # --- From the text to its terms
 
 
+#: The pieces of a formula that ``aliased`` may replace.
 _TOKEN = re.compile(
-    r"""Q\((?P<q>"[^"]*"|'[^']*')\)|`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'"""
-    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)(?P<call>\s*\(|\s*=(?!=))?|\^(?=[\s(-]*[\d.])"""
+    r"""Q\((?P<in_q>"[^"]*"|'[^']*')\)"""  # a name in Q("...")
+    r"|`(?P<in_backticks>[^`]*)`"
+    r"""|"[^"]*"|'[^']*'"""  # text in quotes
+    r"""|(?<![])'"`\w.])(?P<bare>[\w.]+)"""  # a name or a number, after no ) ] or quote
+    r"(?P<call>\s*\(|\s*=(?!=))?"  # and what makes that name a function or a keyword
+    r"|\^(?=[\s(-]*[\d.])"  # a ^ before a number
 )
-#: The start of a call, of an index or of code in braces; and what may go on with one.
-_EXPRESSION = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*[(\[]|\{")
+#: The start of a call, of an index or of code in braces.
+_EXPRESSION_START = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*[(\[]|\{")
+#: What may follow an expression's closing bracket: another call or index, or attributes.
 _CONTINUATION = re.compile(r"(?:\.\w+)*[(\[]|(?:\.\w+)+")
+#: What stands for an expression while formulaic parses the operators between terms.
 _PLACEHOLDER = re.compile(r"\b_expression\d+\b")
-_R_SPELLINGS = {
+#: What stands for the dot, which means all the columns.
+_DOT = "_dot"
+#: R's functions that a formula cannot use, and what to do instead.
+_ADVICE_FOR_R = {
     "offset": 'Give the Poisson model the column itself, and not its log, as exposure="name".',
     "strata": 'Give the Cox model strata=["name"].',
     "cluster": 'Give the estimator cluster="name".',
@@ -59,59 +81,156 @@ _R_SPELLINGS = {
     "as.factor": "Write factor(x).",
     "as.numeric": "For the places of a category's levels, write I(x.cat.codes).",
 }
-#: The terms of part of a formula, in order, by their sets of variables. The intercept has none.
-_Terms = dict[frozenset[str], tuple[str, ...]]
+
+#: The terms of part of a formula, in order. Each is the codes of its variables as they were
+#: written, and its key is the set of those, so that ``a:b`` and ``b:a`` are one term.
+_Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
+#: The key of the intercept, which is the term with no variable.
+_INTERCEPT: frozenset[str] = frozenset()
 
 
 def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -> Formula:
-    """Find the terms. A dot leaves out the columns that are ``apart``, in other roles."""
+    """Find the terms of a formula, and their variables. No rows are needed for that.
+
+    A dot leaves out the columns that are ``apart``, in other roles. If the model has an
+    ``intercept``, the formula may not remove it.
+    """
     from formulaic.errors import FormulaicError
 
     try:
         outline, expressions = _outlined(aliased(text, columns))
-        parsed = _parser().get_ast(outline)
+        tree = _parser().get_ast(outline)
     except (FormulaicError, SyntaxError) as error:
-        reason = _PLACEHOLDER.sub("...", _spelt(str(error).splitlines()[0], columns))
+        first_line = str(error).splitlines()[0]
+        reason = _PLACEHOLDER.sub("...", _with_names(first_line, columns))
         raise ValueError(
             f"The formula {text!r} cannot be read: {reason} "
             "Put a name with spaces or signs in backticks, and arithmetic or a condition in I(). "
             "There, write x.isin([1, 2]) for R's %in%."
         ) from None
-    codes = {placeholder: code for placeholder, (code, _) in expressions.items()}
-    terms = _expanded(parsed or "1", codes, columns, apart)
-    if terms.pop(frozenset(), None) is None and intercept:
+
+    code_of = {placeholder: expression.code for placeholder, expression in expressions.items()}
+    terms = _terms_of_tree(tree or "1", code_of, columns, apart)
+    if intercept and _INTERCEPT not in terms:
         raise ValueError(
             f"The formula {text!r} removes the intercept, which is not its to say. Leave out the "
             "0 or -1; the logistic and Poisson models have fit_intercept=False."
         )
-    ordered = sorted(terms.values(), key=len)
-    places = {code: v for v, code in enumerate(dict.fromkeys(c for term in ordered for c in term))}
-    spellings = dict(expressions.values())
-    variables = [
-        Variable(_spelt(spellings.get(code, code), columns, text), code, sources_of(code))
-        for code in places
-    ]
-    return Formula(columns, variables, [[places[code] for code in term] for term in ordered])
+    terms.pop(_INTERCEPT, None)
+
+    # As in R, the main effects come first, then the interactions of two, and so on.
+    sorted_terms = sorted(terms.values(), key=len)
+    codes = list(dict.fromkeys(code for term in sorted_terms for code in term))
+    spelling_of = {expression.code: expression.spelling for expression in expressions.values()}
+    variables = []
+    for code in codes:
+        name = _with_names(spelling_of.get(code, code), columns, text)
+        variables.append(Variable(name, code, _sources_of(code)))
+    index_of = {code: index for index, code in enumerate(codes)}
+    return Formula(columns, variables, [[index_of[code] for code in term] for term in sorted_terms])
 
 
-def _outlined(text: str) -> tuple[str, dict[str, tuple[str, str]]]:
+def aliased(text: str, columns: list[str]) -> str:
+    """Write ``_column3`` for the column at position 3, and ``**`` for a power's ``^``.
+
+    A name in backticks or in ``Q()`` must be a column's. A bare one that is not is left alone.
+    """
+    aliases = {name: alias_of(j) for j, name in enumerate(columns)}
+
+    def required_alias(name: str) -> str:
+        if name not in aliases:
+            raise _unusable_name_error(name, "there is no such column", columns)
+        return aliases[name]
+
+    def replacement(token: re.Match[str]) -> str:
+        if token["in_q"]:
+            return f"Q({required_alias(ast.literal_eval(token['in_q']))})"
+        if token["in_backticks"] is not None:
+            return required_alias(token["in_backticks"])
+        if token["bare"]:
+            return _aliased_bare_name(token, aliases)
+        if token[0] == "^":
+            return "**"
+        # Brackets within quotes must not be counted. Python's parser undoes these escapes.
+        return re.sub(r"[][(){}]", lambda bracket: f"\\x{ord(bracket[0]):x}", token[0])
+
+    return _TOKEN.sub(replacement, text)
+
+
+def _aliased_bare_name(token: re.Match[str], aliases: dict[str, str]) -> str:
+    """Return the replacement for a name or a number that stands in no quotes.
+
+    A column's name may hold dots itself, or go on to a method, as in ``body.mass.clip(``. So the
+    column is the longest run of the first words that names one.
+    """
+    bare = token["bare"]
+    if re.fullmatch(r"[\d.]+", bare):
+        return _DOT if token[0] == "." else token[0]
+    if token["call"] and bare in _ADVICE_FOR_R:
+        raise ValueError(f"The formula cannot use R's {bare}(). {_ADVICE_FOR_R[bare]}")
+
+    words = bare.split(".")
+    if token["call"]:
+        words.pop()  # the name of a function or a keyword is no column
+    for n_words in range(len(words), 0, -1):
+        name = ".".join(words[:n_words])
+        is_numpy = name == "np" and name != bare  # as in np.log, even beside a column named np
+        if name in aliases and not is_numpy:
+            return aliases[name] + token[0].removeprefix(name)
+    return token[0].replace("Boundary.knots", "Boundary_knots")
+
+
+def _unusable_name_error(name: str, reason: str, columns: list[str]) -> ValueError:
+    return ValueError(
+        f"The formula cannot use {name!r}: {reason}. The columns of X are {listing(columns)}. Put "
+        "a name with spaces or signs in backticks."
+    )
+
+
+def _sources_of(code: str) -> list[int]:
+    """Return the positions in ``X`` of the columns that some code reads."""
+    return sorted({int(position) for position in ALIAS.findall(code)})
+
+
+def _with_names(code: str, columns: list[str], formula_text: str = "") -> str:
+    """Put the columns' names back for their aliases.
+
+    Within an expression, a name gets backticks if it needs them or has them in ``formula_text``.
+    """
+    lone_alias = ALIAS.fullmatch(code)
+    if lone_alias:
+        return columns[int(lone_alias[1])]
+
+    def name_of(alias: re.Match[str]) -> str:
+        name = columns[int(alias[1])]
+        if code[: alias.start()].endswith("Q("):
+            return repr(name)
+        needs_backticks = not all(word.isidentifier() for word in name.split("."))
+        if needs_backticks or f"`{name}`" in formula_text:
+            return f"`{name}`"
+        return name
+
+    return ALIAS.sub(name_of, code)
+
+
+def _outlined(text: str) -> tuple[str, dict[str, Translation]]:
     """Put a placeholder for each expression, which formulaic would rewrite by Python's rules.
 
-    Return that outline, and the code and the spelling that each placeholder stands for.
+    Return that outline of the formula, and the expression that each placeholder stands for.
     """
     outline = ""
-    expressions: dict[str, tuple[str, str]] = {}
-    found = _EXPRESSION.search(text)
-    while found:
-        end = _end_of_expression(text, found.end())
-        expression = text[found.start() : end]
-        if found[0] == "{":
+    expressions: dict[str, Translation] = {}
+    opening = _EXPRESSION_START.search(text)
+    while opening:
+        end = _end_of_expression(text, opening.end())
+        expression = text[opening.start() : end]
+        if opening[0] == "{":
             expression = expression[1:-1].strip()
         placeholder = f"_expression{len(expressions)}"
         expressions[placeholder] = translate(expression)
-        outline += f"{text[: found.start()]} {placeholder} "
+        outline += f"{text[: opening.start()]} {placeholder} "
         text = text[end:]
-        found = _EXPRESSION.search(text)
+        opening = _EXPRESSION_START.search(text)
     outline += text
     if "!" in outline:
         raise SyntaxError("'!' is no operator between terms.")
@@ -121,55 +240,23 @@ def _outlined(text: str) -> tuple[str, dict[str, tuple[str, str]]]:
 def _end_of_expression(text: str, start: int) -> int:
     """Return where an expression ends, given the position after its first opening bracket."""
     depth = 1
-    for place in range(start, len(text)):
-        if text[place] in "([{":
+    for position in range(start, len(text)):
+        if text[position] in "([{":
             depth += 1
-        elif text[place] in ")]}":
+        elif text[position] in ")]}":
             depth -= 1
         if depth == 0:
-            more = _CONTINUATION.match(text, place + 1)
-            if more is None:
-                return place + 1
-            return _end_of_expression(text, more.end()) if more[0][-1] in "([" else more.end()
+            continuation = _CONTINUATION.match(text, position + 1)
+            if continuation is None:
+                return position + 1
+            if continuation[0].endswith(("(", "[")):
+                return _end_of_expression(text, continuation.end())
+            return continuation.end()
     raise SyntaxError("A bracket is not closed.")
 
 
-def aliased(text: str, columns: list[str]) -> str:
-    """Write ``_column3`` for the column at position 3, and ``**`` for a power's ``^``."""
-    aliases = {name: f"_column{j}" for j, name in enumerate(columns)}
-
-    def replaced(token: re.Match[str]) -> str:
-        name = ast.literal_eval(token["q"]) if token["q"] else token["quoted"]
-        if name is not None:
-            alias = aliases.get(name) or _refuse(name, "there is no such column", columns)
-            return f"Q({alias})" if token["q"] else alias
-        if not (bare := token["bare"]):
-            # Brackets within quotes must not be counted. Python's parser undoes these escapes.
-            escaped = re.sub(r"[][(){}]", lambda match: f"\\x{ord(match[0]):x}", token[0])
-            return "**" if token[0] == "^" else escaped
-        if re.fullmatch(r"[\d.]+", bare):
-            return "_dot" if token[0] == "." else token[0]
-        if token["call"] and bare in _R_SPELLINGS:
-            raise ValueError(f"The formula cannot use R's {bare}(). {_R_SPELLINGS[bare]}")
-        # A name may hold dots itself, or go on to a method. A call or a keyword is no column.
-        words = bare.split(".")
-        for stop in range(len(words) - bool(token["call"]), 0, -1):
-            if (name := ".".join(words[:stop])) in aliases and (name == bare or name != "np"):
-                return aliases[name] + token[0][len(name) :]
-        return token[0].replace("Boundary.knots", "Boundary_knots")
-
-    return _TOKEN.sub(replaced, text)
-
-
-def _refuse(name: str, reason: str, columns: list[str]) -> str:
-    raise ValueError(
-        f"The formula cannot use {name!r}: {reason}. The columns of X are {listing(columns)}. Put "
-        "a name with spaces or signs in backticks."
-    )
-
-
 def _parser() -> Any:
-    """Return formulaic's parser, with R's rank for ``%in%``: below ``:``, and above ``*``."""
+    """Return formulaic's parser, with R's precedence for ``%in%``: below ``:``, and above ``*``."""
     from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 
     class Resolver(DefaultOperatorResolver):  # type: ignore[misc, unused-ignore]
@@ -183,182 +270,321 @@ def _parser() -> Any:
     return DefaultFormulaParser(operator_resolver=Resolver())
 
 
-def _spelt(code: str, columns: list[str], text: str = "") -> str:
-    """Put the columns' names back for their aliases, in backticks if need be or as in ``text``."""
-    if whole := ALIAS.fullmatch(code):
-        return columns[int(whole[1])]
-
-    def name_of(match: re.Match[str]) -> str:
-        name = columns[int(match[1])]
-        is_bare = f"`{name}`" not in text and all(map(str.isidentifier, name.split(".")))
-        return (
-            repr(name) if code[: match.start()].endswith("Q(") else name if is_bare else f"`{name}`"
-        )
-
-    return ALIAS.sub(name_of, code)
+# --- The operators between terms, which are those of ``?formula`` in R
 
 
-def _expanded(tree: Any, codes: dict[str, str], columns: list[str], apart: list[int]) -> _Terms:
-    """Work out a tree of Wilkinson's operators, and give up as soon as the terms are too many.
+def _terms_of_tree(
+    tree: Any, code_of: dict[str, str], columns: list[str], apart: list[int]
+) -> _Terms:
+    """Work out the terms of formulaic's tree of operators. Give up as soon as they are too many.
 
-    ``codes`` has the code for which each placeholder stands.
+    ``code_of`` has the code for which each placeholder stands.
     """
-    if not hasattr(tree, "operator"):
-        tree = codes.get(str(tree), str(tree))
-        if tree == "_dot":
-            return _listed((f"_column{j}",) for j in range(len(columns)) if j not in apart)
-        if tree != "1" and not sources_of(tree):
-            _refuse(
-                tree, "it reads no column" if "(" in tree else "there is no such column", columns
-            )
-        return _listed([(tree,) * (tree != "1")])
-    chain = []  # a long sum is a deep tree, which recursion could not climb
-    while hasattr(tree, "operator"):
-        symbol, arguments = tree.operator.symbol, tree.args
-        if symbol == "|" or (symbol == "~" and len(arguments) > 1):
+    if _is_leaf(tree):
+        code = code_of.get(str(tree), str(tree))
+        return _terms_of_leaf(code, columns, apart)
+
+    # A long sum is a tree too deep for recursion. So walk down its left side, and note each
+    # operator with its right operand. A unary operator has no left operand, and ends the walk.
+    steps = []
+    while not _is_leaf(tree):
+        operator = tree.operator.symbol
+        is_binary = len(tree.args) > 1
+        if operator == "|" or (operator == "~" and is_binary):
             raise ValueError(
                 "The formula must be a right side alone, with no outcome and no '|'. Pass the "
                 "outcome to fit as y, and for Surv(time, event) use survival_target or "
                 "competing_target."
             )
-        chain.append((symbol, arguments[-1]))
-        tree = arguments[0] if len(arguments) > 1 else None
-    terms = _expanded(tree, codes, columns, apart) if tree is not None else {}
-    for operator, right in reversed(chain):
+        steps.append((operator, tree.args[-1]))
+        tree = tree.args[0] if is_binary else None
+
+    terms = {} if tree is None else _terms_of_tree(tree, code_of, columns, apart)
+    for operator, right in reversed(steps):
         if operator in ("**", "^"):
-            terms = _power(terms, "" if hasattr(right, "operator") else str(right), columns)
+            exponent = str(right) if _is_leaf(right) else ""
+            terms = _power(terms, exponent, columns)
+            continue
+        right_terms = _terms_of_tree(right, code_of, columns, apart)
+        if operator == "-":
+            terms = _difference(terms, right_terms, columns, apart)
         else:
-            right_terms = _expanded(right, codes, columns, apart)
-            terms = _combined(operator, terms, right_terms, columns, apart)
+            terms = _combined(operator, terms, right_terms)
     return terms
 
 
-def _listed(terms: Any) -> _Terms:
-    listed: _Terms = {}
+def _is_leaf(tree: Any) -> bool:
+    return not hasattr(tree, "operator")
+
+
+def _terms_of_leaf(code: str, columns: list[str], apart: list[int]) -> _Terms:
+    """Return the terms of the intercept, of the dot, or of one variable."""
+    if code == "1":
+        return {_INTERCEPT: ()}
+    if code == _DOT:
+        return _distinct_terms((alias_of(j),) for j in range(len(columns)) if j not in apart)
+    if not _sources_of(code):
+        reason = "it reads no column" if "(" in code else "there is no such column"
+        raise _unusable_name_error(code, reason, columns)
+    return _distinct_terms([(code,)])
+
+
+def _distinct_terms(terms: Iterable[tuple[str, ...]]) -> _Terms:
+    """Keep the first of each term, and in it the first of each variable: ``a:a`` is ``a``."""
+    distinct: _Terms = {}
     for term in terms:
-        listed.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        if len(listed) > MAX_WIDTH + 1:
+        distinct.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(distinct) > MAX_WIDTH + 1:  # one of them may be the intercept
             raise ValueError(f"The formula has over {MAX_WIDTH:,} terms, which is too many to fit.")
-    return listed
+    return distinct
 
 
-def sources_of(code: str) -> list[int]:
-    return sorted({int(place) for place in ALIAS.findall(code)})
+def _combined(operator: str, left: _Terms, right: _Terms) -> _Terms:
+    """Apply ``+``, ``:``, ``*``, ``/`` or ``%in%`` to two lists of terms.
 
-
-def _power(base: _Terms, power: str, columns: list[str]) -> _Terms:
-    if len(base) == 1 or not (power.isdigit() and int(power)):
-        name = _spelt(" + ".join(":".join(term) for term in base.values()), columns)
-        raise ValueError(
-            f"In a formula, a power crosses several terms a whole number of times, as (a + b)**2 "
-            f"does. For a power of {name!r} itself, write I(x**2) or poly(x, 2)."
-        )
-    terms = base
-    for _ in range(min(int(power), len(base)) - 1):
-        terms = _crossed(terms, base)
-    return terms
-
-
-def _crossed(left: _Terms, right: _Terms) -> _Terms:
-    return _listed(first + second for first in left.values() for second in right.values())
-
-
-def _combined(
-    operator: str, left: _Terms, right: _Terms, columns: list[str], apart: list[int]
-) -> _Terms:
-    if operator == "-":
-        absent = [term for key, term in right.items() if key and key not in left]
-        if len(absent) == len(right) and not {*sources_of(str(absent))} <= {*apart}:
-            name = _spelt(":".join(absent[0]), columns)
-            warn(
-                f"The formula takes away {name!r}, which is not among the terms before it, so that "
-                "did nothing. For a difference write I(a - b), and put a name with a hyphen in "
-                "backticks."
-            )
-        return {key: term for key, term in left.items() if key not in right}
-    if operator != "+" and any(list(side) == [frozenset()] for side in (left, right)):
+    ``a * b`` is ``a + b + a:b``, ``(a + b) / c`` is ``a + b + a:b:c``, and ``c %in% (a + b)`` is
+    ``a:b:c``. A leading ``~`` is a sum with nothing on its left.
+    """
+    has_lone_intercept = [_INTERCEPT] in (list(left), list(right))
+    if operator != "+" and has_lone_intercept:
         raise ValueError(
             "In a formula, 1 is the intercept, which cannot be crossed with a term or nested. For "
             "arithmetic use I(), as in I(1 / x)."
         )
-    if operator == "in":
-        return _crossed(_listed([sum(right.values(), ())]), left)
+    if operator == ":":
+        return _interactions(left, right)
+    if operator == "*":
+        return _sum(left, right, _interactions(left, right))
     if operator == "/":
-        right = _crossed(_listed([sum(left.values(), ())]), right)
-    crossed = _crossed(left, right) if operator in ":*" else {}
-    return (
-        crossed
-        if operator == ":"
-        else _listed([*left.values(), *right.values(), *crossed.values()])
-    )
+        return _sum(left, _interactions(_as_one_term(left), right))
+    if operator == "in":
+        return _interactions(_as_one_term(right), left)
+    return _sum(left, right)
 
 
-# --- From the columns of ``X`` to those of the terms
+def _sum(*parts: _Terms) -> _Terms:
+    return _distinct_terms(term for part in parts for term in part.values())
 
 
-_Columns = dict[str, pd.Series]
-_MOST_ROWS = 5e6
-_CAUSES = {
-    "zero encountered in log": "the log of 0. Add a constant, as log(x + 1) does",
-    "value encountered in log": "the log of a negative number",
-    "value encountered in sqrt": "the root of a negative number",
-    "": "a division by 0, an overflow, or a value that it leaves undefined",
-}
+def _interactions(left: _Terms, right: _Terms) -> _Terms:
+    """Return the interaction of each term on the left with each on the right."""
+    return _distinct_terms(first + second for first in left.values() for second in right.values())
 
 
-def learnt(formula: Formula, frame: pd.DataFrame, counts: Floats, weights: Floats) -> Formula:
-    """Fix the types, knots and levels on these rows, each of which is observed ``counts`` times.
+def _as_one_term(terms: _Terms) -> _Terms:
+    """Return the one interaction of all the variables of some terms."""
+    variables = tuple(code for term in terms.values() for code in term)
+    return _distinct_terms([variables])
 
-    In telling a factor from an identifier, each counts as ``weights`` rows.
+
+def _difference(left: _Terms, right: _Terms, columns: list[str], apart: list[int]) -> _Terms:
+    """Return ``left - right``, and warn if that takes nothing away.
+
+    There is no warning for the intercept, nor for columns that are ``apart``, as in ``. - id``.
     """
-    computed = [each for each in formula.variables if not ALIAS.fullmatch(each.code)]
-    read = sorted({j for each in computed for j in each.sources})
-    formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in read})
-    _check_orders(formula, computed, frame)
-    # Knots are quantiles of the rows that the counts stand for, thinned if those are too many.
-    repeats = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
-    rows = np.repeat(np.arange(len(frame)), repeats)
-    variables: list[Variable] = []
+    takes_nothing = all(key != _INTERCEPT and key not in left for key in right)
+    sources = {j for term in right.values() for code in term for j in _sources_of(code)}
+    if takes_nothing and not sources.issubset(apart):
+        first_term = next(iter(right.values()))
+        name = _with_names(":".join(first_term), columns)
+        warn(
+            f"The formula takes away {name!r}, which is not among the terms before it, so that "
+            "did nothing. For a difference write I(a - b), and put a name with a hyphen in "
+            "backticks."
+        )
+    return {key: term for key, term in left.items() if key not in right}
+
+
+def _power(base: _Terms, exponent: str, columns: list[str]) -> _Terms:
+    """Return the interactions of up to ``exponent`` of some terms, as in ``(a + b + c)**2``.
+
+    A power of a single term is refused. It would be that term, where the user meant arithmetic.
+    """
+    is_positive_integer = exponent.isdigit() and int(exponent) > 0
+    if len(base) == 1 or not is_positive_integer:
+        name = _with_names(" + ".join(":".join(term) for term in base.values()), columns)
+        raise ValueError(
+            f"In a formula, a power crosses several terms a whole number of times, as (a + b)**2 "
+            f"does. For a power of {name!r} itself, write I(x**2) or poly(x, 2)."
+        )
+    highest_order = min(int(exponent), len(base))  # a higher power adds no term
+    terms = base
+    for _ in range(highest_order - 1):
+        terms = _interactions(terms, base)
+    return terms
+
+
+# --- Fixing the levels and the knots, on the rows of the fit
+
+
+#: The columns that a variable reads, by the names that its code has for them.
+_Columns: TypeAlias = dict[str, pd.Series]
+#: Knots are learnt on repeated rows. To save memory, counts are scaled down to about this total.
+_MAX_REPEATED_ROWS = 5e6
+#: The relative tolerance within which the columns of a basis add up to 1.
+_SUM_TOLERANCE = 1e-9
+#: How far a row's value may change with the other rows: as a share of itself, and of the largest.
+_ROWWISE_RTOL = 1e-8
+_ROWWISE_ATOL_SHARE = 1e-10
+
+
+def learn_formula(
+    formula: Formula, frame: pd.DataFrame, repeats: Floats, level_weights: Floats
+) -> Formula:
+    """Fix the types, the knots and the levels of a parsed formula on the rows of ``frame``.
+
+    Each row was observed ``repeats`` times. In telling a factor from an identifier, it counts as
+    ``level_weights`` rows. ``formula.levels`` must already have the columns that are factors.
+    """
+    expressions = [variable for variable in formula.variables if not variable.is_column]
+    sources = sorted({j for variable in expressions for j in variable.sources})
+    formula = replace(formula, types={j: column_type(frame.iloc[:, j]) for j in sources})
+    _check_orders(formula, expressions, frame)
+
+    # Counts must give the knots and the means that repeated rows would, so the rows are repeated.
+    thinning = min(_MAX_REPEATED_ROWS / repeats.sum(), 1.0)
+    n_copies = np.ceil(repeats * thinning).astype(np.intp)
+    repeated_rows = np.repeat(np.arange(len(frame)), n_copies)
+
+    variables = []
     for variable in formula.variables:
-        if ALIAS.fullmatch(variable.code):
-            levels, value = formula.levels.get(j := variable.sources[0]), frame.iloc[:, j]
-            variable = replace(
-                variable, labels=levels, is_factor=bool(levels), is_whole=bool(levels)
-            )
+        if variable.is_column:
+            variables.append(_learn_column(formula, variable, frame))
         else:
-            columns = _sources(formula, variable, frame)
-            _value(formula, variable, columns)  # whose errors name the rows as they were given
-            variable = replace(variable, states=_value(formula, variable, _rows(columns, rows))[1])
-            variable = _described(variable, value := _value(formula, variable, columns)[0], weights)
-            _check_rowwise(formula, variable, columns)
-        if _is_condition(variable, value):
-            variable = replace(variable, is_condition=True, is_whole=True)
-        variables.append(variable)
+            columns = _read_sources(formula, variable, frame)
+            learnt = _learn_expression(formula, variable, columns, repeated_rows, level_weights)
+            variables.append(learnt)
     formula = replace(formula, variables=variables)
-    if cause := width_refusal(formula.width, 0):
-        raise ValueError(cause)
+
+    refusal = width_refusal(formula.width, 0)
+    if refusal:
+        raise ValueError(refusal)
     _check_categories_of_numbers(formula, frame)
     return formula
 
 
+def _learn_column(formula: Formula, variable: Variable, frame: pd.DataFrame) -> Variable:
+    """Settle whether a variable that is a column of ``X`` is a factor, a condition or a number."""
+    position = variable.sources[0]
+    levels = formula.levels.get(position)
+    is_factor = bool(levels)
+    variable = replace(variable, labels=levels, is_factor=is_factor, is_whole=is_factor)
+    if _is_condition(variable, frame.iloc[:, position]):
+        return _as_condition(variable)
+    return variable
+
+
+def _learn_expression(
+    formula: Formula,
+    variable: Variable,
+    columns: _Columns,
+    repeated_rows: Indices,
+    level_weights: Floats,
+) -> Variable:
+    """Fix what an expression's transforms learn, and settle what kind of variable it gives.
+
+    They learn on ``repeated_rows``, which has each row's index as often as the row was observed.
+    """
+    # Try the rows as they were given first, so that an error names those and not their copies.
+    _evaluate(formula, variable, columns)
+    states = _evaluate(formula, variable, _take_rows(columns, repeated_rows)).states
+    variable = replace(variable, states=states)
+
+    value = _evaluate(formula, variable, columns).value
+    if isinstance(value, pd.DataFrame):
+        variable = _as_basis(variable, value)
+    elif value.dtype.kind not in NUMERIC_KINDS:
+        variable = _as_factor(variable, value, level_weights)
+    _check_rowwise(formula, variable, columns)
+    if _is_condition(variable, value):
+        return _as_condition(variable)
+    return variable
+
+
+def _as_basis(variable: Variable, basis: pd.DataFrame) -> Variable:
+    """Number the columns of a basis from 1, and note whether they add up to 1."""
+    if basis.empty:
+        raise ValueError(f"The formula's {variable.name!r} gives no column.")
+    n_columns = basis.shape[1]
+    adds_up_to_one = n_columns > 1 and np.allclose(basis.sum(axis=1), 1.0, rtol=_SUM_TOLERANCE)
+    labels = [str(j + 1) for j in range(n_columns)]
+    return replace(variable, labels=labels, is_whole=bool(adds_up_to_one))
+
+
+def _as_factor(variable: Variable, value: pd.Series, level_weights: Floats) -> Variable:
+    """Find the levels of an expression that gives text or a category."""
+    name = variable.name
+    levels = find_levels(value, name, level_weights, is_factor=True)
+    check_levels(name, levels)
+    reference = value.attrs.get("reference")  # if C() or factor() was given one
+    if reference is not None and levels[:1] != [label_of(reference)]:
+        raise ValueError(
+            f"The reference level of {name!r} does not occur. The levels are {listing(levels)}."
+        )
+    return replace(variable, labels=levels, is_factor=True, is_whole=True)
+
+
+def _as_condition(variable: Variable) -> Variable:
+    return replace(variable, is_condition=True, is_whole=True)
+
+
+def _is_condition(variable: Variable, value: pd.Series | pd.DataFrame) -> bool:
+    """Tell whether a variable holds only True and False, in whatever type, and would in R too."""
+    if variable.labels:  # a factor or a basis
+        return False
+    if value.dtype.kind in "iufc" or gives_numbers(variable.code):
+        return False
+    return all(isinstance(cell, bool | np.bool_) for cell in value.unique())
+
+
+def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> None:
+    """Refuse an expression whose value in one row depends on the others, as a rank or a lag does.
+
+    The rows are sorted by its value, from the greatest down. It is evaluated again on each half of
+    them, and on the first row alone. A value that is the row's own stays the same.
+    """
+    on_all_rows = _variable_columns(formula, variable, columns, warns=False)
+    descending = np.argsort(on_all_rows[:, 0], kind="stable")[::-1]
+    halves = np.array_split(descending, min(len(descending), 2))
+    atol = _ROWWISE_ATOL_SHARE * np.abs(on_all_rows).max()
+    for rows in [*halves, descending[:1]]:
+        try:
+            subset = _take_rows(columns, rows)
+            on_subset = _variable_columns(formula, variable, subset, warns=False)
+        except ValueError:
+            raise _other_rows_error(variable) from None
+        if not np.allclose(on_subset, on_all_rows[rows], rtol=_ROWWISE_RTOL, atol=atol):
+            raise _other_rows_error(variable)
+
+
+def _take_rows(columns: _Columns, rows: Indices) -> _Columns:
+    return {alias: column.iloc[rows].reset_index(drop=True) for alias, column in columns.items()}
+
+
 def _check_orders(formula: Formula, expressions: list[Variable], frame: pd.DataFrame) -> None:
-    """Warn, once for each column, of expressions that use the order of numbers sorted as text."""
-    warned = set()
+    """Warn, once for each column, of expressions that use the order of numbers sorted as text.
+
+    For example, ``grade >= '5'`` is false for "10". See "Classes" in ``doc/data.rst``.
+    """
+    warned_columns = set()
     for variable in expressions:
-        for j, constants in ordered_columns(variable.code).items():
+        for j, compared_types in ordered_columns(variable.code).items():
             name = formula.columns[j]
-            kind, values, _ = formula.types[j]
-            if kind not in ("category", "text") or j in warned:
+            kind, categories, _ = formula.types[j]
+            if kind not in ("category", "text") or j in warned_columns:
                 continue
-            labels = values if kind == "category" else distinct_labels(frame.iloc[:, j], name)
-            if constants & {int, float}:
+            if compared_types & {int, float}:
                 _require_numbers(variable, name, formula.levels.get(j, []))
                 continue
             # Digits are compared as numbers, unless they are a factor or are compared with text.
-            is_as_text = j in formula.levels or str in constants or ".codes" in variable.code
-            in_order = numeric_order(labels) if is_as_text else None
+            is_as_text = j in formula.levels or str in compared_types or ".codes" in variable.code
+            if not is_as_text:
+                continue
+
+            labels = categories if kind == "category" else distinct_labels(frame.iloc[:, j], name)
+            in_order = numeric_order(labels)
             if in_order:
-                warned.add(j)
+                warned_columns.add(j)
                 warn(
                     f"The formula's {variable.name!r} depends on the order of column {name!r}, "
                     f"whose numbers look sorted as text: {listing(labels)}. That order was used. "
@@ -378,149 +604,27 @@ def _require_numbers(variable: Variable, name: str, levels: list[str]) -> None:
         )
 
 
-def _sources(formula: Formula, variable: Variable, frame: pd.DataFrame) -> _Columns:
-    """Check the columns that a variable reads, and give each the type that it had in ``fit``."""
-    columns = {}
-    for j in variable.sources:
-        column = frame.iloc[:, j].reset_index(drop=True)
-        name = formula.columns[j]
-        alias = f"_column{j}"
-        if j in formula.levels:
-            level_codes(column, name, formula.levels[j])
-        else:
-            columns[alias] = pd.Series(read_numbers(column, name))
-            refuse_missing(columns[alias].to_numpy()[:, None], [name])
-        if j in formula.types:
-            columns |= _views(column, name, alias, formula.types[j], columns.get(alias))
-        columns.setdefault(alias, column)
-    return columns
-
-
-def _views(
-    column: pd.Series, name: str, alias: str, known: Any, numbers: pd.Series | None
-) -> _Columns:
-    """Return a column as expressions see it: by default, as text, and as the levels of a factor."""
-    if numbers is not None and column.dtype in (np.float32, "Float32"):  # so that its 0.3 is 0.3
-        numbers = pd.Series(column.to_numpy(dtype=np.float32).astype(str).astype(np.float64))
-    if numbers is not None and known[0] in ("number", "bool"):
-        is_truth = known[0] == "bool" and numbers.isin([0, 1]).all()
-        own = numbers.astype(np.bool_) if is_truth else numbers
-        return {alias: own, f"{alias}_typed": own, f"{alias}_category": numbers}
-    typed = typed_column(column, name, known)
-    plain = typed if numbers is None else numbers
-    levels = typed if known[0] == "category" else plain
-    return {alias: plain, f"{alias}_typed": typed, f"{alias}_category": levels}
-
-
-def _value(
-    formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
-) -> tuple[Any, Any]:
-    name, trace = variable.name, io.StringIO()
-    try:
-        with np.errstate(all="log", under="ignore", call=trace):
-            value, states = evaluate_expression(
-                variable.code, columns, variable.states, follows_r=formula.follows_r, warns=warns
-            )
-    except OtherRowsError:
-        raise _other_rows(variable) from None
-    except Warning:
-        raise
-    except Exception as error:
-        raise ValueError(f"The formula's {name!r} cannot be evaluated: {error}.") from error
-    if isinstance(value, dict) or np.ndim(value) == 2:
-        value = pd.DataFrame(value)
-        value = value.loc[:, [label for label in value if not str(label).startswith("__")]]
-    if np.shape(value)[:1] != np.shape(next(iter(columns.values()))) or np.ndim(value) > 2:
-        raise _other_rows(variable)
-    value = value if isinstance(value, pd.DataFrame | pd.Series) else pd.Series(value)
-    if (bad := ~np.isfinite(pd.DataFrame(value).select_dtypes("floating")).all(axis=1)).any():
-        cause = next(text for key, text in _CAUSES.items() if key in trace.getvalue())
-        raise ValueError(
-            f"The formula gives missing (NaN) or infinite values for {name!r}, at "
-            f"{rows_where(bad.to_numpy())}. That is {cause}."
-        )
-    return value, states
-
-
-def _other_rows(variable: Variable) -> ValueError:
-    return ValueError(
-        f"The formula's {variable.name!r} depends on the other rows, so a new row would be "
-        "predicted wrongly. It must give one value for each row, from that row alone. Use "
-        "center(), scale() or poly(), which remember what fit saw, or write the numbers out."
-    )
-
-
-def _rows(columns: _Columns, rows: Any) -> _Columns:
-    return {alias: column.iloc[rows].reset_index(drop=True) for alias, column in columns.items()}
-
-
-def _described(variable: Variable, value: Any, counts: Floats) -> Variable:
-    """Say whether an expression gives a factor, a basis or one number."""
-    if isinstance(value, pd.DataFrame):
-        if value.empty:
-            raise ValueError(f"The formula's {variable.name!r} gives no column.")
-        is_whole = value.shape[1] > 1 and bool(np.allclose(value.sum(axis=1), 1.0, rtol=1e-9))
-        return replace(
-            variable, labels=[str(j + 1) for j in range(value.shape[1])], is_whole=is_whole
-        )
-    if value.dtype.kind in "biufc":
-        return variable
-    name, wanted = variable.name, value.attrs.get("reference")
-    check_levels(name, levels := find_levels(value, name, counts, is_factor=True))
-    if wanted is not None and [label_of(wanted)] != levels[:1]:
-        raise ValueError(
-            f"The reference level of {name!r} does not occur. The levels are {listing(levels)}."
-        )
-    return replace(variable, labels=levels, is_factor=True, is_whole=True)
-
-
-def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> None:
-    """Refuse ranks, lags and the like, which change if the rows come in halves and in reverse."""
-    whole = _block(formula, variable, columns, warns=False)
-    order = np.argsort(whole[:, 0], kind="stable")[::-1]
-    for rows in (*np.array_split(order, min(len(order), 2)), order[:1]):
-        try:
-            alone = _block(formula, variable, _rows(columns, rows), warns=False)
-        except ValueError:
-            raise _other_rows(variable) from None
-        if not np.allclose(alone, whole[rows], rtol=1e-8, atol=1e-10 * np.abs(whole).max()):
-            raise _other_rows(variable)
-
-
-def _block(formula: Formula, variable: Variable, columns: _Columns, warns: bool = True) -> Floats:
-    name, code = variable.name, variable.code
-    value = columns[code] if code in columns else _value(formula, variable, columns, warns)[0]
-    if variable.is_factor:
-        levels = variable.labels or []
-        return 1.0 * (level_codes(value, name, levels)[:, None] == np.arange(len(levels)))
-    block = np.column_stack([read_numbers(each, name) for _, each in pd.DataFrame(value).items()])
-    return np.hstack([1 - block, block]) if variable.is_condition else block
-
-
-def _is_condition(variable: Variable, value: pd.Series | pd.DataFrame) -> bool:
-    """Tell whether a variable holds only True and False, in whatever type, and would in R too."""
-    if variable.labels or value.dtype.kind in "iufc" or gives_numbers(variable.code):
-        return False
-    return all(isinstance(cell, bool | np.bool_) for cell in value.unique())
-
-
 def _check_categories_of_numbers(formula: Formula, frame: pd.DataFrame) -> None:
-    """Warn where reading a category of two numbers as a number gives another model than R's."""
-    as_factors = list(formula.variables)
-    doubtful = set()
-    for place, variable in enumerate(formula.variables):
+    """Warn where reading a category of two numbers as a number gives another model than R's.
+
+    R reads it as a factor. One dummy spans the same model as the number does, so the two differ
+    only in a term where the factor would keep both of its levels.
+    """
+    variables_in_r = list(formula.variables)
+    category_names = set()
+    for index, variable in enumerate(formula.variables):
         dtype = frame.dtypes.iloc[variable.sources[0]]
-        is_number = ALIAS.fullmatch(variable.code) and not variable.is_whole
-        if is_number and isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            as_factors[place] = replace(variable, is_condition=True, is_whole=True)
-            doubtful.add(variable.name)
-    if not doubtful:
+        is_read_as_number = variable.is_column and not variable.is_whole
+        if is_read_as_number and isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            variables_in_r[index] = _as_condition(variable)  # which has two levels, and R's rule
+            category_names.add(variable.name)
+    if not category_names:
         return
-    for term, parts in zip(
-        formula.names, replace(formula, variables=as_factors).parts, strict=True
-    ):
+
+    formula_in_r = replace(formula, variables=variables_in_r)
+    for term, parts in zip(formula.names, formula_in_r.parts, strict=True):
         for variable, skip in parts:
-            if variable.name in doubtful and not skip:
+            if variable.name in category_names and not skip:
                 warn(
                     f"{variable.name!r} is a category of two numbers, which was read as numbers. "
                     f"In the term {term!r}, R would give each of them an effect of its own. For "
@@ -529,12 +633,169 @@ def _check_categories_of_numbers(formula: Formula, frame: pd.DataFrame) -> None:
                 return
 
 
-def expanded(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
-    """Fill the first columns of ``out``."""
-    blocks, start = {}, 0
+# --- From the columns of ``X`` to those of the terms
+
+
+#: Why a value is not finite, by the words that numpy logs.
+_CAUSE_OF_LOGGED = {
+    "zero encountered in log": "the log of 0. Add a constant, as log(x + 1) does",
+    "value encountered in log": "the log of a negative number",
+    "value encountered in sqrt": "the root of a negative number",
+}
+_OTHER_CAUSES = "a division by 0, an overflow, or a value that it leaves undefined"
+
+
+def fill_term_columns(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
+    """Code the rows of ``frame``, into the first ``formula.width`` columns of ``out``."""
+    columns_of = {}
     for variable in formula.variables:
-        blocks[variable.code] = _block(formula, variable, _sources(formula, variable, frame))
-    for term in formula.parts:
-        own = [blocks[variable.code][:, skip:] for variable, skip in term]
-        block = reduce(lambda a, b: (a[:, None] * b[..., None]).reshape(len(a), -1), own)
-        out[:, start : (start := start + block.shape[1])] = block
+        sources = _read_sources(formula, variable, frame)
+        columns_of[variable.code] = _variable_columns(formula, variable, sources)
+
+    start = 0
+    for parts in formula.parts:
+        blocks = [columns_of[variable.code][:, skip:] for variable, skip in parts]
+        term_columns = reduce(_column_products, blocks)
+        stop = start + term_columns.shape[1]
+        out[:, start:stop] = term_columns
+        start = stop
+
+
+def _column_products(first: Floats, second: Floats) -> Floats:
+    """Multiply each column of ``first``, of shape (n, a), by each of ``second``, of shape (n, b).
+
+    In the result, of shape (n, a * b), those of ``first`` change fastest, as in ``Formula.labels``.
+    """
+    products = first[:, None, :] * second[:, :, None]
+    return products.reshape(len(first), -1)
+
+
+def _variable_columns(
+    formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
+) -> Floats:
+    """Code a variable as numbers, in shape (n, variable.width). No reference is left out yet."""
+    if variable.is_column:
+        value = columns[variable.code]
+    else:
+        value = _evaluate(formula, variable, columns, warns).value
+
+    if variable.is_factor:
+        levels = variable.labels or []
+        codes = level_codes(value, variable.name, levels)
+        dummies = codes[:, None] == np.arange(len(levels))
+        return dummies.astype(np.float64)
+    numbers = np.column_stack(
+        [read_numbers(column, variable.name) for _, column in pd.DataFrame(value).items()]
+    )
+    if variable.is_condition:
+        return np.hstack([1 - numbers, numbers])  # the dummies of False and of True
+    return numbers
+
+
+def _read_sources(formula: Formula, variable: Variable, frame: pd.DataFrame) -> _Columns:
+    """Check the columns that a variable reads, and give each the type that it had in ``fit``."""
+    columns: _Columns = {}
+    for j in variable.sources:
+        column = frame.iloc[:, j].reset_index(drop=True)
+        name = formula.columns[j]
+        alias = alias_of(j)
+        if j in formula.levels:
+            level_codes(column, name, formula.levels[j])  # refuses missing and unknown levels
+            numbers = None
+        else:
+            numbers = pd.Series(read_numbers(column, name))
+            refuse_missing(numbers.to_numpy()[:, None], [name])
+
+        if j in formula.types:
+            columns |= _views(column, name, alias, formula.types[j], numbers)
+        else:
+            columns[alias] = column if numbers is None else numbers
+    return columns
+
+
+def _views(
+    column: pd.Series, name: str, alias: str, type_in_fit: ColumnType, numbers: pd.Series | None
+) -> _Columns:
+    """Return the three views that an expression may take of a column, by their names in its code.
+
+    ``numbers`` is the column read as numbers, or None for a factor. Every view of a factor has the
+    type that it had in ``fit``. The views of numbers may differ, as for text that is all digits:
+
+    - The default view is the numbers, or True and False if the column was logical.
+    - ``TYPED_VIEW`` has the type that the column had in ``fit``.
+    - ``FACTOR_VIEW`` is the numbers, unless the column was a category, whose order it then keeps.
+    """
+    kind, _, _ = type_in_fit
+    if numbers is not None and column.dtype in (np.float32, "Float32"):
+        # Widened directly, a float32's 0.3 would be 0.30000001, and so greater than a formula's
+        # 0.3. Its shortest spelling is "0.3".
+        spellings = column.to_numpy(dtype=np.float32).astype(str)
+        numbers = pd.Series(spellings.astype(np.float64))
+
+    if numbers is not None and kind in ("number", "bool"):
+        is_logical = kind == "bool" and numbers.isin([0, 1]).all()
+        default = numbers.astype(np.bool_) if is_logical else numbers
+        typed = default
+        as_factor = numbers
+    else:
+        typed = typed_column(column, name, type_in_fit)
+        default = typed if numbers is None else numbers
+        as_factor = typed if kind == "category" else default
+    return {alias: default, alias + TYPED_VIEW: typed, alias + FACTOR_VIEW: as_factor}
+
+
+def _evaluate(
+    formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
+) -> Evaluation:
+    """Evaluate a variable that is an expression, and explain any fault in the user's terms.
+
+    The value is a series, or a frame for a basis. It has one row for each row of ``columns``.
+    """
+    # numpy writes its floating-point faults here, so that an error can give the cause of a NaN.
+    numpy_log = io.StringIO()
+    try:
+        with np.errstate(all="log", under="ignore", call=numpy_log):
+            value, states = evaluate_expression(
+                variable.code, columns, variable.states, follows_r=formula.follows_r, warns=warns
+            )
+    except OtherRowsError:
+        raise _other_rows_error(variable) from None
+    except Warning:  # which the user's filters have made an error
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The formula's {variable.name!r} cannot be evaluated: {error}."
+        ) from error
+
+    if isinstance(value, dict) or np.ndim(value) == 2:
+        basis = pd.DataFrame(value)
+        # formulaic marks with "__" the entries that are no columns.
+        value = basis.loc[:, [label for label in basis if not str(label).startswith("__")]]
+    n_rows = len(next(iter(columns.values())))
+    if np.shape(value)[:1] != (n_rows,) or np.ndim(value) > 2:
+        raise _other_rows_error(variable)
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        value = pd.Series(value)
+    _refuse_undefined(variable, value, numpy_log.getvalue())
+    return Evaluation(value, states)
+
+
+def _refuse_undefined(variable: Variable, value: pd.Series | pd.DataFrame, numpy_log: str) -> None:
+    """Refuse an expression's NaN and infinities, with the cause that numpy's log suggests."""
+    floats = pd.DataFrame(value).select_dtypes("floating")
+    is_undefined = ~np.isfinite(floats).all(axis=1)
+    if is_undefined.any():
+        causes = [cause for words, cause in _CAUSE_OF_LOGGED.items() if words in numpy_log]
+        cause = causes[0] if causes else _OTHER_CAUSES
+        raise ValueError(
+            f"The formula gives missing (NaN) or infinite values for {variable.name!r}, at "
+            f"{rows_where(is_undefined.to_numpy())}. That is {cause}."
+        )
+
+
+def _other_rows_error(variable: Variable) -> ValueError:
+    return ValueError(
+        f"The formula's {variable.name!r} depends on the other rows, so a new row would be "
+        "predicted wrongly. It must give one value for each row, from that row alone. Use "
+        "center(), scale() or poly(), which remember what fit saw, or write the numbers out."
+    )

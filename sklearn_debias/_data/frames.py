@@ -1,4 +1,7 @@
-"""Turn any table into a dense, finite float64 array, with dummies for its factors."""
+"""Turn any table into a dense, finite float64 array, with dummies for its factors.
+
+``doc/data.rst`` gives the rules, as a user sees them.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ from .._typing import Floats, Mask, Rows
 from .coding import Coding, resolve_integer_labels
 from .design import MAX_COLUMNS, MOST_CELLS, TO_PREDICT, width_refusal
 from .factors import (
+    NUMERIC_KINDS,
     check_levels,
     distinct_labels,
     find_levels,
@@ -26,10 +30,11 @@ from .factors import (
     refuse_dates,
     refuse_missing,
 )
-from .formulas import expanded, learnt, parse
+from .formulas import fill_term_columns, learn_formula, parse
 from .libraries import column_labels, enum_columns, to_pandas
 from .weights import Sample, read_clusters, read_weights
 
+#: The most cells that ``X`` may have, before or after it is coded. As float64 they take 4 GB.
 MAX_CELLS = 500_000_000
 
 
@@ -43,70 +48,65 @@ def read_features(
     held_out: bool = True,
     new_strata: bool = False,
 ) -> tuple[Floats, Sample, Coding]:
-    """Return ``X`` coded, its rows' weights and clusters, and the coding.
+    """Check ``X`` and its weights, and code it as numbers.
 
-    Given only roles, learn the coding, and the estimator's names. The array may share memory with
-    the input, so it must not be written to. The levels of a row of weight 0 are not read, nor the
-    cluster ids of ``held_out`` rows. With ``new_strata``, unknown strata get codes of their own.
+    Parameters
+    ----------
+    coding : Coding or Roles
+        ``fit`` passes the roles. The coding is then learnt from ``X``, and the estimator gets its
+        ``n_features_in_`` and ``feature_names_in_``. Later calls pass the coding that was learnt.
+    held_out : bool
+        Whether the rows are other than those of the fit. Their cluster ids are then not read.
+    new_strata : bool
+        Whether a stratum that ``fit`` did not see gets a code of its own, in place of an error.
+
+    Returns
+    -------
+    array : ndarray of shape (n, len(coding.names))
+        It may share memory with ``X``, so it must not be written to. The levels of a row of
+        weight 0 are not read: that row gets those of another.
+    sample : Sample
+        The rows' weights and clusters.
+    coding : Coding
+        The one that was given, or learnt.
     """
+    # 1. Check the shape of X, and the names of its columns.
+    is_training = isinstance(coding, Roles)
     if isinstance(coding, Coding) and coding.formula and hasattr(estimator, "feature_names_in_"):
-        X = _by_name(X, coding, held_out)
-    labels, is_training = column_labels(X), isinstance(coding, Roles)
-    if labels is None and not hasattr(X, "shape"):
-        X = np.asarray(X)
-        X = X.astype(object) if X.dtype.kind == "U" else X
-    if len(X.shape) != 2:
-        check_array(X, dtype=None, ensure_all_finite=False)  # raises scikit-learn's advice
+        X = _in_layout_of_fit(X, coding, held_out)
+    labels = column_labels(X)
+    X = _as_table(X, labels)
     _check_names(estimator, X, labels, is_training)
     _check_size(*X.shape)
     if isinstance(coding, Roles) and sparse.issparse(X):
-        _check_sparse_width(X := X.tocsc(), coding)
+        X = X.tocsc()
+        _check_sparse_width(X, coding)
 
-    enums, X = enum_columns(X) if is_training else [], to_pandas(X)
+    # 2. Read the weights, and in a fit learn the coding. pandas has no type that marks an Enum, so
+    # those columns are noted before the conversion.
+    enums = enum_columns(X) if is_training else []
+    X = to_pandas(X)
     sample = read_weights(sample_weight, X.shape[0], weight_type)
-    rows = _stand_ins(present := sample.omega > 0)
+    present = sample.omega > 0
     if isinstance(coding, Roles):
-        coding = _find_coding(estimator, X, labels, coding, sample.repeats, enums)
-    is_plain = not (coding.levels or coding.formula or _text_columns(X))
+        coding = _learn_coding(estimator, X, labels, coding, sample.repeats, enums)
+
+    # 3. Read the clusters. A table of plain numbers needs no coding, which spares a copy of it.
+    needs_coding = bool(coding.levels or coding.formula or _text_columns(X))
     if coding.cluster is not None:
-        ids = X[:, coding.cluster] if type(X) is np.ndarray else _frame(X).iloc[:, coding.cluster]
+        ids = _column_at(X, coding.cluster)
         if not held_out:
-            name = coding.columns[coding.cluster]
-            sample = replace(sample, cluster=read_clusters(ids, name, present))
-        is_plain = is_plain and not held_out and bool(present.all())  # which spares a copy of X
-    array: Any = X if is_plain else _coded(X, coding, rows, new_strata)
-    # It is the size of X that counts, since the formula "1" leaves no column.
-    if not (type(array) is np.ndarray and array.dtype == np.float64 and all(X.shape)):
-        array = check_array(
-            array,
-            accept_sparse="csr",
-            dtype=np.float64,
-            ensure_all_finite=False,
-            estimator=estimator,
-        )
-    if sparse.issparse(array):
-        array = array.toarray()
+            clusters = read_clusters(ids, coding.columns[coding.cluster], present)
+            sample = replace(sample, cluster=clusters)
+        # An id that was not read may be missing. Coding puts zeros in that column.
+        has_unread_ids = held_out or not present.all()
+        needs_coding = needs_coding or has_unread_ids
+
+    # 4. Make the array.
+    table = _coded(X, coding, _stand_ins(present), new_strata) if needs_coding else X
+    array = _as_dense_floats(table, X.shape, estimator)
     refuse_missing(array, coding.names)
     return array, sample, coding
-
-
-def _by_name(X: Any, coding: Coding, held_out: bool) -> Any:
-    """Lay out a frame as in ``fit``. It needs only the columns that a formula's model uses."""
-    labels = column_labels(X)
-    if labels is None or labels == coding.columns or not any(isinstance(x, str) for x in labels):
-        return X
-    assert coding.formula is not None
-    places: set[int | None] = {j for variable in coding.formula.variables for j in variable.sources}
-    places |= {*coding.strata, coding.exposure, None if held_out else coding.cluster}
-    used = [name for j, name in enumerate(coding.columns) if j in places]
-    if wrong := [name for name in used if labels.count(name) != 1]:
-        raise ValueError(
-            f"The model uses the columns {listing(used, limit=50)}, but X lacks or repeats "
-            f"{listing(wrong)}."
-        )
-    frame, zeros = to_pandas(X), np.zeros(len(X))
-    cells = {name: frame[name].array if name in used else zeros for name in coding.columns}
-    return pd.DataFrame(cells, copy=False)
 
 
 @dataclass(frozen=True)
@@ -122,90 +122,6 @@ class Roles:
     predicts: bool = False  # whether the columns may be too many for inference
 
 
-def _check_names(
-    estimator: BaseEstimator, X: Any, labels: list[Any] | None, is_training: bool
-) -> None:
-    """Keep the names and the number of the columns, or compare them with those that were kept."""
-    names = [label for label in labels or () if isinstance(label, str)]
-    if is_training and (labels is None or len(set(names)) == len(labels) > 0):
-        estimator.n_features_in_ = X.shape[1]  # as validate_data would, in a fraction of its time
-        if names:
-            estimator.feature_names_in_ = np.array(names, dtype=object)
-    elif X.shape[1]:
-        header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
-        validate_data(estimator, header, reset=is_training, skip_check_array=True)
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if int(rows) * int(columns) > MAX_CELLS:
-        raise ValueError(
-            f"X is too large: {rows:,} rows by {columns:,} columns is over the limit of "
-            f"{MAX_CELLS:,} cells, sparse or not. Use fewer columns, or fewer rows at a time."
-        )
-
-
-def _check_sparse_width(X: Any, roles: Roles) -> None:
-    """Refuse too many columns before they are made dense."""
-    cause = width_refusal(X.shape[1], int((X.max(axis=0) != X.min(axis=0)).sum()))
-    if cause and X.shape[0] > MAX_COLUMNS:
-        raise ValueError(cause)
-    if cause and not roles.predicts:
-        raise ValueError(f"{cause} {TO_PREDICT}")
-
-
-def _stand_ins(present: Mask) -> Rows:
-    """Let a row that is present stand in for each that is not."""
-    return (
-        slice(None)
-        if present.all()
-        else np.where(present, np.arange(len(present)), present.argmax())
-    )
-
-
-def _find_coding(
-    estimator: BaseEstimator,
-    X: Any,
-    labels: list[Any] | None,
-    roles: Roles,
-    counts: Floats,
-    enums: list[int],
-) -> Coding:
-    names = feature_names(estimator) if X.shape[1] else []
-    places, cluster, exposure = (
-        tuple(Coding(names, {}).select(resolve_integer_labels(given, labels, direct=True)))
-        if given is not None
-        else ()
-        for given in (roles.strata, roles.cluster, roles.exposure)
-    )
-    if cluster and cluster == exposure:
-        raise ValueError(f"Column {names[cluster[0]]!r} cannot be both cluster and exposure.")
-    coding = Coding(names, {}, places, next(iter(cluster), None), next(iter(exposure), None))
-    formula, used = None, set(range(len(names))) - set(coding.apart)
-    if roles.formula is not None:
-        formula = parse(roles.formula, names, coding.apart, intercept=roles.intercept)
-        used = {j for variable in formula.variables for j in variable.sources}
-    texts, factors = [j for j in _text_columns(X) if j in used], {}
-    rows: Rows = slice(None) if counts.all() else np.flatnonzero(counts)
-    frame = _frame(X) if texts or places or formula else X
-    # Counted twice, the rows of a one-way table do not pass for those of an identifier.
-    weights = counts * (1 + (roles.takes_tables and len(used) == 1 and len(counts) <= MOST_CELLS))
-    for j in texts:
-        column = frame.iloc[rows, j]
-        if not labels:
-            refuse_codes(column, names[j])
-        elif levels := find_levels(column, names[j], weights[rows], is_factor=j in enums):
-            factors[j] = levels
-    strata = {j: distinct_labels(frame.iloc[rows, j], names[j]) or [""] for j in places}
-    for j, levels in sorted((factors | strata).items()):
-        check_levels(names[j], levels)
-    if formula is None:
-        return replace(coding, levels=dict(sorted((factors | strata).items())))
-    formula = learnt(
-        replace(formula, levels=factors), frame.iloc[_stand_ins(counts > 0)], counts, weights
-    )
-    return replace(coding, levels=strata, formula=formula)
-
-
 def feature_names(estimator: BaseEstimator) -> list[str]:
     """Return the names seen in ``fit``, or ``x0``, ``x1`` and so on."""
     if hasattr(estimator, "feature_names_in_"):
@@ -213,39 +129,247 @@ def feature_names(estimator: BaseEstimator) -> list[str]:
     return [f"x{j}" for j in range(estimator.n_features_in_)]
 
 
+# --- The shape of ``X``, and the names of its columns
+
+
+def _in_layout_of_fit(X: Any, coding: Coding, held_out: bool) -> Any:
+    """Give a frame the columns that it had in ``fit``, in that order, by their names.
+
+    With a formula, a new frame needs only the columns that the model uses. The others are filled
+    with zeros. A table with no names is read by position, and is returned as it is.
+    """
+    labels = column_labels(X)
+    if labels is None or labels == coding.columns:
+        return X
+    if not any(isinstance(label, str) for label in labels):
+        return X
+
+    assert coding.formula is not None
+    used_columns: set[int | None] = {*coding.formula.sources, *coding.strata, coding.exposure}
+    if not held_out:
+        used_columns.add(coding.cluster)
+    used_names = [name for j, name in enumerate(coding.columns) if j in used_columns]
+    absent_or_repeated = [name for name in used_names if labels.count(name) != 1]
+    if absent_or_repeated:
+        raise ValueError(
+            f"The model uses the columns {listing(used_names, limit=50)}, but X lacks or repeats "
+            f"{listing(absent_or_repeated)}."
+        )
+
+    frame = to_pandas(X)
+    zeros = np.zeros(len(X))
+    columns = {name: frame[name].array if name in used_names else zeros for name in coding.columns}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _as_table(X: Any, labels: list[Any] | None) -> Any:
+    """Make an array of nested lists and the like, and refuse anything that has not two axes."""
+    if labels is None and not hasattr(X, "shape"):
+        X = np.asarray(X)
+        if X.dtype.kind == "U":
+            X = X.astype(object)
+    if len(X.shape) != 2:
+        check_array(X, dtype=None, ensure_all_finite=False)  # raises scikit-learn's advice
+    return X
+
+
+def _check_names(
+    estimator: BaseEstimator, X: Any, labels: list[Any] | None, is_training: bool
+) -> None:
+    """In a fit, store the names and the number of the columns. Later, compare them with those."""
+    names = [label for label in labels or () if isinstance(label, str)]
+    is_usual = labels is None or (len(labels) > 0 and len(set(names)) == len(labels))
+    if is_training and is_usual:
+        # With no labels, or a distinct name for each column, this is all that validate_data would
+        # do, in a fraction of its time.
+        estimator.n_features_in_ = X.shape[1]
+        if names:
+            estimator.feature_names_in_ = np.array(names, dtype=object)
+    elif X.shape[1] > 0:
+        # Only the labels are checked, so a pandas frame with no rows stands for any library's.
+        header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
+        validate_data(estimator, header, reset=is_training, skip_check_array=True)
+
+
+def _check_size(n_rows: int, n_columns: int) -> None:
+    if int(n_rows) * int(n_columns) > MAX_CELLS:
+        raise ValueError(
+            f"X is too large: {n_rows:,} rows by {n_columns:,} columns is over the limit of "
+            f"{MAX_CELLS:,} cells, sparse or not. Use fewer columns, or fewer rows at a time."
+        )
+
+
+def _check_sparse_width(X: Any, roles: Roles) -> None:
+    """Refuse a sparse matrix with too many columns, before it is made dense."""
+    n_rows, n_columns = X.shape
+    n_varying = int((X.max(axis=0) != X.min(axis=0)).sum())
+    refusal = width_refusal(n_columns, n_varying)
+    if not refusal:
+        return
+    if n_rows > MAX_COLUMNS:  # with the rows as many, not even predictions are offered
+        raise ValueError(refusal)
+    if not roles.predicts:
+        raise ValueError(f"{refusal} {TO_PREDICT}")
+
+
+# --- Learning the coding
+
+
+def _learn_coding(
+    estimator: BaseEstimator,
+    X: Any,
+    labels: list[Any] | None,
+    roles: Roles,
+    repeats: Floats,
+    enums: list[int],
+) -> Coding:
+    """Find the columns that have a role, the levels of the factors, and the terms of any formula.
+
+    Each row was observed ``repeats`` times, and one that never was adds no level. ``enums`` has
+    the positions of the columns that are factors whatever their values look like.
+    """
+    names = feature_names(estimator) if X.shape[1] else []
+    coding = _coding_of_roles(roles, names, labels)
+    if roles.formula is None:
+        formula = None
+        used_columns = set(range(len(names))) - set(coding.apart)
+    else:
+        formula = parse(roles.formula, names, coding.apart, intercept=roles.intercept)
+        used_columns = formula.sources
+
+    text_columns = [j for j in _text_columns(X) if j in used_columns]
+    observed: Rows = slice(None) if repeats.all() else np.flatnonzero(repeats)
+    # A sparse matrix is made dense only if some column must be looked at.
+    frame = _as_frame(X) if text_columns or coding.strata or formula else X
+
+    # A one-way table has one row for each level, just as an identifier has. Counting each row
+    # twice lets it pass for a factor.
+    may_be_table = roles.takes_tables and len(used_columns) == 1 and len(repeats) <= MOST_CELLS
+    level_weights = 2 * repeats if may_be_table else repeats
+
+    factor_levels = {}
+    for j in text_columns:
+        column = frame.iloc[observed, j]
+        if not labels:  # in an array, text can only be read as numbers
+            refuse_codes(column, names[j])
+            continue
+        levels = find_levels(column, names[j], level_weights[observed], is_factor=j in enums)
+        if levels:
+            factor_levels[j] = levels
+
+    # A column of strata with no value at all gets one blank level. Coding refuses its cells.
+    strata_levels = {
+        j: distinct_labels(frame.iloc[observed, j], names[j]) or [""] for j in coding.strata
+    }
+    all_levels = dict(sorted((factor_levels | strata_levels).items()))
+    for j, levels in all_levels.items():
+        check_levels(names[j], levels)
+    if formula is None:
+        return replace(coding, levels=all_levels)
+
+    # A formula codes its own factors, so only the strata keep their levels in the coding.
+    formula = replace(formula, levels=factor_levels)
+    formula = learn_formula(formula, frame.iloc[_stand_ins(repeats > 0)], repeats, level_weights)
+    return replace(coding, levels=strata_levels, formula=formula)
+
+
+def _coding_of_roles(roles: Roles, names: list[str], labels: list[Any] | None) -> Coding:
+    """Return a coding that knows where the strata, the cluster ids and the exposure are."""
+    strata = _positions_of(roles.strata, names, labels)
+    cluster = _positions_of(roles.cluster, names, labels)
+    exposure = _positions_of(roles.exposure, names, labels)
+    if cluster and cluster == exposure:
+        raise ValueError(f"Column {names[cluster[0]]!r} cannot be both cluster and exposure.")
+    return Coding(
+        columns=names,
+        levels={},
+        strata=tuple(strata),
+        cluster=cluster[0] if cluster else None,
+        exposure=exposure[0] if exposure else None,
+    )
+
+
+def _positions_of(features: Any, names: list[str], labels: list[Any] | None) -> list[int]:
+    """Return the positions in ``X`` of some columns that are given by name or by position."""
+    if features is None:
+        return []
+    # With no factors, the position of a coefficient is that of its column.
+    return Coding(names, levels={}).select(resolve_integer_labels(features, labels, direct=True))
+
+
 def _text_columns(X: Any) -> list[int]:
     """Return the positions of the columns whose type is not a number's."""
     if isinstance(X, pd.DataFrame):
-        return [j for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biufc"]
-    return [] if np.dtype(X.dtype).kind in "biufc" else list(range(X.shape[1]))
+        return [j for j, dtype in enumerate(X.dtypes) if dtype.kind not in NUMERIC_KINDS]
+    if np.dtype(X.dtype).kind in NUMERIC_KINDS:
+        return []
+    return list(range(X.shape[1]))
 
 
-def _frame(X: Any) -> pd.DataFrame:
-    return pd.DataFrame(X.toarray() if sparse.issparse(X) else X, copy=False)
+# --- Applying the coding
 
 
-def _coded(X: Any, coding: Coding, rows: Rows, new_strata: bool) -> Floats:
+def _coded(X: Any, coding: Coding, stand_ins: Rows, new_strata: bool) -> Floats:
+    """Return the array with a column for each of ``coding.names``.
+
+    Levels, and all that a formula reads, are taken from the rows ``stand_ins``, so that a row of
+    weight 0 may hold an unknown level. The column of cluster ids is left as zeros.
+    """
     _check_size(X.shape[0], len(coding.names))
-    frame = _frame(X)
+    frame = _as_frame(X)
     array = np.zeros((len(frame), len(coding.names)))
     if coding.formula and len(frame):
-        expanded(coding.formula, frame.iloc[rows], array)
+        fill_term_columns(coding.formula, frame.iloc[stand_ins], array)
+
     for j, (_, column) in enumerate(frame.items()):
-        name, span = coding.columns[j], coding.spans[j]
-        if not span or (j == coding.cluster and j not in coding.strata):
+        name = coding.columns[j]
+        span = coding.spans[j]  # which is empty if a formula stands for this column
+        is_stratum = j in coding.strata
+        if not span or (j == coding.cluster and not is_stratum):
             continue
         if j not in coding.levels:
             array[:, span.start] = read_numbers(column, name)
             continue
+
         if is_temporal(column.dtype):
             refuse_dates(name)
-        column = column if isinstance(rows, slice) else column.iloc[rows]
-        codes = level_codes(
-            column, name, coding.levels[j], extend=new_strata and j in coding.strata
-        )
-        if j in coding.strata:
+        if not isinstance(stand_ins, slice):
+            column = column.iloc[stand_ins]
+        codes = level_codes(column, name, coding.levels[j], extend=new_strata and is_stratum)
+        if is_stratum:
             array[:, span.start] = codes
         else:
-            marked = np.flatnonzero(codes)
-            array[marked, span.start + codes[marked] - 1] = 1.0
+            # The reference has the code 0 and no dummy, so level i has dummy i - 1.
+            rows = np.flatnonzero(codes)
+            array[rows, span.start + codes[rows] - 1] = 1.0
     return array
+
+
+def _stand_ins(present: Mask) -> Rows:
+    """Index each row that is present by itself, and each other row by the first that is present."""
+    if present.all():
+        return slice(None)
+    first_present = present.argmax()
+    return np.where(present, np.arange(len(present)), first_present)
+
+
+def _as_dense_floats(table: Any, shape_of_X: tuple[int, ...], estimator: BaseEstimator) -> Floats:
+    """Convert a table of numbers to a float64 array, and refuse an ``X`` that is empty."""
+    # An array that needs no conversion skips scikit-learn's check, which would refuse one with no
+    # column. The formula "1" leaves none, so it is the shape of X that must not be empty.
+    if type(table) is np.ndarray and table.dtype == np.float64 and all(shape_of_X):
+        return table
+    array = check_array(
+        table, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False, estimator=estimator
+    )
+    return array.toarray() if sparse.issparse(array) else array
+
+
+def _as_frame(X: Any) -> pd.DataFrame:
+    return pd.DataFrame(X.toarray() if sparse.issparse(X) else X, copy=False)
+
+
+def _column_at(X: Any, position: int) -> Any:
+    if type(X) is np.ndarray:
+        return X[:, position]
+    return _as_frame(X).iloc[:, position]
