@@ -12,32 +12,42 @@ import numpy as np
 from ._callers import outside_stack_level
 from ._typing import Mask
 
-#: At the level INFO, it tells how far a long call has come.
+#: Logs how far a long call has come, at the level INFO.
 progress = logging.getLogger(__package__).info
 #: A sentence names this many things, and counts the rest.
 MOST_LISTED = 10
 #: Where this thread's warnings go, while they are held back.
 _HELD_BACK: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
+#: A call in a formula that declares a factor. One of the three groups holds the column's name.
 _FACTOR = re.compile(
-    r"(?<![^:])(?:C|factor)\((?:`(?P<quoted>[^`]+)`|Q\('(?P<called>[^']+)'\)|(?P<bare>[\w.]+))"
+    # The call opens the coefficient's name, or follows the colon of an interaction.
+    r"(?<![^:])(?:C|factor)\("
+    # The column is `in backticks`, is Q('quoted'), or is a bare word.
+    r"(?:`(?P<quoted>[^`]+)`|Q\('(?P<called>[^']+)'\)|(?P<bare>[\w.]+))"
+    # Any further arguments may hold strings, and one level of parentheses.
     r"(?:, (?:'[^']*'|[^()']|\((?:'[^']*'|[^()'])*\))*)?\)"
 )
 
 
 def listing(items: Iterable[object], limit: int = MOST_LISTED) -> str:
-    """Join the first few items, and count the rest."""
+    """Join the first few items, with any text in quotes, and count the rest."""
+    # ``str`` first, or numpy's strings would show their type.
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     return first_few(words, limit)
 
 
 def first_few(words: Sequence[str], limit: int = MOST_LISTED) -> str:
     """Join the first few phrases as they are, with no quotes, and count the rest."""
-    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
-    return ", ".join(words[:limit]) + rest
+    joined = ", ".join(words[:limit])
+    if len(words) > limit:
+        return f"{joined} and {len(words) - limit} more"
+    return joined
 
 
 def counted(count: int | None, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Put a number before its noun, as in "1 row" and "1,200 rows"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def plain_label(name: str) -> str:
@@ -71,4 +81,5 @@ def held_back_warnings() -> Iterator[list[str]]:
 def rows_where(mask: Mask) -> str:
     """Name the rows at which ``mask`` holds, by position."""
     rows = np.flatnonzero(mask)
-    return f"row{'s' if len(rows) > 1 else ''} {listing(rows)} (counting from 0)"
+    noun = "rows" if len(rows) > 1 else "row"
+    return f"{noun} {listing(rows)} (counting from 0)"
