@@ -24,6 +24,10 @@ from .._typing import Floats, Indices, Mask
 from .coding import centre_within, rank_rows
 from .design import Design, make_design
 
+#: Columns pass for a coded factor only if at least this share of the kept ones are codes. Otherwise
+#: it is measurements that give them their rank. Judged.
+LEAST_SHARE_OF_CODES = 0.5
+
 #: Numbers of order 1 are taken as equal within this. It is far above the rounding errors of least
 #: squares on a well-conditioned basis, and far below the gaps between unrelated values.
 _ROUNDING = 1e-7
@@ -60,26 +64,32 @@ def _blocks(X: Floats, design: Design, strata: Indices | None) -> Iterator[_Bloc
     aliased = np.setdiff1d(design.aliased, design.absorbed).astype(np.intp)
     if not (len(aliased) and design.rank):
         return
+    # Each link joins a kept column to an aliased one that it helps to explain.
     explaining, explained = np.nonzero(design.explains(X[:, aliased]))
     if not len(explained):
         return
-    uses = np.bincount(explained)
-    strata = np.zeros(len(X), dtype=np.intp) if strata is None else strata
-    labels = _components(explaining, explained)
-    for label in np.unique(labels):
-        own_kept = np.unique(explaining[labels == label])
-        own_aliased = np.unique(explained[labels == label])
-        values = X[:, np.append(design.kept[own_kept], aliased[own_aliased])]
-        yield _Block(values, uses[own_aliased], design, strata)
+    n_explaining = np.bincount(explained)
+    if strata is None:
+        strata = np.zeros(len(X), dtype=np.intp)
+    block_of_link = _components(explaining, explained)
+    for block in np.unique(block_of_link):
+        block_kept = np.unique(explaining[block_of_link == block])
+        block_aliased = np.unique(explained[block_of_link == block])
+        positions = np.append(design.kept[block_kept], aliased[block_aliased])
+        yield _Block(X[:, positions], n_explaining[block_aliased], design, strata)
 
 
 def _components(first: Indices, second: Indices) -> Indices:
-    """Number some links between two kinds of things, alike wherever a chain of links joins them."""
-    offset = first.max() + 1
-    size = offset + second.max() + 1
-    ends = first.astype(np.int32), (second + offset).astype(np.int32)
-    graph = sparse.csr_array((np.ones(len(first)), ends), shape=(size, size))
-    return np.asarray(connected_components(graph, directed=False)[1][first], dtype=np.intp)
+    """Give each edge of a bipartite graph the number of its connected component.
+
+    Edge i joins the node ``first[i]`` on one side to the node ``second[i]`` on the other.
+    """
+    n_first = first.max() + 1
+    n_nodes = n_first + second.max() + 1
+    edges = (first.astype(np.int32), (second + n_first).astype(np.int32))
+    graph = sparse.csr_array((np.ones(len(first)), edges), shape=(n_nodes, n_nodes))
+    _, component_of_node = connected_components(graph, directed=False)
+    return np.asarray(component_of_node[first], dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ class _Block:
     """Some columns that linear relations link to each other, and to no other column."""
 
     values: Floats  # (n, width): the kept columns, and then the aliased ones
-    uses: Indices  # for each aliased column, how many kept ones explain it
+    n_explaining: Indices  # for each aliased column, how many kept ones explain it
     design: Design  # of all the columns
     strata: Indices  # of each row
 
@@ -97,10 +107,13 @@ class _Block:
 
     @property
     def rank(self) -> int:
-        return self.width - len(self.uses)
+        return self.width - len(self.n_explaining)
 
     def is_short_of_rows(self) -> bool:
-        """Tell whether the relations are an accident of the rows."""
+        """Tell whether the relations among the columns hold only because too few rows differ.
+
+        They are taken to do so unless one of these steps shows that they belong to the columns.
+        """
         # 1. A copy, or a sum of a few columns, is confirmed by all the rows that it does not need.
         if not self._n_unconfirmed:
             return False
@@ -115,7 +128,8 @@ class _Block:
         if self.rank < LEAST_SHARE_OF_ROWS * self._row_df:
             return False
 
-        # 4. So do they if there are too few columns to use them up, unless batches did that.
+        # 4. If the rows would allow even the unconfirmed columns to be independent, their relations
+        # are real, unless centring in batches has used up those degrees of freedom.
         if self.rank + self._n_unconfirmed <= self._row_df and not self._is_centred_in_batches():
             return False
 
@@ -130,13 +144,15 @@ class _Block:
     @cached_property
     def distinct(self) -> Floats:
         """Return the distinct rows."""
-        return self.values[np.unique(self._pattern, return_index=True)[1]]
+        _, first_copies = np.unique(self._pattern, return_index=True)
+        return self.values[first_copies]
 
     @cached_property
     def _is_code(self) -> Mask:
         """Mark the columns that have so few values that they may code a factor."""
         steps = np.diff(np.sort(self.distinct, axis=0), axis=0)
-        return np.count_nonzero(steps, axis=0) < _MOST_CODES
+        n_values = 1 + np.count_nonzero(steps, axis=0)
+        return n_values <= _MOST_CODES
 
     @cached_property
     def _n_unconfirmed(self) -> int:
@@ -145,8 +161,10 @@ class _Block:
         Among measurements such a relation takes in most of the kept columns. Among rare dummies it
         can be short, so there only copies are left out.
         """
-        is_long = (self.uses >= LEAST_SHARE_OF_ROWS * self.rank) | self._is_code[self.rank :]
-        return int(np.count_nonzero(is_long & (self.uses > 1)))
+        is_long = self.n_explaining >= LEAST_SHARE_OF_ROWS * self.rank
+        is_code = self._is_code[self.rank :]
+        is_copy = self.n_explaining == 1
+        return int(np.count_nonzero((is_long | is_code) & ~is_copy))
 
     @cached_property
     def _row_df(self) -> int:
@@ -157,34 +175,45 @@ class _Block:
         """
         if not self.design.groups:  # then nothing is centred, and a row of zeros gives none
             return int(np.count_nonzero(self.distinct.any(axis=1)))
-        linked = _components(self._pattern, self.strata)
-        return len(self.distinct) - len(np.unique(linked))
+        group_of_row = _components(self._pattern, self.strata)
+        return len(self.distinct) - len(np.unique(group_of_row))
 
     def _is_centred_in_batches(self) -> bool:
         """Tell whether the rank falls short only because some batches of rows have equal means.
 
-        If so, whatever is orthogonal to the columns is constant within each batch. Each batch costs
-        one degree of freedom, which bounds the number of distinct residuals of any regression.
+        If so, whatever is orthogonal to the columns is constant within each batch. The residuals of
+        any regression on them then have no more distinct values than there are batches. Each batch
+        costs one degree of freedom, so the shortfall in rank says how many there can be.
         """
-        kept = self.values[:, : self.rank].copy()
+        residuals = self._residuals_of_noise()
+        n_values = 1 + np.count_nonzero(np.diff(np.sort(residuals)) > _ROUNDING)
+        # The first batch's mean is lost to the intercept anyway, and so is each stratum's.
+        n_batches = self._row_df - self.rank + max(self.design.groups, 1)
+        # One more value is for the rows that belong to no whole batch.
+        return bool(n_values <= n_batches + 1)
+
+    def _residuals_of_noise(self) -> Floats:
+        """Regress a random value for each distinct row on the kept columns. Return the residuals.
+
+        Both sides are centred as the design is, and the rows have its weights.
+        """
         row_counts = self.design.row_counts
-        probe = np.random.default_rng(0).normal(size=(len(self.distinct), 1))[self._pattern]
+        kept = self.values[:, : self.rank].copy()
+        noise = np.random.default_rng(0).normal(size=(len(self.distinct), 1))[self._pattern]
         if self.design.groups:
             centre_within(kept, self.strata, row_counts)
-            centre_within(probe, self.strata, row_counts)
-        kept /= np.abs(kept).max(axis=0)
-        root = np.sqrt(row_counts)[:, None]
-        residuals = probe - kept @ np.linalg.lstsq(root * kept, root * probe, rcond=None)[0]
-        n_values = 1 + np.count_nonzero(np.diff(np.sort(residuals[:, 0])) > _ROUNDING)
-        # The first batch's mean is lost to the intercept anyway, and so is each stratum's. One more
-        # value is for the rows that belong to no whole batch.
-        return bool(n_values <= self._row_df - self.rank + max(self.design.groups, 1) + 1)
+            centre_within(noise, self.strata, row_counts)
+        kept /= np.abs(kept).max(axis=0)  # so that the columns' units play no part
+        root_weights = np.sqrt(row_counts)[:, None]
+        slopes = np.linalg.lstsq(root_weights * kept, root_weights * noise, rcond=None)[0]
+        return (noise - kept @ slopes)[:, 0]
 
     def _is_coded_factor(self) -> bool:
         """Tell whether the columns code a factor or a table, with whatever is nested in it."""
-        if self._is_code[: self.rank].mean() < 0.5:  # so measurements would fill the table
+        if self._is_code[: self.rank].mean() < LEAST_SHARE_OF_CODES:
             return False
         codes = self.distinct[:, self._is_code]
+        # In the usual coding, the cells that have a dummy of their own account for the rank.
         if _cells_with_a_dummy(codes) >= self.rank:
             return True
         # A saturated table in another coding, such as contrasts that sum to zero, loses only a
@@ -199,11 +228,13 @@ def _cells_with_a_dummy(codes: Floats) -> int:
     """Count the distinct rows for which some column is the product of all the row's dummies.
 
     A factor's levels have one, and so do the cells of an interaction. Rare dummies that overlap at
-    random, as of mutations, leave many rows without.
+    random, as of mutations, leave many rows without. ``codes`` has shape (distinct rows, columns).
     """
     dummies = (codes == codes.max(axis=0)).astype(np.float64)
-    has_all = dummies @ dummies.T == dummies.sum(axis=1, keepdims=True)
-    product_sizes = has_all.sum(axis=1, keepdims=True)
+    # Entry (i, j) tells whether row j has every dummy that row i has, so that their product is 1.
+    is_in_product = dummies @ dummies.T == dummies.sum(axis=1, keepdims=True)
+    product_sizes = is_in_product.sum(axis=1, keepdims=True)
+    # Each of a row's dummies marks all the rows of that product. It equals it if it marks no more.
     is_product = (dummies == 1) & (dummies.sum(axis=0) == product_sizes)
     return int(np.count_nonzero(is_product.any(axis=1)))
 
@@ -211,16 +242,18 @@ def _cells_with_a_dummy(codes: Floats) -> int:
 def _are_related_by_sums(codes: Floats, rank: int, *, intercept: bool) -> bool:
     """Tell whether some codes have this rank, and only relations whose weights are whole numbers.
 
+    The weights are measured in multiples of the relation's smallest, or of 1 if that is less.
     Unrelated codes, as of genotypes, need arbitrary fractions to explain each other.
     """
-    unit = np.ptp(codes, axis=0) if intercept else np.abs(codes).max(axis=0)
-    codes = codes / unit
+    units = np.ptp(codes, axis=0) if intercept else np.abs(codes).max(axis=0)
+    codes = codes / units
     names = [""] * codes.shape[1]
     design = make_design(codes, names, np.ones(len(codes)), intercept=intercept, may_saturate=True)
     if design.rank < rank:
         return False
-    sizes = np.abs(design.regression(codes[:, design.aliased]))
-    multiples = sizes / sizes.min(axis=0, where=sizes > _ROUNDING, initial=1.0)
+    weights = np.abs(design.regression(codes[:, design.aliased]))
+    smallest = weights.min(axis=0, where=weights > _ROUNDING, initial=1.0)
+    multiples = weights / smallest
     return bool(np.allclose(multiples, np.round(multiples), rtol=_ROUNDING, atol=_ROUNDING))
 
 
@@ -243,32 +276,44 @@ def has_few_distinct_rows(values: Floats, limit: float, strata: Indices | None =
     if len(values) < limit:
         return True
     # The first rows of most large studies settle it, which spares sorting them all.
-    for rows in (slice(2 * int(limit) + 2), slice(None)):
-        numbers = number_alike(values[rows])
+    first_rows = slice(2 * int(limit) + 2)
+    for rows in (first_rows, slice(None)):
+        patterns = number_alike(values[rows])
         if strata is not None:
-            numbers = rank_rows(np.column_stack([numbers, strata[rows]]))
-        if numbers.max() + 1 >= limit:
+            patterns = rank_rows(np.column_stack([patterns, strata[rows]]))
+        n_distinct = patterns.max() + 1
+        if n_distinct >= limit:
             return False
     return True
 
 
 def number_alike(values: Floats, tolerance: float = COPY_TOLERANCE) -> Indices:
-    """Number the rows from 0, alike if they differ by under this share of the columns' ranges."""
-    spread = np.ptp(values, axis=0)
-    unit = np.where(spread > 0, spread, 1.0) * np.sqrt(values.shape[1])
-    # Distinct rows all but surely differ along one of a few random directions.
-    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, values.shape[1])) / unit
-    numbers = np.zeros((_DIRECTIONS, len(values)), dtype=np.intp)
-    for own, projections in zip(numbers, directions @ (values - values[0]).T, strict=True):
-        order = np.argsort(projections)
-        own[order[1:]] = np.cumsum(np.diff(projections[order]) > tolerance)
+    """Number the rows of ``values`` from 0, so that equal rows share a number.
+
+    Rows are equal if they differ by under about ``tolerance`` times the columns' ranges. They are
+    compared along a few random directions, of which distinct rows all but surely differ in one.
+    That takes a few sorts, however many the columns are.
+    """
+    n, p = values.shape
+    ranges = np.ptp(values, axis=0)
+    # In these units the projections are of order 1.
+    units = np.where(ranges > 0, ranges, 1.0) * np.sqrt(p)
+    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, p)) / units
+    projections = directions @ (values - values[0]).T
+
+    # Along each direction, the sorted rows get a new number at each gap.
+    numbers = np.zeros((_DIRECTIONS, n), dtype=np.intp)
+    for direction, projection in enumerate(projections):
+        order = np.argsort(projection)
+        is_gap = np.diff(projection[order]) > tolerance
+        numbers[direction, order[1:]] = np.cumsum(is_gap)
     return rank_rows(numbers.T)
 
 
 def merged_weights(values: Floats, weights: Floats) -> Floats:
     """Give the first copy of each row the weight of all its copies, and the others 0."""
-    numbers = number_alike(values)
-    _, firsts = np.unique(numbers, return_index=True)
+    patterns = number_alike(values)
+    _, first_copies = np.unique(patterns, return_index=True)
     merged = np.zeros(len(weights))
-    merged[firsts] = np.bincount(numbers, weights)
+    merged[first_copies] = np.bincount(patterns, weights)
     return merged

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,11 @@ def make_study(
     intercept: bool = True,
     may_saturate: bool = False,
 ) -> Study:
-    """Centre the rows that are ``used``, whose ``outcome`` this is, and find their rank."""
+    """Make the design of the rows that inform the fit, and join it to their ``outcome``.
+
+    ``X`` and the ``given`` sample have all the rows. ``outcome`` has only those that are ``used``.
+    For the options, see ``make_design``.
+    """
     sample = outcome.sample
     if sample.clusters == 1:
         name = coding.columns[coding.cluster or 0]
@@ -41,7 +45,7 @@ def make_study(
         intercept=intercept,
         strata=outcome.strata,
         hidden=coding.hidden,
-        overwrite=not used.all(),
+        overwrite=not used.all(),  # the chosen rows are then a copy
         may_saturate=may_saturate,
     )
     return Study(coded=X, coding=coding, outcome=outcome, design=design, given=given, used=used)
@@ -51,19 +55,19 @@ def make_study(
 class Study:
     """Everything that a fit reads."""
 
-    coded: Floats  # all the rows of X
+    coded: Floats  # all the rows of X, as numbers
     coding: Coding
-    outcome: Outcome
-    design: Design
-    given: Sample  # of all rows
-    used: Mask  # those that inform the fit
+    outcome: Outcome  # of the rows that are used
+    design: Design  # likewise
+    given: Sample  # of all the rows
+    used: Mask  # the rows that inform the fit
     classes: NDArray[Any] | None = None
-    times: Floats | None = None  # the distinct ones, of all rows
+    times: Floats | None = None  # the distinct times, of all the rows
     strata: Indices | None = None  # the levels that make up each stratum
-    ends: Floats | None = None  # of follow-up in each stratum
+    ends: Floats | None = None  # the end of follow-up in each stratum
     eventless: tuple[Floats, Outcome] | None = None  # the rows of the strata without events
     causes: tuple[str, ...] = ()  # the labels in a y of competing risks
-    idle_sets: int = 0  # the matched sets that have no case or no control
+    idle_sets: int = 0  # how many matched sets have no case or no control
     #: Where each row of the outcome is in ``coded``, if they were sorted.
     order: Indices | None = None
 
@@ -78,44 +82,47 @@ class Study:
         return np.flatnonzero(self.used) if self.order is None else self.order
 
     def sorted_by(self, keys: Floats) -> Study:
-        """Put the rows of the outcome and of the design in the order of some keys."""
-        order, design = np.argsort(keys), self.design
+        """Put the rows of the outcome and of the design in the order of some keys.
 
-        def moved(holder: Any, **others: Any) -> Any:
-            own = ((each.name, getattr(holder, each.name)) for each in fields(holder))
-            return replace(holder, **{k: v[order] for k, v in own if np.ndim(v)}, **others)
-
-        outcome = moved(self.outcome, sample=moved(self.outcome.sample))
-        design = replace(
-            design, basis=design.basis.take(order, 0), row_counts=outcome.sample.row_counts
-        )
+        The design must have no sketch, since that would keep its order.
+        """
+        order = np.argsort(keys)
+        sample = _reordered(self.outcome.sample, order)
+        outcome = replace(_reordered(self.outcome, order), sample=sample)
+        basis = self.design.basis.take(order, axis=0)
+        design = replace(self.design, basis=basis, row_counts=sample.row_counts)
         return replace(self, outcome=outcome, design=design, order=self.rows[order])
 
     @cached_property
     def grouping(self) -> Grouping:
-        if not (self.design.may_pile_up or self.coding.formula):
-            return Grouping(term=np.arange(self.design.rank))
-        return find_terms(self.X, self.coding, self.design)
+        """Return the terms into which the kept columns fall."""
+        if self.design.may_pile_up or self.coding.formula:
+            return find_terms(self.X, self.coding, self.design)
+        # No column can be a dummy, so each is a term, and the search is spared.
+        return Grouping(term=np.arange(self.design.rank))
 
     @property
     def total_weight(self) -> float:
         """Return the weight of the rows that are used, if sampling weights have a mean of 1."""
-        given = self.given
-        return float(given.repeats.sum() / given.omega.sum() * given.omega[self.used].sum())
+        to_mean_of_one = self.given.repeats.sum() / self.given.omega.sum()
+        return float(to_mean_of_one * self.given.omega[self.used].sum())
 
     def aliases(self) -> Floats:
-        """Return, for each aliased column, the weights on all columns that cancel it."""
-        design, strata = self.design, self.outcome.strata
+        """Return the linear relation of each aliased column, shape (columns of X, aliased).
+
+        A relation is a set of weights under which the centred columns sum to 0.
+        """
+        design = self.design
         if not len(design.aliased):
             return np.zeros((len(design.mean), 0))
         centred = self.X - design.mean
-        if strata is not None:
-            centre_within(centred, strata, design.row_counts)
-        return relations_in(
-            centred, design.kept, design.aliased, np.ptp(design.ends[:, design.aliased], axis=0)
-        )
+        if self.outcome.strata is not None:
+            centre_within(centred, self.outcome.strata, design.row_counts)
+        ranges = np.ptp(design.ends[:, design.aliased], axis=0)
+        return relations_in(centred, design.kept, design.aliased, ranges)
 
     def predictor(self, coef: Floats) -> Floats:
+        """Return ``x @ coef`` for each row of the outcome, with ``x`` not centred."""
         return (self.coded @ coef)[self.rows]
 
     def names(self, places: Any) -> list[str]:
@@ -126,6 +133,16 @@ class Study:
 def chosen_rows(X: Floats, chosen: Mask) -> Floats:
     """Return some rows, with no copy if they are all."""
     return X if chosen.all() else X[chosen]
+
+
+_RowRecord = TypeVar("_RowRecord", Sample, "Outcome")
+
+
+def _reordered(record: _RowRecord, order: Indices) -> _RowRecord:
+    """Return a copy of ``record`` in which each array has its rows in this order."""
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    arrays = {name: value[order] for name, value in values.items() if np.ndim(value) > 0}
+    return replace(record, **arrays)
 
 
 # --- The outcome as the likelihood sees it
@@ -148,20 +165,24 @@ class EarlyCensored:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Classes, events or counts ``d``."""
+    """The classes, events or counts ``d`` of some rows, with whatever else their likelihood needs.
+
+    Each array has an entry for each row. See "One likelihood" in ``doc/theory.rst``.
+    """
 
     d: Floats
     sample: Sample
     time: Floats | None = None
     y: Floats | None = None  # log(time) - centre, for a model with a shape
-    centre: float = 0.0
+    centre: float = 0.0  # the mean log time of the events
     width: Floats | None = None  # an event is in (y - width, y]; None if all are exact
-    entry: Floats | None = None
+    entry: Floats | None = None  # a row is at risk in (entry, time]
     strata: Indices | None = None
-    offset: Floats | float = 0.0  # which the likelihood adds to each row's z
-    unit: float = 1.0  # of a count
+    offset: Floats | float = 0.0  # the likelihood adds this to each row's z
+    unit: float = 1.0  # the counts that were given are ``unit * d``
     competing: Mask | None = None  # the rows whose follow-up ended in an event of another cause
-    uncensored: Floats | None = None  # then, the chance of that just before each row's time
+    #: With competing events, the chance of being uncensored just before each row's time.
+    uncensored: Floats | None = None
     early_censored: EarlyCensored | None = None  # if a sandwich must allow for that chance's error
 
     @property
@@ -188,6 +209,7 @@ class Outcome:
 
     @cached_property
     def size(self) -> float:
+        """Return the sample size, in which the pieces of a person's follow-up count once."""
         return float(self.sample.row_counts.sum())
 
     @cached_property
@@ -197,35 +219,49 @@ class Outcome:
 
     @cached_property
     def rarer_share(self) -> float:
-        """Return the share of the rows that bound ``z`` from the side that has fewer."""
+        """Return the share of the rarer outcome, such as the smaller of two classes.
+
+        In general, an event keeps its ``z`` from falling without end, and a row that is
+        ``bounded_above`` keeps it from growing. This is the lesser of those two shares.
+        """
         return min(self.event_share, self.mean(self.bounded_above))
 
     @cached_property
     def exact(self) -> Floats:
-        """Return 1 where the likelihood is a density in ``y``."""
+        """Return 1 for an event at a known time, whose likelihood is a density in ``y``, else 0."""
         if self.y is None:
             return np.zeros_like(self.d)
-        return self.d if self.width is None else self.d * (self.width == 0)
+        if self.width is None:
+            return self.d
+        return np.where(self.width == 0, self.d, 0.0)
 
     @cached_property
     def finite_width(self) -> Floats:
-        """Return ``width`` where it is finite, and otherwise 0."""
+        """Return ``width``, with 0 for the left-censored rows, in which it is infinite."""
         return np.zeros_like(self.d) if self.width is None else np.nan_to_num(self.width, posinf=0)
 
     @cached_property
     def bounded_above(self) -> Floats:
-        """Return 1 where the likelihood falls to 0 as ``z`` grows."""
-        return np.ones_like(self.d) if self.width is None else 1.0 * np.isfinite(self.width)
+        """Return 1 where the likelihood falls to 0 as ``z`` grows, and otherwise 0.
+
+        Of times and counts, only a left-censored time has 0.
+        """
+        if self.width is None:
+            return np.ones_like(self.d)
+        return np.isfinite(self.width).astype(np.float64)
 
     @cached_property
     def recurrence(self) -> float:
-        """Return how far a person's events are a count: 0 if follow-up ends at every event, and
-        rising to 1 if it goes on after a fifth of them.
+        """Return how far, from 0 to 1, a person's events are treated as a count.
+
+        It grows in proportion to the share of the events after which follow-up goes on, and reaches
+        1 at ``RECURRENT_SHARE``. See "Start-stop rows", under "The method" in ``doc/clusters.rst``.
         """
         if self.sample.person is None:
             return 0.0
-        going_on = float(self.omega @ (self.d * ~self.is_last) / (self.omega @ self.d))
-        return min(going_on / RECURRENT_SHARE, 1.0)
+        followed_events = self.omega @ np.where(self.is_last, 0.0, self.d)
+        followed_share = float(followed_events / (self.omega @ self.d))
+        return min(followed_share / RECURRENT_SHARE, 1.0)
 
     @cached_property
     def is_last(self) -> Mask:
@@ -233,9 +269,9 @@ class Outcome:
         person = self.sample.person
         if person is None:
             return np.ones(len(self.d), dtype=np.bool_)
-        ends = np.zeros(person.max() + 1)
-        np.maximum.at(ends, person, np.asarray(self.time))
-        return np.asarray(self.time == ends[person])
+        last_times = np.zeros(person.max() + 1)
+        np.maximum.at(last_times, person, np.asarray(self.time))
+        return np.asarray(self.time == last_times[person])
 
     @property
     def stratum(self) -> Indices:
@@ -245,26 +281,32 @@ class Outcome:
     @cached_property
     def has_tiny_strata(self) -> bool:
         """Tell whether the strata are like matched sets, whose baselines cannot be estimated."""
-        count = 1 if self.strata is None else np.count_nonzero(np.bincount(self.strata))
-        return bool(count > max(float(self.sample.repeats @ self.d) / EVENTS_FOR_A_STRATUM, 1))
+        n_strata = 1 if self.strata is None else np.count_nonzero(np.bincount(self.strata))
+        n_events = float(self.sample.repeats @ self.d)
+        return bool(n_strata > 1 and n_strata > n_events / EVENTS_FOR_A_STRATUM)
 
     def censoring(self) -> Outcome:
-        """Return the outcome whose events are the censorings. One that ties follows the event."""
+        """Return the reverse outcome, in which being censored is the event.
+
+        A censoring that ties with an event is taken to follow it. So each event's time moves down
+        to the next float, which takes its row out of that censoring's risk set.
+        """
         assert self.time is not None
         time = np.where(self.d == 1, np.nextafter(self.time, -np.inf), self.time)
-        d = (1 - self.d) * self.is_last  # a piece that goes on is not censored
+        d = np.where(self.is_last, 1 - self.d, 0.0)  # a piece that goes on is not censored
         return Outcome(d=d, sample=self.sample, time=time, entry=self.entry, strata=self.strata)
 
     def mean(self, values: Floats) -> float:
-        return float(self.omega @ values) / self._weight
+        """Return the mean of a value for each row, weighted by ``omega``."""
+        return float(self.omega @ values) / self._total_omega
 
     @cached_property
-    def _weight(self) -> float:
+    def _total_omega(self) -> float:
         return float(self.omega.sum())
 
 
 class ClassOutcome(Outcome):
-    """Two classes, of which only the first bounds ``z`` from above."""
+    """Two classes. ``d`` marks the second, and only the first bounds ``z`` from above."""
 
     @cached_property
     def bounded_above(self) -> Floats:
@@ -275,11 +317,12 @@ class ClassOutcome(Outcome):
 class NominalOutcome(ClassOutcome):
     """Three or more classes. ``d`` marks the rarest."""
 
-    codes: Indices
+    codes: Indices  # each row's class, numbered from 0
 
     @property
     def events(self) -> Floats:
-        return 1.0 * (self.codes > 0)
+        """Return 1 for the rows outside the first class."""
+        return (self.codes > 0).astype(np.float64)
 
     @cached_property
     def indicators(self) -> Floats:
@@ -291,11 +334,12 @@ class NominalOutcome(ClassOutcome):
 class OrderedOutcome(Outcome):
     """Ordered classes. All but the lowest bound ``z`` from below, and have ``d = 1``."""
 
-    codes: Indices
+    codes: Indices  # each row's class, numbered from 0 for the lowest
 
     @cached_property
     def bounded_above(self) -> Floats:
-        return 1.0 * (self.codes < self.codes.max())
+        """Return 1 for the rows below the highest class."""
+        return (self.codes < self.codes.max()).astype(np.float64)
 
 
 def by_stratum(outcome: Outcome) -> Outcome:
@@ -305,4 +349,5 @@ def by_stratum(outcome: Outcome) -> Outcome:
     """
     if not outcome.sample.robust or outcome.sample.cluster is not None:
         return outcome
-    return replace(outcome, sample=replace(outcome.sample, cluster=renumbered(outcome.stratum)))
+    clustered = replace(outcome.sample, cluster=renumbered(outcome.stratum))
+    return replace(outcome, sample=clustered)
