@@ -17,75 +17,143 @@ from .study import Outcome
 from .times import SurvivalData, check_event_as_weight, require_events
 from .weights import Sample
 
+#: A time may be a 0 with a rounding error if its log is this far below the upper quartile's, which
+#: is a factor of 500 million. Judged.
+ROUNDED_ZERO_DEPTH = 20.0
+#: It is taken for one if it lies below a gap of so many interquartile ranges of the other log
+#: times. Under any of our laws, such a gap has a chance of under 1e-10. Derived.
+ROUNDED_ZERO_GAP = 15
+#: That gap must also be this wide on the log scale, since ties can make the range 0. Judged.
+LEAST_ROUNDED_ZERO_GAP = 10.0
+#: Consecutive rows of a cluster are one person if their squared distance is at most this share of
+#: that of unrelated rows. They then share most of the noise in their predictors. Judged.
+MOST_DISTANCE_OF_PIECES = 0.5
+#: If fewer rows stop where another starts, that may well be chance. Judged.
+FEWEST_JOINS = 5
+#: Times alone show that rows are pieces if they pair off this share of the late entries, and this
+#: share of the rows that stop at one. On a coarse grid of times, some pair off by chance. Judged.
+PAIRED_SHARE_OF_ENTRIES = 0.95
+PAIRED_SHARE_OF_STOPS = 0.5
+#: A column shows it if the late entries that continue another row's value exceed chance by this
+#: share of them, and by so many of Poisson's standard deviations. Judged.
+CONTINUED_SHARE = 0.25
+CONTINUED_Z = 4
+
+
 # --- Log times, and whether they can give a model a shape
 
 
 #: An interval narrower than this, in log time, is an exact time with a rounding error.
 _NARROW = 1e-6
-#: A time that is this much shorter than most, on the log scale, may be a rounding error.
-_VAST = 20.0
+#: Log times within this of each other are equal.
+_SAME_LOG_TIME = 1e-12
 _AT_ZERO = (
     "Give the interval in which it fell with interval_target, use DebiasedCoxPH, or drop the row."
 )
 
 
 def timed_outcome(data: SurvivalData, sample: Sample) -> tuple[Outcome, Mask]:
-    """Code times for a parametric model, and mark the rows that tell it anything."""
+    """Code times for a parametric model, as logs that are centred on the events' mean.
+
+    Return the outcome of the rows that tell the model anything, and a mask of those. A row of
+    weight 0 does not, nor does one that was censored at time 0.
+    """
     if data.entry is not None:
         raise ValueError(
             "y has entry times, which only DebiasedCoxPH takes. Use that model, or leave entry "
             "out if every row was followed from time 0."
         )
-    if (instant := data.event & (data.time == 0) & (sample.omega > 0)).any():
+    is_instant = data.event & (data.time == 0) & (sample.omega > 0)
+    if is_instant.any():
         raise ValueError(
-            f"y has an event at time 0 at {rows_where(instant)}, which a parametric model cannot "
-            f"produce. {_AT_ZERO}"
+            f"y has an event at time 0 at {rows_where(is_instant)}, which a parametric model "
+            f"cannot produce. {_AT_ZERO}"
         )
     is_used = (data.time > 0) & (sample.omega > 0)
-    time, event, sample = data.time[is_used], data.event[is_used], sample.rows(is_used)
-    y, width = np.log(time), None
-    if data.has_intervals:
-        with np.errstate(divide="ignore"):
-            width = y - np.log(data.lower[is_used])
-        width = np.where(width > _NARROW, width, 0.0) if width.max(initial=0) > _NARROW else None
-    centre = float(np.average(y, weights=sample.omega * event)) if event.any() else 0.0
-    return Outcome(
-        d=1.0 * event, sample=sample, time=time, y=y - centre, centre=centre, width=width
-    ), is_used
+    sample = sample.rows(is_used)
+    time = data.time[is_used]
+    d = data.event[is_used].astype(np.float64)
+
+    log_time = np.log(time)
+    width = _log_widths(log_time, data.lower[is_used]) if data.has_intervals else None
+    centre = float(np.average(log_time, weights=sample.omega * d)) if d.any() else 0.0
+    outcome = Outcome(
+        d=d, sample=sample, time=time, y=log_time - centre, centre=centre, width=width
+    )
+    return outcome, is_used
+
+
+def _log_widths(log_time: Floats, lower: Floats) -> Floats | None:
+    """Return the width of each row's interval on the log scale, or None if no row has one.
+
+    It is 0 for an exact or a right-censored time, and infinite for a left-censored one.
+    """
+    with np.errstate(divide="ignore"):
+        width = log_time - np.log(lower)
+    is_interval = width > _NARROW
+    return np.where(is_interval, width, 0.0) if is_interval.any() else None
 
 
 def refuse_rounded_zeros(outcome: Outcome, is_used: Mask) -> None:
-    """Refuse exact events so far below all other times that they are a 0 with a rounding error."""
+    """Refuse exact events so far below all other times that they are a 0 with a rounding error.
+
+    ``is_used`` marks the rows of ``outcome`` among all the user's, so that they can be named.
+    """
     y = np.asarray(outcome.y)
-    if np.ptp(y) < _VAST or (y.min() > (quartiles := np.quantile(y, [0.25, 0.75]))[1] - _VAST):
+    greatest_zero = _greatest_rounded_zero(y)
+    if greatest_zero is None:
         return
-    early = np.unique(y[y <= quartiles[1]])
-    # Under any of our laws, a gap of 15 interquartile ranges has a chance of under 1e-10.
-    body = np.ptp(np.quantile(y[y > quartiles[1] - _VAST], [0.25, 0.75]))
-    gaps = np.flatnonzero(np.diff(early) > max(15 * body, _VAST / 2))
-    if len(gaps) and (is_zero := (y <= early[gaps[-1]]) & (outcome.exact == 1)).any():
+    is_zero = (y <= greatest_zero) & (outcome.exact == 1)
+    if is_zero.any():
         rows = np.zeros(len(is_used), dtype=np.bool_)
         rows[is_used] = is_zero
+        example = np.exp(y[is_zero].max() + outcome.centre)
         raise ValueError(
-            f"y has events at times like {np.exp(y[is_zero].max() + outcome.centre):.2g}, at "
-            f"{rows_where(rows)}, which look like 0 with a rounding error. Their logs would decide "
-            f"the shape. {_AT_ZERO}"
+            f"y has events at times like {example:.2g}, at {rows_where(rows)}, which look like 0 "
+            f"with a rounding error. Their logs would decide the shape. {_AT_ZERO}"
         )
 
 
+def _greatest_rounded_zero(y: Floats) -> float | None:
+    """Return the greatest log time that a vast gap cuts off from the later ones, if there is one.
+
+    Only gaps below the upper quartile count, so up to three quarters of the times may be zeros.
+    """
+    if np.ptp(y) < ROUNDED_ZERO_DEPTH:  # as in nearly every study, which spares the quantiles
+        return None
+    upper_quartile = np.quantile(y, 0.75)
+    is_ordinary = y > upper_quartile - ROUNDED_ZERO_DEPTH
+    if is_ordinary.all():
+        return None
+    interquartile_range = float(np.ptp(np.quantile(y[is_ordinary], [0.25, 0.75])))
+    least_gap = max(ROUNDED_ZERO_GAP * interquartile_range, LEAST_ROUNDED_ZERO_GAP)
+    early = np.unique(y[y <= upper_quartile])
+    below_a_gap = early[:-1][np.diff(early) > least_gap]
+    return float(below_a_gap[-1]) if len(below_a_gap) else None
+
+
 def require_shape(outcome: Outcome) -> None:
-    """Refuse times for which no penalty gives a finite shape."""
-    y, event = outcome.y, outcome.d == 1
+    """Refuse times for which no penalty gives a finite shape.
+
+    Some row must be known to outlast some event. Otherwise all the events could have been at one
+    time, and the likelihood keeps rising as the law closes in on that time.
+    """
+    y = outcome.y
     assert y is not None
-    require_events(event)
-    if (y - (0.0 if outcome.width is None else outcome.width)).max() - y[event].min() > 1e-12:
+    is_event = outcome.d == 1
+    require_events(is_event)
+    lower_bounds = y if outcome.width is None else y - outcome.width
+    earliest_event = y[is_event].min()
+    if lower_bounds.max() - earliest_event > _SAME_LOG_TIME:
         return
-    first = np.exp(y[event].min() + outcome.centre)
-    cause = f"every event is at time {first:g} and no row is followed for longer"
+
+    time = np.exp(earliest_event + outcome.centre)
     if outcome.width is not None:
-        cause = f"every event could have been at time {first:g}"
-    elif np.ptp(y) <= 1e-12:
+        cause = f"every event could have been at time {time:g}"
+    elif np.ptp(y) <= _SAME_LOG_TIME:
         cause = "all times are equal"
+    else:
+        cause = f"every event is at time {time:g} and no row is followed for longer"
     raise ValueError(
         f"The shape has no finite estimate, because {cause}. A fit needs an event that is known "
         "to be earlier than some other row's time."
@@ -95,73 +163,134 @@ def require_shape(outcome: Outcome) -> None:
 # --- Start-stop rows: which of them are pieces of one person's follow-up
 
 
-#: So many of the rows that enter late are traced, in the search for pieces.
+#: At most this many of the rows that enter late are traced, in the search for pieces.
 _PROBES = 500
 
 
 def find_persons(
     X: Floats, data: SurvivalData, cluster: Indices, hidden: list[int]
 ) -> Indices | None:
-    """Join the rows of a cluster that follow each other in time, and are alike.
+    """Join the rows of a cluster that follow each other in time, and whose columns are alike.
 
-    A person's pieces share most of the noise in their predictors. Rows are alike if they share
-    over half of it: if their columns differ by under half of what unrelated rows' do.
+    Return the number of each row's person, or None if no rows were joined. The ``hidden`` columns
+    are not compared. See "Start-stop rows", under "The method" in ``doc/clusters.rst``.
     """
-    assert data.entry is not None
-    spread = np.array([column.std() * (np.ptp(column) > 0) for column in X.T])
-    spread[hidden] = 0.0
-    scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
-    first, second = _pairs(np.lexsort([data.entry, cluster]), data, cluster)
-    rows = np.bincount(cluster)
-    if (is_shared := np.bincount(cluster[first], minlength=len(rows)) < rows - 1).any():
-        # Several people are at risk at once, so their pieces are told apart by their columns.
-        order = np.lexsort([data.entry, _signature(X, scale) * is_shared[cluster], cluster])
-        first, second = _pairs(order, data, cluster)
-    is_alike = np.zeros(len(first), dtype=np.bool_)
-    for at in row_blocks(X[: len(first)]):
-        is_alike[at] = (X[first[at]] - X[second[at]]) ** 2 @ scale**2 <= np.count_nonzero(scale)
+    scale = _standardising_factors(X, hidden)
+    earlier, later = _consecutive_rows(X, scale, data, cluster)
+
+    # Two unrelated rows have a mean squared difference of 2 in each standardised column.
+    unrelated_distance = 2 * np.count_nonzero(scale)
+    is_alike = np.zeros(len(earlier), dtype=np.bool_)
+    for pairs in row_blocks(X[: len(earlier)]):
+        distances = (X[earlier[pairs]] - X[later[pairs]]) ** 2 @ scale**2
+        is_alike[pairs] = distances <= MOST_DISTANCE_OF_PIECES * unrelated_distance
     if not is_alike.any():
         return None
-    ends = first[is_alike].astype(np.int32), second[is_alike].astype(np.int32)
-    graph = sparse.csr_array((np.ones(is_alike.sum()), ends), shape=(len(X),) * 2)
-    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+    # A person is a chain of such pairs.
+    edges = (earlier[is_alike].astype(np.int32), later[is_alike].astype(np.int32))
+    graph = sparse.csr_array((np.ones(is_alike.sum()), edges), shape=(len(X), len(X)))
+    _, person = connected_components(graph, directed=False)
+    return person.astype(np.intp)
 
 
-def _pairs(order: Indices, data: SurvivalData, cluster: Indices) -> Indices:
-    """Return the neighbours in this order that share a cluster, and no time at risk."""
-    first, second = pairs = np.array([order[:-1], order[1:]])
-    follows = np.asarray(data.entry)[second] >= data.time[first]
-    return pairs[:, follows & (cluster[first] == cluster[second])]
+def _standardising_factors(X: Floats, hidden: list[int]) -> Floats:
+    """Return 1 over each column's standard deviation, or 0 for a constant or a hidden column."""
+    # One column at a time needs no copy of X. Rounding can give a constant one a tiny deviation.
+    deviations = np.array([column.std() if np.ptp(column) > 0 else 0.0 for column in X.T])
+    deviations[hidden] = 0.0
+    return np.divide(1.0, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+
+
+def _consecutive_rows(
+    X: Floats, scale: Floats, data: SurvivalData, cluster: Indices
+) -> tuple[Indices, Indices]:
+    """Pair each row with the one that may continue it. Return the earlier and the later rows."""
+    assert data.entry is not None
+    by_entry = np.lexsort([data.entry, cluster])
+    earlier, later = _neighbours(by_entry, data, cluster)
+
+    # If a cluster's m rows never overlap in time, they make m - 1 pairs.
+    n_rows = np.bincount(cluster)
+    n_pairs = np.bincount(cluster[earlier], minlength=len(n_rows))
+    has_overlap = n_pairs < n_rows - 1
+    if not has_overlap.any():
+        return earlier, later
+
+    # Several people are at risk at once there, so their pieces are told apart by their columns.
+    signature = np.where(has_overlap[cluster], _signature(X, scale), 0.0)
+    by_signature = np.lexsort([data.entry, signature, cluster])
+    return _neighbours(by_signature, data, cluster)
+
+
+def _neighbours(order: Indices, data: SurvivalData, cluster: Indices) -> tuple[Indices, Indices]:
+    """Return the earlier and the later rows of some pairs that are neighbours in this order.
+
+    The two rows of a pair share a cluster, and the later enters no sooner than the earlier leaves.
+    """
+    earlier = order[:-1]
+    later = order[1:]
+    follows = np.asarray(data.entry)[later] >= data.time[earlier]
+    is_pair = follows & (cluster[earlier] == cluster[later])
+    return earlier[is_pair], later[is_pair]
 
 
 def _signature(X: Floats, scale: Floats) -> Floats:
-    """Return a number for each row that only equal rows share."""
-    factors = scale * np.sqrt(np.arange(2.0, 2 + X.shape[1]) + np.pi)
-    return np.concatenate([(X[rows] * factors).sum(axis=1) for rows in row_blocks(X)])
+    """Return a number for each row that only equal rows share, barring a coincidence.
+
+    It is a sum of the columns times ``scale``, with irrational weights so that differences in
+    whole numbers cannot cancel. A product of matrices might round equal rows differently.
+    """
+    weights = scale * np.sqrt(np.arange(2.0, 2 + X.shape[1]) + np.pi)
+    return np.concatenate([(X[rows] * weights).sum(axis=1) for rows in row_blocks(X)])
 
 
 def look_like_pieces(X: Floats, time: Floats, entry: Floats) -> bool:
-    """Tell whether rows start where others stop, beyond chance.
+    """Tell whether rows start where others stop, more often than chance would have it.
 
     Either the times pair off by themselves, or they do together with some column.
     """
-    late = np.flatnonzero(entry > entry.min())
-    is_stop = pd.Index(time).isin(entry[late])
-    if is_stop.sum() < 5:
+    late_rows = np.flatnonzero(entry > entry.min())
+    stops_at_an_entry = pd.Index(time).isin(entry[late_rows])
+    if stops_at_an_entry.sum() < FEWEST_JOINS:
         return False
-    starts, ends = pd.Series(entry[late]).value_counts(), pd.Series(time[is_stop]).value_counts()
-    paired = np.minimum(starts, ends.reindex(starts.index, fill_value=0)).sum()
-    if paired >= max(0.95 * len(late), 0.5 * is_stop.sum()):
+    if _times_pair_off(entry[late_rows], time[stops_at_an_entry]):
         return True
-    probes = late[np.argsort(entry[late])][:: 1 + len(late) // _PROBES]
-    # Two rows of nearly one entry would be as likely to match, if it were chance.
-    decoys, stops = np.roll(probes, 1), np.flatnonzero(pd.Index(time).isin(entry[probes]))
-    X, times = X[np.r_[probes, decoys, stops]], np.r_[entry[probes], entry[probes], time[stops]]
-    size = np.abs(X).max(axis=0) + 1e-300
-    for column in [_signature(X, 1 / size), *(X / size).T]:
-        keys = np.split(times / time.max() + math.e * column, [len(probes), 2 * len(probes)])
-        own, chance = (np.isin(each, keys[2]).sum() for each in keys[:2])
-        if own - chance > max(len(probes) / 4, 4 * np.sqrt(chance + 1)):
+    return _some_column_continues(X, time, entry, late_rows)
+
+
+def _times_pair_off(entries: Floats, stops: Floats) -> bool:
+    """Tell whether most ``entries`` and ``stops`` can be matched, one to one, at equal times."""
+    n_entering = pd.Series(entries).value_counts()
+    n_stopping = pd.Series(stops).value_counts().reindex(n_entering.index, fill_value=0)
+    n_pairs = np.minimum(n_entering, n_stopping).sum()
+    least_pairs = max(PAIRED_SHARE_OF_ENTRIES * len(entries), PAIRED_SHARE_OF_STOPS * len(stops))
+    return bool(n_pairs >= least_pairs)
+
+
+def _some_column_continues(X: Floats, time: Floats, entry: Floats, late_rows: Indices) -> bool:
+    """Tell whether rows that enter late share a value with a row that stops then, beyond chance.
+
+    The value is that of the whole row, or of any one column. Some of the late rows are *probes*. To
+    measure chance, each is tried again with the values of a *decoy*, which is the probe before it
+    in the order of entry.
+    """
+    by_entry = late_rows[np.argsort(entry[late_rows])]
+    probes = by_entry[:: 1 + len(late_rows) // _PROBES]
+    decoys = np.roll(probes, 1)
+    stopping = np.flatnonzero(pd.Index(time).isin(entry[probes]))
+
+    values = X[np.concatenate([probes, decoys, stopping])]
+    times = np.concatenate([entry[probes], entry[probes], time[stopping]]) / time.max()
+    magnitudes = np.abs(values).max(axis=0) + 1e-300
+    for column in [_signature(values, 1 / magnitudes), *(values / magnitudes).T]:
+        # With an irrational factor, two keys are equal only if both the time and the value are.
+        keys = times + math.e * column
+        probe_keys, decoy_keys, stop_keys = np.split(keys, [len(probes), 2 * len(probes)])
+        n_matches = np.isin(probe_keys, stop_keys).sum()
+        n_by_chance = np.isin(decoy_keys, stop_keys).sum()
+        least_excess = max(CONTINUED_SHARE * len(probes), CONTINUED_Z * np.sqrt(n_by_chance + 1))
+        if n_matches - n_by_chance > least_excess:
             return True
     return False
 
@@ -170,7 +299,7 @@ def look_like_pieces(X: Floats, time: Floats, entry: Floats) -> bool:
 
 
 def training_times(X: Floats, data: SurvivalData, sample: Sample) -> SurvivalData:
-    """Check that some times can be fitted to these rows, and return them."""
+    """Return ``data``, after checking that it has a time for each of several rows of ``X``."""
     check_consistent_length(X, data.time)
     if sample.repeats.sum() == 1:
         raise ValueError("A fit needs several rows, but n_samples = 1.")
@@ -179,6 +308,7 @@ def training_times(X: Floats, data: SurvivalData, sample: Sample) -> SurvivalDat
 
 
 def distinct_times(data: SurvivalData, present: Mask) -> Floats:
+    """Return the sorted times of the ``present`` rows, with any intervals' positive lower ends."""
     times = data.time[present]
     if data.has_intervals:
         times = np.append(times, data.lower[present & (data.lower > 0)])

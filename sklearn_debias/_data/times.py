@@ -1,9 +1,12 @@
-"""Read the forms in which people hold censored times."""
+"""Read the forms in which people hold censored times.
+
+See "The forms of ``y``" in ``doc/survival.rst``, and for causes ``doc/competing.rst``.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import column_or_1d
 
-from .._text import listing, rows_where, warn
+from .._text import MOST_LISTED, listing, rows_where, warn
 from .._typing import Floats, Indices, Mask
 from .factors import (
     TEMPORAL,
@@ -29,11 +32,16 @@ from .factors import (
 from .libraries import check_row_order, to_pandas
 
 _Column = NDArray[Any]
+#: Words that suggest, in a column's name, that it is the event indicator or the time.
 _EVENT_WORDS = {"event", "events", "status", "observed", "death", "dead", "died", "delta"}
 _TIME_WORDS = {"time", "times", "duration", "days", "weeks", "months", "years"}
-#: Names under which 1 means censored, names that data sets use both ways, and negated ones.
+#: Values that an indicator may have if it is miscoded, as with R's 1 and 2, or with several causes.
+_LIKELY_EVENT_CODES = (-1, 0, 1, 2, 3)
+#: Names of an indicator under which 1 means censored.
 _REVERSED = re.compile(r"cnsr|censored|censorship")
+#: Names under which 1 means censored in some data sets, and an event in others.
 _TWO_WAY = re.compile(r"censor|\bcens(?!us)|cens\b|alive|survived|\bliving")
+#: Negations of those, such as "uncensored", under which 1 does mean an event.
 _NEGATED = re.compile(r"(\b|is)(un|non|not|no) ?(cens|cnsr|alive)")
 _CHOICES = (
     "For the risk of one cause, and the effects on it, use DebiasedFineGray with competing_target. "
@@ -44,36 +52,58 @@ _CHOICES = (
 
 
 def read_survival(y: Any) -> SurvivalData:
-    """Read plain times, times and events as two columns in either order, or named fields."""
+    """Read the ``y`` of a model with one kind of event.
+
+    It may be plain times, times and events as two columns in either order, or named fields.
+    """
     y = to_pandas(y)
+    # 1. Fields whose names say what each is.
     if _has_causes(y):
         return _one_cause(y)
-    named = field_names(y)
-    for fields, read in _NAMED_FORMS.items():
-        if len(named) == len(fields) and set(named) == set(fields):
-            return read(*columns_of(**{name: y[name] for name in fields}))
+    if _has_fields(y, "time", "event", "entry"):
+        time, event, entry = columns_of(time=y["time"], event=y["event"], entry=y["entry"])
+        return timed_data(time, event, entry)
+    if _has_fields(y, "lower", "upper"):
+        lower, upper = columns_of(lower=y["lower"], upper=y["upper"])
+        return interval_data(lower, upper)
+
+    # 2. Two columns, of which one is the event indicator.
     if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
-        return _from_pair([np.asarray(y.iloc[:, j]) for j in (0, 1)], [str(n) for n in y.columns])
+        columns = [np.asarray(y.iloc[:, j]) for j in (0, 1)]
+        return _from_pair(columns, [str(name) for name in y.columns])
     array = np.asarray(y)
     if array.dtype.names is not None:
-        if len(array.dtype.names) != 2 or array.ndim != 1:
-            raise ValueError(
-                "A structured y must be one-dimensional with two fields, the event and the "
-                f"time, but it has shape {array.shape} and fields {listing(array.dtype.names)}."
-            )
-        names = list(array.dtype.names)
-        # scikit-survival's layout, in which the first field always marks the events.
-        return _from_pair([array[name] for name in names], names, array.dtype[0] == np.bool_)
+        return _from_structured(array, list(array.dtype.names))
     if array.ndim == 2 and array.shape[1] == 2:
         return _from_pair(list(array.T), ["column 0", "column 1"])
+
+    # 3. Times alone.
+    return _from_plain_times(array)
+
+
+def _from_structured(array: NDArray[Any], names: list[str]) -> SurvivalData:
+    """Read a structured array whose fields, with these ``names``, are the event and the time."""
+    if len(names) != 2 or array.ndim != 1:
+        raise ValueError(
+            "A structured y must be one-dimensional with two fields, the event and the "
+            f"time, but it has shape {array.shape} and fields {listing(names)}."
+        )
+    # A boolean first field is scikit-survival's layout, in which True always marks an event.
+    is_conventional = array.dtype[0] == np.bool_
+    return _from_pair([array[name] for name in names], names, is_conventional)
+
+
+def _from_plain_times(array: NDArray[Any]) -> SurvivalData:
+    """Read one column of times, all of them events. Refuse what looks like an indicator."""
     if array.ndim > 1 and array.shape[1:] != (1,):
         raise ValueError(
             f"y has shape {array.shape}, but it must be times alone or two columns, the "
             "event and the time. For other forms, use survival_target or interval_target."
         )
     data = timed_data(column_or_1d(array, warn=True), None)
-    is_flag = np.isin(data.time, (0, 1)).all()
-    if is_flag and (array.dtype == np.bool_ or 0 < data.time.sum() < len(data.time)):
+    is_binary = np.isin(data.time, (0, 1)).all()
+    has_both_values = is_binary and 0 < data.time.sum() < len(data.time)
+    if array.dtype == np.bool_ or has_both_values:
         raise ValueError(
             "y holds only booleans, or 0 and 1, so it looks like an event indicator without its "
             "times. Pass y=survival_target(time=..., event=...), or model the indicator alone "
@@ -95,38 +125,47 @@ def read_competing(y: Any, cause: Any, *, any_spelling: bool = True) -> Survival
     else:
         data = _without_causes(y)
         causes = data.event.astype(np.int64)
-    wanted = cause_label(cause, any_spelling=any_spelling)
+
+    label = cause_label(cause, any_spelling=any_spelling)
     if causes.dtype.kind == "U":
-        is_event = causes == wanted
+        has_the_cause = causes == label
         is_censored = causes == CENSORED
     else:
-        is_event = causes == (int(wanted) if wanted.isdecimal() else -1)
+        code = int(label) if label.isdecimal() else -1  # which no row has
+        has_the_cause = causes == code
         is_censored = causes == 0
     return replace(
         data,
-        event=is_event & ~is_censored,
-        competing=~is_event & ~is_censored,
+        event=has_the_cause & ~is_censored,
+        competing=~has_the_cause & ~is_censored,
         causes=distinct_causes(causes),
     )
 
 
 def _has_causes(y: Any) -> bool:
-    names = field_names(y)
-    return len(names) == 2 and set(names) == {"time", "cause"}
+    return _has_fields(y, "time", "cause")
 
 
-def field_names(y: Any) -> list[Any]:
-    """Return the names of the columns of a frame or of a structured array, if ``y`` is one."""
-    dtype = getattr(y, "dtype", None)
-    return list(y.columns if isinstance(y, pd.DataFrame) else getattr(dtype, "names", None) or ())
+def _has_fields(y: Any, *fields: str) -> bool:
+    """Tell whether ``y`` is a frame or a structured array with just these fields, in any order."""
+    if isinstance(y, pd.DataFrame):
+        names = list(y.columns)
+    else:
+        dtype = getattr(y, "dtype", None)
+        names = list(getattr(dtype, "names", None) or ())
+    return len(names) == len(fields) and set(names) == set(fields)
 
 
 def _one_cause(y: Any) -> SurvivalData:
-    """Read times and causes for a model of one kind of event."""
+    """Read times and causes for a model of one kind of event.
+
+    Besides censoring there must be only one cause, and it is the event, whatever its label.
+    """
     times, causes = columns_of(time=y["time"], cause=y["cause"])
-    if causes.dtype.kind in "biuf":  # of which any one but 0 may mark the events
+    if causes.dtype.kind in "biuf":  # here the cause may be any number but 0, even a fraction
         refuse_missing_causes(np.isnan(causes))
-        causes = with_true_zeros(causes) if causes.dtype.kind == "f" else causes
+        if causes.dtype.kind == "f":
+            causes = with_true_zeros(causes)
         is_event = causes != 0
     else:
         causes = cause_codes(causes)
@@ -157,37 +196,50 @@ def columns_of(**given: ArrayLike) -> list[_Column]:
 def timed_data(
     times: _Column, events: _Column | None, entries: _Column | None = None
 ) -> SurvivalData:
-    time = _times(times, "time", "times")
-    event = np.ones(len(time), dtype=np.bool_) if events is None else _events(events)
-    entry = None if entries is None else _times(entries, "entry", "entry times")
-    if entry is not None and (late := entry >= time).any():
-        raise ValueError(
-            f"y has an entry at or after its time at {rows_where(late)}. A row is at risk in "
-            "(entry, time], and both count from the same origin. Correct or drop those rows."
-        )
-    return SurvivalData(time, event, time, entry, plain=events is None)
+    """Check the times, the event indicators and any entry times of right-censored rows.
 
-
-def _times(
-    column: _Column, name: str, noun: str, *, bounded: bool = True, hint: str = ""
-) -> Floats:
-    time = as_numbers(column, name)
-    for bad, what in (
-        (np.isnan(time), "missing (NaN)"),
-        (np.isinf(time) & bounded, "infinite"),
-        (time < 0, "negative"),
-    ):
-        if bad.any():
+    Without ``events``, every time is that of an event.
+    """
+    time = _valid_times(times, name="time", noun="times")
+    event = np.ones(len(time), dtype=np.bool_) if events is None else _valid_events(events)
+    entry = None
+    if entries is not None:
+        entry = _valid_times(entries, name="entry", noun="entry times")
+        is_never_at_risk = entry >= time
+        if is_never_at_risk.any():
             raise ValueError(
-                f"y has {what} {noun} at {rows_where(bad)}. Correct or drop them.{hint}"
+                f"y has an entry at or after its time at {rows_where(is_never_at_risk)}. A row is "
+                "at risk in (entry, time], and both count from the same origin. Correct or drop "
+                "those rows."
+            )
+    return SurvivalData(time=time, event=event, lower=time, entry=entry, plain=events is None)
+
+
+def _valid_times(
+    column: _Column, *, name: str, noun: str, may_be_infinite: bool = False, hint: str = ""
+) -> Floats:
+    """Return a column as times, or refuse it if some are missing, infinite or negative.
+
+    ``name`` is the column's, and ``noun`` is what an error calls its values. ``hint`` ends that
+    error's message.
+    """
+    time = as_numbers(column, name)
+    faults = {"missing (NaN)": np.isnan(time), "infinite": np.isinf(time), "negative": time < 0}
+    if may_be_infinite:
+        del faults["infinite"]
+    for fault, has_fault in faults.items():
+        if has_fault.any():
+            raise ValueError(
+                f"y has {fault} {noun} at {rows_where(has_fault)}. Correct or drop them.{hint}"
             )
     return time
 
 
 def as_numbers(column: _Column, name: str) -> Floats:
-    """Convert to floats, with NaN for every kind of missing value."""
+    """Convert a column of ``y`` to floats, with NaN for every kind of missing value."""
     is_object = column.dtype == object
-    if column.dtype.kind in "mM" or (is_object and any(isinstance(c, TEMPORAL) for c in column)):
+    has_temporal_objects = is_object and any(isinstance(cell, TEMPORAL) for cell in column)
+    if column.dtype.kind in "mM" or has_temporal_objects:
         raise ValueError(
             f"y holds dates or timedeltas in {name!r}. Give times as numbers in a unit of "
             "your choice, such as (end - start) / pandas.Timedelta(days=1)."
@@ -204,61 +256,54 @@ def as_numbers(column: _Column, name: str) -> Floats:
         ) from None
 
 
-def _events(column: _Column) -> Mask:
+def _valid_events(column: _Column) -> Mask:
+    """Return an event indicator as booleans, or refuse it unless it holds only 0 and 1."""
     codes = as_numbers(column, "event")
     if np.isnan(codes).any():
         raise ValueError(f"y has missing (NaN) events at {rows_where(np.isnan(codes))}.")
-    unknown = ~np.isin(codes, (0, 1))
-    if unknown.any():
+    is_unknown = ~np.isin(codes, (0, 1))
+    if is_unknown.any():
         distinct = np.unique(codes)
-        remedy = (
-            "If 1 is censored and 2 is an event, as in R, pass event == 2."
-            if set(distinct) <= {1, 2}
-            else f"These look like competing risks. {_CHOICES}"
-        )
+        if set(distinct) <= {1, 2}:
+            remedy = "If 1 is censored and 2 is an event, as in R, pass event == 2."
+        else:
+            remedy = f"These look like competing risks. {_CHOICES}"
+        shown_codes = listing(f"{code:g}" for code in distinct)
         raise ValueError(
             "Events must be boolean, or 0 for censored and 1 for an event, but y codes them "
-            f"as {listing(f'{code:g}' for code in distinct)}; see {rows_where(unknown)}. {remedy}"
+            f"as {shown_codes}; see {rows_where(is_unknown)}. {remedy}"
         )
     return codes == 1
 
 
 def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
+    """Check the bounds of intervals. A row with no finite upper bound is censored at its lower."""
     hint = " A left-censored row has lower=0, and a right-censored one has upper=numpy.inf."
-    lower = _times(lowers, "lower", "lower bounds", hint=hint)
-    upper = _times(uppers, "upper", "upper bounds", bounded=False, hint=hint)
-    if (backward := lower > upper).any():
+    lower = _valid_times(lowers, name="lower", noun="lower bounds", hint=hint)
+    upper = _valid_times(uppers, name="upper", noun="upper bounds", may_be_infinite=True, hint=hint)
+    is_reversed = lower > upper
+    if is_reversed.any():
         raise ValueError(
-            f"y has reversed bounds at {rows_where(backward)}: lower must not exceed upper."
+            f"y has reversed bounds at {rows_where(is_reversed)}: lower must not exceed upper."
         )
     event = np.isfinite(upper)
-    return SurvivalData(np.where(event, upper, lower), event, lower)
-
-
-_NAMED_FORMS: dict[tuple[str, ...], Callable[..., SurvivalData]] = {
-    ("time", "event", "entry"): timed_data,
-    ("lower", "upper"): interval_data,
-}
+    return SurvivalData(time=np.where(event, upper, lower), event=event, lower=lower)
 
 
 def _from_pair(
-    columns: list[_Column], names: list[str], conventional: bool = False
+    columns: list[_Column], names: list[str], is_conventional: bool = False
 ) -> SurvivalData:
-    """Find the indicator by type, then by values, and last by name."""
+    """Read two columns, of which one is the event indicator and the other the time.
+
+    The first clue that points to just one of them decides which is the indicator. For
+    ``is_conventional``, see ``_check_indicator_name``.
+    """
     numbers = [as_numbers(column, name) for column, name in zip(columns, names, strict=True)]
-    present = [values[~np.isnan(values)] for values in numbers]
-    words = [set(_words(name).split()) for name in names]
-    for clues in (
-        (column.dtype == np.bool_ for column in columns),
-        (np.isin(values, (0, 1)).all() for values in present),
-        (bool(word & _EVENT_WORDS) and not word & _TIME_WORDS for word in words),
-        (not word & _TIME_WORDS for word in words),
-        (np.isin(values, (-1, 0, 1, 2, 3)).all() for values in present),  # miscoded events
-    ):
-        if sum(clue := list(map(bool, clues))) == 1:
-            event = int(np.argmax(clue))
-            _check_indicator_name(names[event], conventional)
-            return timed_data(numbers[1 - event], numbers[event])
+    for may_be_indicator in _indicator_clues(columns, numbers, names):
+        if sum(may_be_indicator) == 1:
+            indicator = may_be_indicator.index(True)
+            _check_indicator_name(names[indicator], is_conventional)
+            return timed_data(times=numbers[1 - indicator], events=numbers[indicator])
     raise ValueError(
         f"The time and the event indicator cannot be told apart in y ({listing(names)}): "
         "exactly one must be boolean or hold only 0 and 1. Build y with "
@@ -266,11 +311,40 @@ def _from_pair(
     )
 
 
+def _indicator_clues(
+    columns: list[_Column], numbers: list[Floats], names: list[str]
+) -> Iterator[list[bool]]:
+    """For each clue, the strongest first, tell which of the columns it would make the indicator.
+
+    ``numbers`` holds the same columns as floats.
+    """
+    # The type.
+    yield [column.dtype == np.bool_ for column in columns]
+
+    # The values.
+    observed = [values[~np.isnan(values)] for values in numbers]
+    yield [bool(np.isin(values, (0, 1)).all()) for values in observed]
+
+    # The name: that of an event, or at least not that of a time.
+    word_sets = [set(_words(name).split()) for name in names]
+    yield [bool(words & _EVENT_WORDS) and not words & _TIME_WORDS for words in word_sets]
+    yield [not words & _TIME_WORDS for words in word_sets]
+
+    # A miscoded indicator is found too, so that the error can say how to recode it.
+    yield [bool(np.isin(values, _LIKELY_EVENT_CODES).all()) for values in observed]
+
+
 def _words(name: str) -> str:
-    return " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()))
+    """Spell a name as lower-case words, so that "isCensored" and "IS_CENSORED_2" are alike."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    return " ".join(re.findall("[a-z]+", spaced.lower()))
 
 
-def _check_indicator_name(name: str, conventional: bool) -> None:
+def _check_indicator_name(name: str, is_conventional: bool) -> None:
+    """Refuse an indicator whose name says that 1 means censored, and warn if it may say so.
+
+    ``is_conventional`` says that ``y`` has scikit-survival's layout, which settles a doubtful name.
+    """
     words = _words(name)
     if _NEGATED.search(words):
         return
@@ -283,7 +357,7 @@ def _check_indicator_name(name: str, conventional: bool) -> None:
             f"The indicator in y is named {name!r}, but True or 1 must mean that the event was "
             f"seen. {remedy}"
         )
-    if _TWO_WAY.search(words) and not conventional:
+    if _TWO_WAY.search(words) and not is_conventional:
         warn(
             f"The indicator in y is named {name!r}, which some data sets use for the censored "
             f"rows. True or 1 was read as an event. {remedy}"
@@ -295,7 +369,7 @@ def _without_causes(y: Any) -> SurvivalData:
     try:
         data = read_survival(y)
     except ValueError as error:
-        if "competing_target" in str(error):
+        if "competing_target" in str(error):  # the message has that advice already
             raise
         raise ValueError(
             f"{error} But with competing risks, keep every cause: pass "
@@ -312,7 +386,9 @@ def _without_causes(y: Any) -> SurvivalData:
 def require_cause(data: SurvivalData, cause: Any) -> None:
     """Refuse times that have no event of this cause."""
     if not data.event.any():
-        seen = [int(each) if each.isdecimal() else each for each in data.causes if each != CENSORED]
+        labels = [label for label in data.causes if label != CENSORED]
+        # Numbers are shown without quotes, as the user would pass them.
+        seen = [int(label) if label.isdecimal() else label for label in labels]
         raise ValueError(
             f"y has no event of the cause {cause!r}. Its causes are {listing(seen) or 'none'}; "
             "name one as cause."
@@ -326,7 +402,8 @@ def check_competing(y: Any, data: SurvivalData, cause: Any, fitted: Collection[s
     """
     y = to_pandas(y)
     if _has_causes(y):
-        check_causes(data.causes, (*fitted, *warned_causes(y)), cause_label(cause))
+        checked = (*fitted, *warned_causes(y))
+        check_causes(data.causes, checked, wanted=cause_label(cause))
     elif not (fitted or data.plain):
         warn(
             "y has a single kind of event, so nothing competes, and this is the Cox model. If "
@@ -346,7 +423,7 @@ def require_events(event: Mask) -> None:
 
 
 def check_event_as_weight(data: SurvivalData, omega: Floats) -> None:
-    """Warn of what looks like ``fit(X, time, event)``."""
+    """Warn of what looks like ``fit(X, time, event)``, where the indicator becomes the weights."""
     if data.plain and omega.min() == 0 and omega.max() == 1:
         if data.competing is None:
             builder = "survival_target(time=..., event=...)"
@@ -370,38 +447,58 @@ class SurvivalData:
     entry: Floats | None = None
     plain: bool = False  # y was times alone
     competing: Mask | None = None  # the rows without the event that had one of another cause
-    causes: tuple[str, ...] = ()  # with those, the labels that y has; censoring's is "0"
+    causes: tuple[str, ...] = ()  # for competing risks, the labels in y; censoring's is "0"
 
     @property
     def has_intervals(self) -> bool:
+        """Tell whether some event is known only to lie in an interval."""
+        # Data without intervals mostly hold one array for both, which spares the comparison.
         return self.lower is not self.time and bool((self.lower < self.time).any())
 
     def rows(self, chosen: Mask) -> SurvivalData:
+        """Return the ``chosen`` rows, with no copy if they are all."""
         return self if chosen.all() else self.taken(np.flatnonzero(chosen))
 
     def taken(self, chosen: Indices) -> SurvivalData:
         """Return the rows at some positions, which may repeat."""
-        time, lower, entry = self.time[chosen], self.lower[chosen], self.entry
-        entry = None if entry is None else entry[chosen]
-        competing = None if self.competing is None else self.competing[chosen]
-        own = replace(self, time=time, event=self.event[chosen], lower=lower)
-        return replace(own, entry=entry, competing=competing)
+        return replace(
+            self,
+            time=self.time[chosen],
+            event=self.event[chosen],
+            lower=self.lower[chosen],
+            entry=None if self.entry is None else self.entry[chosen],
+            competing=None if self.competing is None else self.competing[chosen],
+        )
 
     def tied(self, chosen: Mask | None = None) -> SurvivalData:
-        """Make equal the times that differ by rounding alone, among any ``chosen`` rows."""
-        at = slice(None) if chosen is None else chosen
-        other = self.lower if self.has_intervals else self.entry
-        columns = np.array([self.time] if other is None else [self.time, other])
-        columns[:, at] = merged(columns[:, at], TIME_TOLERANCE)
-        time, other = columns[0], columns[-1]
+        """Make equal the times that differ by rounding alone, among any ``chosen`` rows.
+
+        Lower bounds or entry times are tied together with them. See "The Cox model" in
+        ``doc/survival.rst``.
+        """
+        if self.has_intervals:
+            time, lower = _tied_together([self.time, self.lower], chosen)
+            return replace(self, time=time, lower=lower)
         if self.entry is None:
-            return replace(self, time=time, lower=other if self.has_intervals else time)
-        if (empty := other >= time).any():
+            time = _tied_together([self.time], chosen)[0]
+            return replace(self, time=time, lower=time)
+
+        time, entry = _tied_together([self.time, self.entry], chosen)
+        is_never_at_risk = entry >= time
+        if is_never_at_risk.any():
             raise ValueError(
-                f"y has an entry that equals its time, but for rounding, at {rows_where(empty)}. "
-                "Such a row is never at risk. Correct or drop it."
+                "y has an entry that equals its time, but for rounding, at "
+                f"{rows_where(is_never_at_risk)}. Such a row is never at risk. Correct or drop it."
             )
-        return replace(self, time=time, lower=time, entry=other)
+        return replace(self, time=time, lower=time, entry=entry)
+
+
+def _tied_together(columns: list[Floats], chosen: Mask | None) -> Floats:
+    """Return copies of some columns of times, with near ties merged within and between them."""
+    rows = slice(None) if chosen is None else chosen
+    copies = np.array(columns)
+    copies[:, rows] = merged(copies[:, rows], TIME_TOLERANCE)
+    return copies
 
 
 # --- The causes in which times end: which label is censoring, and which may be slips
@@ -413,6 +510,7 @@ _CENSORED_WORDS = ("censor", "censored", "censoring", "alive", "none", "no event
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _CENSORED_LETTERS = {_NOT_A_LETTER.sub("", word) for word in _CENSORED_WORDS}
 _WHOLE_NUMBER = re.compile(r"(\d+)(?:\.0*)?")
+#: Labels that sound like censoring. They are read as causes, with a warning.
 _LIKE_CENSORING = re.compile(
     r"lost|censor|\bcens\b|withdr|drop|follow|ltfu|alive|living|surviv|moved|emigr|ongoing"
     r"|free\b|^no[-_ ]|end.of.study|study.end",
@@ -423,25 +521,34 @@ WARNED_CAUSES = "warned_causes"
 
 
 def cause_codes(causes: NDArray[Any], *, any_spelling: bool = True) -> NDArray[Any]:
-    """Return whole numbers, or else text. Censoring is 0 or "0"."""
+    """Code each row's cause: as integers if all are whole numbers, and otherwise as text.
+
+    Censoring becomes 0 or "0". For ``any_spelling``, see ``cause_label``.
+    """
     refuse_missing_causes(pd.isna(causes))
     if causes.dtype == object and any_spelling:
         causes = pd.Series(causes, dtype=object).infer_objects().to_numpy()
+
     if causes.dtype.kind in "biuf":
-        numbers = with_true_zeros(causes.astype(np.float64)) if any_spelling else causes
-        bad = ~np.isfinite(numbers) | (numbers < 0) | (np.round(1.0 * numbers) != numbers)
-        if bad.any():
+        numbers: Floats = causes.astype(np.float64)
+        if any_spelling:
+            numbers = with_true_zeros(numbers)
+        is_valid = np.isfinite(numbers) & (numbers >= 0) & (np.round(numbers) == numbers)
+        if not is_valid.all():
             raise ValueError(
                 f"Causes must be labels, or whole numbers with 0 for censoring; see "
-                f"{rows_where(bad)}."
+                f"{rows_where(~is_valid)}."
             )
         return causes.astype(np.int64)
-    codes, distinct = pd.factorize(causes)
-    labels = [cause_label(each, any_spelling=any_spelling) for each in distinct]
+
+    # Each distinct cell is spelt only once.
+    index_of_row, cells = pd.factorize(causes)
+    labels = [cause_label(cell, any_spelling=any_spelling) for cell in cells]
     if any_spelling:
-        refuse_missing_causes(np.array([not tidied(label) for label in labels], np.bool_)[codes])
+        is_blank = np.array([not tidied(label) for label in labels], dtype=np.bool_)
+        refuse_missing_causes(is_blank[index_of_row])
     is_numeric = all(label.isdecimal() for label in labels)
-    return np.array(labels, dtype=np.int64 if is_numeric else np.str_)[codes]
+    return np.array(labels, dtype=np.int64 if is_numeric else np.str_)[index_of_row]
 
 
 def refuse_missing_causes(missing: Mask) -> None:
@@ -496,30 +603,35 @@ def check_causes(
 
 
 def _doubts(causes: Collection[str], checked: Collection[str], wanted: str | None) -> Iterator[str]:
+    """Yield a message for each kind of doubtful label. The arguments are ``check_causes``'s."""
     new = [label for label in causes if label not in (*checked, CENSORED)]
     # Censoring is always in the list, so that causes which differ only in case do not look meant.
     groups = spelt_alike(sorted({CENSORED, *causes, *checked}))
     alike = [listing(group) for group in groups if set(group) & set(new)]
     if alike:
         yield (
-            f"y has causes that differ only in punctuation, spaces or case: {'; '.join(alike[:10])}"
-            ". They were kept apart, so one competes with the other. If they are the same, give "
-            "them one spelling; if not, rename them."
+            "y has causes that differ only in punctuation, spaces or case: "
+            f"{'; '.join(alike[:MOST_LISTED])}. They were kept apart, so one competes with the "
+            "other. If they are the same, give them one spelling; if not, rename them."
         )
-    others = [label for label in new if label != wanted]
-    marks = missing_marks(others) + [label for label in others if re.fullmatch(r"-\d+", label)]
-    if marks:
+
+    competing = [label for label in new if label != wanted]
+    negative_numbers = [label for label in competing if re.fullmatch(r"-\d+", label)]
+    like_missing = missing_marks(competing) + negative_numbers
+    if like_missing:
         yield (
-            f"y has the cause {listing(marks)}, which often marks a missing value. It was read as "
-            "an event. If those rows are censored, recode it as 0; if they had an event of unknown "
-            'cause, rename it, to "unknown" for example.'
+            f"y has the cause {listing(like_missing)}, which often marks a missing value. It was "
+            "read as an event. If those rows are censored, recode it as 0; if they had an event of "
+            'unknown cause, rename it, to "unknown" for example.'
         )
-    unclear = [label for label in others if _LIKE_CENSORING.search(label)]
-    if unclear:
+
+    like_censoring = [label for label in competing if _LIKE_CENSORING.search(label)]
+    if like_censoring:
         yield (
-            f"{listing(unclear)} was read as a competing event, and not as "
+            f"{listing(like_censoring)} was read as a competing event, and not as "
             "censoring. If those people could still have the event, recode it as 0."
         )
+
     if not checked and CENSORED not in causes:
         yield (
             f"No row is censored: each of {listing(causes)} was read as a cause. If one of them "
@@ -528,7 +640,7 @@ def _doubts(causes: Collection[str], checked: Collection[str], wanted: str | Non
 
 
 def check_lone_cause(cause: str) -> None:
-    """Warn if the only cause, which a model of one kind of event takes as that, may be none."""
+    """Warn if the only cause, which is read as the event, sounds like censoring or missing."""
     if missing_marks([cause]) or _LIKE_CENSORING.search(cause):
         warn(
             f"The only cause in y is {cause!r}, which may mean censoring or a missing value. It "
@@ -566,13 +678,11 @@ def survival_target(
     >>> survival_target(time=[5, 12], event=[1, 0]).tolist()
     [(True, 5.0), (False, 12.0)]
     """
-    late = {} if entry is None else {"entry": entry}
-    data = timed_data(*columns_of(time=time, event=event, **late))
-    fields = [("event", np.bool_), *((name, np.float64) for name in ("time", *late))]
-    y = np.empty(len(data.time), dtype=fields)
-    for name, _ in fields:
-        y[name] = getattr(data, name)
-    return y
+    if entry is None:
+        data = timed_data(*columns_of(time=time, event=event))
+        return _structured(event=data.event, time=data.time)
+    data = timed_data(*columns_of(time=time, event=event, entry=entry))
+    return _structured(event=data.event, time=data.time, entry=np.asarray(data.entry))
 
 
 def interval_target(*, lower: ArrayLike, upper: ArrayLike) -> NDArray[np.void]:
@@ -601,8 +711,17 @@ def interval_target(*, lower: ArrayLike, upper: ArrayLike) -> NDArray[np.void]:
     [(0.0, 3.0), (3.0, 6.0), (5.0, 5.0), (12.0, inf)]
     """
     data = interval_data(*columns_of(lower=lower, upper=upper))
-    y = np.empty(len(data.time), dtype=[("lower", np.float64), ("upper", np.float64)])
-    y["lower"], y["upper"] = data.lower, np.where(data.event, data.time, np.inf)
+    upper_bounds = np.where(data.event, data.time, np.inf)
+    return _structured(lower=data.lower, upper=upper_bounds)
+
+
+def _structured(**fields: _Column) -> NDArray[np.void]:
+    """Join some columns of one length into a structured array, in the order given."""
+    dtype = [(name, column.dtype) for name, column in fields.items()]
+    n = len(next(iter(fields.values())))
+    y = np.empty(n, dtype=dtype)
+    for name, column in fields.items():
+        y[name] = column
     return y
 
 
@@ -635,9 +754,9 @@ def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
     # format 4 took it as a cause, and must go on doing so.
     codes = cause_codes(causes, any_spelling=False)
     fields = [("cause", codes.dtype), ("time", np.float64)]
-    dtype = np.dtype(fields)
-    if check_causes(distinct):  # so that fit does not say it again
-        dtype = np.dtype(fields, metadata={WARNED_CAUSES: distinct})
+    has_warned = check_causes(distinct)
+    # The dtype remembers a warning, so that fit does not give it again.
+    dtype = np.dtype(fields, metadata={WARNED_CAUSES: distinct}) if has_warned else np.dtype(fields)
     y = np.empty(len(times), dtype=dtype)
     y["cause"] = codes
     y["time"] = timed_data(times, None).time
@@ -648,6 +767,7 @@ def competing_target(*, time: ArrayLike, cause: ArrayLike) -> NDArray[np.void]:
 
 
 def read_levels(q: ArrayLike) -> Floats:
+    """Return the probabilities ``q`` at which quantiles are asked for."""
     levels = np.asarray(q, dtype=np.float64)
     if not np.all((levels > 0) & (levels < 1)):
         raise ValueError(f"q must lie strictly between 0 and 1; got {q!r}.")
@@ -655,7 +775,10 @@ def read_levels(q: ArrayLike) -> Floats:
 
 
 def read_given(given: ArrayLike, X: Any, n: int) -> Floats | None:
-    """Return a column of times for the ``n`` rows of ``X``, or None if they are no condition."""
+    """Return the time that each of the ``n`` rows of ``X`` is known to outlive, shape (n, 1).
+
+    If all are 0 the prediction is not conditional, and the result is None.
+    """
     check_row_order(X=X, given=given)
     times = read_times(given, "given")
     if times.shape not in ((), (n,)) or np.isinf(times).any():
@@ -664,6 +787,7 @@ def read_given(given: ArrayLike, X: Any, n: int) -> Floats | None:
 
 
 def read_times(times: ArrayLike, name: str = "times") -> Floats:
+    """Return non-negative times, of any shape, as floats. An error calls the argument ``name``."""
     values = np.asarray(times)
     if is_temporal(values.dtype) or not np.all(values.astype(np.float64) >= 0):
         raise ValueError(
