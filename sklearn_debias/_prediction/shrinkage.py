@@ -1,4 +1,19 @@
-"""A path of shrunken fits, from a ridge to a sparse prior, by expectation propagation."""
+"""A path of shrunken fits, from a ridge to a sparse prior, by expectation propagation.
+
+See "Calibration" in ``doc/theory.rst``, and Minka (2001). Here ``p`` counts the scaled columns,
+which may outnumber the rows, and ``K`` the classes of a multinomial model.
+
+prior
+    Each coefficient is Gaussian, with a variance of its own that follows a gamma law. The smaller
+    that law's ``shape``, the sparser the prior. A shape of infinity is a ridge.
+site
+    The Gaussian factor that stands in for one coefficient's prior.
+cavity
+    A coefficient's marginal posterior with its own site divided out. It is what the rows say of
+    that coefficient, given the sites of the others.
+sweep
+    One update of all the sites, and then one Newton step towards the posterior mode.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +21,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.special import gammainc
@@ -19,45 +34,94 @@ from .._likelihood.multinomial import ClassLikelihood
 from .._linalg import block_gram, inverse_root, lower_times, solve_linear, times_lower
 from .._typing import NONE, Floats, Indices
 
-_SWEEPS, _RIDGE_STEPS = 5, 3
+#: Each prior gets this many sweeps. It starts where the last prior ended, and is judged by its
+#: leave-one-out predictors, so it need not converge. Judged.
+SWEEPS = 5
+#: Each further ridge gets this many Newton steps, from the mode of its neighbour. Judged.
+RIDGE_NEWTON_STEPS = 3
+#: A further ridge must add this much to the leave-one-out log likelihood. With less it would only
+#: count its neighbour twice in the average. Judged.
+LEAST_RIDGE_GAIN = 0.1
+#: A sweep moves each site this share of the way to its update. All sites move at once, so whole
+#: steps could oscillate. Judged.
+SITE_DAMPING = 0.6
+#: A site's precision is at least this share of its cavity's or the prior's, whichever is less.
+#: Matching moments can give a negative one, and so an improper posterior. Judged.
+LEAST_SITE_PRECISION = 0.1
+#: The gamma law of the prior variances is put on these powers of this ratio, so that the prior is
+#: a finite mixture of Gaussians. They run from about 1/700 of the mean to 80 times it. Judged.
+MIXTURE_RATIO = 3.0
+MIXTURE_POWERS = range(-6, 5)
+#: In the dispersion of counts, the residual degrees of freedom are at least this share of the rows,
+#: since a wide fit can use them all. Judged.
+LEAST_RESIDUAL_SHARE = 0.02
+#: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.
+LEAST_ONE_MINUS_LEVERAGE = 0.01
+#: That step overshoots for a row that had the fit to itself. So in size a leave-one-out predictor
+#: passes the largest fitted one by at most so many of their root mean squares. Judged.
+LEFT_OUT_MARGIN = 3.0
+#: With several classes, its size is at most this factor times the largest fitted one, plus this
+#: margin. Judged.
+CLASS_LEFT_OUT_FACTOR = 2.0
+CLASS_LEFT_OUT_MARGIN = 1.0
 
 
 def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
-    """Yield a ridge of learnt strength, any better ridges, and the fit under each sparse prior."""
-    for shape in (np.inf, *SPARSE_SHAPES):
-        for sweep in range(_SWEEPS):
-            if sweep or shape < np.inf:
-                sites = sites.updated(shape, mode.coef, mode.cavity_precision)
+    """Yield a ridge of learnt strength, any better ridges, and the fit under each sparse prior.
+
+    The path starts from this ``mode`` and these ``sites``. Each fit starts from an earlier one.
+    """
+    # 1. The ridge. Its first sweep has no cavities yet, and so takes the sites as they are.
+    mode = mode.step(sites)
+    for _ in range(SWEEPS - 1):
+        sites = sites.updated(np.inf, mode.coef, mode.cavity_precision)
+        mode = mode.step(sites)
+    ridge = mode.finished()
+    yield ridge
+
+    # 2. The learnt strength is best only for a true model of independent rows, with signal in
+    # every direction. So try weaker ridges or, if they predict no better, stronger ones.
+    weaker = list(_better_ridges(mode, sites, ridge.log_likelihood, RIDGE_FACTOR))
+    if weaker:
+        yield from weaker
+    else:
+        yield from _better_ridges(mode, sites, ridge.log_likelihood, 1 / RIDGE_FACTOR)
+
+    # 3. Ever sparser priors. The first starts from the ridge of step 1.
+    for shape in SPARSE_SHAPES:
+        for _ in range(SWEEPS):
+            sites = sites.updated(shape, mode.coef, mode.cavity_precision)
             mode = mode.step(sites)
-        yield (fit := mode.finished())
-        if shape == np.inf:
-            weaker = list(_better_ridges(mode, sites, fit.value, RIDGE_FACTOR))
-            yield from weaker or _better_ridges(mode, sites, fit.value, 1 / RIDGE_FACTOR)
+        yield mode.finished()
 
 
-def _better_ridges(mode: Mode, sites: Sites, best: float, factor: float) -> Iterator[Shrunken]:
-    """Go on while the leave-one-out likelihood rises.
+def _better_ridges(mode: Mode, sites: Sites, to_beat: float, factor: float) -> Iterator[Shrunken]:
+    """Multiply the prior's variance by ``factor`` again and again, while the fits improve.
 
-    The learnt strength suits a true model of independent rows, and signal in every direction.
+    ``to_beat`` is the leave-one-out log likelihood of the ridge from which they start.
     """
     for _ in range(FURTHER_RIDGES):
         sites = sites.as_ridge(sites.variance * factor)
-        for _ in range(_RIDGE_STEPS):
+        for _ in range(RIDGE_NEWTON_STEPS):
             mode = mode.step(sites)
-        if not (fit := mode.finished()).value > best + 0.1:
+        fit = mode.finished()
+        is_better = fit.log_likelihood > to_beat + LEAST_RIDGE_GAIN
+        if not is_better:
             return
-        best = fit.value
+        to_beat = fit.log_likelihood
         yield fit
 
 
 class Mode(Protocol):
-    """An approach to the mode of a likelihood times Gaussian sites."""
+    """The state of Newton's method, on its way to the mode of a likelihood times the sites."""
 
     @property
-    def coef(self) -> Floats: ...
+    def coef(self) -> Floats:
+        """Return the coefficients that have a site, shape (p,), or (K * p,) class by class."""
 
     @property
-    def cavity_precision(self) -> Floats: ...
+    def cavity_precision(self) -> Floats:
+        """Return the precision of each coefficient's cavity, as of the last step."""
 
     def step(self, sites: Sites) -> Self:
         """Take one Newton step under these sites."""
@@ -66,75 +130,106 @@ class Mode(Protocol):
         """Return the fit, with its leave-one-out predictors."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Shrunken:
-    """One fit on the scaled columns."""
+    """One fit on the scaled columns. The second shapes are for several classes."""
 
-    coef: Floats
+    coef: Floats  # (p,) or (p, K)
     nuisance: Floats
-    fitted: Floats  # each row's predictor
-    left_out: Floats  # the same, as a fit without that row or its cluster gives it
-    variance: float  # of the true predictor about that, for a typical row
-    value: float  # the log likelihood at ``left_out``
+    fitted: Floats  # (n,) or (K, n): each row's predictor
+    left_out: Floats  # each row's predictor, from a fit without that row or its cluster
+    variance: float  # of the true predictor about ``left_out``, for a typical row
+    log_likelihood: float  # at ``left_out``
 
 
 # --- The columns, on the scale on which their coefficients share one prior
 
 
 def scale_columns(study: Study) -> ScaledColumns:
-    """Standardise the columns. A dummy's unit is between its standard deviation and one half.
+    """Standardise the columns that vary, and add a dummy for each factor's reference level.
 
-    The first would expect a rare level's effect to be huge, and the second would ignore it.
+    A model with neither an intercept nor a baseline cannot absorb a shift. Its columns are not
+    centred, their root mean squares stand in for standard deviations, and it gets no more dummies.
     """
-    design, X = study.design, study.X
-    varying, shares = design.varying, design.row_counts / design.row_counts.sum()
-    factors = [span for span in _factor_spans(study) if design.groups]
-    references = [1 - X[:, np.intersect1d(span, varying)].sum(axis=1) for span in factors]
-    values = X.take(varying, axis=1)
-    if references:
+    design = study.design
+    varying = design.varying
+    is_centred = design.groups > 0
+
+    factors = _factor_spans(study) if is_centred else []
+    values = study.X.take(varying, axis=1)  # a copy, which the later steps change in place
+    if factors:
+        references = [1 - study.X[:, np.intersect1d(span, varying)].sum(axis=1) for span in factors]
         values = np.column_stack([values, *references])
-    _tame(values, design.row_counts)
-    low, high = values.min(axis=0), values.max(axis=0)
+    _replace_wild_cells(values, design.row_counts)
+
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     is_dummy = ((values == low) | (values == high)).all(axis=0) & (high > low)
-    mean = shares @ values * bool(design.groups)
+
+    shares = design.row_counts / design.row_counts.sum()
+    mean = shares @ values if is_centred else np.zeros(values.shape[1])
     values -= mean
-    spread = np.sqrt(np.einsum("ij,ij,i->j", values, values, shares))
-    scale = np.where(is_dummy, np.sqrt(spread * (high - low) / 2), spread)
+    deviation = np.sqrt(np.einsum("ij,ij,i->j", values, values, shares))
+    # In units of its standard deviation, a rare level would be expected to have a huge effect. In
+    # units of half its range, it would be all but ignored. So take their geometric mean.
+    dummy_scale = np.sqrt(deviation * (high - low) / 2)
+    scale = np.where(is_dummy, dummy_scale, deviation)
     values /= scale
-    bounds = np.outer([-np.inf, np.inf], np.ones(X.shape[1]))
-    bounds[:, varying] = np.array([2 * low - high, 2 * high - low])[:, : len(varying)]
+
+    bounds = np.outer([-np.inf, np.inf], np.ones(study.X.shape[1]))
+    widened_range = np.array([2 * low - high, 2 * high - low])
+    bounds[:, varying] = widened_range[:, : len(varying)]
     return ScaledColumns(values, mean, scale, varying, factors, bounds)
 
 
 def _factor_spans(study: Study) -> list[range]:
-    """Return the dummies of each factor that has three levels or more among the rows."""
+    """Return the positions of the dummies of each factor that shows three levels or more.
+
+    The reference must be one of those levels. With two, its dummy would only mirror the other's.
+    """
+    if not study.coding.reference_of:
+        return []
     spans = []
-    for term in study.coding.terms if study.coding.reference_of else ():
-        if term.reference and len(shown := np.intersect1d(term.span, study.design.varying)) > 1:
-            dummies = study.X[:, shown]
-            if np.isin(dummies, (0, 1)).all() and set(dummies.sum(axis=1)) == {0, 1}:
-                spans.append(term.span)
+    for term in study.coding.terms:
+        if not term.reference:
+            continue
+        varying = np.intersect1d(term.span, study.design.varying)
+        if len(varying) < 2:
+            continue
+        dummies = study.X[:, varying]
+        # A row sums to 1 at any other level, and to 0 at the reference.
+        if np.isin(dummies, (0, 1)).all() and set(dummies.sum(axis=1)) == {0, 1}:
+            spans.append(term.span)
     return spans
 
 
-def _tame(values: Floats, row_counts: Floats) -> None:
-    """Set each wild cell, such as a code for missing, to its column's mean, in place."""
+def _replace_wild_cells(values: Floats, row_counts: Floats) -> None:
+    """Replace each column's farthest value by the mean of the rest, in place, if it is wild.
+
+    A wild value, such as a code for missing, lies over ``WILD_CELL`` of the other rows' standard
+    deviations from their mean. Left in, it would set the column's scale alone.
+    """
+    # Screen all columns at once, by the variance that is left without the one farthest cell.
     n = row_counts.sum()
-    gaps = values - row_counts @ values / n
-    variance = np.einsum("ij,ij,i->j", gaps, gaps, row_counts) / n
-    reach = np.maximum(gaps.max(axis=0, initial=0.0), -gaps.min(axis=0, initial=0.0))
-    others = variance - reach**2 / max(n - 1, 1)
-    for j in np.flatnonzero((reach**2 > WILD_CELL**2 * others) & (variance > 0)):
-        farthest = values[np.abs(gaps[:, j]).argmax(), j]
+    centred = values - row_counts @ values / n
+    variance = np.einsum("ij,ij,i->j", centred, centred, row_counts) / n
+    distance = np.maximum(centred.max(axis=0, initial=0.0), -centred.min(axis=0, initial=0.0))
+    variance_without = variance - distance**2 / max(n - 1, 1)
+    is_suspect = (distance**2 > WILD_CELL**2 * variance_without) & (variance > 0)
+
+    for j in np.flatnonzero(is_suspect):
+        farthest = values[np.abs(centred[:, j]).argmax(), j]
         # All cells of that value go together, whether they are one counted row or several rows.
         is_farthest = values[:, j] == farthest
-        rest, weights = values[~is_farthest, j], row_counts[~is_farthest]
+        rest = values[~is_farthest, j]
         if not len(rest):  # a constant column, whose variance is a rounding error
             continue
-        mean = np.average(rest, weights=weights)
-        spread = np.average((rest - mean) ** 2, weights=weights)
-        if np.ptp(rest) > 0 and (farthest - mean) ** 2 > WILD_CELL**2 * spread:
-            values[is_farthest, j] = mean
+        rest_counts = row_counts[~is_farthest]
+        rest_mean = np.average(rest, weights=rest_counts)
+        rest_variance = np.average((rest - rest_mean) ** 2, weights=rest_counts)
+        is_rare_dummy = np.ptp(rest) == 0
+        if not is_rare_dummy and (farthest - rest_mean) ** 2 > WILD_CELL**2 * rest_variance:
+            values[is_farthest, j] = rest_mean
 
 
 @dataclass(frozen=True)
@@ -144,462 +239,738 @@ class ScaledColumns:
     So no column and no level is special, and the order of neither matters.
     """
 
-    values: Floats  # (n, p), centred if the model has a level of its own
-    mean: Floats  # (p,)
+    values: Floats  # (n, p): each column less its ``mean``, over its ``scale``
+    mean: Floats  # (p,), and 0 in a model with neither an intercept nor a baseline
     scale: Floats  # (p,)
     varying: Indices  # the positions in ``coef_`` of the first columns
-    factors: list[range]  # those of the other dummies of each further column's factor
-    #: (2, width): new cells are held within these, the training range widened by itself.
+    factors: list[range]  # for each reference's dummy, the positions of its factor's other dummies
+    #: (2, columns of X): new cells are held within these, the training range widened by itself.
     bounds: Floats
 
-    def unscaled(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return ``coef`` and ``origin``, such that ``values @ weights`` is ``X @ coef - origin``.
+    def unscaled(self, scaled_coef: Floats) -> tuple[Floats, Floats]:
+        """Return ``gamma`` and ``origin``, with ``values @ scaled_coef == X @ gamma - origin``.
 
-        ``weights`` has the columns on axis 0.
+        ``scaled_coef`` has shape (p,), or (p, K) for several classes.
         """
-        slopes = (weights.T / self.scale).T
-        coef, origin = np.zeros((self.bounds.shape[1], *weights.shape[1:])), self.mean @ slopes
-        coef[self.varying] = slopes[: len(self.varying)]
-        for span, slope in zip(self.factors, slopes[len(self.varying) :], strict=True):
-            coef[np.intersect1d(span, self.varying)] -= slope
+        slopes = (scaled_coef.T / self.scale).T
+        origin = self.mean @ slopes
+        gamma = np.zeros((self.bounds.shape[1], *scaled_coef.shape[1:]))
+        gamma[self.varying] = slopes[: len(self.varying)]
+
+        # A reference's dummy is 1 less the sum of its factor's other dummies.
+        reference_slopes = slopes[len(self.varying) :]
+        for span, slope in zip(self.factors, reference_slopes, strict=True):
+            gamma[np.intersect1d(span, self.varying)] -= slope
             origin = origin - slope
-        return coef, origin
+        return gamma, origin
 
 
-# --- Normal-gamma priors, and the Gaussian *sites* that stand in for them (Minka, 2001)
+# --- Normal-gamma priors, and the Gaussian sites that stand in for them
 
 
-_DAMPING = 0.6
-#: A site keeps this share of its cavity's precision or the prior's, so that it stays proper.
-_LEAST_PRECISION = 0.1
+#: Added to the weight of each component of the prior, so that its log is finite.
+_LEAST_COMPONENT_WEIGHT = 1e-12
 
 
 def first_sites(columns: int, predictors: int = 1) -> Sites:
     """Return the ridge under which each predictor has a variance of about 1."""
-    even = np.ones(columns * predictors)
-    return Sites(columns * even, 0 * even, 1 / columns, columns)
+    size = columns * predictors
+    return Sites(
+        precision=np.full(size, float(columns)),
+        shift=np.zeros(size),
+        variance=1 / columns,
+        columns=columns,
+    )
 
 
 @dataclass(frozen=True)
 class Sites:
     """Each coefficient's log prior is taken as ``shift * coef - precision * coef**2 / 2``."""
 
-    precision: Floats
-    shift: Floats
-    variance: float  # the prior's own, which all coefficients share
-    columns: int  # that add up to one predictor
+    precision: Floats  # (p,), or (K * p,) class by class
+    shift: Floats  # the precision times the mean
+    variance: float  # of the true prior, which all coefficients share
+    columns: int  # p
 
     def log_density(self, coef: Floats) -> float:
+        """Return the log of the product of the sites, up to a constant."""
         return float((self.shift - self.precision * coef / 2) @ coef)
 
     def gradient(self, coef: Floats) -> Floats:
         return self.shift - self.precision * coef
 
     def as_ridge(self, variance: float) -> Sites:
-        even = np.ones(len(self.shift))
-        return replace(self, precision=even / variance, shift=0 * even, variance=variance)
+        """Return the sites of a Gaussian prior, which equal that prior."""
+        size = len(self.shift)
+        precision = np.ones(size) / variance
+        return replace(self, precision=precision, shift=np.zeros(size), variance=variance)
 
     def updated(self, shape: float, coef: Floats, cavity_precision: Floats) -> Sites:
-        """Match each site to the moments of its cavity times the true prior, and rescale that.
+        """Update every site by expectation propagation, and learn the prior's variance.
 
-        ``coef`` is the posterior mean under these sites. A ``shape`` of infinity is a ridge.
+        The *tilted* law of a coefficient is its cavity times the true prior of this ``shape``. The
+        new site is the one that, times the cavity, has the tilted law's mean and variance.
+        ``coef`` is the posterior mean under the present sites.
         """
-        relative, log_weight = _mixture(shape)
+        # Gaussians multiply by adding their precisions and their shifts.
         cavity_shift = coef * (cavity_precision + self.precision) - self.shift
-        prior = self.variance * relative
-        variances = prior / (1 + cavity_precision * prior)  # of each part of the mixture
-        means = cavity_shift * variances
-        evidence = (np.log(variances / prior) + cavity_shift * means) / 2
-        # A column's coefficients for several classes share one variance.
-        predictors = len(coef) // self.columns
-        log_share = log_weight + evidence.reshape(-1, predictors, self.columns).sum(axis=1)
-        share = np.exp(log_share - log_share.max(axis=0))
-        share = np.tile(share / share.sum(axis=0), predictors)
-        # MacKay's (1992) update, with one made-up coefficient of the first guess's size.
-        squares = np.sum(share * means**2 / relative) + 1 / self.columns
-        determined = np.sum(share * cavity_precision * variances) + 1
-        variance = min(float(squares / determined), MOST_PRIOR_SIGNAL / self.columns)
+        mixture = _mixture(shape)
+        tilted = self._tilted(mixture, cavity_precision, cavity_shift)
+        prior_variance = self._learnt_variance(mixture, tilted, cavity_precision)
         if shape == np.inf:
-            return self.as_ridge(variance)
-        mean = (share * means).sum(axis=0)
-        spread = (share * (variances + (means - mean) ** 2)).sum(axis=0)
-        least = _LEAST_PRECISION * np.minimum(cavity_precision, 1 / variance)
-        precision = np.maximum(1 / spread - cavity_precision, least)
+            return self.as_ridge(prior_variance)
+
+        mean = (tilted.weights * tilted.means).sum(axis=0)
+        variance = (tilted.weights * (tilted.variances + (tilted.means - mean) ** 2)).sum(axis=0)
+        least_precision = LEAST_SITE_PRECISION * np.minimum(cavity_precision, 1 / prior_variance)
+        precision = np.maximum(1 / variance - cavity_precision, least_precision)
         shift = mean * (precision + cavity_precision) - cavity_shift
         return replace(
             self,
-            precision=self.precision + _DAMPING * (precision - self.precision),
-            shift=self.shift + _DAMPING * (shift - self.shift),
-            variance=variance,
+            precision=self.precision + SITE_DAMPING * (precision - self.precision),
+            shift=self.shift + SITE_DAMPING * (shift - self.shift),
+            variance=prior_variance,
         )
+
+    def _tilted(self, mixture: Mixture, cavity_precision: Floats, cavity_shift: Floats) -> Tilted:
+        """Multiply each coefficient's cavity by each Gaussian component of the prior."""
+        prior_variances = self.variance * mixture.relative_variances
+        variances = prior_variances / (1 + cavity_precision * prior_variances)
+        means = cavity_shift * variances
+        # The log of each product's integral, but for a term that all components share.
+        log_evidence = (np.log(variances / prior_variances) + cavity_shift * means) / 2
+
+        # A column's coefficients for several classes share one variance, so their evidence adds.
+        predictors = len(cavity_shift) // self.columns
+        by_column = log_evidence.reshape(-1, predictors, self.columns).sum(axis=1)
+        log_weights = mixture.log_weights + by_column
+        weights = np.exp(log_weights - log_weights.max(axis=0))
+        weights /= weights.sum(axis=0)
+        return Tilted(np.tile(weights, predictors), means, variances)
+
+    def _learnt_variance(self, mixture: Mixture, tilted: Tilted, cavity_precision: Floats) -> float:
+        """Return MacKay's (1992) update of the prior's variance.
+
+        It is the sum of the squared posterior means, over the effective number of coefficients
+        that the rows determine. One made-up coefficient of the first guess's size, ``1 / p``,
+        keeps it from falling to 0.
+        """
+        squares = np.sum(tilted.weights * tilted.means**2 / mixture.relative_variances)
+        effective_df = np.sum(tilted.weights * cavity_precision * tilted.variances)
+        variance = float((squares + 1 / self.columns) / (effective_df + 1))
+        return min(variance, MOST_PRIOR_SIGNAL / self.columns)
+
+
+class Mixture(NamedTuple):
+    """A prior of variance 1, as a mixture of Gaussians of mean 0. Shapes are (components, 1)."""
+
+    relative_variances: Floats
+    log_weights: Floats
+
+
+class Tilted(NamedTuple):
+    """Each coefficient's tilted law, a Gaussian mixture. Shapes are (components, coefficients)."""
+
+    weights: Floats
+    means: Floats
+    variances: Floats
 
 
 @cache
-def _mixture(shape: float) -> tuple[Floats, Floats]:
-    """Cut a gamma law of mean 1 into variances that step by 3. Add their log weights, (m, 1)."""
+def _mixture(shape: float) -> Mixture:
+    """Put the gamma law of this ``shape`` and of mean 1 on a geometric grid of variances.
+
+    Each point takes the mass that is nearest to it on the log scale. The grid is then rescaled, so
+    that the mean is 1 again.
+    """
     if shape == np.inf:
-        return np.ones((1, 1)), np.zeros((1, 1))
-    steps = 3.0 ** np.arange(-6, 5)
-    edges = np.r_[0, np.sqrt(steps[1:] * steps[:-1]), np.inf]
-    weights = np.diff(gammainc(shape, shape * edges)) + 1e-12
-    return (steps / (weights @ steps))[:, None], np.log(weights)[:, None]
+        return Mixture(np.ones((1, 1)), np.zeros((1, 1)))
+    grid = MIXTURE_RATIO ** np.array(MIXTURE_POWERS)
+    edges = np.r_[0, np.sqrt(grid[1:] * grid[:-1]), np.inf]
+    weights = np.diff(gammainc(shape, shape * edges)) + _LEAST_COMPONENT_WEIGHT
+    relative_variances = grid / (weights @ grid)
+    return Mixture(relative_variances[:, None], np.log(weights)[:, None])
 
 
 # --- Newton's method for a shrunken fit with one predictor
 
 
-#: Log risks that share a risk set stay within this of each other, so that no sum underflows.
+#: Added to each row's working weight, by which the leave-one-out step divides.
+_LEAST_WEIGHT = 1e-10
+#: Added to each row's variance, so that its log is finite.
+_LEAST_VARIANCE = 1e-12
+#: The diagonal of the nuisance parameters' information grows by this share, and so is never 0.
+_JITTER = 1e-9
+#: A Newton step moves no row's predictor by more than this.
+_LONGEST_MOVE = 10.0
+#: The shares of a step that a line search tries in turn.
+_HALVINGS = 0.5 ** np.arange(20)
+#: A step that loses less than this share of the log posterior has lost it by rounding.
+_ROUNDING = 1e-9
+#: The log risks of a model of risk sets stay within this of each other, so that no sum underflows.
 _WIDEST_RISKS = 100.0
+#: The nuisance alone takes at most so many steps, and stops at this gain in log likelihood.
+_MAX_NUISANCE_STEPS = 50
+_NUISANCE_TOLERANCE = 1e-4
 
 
 def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[Floats, float]:
     """Maximise over the nuisance at a fixed ``eta``. Return it, and the log likelihood."""
-    rows = likelihood.at(eta + start @ likelihood.columns, start[likelihood.intercept :])
-    mode = RowMode(likelihood, np.zeros((len(eta), 0)), NONE, start, eta, rows)
-    for _ in range(50 * bool(len(start))):
-        before, mode = mode.rows.value, replace(mode, dispersion=1.0).step(Sites(NONE, NONE, 1, 0))
-        if mode.rows.value - before < 1e-4:
+    rows = _evaluate(likelihood, eta, start)
+    if not len(start):
+        return start, rows.value
+
+    # With no columns, a Newton step moves only the nuisance, and ``eta`` acts as an offset.
+    no_columns = np.zeros((len(eta), 0))
+    no_sites = Sites(precision=NONE, shift=NONE, variance=1.0, columns=0)
+    mode = RowMode(likelihood, no_columns, coef=NONE, nuisance=start, eta=eta, rows=rows)
+    for _ in range(_MAX_NUISANCE_STEPS):
+        before = mode.rows.value
+        mode = replace(mode, dispersion=1.0).step(no_sites)
+        if mode.rows.value - before < _NUISANCE_TOLERANCE:
             break
     return mode.nuisance, mode.rows.value
 
 
+def _evaluate(likelihood: Likelihood, eta: Floats, nuisance: Floats) -> Evaluated:
+    """Evaluate a likelihood at ``eta`` and the ``nuisance``: any intercept, and then any shape."""
+    z = eta + nuisance @ likelihood.columns
+    return likelihood.at(z, nuisance[likelihood.intercept :])
+
+
 @dataclass(frozen=True)
 class RowMode:
-    """The coefficients of some scaled columns, and the nuisance, after some Newton steps."""
+    """The ``Mode`` of a model with one predictor for each row.
+
+    It maximises the log likelihood over the ``dispersion``, plus the log density of the sites.
+    """
 
     likelihood: Likelihood
-    columns: Floats
-    coef: Floats
+    columns: Floats  # (n, p), scaled
+    coef: Floats  # (p,)
     nuisance: Floats
-    eta: Floats
-    rows: Evaluated
-    dispersion: float = 1.0  # by which the likelihood overstates the evidence
-    posterior: GaussianPosterior | None = None  # that of the last step
-    weight: Floats | None = None  # each row's part in it
+    eta: Floats  # (n,)
+    rows: Evaluated  # the likelihood at ``eta`` and the ``nuisance``
+    dispersion: float = 1.0  # by which the likelihood of counts overstates the evidence
+    posterior: GaussianPosterior | None = None  # from the start of the last step
+    weight: Floats | None = None  # (n,): each row's information in that posterior
 
     @classmethod
     def start(cls, likelihood: Likelihood, columns: Floats) -> Self:
-        nuisance, eta = likelihood.start(), np.zeros(len(columns))
-        rows = likelihood.at(nuisance @ likelihood.columns, nuisance[likelihood.intercept :])
+        """Return the state in which every coefficient is 0."""
+        nuisance = likelihood.start()
+        eta = np.zeros(len(columns))
+        rows = _evaluate(likelihood, eta, nuisance)
         mode = cls(likelihood, columns, np.zeros(columns.shape[1]), nuisance, eta, rows)
-        return replace(mode, dispersion=mode._dispersion(0.0))
+        return replace(mode, dispersion=mode._estimated_dispersion(effective_df=0.0))
 
     @property
     def cavity_precision(self) -> Floats:
         return self.posterior.cavity_precision if self.posterior else NONE
 
     def step(self, sites: Sites) -> Self:
-        likelihood, rows = self.likelihood, self.rows
-        omega = likelihood.outcome.omega / self.dispersion
-        weight = omega * (rows.weight + 1e-10)
-        centre = weight @ self.columns / weight.sum() * likelihood.intercept
-        centred = rows.centred_in_sets(self.columns) - centre
-        centred *= np.sqrt(weight)[:, None]
-        posterior = gaussian_posterior(centred, sites.precision)
-        del centred
+        omega = self.likelihood.outcome.omega / self.dispersion
+        weight = omega * (self.rows.weight + _LEAST_WEIGHT)
 
-        # The nuisance parameters have no prior, and are solved for by their Schur complement.
-        weighted, block = nuisance_information(likelihood, rows)
-        forces = np.vstack([omega * rows.score, weighted / self.dispersion])
-        pulls = (forces @ self.columns - np.outer(forces.sum(axis=1), centre)).T
-        pulls[:, 0] += sites.gradient(self.coef)
-        moves, score = posterior.solve(pulls), likelihood.columns @ forces[0]
-        score[likelihood.intercept :] += rows.shape_score / self.dispersion
-        schur = (block + 1e-9 * np.diag(np.diag(block) + 1e-9)) / self.dispersion
-        schur -= pulls[:, 1:].T @ moves[:, 1:]
-        nuisance = solve_linear(schur, score - pulls[:, 1:].T @ moves[:, 0])
-        coef = moves[:, 0] - moves[:, 1:] @ nuisance
-        nuisance[: likelihood.intercept] -= centre @ coef
+        # Columns that are centred in these weights are orthogonal to the intercept.
+        centre: Floats = np.zeros(self.columns.shape[1])
+        if self.likelihood.intercept:
+            centre = weight @ self.columns / weight.sum()
+        posterior = self._posterior(sites, weight, centre)
 
-        moved = self._climbed(sites, coef, nuisance)
-        cavity = posterior.cavity_precision
-        spent = float(np.sum(cavity / (cavity + sites.precision)))
-        return replace(
-            moved, posterior=posterior, weight=weight, dispersion=moved._dispersion(spent)
-        )
+        coef_step, nuisance_step = self._newton_step(sites, posterior, omega, centre)
+        moved = self._line_search(sites, coef_step, nuisance_step)
 
-    def _climbed(self, sites: Sites, coef: Floats, nuisance: Floats) -> Self:
-        """Halve a step until it gains."""
-        likelihood, eta = self.likelihood, self.columns @ coef
+        # Each coefficient counts by the share of its precision that comes from the rows.
+        cavity_precision = posterior.cavity_precision
+        effective_df = float(np.sum(cavity_precision / (cavity_precision + sites.precision)))
+        dispersion = moved._estimated_dispersion(effective_df)
+        return replace(moved, posterior=posterior, weight=weight, dispersion=dispersion)
+
+    def _posterior(self, sites: Sites, weight: Floats, centre: Floats) -> GaussianPosterior:
+        """Return the posterior under the quadratic expansion of the log likelihood.
+
+        Its precision is ``H = X.T @ diag(weight) @ X + diag(sites.precision)``. Each row of ``X``
+        is taken from the ``centre``, or from the mean of its risk sets or its matched set.
+        """
+        weighted_rows = self.rows.centred_in_sets(self.columns) - centre
+        weighted_rows *= np.sqrt(weight)[:, None]  # in place, since it is as large as X
+        return gaussian_posterior(weighted_rows, sites.precision)
+
+    def _newton_step(
+        self, sites: Sites, posterior: GaussianPosterior, omega: Floats, centre: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return Newton's step in the p coefficients, and that in the m nuisance parameters.
+
+        They solve::
+
+            [ H    C ] [ coef_step     ]   [ g ]
+            [ C.T  B ] [ nuisance_step ] = [ s ]
+
+        Here ``g`` and ``s`` are the gradients, ``H`` is the ``posterior`` precision, ``B`` is the
+        nuisance parameters' information, and ``C`` is the cross information. The nuisance has no
+        prior and so no place in ``H``. It is solved for by the Schur complement of ``H``.
+        """
+        likelihood = self.likelihood
+        row_scores = omega * self.rows.score
+        row_cross, information = nuisance_information(likelihood, self.rows)
+
+        # g and C stand side by side, shape (p, 1 + m), so that one pass over X and one solve serve
+        # for both. Centring the products spares a centred copy of X.
+        row_terms = np.vstack([row_scores, row_cross / self.dispersion])
+        right_sides = (row_terms @ self.columns - np.outer(row_terms.sum(axis=1), centre)).T
+        right_sides[:, 0] += sites.gradient(self.coef)
+        solutions = posterior.solve(right_sides)
+        cross = right_sides[:, 1:]
+        solved_gradient = solutions[:, 0]
+        solved_cross = solutions[:, 1:]
+
+        nuisance_score = likelihood.columns @ row_scores
+        nuisance_score[likelihood.intercept :] += self.rows.shape_score / self.dispersion
+        jitter = _JITTER * np.diag(np.diag(information) + _JITTER)
+        schur = (information + jitter) / self.dispersion - cross.T @ solved_cross
+        nuisance_step = solve_linear(schur, nuisance_score - cross.T @ solved_gradient)
+        coef_step = solved_gradient - solved_cross @ nuisance_step
+
+        if likelihood.intercept:  # undo the centring
+            nuisance_step[0] -= centre @ coef_step
+        return coef_step, nuisance_step
+
+    def _line_search(self, sites: Sites, coef_step: Floats, nuisance_step: Floats) -> Self:
+        """Halve a step until it does not lower the log posterior. Failing that, stay put."""
+        likelihood = self.likelihood
         before = self.rows.value / self.dispersion + sites.log_density(self.coef)
-        for length in min(1.0, 10 / (np.abs(eta).max() + 1e-300)) * 0.5 ** np.arange(20):
-            new = self.coef + length * coef, self.nuisance + length * nuisance
-            if not ((shape := new[1][likelihood.intercept :]) > 0).all():
+        eta_step = self.columns @ coef_step
+        longest = min(1.0, _LONGEST_MOVE / (np.abs(eta_step).max() + 1e-300))
+        for length in longest * _HALVINGS:
+            nuisance = self.nuisance + length * nuisance_step
+            shape = nuisance[likelihood.intercept :]
+            if not (shape > 0).all():
                 continue
-            if self.rows.pooling is not None and np.ptp(self.eta + length * eta) > _WIDEST_RISKS:
+            eta = self.eta + length * eta_step
+            if self.rows.pooling is not None and np.ptp(eta) > _WIDEST_RISKS:
                 continue
-            rows = likelihood.at(self.eta + length * eta + new[1] @ likelihood.columns, shape)
-            after = rows.value / self.dispersion + sites.log_density(new[0])
-            if after >= before - 1e-9 * (1 + abs(before)):
-                moved = {"coef": new[0], "nuisance": new[1], "eta": self.eta + length * eta}
-                return replace(self, **moved, rows=rows)
+            coef = self.coef + length * coef_step
+            rows = _evaluate(likelihood, eta, nuisance)
+            after = rows.value / self.dispersion + sites.log_density(coef)
+            if after >= before - _ROUNDING * (1 + abs(before)):
+                return replace(self, coef=coef, nuisance=nuisance, eta=eta, rows=rows)
         return self
 
-    def _dispersion(self, spent: float) -> float:
-        """Return the squared scores over the information that so many parameters leave of them."""
+    def _estimated_dispersion(self, effective_df: float) -> float:
+        """Return the overdispersion of counts, which is at least 1. Any other outcome has 1.
+
+        It is the mean squared residual over the mean count that is expected, and over the share of
+        the degrees of freedom that the intercept and ``effective_df`` coefficients leave.
+        """
         if not self.likelihood.is_count:
             return 1.0
-        outcome, rows = self.likelihood.outcome, self.rows
-        left = max(1 - (spent + self.likelihood.intercept) / outcome.size, 0.02)
-        return max(outcome.mean(rows.score**2) / (outcome.mean(rows.weight) * left), 1.0)
+        outcome = self.likelihood.outcome
+        model_df = effective_df + self.likelihood.intercept
+        residual_share = max(1 - model_df / outcome.size, LEAST_RESIDUAL_SHARE)
+        expected_square = outcome.mean(self.rows.weight) * residual_share
+        return max(outcome.mean(self.rows.score**2) / expected_square, 1.0)
 
     def finished(self) -> Shrunken:
+        """Return the fit, with the leave-one-out predictors that one Newton step gives.
+
+        For a row with the score ``psi``, the information ``w``, the leverage ``l`` in the intercept
+        or the baseline, and ``q = x @ inv(H) @ x``, that is::
+
+            left_out = eta - q * psi / (1 - l - q * w)
+
+        One repeat of a counted row is left out. A cluster or a tiny stratum is left out whole. The
+        nuisance and the baseline keep their values.
+        """
         assert self.posterior is not None
         assert self.weight is not None
-        likelihood, rows, weight = self.likelihood, self.rows, self.weight
-        outcome, sample = likelihood.outcome, likelihood.outcome.sample
-        # A row's leverage in the intercept or the baseline counts against it, but these stay put.
-        level = weight / weight.sum() * likelihood.intercept
-        if rows.pooling is not None:
-            level = sample.omega * rows.pooling.lost_diagonal() / (rows.weight + 1e-10)
-        leverage = self.posterior.leverage()
-        kept = np.maximum(1 - (leverage + level) / sample.repeats, 0.01)
-        variance, force = leverage / weight / kept, outcome.omega * rows.score / self.dispersion
-        left_out: Floats
-        if outcome.has_tiny_strata:  # whose rows are taken from their set's mean already
+        outcome = self.likelihood.outcome
+        sample = outcome.sample
+
+        # The two leverages are for all repeats of a row together.
+        coef_leverage = self.posterior.leverage()
+        intercept_leverage = self._intercept_leverage(self.weight)
+        leverage = (coef_leverage + intercept_leverage) / sample.repeats
+        one_minus_leverage = np.maximum(1 - leverage, LEAST_ONE_MINUS_LEVERAGE)
+        # q / (1 - l - q * w), which is also the posterior variance of the row's left-out predictor.
+        variance = coef_leverage / self.weight / one_minus_leverage
+
+        scores = outcome.omega * self.rows.score / self.dispersion
+        if outcome.has_tiny_strata:
+            # The rows are taken from their stratum's mean, and its baseline leaves with it.
             units = outcome.stratum if sample.cluster is None else sample.cluster
-            left_out = self.eta - self._pull(units, 0 * level, force)
-        elif sample.cluster is None:
-            left_out = self.eta - variance * force / sample.repeats
+            pull = self._pull_of_units(units, np.zeros_like(intercept_leverage), scores)
+        elif sample.cluster is not None:
+            pull = self._pull_of_units(sample.cluster, intercept_leverage, scores)
         else:
-            left_out = self.eta - self._pull(sample.cluster, level, force)
-        left_out = within_reach(left_out, self.eta, outcome.omega)
-        z, shape = (
-            left_out + self.nuisance @ likelihood.columns,
-            self.nuisance[likelihood.intercept :],
+            pull = variance * scores / sample.repeats
+        left_out = clip_left_out(self.eta - pull, self.eta, outcome.omega)
+
+        geometric_mean_variance = float(np.exp(outcome.mean(np.log(variance + _LEAST_VARIANCE))))
+        return Shrunken(
+            coef=self.coef,
+            nuisance=self.nuisance,
+            fitted=self.eta,
+            left_out=left_out,
+            variance=geometric_mean_variance,
+            log_likelihood=_evaluate(self.likelihood, left_out, self.nuisance).value,
         )
-        typical = float(np.exp(outcome.mean(np.log(variance + 1e-12))))
-        value = likelihood.at(z, shape).value
-        return Shrunken(self.coef, self.nuisance, self.eta, left_out, typical, value)
 
-    def _pull(self, units: Indices, level: Floats, force: Floats) -> Floats:
-        """Return how far each row's own unit has moved its predictor."""
+    def _intercept_leverage(self, weight: Floats) -> Floats:
+        """Return each row's leverage in the intercept or, if rows share risk sets, the baseline."""
+        if self.rows.pooling is not None:
+            lost_to_baseline = self.likelihood.outcome.omega * self.rows.pooling.overlap()
+            return lost_to_baseline / (self.rows.weight + _LEAST_WEIGHT)
+        if self.likelihood.intercept:
+            return weight / weight.sum()
+        return np.zeros_like(weight)
+
+    def _pull_of_units(self, units: Indices, intercept_leverage: Floats, scores: Floats) -> Floats:
+        """Return how far each row's cluster or stratum has moved that row's ``eta``, shape (n,)."""
         assert self.posterior is not None
-        root = np.sqrt(np.asarray(self.weight))
-        axes = np.column_stack([self.posterior.whitened_rows(), np.sqrt(level)])
-        return unit_pulls(units, axes, force / root, -1) / root
+        assert self.weight is not None
+        root_weight = np.sqrt(self.weight)
+        # The intercept is one more whitened column. It adds leverage, but is no part of ``eta``.
+        whitened = np.column_stack([self.posterior.whitened_rows(), np.sqrt(intercept_leverage)])
+        pull = unit_pulls(units, whitened, scores / root_weight, n_moving=whitened.shape[1] - 1)
+        return pull / root_weight
 
 
-def within_reach(left_out: Floats, eta: Floats, omega: Floats) -> Floats:
-    """Bound leave-one-out predictors. One step overshoots for a row that had the fit to itself."""
-    limit = np.abs(eta).max() + 3 * np.sqrt(np.average(eta**2, weights=omega))
+def clip_left_out(left_out: Floats, eta: Floats, omega: Floats) -> Floats:
+    """Hold leave-one-out predictors near the range of the fitted ones, ``eta``."""
+    root_mean_square = np.sqrt(np.average(eta**2, weights=omega))
+    limit = np.abs(eta).max() + LEFT_OUT_MARGIN * root_mean_square
     return np.clip(left_out, -limit, limit)
 
 
-def unit_pulls(units: Indices, axes: Floats, forces: Floats, moving: int) -> Floats:
-    """Return how far its own unit moves each whitened row, along the first ``moving`` axes."""
+def unit_pulls(units: Indices, whitened: Floats, residuals: Floats, n_moving: int) -> Floats:
+    """Return how far each row's unit has moved that row's weighted predictor, shape (n,).
+
+    Let ``A`` be a unit's rows of ``whitened``, and ``r`` its ``residuals``: the scores over the
+    roots of their information. The unit has moved the whitened parameters by
+    ``inv(I - A.T @ A) @ A.T @ r``, and its own rows by ``A`` times that. Only the first
+    ``n_moving`` parameters count in that last product.
+    """
     order = np.argsort(units, kind="stable")
-    runs, axes = Groups.of(units, order, len(order)), axes[order]
-    moves = moves_without(runs, axes.copy(), runs.sum(axes, forces[order]))[0]
-    return np.einsum("ij,ij->i", axes[:, :moving], runs.spread(moves[:, :moving]))[
-        np.argsort(order)
-    ]
+    groups = Groups.of(units, order, len(order))
+    whitened = whitened[order]
+    unit_scores = groups.sum(whitened, residuals[order])
+    moves = moves_without(groups, whitened.copy(), unit_scores)[0]  # which overwrites the copy
+    pulls = np.einsum("ij,ij->i", whitened[:, :n_moving], groups.spread(moves[:, :n_moving]))
+    return pulls[np.argsort(order)]
 
 
-# --- The same for three or more classes
+# --- Newton's method for a shrunken fit of three or more classes
 #
-# Each of the K classes has its own coefficients, which the prior identifies. A row enters as K
-# *pieces*: for each class, its predictor less the row's mean one, weighted by the class's chance.
+# Each of the K classes has its own coefficients, which the prior identifies. With the probabilities
+# ``P``, a row's information in its K predictors is ``diag(P) - outer(P, P) = L.T @ L``, where
+# ``L = diag(sqrt(P)) @ (I - P)`` holds its *loadings*. So the row acts as K Gaussian rows, its
+# *pieces*: for each class, that class's predictor less the mean under ``P``, with the weight ``P``.
 
 
-#: An intercept's prior is all but flat, and a piece weighs at least this much.
-_FLAT, _LEAST_CHANCE = 1e-3, 1e-6
+#: The precision of an intercept's prior. It is all but flat, and identifies the K intercepts.
+_INTERCEPT_PRECISION = 1e-3
+#: Added to the weight of each piece, by which the leave-one-out step divides.
+_LEAST_PROBABILITY = 1e-6
+#: The intercepts' information is singular, and an eigenvalue under this share of its greatest is 0.
+_RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class ClassMode:
-    """Every class's coefficients after some Newton steps. Any intercepts are the last column's."""
+    """The ``Mode`` of a multinomial model."""
 
     likelihood: ClassLikelihood
-    columns: Floats
+    columns: Floats  # the p scaled ones, and then any column of ones
     params: Floats  # (K, columns)
-    rows: Evaluated
-    posterior: GaussianPosterior | None = None  # that of the last step
-    root: Floats | None = None  # (n, K): the root of each piece's weight in it
+    rows: Evaluated  # the likelihood at ``params``, whose ``weight`` is the probabilities, (K, n)
+    posterior: GaussianPosterior | None = None  # from the start of the last step
+    root_weight: Floats | None = None  # (n, K): the root of each piece's weight in that posterior
 
     @classmethod
     def start(cls, likelihood: ClassLikelihood, columns: Floats) -> Self:
-        columns, first = np.hstack([columns, likelihood.columns.T]), likelihood.start()
-        params = np.zeros((len(first), columns.shape[1]))
-        params[:, columns.shape[1] - likelihood.intercept :] = first[:, None]
+        """Return the state in which every coefficient is 0."""
+        columns = np.hstack([columns, likelihood.columns.T])
+        intercepts = likelihood.start()
+        params = np.zeros((len(intercepts), columns.shape[1]))
+        if likelihood.intercept:
+            params[:, -1] = intercepts
         return cls(likelihood, columns, params, likelihood.at(params @ columns.T))
 
     @property
-    def _slopes(self) -> slice:
-        return slice(self.columns.shape[1] - self.likelihood.intercept)
+    def _p(self) -> int:
+        return self.columns.shape[1] - self.likelihood.intercept
 
     @property
     def coef(self) -> Floats:
-        return self.params[:, self._slopes].ravel()
+        return self.params[:, : self._p].ravel()
 
     @property
     def cavity_precision(self) -> Floats:
-        whole = self.posterior.cavity_precision if self.posterior else NONE
-        return whole.reshape(self.params.shape)[:, self._slopes].ravel()
+        with_intercepts = self.posterior.cavity_precision if self.posterior else NONE
+        return with_intercepts.reshape(self.params.shape)[:, : self._p].ravel()
 
     def step(self, sites: Sites) -> Self:
-        omega, chances, classes = (
-            self.likelihood.outcome.omega,
-            self.rows.weight.T,
-            len(self.params),
-        )
-        root = np.sqrt(omega[:, None] * (chances + _LEAST_CHANCE))
-        loadings = root[:, :, None] * (np.eye(classes) - chances[:, None])
-        precision, gradient = (
-            np.full(self.params.shape, _FLAT),
-            (self.rows.score * omega) @ self.columns,
-        )
-        precision[:, self._slopes] = sites.precision.reshape(classes, -1)
-        gradient[:, self._slopes] += sites.gradient(self.coef).reshape(classes, -1)
-        form = _ByColumns if len(self.columns) >= self.columns.shape[1] else _ByRows
-        posterior = form(self.columns, loadings, precision.ravel())
+        omega = self.likelihood.outcome.omega
+        classes = len(self.params)
+
+        probabilities = self.rows.weight.T
+        root_weight = np.sqrt(omega[:, None] * (probabilities + _LEAST_PROBABILITY))
+        loadings = root_weight[:, :, None] * (np.eye(classes) - probabilities[:, None])
+        precision = np.full(self.params.shape, _INTERCEPT_PRECISION)
+        precision[:, : self._p] = sites.precision.reshape(classes, -1)
+        posterior = class_posterior(self.columns, loadings, precision.ravel())
+
+        gradient = (self.rows.score * omega) @ self.columns
+        gradient[:, : self._p] += sites.gradient(self.coef).reshape(classes, -1)
         step = posterior.solve(gradient.reshape(-1, 1)).reshape(gradient.shape)
-        mode = replace(self, posterior=posterior, root=root)
+        moved = self._line_search(sites, step)
+        return replace(moved, posterior=posterior, root_weight=root_weight)
+
+    def _line_search(self, sites: Sites, step: Floats) -> Self:
+        """Halve a step until it does not lower the log posterior. Failing that, stay put."""
         before = self.rows.value + sites.log_density(self.coef)
-        for length in 0.5 ** np.arange(20):
+        for length in _HALVINGS:
             params = self.params + length * step
-            moved = replace(mode, params=params, rows=self.likelihood.at(params @ self.columns.T))
-            if moved.rows.value + sites.log_density(moved.coef) >= before - 1e-9 * abs(before):
+            moved = replace(self, params=params, rows=self.likelihood.at(params @ self.columns.T))
+            after = moved.rows.value + sites.log_density(moved.coef)
+            if after >= before - _ROUNDING * abs(before):
                 return moved
-        return mode
+        return self
 
     def finished(self) -> Shrunken:
+        """Return the fit, with the leave-one-out predictors that one Newton step gives.
+
+        A row's K pieces are left out together. Adding one number to all K predictors changes no
+        probability, so the coefficients and the predictors are centred over the classes.
+        """
+        sample = self.likelihood.outcome.sample
+        n = len(self.columns)
+        # The unit that is left out is a cluster or, if there are none, one repeat of a row.
+        units = np.arange(n) if sample.cluster is None else sample.cluster
+        copies = sample.repeats if sample.cluster is None else np.ones(n)
+        scores = self.rows.score * sample.omega / copies
+
+        pull = self._pull_of_units(units, copies, scores)
+        if self.likelihood.intercept:
+            # The intercepts keep their values. Without a row, its own class would be rarer, and so
+            # columns of pure noise would seem to predict worse than no columns.
+            pull -= self._pull_of_intercepts(units, scores)
+        pull = pull - pull.mean(axis=0)
+
+        coef = self.params[:, : self._p]
+        intercepts = self.params[:, self._p :].sum(axis=1)  # which is 0 if there are none
+        eta = coef @ self.columns[:, : self._p].T
+        eta = eta - eta.mean(axis=0)
+        limit = CLASS_LEFT_OUT_FACTOR * np.abs(eta).max() + CLASS_LEFT_OUT_MARGIN
+        left_out = np.clip(eta - pull, -limit, limit)
+        return Shrunken(
+            coef=(coef - coef.mean(axis=0)).T,
+            nuisance=intercepts,
+            fitted=eta,
+            left_out=left_out,
+            variance=0.0,  # which only the parametric models of times use
+            log_likelihood=self.likelihood.at(left_out + intercepts[:, None]).value,
+        )
+
+    def _pull_of_units(self, units: Indices, copies: Floats, scores: Floats) -> Floats:
+        """Return how far each row's unit has moved that row's predictors, shape (K, n).
+
+        ``scores``, shape (K, n), are for one of each row's ``copies``.
+        """
         assert self.posterior is not None
-        assert self.root is not None
-        sample, (n, classes) = self.likelihood.outcome.sample, self.root.shape
-        # Without clusters, one repeat of a row is left out.
-        copies = np.repeat(sample.repeats if sample.cluster is None else np.ones(n), classes)
-        units = np.repeat(np.arange(n) if sample.cluster is None else sample.cluster, classes)
-        axes, root = self.posterior.whitened_rows(), self.root.ravel() / np.sqrt(copies)
-        axes /= np.sqrt(copies)[:, None]
-        force = (self.rows.score * sample.omega).T.ravel() / copies
-        pull = (unit_pulls(units, axes, force / root, axes.shape[1]) / root).reshape(n, classes).T
-        if self.likelihood.intercept:  # which stay put, lest noise look worse than it is
-            chances, own = self.rows.weight, (self.rows.score * sample.omega)
-            whole = np.diag(chances @ sample.omega) - (chances * sample.omega) @ chances.T
-            totals = np.array(
-                [np.bincount(units[::classes], each) for each in own / copies[::classes]]
-            )
-            pull -= np.linalg.pinv(whole, rcond=1e-10, hermitian=True) @ totals[:, units[::classes]]
-        coef, level = self.params[:, self._slopes], self.params[:, self._slopes.stop :].sum(axis=1)
-        eta = coef @ self.columns[:, self._slopes].T
-        eta, pull = eta - eta.mean(axis=0), pull - pull.mean(axis=0)
-        reach = 2 * np.abs(eta).max() + 1
-        left_out = np.clip(eta - pull, -reach, reach)
-        value = self.likelihood.at(left_out + level[:, None]).value
-        return Shrunken((coef - coef.mean(axis=0)).T, level, eta, left_out, 0.0, value)
+        assert self.root_weight is not None
+        n, classes = self.root_weight.shape
+
+        # These arrays have an entry for each piece, row by row, and are for one copy of the row.
+        root_copies = np.sqrt(np.repeat(copies, classes))
+        root_weight = self.root_weight.ravel() / root_copies
+        whitened = self.posterior.whitened_rows()
+        whitened /= root_copies[:, None]
+        residuals = scores.T.ravel() / root_weight
+
+        pull = unit_pulls(np.repeat(units, classes), whitened, residuals, whitened.shape[1])
+        return (pull / root_weight).reshape(n, classes).T
+
+    def _pull_of_intercepts(self, units: Indices, scores: Floats) -> Floats:
+        """Return how far each row's unit would move the intercepts alone, shape (K, n)."""
+        omega = self.likelihood.outcome.omega
+        probabilities = self.rows.weight
+        information = np.diag(probabilities @ omega) - (probabilities * omega) @ probabilities.T
+        inverse = np.linalg.pinv(information, rcond=_RANK_TOLERANCE, hermitian=True)
+        unit_scores = np.array([np.bincount(units, of_class) for of_class in scores])
+        return inverse @ unit_scores[:, units]
+
+
+# --- The posterior of the coefficients, given Gaussian rows and a Gaussian site for each
+
+
+#: Rounding must not give the rows none of a coefficient's precision, or all of it. So their share
+#: stays this far from 0 and 1.
+_LEAST_SHARE = 1e-12
+
+
+def gaussian_posterior(rows: Floats, precision: Floats) -> GaussianPosterior:
+    """Return the posterior in its cheaper form. ``rows``, shape (n, p), may be overwritten."""
+    n, p = rows.shape
+    if n >= p:
+        return ByColumns(rows, precision)
+    return ByRows(rows, precision)
+
+
+def class_posterior(columns: Floats, loadings: Floats, precision: Floats) -> GaussianPosterior:
+    """Return the posterior of several classes' coefficients, in its cheaper form.
+
+    Its ``rows`` are the n * K pieces. That of row i and class a is the Kronecker product of
+    ``loadings[i, a]`` with ``columns[i]``. Neither form builds them, since they would take K**2
+    times the memory of the ``columns``.
+    """
+    n, p = columns.shape
+    if n >= p:
+        return ClassesByColumns(columns, loadings, precision)
+    return ClassesByRows(columns, loadings, precision)
 
 
 class GaussianPosterior(ABC):
-    """Its precision is ``rows.T @ rows + diag(precision)``."""
+    """A Gaussian whose precision is ``H = rows.T @ rows + diag(precision)``.
 
-    #: What the rows alone say of each coefficient, as a precision, given the others' priors.
+    The ``rows`` are already multiplied by the roots of their information.
+    """
+
+    #: ``1 / diag(inv(H)) - precision``: what the rows say of each coefficient.
     cavity_precision: Floats
 
     @abstractmethod
     def solve(self, gradients: Floats) -> Floats:
-        """Multiply the covariance by ``gradients``, shape (p, m)."""
+        """Return ``inv(H) @ gradients``, shape (p, m)."""
 
     @abstractmethod
     def whitened_rows(self) -> Floats:
-        """Return a matrix whose product with its transpose is the covariance of ``rows @ coef``."""
+        """Return an ``A`` for which ``A @ A.T`` is the hat matrix, ``rows @ inv(H) @ rows.T``."""
 
     def leverage(self) -> Floats:
-        """Return the variance of each entry of ``rows @ coef``, shape (n,)."""
+        """Return the diagonal of the hat matrix, shape (n,)."""
         whitened = self.whitened_rows()
         return np.einsum("ij,ij->i", whitened, whitened)
 
 
 class ByColumns(GaussianPosterior):
-    """It costs n p², by a factor of the precision."""
+    """The posterior by a Cholesky factor of ``H``, which costs n p².
+
+    A ``gram``, if it is given, takes the place of ``rows.T @ rows``, and is overwritten.
+    """
 
     def __init__(self, rows: Floats, precision: Floats, gram: Floats | None = None) -> None:
+        if gram is None:
+            gram = rows.T @ rows
+        gram += np.diag(precision)  # in place, since it may be large
         self._rows = rows
-        self.root = inverse_root((rows.T @ rows if gram is None else gram) + np.diag(precision))
-        variance = np.einsum("ij,ij->j", self.root, self.root)
-        self.cavity_precision = np.maximum(1 / variance - precision, 1e-12 * precision)
+        self._root = inverse_root(gram)
+        variance = np.einsum("ij,ij->j", self._root, self._root)
+        self.cavity_precision = np.maximum(1 / variance - precision, _LEAST_SHARE * precision)
 
     def solve(self, gradients: Floats) -> Floats:
-        return times_lower(lower_times(self.root, gradients).T, self.root).T
+        whitened_gradients = lower_times(self._root, gradients)
+        return times_lower(whitened_gradients.T, self._root).T
 
     def whitened_rows(self) -> Floats:
-        return lower_times(self.root, self._rows.T).T
-
-
-class _ByColumns(ByColumns):
-    """The posterior, for rows whose K pieces load on the K predictors by ``loadings``."""
-
-    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
-        gram = block_gram(columns, np.swapaxes(loadings, 1, 2) @ loadings)
-        super().__init__(columns, precision, gram)
-        self._loadings = loadings
-
-    def whitened_rows(self) -> Floats:
-        blocks = self.root.T.reshape(self._loadings.shape[1], -1, len(self.root))
-        each = np.swapaxes(self._rows @ blocks, 0, 1)
-        return (self._loadings @ each).reshape(-1, len(self.root))
-
-
-class _ByRows(GaussianPosterior):
-    """The same by Woodbury's identity, which never forms the pieces' columns."""
-
-    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
-        self._columns, self._loadings, (n, classes, _) = columns, loadings, loadings.shape
-        self._variances = 1 / precision.reshape(classes, -1)
-        gram, sides = (
-            np.eye(n * classes).reshape(n, classes, n, classes),
-            loadings.transpose(2, 0, 1),
-        )
-        for side, variances in zip(sides, self._variances, strict=True):
-            kernel = (columns * variances) @ columns.T
-            gram += side[:, :, None, None] * (kernel[:, :, None] * side)[:, None]
-        root = inverse_root(gram.reshape(n * classes, -1))
-        self._inverse, shares = root.T @ root, []
-        for side, variances in zip(sides, self._variances, strict=True):
-            form = np.einsum("ia,iajb,jb->ij", side, self._inverse.reshape(gram.shape), side)
-            shares.append(variances * np.einsum("ij,ij->j", columns, form @ columns))
-        share = np.ravel(shares).clip(1e-12, 1 - 1e-12)
-        self.cavity_precision = precision * share / (1 - share)
-
-    def solve(self, gradients: Floats) -> Floats:
-        scaled = self._variances * gradients.reshape(self._variances.shape)
-        pieces = np.einsum("iak,ik->ia", self._loadings, self._columns @ scaled.T)
-        back = np.einsum(
-            "iak,ia->ki", self._loadings, (self._inverse @ pieces.ravel()).reshape(pieces.shape)
-        )
-        return (scaled - self._variances * (back @ self._columns)).reshape(gradients.shape)
-
-    def whitened_rows(self) -> Floats:
-        left, axes = np.linalg.eigh(self._inverse)
-        return axes * np.sqrt(np.maximum(1 - left, 0.0))
-
-
-# --- The posterior of p coefficients, given n Gaussian rows and a Gaussian prior for each
-
-
-def gaussian_posterior(rows: Floats, precision: Floats) -> GaussianPosterior:
-    """Return the cheaper form. ``rows`` may be overwritten."""
-    return (ByColumns if len(rows) >= rows.shape[1] else ByRows)(rows, precision)
+        return lower_times(self._root, self._rows.T).T
 
 
 class ByRows(GaussianPosterior):
-    """It costs n² p, by Woodbury's identity. ``rows`` is overwritten."""
+    """The posterior by Woodbury's identity, which costs n² p. It overwrites ``rows``.
+
+    With the sites' standard deviations ``D``, ``Z = rows @ D`` and ``G = I + Z @ Z.T``::
+
+        inv(H) = D @ (I - Z.T @ inv(G) @ Z) @ D
+
+    and the hat matrix is ``I - inv(G)``.
+    """
 
     def __init__(self, rows: Floats, precision: Floats) -> None:
-        self._spread = 1 / np.sqrt(precision)[:, None]
-        rows *= self._spread.T
-        self._root = inverse_root(rows @ rows.T + np.eye(len(rows)))
-        self._explained = lower_times(self._root, rows)
-        share = np.einsum("ij,ij->j", self._explained, self._explained).clip(1e-12, 1 - 1e-12)
-        self.cavity_precision = precision * share / (1 - share)
+        self._site_deviations = 1 / np.sqrt(precision)[:, None]
+        rows *= self._site_deviations.T
+        self._root = inverse_root(rows @ rows.T + np.eye(len(rows)))  # of G
+        self._explained = lower_times(self._root, rows)  # whose gram is Z.T @ inv(G) @ Z
+        explained_share = np.einsum("ij,ij->j", self._explained, self._explained)
+        self.cavity_precision = _cavity_precision(precision, explained_share)
 
     def solve(self, gradients: Floats) -> Floats:
-        scaled = self._spread * gradients
-        return self._spread * (scaled - self._explained.T @ (self._explained @ scaled))
+        scaled = self._site_deviations * gradients
+        return self._site_deviations * (scaled - self._explained.T @ (self._explained @ scaled))
 
     def whitened_rows(self) -> Floats:
-        left, axes = np.linalg.eigh(self._root.T @ self._root)
-        return axes * np.sqrt(np.maximum(1 - left, 0.0))
+        return _root_of_hat(self._root.T @ self._root)
 
     def leverage(self) -> Floats:
         return np.maximum(1 - np.einsum("ij,ij->j", self._root, self._root), 0.0)
+
+
+class ClassesByColumns(ByColumns):
+    """``ByColumns`` for the pieces of several classes. ``loadings`` has shape (n, K, K)."""
+
+    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
+        row_information = np.swapaxes(loadings, 1, 2) @ loadings
+        super().__init__(columns, precision, block_gram(columns, row_information))
+        self._loadings = loadings
+
+    def whitened_rows(self) -> Floats:
+        classes = self._loadings.shape[1]
+        size = len(self._root)
+        root_by_class = self._root.T.reshape(classes, -1, size)
+        whitened_predictors = np.swapaxes(self._rows @ root_by_class, 0, 1)  # (n, K, size)
+        return (self._loadings @ whitened_predictors).reshape(-1, size)
+
+
+class ClassesByRows(GaussianPosterior):
+    """``ByRows`` for the pieces of several classes, so that ``G`` has n * K rows.
+
+    In the subscripts, i and j are rows, a and b their pieces, and k the class of a coefficient.
+    """
+
+    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
+        n, classes, _ = loadings.shape
+        self._columns = columns
+        self._loadings = loadings
+        self._site_variances = 1 / precision.reshape(classes, -1)
+        loadings_by_class = loadings.transpose(2, 0, 1)
+
+        # G[i, a, j, b] is the identity plus the prior covariance of two pieces.
+        gram = np.eye(n * classes).reshape(n, classes, n, classes)
+        for loading, variances in zip(loadings_by_class, self._site_variances, strict=True):
+            kernel = (columns * variances) @ columns.T  # the covariance of this class's predictors
+            gram += loading[:, :, None, None] * (kernel[:, :, None] * loading)[:, None]
+        root = inverse_root(gram.reshape(n * classes, -1))
+        self._inverse = root.T @ root
+
+        # The diagonal of Z.T @ inv(G) @ Z, for one class's coefficients at a time.
+        inverse_by_piece = self._inverse.reshape(gram.shape)
+        explained_shares = []
+        for loading, variances in zip(loadings_by_class, self._site_variances, strict=True):
+            by_row = np.einsum("ia,iajb,jb->ij", loading, inverse_by_piece, loading)
+            explained_shares.append(variances * np.einsum("ij,ij->j", columns, by_row @ columns))
+        self.cavity_precision = _cavity_precision(precision, np.ravel(explained_shares))
+
+    def solve(self, gradients: Floats) -> Floats:
+        """Return ``inv(H) @ gradients``, for a single column of ``gradients``."""
+        scaled = self._site_variances * gradients.reshape(self._site_variances.shape)
+        on_pieces = np.einsum("iak,ik->ia", self._loadings, self._columns @ scaled.T)
+        solved = (self._inverse @ on_pieces.ravel()).reshape(on_pieces.shape)
+        on_predictors = np.einsum("iak,ia->ki", self._loadings, solved)
+        explained = self._site_variances * (on_predictors @ self._columns)
+        return (scaled - explained).reshape(gradients.shape)
+
+    def whitened_rows(self) -> Floats:
+        return _root_of_hat(self._inverse)
+
+
+def _cavity_precision(site_precision: Floats, explained_share: Floats) -> Floats:
+    """Return the cavities' precisions, given the share of each site's variance that rows remove."""
+    share = explained_share.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+    return site_precision * share / (1 - share)
+
+
+def _root_of_hat(residual_maker: Floats) -> Floats:
+    """Return an ``A`` for which ``A @ A.T`` is the hat matrix, ``I - residual_maker``."""
+    eigenvalues, eigenvectors = np.linalg.eigh(residual_maker)
+    return eigenvectors * np.sqrt(np.maximum(1 - eigenvalues, 0.0))
