@@ -39,18 +39,19 @@ class FitResult:
     model: Model
     settings: Settings
     reading: Reading
-    corrected: Estimates | None  # unless the columns were too many
+    corrected: Estimates | None  # None if the fit only predicts
     figures: Figures
     mean: Floats  # of each coded column, or 0 without an intercept
-    jeffreys_indices: tuple[int, ...]  # among the kept columns, of those penalised in the raw fit
-    account: Account | None  # if that is known
-    aliases: Floats | None  # as from ``Study.aliases``, if they are known
-    is_weighted: bool | None  # whether the rows' weights differed, if that is known
+    jeffreys_indices: tuple[int, ...]  # the places of the columns penalised in the raw fit
+    # The next three are None in a fit from formats 1 to 3, which did not keep them.
+    account: Account | None
+    aliases: Floats | None  # as from ``Study.aliases``; None too if the fit only predicts
+    is_weighted: bool | None  # whether the rows' weights differed
     classes: NDArray[Any] | None = None
-    times: Floats | None = None  # the distinct ones
+    times: Floats | None = None  # the distinct training times
     baseline: FreeBaseline | None = None
     calibrated: Calibrated | None = None
-    level: float = 0.0  # which new rows add to their predictor, if no intercept is reported
+    level: float = 0.0  # what new rows add to their predictor, if no intercept is reported
 
     @property
     def coding(self) -> Coding:
@@ -58,7 +59,7 @@ class FitResult:
 
     @property
     def estimates(self) -> Estimates:
-        """Return the corrected estimates, or say why there are none."""
+        """Return the corrected estimates, or raise ``ValueError`` if the fit only predicts."""
         return self.require_estimates()
 
     def require_estimates(self) -> Estimates:
@@ -69,9 +70,10 @@ class FitResult:
     @property
     def refusal(self) -> str:
         """Say why a fit that only predicts has no estimates."""
+        cause = self.account.cause if self.account else None
         return (
             "This fit only predicts: it has no coef_, intervals or tests, since none would be "
-            f"honest. {self.account and self.account.cause} Its predictor is calibrated_coef_."
+            f"honest. {cause} Its predictor is calibrated_coef_."
         )
 
     @property
@@ -93,14 +95,22 @@ class FitResult:
     @property
     def dispersion(self) -> float:
         """Return ``v**2 / tau``, by which the information understates the noise."""
-        return self.figures.v**2 / self.figures.tau if 0 < self.figures.tau < float("inf") else 1.0
+        tau = self.figures.tau
+        if 0 < tau < np.inf:
+            return self.figures.v**2 / tau
+        return 1.0  # as in a fit that has no columns, is saturated, or only predicts
 
     def renamed(self, columns: list[str]) -> FitResult:
         """Return the result with these names for the columns of ``X``."""
-        return replace(self, reading=replace(self.reading, coding=self.coding.renamed(columns)))
+        reading = replace(self.reading, coding=self.coding.renamed(columns))
+        return replace(self, reading=reading)
 
     def natural(self, *, calibrated: bool = True) -> Parameters:
-        """Return the natural parameters from which the predictions follow."""
+        """Return the natural parameters from which the predictions follow.
+
+        They are the calibrated ones, if the fit has those and they are asked for. Otherwise they
+        are the corrected ones.
+        """
         if calibrated and self.calibrated:
             return self.calibrated.natural
         return self.model.scale.natural(self.estimates.values)
@@ -144,26 +154,38 @@ class FitResult:
         self, level: float, names: Sequence[str] | None, exponentiate: bool, details: bool = False
     ) -> pd.DataFrame:
         """Return the summary, with these names for the columns or the coefficients."""
-        estimates, labels = self.estimates, self.coding.labels(names)
-        rows = [labels[j] for j in estimates.columns] if len(estimates.hidden) else labels
-        table = summary_table(estimates, self.model.summary_index(self, rows), level)
-        table = table.assign(**limit_details(estimates)) if details else table
+        estimates = self.estimates
+        labels = self.coding.labels(names)
+        if len(estimates.hidden):
+            labels = [labels[j] for j in estimates.columns]
+        table = summary_table(estimates, self.model.summary_index(self, labels), level)
+        if details:
+            table = table.assign(**limit_details(estimates))
         table.columns.name = self.model.title(self)
         table.attrs.update(level=level, ratio=self.model.ratio, references=self._references(names))
         return exponentiated(table) if exponentiate else table
 
     def _references(self, names: Sequence[str] | None) -> str:
-        """Map each dummy's row to its factor and reference, in text that pandas copies fast."""
-        coding, labels = self.coding, self.coding.labels(names)
+        """Map the label of each factor's dummy to the factor's name and its reference level.
+
+        The map is JSON, since pandas copies ``attrs`` deeply at each operation, and text is quick.
+        """
+        coding = self.coding
+        labels = coding.labels(names)
         if names is not None and len(names) == len(coding.columns):
             coding = coding.renamed([str(name) for name in names])
-        factors = {
-            labels[j]: (term.name, term.reference[len(term.name) + 1 : -1])
-            for term in (coding.terms if coding.reference_of else ())
-            for j in term.span
-            if term.reference and labels[j] == coding.names[j] != term.name
-        }
-        return json.dumps(factors)
+
+        references = {}
+        factors = coding.terms if coding.reference_of else ()
+        for term in factors:
+            if not term.reference:
+                continue
+            reference_level = term.reference[len(term.name) + 1 : -1]  # out of "factor[level]"
+            for j in term.span:
+                # A label that the user gave to the coefficient itself need not name a level.
+                if labels[j] == coding.names[j] and labels[j] != term.name:
+                    references[labels[j]] = (term.name, reference_level)
+        return json.dumps(references)
 
 
 @dataclass(frozen=True)
@@ -201,8 +223,8 @@ class Account:
     """What else a reader must be told of how a fit was made."""
 
     version: str  # of the package
-    cause: str  # as in ``Attempt``
-    models_censoring: bool  # as following the risk
+    cause: str  # why maximum likelihood would not do, or why the fit only predicts; or empty
+    models_censoring: bool  # whether the correction let censoring depend on the risk
     is_recurrent: bool  # whether some people have several events
     is_robust: bool  # whether the errors are wholly the sandwich's
     is_grouped: bool  # whether some row stands for several
@@ -217,57 +239,67 @@ class FreeBaseline:
     """The baseline hazard of a semiparametric model."""
 
     steps: Baseline
-    error: BaselineError | None  # unless the columns were too many
+    error: BaselineError | None  # None if the fit only predicts
     strata: Indices  # the levels that make up each stratum
-    ends: Floats  # of follow-up in each
+    ends: Floats  # of follow-up in each stratum
 
 
-# --- A paragraph on it, for the methods section of a paper
+# --- A paragraph on a fit, for the methods section of a paper
 
 
 #: Standard errors this close to the textbook's round to the same two digits.
 _SAME_ERRORS = 0.005
 
 _PAPER = "Massa, Jonker and Coolen (2022, arXiv:2204.05827)"
-_EXTENDED = f"the replica-symmetric equations of {_PAPER}"
+_EQUATIONS = f"the replica-symmetric equations of {_PAPER}"
 _METHODS = {
-    "exact": f"the exact solution of {_EXTENDED}",
-    "equations": f"{_EXTENDED}, solved over the rows of the study",
-    "count identity": f"{_EXTENDED}, in the form that Stein and Chen's identity gives for counts",
-    "sets": f"{_EXTENDED}, solved over the sets of rows that are compared",
+    "exact": f"the exact solution of {_EQUATIONS}",
+    "equations": f"{_EQUATIONS}, solved over the rows of the study",
+    "count identity": f"{_EQUATIONS}, in the form that Stein and Chen's identity gives for counts",
+    "sets": f"{_EQUATIONS}, solved over the sets of rows that are compared",
 }
 
 
 def describe(fit_result: FitResult) -> str:
     """Say what was fitted to what, how it was corrected, how its limits were made, and by what."""
-    if (account := fit_result.account) is None:
+    account = fit_result.account
+    if account is None:
         raise ValueError(
             "This estimator was saved by an earlier release, which did not record its method. "
             "Refit it."
         )
-    parts = [_data(fit_result, account)]
+    sentences = list(_data_sentences(fit_result, account))
     if fit_result.corrected:
-        parts += [
-            _meaning(fit_result, account),
-            _estimation(fit_result, account),
-            _limits(fit_result, account),
-            _beside_textbook(fit_result, account),
-        ]
-    parts.append(_prediction(fit_result))
-    closing = f"The software was the Python package sklearn_debias, version {account.version}."
-    return " ".join([*(sentence for part in parts for sentence in part), closing])
+        sentences += _meaning_sentences(fit_result, account)
+        sentences += _estimation_sentences(fit_result, account)
+        sentences += _limit_sentences(fit_result, account)
+        sentences += _textbook_sentences(fit_result, account)
+    sentences += _prediction_sentences(fit_result)
+    sentences.append(
+        f"The software was the Python package sklearn_debias, version {account.version}."
+    )
+    return " ".join(sentences)
 
 
-def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
-    model, figures, estimates = fit_result.model, fit_result.figures, fit_result.corrected
-    count = figures.rank if estimates else len(fit_result.mean) - len(fit_result.coding.hidden)
+def _data_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Say which model was fitted to which rows, and which columns were dropped."""
+    model = fit_result.model
+    figures = fit_result.figures
+    estimates = fit_result.corrected
+
+    # A fit that only predicts drops no column as aliased, so its rank would count too few.
+    n_columns = len(fit_result.mean) - len(fit_result.coding.hidden)
+    n_coefficients = figures.rank if estimates else n_columns
     besides = model.intercept_words if model.intercept else ""
-    if fit_result.natural().coef.ndim > 1:
+    is_multinomial = fit_result.natural().coef.ndim > 1
+    if is_multinomial:
         besides += " for each class but the first"
+    coefficients = counted(n_coefficients, "coefficient")
     yield (
-        f"We fitted a {model.long_name} model with {counted(count, 'coefficient')}{besides} "
+        f"We fitted a {model.long_name} model with {coefficients}{besides} "
         f"to {counted(figures.n_samples, 'row')}{model.outcome_words(fit_result, account)}."
     )
+
     if figures.n_clusters:
         yield f"The rows were in {counted(figures.n_clusters, 'cluster')}."
     if fit_result.is_weighted and fit_result.reading.weight_type == "sampling":
@@ -276,8 +308,8 @@ def _data(fit_result: FitResult, account: Account) -> Iterator[str]:
         yield "Each row was counted as often as its frequency weight."
     yield from account.remarks
     yield from model.setting_sentences(fit_result)
-    if estimates and len(dropped := estimates.dropped):
-        names = _joined([fit_result.coding.names[j] for j in dropped])
+    if estimates and len(estimates.dropped):
+        names = _joined([fit_result.coding.names[j] for j in estimates.dropped])
         yield f"We dropped {names}, which added nothing to the rest of the model."
 
 
@@ -285,10 +317,11 @@ def _joined(words: Sequence[str]) -> str:
     """List some names as a sentence does. Of many, list the first few and count the rest."""
     if len(words) > MOST_LISTED:
         return first_few(words)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    all_but_last = ", ".join(words[:-1])
+    return " and ".join(part for part in (all_but_last, words[-1]) if part)
 
 
-def _meaning(fit_result: FitResult, account: Account) -> Iterator[str]:
+def _meaning_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
     """Say what a coefficient measures."""
     if not fit_result.figures.rank:
         return
@@ -308,11 +341,14 @@ def _meaning(fit_result: FitResult, account: Account) -> Iterator[str]:
         )
 
 
-def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
-    figures, model = fit_result.figures, fit_result.model
+def _estimation_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Say which penalty the fit had and why, and by which method it was corrected."""
+    figures = fit_result.figures
+    model = fit_result.model
     if account.cause:
         yield account.cause
-    if figures.alpha and not (figures.method == "firth" and model.jeffreys_suffices):
+    has_only_firths_penalty = figures.method == "firth" and model.jeffreys_suffices
+    if figures.alpha and not has_only_firths_penalty:
         yield f"The linear predictor had a ridge penalty, with alpha = {figures.alpha:.3g}."
     yield from account.estimation
     if not figures.converged:
@@ -324,70 +360,83 @@ def _estimation(fit_result: FitResult, account: Account) -> Iterator[str]:
         if fit_result.estimates.textbook is not None and round(figures.k, 3) > 1:
             yield f"Maximum likelihood's estimates were on average {figures.k:.3f} times as large."
     else:
-        yield from _correction(fit_result, account)
+        yield from _correction_sentences(fit_result, account)
 
 
-def _correction(fit_result: FitResult, account: Account) -> Iterator[str]:
-    figures, estimates = fit_result.figures, fit_result.estimates
-    raw = "maximum likelihood"
-    if estimates.textbook is None:
-        has_rare_classes = isinstance(estimates, ClassEstimates) and estimates.rare_classes
-        raw = "other classes'" if has_rare_classes else "penalised"
+def _correction_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Say how the factor ``k`` was found, how large it was, and which terms it did not serve."""
+    figures = fit_result.figures
+    estimates = fit_result.estimates
+    if estimates.textbook is not None:
+        raw_fit = "maximum likelihood"
+    elif fit_result.has_rare_classes:
+        raw_fit = "other classes'"
+    else:
+        raw_fit = "penalised"
     yield (
-        f"The {raw} estimates and their errors were corrected for overfitting by "
+        f"The {raw_fit} estimates and their errors were corrected for overfitting by "
         f"{_METHODS[str(figures.method)]}."
     )
+
+    is_multinomial = estimates.values.coef.ndim > 1
     if round(figures.k, 3) == 1:
         yield "This changed the common scale of the coefficients by under 0.1%."
+    elif is_multinomial:
+        yield f"This divided the coefficients by {figures.k:.3f} on average."
     else:
-        average = " on average" * (estimates.values.coef.ndim > 1)
-        yield f"This divided the coefficients by {figures.k:.3f}{average}."
+        yield f"This divided the coefficients by {figures.k:.3f}."
     if account.is_recurrent:
         yield "That factor allows for recurrent events."
     if account.models_censoring:
         yield "The correction allowed censoring to depend on the risk."
     if len(estimates.focus):
-        terms = _terms(fit_result, estimates.focus)
+        terms = _term_names(fit_result, estimates.focus)
         yield f"For {terms} we used instead {fit_result.model.firth_words}."
 
 
-def _terms(fit_result: FitResult, columns: Indices) -> str:
+def _term_names(fit_result: FitResult, columns: Indices) -> str:
     """Name the terms that hold these positions in ``coef_``."""
     chosen = set(columns.tolist())
     return _joined([term.name for term in fit_result.coding.terms if chosen & set(term.span)])
 
 
-def _limits(fit_result: FitResult, account: Account) -> Iterator[str]:
+def _limit_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
+    """Say which tests are Wald's and which a profile's, and which errors and law they use."""
     estimates = fit_result.estimates
     if not len(estimates.profiles):
         yield "Tests and confidence limits are Wald's."
     elif len(estimates.focus) == fit_result.figures.rank:
         yield "The coefficients' tests and confidence limits come from the profile likelihood."
     else:
+        terms = _term_names(fit_result, estimates.focus)
         yield (
-            f"Tests and confidence limits come from the profile likelihood for "
-            f"{_terms(fit_result, estimates.focus)}, and are Wald's for the other coefficients."
+            f"Tests and confidence limits come from the profile likelihood for {terms}, and are "
+            "Wald's for the other coefficients."
         )
-    if estimates.degrees and (is_kept := ~np.isnan(estimates.variance)).any():
-        span = _span(estimates.row_degrees[is_kept], 0)
-        use = "They use"
-        if not account.is_robust:
-            use = "The counts seemed overdispersed, so they blend Poisson's errors with"
+
+    is_kept = ~np.isnan(estimates.variance)
+    if estimates.degrees and is_kept.any():
+        degrees = _range_words(estimates.row_degrees[is_kept], digits=0)
+        if account.is_robust:
+            opening = "They use"
+        else:
+            opening = "The counts seemed overdispersed, so they blend Poisson's errors with"
         yield (
-            f"{use} sandwich errors with a small-sample correction, and Student's t with "
-            f"Satterthwaite's degrees of freedom ({span})."
+            f"{opening} sandwich errors with a small-sample correction, and Student's t with "
+            f"Satterthwaite's degrees of freedom ({degrees})."
         )
     if np.isfinite(estimates.scale_degrees):
-        yield _shared_scale(estimates)
+        yield _shared_scale_sentence(estimates)
 
 
-def _span(values: Floats, digits: int) -> str:
+def _range_words(values: Floats, digits: int) -> str:
     """Give the least and the greatest of some values, or one number if they round alike."""
-    least, greatest = f"{values.min():.{digits}f}", f"{values.max():.{digits}f}"
+    least = f"{values.min():.{digits}f}"
+    greatest = f"{values.max():.{digits}f}"
     return least if least == greatest else f"{least} to {greatest}"
 
 
-def _shared_scale(estimates: Estimates) -> str:
+def _shared_scale_sentence(estimates: Estimates) -> str:
     """Say how the tests allow for the estimate of the scale that all errors share."""
     degrees = f"{estimates.scale_degrees:.0f} degrees of freedom"
     if estimates.degrees:
@@ -398,25 +447,29 @@ def _shared_scale(estimates: Estimates) -> str:
     )
 
 
-def _beside_textbook(fit_result: FitResult, account: Account) -> Iterator[str]:
+def _textbook_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
     """Compare the coefficients' standard errors with those of ``summary(raw=True)``, if any."""
-    estimates, figures = fit_result.estimates, fit_result.figures
+    estimates = fit_result.estimates
+    figures = fit_result.figures
     if estimates.textbook is None or not figures.converged or not figures.rank:
         return
-    rows = estimates.every_row_of(np.setdiff1d(estimates.columns, estimates.dropped))
+    kept = np.setdiff1d(estimates.columns, estimates.dropped)
+    rows = estimates.every_row_of(kept)
     ratios = np.sqrt(estimates.variance[rows] / estimates.uncorrected().variance[rows])
     if np.abs(ratios - 1).max() < _SAME_ERRORS:
         return
     textbook = "the usual sandwich errors" if account.is_robust else "the textbook's errors"
     yield (
-        f"The coefficients' standard errors were {_span(ratios, 2)} times {textbook} of the "
-        "uncorrected fit."
+        f"The coefficients' standard errors were {_range_words(ratios, digits=2)} times {textbook} "
+        "of the uncorrected fit."
     )
 
 
-def _prediction(fit_result: FitResult) -> Iterator[str]:
+def _prediction_sentences(fit_result: FitResult) -> Iterator[str]:
+    """Say whether the fit only predicts, and how any calibrated predictions were made."""
     if fit_result.corrected is None:
         yield "No inference on so many columns was possible, so we fitted only to predict."
+    # A saturated fit has no bounds: it is not shrunk, and predicts from its corrected estimates.
     if fit_result.calibrated and fit_result.calibrated.bounds is not None:
         yield (
             "Predictions come from an average of fits under ridge and normal-gamma priors, found "

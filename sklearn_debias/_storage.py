@@ -36,7 +36,7 @@ FORMAT = 5
 def to_stored(value: Any) -> Any:
     """Turn a result, or any part of one, into its stored form."""
     if isinstance(value, list):
-        return [to_stored(each) for each in value]
+        return [to_stored(item) for item in value]
     if not is_dataclass(value):
         return value
     name = value.name if isinstance(value, Model) else _RECORD_NAMES[type(value)]
@@ -48,39 +48,61 @@ def to_stored(value: Any) -> Any:
 def from_stored(value: Any) -> Any:
     """Turn the stored form of a result, or of any part of one, back into objects."""
     if isinstance(value, list):
-        return [from_stored(each) for each in value]
-    if not (isinstance(value, dict) and isinstance(value.get("record"), str)):
+        return [from_stored(item) for item in value]
+    if not _is_tagged(value, "record"):
         return value
     record = record_named(value["record"])
     fields = {field: from_stored(value[entry]) for entry, field in record.fields.items()}
     return record.kind(**fields)
 
 
+def _is_tagged(value: Any, tag: str) -> bool:
+    """Tell whether a value is a dict that names its layout, as text in the entry ``tag``."""
+    return isinstance(value, dict) and isinstance(value.get(tag), str)
+
+
 def record_named(name: str) -> Record:
+    """Return the layout of a stored model, or of any other stored object."""
     if name in MODEL_SETTINGS:
         return Record(MODELS[name], MODEL_SETTINGS[name])
     return RECORDS[name]
 
 
 _NO_PLACES = np.zeros(0, dtype=np.intp)
-#: The parameters, and the attributes of a fit, that each format was the first to have.
+#: The estimators' parameters that each format added, with the values that an older fit gets.
 NEW_PARAMETERS: dict[int, dict[str, Any]] = {
     2: {"focus": None},
     3: {"formula": None, "cluster": None, "robust": False, "weight_type": "counts"},
     4: {"class_weight": None},
 }
+#: The attributes of a fit that formats 2 and 3 added, with the values that an older fit gets.
 _NEW_ATTRIBUTES: dict[int, dict[str, Any]] = {
-    2: dict.fromkeys(["focus_", "_named_focus_", "_anchored_", "_strata_columns_"], _NO_PLACES)
-    | {"_levels_": NONE, "_level_columns_": _NO_PLACES, "_profiles_": np.empty((0, 3, KNOTS))},
-    3: dict.fromkeys(
-        ["_exposure_column_", "_cluster_column_", "_formula_", "_degrees_", "_missed_"]
-    )
-    | {"_labels_": NONE, "_weight_type_": "counts", "_robust_": False, "_merges_times_": False},
+    2: {
+        "focus_": _NO_PLACES,
+        "_named_focus_": _NO_PLACES,
+        "_anchored_": _NO_PLACES,
+        "_strata_columns_": _NO_PLACES,
+        "_levels_": NONE,
+        "_level_columns_": _NO_PLACES,
+        "_profiles_": np.empty((0, 3, KNOTS)),
+    },
+    3: {
+        "_exposure_column_": None,
+        "_cluster_column_": None,
+        "_formula_": None,
+        "_degrees_": None,
+        "_missed_": None,
+        "_labels_": NONE,
+        "_weight_type_": "counts",
+        "_robust_": False,
+        "_merges_times_": False,
+    },
 }
 
 
 # --- Format 4
 
+#: Format 4 tagged each dict with the name of its class, in the entry ``"_kind"``.
 _RECORD_OF_CLASS = {
     "FitResult": "fit",
     "Settings": "settings",
@@ -129,15 +151,22 @@ _NEW_IN_FORMAT_5: dict[str, dict[str, Any]] = {
 def from_format_4(value: Any) -> Any:
     """Carry a stored result, or any part of one, to format 5."""
     if isinstance(value, list):
-        return [from_format_4(each) for each in value]
-    if not (isinstance(value, dict) and isinstance(value.get("_kind"), str)):
+        return [from_format_4(item) for item in value]
+    if not _is_tagged(value, "_kind"):
         return value
     record = _RECORD_OF_CLASS[value["_kind"]]
-    entries = {name: from_format_4(each) for name, each in value.items() if name != "_kind"}
+    entries = {name: from_format_4(item) for name, item in value.items() if name != "_kind"}
     return {"record": record} | entries | _NEW_IN_FORMAT_5.get(record, {})
 
 
 # --- Formats 1 to 3
+#
+# These kept a fit as attributes of the estimator. Some of their intervals followed rules of their
+# own, which the classes below apply, so that a loaded fit keeps its numbers.
+
+
+#: Under this ``z``, an estimate's variance and its variance at 0 differ by rounding alone.
+_LEAST_Z = 1e-4
 
 
 @dataclass(frozen=True)
@@ -146,20 +175,27 @@ class NullVarianceLimits(WaldLimits):
 
     name = "inverted z"
 
-    null_variance: Floats  # at 0
+    null_variance: Floats  # of each estimate, if its true value is 0
 
     def __call__(self, estimate: Floats, variance: Floats, critical: Floats) -> list[Floats]:
-        size, z = np.abs(estimate), estimate / np.sqrt(self.null_variance)
-        # The gap vanishes with the estimate; at a tiny one only its rounding error is left.
-        gap = np.where(np.abs(z) > 1e-4, variance - self.null_variance, 0.0)
-        shift = critical**2 * gap / (2 * np.where(size > 0, size, 1.0))
+        """Return ``z``, the lower limits and the upper limits.
+
+        A limit ``b`` solves ``(b - estimate)**2 = critical**2 * V(b)``. Here ``V`` is the line from
+        ``null_variance`` at 0 through ``variance`` at the estimate, and is level on the other side
+        of 0.
+        """
+        size = np.abs(estimate)
+        null_error = np.sqrt(self.null_variance)
+        z = estimate / null_error
+
+        # For a positive estimate, the roots of that quadratic are ``size + shift +- half_width``.
+        variance_gap = np.where(np.abs(z) > _LEAST_Z, variance - self.null_variance, 0.0)
+        shift = critical**2 * variance_gap / (2 * np.where(size > 0, size, 1.0))
         half_width = np.sqrt(shift**2 + critical**2 * variance)
         far = size + shift + half_width
-        near = np.where(
-            np.abs(z) > critical,
-            size + shift - half_width,
-            size - critical * np.sqrt(self.null_variance),
-        )
+        excludes_zero = np.abs(z) > critical
+        near = np.where(excludes_zero, size + shift - half_width, size - critical * null_error)
+
         lower, upper = np.where(estimate < 0, [-far, -near], [near, far])
         return [z, lower, upper]
 
@@ -171,18 +207,28 @@ class NullVarianceLimits(WaldLimits):
 class HarmonicDegrees:
     """Format 3 gave a combination the harmonic mean of its parts' degrees of freedom."""
 
-    own: Floats
+    own: Floats  # the degrees of freedom of each row of a summary
     variance: Floats  # of each row of a summary
-    mean_row: Floats  # its weights on those, or 0 without an intercept
-    mean_degrees: float  # of that row's z
-    mean_variance: float
+    mean_row: Floats  # the slopes of the mean row's z on those rows, or 0 without an intercept
+    mean_degrees: float  # of the mean row's z
+    mean_variance: float  # of the mean row's z
 
     def of(self, weights: Floats, level: Floats) -> Floats:
-        squares = (weights - weights[..., :1] * self.mean_row) ** 2
-        extra = level**2 * self.mean_variance + 1e-300
-        return (squares @ self.variance + extra) / (
-            squares @ (self.variance / self.own) + extra / self.mean_degrees
+        """Return the degrees of freedom of each row of ``weights``, as ``Degrees.of`` does.
+
+        The parts are the mean row's ``z`` and each parameter. They are taken as independent, and
+        weighted by the variance that they add.
+        """
+        # An intercept is the mean row's z, less the coefficients times the columns' means.
+        intercept_weight = weights[..., :1]
+        squared_weights = (weights - intercept_weight * self.mean_row) ** 2
+        from_mean_row = level**2 * self.mean_variance + 1e-300
+
+        variance = squared_weights @ self.variance + from_mean_row
+        variance_over_degrees = (
+            squared_weights @ (self.variance / self.own) + from_mean_row / self.mean_degrees
         )
+        return variance / variance_over_degrees
 
     def of_rows(self, centred: Floats) -> Floats:
         return self.of(centred, np.ones(1))
@@ -197,45 +243,48 @@ class WaldBaselineError(BaselineError):
 
 class _WaldBand(Band):
     def times(self, z: Floats, critical: Floats) -> Floats:
-        half_width = critical * self.error(self._forecast.time_at(z))
-        return np.array(
-            [self._forecast.time_at(z - half_width), self._forecast.time_at(z + half_width)]
-        )
+        """Return the times at which the curve is ``critical`` standard errors from ``z``."""
+        quantile = self._forecast.time_at(z)
+        half_width = critical * self.error(quantile)
+        earliest = self._forecast.time_at(z - half_width)
+        latest = self._forecast.time_at(z + half_width)
+        return np.array([earliest, latest])
 
-    def _quiet(self, times: Floats, critical: Floats) -> Floats:
+    def _quiet_upper(self, times: Floats, critical: Floats) -> Floats:
+        """Return minus infinity for each row and time, which is a cumulative hazard of 0."""
         return times + np.full((len(self._strata), 1), -np.inf)
 
 
 def older_result(
     state: dict[str, Any], version: int, model: Model, columns: list[str]
 ) -> FitResult:
-    """Gather the attributes of a fit. ``model`` is the one that the parameters now ask for."""
-    state = {
-        k: v for newer, own in _NEW_ATTRIBUTES.items() if newer > version for k, v in own.items()
-    } | state
-    model = replace(model, intercept=state["_has_intercept_"])
-    if "_steps_" in state:
-        own: dict[str, Any] = {"efron": state["_efron_"], "merges_times": state["_merges_times_"]}
-        model = replace(model, **own)
-    coding = _coding(state, columns)
-    falls_back = state.get("_falls_back_", state["alpha"] == "auto")
-    estimates = _estimates(state, model, coding)
+    """Gather the attributes of an estimator of format 1, 2 or 3 into a result.
+
+    ``state`` holds those attributes, and ``version`` is their format. ``model`` is the one that the
+    estimator's parameters ask for. They may have been set after the fit, so what the fit itself
+    recorded overrules them.
+    """
+    state = _with_newer_attributes(state, version)
+    has_baseline = "_steps_" in state
+    model_settings = {"intercept": state["_has_intercept_"]}
+    if has_baseline:
+        model_settings |= {"efron": state["_efron_"], "merges_times": state["_merges_times_"]}
+    model = replace(model, **model_settings)
+
+    coding = _older_coding(state, columns)
+    estimates = _older_estimates(state, model, coding)
+    figures: dict[str, Any] = {name: state.get(f"{name}_") for name in Figures.__annotations__}
     fit_result = FitResult(
         model=model,
-        settings=Settings(
-            alpha=0.0 if falls_back else state["alpha_"],
-            fall_back=falls_back,
-            focus=tuple(state["_named_focus_"].tolist()),
-            auto_focus=state.get("_auto_focus_", False),
-            tol=state["tol"],
-            max_iter=state["max_iter"],
-            penalty_rows=1.0 if version == 3 else np.inf,
-        ),
+        settings=_older_settings(state, version),
         reading=Reading(
-            coding, state["_labels_"].tolist(), state["_weight_type_"], state["_robust_"]
+            coding=coding,
+            labels=state["_labels_"].tolist(),
+            weight_type=state["_weight_type_"],
+            robust=state["_robust_"],
         ),
         corrected=estimates,
-        figures=Figures(**{name: state.get(f"{name}_") for name in Figures.__annotations__}),  # type: ignore[arg-type]
+        figures=Figures(**figures),
         mean=state["_mean_"],
         jeffreys_indices=tuple(state["_anchored_"].tolist()),
         account=None,
@@ -243,86 +292,151 @@ def older_result(
         is_weighted=None,
         classes=state.get("classes_"),
         times=state.get("unique_times_"),
-        baseline=_baseline(state) if "_steps_" in state else None,
-        calibrated=_calibrated(state, estimates.values),
+        baseline=_older_baseline(state) if has_baseline else None,
+        calibrated=_older_calibration(state, estimates.values),
     )
     if version == 1 and isinstance(model.family, SurvivalFamily):
         # The training times were not kept, so the percentiles of the mean row stand in for them.
-        mean = fit_result.smooth_forecast(model.family, fit_result.mean[None])
-        return replace(fit_result, times=mean.quantile(np.arange(1, 100)[None] / 100)[0])
+        forecast = fit_result.smooth_forecast(model.family, fit_result.mean[None])
+        percentiles = forecast.quantile(np.arange(1, 100)[None] / 100)[0]
+        return replace(fit_result, times=percentiles)
     return fit_result
 
 
-def _coding(state: dict[str, Any], columns: list[str]) -> Coding:
-    flat, owners, formula = state["_levels_"], state["_level_columns_"], None
-    if state["_formula_"]:
-        fields = ast.literal_eval(state["_formula_"])
-        for each in fields["variables"]:  # whose code was then made from their names
-            is_column = each.pop("is_column")
-            each["code"] = (
-                f"_column{each['sources'][0]}" if is_column else aliased(each["name"], columns)
-            )
-        formula = Formula(
-            **fields | {"variables": [Variable(**each) for each in fields["variables"]]},
-            follows_r=False,
-        )
-    levels = {j: flat[owners == j].tolist() for j in dict.fromkeys(owners.tolist())}
-    roles = (
-        tuple(state["_strata_columns_"].tolist()),
-        state["_cluster_column_"],
-        state["_exposure_column_"],
+def _with_newer_attributes(state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Fill in the attributes that the formats after ``version`` added, up to format 3."""
+    defaults: dict[str, Any] = {}
+    for added_in, attributes in _NEW_ATTRIBUTES.items():
+        if added_in > version:
+            defaults |= attributes
+    return defaults | state
+
+
+def _older_settings(state: dict[str, Any], version: int) -> Settings:
+    """Return the settings under which the tools can repeat the fit."""
+    falls_back = state.get("_falls_back_", state["alpha"] == "auto")
+    return Settings(
+        alpha=0.0 if falls_back else state["alpha_"],
+        fall_back=falls_back,
+        focus=tuple(state["_named_focus_"].tolist()),
+        auto_focus=state.get("_auto_focus_", False),
+        tol=state["tol"],
+        max_iter=state["max_iter"],
+        penalty_rows=1.0 if version == 3 else np.inf,
     )
-    return Coding(columns, levels, *roles, formula)
 
 
-def _estimates(state: dict[str, Any], model: Model, coding: Coding) -> Estimates:
-    def parameters(prefix: str) -> Parameters:
-        parts = (
-            np.ravel(state.get(prefix + name, NONE)) for name in ("intercept_", "coef_", "rho_")
-        )
-        return Parameters(next(parts)[: model.intercept], *parts)
+def _older_coding(state: dict[str, Any], columns: list[str]) -> Coding:
+    # All factors' levels were kept in one array, and the column of each level in another.
+    all_levels = state["_levels_"]
+    column_of_level = state["_level_columns_"]
+    factor_columns = dict.fromkeys(column_of_level.tolist())  # each once, in their order
+    return Coding(
+        columns=columns,
+        levels={j: all_levels[column_of_level == j].tolist() for j in factor_columns},
+        strata=tuple(state["_strata_columns_"].tolist()),
+        cluster=state["_cluster_column_"],
+        exposure=state["_exposure_column_"],
+        formula=_older_formula(state["_formula_"], columns) if state["_formula_"] else None,
+    )
 
-    values = parameters("")
-    hidden = np.array(coding.hidden, dtype=np.intp)
-    null_variance = state["_null_variance_"]
+
+def _older_formula(text: str, columns: list[str]) -> Formula:
+    """Read a formula of format 3, which is the text of a dict of its fields."""
+    fields = ast.literal_eval(text)
+    variables = []
+    for entries in fields.pop("variables"):
+        # A variable's code was not kept, but follows from its source column or from its name.
+        if entries.pop("is_column"):
+            entries["code"] = f"_column{entries['sources'][0]}"
+        else:
+            entries["code"] = aliased(entries["name"], columns)
+        variables.append(Variable(**entries))
+    return Formula(**fields, variables=variables, follows_r=False)
+
+
+def _older_estimates(state: dict[str, Any], model: Model, coding: Coding) -> Estimates:
+    """Return the estimates, with the rule for limits or degrees of freedom of their own format."""
     estimates = Estimates(
-        values,
-        parameters("raw_"),
-        hidden,
-        state["covariance_"],
-        state["focus_"],
-        state["_profiles_"],
-        state["k_"],
+        values=_older_parameters(state, model, prefix=""),
+        raw=_older_parameters(state, model, prefix="raw_"),
+        hidden=np.array(coding.hidden, dtype=np.intp),
+        covariance=state["covariance_"],
+        focus=state["focus_"],
+        profiles=state["_profiles_"],
+        k=state["k_"],
     )
-    if (stored := state["_degrees_"]) is not None:
-        mean_row = estimates.slopes(state["_mean_"][None], intercept=1.0)[0] * model.intercept
-        degrees = HarmonicDegrees(
-            stored[:-2], np.nan_to_num(estimates.variance), mean_row, *stored[-2:].tolist()
+    if state["_degrees_"] is not None:
+        return replace(estimates, degrees=_older_degrees(state, model, estimates))
+    if state["_null_variance_"] is not None:
+        return replace(estimates, limits=NullVarianceLimits(state["_null_variance_"]))
+    return estimates
+
+
+def _older_parameters(state: dict[str, Any], model: Model, prefix: str) -> Parameters:
+    """Return the public ``intercept_``, ``coef_`` and ``rho_``, or those with a ``prefix``."""
+
+    def attribute(name: str) -> Floats:
+        return np.ravel(state.get(prefix + name, NONE))
+
+    # With fit_intercept=False, ``intercept_`` is there but is no parameter.
+    intercept = attribute("intercept_")[: int(model.intercept)]
+    return Parameters(intercept, attribute("coef_"), attribute("rho_"))
+
+
+def _older_degrees(state: dict[str, Any], model: Model, estimates: Estimates) -> HarmonicDegrees:
+    """Return the degrees of freedom of a robust fit of format 3.
+
+    One array holds those of a summary's rows, then those of the mean row's ``z``, and its variance.
+    """
+    stored = state["_degrees_"]
+    mean_degrees, mean_variance = stored[-2:].tolist()
+    mean_row: Floats = np.zeros(len(estimates.covariance))
+    if model.intercept:
+        mean_row = estimates.slopes(state["_mean_"][None], intercept=1.0)[0]
+    return HarmonicDegrees(
+        own=stored[:-2],
+        variance=np.nan_to_num(estimates.variance),
+        mean_row=mean_row,
+        mean_degrees=mean_degrees,
+        mean_variance=mean_variance,
+    )
+
+
+def _older_baseline(state: dict[str, Any]) -> FreeBaseline:
+    """Return the Cox model's baseline and its error, from format 2 or 3."""
+    variance = state["_step_variance_"]
+    knot = state["_step_knots_"]
+    rows = state["_knot_rows_"]
+    error: BaselineError
+    if state.get("_quiet_") is None:  # as in format 2
+        error = WaldBaselineError(
+            variance, knot, rows, remainder=np.zeros(len(rows)), missed=None, quiet=NONE
         )
-        return replace(estimates, degrees=degrees)
-    return (
-        estimates
-        if null_variance is None
-        else replace(estimates, limits=NullVarianceLimits(null_variance))
-    )
-
-
-def _baseline(state: dict[str, Any]) -> FreeBaseline:
-    shared = state["_step_variance_"], state["_step_knots_"], state["_knot_rows_"]
-    if state.get("_quiet_") is None:
-        error: BaselineError = WaldBaselineError(*shared, np.zeros(len(shared[2])), None, NONE)
     else:
         error = BaselineError(
-            *shared, state["_knot_remainder_"], state["_missed_"], state["_quiet_"]
+            variance,
+            knot,
+            rows,
+            remainder=state["_knot_remainder_"],
+            missed=state["_missed_"],
+            quiet=state["_quiet_"],
         )
     return FreeBaseline(Baseline(*state["_steps_"]), error, state["_strata_"], state["_ends_"])
 
 
-def _calibrated(state: dict[str, Any], like: Parameters) -> Calibrated | None:
-    if (vector := state["_calibrated_"]) is None:
+def _older_calibration(state: dict[str, Any], corrected: Parameters) -> Calibrated | None:
+    """Return any calibration, with the parameters that the ``corrected`` fit has.
+
+    One array holds an intercept, the coefficients and a shape, even if the model lacks some.
+    """
+    stored = state["_calibrated_"]
+    if stored is None:
         return None
     natural = Parameters(
-        vector[: len(like.intercept)], vector[1:-1], vector[-1:][: len(like.shape)]
+        intercept=stored[: len(corrected.intercept)],
+        coef=stored[1:-1],
+        shape=stored[-1:][: len(corrected.shape)],
     )
     return Calibrated(natural, state.get("_blur_", 0.0), state.get("_calibrated_hazard_"))
 
@@ -334,13 +448,16 @@ class Record(NamedTuple):
     """The class that a stored dict stands for, and the entries of that dict."""
 
     kind: type[Any]
-    entries: str  # separated by spaces
+    entries: str  # separated by spaces, each as ``name`` or as ``stored_name=field_name``
 
     @property
     def fields(self) -> dict[str, str]:
         """Map the name of each entry to the field that holds it."""
-        pairs = (entry.split("=") for entry in self.entries.split())
-        return {pair[0]: pair[-1] for pair in pairs}
+        fields = {}
+        for entry in self.entries.split():
+            stored_name, _, field_name = entry.partition("=")
+            fields[stored_name] = field_name or stored_name
+        return fields
 
 
 _ESTIMATES = (

@@ -25,26 +25,35 @@ __all__ = ["concordance_scorer", "log_likelihood_scorer"]
 _Scorer = TypeVar("_Scorer", bound=Callable[..., float])
 
 
+# A pickled search may hold a scorer from ``set_score_request``, and with it the names of the next
+# three functions. So they must keep those names, and no lambda can take their place.
+
+
 def _request(alias: bool | str | None) -> MetadataRequest:
+    """Return a scorer's ``get_metadata_routing``, which asks for ``sample_weight`` as ``alias``."""
     request = MetadataRequest(owner="scorer")
     request.score.add_request(param="sample_weight", alias=alias)
     return request
 
 
 def _variant(scorer: _Scorer, *, sample_weight: bool | str | None) -> Callable[..., float]:
+    """Return a scorer's ``set_score_request``: a copy, since all users share the function."""
     return _routed(partial(scorer), sample_weight)
 
 
 def _accepts() -> bool:
+    """Tell scikit-learn that a scorer takes ``sample_weight``."""
     return True
 
 
 def _routed(scorer: _Scorer, alias: bool | str | None = True) -> _Scorer:
     """Give a function the methods by which scikit-learn routes metadata to a scorer."""
-    vars(scorer)["get_metadata_routing"] = partial(_request, alias)
-    vars(scorer)["set_score_request"] = partial(_variant, getattr(scorer, "func", scorer))
+    function = getattr(scorer, "func", scorer)  # a copy is a partial of the function itself
+    attributes = vars(scorer)
+    attributes["get_metadata_routing"] = partial(_request, alias)
+    attributes["set_score_request"] = partial(_variant, function)
     # Without routing, a search with several scorers asks each of them this.
-    vars(scorer)["_accept_sample_weight"] = _accepts
+    attributes["_accept_sample_weight"] = _accepts
     return scorer
 
 
@@ -90,18 +99,27 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     if isinstance(model, DebiasedConditionalLogisticRegression):
         return model.score(X, y, sample_weight)
     if isinstance(model, TimeEstimator):
-        fitted, fit_result = time_model_of(model)
-        return fitted.concordance(fit_result, *read_held_out(model, X, y, sample_weight))
-    risk = predict_risk(model, X)
-    data = read_times_for(model, y)
+        time_model, fit_result = time_model_of(model)
+        X, data, sample = read_held_out(model, X, y, sample_weight)
+        return time_model.concordance(fit_result, X, data, sample)
+    return _concordance_of_predictions(model, X, y, sample_weight)
+
+
+def _concordance_of_predictions(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+    """Score an ensemble, a wrapper or another package's estimator, by the risks it predicts."""
+    risk = predict_risk(estimator, X)
+    data = read_times_for(estimator, y)
     check_consistent_length(risk, data.time)
     if risk.ndim != 1 or np.isnan(risk).any():
         raise ValueError("The estimator must predict one risk for each row, and no NaN.")
-    omega, strata = read_weights(sample_weight, len(risk), None).omega, shared_strata(model, X)
+    omega = read_weights(sample_weight, len(risk), None).omega
+    strata = shared_strata(estimator, X)
     check_event_as_weight(data, omega)
-    rows = omega > 0
-    strata = None if strata is None else strata[rows]
-    return concordance(data.rows(rows), risk[rows], omega[rows], strata)
+
+    has_weight = omega > 0
+    if strata is not None:
+        strata = strata[has_weight]
+    return concordance(data.rows(has_weight), risk[has_weight], omega[has_weight], strata)
 
 
 @_routed
@@ -141,6 +159,6 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
             f"search that ends in one; got {type(model).__name__}. For an ensemble use "
             'concordance_scorer, and for a classifier scoring="neg_log_loss".'
         )
-    fitted, fit_result = time_model_of(model)
+    time_model, fit_result = time_model_of(model)
     X, data, sample = read_held_out(model, X, y, sample_weight)
-    return fitted.log_likelihood(fit_result, X, data, sample) / float(sample.omega.sum())
+    return time_model.log_likelihood(fit_result, X, data, sample) / float(sample.omega.sum())
