@@ -1,4 +1,8 @@
-"""What every model supplies, with the defaults of independent rows that have no shape."""
+"""What every model supplies to the fit and to the tools.
+
+The defaults suit independent rows with no shape parameter, as in logistic regression. See "Three
+ideas" and "Adding a model" in ``doc/contributing.rst``.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,8 @@ from ._result import Account, FitResult
 from ._text import counted
 from ._typing import Floats, Indices, Mask
 
-#: The rows of ``X``, their outcome and their counts.
+#: A simulated study: its coded rows ``X``, their ``y`` in a form that ``Model.read`` takes, and
+#: their frequency weights.
 Simulated = tuple[Floats, Any, Floats]
 
 
@@ -53,17 +58,20 @@ MODELS: dict[str, type[Model]] = {}
 class Model(ABC):
     """A kind of outcome. The fields of a subclass are the settings that its fit depends on."""
 
-    #: Its key in ``solve_rs``, and its name in a sentence.
+    #: The model's key in ``MODELS``, in ``solve_rs`` and in a pickle.
     name: ClassVar[str]
+    #: The model's name in a sentence.
     long_name: ClassVar[str]
+    #: The law of one row's outcome, given its ``z``.
     family: ClassVar[Family]
+    #: The scale on which ``coef_`` is reported.
     scale: ClassVar[Scale] = Scale()
-    #: What the exponential of a coefficient is.
+    #: What the exponential of a coefficient is, such as "odds ratio".
     ratio: ClassVar[str]
     #: The greatest mean outcome that a row can have.
     greatest_mean: ClassVar[float] = 1.0
-    #: The penalty of its focus columns, in a sentence. This one would be Jeffreys' in a logistic
-    #: model. With a shape or thresholds it is not, and so it does not bear that name.
+    #: The penalty of the focus columns, in a sentence. With a shape or thresholds it is not
+    #: Jeffreys', since it ignores their information. See "Focus columns" in ``doc/theory.rst``.
     firth_words: ClassVar[str] = (
         "a leverage penalty (each row adds its log density of the noise, times half its leverage)"
     )
@@ -71,10 +79,11 @@ class Model(ABC):
     takes_tables: ClassVar[bool] = False
     #: What follows the number of coefficients in a description, if there is an intercept.
     intercept_words: ClassVar[str] = " besides the intercept"
-    #: Why it cannot serve some of the tools' needs.
+    #: For each need that the model cannot meet, the message of the error. In a message,
+    #: ``{model}`` stands for ``long_name``.
     refusals: ClassVar[Mapping[Need, str]] = {"survival curve": NO_CURVE}
 
-    # These are explained in ``CorrectableModel``.
+    # These are explained in ``CorrectableModel``, in ``_correction/problem.py``.
     jeffreys_suffices: ClassVar[bool] = False
     is_inflated_by_thin_levels: ClassVar[bool] = False
     firth_rank: ClassVar[int] = 0
@@ -101,7 +110,11 @@ class Model(ABC):
         """Read the outcome, and keep the rows that inform a fit."""
 
     def suited_to(self, study: Study) -> Model:
-        """Return the model that fits this study, which only its outcome may decide."""
+        """Return the model to fit, once the outcome has been read.
+
+        For example, logistic regression becomes multinomial if ``y`` has three or more classes.
+        The choice may depend on the study's outcome, but not on its columns.
+        """
         return self
 
     @abstractmethod
@@ -109,6 +122,7 @@ class Model(ABC):
         """Return the likelihood of these rows."""
 
     def check_maximum(self, raw: RawFit) -> None:
+        """Raise ``ValueError`` if the maximum says nothing of the parameters."""
         return None
 
     def data_warnings(self, study: Study) -> Iterator[Warning]:
@@ -122,23 +136,30 @@ class Model(ABC):
     def completed(
         self, fit_result: FitResult, study: Study, correction: Correction | None
     ) -> FitResult:
-        """Add to a result what its predictions need besides the parameters, if anything."""
+        """Add to a result whatever its predictions need besides the parameters, such as a baseline.
+
+        ``correction`` is None in a fit that only predicts.
+        """
         return fit_result
 
     # --- Reporting
 
     def title(self, fit_result: FitResult) -> str | None:
-        """Return the words for the corner of a summary."""
+        """Return the words for the top left corner of a summary, if there are any."""
         return None
 
     def summary_index(self, fit_result: FitResult, labels: list[str]) -> list[str] | pd.Index:
         """Return the index of a summary, given the names of the coefficients that it shows."""
         values = fit_result.estimates.values
-        return ["(intercept)"] * len(values.intercept) + labels + ["(rho)"] * len(values.shape)
+        intercept_labels = ["(intercept)" for _ in values.intercept]
+        shape_labels = ["(rho)" for _ in values.shape]
+        return intercept_labels + labels + shape_labels
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         """Return the words that follow the number of rows in a description of the fit."""
-        return f", with {counted(fit_result.figures.n_events, 'event')}" * account.is_whole
+        if not account.is_whole:  # outcomes with fractions are no count of events
+            return ""
+        return f", with {counted(fit_result.figures.n_events, 'event')}"
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         """Yield a sentence for each feature of the data that their size does not tell."""
@@ -150,15 +171,19 @@ class Model(ABC):
 
     def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
         """Yield a sentence for each setting that only this model has."""
-        if (exposure := fit_result.coding.exposure) is not None:
-            yield f"The log of {fit_result.coding.columns[exposure]} was an offset."
+        coding = fit_result.coding
+        if coding.exposure is not None:
+            yield f"The log of {coding.columns[coding.exposure]} was an offset."
         if not self.intercept:
             yield "The model had no intercept."
 
     # --- Predicting
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
-        """Return the times or classes that each have a mean risk. A lone one has no name."""
+        """Return the times or the classes for which ``adjusted_risk`` reports a risk.
+
+        A model with a single risk for each row returns one placeholder, in an index with no name.
+        """
         if times is not None:
             raise ValueError("times is only for survival models. Leave it out.")
         return pd.Index([1.0])
@@ -166,14 +191,23 @@ class Model(ABC):
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
-        """Average some rows' risks on one of the ``occasions``, with these ``shares``."""
-        with np.errstate(divide="ignore"):
+        """Return the mean risk of some coded rows, with what the delta method needs for its error.
+
+        ``shares``, of shape (n,), are the rows' weights in the mean. ``occasion`` is a time or a
+        class from ``occasions``, and ``level`` is the confidence level. See "Adjusted risks" in
+        ``doc/intervals.rst``.
+        """
+        with np.errstate(divide="ignore"):  # a row with no exposure has an offset of -inf
             offset = np.log(read_exposure(X, fit_result.coding))
         rows = linearised(fit_result.estimates, self.scale, X).shifted(offset)
         return averaged_risk(fit_result, rows, shares, level)
 
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
-        """Read ``y`` for validation, at any ``times``. ``classes`` are those of a fit, if known."""
+        """Read ``y`` for validation.
+
+        ``times`` are the horizons of a survival model's risks, and ``classes`` are the labels that
+        a classifier's fit saw. Either may be None.
+        """
         raise NotImplementedError  # a model that cannot says why in ``refusals``
 
     # --- Simulating
@@ -181,11 +215,11 @@ class Model(ABC):
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
-        """Draw new outcomes on the rows of a study, from these natural parameters."""
+        """Draw new outcomes for a study's rows. ``truth`` holds the true natural parameters."""
         raise NotImplementedError  # a model that cannot says why in ``refusals``
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
-        """Return the model that ``simulate`` should draw from, or refuse if it cannot."""
+        """Return the model whose ``simulate`` the bootstrap should call, or refuse the study."""
         if study.outcome.size * study.X.shape[1] > MAX_CELLS:
             raise ValueError(
                 f"bootstrap would have to draw each of {study.outcome.size:,.0f} rows, which is "
@@ -196,20 +230,27 @@ class Model(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Observed:
-    """What happened to some rows, as validation sets it beside predictions.
+    """The observed outcomes of some rows, in the form that validation compares with predictions.
 
     A *block* is one thing that is predicted of each row: a class, a count, or an event by a time.
     """
 
-    labels: Sequence[Any]  # of the blocks
-    values: Floats  # (rows, blocks): 0 or 1, or a count
-    codes: Indices  # of each row, by which folds are stratified
-    index: str | None = None  # what the blocks are called, if there are several
-    is_risk: bool = True  # or else a count
-    #: For classes: their labels, and which of them make up each block, (classes, blocks).
+    #: The label of each block: a class, or a horizon.
+    labels: Sequence[Any]
+    #: The outcomes, of shape (rows, blocks): 0 or 1, or a count.
+    values: Floats
+    #: Each row's group, by which folds are stratified.
+    codes: Indices
+    #: The name of the blocks in a table's index, such as "time", if there are several.
+    index: str | None = None
+    #: Whether a probability is predicted, and not an expected count.
+    is_risk: bool = True
+    #: In a model of classes, their labels.
     classes: pd.Index | None = None
+    #: In a model of classes, which of them make up each block, of shape (classes, blocks).
     members: Mask | None = None
-    times: SurvivalData | None = None  # for times, whose ``labels`` are the horizons
+    #: In a model of times, the rows' times and events.
+    times: SurvivalData | None = None
 
 
 def require(model: Model, need: Need) -> None:
@@ -221,12 +262,19 @@ def require(model: Model, need: Need) -> None:
 def averaged_risk(
     fit_result: FitResult, rows: Linearised, shares: Floats, level: float
 ) -> MeanRisk:
-    """Average the risks of some rows whose ``z`` has been linearised."""
-    family, covariance = fit_result.model.family, np.nan_to_num(fit_result.estimates.covariance)
+    """Average the risks of some rows whose ``z`` has been linearised in the parameters.
+
+    The other arguments are as in ``Model.mean_risk``.
+    """
+    family = fit_result.model.family
+    covariance = np.nan_to_num(fit_result.estimates.covariance)  # it is NaN for dropped columns
     risk = mean_risk(family, rows, shares, covariance, fit_result.n_strata)
+    # Before a stratum's first event its estimated risk is 0, and the delta method gives no error.
+    # Such rows get an upper limit of their own.
     return replace(risk, unseen=unseen_risk(family, rows, shares, level))
 
 
 def repeated_rows(study: Study) -> Indices:
     """Return each row's index as many times as it was observed."""
-    return np.repeat(np.arange(len(study.X)), study.outcome.sample.repeats.astype(np.intp))
+    repeats = study.outcome.sample.repeats.astype(np.intp)
+    return np.repeat(np.arange(len(study.X)), repeats)

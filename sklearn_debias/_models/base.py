@@ -33,14 +33,33 @@ from .._text import plain_label, rows_where, warn
 from .._typing import NONE, Floats
 
 _PACKAGE = "sklearn_debias"
-_FIGURES = {f"{each.name}_" for each in fields(Figures)}
+#: The public attributes that are copied from a result's ``Figures``.
+_FIGURE_ATTRIBUTES = {f"{field.name}_" for field in fields(Figures)}
 
-_COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
-_STATISTICS = {"N": "n_samples_", "events": "n_events_", "n_clusters": "n_clusters_"}
+#: The name that maketables has for each column of a summary.
+_MAKETABLES_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "z": "t",
+    "p_value": "p",
+    "ci_lower": "ci95l",
+    "ci_upper": "ci95u",
+}
+#: The attribute that holds each statistic that maketables may ask for.
+_MAKETABLES_STATISTICS = {
+    "N": "n_samples_",
+    "events": "n_events_",
+    "n_clusters": "n_clusters_",
+    "ll": "log_likelihood_",
+    "inflation": "k_",
+}
 
 
 class TableHooks:
-    """Mixin of every estimator."""
+    """The attributes through which the maketables package reads a fit.
+
+    See "Figures and tables" in ``doc/reporting.rst``.
+    """
 
     _result_: Any
     summary: Any
@@ -49,18 +68,12 @@ class TableHooks:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         if self._result_.corrected is None:
             raise AttributeError(self._result_.refusal)
-        table = self.summary()
+        table = self.summary()[list(_MAKETABLES_COLUMNS)].rename(columns=_MAKETABLES_COLUMNS)
         ratios = self.summary(exponentiate=True)[["estimate", "ci_lower", "ci_upper"]]
-        table = table[list(_COLUMNS)].rename(columns=_COLUMNS)
         table[["ratio", "ratio_lower", "ratio_upper"]] = ratios.to_numpy()
-        # A colon would be read as an interaction.
-        names = (
-            ", ".join(map(str, name)) if isinstance(name, tuple) else name for name in table.index
-        )
-        table.index = pd.Index(
-            [plain_label(name).replace("(intercept)", "Intercept") for name in names]
-        )
-        return table.dropna(subset="b").rename_axis(index="Coefficient", columns=None)
+        table.index = pd.Index([_maketables_label(label) for label in table.index])
+        table = table.dropna(subset="b")  # the rows of dropped columns
+        return table.rename_axis(index="Coefficient", columns=None)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -69,7 +82,10 @@ class TableHooks:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "events"] + ["n_clusters"] * bool(self._result_.figures.n_clusters)
+        keys = ["N", "events"]
+        if self._result_.figures.n_clusters:
+            keys.append("n_clusters")
+        return keys
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -79,11 +95,25 @@ class TableHooks:
         if key == "se_type":
             is_robust = self._result_.reading.robust or self._result_.model.has_sandwich
             return "robust" if is_robust else "model"
-        return getattr(self, _STATISTICS[key], None) if key in _STATISTICS else None
+        if key not in _MAKETABLES_STATISTICS:
+            return None
+        return getattr(self, _MAKETABLES_STATISTICS[key], None)
+
+
+def _maketables_label(label: str | tuple[Any, ...]) -> str:
+    """Name a row of a summary for maketables. A multinomial label is (class, coefficient)."""
+    if isinstance(label, tuple):
+        # Join with a comma, since maketables would read a colon as an interaction.
+        label = ", ".join(map(str, label))
+    return plain_label(label).replace("(intercept)", "Intercept")
 
 
 class VersionedEstimator(BaseEstimator, ABC):
-    """Its pickle holds the parameters and the fit's result, from which the attributes follow."""
+    """An estimator whose pickle loads in every later release.
+
+    The pickle holds the parameters, the public attributes, and the fit's result as plain values.
+    ``_storage.py`` defines that format. See "Two promises" in ``doc/contributing.rst``.
+    """
 
     _result_: FitResult
 
@@ -96,47 +126,79 @@ class VersionedEstimator(BaseEstimator, ABC):
         """Keep a result, and copy the public attributes from it."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle a public class by its name alone, so that its private module is free to move."""
         name = type(self).__name__
-        if getattr(import_module(_PACKAGE), name, None) is not type(self):  # a user's subclass
+        is_public_class = getattr(import_module(_PACKAGE), name, None) is type(self)
+        if not is_public_class:  # a user's subclass
             return super().__reduce_ex__(protocol)
         return _blank, (name,), self.__getstate__()
 
     def __getattr__(self, name: str) -> Any:
-        if name in _FIGURES and "_result_" in vars(self):
-            raise AttributeError(
-                f"This estimator was saved by an earlier release, and so lacks {name}. Refit it."
-            )
-        if name == "covariance_" and "_result_" in vars(self):
-            raise AttributeError(self._result_.refusal)
-        if name == "calibrated_coef_" and "_result_" in vars(self):
-            raise AttributeError("calibrated_coef_ needs a fit with calibrate=True.")
-        return object.__getattribute__(self, name)  # which raises as it would have
+        """Say why a fitted estimator lacks an attribute. Python calls this if a lookup fails."""
+        if "_result_" in vars(self):
+            if name in _FIGURE_ATTRIBUTES:
+                raise AttributeError(
+                    f"This estimator was saved by an earlier release, and so lacks {name}. "
+                    "Refit it."
+                )
+            if name == "covariance_":
+                raise AttributeError(self._result_.refusal)
+            if name == "calibrated_coef_":
+                raise AttributeError("calibrated_coef_ needs a fit with calibrate=True.")
+        # Repeat the lookup, so that it raises its own error.
+        return object.__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_format": FORMAT}
-        return state | {"_result_": to_stored(self._result_)} if "_result_" in state else state
+        if "_result_" in state:
+            state["_result_"] = to_stored(self._result_)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load the state of a pickle, in this format or in any earlier one."""
         state = dict(state)
-        if (version := state.pop("_format")) > FORMAT:
+        version = state.pop("_format")
+        if version > FORMAT:
             raise ValueError(
                 "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
             )
-        for newer, defaults in NEW_PARAMETERS.items():
-            own = {name: defaults[name] for name in self._get_param_names() if name in defaults}
-            state = own | state if newer > version else state
-        is_older_fit = "coef_" in state and "_result_" not in state  # as in formats 1 to 3
-        kept = {k: v for k, v in state.items() if not (is_older_fit and k[0] == k[-1] == "_")}
-        if "_result_" in kept:
-            stored = from_format_4(kept["_result_"]) if version == 4 else kept["_result_"]
-            kept["_result_"] = from_stored(stored)
-        super().__setstate__(kept)
-        if is_older_fit:
+        state = self._with_later_parameters(state, version)
+
+        if "coef_" in state and "_result_" not in state:
+            # Formats 1 to 3 held no result. They kept a fit in private attributes such as
+            # ``_mean_``, which are gathered into a result, and then left behind.
+            attributes = {
+                name: value
+                for name, value in state.items()
+                if not (name.startswith("_") and name.endswith("_"))
+            }
+            super().__setstate__(attributes)
             self._publish(older_result(state, version, self._model(), feature_names(self)))
+            return
+
+        if "_result_" in state:
+            stored = state["_result_"]
+            if version == 4:
+                stored = from_format_4(stored)
+            state["_result_"] = from_stored(stored)
+        super().__setstate__(state)
+
+    def _with_later_parameters(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Give a stored state a value for each parameter that is newer than its format."""
+        names = self._get_param_names()
+        for first_format, defaults in NEW_PARAMETERS.items():
+            if first_format > version:
+                added = {name: defaults[name] for name in names if name in defaults}
+                state = added | state
+        return state
 
 
 class Coefficients:
-    """scikit-learn's selectors take entry j for column j, and offer no way to tell them better."""
+    """An attribute of coefficients, which refuses a feature selector that would misread it.
+
+    scikit-learn's selectors take entry j for column j of ``X``. That is false if a column was coded
+    as several, and an estimator has no way to tell them so. Other readers get the plain array.
+    """
 
     def __init__(self, doc: str) -> None:
         self.__doc__ = doc
@@ -151,8 +213,9 @@ class Coefficients:
         if estimator is None:
             return self
         if self._name not in vars(estimator):
-            kind = type(estimator).__name__
-            raise AttributeError(f"{kind!r} object has no attribute {self._name!r}")
+            class_name = type(estimator).__name__
+            raise AttributeError(f"{class_name!r} object has no attribute {self._name!r}")
+        # This call looks a fixed number of frames up the stack, so it must be made from here.
         if is_read_by_selector():
             self._check_selectable(estimator._result_)
         return vars(estimator)[self._name]
@@ -170,7 +233,10 @@ class Coefficients:
 
 
 class DebiasedEstimator(TableHooks, VersionedEstimator):
-    """Base class. The tools reach a fit through this module's functions alone."""
+    """Base class of the public estimators.
+
+    The tools reach a fit only through the functions of this module, such as ``result_of``.
+    """
 
     alpha: float | str
     calibrate: bool
@@ -187,51 +253,79 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
     calibrated_coef_ = Coefficients("With ``calibrate=True``, the coefficients that predict.")
 
     def _roles(self) -> dict[str, Any]:
-        """Return the columns that only this model sets apart."""
+        """Return the columns that only this model sets apart, as arguments of ``Roles``."""
         return {}
 
     def _is_robust(self) -> bool:
+        """Tell whether the settings ask for sandwich errors, or imply them."""
         return bool(self.robust or self.weight_type == "sampling" or self.cluster is not None)
 
     def _maximiser(self, settings: Settings) -> Maximiser:
+        """Return the function that finds the maximum of the likelihood."""
         return settings.maximise
 
     def _attributes(self, values: Parameters) -> dict[str, Any]:
-        """Name the corrected or the raw parameters, as the public attributes do."""
-        return {"coef_": values.coef.copy(), "intercept_": float(values.intercept.sum())}
+        """Give reported parameters the names and the shapes of the public attributes."""
+        intercept = float(values.intercept.sum())  # 0 in a model that has none
+        return {"coef_": values.coef.copy(), "intercept_": intercept}
 
     def _parameters(self, like: Parameters) -> Parameters:
-        """Return the corrected parameters as the attributes now have them, which a user may set."""
-        own = (np.ravel(vars(self).get(name, NONE)) for name in ("intercept_", "coef_", "rho_"))
-        return Parameters(next(own)[: len(like.intercept)], *own)
+        """Read the corrected parameters back from the public attributes, which a user may set.
+
+        This is the inverse of ``_attributes``. ``like`` shows which parameters the model has.
+        """
+        attributes = vars(self)
+        intercept = np.ravel(attributes.get("intercept_", NONE))
+        coef = np.ravel(attributes.get("coef_", NONE))
+        shape = np.ravel(attributes.get("rho_", NONE))
+        # With fit_intercept=False, intercept_ is 0 but is no parameter.
+        return Parameters(intercept[: len(like.intercept)], coef, shape)
 
     def _check_settings(self) -> None:
-        alpha = self.alpha
-        is_auto = isinstance(alpha, str) and alpha == "auto"
-        self._require("alpha", is_auto or is_number(alpha, 0), '"auto" or a number of at least 0')
-        self._require("tol", is_number(self.tol, 0) and self.tol > 0, "a positive number")
-        is_count = isinstance(self.max_iter, Integral) and is_number(self.max_iter, 1)
-        self._require("max_iter", is_count, "an integer of at least 1")
-        for name in ("calibrate", "robust"):
-            self._require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
-        is_known = isinstance(self.weight_type, str) and self.weight_type in ("counts", "sampling")
-        self._require("weight_type", is_known, '"counts" or "sampling"')
-        is_text = self.formula is None or isinstance(self.formula, str)
-        self._require("formula", is_text, 'None, or a string such as "age + arm * site"')
-        is_column = self.cluster is None or is_column_list([self.cluster])
-        self._require("cluster", is_column, "None, or the name or position of one column of X")
-        is_plain = self.focus is None or (isinstance(self.focus, str) and self.focus == "auto")
-        wanted = '"auto", None, or a list of column names or positions'
-        self._require("focus", is_plain or is_column_list(self.focus), wanted)
+        """Raise ``ValueError`` if a parameter has a value that is not allowed."""
+        # A value is known to be text before it is compared with text, since it may be an array.
+        is_auto = isinstance(self.alpha, str) and self.alpha == "auto"
+        is_valid = is_auto or is_number(self.alpha, 0)
+        self._require("alpha", is_valid, '"auto" or a number of at least 0')
+
+        is_valid = is_number(self.tol, 0) and self.tol > 0
+        self._require("tol", is_valid, "a positive number")
+
+        is_valid = isinstance(self.max_iter, Integral) and is_number(self.max_iter, 1)
+        self._require("max_iter", is_valid, "an integer of at least 1")
+
+        self._require_flag("calibrate")
+        self._require_flag("robust")
+
+        is_valid = isinstance(self.weight_type, str) and self.weight_type in ("counts", "sampling")
+        self._require("weight_type", is_valid, '"counts" or "sampling"')
+
+        is_valid = self.formula is None or isinstance(self.formula, str)
+        self._require("formula", is_valid, 'None, or a string such as "age + arm * site"')
+
+        self._require_column("cluster")
+
+        is_auto = isinstance(self.focus, str) and self.focus == "auto"
+        is_valid = self.focus is None or is_auto or is_column_list(self.focus)
+        self._require("focus", is_valid, '"auto", None, or a list of column names or positions')
+
+    def _require_flag(self, name: str) -> None:
+        self._require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
+
+    def _require_column(self, name: str) -> None:
+        column = getattr(self, name)
+        is_valid = column is None or is_column_list([column])
+        self._require(name, is_valid, "None, or the name or position of one column of X")
 
     def _require_strata(self, strata: Any) -> None:
         is_valid = strata is None or isinstance(strata, str) or is_column_list(strata)
         self._require("strata", is_valid, "None, or a list of column names or positions")
 
-    def _require(self, name: str, holds: bool, wanted: str) -> None:
-        if not holds:
+    def _require(self, name: str, is_valid: bool, expected: str) -> None:
+        """Refuse the parameter ``name`` unless it is valid, and say what was expected."""
+        if not is_valid:
             raise ValueError(
-                f"The {name!r} parameter of {type(self).__name__} must be {wanted}; got "
+                f"The {name!r} parameter of {type(self).__name__} must be {expected}; got "
                 f"{getattr(self, name)!r}."
             )
 
@@ -254,31 +348,50 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         self : object
             The fitted estimator.
         """
-        for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
+        fitted_attributes = [
+            name for name in vars(self) if name.endswith("_") and not name.endswith("__")
+        ]
+        for name in fitted_attributes:
             del self.__dict__[name]
-        draft = object.__new__(type(self))  # copy() would go by way of a pickle's state
+
+        # Fit a shallow copy, and take over its attributes last. Then an error, or a warning that
+        # the user has made an error, leaves no part of a fit behind. The copy is made by hand,
+        # because copy.copy would go through the methods that write and load a pickle.
+        draft = object.__new__(type(self))
         draft.__dict__.update(self.__dict__)
-        for note in draft._fit(X, y, sample_weight):
-            warn(note)
+        for warning in draft._fit(X, y, sample_weight):
+            warn(warning)
         self.__dict__.update(draft.__dict__)
         return self
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
-        """Read, fit and store. Return the warnings."""
+        """Fit the model and set the attributes. Return the warnings that are yet to be issued."""
         self._check_settings()
         model = self._model()
         X, sample, reading, settings = self._read(model, X, y, sample_weight)
         maximiser = self._maximiser(settings)
-        fit_result, notes = fit_model(
+        fit_result, warnings = fit_model(
             model, X, y, sample, reading, settings, maximiser, calibrates=self.calibrate
         )
         self._publish(fit_result)
-        return notes
+        return warnings
 
     def _read(
         self, model: Model, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Floats, Sample, Reading, Settings]:
-        """Code ``X`` and its weights. Add what it takes to read new rows, and to fit again."""
+        """Read the training rows and the estimator's parameters.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_coefficients)
+            The rows, coded as numbers.
+        sample : Sample
+            The rows' weights and clusters.
+        reading : Reading
+            What it takes to read new rows in the same way.
+        settings : Settings
+            The penalty, the focus columns and the stopping rule, with which a tool can fit again.
+        """
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -304,14 +417,14 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         if self.weight_type == "sampling":
             check_weights(sample)
         robust = self._is_robust()
+        # "auto" starts with no penalty, and falls back on one if maximum likelihood cannot serve.
         falls_back = self.alpha == "auto"
-        named = resolve_integer_labels(
-            self.focus if is_column_list(self.focus) else [], labels, direct=True
-        )
+        named_focus = self.focus if is_column_list(self.focus) else []
+        named_focus = resolve_integer_labels(named_focus, labels, direct=True)
         settings = Settings(
             alpha=0.0 if falls_back else float(self.alpha),
             fall_back=bool(falls_back),
-            focus=tuple(coding.select(named)),
+            focus=tuple(coding.select(named_focus)),
             auto_focus=self.focus is not None,
             tol=float(self.tol),
             max_iter=int(self.max_iter),
@@ -321,22 +434,41 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         return X, replace(sample, robust=robust), reading, settings
 
     def _publish(self, fit_result: FitResult) -> None:
-        figures, estimates = vars(fit_result.figures), fit_result.corrected
-        attributes = {f"{k}_": v for k, v in figures.items() if v is not None or k == "n_clusters"}
+        """Keep a result, and copy the public attributes from it."""
+        # A figure that is None was not kept by an earlier release, and gets no attribute. But for
+        # n_clusters, None means that there are no clusters.
+        attributes = {
+            f"{name}_": value
+            for name, value in vars(fit_result.figures).items()
+            if value is not None or name == "n_clusters"
+        }
         attributes["coef_names_"] = np.array(fit_result.coding.names, dtype=object)
+
+        scale = fit_result.model.scale
         if fit_result.calibrated:
-            shrunken = self._attributes(fit_result.model.scale.reported(fit_result.natural()))
-            names = {"coef_", "intercept_", "thresholds_"} & {*shrunken}
-            attributes |= {f"calibrated_{name}": shrunken[name] for name in names}
+            calibrated = self._attributes(scale.reported(fit_result.natural()))
+            for name in ("coef_", "intercept_", "thresholds_"):
+                if name in calibrated:
+                    attributes[f"calibrated_{name}"] = calibrated[name]
+
+        estimates = fit_result.corrected
         if estimates:
-            values, raw = estimates.values, estimates.raw
-            attributes |= {"focus_": estimates.focus, "covariance_": estimates.covariance}
+            corrected = estimates.values
+            raw = estimates.raw
+            attributes["focus_"] = estimates.focus
+            attributes["covariance_"] = estimates.covariance
         else:
-            like = fit_result.model.scale.reported(fit_result.natural())
-            values = raw = like.like(np.nan * like.stacked())
+            # A fit that only predicts has NaN estimates, in the shapes of the calibrated ones.
+            template = scale.reported(fit_result.natural())
+            corrected = template.like(np.full_like(template.stacked(), np.nan))
+            raw = corrected
             attributes["focus_"] = np.zeros(0, dtype=np.intp)
-        attributes |= {f"raw_{name}": value for name, value in self._attributes(raw).items()}
-        self.__dict__.update(attributes | self._attributes(values) | {"_result_": fit_result})
+
+        for name, value in self._attributes(raw).items():
+            attributes[f"raw_{name}"] = value
+        attributes |= self._attributes(corrected)
+        attributes["_result_"] = fit_result
+        self.__dict__.update(attributes)
 
     def _predictor(self, X: Floats) -> Floats:
         """Return each coded row's ``z``, at time 1 if there are times."""
@@ -387,7 +519,9 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         Student's law. So it is in a robust fit, with as many degrees of freedom as clusters carry
         that row.
         """
-        fit_result = result_of(self).uncorrected() if raw else result_of(self)
+        fit_result = result_of(self)
+        if raw:
+            fit_result = fit_result.uncorrected()
         return fit_result.table(level, feature_names, exponentiate, details)
 
     def describe(self) -> str:
@@ -413,61 +547,83 @@ def _blank(name: str) -> Any:
     return object.__new__(getattr(import_module(_PACKAGE), name))
 
 
+# A pickle then names the package, which exports this function, and no private module.
+_blank.__module__ = _PACKAGE
+
+
 def is_number(value: Any, least: float) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) < np.inf
-    )
+    """Tell whether a value is a finite number of at least ``least``. A boolean is not."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    return least <= float(value) < np.inf
 
 
 def is_column_list(value: Any) -> bool:
-    is_group = np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, str)
-    return is_group and all(isinstance(item, str) or is_position(item) for item in as_list(value))
+    """Tell whether a value is a collection of the names or positions of columns."""
+    is_collection = np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, str)
+    if not is_collection:
+        return False
+    return all(isinstance(column, str) or is_position(column) for column in as_list(value))
 
 
 def result_of(model: DebiasedEstimator) -> FitResult:
     """Return an estimator's fit, with any coefficients that the user has set since."""
     if "_result_" not in vars(model):
         check_is_fitted(model)
-    if (fit_result := model._result_).corrected is None:
+    fit_result = model._result_
+    estimates = fit_result.corrected
+    if estimates is None:
         return fit_result
-    values = model._parameters(fit_result.estimates.values)
-    if np.array_equal(values.stacked(), fit_result.estimates.values.stacked()):
+    current_values = model._parameters(estimates.values)
+    if np.array_equal(current_values.stacked(), estimates.values.stacked()):
         return fit_result
-    return replace(fit_result, corrected=replace(fit_result.estimates, values=values))
-
-
-_blank.__module__ = _PACKAGE
-_COLUMNS |= {"ci_lower": "ci95l", "ci_upper": "ci95u"}
-_STATISTICS |= {"ll": "log_likelihood_", "inflation": "k_"}
+    return replace(fit_result, corrected=replace(estimates, values=current_values))
 
 
 def model_of(estimator: DebiasedEstimator) -> Model:
-    """Return the model of an estimator's fit or, before any, that of its parameters."""
-    return estimator._result_.model if "_result_" in vars(estimator) else estimator._model()
+    """Return the model that was fitted or, before a fit, the one that the parameters ask for."""
+    if "_result_" in vars(estimator):
+        return estimator._result_.model
+    return estimator._model()
 
 
 def coded(model: DebiasedEstimator, X: Any, *, new_strata: bool = False) -> Floats:
-    """Code some new rows, with a warning if the data cannot estimate their predictions."""
-    rows, fit_result = read_rows(model, X, None, new_strata=new_strata)[0], model._result_
-    if (
-        fit_result.aliases is None
-        or fit_result.coding.strata
-        or fit_result.figures.rank == rows.shape[1]
-    ):
-        return rows
-    # A column is constant if a formula's cell was never seen, or if only a rare class had a level.
-    # Any other may just be a rare dummy that a fold lacks.
-    constant = np.setdiff1d(fit_result.estimates.dropped, np.nonzero(fit_result.aliases)[0])
-    if not (fit_result.coding.formula or fit_result.has_rare_classes):
-        constant = constant[:0]
-    breaks = broken_relations(rows, fit_result.mean, fit_result.aliases, constant)
-    if breaks.any():
+    """Code new rows as numbers, with a warning if the data cannot estimate their predictions.
+
+    ``new_strata`` allows strata that the fit did not see.
+    """
+    rows, _ = read_rows(model, X, None, new_strata=new_strata)
+    _warn_if_not_estimable(model._result_, rows)
+    return rows
+
+
+def _warn_if_not_estimable(fit_result: FitResult, rows: Floats) -> None:
+    """Warn of coded rows that break a linear relation which held among the training columns.
+
+    The fit dropped a column for each such relation, and gave it the coefficient 0. The prediction
+    of a row that breaks the relation depends on which column that was. A fit with strata is not
+    checked, since its relations need hold only up to a constant in each stratum.
+    """
+    coding = fit_result.coding
+    has_full_rank = fit_result.figures.rank == rows.shape[1]
+    if fit_result.aliases is None or coding.strata or has_full_rank:
+        return
+
+    # A dropped column that is in no relation with others was constant. That calls for a warning if
+    # it codes a formula's cell that was never seen, or a level that only a rare class had. In other
+    # fits it may just be a rare dummy that a fold of cross-validation lacks.
+    related_columns = np.nonzero(fit_result.aliases)[0]
+    constant_columns = np.setdiff1d(fit_result.estimates.dropped, related_columns)
+    if not (coding.formula or fit_result.has_rare_classes):
+        constant_columns = constant_columns[:0]
+
+    is_broken = broken_relations(rows, fit_result.mean, fit_result.aliases, constant_columns)
+    if is_broken.any():
         warn(
-            f"The data cannot estimate the prediction for {rows_where(breaks.sum(1) > 0)}: "
+            f"The data cannot estimate the prediction for {rows_where(is_broken.sum(axis=1) > 0)}: "
             f"{fit_result.unseen_words}, and dropped a column for it. That coefficient was taken "
             "as 0, so the result depends on the order of the levels. Do not use it."
         )
-    return rows
 
 
 def read_rows(
@@ -478,24 +634,31 @@ def read_rows(
     held_out: bool = True,
     new_strata: bool = False,
 ) -> tuple[Floats, Sample]:
-    """Read ``X`` and its rows' weights as a fitted estimator does. Held-out rows take any."""
+    """Return ``X`` coded as a fitted estimator codes it, and the rows' weights and clusters.
+
+    The cluster ids of ``held_out`` rows are not read, and their weights need not be whole numbers
+    even if the fit's were counts. ``new_strata`` allows strata that the fit did not see.
+    """
     check_is_fitted(model)
     reading = model._result_.reading
     if reading.labels:
         check_column_order(column_labels(X), reading.labels)
+    weight_type: str | None = reading.weight_type
+    if held_out and weight_type == "counts":
+        weight_type = None  # whole numbers are then counts, and any others are sampling weights
     X, sample, _ = read_features(
         model,
         X,
         reading.coding,
         sample_weight=sample_weight,
-        weight_type=None if held_out and reading.weight_type == "counts" else reading.weight_type,
+        weight_type=weight_type,
         held_out=held_out,
         new_strata=new_strata,
     )
     return X, replace(sample, robust=reading.robust)
 
 
-# --- Sections of their docstrings
+# --- The sections that the public estimators' docstrings share
 
 
 _Class = TypeVar("_Class", bound=type)
@@ -622,7 +785,7 @@ _SECTIONS = {
 
 
 def public_estimator(cls: _Class) -> _Class:
-    """Fill in the docstring's shared sections."""
+    """Replace each ``%(name)s`` in a class's docstring by that entry of ``_SECTIONS``."""
     sections = {name: cleandoc(text) for name, text in _SECTIONS.items()}
     cls.__doc__ = cleandoc(cls.__doc__ or "") % sections
     return cls

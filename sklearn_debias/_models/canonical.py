@@ -19,6 +19,13 @@ from .._result import FitResult
 from .._typing import Floats
 from .base import DebiasedEstimator
 
+#: The existence boundary is computed only for a signal strength below this.
+_MAX_BOUNDARY_THETA = 1e4
+#: A class is taken never to occur if its log odds are under -30, a chance of 1e-13, even for a row
+#: whose predictor lies 6 standard deviations out in its favour.
+_NEGLIGIBLE_LOG_ODDS = 30
+_EXTREME_DEVIATIONS = 6
+
 
 class LinearEstimator(DebiasedEstimator):
     """Base class for the models whose ``z`` is the linear predictor, with or without intercept."""
@@ -27,15 +34,19 @@ class LinearEstimator(DebiasedEstimator):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        is_flag = isinstance(self.fit_intercept, bool | np.bool_)
-        self._require("fit_intercept", is_flag, "True or False")
+        self._require_flag("fit_intercept")
 
 
 class CanonicalModel(Model):
-    """A generalised linear model with its canonical link, for which Firth's penalty is made."""
+    """A generalised linear model with its canonical link: logistic or Poisson regression.
+
+    With that link, Jeffreys' penalty removes the bias of order ``1 / n`` (Firth, 1993). See
+    "Firth's penalty" in ``doc/theory.rst``.
+    """
 
     family: ClassVar[CanonicalFamily]
-    jeffreys_suffices, firth_rank = True, FEW_COLUMNS
+    jeffreys_suffices = True
+    firth_rank = FEW_COLUMNS
     firth_words = "Firth's (1993) penalty"
 
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
@@ -46,21 +57,37 @@ class CanonicalModel(Model):
             )
 
     def z_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
-        """Return the limits of each row's ``z``, extended to hold any calibrated one, (n, 2)."""
-        error = linear_error(fit_result.estimates, self.scale, X, np.zeros((1, 1)))
-        half_width = (row_critical(fit_result.estimates, X - fit_result.mean, level) * error)[:, 0]
-        centre, predicted = (fit_result.predictor(X, calibrated=flag) for flag in (False, True))
-        lower, upper = centre - half_width, centre + half_width
-        return np.column_stack([np.minimum(lower, predicted), np.maximum(upper, predicted)])
+        """Return Wald's lower and upper limits of each coded row's ``z``, shape (n, 2).
+
+        They are extended, if need be, to hold the calibrated ``z``. See "Intervals on predictions"
+        in ``doc/intervals.rst``.
+        """
+        estimates = fit_result.estimates
+        no_log_time = np.zeros((1, 1))
+        std_error = linear_error(estimates, self.scale, X, no_log_time)
+        critical = row_critical(estimates, X - fit_result.mean, level)
+        half_width = (critical * std_error)[:, 0]
+
+        corrected = fit_result.predictor(X, calibrated=False)
+        predicted = fit_result.predictor(X, calibrated=True)
+        lower = np.minimum(corrected - half_width, predicted)
+        upper = np.maximum(corrected + half_width, predicted)
+        return np.column_stack([lower, upper])
 
     def existence_boundary(self, theta: float, intercept: float) -> float:
-        """Return the greatest ``zeta`` at which maximum likelihood exists, for Gaussian columns."""
-        if theta >= 1e4:
-            raise ValueError(f"theta must be a number that is below 10,000; got {theta!r}.")
-        if abs(intercept) >= (reach := 30 + 6 * theta):
+        """Return the greatest ``zeta`` at which maximum likelihood exists, for Gaussian columns.
+
+        For logistic regression this is the boundary of Candès and Sur (2020).
+        """
+        if theta >= _MAX_BOUNDARY_THETA:
             raise ValueError(
-                f"intercept must be a number that is within {reach:g} of 0, or one class never "
-                f"occurs; got {intercept!r}."
+                f"theta must be a number that is below {_MAX_BOUNDARY_THETA:,.0f}; got {theta!r}."
+            )
+        max_intercept = _NEGLIGIBLE_LOG_ODDS + _EXTREME_DEVIATIONS * theta
+        if abs(intercept) >= max_intercept:
+            raise ValueError(
+                f"intercept must be a number that is within {max_intercept:g} of 0, or one class "
+                f"never occurs; got {intercept!r}."
             )
         return boundary(self.family, float(theta), float(intercept))
 
@@ -75,4 +102,4 @@ class CanonicalModel(Model):
     @staticmethod
     @abstractmethod
     def _solve_forward(setting: Setting) -> State:
-        """Solve the RS equations from the truth."""
+        """Solve for the fit, given the truth. See "The equations" in ``doc/theory.rst``."""

@@ -26,6 +26,11 @@ from .._text import listing
 from .._typing import Floats
 from .base import DebiasedEstimator, coded, read_rows, result_of
 
+#: The description of a fit names this many classes, and counts the rest.
+_MOST_LISTED_CLASSES = 7
+#: numpy's codes for the kinds of number: boolean, integer, unsigned integer and float.
+_NUMBER_KINDS = "biuf"
+
 
 class Classifier(ClassifierMixin, DebiasedEstimator):
     """Base class for the estimators whose outcome is a class."""
@@ -35,13 +40,15 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
         self.classes_: Any = fit_result.classes
 
     def _shown_order(self) -> Any:
-        """Return the order of ``classes_`` among the model's classes."""
+        """Return the index that puts the model's classes in the order of ``classes_``."""
         return slice(None)
 
     def _log_probabilities(self, X: Floats) -> Floats:
+        """Return each coded row's log probabilities, in the order of ``classes_``."""
         fit_result = result_of(self)
-        logs = class_model_of(fit_result).log_probabilities(fit_result, X, calibrated=True)
-        return logs[:, self._shown_order()]
+        model = class_model_of(fit_result)
+        log_probabilities = model.log_probabilities(fit_result, X, calibrated=True)
+        return log_probabilities[:, self._shown_order()]
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict the likeliest class.
@@ -72,8 +79,10 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
         ndarray of shape (n_samples, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        rows, fit_result = coded(self, X), result_of(self)
-        return class_model_of(fit_result).probabilities(fit_result, rows)[:, self._shown_order()]
+        rows = coded(self, X)
+        fit_result = result_of(self)
+        probabilities = class_model_of(fit_result).probabilities(fit_result, rows)
+        return probabilities[:, self._shown_order()]
 
     def predict_log_proba(self, X: Any) -> Floats:
         """Predict the log probability of each class.
@@ -109,7 +118,8 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
             Lower and upper bounds. Logistic regression of two classes gives only those of
             ``classes_[1]``.
         """
-        rows, fit_result = coded(self, X), result_of(self)
+        rows = coded(self, X)
+        fit_result = result_of(self)
         return class_model_of(fit_result).probability_limits(fit_result, rows, level)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -130,13 +140,23 @@ class Classifier(ClassifierMixin, DebiasedEstimator):
             The accuracy.
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        weights = None if sample_weight is None else np.asarray(to_pandas(sample_weight), float)
-        X = read_rows(self, X, None if weights is None else weights != 0)[0]
-        labels, predicted = read_labels(to_pandas(y), fractions=True), self._log_probabilities(X)
-        check_consistent_length(labels, predicted)
-        if (labels.dtype.kind in "biuf") != (self.classes_.dtype.kind in "biuf"):
+        weights = None
+        has_weight = None
+        if sample_weight is not None:
+            weights = np.asarray(to_pandas(sample_weight), float)
+            has_weight = weights != 0
+        # The levels of a row of weight 0 are not read, so it may have one that fit did not see.
+        rows, _ = read_rows(self, X, has_weight)
+        labels = read_labels(to_pandas(y), fractions=True)
+        log_probabilities = self._log_probabilities(rows)
+        check_consistent_length(labels, log_probabilities)
+
+        labels_are_numbers = labels.dtype.kind in _NUMBER_KINDS
+        classes_are_numbers = self.classes_.dtype.kind in _NUMBER_KINDS
+        if labels_are_numbers != classes_are_numbers:
             raise ValueError("y mixes text and numbers with the classes that fit saw.")
-        return float(np.average(self.classes_[predicted.argmax(axis=1)] == labels, weights=weights))
+        predicted = self.classes_[log_probabilities.argmax(axis=1)]
+        return float(np.average(predicted == labels, weights=weights))
 
 
 class ClassModel(Model):
@@ -146,32 +166,44 @@ class ClassModel(Model):
     is_ordered: ClassVar[bool] = False
 
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
-        """Set each class against the rest or, if they are ordered, each one and those above it."""
+        """Turn the classes in ``y`` into binary outcomes, for validation.
+
+        There is an outcome for each class: whether the row is of that class or, if the classes
+        are ordered, of at least that class. If ``classes`` is None they are taken from ``y``.
+        """
         labels = read_labels(to_pandas(y), fractions=self.is_ordered)
         if classes is None and self.is_ordered:
-            classes = ordered_outcome(y, Sample.counted(np.ones(len(labels))))[1]
+            _, classes = ordered_outcome(y, Sample.counted(np.ones(len(labels))))
         elif classes is None:
             classes = np.unique(labels)
-        known = pd.Index(as_comparable(classes))
-        codes = known.get_indexer(as_comparable(labels))
-        if (codes < 0).any():
+        known_classes = pd.Index(as_comparable(classes))
+        codes = known_classes.get_indexer(as_comparable(labels))
+        is_unknown = codes < 0
+        if is_unknown.any():
             raise ValueError(
-                f"y has the classes {listing(pd.unique(labels[codes < 0]))}, which fit did not "
+                f"y has the classes {listing(pd.unique(labels[is_unknown]))}, which fit did not "
                 f"see; it saw {listing(classes)}."
             )
 
-        places = np.arange(len(classes))
-        relation = np.greater_equal if self.is_ordered else np.equal
-        # All rows are at least of the lowest class, and the first of two says what the second does.
-        first = int(self.is_ordered or len(classes) == 2)
-        members = relation.outer(places, places)[:, first:]
-        index = "at least" if self.is_ordered else "class"
+        # members[i, j] tells whether a row of class i has outcome j.
+        n_classes = len(classes)
+        if self.is_ordered:
+            members = np.tri(n_classes, dtype=np.bool_)
+            index_name = "at least"
+        else:
+            members = np.eye(n_classes, dtype=np.bool_)
+            index_name = "class"
+
+        # The first outcome may add nothing. Every row is of at least the lowest class, and of two
+        # classes the first is the complement of the second.
+        first_outcome = 1 if self.is_ordered or n_classes == 2 else 0
+        members = members[:, first_outcome:]
         return Observed(
-            labels=classes[first:],
+            labels=classes[first_outcome:],
             values=members[codes].astype(np.float64),
             codes=codes,
-            index=index if len(classes) > 2 else None,
-            classes=known,
+            index=index_name if n_classes > 2 else None,
+            classes=known_classes,
             members=members,
         )
 
@@ -180,19 +212,20 @@ class ClassModel(Model):
         """Return the log probability of each class for some coded rows, shape (n, classes)."""
 
     def probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
+        """Return the predicted probability of each class, shape (n, classes)."""
         return np.exp(self.log_probabilities(fit_result, X, calibrated=True))
 
     @abstractmethod
     def probability_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
-        """Return limits on the probabilities, on the last axis."""
+        """Return the lower and the upper limits of the probabilities, on the last axis."""
 
     def against(self, fit_result: FitResult, reference: Any) -> FitResult:
-        """Return the result with each other class compared with this one."""
+        """Return the result in which every other class is compared with the class ``reference``."""
         raise ValueError("reference is only for three or more classes. Leave it out.")
 
 
 class ManyClassModel(ClassModel):
-    """A model that reports on each of its classes."""
+    """The ordinal or the multinomial model, which report a probability for each class."""
 
     refusals: ClassVar[Mapping[Need, str]] = {
         "survival curve": NO_CURVE,
@@ -207,27 +240,39 @@ class ManyClassModel(ClassModel):
     }
 
     @abstractmethod
-    def log_odds_slopes(self, fit_result: FitResult, X: Floats, which: int) -> Floats:
-        """Return the slopes of one class's log odds on a summary's rows, shape (n, rows)."""
+    def log_odds_slopes(self, fit_result: FitResult, X: Floats, class_index: int) -> Floats:
+        """Return the gradient of each coded row's log odds of one class against all the others.
+
+        The shape is (n, parameters), with the parameters in the order of a summary's rows.
+        """
 
     def probability_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
-        """Return Wald's limits on the log odds, extended to hold any calibrated probability."""
-        estimates, limits = fit_result.estimates, []
-        logs, covariance = (
-            self.log_probabilities(fit_result, X, calibrated=False),
-            estimates.covariance,
-        )
-        for which, log in enumerate(np.minimum(logs, -1e-300).T):
-            slopes = self.log_odds_slopes(fit_result, X, which)
-            error = np.sqrt(
-                np.einsum("ij,ij->i", slopes @ np.nan_to_num(covariance), slopes).clip(0)
-            )
-            degrees = estimates.degrees_of(slopes, 0 * error)
-            reach = critical_value(level, degrees) * error
-            limits.append(expit(log - np.log(-np.expm1(log)) + [-reach, reach]))
-        lower, upper = np.transpose(limits, (1, 2, 0))
+        """Return the limits of each class's probability, shape (n, classes, 2).
+
+        They are Wald's limits of the class's log odds against all the others. By the delta method
+        those have the variance ``g' V g``, where ``g`` is their gradient and ``V`` is
+        ``covariance_``. The limits are extended, if need be, to hold the calibrated probability.
+        See "Intervals on predictions" in ``doc/intervals.rst``.
+        """
+        estimates = fit_result.estimates
+        covariance = np.nan_to_num(estimates.covariance)  # it is NaN for dropped columns
+        log_probabilities = self.log_probabilities(fit_result, X, calibrated=False)
+        # A probability that has rounded to 1 would have infinite log odds.
+        log_probabilities = np.minimum(log_probabilities, -1e-300)
+        log_odds = log_probabilities - np.log(-np.expm1(log_probabilities))
+
+        half_width = np.empty_like(log_odds)
+        no_baseline_slope = np.zeros(len(X))  # these models have no free baseline
+        for class_index in range(log_odds.shape[1]):
+            slopes = self.log_odds_slopes(fit_result, X, class_index)
+            variance = np.einsum("ij,ij->i", slopes @ covariance, slopes).clip(0)
+            degrees = estimates.degrees_of(slopes, no_baseline_slope)
+            half_width[:, class_index] = critical_value(level, degrees) * np.sqrt(variance)
+
         predicted = self.probabilities(fit_result, X)
-        return np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
+        lower = np.minimum(expit(log_odds - half_width), predicted)
+        upper = np.maximum(expit(log_odds + half_width), predicted)
+        return np.stack([lower, upper], axis=-1)
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
         super().occasions(fit_result, times)  # which refuses any times
@@ -235,19 +280,27 @@ class ManyClassModel(ClassModel):
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         classes = np.asarray(fit_result.classes)
-        return f", in {len(classes)} classes ({listing(classes.tolist(), 7)})"
+        return f", in {len(classes)} classes ({listing(classes.tolist(), _MOST_LISTED_CLASSES)})"
 
 
 def class_model_of(fit_result: FitResult) -> ClassModel:
-    return cast(ClassModel, fit_result.model)  # as it is in any classifier's fit
+    """Return the model of a classifier's fit, which is always a ``ClassModel``."""
+    return cast(ClassModel, fit_result.model)
+
+
+def index_of_class(fit_result: FitResult, label: Any) -> int:
+    """Return the index of a label among the classes of a fit."""
+    classes: list[Any] = np.asarray(fit_result.classes).tolist()
+    return classes.index(label)
 
 
 def class_study(
     X: Floats, y: Any, sample: Sample, coding: Coding, intercept: bool, class_weight: Any
 ) -> Study:
-    """Read unordered classes."""
+    """Make the study of two or more unordered classes, from the rows of positive weight."""
     outcome, classes = class_outcome(y, sample, class_weight)
-    study = make_study(X, sample, sample.omega > 0, coding, outcome, intercept=intercept)
+    is_present = sample.omega > 0
+    study = make_study(X, sample, is_present, coding, outcome, intercept=intercept)
     return replace(study, classes=classes)
 
 
@@ -257,6 +310,6 @@ def weight_sentences(class_weight: Any) -> Iterator[str]:
 
 
 def as_comparable(labels: Any) -> Any:
-    """Make booleans match the numbers 0 and 1."""
+    """Return labels as an array in which booleans are 0 and 1, so that they match those numbers."""
     labels = np.asarray(labels)
     return labels.astype(np.int64) if labels.dtype == np.bool_ else labels

@@ -34,8 +34,12 @@ from .classifiers import (
     ManyClassModel,
     class_model_of,
     class_study,
+    index_of_class,
     weight_sentences,
 )
+
+#: A class weight must be positive, which is taken to mean at least this.
+_LEAST_CLASS_WEIGHT = 1e-300
 
 
 @public_estimator
@@ -111,29 +115,38 @@ class DebiasedLogisticRegression(Classifier, LinearEstimator):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        given = self.class_weight
-        is_valid = given is None or (isinstance(given, str) and given == "balanced")
-        if isinstance(given, Mapping):
-            is_valid = all(is_number(each, 1e-300) for each in given.values())
+        class_weight = self.class_weight
+        if isinstance(class_weight, Mapping):
+            weights = class_weight.values()
+            is_valid = all(is_number(weight, _LEAST_CLASS_WEIGHT) for weight in weights)
+        elif isinstance(class_weight, str):
+            is_valid = class_weight == "balanced"
+        else:
+            is_valid = class_weight is None
         self._require("class_weight", is_valid, 'None, "balanced", or a dict of positive numbers')
 
     def _model(self) -> BinaryModel:
-        given = self.class_weight
-        weights = dict(given) if isinstance(given, Mapping) else given
-        return BinaryModel(bool(self.fit_intercept), weights)
+        """Return the model of two classes. If ``y`` has more, its ``suited_to`` replaces it."""
+        class_weight = self.class_weight
+        if isinstance(class_weight, Mapping):
+            class_weight = dict(class_weight)  # a plain copy, since the fit keeps it
+        return BinaryModel(intercept=bool(self.fit_intercept), class_weight=class_weight)
 
     def _is_robust(self) -> bool:
         return super()._is_robust() or self.class_weight is not None
 
     def _attributes(self, values: Parameters) -> dict[str, Any]:
+        """Use scikit-learn's shapes: a row for each class, or a single row for two classes."""
         return {
             "coef_": np.atleast_2d(values.coef.T).copy(),
             "intercept_": np.atleast_1d(values.intercept.sum(axis=0)),
         }
 
     def _parameters(self, like: Parameters) -> Parameters:
-        if like.coef.ndim == 1:
+        is_binary = like.coef.ndim == 1
+        if is_binary:
             return super()._parameters(like)
+        # Parameters has the classes on its last axis, and no row for an intercept that is absent.
         intercept = np.atleast_2d(self.intercept_)[: len(like.intercept)]
         return Parameters(intercept, np.transpose(self.coef_), like.shape)
 
@@ -179,7 +192,9 @@ class DebiasedLogisticRegression(Classifier, LinearEstimator):
             As in :meth:`DebiasedLogNormalAFT.summary`. With three or more classes it is indexed
             by class and coefficient, and all its limits are Wald's.
         """
-        fit_result = result_of(self).uncorrected() if raw else result_of(self)
+        fit_result = result_of(self)
+        if raw:
+            fit_result = fit_result.uncorrected()
         if reference is not None:
             fit_result = class_model_of(fit_result).against(fit_result, reference)
         return fit_result.table(level, feature_names, exponentiate, details)
@@ -189,7 +204,10 @@ class DebiasedLogisticRegression(Classifier, LinearEstimator):
 class BinaryModel(CanonicalModel, ClassModel):
     """Two classes, whose log odds are linear in the columns."""
 
-    name, long_name, family, ratio = "logistic", "logistic regression", Bernoulli(), "odds ratio"
+    name = "logistic"
+    long_name = "logistic regression"
+    family = Bernoulli()
+    ratio = "odds ratio"
     empty_level_words = "there is only one class"
     _solve_forward = staticmethod(solve_forward)
 
@@ -199,16 +217,21 @@ class BinaryModel(CanonicalModel, ClassModel):
         return class_study(X, y, sample, coding, self.intercept, self.class_weight)
 
     def suited_to(self, study: Study) -> Model:
-        is_binary = len(np.asarray(study.classes)) == 2
-        return self if is_binary else MultinomialModel(self.intercept, self.class_weight)
+        n_classes = len(np.asarray(study.classes))
+        if n_classes == 2:
+            return self
+        return MultinomialModel(intercept=self.intercept, class_weight=self.class_weight)
 
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
-        return log_expit(np.outer(fit_result.predictor(X, calibrated=calibrated), [-1.0, 1.0]))
+        log_odds = fit_result.predictor(X, calibrated=calibrated)
+        return log_expit(np.column_stack([-log_odds, log_odds]))
 
     def probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
-        return expit(np.outer(fit_result.predictor(X), [-1.0, 1.0]))
+        log_odds = fit_result.predictor(X)
+        return expit(np.column_stack([-log_odds, log_odds]))
 
     def probability_limits(self, fit_result: FitResult, X: Floats, level: float) -> Floats:
+        """Return the limits of the second class's probability, shape (n, 2)."""
         return expit(self.z_limits(fit_result, X, level))
 
     def data_sentences(self, study: Study) -> Iterator[str]:
@@ -225,27 +248,42 @@ class BinaryModel(CanonicalModel, ClassModel):
         return f", of which {fit_result.figures.n_events:,} had the outcome {label}"
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
-        return self  # which draws a row's counts at once, however many they are
+        """Accept a study of any size, since one binomial draw serves all the repeats of a row."""
+        return self
 
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
-        X, outcome = study.X, study.outcome
-        ones = rng.binomial(outcome.sample.repeats.astype(np.int64), expit(truth.predictor(X)))
-        omega = np.append(outcome.omega - ones, ones)
-        classes, rows = np.divmod(np.flatnonzero(omega), len(X))
-        return X[rows], classes, omega[omega > 0]
+        """Draw how many of each row's repeats are of the second class.
+
+        A row is returned once for each class that it then has, with that class's count.
+        """
+        X = study.X
+        outcome = study.outcome
+        trials = outcome.sample.repeats.astype(np.int64)
+        successes = rng.binomial(trials, expit(truth.predictor(X)))
+        counts = np.array([outcome.omega - successes, successes])  # (classes, n)
+        classes, rows = np.nonzero(counts)
+        return X[rows], classes, counts[counts > 0]
 
 
 @dataclass(frozen=True)
 class MultinomialModel(ManyClassModel):
-    """Three or more classes. The log odds of any two are linear in the columns."""
+    """Three or more classes. The log odds of any two are linear in the columns.
 
-    name, long_name, ratio = "multinomial", "multinomial logistic regression", "odds ratio"
-    family, jeffreys_suffices = Bernoulli(), True
+    See "Several classes" in ``doc/theory.rst``.
+    """
+
+    name = "multinomial"
+    long_name = "multinomial logistic regression"
+    family = Bernoulli()
+    ratio = "odds ratio"
+    jeffreys_suffices = True
     firth_words = "Firth's penalty (Kosmidis and Firth, 2011)"
     firth_rank = FEW_COLUMNS
-    firth_information = np.inf  # since the equations of several classes are no quicker
+    # A study of few columns gets Firth's fit however much information it has, since for several
+    # classes the equations are no quicker.
+    firth_information = np.inf
     sides = "a class"
     empty_level_words = "some class never occurs"
     intercept_words = " and an intercept"
@@ -266,37 +304,52 @@ class MultinomialModel(ManyClassModel):
         return ClassLikelihood(self.family, outcome, self.intercept)
 
     def summary_index(self, fit_result: FitResult, labels: list[str]) -> pd.Index:
-        others = np.delete(np.asarray(fit_result.classes), _estimates(fit_result).reference)
-        labels = list(super().summary_index(fit_result, labels))
-        return pd.MultiIndex.from_product([others, labels], names=["class", "coefficient"])
+        reference = _class_estimates(fit_result).reference
+        compared_classes = np.delete(np.asarray(fit_result.classes), reference)
+        coefficients = list(super().summary_index(fit_result, labels))
+        return pd.MultiIndex.from_product(
+            [compared_classes, coefficients], names=["class", "coefficient"]
+        )
 
     def title(self, fit_result: FitResult) -> str:
-        return f"against {np.asarray(fit_result.classes)[_estimates(fit_result).reference]}"
+        reference = _class_estimates(fit_result).reference
+        return f"against {np.asarray(fit_result.classes)[reference]}"
 
     def against(self, fit_result: FitResult, reference: Any) -> FitResult:
-        if reference not in (classes := np.asarray(fit_result.classes).tolist()):
+        classes = np.asarray(fit_result.classes).tolist()
+        if reference not in classes:
             raise ValueError(f"reference must be one of {listing(classes)}; got {reference!r}.")
-        estimates = _estimates(fit_result).against(classes.index(reference))
+        estimates = _class_estimates(fit_result).against(classes.index(reference))
         return replace(fit_result, corrected=estimates)
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         return weight_sentences(self.class_weight)
 
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
-        return log_softmax(fit_result.predictor(X, calibrated=calibrated).T).T
+        z = fit_result.predictor(X, calibrated=calibrated)
+        return log_softmax(z.T).T  # log_softmax takes the classes on axis 0
 
-    def log_odds_slopes(self, fit_result: FitResult, X: Floats, which: int) -> Floats:
-        z = fit_result.predictor(X, calibrated=False).T
-        z[which] = -np.inf
-        on_classes = np.eye(len(z))[which] - np.exp(log_softmax(z)).T
-        return _estimates(fit_result).class_slopes(X, on_classes)
+    def log_odds_slopes(self, fit_result: FitResult, X: Floats, class_index: int) -> Floats:
+        """Return the gradient of the log odds of class ``j``, shape (n, parameters).
+
+        The log odds are ``z_j - log(sum(exp(z_c)))``, summed over the other classes ``c``. Their
+        slope is 1 in ``z_j``. In each ``z_c`` it is minus the probability of ``c``, given that the
+        class is not ``j``.
+        """
+        z = fit_result.predictor(X, calibrated=False).T  # (classes, n)
+        z[class_index] = -np.inf
+        conditional_probabilities = np.exp(log_softmax(z)).T
+        slopes_in_z = np.eye(len(z))[class_index] - conditional_probabilities
+        return _class_estimates(fit_result).class_slopes(X, slopes_in_z)
 
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
-        which = np.asarray(fit_result.classes).tolist().index(occasion)
-        return mean_class_risk(_estimates(fit_result), X, shares, which)
+        """Average the rows' probabilities of the class ``occasion``."""
+        class_index = index_of_class(fit_result, occasion)
+        return mean_class_risk(_class_estimates(fit_result), X, shares, class_index)
 
 
-def _estimates(fit_result: FitResult) -> ClassEstimates:
-    return cast(ClassEstimates, fit_result.estimates)  # as they are in any fit of this model
+def _class_estimates(fit_result: FitResult) -> ClassEstimates:
+    """Return the estimates of a multinomial fit, which are always ``ClassEstimates``."""
+    return cast(ClassEstimates, fit_result.estimates)

@@ -25,7 +25,11 @@ from .._result import FitResult
 from .._text import listing
 from .._typing import Floats
 from .base import public_estimator
-from .classifiers import Classifier, ManyClassModel
+from .classifiers import Classifier, ManyClassModel, index_of_class
+
+#: A mean risk leaves out rows whose ``z`` is infinite, so infinite log odds are replaced by these.
+#: Their exponential is still finite, and their probability is 0 or 1 to within 1e-304.
+_MAX_LOG_ODDS = 700
 
 
 @public_estimator
@@ -96,6 +100,8 @@ class DebiasedOrdinalRegression(Classifier):
         if "classes_" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute 'classes_'")
         labels = vars(self)["classes_"]
+        # Some of scikit-learn would mix up labels that do not sort as their scale does, in whatever
+        # order it got them. See "Ordered classes" in ``doc/classes.rst``.
         fault = "" if _is_sorted(labels) else fault_of_caller(labels)
         if fault:
             raise ValueError(
@@ -109,7 +115,7 @@ class DebiasedOrdinalRegression(Classifier):
         self.__dict__["classes_"] = labels
 
     def _shown_order(self) -> Any:
-        """Return the order of the classes for this caller: the scale's, or that of sorting."""
+        """Keep the classes in the scale's order, unless the caller takes them to be sorted."""
         labels = vars(self)["classes_"]
         if _is_sorted(labels) or not caller_sorts_labels():
             return slice(None)
@@ -122,26 +128,40 @@ class DebiasedOrdinalRegression(Classifier):
         return {"coef_": values.coef.copy(), "thresholds_": values.intercept.copy()}
 
     def _parameters(self, like: Parameters) -> Parameters:
-        return Parameters(np.ravel(vars(self)["thresholds_"]), np.ravel(self.coef_), like.shape)
+        thresholds = np.ravel(vars(self)["thresholds_"])
+        return Parameters(thresholds, np.ravel(self.coef_), like.shape)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = True  # on classes that have no order
+        # scikit-learn's checks measure the accuracy on classes that have no order.
+        tags.classifier_tags.poor_score = True
         return tags
 
 
 class OrdinalModel(ManyClassModel):
-    """Ordered classes. The log odds of passing any threshold is linear in the columns."""
+    """Ordered classes. The log odds of passing any threshold are linear in the columns.
 
-    name, long_name, ratio = "ordinal", "proportional odds regression", "odds ratio"
-    family, scale, firth_rank = OrderedLogistic(), ThresholdScale(), FEW_COLUMNS
+    With the classes numbered from 0, the *cumulative logit* ``L_j`` is the log odds that a row's
+    class is at least ``j``. It is ``x @ coef_ - thresholds_[j - 1]``. Among the natural parameters,
+    the intercept is minus the lowest threshold, and the shape holds the gaps between thresholds.
+    See "Ordered classes" in ``doc/theory.rst``.
+    """
+
+    name = "ordinal"
+    long_name = "proportional odds regression"
+    family = OrderedLogistic()
+    scale = ThresholdScale()
+    ratio = "odds ratio"
+    firth_rank = FEW_COLUMNS
     empty_level_words = "there is only the lowest or only the highest class"
     is_ordered = True
     intercept_words = " besides the thresholds"
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         outcome, classes = ordered_outcome(y, sample)
-        return replace(make_study(X, sample, sample.omega > 0, coding, outcome), classes=classes)
+        is_present = sample.omega > 0
+        study = make_study(X, sample, is_present, coding, outcome)
+        return replace(study, classes=classes)
 
     def likelihood(self, outcome: Outcome) -> OrderedLikelihood:
         return OrderedLikelihood(self.family, outcome, intercept=True)
@@ -153,45 +173,94 @@ class OrdinalModel(ManyClassModel):
         thresholds = [f"({low}|{high})" for low, high in pairwise(np.asarray(fit_result.classes))]
         return thresholds + labels
 
-    def _margins(self, fit_result: FitResult, X: Floats, *, calibrated: bool = False) -> Floats:
-        """Return the log odds of passing each threshold, and of the ends, (n, classes + 1)."""
+    def _cumulative_logits(
+        self, fit_result: FitResult, X: Floats, *, calibrated: bool = False
+    ) -> Floats:
+        """Return each coded row's cumulative logits, shape (n, classes + 1).
+
+        The first is infinite, since every row is of at least the lowest class. The last is minus
+        infinity, since none is beyond the highest.
+        """
+        z = fit_result.predictor(X, calibrated=calibrated)  # the log odds at the lowest threshold
         gaps = fit_result.natural(calibrated=calibrated).shape
-        below = np.r_[-np.inf, 0.0, gaps.cumsum(), np.inf]
-        return fit_result.predictor(X, calibrated=calibrated)[:, None] - below
+        heights_above_lowest = np.r_[-np.inf, 0.0, gaps.cumsum(), np.inf]
+        return z[:, None] - heights_above_lowest
 
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
-        margins = self._margins(fit_result, X, calibrated=calibrated)
+        """Return the log probability of each class, shape (n, classes).
+
+        That of class ``j`` is ``expit(L_j) - expit(L_{j+1})``. The difference would cancel in the
+        tails, so with ``gap = L_j - L_{j+1}`` it is computed as the product::
+
+            expit(L_j) * expit(-L_{j+1}) * (1 - exp(-gap))
+        """
+        logits = self._cumulative_logits(fit_result, X, calibrated=calibrated)
         gaps = np.r_[np.inf, fit_result.natural(calibrated=calibrated).shape, np.inf]
-        return log_expit(margins[:, :-1]) + log_expit(-margins[:, 1:]) + np.log(-np.expm1(-gaps))
+        return log_expit(logits[:, :-1]) + log_expit(-logits[:, 1:]) + np.log(-np.expm1(-gaps))
 
-    def _slopes(self, fit_result: FitResult, X: Floats, margin: int) -> Floats:
-        """Return the slopes of one of the margins on a summary's rows."""
-        count = len(fit_result.estimates.values.intercept)
-        return fit_result.estimates.slopes(X, -1.0 * (np.arange(count) == margin - 1))
+    def _cumulative_logit_slopes(self, fit_result: FitResult, X: Floats, j: int) -> Floats:
+        """Return the gradient of each row's ``L_j``, shape (n, parameters).
 
-    def log_odds_slopes(self, fit_result: FitResult, X: Floats, which: int) -> Floats:
-        margins = self._margins(fit_result, X)[:, which : which + 2]
-        (lower, upper), gap = margins.T, -np.diff(margins[:1])[0, 0]
-        rest, odds = expit(-lower) + expit(upper) + 1e-300, np.exp(-gap) / -np.expm1(-gap)
-        first, second = (self._slopes(fit_result, X, which + end) for end in (0, 1))
-        on_log = (expit(-lower) + odds) * first.T - (expit(upper) + odds) * second.T
-        return (on_log / rest).T
+        It is ``x`` for the coefficients, and -1 for the threshold below class ``j``. The two
+        infinite logits have no threshold.
+        """
+        estimates = fit_result.estimates
+        n_thresholds = len(estimates.values.intercept)
+        is_its_threshold = np.arange(n_thresholds) == j - 1
+        return estimates.slopes(X, -is_its_threshold.astype(np.float64))
+
+    def log_odds_slopes(self, fit_result: FitResult, X: Floats, class_index: int) -> Floats:
+        """Return the gradient of the log odds of class ``j``, shape (n, parameters).
+
+        It is the gradient of ``log(P)`` over ``1 - P``, where ``P`` is the class's probability.
+        From the product in ``log_probabilities``, with ``c = 1 / (exp(gap) - 1)``::
+
+            d log(P) = (P(below j) + c) * dL_j - (P(above j) + c) * dL_{j+1}
+        """
+        logits = self._cumulative_logits(fit_result, X)
+        logit_at_least = logits[:, class_index]
+        logit_above = logits[:, class_index + 1]
+        probability_below = expit(-logit_at_least)
+        probability_above = expit(logit_above)
+        gap = logit_at_least[0] - logit_above[0]  # the same in every row
+        gap_slope = np.exp(-gap) / -np.expm1(-gap)  # c, in a form that cannot overflow
+
+        slopes_at_least = self._cumulative_logit_slopes(fit_result, X, class_index)
+        slopes_above = self._cumulative_logit_slopes(fit_result, X, class_index + 1)
+        log_probability_slopes = (probability_below + gap_slope)[:, None] * slopes_at_least
+        log_probability_slopes -= (probability_above + gap_slope)[:, None] * slopes_above
+        complement = probability_below + probability_above + 1e-300
+        return log_probability_slopes / complement[:, None]
 
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
-        which = np.asarray(fit_result.classes).tolist().index(occasion)
-        margins, covariance = (
-            self._margins(fit_result, X),
-            np.nan_to_num(fit_result.estimates.covariance),
+        """Average the rows' probabilities of the class ``occasion``.
+
+        That is the mean probability of at least this class, less that of a higher one. Each is a
+        mean risk as in logistic regression.
+        """
+        class_index = index_of_class(fit_result, occasion)
+        logits = self._cumulative_logits(fit_result, X)
+        covariance = np.nan_to_num(fit_result.estimates.covariance)  # it is NaN for dropped columns
+        # The model has no free baseline, so the rows form one stratum that adds no variance.
+        strata = np.zeros(len(X), dtype=np.intp)
+        baseline_variance = np.zeros(len(X))
+
+        def mean_probability_of_at_least(j: int) -> MeanRisk:
+            z = logits[:, j].clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)
+            slopes = self._cumulative_logit_slopes(fit_result, X, j)
+            rows = Linearised(z, slopes, strata, baseline_variance)
+            return mean_risk(self.family, rows, shares, covariance, 1)
+
+        at_least = mean_probability_of_at_least(class_index)
+        above = mean_probability_of_at_least(class_index + 1)
+        return MeanRisk(
+            value=at_least.value - above.value,
+            slopes=at_least.slopes - above.slopes,
+            baselines=np.zeros(1),
+            level=0.0,
         )
-        none, passing = np.zeros(len(X)), []
-        for margin in (which, which + 1):
-            z, slopes = margins[:, margin].clip(-700, 700), self._slopes(fit_result, X, margin)
-            rows = Linearised(z, slopes, none.astype(np.intp), none)
-            passing.append(mean_risk(self.family, rows, shares, covariance, 1))
-        first, second = passing
-        return MeanRisk(first.value - second.value, first.slopes - second.slopes, none[:1], 0.0)
 
 
 def _is_sorted(labels: NDArray[Any]) -> bool:

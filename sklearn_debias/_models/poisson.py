@@ -28,8 +28,11 @@ from .._model import Model, Observed, Simulated, repeated_rows
 from .._result import FitResult
 from .._text import counted
 from .._typing import Floats, Mask
-from .base import coded, is_column_list, public_estimator, read_rows, result_of
+from .base import coded, public_estimator, read_rows, result_of
 from .canonical import CanonicalModel, LinearEstimator
+
+#: A simulated count has at most this mean. numpy refuses a mean that is near the largest integer.
+_MAX_SIMULATED_MEAN = 1e15
 
 
 @public_estimator
@@ -101,17 +104,19 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        is_column = self.exposure is None or is_column_list([self.exposure])
-        self._require("exposure", is_column, "None, or the name or position of one column of X")
+        self._require_column("exposure")
 
     def _roles(self) -> dict[str, Any]:
         return {"exposure": self.exposure}
 
     def _model(self) -> CountModel:
-        return CountModel(bool(self.fit_intercept))
+        return CountModel(intercept=bool(self.fit_intercept))
 
-    def _expected(self, X: Floats, z: Floats) -> Floats:
-        return (read_exposure(X, self._result_.coding) * CountModel.family.risk(z.T)[0]).T
+    def _expected_counts(self, X: Floats, z: Floats) -> Floats:
+        """Return ``exposure * exp(z)`` for coded rows. ``z`` is (n,), or (n, 2) for limits."""
+        exposure = read_exposure(X, self._result_.coding)
+        rate, _ = CountModel.family.risk(z.T)  # with the rows last, to line up with the exposure
+        return (exposure * rate).T
 
     def predict(self, X: Any) -> Floats:
         """Predict the expected count.
@@ -126,8 +131,8 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
         ndarray of shape (n_samples,)
             Expected counts.
         """
-        X = coded(self, X)
-        return self._expected(X, self._predictor(X))
+        rows = coded(self, X)
+        return self._expected_counts(rows, self._predictor(rows))
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Floats:
         """Bound the true expected count of new rows. A row's own count varies more.
@@ -147,8 +152,9 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
         ndarray of shape (n_samples, 2)
             Lower and upper bounds.
         """
-        X = coded(self, X)
-        return self._expected(X, self._model().z_limits(result_of(self), X, level))
+        rows = coded(self, X)
+        log_rate_limits = self._model().z_limits(result_of(self), rows, level)
+        return self._expected_counts(rows, log_rate_limits)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D², the share of the Poisson deviance that is explained.
@@ -168,14 +174,18 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
             That of :sklearn:`metrics.d2_tweedie_score`, against one mean for all rows.
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        X, sample = read_rows(self, X, sample_weight)
-        exposure = read_exposure(X, self._result_.coding)
-        counts, rows = read_counts(y, exposure, sample.omega > 0), sample.omega * exposure > 0
-        if not counts[rows].any():
+        rows, sample = read_rows(self, X, sample_weight)
+        exposure = read_exposure(rows, self._result_.coding)
+        counts = read_counts(y, exposure, sample.omega > 0)
+        is_used = sample.omega * exposure > 0
+        if not counts[is_used].any():
             raise ValueError("D² is undefined, because y has no events. Use larger folds.")
-        expected = np.maximum(self._expected(X, self._predictor(X))[rows], 1e-300)
-        weights = sample.omega[rows]
-        return float(d2_tweedie_score(counts[rows], expected, sample_weight=weights, power=1))
+
+        expected = self._expected_counts(rows, self._predictor(rows))
+        expected = np.maximum(expected[is_used], 1e-300)  # the deviance needs a positive mean
+        weights = sample.omega[is_used]
+        # Poisson's deviance is Tweedie's of power 1.
+        return float(d2_tweedie_score(counts[is_used], expected, sample_weight=weights, power=1))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -185,19 +195,29 @@ class DebiasedPoissonRegressor(RegressorMixin, LinearEstimator):
 
 @dataclass(frozen=True)
 class CountModel(CanonicalModel):
-    """Counts, whose log rate over any exposure is linear in the columns."""
+    """Counts, whose log rate over any exposure is linear in the columns.
 
-    name, long_name, family, ratio = "poisson", "Poisson regression", Poisson(), "rate ratio"
-    sides, greatest_mean, takes_tables = "the events from some rows that have none", np.inf, True
+    See "The identity for counts" in ``doc/theory.rst``.
+    """
+
+    name = "poisson"
+    long_name = "Poisson regression"
+    family = Poisson()
+    ratio = "rate ratio"
+    sides = "the events from some rows that have none"
+    greatest_mean = np.inf
+    takes_tables = True
     _solve_forward = staticmethod(solve_counts)
 
-    frailty: float = 0.0  # the variance of a gamma factor in the means of simulated counts
+    #: The variance of a gamma factor, of mean 1, that multiplies the mean of each simulated count.
+    frailty: float = 0.0
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
-        outcome, used = count_outcome(y, read_exposure(X, coding), sample)
-        is_table = _is_table(X, used, coding)
+        exposure = read_exposure(X, coding)
+        outcome, is_used = count_outcome(y, exposure, sample)
+        is_table = _is_table(X, is_used, coding)
         study = make_study(
-            X, sample, used, coding, outcome, intercept=self.intercept, may_saturate=is_table
+            X, sample, is_used, coding, outcome, intercept=self.intercept, may_saturate=is_table
         )
         if study.design.is_saturated and outcome.sample.robust:
             raise ValueError(
@@ -211,50 +231,79 @@ class CountModel(CanonicalModel):
         return CountLikelihood(self.family, outcome, self.intercept)
 
     def data_sentences(self, study: Study) -> Iterator[str]:
-        if unexposed := round(study.given.repeats[~study.used].sum()):
-            yield f"We left out {counted(unexposed, 'row')} with no exposure."
-        if study.outcome.unit != 1 or (study.outcome.d % 1).any():
+        n_unexposed = round(study.given.repeats[~study.used].sum())
+        if n_unexposed:
+            yield f"We left out {counted(n_unexposed, 'row')} with no exposure."
+        # Only a y with fractions is ever put in another unit.
+        has_fractions = study.outcome.unit != 1 or (study.outcome.d % 1).any()
+        if has_fractions:
             yield "The outcomes had fractions, so only their mean was taken to be Poisson's."
 
     def ratio_for(self, study: Study) -> str:
+        """Tell rate ratios from risk ratios. See "Risk ratios" in ``doc/counts.rst``."""
         outcome = study.outcome
         is_binary = np.isin(outcome.d * outcome.unit, (0, 1)).all()
         is_risk = is_binary and outcome.sample.robust and study.coding.exposure is None
         return "risk ratio" if is_risk else self.ratio
 
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
-        counts = read_counts(y, np.ones(len(y)), np.ones(len(y), dtype=np.bool_))
+        """Read counts for validation. Folds are stratified by a split at the median."""
+        unit_exposure = np.ones(len(y))
+        every_row = np.ones(len(y), dtype=np.bool_)
+        counts = read_counts(y, unit_exposure, every_row)
         is_high = counts > np.median(counts)
         codes = is_high.astype(np.intp)
         return Observed(labels=[None], values=counts[:, None], codes=codes, is_risk=False)
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
-        """Estimate the variance of the counts beyond Poisson's, over their squared mean."""
-        super().simulator(study, raw)
-        if raw.sandwich is None:
+        """Return the model with the ``frailty`` that gives the study's overdispersion.
+
+        With a frailty ``f``, a count of mean ``mu`` has the variance ``mu + f * mu**2``. Given the
+        counts ``d``, their residuals ``psi`` and their leverages ``h``, the moment estimate is::
+
+            f = sum(psi**2 - d * (1 - h)) / sum((mu * (1 - h))**2)
+
+        or 0 if that is negative. The factors ``1 - h`` allow for a fit's residuals being smaller
+        than the true errors.
+        """
+        super().simulator(study, raw)  # which refuses too large a study
+        if raw.sandwich is None:  # the fit took the counts to be Poisson's
             return self
-        fit_statistics, outcome = measure_fit(raw, study.design.kept[:0]), study.outcome
-        mean, one_minus_leverage = raw.point.rows.weight, 1 - fit_statistics.leverage
-        excess = outcome.omega @ (fit_statistics.psi**2 - outcome.d * one_minus_leverage)
-        return replace(
-            self,
-            frailty=max(float(excess / (outcome.omega @ (mean * one_minus_leverage) ** 2)), 0.0),
-        )
+        outcome = study.outcome
+        no_focus = np.zeros(0, dtype=np.intp)
+        fit_statistics = measure_fit(raw, no_focus)
+        mean = raw.point.rows.weight  # a Poisson row's working weight is its mean
+        one_minus_leverage = 1 - fit_statistics.leverage
+        excess_variance = outcome.omega @ (fit_statistics.psi**2 - outcome.d * one_minus_leverage)
+        squared_means = outcome.omega @ (mean * one_minus_leverage) ** 2
+        frailty = float(excess_variance / squared_means)
+        return replace(self, frailty=max(frailty, 0.0))
 
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
+        """Draw a count for each repeat of each row: Poisson, or with frailty negative binomial."""
         rows = repeated_rows(study)
-        mean = self.family.risk(truth.predictor(study.X) + study.outcome.offset)[0][rows]
+        z = truth.predictor(study.X) + study.outcome.offset
+        row_means, _ = self.family.risk(z)
+        mean = row_means[rows]
         if self.frailty:
-            mean *= rng.gamma(1 / self.frailty, self.frailty, len(rows))
-        return study.X[rows], rng.poisson(np.minimum(mean, 1e15)), np.ones(len(rows))
+            mean *= rng.gamma(shape=1 / self.frailty, scale=self.frailty, size=len(rows))
+        counts = rng.poisson(np.minimum(mean, _MAX_SIMULATED_MEAN))
+        return study.X[rows], counts, np.ones(len(rows))
 
 
-def _is_table(X: Floats, rows: Mask, coding: Coding) -> bool:
-    """Tell whether the rows are the cells of a small table, which its columns may saturate."""
-    if rows.sum() > MOST_CELLS:
+def _is_table(X: Floats, is_used: Mask, coding: Coding) -> bool:
+    """Tell whether the used rows are the cells of a small table, which the columns may saturate.
+
+    Every column must then be a dummy: it has at most two values. Unless a formula made the columns,
+    they must also be no more than the rows.
+    """
+    if is_used.sum() > MOST_CELLS:
         return False
-    columns = np.delete(X[rows], coding.hidden, axis=1)
-    is_dummy = (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
-    return bool(is_dummy.all() and (coding.formula or columns.shape[1] <= len(columns)))
+    columns = np.delete(X[is_used], coding.hidden, axis=1)
+    n_cells, n_columns = columns.shape
+    is_lowest = columns == columns.min(axis=0)
+    is_highest = columns == columns.max(axis=0)
+    are_dummies = (is_lowest | is_highest).all()
+    return bool(are_dummies and (coding.formula or n_columns <= n_cells))
