@@ -29,7 +29,7 @@ from .._result import FitResult
 from .._text import counted
 from .._typing import Floats
 from .base import coded, public_estimator
-from .cox import CoxModel, order_study
+from .cox import CoxModel, cox_study
 from .survival import TimeEstimator, observed_times
 
 
@@ -158,10 +158,13 @@ class DebiasedFineGray(TimeEstimator):
             Probabilities. They stay flat after the last event of the cause. A time after the end
             of follow-up, in the row's stratum, gives a warning.
         """
-        rows, times = coded(self, X), read_times(times)
+        rows = coded(self, X)
+        times = read_times(times)
         forecast = self._forecast(rows)
         forecast.check_follow_up(times)
-        return 1 - forecast.survival(times.reshape(1, -1)).reshape(len(rows), *times.shape)
+        # The "survival" of the subdistribution hazard is the chance of no event of this cause.
+        incidence = 1 - forecast.survival(times.reshape(1, -1))
+        return incidence.reshape(len(rows), *times.shape)
 
     def predict_cumulative_incidence_interval(
         self, X: Any, times: ArrayLike, level: float = 0.95
@@ -185,16 +188,23 @@ class DebiasedFineGray(TimeEstimator):
             Lower and upper bounds. After the end of follow-up they do not hold, and a warning
             says so.
         """
-        return 1 - self._survival_limits(X, times, level)[..., ::-1]
+        survival_limits = self._survival_limits(X, times, level)
+        # The upper limit of survival gives the lower limit of the incidence.
+        return 1 - np.flip(survival_limits, axis=-1)
 
 
 @dataclass(frozen=True)
 class FineGrayModel(CoxModel):
-    """Cox's model of the subdistribution hazard, under which a competing event ends no risk."""
+    """Cox's model of the subdistribution hazard of one cause.
 
-    name, long_name = "finegray", "Fine and Gray (1999) regression"
+    After an event of another cause at ``T``, a row stays in the risk sets with the weight
+    ``G(t) / G(T)``, where ``G`` is the chance of being uncensored. See "The Cox model" in
+    ``doc/theory.rst``, and "The errors" in ``doc/competing.rst``.
+    """
+
+    name = "finegray"
+    long_name = "Fine and Gray (1999) regression"
     ratio = "subdistribution hazard ratio"
-    late_advice = "Give earlier times."  # no parametric model takes competing risks
     refusals: ClassVar[Mapping[Need, str]] = {
         "survival curve": NO_CURVE,
         "simulation": (
@@ -203,18 +213,23 @@ class FineGrayModel(CoxModel):
         ),
     }
 
+    # Unlike the Cox model's advice, this offers no parametric model. Such a model would censor the
+    # competing events, and so answer another question.
+    late_advice = "Give earlier times."
+    flat_advice = "Check the strata."
+    tie_advice = "Use finer times if you have them. If not, report that the ratios are too near 1."
+
+    #: The label of the cause of interest.
     cause: Any = 1
-    #: Whether "Event free" is censoring as "event-free" is. In pickles of format 4 it is not.
+    #: Whether a word for censoring may have any case, spaces and punctuation, as "Event free" for
+    #: "event-free". In pickles of format 4 it may not.
     any_spelling: bool = False
-    #: The labels that the fit saw, and has warned of if need be. Format 4 did not keep them.
+    #: The labels that the fit saw, so that new rows draw no second warning about them. Pickles of
+    #: format 4 lack them.
     fitted_causes: tuple[str, ...] = ()
     #: Whether the errors are always a sandwich, which allows for the error of the censoring curve.
     #: In format 4 they are one only on request, and take that curve as known.
     censoring_error: bool = False
-
-    # A parametric model would censor the competing events, and so answer another question.
-    flat_advice = "Check the strata."
-    tie_advice = "Use finer times if you have them. If not, report that the ratios are too near 1."
 
     @property
     def has_sandwich(self) -> bool:
@@ -222,12 +237,19 @@ class FineGrayModel(CoxModel):
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
         data = self.read_outcome(y, is_training=True)
-        return order_study(
-            X, data, sample, coding, merge=self.merges_times, censoring_error=self.censoring_error
+        return cox_study(
+            X,
+            data,
+            sample,
+            coding,
+            merges_times=self.merges_times,
+            censoring_error=self.censoring_error,
         )
 
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
         data = read_competing(y, self.cause, any_spelling=self.any_spelling)
+        # New rows may lack the cause by chance. But if their causes are coded in another way than
+        # the fit's, its absence is a mistake.
         if is_training or self._is_coded_otherwise(data):
             require_cause(data, self.cause)
         if self.any_spelling:
@@ -236,19 +258,20 @@ class FineGrayModel(CoxModel):
 
     def _is_coded_otherwise(self, data: SurvivalData) -> bool:
         """Tell whether new rows have numbers for causes and the fit had labels, or the reverse."""
-        new = set(data.causes) - {CENSORED, *self.fitted_causes}
-        is_numbered = cause_label(self.cause).isdecimal()
-        return any(label.isdecimal() != is_numbered for label in new)
+        new_labels = set(data.causes) - {CENSORED, *self.fitted_causes}
+        cause_is_number = cause_label(self.cause).isdecimal()
+        return any(label.isdecimal() != cause_is_number for label in new_labels)
 
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
         if self.fitted_causes:
             data = self.read_outcome(y)
-        else:  # each fold's fit will check the labels
+        else:  # with no fitted labels to compare with, leave their checks to each fold's fit
             data = read_competing(y, self.cause, any_spelling=self.any_spelling)
         require_cause(data, self.cause)
         return observed_times(data, times)
 
     def suited_to(self, study: Study) -> Model:
+        """Return the model with a record of the labels that the study has."""
         return replace(self, fitted_causes=study.causes)
 
     def title(self, fit_result: FitResult) -> str:
@@ -256,9 +279,12 @@ class FineGrayModel(CoxModel):
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         outcome = study.outcome
-        count = round(outcome.sample.repeats[np.asarray(outcome.competing)].sum())
+        is_competing = np.asarray(outcome.competing)
+        n_competing = round(outcome.sample.repeats[is_competing].sum())
+        # This follows the sentence that counts the events, which are what "Those" refers to.
         yield (
-            f"Those were of the cause {self.cause}, beside {counted(count, 'competing event')}. "
+            f"Those were of the cause {self.cause}, beside "
+            f"{counted(n_competing, 'competing event')}. "
             "Censoring was weighed by Kaplan and Meier's curve."
         )
         yield from super().data_sentences(study)

@@ -33,6 +33,13 @@ from .._text import counted, listing
 from .._typing import NONE, Floats, Indices, Mask
 from .base import DebiasedEstimator, coded, public_estimator, read_rows, result_of
 
+#: A predictor that is this close to the greatest of its set ties with it.
+_TIED_PREDICTORS = 1e-10
+#: Values within a set are equal if they differ by less than this share.
+_EQUAL_WITHIN_SET = 1e-9
+#: At log odds of this size a probability is 0 or 1, to within 2e-22.
+_CERTAIN_LOG_ODDS = 50
+
 
 @public_estimator
 class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
@@ -166,11 +173,17 @@ class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
             The label of a case for each set's likeliest row, and for any that tie with it.
         """
         rows = coded(self, X, new_strata=True)
-        z, coding = self._predictor(rows), self._result_.coding
-        sets = find_strata(rows, coding)[1]
-        tops = np.full(sets.max() + 1, -np.inf)
-        np.maximum.at(tops, sets, z)
-        return self.classes_[1 * (z >= tops[sets] - 1e-10 if coding.strata else z > 0)]
+        z = self._predictor(rows)
+        coding = self._result_.coding
+        if coding.strata:
+            _, sets = find_strata(rows, coding)
+            set_maximum = np.full(sets.max() + 1, -np.inf)
+            np.maximum.at(set_maximum, sets, z)
+            is_case = z >= set_maximum[sets] - _TIED_PREDICTORS
+        else:
+            # New rows join the one set that was fitted, whose intercept is in z.
+            is_case = z > 0
+        return self.classes_[is_case.astype(np.intp)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of the pairs of a case and a control of one set that are ranked rightly.
@@ -189,9 +202,15 @@ class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
         float
             The concordance within sets; 0.5 is chance.
         """
-        z, outcome = _held_out(self, X, y, sample_weight)
-        data, sample = SurvivalData(outcome.d * 0, outcome.d > 0, outcome.d * 0), outcome.sample
-        return concordance(data, z, sample.repeats * np.sqrt(sample.repeat_weight), outcome.strata)
+        z, outcome = _read_held_out(self, X, y, sample_weight)
+        # Let the cases be events, and the controls be censored, all at one time. The pairs that
+        # Harrell's C compares are then those of a case and a control of one set.
+        time = np.zeros(len(z))
+        data = SurvivalData(time=time, event=outcome.d > 0, lower=time)
+        # A pair weighs the product of its rows' weights, so the root lets its set's sampling weight
+        # count once.
+        weights = outcome.sample.repeats * np.sqrt(outcome.sample.repeat_weight)
+        return concordance(data, z, weights, outcome.strata)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -200,11 +219,19 @@ class DebiasedConditionalLogisticRegression(ClassifierMixin, DebiasedEstimator):
 
 
 class MatchedModel(Model):
-    """Cases and controls, whose log odds are linear in the columns, beside each set's level."""
+    """Cases and controls, whose log odds are linear in the columns, with an intercept for each set.
 
-    name, long_name, ratio = "matched", "conditional logistic regression", "odds ratio"
-    family, sides = Bernoulli(), "the cases from the controls of their sets"
-    jeffreys_suffices, firth_rank = True, FEW_COLUMNS
+    The likelihood is conditional on the number of cases in each set, which removes the intercepts.
+    See "Matched sets" in ``doc/theory.rst``.
+    """
+
+    name = "matched"
+    long_name = "conditional logistic regression"
+    family = Bernoulli()
+    ratio = "odds ratio"
+    sides = "the cases from the controls of their sets"
+    jeffreys_suffices = True
+    firth_rank = FEW_COLUMNS
     firth_words = "Firth's penalty on the conditional likelihood (Heinze and Puhr, 2010)"
     empty_level_words = "there is no case"
     refusals: ClassVar[Mapping[Need, str]] = {
@@ -224,25 +251,22 @@ class MatchedModel(Model):
     }
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
-        present, (given, classes) = sample.omega > 0, class_outcome(y, sample, None)
-        if len(classes) > 2:
-            raise ValueError(
-                "Only binary classification is supported: y must mark cases and controls, but it "
-                f"holds {listing(classes)}."
-            )
-        if str(classes[0]).lower().startswith("case") or str(classes[1]).lower().startswith(
-            "control"
-        ):
-            raise ValueError(
-                f"y holds {listing(classes.tolist())}, and of sorted labels the second marks the "
-                f"cases. That would invert every odds ratio. Pass y == {str(classes[0])!r}."
-            )
-        sets, used = find_strata(chosen_rows(X, present), coding)[1], present.copy()
-        outcome, used[present] = set_outcome(given.d, given.sample, sets)
+        """Read the cases and the controls, and keep the sets that have both."""
+        is_present = sample.omega > 0
+        present_outcome, classes = class_outcome(y, sample, None)
+        _require_controls_and_cases(classes)
+
+        _, sets = find_strata(chosen_rows(X, is_present), coding)
+        outcome, is_informative = _informative_sets(present_outcome.d, present_outcome.sample, sets)
+        is_used = is_present.copy()
+        is_used[is_present] = is_informative
         if outcome.sample.robust:
-            _require_whole_sets(outcome := by_stratum(outcome))
-        study = make_study(X, sample, used, coding, outcome)
-        return replace(study, classes=classes, idle_sets=int(sets.max()) + 1 - study.design.groups)
+            outcome = by_stratum(outcome)  # without clusters, each set is one
+            _require_whole_sets(outcome)
+
+        study = make_study(X, sample, is_used, coding, outcome)
+        n_sets = int(sets.max()) + 1
+        return replace(study, classes=classes, idle_sets=n_sets - study.design.groups)
 
     def likelihood(self, outcome: Outcome) -> ConditionalLikelihood:
         return ConditionalLikelihood(self.family, outcome, intercept=False)
@@ -257,11 +281,10 @@ class MatchedModel(Model):
             )
 
     def data_sentences(self, study: Study) -> Iterator[str]:
-        idle = f", after we dropped {study.idle_sets:,} with no case or no control"
-        yield (
-            f"The likelihood was exact, and conditional on the cases in "
-            f"{counted(study.design.groups, 'matched set')}{idle * bool(study.idle_sets)}."
-        )
+        sets = counted(study.design.groups, "matched set")
+        if study.idle_sets:
+            sets += f", after we dropped {study.idle_sets:,} with no case or no control"
+        yield f"The likelihood was exact, and conditional on the cases in {sets}."
 
     def title(self, fit_result: FitResult) -> str:
         return f"P(y = {np.asarray(fit_result.classes)[1]})"
@@ -272,79 +295,130 @@ class MatchedModel(Model):
     def completed(
         self, fit_result: FitResult, study: Study, correction: Correction | None
     ) -> FitResult:
-        """If all rows are one set, add the level at which they expect the cases that they had."""
+        """If all rows are one set, add its intercept, so that new rows get probabilities.
+
+        The conditional likelihood has none. It is estimated with the coefficients held fixed, as
+        the value at which the expected number of cases is the observed one.
+        """
         if study.coding.strata:
             return fit_result
-        z, outcome = study.predictor(fit_result.natural().coef), study.outcome
-        low, high = -z.max() - 50, -z.min() + 50
-        level = brentq(lambda level: outcome.mean(expit(z + level) - outcome.d), low, high)
-        return replace(fit_result, level=level)
+        outcome = study.outcome
+        z = study.predictor(fit_result.natural().coef)
+
+        def expected_less_observed(intercept: float) -> float:
+            return outcome.mean(expit(z + intercept) - outcome.d)
+
+        # No row is expected to be a case at the lowest intercept, and every row at the highest.
+        lowest = -z.max() - _CERTAIN_LOG_ODDS
+        highest = -z.min() + _CERTAIN_LOG_ODDS
+        return replace(fit_result, level=brentq(expected_less_observed, lowest, highest))
 
     def log_probabilities(self, fit_result: FitResult, X: Floats) -> Floats:
-        """Return the log chances that each row is a control and a case, if its set has one case."""
+        """Return the log probabilities that each row is a control and a case, shape (n, 2).
+
+        Given that a set has one case, it is row ``i`` with the probability ``exp(z_i)`` over the
+        set's sum of ``exp(z)``. With no strata, the probabilities are those of logistic regression,
+        with the intercept from ``completed``.
+        """
         z = fit_result.predictor(X)
         if not fit_result.coding.strata:
-            return log_expit(np.outer(z, [-1.0, 1.0]))
-        sets = find_strata(X, fit_result.coding)[1]
-        totals = np.full(sets.max() + 1, -np.inf)
-        np.logaddexp.at(totals, sets, z)
-        with np.errstate(divide="ignore"):
-            return np.column_stack([np.log(-np.expm1(z - totals[sets])), z - totals[sets]])
+            return log_expit(np.column_stack([-z, z]))
+        _, sets = find_strata(X, fit_result.coding)
+        log_set_totals = np.full(sets.max() + 1, -np.inf)
+        np.logaddexp.at(log_set_totals, sets, z)
+        log_case = z - log_set_totals[sets]
+        with np.errstate(divide="ignore"):  # a row that is alone in its set cannot be a control
+            log_control = np.log(-np.expm1(log_case))
+        return np.column_stack([log_control, log_case])
 
 
-def set_outcome(is_case: Floats, sample: Sample, sets: Indices) -> tuple[Outcome, Mask]:
-    """Return the outcome of the sets that have cases and controls, and mark their rows."""
-    cases = np.bincount(sets, is_case)
-    used = ((cases > 0) & (cases < np.bincount(sets)))[sets]
-    if not used.any():
+def _require_controls_and_cases(classes: NDArray[Any]) -> None:
+    """Refuse more than two classes, and labels whose sorted order puts the cases first."""
+    if len(classes) > 2:
+        raise ValueError(
+            "Only binary classification is supported: y must mark cases and controls, but it "
+            f"holds {listing(classes)}."
+        )
+    first_label = str(classes[0])
+    second_label = str(classes[1])
+    if first_label.lower().startswith("case") or second_label.lower().startswith("control"):
+        raise ValueError(
+            f"y holds {listing(classes.tolist())}, and of sorted labels the second marks the "
+            f"cases. That would invert every odds ratio. Pass y == {first_label!r}."
+        )
+
+
+def _informative_sets(is_case: Floats, sample: Sample, sets: Indices) -> tuple[Outcome, Mask]:
+    """Return the outcome of the sets that have both cases and controls, and a mask of their rows.
+
+    Any other set has a conditional likelihood of 1, whatever the coefficients are.
+    """
+    n_case_rows = np.bincount(sets, weights=is_case)
+    n_rows = np.bincount(sets)
+    has_both = (n_case_rows > 0) & (n_case_rows < n_rows)
+    is_used = has_both[sets]
+    if not is_used.any():
         raise ValueError(
             "No set has both a case and a control, so there is nothing to compare. Check that "
             "strata names the matched sets and, in cross-validation, use GroupKFold."
         )
-    outcome = ClassOutcome(d=is_case[used], sample=sample.rows(used), strata=sets[used])
-    if _varies_within(
-        outcome.sample.repeat_weight / outcome.sample.repeat_weight.max(), outcome.stratum
-    ):
+
+    outcome = ClassOutcome(d=is_case[is_used], sample=sample.rows(is_used), strata=sets[is_used])
+    sampling_weight = outcome.sample.repeat_weight
+    if _varies_within(sampling_weight / sampling_weight.max(), outcome.stratum):
         raise ValueError(
             "Sampling weights differ within a matched set, but a set has one likelihood. Give all "
             "its rows the same weight."
         )
-    return outcome, used
+    return outcome, is_used
 
 
 def _varies_within(values: Floats, sets: Indices) -> bool:
-    one = np.zeros(sets.max() + 1)
-    one[sets] = values
-    return not np.allclose(values, one[sets], rtol=1e-9, atol=0)
+    """Tell whether two rows of some set have different values."""
+    set_value = np.zeros(sets.max() + 1)
+    set_value[sets] = values  # each set keeps the value of one of its rows
+    return not np.allclose(values, set_value[sets], rtol=_EQUAL_WITHIN_SET, atol=0)
 
 
 def _require_whole_sets(outcome: Outcome) -> None:
-    if _varies_within(1.0 * np.asarray(outcome.sample.cluster), outcome.stratum):
+    """Refuse clusters that split a matched set."""
+    cluster = np.asarray(outcome.sample.cluster).astype(np.float64)
+    if _varies_within(cluster, outcome.stratum):
         raise ValueError(
             "A matched set lies in several clusters, but its rows share one score. Name as cluster "
             "a column that holds whole sets."
         )
 
 
-def _held_out(
+def _read_held_out(
     estimator: DebiasedConditionalLogisticRegression, X: Any, y: Any, sample_weight: Any
 ) -> tuple[Floats, Outcome]:
-    """Return the predictor and the outcome of the sets that have cases and controls."""
+    """Return the predictor and the outcome of new rows, in the sets with cases and controls."""
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    X, sample = read_rows(estimator, X, sample_weight, new_strata=True)
-    labels, present = read_labels(to_pandas(y)), sample.omega > 0
-    check_consistent_length(X, labels)
-    if unknown := {*labels[present].tolist()} - {*estimator.classes_.tolist()}:
-        raise ValueError(f"y holds {listing(unknown)}, which fit did not see.")
-    X, is_case = X[present], 1.0 * (labels[present] == estimator.classes_[1])
-    sets = find_strata(X, estimator._result_.coding)[1]
-    outcome, used = set_outcome(is_case, sample.rows(present), sets)
-    return estimator._predictor(X[used]), outcome
+    rows, sample = read_rows(estimator, X, sample_weight, new_strata=True)
+    labels = read_labels(to_pandas(y))
+    check_consistent_length(rows, labels)
+
+    is_present = sample.omega > 0
+    rows = rows[is_present]
+    labels = labels[is_present]
+    unknown_labels = set(labels.tolist()) - set(estimator.classes_.tolist())
+    if unknown_labels:
+        raise ValueError(f"y holds {listing(unknown_labels)}, which fit did not see.")
+
+    is_case = (labels == estimator.classes_[1]).astype(np.float64)
+    _, sets = find_strata(rows, estimator._result_.coding)
+    outcome, is_used = _informative_sets(is_case, sample.rows(is_present), sets)
+    return estimator._predictor(rows[is_used]), outcome
 
 
 def conditional_log_likelihood(
     estimator: DebiasedConditionalLogisticRegression, X: Any, y: Any, sample_weight: Any
 ) -> float:
-    """Return the conditional log likelihood of held-out sets, for each of their rows."""
-    z, outcome = _held_out(estimator, X, y, sample_weight)
-    return estimator._model().likelihood(outcome).at(z, NONE).value / float(outcome.omega.sum())
+    """Return the conditional log likelihood of held-out sets, divided by their rows' total weight.
+
+    Sets with no case or no control are left out of both.
+    """
+    z, outcome = _read_held_out(estimator, X, y, sample_weight)
+    likelihood = estimator._model().likelihood(outcome)
+    return likelihood.at(z, NONE).value / float(outcome.omega.sum())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,30 +38,63 @@ from .._typing import Floats
 from .base import public_estimator, result_of
 from .survival import Forecaster, TimeModel
 
+#: The unit to which event times were rounded is taken as this quantile of the gaps between the
+#: distinct ones. It is low because the gaps between sparse times span several units, and it is not
+#: the least gap, so that a few unrounded times do not hide the unit. Judged.
+ROUNDING_UNIT_QUANTILE = 0.25
+#: Rounding is ignored if no event's interval is wider than this in log time, which is a thousandth
+#: of the time. Judged.
+NEGLIGIBLE_ROUNDING_WIDTH = 1e-3
+#: A fit warns if rounding may move the shape by more than this many standard errors, and so by more
+#: than chance does. Judged.
+MOST_ROUNDING_SHIFT = 1.0
+
+#: The shape is taken to be 0 if ``rho * log(t)`` has a smaller standard deviation than this.
+_ZERO_SHAPE = 1e-4
+
+
+class LifelinesFitter(NamedTuple):
+    """How the lifelines package fits a parametric model."""
+
+    class_name: str
+    #: The names that it gives to the scale and the shape.
+    scale_name: str
+    shape_name: str
+    #: The power of ``rho`` that its shape is: 1, or -1 if that is ``sigma``.
+    rho_power: int
+
 
 class ParametricTimeModel(TimeModel):
-    """Times whose ``z`` is linear in the columns and in the log time."""
+    """Times for which ``z = x @ gamma + phi + rho * log(t)``, at the event, has the family's law.
+
+    See "One likelihood" in ``doc/theory.rst``.
+    """
 
     other_cause = ", or fits the event times exactly"
-    #: The lifelines fitter, its names for the scale and the shape, and the power of rho in that.
-    lifelines: ClassVar[tuple[str, tuple[str, str, int]]]
+    lifelines: ClassVar[LifelinesFitter]
 
     def read(self, X: Floats, y: Any, sample: Sample, coding: Coding) -> Study:
-        outcome, used = timed_outcome(
-            data := training_times(X, self.read_outcome(y), sample), sample
-        )
+        data = training_times(X, self.read_outcome(y), sample)
+        outcome, is_used = timed_outcome(data, sample)
         require_shape(outcome)
-        refuse_rounded_zeros(outcome, used)
+        refuse_rounded_zeros(outcome, is_used)
         times = distinct_times(data, sample.omega > 0)
-        return replace(make_study(X, sample, used, coding, outcome), times=times)
+        study = make_study(X, sample, is_used, coding, outcome)
+        return replace(study, times=times)
 
     def likelihood(self, outcome: Outcome) -> TimeLikelihood:
         return TimeLikelihood(self.family, outcome, intercept=True)
 
     def check_maximum(self, raw: RawFit) -> None:
-        """Refuse a shape of 0, which only single inspections of each row can give."""
-        outcome, (rho,) = raw.objective.outcome, raw.objective.shape(raw.point.params)
-        if outcome.width is not None and rho * np.std(np.asarray(outcome.y)) < 1e-4:
+        """Refuse a shape of 0, at which the chance of an event does not rise with time.
+
+        Only current status data can give that, in which each row is inspected once. An exact time
+        or a bounded interval would have a likelihood of 0.
+        """
+        outcome = raw.objective.outcome
+        (rho,) = raw.objective.shape(raw.point.params)
+        has_intervals = outcome.width is not None
+        if has_intervals and rho * np.std(np.asarray(outcome.y)) < _ZERO_SHAPE:
             raise ValueError(
                 "The shape has no positive estimate, because the rows that were inspected later "
                 "had no more events than the others. Model whether the event had happened with "
@@ -69,38 +102,53 @@ class ParametricTimeModel(TimeModel):
             )
 
     def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
-        return _rounding(correction)
+        return _rounding_warning(correction.raw)
 
     def forecast(
         self, fit_result: FitResult, X: Floats, *, calibrated: bool = True
     ) -> SmoothForecast:
         return fit_result.smooth_forecast(self.family, X, calibrated=calibrated)
 
-    def _error(self, fit_result: FitResult, X: Floats, times: Floats) -> Floats:
-        return linear_error(
-            fit_result.estimates, self.scale, X, np.log(np.clip(times, 1e-300, 1e300))
-        )
+    def _z_std_error(self, fit_result: FitResult, X: Floats, times: Floats) -> Floats:
+        """Return the delta method's standard error of each row's ``z`` at each time, (n, m)."""
+        log_times = np.log(np.clip(times, 1e-300, 1e300))  # finite even at times of 0 and infinity
+        return linear_error(fit_result.estimates, self.scale, X, log_times)
 
     def z_limits(self, fit_result: FitResult, X: Floats, times: Floats, critical: Floats) -> Floats:
         z = self.forecast(fit_result, X, calibrated=False).z(times)
-        half_width = critical * self._error(fit_result, X, times)
+        half_width = critical * self._z_std_error(fit_result, X, times)
         return np.array([z - half_width, z + half_width])
 
     def time_limits(self, fit_result: FitResult, X: Floats, z: Floats, critical: Floats) -> Floats:
+        """Return Wald's limits of the time at which each row reaches each ``z``, shape (2, n, m).
+
+        They are symmetric in the log time. By the delta method, its standard error is that of
+        ``z`` at the estimated time, divided by ``rho``.
+        """
         forecast = self.forecast(fit_result, X, calibrated=False)
-        half_width = critical * self._error(fit_result, X, forecast.time_at(z))
+        estimated_times = forecast.time_at(z)
+        half_width = critical * self._z_std_error(fit_result, X, estimated_times)
         return np.array([forecast.time_at(z - half_width), forecast.time_at(z + half_width)])
 
     def log_likelihood(
         self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
     ) -> float:
-        outcome, used = timed_outcome(data, sample)
-        forecast, log_time = self.forecast(fit_result, X[used]), np.log(data.time[used])
-        gap = None if outcome.width is None else forecast.rho * outcome.width
-        value = forecast.family.terms(forecast.risk + forecast.rho * log_time, outcome.d, gap).value
-        return float(outcome.omega @ (value + outcome.exact * (np.log(forecast.rho) - log_time)))
+        """Return the weighted sum of some new rows' log likelihoods.
+
+        A censored row or an interval has a probability. An exact event has the density of its
+        time, which is that of ``z`` times the Jacobian ``dz / dt = rho / t``.
+        """
+        outcome, is_used = timed_outcome(data, sample)
+        forecast = self.forecast(fit_result, X[is_used])
+        log_time = np.log(data.time[is_used])
+        z = forecast.risk + forecast.rho * log_time
+        width_in_z = None if outcome.width is None else forecast.rho * outcome.width
+        log_likelihood_of_z = forecast.family.terms(z, outcome.d, width_in_z).value
+        log_jacobian = np.log(forecast.rho) - log_time
+        return float(outcome.omega @ (log_likelihood_of_z + outcome.exact * log_jacobian))
 
     def score(self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample) -> float:
+        """Return the R² of the predicted median if ``y`` was times alone, or else Harrell's C."""
         if not data.plain:
             return super().score(fit_result, X, data, sample)
         median = self.forecast(fit_result, X).quantile(np.array([[0.5]]))[:, 0]
@@ -117,10 +165,15 @@ class ParametricTimeModel(TimeModel):
     def simulate(
         self, fit_result: FitResult, study: Study, truth: Parameters, rng: np.random.Generator
     ) -> Simulated:
-        rows, noise, limit = self.draw_noise(study, rng)
-        with np.errstate(over="ignore"):
-            time = np.exp((noise - truth.predictor(study.X)[rows]) / truth.shape[0])
-        y = survival_target(time=np.minimum(time, limit), event=time <= limit)
+        """Draw each time as the solution of ``risk + rho * log(t) = noise``, and censor it."""
+        rows, noise, censoring_time = self.draw_noise(study, rng)
+        rho = truth.shape[0]
+        with np.errstate(over="ignore"):  # a time may be infinite
+            risk = truth.predictor(study.X)[rows]
+            event_time = np.exp((noise - risk) / rho)
+        y = survival_target(
+            time=np.minimum(event_time, censoring_time), event=event_time <= censoring_time
+        )
         return study.X[rows], y, np.ones(len(rows))
 
     def existence_boundary(self, theta: float, intercept: float) -> float:
@@ -128,74 +181,117 @@ class ParametricTimeModel(TimeModel):
         return 1.0
 
     def limit_of_maximum(self, zeta: float, theta: float, intercept: float, rho: float) -> State:
-        """Return what maximum likelihood converges to, on the scale of ``coef_``."""
-        k, v, tau, shift, _ = solve_uncensored(self.family, zeta)
-        true, fitted = (self.scale.unit(np.array([each])) for each in (rho, k * rho))
-        phi = (shift + k * true * intercept) / fitted
-        return State(k * true / fitted, v / abs(fitted), tau / fitted**2, phi, k * rho)
+        """Return what maximum likelihood converges to without censoring, on the scale of ``coef_``.
+
+        On the scale of ``z`` the solution depends on ``zeta`` alone. The coefficients and the shape
+        are multiplied by ``k``, and an intercept ``phi0`` becomes ``phi + k * phi0``. See "The
+        exact solution" in ``doc/theory.rst``.
+        """
+        natural = solve_uncensored(self.family, zeta)
+        fitted_rho = natural.k * rho
+
+        # A reported coefficient is the natural one over a unit. That is 1 for log hazard ratios,
+        # but -rho for log time ratios, where the truth and the fit then have different units.
+        true_unit = self.scale.unit(np.array([rho]))
+        fitted_unit = self.scale.unit(np.array([fitted_rho]))
+        fitted_phi = natural.phi + natural.k * true_unit * intercept
+        return State(
+            k=natural.k * true_unit / fitted_unit,
+            v=natural.v / abs(fitted_unit),
+            tau=natural.tau / fitted_unit**2,
+            phi=fitted_phi / fitted_unit,
+            rho=fitted_rho,
+        )
 
 
 class WeibullModel(ParametricTimeModel):
     """Proportional hazards with a baseline that is a power of time."""
 
-    name, long_name, family, ratio = "weibull", "Weibull regression", ExtremeValue(), "hazard ratio"
-    lifelines = ("WeibullAFTFitter", ("lambda_", "rho_", 1))
+    name = "weibull"
+    long_name = "Weibull regression"
+    family = ExtremeValue()
+    ratio = "hazard ratio"
+    lifelines = LifelinesFitter("WeibullAFTFitter", "lambda_", "rho_", rho_power=1)
 
 
 class WeibullTimeModel(WeibullModel):
     """The Weibull model, reported as accelerated failure times."""
 
-    scale, ratio = LogTimeScale(), "time ratio"
+    scale = LogTimeScale()
+    ratio = "time ratio"
 
 
 class LogLogisticModel(ParametricTimeModel):
     """Log times with logistic noise."""
 
-    name, long_name, family = "loglogistic", "log-logistic regression", Logistic()
-    scale, ratio = LogTimeScale(), "time ratio"
-    lifelines = ("LogLogisticAFTFitter", ("alpha_", "beta_", 1))
+    name = "loglogistic"
+    long_name = "log-logistic regression"
+    family = Logistic()
+    scale = LogTimeScale()
+    ratio = "time ratio"
+    lifelines = LifelinesFitter("LogLogisticAFTFitter", "alpha_", "beta_", rho_power=1)
 
 
 class LogNormalModel(ParametricTimeModel):
     """Log times with normal noise."""
 
-    name, long_name, family = "lognormal", "log-normal regression", Normal()
-    scale, ratio = LogTimeScale(), "time ratio"
-    lifelines = ("LogNormalAFTFitter", ("mu_", "sigma_", -1))
+    name = "lognormal"
+    long_name = "log-normal regression"
+    family = Normal()
+    scale = LogTimeScale()
+    ratio = "time ratio"
+    lifelines = LifelinesFitter("LogNormalAFTFitter", "mu_", "sigma_", rho_power=-1)
 
 
-def _rounding(correction: Correction) -> Iterator[Warning]:
-    """See how far one Newton step moves the shape, if tied times are read as rounded up."""
-    fit = correction.raw
-    objective = correction.raw.objective
-    outcome = correction.raw.objective.outcome
-    if outcome.width is not None:
+def _rounding_warning(raw: RawFit) -> Iterator[Warning]:
+    """Warn if tied event times look rounded, and fitting them as exact may bias the shape.
+
+    Each event at ``t`` is read instead as one in ``(t - unit, t]``. One Newton step from the raw
+    fit, on the likelihood of those intervals, estimates how far the shape would move. See "Times
+    between visits" in ``doc/survival.rst``.
+    """
+    objective = raw.objective
+    outcome = objective.outcome
+    if outcome.width is not None:  # y already has intervals
         return
     assert outcome.time is not None
-    times = np.unique(outcome.time[outcome.d == 1])
-    if len(times) == outcome.sample.repeats @ outcome.d or len(times) < 2:
+    event_times = np.unique(outcome.time[outcome.d == 1])
+    n_events = outcome.sample.repeats @ outcome.d
+    has_ties = len(event_times) != n_events
+    if not has_ties or len(event_times) < 2:
         return
-    unit = np.quantile(np.diff(times), 0.25, method="lower")
+
+    # An interval's width in log time is -log(1 - unit / t). It is infinite if the interval reaches
+    # back to time 0, and 0 for a censored row.
+    unit = np.quantile(np.diff(event_times), ROUNDING_UNIT_QUANTILE, method="lower")
+    share_of_time = np.minimum(unit / outcome.time, 1.0) * outcome.d
     with np.errstate(divide="ignore"):
-        width = -np.log1p(-np.minimum(unit / outcome.time, 1.0) * outcome.d)
-    likelihood = replace(objective.likelihood, outcome=replace(outcome, width=width))
-    rounded = replace(objective, likelihood=likelihood)
-    if width.max() > 1e-3:
-        step = fit.curvature.solve(rounded.gradient(rounded.at(fit.point.params)))
-        if (moved := abs(step[-1]) / fit.curvature.factor[-1, -1]) > 1:
-            yield UserWarning(
-                f"The event times look rounded to multiples of {unit:.3g}. They were fitted as "
-                f"exact, which may move the shape by about {moved:.1f} standard errors, and the "
-                "other estimates with it. Give the intervals that they stand for with "
-                "interval_target, or use DebiasedCoxPH, which needs only their order."
-            )
+        width = -np.log1p(-share_of_time)
+    if width.max() <= NEGLIGIBLE_ROUNDING_WIDTH:
+        return
+
+    interval_likelihood = replace(objective.likelihood, outcome=replace(outcome, width=width))
+    interval_objective = replace(objective, likelihood=interval_likelihood)
+    gradient = interval_objective.gradient(interval_objective.at(raw.point.params))
+    newton_step = raw.curvature.solve(gradient)
+    # The shape is the last parameter. The covariance is R.T @ R for a lower triangular R, so the
+    # last entry of R is the shape's standard error.
+    shape_std_error = raw.curvature.factor[-1, -1]
+    shift = abs(newton_step[-1]) / shape_std_error
+    if shift > MOST_ROUNDING_SHIFT:
+        yield UserWarning(
+            f"The event times look rounded to multiples of {unit:.3g}. They were fitted as "
+            f"exact, which may move the shape by about {shift:.1f} standard errors, and the "
+            "other estimates with it. Give the intervals that they stand for with "
+            "interval_target, or use DebiasedCoxPH, which needs only their order."
+        )
 
 
 # --- Their estimators
 
 
 class ParametricEstimator(Forecaster):
-    """Base class for the models in which ``z`` is linear in the log time."""
+    """Base class for the estimators of the Weibull, log-logistic and log-normal models."""
 
     _model_class: ClassVar[type[ParametricTimeModel]]
 
@@ -230,8 +326,8 @@ class ParametricEstimator(Forecaster):
         super()._check_settings()
         self._require("solver", self.solver in ("native", "lifelines"), '"native" or "lifelines"')
         if self.solver == "lifelines":
-            wanted = '"auto" or 0 with solver="lifelines", which has no such penalty'
-            self._require("alpha", self.alpha in ("auto", 0), wanted)
+            expected = '"auto" or 0 with solver="lifelines", which has no such penalty'
+            self._require("alpha", self.alpha in ("auto", 0), expected)
             require_lifelines()
 
     def _model(self) -> ParametricTimeModel:
@@ -240,11 +336,11 @@ class ParametricEstimator(Forecaster):
     def _maximiser(self, settings: Settings) -> Maximiser:
         if self.solver == "native":
             return settings.maximise
-        name, parameters = self._model_class.lifelines
+        fitter = self._model_class.lifelines
         return partial(
             maximise_with_lifelines,
-            fitter_name=name,
-            parameters=parameters,
+            fitter_name=fitter.class_name,
+            parameters=(fitter.scale_name, fitter.shape_name, fitter.rho_power),
             tol=self.tol,
             max_iter=self.max_iter,
         )
@@ -297,8 +393,11 @@ class DebiasedWeibullRegressor(ParametricEstimator):
 
     def _publish(self, fit_result: FitResult) -> None:
         super()._publish(fit_result)
-        on_log_time = WeibullTimeModel.scale.reported(self._parameters(fit_result.natural()))
-        self.aft_coef_, self.aft_intercept_ = on_log_time.coef, float(on_log_time.intercept[0])
+        # Log hazard ratios are on the scale of z, so the attributes are natural parameters.
+        natural = self._parameters(like=fit_result.natural())
+        on_log_time = WeibullTimeModel.scale.reported(natural)
+        self.aft_coef_ = on_log_time.coef
+        self.aft_intercept_ = float(on_log_time.intercept[0])
 
     def summary(
         self,
@@ -331,7 +430,9 @@ class DebiasedWeibullRegressor(ParametricEstimator):
         DataFrame
             As in :meth:`DebiasedLogNormalAFT.summary`.
         """
-        fit_result = result_of(self).uncorrected() if raw else result_of(self)
+        fit_result = result_of(self)
+        if raw:
+            fit_result = fit_result.uncorrected()
         if time_ratios:
             estimates = fit_result.estimates.rescaled(WeibullTimeModel.scale)
             fit_result = replace(fit_result, model=WeibullTimeModel(), corrected=estimates)

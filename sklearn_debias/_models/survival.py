@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length
 
 from .._data.libraries import check_row_order
-from .._data.study import Outcome, Study
+from .._data.study import Outcome, Study, chosen_rows
 from .._data.times import (
     SurvivalData,
     check_event_as_weight,
@@ -34,27 +34,44 @@ from .._result import FitResult
 from .._typing import NONE, Floats, Indices
 from .base import DebiasedEstimator, coded, read_rows, result_of
 
+#: A probability is kept at or above this, so that its log and its quantile are finite.
 _TINY = np.finfo(np.float64).tiny
+#: The nodes of Gauss and Legendre's rule for the area under a smooth survival curve.
+_N_NODES = 64
+#: That rule starts this far, in log time, before the curve falls or the horizon is reached. The
+#: earlier times hold at most ``exp(-20)``, or 2e-9, of the time up to the horizon.
+_EARLY_LOG_TIME = 20
 
 
 class TimeEstimator(RegressorMixin, DebiasedEstimator):
-    """Base class for models of censored times."""
+    """Base class for the estimators whose outcome is a censored time."""
 
     unique_times_: Floats
 
     def _forecast(self, X: Floats) -> Forecast:
+        """Return the predicted law of some coded rows' times."""
         model, fit_result = time_model_of(self)
         return model.forecast(fit_result, X)
 
     def _survival_limits(self, X: Any, times: ArrayLike, level: float) -> Floats:
-        X, times = coded(self, X), read_times(times)
-        (model, fit_result), flat = time_model_of(self), times.reshape(1, -1)
-        critical = row_critical(fit_result.estimates, X - fit_result.mean, level)
-        z = model.z_limits(fit_result, X, flat, critical)
-        upper, lower = np.exp(-model.family.cumulative_hazard(z))
-        forecast = self._forecast(X)
+        """Return the limits of each row's survival at each time, shape (n, *times.shape, 2).
+
+        They are the limits of ``z``, carried to a probability. See "Intervals on predictions" in
+        ``doc/intervals.rst``.
+        """
+        rows = coded(self, X)
+        times = read_times(times)
+        shared_times = times.reshape(1, -1)
+        model, fit_result = time_model_of(self)
+
+        critical = row_critical(fit_result.estimates, rows - fit_result.mean, level)
+        z_limits = model.z_limits(fit_result, rows, shared_times, critical)
+        # Survival falls as z rises, so the lower limit of z gives the upper limit of survival.
+        upper, lower = np.exp(-model.family.cumulative_hazard(z_limits))
+
+        forecast = self._forecast(rows)
         forecast.check_follow_up(times)
-        return holding(forecast.survival(flat), lower, upper, times.shape)
+        return _limits_around(forecast.survival(shared_times), lower, upper, times.shape)
 
     def _publish(self, fit_result: FitResult) -> None:
         super()._publish(fit_result)
@@ -96,7 +113,8 @@ class TimeEstimator(RegressorMixin, DebiasedEstimator):
             rows of one stratum whose order is known. One with a competing event outlives them all.
         """
         model, fit_result = time_model_of(self)
-        return model.score(fit_result, *read_held_out(self, X, y, sample_weight))
+        rows, data, sample = read_held_out(self, X, y, sample_weight)
+        return model.score(fit_result, rows, data, sample)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -105,7 +123,7 @@ class TimeEstimator(RegressorMixin, DebiasedEstimator):
 
 
 class Forecaster(TimeEstimator):
-    """A model of the law of each row's time."""
+    """Base class for the estimators that predict a survival curve: all but Fine and Gray's."""
 
     predict_type: str
 
@@ -129,10 +147,10 @@ class Forecaster(TimeEstimator):
         ndarray of shape (n_samples,)
             Median times or risks.
         """
-        self._check_predict_type()
-        return (
-            self.predict_risk(X) if self.predict_type == "risk" else self.predict_quantile(X, 0.5)
-        )
+        self._check_predict_type()  # it may have been set since the fit
+        if self.predict_type == "risk":
+            return self.predict_risk(X)
+        return self.predict_quantile(X, 0.5)
 
     def predict_quantile(self, X: Any, q: ArrayLike, *, given: ArrayLike = 0.0) -> Floats:
         """Predict the time by which the event has happened with probability ``q``.
@@ -152,12 +170,13 @@ class Forecaster(TimeEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_quantiles)
             Times. One that a Cox model's curve never reaches is infinite.
         """
-        rows, levels = coded(self, X), read_levels(q)
-        survived = read_given(given, X, len(rows))
+        rows = coded(self, X)
+        probabilities = read_levels(q)
+        survived_until = read_given(given, X, len(rows))
         forecast = self._forecast(rows)
-        forecast.check_follow_up(NONE, survived)
-        predicted = forecast.quantile(levels.reshape(1, -1), survived)
-        return predicted.reshape(len(rows), *levels.shape)
+        forecast.check_follow_up(NONE, survived_until)
+        predicted = forecast.quantile(probabilities.reshape(1, -1), survived_until)
+        return predicted.reshape(len(rows), *probabilities.shape)
 
     def predict_survival(self, X: Any, times: ArrayLike, *, given: ArrayLike = 0.0) -> Floats:
         """Predict the probability of no event by each time.
@@ -178,11 +197,12 @@ class Forecaster(TimeEstimator):
             Survival probabilities. A Cox model's stay flat after its last event, and it warns of
             a time after the end of follow-up in the row's stratum.
         """
-        rows, times = coded(self, X), read_times(times)
-        survived = read_given(given, X, len(rows))
+        rows = coded(self, X)
+        times = read_times(times)
+        survived_until = read_given(given, X, len(rows))
         forecast = self._forecast(rows)
-        forecast.check_follow_up(times, survived)
-        predicted = forecast.survival(times.reshape(1, -1), survived)
+        forecast.check_follow_up(times, survived_until)
+        predicted = forecast.survival(times.reshape(1, -1), survived_until)
         return predicted.reshape(len(rows), *times.shape)
 
     def predict_mean(self, X: Any, horizon: float = np.inf, *, given: ArrayLike = 0.0) -> Floats:
@@ -204,12 +224,16 @@ class Forecaster(TimeEstimator):
             Mean times. A mean that does not exist is infinite, as is the unrestricted mean
             of a log-logistic model with ``sigma_ >= 1``.
         """
-        rows, limit = coded(self, X), read_times(horizon, "horizon")
-        if limit.ndim:
+        rows = coded(self, X)
+        horizon_array = read_times(horizon, "horizon")
+        if horizon_array.ndim:
             raise ValueError(f"horizon must be a single time; got {horizon!r}.")
+        horizon = float(horizon_array)
         model, fit_result = time_model_of(self)
-        model.check_horizon(fit_result, rows, float(limit))
-        return self._forecast(rows).mean(float(limit), read_given(given, X, len(rows)))
+        model.check_horizon(fit_result, rows, horizon)
+        forecast = self._forecast(rows)
+        survived_until = read_given(given, X, len(rows))
+        return forecast.mean(horizon, survived_until)
 
     def predict_survival_interval(self, X: Any, times: ArrayLike, level: float = 0.95) -> Floats:
         """Bound the true probability of no event by each time, for new rows.
@@ -256,14 +280,20 @@ class Forecaster(TimeEstimator):
             Lower and upper bounds. One that a Cox model's band never reaches is infinite. If
             both are, a warning says that the quantile lies after the end of follow-up.
         """
-        X, levels = coded(self, X), read_levels(q)
-        (model, fit_result), flat = time_model_of(self), levels.reshape(1, -1)
-        critical = row_critical(fit_result.estimates, X - fit_result.mean, level)
-        lower, upper = model.time_limits(fit_result, X, model.family.quantile(flat), critical)
-        forecast = self._forecast(X)
-        predicted = forecast.quantile(flat)
+        rows = coded(self, X)
+        probabilities = read_levels(q)
+        shared_probabilities = probabilities.reshape(1, -1)
+        model, fit_result = time_model_of(self)
+
+        # A row's quantile is the time at which its z reaches that quantile of the noise.
+        critical = row_critical(fit_result.estimates, rows - fit_result.mean, level)
+        z = model.family.quantile(shared_probabilities)
+        lower, upper = model.time_limits(fit_result, rows, z, critical)
+
+        forecast = self._forecast(rows)
+        predicted = forecast.quantile(shared_probabilities)
         forecast.check_earliest(np.minimum(lower, predicted))
-        return holding(predicted, lower, upper, levels.shape)
+        return _limits_around(predicted, lower, upper, probabilities.shape)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """Predict each row's survival function, as scikit-survival does.
@@ -304,22 +334,31 @@ class Forecaster(TimeEstimator):
         return self._curves(X, return_array, survival=False)
 
     def _curves(self, X: Any, return_array: bool, *, survival: bool) -> NDArray[Any]:
-        forecast, times = self._forecast(coded(self, X)), self.unique_times_
+        """Return each row's survival curve if ``survival``, and otherwise its cumulative hazard."""
+        forecast = self._forecast(coded(self, X))
+        times = self.unique_times_
         if return_array:
             return forecast.survival(times[None]) if survival else forecast.hazard(times[None])
-        rows = range(len(forecast.risk))
-        return np.array([Curve(forecast[i : i + 1], survival, times) for i in rows], dtype=object)
+        n_rows = len(forecast.risk)
+        curves = [Curve(forecast[row : row + 1], survival, times) for row in range(n_rows)]
+        return np.array(curves, dtype=object)
 
 
 class TimeModel(Model):
-    """A model of the law of each row's time. Arrays of times have the rows on axis 0."""
+    """A model of the law of each row's time.
+
+    A row's ``z`` rises with time, and its event happens when ``z`` reaches a draw of the family's
+    noise. ``X`` holds coded rows. Arrays of times, or of ``z``, have the shape (n, m), or (1, m)
+    if all rows share them. ``critical`` is the normal's or Student's quantile for an interval: one
+    number, or a column with one for each row.
+    """
 
     family: ClassVar[SurvivalFamily]
     sides = "the events from some censored rows"
     refusals: ClassVar[Mapping[Need, str]] = {}
 
     def read_outcome(self, y: Any, *, is_training: bool = False) -> SurvivalData:
-        """Read times and events."""
+        """Read the times and the events in ``y``. ``is_training`` says that they are for a fit."""
         return read_survival(y)
 
     @abstractmethod
@@ -328,11 +367,11 @@ class TimeModel(Model):
 
     @abstractmethod
     def z_limits(self, fit_result: FitResult, X: Floats, times: Floats, critical: Floats) -> Floats:
-        """Return the lower and the upper limits of each row's ``z`` at these times."""
+        """Return the lower and upper limits of each row's ``z`` at each time, shape (2, n, m)."""
 
     @abstractmethod
     def time_limits(self, fit_result: FitResult, X: Floats, z: Floats, critical: Floats) -> Floats:
-        """Return the lower and upper limits of the time at which each row reaches each ``z``."""
+        """Return the limits of the time at which each row reaches each ``z``, shape (2, n, m)."""
 
     @abstractmethod
     def log_likelihood(
@@ -351,64 +390,85 @@ class TimeModel(Model):
         self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample
     ) -> float:
         """Return Harrell's C of some new rows."""
-        return concordance(data, fit_result.predictor(X), sample.omega, self.strata(fit_result, X))
+        risk = fit_result.predictor(X)
+        strata = self.strata(fit_result, X)
+        return concordance(data, risk, sample.omega, strata)
 
     def score(self, fit_result: FitResult, X: Floats, data: SurvivalData, sample: Sample) -> float:
+        """Return the estimator's ``score`` of some new rows."""
         return self.concordance(fit_result, X, data, sample)
 
     def read_times(self, fit_result: FitResult, times: ArrayLike | None) -> Floats:
-        """Check the times at which a risk is wanted."""
+        """Check the times by which a risk is wanted, and return them as an array."""
         if times is None:
             raise ValueError(
                 "A survival model's risk is that of an event by some time, so give times."
             )
-        at = read_times(times)
-        if at.ndim > 1 or not at.size or not np.all((at > 0) & (at < np.inf)):
+        horizons = read_times(times)
+        is_valid = (horizons > 0) & (horizons < np.inf)
+        if horizons.ndim > 1 or not horizons.size or not np.all(is_valid):
             raise ValueError(
-                f"times must be one positive, finite time or a list of them; got {at}."
+                f"times must be one positive, finite time or a list of them; got {horizons}."
             )
-        return at
+        return horizons
 
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
-        at = self.read_times(fit_result, times)
-        return pd.Index(at.ravel(), name="time" if at.ndim else None)
+        horizons = self.read_times(fit_result, times)
+        return pd.Index(horizons.ravel(), name="time" if horizons.ndim else None)
 
     def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
-        """Return the corrected ``z`` of some rows at one time, and how it errs."""
+        """Return the corrected ``z`` of some rows at one time, with its gradient."""
         return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))
 
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
-        return averaged_risk(fit_result, self.linearised(fit_result, X, occasion), shares, level)
+        """Average the rows' probabilities of an event by the time ``occasion``."""
+        rows = self.linearised(fit_result, X, occasion)
+        return averaged_risk(fit_result, rows, shares, level)
 
-    def quadrature(
-        self, fit_result: FitResult, X: Floats, horizon: float
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return rising times, and weights that average these rows' survival up to the horizon.
+    def quadrature(self, fit_result: FitResult, X: Floats, horizon: float) -> Quadrature:
+        """Return a rule that averages these rows' smooth survival curve from 0 to the horizon.
 
-        Add the error of each stratum's cumulative baseline at those times, shape (times, strata).
+        It is Gauss and Legendre's rule in ``u``, where ``log(t) = centre + spread * sinh(u)``. That
+        substitution crowds the nodes around the log time at which the curve falls, and still
+        reaches very early times.
         """
-        shape = float(fit_result.natural(calibrated=False).shape[0])
+        rho = float(fit_result.natural(calibrated=False).shape[0])
         z = fit_result.predictor(X, calibrated=False)
-        # The nodes crowd around the log time at which the curve falls.
-        end, scale = np.log(horizon), min(np.sqrt(z.var() + 1) / shape, 1.0)
-        middle = min(-z.mean() / shape, end)
-        first, last = np.arcsinh(np.array([-20, end - middle]) / scale)
-        nodes, weights = np.polynomial.legendre.leggauss(64)
-        nodes = first + (last - first) * (1 + nodes) / 2
-        times = np.exp(middle + scale * np.sinh(nodes))
-        weights = weights * (last - first) / 2 * scale * np.cosh(nodes) * times / horizon
+        log_horizon = np.log(horizon)
+
+        # A row's log time is (noise - z) / rho. To place the nodes, it is enough to give the noise
+        # a mean of 0 and a variance of 1.
+        centre = min(-z.mean() / rho, log_horizon)
+        spread = min(np.sqrt(z.var() + 1) / rho, 1.0)
+        first_u = np.arcsinh(-_EARLY_LOG_TIME / spread)
+        last_u = np.arcsinh((log_horizon - centre) / spread)
+
+        # Carry the rule from [-1, 1] to u, to the log time, and to the time's share of the horizon.
+        nodes, node_weights = np.polynomial.legendre.leggauss(_N_NODES)
+        u = first_u + (last_u - first_u) * (1 + nodes) / 2
+        u_weights = node_weights * (last_u - first_u) / 2
+        log_time_weights = u_weights * spread * np.cosh(u)
+        times = np.exp(centre + spread * np.sinh(u))
+        weights = log_time_weights * times / horizon
+        # Make the weights sum to 1, so that a constant curve is averaged exactly.
         weights[-1] += 1 - weights.sum()
-        return times, weights, np.ones((len(nodes), 1))
+
+        # With no free baseline, its errors play no part, and any constant serves.
+        return Quadrature(times, weights, baseline_errors=np.ones((_N_NODES, 1)))
 
     def mean_survival(
         self, fit_result: FitResult, X: Floats, shares: Floats, horizon: float, level: float
     ) -> MeanRisk:
-        """Average some rows' survival over the time up to the horizon."""
-        times, weights, errors = self.quadrature(fit_result, X, horizon)
-        risks = [self.mean_risk(fit_result, X, shares, time, level) for time in times.tolist()]
-        return survival_over_time(risks, weights, errors)
+        """Average some rows' survival over the rows, and over the time from 0 to the horizon.
+
+        The result is the restricted mean time divided by the horizon. See "Restricted means" in
+        ``doc/reporting.rst``.
+        """
+        rule = self.quadrature(fit_result, X, horizon)
+        risks = [self.mean_risk(fit_result, X, shares, time, level) for time in rule.times.tolist()]
+        return survival_over_time(risks, rule.weights, rule.baseline_errors)
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         outcome = study.outcome
@@ -424,86 +484,141 @@ class TimeModel(Model):
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
         return observed_times(self.read_outcome(y), times)
 
-    def draw_noise(self, study: Study, rng: np.random.Generator) -> tuple[Indices, Floats, Floats]:
-        """Return the rows to simulate, the ``z`` at which each has its event, and its follow-up."""
+    def draw_noise(self, study: Study, rng: np.random.Generator) -> NoiseAndCensoring:
+        """Draw the parts of a simulated study that do not depend on the true coefficients."""
         rows = repeated_rows(study)
         noise = self.family.quantile(rng.uniform(_TINY, 1.0, len(rows)))
-        return rows, noise, _follow_up(study.outcome, rows, rng)
+        censoring_time = _draw_censoring_times(study.outcome, rows, rng)
+        return NoiseAndCensoring(rows, noise, censoring_time)
+
+
+class Quadrature(NamedTuple):
+    """A rule for the mean of a survival curve over time: ``weights @ survival(times)``."""
+
+    #: The nodes, in rising order.
+    times: Floats
+    #: They sum to 1.
+    weights: Floats
+    #: The standard error of each stratum's cumulative baseline hazard at the nodes, up to a factor
+    #: for each stratum. The shape is (times, strata).
+    baseline_errors: Floats
+
+
+class NoiseAndCensoring(NamedTuple):
+    """The random draws behind a simulated study of times, with an entry for each simulated row."""
+
+    #: The row of the study that it copies.
+    rows: Indices
+    #: The ``z`` at which it has its event.
+    noise: Floats
+    #: When it is censored, unless its event comes first. This may be infinite.
+    censoring_time: Floats
 
 
 def time_model_of(estimator: TimeEstimator) -> tuple[TimeModel, FitResult]:
+    """Return the model of an estimator's fit, which is always a ``TimeModel``, and the fit."""
     fit_result = result_of(estimator)
-    return cast(TimeModel, fit_result.model), fit_result  # as it is in any fit of such an estimator
+    return cast(TimeModel, fit_result.model), fit_result
 
 
-def _follow_up(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Floats:
-    """Draw the time at which each of these rows would be censored.
+def _draw_censoring_times(outcome: Outcome, rows: Indices, rng: np.random.Generator) -> Floats:
+    """Draw the time at which each of ``rows``, which may repeat, would be censored.
 
     A censored row keeps its own. Any other draws one from its stratum's reverse Kaplan-Meier law,
     given that it was no earlier than the row's event. This keeps much of any dependence of
-    censoring on the covariates.
+    censoring on the covariates. See "The bootstrap" in ``doc/intervals.rst``.
     """
-    if outcome.d.all():
+    if outcome.d.all():  # no row was censored
         return np.full(len(rows), np.inf)
-    reverse = outcome.censoring()
-    time, strata = np.asarray(reverse.time), reverse.stratum
-    sets = make_risk_sets(time, reverse.d == 1, reverse.omega, reverse.entry, strata)
-    staying = 1 - sets.events / sets.at_risk(reverse.omega)
-    hazard = sets.accumulated(-np.log(np.maximum(staying, _TINY)))
-    law = Baseline(sets.stratum.astype(np.float64), sets.time, np.log(hazard))
-    own = np.searchsorted(pairs(law.stratum, law.time), pairs(strata, time), side="right") - 1
-    passed = np.where((own >= 0) & (law.stratum[own] == strata), hazard[own], 0.0)[rows]
-    step = law.step_reaching(strata[rows], np.log(passed + rng.exponential(size=len(rows))))
-    return np.where(outcome.d[rows] == 1, np.append(sets.time, np.inf)[step], time[rows])
+
+    # 1. Kaplan and Meier's curve G of censoring, as a table of the cumulative hazard -log(G).
+    censoring = outcome.censoring()
+    time = np.asarray(censoring.time)
+    strata = censoring.stratum
+    sets = make_risk_sets(time, censoring.d == 1, censoring.omega, censoring.entry, strata)
+    share_uncensored = 1 - sets.events / sets.at_risk(censoring.omega)
+    cumulative_hazard = sets.accumulated(-np.log(np.maximum(share_uncensored, _TINY)))
+    curve = Baseline(sets.stratum.astype(np.float64), sets.time, np.log(cumulative_hazard))
+
+    # 2. The hazard that each row has survived by its own time. The search must be exact, unlike
+    # that of Baseline.step_at, since an event lies only one rounding unit before a tied censoring.
+    step_keys = pairs(curve.stratum, curve.time)
+    last_step = np.searchsorted(step_keys, pairs(strata, time), side="right") - 1
+    has_passed_a_step = (last_step >= 0) & (curve.stratum[last_step] == strata)
+    survived_hazard = np.where(has_passed_a_step, cumulative_hazard[last_step], 0.0)
+
+    # 3. The further hazard that a row survives is standard exponential. If the curve never gets
+    # that far, the step is -1, which picks the infinite time.
+    hazard_at_censoring = survived_hazard[rows] + rng.exponential(size=len(rows))
+    step = curve.step_reaching(strata[rows], np.log(hazard_at_censoring))
+    drawn_time = np.append(sets.time, np.inf)[step]
+    return np.where(outcome.d[rows] == 1, drawn_time, time[rows])
 
 
-def holding(predicted: Floats, lower: Floats, upper: Floats, shape: tuple[int, ...]) -> Floats:
-    """Stack limits on a last axis, extended to hold the prediction."""
-    bounds = np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
-    return bounds.reshape(len(predicted), *shape, 2)
+def _limits_around(
+    predicted: Floats, lower: Floats, upper: Floats, shape: tuple[int, ...]
+) -> Floats:
+    """Extend limits to hold the prediction, which if it is calibrated may lie outside them.
+
+    The three arrays are (n, m). ``shape`` is that in which the user gave the m times or
+    probabilities, and the result is (n, *shape, 2).
+    """
+    limits = np.stack([np.minimum(lower, predicted), np.maximum(upper, predicted)], axis=-1)
+    return limits.reshape(len(predicted), *shape, 2)
 
 
 def read_held_out(
     model: TimeEstimator, X: Any, y: Any, sample_weight: Any
 ) -> tuple[Floats, SurvivalData, Sample]:
-    """Return the rows that have a positive weight."""
+    """Return the coded columns, the outcomes and the weights of new rows of positive weight."""
     check_row_order(X=X, y=y, sample_weight=sample_weight)
-    X, sample = read_rows(model, X, sample_weight, new_strata=True)
-    data = time_model_of(model)[0].read_outcome(y)
-    check_consistent_length(X, data.time)
+    rows, sample = read_rows(model, X, sample_weight, new_strata=True)
+    time_model, _ = time_model_of(model)
+    data = time_model.read_outcome(y)
+    check_consistent_length(rows, data.time)
     check_event_as_weight(data, sample.omega)
-    rows = sample.omega > 0
-    return X if rows.all() else X[rows], data.rows(rows), sample.rows(rows)
+    is_present = sample.omega > 0
+    return chosen_rows(rows, is_present), data.rows(is_present), sample.rows(is_present)
 
 
 def observed_times(data: SurvivalData, times: ArrayLike | None) -> Observed:
     """Mark the rows that had the event by each of some horizons, if any are given."""
     data = data.tied()
-    horizons = np.zeros(0) if times is None else _horizons(data, times)
+    horizons: Floats = np.zeros(0)
+    index_name = None
+    if times is not None:
+        horizons = _read_horizons(data, times)
+        if np.ndim(times):
+            index_name = "time"
     has_happened = data.event[:, None] & (data.time[:, None] <= horizons)
     return Observed(
         labels=horizons.tolist(),
         values=has_happened.astype(np.float64),
         codes=data.event.astype(np.intp),
-        index="time" if times is not None and np.ndim(times) else None,
+        index=index_name,
         times=data,
     )
 
 
-def _horizons(data: SurvivalData, times: ArrayLike) -> Floats:
-    at = np.atleast_1d(read_times(times))
-    if at.ndim > 1 or not at.size or not at.all() or len(np.unique(at)) < len(at):
+def _read_horizons(data: SurvivalData, times: ArrayLike) -> Floats:
+    """Return ``times`` as a vector, if these data can validate the risk by each of them."""
+    horizons = np.atleast_1d(read_times(times))
+    is_list = horizons.ndim == 1 and horizons.size > 0
+    are_positive = (horizons > 0).all()
+    are_distinct = len(np.unique(horizons)) == horizons.size
+    if not (is_list and are_positive and are_distinct):
         raise ValueError(f"times must be one positive time, or several that differ; got {times!s}.")
     if data.entry is not None or data.has_intervals:
         raise ValueError(
             "The risk by some time cannot be validated with delayed entry, start-stop rows or "
             "intervals. Leave out times, for the concordance and the calibration slope."
         )
-    require_follow_up(data, at.max())
-    return at
+    require_follow_up(data, horizons.max())
+    return horizons
 
 
 def require_follow_up(data: SurvivalData, horizon: float) -> None:
+    """Refuse a horizon that is later than every row's time."""
     if horizon > data.time.max():
         raise ValueError(
             f"The time {horizon:g} is beyond follow-up, which in these rows ends at "
