@@ -1,10 +1,14 @@
-"""Standardised risks and restricted mean times, with their differences and ratios."""
+"""Standardised risks and restricted mean times, with their differences and ratios.
+
+See "Adjusted risks" in ``doc/intervals.rst``. Each model averages its own rows, and returns the
+average with its slopes as a ``MeanRisk``. This file sets the column, and finds the limits.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,9 +25,15 @@ from .._prediction.bands import MeanRisk
 from .._result import FitResult
 from .._text import listing, progress, rows_where, warn
 from .._typing import Floats, Mask
-from .pooling import Estimated, pooled, with_frames
+from .pooling import Estimated, pool, with_frames
 from .settable_column import settable
 from .wrappers import final_step, unwrap
+
+_AVERAGE_COLUMNS = ["risk", "ci_lower", "ci_upper"]
+_DIFFERENCE_COLUMNS = ["difference", "difference_lower", "difference_upper"]
+_RATIO_COLUMNS = ["ratio", "ratio_lower", "ratio_upper"]
+#: An average must exceed this for its log, and the slope of its log, to be finite.
+_TINY = 1e-300
 
 
 def adjusted_risk(
@@ -95,23 +105,30 @@ def adjusted_risk(
     >>> table[["risk", "difference"]].round(1).to_numpy().tolist()
     [[0.5, 0.0], [0.7, 0.2]]
     """
-    pairs = with_frames(estimator, X)
-    first = result_of(unwrap(pairs[0][0])[0])
+    fits, frames = with_frames(estimator, X)
+    first = result_of(unwrap(fits[0])[0])
     first.require_estimates()
     require(first.model, "risks")
     occasions = first.model.occasions(first, times)
 
-    def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+    def mean_risks(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
         _check_follow_up(fit_result, rows[shares > 0], occasions.to_numpy())
-        average = fit_result.model.mean_risk
-        return [average(fit_result, rows, shares, each, level) for each in occasions.tolist()]
+        return [
+            fit_result.model.mean_risk(fit_result, rows, shares, occasion, level)
+            for occasion in occasions.tolist()
+        ]
 
-    settings: dict[str, Any] = {
-        "occasions": occasions,
-        "level": level,
-        "sample_weight": sample_weight,
-    }
-    return standardised(pairs, column, values, by=by, averager=averager, **settings)
+    return _standardised_table(
+        fits,
+        frames,
+        column,
+        values,
+        by=by,
+        occasions=occasions,
+        averager=mean_risks,
+        level=level,
+        sample_weight=sample_weight,
+    )
 
 
 def adjusted_mean(
@@ -155,26 +172,34 @@ def adjusted_mean(
     >>> table["difference"].round(1).tolist()
     [0.0, 0.6]
     """
-    pairs = with_frames(estimator, X)
-    first = result_of(unwrap(pairs[0][0])[0])
+    fits, frames = with_frames(estimator, X)
+    first = result_of(unwrap(fits[0])[0])
     first.require_estimates()
     if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
         raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
     require(first.model, "survival curve")
-    first.model.occasions(first, float(horizon))  # which refuses one beyond follow-up
+    first.model.occasions(first, float(horizon))  # which refuses a horizon beyond follow-up
 
-    def averager(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+    def mean_survival(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
         model = cast(TimeModel, fit_result.model)  # since it has a survival curve
         _check_follow_up(fit_result, rows[shares > 0], np.array(float(horizon)))
         return [model.mean_survival(fit_result, rows, shares, float(horizon), level)]
 
-    settings: dict[str, Any] = {
-        "occasions": pd.Index([horizon]),
-        "level": level,
-        "sample_weight": sample_weight,
-    }
-    table = standardised(pairs, column, values, by=by, averager=averager, **settings)
-    table.iloc[:, :6] *= horizon
+    table = _standardised_table(
+        fits,
+        frames,
+        column,
+        values,
+        by=by,
+        occasions=pd.Index([horizon]),
+        averager=mean_survival,
+        level=level,
+        sample_weight=sample_weight,
+    )
+    # The table holds the mean height of the survival curve, which lies between 0 and 1 as a risk
+    # does. The horizon turns that into an area, and cancels in the ratios.
+    n_scaled = len(_AVERAGE_COLUMNS) + len(_DIFFERENCE_COLUMNS)
+    table.iloc[:, :n_scaled] *= horizon
     return table.rename(columns={"risk": "mean"})
 
 
@@ -184,49 +209,116 @@ def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None
         fit_result.model.forecast(fit_result, rows, calibrated=False).check_follow_up(times)
 
 
-# --- Averaging over some rows with one column set, and comparing the averages
+# --- Averaging over some rows with one column set
+#
+# An *occasion* is a time or a class that has an average of its own. A model with neither has a
+# single occasion, whose index has no name.
 
 
-_COMPARISONS = [
-    f"{name}{end}" for name in ("difference", "ratio") for end in ("", "_lower", "_upper")
-]
 #: It takes a fit, some coded rows and their shares, and gives an average for each occasion.
-Averager = Callable[[FitResult, Floats, Floats], list[MeanRisk]]
+_Averager = Callable[[FitResult, Floats, Floats], list[MeanRisk]]
+#: One fit's averages, indexed as ``[subgroup][value][occasion]``.
+_Averages = dict[Any, list[list[MeanRisk]]]
 
 
-def standardised(
-    pairs: list[tuple[Any, Any]],
+def _standardised_table(
+    fits: list[Any],
+    frames: list[Any],
     column: Any,
     values: Any,
     *,
     by: Any,
     occasions: pd.Index,
-    averager: Averager,
+    averager: _Averager,
     level: float,
     sample_weight: Any,
 ) -> pd.DataFrame:
-    """Tabulate the averages, pooled over ``pairs`` of a fit and its ``X``.
+    """Tabulate the average at each value of a column, pooled over the fits and their ``frames``.
 
-    The index has any subgroup, then any time or class, and then the value.
+    The index has any subgroup, then any time or class, and then the value. Each value is compared
+    with the first, within its subgroup and occasion.
     """
-    critical_value(level)
-    results, first = [result_of(unwrap(fit)[0]) for fit, _ in pairs], settable(*pairs[0], column)
-    values = first.values(values)
+    critical_value(level)  # which refuses a bad level before any work is done
+    results = [result_of(unwrap(fit)[0]) for fit in fits]
+    varied = settable(fits[0], frames[0], column)
+    values = varied.values(values)
     _check_class_weight(results[0])
-    each = [_averages(*pair, column, values, by, averager, sample_weight) for pair in pairs]
-    if any(own.keys() != each[0].keys() for own in each):
+
+    by_fit = [
+        _averages(fit, frame, column, values, by, averager, sample_weight)
+        for fit, frame in zip(fits, frames, strict=True)
+    ]
+    subgroups = list(by_fit[0])
+    if any(averages.keys() != by_fit[0].keys() for averages in by_fit):
         raise ValueError("Some level of by is missing from an imputation. Merge rare levels.")
-    cells = []
-    for group in each[0]:
+
+    table_rows = []
+    for subgroup in subgroups:
         for occasion in range(len(occasions)):
-            own = [[fit[group][value][occasion] for fit in each] for value in range(len(values))]
-            cells += [_cells(results, averages, own[0], level) for averages in own]
-    index = [pd.Index(values, name=first.name, tupleize_cols=False)]
-    index = [occasions] * bool(occasions.name) + index
+            by_value = [
+                [averages[subgroup][value][occasion] for averages in by_fit]
+                for value in range(len(values))
+            ]
+            table_rows += _block_of_rows(results, by_value, level)
+
+    levels = []
     if by is not None:
-        index.insert(0, pd.Index(list(each[0]), name=settable(*pairs[0], by, used=False).name))
-    rows = pd.MultiIndex.from_product(index) if len(index) > 1 else index[0]
-    return pd.DataFrame(cells, rows, ["risk", "ci_lower", "ci_upper", *_COMPARISONS])
+        grouping = settable(fits[0], frames[0], by, used=False)
+        levels.append(pd.Index(subgroups, name=grouping.name))
+    if occasions.name:
+        levels.append(occasions)
+    levels.append(pd.Index(values, name=varied.name, tupleize_cols=False))
+    index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
+    columns = [*_AVERAGE_COLUMNS, *_DIFFERENCE_COLUMNS, *_RATIO_COLUMNS]
+    return pd.DataFrame(table_rows, index=index, columns=columns)
+
+
+def _averages(
+    estimator: Any,
+    X: Any,
+    column: Any,
+    values: list[Any],
+    by: Any,
+    averager: _Averager,
+    sample_weight: Any,
+) -> _Averages:
+    """Set the column to each value in turn, and average one fit's risks within each subgroup.
+
+    Without ``by``, all rows form the subgroup None. A subgroup with no weight is left out.
+    """
+    check_row_order(X=X, sample_weight=sample_weight)
+    model = unwrap(estimator)[0]
+    fit_result = result_of(model)
+    varied = settable(estimator, X, column)
+
+    _, final_X = final_step(estimator, varied.filled(values[0]))
+    observed, _ = read_rows(model, final_X, sample_weight)
+    if sample_weight is None:
+        _check_missing_weights(fit_result, len(observed))
+
+    subgroups = {None: np.ones(len(observed), dtype=np.bool_)}
+    if by is not None:
+        grouping = settable(estimator, X, by, used=False)
+        subgroups = grouping.groups()
+        if grouping.name == varied.name:
+            raise ValueError(f"by must name another column than {varied.name!r}, which is set.")
+
+    averages: _Averages = {}
+    for value in values:
+        progress("Averaging at %s=%s", varied.name, value)
+        _, final_X = final_step(estimator, varied.set_to(value))
+        changed, sample = read_rows(model, final_X, sample_weight)
+        setting = f"{varied.name}={value!r}"
+        _require_estimable(fit_result, observed, changed, sample.omega > 0, setting)
+
+        for subgroup, is_member in subgroups.items():
+            total_weight = sample.omega[is_member].sum()
+            if total_weight == 0:
+                continue
+            rows = changed if is_member.all() else changed[is_member]  # no copy, if it is all
+            shares = sample.omega[is_member] / total_weight
+            averages.setdefault(subgroup, []).append(averager(fit_result, rows, shares))
+    return averages
 
 
 def _check_class_weight(fit_result: FitResult) -> None:
@@ -237,47 +329,14 @@ def _check_class_weight(fit_result: FitResult) -> None:
         )
 
 
-def _averages(
-    estimator: Any,
-    X: Any,
-    column: Any,
-    values: list[Any],
-    by: Any,
-    averager: Averager,
-    weights: Any,
-) -> dict[Any, list[list[MeanRisk]]]:
-    """Return one fit's averages by subgroup, value and occasion."""
-    check_row_order(X=X, sample_weight=weights)
-    fit_result, table = result_of(model := unwrap(estimator)[0]), settable(estimator, X, column)
-    given = read_rows(model, final_step(estimator, table.filled(values[0]))[1], weights)[0]
-    if weights is None:
-        _check_weights(fit_result, len(given))
-    groups = {None: np.ones(len(given), dtype=np.bool_)}
-    if by is not None:
-        groups = (grouping := settable(estimator, X, by, used=False)).groups()
-        if grouping.name == table.name:
-            raise ValueError(f"by must name another column than {table.name!r}, which is set.")
-    found: dict[Any, list[list[MeanRisk]]] = {}
-    for value in values:
-        progress("Averaging at %s=%s", table.name, value)
-        coded, sample = read_rows(model, final_step(estimator, table.set_to(value))[1], weights)
-        require_estimable(fit_result, given, coded, sample.omega > 0, f"{table.name}={value!r}")
-        for group, rows in groups.items():
-            if total := sample.omega[rows].sum():
-                own = coded if rows.all() else coded[rows]
-                found.setdefault(group, []).append(
-                    averager(fit_result, own, sample.omega[rows] / total)
-                )
-    return found
-
-
-def _check_weights(fit_result: FitResult, rows: int) -> None:
+def _check_missing_weights(fit_result: FitResult, n_rows: int) -> None:
     """Warn of an unweighted average after a weighted fit."""
     is_weighted = fit_result.is_weighted
-    if is_weighted is None:  # then only this much shows it
-        is_weighted = (
-            fit_result.reading.weight_type == "sampling" and fit_result.figures.n_samples == rows
-        )
+    if is_weighted is None:
+        # An older pickle does not say. Then warn only of what looks like the training rows of a fit
+        # that took sampling weights.
+        takes_sampling_weights = fit_result.reading.weight_type == "sampling"
+        is_weighted = takes_sampling_weights and fit_result.figures.n_samples == n_rows
     if is_weighted:
         warn(
             "The model was fitted with sample_weight, but none was given here, so each row "
@@ -286,80 +345,206 @@ def _check_weights(fit_result: FitResult, rows: int) -> None:
         )
 
 
-def _cells(
-    results: list[FitResult], own: list[MeanRisk], base: list[MeanRisk], level: float
-) -> list[float]:
-    """Return a row of the table. An average's limits are on the logit scale, or else the log."""
+# --- The limits of an average, a difference and a ratio, by the delta method
+#
+# ``averages`` and ``references`` hold a ``MeanRisk`` for each fit: at one value of the column, and
+# at the first value. An *interval* is an array of an estimate, its lower limit and its upper limit.
 
-    def limits(function: Callable[[float, float], tuple[float, float, float]]) -> Floats:
-        """Return an estimate and its limits, given it and its slopes in the two averages."""
-        each = [
-            _linearised(fit, first, second, *function(first.value, second.value))
-            for fit, first, second in zip(results, own, base, strict=True)
-        ]
-        found = pooled(each, results)
-        reach = critical_value(level, found.degrees) * np.sqrt(found.variance)
-        return found.estimate + reach * np.array([0.0, -1.0, 1.0])
 
-    most, values = results[0].model.greatest_mean, np.array([each.value for each in own])
-    slack, base_slack = (np.sort([0.0, np.mean([e.unseen for e in each])]) for each in (own, base))
-    average, ratio = np.full(3, values.mean()), np.full(3, np.nan)
+def _block_of_rows(
+    results: list[FitResult], by_value: list[list[MeanRisk]], level: float
+) -> list[list[float]]:
+    """Return the table's row for each value, given the averages indexed as ``[value][fit]``."""
+    references = by_value[0]
+    rows = []
+    for position, averages in enumerate(by_value):
+        average = _average_interval(results, averages, references, level)
+        if position == 0:  # the reference against itself: a difference of 0, and a ratio of 1
+            rows.append([*average, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0])
+            continue
+        ratio = _ratio_interval(results, averages, references, level)
+        difference = _difference_interval(results, averages, references, level)
+        rows.append([*average, *difference, *ratio])
+    return rows
+
+
+def _average_interval(
+    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
+) -> Floats:
+    """Return the mean of the fits' averages, and its limits.
+
+    Those are Wald's on the logit scale for a risk, and on the log scale for an expected count. An
+    average of 0, or a risk of 1, has no place on its scale, and so gets no width from it.
+    """
+    greatest = results[0].model.greatest_mean
+    values = np.array([average.value for average in averages])
+    estimate = values.mean()
     with np.errstate(over="ignore"):
-        if most == np.inf and values.all():
-            average = np.exp(limits(lambda a, _: (np.log(a), 1 / a, 0.0)))
-        elif ((values > 1e-300) & (values < 1)).all():
-            average = expit(limits(lambda a, _: (np.log(a / (1 - a)), 1 / (a * (1 - a)), 0.0)))
-        cells = [values.mean(), *np.clip(average[1:] + slack, 0.0, most)]
-        if own is base:
-            return [*cells, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
-        if min(each.value for each in own + base) > 1e-300:
-            ratio = np.exp(limits(lambda a, b: (np.log(a / b), 1 / a, -1 / b)))
-    difference = limits(lambda a, b: (a - b, 1.0, -1.0))
-    difference[1:] = np.clip(difference[1:] + slack - base_slack[::-1], -most, most)
-    return [*cells, *difference, *ratio]
+        if greatest == np.inf and values.all():
+            limits = np.exp(_wald_interval(_log, results, averages, references, level))[1:]
+        elif ((values > _TINY) & (values < 1)).all():
+            limits = expit(_wald_interval(_logit, results, averages, references, level))[1:]
+        else:
+            limits = np.full(2, estimate)
+        limits = np.clip(limits + _eventless_margins(averages), 0.0, greatest)
+    return np.append(estimate, limits)
 
 
-def _linearised(
-    fit_result: FitResult, own: MeanRisk, base: MeanRisk, value: float, a: float, b: float
+def _difference_interval(
+    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
+) -> Floats:
+    """Return the average less the reference's, with Wald's limits, held to what is possible."""
+    interval = _wald_interval(_difference, results, averages, references, level)
+    # The reference is subtracted, so its upper margin moves the lower limit, and conversely.
+    limits = interval[1:] + _eventless_margins(averages) - _eventless_margins(references)[::-1]
+    greatest = results[0].model.greatest_mean
+    interval[1:] = np.clip(limits, -greatest, greatest)
+    return interval
+
+
+def _ratio_interval(
+    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
+) -> Floats:
+    """Return the average over the reference's, by Wald on the log scale, or NaN if either is 0."""
+    smallest = min(average.value for average in averages + references)
+    if smallest > _TINY:
+        with np.errstate(over="ignore"):
+            return np.exp(_wald_interval(_log_ratio, results, averages, references, level))
+    return np.full(3, np.nan)
+
+
+def _eventless_margins(averages: list[MeanRisk]) -> Floats:
+    """Return what to add to the lower and the upper limit, for strata that have had no event yet.
+
+    Their rows' risk is estimated as 0 with no variance, but could be higher. That raises the upper
+    limit of a risk, and lowers the lower limit of a mean survival. The other margin is 0.
+    """
+    return np.sort([0.0, np.mean([average.unseen for average in averages])])
+
+
+class _Tangent(NamedTuple):
+    """The value of a function of an average and the reference's, and its slope in each."""
+
+    value: float
+    slope: float
+    reference_slope: float
+
+
+def _log(average: float, reference: float) -> _Tangent:
+    return _Tangent(np.log(average), 1 / average, 0.0)
+
+
+def _logit(average: float, reference: float) -> _Tangent:
+    return _Tangent(np.log(average / (1 - average)), 1 / (average * (1 - average)), 0.0)
+
+
+def _difference(average: float, reference: float) -> _Tangent:
+    return _Tangent(average - reference, 1.0, -1.0)
+
+
+def _log_ratio(average: float, reference: float) -> _Tangent:
+    return _Tangent(np.log(average / reference), 1 / average, -1 / reference)
+
+
+def _wald_interval(
+    function: Callable[[float, float], _Tangent],
+    results: list[FitResult],
+    averages: list[MeanRisk],
+    references: list[MeanRisk],
+    level: float,
+) -> Floats:
+    """Estimate a function of an average and the reference's in each fit. Pool, and add limits."""
+    by_fit = [
+        _delta_method(fit_result, average, reference, function(average.value, reference.value))
+        for fit_result, average, reference in zip(results, averages, references, strict=True)
+    ]
+    pooled = pool(by_fit, results)
+    half_width = critical_value(level, pooled.degrees) * np.sqrt(pooled.variance)
+    return pooled.estimate + half_width * np.array([0.0, -1.0, 1.0])
+
+
+def _delta_method(
+    fit_result: FitResult, average: MeanRisk, reference: MeanRisk, tangent: _Tangent
 ) -> Estimated:
-    """Return a ``value`` that errs as ``a * own + b * base`` does."""
+    """Find the variance and the degrees of freedom of a function of two averages of one fit.
+
+    The variance is ``g @ covariance @ g + s @ s``. Here ``g`` is the function's gradient in the
+    rows of the summary, and ``s`` holds the standard deviations that the baselines' independent
+    errors add to it. The two averages share both kinds of error, so the chain rule comes first.
+    """
     estimates = fit_result.estimates
-    slopes, baselines = a * own.slopes + b * base.slopes, a * own.baselines + b * base.baselines
-    common = np.array(a * own.level + b * base.level)
-    variance = slopes @ np.nan_to_num(estimates.covariance) @ slopes + baselines @ baselines
-    degrees = estimates.degrees_of(slopes, common)
+    value, slope, reference_slope = tangent
+    gradient = slope * average.slopes + reference_slope * reference.slopes
+    baseline_errors = slope * average.baselines + reference_slope * reference.baselines
+    covariance = np.nan_to_num(estimates.covariance)
+    variance = gradient @ covariance @ gradient + baseline_errors @ baseline_errors
+
+    # A sandwich's degrees of freedom also need the function's slope if all z moved together.
+    common_slope = np.array(slope * average.level + reference_slope * reference.level)
+    degrees = estimates.degrees_of(gradient, common_slope)
     return Estimated(np.array(value), np.maximum(variance, 0.0), degrees)
 
 
 # --- Refusing rows whose risk the data cannot estimate
 
 
-def require_estimable(
-    fit_result: FitResult, given: Floats, changed: Floats, counted: Mask, setting: str
+def _require_estimable(
+    fit_result: FitResult, observed: Floats, changed: Floats, has_weight: Mask, setting: str
 ) -> None:
-    """Check the ``counted`` rows, coded as ``given`` and as the ``setting`` ``changed`` them."""
-    dropped, relations = fit_result.estimates.dropped, fit_result.aliases
+    """Refuse a setting that makes some row's predictor depend on which columns the fit dropped.
+
+    A column was dropped because it was constant, or because of a linear *relation* with others. A
+    row's predictor can be estimated only if the row keeps each such constant and each relation.
+
+    ``observed`` and ``changed`` are the coded rows before and after the column is set, each of the
+    shape (n, coefficients). ``setting`` names the column and its value, for the message.
+    """
+    coding = fit_result.coding
+    dropped = fit_result.estimates.dropped
     if not len(dropped):
         return
-    # A relation that holds within strata has another constant in each, which the row itself shows.
-    origin = given if fit_result.coding.strata else fit_result.mean
-    if relations is None:  # then the given rows must show them
-        varying = dropped[np.ptp(given[:, dropped], axis=0) > 0]
-        kept = np.setdiff1d(np.arange(given.shape[1]), [*dropped, *fit_result.coding.hidden])
-        relations, origin = relations_in(given - given[0], kept, varying), given
+
+    relations, origin = _relations_and_origin(fit_result, observed)
     is_aliased = relations[dropped].any(axis=1)
-    breaks = broken_relations(changed, origin, relations, dropped[~is_aliased]) & counted[:, None]
-    strata = [fit_result.coding.spans[j].start for j in fit_result.coding.strata]
-    if (moved := (changed[:, strata] != given[:, strata]).any(axis=1) & counted).any():
-        breaks |= np.outer(
-            moved, broken_relations(given, given[0], relations, dropped[~is_aliased]).any(0)
-        )
-    if breaks.any():
-        names = np.array(fit_result.coding.names)[[*dropped[is_aliased], *dropped[~is_aliased]]]
+    aliased = dropped[is_aliased]
+    constant = dropped[~is_aliased]
+    # This has a row for each of X, and a column for each aliased column and then each constant one.
+    is_broken = broken_relations(changed, origin, relations, constant) & has_weight[:, None]
+
+    # A row that moves to another stratum breaks any relation whose constant differs between strata.
+    strata_columns = [coding.spans[j].start for j in coding.strata]
+    changes_stratum = (changed[:, strata_columns] != observed[:, strata_columns]).any(axis=1)
+    changes_stratum &= has_weight
+    if changes_stratum.any():
+        differs = broken_relations(observed, observed[0], relations, constant).any(axis=0)
+        is_broken |= np.outer(changes_stratum, differs)
+
+    if is_broken.any():
+        names = np.array(coding.names)[[*aliased, *constant]]
+        is_refused = is_broken.sum(axis=1) > 0
         raise ValueError(
-            f"The data cannot estimate the risk with {setting} at {rows_where(breaks.sum(1) > 0)}"
-            f": {fit_result.unseen_words}, and dropped {listing(names[breaks.any(axis=0)])} as "
-            "aliased or constant. The answer would depend on the order of the levels. Pass only "
-            "the values that can be estimated, average over the rows that can have each value, or "
-            "merge the columns concerned into one factor."
+            f"The data cannot estimate the risk with {setting} at "
+            f"{rows_where(is_refused)}: {fit_result.unseen_words}, and dropped "
+            f"{listing(names[is_broken.any(axis=0)])} as aliased or constant. The answer would "
+            "depend on the order of the levels. Pass only the values that can be estimated, "
+            "average over the rows that can have each value, or merge the columns concerned into "
+            "one factor."
         )
+
+
+def _relations_and_origin(fit_result: FitResult, observed: Floats) -> tuple[Floats, Floats]:
+    """Return the relations that made a fit drop columns, and the origin from which they hold.
+
+    The relations have the shape (coefficients, aliased columns), and an estimable row ``x`` has
+    ``(x - origin) @ relations == 0``. The origin is one row for all, or each row's observed self.
+    """
+    if fit_result.aliases is None:
+        # An older pickle lacks the relations, so they are found again from the observed rows.
+        dropped = fit_result.estimates.dropped
+        varying = dropped[np.ptp(observed[:, dropped], axis=0) > 0]
+        kept = np.setdiff1d(np.arange(observed.shape[1]), [*dropped, *fit_result.coding.hidden])
+        return relations_in(observed - observed[0], kept, varying), observed
+
+    # A relation that holds within strata has another constant in each, which the row itself shows.
+    origin = observed if fit_result.coding.strata else fit_result.mean
+    return fit_result.aliases, origin

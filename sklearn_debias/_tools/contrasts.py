@@ -13,8 +13,11 @@ from .._models.base import read_rows, result_of
 from .._result import FitResult
 from .._text import listing
 from .._typing import Floats
-from .pooling import Estimated, imputed_fits, is_list_of_fits, pooled
+from .pooling import Estimated, imputed_fits, is_list_of_fits, pool
 from .wrappers import unwrap
+
+#: The error for an unknown name lists this many of the known ones.
+_MOST_LISTED_NAMES = 50
 
 
 def contrast(
@@ -60,12 +63,17 @@ def contrast(
     else:
         model, _, names = unwrap(estimator)
         results = [result_of(model).renamed(names)]
-    wholes, given = [each.table(level, None, False) for each in results], _as_frame(weights)
-    if wholes[0].index.nlevels > 1:
-        given = _by_class(given, wholes[0].index, np.asarray(results[0].classes)[0])
+    summaries = [fit_result.table(level, None, False) for fit_result in results]
+
+    combinations = _as_frame(weights)
+    if summaries[0].index.nlevels > 1:
+        first_class = np.asarray(results[0].classes)[0]
+        combinations = _by_class(combinations, summaries[0].index, first_class)
     references = set(results[0].coding.reference_of.values())
-    table = combined(results, [_matrix(given, whole, references) for whole in wholes], level)
-    table.index = given.index
+    matrices = [_contrast_matrix(combinations, summary, references) for summary in summaries]
+
+    table = contrast_table(results, matrices, level)
+    table.index = combinations.index
     return exponentiated(table) if exponentiate else table
 
 
@@ -98,16 +106,75 @@ def model_matrix(estimator: Any, X: Any) -> pd.DataFrame:
     3  1.0  23.0     23.0
     4  0.0  19.0      0.0
     """
-    model, rows, names = unwrap(estimator, X)
+    model, final_X, names = unwrap(estimator, X)
     coding = result_of(model).coding.renamed(names)
-    cells = read_rows(model, rows, None, new_strata=True)[0].copy()
+    coded, _ = read_rows(model, final_X, None, new_strata=True)
+    coded = coded.copy()  # since it may be the user's own array
     if coding.cluster is not None and coding.cluster not in coding.strata:
-        cells[:, coding.spans[coding.cluster].start] = 0.0
+        coded[:, coding.spans[coding.cluster].start] = 0.0
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return pd.DataFrame(cells, index=index, columns=coding.names)
+    return pd.DataFrame(coded, index=index, columns=coding.names)
+
+
+# --- The estimates and the errors of linear combinations
+
+
+def contrast_table(
+    results: list[FitResult], matrices: list[Floats], level: float, *, profiles: bool = True
+) -> pd.DataFrame:
+    """Tabulate linear combinations of the estimates, pooled over one fit or several.
+
+    Each fit has a matrix ``C`` of the shape (combinations, rows of its summary). Its estimates
+    ``b``, with the covariance ``V``, give ``C @ b`` with the variances ``diag(C @ V @ C.T)``.
+
+    The tests and limits are Wald's. With ``profiles``, a multiple of a single coefficient of a
+    single fit keeps those of its summary, which for a focus column come from its profile.
+    """
+    by_fit = []
+    raw_by_fit = []
+    for fit_result, matrix in zip(results, matrices, strict=True):
+        estimates = fit_result.estimates
+        estimate = matrix @ estimates.rows(estimates.values)
+        variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
+        # If all rows' z moved together, only the intercept would follow.
+        intercept_weight = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
+        degrees = estimates.degrees_of(matrix, intercept_weight)
+        by_fit.append(Estimated(estimate, variance, degrees))
+        raw_by_fit.append(matrix @ estimates.rows(estimates.raw))
+
+    pooled = pool(by_fit, results)
+    summary = results[0].table(level, None, False)
+    with np.errstate(invalid="ignore"):  # the effect of a value against itself has z = 0 / 0
+        mean_raw = np.mean(raw_by_fit, axis=0)
+        table = wald_table(pooled.estimate, pooled.variance, mean_raw, level, pooled.degrees)
+    if profiles and len(results) == 1:
+        _copy_single_coefficients(table, matrices[0], summary)
+
+    table.columns.name = summary.columns.name
+    table.attrs.update(level=level, ratio=results[0].model.ratio)
+    return table
+
+
+def _copy_single_coefficients(table: pd.DataFrame, matrix: Floats, summary: pd.DataFrame) -> None:
+    """Give each multiple of one coefficient the test and the limits of the summary, in place."""
+    is_single = np.count_nonzero(matrix, axis=1) == 1
+    for row in np.flatnonzero(is_single):
+        summary_row = np.abs(matrix[row]).argmax()
+        multiple = matrix[row, summary_row]
+        coefficient = summary.iloc[summary_row]
+        # A negative multiple swaps the limits.
+        lower, upper = np.sort(multiple * coefficient[["ci_lower", "ci_upper"]].to_numpy())
+        table.at[row, "z"] = np.sign(multiple) * coefficient["z"]
+        table.at[row, "p_value"] = coefficient["p_value"]
+        table.at[row, "ci_lower"] = lower
+        table.at[row, "ci_upper"] = upper
+
+
+# --- From the user's weights to a matrix on the rows of a summary
 
 
 def _as_frame(weights: Any) -> pd.DataFrame:
+    """Check the weights. Return a row for each combination, and a column for each name."""
     if not isinstance(weights, Mapping | pd.Series | pd.DataFrame):
         raise TypeError(
             "weights must be a dict from the names of coefficients to numbers, or a pandas frame "
@@ -118,81 +185,81 @@ def _as_frame(weights: Any) -> pd.DataFrame:
         frame = pd.DataFrame(weights if is_frame else [dict(weights)]).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"weights must hold numbers ({error}).") from None
-    frame = frame.fillna(0.0) if is_frame else frame
+
+    if is_frame:
+        frame = frame.fillna(0.0)
     if not np.isfinite(frame.to_numpy()).all():
         raise ValueError("weights must be finite.")
     if not is_frame:
-        words = (
-            f"{'-' if x < 0 else '+'} {f'{abs(x):g} ' * (abs(x) != 1)}{name}"
-            for name, x in frame.iloc[0].items()
-            if x
-        )
-        frame.index = [" ".join(words).removeprefix("+ ")]
+        frame.index = [_written_out(frame.iloc[0])]
     return frame
 
 
-def _by_class(given: pd.DataFrame, rows: pd.Index, first: Any) -> pd.DataFrame:
-    """Repeat combinations for each class, unless their names say which class they mean."""
-    if all(isinstance(name, tuple) for name in given):
-        # The first class's coefficients are 0.
-        return given.loc[:, [name[0] != first or name[-1] not in rows.unique(-1) for name in given]]
-    each = {
-        label: given.set_axis([(label, name) for name in given], axis=1)
-        for label in rows.unique("class")
-    }
-    return pd.concat(each, names=["class", None]).fillna(0.0)
+def _written_out(weights: pd.Series) -> str:
+    """Name a combination, as in ``"age - 2 site[b]"``."""
+    terms = []
+    for name, weight in weights.items():
+        if weight == 0:
+            continue
+        sign = "-" if weight < 0 else "+"
+        multiple = "" if abs(weight) == 1 else f"{abs(weight):g} "
+        terms.append(f"{sign} {multiple}{name}")
+    return " ".join(terms).removeprefix("+ ")
 
 
-def combined(
-    results: list[FitResult], matrices: list[Floats], level: float, *, profiles: bool = True
-) -> pd.DataFrame:
-    """Tabulate each fit's matrix of weights on the rows of its summary, pooled over the fits.
+def _by_class(combinations: pd.DataFrame, summary_rows: pd.Index, first_class: Any) -> pd.DataFrame:
+    """Label the weights of a multinomial fit as its summary is, by pairs of a class and a name.
 
-    With ``profiles``, a single coefficient of a single fit keeps the limits of its summary.
+    Combinations whose names give no class are repeated for each class against the first.
     """
-    each, raws = [], []
-    for fit_result, matrix in zip(results, matrices, strict=True):
-        estimates = fit_result.estimates
-        variance = np.einsum("ij,ij->i", matrix @ np.nan_to_num(estimates.covariance), matrix)
-        common = matrix[:, : len(estimates.values.intercept)].sum(axis=1)
-        degrees = estimates.degrees_of(matrix, common)
-        each.append(Estimated(matrix @ estimates.rows(estimates.values), variance, degrees))
-        raws.append(matrix @ estimates.rows(estimates.raw))
-    found, whole = pooled(each, results), results[0].table(level, None, False)
-    with np.errstate(invalid="ignore"):  # a value against itself has no test
-        table = wald_table(found.estimate, found.variance, np.mean(raws, 0), level, found.degrees)
-    matrix = matrices[0]
-    for row in (
-        np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1) if profiles and len(each) == 1 else ()
-    ):
-        factor, own = matrix[row].sum(), whole.iloc[np.abs(matrix[row]).argmax()]
-        limits = np.sort(factor * own[["ci_lower", "ci_upper"]].to_numpy())
-        table.iloc[row, 2:6] = [np.sign(factor) * own["z"], own["p_value"], *limits]
-    table.columns.name = whole.columns.name
-    table.attrs.update(level=level, ratio=results[0].model.ratio)
-    return table
+    if all(isinstance(label, tuple) for label in combinations.columns):
+        # The first class's coefficients are 0, and have no rows, so their weights are dropped. An
+        # unknown name stays, to be refused later.
+        known_names = summary_rows.unique(-1)
+        is_kept = [
+            label[0] != first_class or label[-1] not in known_names
+            for label in combinations.columns
+        ]
+        return combinations.loc[:, is_kept]
+
+    blocks = {}
+    for class_label in summary_rows.unique("class"):
+        labels = [(class_label, name) for name in combinations.columns]
+        blocks[class_label] = combinations.set_axis(labels, axis=1)
+    return pd.concat(blocks, names=["class", None]).fillna(0.0)
 
 
-def _matrix(given: pd.DataFrame, summary: pd.DataFrame, references: set[str]) -> Floats:
-    """Spread the weights over the rows of a summary."""
-    names = [name for name in summary.index.tolist() if name != "(rho)"]
-    matrix = np.zeros((len(given), len(summary)))
-    for name, column in given.items():
-        if names.count(name) == 1:
-            matrix[:, names.index(name)] += column.to_numpy()
-        elif (name[-1] if isinstance(name, tuple) else name) not in references:
+def _contrast_matrix(
+    combinations: pd.DataFrame, summary: pd.DataFrame, references: set[str]
+) -> Floats:
+    """Lay the weights out in the shape (combinations, rows of the summary).
+
+    ``references`` names the factors' reference levels. Their coefficients are 0, so a weight on
+    one is ignored.
+    """
+    # The shape is no coefficient. It is the last row, so the others keep their places without it.
+    labels = [label for label in summary.index.tolist() if label != "(rho)"]
+    matrix = np.zeros((len(combinations), len(summary)))
+    for label, weights in combinations.items():
+        name = label[-1] if isinstance(label, tuple) else label
+        if labels.count(label) == 1:
+            matrix[:, labels.index(label)] += weights.to_numpy()
+        elif name not in references:
             raise ValueError(
-                f"weights names {name!r}, which is not one coefficient. The names are "
-                f"{listing(names, limit=50)}."
+                f"weights names {label!r}, which is not one coefficient. The names are "
+                f"{listing(labels, limit=_MOST_LISTED_NAMES)}."
             )
-    if (dropped := matrix.any(axis=0) & summary["estimate"].isna().to_numpy()).any():
+
+    is_needed_but_dropped = matrix.any(axis=0) & summary["estimate"].isna().to_numpy()
+    if is_needed_but_dropped.any():
+        dropped = summary.index[is_needed_but_dropped]
         raise ValueError(
-            f"The fit dropped {listing(summary.index[dropped])} as constant or aliased, so there "
+            f"The fit dropped {listing(dropped)} as constant or aliased, so there "
             "is no estimate to combine. Remove the redundant columns, and fit again. Or, if that "
             "level has become its factor's reference, leave it out of the contrast."
         )
-    if (empty := ~matrix.any(axis=1)).any():
-        raise ValueError(
-            f"The combination {listing(given.index[empty])} gives no weight to any coefficient."
-        )
+    is_empty = ~matrix.any(axis=1)
+    if is_empty.any():
+        empty = combinations.index[is_empty]
+        raise ValueError(f"The combination {listing(empty)} gives no weight to any coefficient.")
     return matrix

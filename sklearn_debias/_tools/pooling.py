@@ -1,10 +1,13 @@
-"""One summary from fits to several imputations."""
+"""Pool the fits to several imputations of missing cells, by Rubin's rules.
+
+``doc/missing.rst`` shows their use. In the formulas here, ``m`` is the number of imputations.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -17,6 +20,17 @@ from .._result import FitResult
 from .._text import listing, warn
 from .._typing import Floats, Indices
 from .wrappers import steps, unwrap
+
+#: Fits are equal if no estimate differs between them by this share of its standard error.
+_EQUAL_FITS = 1e-10
+#: The floor on the share of the information that was observed, which keeps the degrees positive.
+_LEAST_OBSERVED_SHARE = 1e-9
+#: An eigenvalue of a correlation matrix counts towards the rank of a test if it exceeds this.
+_RANK_TOLERANCE = 1e-9
+#: A regression on some estimates ignores singular values under this share of the largest.
+_RCOND = 1e-12
+#: So many degrees of freedom stand in for infinitely many, so that their inverse is not 0.
+_MOST_DEGREES = 1e9
 
 
 def pooled_summary(
@@ -60,209 +74,350 @@ def pooled_summary(
     True
     """
     results = imputed_fits(estimators)
-    tables = [each.table(level, None, False) for each in results]
-    estimate, error, raw = (
-        np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "raw_estimate")
-    )
-    shape = results[0].estimates.shape_rows
-    error[:, shape] /= estimate[:, shape]
-    estimate[:, shape], raw[:, shape] = np.log(estimate[:, shape]), np.log(raw[:, shape])
-    degrees = [fit.estimates.row_degrees for fit in results]
-    found = pooled(list(map(Estimated, estimate, error**2, degrees)), results)
-    table = wald_table(found.estimate, found.variance, raw.mean(axis=0), level, found.degrees)
-    with np.errstate(over="ignore"):
-        table.iloc[shape, [0, 4, 5, 6]] = np.exp(table.iloc[shape, [0, 4, 5, 6]].to_numpy())
-    table.iloc[shape, 1] *= table.iloc[shape, 0]
-    first = tables[0]
-    table.index, table.columns.name, table.attrs = first.index, first.columns.name, first.attrs
-    return exponentiated(table) if exponentiate else table
+    tables = [fit_result.table(level, None, False) for fit_result in results]
+    # Each of these has the shape (fits, rows).
+    estimates = np.array([table["estimate"] for table in tables])
+    errors = np.array([table["std_error"] for table in tables])
+    raw_estimates = np.array([table["raw_estimate"] for table in tables])
 
+    # The shape rho is positive, so it is pooled as its log. Its error follows by the delta method.
+    shape_rows = results[0].estimates.shape_rows
+    errors[:, shape_rows] /= estimates[:, shape_rows]
+    estimates[:, shape_rows] = np.log(estimates[:, shape_rows])
+    raw_estimates[:, shape_rows] = np.log(raw_estimates[:, shape_rows])
 
-def pooled_term_tests(estimators: Any) -> tuple[list[tuple[float, int, float]], list[str]]:
-    """Return Wald's pooled test of each term and then of all, and the terms' names."""
-    results = imputed_fits(estimators)
-    terms, estimates = results[0].coding.terms, [each.estimates for each in results]
-    values = np.array([each.rows(each.values) for each in estimates])
-    covariance = np.mean([each.covariance for each in estimates], axis=0)
-
-    def rows_of(spans: list[range]) -> Indices:
-        rows = estimates[0].every_row_of(np.array([j for span in spans for j in span], np.intp))
-        return rows[np.isfinite(np.diag(covariance))[rows]]
-
-    def test(own: Indices, above: Indices) -> tuple[float, int, float]:
-        # As in the model that lacks the interactions above it.
-        lean = np.linalg.lstsq(
-            covariance[np.ix_(above, above)], covariance[np.ix_(above, own)], 1e-12
-        )[0]
-        weights = np.eye(len(covariance))[own]
-        weights[:, above] = -lean.T
-        left = np.mean([each.joint_covariance(weights) for each in estimates], axis=0)
-        complete = [
-            joint_degrees(fit, complete_degrees(fit, fit.estimates.row_degrees[own]))
-            for fit in results
-        ]
-        return joint_test(values[:, own] - values[:, above] @ lean, left, float(np.mean(complete)))
-
-    rows = [
-        test(rows_of([term.span]), rows_of([terms[i].span for i in term.above])) for term in terms
+    by_fit = [
+        Estimated(estimate, error**2, fit_result.estimates.row_degrees)
+        for estimate, error, fit_result in zip(estimates, errors, results, strict=True)
     ]
-    whole = test(rows_of([term.span for term in terms]), rows_of([]))
-    return [*rows, whole], [term.name for term in terms]
+    pooled = pool(by_fit, results)
+    mean_raw = raw_estimates.mean(axis=0)
+    summary = wald_table(pooled.estimate, pooled.variance, mean_raw, level, pooled.degrees)
+
+    # Carry the shape back from the log scale.
+    for row in summary.index[shape_rows]:
+        with np.errstate(over="ignore"):
+            for column in ("estimate", "ci_lower", "ci_upper", "raw_estimate"):
+                summary.at[row, column] = np.exp(summary.at[row, column])
+        summary.at[row, "std_error"] *= summary.at[row, "estimate"]
+
+    summary.index = tables[0].index
+    summary.columns.name = tables[0].columns.name
+    summary.attrs = tables[0].attrs
+    return exponentiated(summary) if exponentiate else summary
 
 
-# --- Rubin's rules, and the checks that such fits may be pooled
-
-
-def with_frames(estimator: Any, X: Any) -> list[tuple[Any, Any]]:
-    """Pair each of several fits with its imputed frame, or a single fit with ``X``."""
-    if not is_list_of_fits(estimator):
-        return [(estimator, X)]
-    imputed_fits(fits := list(estimator), one_basis=False)
-    is_list = isinstance(X, Sequence) and len(X) > 0 and len(np.shape(X[0])) == 2
-    if is_list and len(X) != len(fits):
-        raise ValueError(
-            f"There are {len(fits)} fits, but X holds {len(X)} frames. Give one for each."
-        )
-    return list(zip(fits, X if is_list else [X] * len(fits), strict=True))
-
-
-def is_list_of_fits(given: Any) -> bool:
-    return not hasattr(given, "fit") and np.iterable(given) and not isinstance(given, str)
-
-
-def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
-    """Return the results of fits to several imputations, under any pipelines' names."""
-    estimators = list(estimators) if is_list_of_fits(estimators) else []
-    fits = [unwrap(each) for each in estimators]
-    if len(fits) < 2:
-        raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")
-    results = [result_of(model).renamed(names) for model, _, names in fits]
-    if not all(each.figures.n_samples for each in results):
-        raise ValueError("A fit saved before release 0.3.0 lacks its sample size. Refit it.")
-    tables = [each.table(0.95, None, False) for each in results]
-    kinds = {
-        (type(fit[0]), table.columns.name, table.attrs["references"], *table.index)
-        for fit, table in zip(fits, tables, strict=True)
-    }
-    if len(kinds) > 1:
-        raise ValueError(
-            "The fits must be of one model, with the same coefficients and reference levels. "
-            "Check that every imputation has the same columns, and every level of each factor."
-        )
-    if one_basis:
-        _require_one_basis(results)
-        _check_transformers(estimators)
-    designs = {
-        (own.figures.n_samples, own.reading.robust, own.reading.weight_type, len(own.coding.strata))
-        for own in results
-    }
-    if len(designs) > 1:
-        warn(
-            "The fits differ in their number of rows, or in their weights, clusters or strata. "
-            "They were pooled, but Rubin's rules hold only for one analysis of one study."
-        )
-    estimates = np.nan_to_num([table["estimate"] for table in tables])
-    if not (np.ptp(estimates, axis=0) > 1e-10 * tables[0]["std_error"].to_numpy()).any():
-        warn(
-            "All the fits are equal, so the pooled errors allow for no missing cell. Draw the "
-            "imputations at random, with a new seed for each."
-        )
-    return results
-
-
-def _require_one_basis(results: list[FitResult]) -> None:
-    """Refuse coefficients that mean something else in each fit."""
-    formulas = [each.coding.formula for each in results]
-    variables = zip(*(formula.variables for formula in formulas if formula), strict=True)
-    if moved := [own[0].name for own in variables if any(each != own[0] for each in own)]:
-        raise ValueError(
-            f"The knots or the scaling of {listing(moved)} differ between the imputations, so "
-            "their coefficients cannot be averaged. Write the numbers out in the formula, as in "
-            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90). The bounds count too."
-        )
-
-
-def _check_transformers(estimators: list[Any]) -> None:
-    """Warn if the steps before the models have learnt different things."""
-    for own in zip(*(steps(each)[:-1] for each in estimators), strict=False):
-        learnt = [{k: v for k, v in vars(step).items() if k.endswith("_")} for step in own]
-        keeps_meaning = type(own[0]).__name__.endswith(("Imputer", "Scaler"))
-        if not keeps_meaning and len({joblib.hash(each) for each in learnt}) > 1:
-            warn(
-                f"{type(own[0]).__name__} has learnt something else from each imputation, so a "
-                "coefficient may not mean the same in each fit. They were averaged all the same. "
-                "Fit that step once and freeze it, or use effects."
-            )
-            return
-
-
-def joint_degrees(fit_result: FitResult, own: Floats) -> float:
-    """Return the denominator's degrees of freedom in a test of quantities with their ``own``.
-
-    A sandwich loses one for each quantity beyond the first, as in Hotelling's test. A moderated
-    one is not inverted, and loses none.
-    """
-    estimates = fit_result.estimates
-    is_inverted = estimates.degrees is not None and estimates.model_covariance is None
-    lost = len(own) - 1 if is_inverted else 0
-    return max(float(own.min(initial=np.inf)) - lost, 1.0)
-
-
-def pooled(each: list[Estimated], results: list[FitResult]) -> Estimated:
-    """Pool, with Barnard and Rubin's (1999) degrees of freedom. One fit is left as it is."""
-    if (count := len(each)) == 1:
-        return each[0]
-    estimates = np.array([own.estimate for own in each])
-    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
-    total = np.mean([own.variance for own in each], axis=0) + between
-    complete = np.mean(
-        [complete_degrees(fit, own.degrees) for own, fit in zip(each, results, strict=True)], axis=0
-    )
-    missing = between / np.maximum(total, 1e-300)
-    observed = complete * (complete + 1) / (complete + 3) * np.maximum(1 - missing, 1e-9)
-    return Estimated(estimates.mean(axis=0), total, 1 / (missing**2 / (count - 1) + 1 / observed))
-
-
-def complete_degrees(fit_result: FitResult, own: Floats) -> Floats:
-    """Return the degrees of freedom that pooling starts from, given a fit's ``own``.
-
-    Unless the fit is robust, they are at most the residual ones, as R's mice counts those.
-    """
-    if fit_result.estimates.degrees:
-        return own
-    figures = fit_result.figures
-    size = (figures.n_events if fit_result.baseline else figures.n_samples) or 0
-    return np.minimum(own, max(size - np.isfinite(fit_result.estimates.variance).sum(), 1))
+# --- Rubin's rules for one quantity at a time
 
 
 @dataclass(frozen=True)
 class Estimated:
-    """Some estimates from one fit, or pooled from several."""
+    """Some estimates from one fit, or pooled from several. The fields have one shape."""
 
     estimate: Floats
     variance: Floats
     degrees: Floats  # of Student's law, which are infinite for the normal
 
 
-def joint_test(values: Floats, covariance: Floats, complete: float) -> tuple[float, int, float]:
-    """Test that some estimates are 0, given each fit's (fits, q) and their mean covariance.
+def pool(by_fit: list[Estimated], results: list[FitResult]) -> Estimated:
+    """Pool each quantity by Rubin's rules. The estimates of a single fit are left as they are.
 
-    With several fits this is Li, Raghunathan and Rubin's (1991) D1. ``complete`` is the degrees of
-    freedom of one. Return the statistic on the chi-squared scale, its rank, and the p-value.
+    With ``W`` the mean of the fits' variances, and ``B`` the variance of their estimates::
+
+        T       = W + (1 + 1 / m) * B                   the total variance
+        missing = (1 + 1 / m) * B / T                   the share that is due to missing cells
+        1 / df  = missing**2 / (m - 1) + 1 / df_obs     by Barnard and Rubin (1999)
+        df_obs  = df_com * (df_com + 1) / (df_com + 3) * (1 - missing)
+
+    ``df_com`` is the mean of the fits' ``complete_data_degrees``.
     """
-    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    is_kept = variances > 1e-9
-    if not (rank := int(is_kept.sum())):
-        return np.nan, 0, np.nan
-    whitened, count = values / spread @ axes[:, is_kept] / np.sqrt(variances[is_kept]), len(values)
-    excess, inverse = 0.0, 0.0
-    if count > 1:
-        excess = (1 + 1 / count) * float(whitened.var(axis=0, ddof=1).mean())
-        t, share = rank * (count - 1), excess / (1 + excess)
-        inverse = 2 * share**2 / (t * (1 + 1 / rank))
-        if t > 4:
-            inverse = excess**2 / (4 * excess**2 + (t - 4) * (excess + 1 - 2 / t) ** 2)
-    statistic = float(np.sum(whitened.mean(axis=0) ** 2)) / (1 + excess)
-    degrees = 1 / (inverse + (1 + excess) / min(complete, 1e9))
-    return statistic, rank, float(fdtrc(rank, degrees, statistic / rank))
+    m = len(by_fit)
+    if m == 1:
+        return by_fit[0]
+
+    estimates = np.array([one.estimate for one in by_fit])
+    within = np.mean([one.variance for one in by_fit], axis=0)
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    total = within + between
+    missing_share = between / np.maximum(total, 1e-300)
+
+    degrees_by_fit = [
+        complete_data_degrees(fit_result, one.degrees)
+        for one, fit_result in zip(by_fit, results, strict=True)
+    ]
+    complete_df = np.mean(degrees_by_fit, axis=0)
+    observed_share = np.maximum(1 - missing_share, _LEAST_OBSERVED_SHARE)
+    observed_df = complete_df * (complete_df + 1) / (complete_df + 3) * observed_share
+    degrees = 1 / (missing_share**2 / (m - 1) + 1 / observed_df)
+    return Estimated(estimates.mean(axis=0), total, degrees)
+
+
+def complete_data_degrees(fit_result: FitResult, degrees: Floats) -> Floats:
+    """Return the degrees of freedom that pooling starts from, given a fit's own ``degrees``.
+
+    Unless the fit is robust, they are at most the residual ones, as R's mice counts those: the
+    rows, or the events of a model with a free baseline, less the parameters.
+    """
+    estimates = fit_result.estimates
+    if estimates.degrees is not None:
+        return degrees
+    figures = fit_result.figures
+    sample_size = figures.n_events if fit_result.baseline else figures.n_samples
+    n_parameters = np.isfinite(estimates.variance).sum()
+    residual_df = max((sample_size or 0) - n_parameters, 1)
+    return np.minimum(degrees, residual_df)
+
+
+# --- Wald's test of several quantities together
+
+
+class JointTest(NamedTuple):
+    """A row of a table of tests."""
+
+    statistic: float  # on the chi-squared scale
+    df: int
+    p_value: float
+
+
+def pooled_term_tests(estimators: Any) -> tuple[list[JointTest], list[str]]:
+    """Return Wald's pooled test of each term and then of all, and the terms' names.
+
+    As in ``term_tests``, a term is tested in the model without the interactions that contain it.
+    """
+    results = imputed_fits(estimators)
+    terms = results[0].coding.terms
+    values = np.array([fit.estimates.rows(fit.estimates.values) for fit in results])
+    covariance = np.mean([fit.estimates.covariance for fit in results], axis=0)
+    is_estimated = np.isfinite(np.diag(covariance))
+
+    def summary_rows(spans: list[range]) -> Indices:
+        """Return the rows of some terms' coefficients, but for those that any fit dropped."""
+        positions = np.array([j for span in spans for j in span], dtype=np.intp)
+        rows = results[0].estimates.every_row_of(positions)
+        return rows[is_estimated[rows]]
+
+    tests = []
+    for term in terms:
+        tested = summary_rows([term.span])
+        interactions = summary_rows([terms[i].span for i in term.above])
+        tests.append(_test_rows(results, values, covariance, tested, absent=interactions))
+    every_row = summary_rows([term.span for term in terms])
+    tests.append(_test_rows(results, values, covariance, every_row, absent=summary_rows([])))
+    return tests, [term.name for term in terms]
+
+
+def _test_rows(
+    results: list[FitResult], values: Floats, covariance: Floats, tested: Indices, absent: Indices
+) -> JointTest:
+    """Test some rows of the summaries, in the model where the ``absent`` rows are 0.
+
+    To first order, that model's estimates are the ``tested`` ones less their regression on the
+    absent ones. ``values`` has the shape (fits, rows), and ``covariance`` is the fits' mean.
+    """
+    absent_block = covariance[np.ix_(absent, absent)]
+    cross_block = covariance[np.ix_(absent, tested)]
+    slopes = np.linalg.lstsq(absent_block, cross_block, rcond=_RCOND)[0]
+    adjusted_values = values[:, tested] - values[:, absent] @ slopes
+
+    weights = np.eye(len(covariance))[tested]
+    weights[:, absent] = -slopes.T
+    within = np.mean([fit.estimates.joint_covariance(weights) for fit in results], axis=0)
+
+    degrees_by_fit = [
+        denominator_degrees(fit, complete_data_degrees(fit, fit.estimates.row_degrees[tested]))
+        for fit in results
+    ]
+    return joint_test(adjusted_values, within, float(np.mean(degrees_by_fit)))
+
+
+def joint_test(values: Floats, covariance: Floats, complete_df: float) -> JointTest:
+    """Test that some quantities are all 0, from their estimates in one fit or in several.
+
+    ``values`` has the shape (fits, quantities). ``covariance`` is ``W``, the mean of the fits'
+    covariances, and has the rank ``q``. ``complete_df`` is the F law's denominator degrees of
+    freedom in one fit. With ``b`` the mean of the estimates, and ``B`` their covariance::
+
+        r         = (1 + 1 / m) * trace(B @ inv(W)) / q     the relative increase in variance
+        statistic = b @ inv(W) @ b / (1 + r)
+        1 / df    = 1 / df_imputation + (1 + r) / complete_df
+
+    ``statistic / q`` is Li, Raghunathan and Rubin's (1991) D1, and is referred to ``F(q, df)``. For
+    a single fit ``r`` is 0, and the test is Wald's.
+    """
+    # The rank is judged on the correlations, so that the quantities' units play no part.
+    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    eigenvalues, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+    is_kept = eigenvalues > _RANK_TOLERANCE
+    rank = int(is_kept.sum())
+    if rank == 0:
+        return JointTest(np.nan, 0, np.nan)
+    whitened = (values / errors) @ axes[:, is_kept] / np.sqrt(eigenvalues[is_kept])
+
+    m = len(values)
+    variance_increase = 0.0
+    inverse_df = 0.0
+    if m > 1:
+        variance_increase = (1 + 1 / m) * float(whitened.var(axis=0, ddof=1).mean())
+        inverse_df = _inverse_imputation_degrees(variance_increase, rank, m)
+
+    statistic = float(np.sum(whitened.mean(axis=0) ** 2)) / (1 + variance_increase)
+    degrees = 1 / (inverse_df + (1 + variance_increase) / min(complete_df, _MOST_DEGREES))
+    return JointTest(statistic, rank, float(fdtrc(rank, degrees, statistic / rank)))
+
+
+def _inverse_imputation_degrees(r: float, q: int, m: int) -> float:
+    """Return 1 over the degrees of freedom of Li, Raghunathan and Rubin (1991).
+
+    The symbols are those of ``joint_test``. With ``t = q * (m - 1)``, the degrees are::
+
+        4 + (t - 4) * (1 + (1 - 2 / t) / r)**2      if t > 4
+        t * (1 + 1 / q) * (1 + 1 / r)**2 / 2        otherwise
+
+    Their inverse is formed directly, because ``r`` may be 0.
+    """
+    t = q * (m - 1)
+    if t > 4:
+        return r**2 / (4 * r**2 + (t - 4) * (r + 1 - 2 / t) ** 2)
+    missing_share = r / (1 + r)
+    return 2 * missing_share**2 / (t * (1 + 1 / q))
+
+
+def denominator_degrees(fit_result: FitResult, degrees: Floats) -> float:
+    """Return the F law's denominator degrees in a joint test, given each quantity's ``degrees``.
+
+    They are the least of those. A sandwich loses one for each quantity beyond the first, as in
+    Hotelling's test. A moderated one is not inverted, and loses none.
+    """
+    estimates = fit_result.estimates
+    inverts_sandwich = estimates.degrees is not None and estimates.model_covariance is None
+    lost = len(degrees) - 1 if inverts_sandwich else 0
+    return max(float(degrees.min(initial=np.inf)) - lost, 1.0)
+
+
+# --- Reading a list of fits, and checking that they may be pooled
+
+
+def is_list_of_fits(given: Any) -> bool:
+    """Tell several estimators from one, which can be iterable too if it is a pipeline."""
+    return not hasattr(given, "fit") and np.iterable(given) and not isinstance(given, str)
+
+
+def with_frames(estimator: Any, X: Any) -> tuple[list[Any], list[Any]]:
+    """Return a list of one fit or several, and a list of as many tables: the ``X`` of each.
+
+    Several fits are checked. If ``X`` is a single table, it serves them all.
+    """
+    if not is_list_of_fits(estimator):
+        return [estimator], [X]
+    fits = list(estimator)
+    imputed_fits(fits, one_basis=False)
+
+    is_list_of_frames = isinstance(X, Sequence) and len(X) > 0 and len(np.shape(X[0])) == 2
+    if not is_list_of_frames:
+        return fits, [X] * len(fits)
+    if len(X) != len(fits):
+        raise ValueError(
+            f"There are {len(fits)} fits, but X holds {len(X)} frames. Give one for each."
+        )
+    return fits, list(X)
+
+
+def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
+    """Check the fits to several imputations, and return their results, under any pipelines' names.
+
+    ``one_basis`` asks that each coefficient mean the same in every fit. That is needed to pool the
+    coefficients themselves, but not to pool effects or risks.
+    """
+    estimators = list(estimators) if is_list_of_fits(estimators) else []
+    unwrapped = [unwrap(estimator) for estimator in estimators]
+    if len(unwrapped) < 2:
+        raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")
+    results = [result_of(model).renamed(names) for model, _, names in unwrapped]
+    if not all(fit_result.figures.n_samples for fit_result in results):
+        raise ValueError("A fit saved before release 0.3.0 lacks its sample size. Refit it.")
+
+    tables = [fit_result.table(0.95, None, False) for fit_result in results]
+    _require_one_model([model for model, _, _ in unwrapped], tables)
+    if one_basis:
+        _require_one_basis(results)
+        _check_transformers(estimators)
+    _check_one_study(results)
+    _check_fits_differ(tables)
+    return results
+
+
+def _require_one_model(models: list[Any], summaries: list[pd.DataFrame]) -> None:
+    """Refuse fits that differ in their estimator, or in their table's title, references or rows."""
+    descriptions = {
+        (type(model), summary.columns.name, summary.attrs["references"], *summary.index)
+        for model, summary in zip(models, summaries, strict=True)
+    }
+    if len(descriptions) > 1:
+        raise ValueError(
+            "The fits must be of one model, with the same coefficients and reference levels. "
+            "Check that every imputation has the same columns, and every level of each factor."
+        )
+
+
+def _require_one_basis(results: list[FitResult]) -> None:
+    """Refuse formulas whose splines or scalings have learnt other numbers from each imputation."""
+    formulas = [fit_result.coding.formula for fit_result in results]
+    variables_by_fit = [formula.variables for formula in formulas if formula]
+    differing = []
+    for versions in zip(*variables_by_fit, strict=True):
+        if any(version != versions[0] for version in versions):
+            differing.append(versions[0].name)
+    if differing:
+        raise ValueError(
+            f"The knots or the scaling of {listing(differing)} differ between the imputations, so "
+            "their coefficients cannot be averaged. Write the numbers out in the formula, as in "
+            "bs(age, knots=[50, 60], lower_bound=20, upper_bound=90). The bounds count too."
+        )
+
+
+def _check_transformers(estimators: list[Any]) -> None:
+    """Warn of the first step of the pipelines that has learnt something else in each fit.
+
+    Imputers and scalers pass, since each column of their output is still the same variable.
+    """
+    transformers_by_fit = [steps(estimator)[:-1] for estimator in estimators]
+    for versions in zip(*transformers_by_fit, strict=False):
+        learnt = [_fitted_attributes(version) for version in versions]
+        class_name = type(versions[0]).__name__
+        keeps_meaning = class_name.endswith(("Imputer", "Scaler"))
+        if not keeps_meaning and len({joblib.hash(attributes) for attributes in learnt}) > 1:
+            warn(
+                f"{class_name} has learnt something else from each imputation, so a "
+                "coefficient may not mean the same in each fit. They were averaged all the same. "
+                "Fit that step once and freeze it, or use effects."
+            )
+            return
+
+
+def _fitted_attributes(transformer: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(transformer).items() if name.endswith("_")}
+
+
+def _check_one_study(results: list[FitResult]) -> None:
+    """Warn if the fits differ in their sample size, or in how their rows were sampled."""
+    designs = {
+        (fit.figures.n_samples, fit.reading.robust, fit.reading.weight_type, len(fit.coding.strata))
+        for fit in results
+    }
+    if len(designs) > 1:
+        warn(
+            "The fits differ in their number of rows, or in their weights, clusters or strata. "
+            "They were pooled, but Rubin's rules hold only for one analysis of one study."
+        )
+
+
+def _check_fits_differ(summaries: list[pd.DataFrame]) -> None:
+    """Warn if there is no variance between the imputations."""
+    estimates = np.nan_to_num([summary["estimate"] for summary in summaries])
+    errors = summaries[0]["std_error"].to_numpy()
+    varies = np.ptp(estimates, axis=0) > _EQUAL_FITS * errors
+    if not varies.any():
+        warn(
+            "All the fits are equal, so the pooled errors allow for no missing cell. Draw the "
+            "imputations at random, with a new seed for each."
+        )
