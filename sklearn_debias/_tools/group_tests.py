@@ -1,4 +1,19 @@
-"""Test that some coefficients are all 0: a chosen group, each term, or the whole model."""
+"""Test that some coefficients are all 0: a chosen group, each term, or the whole model.
+
+The statistic depends on the fit:
+
+=============================== ==================================================================
+One predictor                   the likelihood ratio over the mean dispersion, and for focus
+                                columns the profile's deviance
+... with a sandwich             Wald's, or the profile's deviance over its design effect
+... with a moderated sandwich   the first of these, over the mean design effect
+Three or more classes           the penalised likelihood ratio if the fit is Firth's, or Wald's
+=============================== ==================================================================
+
+See "Tests and intervals" and "Profile limits" in ``doc/intervals.rst``. Here ``q`` is the number of
+coefficients that are tested. *Absent* ones are 0 in both of the models that are compared, as an
+interaction is while its main effect is tested. Both kinds are given by their positions.
+"""
 
 from __future__ import annotations
 
@@ -25,16 +40,20 @@ from .._inference.parameters import natural_parameters, solver_params
 from .._inference.profile import Profile, null_root
 from .._likelihood.maximum import Objective, RawFit
 from .._likelihood.multinomial import ClassFit, maximise_classes
+from .._likelihood.sandwich import Sandwich
 from .._linalg import invert_triangle
 from .._models.base import result_of
 from .._result import FitResult
 from .._text import listing, progress, warn
 from .._typing import Floats, Indices
 from .pooling import is_list_of_fits, pooled_term_tests
-from .replay import Replay, mismatch, replay, replayed, reread
+from .replay import SAME_FIT_GAP, Replay, make_replay, mismatch, replay, reread
 from .wrappers import known_names, steps, unwrap
 
+#: A row of a table of tests: the statistic, its degrees of freedom, and its p-value.
 Row = tuple[float, int, float]
+#: A result's ``method`` lists this many of the terms that were tested.
+_MOST_LISTED_TERMS = 50
 
 
 def likelihood_ratio_test(
@@ -99,17 +118,23 @@ def likelihood_ratio_test(
     >>> result.df, result.p_value < 0.001
     (2, True)
     """
-    reaching = unwrap(est, X)[1]
-    features = _unambiguous(as_list(features), est, X, reaching)
-    test, coding = tester_of(est, X, y, sample_weight)
-    tested, further = coding.select(features), coding.holding(features)
-    if not tested:
+    _, final_X, _ = unwrap(est, X)
+    features = _unambiguous_features(as_list(features), est, X, final_X)
+    test, coding = _make_tester(est, X, y, sample_weight)
+
+    named = coding.select(features)
+    further_terms = coding.holding(features)  # such as the interactions of a named column
+    if not named:
         raise ValueError(f"No coefficient of the model depends on {listing(features)}.")
-    tested = sorted({*tested, *(j for term in further for j in term.span)})
-    result = test(tested)
-    terms = [term.name for term in coding.terms if {*term.span} & {*tested}]
-    if further and len(terms) > 1:
-        return replace(result, method=f"{result.method}, of the terms {listing(terms, limit=50)}")
+    tested = set(named)
+    for term in further_terms:
+        tested.update(term.span)
+    result = test(sorted(tested))
+
+    tested_terms = [term.name for term in coding.terms if tested.intersection(term.span)]
+    if further_terms and len(tested_terms) > 1:
+        names = listing(tested_terms, limit=_MOST_LISTED_TERMS)
+        return replace(result, method=f"{result.method}, of the terms {names}")
     return result
 
 
@@ -153,45 +178,16 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     """
     if is_list_of_fits(estimator):
         return tabulated(*pooled_term_tests(estimator))
-    test, coding = tester_of(estimator, X, y, sample_weight)
+
+    test, coding = _make_tester(estimator, X, y, sample_weight)
     terms = coding.terms
-    rows = [
-        _row(test, term.name, list(term.span), [j for i in term.above for j in terms[i].span])
-        for term in terms
-    ]
-    rows.append(_row(test, "(global)", [j for term in terms for j in term.span], [], True))
+    rows = []
+    for term in terms:
+        interactions = [j for i in term.above for j in terms[i].span]
+        rows.append(_table_row(test, term.name, list(term.span), without=interactions))
+    every_column = [j for term in terms for j in term.span]
+    rows.append(_table_row(test, "(global)", every_column, without=[], is_global=True))
     return tabulated(rows, [term.name for term in terms])
-
-
-def _unambiguous(features: Any, est: Any, X: Any, reaching: Any) -> list[Any]:
-    """Refuse what could mean one column of the user's frame, and another of the model's."""
-    given = column_labels(X)
-    if len(steps(est)) > 1 and given != column_labels(reaching):
-        resolve_integer_labels(features, given, direct=False)
-    features = resolve_integer_labels(features, column_labels(reaching), direct=True)
-    if not features:
-        raise ValueError("features is empty. Name at least one feature to test.")
-    lost = [name for name in features if isinstance(name, str) and name in (given or ())]
-    if lost and known_names(est) is None:
-        raise ValueError(
-            f"A step of the pipeline cannot name its output, so {listing(lost)} cannot be traced "
-            "to the final estimator. Give positions among the columns that reach it, or give "
-            "that step a get_feature_names_out method."
-        )
-    return features
-
-
-def tester_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Tester, Coding]:
-    """Repeat a fit. Return its tester, and its coding under any pipeline's names."""
-    model, X, names = unwrap(estimator, X)
-    fit_result = result_of(model).renamed(names)
-    if isinstance(fit_result.corrected, ClassEstimates):
-        tests = ClassTests(fit_result, fit_result.corrected, reread(estimator, X, y, sample_weight))
-        if not tests.is_same_fit:
-            raise mismatch(steps(estimator)[:-1])
-        return tests, fit_result.coding
-    full = replace(replay(estimator, X, y, sample_weight), fit_result=fit_result)
-    return partial(group_test, full), fit_result.coding
 
 
 @dataclass(frozen=True)
@@ -204,17 +200,53 @@ class LikelihoodRatioResult:
     method: str = "likelihood ratio"
 
 
-#: It takes the arguments of ``group_test``, but for the first.
-Tester = Callable[..., LikelihoodRatioResult]
+#: A test of one fit, called as ``test(tested, without, is_global=...)``. See ``group_test``.
+_Tester = Callable[..., LikelihoodRatioResult]
 
 
-def tabulated(rows: Sequence[Row], terms: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(rows, [*terms, "(global)"], ["statistic", "df", "p_value"])
+def _make_tester(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[_Tester, Coding]:
+    """Repeat a fit. Return a function that tests it, and its coding under any pipeline's names."""
+    model, final_X, names = unwrap(estimator, X)
+    fit_result = result_of(model).renamed(names)
+    if isinstance(fit_result.corrected, ClassEstimates):
+        study = reread(estimator, final_X, y, sample_weight)
+        class_tests = ClassTests(fit_result, fit_result.corrected, study)
+        if not class_tests.is_same_fit:
+            raise mismatch(steps(estimator)[:-1])
+        return class_tests, fit_result.coding
+
+    full = replay(estimator, final_X, y, sample_weight)
+    full = replace(full, fit_result=fit_result)
+    return partial(group_test, full), fit_result.coding
 
 
-def _row(
-    test: Tester, name: str, tested: list[int], without: list[int], is_global: bool = False
+def _unambiguous_features(features: list[Any], estimator: Any, X: Any, final_X: Any) -> list[Any]:
+    """Refuse what could mean one column of ``X``, and another of the final estimator's ``final_X``.
+
+    Return the features, with a position in place of each integer label.
+    """
+    labels = column_labels(X)
+    final_labels = column_labels(final_X)
+    if len(steps(estimator)) > 1 and labels != final_labels:
+        resolve_integer_labels(features, labels, direct=False)  # only for what it refuses
+    features = resolve_integer_labels(features, final_labels, direct=True)
+    if not features:
+        raise ValueError("features is empty. Name at least one feature to test.")
+
+    names_in_X = [name for name in features if isinstance(name, str) and name in (labels or ())]
+    if names_in_X and known_names(estimator) is None:
+        raise ValueError(
+            f"A step of the pipeline cannot name its output, so {listing(names_in_X)} cannot be "
+            "traced to the final estimator. Give positions among the columns that reach it, or "
+            "give that step a get_feature_names_out method."
+        )
+    return features
+
+
+def _table_row(
+    test: _Tester, name: str, tested: list[int], *, without: list[int], is_global: bool = False
 ) -> Row:
+    """Test one term. If that is not possible, give NaN, so that the other rows are still shown."""
     progress("Testing %s", name)
     try:
         result = test(tested, without, is_global=is_global)
@@ -226,42 +258,49 @@ def _row(
     return result.statistic, result.df, result.p_value
 
 
+def tabulated(rows: Sequence[Row], terms: list[str]) -> pd.DataFrame:
+    """Label the tests of some terms, which are followed by the global test."""
+    return pd.DataFrame(rows, index=[*terms, "(global)"], columns=["statistic", "df", "p_value"])
+
+
 # --- With one predictor
 
 
 def group_test(
     full: Replay, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
 ) -> LikelihoodRatioResult:
-    """Test the coefficients at some positions, in the model ``without`` some others."""
-    coding, full = full.fit_result.coding, with_aliased_back(full, [*tested, *without])
-    kept, absent = (
-        np.intersect1d(each, full.study.design.kept).astype(np.intp) for each in (tested, without)
-    )
-    if not (count := len(kept)):
-        raise nothing_to_test([coding.names[j] for j in tested])
-    every, method = np.union1d(kept, absent), "likelihood ratio"
-    measure: Callable[[Replay, Indices], float] = partial(_rescaled_ratio, is_global=is_global)
-    degrees = None
-    is_profiled = bool(np.isin(every, full.fit_result.estimates.focus).all())
-    # A moderated sandwich rescales the likelihood ratio. One column's profile has that in it.
-    is_moderated = full.fit_result.estimates.model_covariance is not None
-    if is_moderated and not (is_profiled and len(every) == 1):
-        return _moderated_test(full, kept, absent, is_profiled=is_profiled, is_global=is_global)
-    if full.raw.sandwich is not None:
-        method, measure = (
-            ("robust profile", _focus_statistic) if is_profiled else ("robust Wald", _wald)
+    """Test the coefficients at some positions, in the model ``without`` some others.
+
+    Each statistic compares a smaller model with the full one. So that of the ``tested``
+    coefficients is the statistic of both groups together, less that of the absent ones alone.
+    ``is_global`` says that this is the test of all columns.
+    """
+    names = full.fit_result.coding.names
+    full = _with_aliased_columns_back(full, [*tested, *without])
+    kept_tested = np.intersect1d(tested, full.study.design.kept).astype(np.intp)
+    absent = np.intersect1d(without, full.study.design.kept).astype(np.intp)
+    if not len(kept_tested):
+        raise _nothing_to_test([names[j] for j in tested])
+
+    estimates = full.fit_result.estimates
+    excluded = np.union1d(kept_tested, absent)
+    is_profiled = bool(np.isin(excluded, estimates.focus).all())
+    is_moderated = estimates.model_covariance is not None
+    # The stored profile of a single column already allows for a moderated sandwich.
+    is_one_profile = is_profiled and len(excluded) == 1
+
+    if is_moderated and not is_one_profile:
+        return _moderated_test(
+            full, kept_tested, absent, is_profiled=is_profiled, is_global=is_global
         )
-        if len(absent):  # whose covariance must be invertible too
-            _degrees(full, every, absent[:0])
-        degrees = _degrees(full, kept, absent)
-    statistic = max(measure(full, every) - (measure(full, absent) if len(absent) else 0.0), 0.0)
-    # A profile has no estimated scale, and the global likelihood ratio has allowed for it.
-    is_scale_known = is_profiled or (is_global and degrees is None)
-    scale_degrees = np.inf if is_scale_known else full.fit_result.estimates.scale_degrees
-    return referred(statistic, count, method, degrees, scale_degrees)
+    if full.raw.sandwich is not None:
+        return _robust_test(full, kept_tested, absent, is_profiled=is_profiled)
+    return _model_based_test(
+        full, kept_tested, absent, is_profiled=is_profiled, is_global=is_global
+    )
 
 
-def nothing_to_test(names: list[str]) -> NothingToTestError:
+def _nothing_to_test(names: list[str]) -> NothingToTestError:
     return NothingToTestError(
         f"The fit has no coefficient for {listing(names)} that the other columns cannot replace "
         "(constant, aliased or strata), so there is nothing to test. Test the whole group of "
@@ -273,19 +312,57 @@ class NothingToTestError(ValueError):
     """Other columns can replace all of a group."""
 
 
+def _nested_statistic(
+    statistic_of: Callable[[Indices], float], tested: Indices, absent: Indices
+) -> float:
+    """Return what the ``tested`` coefficients add to the statistic of the ``absent`` ones."""
+    statistic = statistic_of(np.union1d(tested, absent))
+    if len(absent):
+        statistic -= statistic_of(absent)
+    return max(statistic, 0.0)
+
+
+# --- The rescaled likelihood ratio
+
+
+#: The quadratic approximation gives a start only if it moves no row's ``z`` by more than this.
+_MOST_START_MOVE = 5
+
+
+def _model_based_test(
+    full: Replay, tested: Indices, absent: Indices, *, is_profiled: bool, is_global: bool
+) -> LikelihoodRatioResult:
+    """Test by the rescaled likelihood ratio. ``is_profiled`` says that all columns are in focus."""
+    statistic_of = partial(_rescaled_ratio, full, is_global=is_global)
+    statistic = _nested_statistic(statistic_of, tested, absent)
+    # A profile has no estimated scale, and the global statistic has already allowed for its error.
+    is_scale_known = is_profiled or is_global
+    scale_degrees = np.inf if is_scale_known else full.fit_result.estimates.scale_degrees
+    return _refer_to_f(statistic, len(tested), "likelihood ratio", scale_degrees)
+
+
 def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float:
-    """Test the focus columns first, and the others in the model that lacks those."""
-    special = np.intersect1d(columns, full.fit_result.estimates.focus)
-    statistic, fits = _focus_statistic(full, special) if len(special) else 0.0, [full.raw]
-    if len(special) < len(columns):
-        objective, maximise = full.raw.objective, full.fit_result.settings.maximise
-        for group in (special, columns)[not len(special) :]:
-            smaller = replace(objective, design=objective.design.without(group))
-            fits.append(maximise(smaller, start=_nearest(full.raw, smaller, group)))
-        fall = max(2 * (fits[-2].point.value - fits[-1].point.value), 0.0)
-        count = len(columns) - len(special)
-        ratio = fall / _mean_dispersion(full, count)
-        statistic += _drawn_in(full, ratio, count) if is_global else ratio
+    """Return the statistic, on the chi-squared scale, for some coefficients all being 0.
+
+    The focus columns among them go first, and give their profile's deviance. The others go next,
+    from the model that lacks those, and give twice the fall in the raw fit's objective over the
+    mean dispersion. The statistic is the sum of the two.
+    """
+    focus_columns = np.intersect1d(columns, full.fit_result.estimates.focus)
+    n_bulk = len(columns) - len(focus_columns)
+    statistic = _profile_deviance(full, focus_columns) if len(focus_columns) else 0.0
+
+    fits = [full.raw]
+    if n_bulk:
+        larger = _fit_without(full, focus_columns) if len(focus_columns) else full.raw
+        smaller = _fit_without(full, columns)
+        fits += [larger, smaller]
+        deviance = max(2 * (larger.point.value - smaller.point.value), 0.0)
+        ratio = deviance / _mean_dispersion(full, n_bulk)
+        if is_global:
+            ratio = _shrink_global_ratio(full.raw, ratio, n_bulk)
+        statistic += ratio
+
     if not all(fit.converged for fit in fits):
         raise ValueError(
             "The test needs fits that have converged. Increase max_iter, and fit again."
@@ -293,70 +370,183 @@ def _rescaled_ratio(full: Replay, columns: Indices, *, is_global: bool) -> float
     return statistic
 
 
-def _focus_statistic(full: Replay, columns: Indices) -> float:
+def _profile_deviance(full: Replay, columns: Indices) -> float:
+    """Return the deviance of the penalised profile likelihood, with some focus coefficients at 0.
+
+    In a robust fit it is divided by its design effect. See "Profile limits" in
+    ``doc/intervals.rst``.
+    """
     estimates = full.fit_result.estimates
-    tested = np.searchsorted(estimates.profiled, estimates.rows_of(columns))
+    profiled = estimates.profiled
+    tested = np.searchsorted(profiled, estimates.rows_of(columns))
     if len(tested) == 1:
+        # The fit has stored this profile. Its signed root at 0 is the summary's z.
         return float(null_root(estimates.profiles[tested])[0] ** 2)
+
     correction = full.corrected()
-    block = estimates.covariance[np.ix_(estimates.profiled, estimates.profiled)]
-    values = estimates.rows(estimates.values)[estimates.profiled]
     scale = full.fit_result.model.scale
-    plain, rows = block, np.flatnonzero(estimates.shown)[estimates.profiled]
+    values = estimates.rows(estimates.values)[profiled]
+    reported_covariance = estimates.covariance[np.ix_(profiled, profiled)]
+    model_covariance = reported_covariance
     if estimates.degrees is not None:
-        plain = covariances(correction, estimates.values, scale).model[np.ix_(rows, rows)]
-    return Profile(correction, values, plain, block, scale).deviance(tested)
+        # The reported covariance is a sandwich. The model's own also has rows for hidden columns.
+        stacked_rows = np.flatnonzero(estimates.shown)[profiled]
+        model_covariance = covariances(correction, estimates.values, scale).model
+        model_covariance = model_covariance[np.ix_(stacked_rows, stacked_rows)]
+    profile = Profile(correction, values, model_covariance, reported_covariance, scale)
+    return profile.deviance(tested)
 
 
-def _nearest(full: RawFit, smaller: Objective, group: Indices) -> Floats | None:
-    """Return a start for the model without ``group``, if dropping it changes the fit little."""
+def _fit_without(full: Replay, columns: Indices) -> RawFit:
+    """Refit without some columns, under the full fit's ridge and its made-up rows, if any."""
+    objective = full.raw.objective
+    smaller = replace(objective, design=objective.design.without(columns))
+    start = _constrained_start(full.raw, smaller, columns)
+    return full.fit_result.settings.maximise(smaller, start=start)
+
+
+def _constrained_start(full: RawFit, smaller: Objective, columns: Indices) -> Floats | None:
+    """Return a start for the model without some columns, or None if that is far from the full fit.
+
+    Let ``C @ params`` be those columns' coefficients, and ``H`` the information. The quadratic
+    approximation of the objective, with those coefficients held at 0, is greatest at::
+
+        params - inv(H) @ C.T @ inv(C @ inv(H) @ C.T) @ C @ params
+    """
     design = full.objective.design
-    places = np.searchsorted(design.kept, group)
-    units = np.zeros((len(places), len(full.point.params)))
-    units[:, : design.rank] = design.to_columns(np.eye(design.rank))[places]
-    moves, values = full.curvature.solve(units), units @ full.point.params
-    pulls = np.linalg.solve(moves @ units.T, values)
-    params = full.point.params - pulls @ moves
-    if (
-        np.abs(full.objective.predictors(pulls @ moves)[1]).max() > 5
-        or (smaller.shape(params) <= 0).any()
-    ):
+    params = full.point.params
+    places = np.searchsorted(design.kept, columns)
+    constraints = np.zeros((len(places), len(params)))
+    constraints[:, : design.rank] = design.to_columns(np.eye(design.rank))[places]
+
+    directions = full.curvature.solve(constraints)  # C @ inv(H)
+    multipliers = np.linalg.solve(directions @ constraints.T, constraints @ params)
+    step = multipliers @ directions
+    start = params - step
+
+    _, z_moves = full.objective.predictors(step)
+    if np.abs(z_moves).max() > _MOST_START_MOVE or (smaller.shape(start) <= 0).any():
         return None
-    return solver_params(smaller, natural_parameters(full.objective, params))
+    return solver_params(smaller, natural_parameters(full.objective, start))
 
 
-def _mean_dispersion(full: Replay, count: int) -> float:
-    """Return the mean ``v**2 / tau`` as some of the bulk's columns go.
+def _mean_dispersion(full: Replay, q: int) -> float:
+    """Return the mean dispersion ``v**2 / tau`` of the models from which ``q`` columns go in turn.
 
-    Its inverse is taken as linear in their number, up to the model that has none.
+    Each null column that goes lowers twice the objective by about its model's dispersion times a
+    chi-square of one degree. Only the full fit's dispersion ``D`` is known. With no bulk it would
+    be ``w / (w + alpha)``, where ``w`` is the rows' mean weight. Between the two, its inverse is
+    taken as linear in the number of columns. So once ``j`` of the bulk's ``r`` columns have gone::
+
+        1 / D_j = (1 - j / r) / D + (j / r) * (1 + alpha / w)
+
+    The result is the mean of ``D_j`` over ``j`` from 0 to ``q - 1``.
     """
     objective = full.raw.objective
     bulk_rank = objective.design.rank - len(full.fit_result.estimates.focus)
-    gone = np.arange(count) / max(bulk_rank, count)
-    weight = objective.outcome.mean(full.raw.point.rows.weight)
-    inverse = (1 - gone) / full.fit_result.dispersion + gone * (1 + objective.alpha / weight)
-    return float(np.mean(1 / inverse))
+    share_gone = np.arange(q) / max(bulk_rank, q)
+    mean_weight = objective.outcome.mean(full.raw.point.rows.weight)
+    inverse_without_bulk = 1 + objective.alpha / mean_weight
+    inverses = (1 - share_gone) / full.fit_result.dispersion + share_gone * inverse_without_bulk
+    return float(np.mean(1 / inverses))
 
 
-def _drawn_in(full: Replay, ratio: float, count: int) -> float:
-    """Allow for the error of the dispersion in the test of all columns, which has no F law."""
-    # The dispersion's own error spreads a large statistic more than its law allows.
-    spread = np.sqrt(1 + (count - 1) * _dispersion_variance(full.raw) / 2)
-    return min(ratio, count + (ratio - count) / float(spread))
+def _shrink_global_ratio(raw: RawFit, ratio: float, q: int) -> float:
+    """Draw a large global statistic in towards its null mean ``q``, for the dispersion's error.
+
+    The global test is referred to the chi-squared law, of variance ``2 * q``. A dispersion with the
+    relative variance ``c`` multiplies that variance by about ``1 + (q - 1) * c / 2``. The excess
+    over ``q`` is divided by the root of this factor. A statistic under ``q`` is left as it is.
+    """
+    widening = np.sqrt(1 + (q - 1) * _dispersion_variance(raw) / 2)
+    return min(ratio, q + (ratio - q) / float(widening))
 
 
 def _dispersion_variance(raw: RawFit) -> float:
-    """Return the relative variance of the squared scores' sum, beyond what the fit pins down."""
-    objective, point, sample = raw.objective, raw.point, raw.objective.outcome.sample
-    psi = point.rows.score
-    shape = objective.likelihood.shape_scores(point.z, objective.shape(point.params))
-    pinned = [point.rows.weight, psi * point.eta, *(psi * objective.likelihood.columns), psi]
-    pinned += [*shape]
-    columns, squares = (
-        np.transpose(each) * np.sqrt(sample.omega)[:, None] for each in (pinned, [psi**2])
-    )
-    left = squares - columns @ np.linalg.lstsq(columns, squares, rcond=None)[0]
-    return float(np.sum(left**2)) / max(float(sample.omega @ psi**2) ** 2, 1e-300)
+    """Return the relative variance of the dispersion: that of the sum of the squared scores.
+
+    Some of that sum's variation cannot reach the dispersion. The part that follows the rows'
+    weights cancels against the information, and the fit holds the sums of its own scores fixed. So
+    the squared scores are first regressed on those, and with the residuals ``e`` the result is::
+
+        sum(omega * e**2) / sum(omega * score**2)**2
+    """
+    objective = raw.objective
+    point = raw.point
+    omega = objective.outcome.sample.omega
+    score = point.rows.score
+    regressors = [
+        point.rows.weight,
+        score * point.eta,  # the score of a common factor of the coefficients
+        *(score * objective.likelihood.columns),  # those of the nuisance parameters, through z
+        score,  # that of an intercept, which a free baseline has too
+        *objective.likelihood.shape_scores(point.z, objective.shape(point.params)),
+    ]
+
+    root_omega = np.sqrt(omega)[:, None]
+    columns = np.transpose(regressors) * root_omega
+    squared_scores = (score**2)[:, None] * root_omega
+    slopes = np.linalg.lstsq(columns, squared_scores, rcond=None)[0]
+    residuals = squared_scores - columns @ slopes
+    return float(np.sum(residuals**2)) / max(float(omega @ score**2) ** 2, 1e-300)
+
+
+# --- Robust tests
+
+
+def _robust_test(
+    full: Replay, tested: Indices, absent: Indices, *, is_profiled: bool
+) -> LikelihoodRatioResult:
+    """Test by the sandwich, with Hotelling's p-value. See "The method" in ``doc/clusters.rst``.
+
+    The statistic is Wald's or, if all the columns are in focus, the profile's deviance over its
+    design effect.
+    """
+    if len(absent):
+        # The covariance of both groups together is inverted too, so it needs enough clusters.
+        _sandwich_degrees(full, np.union1d(tested, absent), absent[:0])
+    sandwich_degrees = _sandwich_degrees(full, tested, absent)
+
+    if is_profiled:
+        method = "robust profile"
+        statistic = _nested_statistic(partial(_profile_deviance, full), tested, absent)
+        scale_degrees = np.inf  # since a profile has no estimated scale
+    else:
+        method = "robust Wald"
+        statistic = _nested_statistic(partial(_wald_statistic, full), tested, absent)
+        scale_degrees = full.fit_result.estimates.scale_degrees
+    return _refer_to_f(statistic, len(tested), method, scale_degrees, sandwich_degrees)
+
+
+def _wald_statistic(full: Replay, columns: Indices) -> float:
+    """Return ``b @ inv(V) @ b``, for some corrected coefficients and their reported covariance."""
+    estimates = full.fit_result.estimates
+    rows = estimates.rows_of(columns)
+    values = estimates.values.coef[columns]
+    return float(values @ np.linalg.solve(estimates.covariance[np.ix_(rows, rows)], values))
+
+
+def _sandwich_degrees(full: Replay, tested: Indices, absent: Indices) -> float:
+    """Return the degrees of freedom of some coefficients' sandwich, given that others are 0.
+
+    A single coefficient has those of its row in the summary. Otherwise they are those of the
+    nearest Wishart law, and too few for the test raise ``TooFewClustersError``.
+    """
+    estimates = full.fit_result.estimates
+    design = full.study.design
+    assert full.raw.sandwich is not None
+    assert estimates.degrees is not None
+    if len(tested) == 1 and not len(absent):
+        return float(estimates.degrees.own[estimates.rows_of(tested)[0]])
+
+    # Each kept coefficient is a direction in the whitened parameters. With the absent ones first,
+    # the last columns of Q span what the tested ones add to them.
+    directions = design.to_columns(full.raw.curvature.factor.T[: design.rank])
+    places = np.searchsorted(design.kept, np.append(absent, tested))
+    axes, _ = np.linalg.qr(directions[places].T)
+    degrees = full.raw.sandwich.joint_degrees(axes[:, len(absent) :])
+    _require_enough_clusters(degrees, len(tested))
+    return degrees
 
 
 def _moderated_test(
@@ -364,49 +554,72 @@ def _moderated_test(
 ) -> LikelihoodRatioResult:
     """Divide the likelihood ratio by the mean design effect, as Rao and Scott (1981) do.
 
-    No sandwich is inverted, so any number of coefficients can be tested together.
+    This is the default of Fine and Gray's model; see "The errors" in ``doc/competing.rst``. No
+    sandwich is inverted, so any number of coefficients can be tested together.
     """
-    estimates, count = full.fit_result.estimates, len(tested)
+    estimates = full.fit_result.estimates
     assert estimates.degrees is not None
     assert estimates.model_covariance is not None
-    ratio = _rescaled_ratio(full.without_sandwich, np.union1d(tested, absent), is_global=is_global)
-    if len(absent):
-        ratio -= _rescaled_ratio(full.without_sandwich, absent, is_global=is_global)
+    q = len(tested)
+    statistic_of = partial(_rescaled_ratio, full.without_sandwich, is_global=is_global)
+    ratio = _nested_statistic(statistic_of, tested, absent)
 
-    # The tested coefficients, as the model without the absent ones would estimate them.
-    own, above = estimates.rows_of(tested), estimates.rows_of(absent)
-    model = estimates.model_covariance
-    weights = np.eye(len(model))[own]
-    weights[:, above] = -np.linalg.solve(model[np.ix_(above, above)], model[np.ix_(above, own)]).T
-    statistic = max(ratio, 0.0) / estimates.mean_design_effect(weights)
+    # To first order, the model without the absent coefficients would estimate the tested ones less
+    # their regression on those. These weights on the summary's rows, shape (q, rows), give that.
+    tested_rows = estimates.rows_of(tested)
+    absent_rows = estimates.rows_of(absent)
+    covariance = estimates.model_covariance
+    slopes = np.linalg.solve(
+        covariance[np.ix_(absent_rows, absent_rows)], covariance[np.ix_(absent_rows, tested_rows)]
+    )
+    weights = np.eye(len(covariance))[tested_rows]
+    weights[:, absent_rows] = -slopes.T
+    statistic = ratio / estimates.mean_design_effect(weights)
 
-    # Satterthwaite's rule for the mean of that many variances.
-    degrees = count**2 / float(np.sum(1 / estimates.degrees.of(weights, np.zeros(count))))
-    if not (is_profiled or is_global):
+    # Satterthwaite's rule for the mean of q variances, each with its own degrees of freedom.
+    own_degrees = estimates.degrees.of(weights, np.zeros(q))
+    degrees = q**2 / float(np.sum(1 / own_degrees))
+    is_scale_known = is_profiled or is_global  # as in the model-based test
+    if not is_scale_known:
         degrees = float(combined_degrees(degrees, estimates.scale_degrees))
-    return referred(statistic, count, "robust likelihood ratio", None, degrees)
+    return _refer_to_f(statistic, q, "robust likelihood ratio", degrees)
 
 
-def referred(
-    statistic: float, count: int, method: str, sandwich_degrees: float | None, scale_degrees: float
+# --- The p-value
+
+
+def _refer_to_f(
+    statistic: float,
+    q: int,
+    method: str,
+    scale_degrees: float,
+    sandwich_degrees: float | None = None,
 ) -> LikelihoodRatioResult:
-    """Refer a statistic on the chi-squared scale to its F law.
+    """Find the p-value of a statistic on the chi-squared scale, whose own scale is estimated.
 
-    That has the degrees of freedom of the fit's scale and, as in Hotelling's test, of any sandwich.
+    ``statistic / q`` is referred to ``F(q, scale_degrees)``. If those are infinite, the statistic
+    itself is referred to the chi-squared law.
+
+    If it has inverted a sandwich of ``m`` degrees of freedom, then as in Hotelling's test the F
+    statistic is multiplied by ``(m - q + 1) / m``, and its denominator has the degrees::
+
+        1 / (1 / (m - q + 1) + 1 / scale_degrees)
     """
-    f_statistic, degrees = statistic / count, scale_degrees
+    f_statistic = statistic / q
+    degrees = scale_degrees
     if sandwich_degrees is not None:
-        left = enough(sandwich_degrees, count) - count + 1
-        f_statistic *= left / sandwich_degrees
-        degrees = float(combined_degrees(left, scale_degrees))
-    chance = chdtrc(count, statistic) if np.isinf(degrees) else fdtrc(count, degrees, f_statistic)
-    return LikelihoodRatioResult(statistic, count, float(chance), method)
+        _require_enough_clusters(sandwich_degrees, q)
+        hotelling_degrees = sandwich_degrees - q + 1
+        f_statistic *= hotelling_degrees / sandwich_degrees
+        degrees = float(combined_degrees(hotelling_degrees, scale_degrees))
+    p_value = chdtrc(q, statistic) if np.isinf(degrees) else fdtrc(q, degrees, f_statistic)
+    return LikelihoodRatioResult(statistic, q, float(p_value), method)
 
 
-def enough(degrees: float, count: int) -> float:
-    if degrees <= count - 1:
-        raise TooFewClustersError(count, degrees)
-    return degrees
+def _require_enough_clusters(sandwich_degrees: float, q: int) -> None:
+    """Refuse a test that would leave Hotelling's law no degrees of freedom."""
+    if sandwich_degrees <= q - 1:
+        raise TooFewClustersError(q, sandwich_degrees)
 
 
 class TooFewClustersError(ValueError):
@@ -414,7 +627,8 @@ class TooFewClustersError(ValueError):
 
     def __init__(self, count: int, degrees: float) -> None:
         super().__init__(count, degrees)
-        self.count, self._degrees = count, degrees
+        self.count = count
+        self._degrees = degrees
 
     def __str__(self) -> str:
         return (
@@ -423,135 +637,207 @@ class TooFewClustersError(ValueError):
         )
 
 
-def _wald(full: Replay, columns: Indices) -> float:
-    estimates = full.fit_result.estimates
-    rows, values = estimates.rows_of(columns), estimates.values.coef[columns]
-    return float(values @ np.linalg.solve(estimates.covariance[np.ix_(rows, rows)], values))
-
-
-def _degrees(full: Replay, tested: Indices, absent: Indices) -> float:
-    """Return the degrees of freedom of some coefficients' sandwich, given that others are 0."""
-    estimates, design, count = full.fit_result.estimates, full.study.design, len(tested)
-    assert full.raw.sandwich is not None
-    assert estimates.degrees is not None
-    if count == 1 and not len(absent):
-        return float(estimates.degrees.own[estimates.rows_of(tested)[0]])
-    whitened_rows = design.to_columns(full.raw.curvature.factor.T[: design.rank])
-    axes = np.linalg.qr(whitened_rows[np.searchsorted(design.kept, np.append(absent, tested))].T)[0]
-    return enough(full.raw.sandwich.joint_degrees(axes[:, len(absent) :]), count)
-
-
 # --- Choosing anew which aliased columns to keep, so that a test has the right null model
 
 
-def with_aliased_back(full: Replay, tested: list[int]) -> Replay:
-    """Restate the fit, with the untested aliased columns in place of tested ones if they can."""
-    study, fit_result, old = full.study, full.fit_result, full.study.design
-    if not len(np.setdiff1d(old.aliased, tested)):
+def _with_aliased_columns_back(full: Replay, excluded: list[int]) -> Replay:
+    """Restate a fit, so that dropping the ``excluded`` columns leaves the span of all the others.
+
+    Of some aliased columns, a fit keeps the first. If the test removes that one, a later column is
+    no longer redundant, and belongs in the null model. So the same model is fitted again, with such
+    later columns in place of the excluded ones that they can replace.
+    """
+    study = full.study
+    old_design = study.design
+    if not len(np.setdiff1d(old_design.aliased, excluded)):
         return full
 
-    def design_of(order: Indices, hidden: Indices) -> Design:
-        return make_design(
-            study.X[:, order],
-            [study.coding.names[j] for j in order],
-            old.row_counts,
-            intercept=bool(old.groups),
-            strata=study.outcome.strata,
-            hidden=np.flatnonzero(np.isin(order, hidden)).tolist(),
-        )
-
-    columns = np.arange(study.X.shape[1])
-    order = np.argsort(np.isin(columns, tested), kind="stable")
-    replaced = np.intersect1d(order[design_of(order, old.hidden).aliased], tested)
-    if not len(np.intersect1d(replaced, old.kept)):
+    # With the excluded columns last, those that are aliased are those that others can replace.
+    positions = np.arange(study.X.shape[1])
+    excluded_last = np.argsort(np.isin(positions, excluded), kind="stable")
+    trial_design = _design_in_order(study, excluded_last, old_design.hidden)
+    replaced = np.intersect1d(excluded_last[trial_design.aliased], excluded)
+    if not len(np.intersect1d(replaced, old_design.kept)):
         return full
-    design = design_of(columns, np.union1d(old.hidden, replaced))
 
-    def restated(focus_indices: Indices) -> Indices:
-        """Return the new places of some columns, and of those that return in their stead."""
-        leaving = focus_indices[np.isin(old.kept[focus_indices], replaced)]
-        back = np.setdiff1d(design.kept, old.kept)
-        back = back[old.explains(study.X[:, back])[leaving].any(axis=0)]
-        return np.flatnonzero(np.isin(design.kept, [*old.kept[focus_indices], *back]))
+    # Hiding those columns lets their replacements in, with every column at its usual position.
+    design = _design_in_order(study, positions, np.union1d(old_design.hidden, replaced))
+    fit_result = full.fit_result
+    raw = fit_result.settings.maximise(replace(full.raw.objective, design=design))
+    restated = make_replay(fit_result, replace(study, design=design), raw)
+    correction = restated.corrected(_restated_focus(full, design, replaced))
+    estimates = infer(correction, fit_result.model.scale)
+    return replace(restated, fit_result=replace(fit_result, corrected=estimates))
 
-    objective = replace(full.raw.objective, design=design)
-    again = replayed(
-        fit_result, replace(study, design=design), fit_result.settings.maximise(objective)
+
+def _design_in_order(study: Study, order: Indices, hidden: Indices) -> Design:
+    """Make the design of a study's columns in this ``order``, without those at ``hidden``.
+
+    Both hold positions in the study's own order. The design's positions count along ``order``.
+    """
+    return make_design(
+        study.X[:, order],
+        [study.coding.names[j] for j in order],
+        study.design.row_counts,
+        intercept=bool(study.design.groups),
+        strata=study.outcome.strata,
+        hidden=np.flatnonzero(np.isin(order, hidden)).tolist(),
     )
-    estimates = infer(again.corrected(restated(full.focus_indices)), fit_result.model.scale)
-    return replace(again, fit_result=replace(fit_result, corrected=estimates))
+
+
+def _restated_focus(full: Replay, design: Design, replaced: Indices) -> Indices:
+    """Return the places of the focus columns in a new ``design``, which lacks the ``replaced``.
+
+    A column that comes back is in focus if it was aliased with a focus column that has left.
+    """
+    old_design = full.study.design
+    old_places = full.focus_indices
+    focus_columns = old_design.kept[old_places]
+    leaving_places = old_places[np.isin(focus_columns, replaced)]
+
+    returning = np.setdiff1d(design.kept, old_design.kept)
+    is_aliased_with = old_design.explains(full.study.X[:, returning])  # (old places, returning)
+    joining = returning[is_aliased_with[leaving_places].any(axis=0)]
+    return np.flatnonzero(np.isin(design.kept, [*focus_columns, *joining]))
 
 
 # --- With three or more classes
+#
+# A hypothesis is a matrix of *constraints*, whose product with the solver's flattened parameters is
+# 0 under it. Each row constrains one of the predictors, of which there is one fewer than classes.
+
+
+#: A direction is beyond the span of some columns, each of length 1, if its singular value is under
+#: this share of the largest.
+_SPAN_TOLERANCE = 1e-6
+#: Wald's statistic ignores singular values of the covariance under this share of the largest.
+_WALD_RCOND = 1e-12
+#: The solver's tolerance and its limit on steps, for Firth's fit under the constraints.
+_NULL_FIT_TOL = 1e-5
+_NULL_FIT_MAX_ITER = 500
 
 
 class ClassTests:
-    """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's."""
+    """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's.
+
+    Making one repeats the fit on ``study``, and ``is_same_fit`` says whether that gave the same raw
+    estimates. Rare classes take no part in the tests.
+    """
 
     def __init__(self, fit_result: FitResult, estimates: ClassEstimates, study: Study) -> None:
+        estimates = estimates.without_rare_classes()
+        self._estimates = estimates
         self._study = study
         self._names = fit_result.coding.names
-        self._estimates = estimates = estimates.without_rare_classes()
+
         # The fit is repeated at its own penalty, which an earlier release may have chosen.
         settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
         repeated = estimate(fit_result.model, study, settings, settings.maximise)
         self._correction = cast(ClassCorrection, repeated.correction)
-        self._pieces = pieces_of(self._correction)
-        gap = estimates.rows(repeated.estimates.raw) - estimates.rows(estimates.raw)
-        self.is_same_fit = not (np.abs(gap) > 0.05 * np.sqrt(estimates.variance)).any()
+        # A robust fit has the sandwich of the equivalent Poisson fit.
+        poisson_fit = pieces_of(self._correction)
+        self._sandwich = None if poisson_fit is None else poisson_fit.sandwich
+
+        gaps = estimates.rows(repeated.estimates.raw) - estimates.rows(estimates.raw)
+        is_far = np.abs(gaps) > SAME_FIT_GAP * np.sqrt(estimates.variance)
+        self.is_same_fit = not is_far.any()
 
     def __call__(
         self, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False
     ) -> LikelihoodRatioResult:
-        """Test the coefficients at some positions, in the model ``without`` some others."""
-        every, absent = self._constraints([*tested, *without]), self._constraints(without)
-        if not (count := len(every) - len(absent)):
-            raise nothing_to_test([self._names[j] for j in tested])
-        sandwich = self._pieces and self._pieces.sandwich
-        degrees = None
-        if sandwich:
-            factor = self._correction.raw.factor
-            wide, narrow = (np.linalg.qr(factor @ each.T)[0] for each in (every, absent))
-            enough(sandwich.joint_degrees(wide), len(every))  # or the covariance is singular
-            # The whitened directions that the tested constraints add to the others.
-            axes = np.linalg.svd(wide - narrow @ (narrow.T @ wide), full_matrices=False)[0]
-            degrees = sandwich.joint_degrees(axes[:, :count])
-        measure: Callable[[Floats], float] = self._wald
-        method = "robust Wald" if sandwich else "Wald"
-        if isinstance(self._correction, ClassFirth) and not sandwich:
-            measure = partial(self._ratio, self._correction.maximum)
+        """Test the coefficients at some positions in every class, ``without`` some others.
+
+        As in ``group_test``, the statistic is that of both groups less that of the absent ones. The
+        global test needs nothing special here, so ``is_global`` is ignored.
+        """
+        excluded = self._constraints([*tested, *without])
+        absent = self._constraints(without)
+        q = len(excluded) - len(absent)
+        if q == 0:
+            raise _nothing_to_test([self._names[j] for j in tested])
+
+        statistic_of: Callable[[Floats], float] = self._wald_statistic
+        sandwich_degrees = None
+        if self._sandwich is not None:
+            method = "robust Wald"
+            sandwich_degrees = self._sandwich_degrees(self._sandwich, excluded, absent)
+        elif isinstance(self._correction, ClassFirth):
             method = "likelihood ratio"
-        statistic = max(measure(every) - (measure(absent) if len(absent) else 0.0), 0.0)
-        return referred(statistic, count, method, degrees, self._estimates.scale_degrees)
+            statistic_of = partial(_firth_deviance, self._correction.maximum)
+        else:
+            method = "Wald"
+
+        statistic = statistic_of(excluded)
+        if len(absent):
+            statistic -= statistic_of(absent)
+        statistic = max(statistic, 0.0)
+        return _refer_to_f(statistic, q, method, self._estimates.scale_degrees, sandwich_degrees)
 
     def _constraints(self, excluded: Sequence[int]) -> Floats:
-        """Return rows that are 0 at the parameters which all the other columns can give."""
-        design, (m, width) = self._study.design, self._correction.raw.point.params.shape
-        others = np.setdiff1d(design.varying, excluded).astype(np.intp)
-        whitened = (
-            design.row_counts * (self._study.X[:, others] - design.mean[others]).T
-        ) @ design.basis
-        whitened = whitened @ design.root.T
-        whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
-        lost = null_space(np.vstack([whitened, np.zeros(design.rank)]), rcond=1e-6).T
-        rows = np.pad(lost @ invert_triangle(design.root).T, [(0, 0), (0, width - design.rank)])
-        return np.kron(np.eye(m), rows)
+        """Return the constraints that keep each predictor in the span of the columns not excluded.
 
-    def _wald(self, constraints: Floats) -> float:
+        Aliased columns count towards that span, so no refit is needed to bring them back. The shape
+        is (predictors * directions lost, parameters), with one predictor's rows after another's.
+        """
+        design = self._study.design
+        n_predictors, n_params = self._correction.raw.point.params.shape
+
+        # Write each remaining column, at length 1, in the orthonormal basis ``basis @ root.T``.
+        remaining = np.setdiff1d(design.varying, excluded).astype(np.intp)
+        centred = self._study.X[:, remaining] - design.mean[remaining]
+        coordinates = (design.row_counts * centred.T) @ design.basis @ design.root.T
+        coordinates /= np.linalg.norm(coordinates, axis=1, keepdims=True)
+
+        # Find the directions that they do not span. A row of zeros serves if no column remains.
+        spanned = np.vstack([coordinates, np.zeros(design.rank)])
+        lost_directions = null_space(spanned, rcond=_SPAN_TOLERANCE).T
+
+        # Carry those back to the design's basis. They give no weight to any intercept.
+        on_basis = lost_directions @ invert_triangle(design.root).T
+        of_one_predictor = np.pad(on_basis, [(0, 0), (0, n_params - design.rank)])
+        return np.kron(np.eye(n_predictors), of_one_predictor)
+
+    def _sandwich_degrees(self, sandwich: Sandwich, excluded: Floats, absent: Floats) -> float:
+        """Return the sandwich's degrees of freedom, for what some constraints add to others."""
+        root = self._correction.raw.factor
+        excluded_axes, _ = np.linalg.qr(root @ excluded.T)
+        absent_axes, _ = np.linalg.qr(root @ absent.T)
+        # The covariance of all the constraints together is inverted too.
+        _require_enough_clusters(sandwich.joint_degrees(excluded_axes), len(excluded))
+
+        # Find the whitened directions that the tested constraints add to the absent ones.
+        added = excluded_axes - absent_axes @ (absent_axes.T @ excluded_axes)
+        added_axes, _, _ = np.linalg.svd(added, full_matrices=False)
+        q = len(excluded) - len(absent)
+        return sandwich.joint_degrees(added_axes[:, :q])
+
+    def _wald_statistic(self, constraints: Floats) -> float:
         """Return Wald's statistic, from the estimates and the covariance that were reported."""
-        design, estimates = self._study.design, self._estimates
+        design = self._study.design
+        estimates = self._estimates
         # Every predictor has the same constraints, so they hold against the reference class too.
-        count = len(self._correction.raw.point.params)
-        on_basis = constraints[: len(constraints) // count, : design.rank]
+        # Take the first predictor's, carry them to the kept columns, and repeat them by class.
+        n_predictors = len(self._correction.raw.point.params)
+        on_basis = constraints[: len(constraints) // n_predictors, : design.rank]
         on_columns = on_basis @ design.weights_of(np.arange(design.rank))
-        weights = np.kron(np.eye(count), on_columns)
+        weights = np.kron(np.eye(n_predictors), on_columns)
+
         rows = estimates.every_row_of(design.kept)
         values = weights @ estimates.rows(estimates.values)[rows]
         covariance = weights @ estimates.covariance[np.ix_(rows, rows)] @ weights.T
-        return float(values @ np.linalg.lstsq(covariance, values, rcond=1e-12)[0])
+        return float(values @ np.linalg.lstsq(covariance, values, rcond=_WALD_RCOND)[0])
 
-    def _ratio(self, firth: ClassFit, constraints: Floats) -> float:
-        # In whitened units, so that the columns' scales cost no digits.
-        free = firth.factor.T @ null_space(np.linalg.qr(firth.factor @ constraints.T)[0].T)
-        smaller = maximise_classes(firth.objective, 1e-5, 500, firth.objective.start(), free)
-        return 2 * (firth.point.value - smaller.point.value)
+
+def _firth_deviance(firth: ClassFit, constraints: Floats) -> float:
+    """Return twice the fall in Firth's penalised log likelihood, under some constraints.
+
+    Both maxima have the penalty of the full model, as in a profile.
+    """
+    # The free directions are found in whitened units, so that the columns' scales cost no digits.
+    constrained_axes, _ = np.linalg.qr(firth.factor @ constraints.T)
+    free_directions = firth.factor.T @ null_space(constrained_axes.T)
+    start = firth.objective.start()  # which has only intercepts, and so meets the constraints
+    smaller = maximise_classes(
+        firth.objective, _NULL_FIT_TOL, _NULL_FIT_MAX_ITER, start, free_directions
+    )
+    return 2 * (firth.point.value - smaller.point.value)

@@ -9,13 +9,15 @@ import pandas as pd
 
 from .._data.study import Outcome
 from .._likelihood.families import Family, SurvivalFamily, bisect
-from .._likelihood.maximum import RawFit
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._model import require
 from .._typing import Floats, Indices
 from .replay import Replay, cox_replay, replay_named
 
 _KINDS = ("deviance", "martingale", "schoenfeld")
+#: The cumulative hazard across an interval is held within these, so that ``h / expm1(h)`` neither
+#: divides by 0 nor overflows.
+_INTERVAL_HAZARD_BOUNDS = (1e-12, 700.0)
 
 
 def residuals(
@@ -61,53 +63,103 @@ def residuals(
     if not (isinstance(kind, str) and kind in _KINDS):
         raise ValueError(f'kind must be "deviance", "martingale" or "schoenfeld"; got {kind!r}.')
     if kind == "schoenfeld":
-        full, likelihood = cox_replay(estimator, X, y, sample_weight)
-        (rows, values), shown = schoenfeld(full, likelihood), full.fit_result.estimates.columns
-        index = pd.Index(np.asarray(full.study.outcome.time)[rows], name="time")
-        return pd.DataFrame(values[:, shown], index, np.array(full.fit_result.coding.names)[shown])
+        return _schoenfeld_table(*cox_replay(estimator, X, y, sample_weight))
+
     full = replay_named(estimator, X, y, sample_weight)
+    model = full.fit_result.model
+    require(model, "residuals")
+    objective = full.raw.objective
+    point = full.raw.point
+    z, gap = objective.likelihood.row_predictors(point.z, objective.shape(point.params))
+
+    # A row that has weight but cannot inform the fit, as in a stratum with no event, keeps a 0.
     result = np.where(full.study.given.omega > 0, 0.0, np.nan)
-    require(full.fit_result.model, "residuals")
-    of_kind = _martingale if kind == "martingale" else _deviance
-    result[full.study.used] = of_kind(full.fit_result.model.family, *_row_terms(full.raw))
+    if kind == "martingale":
+        result[full.study.used] = _martingale(model.family, objective.outcome, z, gap)
+    else:
+        result[full.study.used] = _deviance(model.family, objective.outcome, z, gap)
     return result
 
 
-def schoenfeld(full: Replay, likelihood: PartialLikelihood) -> tuple[Indices, Floats]:
-    """Return the rows of the events, in order of time, and their residuals."""
-    outcome = full.study.outcome
-    rows, centred = np.flatnonzero(outcome.d), full.study.X - full.study.design.mean
-    rows = rows[np.argsort(np.asarray(outcome.time)[rows], kind="stable")]
-    centred[:, full.study.design.hidden] = 0.0
-    return rows, centred[rows] - likelihood.means(full.raw.point.z, centred)[
-        likelihood.sets.last[rows]
-    ]
-
-
 def _martingale(family: Family, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
-    """Return each row's events less those expected of it, shape (n,)."""
+    """Return each row's events less those expected of it, shape (n,).
+
+    For a time that is ``d - H(z)``, with ``H`` the cumulative hazard. ``gap`` is the width in ``z``
+    of each row's interval, if some events are known only to lie in ``(z - gap, z]``.
+    """
     if not isinstance(family, SurvivalFamily):
+        # With a canonical link the score is the outcome less its mean, in the unit of a count.
         return family.terms(z, outcome.d).score * outcome.unit
     hazard = family.cumulative_hazard(z)
     if gap is None:
         return outcome.d - hazard
-    # An event's residual is averaged over its interval, where the hazard spent is exponential.
-    early = family.cumulative_hazard(z - gap)
-    between = np.clip(hazard - early, 1e-12, 700.0)
-    return outcome.d * between / np.expm1(between) - early
+
+    # H at the event is a unit exponential. Given that it lies in (H0, H0 + h], its mean is
+    # H0 + 1 - h / (exp(h) - 1). As h goes to 0, this gives d - H for exact and censored rows too.
+    hazard_before = family.cumulative_hazard(z - gap)
+    hazard_within = np.clip(hazard - hazard_before, *_INTERVAL_HAZARD_BOUNDS)
+    return outcome.d * hazard_within / np.expm1(hazard_within) - hazard_before
 
 
 def _deviance(family: Family, outcome: Outcome, z: Floats, gap: Floats | None) -> Floats:
-    terms, peak, d = family.terms(z, outcome.d, gap), family.peak(outcome.d), outcome.d
-    if gap is not None:
-        width = np.where(np.isfinite(gap), gap, 0.0)
-        best = bisect(lambda z: -family.terms(z, d, width).score, 0 * z, width)
-        peak = np.where(width > 0, family.terms(best, d, width).value, peak * np.isfinite(gap))
-    return np.sign(terms.score) * np.sqrt(2 * outcome.unit * np.maximum(peak - terms.value, 0.0))
+    """Return each row's ``sign(score) * sqrt(2 * (max(u) - u(z)))``, shape (n,).
+
+    ``u`` is the row's log likelihood. Counts are stored as multiples of ``outcome.unit``, and a
+    deviance is proportional to that unit.
+    """
+    terms = family.terms(z, outcome.d, gap)
+    saturated = _saturated_log_likelihood(family, outcome.d, gap)
+    deviance = 2 * outcome.unit * np.maximum(saturated - terms.value, 0.0)
+    return np.sign(terms.score) * np.sqrt(deviance)
 
 
-def _row_terms(raw: RawFit) -> tuple[Outcome, Floats, Floats | None]:
-    """Return the outcome, the ``z`` and the gap from which each row's residuals follow."""
-    objective, point = raw.objective, raw.point
-    z, gap = objective.likelihood.row_predictors(point.z, objective.shape(point.params))
-    return objective.outcome, z, gap
+def _saturated_log_likelihood(family: Family, d: Floats, gap: Floats | None) -> Floats:
+    """Return the greatest log likelihood that any ``z`` gives each row, shape (n,)."""
+    peak = family.peak(d)
+    if gap is None:
+        return peak
+
+    # An interval with no lower end can have a probability as near 1 as one likes.
+    is_finite = np.isfinite(gap)
+    peak = np.where(is_finite, peak, 0.0)
+
+    # A finite interval is likeliest when it covers the noise's mode, at 0. So the root of its score
+    # lies between 0 and its width.
+    width = np.where(is_finite, gap, 0.0)
+    best_z = bisect(lambda z: -family.terms(z, d, width).score, np.zeros(len(d)), width)
+    return np.where(width > 0, family.terms(best_z, d, width).value, peak)
+
+
+# --- Schoenfeld's residuals
+
+
+def _schoenfeld_table(full: Replay, likelihood: PartialLikelihood) -> pd.DataFrame:
+    """Label Schoenfeld's residuals by time and coefficient, without any column of strata or ids."""
+    event_rows, values = schoenfeld(full, likelihood)
+    shown = full.fit_result.estimates.columns
+    times = np.asarray(full.study.outcome.time)[event_rows]
+    names = np.array(full.fit_result.coding.names)[shown]
+    return pd.DataFrame(values[:, shown], index=pd.Index(times, name="time"), columns=names)
+
+
+def schoenfeld(full: Replay, likelihood: PartialLikelihood) -> tuple[Indices, Floats]:
+    """Take from each event's columns their mean over its risk set, weighted by the raw hazards.
+
+    Returns
+    -------
+    event_rows : shape (events,)
+        The rows that have an event, in order of time.
+    residuals : shape (events, coefficients)
+        Those rows' residuals, which are 0 in a hidden column.
+    """
+    outcome = full.study.outcome
+    design = full.study.design
+    event_rows = np.flatnonzero(outcome.d)
+    event_rows = event_rows[np.argsort(np.asarray(outcome.time)[event_rows], kind="stable")]
+
+    centred = full.study.X - design.mean
+    centred[:, design.hidden] = 0.0
+    risk_set_means = likelihood.means(full.raw.point.z, centred)
+    # The last risk set that holds a row is that of its own event.
+    event_sets = likelihood.sets.last[event_rows]
+    return event_rows, centred[event_rows] - risk_set_means[event_sets]
