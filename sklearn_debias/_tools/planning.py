@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from math import ceil, exp, hypot, isfinite, log
+from math import ceil, exp, hypot, inf, isfinite, log, nextafter
 from numbers import Integral, Real
 
 import numpy as np
@@ -65,21 +65,23 @@ def solve_rs(
     """
     if not isinstance(model, str) or model not in _MODELS:
         raise ValueError(f"model must be one of {listing(_MODELS)}; got {model!r}.")
-    _check("zeta", zeta, "strictly between 0 and 1", 0.0, 1.0)
-    _check("rho", rho, "positive", 0.0, float("inf"))
-    _check_truth(theta, intercept)
-    limit = _MODELS[model].existence_boundary(theta, intercept)
-    if zeta >= limit:
+    _require_between("zeta", zeta, 0.0, 1.0, wanted="strictly between 0 and 1")
+    _require_between("rho", rho, 0.0, inf, wanted="positive")
+    _require_truth(theta, intercept)
+
+    boundary = _MODELS[model].existence_boundary(theta, intercept)
+    if zeta >= boundary:
         raise ValueError(
             f"The maximum likelihood estimate does not exist at zeta={zeta:g}: for "
             f"theta={theta:g} and intercept={intercept:g} the existence boundary is at "
-            f"zeta={limit:.5g}. Plan for more rows or fewer columns."
+            f"zeta={boundary:.5g}. Plan for more rows or fewer columns."
         )
+    # These are equations (1) to (5) of "The equations" in doc/theory.rst.
     try:
         return RSSolution(*_MODELS[model].limit_of_maximum(float(zeta), theta, intercept, rho))
     except NoSolutionError:
         raise ValueError(
-            f"zeta={zeta:g} is too near the existence boundary, {limit:.5g}, or the truth too "
+            f"zeta={zeta:g} is too near the existence boundary, {boundary:.5g}, or the truth too "
             "extreme, for the RS equations to be solved accurately. Use a smaller zeta."
         ) from None
 
@@ -107,18 +109,20 @@ def existence_boundary(theta: float, intercept: float = 0.0) -> float:
     >>> round(existence_boundary(1.0, intercept=-2.5), 3)
     0.231
     """
-    _check_truth(theta, intercept)
+    _require_truth(theta, intercept)
     return BinaryModel().existence_boundary(theta, intercept)
 
 
-def _check(name: str, value: float, wanted: str, above: float, below: float) -> None:
-    if not (isinstance(value, Real) and isfinite(value) and above < value < below):
+def _require_between(name: str, value: float, low: float, high: float, *, wanted: str) -> None:
+    """Refuse all but a finite number strictly between two bounds, which ``wanted`` describes."""
+    if not (isinstance(value, Real) and isfinite(value) and low < value < high):
         raise ValueError(f"{name} must be a number that is {wanted}; got {value!r}.")
 
 
-def _check_truth(theta: float, intercept: float) -> None:
-    _check("theta", theta, "at least 0", -5e-324, float("inf"))
-    _check("intercept", intercept, "finite", -float("inf"), float("inf"))
+def _require_truth(theta: float, intercept: float) -> None:
+    just_below_zero = nextafter(0.0, -inf)  # so that a theta of 0 passes
+    _require_between("theta", theta, just_below_zero, inf, wanted="at least 0")
+    _require_between("intercept", intercept, -inf, inf, wanted="finite")
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,16 @@ class RSSolution:
 
 # --- How many rows a prediction model needs
 
-_RAREST = 0.001
+#: The ranges of the arguments that ``sample_size`` takes.
+_CONCORDANCE_RANGE = (0.51, 0.95)
+_SLOPE_RANGE = (0.7, 0.99)
+_LEAST_EVENT_SHARE = 0.001
+_MOST_EVENT_SHARE = 1 - _LEAST_EVENT_SHARE
+#: The search for ``zeta`` starts no higher than this.
+_MOST_FIRST_ZETA = 0.01
+#: The tolerances of the roots in ``log(zeta)`` and in ``theta``.
+_LOG_ZETA_TOLERANCE = 1e-6
+_THETA_TOLERANCE = 1e-9
 
 
 def sample_size(
@@ -183,40 +196,99 @@ def sample_size(
         raise ValueError(
             f"n_coefficients must be an integer of at least 1; got {n_coefficients!r}."
         )
-    fitted, kind = _PLANS[model]
-    _require("concordance", concordance, 0.51, 0.95)
-    _require("event_share", event_share, _RAREST, 1 if kind is CensoredSetting else 1 - _RAREST)
-    _require("slope", slope, 0.7, 0.99)
-    study = study_with(kind, fitted.family, concordance, min(event_share, 1 - _RAREST))
+    planned_model, setting_type = _PLANS[model]
+    has_times = setting_type is CensoredSetting
+    _require_within("concordance", concordance, *_CONCORDANCE_RANGE)
+    most_event_share = 1 if has_times else _MOST_EVENT_SHARE
+    _require_within("event_share", event_share, _LEAST_EVENT_SHARE, most_event_share)
+    _require_within("slope", slope, *_SLOPE_RANGE)
 
-    def excess(log_zeta: float) -> float:
-        return expected_slope(study, exp(log_zeta)) - slope
+    # No finite follow-up sees every event, so a share of 1 is taken as just under that.
+    event_share = min(event_share, _MOST_EVENT_SHARE)
+    truth = _find_truth(setting_type, planned_model.family, concordance, event_share)
+    return ceil(n_coefficients / _zeta_for_slope(truth, slope))
 
-    # Start from the rule for a weak signal, under which the noise is 1 / slope - 1 of the signal.
-    low = log(min(study.theta**2 * study.information() * (1 / slope - 1), 0.01))
-    while excess(low) < 0:
+
+def _require_within(name: str, value: float, low: float, high: float) -> None:
+    """Refuse all but a number from ``low`` to ``high``, both included."""
+    if not (isinstance(value, Real) and not isinstance(value, bool) and low <= value <= high):
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}; got {value!r}.")
+
+
+def _zeta_for_slope(truth: Setting, slope: float) -> float:
+    """Find the number of columns per row at which the calibration slope has fallen to ``slope``."""
+
+    def excess_slope(log_zeta: float) -> float:
+        return _expected_slope(truth, exp(log_zeta)) - slope
+
+    def step_up(log_zeta: float) -> float:
+        """Add 1, but go at most halfway to 0, since ``zeta`` must stay under 1."""
+        return (log_zeta + min(log_zeta + 2, 0)) / 2
+
+    # Under a weak signal the slope is signal / (signal + noise), with theta**2 for the signal and
+    # zeta / information for the noise. That gives the start.
+    weak_signal_zeta = truth.theta**2 * truth.information() * (1 / slope - 1)
+    low = log(min(weak_signal_zeta, _MOST_FIRST_ZETA))
+
+    # The slope falls as zeta grows. Bracket the root, and then find it.
+    while excess_slope(low) < 0:
         low -= 1
-    while (high := (low + min(low + 2, 0)) / 2) and excess(high) > 0:
+    high = step_up(low)
+    while high < 0 and excess_slope(high) > 0:
         low = high
-    return ceil(n_coefficients / exp(brentq(excess, low, high, xtol=1e-6)))
+        high = step_up(low)
+    return exp(brentq(excess_slope, low, high, xtol=_LOG_ZETA_TOLERANCE))
+
+
+# --- A study that is known only by its concordance and its share of events
+#
+# Its true predictor is ``phi0 + theta * Z0``, with ``Z0`` standard normal. Any times have the
+# shape 1, and are followed up to one common end, at log time 0.
+
+
+#: An even grid for expectations over ``Z0``, and the probability of each of its nodes.
+_Z0 = np.linspace(-7, 7, 1401)
+_Z0_MASS = np.exp(-(_Z0**2) / 2) / np.exp(-(_Z0**2) / 2).sum()
+#: The ranges of the intercept and of log time cover the rows up to this far out in ``Z0``.
+_Z0_REACH = 5
+#: The intercept is sought within this distance of 0, plus what those rows need.
+_INTERCEPT_REACH = 20
+#: Events before ``z`` has risen to minus this, whose chance is 3e-7 or less, are ignored.
+_EARLIEST_Z = 15
+#: Log time is integrated in panels of this width, each by Gauss and Legendre's rule on (-1, 1).
+_PANEL_WIDTH = 3.0
+_PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class CensoredSetting(Setting):
     """The fixed facts of a problem with times that are censored at log time 0."""
 
-    size = 5
+    size = 5  # since the shape is one more unknown
 
     def information(self) -> float:
-        return event_share(self) / 2
+        """Return roughly a row's mean information: a half for each event, as in ``TimeSetting``."""
+        return _event_share(self) / 2
 
     def outcome_nodes(self) -> tuple[Floats, Floats, Floats]:
-        panels = ceil((max(self.phi0 + 5 * self.theta, 0) + 15) / _PANEL)
-        y = -_PANEL * np.add.outer(np.arange(panels), (1 + _NODES) / 2).ravel()
-        weights = np.tile(_PANEL * _WEIGHTS / 2, panels)
-        return np.append(0.0, y), np.append(0.0, np.ones(len(y))), np.append(1.0, weights)
+        """Return the ``y``, the ``d`` and the weight of each node of a rule for the outcome.
+
+        The first node is censoring, at log time 0. The others integrate over the log time of an
+        event, backwards from 0 until even the rows at high risk have next to none.
+        """
+        highest_z = max(self.phi0 + _Z0_REACH * self.theta, 0)
+        n_panels = ceil((highest_z + _EARLIEST_Z) / _PANEL_WIDTH)
+        panels_back = np.add.outer(np.arange(n_panels), (1 + _PANEL_NODES) / 2).ravel()
+        event_times = -_PANEL_WIDTH * panels_back
+        event_weights = np.tile(_PANEL_WIDTH * _PANEL_WEIGHTS / 2, n_panels)
+
+        y = np.append(0.0, event_times)
+        d = np.append(0.0, np.ones(len(event_times)))
+        weight = np.append(1.0, event_weights)
+        return y, d, weight
 
 
-#: The Cox model overfits as the Weibull model does, whatever its baseline.
+#: The model and the kind of setting that serve for each name. The Cox model overfits as the Weibull
+#: model does, whatever its baseline.
 _PLANS: dict[str, tuple[Model, type[Setting]]] = {
     "logistic": (BinaryModel(), Setting),
     "cox": (WeibullModel(), CensoredSetting),
@@ -226,78 +298,120 @@ _PLANS: dict[str, tuple[Model, type[Setting]]] = {
 }
 
 
-def _require(name: str, value: float, least: float, most: float) -> None:
-    if not (isinstance(value, Real) and not isinstance(value, bool) and least <= value <= most):
-        raise ValueError(f"{name} must be a number from {least:g} to {most:g}; got {value!r}.")
+def _find_truth(
+    setting_type: type[Setting], family: Family, concordance: float, event_share: float
+) -> Setting:
+    """Find the ``theta`` and the ``phi0`` that give this concordance and this share of events.
 
+    For each ``theta`` the share fixes ``phi0``, and the concordance then rises with ``theta``. The
+    result's ``zeta`` is 0.
+    """
 
-# --- A study that is known only by its concordance and its share of events
-#
-# Its linear predictor is Gaussian. Any times are followed up to one common end, at log time 0.
+    def truth_at(theta: float) -> Setting:
+        setting = setting_type(family, zeta=0.0, theta=theta)
 
+        def excess_share(phi0: float) -> float:
+            return _event_share(replace(setting, phi0=phi0)) - event_share
 
-_Z = np.linspace(-7, 7, 1401)
-_MASS = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
-_PANEL, (_NODES, _WEIGHTS) = 3.0, np.polynomial.legendre.leggauss(8)
+        reach = _INTERCEPT_REACH + _Z0_REACH * theta
+        return replace(setting, phi0=brentq(excess_share, -reach, reach))
 
-
-def event_share(setting: Setting) -> float:
-    """Return the expected share of rows with an event."""
-    return float(_MASS @ setting.family.risk(setting.phi0 + setting.theta * _Z)[0])
-
-
-def study_with(kind: type[Setting], family: Family, concordance: float, share: float) -> Setting:
-    """Find the signal and the intercept that give this concordance and this share of events."""
-
-    def at(theta: float) -> Setting:
-        trial, reach = kind(family, 0.0, theta), 20 + 5 * theta
-        phi = brentq(lambda phi: event_share(replace(trial, phi0=phi)) - share, -reach, reach)
-        return replace(trial, phi0=phi)
+    def excess_concordance(theta: float) -> float:
+        return _true_concordance(truth_at(theta)) - concordance
 
     high = 1.0
-    while true_concordance(at(high)) < concordance:
+    while excess_concordance(high) < 0:
         high *= 2
-    return at(brentq(lambda theta: true_concordance(at(theta)) - concordance, 0.0, high, xtol=1e-9))
+    return truth_at(brentq(excess_concordance, 0.0, high, xtol=_THETA_TOLERANCE))
 
 
-def true_concordance(setting: Setting) -> float:
-    """Return Harrell's C of the true predictor, which for two classes is the area under its ROC."""
+def _event_share(setting: Setting) -> float:
+    """Return the expected share of rows with an event, ``E[risk(phi0 + theta * Z0)]``."""
+    risk, _ = setting.family.risk(setting.phi0 + setting.theta * _Z0)
+    return float(_Z0_MASS @ risk)
+
+
+def _true_concordance(setting: Setting) -> float:
+    """Return Harrell's C of the true predictor, which for two classes is the area under its ROC.
+
+    A pair of rows is comparable at a time if one fails then, and the other is still free of the
+    event. It is concordant if the first has the higher predictor. C is the ratio of the two
+    chances, each integrated over time. Two classes have a single such time.
+    """
     y, d, weight = setting.outcome_nodes()
-    z = setting.phi0 + np.add.outer(y[d == 1], setting.theta * _Z)
-    failing, staying = (
-        _MASS * np.exp(setting.family.derivatives(z, np.array(each))[0]) for each in (1.0, 0.0)
-    )
-    right = (failing * (staying.cumsum(axis=1) - staying / 2)).sum(axis=1)
-    pairs = failing.sum(axis=1) * staying.sum(axis=1)
-    return float(weight[d == 1] @ right / (weight[d == 1] @ pairs))
+    event_times = y[d == 1]
+    time_weights = weight[d == 1]
+
+    # These have the shape (times, nodes of Z0). A likelihood is a density of failure if d is 1, and
+    # a chance of survival if d is 0.
+    z = setting.phi0 + np.add.outer(event_times, setting.theta * _Z0)
+    failing = _Z0_MASS * np.exp(setting.family.derivatives(z, np.array(1.0))[0])
+    surviving = _Z0_MASS * np.exp(setting.family.derivatives(z, np.array(0.0))[0])
+    surviving_below = surviving.cumsum(axis=1) - surviving / 2  # a tie counts for half
+
+    concordant = (failing * surviving_below).sum(axis=1)
+    comparable = failing.sum(axis=1) * surviving.sum(axis=1)
+    return float(time_weights @ concordant / (time_weights @ comparable))
 
 
-def expected_slope(setting: Setting, zeta: float) -> float:
+# --- The calibration slope of maximum likelihood on new rows
+
+
+#: The recalibrated shape is kept above this, so that it has a log.
+_LEAST_SHAPE = 1e-3
+#: The slope enters a search for a root, so its own search goes on almost to rounding.
+_RECALIBRATION_OPTIONS = {"ftol": 1e-15, "gtol": 1e-11}
+
+
+def _expected_slope(truth: Setting, zeta: float) -> float:
     """Return the calibration slope at this many columns per row, or 0 if no fit exists."""
-    setting = replace(setting, zeta=zeta)
+    setting = replace(truth, zeta=zeta)
     try:
-        return calibration_slope(setting, solve_forward(setting))
+        return _calibration_slope(setting, solve_forward(setting))
     except NoSolutionError:
         return 0.0
 
 
-def calibration_slope(setting: Setting, state: State) -> float:
-    """Refit the model to a new row's fitted predictor, which is ``k * theta * Z0 + v * Q``."""
-    grid, family = make_grid(setting, state), setting.family
-    spread = hypot(state.k * setting.theta, state.v)
-    along, across = setting.theta * np.array([state.k * setting.theta, state.v]) / spread
-    true_z = setting.phi0 + grid.y + along * grid.s + across * grid.t[:, None]
-    mass = grid.weight * (grid.t_weight @ np.exp(family.derivatives(true_z, grid.d)[0]))
-    columns = np.array([np.ones_like(grid.s), grid.s, grid.y])[: setting.size - 2]
-    mass, events = mass / (mass @ grid.d), np.arange(len(columns)) == 2
+def _calibration_slope(setting: Setting, state: State) -> float:
+    """Return the coefficient of the fitted predictor, if the model is refitted to it on new rows.
 
-    def loss(params: Floats) -> tuple[float, Floats]:
+    A new row's fitted predictor is ``k * theta * Z0 + v * Q``; see "The equations" in
+    ``doc/theory.rst``. Let ``S`` be that predictor over its standard deviation. The refit maximises
+    the expected log likelihood of ``z = a + b * S + rho * y``, where only times have the last term.
+    The slope is ``b`` over that standard deviation.
+    """
+    family = setting.family
+    grid = make_grid(setting, state)
+
+    # Split the true predictor into a part along S, and one along an independent standard normal T.
+    fitted_sd = hypot(state.k * setting.theta, state.v)
+    slope_in_s = setting.theta * (state.k * setting.theta) / fitted_sd
+    slope_in_t = setting.theta * state.v / fitted_sd
+    true_z = setting.phi0 + grid.y + slope_in_s * grid.s + slope_in_t * grid.t[:, None]
+
+    # Integrate T out, to get the true probability of each cell (y, d, S). Scale those to one event
+    # in all, so that the term d * log(rho) of the log likelihood sums to log(rho).
+    true_likelihood = np.exp(family.derivatives(true_z, grid.d)[0])
+    mass = grid.weight * (grid.t_weight @ true_likelihood)
+    mass = mass / (mass @ grid.d)
+
+    has_shape = isinstance(setting, CensoredSetting)
+    n_params = 3 if has_shape else 2  # they are a, b and any rho
+    columns = np.array([np.ones_like(grid.s), grid.s, grid.y])[:n_params]
+    start = np.array([setting.phi0, slope_in_s, 1.0])[:n_params]
+    bounds = [(None, None), (None, None), (_LEAST_SHAPE, None)][:n_params]
+
+    def loss_and_gradient(params: Floats) -> tuple[float, Floats]:
         value, score, _ = family.derivatives(params @ columns, grid.d)
-        shape = params[events].prod()  # each event's density has this factor
-        return -(mass @ value + np.log(shape)), -(columns @ (mass * score) + events / shape)
+        log_likelihood = float(mass @ value)
+        gradient = columns @ (mass * score)
+        if has_shape:
+            rho = params[-1]
+            log_likelihood += np.log(rho)
+            gradient[-1] += 1 / rho
+        return -log_likelihood, -gradient
 
-    start = np.array([setting.phi0, along, 1.0])[: len(columns)]
-    bounds = [(1e-3 if is_shape else None, None) for is_shape in events]
-    options = {"ftol": 1e-15, "gtol": 1e-11}
-    found = minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    return float(found[1] / spread)
+    refit = minimize(
+        loss_and_gradient, start, jac=True, bounds=bounds, options=_RECALIBRATION_OPTIONS
+    )
+    return float(refit.x[1] / fitted_sd)
