@@ -5,23 +5,43 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from math import ceil
 from textwrap import fill, wrap
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr
 
+from .._data.coding import Term
 from .._inference.estimates import exponentiated
 from .._likelihood.families import bisect
 from .._models.base import result_of
+from .._result import FitResult
 from .._text import listing, plain_label, warn
 from .._typing import Floats, Indices, Mask
-from .plotting import import_pyplot, use_log_axis
+from .plotting import escape_dollars, import_pyplot, use_log_axis
 from .pooling import is_list_of_fits, pooled_summary
 from .wrappers import unwrap
 
-_ROW_INCHES, _ROWS_PER_PANEL, _POINTS = 0.19, 60, 8
+#: A new figure gets another panel for each so many lines, up to the most that fit side by side.
+_LINES_PER_PANEL = 60
+_MOST_PANELS = 5
+#: What the size of a new figure allows, in inches: for each line of text and each letter, for a
+#: panel's bars, and for the margins.
+_LINE_INCHES = 0.19
+_LETTER_INCHES = 0.065
+_BARS_INCHES = 2.9
+_SIDE_MARGINS_INCHES = 0.8
+_END_MARGINS_INCHES = 1.1
+#: A figure is as tall as for this many lines, even if it has fewer.
+_LEAST_LINES = 6
+#: The space above the first line's middle and below the last one's, in lines.
+_END_SPACE = 0.7
+_FONT_SIZE = 8
+_POINTS_PER_INCH = 72
+#: One for each of the fits that are drawn together.
+_MARKERS = "osD^v"
 
 
 class CoefficientDisplay:
@@ -51,15 +71,19 @@ class CoefficientDisplay:
     """
 
     def __init__(self, table: Any, *, level: float = 0.95, exponentiate: bool = False) -> None:
-        self._fits, self._left_out = list(table) if isinstance(table, Mapping) else [], list[str]()
-        self._fit_of = np.zeros(len(table), dtype=np.intp)
-        if self._fits:
-            table, self._fit_of = _side_by_side(table)
-        table = table.copy(deep=False)
-        table.attrs["exponentiated"] = is_ratio = holds_ratios(table)
-        shown_level = confidence_level(table, is_ratio, level)
+        self._fit_names = list(table) if isinstance(table, Mapping) else []
+        self._fit_of_row = np.zeros(len(table), dtype=np.intp)
+        self._spline_terms: list[str] = []
+        if self._fit_names:
+            table, self._fit_of_row = _side_by_side(table)
+
+        table = table.copy(deep=False)  # so that the user's ``attrs`` stay as they are
+        is_ratio = holds_ratios(table)
+        table.attrs["exponentiated"] = is_ratio
+        table_level = confidence_level(table, is_ratio, level)
         self.table = exponentiated(table) if exponentiate else table
-        self.level, self._knows_level = shown_level or level, shown_level is not None
+        self.level = table_level or level
+        self._knows_level = table_level is not None
 
     @classmethod
     def from_estimator(
@@ -93,15 +117,16 @@ class CoefficientDisplay:
         CoefficientDisplay
             The drawn display.
         """
-        fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        found = {name: _features(fit, level, feature_names) for name, fit in fits.items()}
-        tables = {name: table for name, (table, _) in found.items()}
-        display = cls(
-            tables if fits is estimator else tables[""], level=level, exponentiate=exponentiate
-        )
-        display._left_out = list(
-            dict.fromkeys(term for _, terms in found.values() for term in terms)
-        )
+        is_several = isinstance(estimator, Mapping)
+        fits = estimator if is_several else {"": estimator}
+        tables = {}
+        spline_terms = []
+        for name, fit in fits.items():
+            tables[name], terms = _coefficient_rows(fit, level, feature_names)
+            spline_terms += terms
+
+        display = cls(tables if is_several else tables[""], level=level, exponentiate=exponentiate)
+        display._spline_terms = list(dict.fromkeys(spline_terms))  # each once, in order
         return display.plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
@@ -123,247 +148,448 @@ class CoefficientDisplay:
                 "There is no coefficient to draw, as when every column of X is one of the strata. "
                 "For a spline, use EffectDisplay."
             )
-        lines = list(forest_lines(self.table, merge=bool(self._fits)))
-        panels = 1 if ax is not None else int(np.clip(np.ceil(len(lines) / _ROWS_PER_PANEL), 1, 5))
-        rows = -(-len(lines) // panels)
-        parts = [lines[start : start + rows] for start in range(0, len(lines), rows)]
-        height = max(sum(line.height for line in part) for part in parts)
+        lines = list(forest_lines(self.table, merge=bool(self._fit_names)))
+        n_panels = 1
         if ax is None:
-            letters = max(len(text) for line in lines for text in line.label.split("\n"))
-            letters += max(len(line.numbers) for line in lines)
-            size = (0.8 + panels * (2.9 + 0.065 * letters), 1.1 + _ROW_INCHES * max(height, 6))
-            _, ax = plt.subplots(1, len(parts), figsize=size, sharex=True, layout="constrained")
+            n_panels = min(ceil(len(lines) / _LINES_PER_PANEL), _MOST_PANELS)
+        per_panel = ceil(len(lines) / n_panels)
+        panels = [lines[start : start + per_panel] for start in range(0, len(lines), per_panel)]
+        height = max(sum(line.height for line in panel) for panel in panels)
+        if ax is None:
+            size = _figure_size(lines, n_panels, height)
+            _, ax = plt.subplots(1, len(panels), figsize=size, sharex=True, layout="constrained")
+
         axes = np.atleast_1d(ax)
-        for axis, part in zip(axes, parts, strict=False):
-            self._draw(axis, part, height)
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1.0}
-        axes[0].legend(**place, ncols=2, frameon=False, fontsize=_POINTS, handletextpad=0.2)
-        if self._left_out:
-            note = fill(f"Splines are not shown: {', '.join(self._left_out)}", 44).replace(
-                "$", r"\$"
-            )
-            axes[0].set_xlabel(f"{axes[0].get_xlabel()}\n{note}", fontsize=_POINTS)
-        self.ax_, self.figure_ = ax, axes[0].figure
+        for panel_ax, panel in zip(axes, panels, strict=False):
+            self._draw_panel(panel_ax, panel, height)
+        self._draw_legend(axes[0])
+        self.ax_ = ax
+        self.figure_ = axes[0].figure
         return self
 
-    def _draw(self, ax: Any, lines: list[Line], height: float) -> None:
+    def _draw_panel(self, ax: Any, lines: list[Line], height: float) -> None:
+        """Draw some lines from the top down, on axes that are ``height`` lines of text tall."""
         heights = np.array([line.height for line in lines])
-        places = np.cumsum(heights) - (heights + 1) / 2
-        place = places[[line.row is not None for line in lines]]
-        table = self.table.iloc[rows := [line.row for line in lines if line.row is not None]]
-        limits, ratio = table[["ci_lower", "ci_upper"]], self.table.attrs.get("ratio")
-        quantity = f"log {ratio}" if ratio else "coefficient"
-        if is_ratio := bool(self.table.attrs.get("exponentiated")):
-            limits, quantity = limits.clip(1e-300, 1e300), ratio or "ratio"
+        y = np.cumsum(heights) - (heights + 1) / 2  # each line's middle; 0 for a plain first one
+
+        is_ratio = bool(self.table.attrs.get("exponentiated"))
+        ratio_name = self.table.attrs.get("ratio")
+        if is_ratio:
+            no_effect = 1
+            quantity = ratio_name or "ratio"
             use_log_axis(ax, self.table)
-        ax.axvline(int(is_ratio), color="0.6", linewidth=0.8)
-        fit_of = self._fit_of[rows]
-        colours = [f"C{fit % 10}" for fit in fit_of]
-        ax.hlines(place, limits["ci_lower"], limits["ci_upper"], colors=colours, linewidth=1.2)
-        label = f"corrected, {f'{100 * self.level:g}%' if self._knows_level else 'with'} interval"
-        for fit, name in enumerate(self._fits or [label]):
-            style = {"color": f"C{fit % 10}", "markersize": 4, "label": str(name)}
-            ax.plot(
-                table["estimate"][fit_of == fit], place[fit_of == fit], "osD^v"[fit % 5], **style
-            )
-        if not self._fits:
-            ax.plot(table["raw_estimate"], place, "x", color="C1", markersize=4, label="raw")
-        references = places[[line.numbers == "reference" for line in lines]]
-        ax.scatter(0 * references + is_ratio, references, 14, "white", edgecolors="0.3", zorder=3)
-        ax.set_ylim(height - 0.3, -0.7)
-        ax.set_xlabel(quantity, fontsize=_POINTS)
-        ax.tick_params(axis="x", labelsize=_POINTS)
+        else:
+            no_effect = 0
+            quantity = f"log {ratio_name}" if ratio_name else "coefficient"
+        ax.axvline(no_effect, color="0.6", linewidth=0.8)
+
+        rows = [line.row for line in lines if line.row is not None]
+        has_row = [line.row is not None for line in lines]
+        self._draw_estimates(ax, rows, y[has_row], is_ratio=is_ratio)
+
+        reference_y = y[[line.numbers == "reference" for line in lines]]
+        reference_x = np.full_like(reference_y, no_effect)
+        ax.scatter(reference_x, reference_y, s=14, c="white", edgecolors="0.3", zorder=3)
+
+        ax.set_ylim(height - (1 - _END_SPACE), -_END_SPACE)
+        ax.set_xlabel(quantity, fontsize=_FONT_SIZE)
+        ax.tick_params(axis="x", labelsize=_FONT_SIZE)
         ax.spines[["left", "right", "top"]].set_visible(False)
-        _label(ax, places, lines)
+        _write_labels(ax, y, lines)
 
+    def _draw_estimates(self, ax: Any, rows: list[int], y: Floats, *, is_ratio: bool) -> None:
+        """Draw the intervals and the estimates of some rows of the table, at the heights ``y``."""
+        table = self.table.iloc[rows]
+        fit_of_row = self._fit_of_row[rows]
+        limits = table[["ci_lower", "ci_upper"]]
+        if is_ratio:  # a log axis can show neither 0 nor infinity
+            limits = limits.clip(1e-300, 1e300)
+        colors = [_color(fit) for fit in fit_of_row]
+        ax.hlines(y, limits["ci_lower"], limits["ci_upper"], colors=colors, linewidth=1.2)
 
-def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, Indices]:
-    """Join tables so that each coefficient's rows are neighbours. Add the table of each row."""
-    parts = [table.copy() for table in tables.values()]
-    if len(ratios := {table.attrs.get("ratio") for table in parts} - {None}) > 1:
-        warn(f"The fits have different effects, {listing(sorted(ratios))}, but share one axis.")
-    if len(titles := {table.columns.name for table in parts} - {None}) > 1:
-        warn(f"The tables are of different things, {listing(sorted(titles))}, but share one axis.")
-    if len(levels := {table.attrs.get("level") for table in parts} - {None}) > 1:
-        warn(f"The tables have different levels, {listing(sorted(levels))}, but share one axis.")
-    joined = pd.concat(parts)
-    joined.attrs = {
-        k: v for k, v in parts[0].attrs.items() if all(t.attrs.get(k) == v for t in parts)
-    }
-    references = [json.loads(table.attrs.get("references", "{}")) for table in parts]
-    merged = {name: own for each in references for name, own in each.items()}
-    if any(merged[name] != own for each in references for name, own in each.items()):
-        raise ValueError("The fits give a factor different reference levels. Make them the same.")
-    joined.attrs["references"] = json.dumps(merged)
-    order = np.argsort(pd.factorize(joined.index)[0], kind="stable")
-    return joined.iloc[order], np.repeat(np.arange(len(parts)), [len(t) for t in parts])[order]
+        if self._knows_level:
+            single_label = f"corrected, {100 * self.level:g}% interval"
+        else:
+            single_label = "corrected, with interval"
+        for fit, name in enumerate(self._fit_names or [single_label]):
+            in_fit = fit_of_row == fit
+            marker = _MARKERS[fit % len(_MARKERS)]
+            x = table["estimate"][in_fit]
+            ax.plot(x, y[in_fit], marker, color=_color(fit), markersize=4, label=str(name))
+        if not self._fit_names:
+            ax.plot(table["raw_estimate"], y, "x", color="C1", markersize=4, label="raw")
 
-
-def _features(
-    estimator: Any, level: float, names: Sequence[str] | None
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the rows of a fit's coefficients, but for those of a basis, and any such terms."""
-    fits = list(estimator) if is_list_of_fits(estimator) else []
-    model, _, known = unwrap(fits[0] if fits else estimator)
-    table, fit_result = model.summary(level, known if names is None else names), result_of(model)
-    if fits:
-        table.iloc[:] = pooled_summary(fits, level=level).to_numpy()
-    formula, estimates = fit_result.coding.formula, fit_result.estimates
-    bases = [
-        term
-        for term, parts in zip(
-            fit_result.coding.terms, formula.parts if formula else (), strict=False
+    def _draw_legend(self, ax: Any) -> None:
+        """Put the legend above the axes, and a note on any splines below them."""
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=2,
+            columnspacing=1.0,
+            handletextpad=0.2,
+            frameon=False,
+            fontsize=_FONT_SIZE,
         )
-        if any(len(each.labels or ()) > 1 and not each.is_factor for each, _ in parts)
-    ]
-    shown = np.setdiff1d(estimates.columns, [j for term in bases for j in term.span]).astype(
-        np.intp
+        if self._spline_terms:
+            note = fill(f"Splines are not shown: {', '.join(self._spline_terms)}", width=44)
+            ax.set_xlabel(f"{ax.get_xlabel()}\n{escape_dollars(note)}", fontsize=_FONT_SIZE)
+
+
+def _color(fit: int) -> str:
+    return f"C{fit % 10}"
+
+
+def _figure_size(lines: list[Line], n_panels: int, height: float) -> tuple[float, float]:
+    """Return a figure's width and height in inches, given its tallest panel's height in lines."""
+    label_letters = max(len(text) for line in lines for text in line.label.split("\n"))
+    number_letters = max(len(line.numbers) for line in lines)
+    panel_inches = _BARS_INCHES + _LETTER_INCHES * (label_letters + number_letters)
+    return (
+        _SIDE_MARGINS_INCHES + n_panels * panel_inches,
+        _END_MARGINS_INCHES + _LINE_INCHES * max(height, _LEAST_LINES),
     )
-    return table.iloc[estimates.every_row_of(shown)], [term.name for term in bases]
 
 
-def _label(ax: Any, places: Any, lines: list[Line]) -> None:
+def _write_labels(ax: Any, y: Any, lines: list[Line]) -> None:
     """Set the names flush left, and the numbers on the right."""
-    ax.set_yticks(places, [line.label for line in lines], fontsize=_POINTS, ha="left")
+    ax.set_yticks(y, [line.label for line in lines], fontsize=_FONT_SIZE, ha="left")
     labels = ax.get_yticklabels()
     for label, line in zip(labels, lines, strict=True):
         label.set_fontweight("bold" if line.is_heading else "normal")
-    widest = max(label.get_window_extent().width for label in labels) * 72 / ax.figure.dpi
-    ax.tick_params(axis="y", length=0, pad=widest + 4)
-    numbers = ax.secondary_yaxis("right")
-    numbers.set_yticks(places, [line.numbers for line in lines], fontsize=_POINTS)
-    numbers.tick_params(length=0)
-    numbers.spines["right"].set_visible(False)
+    # A label that is flush left starts at its tick, so all move out by the width of the widest.
+    widest_pixels = max(label.get_window_extent().width for label in labels)
+    widest_points = widest_pixels * _POINTS_PER_INCH / ax.figure.dpi
+    ax.tick_params(axis="y", length=0, pad=widest_points + 4)
+
+    numbers_ax = ax.secondary_yaxis("right")
+    numbers_ax.set_yticks(y, [line.numbers for line in lines], fontsize=_FONT_SIZE)
+    numbers_ax.tick_params(length=0)
+    numbers_ax.spines["right"].set_visible(False)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
 
 
-# --- Its lines: what each says, and where it stands
+# --- The table to draw
 
 
-_WIDTH, _INDENT = 36, "    "
+def _coefficient_rows(
+    estimator: Any, level: float, names: Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the summary's rows for a fit's coefficients, and the names of the terms left out.
+
+    Those are the splines. A list of fits to imputations is pooled.
+    """
+    imputed_fits = list(estimator) if is_list_of_fits(estimator) else []
+    model, _, known_names = unwrap(imputed_fits[0] if imputed_fits else estimator)
+    table = model.summary(level, known_names if names is None else names)
+    if imputed_fits:
+        table.iloc[:] = pooled_summary(imputed_fits, level=level).to_numpy()
+
+    fit_result = result_of(model)
+    estimates = fit_result.estimates
+    splines = _spline_terms(fit_result)
+    spline_columns = [j for term in splines for j in term.span]
+    shown = np.setdiff1d(estimates.columns, spline_columns).astype(np.intp)
+    return table.iloc[estimates.every_row_of(shown)], [term.name for term in splines]
 
 
-def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
-    """Group the levels of each factor under its name. With ``merge``, name a run of rows once."""
-    is_ratio, names = bool(table.attrs.get("exponentiated")), table.index.tolist()
-    references, last = json.loads(table.attrs.get("references", "{}")), None
-    for row, (name, cells) in enumerate(table.iterrows()):
-        is_dropped = bool(np.isnan(cells["estimate"]))
-        numbers = "" if is_dropped else _numbers(cells, is_ratio)
-        if merge and row and name == names[row - 1]:
-            yield Line("", numbers, row)
-            continue
-        heading, name = _split(table, row)
-        if heading and not (row and heading == _split(table, row - 1)[0]):
-            yield Line(_wrapped(heading), is_heading=True)
-            last = None
-        reference, indent = references.get(name), _INDENT * ("reference" in table.attrs)
-        if reference:
-            factor, level = reference
-            if reference != last:
-                yield Line(_wrapped(plain_label(factor)), is_heading=True)
-                yield Line(_wrapped(level, _INDENT), "reference")
-            name, indent = name[len(factor) + 1 : -1], _INDENT
-        last = reference
-        yield Line(_wrapped(plain_label(name) + " (dropped)" * is_dropped, indent), numbers, row)
-    if (chance := table.attrs.get("interaction", np.nan)) >= 0:
-        yield Line(
-            _wrapped("interaction", _INDENT), "p < 0.001" if chance < 0.001 else f"p = {chance:.2g}"
-        )
+def _spline_terms(fit_result: FitResult) -> list[Term]:
+    """Return a formula's terms that hold a basis: a variable of several columns, but no factor."""
+    coding = fit_result.coding
+    if not coding.formula:
+        return []
+    splines = []
+    for term, parts in zip(coding.terms, coding.formula.parts, strict=False):
+        if any(len(variable.labels or ()) > 1 and not variable.is_factor for variable, _ in parts):
+            splines.append(term)
+    return splines
 
 
-def _numbers(cells: Any, is_ratio: bool) -> str:
-    """Print an estimate and its limits, with enough decimals to tell them apart."""
-    values = cells[["estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
-    width = np.clip(np.nan_to_num(values[2] - min(values[1], 1e300), nan=1.0), 1e-8, 1.0)
-    decimals = max(2, int(np.ceil(0.7 - np.log10(width))))
-    first, lower, upper = (
-        f"{x:.2g}" if abs(x) >= 1e4 or (is_ratio and x < 10.0**-decimals) else f"{x:.{decimals}f}"
-        for x in values
-    )
-    return f"{first} ({lower} to {upper})"
+def _side_by_side(named_tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, Indices]:
+    """Join tables so that each coefficient's rows are neighbours.
+
+    Return the joined table, and for each of its rows the index of the table that it came from.
+    """
+    tables = [table.copy() for table in named_tables.values()]
+    _warn_if_unlike(tables)
+    joined = pd.concat(tables)
+    joined.attrs = {
+        key: value
+        for key, value in tables[0].attrs.items()
+        if all(table.attrs.get(key) == value for table in tables)
+    }
+    joined.attrs["references"] = json.dumps(_merged_references(tables))
+
+    table_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    coefficient_of_row, _ = pd.factorize(joined.index)  # numbered as they first appear
+    order = np.argsort(coefficient_of_row, kind="stable")
+    return joined.iloc[order], table_of_row[order]
+
+
+def _warn_if_unlike(tables: list[pd.DataFrame]) -> None:
+    ratios = {table.attrs.get("ratio") for table in tables} - {None}
+    if len(ratios) > 1:
+        warn(f"The fits have different effects, {listing(sorted(ratios))}, but share one axis.")
+    titles = {table.columns.name for table in tables} - {None}
+    if len(titles) > 1:
+        warn(f"The tables are of different things, {listing(sorted(titles))}, but share one axis.")
+    levels = {table.attrs.get("level") for table in tables} - {None}
+    if len(levels) > 1:
+        warn(f"The tables have different levels, {listing(sorted(levels))}, but share one axis.")
+
+
+def _references(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Map the name of each row that is a factor's level to that factor and its reference level."""
+    references: dict[str, list[str]] = json.loads(table.attrs.get("references", "{}"))
+    return references
+
+
+def _merged_references(tables: list[pd.DataFrame]) -> dict[str, list[str]]:
+    merged: dict[str, list[str]] = {}
+    for table in tables:
+        for name, reference in _references(table).items():
+            if name in merged and merged[name] != reference:
+                raise ValueError(
+                    "The fits give a factor different reference levels. Make them the same."
+                )
+            merged[name] = reference
+    return merged
+
+
+# --- The lines of the plot: what each says, and where it stands
+
+
+#: A label wraps at this many letters, and each further line of it adds this much to its height.
+_LABEL_LETTERS = 36
+_WRAPPED_HEIGHT = 0.7
+_INDENT = "    "
+#: A smaller p-value is printed as a bound.
+_LEAST_PRINTED_P = 0.001
+#: Numbers get enough decimals for an interval to span 10**0.7, or five, units of the last one.
+_INTERVAL_DIGITS = 0.7
+#: From this size on, a number is printed with an exponent.
+_LARGE_NUMBER = 1e4
 
 
 @dataclass(frozen=True)
 class Line:
     """A coefficient, a factor's heading, or its reference level."""
 
-    label: str
-    numbers: str = ""
-    row: int | None = None  # of the table
+    label: str  # the text on the left
+    numbers: str = ""  # the text on the right
+    row: int | None = None  # of the table, if the line has an estimate
     is_heading: bool = False
 
     @property
     def height(self) -> float:
-        return 1 + 0.7 * self.label.count("\n")
+        return 1 + _WRAPPED_HEIGHT * self.label.count("\n")
 
 
-def _split(table: pd.DataFrame, row: int) -> tuple[str, str]:
-    """Return the heading of a row's block, if it has one, and the row's own name."""
-    key, levels = table.index[row], list(table.index.names)
-    parts = [
-        f"{part:g}" if isinstance(part, float) else str(part)
-        for part in (key if isinstance(key, tuple) else [key])
-    ]
-    heading = str(table.columns.name or "")
-    of_class = f"{parts.pop(0)} " if levels[0] == "class" and len(parts) > 1 else ""
-    if "reference" not in table.attrs:
-        return of_class and of_class + heading, ", ".join(parts)
-    if len(parts) == 1:
-        return of_class + heading, parts[0]
-    # A subgroup, and the value if there are several.
+def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
+    """Yield the lines from the top down, with the levels of each factor under its name.
+
+    With ``merge``, a run of rows that have the same name is labelled only once.
+    """
+    is_ratio = bool(table.attrs.get("exponentiated"))
+    keys = table.index.tolist()
+    references = _references(table)
+    open_reference = None  # that of the factor whose levels are being listed
+
+    for row, (key, cells) in enumerate(table.iterrows()):
+        is_dropped = bool(np.isnan(cells["estimate"]))
+        numbers = "" if is_dropped else _estimate_text(cells, is_ratio)
+        if merge and row > 0 and key == keys[row - 1]:
+            yield Line("", numbers, row)
+            continue
+
+        heading, name = _heading_and_name(table, row)
+        if heading and (row == 0 or heading != _heading_and_name(table, row - 1)[0]):
+            yield Line(_wrapped(heading), is_heading=True)
+            open_reference = None
+
+        reference = references.get(name)
+        if reference:
+            factor, reference_level = reference
+            if reference != open_reference:
+                yield Line(_wrapped(plain_label(factor)), is_heading=True)
+                yield Line(_wrapped(reference_level, _INDENT), "reference")
+            name = name[len(factor) + 1 : -1]  # from "factor[level]" to "level"
+        open_reference = reference
+
+        label = plain_label(name)
+        if is_dropped:
+            label += " (dropped)"
+        indent = _INDENT if reference or _is_from_effects(table) else ""
+        yield Line(_wrapped(label, indent), numbers, row)
+
+    interaction_p = table.attrs.get("interaction", np.nan)
+    if interaction_p >= 0:  # which NaN is not
+        yield Line(_wrapped("interaction", _INDENT), _p_value_text(interaction_p))
+
+
+def _is_from_effects(table: pd.DataFrame) -> bool:
+    """Tell whether ``effects`` made a table. Only it records the one reference of all its rows."""
+    return "reference" in table.attrs
+
+
+def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
+    """Return the heading of a row's block, which may be empty, and the row's own name.
+
+    The index of a summary has the coefficient. That of a table from ``effects`` has the value of
+    the varied column, after any subgroup. Either may begin with a class.
+    """
+    key = table.index[row]
+    level_names = list(table.index.names)
+    key_parts = key if isinstance(key, tuple) else [key]
+    labels = [f"{part:g}" if isinstance(part, float) else str(part) for part in key_parts]
+    title = str(table.columns.name or "")
+
+    class_prefix = ""
+    if level_names[0] == "class" and len(labels) > 1:
+        class_prefix = f"{labels.pop(0)} "
+
+    if not _is_from_effects(table):
+        heading = class_prefix + title if class_prefix else ""
+        return heading, ", ".join(labels)
+    if len(labels) == 1:
+        return class_prefix + title, labels[0]
+
+    subgroup = f"{level_names[-2]} {labels[0]}"
+    value = labels[1]
     if len(table.index.unique(-1)) > 1:
-        return of_class + heading, f"{levels[-2]} {parts[0]}: {parts[1]}"
-    heading = heading.replace(f"{levels[-1]} against", f"{levels[-1]}: {parts[1]} against")
-    return of_class + heading, f"{levels[-2]} {parts[0]}"
+        return class_prefix + title, f"{subgroup}: {value}"
+    # All rows have the same value, so the heading names it once.
+    column = level_names[-1]
+    title = title.replace(f"{column} against", f"{column}: {value} against")
+    return class_prefix + title, subgroup
+
+
+def _estimate_text(cells: Any, is_ratio: bool) -> str:
+    """Print an estimate and its limits, with enough decimals to tell them apart."""
+    estimate, lower, upper = cells[["estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
+    width = upper - min(lower, 1e300)  # since both may be infinite
+    width = np.clip(np.nan_to_num(width, nan=1.0), 1e-8, 1.0)
+    decimals = max(2, int(np.ceil(_INTERVAL_DIGITS - np.log10(width))))
+
+    def text(value: float) -> str:
+        is_tiny_ratio = is_ratio and value < 10.0**-decimals
+        if abs(value) >= _LARGE_NUMBER or is_tiny_ratio:
+            return f"{value:.2g}"
+        return f"{value:.{decimals}f}"
+
+    return f"{text(estimate)} ({text(lower)} to {text(upper)})"
+
+
+def _p_value_text(p_value: float) -> str:
+    if p_value < _LEAST_PRINTED_P:
+        return f"p < {_LEAST_PRINTED_P}"
+    return f"p = {p_value:.2g}"
 
 
 def _wrapped(text: str, indent: str = "") -> str:
-    lines = wrap(text, _WIDTH, initial_indent=indent, subsequent_indent=indent) or [""]
-    return "\n".join(lines).replace("$", r"\$")
+    lines = wrap(text, _LABEL_LETTERS, initial_indent=indent, subsequent_indent=indent)
+    return escape_dollars("\n".join(lines))
 
 
 # --- What the numbers of a table say of it, once pandas or a file has lost its ``attrs``
 
 
-_COLUMNS = ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"]
+#: A ``z`` this near to 0 may have either sign, whatever that of the estimate.
+_SIGN_TOLERANCE = 0.05
+#: An estimate is midway between its limits if its distances to them differ by this share of both.
+_SYMMETRY_TOLERANCE = 1e-7
+#: Beyond this ``z``, a p-value is taken as too small to show its degrees of freedom.
+_MOST_TELLING_Z = 8
+#: The log of the degrees of freedom is sought in this range.
+_LOG_DEGREES_RANGE = (-1.0, 20.0)
+#: Wald rows have one level if the levels that they imply lie within this range.
+_LEVEL_TOLERANCE = 2e-3
+#: Profile limits agree with a stated level if the ratio of the two tail areas is in this range.
+_TAIL_RATIO_RANGE = (0.6, 1.4)
+
+
+class _Columns(NamedTuple):
+    """The columns of a summary, each of shape (rows,)."""
+
+    estimate: Floats
+    std_error: Floats
+    z: Floats
+    p_value: Floats
+    ci_lower: Floats
+    ci_upper: Floats
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> _Columns:
+        """Read a table, with NaN for any column that it lacks."""
+        cells = table.reindex(columns=list(cls._fields)).to_numpy(dtype=np.float64)
+        return cls(*cells.T)
+
+    def logged(self) -> _Columns:
+        """Take ratios back to coefficients. The errors follow by the delta method."""
+        return self._replace(
+            estimate=np.log(self.estimate),
+            std_error=self.std_error / self.estimate,
+            ci_lower=np.log(self.ci_lower),
+            ci_upper=np.log(self.ci_upper),
+        )
+
+    def is_symmetric(self) -> Mask:
+        """Mark the rows whose estimate is midway between its limits, as with Wald's."""
+        asymmetry = np.abs(self.ci_lower + self.ci_upper - 2 * self.estimate)
+        return asymmetry < _SYMMETRY_TOLERANCE * (self.ci_upper - self.ci_lower)
+
+    def has_sign_of_z(self) -> Mask:
+        """Mark the rows whose estimate has the sign of its ``z``, as a coefficient does."""
+        return np.sign(self.estimate) * self.z > -_SIGN_TOLERANCE
 
 
 @np.errstate(all="ignore")
 def holds_ratios(table: pd.DataFrame) -> bool:
-    """Tell whether a table is exponentiated, from the scale that explains its tests and limits."""
-    estimate, error, z, _, lower, upper = _cells(table)
-    log = np.log(estimate)
-    can_be_log = np.sign(estimate) * z > -0.05
-    can_be_ratio = (lower >= 0) & (np.sign(log) * z > -0.05)
-    # Where the signs allow both, a Wald row shows its scale by its symmetry.
-    is_log = (lower < 0) | (can_be_log & ~can_be_ratio) | _is_midway(lower, estimate, upper)
-    is_ratio = (can_be_ratio & ~can_be_log) | _is_midway(np.log(lower), log, np.log(upper))
-    is_ratio &= can_be_ratio
+    """Tell whether a table is exponentiated, from the scale that explains its tests and limits.
+
+    Raises
+    ------
+    ValueError
+        If some rows can only be ratios, and others can only be coefficients.
+    """
+    columns = _Columns.of(table)
+    is_coefficient, is_ratio = _evident_scales(columns)
+    # The shape is never exponentiated, and its limits are always symmetric in its log.
     is_shape = np.array(["(rho)" in str(name) for name in table.index], dtype=np.bool_)
-    is_log, is_ratio = is_log & ~is_ratio & ~is_shape, is_ratio & ~is_log & ~is_shape
-    if is_log.any() and is_ratio.any():
+    is_coefficient &= ~is_shape
+    is_ratio &= ~is_shape
+
+    if is_coefficient.any() and is_ratio.any():
         raise ValueError(
             f"The table mixes ratios, such as {listing(table.index[is_ratio], 2)}, with "
-            f"coefficients, such as {listing(table.index[is_log], 2)}. Give every summary in it "
-            "the same exponentiate."
+            f"coefficients, such as {listing(table.index[is_coefficient], 2)}. Give every summary "
+            "in it the same exponentiate."
         )
-    if is_log.any() or is_ratio.any():
+    if is_coefficient.any() or is_ratio.any():
         return bool(is_ratio.any())
     if "exponentiated" in table.attrs or "ratio" in table.attrs:
         return bool(table.attrs.get("exponentiated"))
-    as_log, as_ratio = (np.abs(np.log(x / error / z)) for x in (estimate, log * estimate))
-    return bool(np.nansum(as_ratio) < np.nansum(as_log))
+    return _wald_misfit(columns.logged()) < _wald_misfit(columns)
 
 
-def _cells(table: pd.DataFrame) -> Floats:
-    """Return the columns, with NaN for any that the table lacks."""
-    return table.reindex(columns=_COLUMNS).to_numpy(dtype=np.float64).T
+def _evident_scales(columns: _Columns) -> tuple[Mask, Mask]:
+    """Mark the rows that can only be coefficients, and those that can only be ratios."""
+    logged = columns.logged()
+    can_be_coefficient = columns.has_sign_of_z()
+    can_be_ratio = (columns.ci_lower >= 0) & logged.has_sign_of_z()
+
+    # Where the signs allow both, a Wald row shows its scale by its symmetry.
+    suggests_coefficient = (
+        (columns.ci_lower < 0) | (can_be_coefficient & ~can_be_ratio) | columns.is_symmetric()
+    )
+    suggests_ratio = can_be_ratio & (~can_be_coefficient | logged.is_symmetric())
+    return suggests_coefficient & ~suggests_ratio, suggests_ratio & ~suggests_coefficient
 
 
-def _is_midway(lower: Floats, middle: Floats, upper: Floats) -> Mask:
-    return np.abs(lower + upper - 2 * middle) < 1e-7 * (upper - lower)
+def _wald_misfit(columns: _Columns) -> float:
+    """Sum how far each ``estimate / std_error`` is from its ``z``, on the log scale."""
+    wald_over_z = columns.estimate / columns.std_error / columns.z
+    return float(np.nansum(np.abs(np.log(wald_over_z))))
 
 
 @np.errstate(all="ignore")
@@ -374,18 +600,38 @@ def confidence_level(table: pd.DataFrame, is_ratio: bool, stated: float) -> floa
     """
     if "level" in table.attrs:
         return float(table.attrs["level"])
-    estimate, error, z, p_value, lower, upper = _cells(table)
+    columns = _Columns.of(table)
     if is_ratio:
-        error, estimate, lower, upper = error / estimate, *np.log([estimate, lower, upper])
-    # A row's p-value gives away its degrees of freedom.
-    degrees = np.exp(
-        bisect(lambda x: p_value - 2 * stdtr(np.exp(x), -abs(z)), 0 * z - 1, 0 * z + 20)
-    )
-    reach = (upper - lower) / (2 * error)
-    levels = 2 * np.where(abs(z) < 8, stdtr(degrees, reach), ndtr(reach)) - 1
-    is_wald = _is_midway(lower, estimate, upper) & np.isfinite(levels) & (abs(z) < 8)
-    if is_wald.any():
-        return round(float(levels[is_wald].mean()), 3) if np.ptp(levels[is_wald]) < 2e-3 else None
+        columns = columns.logged()
+    shows_degrees = abs(columns.z) < _MOST_TELLING_Z
+    levels = _implied_levels(columns, shows_degrees)
+
+    # Wald's limits show their level exactly.
+    wald_levels = levels[columns.is_symmetric() & np.isfinite(levels) & shows_degrees]
+    if len(wald_levels):
+        is_one_level = np.ptp(wald_levels) < _LEVEL_TOLERANCE
+        return round(float(wald_levels.mean()), 3) if is_one_level else None
+
     # Profile limits show it only roughly.
-    known = levels[np.isfinite(levels)]
-    return stated if not len(known) or 0.6 < (1 - np.median(known)) / (1 - stated) < 1.4 else None
+    rough_levels = levels[np.isfinite(levels)]
+    if not len(rough_levels):
+        return stated
+    tail_ratio = (1 - np.median(rough_levels)) / (1 - stated)
+    low, high = _TAIL_RATIO_RANGE
+    return stated if low < tail_ratio < high else None
+
+
+def _implied_levels(columns: _Columns, shows_degrees: Mask) -> Floats:
+    """Return the level at which Wald's limits would be as wide as each row's, shape (rows,).
+
+    The law is Student's t, with the degrees of freedom that turn the row's ``z`` into its p-value.
+    Outside ``shows_degrees`` it is the normal.
+    """
+
+    def p_value_excess(log_degrees: Floats) -> Floats:
+        return columns.p_value - 2 * stdtr(np.exp(log_degrees), -abs(columns.z))
+
+    low, high = (np.full_like(columns.z, end) for end in _LOG_DEGREES_RANGE)
+    degrees = np.exp(bisect(p_value_excess, low, high))
+    critical = (columns.ci_upper - columns.ci_lower) / (2 * columns.std_error)
+    return 2 * np.where(shows_degrees, stdtr(degrees, critical), ndtr(critical)) - 1

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-#: An axis of ratios ends at most this far beyond the estimates.
+#: An axis of ratios ends at most this factor beyond the estimates.
 _MOST_REACH = 100.0
+#: It spans at least this factor, and then gets a margin of this share of its length at each end.
+_LEAST_SPAN = 1.001
+_MARGIN_SHARE = 0.05
 
 
 def import_pyplot() -> ModuleType:
@@ -22,13 +25,25 @@ def import_pyplot() -> ModuleType:
     return plt
 
 
+def escape_dollars(text: str) -> str:
+    """Keep matplotlib from reading what lies between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def use_log_axis(ax: Any, table: pd.DataFrame) -> None:
-    """Label it with plain numbers, as journals do. A vast interval runs off its end."""
+    """Make the x axis a log axis for a table of ratios, labelled with plain numbers as in journals.
+
+    It covers 1, the estimates and their intervals. But a vast interval runs off its end.
+    """
     from .ratio_ticks import label_ratios  # which imports matplotlib
 
-    points = np.append(table[["estimate", "raw_estimate"]].to_numpy(), 1.0).clip(1e-100, 1e100)
-    low = np.nanmin([*points, *table["ci_lower"].clip(np.nanmin(points) / _MOST_REACH)])
-    high = np.nanmax([*points, *table["ci_upper"].clip(None, np.nanmax(points) * _MOST_REACH)])
-    margin = max(high / low, 1.001) ** 0.05
+    estimates = table[["estimate", "raw_estimate"]].to_numpy()
+    points = np.append(estimates, 1.0).clip(1e-100, 1e100)  # since a ratio may be 0 or infinite
+    lower_limits = table["ci_lower"].clip(lower=np.nanmin(points) / _MOST_REACH)
+    upper_limits = table["ci_upper"].clip(upper=np.nanmax(points) * _MOST_REACH)
+    low = np.nanmin([*points, *lower_limits])
+    high = np.nanmax([*points, *upper_limits])
+
+    margin = max(high / low, _LEAST_SPAN) ** _MARGIN_SHARE
     ax.set(xscale="log", xlim=(low / margin, high * margin))
     label_ratios(ax.xaxis)
