@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from textwrap import fill
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import stats
@@ -76,7 +76,9 @@ class AssumptionDisplay:
         self.theta = theta
         self.stability = stability
         self.intercept = intercept
-        self._counts: tuple[Floats | None, Floats | None] = None, None
+        # How many rows each value stands for. None means one.
+        self._predictor_counts: Floats | None = None
+        self._leverage_counts: Floats | None = None
         self._remedy = "Prefer bootstrap()"
 
     @classmethod
@@ -103,18 +105,19 @@ class AssumptionDisplay:
             The drawn display.
         """
         model, X, _ = unwrap(estimator, X)
-        repeated = replay(estimator, X, y, sample_weight)
-        departures, stability = measure(repeated)
+        replayed = replay(estimator, X, y, sample_weight)
+        departures, stability = measure_departures(replayed)
         display = cls(
             predictors=departures.predictors.values,
             leverage=departures.leverage.values,
             zeta=departures.zeta,
             theta=model.theta_,
             stability=stability,
-            intercept=_boundary_intercept(repeated.fit_result),
+            intercept=_boundary_intercept(replayed.fit_result),
         )
-        display._counts = departures.predictors.counts, departures.leverage.counts
-        if repeated.study.outcome.competing is not None:  # which bootstrap cannot simulate
+        display._predictor_counts = departures.predictors.counts
+        display._leverage_counts = departures.leverage.counts
+        if replayed.study.outcome.competing is not None:  # which bootstrap cannot simulate
             display._remedy = "summary() may be off, so check the columns for skew and outliers"
         return display.plot(ax=ax)
 
@@ -124,8 +127,8 @@ class AssumptionDisplay:
 
     def _departures(self) -> Departures:
         return Departures(
-            predictors=Values.of(np.asarray(self.predictors), self._counts[0]),
-            leverage=Values.of(np.asarray(self.leverage), self._counts[1]),
+            predictors=CountedValues.of(np.asarray(self.predictors), self._predictor_counts),
+            leverage=CountedValues.of(np.asarray(self.leverage), self._leverage_counts),
             zeta=self.zeta,
         )
 
@@ -149,6 +152,7 @@ class AssumptionDisplay:
         self.ax_ = np.ravel(ax)
         if len(self.ax_) != 3:
             raise ValueError(f"ax must hold 3 axes, one for each check; got {len(self.ax_)}.")
+
         departures = self._departures()
         _draw_predictors(self.ax_[0], departures)
         _draw_leverage(self.ax_[1], departures)
@@ -156,42 +160,71 @@ class AssumptionDisplay:
             self._draw_stability(self.ax_[2])
         else:
             self._draw_boundary(self.ax_[2], self.intercept)
-        concerns = departures.concerns
-        advice = "No clear departure from the theory: summary() should serve."
-        if concerns:
-            advice = f"{self._remedy}: {' and '.join(concerns)}."
         self.figure_ = self.ax_[0].figure
-        color = "C3" if concerns else "black"
-        if is_own_figure:
-            self.figure_.suptitle(fill(advice, 110), color=color)
-        else:
-            label = self.ax_[1].xaxis.label
-            style = {"ha": "center", "va": "top", "color": color}
-            self.ax_[1].annotate(fill(advice, 40), (0.5, -0.5), xycoords=label, **style)
+        self._write_advice(departures.concerns, is_own_figure=is_own_figure)
         return self
 
+    def _write_advice(self, concerns: list[str], *, is_own_figure: bool) -> None:
+        if concerns:
+            advice = f"{self._remedy}: {' and '.join(concerns)}."
+            color = "C3"
+        else:
+            advice = "No clear departure from the theory: summary() should serve."
+            color = "black"
+
+        if is_own_figure:
+            self.figure_.suptitle(fill(advice, width=110), color=color)
+            return
+        # The title of the user's figure is theirs, so the advice goes under the middle panel.
+        middle = self.ax_[1]
+        middle.annotate(
+            fill(advice, width=40),
+            (0.5, -0.5),
+            xycoords=middle.xaxis.label,
+            ha="center",
+            va="top",
+            color=color,
+        )
+
     def _draw_boundary(self, ax: Any, intercept: float) -> None:
-        thetas = np.linspace(0, max(5.0, 1.3 * self.theta), 25)
-        limits = [boundary(Bernoulli(), theta, intercept) for theta in thetas]
-        top = max(0.55, 1.15 * self.zeta)
-        ax.fill_between(thetas, limits, top, color="C1", alpha=0.25, label="no ML estimate")
-        _mark(ax, self.theta, self.zeta)
+        """Mark the fit against the ``zeta`` beyond which a logistic model has no maximum."""
+        theta_end = max(_LEAST_THETA_AXIS, _THETA_HEADROOM * self.theta)
+        zeta_end = max(_LEAST_ZETA_AXIS, _ZETA_HEADROOM * self.zeta)
+        thetas = np.linspace(0, theta_end, _BOUNDARY_POINTS)
+        zetas = [boundary(Bernoulli(), theta, intercept) for theta in thetas]
+        ax.fill_between(thetas, zetas, zeta_end, color="C1", alpha=0.25, label="no ML estimate")
+        _mark_fit(ax, self.theta, self.zeta)
         ax.set(
-            xlabel="signal strength θ", ylabel="ζ = rank / n", xlim=(0, thetas[-1]), ylim=(0, top)
+            xlabel="signal strength θ",
+            ylabel="ζ = rank / n",
+            xlim=(0, theta_end),
+            ylim=(0, zeta_end),
         )
-        ax.set_title(
-            f"ζ is {self.zeta / boundary(Bernoulli(), self.theta, intercept):.0%} of the boundary"
-        )
+        share_of_boundary = self.zeta / boundary(Bernoulli(), self.theta, intercept)
+        ax.set_title(f"ζ is {share_of_boundary:.0%} of the boundary")
         ax.legend(frameon=False)
 
     def _draw_stability(self, ax: Any) -> None:
+        """Mark the fit's stability, which stands in for a boundary that is not known."""
         ax.axhspan(0, MIN_STABILITY, color="C1", alpha=0.25, label="a few rows decide the fit")
-        _mark(ax, self.zeta, self.stability)
+        _mark_fit(ax, self.zeta, self.stability)
         ax.set(
             xlabel="ζ = rank / n", ylabel="stability (0 at the boundary)", xlim=(0, 1), ylim=(0, 1)
         )
         ax.set_title(f"Distance to the boundary: {self.stability:.2f}")
         ax.legend(frameon=False, loc="lower right")
+
+
+#: Each axis of the boundary's panel reaches at least this far, and this multiple of the fit's own
+#: value. The boundary itself never passes a zeta of 0.5.
+_LEAST_THETA_AXIS = 5.0
+_THETA_HEADROOM = 1.3
+_LEAST_ZETA_AXIS = 0.55
+_ZETA_HEADROOM = 1.15
+_BOUNDARY_POINTS = 25
+#: The histogram of the leverage covers every row, and the Gaussian law between these quantiles.
+_LEVERAGE_RANGE = (0.001, 0.999)
+_LEVERAGE_BINS = 40
 
 
 def _boundary_intercept(fit_result: FitResult) -> float | None:
@@ -202,26 +235,31 @@ def _boundary_intercept(fit_result: FitResult) -> float | None:
 
 
 def _draw_predictors(ax: Any, departures: Departures) -> None:
+    quantiles = departures.quantiles
     ax.axline((0, 0), slope=1, color="C1", label="Gaussian")
-    ax.plot(*departures.quantiles, ".", markersize=4, label="your rows")
+    ax.plot(quantiles.gaussian, quantiles.observed, ".", markersize=4, label="your rows")
     ax.set(title="Leave-one-out predictors", xlabel="Gaussian quantile", ylabel="standardised")
     ax.legend(frameon=False)
 
 
 def _draw_leverage(ax: Any, departures: Departures) -> None:
-    reference, sample = departures.gaussian_leverage, departures.leverage
-    low = min(sample.values.min(), reference.ppf(0.001))
-    edges = np.linspace(low, max(sample.values.max(), reference.ppf(0.999)), 41)
-    expected = sample.size * np.diff(reference.cdf(edges))
-    ax.hist(sample.values, edges, weights=sample.counts, label="your rows")
-    ax.stairs(expected, edges, color="C1", linewidth=1.5, label="Gaussian columns")
+    gaussian_law = departures.gaussian_leverage
+    observed = departures.leverage
+    gaussian_low, gaussian_high = gaussian_law.ppf(_LEVERAGE_RANGE)
+    low = min(observed.values.min(), gaussian_low)
+    high = max(observed.values.max(), gaussian_high)
+    edges = np.linspace(low, high, _LEVERAGE_BINS + 1)
+    expected_rows = observed.size * np.diff(gaussian_law.cdf(edges))
+
+    ax.hist(observed.values, edges, weights=observed.counts, label="your rows")
+    ax.stairs(expected_rows, edges, color="C1", linewidth=1.5, label="Gaussian columns")
     title = f"Leverage: {departures.leverage_spread:.1f} times the Gaussian spread"
     ax.margins(y=0.3)
     ax.set(title=title, xlabel="leverage", ylabel="rows")
     ax.legend(frameon=False)
 
 
-def _mark(ax: Any, x: float, y: float) -> None:
+def _mark_fit(ax: Any, x: float, y: float) -> None:
     ax.plot(x, y, "o", clip_on=False)
     ax.annotate("your fit", (x, y), xytext=(6, -12), textcoords="offset points")
 
@@ -231,88 +269,127 @@ def _mark(ax: Any, x: float, y: float) -> None:
 
 #: Counts are spelled out as rows up to this total.
 _MAX_ROWS = 100_000
+#: scipy's p-value for Shapiro and Wilk's test is accurate up to this many values.
+_MAX_SHAPIRO_ROWS = 5000
 
 
-def measure(repeated: Replay) -> tuple[Departures, float]:
-    """Return a fit's departures, and its stability."""
-    design = repeated.study.design
-    fit_statistics = measure_fit(repeated.raw, repeated.focus_indices)
+def measure_departures(replayed: Replay) -> tuple[Departures, float]:
+    """Return a fit's departures from Gaussian columns, and its stability.
+
+    The theory assumes nothing of the focus columns, so their part is taken out of both the
+    predictors and the leverage. See "Focus columns" in ``doc/theory.rst``.
+    """
+    design = replayed.study.design
+    fit_statistics = measure_fit(replayed.raw, replayed.focus_indices)
     if design.is_saturated:
         raise ValueError(
             "A saturated table gets Firth's fit, which assumes nothing of the columns."
         )
-    predictors, usable = leave_one_out(repeated.raw)
+
+    predictors, is_predictable = leave_one_out(replayed.raw)
     leverages = design.leverage
     if fit_statistics.rank:
-        predictors = predictors - fit_statistics.focus @ fit_statistics.delta
-        leverages = leverages - leverage(
-            fit_statistics.focus, np.ones(len(usable)), design.row_counts
-        )
-    else:  # the theory assumes nothing of the focus columns, but there are no others to show
-        fit_statistics = measure_fit(repeated.raw, repeated.focus_indices[:0])
-    if design.rank == 0 or not usable.any() or np.ptp(predictors[usable]) == 0:
+        focus = fit_statistics.focus
+        predictors = predictors - focus @ fit_statistics.delta
+        leverages = leverages - leverage(focus, np.ones(len(focus)), design.row_counts)
+    else:
+        # Every column is in focus, which would leave nothing to show. So treat them all as bulk.
+        no_focus = replayed.focus_indices[:0]
+        fit_statistics = measure_fit(replayed.raw, no_focus)
+    if design.rank == 0 or not is_predictable.any() or np.ptp(predictors[is_predictable]) == 0:
         raise ValueError("The fit uses no column, so there is nothing to check.")
-    repeats = repeated.study.outcome.sample.repeats
+
+    # The design counts the effective sample size, but the display counts the rows observed.
+    repeats = replayed.study.outcome.sample.repeats
+    n_observed = repeats.sum()
     departures = Departures(
-        predictors=Values.of(predictors[usable], repeats[usable]),
-        leverage=Values.of(leverages * design.row_counts.sum() / repeats.sum(), repeats),
-        zeta=fit_statistics.rank / repeats.sum(),
+        predictors=CountedValues.of(predictors[is_predictable], repeats[is_predictable]),
+        leverage=CountedValues.of(leverages * design.row_counts.sum() / n_observed, repeats),
+        zeta=fit_statistics.rank / n_observed,
     )
     return departures, fit_statistics.stability
+
+
+class Quantiles(NamedTuple):
+    """The points of a normal quantile plot, in rising order."""
+
+    gaussian: Floats
+    observed: Floats  # standardised
 
 
 @dataclass(frozen=True)
 class Departures:
     """The leave-one-out predictors and the leverage, against what the theory assumes."""
 
-    predictors: Values
-    leverage: Values
+    predictors: CountedValues
+    leverage: CountedValues
     zeta: float
 
     @cached_property
     def gaussian_leverage(self) -> Any:
+        """Return the law of a row's leverage in Gaussian columns: Beta(p / 2, (n - 1 - p) / 2)."""
         n = self.leverage.size
-        return stats.beta(self.zeta * n / 2, max(n - 1 - self.zeta * n, 1) / 2)
+        rank = self.zeta * n
+        residual_df = max(n - 1 - rank, 1)
+        return stats.beta(rank / 2, residual_df / 2)
 
     @property
     def leverage_spread(self) -> float:
-        return float(self.leverage.spread / self.gaussian_leverage.std())
+        """Return the standard deviation of the leverage, over that for Gaussian columns."""
+        return float(self.leverage.std / self.gaussian_leverage.std())
 
     @cached_property
-    def quantiles(self) -> tuple[Floats, Floats]:
-        """Return the Gaussian's, and the standardised predictors'."""
-        values, counts, size = self.predictors.values, self.predictors.counts, self.predictors.size
-        order, n = np.argsort(values), min(size, _MAX_ROWS)
-        shares = (np.arange(n) + 0.5) / n
-        rows = order[np.searchsorted(np.cumsum(counts[order]), shares * size)]
-        centred = values[rows] - np.average(values, weights=counts)
-        return stats.norm.ppf(shares), centred / self.predictors.spread
+    def quantiles(self) -> Quantiles:
+        """Return the quantiles of the Gaussian and of the predictors, at ``(i - 0.5) / n``."""
+        predictors = self.predictors
+        n_points = min(predictors.size, _MAX_ROWS)
+        levels = (np.arange(n_points) + 0.5) / n_points
+
+        order = np.argsort(predictors.values)
+        ranks = np.cumsum(predictors.counts[order])
+        rows = order[np.searchsorted(ranks, levels * predictors.size)]
+        standardised = (predictors.values[rows] - predictors.mean) / predictors.std
+        return Quantiles(gaussian=stats.norm.ppf(levels), observed=standardised)
 
     @property
     def concerns(self) -> list[str]:
+        """Name each clear departure from Gaussian columns."""
         concerns = []
-        is_bent = np.corrcoef(*self.quantiles)[0, 1] < MIN_QUANTILE_CORRELATION
-        # In a small sample a bend is often chance, and in a large one any bend is significant.
-        sample = self.quantiles[1][:: 1 + len(self.quantiles[1]) // 5000]
-        if is_bent and len(sample) > 2 and stats.shapiro(sample).pvalue < NORMALITY_LEVEL:
+        if self._predictors_are_not_gaussian():
             concerns.append("the predictors are not Gaussian")
         if self.leverage_spread > MAX_LEVERAGE_SPREAD:
             concerns.append("leverage is very uneven")
         return concerns
 
+    def _predictors_are_not_gaussian(self) -> bool:
+        """Tell whether the quantile plot is bent, and Shapiro and Wilk's test rejects too.
+
+        It takes both. In a small sample a bend is often chance, and in a large one any bend is
+        significant.
+        """
+        gaussian, observed = self.quantiles
+        is_bent = np.corrcoef(gaussian, observed)[0, 1] < MIN_QUANTILE_CORRELATION
+        stride = 1 + len(observed) // _MAX_SHAPIRO_ROWS
+        thinned = observed[::stride]
+        if not is_bent or len(thinned) < 3:  # the test needs three values
+            return False
+        return bool(stats.shapiro(thinned).pvalue < NORMALITY_LEVEL)
+
 
 @dataclass(frozen=True)
-class Values:
+class CountedValues:
     """Values, each of which stands for ``counts`` rows."""
 
     values: Floats
     counts: Floats
 
     @classmethod
-    def of(cls, values: Floats, counts: Floats | None = None) -> Values:
-        if counts is not None and counts.sum() > _MAX_ROWS:
-            return cls(values=values, counts=counts)
-        values = values if counts is None else np.repeat(values, counts.astype(np.intp))
+    def of(cls, values: Floats, counts: Floats | None = None) -> CountedValues:
+        """Repeat each value by its count, unless that would give over ``_MAX_ROWS`` of them."""
+        if counts is not None:
+            if counts.sum() > _MAX_ROWS:
+                return cls(values=values, counts=counts)
+            values = np.repeat(values, counts.astype(np.intp))
         return cls(values=values, counts=np.ones(len(values)))
 
     @property
@@ -320,5 +397,9 @@ class Values:
         return round(self.counts.sum())
 
     @property
-    def spread(self) -> float:
+    def mean(self) -> float:
+        return float(np.average(self.values, weights=self.counts))
+
+    @property
+    def std(self) -> float:
         return float(np.sqrt(np.cov(self.values, aweights=self.counts, ddof=0)))

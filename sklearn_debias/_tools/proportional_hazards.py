@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import ceil
 from textwrap import fill
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,16 +17,25 @@ from .._constants import LEAN_ERROR, SHARED_RISK_SETS
 from .._correction.fit_statistics import own_weight
 from .._correction.problem import Correction
 from .._correction.true_models import HazardTrueModel
+from .._data.weights import Sample
 from .._inference.limits import critical_value
 from .._likelihood.likelihoods import Evaluated
+from .._likelihood.maximum import RawFit
 from .._likelihood.partial_likelihood import PartialLikelihood, make_risk_sets
 from .._linalg import solve_tau, weighted_gram
 from .._text import listing, plain_label
 from .._typing import Floats, Indices
 from .group_tests import tabulated
-from .plotting import import_pyplot
-from .replay import cox_replay
+from .plotting import escape_dollars, import_pyplot
+from .replay import Replay, cox_replay
 from .residuals import schoenfeld
+
+#: The floor on the estimated inflation of a drift's statistic, which is divided by it. Without one,
+#: residuals that all but vanish would make any drift significant. Judged.
+LEAST_DRIFT_INFLATION = 0.01
+#: The spline through the Schoenfeld residuals has this many knots, and so the 4 degrees of freedom
+#: that R's ``plot.cox.zph`` has by default. Judged.
+DRIFT_SPLINE_KNOTS = 4
 
 
 def proportional_hazards_test(
@@ -67,120 +77,247 @@ def proportional_hazards_test(
     >>> (proportional_hazards_test(model, X, time).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, '(global)': True}
     """
-    full, likelihood = cox_replay(estimator, X, y, sample_weight)
-    design, terms = full.study.design, full.fit_result.coding.terms
-    groups = [np.array(design.indices_of(list(term.span)), dtype=np.intp) for term in terms]
-    rows = [(np.nan, 0, np.nan)] * (len(terms) + 1)
-    if design.rank:
-        drift = find_drift(full.corrected(), likelihood)
-        rows = [drift.test(places) for places in [*groups, np.arange(design.rank)]]
-    return tabulated(rows, [term.name for term in terms])
+    replayed, likelihood = cox_replay(estimator, X, y, sample_weight)
+    design = replayed.study.design
+    terms = replayed.fit_result.coding.terms
+    names = [term.name for term in terms]
+    if not design.rank:
+        return tabulated([_NO_TEST] * (len(terms) + 1), names)
+
+    drift = find_drift(replayed.corrected(), likelihood)
+    rows = []
+    for term in terms:
+        places = np.array(design.indices_of(list(term.span)), dtype=np.intp)
+        rows.append(drift.test(places))
+    rows.append(drift.test(np.arange(design.rank)))
+    return tabulated(rows, names)
 
 
 # --- Grambsch and Therneau's score test, for any number of columns
 #
-# ``doc/intervals.rst`` has the method. ``clock`` is the function of time along which a coefficient
-# may drift, at each step. ``phi`` is each person's martingale residual, weighted by it.
+# "The test of proportional hazards" in ``doc/intervals.rst`` has the method. A coefficient may
+# drift as ``gamma + epsilon * g(t)``. The *clock* is ``g`` at each step of the partial likelihood.
+# A sum over the steps is *time-weighted* if each term is multiplied by ``g - centre``.
+
+
+#: The statistic, the degrees of freedom and the p-value of a term that cannot drift.
+_NO_TEST = (np.nan, 0, np.nan)
+#: Each row has at least this information, so that it can be divided by.
+_LEAST_INFORMATION = 1e-12
+#: A direction with less information for each row than this, at unit variance, has only rounding.
+_RANK_TOLERANCE = 1e-9
 
 
 def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftScores:
-    raw, objective = correction.raw, correction.raw.objective
-    design, sample = objective.design, objective.outcome.sample
-    clock, row_counts = kaplan_meier_clock(likelihood), design.row_counts
-    stressed = [likelihood.stressed(raw.point.z, clock**power) for power in range(3)]
+    """Compute the scores for a drift of each kept column, and all that their tests need.
+
+    The scores are ``U = sum(omega * timed_residual * x)``, where a row's ``timed_residual`` is its
+    time-weighted martingale residual. Everything is evaluated at the raw fit.
+    """
+    raw = correction.raw
+    design = raw.objective.design
+    outcome = raw.objective.outcome
+    sample = outcome.sample
+    # Where the basis is the centred columns themselves, this spares a copy of them.
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
 
-    # The clock is centred so that an error in a person's predictor leaves phi alone, on average.
-    zeroth, first, second = (sample.person_totals(_own(rows)) for rows in stressed)
-    weight = sample.person_totals(own_weight(raw)) + 1e-12
-    tau, one_minus_leverage = solve_tau(weight, row_counts, design.rank)
-    centre = float(row_counts @ (first * one_minus_leverage)) / max(
-        float(row_counts @ (zeroth * one_minus_leverage)), 1e-300
-    )
-    cross, square = first - centre * zeroth, second - 2 * centre * first + centre**2 * zeroth
-    pieces = stressed[1].score - centre * stressed[0].score
-    grams = [_information(rows, columns, sample.omega) for rows in stressed]
-    between = grams[1] - centre * grams[0]
-    root = design.to_columns(raw.curvature.factor.T)
-    explained = between @ root
-    within = grams[2] - 2 * centre * grams[1] + centre**2 * grams[0]
-    scores, phi = (sample.omega * pieces) @ columns, sample.person_totals(pieces)
-    lean = np.zeros_like(scores)
-    if correction.fit_statistics.rank:
-        bulk = design.basis @ raw.point.params[: design.rank] / correction.k
-        lean = (
-            _lean(correction, clock - centre, phi)
-            * ((row_counts * bulk) @ columns)
-            / row_counts.sum()
-        )
+    # 1. Evaluate the partial likelihood with each step's term multiplied by 1, g and g**2. Any
+    # time-weighted sum is a combination of these three moments.
+    clock = kaplan_meier_clock(likelihood)
+    moments = [likelihood.stressed(raw.point.z, clock**power) for power in range(3)]
+    row_terms = _row_terms(raw, moments)
+    centre = row_terms.centre
 
-    plain, timed = (_residuals(rows, columns) for rows in stressed[:2])
-    timed -= centre * plain
-    information = within - explained @ explained.T
-    weight = np.maximum(square - cross**2 * tau * one_minus_leverage, 1e-12)
-    every = np.sum(np.linalg.pinv(information, hermitian=True) * weighted_gram(timed, sample.omega))
-    lost = np.average(
-        1 / one_minus_leverage - 1, weights=row_counts * zeroth * one_minus_leverage + 1e-300
-    )
+    # 2. Find the scores, and their information given that the coefficients are estimated.
+    timed_residuals = moments[1].score - centre * moments[0].score
+    scores = (sample.omega * timed_residuals) @ columns
+    information, regression = _efficient_information(raw, moments, columns, centre)
+
+    # 3. Find the mean that overfitting gives the scores.
+    person_residuals = sample.person_totals(timed_residuals)
+    lean = _lean(correction, columns, clock - centre, person_residuals)
+
+    # 4. Compare the variance that the residuals show with the variance that the information claims.
+    plain_score_residuals = _score_residuals(moments[0], columns)
+    timed_score_residuals = _score_residuals(moments[1], columns)
+    timed_score_residuals -= centre * plain_score_residuals
+    squared_residuals = design.row_counts @ person_residuals**2
+    column_inflation = float(squared_residuals / (design.row_counts @ row_terms.information))
+    global_inflation = _global_inflation(information, timed_score_residuals, sample.omega)
+
+    # 5. Weigh the corrections of steps 3 and 4, so that the test is R's as p / n tends to 0.
+    n_events = sample.omega @ outcome.d
+    overfitting_weight = row_terms.overfitting**2 / (row_terms.overfitting**2 + 1 / n_events)
+
     return DriftScores(
         correction=correction,
         scores=scores,
         lean=lean,
         information=information,
-        residuals=timed - plain @ (root @ explained.T),
-        inflation=(
-            max(float(row_counts @ phi**2 / (row_counts @ weight)), 0.01),
-            max(SHARED_RISK_SETS * float(every) / design.rank, 0.01),
-        ),
-        sandwich_weight=float(lost**2 / (lost**2 + 1 / (sample.omega @ objective.outcome.d))),
-        weight=weight * row_counts / sample.omega,
+        score_residuals=timed_score_residuals - plain_score_residuals @ regression,
+        column_inflation=max(column_inflation, LEAST_DRIFT_INFLATION),
+        global_inflation=max(global_inflation, LEAST_DRIFT_INFLATION),
+        sandwich_weight=float(overfitting_weight),
+        row_information=row_terms.information * design.row_counts / sample.omega,
     )
 
 
 def kaplan_meier_clock(likelihood: PartialLikelihood) -> Floats:
-    """Return the share of events before each step, by Kaplan and Meier's estimate for all rows."""
+    """Return ``g``: one less the Kaplan-Meier curve just before each step, shape (steps,).
+
+    The curve pools all strata, and counts the rows observed, whatever their sampling weights.
+    """
     outcome = likelihood.outcome
     repeats = outcome.sample.repeats
-    sets = make_risk_sets(np.asarray(outcome.time), outcome.d == 1, repeats, outcome.entry)
-    survival = np.cumprod(np.append(1.0, 1 - sets.events / sets.at_risk(repeats)))
-    return 1 - survival[np.searchsorted(sets.time, likelihood.sets.time)]
+    pooled_sets = make_risk_sets(np.asarray(outcome.time), outcome.d == 1, repeats, outcome.entry)
+    hazard = pooled_sets.events / pooled_sets.at_risk(repeats)
+    survival_before = np.cumprod(np.append(1.0, 1 - hazard))
+    return 1 - survival_before[np.searchsorted(pooled_sets.time, likelihood.sets.time)]
 
 
-def _own(rows: Evaluated) -> Floats:
-    assert rows.pooling is not None
-    return np.maximum(rows.weight - rows.pooling.lost_diagonal(), 0.0)
+class _RowTerms(NamedTuple):
+    """What follows from the diagonal of the information in the rows' predictors."""
+
+    centre: float  # of the clock
+    information: Floats  # (n,): that of each row's person, on the drift of a column of noise
+    overfitting: float  # the information that leverage takes, over what it leaves
 
 
-def _information(rows: Evaluated, columns: Floats, omega: Floats) -> Floats:
-    assert rows.pooling is not None
-    return weighted_gram(columns, omega * rows.weight) - rows.pooling.lost_information(columns)
+def _row_terms(raw: RawFit, moments: list[Evaluated]) -> _RowTerms:
+    """Centre the clock, and measure what overfitting takes from each person's information.
 
+    Let ``w0``, ``w1`` and ``w2`` be a person's information in their own predictor, in each of the
+    three ``moments``. With the leverage ``l`` and the ``tau`` of equation (2) in
+    ``doc/theory.rst``, solved here for all the columns::
 
-def _lean(correction: Correction, clock: Floats, phi: Floats) -> float:
-    """Return the sum of ``phi`` times the true score, by which the scores lean along the signal.
-
-    As in equation (3), a sum whose mean is 0 takes out most of its noise.
+        centre      = sum(w1 * (1 - l)) / sum(w0 * (1 - l))
+        information = w2 - 2 * centre * w1 + centre**2 * w0 - (w1 - centre * w0)**2 * tau * (1 - l)
+        overfitting = sum(w0 * l) / sum(w0 * (1 - l))
     """
-    system, sample = correction.system, correction.raw.objective.outcome.sample
+    design = raw.objective.design
+    sample = raw.objective.outcome.sample
+    row_counts = design.row_counts
+    w0, w1, w2 = (sample.person_totals(moment.own_weight) for moment in moments)
+
+    penalised_weight = sample.person_totals(own_weight(raw)) + _LEAST_INFORMATION
+    tau, one_minus_leverage = solve_tau(penalised_weight, row_counts, design.rank)
+
+    # With this centre, an error in a person's predictor leaves their time-weighted residual alone,
+    # on average.
+    retained_information = float(row_counts @ (w0 * one_minus_leverage))
+    centre = float(row_counts @ (w1 * one_minus_leverage)) / max(retained_information, 1e-300)
+
+    # The drift loses the information that it shares with the person's fitted predictor.
+    cross_information = w1 - centre * w0
+    drift_information = w2 - 2 * centre * w1 + centre**2 * w0
+    information = drift_information - cross_information**2 * tau * one_minus_leverage
+
+    leverage_odds = 1 / one_minus_leverage - 1
+    overfitting = np.average(leverage_odds, weights=row_counts * w0 * one_minus_leverage + 1e-300)
+    return _RowTerms(centre, np.maximum(information, _LEAST_INFORMATION), overfitting)
+
+
+def _efficient_information(
+    raw: RawFit, moments: list[Evaluated], columns: Floats, centre: float
+) -> tuple[Floats, Floats]:
+    """Return the information on the drifts, less what estimating the coefficients takes.
+
+    Let ``H`` be the raw fit's information, ``D`` that of the drifts, and ``C`` the block between
+    the two. Each has the shape (p, p).
+
+    Returns
+    -------
+    information
+        ``D - C @ inv(H) @ C``.
+    regression
+        ``inv(H) @ C``, the regression of the drifts' scores on those of the coefficients.
+    """
+    omega = raw.objective.outcome.sample.omega
+    zeroth, first, second = (_information(moment, columns, omega) for moment in moments)
+    cross_information = first - centre * zeroth
+    drift_information = second - 2 * centre * first + centre**2 * zeroth
+
+    coef_error = _coef_error(raw)
+    whitened_cross = cross_information @ coef_error
+    information = drift_information - whitened_cross @ whitened_cross.T
+    return information, coef_error @ whitened_cross.T
+
+
+def _coef_error(raw: RawFit) -> Floats:
+    """Return the ``E`` for which ``E @ E.T`` is the kept columns' inverse information, (p, p)."""
+    return raw.objective.design.to_columns(raw.curvature.factor.T)
+
+
+def _information(moment: Evaluated, columns: Floats, omega: Floats) -> Floats:
+    """Return the information of the columns in one moment of the partial likelihood, (p, p)."""
+    assert moment.pooling is not None
+    return weighted_gram(columns, omega * moment.weight) - moment.pooling.lost_information(columns)
+
+
+def _score_residuals(moment: Evaluated, columns: Floats) -> Floats:
+    """Return Lin and Wei's score residuals in one moment of the partial likelihood, (n, p)."""
+    assert moment.pooling is not None
+    return moment.score[:, None] * columns + moment.pooling.residual_shifts(columns)
+
+
+def _global_inflation(information: Floats, score_residuals: Floats, omega: Floats) -> float:
+    """Estimate the mean of the global statistic over its degrees of freedom.
+
+    With ``S`` the sum of the score residuals' outer products, this is
+    ``SHARED_RISK_SETS * trace(inv(information) @ S) / p``.
+    """
+    inverse = np.linalg.pinv(information, hermitian=True)
+    trace = float(np.sum(inverse * weighted_gram(score_residuals, omega)))
+    return SHARED_RISK_SETS * trace / len(information)
+
+
+def _lean(
+    correction: Correction, columns: Floats, centred_clock: Floats, person_residuals: Floats
+) -> Floats:
+    """Return the mean that overfitting gives the drifts' scores, shape (p,).
+
+    A noisy predictor acts as a frailty, so every real effect seems to fade. A column's score
+    leans by ``_lean_size`` times the column's covariance with the raw predictor over ``k``.
+    """
+    design = correction.raw.objective.design
+    if not correction.fit_statistics.rank:
+        return np.zeros(design.rank)
+    predictor = design.basis @ correction.raw.point.params[: design.rank] / correction.k
+    cross_products = (design.row_counts * predictor) @ columns
+    size = _lean_size(correction, centred_clock, person_residuals)
+    return size * cross_products / design.row_counts.sum()
+
+
+def _lean_size(correction: Correction, centred_clock: Floats, person_residuals: Floats) -> float:
+    """Return the sum of the rows' time-weighted residuals times their true scores.
+
+    This is the time-weighted twin of the sum in equation (3) of ``doc/theory.rst``. As there, the
+    true score is its posterior mean, and a sum whose mean is 0 takes out most of the noise. The
+    result is 0 if the method of correction has no posterior for each row.
+    """
+    system = correction.system
     if system is None or not isinstance(system.true_models[0], HazardTrueModel):
         return 0.0
-    true_model, posterior = system.true_models[0], system.posterior
-    timed = true_model.hazard.exposure(clock) / np.maximum(true_model.hazard.exposure(), 1e-300)
-    true = true_model.hazard.sets.at_event(clock) - timed * posterior.weights[0]
-    score, whole = posterior.scores[0], sample.person_totals(posterior.scores[0])
-    ratio = (
-        (sample.omega * score)
-        @ correction.fit_statistics.psi
-        / max((sample.omega * score) @ whole, 1e-300)
-    )
-    return float(
-        sample.omega @ (phi * score - ratio * (true * whole + timed * posterior.hessian[0, 0]))
-    )
+    hazard = system.true_models[0].hazard
+    sample = correction.raw.objective.outcome.sample
 
+    # The posterior means, under the true model.
+    true_score = system.posterior.scores[0]
+    true_score_slope = system.posterior.hessian[0, 0]
+    expected_events = system.posterior.weights[0]
+    person_score = sample.person_totals(true_score)
 
-def _residuals(rows: Evaluated, columns: Floats) -> Floats:
-    assert rows.pooling is not None
-    return rows.score[:, None] * columns + rows.pooling.residual_shifts(columns)
+    # The clock is averaged over each row's time at risk, in proportion to the baseline hazard.
+    mean_clock = hazard.exposure(centred_clock) / np.maximum(hazard.exposure(), 1e-300)
+    timed_true_score = hazard.sets.at_event(centred_clock) - mean_clock * expected_events
+
+    # The control variate is the squared true score less its information, with time weights. It is
+    # scaled by the regression of the fit's scores on the true ones.
+    control = timed_true_score * person_score + mean_clock * true_score_slope
+    weighted_score = sample.omega * true_score
+    squared_scores = max(weighted_score @ person_score, 1e-300)
+    regression = weighted_score @ correction.fit_statistics.psi / squared_scores
+    return float(sample.omega @ (person_residuals * true_score - regression * control))
 
 
 @dataclass(frozen=True)
@@ -188,60 +325,121 @@ class DriftScores:
     """The scores for a drift of each kept column's coefficient, and what they are judged by."""
 
     correction: Correction
-    scores: Floats
-    lean: Floats  # their mean, which overfitting gives them
-    information: Floats  # if the coefficients themselves are estimated
-    residuals: Floats  # each row's part in the scores
-    inflation: tuple[float, float]  # of the statistic of one column of noise, and of all columns
-    sandwich_weight: float  # how far overfitting is allowed for; it vanishes with p / n
-    weight: Floats  # each row's information on the drift of a column of noise
+    scores: Floats  # (p,)
+    lean: Floats  # (p,): the mean that overfitting gives the scores
+    information: Floats  # (p, p): of the drifts, given that the coefficients are estimated
+    score_residuals: Floats  # (n, p): each row's part in the scores, given the same
+    column_inflation: float  # the factor by which the statistic of one column of noise is too large
+    global_inflation: float  # the factor for the statistic of all columns
+    sandwich_weight: float  # how far the lean and the inflation count; it vanishes with p / n
+    row_information: Floats  # (n,): on the drift of a column of noise
 
     def test(self, places: Indices) -> tuple[float, int, float]:
-        """Return the statistic, its degrees of freedom and its p-value."""
+        """Test some kept columns. Return the statistic, its degrees of freedom and its p-value.
+
+        With ``b`` the weighted lean and ``V = information + LEAN_ERROR**2 * outer(b, b)``, the
+        statistic is ``(scores - b) @ pinv(V) @ (scores - b)`` over its inflation. It is referred
+        to chi-square or, with clusters or sampling weights, to Rao and Scott's F law.
+        """
+        sample = self.correction.raw.objective.outcome.sample
         lean = self.sandwich_weight * self.lean[places]
-        block = self.information[np.ix_(places, places)] + np.outer(lean, lean) * LEAN_ERROR**2
-        unit = np.sqrt(self.correction.raw.objective.design.variances[places])
-        values, axes = np.linalg.eigh(block / np.outer(unit, unit))
-        is_seen = values > 1e-9 * self.correction.raw.objective.outcome.size
-        if not (count := int(is_seen.sum())):
-            return np.nan, 0, np.nan
-        root = axes[:, is_seen] / np.sqrt(values[is_seen]) / unit[:, None]
-        statistic = float(np.sum(((self.scores[places] - lean) @ root) ** 2))
+        covariance = self.information[np.ix_(places, places)] + np.outer(lean, lean) * LEAN_ERROR**2
+        whitening = self._whitening(covariance, places)
+        df = whitening.shape[1]
+        if not df:
+            return _NO_TEST
 
-        share = (count - 1) / max(len(self.scores) - 1, 1)
-        statistic /= (
-            float(np.prod(np.power(self.inflation, [1 - share, share]))) ** self.sandwich_weight
-        )
-        if self.correction.raw.objective.outcome.sample.is_simple:
-            return statistic, count, float(chdtrc(count, statistic))
-        effect, degrees = self._design_effect(self.residuals[:, places] @ root)
-        return statistic / effect, count, float(fdtrc(*degrees, statistic / effect / count))
+        whitened_scores = (self.scores[places] - lean) @ whitening
+        statistic = float(np.sum(whitened_scores**2)) / self._inflation(df)
+        if sample.is_simple:
+            return statistic, df, float(chdtrc(df, statistic))
 
-    def _design_effect(self, whitened_rows: Floats) -> tuple[float, tuple[float, float]]:
-        """Return the mean one, and the degrees of freedom of Rao and Scott's F test."""
-        sample, count = self.correction.raw.objective.outcome.sample, whitened_rows.shape[1]
-        own = np.einsum("ij,ij->i", whitened_rows, whitened_rows)
-        units = np.arange(len(own)) if sample.cluster is None else sample.cluster
-        mass = (
-            np.sqrt(sample.omega * sample.repeat_weight) if sample.cluster is None else sample.omega
-        )
-        sums = sparse.csr_array((mass, (units, np.arange(len(own))))) @ whitened_rows
-        carried = np.bincount(units, sample.omega * sample.repeat_weight * self.weight)
-        degrees = max(carried.sum() ** 2 / (carried @ carried) - 1, 1.0)
-        gram = sums.T @ sums
-        total = float(np.trace(gram))
-        # Unequal design effects make it like a test of fewer directions. Noise alone would too.
-        spread = np.sum(gram * gram) - np.sum(np.einsum("ij,ij->i", sums, sums) ** 2)
-        chance = total**2 - np.sum(np.einsum("ij,ij->i", sums, sums) ** 2)
-        directions = float(np.clip(chance / max(spread, 1e-300), 1.0, count))
-        effect = total * (1 + 1 / degrees) / float(sample.omega @ own)
-        return max(effect, 1e-100), (directions, directions * degrees)
+        whitened_residuals = self.score_residuals[:, places] @ whitening
+        effect = _design_effect(sample, whitened_residuals, self.row_information)
+        statistic /= effect.mean
+        p_value = float(fdtrc(effect.numerator_df, effect.denominator_df, statistic / df))
+        return statistic, df, p_value
+
+    def _whitening(self, covariance: Floats, places: Indices) -> Floats:
+        """Return a ``W`` for which ``W.T @ covariance @ W`` is the identity, (places, rank)."""
+        objective = self.correction.raw.objective
+        # At unit variances, the columns' units cannot pass for a lack of rank.
+        column_sd = np.sqrt(objective.design.variances[places])
+        eigenvalues, axes = np.linalg.eigh(covariance / np.outer(column_sd, column_sd))
+        is_informed = eigenvalues > _RANK_TOLERANCE * objective.outcome.size
+        return axes[:, is_informed] / np.sqrt(eigenvalues[is_informed]) / column_sd[:, None]
+
+    def _inflation(self, df: int) -> float:
+        """Return the divisor of a statistic with ``df`` degrees of freedom.
+
+        Its log runs linearly from that of one column to that of all, times ``sandwich_weight``.
+        """
+        global_share = (df - 1) / max(len(self.scores) - 1, 1)
+        column_part = self.column_inflation ** (1 - global_share)
+        global_part = self.global_inflation**global_share
+        return float((column_part * global_part) ** self.sandwich_weight)
+
+
+class _DesignEffect(NamedTuple):
+    """The mean design effect of some scores, and the degrees of freedom of their F test."""
+
+    mean: float
+    numerator_df: float
+    denominator_df: float
+
+
+def _design_effect(
+    sample: Sample, whitened_residuals: Floats, row_information: Floats
+) -> _DesignEffect:
+    """Compare the scores' variance between units with what independent, equal rows would give.
+
+    A *unit* is a cluster or, without clusters, a row. ``whitened_residuals`` has the shape (n, df).
+    The result serves Rao and Scott's F test.
+    """
+    n_rows, df = whitened_residuals.shape
+    rows = np.arange(n_rows)
+    squared_weights = sample.omega * sample.repeat_weight  # summed over each row's repeats
+    if sample.cluster is None:
+        units = rows
+        row_weights = np.sqrt(squared_weights)  # since a row's repeats are independent
+    else:
+        units = sample.cluster
+        row_weights = sample.omega
+    unit_scores = sparse.csr_array((row_weights, (units, rows))) @ whitened_residuals
+    robust_covariance = unit_scores.T @ unit_scores
+    robust_trace = float(np.trace(robust_covariance))
+
+    # Satterthwaite's rule gives the effective number of units. One is lost to their mean.
+    unit_information = np.bincount(units, squared_weights * row_information)
+    effective_units = unit_information.sum() ** 2 / (unit_information @ unit_information)
+    units_df = max(effective_units - 1, 1.0)
+
+    # Unequal design effects make it like a test of trace(V)**2 / trace(V @ V) directions, where V
+    # is the robust covariance. Noise alone would make them look unequal, so both traces leave out
+    # each unit's product with itself.
+    self_products = np.sum(np.einsum("ij,ij->i", unit_scores, unit_scores) ** 2)
+    square_of_trace = robust_trace**2 - self_products
+    trace_of_square = np.sum(robust_covariance * robust_covariance) - self_products
+    numerator_df = float(np.clip(square_of_trace / max(trace_of_square, 1e-300), 1.0, df))
+
+    squared_lengths = np.einsum("ij,ij->i", whitened_residuals, whitened_residuals)
+    independent_trace = float(sample.omega @ squared_lengths)
+    mean_effect = robust_trace * (1 + 1 / units_df) / independent_trace
+    return _DesignEffect(max(mean_effect, 1e-100), numerator_df, numerator_df * units_df)
 
 
 # --- The plot
 
 
-_MOST_PANELS, _KNOTS = 24, 4
+#: More coefficients than this are drawn only if they are asked for by name.
+_MOST_PANELS = 24
+#: The layout of a new figure. Lengths are in inches.
+_PANELS_PER_ROW = 3
+_PANEL_WIDTH = 3.2
+_PANEL_HEIGHT = 2.5
+#: A curve has this many points, and these among them get a tick on the axis of time.
+_CURVE_POINTS = 100
+_TICKED_POINTS = [0, 25, 50, 75, 99]
 
 
 class ProportionalHazardsDisplay:
@@ -319,32 +517,28 @@ class ProportionalHazardsDisplay:
         ProportionalHazardsDisplay
             The drawn display.
         """
-        full, likelihood = cox_replay(estimator, X, y, sample_weight)
-        fit_result, design, objective = full.fit_result, full.study.design, full.raw.objective
-        chosen = (
-            design.kept
-            if features is None
-            else np.intersect1d(fit_result.coding.select(features), design.kept)
+        replayed, likelihood = cox_replay(estimator, X, y, sample_weight)
+        fit_result = replayed.fit_result
+        outcome = replayed.raw.objective.outcome
+        positions = _positions_to_draw(replayed, features)
+
+        event_rows, residuals = schoenfeld(replayed, likelihood)
+        event_weights = outcome.omega[event_rows]
+        effects = pd.DataFrame(
+            _scaled_residuals(replayed, residuals, event_weights, positions),
+            index=pd.Index(np.asarray(outcome.time)[event_rows], name="time"),
+            columns=[fit_result.coding.names[j] for j in positions],
         )
-        if not len(chosen) or (features is None and len(chosen) > _MOST_PANELS):
-            raise ValueError(
-                f"There are {len(chosen)} coefficients to draw. Name from 1 to {_MOST_PANELS} in "
-                f"features, among {listing(full.study.names(range(design.rank)))}."
-            )
-        (rows, values), estimates = schoenfeld(full, likelihood), fit_result.estimates
-        root = design.to_columns(full.raw.curvature.factor.T)
-        weights = objective.outcome.omega[rows]
-        moves = values[:, design.kept] @ root @ root[np.searchsorted(design.kept, chosen)].T
-        moves -= np.average(moves, axis=0, weights=weights)  # which only a penalty leaves
-        effects = estimates.values.coef[chosen] + moves * weights.sum() / estimates.k
-        index = pd.Index(np.asarray(objective.outcome.time)[rows], name="time")
-        return cls(
-            pd.DataFrame(effects, index, [fit_result.coding.names[j] for j in chosen]),
-            clock=kaplan_meier_clock(likelihood)[likelihood.sets.last[rows]],
-            weights=weights,
-            summary=fit_result.table(level, None, False).iloc[estimates.rows_of(chosen)],
+        event_steps = likelihood.sets.last[event_rows]
+        summary = fit_result.table(level, None, exponentiate=False)
+        display = cls(
+            effects,
+            clock=kaplan_meier_clock(likelihood)[event_steps],
+            weights=event_weights,
+            summary=summary.iloc[fit_result.estimates.rows_of(positions)],
             level=level,
-        ).plot(ax=ax)
+        )
+        return display.plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the panels.
@@ -359,48 +553,106 @@ class ProportionalHazardsDisplay:
         ProportionalHazardsDisplay
             This display.
         """
-        count = self.effects.shape[1]
+        n_panels = self.effects.shape[1]
         if ax is None:
-            per_row = min(count, 3)
-            size = 3.2 * per_row, 2.5 * (down := -(-count // per_row))
-            figure = import_pyplot().figure(figsize=size, layout="constrained")
-            ax = [figure.add_subplot(down, per_row, j + 1) for j in range(count)]
+            ax = _new_panels(n_panels)
         self.ax_ = np.ravel(ax)
-        if len(self.ax_) != count:
+        if len(self.ax_) != n_panels:
             raise ValueError(
-                f"ax must hold {count} axes, one for each effect; got {len(self.ax_)}."
+                f"ax must hold {n_panels} axes, one for each effect; got {len(self.ax_)}."
             )
-        grid = np.linspace(self.clock.min(), self.clock.max(), 100)
-        curves, spread = self._smoothed(grid)
-        marks = np.searchsorted(self.clock, grid[[0, 25, 50, 75, 99]]).clip(0, len(self.clock) - 1)
-        for j, (axis, (name, points)) in enumerate(
-            zip(self.ax_, self.effects.items(), strict=True)
-        ):
+
+        grid = np.linspace(self.clock.min(), self.clock.max(), _CURVE_POINTS)
+        curves, relative_error = self._smoothed(grid)
+        # The axis is the clock, but each tick stands at an event and is labelled with its time.
+        ticked = np.searchsorted(self.clock, grid[_TICKED_POINTS]).clip(0, len(self.clock) - 1)
+        tick_labels = [_three_digits(time) for time in self.effects.index[ticked]]
+
+        for j, (name, points) in enumerate(self.effects.items()):
+            panel = self.ax_[j]
             row = self.summary.iloc[j]
-            half_width = critical_value(self.level) * row["std_error"] * spread
-            axis.plot(self.clock, points, ".", color="0.7", markersize=3)
-            axis.axhline(row["estimate"], color="C1", linestyle="--", linewidth=1)
-            axis.plot(grid, curves[:, j], color="C0")
-            axis.fill_between(
-                grid, curves[:, j] - half_width, curves[:, j] + half_width, alpha=0.25, zorder=2
-            )
-            axis.set_xticks(
-                self.clock[marks], [f"{float(f'{t:.3g}'):g}" for t in self.effects.index[marks]]
-            )
-            axis.set(xlabel="time", ylabel="log hazard ratio")
-            axis.set_title(fill(plain_label(str(name)), 32).replace("$", r"\$"), fontsize=10)
+            curve = curves[:, j]
+            half_width = critical_value(self.level) * row["std_error"] * relative_error
+            panel.plot(self.clock, points, ".", color="0.7", markersize=3)
+            panel.axhline(row["estimate"], color="C1", linestyle="--", linewidth=1)
+            panel.plot(grid, curve, color="C0")
+            panel.fill_between(grid, curve - half_width, curve + half_width, alpha=0.25, zorder=2)
+            panel.set_xticks(self.clock[ticked], tick_labels)
+            panel.set(xlabel="time", ylabel="log hazard ratio")
+            panel.set_title(escape_dollars(fill(plain_label(str(name)), width=32)), fontsize=10)
         self.figure_ = self.ax_[0].figure
         return self
 
     def _smoothed(self, grid: Floats) -> tuple[Floats, Floats]:
-        """Return the curves, and their error over that of a constant."""
+        """Regress the effects on a natural spline of the clock, by weighted least squares.
+
+        Returns
+        -------
+        curves
+            The fitted values, shape (grid, coefficients).
+        relative_error
+            Their standard error over that of a fitted constant, shape (grid,).
+        """
         # The distinct times are the same for counts as for repeated rows.
         distinct = np.unique(self.clock)
-        knots = np.unique(np.quantile(distinct, np.linspace(0, 1, _KNOTS), method="nearest"))
-        at, along = np.ones((len(self.clock), 1)), np.ones((len(grid), 1))
+        knot_levels = np.linspace(0, 1, DRIFT_SPLINE_KNOTS)
+        knots = np.unique(np.quantile(distinct, knot_levels, method="nearest"))
         if len(knots) > 1:
             spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-            at, along = spline(self.clock), spline(grid)
-        weighted = at.T * self.weights / self.weights.sum()
-        solved = along @ np.linalg.pinv(weighted @ at)
-        return solved @ weighted @ self.effects.to_numpy(), np.sqrt(np.sum(solved * along, axis=1))
+            event_basis = spline(self.clock)
+            grid_basis = spline(grid)
+        else:
+            event_basis = np.ones((len(self.clock), 1))
+            grid_basis = np.ones((len(grid), 1))
+
+        weighted_basis = event_basis.T * self.weights / self.weights.sum()
+        grid_over_gram = grid_basis @ np.linalg.pinv(weighted_basis @ event_basis)
+        curves = grid_over_gram @ weighted_basis @ self.effects.to_numpy()
+        relative_error = np.sqrt(np.sum(grid_over_gram * grid_basis, axis=1))
+        return curves, relative_error
+
+
+def _positions_to_draw(replayed: Replay, features: Any) -> Indices:
+    """Return the positions in ``coef_`` of the kept columns that ``features`` asks for."""
+    design = replayed.study.design
+    positions = design.kept
+    if features is not None:
+        positions = np.intersect1d(replayed.fit_result.coding.select(features), design.kept)
+    if not len(positions) or (features is None and len(positions) > _MOST_PANELS):
+        raise ValueError(
+            f"There are {len(positions)} coefficients to draw. Name from 1 to {_MOST_PANELS} in "
+            f"features, among {listing(replayed.study.names(range(design.rank)))}."
+        )
+    return positions
+
+
+def _scaled_residuals(
+    replayed: Replay, residuals: Floats, event_weights: Floats, positions: Indices
+) -> Floats:
+    """Scale Schoenfeld's residuals, so that each estimates the coefficient at its event's time.
+
+    With ``H`` the raw fit's information, they are ``coef + n_events * residuals @ inv(H) / k``.
+    ``residuals`` has the shape (events, all columns), and the result (events, positions).
+    """
+    kept = replayed.study.design.kept
+    estimates = replayed.fit_result.estimates
+    coef_error = _coef_error(replayed.raw)
+    places = np.searchsorted(kept, positions)
+    deviations = residuals[:, kept] @ coef_error @ coef_error[places].T
+    # Their mean is 0 already, unless the fit has a penalty.
+    deviations -= np.average(deviations, axis=0, weights=event_weights)
+    return estimates.values.coef[positions] + deviations * event_weights.sum() / estimates.k
+
+
+def _new_panels(n_panels: int) -> list[Any]:
+    n_columns = min(n_panels, _PANELS_PER_ROW)
+    n_rows = ceil(n_panels / n_columns)
+    size = (_PANEL_WIDTH * n_columns, _PANEL_HEIGHT * n_rows)
+    figure = import_pyplot().figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(n_rows, n_columns, j + 1) for j in range(n_panels)]
+
+
+def _three_digits(time: float) -> str:
+    """Round to three significant digits, and print 1230 rather than 1.23e+03."""
+    rounded = float(f"{time:.3g}")
+    return f"{rounded:g}"
