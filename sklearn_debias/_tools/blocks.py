@@ -2,11 +2,13 @@
 
 A model reads the outcomes, with ``Model.observed``. Another library's estimator borrows one of our
 models for that. It is asked for predictions by the methods of scikit-learn or scikit-survival.
+
+A *block* is one thing that is predicted of each row: a class, a count, or an event by some time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,8 +36,8 @@ from .._text import warn
 from .._typing import Floats, Indices, Mask
 from .wrappers import final_step, shared_strata
 
-#: A risk is taken to lie at least this far from 0 and 1, so that it has log odds.
-_SUREST = 1e-8
+#: A risk is taken to lie at least this far from 0 and 1, and a count from 0, so that it has a log.
+_LEAST_EXPECTED = 1e-8
 
 
 def observe(estimator: Any, y: Any, times: Any) -> Observed:
@@ -77,92 +79,122 @@ def check_counts(estimator: Any, X: Any, observed: Observed, origin: Indices) ->
         return
     outcomes: Any = observed.codes if observed.is_risk else observed.values[:, 0]
     time = None if observed.times is None else observed.times.time[rows]
-    table = pd.DataFrame(X.toarray() if sparse.issparse(X) else to_pandas(X))
-    for warning in survey_warnings(table.iloc[rows], outcomes[rows], time, counts.astype(float)):
-        warn(warning)
+    frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else to_pandas(X))
+    for message in survey_warnings(frame.iloc[rows], outcomes[rows], time, counts.astype(float)):
+        warn(message)
 
 
 # --- The predictions
 
 
 class Predictions(NamedTuple):
-    """What one fit says of some rows. A block is a class or a time."""
+    """What one fit predicts for some rows."""
 
     score: Floats  # the linear predictor, shape (rows, blocks); times share a single column
     expected: Floats  # the risk or the count, shape (rows, blocks)
-    strata: Indices  # shape (rows,)
-    exposure: Floats  # likewise
+    strata: Indices  # shape (rows,); all 0 in a model that has none
+    exposure: Floats  # shape (rows,); all 1 in a model that has none
 
     def taken(self, rows: Indices) -> Predictions:
+        """Return the predictions at some positions, which may repeat."""
         return Predictions(
             self.score[rows], self.expected[rows], self.strata[rows], self.exposure[rows]
         )
 
+    @classmethod
+    def concatenated(cls, parts: list[Predictions]) -> Predictions:
+        return cls(
+            score=np.concatenate([part.score for part in parts]),
+            expected=np.concatenate([part.expected for part in parts]),
+            strata=np.concatenate([part.strata for part in parts]),
+            exposure=np.concatenate([part.exposure for part in parts]),
+        )
+
 
 def predict_blocks(fit: Any, X: Any, observed: Observed) -> Predictions:
-    """Return what a fitted estimator, in any wrapper, says of some rows."""
+    """Return what a fitted estimator, in any wrapper, predicts for each block of some rows."""
     if observed.times is not None:
-        return _predict_times(fit, X, observed.times, np.array(observed.labels))
+        return _predict_times(fit, X, observed.times, horizons=np.array(observed.labels))
     if observed.classes is not None and observed.members is not None:
-        places = observed.classes.get_indexer(as_comparable(fit.classes_))
-        return _predict_classes(fit, X, observed.members[places])
+        # A fold's fit may lack some of the classes, or hold them in another order.
+        fitted_classes = observed.classes.get_indexer(as_comparable(fit.classes_))
+        return _predict_classes(fit, X, observed.members[fitted_classes])
     return _predict_counts(fit, X)
 
 
 def link(expected: Floats, *, is_risk: bool) -> Floats:
     """Return the log odds of some risks, or the log of some counts."""
     if is_risk:
-        return logit(np.clip(expected, _SUREST, 1 - _SUREST))
-    return np.log(np.maximum(expected, _SUREST))
+        return logit(np.clip(expected, _LEAST_EXPECTED, 1 - _LEAST_EXPECTED))
+    return np.log(np.maximum(expected, _LEAST_EXPECTED))
 
 
 def _predict_classes(fit: Any, X: Any, members: Mask) -> Predictions:
-    chances = np.asarray(fit.predict_proba(X), dtype=np.float64)
+    """Predict each block's risk, with its log odds as the score.
+
+    ``members`` marks the classes that make up each block, shape (the fit's classes, blocks).
+    """
+    probabilities = np.asarray(fit.predict_proba(X), dtype=np.float64)
+    risks = probabilities @ members
+    complements = probabilities @ ~members  # 1 - risks would lose the digits of a risk near 1
     with np.errstate(divide="ignore"):
-        score = _finite(np.log(chances @ members) - np.log(chances @ ~members))
-    n = len(score)
-    return Predictions(score, chances @ members, np.zeros(n, dtype=np.intp), np.ones(n))
+        score = _made_finite(np.log(risks) - np.log(complements))
+    n_rows = len(score)
+    return Predictions(score, risks, _one_stratum(n_rows), exposure=np.ones(n_rows))
 
 
 def _predict_counts(fit: Any, X: Any) -> Predictions:
-    """Predict counts, which are ranked by their rates."""
-    estimator, reaching = final_step(fit, X)
-    expected = np.asarray(fit.predict(X), np.float64)
-    exposure: Floats = np.ones(len(expected))
+    """Predict counts, with the log of their rates as the score."""
+    estimator, transformed_X = final_step(fit, X)
+    expected = np.asarray(fit.predict(X), dtype=np.float64)
+    n_rows = len(expected)
+    exposure: Floats = np.ones(n_rows)
     if isinstance(estimator, DebiasedEstimator):
-        rows = read_rows(estimator, reaching, None)[0]
-        exposure = read_exposure(rows, result_of(estimator).coding)
+        coded_X, _ = read_rows(estimator, transformed_X, None)
+        exposure = read_exposure(coded_X, result_of(estimator).coding)
     if not exposure.all():
         raise ValueError("Some rows have an exposure of 0, and so no rate. Drop them.")
-    score = np.log(np.maximum(expected / exposure, 1e-300))[:, None]
-    return Predictions(score, expected[:, None], np.zeros(len(score), dtype=np.intp), exposure)
+    log_rate = np.log(np.maximum(expected / exposure, 1e-300))
+    return Predictions(log_rate[:, None], expected[:, None], _one_stratum(n_rows), exposure)
 
 
 def _predict_times(fit: Any, X: Any, data: SurvivalData, horizons: Floats) -> Predictions:
+    """Predict the risk by each horizon, and one score for the whole of follow-up.
+
+    Our own models give ``predict_risk`` as the score. For another library's, it is the log
+    cumulative hazard at the median time of an event in ``data``.
+    """
     strata = shared_strata(fit, X)
     estimator, X = final_step(fit, X)
     if isinstance(estimator, TimeEstimator):
         score = estimator.predict_risk(X)[:, None]
         risks = _risks(estimator, X, horizons) if len(horizons) else np.empty((len(score), 0))
-    else:  # its score is the log cumulative hazard at the median time of an event
-        middle = np.median(data.time[data.event])
+    else:
+        median_time = np.median(data.time[data.event])
         curves = estimator.predict_survival_function(X)
         _check_foreign_follow_up(curves, horizons)
-        survival = _foreign_survival(curves, np.append(middle, horizons))
+        survival = _foreign_survival(curves, np.append(median_time, horizons))
         with np.errstate(divide="ignore"):
-            score = _finite(np.log(-np.log(survival[:, :1])))
+            score = _made_finite(np.log(-np.log(survival[:, :1])))
         risks = 1 - survival[:, 1:]
+
+    n_rows = len(score)
     if strata is None:
-        strata = np.zeros(len(score), dtype=np.intp)
-    return Predictions(score, risks, strata, np.ones(len(score)))
+        strata = _one_stratum(n_rows)
+    return Predictions(score, risks, strata, exposure=np.ones(n_rows))
+
+
+def _one_stratum(n_rows: int) -> Indices:
+    return np.zeros(n_rows, dtype=np.intp)
 
 
 def _risks(estimator: TimeEstimator, X: Any, horizons: Floats) -> Floats:
+    """Return each row's risk of the event by each horizon, shape (rows, horizons)."""
     model, fit_result = time_model_of(estimator)
     model.read_times(fit_result, horizons)  # which refuses any beyond its follow-up
     try:
         forecast = model.forecast(fit_result, coded(estimator, X))
-    except ValueError as error:  # predict_risk has read the same rows, but for their strata
+    except ValueError as error:  # predict_risk accepted these rows, so only a stratum can be wrong
         raise ValueError(
             "Some rows are of a stratum that the fit did not see, and so have no risk by any "
             "time. Leave out times, or merge small strata."
@@ -182,22 +214,33 @@ def _check_foreign_follow_up(curves: Any, times: Floats) -> None:
 
 
 def _foreign_survival(curves: Any, times: Floats) -> Floats:
-    """Read scikit-survival's step functions, shape (rows, times)."""
-    return np.array(
-        [np.append(1.0, c.a * c.y + c.b)[np.searchsorted(c.x, times, "right")] for c in curves]
-    )
+    """Read scikit-survival's step functions, shape (rows, times).
+
+    Each is ``a * y + b`` from the time ``x`` on. It is taken as 1 before its first step, and as
+    level after its last.
+    """
+    survival = []
+    for curve in curves:
+        levels = np.append(1.0, curve.a * curve.y + curve.b)
+        survival.append(levels[np.searchsorted(curve.x, times, side="right")])
+    return np.array(survival)
 
 
-def _finite(scores: Floats) -> Floats:
-    """Give a prediction of certainty a finite score, beyond all the others of its column."""
-    if (is_finite := np.isfinite(scores)).all():
+def _made_finite(scores: Floats) -> Floats:
+    """Give a prediction of certainty a finite score, beyond all the others of its column.
+
+    Its size is 1 more than the largest finite one, or than ``log(n)``. The latter is about the log
+    odds of one event in n rows.
+    """
+    is_finite = np.isfinite(scores)
+    if is_finite.all():
         return scores
     warn(
         "Some predicted risks are exactly 0 or 1, and have no log odds. They were taken as the "
         "most extreme that these rows could show, so the slope is rough. Calibrate the model."
     )
-    reach = np.abs(scores).max(axis=0, where=is_finite, initial=np.log(len(scores))) + 1
-    return np.asarray(np.clip(scores, -reach, reach))
+    limit = np.abs(scores).max(axis=0, where=is_finite, initial=np.log(len(scores))) + 1
+    return np.asarray(np.clip(scores, -limit, limit))
 
 
 # --- The blocks
@@ -207,11 +250,11 @@ def _finite(scores: Floats) -> Floats:
 class Block:
     """One outcome beside its predictions. Without a time, a survival model has only its ranking."""
 
-    label: Any
+    label: Any  # the class or the time
     ranking: Ranking
-    observed: Floats | None = None
-    expected: Floats | None = None
-    means: Means | None = None
+    observed: Floats | None = None  # (rows,): 0 or 1, or a count
+    expected: Floats | None = None  # (rows,): the predicted risk or count
+    means: Means | None = None  # how to average over the rows, given any censoring
 
 
 @dataclass(frozen=True)
@@ -219,28 +262,39 @@ class Ranking:
     """Scores beside outcomes, from which the concordance and the calibration slope follow."""
 
     score: Floats  # which rises with the outcome
-    order: SurvivalData  # in which a higher outcome is an earlier event
-    y: Any
-    refitter: Any  # makes an estimator of y from the score
-    columns: dict[str, Floats] = field(default_factory=dict)  # any others that it needs
+    as_times: SurvivalData  # the outcomes for the concordance: a higher one is an earlier event
+    y: Any  # the outcomes for the calibration slope, as ``fit`` takes them
+    make_estimator: Callable[[], Any]  # which is to be fitted to the score and ``y``
+    other_columns: dict[str, Floats] = field(default_factory=dict)  # that this estimator needs
 
 
 def make_blocks(
-    estimator: Any, observed: Observed, rows: Indices, said: Predictions, omega: Floats
+    estimator: Any, observed: Observed, rows: Indices, predictions: Predictions, omega: Floats
 ) -> Iterator[Block]:
-    """Set the outcomes of some rows beside what was said of them."""
+    """Set the outcomes of some rows of ``X`` beside their predictions and weights.
+
+    ``rows`` may repeat, and ``predictions`` and ``omega`` have an entry for each. Classes are
+    ranked by their log odds, and counts by their log rates.
+    """
     if observed.times is not None:
-        yield from _time_blocks(estimator, observed, observed.times.taken(rows), rows, said, omega)
+        data = observed.times.taken(rows)
+        yield from _time_blocks(estimator, observed, data, rows, predictions, omega)
         return
-    for place, label in enumerate(observed.labels):
-        y, score = observed.values[rows, place], said.score[:, place]
+
+    for index, label in enumerate(observed.labels):
+        y = observed.values[rows, index]
+        score = predictions.score[:, index]
         if observed.is_risk:
-            ranking = Ranking(score, _descending(y), y, DebiasedLogisticRegression)
+            ranking = Ranking(score, _as_times(y), y, DebiasedLogisticRegression)
         else:
-            refitter = partial(DebiasedPoissonRegressor, exposure="exposure", robust=True)
-            order = _descending(y / said.exposure)
-            ranking = Ranking(score, order, y, refitter, {"exposure": said.exposure})
-        yield Block(label, ranking, y, said.expected[:, place], Means(omega))
+            ranking = Ranking(
+                score=score,
+                as_times=_as_times(y / predictions.exposure),
+                y=y,
+                make_estimator=partial(DebiasedPoissonRegressor, exposure="exposure", robust=True),
+                other_columns={"exposure": predictions.exposure},
+            )
+        yield Block(label, ranking, y, predictions.expected[:, index], Means(omega))
 
 
 def _time_blocks(
@@ -248,54 +302,85 @@ def _time_blocks(
     observed: Observed,
     data: SurvivalData,
     rows: Indices,
-    said: Predictions,
+    predictions: Predictions,
     omega: Floats,
 ) -> Iterator[Block]:
-    refitter: Any = DebiasedCoxPH
-    if isinstance(estimator, TimeEstimator):
-        kept = {name: value for name, value in estimator.get_params().items() if name == "ties"}
-        refitter = partial(type(estimator), **kept)
-    ranking = Ranking(said.score[:, 0], data, _target(data), refitter)
+    """Yield a block for each horizon, or a single one if there is none. All share one ranking.
+
+    ``data`` holds the times of ``rows``.
+    """
+    ranking = Ranking(predictions.score[:, 0], data, _as_target(data), _same_model(estimator))
     if not len(observed.labels):
         yield Block(None, ranking)
-    for place, horizon in enumerate(observed.labels):
+
+    for index, horizon in enumerate(observed.labels):
         require_follow_up(data, horizon)
-        followed = len(np.unique(rows[data.time >= horizon]))
-        if followed < FEW_AT_RISK:
+        n_followed = len(np.unique(rows[data.time >= horizon]))
+        if n_followed < FEW_AT_RISK:
             warn(
-                f"Only {followed} rows are still followed at the time {horizon:g}. They stand for "
-                "all who were censored, so its limits may miss. Give an earlier time."
+                f"Only {n_followed} rows are still followed at the time {horizon:g}. They stand "
+                "for all who were censored, so its limits may miss. Give an earlier time."
             )
-        means = censored_means(omega, data, horizon, said.strata)
-        yield Block(horizon, ranking, observed.values[rows, place], said.expected[:, place], means)
+        yield Block(
+            label=horizon,
+            ranking=ranking,
+            observed=observed.values[rows, index],
+            expected=predictions.expected[:, index],
+            means=censored_means(omega, data, horizon, predictions.strata),
+        )
 
 
-def _descending(values: Floats) -> SurvivalData:
-    time = 1.0 + np.unique(-values, return_inverse=True)[1]
-    return SurvivalData(time, np.ones(len(time), dtype=np.bool_), time)
+def _same_model(estimator: Any) -> Callable[[], Any]:
+    """Return a maker of the same kind of survival estimator, with the same rule for ties.
+
+    Another library's model is refitted as Cox's.
+    """
+    if not isinstance(estimator, TimeEstimator):
+        return DebiasedCoxPH
+    params = estimator.get_params()
+    if "ties" in params:
+        return partial(type(estimator), ties=params["ties"])
+    return type(estimator)
 
 
-def _target(data: SurvivalData) -> Any:
+def _as_times(outcomes: Floats) -> SurvivalData:
+    """Turn outcomes into uncensored times 1, 2 and so on, with the highest outcome first."""
+    _, ranks = np.unique(-outcomes, return_inverse=True)
+    time = 1.0 + ranks
+    return SurvivalData(time=time, event=np.ones(len(time), dtype=np.bool_), lower=time)
+
+
+def _as_target(data: SurvivalData) -> Any:
+    """Return a ``y`` that ``fit`` reads as these times."""
     if data.competing is not None:  # competing_target would warn if none of these is censored
-        return pd.DataFrame({"time": data.time, "cause": data.event + 2 * data.competing})
+        cause = data.event + 2 * data.competing  # 0 if censored, 1 for the event, 2 for any other
+        return pd.DataFrame({"time": data.time, "cause": cause})
     if data.has_intervals:
         return interval_target(lower=data.lower, upper=np.where(data.event, data.time, np.inf))
     return survival_target(time=data.time, event=data.event, entry=data.entry)
 
 
-# --- Means of what is known by some time, with each row weighed for the like ones that were lost
+# --- Means of what is known by some time, by inverse probability of censoring weights
+#
+# See "Times" in ``doc/validation.rst``. A row's *influence* on a mean is the mean's derivative in
+# the log of that row's weight ``omega``.
+
+
+#: The weights for censoring sum to 1 within this tolerance, if any row is left to carry them.
+_SUM_TOLERANCE = 1e-9
 
 
 def censored_means(omega: Floats, data: SurvivalData, horizon: float, strata: Indices) -> Means:
     """Weigh for censoring within each stratum, if each is followed for long enough."""
-    groups = np.split(np.argsort(strata), np.bincount(strata).cumsum()[:-1])
-    parts: list[tuple[Indices, Means]] = [
-        (rows, CensoredMeans(omega[rows], data.taken(rows), horizon))
-        for rows in groups
-        if len(rows)
-    ]
-    if all(abs(means.weights.sum() - 1) < 1e-9 for _, means in parts):
-        return StratifiedMeans(omega, parts)
+    stratum_ends = np.bincount(strata).cumsum()
+    by_stratum = []
+    for rows in np.split(np.argsort(strata), stratum_ends[:-1]):
+        if len(rows):
+            by_stratum.append((rows, CensoredMeans(omega[rows], data.taken(rows), horizon)))
+
+    # If a stratum's last row is censored before the horizon, no row takes over its weight.
+    if all(abs(means.weights.sum() - 1) < _SUM_TOLERANCE for _, means in by_stratum):
+        return StratifiedMeans(omega, by_stratum)
     warn(
         f"Follow-up in some stratum ends before the time {horizon:g}. Rows of the others stand in "
         "for it, which is biased if their risks differ. Give an earlier time, or merge strata."
@@ -304,10 +389,19 @@ def censored_means(omega: Floats, data: SurvivalData, horizon: float, strata: In
 
 
 class Means:
-    """Weighted means of outcomes that are all known."""
+    """Weighted means of outcomes that are all known.
+
+    Attributes
+    ----------
+    shares
+        Each row's share of the sample, shape (rows,).
+    weights
+        Each row's weight in a mean. It differs from its share only under censoring.
+    """
 
     def __init__(self, omega: Floats) -> None:
-        self.shares = self.weights = omega / omega.sum()
+        self.shares = omega / omega.sum()
+        self.weights = self.shares
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
         """Return the mean, and each row's influence on it."""
@@ -318,45 +412,69 @@ class Means:
 class CensoredMeans(Means):
     """Weighs by the inverse of Kaplan and Meier's probability of staying under observation.
 
+    A row that is censored before the horizon has the weight 0. Any other has its share over
+    ``G(min(time, horizon))``, where ``G(t)`` is the chance of being uncensored just before ``t``.
+
     At a tie, events come before censoring. So a row censored at the horizon had no event by then.
     """
 
     def __init__(self, omega: Floats, data: SurvivalData, horizon: float) -> None:
         super().__init__(omega)
-        has_ended = data.event if data.competing is None else data.event | data.competing
-        self._is_lost = ~has_ended & (data.time < horizon)
-        self._step = np.unique(np.minimum(data.time, horizon), return_inverse=True)[1]
-        lost = np.bincount(self._step, self.shares * self._is_lost)
-        self._at_risk = np.maximum(self._later(self.shares) + lost, 1e-300)
-        self._hazard = lost / self._at_risk
-        staying = np.cumprod(np.append(1.0, 1 - self._hazard))[self._step]
-        self.weights = self.shares * ~self._is_lost / staying
+        has_any_event = data.event if data.competing is None else data.event | data.competing
+        self._is_censored = ~has_any_event & (data.time < horizon)
+        # The steps are the distinct times up to the horizon.
+        _, self._step = np.unique(np.minimum(data.time, horizon), return_inverse=True)
 
-    def _later(self, values: Floats) -> Floats:
-        """Sum over the rows that outlast each distinct time."""
-        return np.append(np.bincount(self._step, values)[:0:-1].cumsum()[::-1], 0.0)
+        censored = np.bincount(self._step, self.shares * self._is_censored)
+        at_risk = np.maximum(self._sum_over_later(self.shares) + censored, 1e-300)
+        self._censoring_hazard = censored / at_risk
+        uncensored_before = np.cumprod(np.append(1.0, 1 - self._censoring_hazard))
+        self.weights = self.shares * ~self._is_censored / uncensored_before[self._step]
+
+    def _sum_over_later(self, values: Floats) -> Floats:
+        """Sum over the rows that outlast each step, from the shape (rows,) to (steps,)."""
+        step_sums = np.bincount(self._step, values)
+        from_each_step_on = step_sums[::-1].cumsum()[::-1]
+        return np.append(from_each_step_on[1:], 0.0)
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
-        """Return the mean, and each row's influence on it, through the weights too."""
-        mean, influence = super().__call__(values)
-        # A lost row hands its share to those that outlast it.
-        handed = self._later(self.weights * values) / np.maximum(self._later(self.shares), 1e-300)
-        expected = np.cumsum(np.append(0.0, handed * self._hazard))[self._step + self._is_lost]
-        return mean, influence + self.shares * (self._is_lost * handed[self._step] - expected)
+        """Return the mean, and each row's influence on it, through the weights too.
+
+        A censored row hands its share to those that outlast it, and so takes on their mean. The
+        influence through the weights is that mean, integrated over the row's martingale of
+        censoring.
+        """
+        mean, direct_influence = super().__call__(values)
+        later_share = np.maximum(self._sum_over_later(self.shares), 1e-300)
+        later_mean = self._sum_over_later(self.weights * values) / later_share
+
+        jump = self._is_censored * later_mean[self._step]
+        # A row is at risk of censoring at its own step only if it is censored there.
+        n_steps_at_risk = self._step + self._is_censored
+        cumulative = np.cumsum(np.append(0.0, later_mean * self._censoring_hazard))
+        compensator = cumulative[n_steps_at_risk]
+        return mean, direct_influence + self.shares * (jump - compensator)
 
 
 class StratifiedMeans(Means):
     """Averages the means of some strata, each with its own law of censoring."""
 
-    def __init__(self, omega: Floats, parts: list[tuple[Indices, Means]]) -> None:
+    def __init__(self, omega: Floats, by_stratum: list[tuple[Indices, CensoredMeans]]) -> None:
         super().__init__(omega)
-        self._parts, self.weights = parts, np.zeros(len(omega))
-        for rows, means in parts:
+        self._by_stratum = by_stratum
+        self.weights = np.zeros(len(omega))
+        for rows, means in by_stratum:
             self.weights[rows] = self.shares[rows].sum() * means.weights
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
-        mean, influence = float(self.weights @ values), np.zeros(len(values))
-        for rows, means in self._parts:
-            (own, within), shares = means(values[rows]), self.shares[rows]
-            influence[rows] = shares.sum() * within + shares * (own - mean)
+        """Return the mean, and each row's influence on it.
+
+        A row moves both its stratum's mean, and that stratum's share of the sample.
+        """
+        mean = float(self.weights @ values)
+        influence = np.zeros(len(values))
+        for rows, means in self._by_stratum:
+            stratum_mean, stratum_influence = means(values[rows])
+            shares = self.shares[rows]
+            influence[rows] = shares.sum() * stratum_influence + shares * (stratum_mean - mean)
         return mean, influence

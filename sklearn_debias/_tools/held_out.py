@@ -1,4 +1,9 @@
-"""Predict each row by a fit that has not seen it."""
+"""Predict each row by a fit that has not seen it.
+
+A row of ``X`` with a count stands for that many *observations*, which may fall in different folds.
+A *unit* is what is independent: a cluster or, without clusters, an observation. "How well the model
+does on new rows" in ``doc/validation.rst`` has the rules.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from inspect import ismethod
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +34,7 @@ from .blocks import Block, Predictions, check_counts, link, make_blocks, observe
 from .jobs import recorded_warnings, run_jobs
 from .wrappers import final_step, nested, parts, shared_strata, steps
 
-#: The number of rows on which the folds' fits are compared with each other.
+#: The folds' fits are compared with each other on at most this many observations, the *probes*.
 _PROBES = 200
 
 
@@ -43,40 +48,93 @@ def hold_out(
     sample_weight: Any,
     n_jobs: int | None,
 ) -> HeldOut:
-    """Predict new rows with a fitted estimator or, with ``cv``, refit it for each fold."""
+    """Predict new rows with a fitted estimator or, with ``cv``, refit it for each fold.
+
+    The arguments are those of ``validate``.
+    """
     check_row_order(X=X, y=y, groups=groups, sample_weight=sample_weight)
     if y is None:
         raise ValueError("Validation needs the outcomes, but y is None.")
     X, y = indexable(X, y)
     if cv is None:
         check_is_fitted(estimator, msg="This %(name)s is not fitted. Fit it first, or give cv.")
+        model, _ = final_step(estimator, None)
     else:
         check_refittable(estimator)
-    model = final_step(estimator, None)[0] if cv is None else _last_step(clone(estimator))
+        model = _last_step(clone(estimator))
     observed = observe(model, y, times)
     rows = read_validated_rows(estimator, X, len(observed.codes), groups, sample_weight)
     check_counts(model, X, observed, rows.origin)
+
     if cv is None:
         _check_rows_are_new(estimator, X, rows)
-        distinct, places = np.unique(rows.origin, return_inverse=True)
-        found = predict_blocks(estimator, _safe_indexing(X, distinct), observed)
-        tests, said, probed = [np.arange(len(places))], [found.taken(places)], [found]
-        trained = 0.0
+        results = [_predict_new_rows(estimator, X, observed, rows)]
+        train_share = 0.0
     else:
         folds = split(cv, X, observed.codes, rows)
-        tests = [test for _, test in folds]
-        said, probed = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
-        trained = float(np.mean([len(train) for train, _ in folds])) / len(rows.origin)
-    tested, joined = (
-        np.concatenate(tests),
-        Predictions(*map(np.concatenate, zip(*said, strict=True))),
-    )
-    fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
+        results = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
+        train_share = float(np.mean([len(fold.train) for fold in folds])) / len(rows.origin)
+    return _join_folds(model, observed, rows, results, train_share)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The test rows of all folds, one after another. Without ``cv`` there is a single fold."""
+
+    observed: Observed
+    blocks: list[Block]
+    omega: Floats  # (rows,)
+    fold: Indices  # (rows,)
+    strata: Indices  # (rows,): each lies within one fold
+    units: Indices  # (rows,): the independent rows or clusters; one may be in several folds
+    noise_share: Floats  # (scores,): the share of a score's variance that is the fit's own error
+    #: By how much each row's fold scores above the mean of the folds, shape (rows, scores). It is
+    #: low where the fold's own outcomes are high, which would bias whatever compares folds.
+    score_shift: Floats
+    link_shift: Floats  # (rows, blocks): likewise, for the log odds or the log of what is expected
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    @property
+    def n_scores(self) -> int:
+        """Count the scores. Each block has one, except that all times share theirs."""
+        return len(self.noise_share)
+
+
+class _FoldResult(NamedTuple):
+    """What one fold's fit predicts."""
+
+    test: Indices  # the observations that it was tested on
+    predictions: Predictions  # for those observations
+    probe_predictions: Predictions  # for the probes, which are the same in every fold
+    warnings: list[str]
+
+
+def _join_folds(
+    model: Any,
+    observed: Observed,
+    rows: ValidatedRows,
+    results: list[_FoldResult],
+    train_share: float,
+) -> HeldOut:
+    """Stack the folds' test rows, and compare the folds' fits on the probes.
+
+    ``train_share`` is the mean share of the observations on which a fold was fitted.
+    """
+    n_folds = len(results)
+    tested = np.concatenate([result.test for result in results])
+    predictions = Predictions.concatenated([result.predictions for result in results])
+    fold = np.repeat(np.arange(n_folds), [len(result.test) for result in results])
     omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
-    strata = np.unique(joined.strata * len(tests) + fold, return_inverse=True)[1]
-    blocks = list(make_blocks(model, observed, rows.origin[tested], joined, omega))
-    scores = np.array([each.score for each in probed])
-    links = np.array([link(each.expected, is_risk=observed.is_risk) for each in probed])
+    # Rows are ranked only against those of the same stratum and the same fold.
+    _, strata = np.unique(predictions.strata * n_folds + fold, return_inverse=True)
+    blocks = list(make_blocks(model, observed, rows.origin[tested], predictions, omega))
+
+    probes = [result.probe_predictions for result in results]
+    probe_scores = np.array([probe.score for probe in probes])
+    probe_links = np.array([link(probe.expected, is_risk=observed.is_risk) for probe in probes])
     return HeldOut(
         observed=observed,
         blocks=blocks,
@@ -84,34 +142,76 @@ def hold_out(
         fold=fold,
         strata=strata,
         units=renumbered(rows.units[tested]),
-        noise=_noise(scores, trained),
-        score_shift=(scores.mean(axis=1) - scores.mean(axis=(0, 1)))[fold],
-        link_shift=(links.mean(axis=1) - links.mean(axis=(0, 1)))[fold],
+        noise_share=_noise_share(probe_scores, train_share),
+        score_shift=_fold_shifts(probe_scores)[fold],
+        link_shift=_fold_shifts(probe_links)[fold],
     )
+
+
+def _fold_shifts(probe_values: Floats) -> Floats:
+    """Return each fold's mean less that of all, from (folds, probes, m) to (folds, m)."""
+    return probe_values.mean(axis=1) - probe_values.mean(axis=(0, 1))
+
+
+def _noise_share(probe_scores: Floats, train_share: float) -> Floats:
+    """Return the share of each score's variance over the rows that is the fit's own error.
+
+    The folds make a grouped jackknife of the fitted score. Its variance at a probe is the variance
+    between folds times ``train_share / (1 - train_share)``, which is ``K - 1`` for K equal folds.
+    ``probe_scores`` has the shape (folds, probes, scores).
+    """
+    centred = probe_scores - probe_scores.mean(axis=1, keepdims=True)
+    between_folds = centred.var(axis=0).mean(axis=0)
+    noise = train_share / (1 - train_share) * between_folds
+    total = np.mean(centred**2, axis=(0, 1))
+    return np.minimum(noise / np.maximum(total, 1e-300), 1.0)
 
 
 def _last_step(estimator: Any) -> Any:
     """Return the model in an unfitted pipeline or search."""
     if isinstance(estimator, Pipeline):
-        return _last_step(estimator.steps[-1][1])
-    is_wrapper = hasattr(estimator, "estimator") and not hasattr(estimator, "predict_proba")
-    is_search = hasattr(estimator, "refit") and hasattr(estimator, "estimator")
-    return _last_step(estimator.estimator) if is_wrapper or is_search else estimator
+        _, last = estimator.steps[-1]
+        return _last_step(last)
+    if not hasattr(estimator, "estimator"):
+        return estimator
+    # A wrapper that gives probabilities, such as a calibrator, is validated as a classifier itself.
+    is_search = hasattr(estimator, "refit")
+    if hasattr(estimator, "predict_proba") and not is_search:
+        return estimator
+    return _last_step(estimator.estimator)
 
 
 def _check_rows_are_new(estimator: Any, X: Any, rows: ValidatedRows) -> None:
+    """Warn if ``X`` has the size and the means of the rows to which our estimator was fitted."""
     model, X = final_step(estimator, X)
     if not isinstance(model, DebiasedEstimator):
         return
-    coded, fit_result = read_rows(model, X, None, new_strata=True)[0], result_of(model)
-    shown = np.setdiff1d(np.arange(coded.shape[1]), fit_result.coding.hidden).astype(np.intp)
-    means = np.average(coded, axis=0, weights=np.bincount(rows.origin, rows.weights, len(coded)))
-    is_same = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
-    if is_same and fit_result.figures.n_samples in (len(coded), len(rows.origin)):
+    coded_X, _ = read_rows(model, X, None, new_strata=True)
+    fit_result = result_of(model)
+    n_rows, n_columns = coded_X.shape
+
+    shown = np.setdiff1d(np.arange(n_columns), fit_result.coding.hidden).astype(np.intp)
+    row_weights = np.bincount(rows.origin, rows.weights, minlength=n_rows)
+    means = np.average(coded_X, axis=0, weights=row_weights)
+    has_same_means = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
+    has_same_size = fit_result.figures.n_samples in (n_rows, len(rows.origin))
+    if has_same_means and has_same_size:
         warn(
             "X looks like the rows that the model was fitted to. They were scored as if they were "
             "new, which flatters it. Give other rows, or cv=10."
         )
+
+
+def _predict_new_rows(fit: Any, X: Any, observed: Observed, rows: ValidatedRows) -> _FoldResult:
+    """Predict all the observations, as a single fold. A row with a count is predicted once."""
+    distinct_rows, inverse = np.unique(rows.origin, return_inverse=True)
+    predictions = predict_blocks(fit, _safe_indexing(X, distinct_rows), observed)
+    return _FoldResult(
+        test=np.arange(len(inverse)),
+        predictions=predictions.taken(inverse),
+        probe_predictions=predictions,
+        warnings=[],
+    )
 
 
 def _cross_predict(
@@ -120,129 +220,57 @@ def _cross_predict(
     y: Any,
     observed: Observed,
     rows: ValidatedRows,
-    folds: list[tuple[Indices, Indices]],
+    folds: list[Fold],
     n_jobs: int | None,
-) -> tuple[list[Predictions], list[Predictions]]:
-    """Return each fold's predictions for its test rows, and for some rows that all share."""
+) -> list[_FoldResult]:
+    """Refit and predict in each fold, and give one warning for all of theirs."""
     probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
-    done = run_jobs(
-        _fold,
+    results = run_jobs(
+        _run_fold,
         [(estimator, X, y, observed, rows, fold, probes) for fold in folds],
         n_jobs=n_jobs,
         on_done=lambda count: progress("Validated fold %d of %d", count, len(folds)),
     )
-    said, probed, notes = zip(*done, strict=True)
-    if warned := [own for own in notes if own]:
-        warn(
-            f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {warned[0][0]}"
-        )
-    return list(said), list(probed)
+    warned = [result for result in results if result.warnings]
+    if warned:
+        first = warned[0].warnings[0]
+        warn(f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {first}")
+    return results
 
 
-def _fold(
+def _run_fold(
     estimator: Any,
     X: Any,
     y: Any,
     observed: Observed,
     rows: ValidatedRows,
-    fold: tuple[Indices, Indices],
+    fold: Fold,
     probes: Indices,
-) -> tuple[Predictions, Predictions, list[str]]:
-    """Refit, and return the predictions for the test rows and the probes, and any warnings."""
-    train, test = fold
-    with recorded_warnings() as notes:
+) -> _FoldResult:
+    """Refit to a fold's training rows, and predict its test rows and the rows ``probes`` of X."""
+    test_rows = rows.origin[fold.test]
+    with recorded_warnings() as messages:
         try:
-            fit = refit_to_fold(estimator, X, y, rows, train)
-            said = predict_blocks(fit, _safe_indexing(X, rows.origin[test]), observed)
+            fit = refit_to_fold(estimator, X, y, rows, fold.train)
+            predictions = predict_blocks(fit, _safe_indexing(X, test_rows), observed)
         except ValueError as error:
             raise ValueError(f"In a fold, whose rows are counted on their own: {error}") from error
-        if (strata := shared_strata(fit, X)) is not None:  # numbered alike in every fold
-            said = said._replace(strata=strata[rows.origin[test]])
-    with recorded_warnings():  # any of the probes' warnings is also their own fold's
-        probed = predict_blocks(fit, _safe_indexing(X, probes), observed)
-    return said, probed, notes
+        # Numbering the strata over all of X gives each the same number in every fold.
+        strata = shared_strata(fit, X)
+        if strata is not None:
+            predictions = predictions._replace(strata=strata[test_rows])
+
+    # These warnings are dropped, since the fold that tests a probe gives any warning about it.
+    with recorded_warnings():
+        probe_predictions = predict_blocks(fit, _safe_indexing(X, probes), observed)
+    return _FoldResult(fold.test, predictions, probe_predictions, messages)
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """The test rows of all folds, one after another."""
-
-    observed: Observed
-    blocks: list[Block]
-    omega: Floats
-    fold: Indices
-    strata: Indices  # each within one fold
-    units: Indices  # the independent rows or clusters, of which one may be in several folds
-    noise: Floats  # for each score, the share of its variance that is the fit's own error
-    #: By how much each row's fold predicts above the other folds, shape (rows, blocks). It is low
-    #: where the fold's own outcomes are high, which would bias whatever compares folds.
-    score_shift: Floats
-    link_shift: Floats  # likewise, for the log odds or the log of what is expected
+# --- Which rows are validated, and in which clusters
 
 
-def _noise(scores: Floats, trained: float) -> Floats:
-    """Return the noise's share of each score, given it by fold, row and block.
-
-    The folds, which train on this share of the rows, make a jackknife of the fitted score.
-    """
-    scores = scores - scores.mean(axis=1, keepdims=True)
-    noise = trained / (1 - trained) * scores.var(axis=0).mean(axis=0)
-    return np.minimum(noise / np.maximum(np.mean(scores**2, axis=(0, 1)), 1e-300), 1.0)
-
-
-# --- Which rows are validated, how they are split, and how the estimator is refitted to each part
-
-
+#: Counts are spelled out as observations up to this total.
 _MOST_REPEATED_ROWS = 10_000_000
-
-
-def read_validated_rows(
-    estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any
-) -> ValidatedRows:
-    """Read the weights and the clusters, as the estimator's own settings mean them."""
-    is_sampled = any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
-    sample = read_weights(sample_weight, n, "sampling" if is_sampled else None)
-    if sample.repeats.sum() > max(_MOST_REPEATED_ROWS, n):
-        raise ValueError(
-            f"sample_weight counts {sample.repeats.sum():,.0f} rows, too many to validate one by "
-            'one. If these are survey weights, give the estimator weight_type="sampling".'
-        )
-    origin, is_present = np.repeat(np.arange(n), sample.repeats.astype(np.intp)), sample.omega > 0
-    ids = _own_clusters(estimator, X) if groups is None else to_pandas(groups)
-    if ids is not None and np.shape(ids) != (n,):
-        raise ValueError(f"groups must have shape ({n},), but has {np.shape(ids)}.")
-    cluster = None if ids is None else read_clusters(pd.Series(ids), "groups", is_present)[origin]
-    if cluster is not None and not cluster.any():
-        raise ValueError("All rows are in one cluster, so there can be no interval.")
-    if cluster is not None and groups is not None:
-        _check_nested(estimator, X, cluster, origin)
-    weights = sample.omega[origin] / sample.repeats[origin]
-    return ValidatedRows(origin, weights if np.ptp(weights) else None, cluster)
-
-
-def _own_clusters(estimator: Any, X: Any) -> Any:
-    """Return the column of ``X`` that the estimator names as its ``cluster``, if any."""
-    naming = [part for part in parts(estimator) if getattr(part, "cluster", None) is not None]
-    if not naming:
-        return None
-    name, labels = naming[0].cluster, column_labels(X) or []
-    if isinstance(name, str) and name in labels:
-        return _safe_indexing(to_pandas(X), labels.index(name), axis=1)
-    is_transformed = any(isinstance(part, Pipeline) for part in parts(estimator))
-    if not (isinstance(name, str) or is_transformed):
-        return _safe_indexing(to_pandas(X), labels.index(name) if name in labels else name, axis=1)
-    raise ValueError(
-        f"The estimator has cluster={name!r}, which cannot be found in X. Give the ids as groups."
-    )
-
-
-def _check_nested(estimator: Any, X: Any, groups: Indices, origin: Indices) -> None:
-    """Refuse groups that cut through the estimator's own clusters, if those can be found."""
-    own = None
-    with suppress(ValueError):
-        own = _own_clusters(estimator, X)
-    if own is not None and pd.Series(groups).groupby(np.asarray(own)[origin]).nunique().max() > 1:
-        raise ValueError("groups divides some of the estimator's clusters. Leave it out.")
 
 
 @dataclass(frozen=True)
@@ -250,8 +278,8 @@ class ValidatedRows:
     """The observations. A row with a count is that many of them, and one of weight 0 is none."""
 
     origin: Indices  # the row of X that each one is
-    weights: Floats | None  # sampling weights
-    cluster: Indices | None
+    weights: Floats | None  # sampling weights; None if all are equal
+    cluster: Indices | None  # numbered from 0
 
     @property
     def units(self) -> Indices:
@@ -259,58 +287,160 @@ class ValidatedRows:
         return np.arange(len(self.origin)) if self.cluster is None else self.cluster
 
 
-def split(cv: Any, X: Any, kinds: Indices, rows: ValidatedRows) -> list[tuple[Indices, Indices]]:
-    """Return the observations that each fold trains and tests on. ``kinds`` stratifies X's rows."""
+def read_validated_rows(
+    estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any
+) -> ValidatedRows:
+    """Read the weights and the clusters, as the estimator's own settings mean them.
+
+    ``n`` counts the rows of ``X``. Any ``groups`` take the place of the estimator's ``cluster``.
+    """
+    is_sampled = any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
+    sample = read_weights(sample_weight, n, "sampling" if is_sampled else None)
+    if sample.repeats.sum() > max(_MOST_REPEATED_ROWS, n):
+        raise ValueError(
+            f"sample_weight counts {sample.repeats.sum():,.0f} rows, too many to validate one by "
+            'one. If these are survey weights, give the estimator weight_type="sampling".'
+        )
+    origin = np.repeat(np.arange(n), sample.repeats.astype(np.intp))
+
+    cluster = None
+    ids = _estimator_clusters(estimator, X) if groups is None else to_pandas(groups)
+    if ids is not None:
+        if np.shape(ids) != (n,):
+            raise ValueError(f"groups must have shape ({n},), but has {np.shape(ids)}.")
+        is_present = sample.omega > 0
+        cluster = read_clusters(pd.Series(ids), "groups", is_present)[origin]
+        if not cluster.any():
+            raise ValueError("All rows are in one cluster, so there can be no interval.")
+        if groups is not None:
+            _check_clusters_are_whole(estimator, X, cluster, origin)
+
+    weights = sample.omega[origin] / sample.repeats[origin]
+    return ValidatedRows(origin, weights if np.ptp(weights) else None, cluster)
+
+
+def _estimator_clusters(estimator: Any, X: Any) -> Any:
+    """Return the column of ``X`` that the estimator names as its ``cluster``, if any."""
+    clustered = [part for part in parts(estimator) if getattr(part, "cluster", None) is not None]
+    if not clustered:
+        return None
+    column = clustered[0].cluster
+    labels = column_labels(X) or []
+
+    if isinstance(column, str):
+        is_found = column in labels
+    else:  # a number may mean another column once a pipeline has transformed X
+        is_found = not any(isinstance(part, Pipeline) for part in parts(estimator))
+    if not is_found:
+        raise ValueError(
+            f"The estimator has cluster={column!r}, which cannot be found in X. Give the ids as "
+            "groups."
+        )
+    position = labels.index(column) if column in labels else column
+    return _safe_indexing(to_pandas(X), position, axis=1)
+
+
+def _check_clusters_are_whole(estimator: Any, X: Any, groups: Indices, origin: Indices) -> None:
+    """Refuse groups that cut through the estimator's own clusters, if those can be found."""
+    cluster_ids = None
+    with suppress(ValueError):
+        cluster_ids = _estimator_clusters(estimator, X)
+    if cluster_ids is None:
+        return
+    groups_in_cluster = pd.Series(groups).groupby(np.asarray(cluster_ids)[origin]).nunique()
+    if groups_in_cluster.max() > 1:
+        raise ValueError("groups divides some of the estimator's clusters. Leave it out.")
+
+
+# --- How the observations are split
+
+
+class Fold(NamedTuple):
+    """The observations that one fold trains on, and those that it tests."""
+
+    train: Indices
+    test: Indices
+
+
+def split(cv: Any, X: Any, outcome_codes: Indices, rows: ValidatedRows) -> list[Fold]:
+    """Divide the observations among folds. ``outcome_codes`` stratifies the rows of ``X``.
+
+    Raises
+    ------
+    ValueError
+        If a splitter puts a unit on both sides of a split, or tests nothing.
+    """
     if isinstance(cv, Integral):
-        fold = _deal(int(cv), kinds[rows.origin], rows.units)
-        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(cv)]
-    if rows.cluster is None and len(np.unique(rows.origin)) < len(rows.origin):
-        warn(
-            "A splitter moves each row of X whole, with all that it counts, which distorts the "
-            "results for a table of counts. Give cv a number of folds instead."
-        )
-    groups = None
-    if _takes_groups(cv):
-        if rows.cluster is None:
-            raise ValueError(f"{type(cv).__name__} needs groups.")
-        groups = np.zeros(len(kinds), dtype=np.intp)
-        groups[rows.origin] = rows.cluster
-    places, units = np.arange(len(kinds)), rows.units
-    folds = [
-        (
-            np.flatnonzero(np.isin(rows.origin, places[train])),
-            np.flatnonzero(np.isin(rows.origin, places[test])),
-        )
-        for train, test in check_cv(cv).split(X, kinds, groups)
-    ]
-    if any(np.isin(units[test], units[train]).any() for train, test in folds):
+        fold_of = _deal(int(cv), outcome_codes[rows.origin], rows.units)
+        return [
+            Fold(train=np.flatnonzero(fold_of != k), test=np.flatnonzero(fold_of == k))
+            for k in range(cv)
+        ]
+
+    folds = _splitter_folds(cv, X, outcome_codes, rows)
+    units = rows.units
+    if any(np.isin(units[fold.test], units[fold.train]).any() for fold in folds):
         raise ValueError(
             "cv puts a row or a cluster on both sides of a split, which would flatter the model. "
             "Give a number of folds, or a splitter such as GroupKFold."
         )
-    if not (folds := [fold for fold in folds if len(fold[1])]):
+    folds = [fold for fold in folds if len(fold.test)]
+    if not folds:
         raise ValueError("cv gave no rows to test on. A generator of splits serves only once.")
     return folds
 
 
-def _deal(count: int, kinds: Indices, units: Indices) -> Indices:
-    """Shuffle the units, sort them by their mean kind, and deal them out to the folds."""
-    sizes = np.bincount(units)
-    if not 2 <= count <= len(sizes):
+def _deal(n_folds: int, outcome_codes: Indices, units: Indices) -> Indices:
+    """Return each observation's fold, so that units stay whole and outcomes are balanced.
+
+    The units are sorted by their mean outcome code, with ties broken at random, and are then dealt
+    out to the folds in turn.
+    """
+    unit_sizes = np.bincount(units)
+    n_units = len(unit_sizes)
+    if not 2 <= n_folds <= n_units:
         raise ValueError(
-            f"cv must be from 2 to the number of independent rows or clusters, {len(sizes):,}; "
-            f"got {count}."
+            f"cv must be from 2 to the number of independent rows or clusters, {n_units:,}; "
+            f"got {n_folds}."
         )
-    chance = np.random.default_rng(0).random(len(sizes))
-    order = np.lexsort([chance, np.bincount(units, kinds) / sizes])
-    return (np.argsort(order) % count)[units]
+    mean_code = np.bincount(units, outcome_codes) / unit_sizes
+    tie_breaker = np.random.default_rng(0).random(n_units)
+    order = np.lexsort([tie_breaker, mean_code])  # the last key sorts first
+    unit_ranks = np.argsort(order)
+    return (unit_ranks % n_folds)[units]
+
+
+def _splitter_folds(cv: Any, X: Any, outcome_codes: Indices, rows: ValidatedRows) -> list[Fold]:
+    """Have a splitter divide the rows of ``X``. Each observation goes where its row does."""
+    has_counts = len(np.unique(rows.origin)) < len(rows.origin)
+    if has_counts and rows.cluster is None:
+        warn(
+            "A splitter moves each row of X whole, with all that it counts, which distorts the "
+            "results for a table of counts. Give cv a number of folds instead."
+        )
+    n_rows = len(outcome_codes)
+    groups = None
+    if _takes_groups(cv):
+        if rows.cluster is None:
+            raise ValueError(f"{type(cv).__name__} needs groups.")
+        groups = np.zeros(n_rows, dtype=np.intp)
+        groups[rows.origin] = rows.cluster
+
+    def observations_of(selection: Any) -> Indices:
+        selected_rows = np.arange(n_rows)[selection]  # which reads a mask or a slice too
+        return np.flatnonzero(np.isin(rows.origin, selected_rows))
+
+    splits = check_cv(cv).split(X, outcome_codes, groups)
+    return [Fold(observations_of(train), observations_of(test)) for train, test in splits]
 
 
 def _takes_groups(cv: Any) -> bool:
-    requests = (
-        cv.get_metadata_routing().split.requests if hasattr(cv, "get_metadata_routing") else {}
-    )
-    return requests.get("groups") is True
+    if not hasattr(cv, "get_metadata_routing"):
+        return False
+    return cv.get_metadata_routing().split.requests.get("groups") is True
+
+
+# --- How the estimator is refitted to each fold
 
 
 def check_refittable(estimator: Any) -> None:
@@ -318,16 +448,17 @@ def check_refittable(estimator: Any) -> None:
     if isinstance(estimator, FrozenEstimator):
         raise ValueError("cv must refit the model, but it is frozen. Leave out cv for new rows.")
     for part in nested(estimator):
-        if words := _kept_fit(part):
+        reason = _why_not_refitted(part)
+        if reason:
             raise ValueError(
-                f"cv must refit every step, but {words}. If that was fitted to these rows, it has "
+                f"cv must refit every step, but {reason}. If that was fitted to these rows, it has "
                 "seen each fold's test rows, and noise would pass for signal. Give the step "
                 "unfitted. If it was fitted to other rows, transform X with it beforehand, or "
                 "leave out cv."
             )
 
 
-def _kept_fit(part: Any) -> str:
+def _why_not_refitted(part: Any) -> str:
     """Say how one of the ``nested`` parts would keep an earlier fit in every fold, if it would."""
     if ismethod(part):  # as in FunctionTransformer(selector.transform)
         owner = part.__self__
@@ -352,14 +483,19 @@ def _has_learnt(estimator: Any) -> bool:
 
 
 def refit_to_fold(estimator: Any, X: Any, y: Any, rows: ValidatedRows, train: Indices) -> Any:
-    """Fit a clone to some observations."""
-    given: dict[str, Any] = {}
+    """Fit a clone to some observations, with their weights and, for inner splitters, groups."""
+    fit_params: dict[str, Any] = {}
     if rows.weights is not None:
-        given[_weight_name(estimator)] = rows.weights[train]
+        fit_params[_weight_name(estimator)] = rows.weights[train]
     if rows.cluster is not None:
-        given |= dict.fromkeys(_group_names(estimator), renumbered(rows.cluster[train]))
-    data = (_safe_indexing(each, rows.origin[train]) for each in (X, y))
-    fit = clone(estimator).fit(*data, **given)
+        groups = renumbered(rows.cluster[train])
+        for name in _group_names(estimator):
+            fit_params[name] = groups
+
+    train_rows = rows.origin[train]
+    train_X = _safe_indexing(X, train_rows)
+    train_y = _safe_indexing(y, train_rows)
+    fit = clone(estimator).fit(train_X, train_y, **fit_params)
     if rows.cluster is None and getattr(steps(fit)[-1], "cluster", None) is not None:
         raise ValueError("The search chose a model with clusters. Give their ids as groups.")
     return fit
@@ -370,13 +506,20 @@ def _weight_name(estimator: Any) -> str:
     if get_config()["enable_metadata_routing"]:
         return "sample_weight"
     if isinstance(estimator, Pipeline):
-        return f"{estimator.steps[-1][0]}__{_weight_name(estimator.steps[-1][1])}"
+        name, last = estimator.steps[-1]
+        return f"{name}__{_weight_name(last)}"
     inner = getattr(estimator, "estimator", None)
     return _weight_name(inner) if isinstance(inner, Pipeline) else "sample_weight"
 
 
 def _group_names(estimator: Any) -> list[str]:
-    """Name the arguments by which groups reach each inner splitter that needs them."""
+    """Name the arguments by which groups reach each inner splitter that needs them.
+
+    Raises
+    ------
+    ValueError
+        If only metadata routing could reach one of them, and it is off.
+    """
     n_splitters = sum(_splits_by_groups(part) for part in nested(estimator))
     if not n_splitters:
         return []
@@ -397,13 +540,19 @@ def _splits_by_groups(estimator: Any) -> bool:
 
 
 def _paths_to_splitters(estimator: Any) -> Iterator[str]:
-    """Yield those names as pipelines and searches read them, without metadata routing."""
+    """Yield the argument of ``fit`` that gives groups to each splitter, such as ``step__groups``.
+
+    These are the names as pipelines and searches read them, without metadata routing.
+    """
     if _splits_by_groups(estimator):
         yield "groups"
     if isinstance(estimator, Pipeline):
         for name, step in estimator.steps:
-            yield from (f"{name}__{path}" for path in _paths_to_splitters(step))
+            for path in _paths_to_splitters(step):
+                yield f"{name}__{path}"
     elif hasattr(estimator, "estimator"):
         # A wrapper hands on what it does not know, but a search keeps plain groups for itself.
-        paths = _paths_to_splitters(estimator.estimator)
-        yield from (path for path in paths if path != "groups" or not hasattr(estimator, "cv"))
+        is_search = hasattr(estimator, "cv")
+        for path in _paths_to_splitters(estimator.estimator):
+            if not (is_search and path == "groups"):
+                yield path

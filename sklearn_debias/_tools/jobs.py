@@ -35,15 +35,16 @@ def run_jobs(
     # scikit-learn's own Parallel would pass the settings on too, but it resets the warning filters
     # in every thread.
     config = get_config()
-    jobs = (delayed(_configured)(config, function, each) for each in arguments)
+    jobs = (delayed(_call_with_config)(config, function, args) for args in arguments)
     try:
         parallel = Parallel(n_jobs=n_jobs, verbose=verbose, return_as="generator")
     except ValueError:  # the multiprocessing backend gives its results only all at once
         parallel = Parallel(n_jobs=n_jobs, verbose=verbose)
 
-    results = []
     # pandas and scikit-learn swap the filters in passing, so put them back once all threads end.
-    with warnings.catch_warnings() if effective_n_jobs(n_jobs) > 1 else nullcontext():
+    restoring_filters = warnings.catch_warnings() if effective_n_jobs(n_jobs) > 1 else nullcontext()
+    results = []
+    with restoring_filters:
         for result in parallel(jobs):
             results.append(result)
             if on_done is not None:
@@ -51,7 +52,7 @@ def run_jobs(
     return results
 
 
-def _configured(
+def _call_with_config(
     config: dict[str, Any], function: Callable[..., _Result], arguments: tuple[Any, ...]
 ) -> _Result:
     with config_context(**config):
@@ -71,4 +72,4 @@ def recorded_warnings() -> Iterator[list[str]]:
             return
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield messages
-        messages.extend(str(each.message) for each in caught)
+        messages.extend(str(warning.message) for warning in caught)

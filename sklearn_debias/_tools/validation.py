@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,14 @@ from .._models.poisson import DebiasedPoissonRegressor
 from .._prediction.concordance import pair_sums
 from .._result import FitResult
 from .._text import held_back_warnings, warn
-from .._typing import Floats
-from .blocks import Block, link
+from .._typing import Floats, Indices
+from .blocks import Block, Means, link
 from .held_out import HeldOut, hold_out
-from .plotting import import_pyplot
+from .plotting import escape_dollars, import_pyplot
+
+#: The outer knots of a calibration curve lie at these quantiles of the predictions. Beyond them,
+#: where the rows are few, the curve is straight on the scale of the link. Judged.
+OUTER_KNOT_LEVELS = (0.05, 0.95)
 
 
 def validate(
@@ -88,56 +92,82 @@ def validate(
     [0.6, 0.6, 0.7]
     """
     critical_value(level)  # refuse a bad level before any work
-    held = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
-    measures, tables = Measures(held, level), []
-    ranked: dict[str, Measure] = {}
-    for place, block in enumerate(held.blocks):
-        if place < len(held.noise):  # all times share the first one's ranking
-            ranked = measures.of_ranking(place)
-        rows = ranked | measures.of_risks(block)
-        table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "ci_lower", "ci_upper"])
+    held_out = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
+    measures = Measures(held_out, level)
+
+    tables = []
+    ranking_rows: dict[str, Measure] = {}
+    for index, block in enumerate(held_out.blocks):
+        # Each class has a score of its own, but all times share the first one's.
+        if index < held_out.n_scores:
+            ranking_rows = measures.of_ranking(index)
+        rows = ranking_rows | measures.of_risks(block)
+        table = pd.DataFrame.from_dict(rows, orient="index", dtype=float, columns=_COLUMNS)
         tables.append(table.rename_axis("measure"))
-    if held.observed.index is None:
+
+    block_kind = held_out.observed.index
+    if block_kind is None:
         return tables[0]
-    return pd.concat(
-        tables, keys=[block.label for block in held.blocks], names=[held.observed.index]
-    )
+    return pd.concat(tables, keys=[block.label for block in held_out.blocks], names=[block_kind])
 
 
 # --- The measures of a prediction, each with its limits
+#
+# ``doc/validation.rst`` defines them. A row's *influence* on a measure is the measure's derivative
+# in the log of that row's weight.
 
 
-Measure = tuple[float, float, float]  # an estimate, and its lower and upper limits
-_UNDEFINED = (np.nan, np.nan, np.nan)
+class Measure(NamedTuple):
+    """A row of the table of ``validate``. What is not known is NaN."""
+
+    estimate: float
+    ci_lower: float = np.nan
+    ci_upper: float = np.nan
+
+
+_COLUMNS = list(Measure._fields)
+_UNDEFINED = Measure(np.nan)
+#: A concordance this near to 0 or 1 differs from it only by rounding, and so do weights whose
+#: relative range is this small.
+_ROUNDING = 1e-12
+#: An interval of the concordance, or a range of predictions, that is narrower than this is a point.
+_LEAST_WIDTH = 1e-9
 
 
 class Measures:
     """Computes the measures of held-out rows, with errors from each row's influence on them."""
 
-    def __init__(self, held: HeldOut, level: float) -> None:
-        self._held, self._count = held, int(held.units.max()) + 1
+    def __init__(self, held_out: HeldOut, level: float) -> None:
+        self._held_out = held_out
         self._level = level
-        self._critical = float(critical_value(level, np.array(max(self._count - 1.0, 1.0))))
+        self._degrees = max(held_out.n_units - 1, 1)
+        self._critical = float(critical_value(level, float(self._degrees)))
 
-    def _margins(self, influence: Floats) -> Floats:
-        """Return 0, and the distances to the two limits."""
-        sums = np.bincount(self._held.units, influence)
-        error = np.sqrt(sums @ sums * self._count / max(self._count - 1, 1))
-        return np.array([0.0, -1.0, 1.0]) * self._critical * error
+    def _half_width(self, influence: Floats) -> float:
+        """Return the half-width of a measure's interval, given each row's influence on it.
 
-    def of_ranking(self, place: int) -> dict[str, Measure]:
-        """Return the concordance and the calibration slope of one block.
+        With ``m`` independent rows or clusters, the variance is ``m / (m - 1)`` times the sum of
+        their squared influences, and the law is Student's t on ``m - 1`` degrees of freedom.
+        """
+        unit_influence = np.bincount(self._held_out.units, influence)
+        variance = unit_influence @ unit_influence * self._held_out.n_units / self._degrees
+        return float(self._critical * np.sqrt(variance))
+
+    def of_ranking(self, index: int) -> dict[str, Measure]:
+        """Return the concordance and the calibration slope of the block at this index.
 
         Under cross-validation each outcome counts twice: in its own test, and in the fits that
         score the other rows. That doubles the part of the variance which the fits' noise causes.
         """
-        block, widening = self._held.blocks[place], float(np.sqrt(1 + self._held.noise[place]))
-        ranking = block.ranking
-        pairs, right = pair_sums(
-            ranking.order, ranking.score, self._held.omega, self._held.strata, both=True
+        held_out = self._held_out
+        block = held_out.blocks[index]
+        widening = float(np.sqrt(1 + held_out.noise_share[index]))
+        comparable, concordant = pair_sums(
+            block.ranking.as_times, block.ranking.score, held_out.omega, held_out.strata, both=True
         )
-        if not pairs.any():
-            if self._held.observed.index and self._held.observed.index != "time":
+        if not comparable.any():
+            has_several_classes = held_out.observed.index not in (None, "time")
+            if has_several_classes:
                 warn(f"No row tested has the class {block.label}, so its ranking is left as NaN.")
                 return {"concordance": _UNDEFINED, "calibration_slope": _UNDEFINED}
             raise ValueError(
@@ -145,137 +175,224 @@ class Measures:
                 "concordance. Check that the outcomes vary. With cv, leave-one-out cannot serve."
             )
         return {
-            "concordance": self._concordance(pairs, right, widening),
-            "calibration_slope": self._slope(place, widening),
+            "concordance": self._concordance(comparable, concordant, widening),
+            "calibration_slope": self._calibration_slope(index, widening),
         }
 
-    def _concordance(self, pairs: Floats, right: Floats, widening: float) -> Measure:
-        omega = self._held.omega
-        share = float(np.clip(omega @ right / (omega @ pairs), 0.0, 1.0))
-        if min(share, 1 - share) < 1e-12:
-            warn(f"The concordance is {share:.0f}, so it has no limits. Is the outcome in X?")
-            return round(share), np.nan, np.nan
-        influence = 2 * omega * (right - share * pairs) / (omega @ pairs)
-        margins = widening * self._margins(influence) / (share * (1 - share))
-        lower, upper = expit(logit(share) + margins[1:]).tolist()
-        return (share, lower, upper) if upper - lower > 1e-9 else (share, np.nan, np.nan)
+    def _concordance(self, comparable: Floats, concordant: Floats, widening: float) -> Measure:
+        """Return Harrell's C, with DeLong's limits on the logit scale.
 
-    def _slope(self, place: int, widening: float) -> Measure:
-        """Refit the model to its own score. Cox's has a baseline for each fold and stratum."""
-        held, block = self._held, self._held.blocks[place]
-        model, score = block.ranking.refitter(), block.ranking.score - held.score_shift[:, place]
-        X = pd.DataFrame({"score": score} | block.ranking.columns)
+        ``comparable`` is the weight of the rows with which each row can be ranked, and
+        ``concordant`` that of those with which it is ranked rightly. Both have the shape (rows,).
+        """
+        omega = self._held_out.omega
+        all_pairs = omega @ comparable
+        concordance = float(np.clip(omega @ concordant / all_pairs, 0.0, 1.0))
+        if min(concordance, 1 - concordance) < _ROUNDING:
+            warn(f"The concordance is {concordance:.0f}, so it has no limits. Is the outcome in X?")
+            return Measure(round(concordance))
+
+        # The 2 is there because ``all_pairs`` counts each pair for both of its rows.
+        influence = 2 * omega * (concordant - concordance * comparable) / all_pairs
+        half_width = widening * self._half_width(influence) / (concordance * (1 - concordance))
+        lower = float(expit(logit(concordance) - half_width))
+        upper = float(expit(logit(concordance) + half_width))
+        if upper - lower > _LEAST_WIDTH:
+            return Measure(concordance, lower, upper)
+        return Measure(concordance)
+
+    def _calibration_slope(self, index: int, widening: float) -> Measure:
+        """Refit the model with its held-out score as the only column, and return the raw slope.
+
+        The folds' scores are first shifted to a common level. A Cox model has a baseline for each
+        fold and stratum.
+        """
+        held_out = self._held_out
+        block = held_out.blocks[index]
+        ranking = block.ranking
+        model = ranking.make_estimator()
+        score = ranking.score - held_out.score_shift[:, index]
+        X = pd.DataFrame({"score": score} | ranking.other_columns)
         if "strata" in model.get_params():
-            X, model = X.assign(stratum=held.strata), model.set_params(strata=["stratum"])
-        slope = margin = np.nan
+            X = X.assign(stratum=held_out.strata)
+            model.set_params(strata=["stratum"])
+
+        slope = half_width = np.nan
         # The refit's warnings would speak of columns that the user never made.
         with held_back_warnings(), np.errstate(all="ignore"), suppress(ValueError):
-            fit_result = result_of(fit_held_out(model, X, block.ranking.y, held, held.omega))
-            slope, margin = _natural_coefficient(fit_result.uncorrected(), self._level)
+            fit_result = result_of(_fit_held_out(model, X, ranking.y, held_out, held_out.omega))
+            slope, half_width = _natural_coefficient(fit_result.uncorrected(), self._level)
             if fit_result.estimates.degrees:  # the plain sandwich is too small with few clusters
-                margin = max(margin, _natural_coefficient(fit_result, self._level)[1])
-        if np.isnan(margin):
-            which = f" of {block.label}" if held.observed.index else ""
+                _, corrected_half_width = _natural_coefficient(fit_result, self._level)
+                half_width = max(half_width, corrected_half_width)
+        if np.isnan(half_width):
+            of_block = f" of {block.label}" if held_out.observed.index else ""
             warn(
-                f"The calibration slope{which} is left as "
+                f"The calibration slope{of_block} is left as "
                 "NaN: the predictions are constant, or separate the outcomes, or are too few."
             )
             return _UNDEFINED
-        return slope, slope - widening * margin, slope + widening * margin
+        return Measure(slope, slope - widening * half_width, slope + widening * half_width)
 
     def of_risks(self, block: Block) -> dict[str, Measure]:
-        """Return the ratio of observed to expected events, and the Brier score."""
-        observed, expected, means = block.observed, block.expected, block.means
-        if observed is None or expected is None or means is None:
+        """Return the ratio of observed to expected events, and the Brier score.
+
+        A survival model has neither, unless a time was given.
+        """
+        if block.observed is None or block.expected is None or block.means is None:
             return {}
-        (seen, on_seen), (brier, on_brier) = means(observed), means((observed - expected) ** 2)
-        due = float(means.shares @ expected)
-        ratio = (0.0 if due else np.nan, np.nan, np.nan)
-        if seen and due:
-            ratio = self._on_log_scale(
-                seen / due, on_seen / seen - means.shares * (expected / due - 1)
-            )
-        else:
+        ratio = self._observed_over_expected(block.observed, block.expected, block.means)
+        brier = self._brier(block.observed, block.expected, block.means)
+        return {"observed_over_expected": ratio, "brier": brier}
+
+    def _observed_over_expected(self, observed: Floats, expected: Floats, means: Means) -> Measure:
+        mean_observed, observed_influence = means(observed)
+        # Every row's prediction is known, so their mean needs no weights for censoring.
+        mean_expected = float(means.shares @ expected)
+        if not (mean_observed and mean_expected):
             warn("No event was observed, or none was expected, so their ratio has no limits.")
-        score = self._on_log_scale(brier, on_brier / brier) if brier else (0.0, np.nan, np.nan)
-        return {"observed_over_expected": ratio, "brier": score}
+            return Measure(0.0) if mean_expected else _UNDEFINED
 
-    def _on_log_scale(self, estimate: float, influence: Floats) -> Measure:
-        middle, lower, upper = (estimate * np.exp(self._margins(influence))).tolist()
-        return middle, lower, upper
+        on_log_observed = observed_influence / mean_observed
+        on_log_expected = means.shares * (expected / mean_expected - 1)
+        ratio = mean_observed / mean_expected
+        return self._with_log_limits(ratio, on_log_observed - on_log_expected)
+
+    def _brier(self, observed: Floats, expected: Floats, means: Means) -> Measure:
+        brier, influence = means((observed - expected) ** 2)
+        if not brier:
+            return Measure(0.0)
+        return self._with_log_limits(brier, influence / brier)
+
+    def _with_log_limits(self, estimate: float, log_influence: Floats) -> Measure:
+        """Give a positive measure its limits, from each row's influence on its log."""
+        half_width = self._half_width(log_influence)
+        if np.isnan(half_width):  # as when a predicted count overflows
+            return _UNDEFINED
+        return Measure(estimate, estimate * np.exp(-half_width), estimate * np.exp(half_width))
 
 
-def fit_held_out(model: Any, X: pd.DataFrame, y: Any, held: HeldOut, weights: Floats) -> Any:
+def _fit_held_out(model: Any, X: pd.DataFrame, y: Any, held_out: HeldOut, weights: Floats) -> Any:
     """Fit a model to the held-out rows, with errors that respect weights and clusters."""
-    if held.units.max() + 1 < len(held.units):
-        X, model = X.assign(unit=held.units), model.set_params(cluster="unit")
-    if np.ptp(weights[weights > 0]) <= 1e-12 * weights.max():
-        return model.fit(X[weights > 0], y[weights > 0])
+    # A row that several folds test is a cluster too.
+    if held_out.n_units < len(held_out.units):
+        X = X.assign(unit=held_out.units)
+        model.set_params(cluster="unit")
+
+    is_used = weights > 0
+    weights_are_equal = np.ptp(weights[is_used]) <= _ROUNDING * weights.max()
+    if weights_are_equal:
+        return model.fit(X[is_used], y[is_used])
     return model.set_params(weight_type="sampling").fit(X, y, weights)
 
 
 def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, float]:
-    """Return the first coefficient on the scale of ``z``, and the half-width of its interval."""
-    estimates, scale = fit_result.estimates, fit_result.model.scale
-    values, row = estimates.values, len(estimates.values.intercept)
-    slopes = np.zeros(len(estimates.covariance))
-    slopes[row] = unit = scale.unit(values.shape)
-    slopes[estimates.shape_rows] = -scale.tilt * values.coef[0]
+    """Return the first coefficient on the scale of ``z``, and the half-width of its interval.
+
+    On the scale of log times that is ``-rho * coef``, so its variance is by the delta method.
+    """
+    estimates = fit_result.estimates
+    scale = fit_result.model.scale
+    coef = estimates.values.coef[0]
+    unit = scale.unit(estimates.values.shape)
+    row = len(estimates.values.intercept)
+
+    gradient = np.zeros(len(estimates.covariance))
+    gradient[row] = unit
+    gradient[estimates.shape_rows] = -scale.tilt * coef
+    std_error = np.sqrt(gradient @ estimates.covariance @ gradient)
     critical = critical_value(level, estimates.row_degrees[row])
-    return unit * values.coef[0], float(critical * np.sqrt(slopes @ estimates.covariance @ slopes))
+    return unit * coef, float(critical * std_error)
 
 
 # --- The observed risk or count, as a smooth function of the predicted one
 
 
-_CURVE_POINTS, _TAIL = 100, 0.01
+#: The curve is given at this many points, between these quantiles of the predictions.
+_CURVE_POINTS = 100
+_CURVE_ENDS = (0.01, 0.99)
 
 
-def calibration_curve(held: HeldOut, place: int, level: float) -> pd.DataFrame:
-    """Regress a block's outcome on a natural spline of its predictions' log odds, or their log."""
-    block = held.blocks[place]
-    observed, expected, means = block.observed, block.expected, block.means
-    if observed is None or expected is None or means is None:
+def calibration_curve(held_out: HeldOut, index: int, level: float) -> pd.DataFrame:
+    """Regress a block's outcome on a natural spline of its predictions' log odds, or their log.
+
+    The regression is logistic for risks, with any weights for censoring, and Poisson for counts.
+    The result has the columns ``predicted``, ``observed``, ``ci_lower`` and ``ci_upper``.
+    """
+    block = held_out.blocks[index]
+    if block.observed is None or block.expected is None or block.means is None:
         raise ValueError("A survival model's risk is that of an event by some time, so give times.")
-    is_risk, is_known = held.observed.is_risk, means.weights > 0
-    x = link(expected, is_risk=is_risk) - held.link_shift[:, place]
-    events = np.count_nonzero(observed[is_known])
-    events = min(events, is_known.sum() - events) if is_risk else events
-    if not events or np.ptp(x[is_known]) < 1e-9:
+    is_risk = held_out.observed.is_risk
+    weights = block.means.weights
+    is_known = weights > 0
+    predictor = link(block.expected, is_risk=is_risk) - held_out.link_shift[:, index]
+
+    n_events = np.count_nonzero(block.observed[is_known])
+    if is_risk:  # then it is the rarer outcome that limits the spline
+        n_events = min(n_events, is_known.sum() - n_events)
+    if not n_events or np.ptp(predictor[is_known]) < _LEAST_WIDTH:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
-    count = int(np.clip(events // EVENTS_FOR_A_SPLINE_TERM, 1, MOST_SPLINE_TERMS))
-    # Discrete predictions vary a little between folds, which a spline must not follow. So the
-    # knots are values of a single fold.
-    own = x[held.fold == np.bincount(held.fold).argmax()]
-    knots = np.unique(np.quantile(own, np.linspace(0.05, 0.95, count + 1), method="lower"))
-    ends = (expit if is_risk else np.exp)(np.quantile(x, [_TAIL, 1 - _TAIL]))
-    grid = np.linspace(ends[0], ends[1], _CURVE_POINTS)
+    knots = _knots(predictor, held_out.fold, int(n_events))
+
+    inverse_link = expit if is_risk else np.exp
+    lowest, highest = inverse_link(np.quantile(predictor, _CURVE_ENDS))
+    grid = np.linspace(lowest, highest, _CURVE_POINTS)
+
     model = DebiasedLogisticRegression() if is_risk else DebiasedPoissonRegressor(robust=True)
     # The fit's warnings would speak of columns that the user never made.
     with held_back_warnings(), np.errstate(all="ignore"):
-        fit = fit_held_out(model, _basis(x, knots), observed, held, means.weights)
-        new = _basis(link(grid, is_risk=is_risk), knots).assign(unit=0)[fit.feature_names_in_]
-        curve = fit.predict_proba(new)[:, 1] if is_risk else fit.predict(new)
-        limits = (fit.predict_proba_interval if is_risk else fit.predict_interval)(new, level)
-    columns = {"predicted": grid, "observed": curve}
-    return pd.DataFrame(columns | {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]})
+        basis = _spline_basis(predictor, knots)
+        fit = _fit_held_out(model, basis, block.observed, held_out, weights)
+        grid_basis = _spline_basis(link(grid, is_risk=is_risk), knots)
+        # A fit with clusters expects their column, though it plays no part in a prediction.
+        grid_basis = grid_basis.assign(unit=0)[fit.feature_names_in_]
+        if is_risk:
+            curve = fit.predict_proba(grid_basis)[:, 1]
+            limits = fit.predict_proba_interval(grid_basis, level)
+        else:
+            curve = fit.predict(grid_basis)
+            limits = fit.predict_interval(grid_basis, level)
+    return pd.DataFrame(
+        {"predicted": grid, "observed": curve, "ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
+    )
 
 
-def _basis(x: Floats, knots: Floats) -> pd.DataFrame:
-    """Return cubic splines that are straight beyond the outer knots."""
+def _knots(predictor: Floats, fold: Indices, n_events: int) -> Floats:
+    """Place a calibration curve's knots at evenly spaced quantiles, as many as the events allow."""
+    n_terms = int(np.clip(n_events // EVENTS_FOR_A_SPLINE_TERM, 1, MOST_SPLINE_TERMS))
+    levels = np.linspace(*OUTER_KNOT_LEVELS, n_terms + 1)
+    # Discrete predictions vary a little between folds, which a spline must not follow. So the
+    # knots are values of a single fold.
+    largest_fold = np.bincount(fold).argmax()
+    return np.unique(np.quantile(predictor[fold == largest_fold], levels, method="lower"))
+
+
+def _spline_basis(x: Floats, knots: Floats) -> pd.DataFrame:
+    """Return natural cubic splines, which are straight beyond the outer knots.
+
+    There is one for each knot but the first, whose place the intercept takes. With under three
+    knots the only column is ``x``.
+    """
     if len(knots) < 3:
         return pd.DataFrame({"spline0": x})
     spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
     inside = np.clip(x, knots[0], knots[-1])
-    return pd.DataFrame(spline(inside) + (x - inside)[:, None] * spline(inside, 1)).add_prefix(
-        "spline"
-    )
+    tangents = (x - inside)[:, None] * spline(inside, nu=1)
+    return pd.DataFrame(spline(inside) + tangents).add_prefix("spline")
 
 
 # --- The plot of that curve
 
 
-_POINTS, _STYLES, _BINS, _HISTOGRAM_HEIGHT = 8, ("-", "--", ":", "-."), 50, 0.14
+_FIGURE_SIZE = (3.5, 3.5)  # in inches
+_FONT_SIZE = 8
+_LINE_STYLES = ("-", "--", ":", "-.")
+#: The axes end at this multiple of the largest value on any curve.
+_HEADROOM = 1.1
+#: The histogram lies below 0. Its height, and the gap above it, are shares of the axes' end.
+_HISTOGRAM_HEIGHT = 0.14
+_HISTOGRAM_GAP = 0.02
+_HISTOGRAM_BINS = 50
 
 
 class ValidationDisplay:
@@ -336,15 +453,20 @@ class ValidationDisplay:
             The drawn display.
         """
         critical_value(level)  # refuse a bad level before any work
-        held = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
-        curves = [calibration_curve(held, place, level) for place in range(len(held.blocks))]
-        curve, labels = curves[0], [block.label for block in held.blocks]
-        quantity = "risk" if held.observed.is_risk else "count"
-        if held.observed.index:
-            curve = pd.concat(curves, keys=labels, names=[held.observed.index])
-        elif times is not None:
-            quantity = f"risk by time {labels[0]:g}"
-        predictions = np.column_stack([np.asarray(block.expected) for block in held.blocks])
+        held_out = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
+        blocks = held_out.blocks
+        curves = [calibration_curve(held_out, index, level) for index in range(len(blocks))]
+        labels = [block.label for block in blocks]
+
+        quantity = "risk" if held_out.observed.is_risk else "count"
+        block_kind = held_out.observed.index
+        if block_kind:
+            curve = pd.concat(curves, keys=labels, names=[block_kind])
+        else:
+            curve = curves[0]
+            if times is not None:
+                quantity = f"risk by time {labels[0]:g}"
+        predictions = np.column_stack([np.asarray(block.expected) for block in blocks])
         return cls(curve, predictions, quantity=quantity).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
@@ -360,29 +482,45 @@ class ValidationDisplay:
         ValidationDisplay
             This display.
         """
-        ax = ax or import_pyplot().subplots(figsize=(3.5, 3.5), layout="constrained")[1]
+        if not ax:
+            _, ax = import_pyplot().subplots(figsize=_FIGURE_SIZE, layout="constrained")
         is_several = self.curve.index.nlevels > 1
         curves = self.curve.groupby(level=0, sort=False) if is_several else [("", self.curve)]
-        top = 1.1 * self.curve[["predicted", "observed"]].to_numpy().max()
-        top = min(top, 1.0) if self.quantity.startswith("risk") else top
-        floor, edges = -(_HISTOGRAM_HEIGHT + 0.02) * top, np.linspace(0, top, _BINS + 1)
+        top = _HEADROOM * self.curve[["predicted", "observed"]].to_numpy().max()
+        if self.quantity.startswith("risk"):
+            top = min(top, 1.0)
+        bottom = -(_HISTOGRAM_HEIGHT + _HISTOGRAM_GAP) * top
+
         ax.plot([0, top], [0, top], color="0.6", linewidth=0.8)
-        for place, (label, own) in enumerate(curves):
-            x, style = own["predicted"], {"color": f"C{place % 10}"}
-            name = (f"{label:g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
-            ax.plot(x, own["observed"], _STYLES[place % 4], label=name, **style)
-            ax.fill_between(x, own["ci_lower"], own["ci_upper"], alpha=0.18, linewidth=0, **style)
-            counts = np.histogram(self.predictions[:, place], edges)[0]
-            heights = floor + _HISTOGRAM_HEIGHT * top * counts / max(counts.max(), 1)
-            ax.stairs(heights, edges, baseline=floor, fill=True, alpha=0.4, **style)
-        ax.set(xlim=(0, top), ylim=(floor, top))
+        for index, (label, curve) in enumerate(curves):
+            color = f"C{index % 10}"
+            _draw_curve(ax, curve, label, _LINE_STYLES[index % len(_LINE_STYLES)], color)
+            _draw_histogram(ax, self.predictions[:, index], bottom, top, color)
+
+        ax.set(xlim=(0, top), ylim=(bottom, top))
         ax.set_yticks([tick for tick in ax.get_xticks() if 0 <= tick <= top])
-        ax.set_xlabel(f"predicted {self.quantity}", fontsize=_POINTS)
-        ax.set_ylabel(f"observed {self.quantity}", fontsize=_POINTS)
-        ax.tick_params(labelsize=_POINTS)
+        ax.set_xlabel(f"predicted {self.quantity}", fontsize=_FONT_SIZE)
+        ax.set_ylabel(f"observed {self.quantity}", fontsize=_FONT_SIZE)
+        ax.tick_params(labelsize=_FONT_SIZE)
         ax.spines[["right", "top"]].set_visible(False)
         if is_several:
             title = self.curve.index.names[0]
-            ax.legend(title=title, frameon=False, fontsize=_POINTS, title_fontsize=_POINTS)
-        self.ax_, self.figure_ = ax, ax.figure
+            ax.legend(title=title, frameon=False, fontsize=_FONT_SIZE, title_fontsize=_FONT_SIZE)
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
+
+
+def _draw_curve(ax: Any, curve: pd.DataFrame, label: Any, line_style: str, color: str) -> None:
+    name = f"{label:g}" if isinstance(label, float) else str(label)
+    x = curve["predicted"]
+    ax.plot(x, curve["observed"], line_style, label=escape_dollars(name), color=color)
+    ax.fill_between(x, curve["ci_lower"], curve["ci_upper"], alpha=0.18, linewidth=0, color=color)
+
+
+def _draw_histogram(ax: Any, predictions: Floats, bottom: float, top: float, color: str) -> None:
+    """Draw the predictions from 0 to ``top``, as bars that stand on the line ``y = bottom``."""
+    edges = np.linspace(0, top, _HISTOGRAM_BINS + 1)
+    counts, _ = np.histogram(predictions, edges)
+    heights = bottom + _HISTOGRAM_HEIGHT * top * counts / max(counts.max(), 1)
+    ax.stairs(heights, edges, baseline=bottom, fill=True, alpha=0.4, color=color)

@@ -25,7 +25,9 @@ from .._typing import Floats, Indices
 
 def parts(est: Any) -> list[Any]:
     """Return an estimator and everything among its parameters, at any depth."""
-    return [est, *(est.get_params().values() if hasattr(est, "get_params") else ())]
+    if not hasattr(est, "get_params"):
+        return [est]
+    return [est, *est.get_params().values()]
 
 
 def nested(value: Any) -> Iterator[Any]:
@@ -33,22 +35,22 @@ def nested(value: Any) -> Iterator[Any]:
 
     Unlike ``parts``, this looks into lists and mappings too, such as a search's grid.
     """
-    inner: Any = ()
+    children: Any = ()
     if hasattr(value, "get_params") and not isinstance(value, type):
         yield value
-        inner = value.get_params(deep=False).values()
+        children = value.get_params(deep=False).values()
     elif ismethod(value):
         yield value
     elif isinstance(value, partial):
-        inner = [value.func, value.args, value.keywords]
+        children = [value.func, value.args, value.keywords]
     elif isinstance(value, Mapping):
-        inner = value.values()
+        children = value.values()
     elif isinstance(value, list | tuple):
-        inner = value
+        children = value
     elif isinstance(value, np.ndarray) and value.dtype == object:
-        inner = value.flat
-    for each in inner:
-        yield from nested(each)
+        children = value.flat
+    for child in children:
+        yield from nested(child)
 
 
 def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
@@ -60,6 +62,7 @@ def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
             f"in one; got {type(model).__name__}."
         )
     check_is_fitted(model)
+    # A formula refers to the columns by the names that its estimator saw, so those must stay.
     names = None if result_of(model).coding.formula else known_names(est)
     return model, X, names or feature_names(model)
 
@@ -67,8 +70,9 @@ def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
 def final_step(est: Any, X: Any) -> tuple[Any, Any]:
     """Return the last step, and ``X`` as it reaches that step. ``X`` may be None."""
     *transformers, model = steps(est) or [est]
-    for transformer in transformers if X is not None else []:
-        X = transformer.transform(X)
+    if X is not None:
+        for transformer in transformers:
+            X = transformer.transform(X)
     return model, X
 
 
@@ -78,39 +82,44 @@ def steps(est: Any) -> list[Any]:
     This sees through pipelines, searches, frozen estimators, and those wrappers that only select
     columns or replace the score.
     """
-    *transformers, model = _flattened(est) or [None]
+    flattened = _flattened(est)
+    if not flattened:
+        return []
+    *transformers, model = flattened
     if hasattr(model, "estimator_"):
-        if isinstance(model, RFE):
+        if isinstance(model, RFE):  # it selects columns, and so is a step itself
             return [*transformers, model, *steps(model.estimator_)]
-        if type(model).__module__ == "sksurv.metrics":
+        if type(model).__module__ == "sksurv.metrics":  # these only replace the score
             return [*transformers, *steps(model.estimator_)]
-    return [] if model is None else [*transformers, model]
+    return flattened
 
 
 def _flattened(est: Any) -> list[Any]:
+    """List the steps inside any pipelines, fitted searches and frozen estimators."""
     if isinstance(est, FrozenEstimator):
         return _flattened(est.estimator)
     if hasattr(est, "best_estimator_"):
         return _flattened(est.best_estimator_)
     if isinstance(est, Pipeline):
         return [inner for _, step in est.steps for inner in _flattened(step)]
-    return [] if est is None or isinstance(est, str) else [est]
+    is_skipped = est is None or isinstance(est, str)  # as a pipeline's "passthrough" is
+    return [] if is_skipped else [est]
 
 
 def known_names(est: Any) -> list[str] | None:
     """Return the names of the columns that reach the last step, unless a step loses them."""
     *transformers, model = steps(est)
     # RFE hands on a bare array, whose made-up names a pipeline inside it may pass to the model.
-    is_named = hasattr(model, "feature_names_in_") and not any(
-        isinstance(step, RFE) for step in transformers
-    )
-    if is_named or not transformers:
+    has_rfe = any(isinstance(step, RFE) for step in transformers)
+    saw_true_names = hasattr(model, "feature_names_in_") and not has_rfe
+    if saw_true_names or not transformers:
         return feature_names(model)
-    with suppress(AttributeError, ValueError):  # the second if names repeat
-        passed = None
+    # A step raises the first error if it cannot name its output, and the second if names repeat.
+    with suppress(AttributeError, ValueError):
+        names = None
         for transformer in transformers:
-            passed = transformer.get_feature_names_out(passed)
-        return [str(name) for name in np.asarray(passed)]
+            names = transformer.get_feature_names_out(names)
+        return [str(name) for name in np.asarray(names)]
     return None
 
 
@@ -118,7 +127,13 @@ def known_names(est: Any) -> list[str] | None:
 
 
 #: Where wrappers keep the fitted models whose predictions they pass on, by precedence.
-_INNER = ("regressor_", "fitted_models_", "estimators_", "estimator_", "base_estimators")
+_MEMBER_ATTRIBUTES = (
+    "regressor_",
+    "fitted_models_",
+    "estimators_",
+    "estimator_",
+    "base_estimators",
+)
 #: These of scikit-survival only average the others' predictions, and so keep their direction.
 _AVERAGERS = ("MeanEstimator", "MeanRankEstimator")
 
@@ -130,6 +145,13 @@ def predict_risk(model: Any, X: Any) -> Floats:
 
 
 def _predicts_time(estimator: Any) -> bool:
+    """Tell whether an estimator's ``predict`` gives a time, rather than a risk.
+
+    Raises
+    ------
+    ValueError
+        If it gives classes, or if it wraps models whose direction is unknown or not shared.
+    """
     model = steps(estimator)[-1]
     if isinstance(model, TimeEstimator):
         return getattr(model, "predict_type", "risk") == "time"
@@ -142,14 +164,21 @@ def _predicts_time(estimator: Any) -> bool:
         return True  # a regressor predicts its target, which here stands for a time
     if hasattr(model, "_predict_risk_score"):  # the only place where scikit-survival says so
         return not model._predict_risk_score
+
+    # A stack predicts what its final estimator does.
     final = getattr(model, "final_estimator_", None)
     if final is not None and type(final).__name__ not in _AVERAGERS:
         return _predicts_time(final)
+
     members = _members(model)
-    if not (members or any(isinstance(part, TimeEstimator) for part in parts(model))):
+    is_wrapper = bool(members) or any(isinstance(part, TimeEstimator) for part in parts(model))
+    if not is_wrapper:
         # scikit-learn's regressors predict their target, which here is a time.
         return type(model).__module__.startswith("sklearn.") and is_regressor(model)
-    if len(directions := {_predicts_time(member) for member in members}) != 1:
+
+    # Any other wrapper predicts what its members do, if they agree.
+    directions = {_predicts_time(member) for member in members}
+    if len(directions) != 1:
         raise ValueError(
             f"It is not clear whether {type(model).__name__}.predict gives a risk or a time, so "
             "its concordance could be reversed. Give every model in it the same predict_type, "
@@ -159,42 +188,60 @@ def _predicts_time(estimator: Any) -> bool:
 
 
 def _members(model: Any) -> list[Any]:
-    inner: Any = next((getattr(model, name) for name in _INNER if hasattr(model, name)), [])
-    members = inner.ravel() if isinstance(inner, np.ndarray) else inner
-    members = members if isinstance(inner, list | np.ndarray) else [inner]
-    return [member for member in members if steps(member)]
+    """Return the fitted models whose predictions a wrapper or an ensemble passes on."""
+    attribute = next((name for name in _MEMBER_ATTRIBUTES if hasattr(model, name)), None)
+    if attribute is None:
+        return []
+    members = getattr(model, attribute)
+    if isinstance(members, np.ndarray):
+        members = members.ravel()
+    elif not isinstance(members, list):
+        members = [members]
+    return [member for member in members if steps(member)]  # a placeholder, like "drop", has none
 
 
 def shared_strata(model: Any, X: Any) -> Indices | None:
     """Number the groups of rows that share a stratum in every model of ours that is inside."""
-    each_strata = [strata for strata in _strata(model, X) if strata is not None]
-    return rank_rows(np.column_stack(each_strata)) if each_strata else None
+    stratifications = [strata for strata in _strata(model, X) if strata is not None]
+    if not stratifications:
+        return None
+    return rank_rows(np.column_stack(stratifications))
 
 
 def _strata(estimator: Any, X: Any) -> Iterator[Indices | None]:
-    if not any(getattr(part, "strata", None) is not None for part in _family(estimator)):
-        return
+    """Yield the rows' strata in each of our survival models that an estimator is or holds."""
+    if all(getattr(model, "strata", None) is None for model in _models_within(estimator)):
+        return  # which spares transforming X
     model, X = final_step(estimator, X)
     if isinstance(model, TimeEstimator):
-        fitted, fit_result = time_model_of(model)
-        yield fitted.strata(fit_result, coded(model, X, new_strata=True))
-    for place, member in enumerate(_members(model)):
-        chosen = getattr(model, "estimators_features_", None)  # as bagging draws them
-        yield from _strata(member, X if chosen is None else np.asarray(X)[:, chosen[place]])
+        time_model, fit_result = time_model_of(model)
+        yield time_model.strata(fit_result, coded(model, X, new_strata=True))
+
+    bagged_columns = getattr(model, "estimators_features_", None)
+    for index, member in enumerate(_members(model)):
+        member_X = X if bagged_columns is None else np.asarray(X)[:, bagged_columns[index]]
+        yield from _strata(member, member_X)
+
     if hasattr(model, "final_estimator_") and hasattr(model, "transform"):
         yield from _strata(model.final_estimator_, model.transform(X))
 
 
-def _family(estimator: Any) -> Iterator[Any]:
-    """Yield a model, and all those that it holds."""
-    for model in steps(estimator)[-1:]:
-        yield model
-        for member in [*_members(model), getattr(model, "final_estimator_", None)]:
-            yield from _family(member)
+def _models_within(estimator: Any) -> Iterator[Any]:
+    """Yield an estimator's last step, and then the models that it holds, at any depth."""
+    acting_steps = steps(estimator)
+    if not acting_steps:
+        return
+    model = acting_steps[-1]
+    yield model
+    for member in _members(model):
+        yield from _models_within(member)
+    yield from _models_within(getattr(model, "final_estimator_", None))
 
 
 def read_times_for(model: Any, y: Any) -> SurvivalData:
-    """Read ``y`` as the first model of ours that is inside does, for it may name a cause."""
-    own = (each for each in _family(model) if isinstance(each, TimeEstimator))
-    inner = next((each for each in own if hasattr(each, "coef_")), None)
-    return read_survival(y) if inner is None else time_model_of(inner)[0].read_outcome(y)
+    """Read ``y`` as the first fitted model of ours that is inside does, for it may name a cause."""
+    for inner in _models_within(model):
+        if isinstance(inner, TimeEstimator) and hasattr(inner, "coef_"):
+            time_model, _ = time_model_of(inner)
+            return time_model.read_outcome(y)
+    return read_survival(y)
