@@ -62,7 +62,7 @@ class Cohort:
         return f"{self.model}, {self.n} rows of {self.name}"
 
     @cached_property
-    def whole(self):
+    def whole_terms(self):
         frame, y = cohort(self.name)
         return (X := dummies(frame)), y, EVERY[self.model]().fit(X, y).coef_
 

@@ -103,7 +103,7 @@ def hazards(study, rng):
         est = study.fit(X, y)
         full = replay(est, X, y, None)
         drift = find_drift(full.corrected())
-        plain, rank = replace(drift, sandwich_weight=0.0), est.rank_
+        plain, rank = replace(drift, overfitting_weight=0.0), est.rank_
         groups = [[0], [rank - 2, rank - 1], range(rank), [rank - 3]]
         return [[each.test(np.array(at))[2] < 0.05 for each in (drift, plain)] for at in groups]
 

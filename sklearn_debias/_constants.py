@@ -16,6 +16,64 @@ Judged
 """
 
 
+# --- Reading the data. These decide what a column or an outcome is, or a warning.
+
+#: A factor may well have this many levels, so that is no sign of an identifier, or of a measurement
+#: that was read as text. Judged.
+FEW_LEVELS = 10
+#: Text with more values than this is more likely an identifier than a factor, unless it was
+#: declared a category. Judged.
+MANY_LEVELS = 100
+#: If more than this share of a column's rows hold numbers, the text in the rest is a slip and does
+#: not make it a factor. Judged.
+NUMERIC_ROW_SHARE = 0.95
+#: A fit warns if leaving out the heaviest of every so many sampling weights would multiply Kish's
+#: effective size by more than this factor. Those few rows then decide the fit. Judged.
+ROWS_FOR_A_HEAVY_WEIGHT = 100
+MOST_GAIN_FROM_TRIMMING = 2
+#: A ``y`` with more classes than this is taken for a measurement or an identifier. Judged.
+MOST_CLASSES = 100
+#: So is one of plain numbers with more than this many, unless it is to be ordered. Judged.
+MOST_NUMBERED_CLASSES = 20
+#: So is one with more than this many classes, if the median class has fewer than so many rows.
+#: Judged.
+MOST_THIN_CLASSES = 10
+ROWS_FOR_A_CLASS = 3
+#: Ordered classes that are fractions are taken for a measurement if they average fewer rows than
+#: this, since most values are then seen only once. Judged.
+ROWS_FOR_A_FRACTIONAL_CLASS = 2
+#: A time may be a 0 with a rounding error if its log is this far below the upper quartile's, which
+#: is a factor of 500 million. Judged.
+ROUNDED_ZERO_DEPTH = 20.0
+#: It is taken for one if it lies below a gap of so many interquartile ranges of the other log
+#: times. Under any of our laws, such a gap has a chance of under 1e-10. Derived.
+ROUNDED_ZERO_GAP = 15
+#: That gap must also be this wide on the log scale, since ties can make the range 0. Judged.
+LEAST_ROUNDED_ZERO_GAP = 10.0
+#: Consecutive rows of a cluster are one person if their squared distance is at most this share of
+#: that of unrelated rows. They then share most of the noise in their predictors. Judged.
+MOST_DISTANCE_OF_PIECES = 0.5
+#: If fewer rows stop where another starts, that may well be chance. Judged.
+FEWEST_JOINS = 5
+#: Times alone show that rows are pieces if they pair off this share of the late entries, and this
+#: share of the rows that stop at one. On a coarse grid of times, some pair off by chance. Judged.
+PAIRED_SHARE_OF_ENTRIES = 0.95
+PAIRED_SHARE_OF_STOPS = 0.5
+#: A column shows it if the late entries that continue another row's value exceed chance by this
+#: share of them, and by so many of Poisson's standard deviations. Judged.
+CONTINUED_SHARE = 0.25
+CONTINUED_Z = 4
+#: The unit to which event times were rounded is taken as this quantile of the gaps between the
+#: distinct ones. It is low because the gaps between sparse times span several units, and it is not
+#: the least gap, so that a few unrounded times do not hide the unit. Judged.
+ROUNDING_UNIT_QUANTILE = 0.25
+#: Rounding is ignored if no event's interval is wider than this in log time, which is a thousandth
+#: of the time. Judged.
+NEGLIGIBLE_ROUNDING_WIDTH = 1e-3
+#: A fit warns if rounding may move the shape by more than this many standard errors, and so by more
+#: than chance does. Judged.
+MOST_ROUNDING_SHIFT = 1.0
+
 # --- Whether the rows limit the rank
 
 #: Centring in batches leaves at least this share of the rows' degrees of freedom, since a batch has
@@ -27,6 +85,11 @@ SMALL_TABLE_COLUMNS = 30
 #: Codes that fill the rows, and are no plain dummies of cells, pass for a table with up to this
 #: share of its cells empty. Tuned, on crossed factors and on rare mutations.
 MOST_EMPTY_CELLS = 0.2
+#: Columns pass for a coded factor only if at least this share of the kept ones are codes. Otherwise
+#: it is measurements that give them their rank. Judged.
+LEAST_SHARE_OF_CODES = 0.5
+#: A table of counts with up to this many cells may have a parameter for each. Judged.
+MOST_TABLE_CELLS = 100
 
 # --- The choice of method
 
@@ -240,6 +303,45 @@ WILD_CELL = 30.0
 ROWS_FOR_A_KNOT = 5
 #: In a mean risk, noise is taken to be at most this share of the predictors' variance. Judged.
 MOST_NOISE_SHARE = 0.99
+#: Each prior gets this many sweeps. It starts where the last prior ended, and is judged by its
+#: leave-one-out predictors, so it need not converge. Judged.
+SWEEPS = 5
+#: Each further ridge gets this many Newton steps, from the mode of its neighbour. Judged.
+RIDGE_NEWTON_STEPS = 3
+#: A further ridge must add this much to the leave-one-out log likelihood. With less it would only
+#: count its neighbour twice in the average. Judged.
+LEAST_RIDGE_GAIN = 0.1
+#: A sweep moves each site this share of the way to its update. All sites move at once, so whole
+#: steps could oscillate. Judged.
+SITE_DAMPING = 0.6
+#: A site's precision is at least this share of its cavity's or the prior's, whichever is less.
+#: Matching moments can give a negative one, and so an improper posterior. Judged.
+LEAST_SITE_PRECISION = 0.1
+#: The gamma law of the prior variances is put on these powers of this ratio, so that the prior is
+#: a finite mixture of Gaussians. They run from about 1/700 of the mean to 80 times it. Judged.
+MIXTURE_RATIO = 3.0
+MIXTURE_POWERS = range(-6, 5)
+#: In the dispersion of counts, the residual degrees of freedom are at least this share of the rows,
+#: since a wide fit can use them all. Judged.
+LEAST_RESIDUAL_SHARE = 0.02
+#: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.
+LEAST_ONE_MINUS_LEVERAGE = 0.01
+#: That step overshoots for a row that had the fit to itself. So in size a leave-one-out predictor
+#: passes the largest fitted one by at most so many of their root mean squares. Judged.
+LEFT_OUT_MARGIN = 3.0
+#: With several classes, its size is at most this factor times the largest fitted one, plus this
+#: margin. Judged.
+CLASS_LEFT_OUT_FACTOR = 2.0
+CLASS_LEFT_OUT_MARGIN = 1.0
+#: A calibration slope has this many times its nominal variance. Its score is a sum over pairs of
+#: rows, and holds each pair twice, since either row helps to predict the other. Derived.
+SLOPE_VARIANCE_FACTOR = 2.0
+#: The prior that keeps a calibration slope positive adds at most this to it, or it would stretch a
+#: predictor that is all but flat. Judged.
+MOST_SLOPE_FROM_PRIOR = 2.0
+#: A Cox fit keeps the mean of its risk sets at no more than this many times in each stratum. It
+#: changes slowly, and each costs as much memory as a row of ``X``. Judged.
+MOST_BASELINE_KNOTS = 64
 
 # --- The tools
 
@@ -262,6 +364,26 @@ FEW_AT_RISK = 10
 #: A calibration curve has a term for this many events, and at most so many terms. Judged.
 EVENTS_FOR_A_SPLINE_TERM = 10
 MOST_SPLINE_TERMS = 3
+#: The floor on the estimated inflation of a drift's statistic, which is divided by it. Without one,
+#: residuals that all but vanish would make any drift significant. Judged.
+LEAST_DRIFT_INFLATION = 0.01
+#: The spline through the Schoenfeld residuals has this many knots, and so the 4 degrees of freedom
+#: that R's ``plot.cox.zph`` has by default. Judged.
+DRIFT_SPLINE_KNOTS = 4
+#: The floor on the slope of the refits on their truth. The estimates are divided by it, so it must
+#: stay well above 0. Judged.
+LEAST_BOOTSTRAP_SLOPE = 0.1
+#: If this share of the resamples fail, the rest are too select to be trusted. Judged.
+MOST_FAILED_SHARE = 0.5
+#: A row of leverage near 1 has a wild leave-one-out predictor. The bootstrap clips those at this
+#: multiple of the largest fitted bulk over ``sqrt(1 - zeta)``. Judged.
+LEFT_OUT_REACH = 2.0
+#: The outer knots of a calibration curve lie at these quantiles of the predictions. Beyond them,
+#: where the rows are few, the curve is straight on the scale of the link. Judged.
+OUTER_KNOT_LEVELS = (0.05, 0.95)
+#: A repeated fit is the original one if no raw estimate has moved by more than this many standard
+#: errors. That is far above the solver's tolerance, and too little to alter an inference. Judged.
+SAME_FIT_GAP = 0.05
 
 # --- Warnings on a correction. These move no number.
 

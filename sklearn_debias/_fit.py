@@ -268,7 +268,7 @@ def _figures(model: Model, study: Study, estimation: Estimation | NoEstimation) 
     given = study.given
     outcome = study.outcome
     sizes: dict[str, Any] = {
-        "n_clusters": given.clusters,
+        "n_clusters": given.n_clusters,
         "n_samples": round(given.repeats.sum()),
         "n_events": round(float(outcome.sample.repeats @ outcome.events) * outcome.unit),
     }

@@ -28,7 +28,7 @@ from ._inference.parameters import Parameters, Scale
 from ._likelihood.families import Family
 from ._likelihood.likelihoods import Likelihood
 from ._likelihood.maximum import RawFit
-from ._prediction.bands import Linearised, MeanRisk, linearised, mean_risk, unseen_risk
+from ._prediction.bands import Linearised, MeanRisk, eventless_margin, linearised, mean_risk
 from ._result import Account, FitResult
 from ._text import counted
 from ._typing import Floats, Indices, Mask
@@ -248,7 +248,7 @@ class Observed:
     #: In a model of classes, their labels.
     classes: pd.Index | None = None
     #: In a model of classes, which of them make up each block, of shape (classes, blocks).
-    members: Mask | None = None
+    classes_in_block: Mask | None = None
     #: In a model of times, the rows' times and events.
     times: SurvivalData | None = None
 
@@ -271,7 +271,7 @@ def averaged_risk(
     risk = mean_risk(family, rows, shares, covariance, fit_result.n_strata)
     # Before a stratum's first event its estimated risk is 0, and the delta method gives no error.
     # Such rows get an upper limit of their own.
-    return replace(risk, unseen=unseen_risk(family, rows, shares, level))
+    return replace(risk, eventless_margin=eventless_margin(family, rows, shares, level))
 
 
 def repeated_rows(study: Study) -> Indices:

@@ -32,7 +32,7 @@ _Objective = TypeVar("_Objective", Objective, ClassObjective)
 
 
 def at_effective_sample_size(raw: RawFit) -> RawFit:
-    """Return the same maximum at the effective sample size, with its sandwich if it needs one.
+    """Return a raw fit at the effective sample size, with its sandwich if it needs one.
 
     A robust fit needs the whole sandwich. Counts need a share of it if they seem overdispersed.
     """
@@ -73,7 +73,7 @@ def _dispersion(raw: RawFit) -> float:
 
 
 def classes_at_effective_sample_size(fit: ClassFit) -> ClassFit:
-    """Return the same multinomial maximum, with each row's weight divided by the design effect."""
+    """Return a multinomial fit with each row's weight divided by the design effect."""
     effect = design_effect(fit)
     if effect == 1:
         return fit

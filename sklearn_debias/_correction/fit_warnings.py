@@ -173,7 +173,7 @@ def thin_evidence(study: Study, degrees: Floats | None) -> Iterator[Warning]:
     """
     outcome = study.outcome
     rank = study.design.rank
-    clusters = outcome.sample.clusters
+    clusters = outcome.sample.n_clusters
     if clusters is None:
         entry = outcome.entry
         if entry is not None and look_like_pieces(study.X, np.asarray(outcome.time), entry):

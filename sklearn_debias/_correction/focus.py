@@ -67,7 +67,7 @@ def sparse_terms(
     unbounded_cells = [cell for cell in cells if cell.is_unbounded and design.groups]
     separating_alone = separating_columns(study, likelihood).tolist()
     urgent_terms = {cell.term for cell in unbounded_cells}
-    urgent_terms.update(grouping.term[design.indices_of(separating_alone)].tolist())
+    urgent_terms.update(grouping.term[design.places_of(separating_alone)].tolist())
 
     qualified = grouping.places(urgent_terms | {cell.term for cell in cells})
     no_places = qualified[:0]
@@ -255,7 +255,7 @@ def _significant_terms(
     is_own_term = np.bincount(grouping.term)[grouping.term] == 1
     singles = np.flatnonzero(is_own_term & (p_values < HEAVY_P))
     tests = [(p_values[place], np.array([place])) for place in singles]
-    for places in grouping.joint():
+    for places in grouping.multi_column_terms():
         wald = gamma[places] @ solve_linear(error[places] @ error[places].T, gamma[places])
         p_value = chdtrc(len(places), wald)
         if p_value < HEAVY_P:

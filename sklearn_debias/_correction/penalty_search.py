@@ -73,7 +73,7 @@ class PenaltySearch:
         likelihood = model.likelihood(study.outcome)
         design = study.design
         self._objective = _unpenalised_objective(likelihood, design)
-        self._wanted = study.grouping.whole(design.indices_of(settings.focus))
+        self._wanted = study.grouping.whole_terms(design.places_of(settings.focus))
         self._sparse = sparse_terms(
             study,
             likelihood,

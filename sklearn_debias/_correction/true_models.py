@@ -678,7 +678,7 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
     omega = censoring.likelihood.outcome.omega
     residual = censoring.residual
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
-    joint_terms = grouping.joint()
+    joint_terms = grouping.multi_column_terms()
     n_terms = np.count_nonzero(np.bincount(grouping.term))
 
     chosen: list[Indices] = []
@@ -696,7 +696,7 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
         if p_values.min() * n_terms > CENSORING_FALSE_ALARM:
             break
 
-        chosen.append(grouping.whole([int(p_values.argmin())]))
+        chosen.append(grouping.whole_terms([int(p_values.argmin())]))
         drivers = columns[:, np.concatenate(chosen)]
         gram = weighted_gram(drivers, design.row_counts)
         slopes = solve_linear(gram, (omega * residual) @ drivers)

@@ -196,7 +196,7 @@ class Coding:
                         positions.update(self.terms[term].span)
         return sorted(positions)
 
-    def holding(self, features: Any) -> list[Term]:
+    def terms_containing(self, features: Any) -> list[Term]:
         """Return the further terms of a formula that contain some columns or terms.
 
         For ``a``, those are ``a:b`` and ``log(a)``. A test of ``a`` that left its interactions in

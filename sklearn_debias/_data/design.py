@@ -32,8 +32,6 @@ MAX_COLUMNS = 10_000
 #: It takes at most this many in all, since ``covariance_`` has a row for a dropped column too. This
 #: is 2 GiB of it.
 MAX_WIDTH = 16_382
-#: A table of counts with up to this many cells may have a parameter for each. Judged.
-MOST_CELLS = 100
 TO_PREDICT = "For predictions alone, set calibrate=True, which takes any number of columns."
 
 #: Between these magnitudes, a column's sum of squares neither overflows nor underflows.
@@ -295,7 +293,7 @@ class Design:
         n = round(float(self.row_counts.sum()), _SIZE_DECIMALS)
         return self.groups <= 1 and self.rank + 1 >= n
 
-    def indices_of(self, columns: Sequence[int]) -> list[int]:
+    def places_of(self, columns: Sequence[int]) -> list[int]:
         """Turn positions in ``X`` into sorted places. Columns that are not kept are left out."""
         if not columns:
             return []
@@ -851,11 +849,11 @@ class Grouping:
             return np.zeros(0, dtype=np.intp)
         return np.flatnonzero(np.isin(self.term, chosen))
 
-    def whole(self, places: Iterable[int]) -> Indices:
+    def whole_terms(self, places: Iterable[int]) -> Indices:
         """Return the places of all the columns that share a term with one of ``places``."""
         return self.places(self.term[list(places)])
 
-    def joint(self) -> list[Indices]:
+    def multi_column_terms(self) -> list[Indices]:
         """Return the places of each term that has several columns."""
         term_sizes = np.bincount(self.term)
         return [self.places([int(term)]) for term in np.flatnonzero(term_sizes > 1)]

@@ -17,18 +17,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._constants import FEW_LEVELS, MANY_LEVELS, NUMERIC_ROW_SHARE
 from .._text import listing, rows_where, warn
 from .._typing import Floats, Indices, Mask
-
-#: A factor may well have this many levels, so that is no sign of an identifier, or of a measurement
-#: that was read as text. Judged.
-FEW_LEVELS = 10
-#: Text with more values than this is more likely an identifier than a factor, unless it was
-#: declared a category. Judged.
-MANY_LEVELS = 100
-#: If more than this share of a column's rows hold numbers, the text in the rest is a slip and does
-#: not make it a factor. Judged.
-NUMERIC_ROW_SHARE = 0.95
 
 #: numpy's codes for the kinds of numbers: boolean, integer, unsigned, floating and complex.
 NUMERIC_KINDS = "biufc"

@@ -14,10 +14,11 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from .._constants import MOST_TABLE_CELLS
 from .._text import listing
 from .._typing import Floats, Mask, Rows
 from .coding import Coding, resolve_integer_labels
-from .design import MAX_COLUMNS, MOST_CELLS, TO_PREDICT, width_refusal
+from .design import MAX_COLUMNS, TO_PREDICT, width_refusal
 from .factors import (
     NUMERIC_KINDS,
     check_levels,
@@ -244,7 +245,9 @@ def _learn_coding(
 
     # A one-way table has one row for each level, just as an identifier has. Counting each row
     # twice lets it pass for a factor.
-    may_be_table = roles.takes_tables and len(used_columns) == 1 and len(repeats) <= MOST_CELLS
+    may_be_table = (
+        roles.takes_tables and len(used_columns) == 1 and len(repeats) <= MOST_TABLE_CELLS
+    )
     level_weights = 2 * repeats if may_be_table else repeats
 
     factor_levels = {}

@@ -19,14 +19,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._constants import FEW_COLUMNS, LEAST_SHARE_OF_ROWS, MOST_EMPTY_CELLS, SMALL_TABLE_COLUMNS
+from .._constants import (
+    FEW_COLUMNS,
+    LEAST_SHARE_OF_CODES,
+    LEAST_SHARE_OF_ROWS,
+    MOST_EMPTY_CELLS,
+    SMALL_TABLE_COLUMNS,
+)
 from .._typing import Floats, Indices, Mask
 from .coding import centre_within, rank_rows
 from .design import Design, make_design
-
-#: Columns pass for a coded factor only if at least this share of the kept ones are codes. Otherwise
-#: it is measurements that give them their rank. Judged.
-LEAST_SHARE_OF_CODES = 0.5
 
 #: Numbers of order 1 are taken as equal within this. It is far above the rounding errors of least
 #: squares on a well-conditioned basis, and far below the gaps between unrelated values.

@@ -32,7 +32,7 @@ def make_study(
     For the options, see ``make_design``.
     """
     sample = outcome.sample
-    if sample.clusters == 1:
+    if sample.n_clusters == 1:
         name = coding.columns[coding.cluster or 0]
         raise ValueError(
             f"All the rows that inform the fit are in a single cluster of {name!r}, and errors can "

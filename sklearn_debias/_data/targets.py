@@ -11,6 +11,13 @@ from numpy.typing import NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
+from .._constants import (
+    MOST_CLASSES,
+    MOST_NUMBERED_CLASSES,
+    MOST_THIN_CLASSES,
+    ROWS_FOR_A_CLASS,
+    ROWS_FOR_A_FRACTIONAL_CLASS,
+)
 from .._text import listing, rows_where, warn
 from .._typing import Floats, Indices, Mask
 from .coding import Coding
@@ -19,18 +26,6 @@ from .libraries import to_pandas
 from .study import ClassOutcome, NominalOutcome, OrderedOutcome, Outcome
 from .times import as_numbers
 from .weights import Sample
-
-#: A ``y`` with more classes than this is taken for a measurement or an identifier. Judged.
-MOST_CLASSES = 100
-#: So is one of plain numbers with more than this many, unless it is to be ordered. Judged.
-MOST_NUMBERED_CLASSES = 20
-#: So is one with more than this many classes, if the median class has fewer than so many rows.
-#: Judged.
-MOST_THIN_CLASSES = 10
-ROWS_FOR_A_CLASS = 3
-#: Ordered classes that are fractions are taken for a measurement if they average fewer rows than
-#: this, since most values are then seen only once. Judged.
-ROWS_FOR_A_FRACTIONAL_CLASS = 2
 
 #: The unit of fractional counts is at least this share of their mean. It would be 0 if all rows had
 #: one rate.

@@ -10,35 +10,23 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn.utils.validation import check_consistent_length
 
+from .._constants import (
+    CONTINUED_SHARE,
+    CONTINUED_Z,
+    FEWEST_JOINS,
+    LEAST_ROUNDED_ZERO_GAP,
+    MOST_DISTANCE_OF_PIECES,
+    PAIRED_SHARE_OF_ENTRIES,
+    PAIRED_SHARE_OF_STOPS,
+    ROUNDED_ZERO_DEPTH,
+    ROUNDED_ZERO_GAP,
+)
 from .._linalg import row_blocks
 from .._text import rows_where
 from .._typing import Floats, Indices, Mask
 from .study import Outcome
 from .times import SurvivalData, check_event_as_weight, require_events
 from .weights import Sample
-
-#: A time may be a 0 with a rounding error if its log is this far below the upper quartile's, which
-#: is a factor of 500 million. Judged.
-ROUNDED_ZERO_DEPTH = 20.0
-#: It is taken for one if it lies below a gap of so many interquartile ranges of the other log
-#: times. Under any of our laws, such a gap has a chance of under 1e-10. Derived.
-ROUNDED_ZERO_GAP = 15
-#: That gap must also be this wide on the log scale, since ties can make the range 0. Judged.
-LEAST_ROUNDED_ZERO_GAP = 10.0
-#: Consecutive rows of a cluster are one person if their squared distance is at most this share of
-#: that of unrelated rows. They then share most of the noise in their predictors. Judged.
-MOST_DISTANCE_OF_PIECES = 0.5
-#: If fewer rows stop where another starts, that may well be chance. Judged.
-FEWEST_JOINS = 5
-#: Times alone show that rows are pieces if they pair off this share of the late entries, and this
-#: share of the rows that stop at one. On a coarse grid of times, some pair off by chance. Judged.
-PAIRED_SHARE_OF_ENTRIES = 0.95
-PAIRED_SHARE_OF_STOPS = 0.5
-#: A column shows it if the late entries that continue another row's value exceed chance by this
-#: share of them, and by so many of Poisson's standard deviations. Judged.
-CONTINUED_SHARE = 0.25
-CONTINUED_Z = 4
-
 
 # --- Log times, and whether they can give a model a shape
 

@@ -13,15 +13,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._constants import MOST_GAIN_FROM_TRIMMING, ROWS_FOR_A_HEAVY_WEIGHT
 from .._text import rows_where, warn
 from .._typing import Floats, Indices, Mask
 from .factors import as_meant, check_ids, label_of
 from .libraries import to_pandas
-
-#: A fit warns if leaving out the heaviest of every so many sampling weights would multiply Kish's
-#: effective size by more than this factor. Those few rows then decide the fit. Judged.
-ROWS_FOR_A_HEAVY_WEIGHT = 100
-MOST_GAIN_FROM_TRIMMING = 2
 
 #: A weight is a whole number if it is within this share of one.
 _WHOLE_TOLERANCE = 1e-12
@@ -66,11 +62,11 @@ class Sample:
     @cached_property
     def is_simple(self) -> bool:
         """Tell whether all people weigh the same, and no two share a cluster."""
-        are_independent = self.clusters is None or self.clusters >= round(self.people.sum())
+        are_independent = self.n_clusters is None or self.n_clusters >= round(self.people.sum())
         return bool(are_independent and np.ptp(self.repeat_weight) == 0)
 
     @property
-    def clusters(self) -> int | None:
+    def n_clusters(self) -> int | None:
         """Return the number of clusters, or None if the rows have none."""
         return None if self.cluster is None else int(self.cluster.max()) + 1
 

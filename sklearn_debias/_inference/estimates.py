@@ -364,7 +364,7 @@ class ClassEstimates(Estimates):
         )
 
     def against(self, reference: int) -> Self:
-        """Return the same estimates, with another class as the reference."""
+        """Restate the estimates, with another class as the reference."""
         # Each class less the new reference, in terms of the classes less the old one.
         identity = np.eye(self.values.coef.shape[1])
         differences = np.delete(identity - identity[reference], reference, axis=0)

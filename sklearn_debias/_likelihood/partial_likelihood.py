@@ -114,7 +114,7 @@ class PartialLikelihood(Likelihood):
         value = float((omega * d) @ z - self._draws.count @ np.log(hazard.denominators))
         return Evaluated(value, d - expected, expected, pooling=_Pooling(hazard, risk, omega))
 
-    def stressed(self, z: Floats, factors: Floats) -> Evaluated:
+    def time_weighted(self, z: Floats, factors: Floats) -> Evaluated:
         """Return the scores and the information, with each step's term multiplied by its factor.
 
         The ``factors`` must not be negative. A test of effects that drift in time needs this.

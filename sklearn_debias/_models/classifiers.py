@@ -185,26 +185,26 @@ class ClassModel(Model):
                 f"see; it saw {listing(classes)}."
             )
 
-        # members[i, j] tells whether a row of class i has outcome j.
+        # classes_in_block[i, j] tells whether a row of class i has outcome j.
         n_classes = len(classes)
         if self.is_ordered:
-            members = np.tri(n_classes, dtype=np.bool_)
+            classes_in_block = np.tri(n_classes, dtype=np.bool_)
             index_name = "at least"
         else:
-            members = np.eye(n_classes, dtype=np.bool_)
+            classes_in_block = np.eye(n_classes, dtype=np.bool_)
             index_name = "class"
 
         # The first outcome may add nothing. Every row is of at least the lowest class, and of two
         # classes the first is the complement of the second.
         first_outcome = 1 if self.is_ordered or n_classes == 2 else 0
-        members = members[:, first_outcome:]
+        classes_in_block = classes_in_block[:, first_outcome:]
         return Observed(
             labels=classes[first_outcome:],
-            values=members[codes].astype(np.float64),
+            values=classes_in_block[codes].astype(np.float64),
             codes=codes,
             index=index_name if n_classes > 2 else None,
             classes=known_classes,
-            members=members,
+            classes_in_block=classes_in_block,
         )
 
     @abstractmethod

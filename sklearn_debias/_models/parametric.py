@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score
 
+from .._constants import MOST_ROUNDING_SHIFT, NEGLIGIBLE_ROUNDING_WIDTH, ROUNDING_UNIT_QUANTILE
 from .._correction.paper import State, solve_uncensored
 from .._correction.penalty_search import Maximiser
 from .._correction.problem import Correction, Settings
@@ -37,17 +38,6 @@ from .._result import FitResult
 from .._typing import Floats
 from .base import public_estimator, result_of
 from .survival import Forecaster, TimeModel
-
-#: The unit to which event times were rounded is taken as this quantile of the gaps between the
-#: distinct ones. It is low because the gaps between sparse times span several units, and it is not
-#: the least gap, so that a few unrounded times do not hide the unit. Judged.
-ROUNDING_UNIT_QUANTILE = 0.25
-#: Rounding is ignored if no event's interval is wider than this in log time, which is a thousandth
-#: of the time. Judged.
-NEGLIGIBLE_ROUNDING_WIDTH = 1e-3
-#: A fit warns if rounding may move the shape by more than this many standard errors, and so by more
-#: than chance does. Judged.
-MOST_ROUNDING_SHIFT = 1.0
 
 #: The shape is taken to be 0 if ``rho * log(t)`` has a smaller standard deviation than this.
 _ZERO_SHAPE = 1e-4

@@ -12,10 +12,10 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
+from .._constants import MOST_TABLE_CELLS
 from .._correction.fit_statistics import measure_fit
 from .._correction.paper import solve_counts
 from .._data.coding import Coding
-from .._data.design import MOST_CELLS
 from .._data.libraries import check_row_order
 from .._data.study import Outcome, Study, make_study
 from .._data.targets import count_outcome, read_counts, read_exposure
@@ -299,7 +299,7 @@ def _is_table(X: Floats, is_used: Mask, coding: Coding) -> bool:
     Every column must then be a dummy: it has at most two values. Unless a formula made the columns,
     they must also be no more than the rows.
     """
-    if is_used.sum() > MOST_CELLS:
+    if is_used.sum() > MOST_TABLE_CELLS:
         return False
     columns = np.delete(X[is_used], coding.hidden, axis=1)
     n_cells, n_columns = columns.shape

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import log_ndtr
 
-from .._constants import MOST_NOISE_SHARE, ROWS_FOR_A_KNOT
+from .._constants import MOST_BASELINE_KNOTS, MOST_NOISE_SHARE, ROWS_FOR_A_KNOT
 from .._correction.problem import Correction
 from .._data.coding import stratum_means
 from .._data.study import Study
@@ -29,11 +29,6 @@ from .._likelihood.sandwich import BaselineSandwich
 from .._linalg import excess, row_blocks, transport, weighted_gram
 from .._typing import Floats, Indices, Mask
 from .curves import Baseline, StepForecast, pairs
-
-#: A Cox fit keeps the mean of its risk sets at no more than this many times in each stratum. It
-#: changes slowly, and each costs as much memory as a row of ``X``. Judged.
-MOST_BASELINE_KNOTS = 64
-
 
 # --- Where ``z`` is linear in the parameters
 
@@ -676,7 +671,7 @@ class MeanRisk:
     level: float  # its slope, if all z moved together
     #: What the strata that have had no event yet add to its upper limit or, if this is negative, to
     #: its lower one.
-    unseen: float = 0.0
+    eventless_margin: float = 0.0
 
 
 def survival_over_time(risks: list[MeanRisk], weights: Floats, errors: Floats) -> MeanRisk:
@@ -698,13 +693,17 @@ def survival_over_time(risks: list[MeanRisk], weights: Floats, errors: Floats) -
     baselines = increment_errors * increment_slopes
 
     # A stratum that has had an event by the last time has a standard error instead of a bound.
-    unseen = risks[-1].unseen
+    margin = risks[-1].eventless_margin
     return MeanRisk(
-        value=1 - mean, slopes=-slopes, baselines=-baselines.ravel(), level=-level, unseen=-unseen
+        value=1 - mean,
+        slopes=-slopes,
+        baselines=-baselines.ravel(),
+        level=-level,
+        eventless_margin=-margin,
     )
 
 
-def unseen_risk(family: Family, rows: Linearised, shares: Floats, level: float) -> float:
+def eventless_margin(family: Family, rows: Linearised, shares: Floats, level: float) -> float:
     """Return the most that rows whose stratum has had no event yet could add to a mean risk.
 
     Their estimate is 0, with no standard error. So each is given the upper limit of its risk.

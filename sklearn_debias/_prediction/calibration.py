@@ -17,8 +17,10 @@ from scipy.special import erfcx
 
 from .._constants import (
     LITTLE_NOISE,
+    MOST_SLOPE_FROM_PRIOR,
     MOST_ZETA_FOR_RAW_FIT,
     RAW_FIT_HANDICAP,
+    SLOPE_VARIANCE_FACTOR,
     STRETCH_PRECISION,
     TEMPERATURE,
     WEAK_PENALTY,
@@ -48,13 +50,6 @@ from .shrinkage import (
     scale_columns,
     shrunken_fits,
 )
-
-#: A calibration slope has this many times its nominal variance. Its score is a sum over pairs of
-#: rows, and holds each pair twice, since either row helps to predict the other. Derived.
-SLOPE_VARIANCE_FACTOR = 2.0
-#: The prior that keeps a calibration slope positive adds at most this to it, or it would stretch a
-#: predictor that is all but flat. Judged.
-MOST_SLOPE_FROM_PRIOR = 2.0
 
 #: A multinomial calibration factors a matrix whose order is the classes times the lesser of the
 #: rows and the columns. This limits that order, to save time and memory.

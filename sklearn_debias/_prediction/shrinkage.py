@@ -26,44 +26,31 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from scipy.special import gammainc
 
-from .._constants import FURTHER_RIDGES, MOST_PRIOR_SIGNAL, RIDGE_FACTOR, SPARSE_SHAPES, WILD_CELL
+from .._constants import (
+    CLASS_LEFT_OUT_FACTOR,
+    CLASS_LEFT_OUT_MARGIN,
+    FURTHER_RIDGES,
+    LEAST_ONE_MINUS_LEVERAGE,
+    LEAST_RESIDUAL_SHARE,
+    LEAST_RIDGE_GAIN,
+    LEAST_SITE_PRECISION,
+    LEFT_OUT_MARGIN,
+    MIXTURE_POWERS,
+    MIXTURE_RATIO,
+    MOST_PRIOR_SIGNAL,
+    RIDGE_FACTOR,
+    RIDGE_NEWTON_STEPS,
+    SITE_DAMPING,
+    SPARSE_SHAPES,
+    SWEEPS,
+    WILD_CELL,
+)
 from .._data.study import Study
 from .._likelihood.influence import Groups, moves_without
 from .._likelihood.likelihoods import Evaluated, Likelihood, nuisance_information
 from .._likelihood.multinomial import ClassLikelihood
 from .._linalg import block_gram, inverse_root, lower_times, solve_linear, times_lower
 from .._typing import NONE, Floats, Indices
-
-#: Each prior gets this many sweeps. It starts where the last prior ended, and is judged by its
-#: leave-one-out predictors, so it need not converge. Judged.
-SWEEPS = 5
-#: Each further ridge gets this many Newton steps, from the mode of its neighbour. Judged.
-RIDGE_NEWTON_STEPS = 3
-#: A further ridge must add this much to the leave-one-out log likelihood. With less it would only
-#: count its neighbour twice in the average. Judged.
-LEAST_RIDGE_GAIN = 0.1
-#: A sweep moves each site this share of the way to its update. All sites move at once, so whole
-#: steps could oscillate. Judged.
-SITE_DAMPING = 0.6
-#: A site's precision is at least this share of its cavity's or the prior's, whichever is less.
-#: Matching moments can give a negative one, and so an improper posterior. Judged.
-LEAST_SITE_PRECISION = 0.1
-#: The gamma law of the prior variances is put on these powers of this ratio, so that the prior is
-#: a finite mixture of Gaussians. They run from about 1/700 of the mean to 80 times it. Judged.
-MIXTURE_RATIO = 3.0
-MIXTURE_POWERS = range(-6, 5)
-#: In the dispersion of counts, the residual degrees of freedom are at least this share of the rows,
-#: since a wide fit can use them all. Judged.
-LEAST_RESIDUAL_SHARE = 0.02
-#: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.
-LEAST_ONE_MINUS_LEVERAGE = 0.01
-#: That step overshoots for a row that had the fit to itself. So in size a leave-one-out predictor
-#: passes the largest fitted one by at most so many of their root mean squares. Judged.
-LEFT_OUT_MARGIN = 3.0
-#: With several classes, its size is at most this factor times the largest fitted one, plus this
-#: margin. Judged.
-CLASS_LEFT_OUT_FACTOR = 2.0
-CLASS_LEFT_OUT_MARGIN = 1.0
 
 
 def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
@@ -619,7 +606,7 @@ class RowMode:
     def _intercept_leverage(self, weight: Floats) -> Floats:
         """Return each row's leverage in the intercept or, if rows share risk sets, the baseline."""
         if self.rows.pooling is not None:
-            lost_to_baseline = self.likelihood.outcome.omega * self.rows.pooling.overlap()
+            lost_to_baseline = self.likelihood.outcome.omega * self.rows.pooling.lost_diagonal()
             return lost_to_baseline / (self.rows.weight + _LEAST_WEIGHT)
         if self.likelihood.intercept:
             return weight / weight.sum()

@@ -419,7 +419,7 @@ def _eventless_margins(averages: list[MeanRisk]) -> Floats:
     Their rows' risk is estimated as 0 with no variance, but could be higher. That raises the upper
     limit of a risk, and lowers the lower limit of a mean survival. The other margin is 0.
     """
-    return np.sort([0.0, np.mean([average.unseen for average in averages])])
+    return np.sort([0.0, np.mean([average.eventless_margin for average in averages])])
 
 
 class _Tangent(NamedTuple):

@@ -115,10 +115,10 @@ def predict_blocks(fit: Any, X: Any, observed: Observed) -> Predictions:
     """Return what a fitted estimator, in any wrapper, predicts for each block of some rows."""
     if observed.times is not None:
         return _predict_times(fit, X, observed.times, horizons=np.array(observed.labels))
-    if observed.classes is not None and observed.members is not None:
+    if observed.classes is not None and observed.classes_in_block is not None:
         # A fold's fit may lack some of the classes, or hold them in another order.
         fitted_classes = observed.classes.get_indexer(as_comparable(fit.classes_))
-        return _predict_classes(fit, X, observed.members[fitted_classes])
+        return _predict_classes(fit, X, observed.classes_in_block[fitted_classes])
     return _predict_counts(fit, X)
 
 
@@ -129,14 +129,16 @@ def link(expected: Floats, *, is_risk: bool) -> Floats:
     return np.log(np.maximum(expected, _LEAST_EXPECTED))
 
 
-def _predict_classes(fit: Any, X: Any, members: Mask) -> Predictions:
+def _predict_classes(fit: Any, X: Any, classes_in_block: Mask) -> Predictions:
     """Predict each block's risk, with its log odds as the score.
 
-    ``members`` marks the classes that make up each block, shape (the fit's classes, blocks).
+    ``classes_in_block`` marks the classes of each block, shape (the fit's classes, blocks).
     """
     probabilities = np.asarray(fit.predict_proba(X), dtype=np.float64)
-    risks = probabilities @ members
-    complements = probabilities @ ~members  # 1 - risks would lose the digits of a risk near 1
+    risks = probabilities @ classes_in_block
+    complements = (
+        probabilities @ ~classes_in_block
+    )  # 1 - risks would lose the digits of a risk near 1
     with np.errstate(divide="ignore"):
         score = _made_finite(np.log(risks) - np.log(complements))
     n_rows = len(score)

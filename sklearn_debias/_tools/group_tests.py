@@ -27,6 +27,7 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
+from .._constants import SAME_FIT_GAP
 from .._correction.several_classes import ClassCorrection, ClassFirth
 from .._data.coding import Coding, as_list, resolve_integer_labels
 from .._data.design import Design, make_design
@@ -47,7 +48,7 @@ from .._result import FitResult
 from .._text import listing, progress, warn
 from .._typing import Floats, Indices
 from .pooling import is_list_of_fits, pooled_term_tests
-from .replay import SAME_FIT_GAP, Replay, make_replay, mismatch, replay, reread
+from .replay import Replay, make_replay, mismatch, replay, reread
 from .wrappers import known_names, steps, unwrap
 
 #: A row of a table of tests: the statistic, its degrees of freedom, and its p-value.
@@ -123,7 +124,7 @@ def likelihood_ratio_test(
     test, coding = _make_tester(est, X, y, sample_weight)
 
     named = coding.select(features)
-    further_terms = coding.holding(features)  # such as the interactions of a named column
+    further_terms = coding.terms_containing(features)  # such as the interactions of a named column
     if not named:
         raise ValueError(f"No coefficient of the model depends on {listing(features)}.")
     tested = set(named)
@@ -177,7 +178,7 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     {'x0': True, 'x1': False, 'x0:x1': False, '(global)': True}
     """
     if is_list_of_fits(estimator):
-        return tabulated(*pooled_term_tests(estimator))
+        return table_of_tests(*pooled_term_tests(estimator))
 
     test, coding = _make_tester(estimator, X, y, sample_weight)
     terms = coding.terms
@@ -187,7 +188,7 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
         rows.append(_table_row(test, term.name, list(term.span), without=interactions))
     every_column = [j for term in terms for j in term.span]
     rows.append(_table_row(test, "(global)", every_column, without=[], is_global=True))
-    return tabulated(rows, [term.name for term in terms])
+    return table_of_tests(rows, [term.name for term in terms])
 
 
 @dataclass(frozen=True)
@@ -258,7 +259,7 @@ def _table_row(
     return result.statistic, result.df, result.p_value
 
 
-def tabulated(rows: Sequence[Row], terms: list[str]) -> pd.DataFrame:
+def table_of_tests(rows: Sequence[Row], terms: list[str]) -> pd.DataFrame:
     """Label the tests of some terms, which are followed by the global test."""
     return pd.DataFrame(rows, index=[*terms, "(global)"], columns=["statistic", "df", "p_value"])
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc, fdtrc
 
-from .._constants import LEAN_ERROR, SHARED_RISK_SETS
+from .._constants import DRIFT_SPLINE_KNOTS, LEAN_ERROR, LEAST_DRIFT_INFLATION, SHARED_RISK_SETS
 from .._correction.fit_statistics import own_weight
 from .._correction.problem import Correction
 from .._correction.true_models import HazardTrueModel
@@ -25,17 +25,10 @@ from .._likelihood.partial_likelihood import PartialLikelihood, make_risk_sets
 from .._linalg import solve_tau, weighted_gram
 from .._text import listing, plain_label
 from .._typing import Floats, Indices
-from .group_tests import tabulated
+from .group_tests import table_of_tests
 from .plotting import escape_dollars, import_pyplot
 from .replay import Replay, cox_replay
 from .residuals import schoenfeld
-
-#: The floor on the estimated inflation of a drift's statistic, which is divided by it. Without one,
-#: residuals that all but vanish would make any drift significant. Judged.
-LEAST_DRIFT_INFLATION = 0.01
-#: The spline through the Schoenfeld residuals has this many knots, and so the 4 degrees of freedom
-#: that R's ``plot.cox.zph`` has by default. Judged.
-DRIFT_SPLINE_KNOTS = 4
 
 
 def proportional_hazards_test(
@@ -82,15 +75,15 @@ def proportional_hazards_test(
     terms = replayed.fit_result.coding.terms
     names = [term.name for term in terms]
     if not design.rank:
-        return tabulated([_NO_TEST] * (len(terms) + 1), names)
+        return table_of_tests([_NO_TEST] * (len(terms) + 1), names)
 
     drift = find_drift(replayed.corrected(), likelihood)
     rows = []
     for term in terms:
-        places = np.array(design.indices_of(list(term.span)), dtype=np.intp)
+        places = np.array(design.places_of(list(term.span)), dtype=np.intp)
         rows.append(drift.test(places))
     rows.append(drift.test(np.arange(design.rank)))
-    return tabulated(rows, names)
+    return table_of_tests(rows, names)
 
 
 # --- Grambsch and Therneau's score test, for any number of columns
@@ -124,7 +117,7 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
     # 1. Evaluate the partial likelihood with each step's term multiplied by 1, g and g**2. Any
     # time-weighted sum is a combination of these three moments.
     clock = kaplan_meier_clock(likelihood)
-    moments = [likelihood.stressed(raw.point.z, clock**power) for power in range(3)]
+    moments = [likelihood.time_weighted(raw.point.z, clock**power) for power in range(3)]
     row_terms = _row_terms(raw, moments)
     centre = row_terms.centre
 
@@ -157,7 +150,7 @@ def find_drift(correction: Correction, likelihood: PartialLikelihood) -> DriftSc
         score_residuals=timed_score_residuals - plain_score_residuals @ regression,
         column_inflation=max(column_inflation, LEAST_DRIFT_INFLATION),
         global_inflation=max(global_inflation, LEAST_DRIFT_INFLATION),
-        sandwich_weight=float(overfitting_weight),
+        overfitting_weight=float(overfitting_weight),
         row_information=row_terms.information * design.row_counts / sample.omega,
     )
 
@@ -331,7 +324,7 @@ class DriftScores:
     score_residuals: Floats  # (n, p): each row's part in the scores, given the same
     column_inflation: float  # the factor by which the statistic of one column of noise is too large
     global_inflation: float  # the factor for the statistic of all columns
-    sandwich_weight: float  # how far the lean and the inflation count; it vanishes with p / n
+    overfitting_weight: float  # how far the lean and the inflation count; it vanishes with p / n
     row_information: Floats  # (n,): on the drift of a column of noise
 
     def test(self, places: Indices) -> tuple[float, int, float]:
@@ -342,7 +335,7 @@ class DriftScores:
         to chi-square or, with clusters or sampling weights, to Rao and Scott's F law.
         """
         sample = self.correction.raw.objective.outcome.sample
-        lean = self.sandwich_weight * self.lean[places]
+        lean = self.overfitting_weight * self.lean[places]
         covariance = self.information[np.ix_(places, places)] + np.outer(lean, lean) * LEAN_ERROR**2
         whitening = self._whitening(covariance, places)
         df = whitening.shape[1]
@@ -372,12 +365,12 @@ class DriftScores:
     def _inflation(self, df: int) -> float:
         """Return the divisor of a statistic with ``df`` degrees of freedom.
 
-        Its log runs linearly from that of one column to that of all, times ``sandwich_weight``.
+        Its log runs linearly from that of one column to that of all, times ``overfitting_weight``.
         """
         global_share = (df - 1) / max(len(self.scores) - 1, 1)
         column_part = self.column_inflation ** (1 - global_share)
         global_part = self.global_inflation**global_share
-        return float((column_part * global_part) ** self.sandwich_weight)
+        return float((column_part * global_part) ** self.overfitting_weight)
 
 
 class _DesignEffect(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
+from .._constants import SAME_FIT_GAP
 from .._correction.choice import correct
 from .._correction.effective_size import at_effective_sample_size
 from .._correction.problem import Correction
@@ -24,10 +25,6 @@ from .._models.base import read_rows, result_of
 from .._result import FitResult
 from .._typing import Indices
 from .wrappers import parts, steps, unwrap
-
-#: A repeated fit is the original one if no raw estimate has moved by more than this many standard
-#: errors. That is far above the solver's tolerance, and too little to alter an inference. Judged.
-SAME_FIT_GAP = 0.05
 
 #: The relative tolerances for ``zeta``, and for the times of the events.
 _ZETA_TOLERANCE = 1e-9
@@ -166,7 +163,7 @@ def reread(est: Any, X: Any, y: Any, sample_weight: Any) -> Study:
 
     is_same_study = (
         study.design.rank == fit_result.figures.rank
-        and study.given.clusters == fit_result.figures.n_clusters
+        and study.given.n_clusters == fit_result.figures.n_clusters
         and _has_same_means(fit_result, study)
     )
     if not is_same_study:

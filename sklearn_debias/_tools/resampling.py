@@ -13,7 +13,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from .._constants import BOOTSTRAP_SLOPE_SPREAD
+from .._constants import (
+    BOOTSTRAP_SLOPE_SPREAD,
+    LEAST_BOOTSTRAP_SLOPE,
+    LEFT_OUT_REACH,
+    MOST_FAILED_SHARE,
+)
 from .._correction.fit_statistics import FitStatistics, leave_one_out, measure_fit
 from .._data.design import Design
 from .._data.study import Study
@@ -28,15 +33,6 @@ from .._typing import Floats, Indices, Mask
 from .jobs import run_jobs
 from .replay import Replay, replay
 from .wrappers import unwrap
-
-#: The floor on the slope of the refits on their truth. The estimates are divided by it, so it must
-#: stay well above 0. Judged.
-LEAST_BOOTSTRAP_SLOPE = 0.1
-#: If this share of the resamples fail, the rest are too select to be trusted. Judged.
-MOST_FAILED_SHARE = 0.5
-#: A row of leverage near 1 has a wild leave-one-out predictor. The bootstrap clips those at this
-#: multiple of the largest fitted bulk over ``sqrt(1 - zeta)``. Judged.
-LEFT_OUT_REACH = 2.0
 
 
 def bootstrap(

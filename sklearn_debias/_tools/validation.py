@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
-from .._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS
+from .._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS, OUTER_KNOT_LEVELS
 from .._inference.limits import critical_value
 from .._models.base import result_of
 from .._models.logistic import DebiasedLogisticRegression
@@ -22,10 +22,6 @@ from .._typing import Floats, Indices
 from .blocks import Block, Means, link
 from .held_out import HeldOut, hold_out
 from .plotting import escape_dollars, import_pyplot
-
-#: The outer knots of a calibration curve lie at these quantiles of the predictions. Beyond them,
-#: where the rows are few, the curve is straight on the scale of the link. Judged.
-OUTER_KNOT_LEVELS = (0.05, 0.95)
 
 
 def validate(

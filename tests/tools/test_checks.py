@@ -52,7 +52,7 @@ def test_without_its_corrections_the_test_is_cox_zph(name, monkeypatch):
         assert_allclose(table.statistic, expected, rtol=0.1, atol=0.15)
     find = proportional.find_drift
     monkeypatch.setattr(
-        proportional, "find_drift", lambda *found: replace(find(*found), sandwich_weight=0.0)
+        proportional, "find_drift", lambda *found: replace(find(*found), overfitting_weight=0.0)
     )
     monkeypatch.setattr("sklearn_debias._data.weights.Sample.is_simple", True)
     found = proportional_hazards_test(est, X, y, sample_weight=weights).statistic
