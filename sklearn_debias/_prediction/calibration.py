@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import erfcx
 
@@ -189,10 +190,14 @@ def _calibrate_one_predictor(
 def _log_baseline(study: Study, likelihood: PartialLikelihood, final: Predictor) -> Floats:
     """Return the log cumulative baseline at each step, fitted to the leave-one-out predictors.
 
-    Those are taken to be measured from ``final.origin`` or, if there are several strata, from each
-    stratum's mean of ``x @ gamma``. The result is for a row whose columns are all 0.
+    The result is for a row whose columns are all 0, so it must undo the centring of those
+    predictors. With strata that differs from one to the next, since the raw fit is centred within
+    them and the shrunken fits overall. It is what ``x @ gamma`` has beyond a row's fitted value.
     """
-    origin = origins(study, study.predictor(final.gamma))
+    centring = pd.Series(study.predictor(final.gamma) - final.fitted)
+    # The median passes over a row whose wild cell was replaced before the fit.
+    centring = centring.groupby(study.outcome.stratum).transform("median")
+    origin = origins(study, centring.to_numpy())
     if study.design.groups == 1:
         origin[:] = final.origin
     return make_baseline(likelihood.hazard(final.left_out), origin).log_hazard

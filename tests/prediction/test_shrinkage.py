@@ -218,3 +218,26 @@ def test_a_selector_is_refused_the_calibrated_coefficients_of_a_factor():
         SelectFromModel(est, importance_getter="calibrated_coef_").fit_transform(
             *clinic("logistic")
         )
+
+
+@pytest.mark.parametrize("kind", [sd.DebiasedCoxPH, sd.DebiasedFineGray])
+@pytest.mark.parametrize("p", [20, 500])
+@pytest.mark.parametrize("has_wild_cell", [False, True])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_calibrated_risks_are_right_in_strata_whose_covariates_differ(kind, p, has_wild_cell):
+    rng = np.random.default_rng(0)
+    stratum = np.arange(400) % 2
+    X = np.column_stack([rng.normal(size=(400, p)), stratum])
+    X[:, 0] += 2 * stratum - 1
+    time = rng.exponential(size=400) * np.exp(-X[:, 0])
+    training = X.copy()
+    training[0, 0] += 999 * has_wild_cell
+
+    est = kind(strata=[p], calibrate=True)
+    if kind is sd.DebiasedCoxPH:
+        risk = 1 - est.fit(training, time).predict_survival(X, 0.5)
+    else:
+        y = sd.competing_target(time=time, cause=np.where(time < 3, 1, 2))
+        risk = est.fit(training, y).predict_cumulative_incidence(X, 0.5)
+    for rows in (stratum == 0, stratum == 1):
+        assert risk[rows].mean() == pytest.approx(np.mean(time[rows] <= 0.5), abs=0.04)
