@@ -32,7 +32,9 @@ def maximum_likelihood(model, X, y, sample_weight=None, **params):
     maximum exists. With clusters or weights the errors are robust, times G / (G - 1) for G units.
     """
     est = EVERY[model](**params)
-    study = est._read(own := est._model(), X, y, sample_weight)[0]
+    own = est._model()
+    coded, sample, reading, _ = est._read(own, X, y, sample_weight)
+    study = own.read(coded, y, sample, reading.coding)
     objective = Objective(own.likelihood(study.outcome), study.design)
     try:
         fit = maximise(objective, tol=1e-6, max_iter=1000)

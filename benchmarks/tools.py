@@ -102,7 +102,7 @@ def hazards(study, rng):
         """Return our rejections and those of ``cox.zph``, which the tests hold this to."""
         est = study.fit(X, y)
         full = replay(est, X, y, None)
-        drift = find_drift(full.corrected())
+        drift = find_drift(full.corrected(), full.raw.objective.likelihood)
         plain, rank = replace(drift, overfitting_weight=0.0), est.rank_
         groups = [[0], [rank - 2, rank - 1], range(rank), [rank - 3]]
         return [[each.test(np.array(at))[2] < 0.05 for each in (drift, plain)] for at in groups]
