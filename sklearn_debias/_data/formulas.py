@@ -346,7 +346,7 @@ def _combined(operator: str, left: _Terms, right: _Terms) -> _Terms:
     ``a:b:c``. A leading ``~`` is a sum with nothing on its left.
     """
     has_lone_intercept = [_INTERCEPT] in (list(left), list(right))
-    if operator != "+" and has_lone_intercept:
+    if operator not in ("+", "~") and has_lone_intercept:
         raise ValueError(
             "In a formula, 1 is the intercept, which cannot be crossed with a term or nested. For "
             "arithmetic use I(), as in I(1 / x)."

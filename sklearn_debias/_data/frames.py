@@ -186,7 +186,7 @@ def _check_names(
         estimator.n_features_in_ = X.shape[1]
         if names:
             estimator.feature_names_in_ = np.array(names, dtype=object)
-    elif X.shape[1] > 0:
+    elif X.shape[1] > 0 or not is_training:
         # Only the labels are checked, so a pandas frame with no rows stands for any library's.
         header = X if labels is None else pd.DataFrame(np.empty((0, len(labels))), columns=labels)
         validate_data(estimator, header, reset=is_training, skip_check_array=True)

@@ -156,14 +156,14 @@ _PROBES = 500
 
 
 def find_persons(
-    X: Floats, data: SurvivalData, cluster: Indices, hidden: list[int]
+    X: Floats, data: SurvivalData, cluster: Indices, repeats: Floats, hidden: list[int]
 ) -> Indices | None:
     """Join the rows of a cluster that follow each other in time, and whose columns are alike.
 
     Return the number of each row's person, or None if no rows were joined. The ``hidden`` columns
     are not compared. See "Start-stop rows", under "The method" in ``doc/clusters.rst``.
     """
-    scale = _standardising_factors(X, hidden)
+    scale = _standardising_factors(X, repeats, hidden)
     earlier, later = _consecutive_rows(X, scale, data, cluster)
 
     # Two unrelated rows have a mean squared difference of 2 in each standardised column.
@@ -182,10 +182,12 @@ def find_persons(
     return person.astype(np.intp)
 
 
-def _standardising_factors(X: Floats, hidden: list[int]) -> Floats:
+def _standardising_factors(X: Floats, repeats: Floats, hidden: list[int]) -> Floats:
     """Return 1 over each column's standard deviation, or 0 for a constant or a hidden column."""
-    # One column at a time needs no copy of X. Rounding can give a constant one a tiny deviation.
-    deviations = np.array([column.std() if np.ptp(column) > 0 else 0.0 for column in X.T])
+    deviations = np.zeros(X.shape[1])
+    for j, column in enumerate(X.T):  # one column at a time needs no copy of X
+        if np.ptp(column) > 0:  # since rounding can give a constant one a tiny deviation
+            deviations[j] = np.sqrt(np.cov(column, aweights=repeats, ddof=0))
     deviations[hidden] = 0.0
     return np.divide(1.0, deviations, out=np.zeros_like(deviations), where=deviations > 0)
 

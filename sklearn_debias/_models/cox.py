@@ -468,7 +468,9 @@ def cox_study(
         chosen_sample = sample.rows(is_chosen)
         if chosen_sample.cluster is not None and data.entry is not None:  # start-stop rows
             chosen_X = chosen_rows(X, is_chosen)
-            person = find_persons(chosen_X, chosen_data, chosen_sample.cluster, coding.hidden)
+            person = find_persons(
+                chosen_X, chosen_data, chosen_sample.cluster, chosen_sample.repeats, coding.hidden
+            )
             chosen_sample = replace(chosen_sample, person=person)
         chosen_uncensored = None if uncensored is None else uncensored[is_chosen]
         outcome = _cox_outcome(chosen_data, chosen_sample, stratum[is_chosen], chosen_uncensored)

@@ -27,7 +27,7 @@ from .contrasts import contrast_table
 from .forest_plot import CoefficientDisplay
 from .plotting import import_pyplot
 from .pooling import complete_data_degrees, denominator_degrees, joint_test, with_frames
-from .settable_column import SettableColumn, column_names, settable
+from .settable_column import SettableColumn, settable
 from .wrappers import final_step, steps, unwrap
 
 #: By default a measurement's curve has so many points, evenly spaced between these quantiles.
@@ -107,7 +107,7 @@ def effects(
     # 1. Settle what is compared. All imputations share the defaults, so that they can be pooled.
     X = _stacked(frames)
     varied = settable(fits[0], X, column)
-    typical = _TypicalRow(X)
+    typical = _TypicalRow(X, varied.table_names)
     values, reference = _values_and_reference(varied, values, reference)
     comparison = _Comparison(typical, varied.name, values, reference)
     blocks, by_name = _blocks(fits[0], X, by, varied)
@@ -406,13 +406,13 @@ class _TypicalRow:
         The typical value of each, by name.
     """
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: Any, names: list[str]) -> None:
         labels = column_labels(X)
         X = to_pandas(X)
         table = pd.DataFrame(X.toarray() if sparse.issparse(X) else X)
         self._is_frame = labels is not None
         self._table_labels = table.columns
-        self.names = column_names(labels, table.shape[1])
+        self.names = names
         self.columns = [column.dropna() for _, column in table.items()]
         self.values = dict(zip(self.names, map(_typical_value, self.columns), strict=True))
 

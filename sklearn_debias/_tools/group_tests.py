@@ -713,9 +713,10 @@ def _restated_focus(full: Replay, design: Design, replaced: Indices) -> Indices:
 _SPAN_TOLERANCE = 1e-6
 #: Wald's statistic ignores singular values of the covariance under this share of the largest.
 _WALD_RCOND = 1e-12
-#: The solver's tolerance and its limit on steps, for Firth's fit under the constraints.
+#: The solver's tolerance, for Firth's fit under the constraints.
 _NULL_FIT_TOL = 1e-5
-_NULL_FIT_MAX_ITER = 500
+#: It may take at least so many steps, even if the user allows the fit itself fewer.
+_LEAST_NULL_FIT_STEPS = 500
 
 
 class ClassTests:
@@ -730,6 +731,7 @@ class ClassTests:
         self._estimates = estimates
         self._study = study
         self._names = fit_result.coding.names
+        self._max_iter = max(fit_result.settings.max_iter, _LEAST_NULL_FIT_STEPS)
 
         # The fit is repeated at its own penalty, which an earlier release may have chosen.
         settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
@@ -764,7 +766,7 @@ class ClassTests:
             sandwich_degrees = self._sandwich_degrees(self._sandwich, excluded, absent)
         elif isinstance(self._correction, ClassFirth):
             method = "likelihood ratio"
-            statistic_of = partial(_firth_deviance, self._correction.maximum)
+            statistic_of = partial(_firth_deviance, self._correction.maximum, self._max_iter)
         else:
             method = "Wald"
 
@@ -829,7 +831,7 @@ class ClassTests:
         return float(values @ np.linalg.lstsq(covariance, values, rcond=_WALD_RCOND)[0])
 
 
-def _firth_deviance(firth: ClassFit, constraints: Floats) -> float:
+def _firth_deviance(firth: ClassFit, max_iter: int, constraints: Floats) -> float:
     """Return twice the fall in Firth's penalised log likelihood, under some constraints.
 
     Both maxima have the penalty of the full model, as in a profile.
@@ -838,7 +840,9 @@ def _firth_deviance(firth: ClassFit, constraints: Floats) -> float:
     constrained_axes, _ = np.linalg.qr(firth.factor @ constraints.T)
     free_directions = firth.factor.T @ null_space(constrained_axes.T)
     start = firth.objective.start()  # which has only intercepts, and so meets the constraints
-    smaller = maximise_classes(
-        firth.objective, _NULL_FIT_TOL, _NULL_FIT_MAX_ITER, start, free_directions
-    )
+    smaller = maximise_classes(firth.objective, _NULL_FIT_TOL, max_iter, start, free_directions)
+    if not smaller.converged:
+        raise ValueError(
+            "The test needs fits that have converged. Increase max_iter, and fit again."
+        )
     return 2 * (firth.point.value - smaller.point.value)

@@ -48,6 +48,7 @@ class SettableColumn:
             names = coding.columns  # an array takes the names that the fit knows
         column = resolve_integer_labels([column], labels, direct=True)[0]
         self._position = Coding(names, {}).column(column)
+        self.table_names = names
         self.name = names[self._position]
         self._is_enum = self._position in enum_positions
         self._column = pd.DataFrame(self._table).iloc[:, self._position].dropna()

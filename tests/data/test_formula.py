@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from helpers import ALL, EVERY, assert_same_fit, fit, fit_quietly, make_data
+from helpers import ALL, EVERY, assert_same_fit, fit, fit_quietly, make_data, warnings_of
 from sklearn_debias import (
     AssumptionDisplay,
     CoefficientDisplay,
@@ -203,3 +203,15 @@ def test_the_null_model_gives_the_overall_rate_and_the_null_likelihood():
     X, y = study("cox")
     at_risk = (y["time"] >= y["time"][y["event"], None]).sum(axis=1)
     assert fit("cox", X, y, formula="1").log_likelihood_ == pytest.approx(-np.log(at_risk).sum())
+
+
+def test_a_tilde_may_lead_the_null_model():
+    X, y = make_data("logistic", p=2)
+    assert_same_fit(fit("logistic", X, y, formula="~ 1"), fit("logistic", X, y, formula="1"))
+
+
+def test_a_frame_with_no_columns_gets_no_prediction():
+    X, y = make_data("logistic", p=1)
+    X = pd.DataFrame({"age": X[:, 0], "site": np.resize(["a", "b"], len(X))})
+    with pytest.raises(ValueError, match=r"expecting 2 features|seen at fit time"):
+        warnings_of(fit("logistic", X, y).predict_proba, X[[]])

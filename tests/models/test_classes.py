@@ -338,3 +338,12 @@ def test_risks_after_class_weights_come_with_a_warning():
     X, y = draw(Nominal)
     with pytest.warns(UserWarning, match="no risks"):
         sd.adjusted_risk(Nominal(class_weight="balanced").fit(X, y), X, 0, [0, 1])
+
+
+def test_a_null_fit_that_has_not_converged_gives_no_test(monkeypatch):
+    X, y = draw(Nominal, 150, 3, 0)
+    est = Nominal().fit(X, y)
+    monkeypatch.setattr("sklearn_debias._tools.group_tests._NULL_FIT_TOL", 0.0)
+    monkeypatch.setattr("sklearn_debias._likelihood.multinomial._FLAT", -1.0)
+    with pytest.raises(ValueError, match="fits that have converged"):
+        sd.likelihood_ratio_test(est, X, y, [1])

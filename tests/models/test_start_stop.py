@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from helpers import assert_mean_near, fit, make_data
 from sklearn_debias import survival_target
+from sklearn_debias._data.time_outcomes import find_persons
+from sklearn_debias._data.times import read_survival
 from studies import STUDIES, target
 
 
@@ -94,3 +96,24 @@ def test_delayed_entry_at_whole_ages_is_not(seed, late):
     assert fit(
         "cox", np.c_[rng.integers(0, 2, (400, 2)), entry // 5, rng.random(400)], y
     ).converged_
+
+
+def test_counts_and_repeated_rows_give_pieces_the_same_distance():
+    """The first two rows are alike only beside the spread that the heavy rows give the column."""
+    x = np.array([0.0, 4, *np.zeros(20), -6, 6])
+    time = np.array([1.0, 2, *np.full(22, 3)])
+    entry = (np.arange(24) == 1).astype(float)
+    cluster = np.append(0, np.arange(23))
+    counts = np.where(np.abs(x) == 6, 50, 1)
+
+    def are_joined(rows, repeats):
+        data = read_survival(
+            survival_target(time=time[rows], event=time[rows] > 1, entry=entry[rows])
+        )
+        person = find_persons(x[rows, None], data, cluster[rows], repeats, [])
+        return person is not None and person[0] == person[1]
+
+    repeated = np.repeat(np.arange(24), counts)
+    assert not are_joined(np.arange(24), np.ones(24))
+    assert are_joined(repeated, np.ones(len(repeated)))
+    assert are_joined(np.arange(24), counts)

@@ -290,3 +290,14 @@ def test_the_recipe_draws_from_all_rows_that_look_alike_and_keeps_the_rest(imput
     assert drawn[:, y[is_lost] == "dead"].mean() == pytest.approx(
         dose[y == "dead"].mean(), abs=0.12
     )
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.filterwarnings("ignore:The model has no interaction")
+@pytest.mark.parametrize("by", [None, {"dose": [0, 1]}])
+def test_an_array_stands_for_the_frame_that_was_fitted(by):
+    X, y = make_data("logistic", p=2)
+    frame = pd.DataFrame(X, columns=["age", "dose"])
+    est = fit("logistic", frame, y)
+    table = sd.effects(est, X, "age", [1], reference=0, by=by)
+    assert_allclose(table["estimate"], est.coef_[0, 0])
