@@ -108,3 +108,42 @@ def counts():
         products = PolynomialFeatures(include_bias=False).fit_transform(scale(X))
         found |= {name: (X, y), f"{name}, quadratic": (products[:, independent(products)], y)}
     return found
+
+
+#: For a set that was collected for another outcome, the measurement that is predicted instead.
+MEASURED = {
+    "alzheimer": "tau",
+    "cells": "width_ch_1",
+    "vehicle": "Comp",
+    "smarto": "num_systbp",
+    "vlbw": "num_bwt",
+    "support2": "num_meanbp",
+    "prostate": "num_wt",
+}
+
+
+def measurements(folder=None):
+    """Return the sets whose outcome is a measurement. In a panel, that is its first marker."""
+    from sklearn.datasets import load_diabetes
+    from sksurv.datasets import load_breast_cancer as load_genes
+    from statsmodels.datasets import star98, statecrime
+
+    frames = {name: cohort(name)[0] for name in COHORTS}
+    frames |= {name: X for name, (X, _) in classes(folder).items()}
+    found = {name: (frames[name], MEASURED[name]) for name in MEASURED if name in frames}
+    for panel in {"DLBCL", "NSBCD", "dhfr"} & frames.keys():
+        found[panel] = frames[panel], frames[panel].columns[0]
+    schools = star98.load_pandas().data.copy()
+    above, below = schools.pop("NABOVE"), schools.pop("NBELOW")
+    found["star98"] = schools.assign(share=above / (above + below)), "share"
+    found["statecrime"] = statecrime.load_pandas().data, "murder"
+    found["genes"] = load_genes()[0], "size"
+    found["diabetes"] = load_diabetes(as_frame=True).frame, "target"
+
+    sets = {
+        name: (dummies(frame.drop(columns=outcome)), frame[outcome].to_numpy(dtype=float))
+        for name, (frame, outcome) in sorted(found.items())
+    }
+    X, y = sets["diabetes"]
+    products = PolynomialFeatures(include_bias=False).fit_transform(scale(X))
+    return sets | {"diabetes, quadratic": (products[:, independent(products)], y)}

@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from sklearn.linear_model import LogisticRegressionCV, PoissonRegressor
+from sklearn.linear_model import LassoCV, LogisticRegressionCV, PoissonRegressor, RidgeCV
 from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
@@ -15,8 +15,9 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from sksurv.metrics import concordance_index_censored, integrated_brier_score
 
-from datasets import counts, tables
+from datasets import counts, measurements, tables
 from scenarios import EVERY, arguments, print_table
+from sklearn_debias import DebiasedLinearRegression
 
 SAMPLE, LARGE = 500, 700
 
@@ -26,7 +27,8 @@ def folds(X, y, repeats):
     for seed in range(repeats):
         rows = np.random.default_rng(seed).permutation(len(X))[: SAMPLE if len(X) > LARGE else None]
         labels = y[rows]["event"] if y.dtype.names else y[rows]
-        splitter = StratifiedKFold(5) if np.bincount(labels.astype(int)).min() >= 5 else KFold(5)
+        has_classes = labels.dtype.kind != "f" and np.bincount(labels.astype(int)).min() >= 5
+        splitter = StratifiedKFold(5) if has_classes else KFold(5)
         for train, test in splitter.split(rows, labels):
             yield X[rows[train]], y[rows[train]], X[rows[test]], y[rows[test]]
 
@@ -58,6 +60,22 @@ def count_scores(X, y, X_new, y_new):
     models = {"ours": EVERY["poisson"](calibrate=True)}
     models["ridge"] = make_pipeline(StandardScaler(), search)
     return {k: mean_poisson_deviance(y_new, v.fit(X, y).predict(X_new)) for k, v in models.items()}
+
+
+def measurement_scores(X, y, X_new, y_new):
+    warnings.simplefilter("ignore")
+    models = {
+        "ours": DebiasedLinearRegression(calibrate=True),
+        "ridge": make_pipeline(StandardScaler(), RidgeCV(alphas=np.logspace(-3, 5, 33))),
+        "lasso": make_pipeline(StandardScaler(), LassoCV()),
+    }
+    found = {}
+    for name, model in models.items():
+        start = perf_counter()
+        model.fit(X, y)
+        found[f"{name} time"] = perf_counter() - start
+        found[name] = np.mean((y_new - model.predict(X_new)) ** 2)
+    return found
 
 
 def harrell(y, risk):
@@ -153,8 +171,22 @@ def count_table(args):
     return table
 
 
+def measurement_table(args):
+    sets = measurements(args.data)
+    found = means(measurement_scores, sets, args)
+    table = pd.DataFrame({"over RidgeCV's": found["ours"] / found["ridge"]})
+    table["over LassoCV's"] = found["ours"] / found["lasso"]
+    table["over the better one's"] = table.max(axis=1)
+    table["our time over LassoCV's"] = found["ours time"] / found["lasso time"]
+    overall = geometric_mean(table)
+    table = table.rename(lambda name: f"{name} ({sets[name][0].shape[1]})")
+    table.loc["geometric mean"] = overall
+    return table
+
+
 TABLES = {"real_classes": class_table, "real_times": time_table, "real_counts": count_table}
 TABLES["real_multinomial"] = multinomial_table
+TABLES["real_measurements"] = measurement_table
 
 
 def main():

@@ -5,6 +5,7 @@ from ._data.times import competing_target, interval_target, survival_target
 from ._models.base import _blank as _blank
 from ._models.cox import DebiasedCoxPH
 from ._models.fine_gray import DebiasedFineGray
+from ._models.linear import DebiasedLinearRegression
 from ._models.logistic import DebiasedLogisticRegression
 from ._models.matched import DebiasedConditionalLogisticRegression
 from ._models.ordinal import DebiasedOrdinalRegression
@@ -34,6 +35,7 @@ __all__ = [
     "DebiasedConditionalLogisticRegression",
     "DebiasedCoxPH",
     "DebiasedFineGray",
+    "DebiasedLinearRegression",
     "DebiasedLogLogisticAFT",
     "DebiasedLogNormalAFT",
     "DebiasedLogisticRegression",

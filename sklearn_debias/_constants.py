@@ -73,6 +73,18 @@ NEGLIGIBLE_ROUNDING_WIDTH = 1e-3
 #: A fit warns if rounding may move the shape by more than this many standard errors, and so by more
 #: than chance does. Judged.
 MOST_ROUNDING_SHIFT = 1.0
+#: Measurements pile up at their least or greatest value if it is held by this share of the rows, by
+#: at least so many, and by this multiple of the most that any of the next few values has. Judged.
+LEAST_PILE_SHARE = 0.03
+FEWEST_PILED_ROWS = 5
+PILE_FACTOR = 3
+PILE_NEIGHBOURS = 5
+#: A measurement's bound is as good as infinite if it lies this many times the range of the other
+#: bounds beyond them. No noise has a tail that reaches so far. Derived.
+ENDLESS_BOUND = 1000.0
+#: A fit is taken as perfect if its residuals are under this share of the spread of ``y``. Values
+#: that were stored in single precision differ by about that much. Judged.
+PERFECT_FIT = 1e-6
 
 # --- Whether the rows limit the rank
 
@@ -160,7 +172,8 @@ NEAR_BOUND = 0.99
 #: Where there is much noise, the score of ``log(1 / k)`` has this weight in equation (3). Judged.
 SHRINKAGE_SCORE_WEIGHT = 2.0
 #: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
-#: their noise causes. It has faded out when that noise has a variance of 1 over this. Judged.
+#: their noise causes. It has faded out when that noise has a variance of 1 over this. Tuned,
+#: on simulated studies and on the SUPPORT cohort.
 FOCUS_WEIGHT = 6.0
 #: The prior on the signal starts to act when the unseen part of the true predictor has this
 #: variance, which is that of logistic noise. Tuned, with its form, on simulated separable studies.
@@ -270,6 +283,12 @@ MODERATED_SUPPORT = 6.0
 #: That default adds these degrees of freedom. Satterthwaite's rule allows for a variance of few
 #: rows being near 0, which the floor prevents. Tuned, on the same studies.
 ADDED_DEGREES = 15.0
+#: The equations for the rows' variances in least squares have this ridge, relative to their
+#: diagonal. Without it they are singular wherever two rows share a leverage of a half. Judged.
+VARIANCE_RIDGE = 0.02
+#: Those equations can give a coefficient a negative variance. It keeps at least this share of the
+#: usual sandwich's. Judged.
+LEAST_SHARE_OF_SANDWICH = 0.5
 #: Pairs lose this share of the variance to their baselines, and no risk set can lose more. Derived.
 MOST_LOST_TO_BASELINES = 0.5
 #: A baseline's sandwich is taken at the end of so many equal shares of a stratum's steps. Judged.

@@ -80,8 +80,9 @@ def fit_model(
             correction = estimation.correction
 
     # 5. Calibrate.
-    if calibrates and fit_result.corrected and study.design.is_saturated:
-        # No row predicts another, so there is nothing to calibrate on.
+    is_perfect = correction is not None and correction.raw.is_perfect
+    if calibrates and fit_result.corrected and (study.design.is_saturated or is_perfect):
+        # No row predicts another, or no error is left, so there is nothing to calibrate on.
         fit_result = replace(fit_result, calibrated=Calibrated(fit_result.natural()))
     elif calibrates:
         progress("Calibrating")

@@ -43,6 +43,10 @@ Simulated = tuple[Floats, Any, Floats]
 Need = Literal["replay", "simulation", "residuals", "risks", "survival curve", "validation"]
 
 
+#: What is predicted of a row: a probability, an expected count, or the mean of a measurement.
+Quantity = Literal["risk", "count", "value"]
+
+
 #: The refusal of a model that has no survival curve.
 NO_CURVE = (
     "A restricted mean is the area under a survival curve, and {model} gives none. Use "
@@ -68,7 +72,8 @@ class Model(ABC):
     scale: ClassVar[Scale] = Scale()
     #: What the exponential of a coefficient is, such as "odds ratio".
     ratio: ClassVar[str]
-    #: The greatest mean outcome that a row can have.
+    #: The least and the greatest mean outcome that a row can have.
+    least_mean: ClassVar[float] = 0.0
     greatest_mean: ClassVar[float] = 1.0
     #: The penalty of the focus columns, in a sentence. With a shape or thresholds it is not
     #: Jeffreys', since it ignores their information. See "Focus columns" in ``doc/theory.rst``.
@@ -90,6 +95,7 @@ class Model(ABC):
     firth_information: ClassVar[float] = AMPLE_INFORMATION
     sides: ClassVar[str]
     empty_level_words: ClassVar[str] = "there is no event"
+    empty_bounds_words: ClassVar[str] = "there is only one outcome"
     other_cause: ClassVar[str] = ""
 
     intercept: bool = True
@@ -103,6 +109,11 @@ class Model(ABC):
         """Tell whether the errors are a sandwich's even if the user did not ask for one."""
         return False
 
+    @property
+    def effect(self) -> str:
+        """Return what a coefficient is, such as "log odds ratio"."""
+        return f"log {self.ratio}"
+
     # --- Fitting
 
     @abstractmethod
@@ -113,7 +124,6 @@ class Model(ABC):
         """Return the model to fit, once the outcome has been read.
 
         For example, logistic regression becomes multinomial if ``y`` has three or more classes.
-        The choice may depend on the study's outcome, but not on its columns.
         """
         return self
 
@@ -150,9 +160,9 @@ class Model(ABC):
 
     def summary_index(self, fit_result: FitResult, labels: list[str]) -> list[str] | pd.Index:
         """Return the index of a summary, given the names of the coefficients that it shows."""
-        values = fit_result.estimates.values
-        intercept_labels = ["(intercept)" for _ in values.intercept]
-        shape_labels = ["(rho)" for _ in values.shape]
+        estimates = fit_result.estimates
+        intercept_labels = ["(intercept)" for _ in estimates.values.intercept]
+        shape_labels = ["(rho)" for _ in estimates.variance[estimates.shape_rows]]
         return intercept_labels + labels + shape_labels
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
@@ -232,19 +242,19 @@ class Model(ABC):
 class Observed:
     """The observed outcomes of some rows, in the form that validation compares with predictions.
 
-    A *block* is one thing that is predicted of each row: a class, a count, or an event by a time.
+    A *block* is one thing that is predicted of each row: a class, a count, a measurement, or an
+    event by a time.
     """
 
     #: The label of each block: a class, or a horizon.
     labels: Sequence[Any]
-    #: The outcomes, of shape (rows, blocks): 0 or 1, or a count.
+    #: The outcomes, of shape (rows, blocks): 0 or 1, a count, or a measurement.
     values: Floats
     #: Each row's group, by which folds are stratified.
     codes: Indices
     #: The name of the blocks in a table's index, such as "time", if there are several.
     index: str | None = None
-    #: Whether a probability is predicted, and not an expected count.
-    is_risk: bool = True
+    quantity: Quantity = "risk"
     #: In a model of classes, their labels.
     classes: pd.Index | None = None
     #: In a model of classes, which of them make up each block, of shape (classes, blocks).

@@ -21,7 +21,7 @@ from ._inference.estimates import (
     summary_table,
 )
 from ._inference.parameters import Parameters
-from ._likelihood.families import SurvivalFamily
+from ._likelihood.families import Normal, SurvivalFamily
 from ._prediction.bands import BaselineError
 from ._prediction.calibration import Calibrated, held_within
 from ._prediction.curves import Baseline, Blurred, SmoothForecast
@@ -162,7 +162,8 @@ class FitResult:
         if details:
             table = table.assign(**limit_details(estimates))
         table.columns.name = self.model.title(self)
-        table.attrs.update(level=level, ratio=self.model.ratio, references=self._references(names))
+        table.attrs.update(level=level, ratio=self.model.ratio, effect=self.model.effect)
+        table.attrs["references"] = self._references(names)
         return exponentiated(table) if exponentiate else table
 
     def _references(self, names: Sequence[str] | None) -> str:
@@ -355,12 +356,29 @@ def _estimation_sentences(fit_result: FitResult, account: Account) -> Iterator[s
         yield "The solver had not converged, so the results are unreliable."
     if figures.method == "none":
         yield "With no covariates there is no overfitting, so nothing was corrected."
+    elif figures.method == "scale only":
+        yield from _scale_sentences(fit_result)
     elif figures.method == "firth":
         yield f"Every coefficient was estimated with {model.firth_words}."
         if fit_result.estimates.textbook is not None and round(figures.k, 3) > 1:
             yield f"Maximum likelihood's estimates were on average {figures.k:.3f} times as large."
     else:
         yield from _correction_sentences(fit_result, account)
+
+
+def _scale_sentences(fit_result: FitResult) -> Iterator[str]:
+    """Say that exact measurements leave the coefficients unbiased, and how the rest was found."""
+    if isinstance(fit_result.model.family, Normal):
+        yield "The coefficients are those of least squares, and needed no correction."
+        yield (
+            "The variance of the noise was estimated on the residual degrees of freedom, which "
+            "removes the bias of maximum likelihood."
+        )
+        return
+    yield "The coefficients are those of maximum likelihood, and needed no correction."
+    yield (
+        f"Their errors, and the scale of the noise, were corrected for overfitting by {_EQUATIONS}."
+    )
 
 
 def _correction_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
@@ -469,7 +487,7 @@ def _prediction_sentences(fit_result: FitResult) -> Iterator[str]:
     """Say whether the fit only predicts, and how any calibrated predictions were made."""
     if fit_result.corrected is None:
         yield "No inference on so many columns was possible, so we fitted only to predict."
-    # A saturated fit has no bounds: it is not shrunk, and predicts from its corrected estimates.
+    # A saturated or perfect fit has no bounds. It is not shrunk, and predicts from coef_.
     if fit_result.calibrated and fit_result.calibrated.bounds is not None:
         yield (
             "Predictions come from an average of fits under ridge and normal-gamma priors, found "

@@ -135,14 +135,14 @@ _RECORD_OF_CLASS = {
     "CoxModel": "cox",
     "FineGrayModel": "finegray",
 }
-_NO_STUDENT = {"scale_degrees": np.inf, "model_covariance": None}
+_NEW_IN_ESTIMATES = {"scale_degrees": np.inf, "model_covariance": None, "shows_shape": True}
 #: The entries that format 5 added, with the values that keep the numbers of format 4.
 _NEW_IN_FORMAT_5: dict[str, dict[str, Any]] = {
     "settings": {"isolates_rare_classes": False},
     "variable": {"is_condition": False},
     "account": {"ratio": "", "estimation": ()},
-    "estimates": _NO_STUDENT,
-    "estimates by class": {**_NO_STUDENT, "rare_classes": ()},
+    "estimates": _NEW_IN_ESTIMATES,
+    "estimates by class": {**_NEW_IN_ESTIMATES, "rare_classes": ()},
     "sandwich degrees": {"added": 0.0},
     "finegray": {"any_spelling": False, "fitted_causes": (), "censoring_error": False},
 }
@@ -462,7 +462,7 @@ class Record(NamedTuple):
 
 _ESTIMATES = (
     "values raw hidden covariance focus profiles k degrees limits textbook scale_degrees "
-    "model_covariance"
+    "model_covariance shows_shape"
 )
 _BASELINE_ERROR = "variance knot rows remainder missed quiet"
 
@@ -512,6 +512,8 @@ MODEL_SETTINGS = {
     "ordinal": "intercept",
     "matched": "intercept",
     "poisson": "intercept frailty",
+    "linear": "intercept",
+    "linear_logistic": "intercept",
     "weibull": "intercept",
     "loglogistic": "intercept",
     "lognormal": "intercept",

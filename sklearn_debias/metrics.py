@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_consistent_length
 from ._data.libraries import check_row_order
 from ._data.times import check_event_as_weight
 from ._data.weights import read_weights
+from ._models.linear import DebiasedLinearRegression, HeldOutMeasurements
 from ._models.matched import DebiasedConditionalLogisticRegression, conditional_log_likelihood
 from ._models.survival import TimeEstimator, read_held_out, time_model_of
 from ._prediction.concordance import concordance
@@ -59,7 +60,7 @@ def _routed(scorer: _Scorer, alias: bool | str | None = True) -> _Scorer:
 
 @_routed
 def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """Score a survival model by Harrell's concordance index.
+    """Score a survival or linear model by Harrell's concordance index.
 
     Parameters
     ----------
@@ -98,6 +99,8 @@ def concordance_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None
     model, X = final_step(estimator, X)
     if isinstance(model, DebiasedConditionalLogisticRegression):
         return model.score(X, y, sample_weight)
+    if isinstance(model, DebiasedLinearRegression):
+        return HeldOutMeasurements(model, X, y, sample_weight).concordance()
     if isinstance(model, TimeEstimator):
         time_model, fit_result = time_model_of(model)
         X, data, sample = read_held_out(model, X, y, sample_weight)
@@ -124,7 +127,7 @@ def _concordance_of_predictions(estimator: Any, X: Any, y: Any, sample_weight: A
 
 @_routed
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """Score a survival model by the mean log likelihood of held-out rows.
+    """Score a survival or linear model by the mean log likelihood of held-out rows.
 
     An event contributes the log density of its time, and a censored row the log probability
     of what is known of it. Unlike concordance, this rewards calibration. It depends on the
@@ -135,7 +138,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     Parameters
     ----------
     estimator : estimator
-        A fitted survival estimator of this package, or a pipeline or search that ends
+        A fitted survival or linear estimator of this package, or a pipeline or search that ends
         in one. For the classifier, use ``scoring="neg_log_loss"``.
     X : array-like of shape (n_samples, n_features)
         Covariates.
@@ -153,10 +156,12 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     model, X = final_step(estimator, X)
     if isinstance(model, DebiasedConditionalLogisticRegression):
         return conditional_log_likelihood(model, X, y, sample_weight)
+    if isinstance(model, DebiasedLinearRegression):
+        return HeldOutMeasurements(model, X, y, sample_weight).mean_log_likelihood()
     if not isinstance(model, TimeEstimator):
         raise TypeError(
-            "This scorer needs one fitted sklearn_debias estimator of times, or a pipeline or "
-            f"search that ends in one; got {type(model).__name__}. For an ensemble use "
+            "This scorer needs one fitted sklearn_debias estimator of times or measurements, or a "
+            f"pipeline or search that ends in one; got {type(model).__name__}. For an ensemble use "
             'concordance_scorer, and for a classifier scoring="neg_log_loss".'
         )
     time_model, fit_result = time_model_of(model)

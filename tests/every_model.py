@@ -15,6 +15,8 @@ SET_SIZE = 4
 SHAPE = 1.5
 #: Censoring is uniform up to this time.
 FOLLOW_UP = 1.4
+#: A measurement under this is not detected.
+DETECTION_LIMIT = 0.3
 #: Without any effect, this share of the rows would in the end have the cause of interest.
 CAUSE_SHARE = 0.7
 
@@ -59,6 +61,22 @@ def _poisson(X, predictor, rng):
     return sd.DebiasedPoissonRegressor(), X, rng.poisson(0.5 * np.exp(predictor))
 
 
+def _linear(X, predictor, rng):
+    """Two values in three are under a limit of detection. Least squares has tests of its own."""
+    value = predictor + rng.normal(size=len(X)) / SHAPE
+    return sd.DebiasedLinearRegression(), X, _detected(value)
+
+
+def _linear_logistic(X, predictor, rng):
+    value = predictor + rng.logistic(size=len(X)) / SHAPE
+    return sd.DebiasedLinearRegression(noise="logistic"), X, _detected(value)
+
+
+def _detected(value):
+    lower = np.where(value > DETECTION_LIMIT, value, -np.inf)
+    return sd.interval_target(lower=lower, upper=np.maximum(value, DETECTION_LIMIT))
+
+
 def _weibull(X, predictor, rng):
     time = (rng.exponential(size=len(X)) / np.exp(predictor)) ** (1 / SHAPE)
     return sd.DebiasedWeibullRegressor(), X, _censored(time, rng)
@@ -101,6 +119,8 @@ DRAWS = {
     "ordinal": _ordinal,
     "matched": _matched,
     "poisson": _poisson,
+    "linear": _linear,
+    "linear_logistic": _linear_logistic,
     "weibull": _weibull,
     "loglogistic": _loglogistic,
     "lognormal": _lognormal,

@@ -23,6 +23,7 @@ from .fit_statistics import ClassStatistics, measure_classes, measure_fit
 from .focus import dominant_class_terms, dominant_terms, fits_firth, is_uneven, most_focus_columns
 from .inflation import NoSolutionError
 from .matched_sets import solve_matched_firth, solve_matched_sets
+from .measurements import correct_scale
 from .paper import solve_exactly
 from .problem import AnyFit, CorrectableModel, Correction, Problem, Settings, leave_uncorrected
 from .row_equations import solve_count_identity, solve_firth, solve_row_equations, solve_tiny_strata
@@ -94,6 +95,8 @@ def apply_method(
     has_bulk = problem.fit_statistics.rank > 0
     problem = _with_even_penalty(problem, grouping)
 
+    if objective.is_equivariant:
+        return correct_scale(problem, grouping)
     if not objective.design.rank:
         return leave_uncorrected(problem)
     if isinstance(objective.likelihood, ConditionalLikelihood):

@@ -67,12 +67,15 @@ class PenaltySearch:
     def __init__(
         self, model: CorrectableModel, study: Study, settings: Settings, maximiser: Maximiser
     ) -> None:
-        self._model = model
-        self._settings = settings
-        self._maximiser = maximiser
         likelihood = model.likelihood(study.outcome)
         design = study.design
         self._objective = _unpenalised_objective(likelihood, design)
+        if not settings.alpha and _is_equivariant(self._objective):
+            # No column can run off, and none is inflated, so none needs the focus.
+            settings = replace(settings, focus=(), auto_focus=False)
+        self._model = model
+        self._settings = settings
+        self._maximiser = maximiser
         self._wanted = study.grouping.whole_terms(design.places_of(settings.focus))
         self._sparse = sparse_terms(
             study,
@@ -192,6 +195,10 @@ def _unpenalised_objective(likelihood: Likelihood, design: Design) -> AnyObjecti
     return Objective(likelihood, design)
 
 
+def _is_equivariant(objective: AnyObjective) -> bool:
+    return isinstance(objective, Objective) and objective.is_equivariant
+
+
 def _crowded_words(study: Study, sparse: Sparse) -> str:
     """Say which sparse columns were too many for the focus, if any were."""
     if not len(sparse.passed_over):
@@ -244,7 +251,7 @@ def _absence_words(
     elif sparse.separating:
         causes.append(f"columns {listing(sparse.separating)} each separate {model.sides}")
     if sparse.empty:
-        fault = model.empty_level_words if outcome.width is None else "there is only one outcome"
+        fault = model.empty_level_words if outcome.width is None else model.empty_bounds_words
         causes.append(f"{fault} in {first_few(sparse.empty)}")
     if sparse.ranking and not causes:
         causes.append(f"the events are ranked without error by {listing(sparse.ranking)}")

@@ -144,8 +144,9 @@ class CorrectableModel(Protocol):
     #: In words: what a column may separate, and what else a combination of columns may do.
     sides: ClassVar[str]
     other_cause: ClassVar[str]
-    #: What is wrong with a level whose coefficient has no maximum.
+    #: What is wrong with a level whose coefficient has no maximum; and the same if y has intervals.
     empty_level_words: ClassVar[str]
+    empty_bounds_words: ClassVar[str]
     #: The penalty of its focus columns, in a sentence.
     firth_words: ClassVar[str]
 

@@ -173,8 +173,10 @@ class Outcome:
     d: Floats
     sample: Sample
     time: Floats | None = None
-    y: Floats | None = None  # log(time) - centre, for a model with a shape
-    centre: float = 0.0  # the mean log time of the events
+    #: For a model with a shape: the log time or the measurement, less ``centre``, over ``y_unit``.
+    y: Floats | None = None
+    centre: float = 0.0  # the mean log time of the events, or the mean measurement
+    y_unit: float = 1.0
     width: Floats | None = None  # an event is in (y - width, y]; None if all are exact
     entry: Floats | None = None  # a row is at risk in (entry, time]
     strata: Indices | None = None
@@ -303,6 +305,18 @@ class Outcome:
     @cached_property
     def _total_omega(self) -> float:
         return float(self.omega.sum())
+
+
+class MeasuredOutcome(Outcome):
+    """Measurements, coded as log times are. A value above a limit is censored, and has ``d = 0``.
+
+    Any other has ``d = 1``, and lies in ``(y - width, y]``.
+    """
+
+    @property
+    def events(self) -> Floats:
+        """Return 1 for the values that are known exactly."""
+        return self.exact
 
 
 class ClassOutcome(Outcome):

@@ -63,9 +63,9 @@ def read_survival(y: Any) -> SurvivalData:
     if _has_fields(y, "time", "event", "entry"):
         time, event, entry = columns_of(time=y["time"], event=y["event"], entry=y["entry"])
         return timed_data(time, event, entry)
-    if _has_fields(y, "lower", "upper"):
+    if has_bounds(y):
         lower, upper = columns_of(lower=y["lower"], upper=y["upper"])
-        return interval_data(lower, upper)
+        return interval_times(lower, upper)
 
     # 2. Two columns, of which one is the event indicator.
     if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
@@ -140,6 +140,11 @@ def read_competing(y: Any, cause: Any, *, any_spelling: bool = True) -> Survival
         competing=~has_the_cause & ~is_censored,
         causes=distinct_causes(causes),
     )
+
+
+def has_bounds(y: Any) -> bool:
+    """Tell whether ``y`` has the fields of an ``interval_target``."""
+    return _has_fields(y, "lower", "upper")
 
 
 def _has_causes(y: Any) -> bool:
@@ -224,7 +229,7 @@ def _valid_times(
     error's message.
     """
     time = as_numbers(column, name)
-    faults = {"missing (NaN)": np.isnan(time), "infinite": np.isinf(time), "negative": time < 0}
+    faults = {"missing (NaN)": np.isnan(time), "infinite": time == np.inf, "negative": time < 0}
     if may_be_infinite:
         del faults["infinite"]
     for fault, has_fault in faults.items():
@@ -241,7 +246,7 @@ def as_numbers(column: _Column, name: str) -> Floats:
     has_temporal_objects = is_object and any(isinstance(cell, TEMPORAL) for cell in column)
     if column.dtype.kind in "mM" or has_temporal_objects:
         raise ValueError(
-            f"y holds dates or timedeltas in {name!r}. Give times as numbers in a unit of "
+            f"y holds dates or timedeltas in {name!r}. Give numbers, in a unit of "
             "your choice, such as (end - start) / pandas.Timedelta(days=1)."
         )
     if column.dtype.kind == "c":
@@ -276,11 +281,31 @@ def _valid_events(column: _Column) -> Mask:
     return codes == 1
 
 
-def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
-    """Check the bounds of intervals. A row with no finite upper bound is censored at its lower."""
-    hint = " A left-censored row has lower=0, and a right-censored one has upper=numpy.inf."
+def interval_times(lowers: _Column, uppers: _Column) -> SurvivalData:
+    """Check the bounds of intervals of time, which cannot be negative."""
+    hint = " A left-censored time has lower=0, and a right-censored one has upper=numpy.inf."
     lower = _valid_times(lowers, name="lower", noun="lower bounds", hint=hint)
     upper = _valid_times(uppers, name="upper", noun="upper bounds", may_be_infinite=True, hint=hint)
+    return interval_data(lower, upper)
+
+
+def interval_data(lowers: _Column, uppers: _Column) -> SurvivalData:
+    """Check the bounds of intervals. A row with no finite upper bound is censored at its lower."""
+    lower = as_numbers(lowers, "lower")
+    upper = as_numbers(uppers, "upper")
+    faults = {
+        "missing (NaN) lower bounds": np.isnan(lower),
+        "missing (NaN) upper bounds": np.isnan(upper),
+        "infinite lower bounds": lower == np.inf,
+        "upper bounds of minus infinity": upper == -np.inf,
+    }
+    for fault, has_fault in faults.items():
+        if has_fault.any():
+            raise ValueError(
+                f"y has {fault} at {rows_where(has_fault)}. Correct or drop them. A row with no "
+                "upper bound has upper=numpy.inf. One with no lower bound has lower=0 if it is a "
+                "time, and lower=-numpy.inf if it is a measurement."
+            )
     is_reversed = lower > upper
     if is_reversed.any():
         raise ValueError(
@@ -686,17 +711,20 @@ def survival_target(
 
 
 def interval_target(*, lower: ArrayLike, upper: ArrayLike) -> NDArray[np.void]:
-    """Build the ``y`` of interval-censored times, for the parametric models.
+    """Build the ``y`` of times or measurements that are known only within bounds.
 
-    Each event fell in ``(lower, upper]``. The four kinds of row may be mixed freely.
+    Each lies in ``(lower, upper]``. Exact, left-censored, right-censored and interval-censored rows
+    may be mixed freely. It serves the parametric models of times, which refuse negative bounds, and
+    :class:`DebiasedLinearRegression`.
 
     Parameters
     ----------
     lower : array-like of shape (n_samples,)
-        The last time at which the event had not happened. 0 makes the row left-censored.
+        The last time at which the event had not happened, or a measurement's lower bound. A
+        left-censored time has 0, and a measurement under a limit of detection has ``-numpy.inf``.
     upper : array-like of shape (n_samples,)
-        The first time at which it had. If that equals ``lower`` the time is exact, and
-        ``numpy.inf`` makes the row right-censored.
+        The first time at which it had, or the upper bound. If that equals ``lower`` the row is
+        exact, and ``numpy.inf`` makes it right-censored.
 
     Returns
     -------

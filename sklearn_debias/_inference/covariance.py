@@ -22,6 +22,7 @@ from .._correction.effective_size import as_pieces
 from .._correction.fit_statistics import measure_fit
 from .._correction.inflation import KUncertainty
 from .._correction.matched_sets import MatchedFirth, MatchedSets
+from .._correction.measurements import ScaleCorrection
 from .._correction.paper import ExactSolution, uncensored_covariance
 from .._correction.problem import Correction, focus_and_nuisance
 from .._correction.row_equations import CountIdentity, Firth, RowEquations
@@ -61,6 +62,8 @@ def model_error(correction: Correction) -> Floats:
             return _error_of_row_equations(correction)
         case ExactSolution():
             return _error_of_exact_solution(correction)
+        case ScaleCorrection() if correction.raw.sandwich is None:
+            return _error_of_measurements(correction)
         case CountIdentity():
             return _error_of_count_identity(correction)
         case MatchedSets():  # of which MatchedFirth is one
@@ -69,7 +72,7 @@ def model_error(correction: Correction) -> Floats:
             measures, directions = _focus_and_nuisance(correction)
             error = plain_error(correction)
             return with_covariance(error, measures, directions, correction.covariance)
-    return plain_error(correction)  # of a fit with no columns
+    return plain_error(correction)  # of a fit with no columns, or of robust measurements
 
 
 def plain_error(correction: Correction) -> Floats:
@@ -177,6 +180,22 @@ def _error_of_exact_solution(correction: ExactSolution) -> Floats:
     of_intercept = np.pad([1.0, 0.0], (rank, 0))
     directions = np.column_stack([of_intercept, correction.params])
     return with_covariance(plain_error(correction), measures, directions, target)
+
+
+def _error_of_measurements(correction: ScaleCorrection) -> Floats:
+    """Factor the inverse of ``X.T @ X``, times ``v**2 * (n - m) / (m * k**2)``.
+
+    Under the model a row's weight is independent of its columns, so the information is a multiple
+    of that of least squares. The observed one would also follow the residuals, which spoils tests
+    of many columns. The scale has no row in a summary, and is given no error.
+    """
+    design = correction.raw.objective.design
+    statistics = correction.fit_statistics
+    n = correction.raw.objective.outcome.size
+    m = statistics.rank  # which counts any intercept
+    error = np.eye(m + 1, m) / np.sqrt(n)
+    error[: design.rank, : design.rank] = design.root.T
+    return error * np.sqrt(statistics.noise * (n - m) / m) / correction.k
 
 
 def _error_of_count_identity(correction: CountIdentity) -> Floats:

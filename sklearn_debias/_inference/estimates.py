@@ -77,8 +77,8 @@ def infer(
         textbook[dropped] = np.nan
 
     # The columns of strata, clusters and exposure have no row in a summary.
-    if len(design.hidden):
-        shown = _shown(values, design.hidden)
+    shown = _shown(values, design.hidden, shows_shape=scale.shows_shape)
+    if not shown.all():
         error = error[shown]
         covariance = covariance[shown].compress(shown, axis=1)
         if model_covariance is not None:
@@ -97,13 +97,15 @@ def infer(
         textbook=textbook,
         scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
         model_covariance=model_covariance,
+        shows_shape=scale.shows_shape,
     )
 
 
-def _shown(values: Parameters, hidden: Indices) -> Mask:
+def _shown(values: Parameters, hidden: Indices, *, shows_shape: bool) -> Mask:
     """Mark the stacked parameters that have a row in a summary."""
     shown = np.ones(len(values.stacked()), dtype=np.bool_)
     shown[len(values.intercept) + hidden] = False
+    shown[len(shown) - len(values.shape) :] = shows_shape
     return shown
 
 
@@ -130,19 +132,20 @@ class Estimates:
     scale_degrees: float = np.inf  # of the scale that all z statistics share
     #: Like ``covariance``, but from the information. It is kept if the sandwich is moderated.
     model_covariance: Floats | None = None
+    shows_shape: bool = True  # whether any shape is among the rows
 
     @cached_property
     def shown(self) -> Mask:
         """Mark the rows among the stacked parameters."""
-        return _shown(self.values, self.hidden)
+        return _shown(self.values, self.hidden, shows_shape=self.shows_shape)
 
     def rows(self, parameters: Parameters) -> Floats:
         """Return the value that some parameters give each row."""
         return parameters.stacked()[self.shown]
 
     def with_rows(self, rows: Floats) -> Parameters:
-        """Return the parameters that have these values in the rows."""
-        stacked = np.zeros(len(self.shown))
+        """Return the parameters that have these values in the rows. The rest keep theirs."""
+        stacked = self.values.stacked()
         stacked[self.shown] = rows
         return self.values.like(stacked)
 
@@ -162,7 +165,8 @@ class Estimates:
 
     @property
     def shape_rows(self) -> slice:
-        return slice(len(self.covariance) - len(self.values.shape), None)
+        count = len(self.values.shape) if self.shows_shape else 0
+        return slice(len(self.covariance) - count, None)
 
     @property
     def variance(self) -> Floats:
@@ -265,6 +269,7 @@ class Estimates:
             focus=self.focus[:0],
             profiles=self.profiles[:0],
             k=1.0,
+            shows_shape=self.shows_shape,
         )
 
     def rescaled(self, scale: Scale) -> Self:

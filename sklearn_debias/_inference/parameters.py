@@ -43,7 +43,7 @@ def natural_parameters(objective: Objective, params: Floats) -> Parameters:
     The map is linear, so it carries the columns of an error too.
     """
     design = objective.design
-    shape = objective.shape(params)
+    shape = objective.shape(params) / objective.outcome.y_unit
     coef = np.zeros((len(design.mean), *params.shape[1:]))
     coef[design.kept] = design.to_columns(params[: design.rank])
     # The solver's intercept is z at the means of the columns, and at the centre of the log times.
@@ -65,7 +65,8 @@ def solver_params(objective: Objective, natural: Parameters) -> Floats:
     coef = natural.coef[design.kept]
     at_centres = design.mean[design.kept] @ coef + objective.outcome.centre * natural.shape.sum()
     gamma = coef if design.mixing is None else np.linalg.lstsq(design.mixing, coef, 0)[0]
-    return np.concatenate([gamma, natural.intercept + at_centres, natural.shape])
+    shape = natural.shape * objective.outcome.y_unit
+    return np.concatenate([gamma, natural.intercept + at_centres, shape])
 
 
 class Scale:
@@ -75,6 +76,8 @@ class Scale:
     tilt = 0.0
     #: Whether the reported intercept is the natural one, and so can have a profile.
     keeps_intercept = True
+    #: Whether any shape has a row in a summary.
+    shows_shape = True
 
     def unit(self, shape: Floats) -> float:
         """Return what a reported coefficient of 1 is on the scale of ``z``."""
@@ -106,6 +109,12 @@ class LogTimeScale(Scale):
         numerators = np.concatenate([error.intercept, error.coef])
         numerators += np.append(values.intercept, values.coef)[:, None] * error.shape
         return np.concatenate([numerators / self.unit(values.shape), error.shape])
+
+
+class MeasurementScale(LogTimeScale):
+    """The scale of a measurement. As in R's ``lm``, a summary has no row for its noise."""
+
+    shows_shape = False
 
 
 class ThresholdScale(Scale):

@@ -91,8 +91,10 @@ class Profile:
         # Each quantity is held at a value by a constraint that is linear in the parameters. On the
         # scale of log times the value b means delta + b * rho = 0, so the constraint tilts with b.
         self._natural = _natural_weights(correction, len(information), self._n_intercepts)
-        self._tilt = np.eye(len(information))[-1] * scale.tilt
-        self._unit = scale.unit(correction.raw.objective.shape(correction.nuisance))
+        objective = correction.raw.objective
+        y_unit = objective.outcome.y_unit
+        self._tilt = np.eye(len(information))[-1] * scale.tilt / y_unit
+        self._unit = scale.unit(objective.shape(correction.nuisance) / y_unit)
         self._contrasts = self._natural + np.outer(values, self._tilt)
 
         # The likelihood's own covariance of the quantities, on the scale of z.
@@ -369,7 +371,7 @@ def _natural_weights(correction: Correction, size: int, n_intercepts: int) -> Fl
     design = objective.design
     of_intercept = np.eye(size)[n_focus]
     of_intercept[:n_focus] = -design.mean[design.kept[correction.focus_indices]]
-    of_intercept[-1] -= objective.outcome.centre
+    of_intercept[-1] -= objective.outcome.centre / objective.outcome.y_unit
     return np.vstack([of_intercept, of_focus])
 
 

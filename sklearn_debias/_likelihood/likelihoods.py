@@ -332,6 +332,20 @@ class TimeLikelihood(ShapedLikelihood):
         return scale * (value - float((self.outcome.omega * self.outcome.exact) @ log_times))
 
 
+class MeasurementLikelihood(TimeLikelihood):
+    """The likelihood of measurements, which take the place of the log times."""
+
+    lost_units = 1
+
+    def start(self) -> Floats:
+        # The measurements have been standardised.
+        return np.append(np.zeros(int(self.intercept)), 1.0)
+
+    def as_reported(self, value: float, scale: float) -> float:
+        # R has the density in the user's unit.
+        return scale * (value - self.exact_events * float(np.log(self.outcome.y_unit)))
+
+
 class OrderedLikelihood(ShapedLikelihood):
     """The likelihood of proportional odds. See "Ordered classes" in ``doc/theory.rst``.
 

@@ -19,14 +19,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._constants import PSEUDO_ROWS
+from .._constants import PERFECT_FIT, PSEUDO_ROWS
 from .._data.design import Design
 from .._data.study import Outcome, Study
 from .._linalg import Sketch, inverse_root, lower_times, row_norms, times_lower, weighted_gram
 from .._text import progress
 from .._typing import Floats, Indices, Mask
+from .families import Normal
 from .firth_penalty import pseudo_row, pseudo_row_weights
-from .likelihoods import Evaluated, Likelihood, nuisance_information
+from .likelihoods import Evaluated, Likelihood, MeasurementLikelihood, nuisance_information
 
 if TYPE_CHECKING:
     from .sandwich import Sandwich
@@ -43,6 +44,9 @@ _LEAST_GAIN_AT_A_SETBACK = 1e-6
 #: A line search ends once the slope has fallen to this share of its first value.
 _NEAR_THE_TOP = 0.1
 _MAX_LINE_STEPS = 60
+#: The residuals of a perfect fit are taken to be this share of the measurements' spread, which is
+#: about their rounding error.
+_LEAST_RESIDUAL = 1e-15
 
 
 def maximise(
@@ -55,6 +59,8 @@ def maximise(
     NoMaximumError
         If the objective keeps rising along some direction.
     """
+    if objective.is_least_squares:
+        return least_squares(objective)
     try:
         return _Climb(objective, tol, start).run(max_iter)
     except np.linalg.LinAlgError:
@@ -238,6 +244,11 @@ class RawFit:
         """Return the rows' summed information in their predictors."""
         return float(self.objective.outcome.omega @ self.point.rows.weight)
 
+    @property
+    def is_perfect(self) -> bool:
+        """Tell whether least squares leaves next to no residual. Its ``y`` has a spread of 1."""
+        return self.objective.is_least_squares and bool(1 / self.point.params[-1] < PERFECT_FIT)
+
     def pull_of_pseudo_rows(self) -> Floats:
         """Return how far ``eta`` moves as the log of the pseudo-rows' weight falls by 1.
 
@@ -307,6 +318,36 @@ def _line_search(
     return best
 
 
+def least_squares(objective: Objective) -> RawFit:
+    """Return the maximum for exact measurements with normal noise, which has a closed form.
+
+    With the ``slopes`` of least squares, ``rho`` is 1 over the root mean square of the residuals,
+    and ``gamma = -rho * slopes``. Newton's method would find the same. But it needs the information
+    on ``rho`` as a difference of sums of squares, which cancels as the fit nears a perfect one.
+    """
+    design = objective.design
+    outcome = objective.outcome
+    rank = design.rank
+
+    # If there is an intercept, y is centred like the columns, and so that intercept is 0.
+    y = np.asarray(outcome.y)
+    residuals = y
+    slopes = np.zeros(rank)
+    for _ in range(2):  # the second round regains the digits that cross products lose
+        whitened = design.root @ ((outcome.omega * residuals) @ design.basis)
+        slopes = slopes + whitened @ design.root
+        residuals = y - design.basis @ slopes
+    rho = 1 / max(np.sqrt(outcome.mean(residuals**2)), _LEAST_RESIDUAL)
+    direction = np.concatenate([-slopes, np.zeros(int(objective.likelihood.intercept)), [1.0]])
+    point = objective.at(rho * direction, (rho * (residuals - y), rho * residuals))
+
+    # Once the other parameters are fitted, the information on rho is 2 * n / rho**2.
+    factor = np.eye(len(direction)) / np.sqrt(outcome.size)
+    factor[:rank, :rank] = design.root
+    factor[-1] = direction * rho / np.sqrt(2 * outcome.size)
+    return RawFit(objective, point, Curvature(factor, rank), n_iter=1, converged=True)
+
+
 class NoMaximumError(Exception):
     """The likelihood keeps rising as the parameters grow without bound."""
 
@@ -342,6 +383,20 @@ class Objective:
     def is_penalised(self) -> bool:
         """Tell whether there is a ridge."""
         return self.alpha > 0
+
+    @property
+    def is_equivariant(self) -> bool:
+        """Tell whether adding ``X @ b`` to the outcomes would just add ``b`` to the estimates.
+
+        That holds for exact measurements with no penalty. Their errors then do not depend on the
+        true coefficients, and so cannot inflate them.
+        """
+        is_exact = isinstance(self.likelihood, MeasurementLikelihood) and self.outcome.exact.all()
+        return bool(is_exact and not self.alpha and self.jeffreys_weights is None)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.is_equivariant and isinstance(self.likelihood.family, Normal)
 
     def with_jeffreys_penalty(
         self, places: Sequence[int] | Indices, max_rows: float = PSEUDO_ROWS

@@ -494,7 +494,9 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             transformer, pass ``pipeline[:-1].get_feature_names_out()``.
         exponentiate : bool, default=False
             Whether to give odds, hazard or time ratios, with their limits. ``std_error``
-            follows by the delta method. ``z``, ``p_value`` and ``(rho)`` do not change.
+            follows by the delta method. ``z``, ``p_value`` and ``(rho)`` do not change. In a linear
+            model this is for a ``y`` that is a natural logarithm, and gives ratios of geometric
+            means.
         raw : bool, default=False
             Whether to give the uncorrected table of maximum likelihood, as R does. If that does
             not exist, or the fit has a penalty, ``ValueError`` says so.
@@ -740,9 +742,9 @@ _SECTIONS = {
         With ``calibrate=True``, the predictor, on the scale and in the order of ``coef_``. The
         second exists if ``intercept_`` does.
     method_ : str
-        The correction that ran: "equations", "exact", "count identity", "firth" or "sets".
-        :doc:`/theory` has a section on each. It is "none" with no columns, and "prediction only"
-        with too many.
+        The correction that ran: "equations", "exact", "count identity", "firth", "sets" or
+        "scale only". :doc:`/theory` has a section on each. It is "none" with no columns, and
+        "prediction only" with too many.
     k_ : float
         The inflation of the raw fit: ``coef_ == raw_coef_ / k_``, except at ``focus_``.
         If every column is in focus, it is the mean inflation that their penalty removed.
@@ -769,7 +771,8 @@ _SECTIONS = {
         That of the raw fit, with no penalty, as R's ``logLik`` gives it. Sampling weights are
         scaled to a mean of 1.
     n_samples_, n_events_ : int
-        The rows of positive weight, and the events or rows beyond the first class, with repeats.
+        The rows of positive weight, and the events, the rows beyond the first class or the exact
+        measurements, with repeats.
     n_clusters_ : int or None
         The number of clusters, if ``cluster`` was given.
     n_iter_ : int

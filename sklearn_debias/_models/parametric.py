@@ -81,10 +81,7 @@ class ParametricTimeModel(TimeModel):
         Only current status data can give that, in which each row is inspected once. An exact time
         or a bounded interval would have a likelihood of 0.
         """
-        outcome = raw.objective.outcome
-        (rho,) = raw.objective.shape(raw.point.params)
-        has_intervals = outcome.width is not None
-        if has_intervals and rho * np.std(np.asarray(outcome.y)) < _ZERO_SHAPE:
+        if has_zero_shape(raw):
             raise ValueError(
                 "The shape has no positive estimate, because the rows that were inspected later "
                 "had no more events than the others. Model whether the event had happened with "
@@ -231,6 +228,14 @@ class LogNormalModel(ParametricTimeModel):
     scale = LogTimeScale()
     ratio = "time ratio"
     lifelines = LifelinesFitter("LogNormalAFTFitter", "mu_", "sigma_", rho_power=-1)
+
+
+def has_zero_shape(raw: RawFit) -> bool:
+    """Tell whether a fit of intervals has its maximum at ``rho = 0``."""
+    outcome = raw.objective.outcome
+    (rho,) = raw.objective.shape(raw.point.params)
+    has_intervals = outcome.width is not None
+    return bool(has_intervals and rho * np.std(np.asarray(outcome.y)) < _ZERO_SHAPE)
 
 
 def _rounding_warning(raw: RawFit) -> Iterator[Warning]:

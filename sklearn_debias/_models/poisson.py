@@ -253,7 +253,7 @@ class CountModel(CanonicalModel):
         counts = read_counts(y, unit_exposure, every_row)
         is_high = counts > np.median(counts)
         codes = is_high.astype(np.intp)
-        return Observed(labels=[None], values=counts[:, None], codes=codes, is_risk=False)
+        return Observed(labels=[None], values=counts[:, None], codes=codes, quantity="count")
 
     def simulator(self, study: Study, raw: RawFit) -> Model:
         """Return the model with the ``frailty`` that gives the study's overdispersion.

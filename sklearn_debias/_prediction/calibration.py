@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.optimize import brentq
 from scipy.special import erfcx
 
 from .._constants import (
@@ -32,7 +33,7 @@ from .._data.design import make_design
 from .._data.study import Study
 from .._inference.parameters import Parameters
 from .._likelihood.families import SurvivalFamily
-from .._likelihood.likelihoods import Likelihood, TimeLikelihood
+from .._likelihood.likelihoods import Likelihood, MeasurementLikelihood, TimeLikelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
 from .._likelihood.multinomial import ClassLikelihood, class_basis, class_weights
 from .._likelihood.partial_likelihood import PartialLikelihood
@@ -169,7 +170,8 @@ def _calibrate_one_predictor(
 ) -> tuple[Calibrated, tuple[Warning, ...]]:
     """Refit the model on the ``averaged`` predictor. Return what a fit keeps, and any warnings."""
     blur = 0.0
-    if isinstance(likelihood, TimeLikelihood) and isinstance(likelihood.family, SurvivalFamily):
+    has_curves = isinstance(likelihood, TimeLikelihood) and study.outcome.time is not None
+    if has_curves and isinstance(likelihood.family, SurvivalFamily):
         # What is unknown of the true predictor stays as a Gaussian term, which widens the tails.
         blur = float(np.sqrt(averaged.variance))
         if blur:
@@ -178,6 +180,7 @@ def _calibrate_one_predictor(
 
     # Undo the centring of the columns, and of the log times.
     centred_intercept, shape = np.split(final.nuisance, [int(likelihood.intercept)])
+    shape = shape / study.outcome.y_unit
     intercept = centred_intercept - final.origin - study.outcome.centre * shape.sum()
     natural = Parameters(intercept, final.gamma, shape)
 
@@ -207,6 +210,8 @@ def _log_baseline(study: Study, likelihood: PartialLikelihood, final: Predictor)
 
 
 _Likelihood = TypeVar("_Likelihood", bound=Likelihood)
+#: The search for a fit's leave-one-out scale goes this far to each side of its own, in logs.
+_WIDEST_LOG_FACTOR = 8.0
 
 
 def average_fits(
@@ -230,7 +235,10 @@ def average_fits(
         null_scores = RowMode.start(likelihood, columns.values).rows.score
         likelihood = at_design_effect(likelihood, columns, null_scores)
     has_raw_fit = bool(candidates)
-    candidates += shrunken_candidates(RowMode.start(likelihood, columns.values), columns)
+    shrunken = shrunken_candidates(RowMode.start(likelihood, columns.values), columns)
+    if isinstance(likelihood, MeasurementLikelihood):
+        shrunken = [_at_left_out_scale(likelihood, fit) for fit in shrunken]
+    candidates += shrunken
 
     log_likelihoods = np.array([candidate.log_likelihood for candidate in candidates])
     best = candidates[log_likelihoods.argmax()]
@@ -238,6 +246,31 @@ def average_fits(
     if has_raw_fit:
         log_likelihoods[0] -= RAW_FIT_HANDICAP
     return average(candidates, log_likelihoods)
+
+
+def _at_left_out_scale(likelihood: MeasurementLikelihood, fit: Predictor) -> Predictor:
+    """Give a fit of measurements the scale of its leave-one-out errors, and keep its predictions.
+
+    A flexible fit understates the noise. At its own scale it would be judged by that, and not by
+    how well it predicts. All of ``z`` is multiplied by the factor that has the best likelihood.
+    """
+    z = fit.left_out + fit.nuisance @ likelihood.columns
+    shape = fit.nuisance[-1:]
+
+    def score(log_factor: float) -> float:
+        factor = np.exp(log_factor)
+        rows = likelihood.at(factor * z, factor * shape)
+        return float((likelihood.outcome.omega * rows.score) @ z + rows.shape_score @ shape)
+
+    # With no exact value the score need not change sign. The fit then keeps its own scale.
+    has_root = score(-_WIDEST_LOG_FACTOR) > 0 > score(_WIDEST_LOG_FACTOR)
+    log_factor = brentq(score, -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR) if has_root else 0.0
+    factor = float(np.exp(log_factor))
+    return replace(
+        fit.times(factor),
+        nuisance=factor * fit.nuisance,
+        log_likelihood=likelihood.at(factor * z, factor * shape).value,
+    )
 
 
 def _is_candidate(raw: RawFit) -> bool:

@@ -1,4 +1,4 @@
-"""Standardised risks and restricted mean times, with their differences and ratios.
+"""Standardised risks, means and restricted mean times, with their differences and ratios.
 
 See "Adjusted risks" in ``doc/intervals.rst``. Each model averages its own rows, and returns the
 average with its slopes as a ``MeanRisk``. This file sets the column, and finds the limits.
@@ -7,6 +7,7 @@ average with its slopes as a ``MeanRisk``. This file sets the column, and finds 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, cast
 
@@ -20,6 +21,7 @@ from .._data.libraries import check_row_order
 from .._inference.limits import critical_value
 from .._model import require
 from .._models.base import read_rows, result_of
+from .._models.linear import LinearModel
 from .._models.survival import TimeModel
 from .._prediction.bands import MeanRisk
 from .._result import FitResult
@@ -137,29 +139,32 @@ def adjusted_mean(
     column: str | int,
     values: Any = None,
     *,
-    horizon: float,
+    horizon: float | None = None,
     by: str | int | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
 ) -> pd.DataFrame:
-    """Estimate the restricted mean time over some rows, had they all had each value of one column.
+    """Estimate the mean outcome over some rows, had they all had each value of one column.
 
-    This is the area under the standardised survival curve of :func:`adjusted_risk`: the mean time
-    that is free of the event, up to ``horizon``.
+    For a linear model that is the mean of ``y``. For a survival model it is the area under the
+    standardised curve of :func:`adjusted_risk`: the mean time that is free of the event, up to
+    ``horizon``.
 
     Parameters
     ----------
     estimator, X, column, values
-        As in :func:`adjusted_risk`, for a Cox model or a parametric one.
-    horizon : float
-        Later times count as this one. For the Cox model it must lie within follow-up.
+        As in :func:`adjusted_risk`, for a linear model, a Cox model or a parametric one.
+    horizon : float, default=None
+        For a survival model, which needs it: later times count as this one. For the Cox model it
+        must lie within follow-up.
     by, level, sample_weight
         As in :func:`adjusted_risk`.
 
     Returns
     -------
     DataFrame
-        As from :func:`adjusted_risk`, with the column ``mean`` in place of ``risk``.
+        As from :func:`adjusted_risk`, with the column ``mean`` in place of ``risk``. A ratio is NaN
+        unless both means are positive.
 
     Examples
     --------
@@ -175,15 +180,16 @@ def adjusted_mean(
     fits, frames = with_frames(estimator, X)
     first = result_of(unwrap(fits[0])[0])
     first.require_estimates()
-    if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
-        raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
-    require(first.model, "survival curve")
-    first.model.occasions(first, float(horizon))  # which refuses a horizon beyond follow-up
-
-    def mean_survival(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
-        model = cast(TimeModel, fit_result.model)  # since it has a survival curve
-        _check_follow_up(fit_result, rows[shares > 0], np.array(float(horizon)))
-        return [model.mean_survival(fit_result, rows, shares, float(horizon), level)]
+    if isinstance(first.model, LinearModel):
+        if horizon is not None:
+            raise ValueError("horizon is only for survival models. Leave it out.")
+        averager: _Averager = _mean_value
+    else:
+        require(first.model, "survival curve")
+        if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
+            raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
+        first.model.occasions(first, float(horizon))  # which refuses a horizon beyond follow-up
+        averager = partial(_mean_survival, horizon=float(horizon), level=level)
 
     table = _standardised_table(
         fits,
@@ -192,15 +198,28 @@ def adjusted_mean(
         values,
         by=by,
         occasions=pd.Index([horizon]),
-        averager=mean_survival,
+        averager=averager,
         level=level,
         sample_weight=sample_weight,
     )
-    # The table holds the mean height of the survival curve, which lies between 0 and 1 as a risk
-    # does. The horizon turns that into an area, and cancels in the ratios.
-    n_scaled = len(_AVERAGE_COLUMNS) + len(_DIFFERENCE_COLUMNS)
-    table.iloc[:, :n_scaled] *= horizon
+    if horizon is not None:
+        # The table holds the mean height of the survival curve, which lies between 0 and 1 as a
+        # risk does. The horizon turns that into an area, and cancels in the ratios.
+        n_scaled = len(_AVERAGE_COLUMNS) + len(_DIFFERENCE_COLUMNS)
+        table.iloc[:, :n_scaled] *= horizon
     return table.rename(columns={"risk": "mean"})
+
+
+def _mean_value(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
+    return [cast(LinearModel, fit_result.model).mean_value(fit_result, rows, shares)]
+
+
+def _mean_survival(
+    fit_result: FitResult, rows: Floats, shares: Floats, *, horizon: float, level: float
+) -> list[MeanRisk]:
+    model = cast(TimeModel, fit_result.model)  # since it has a survival curve
+    _check_follow_up(fit_result, rows[shares > 0], np.array(horizon))
+    return [model.mean_survival(fit_result, rows, shares, horizon, level)]
 
 
 def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None:
@@ -373,9 +392,12 @@ def _average_interval(
 ) -> Floats:
     """Return the mean of the fits' averages, and its limits.
 
-    Those are Wald's on the logit scale for a risk, and on the log scale for an expected count. An
-    average of 0, or a risk of 1, has no place on its scale, and so gets no width from it.
+    Those are Wald's: on the logit scale for a risk, on the log scale for an expected count, and on
+    its own scale for a measurement. An average of 0, or a risk of 1, has no place on the first two,
+    and so gets no width from them.
     """
+    if results[0].model.least_mean < 0:
+        return _wald_interval(_identity, results, averages, references, level)
     greatest = results[0].model.greatest_mean
     values = np.array([average.value for average in averages])
     estimate = values.mean()
@@ -405,7 +427,7 @@ def _difference_interval(
 def _ratio_interval(
     results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
 ) -> Floats:
-    """Return the average over the reference's, by Wald on the log scale, or NaN if either is 0."""
+    """Return the average over the reference's, by Wald on the log scale, if both are positive."""
     smallest = min(average.value for average in averages + references)
     if smallest > _TINY:
         with np.errstate(over="ignore"):
@@ -428,6 +450,10 @@ class _Tangent(NamedTuple):
     value: float
     slope: float
     reference_slope: float
+
+
+def _identity(average: float, reference: float) -> _Tangent:
+    return _Tangent(average, 1.0, 0.0)
 
 
 def _log(average: float, reference: float) -> _Tangent:

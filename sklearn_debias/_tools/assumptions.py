@@ -119,6 +119,8 @@ class AssumptionDisplay:
         display._leverage_counts = departures.leverage.counts
         if replayed.study.outcome.competing is not None:  # which bootstrap cannot simulate
             display._remedy = "summary() may be off, so check the columns for skew and outliers"
+        if replayed.raw.objective.is_least_squares:
+            display._remedy = "Least squares holds for any columns, but check those for errors"
         return display.plot(ax=ax)
 
     @property

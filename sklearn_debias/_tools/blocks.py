@@ -3,7 +3,8 @@
 A model reads the outcomes, with ``Model.observed``. Another library's estimator borrows one of our
 models for that. It is asked for predictions by the methods of scikit-learn or scikit-survival.
 
-A *block* is one thing that is predicted of each row: a class, a count, or an event by some time.
+A *block* is one thing that is predicted of each row: a class, a count, a measurement, or an event
+by some time.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import logit
-from sklearn.base import is_classifier
+from scipy.special import expit, logit
+from sklearn.base import is_classifier, is_regressor
 from sklearn.linear_model import PoissonRegressor
 
 from .._constants import FEW_AT_RISK
@@ -25,10 +26,11 @@ from .._correction.fit_warnings import survey_warnings
 from .._data.libraries import to_pandas
 from .._data.targets import read_exposure
 from .._data.times import SurvivalData, interval_target, survival_target
-from .._model import Model, Observed, require
+from .._model import Model, Observed, Quantity, require
 from .._models.base import DebiasedEstimator, coded, model_of, read_rows, result_of
 from .._models.classifiers import as_comparable
 from .._models.cox import CoxModel, DebiasedCoxPH
+from .._models.linear import DebiasedLinearRegression, LinearModel
 from .._models.logistic import BinaryModel, DebiasedLogisticRegression
 from .._models.poisson import CountModel, DebiasedPoissonRegressor
 from .._models.survival import TimeEstimator, TimeModel, require_follow_up, time_model_of
@@ -50,7 +52,7 @@ def observe(estimator: Any, y: Any, times: Any) -> Observed:
         raise ValueError(f"times is for survival models with curves, not {name}.")
     if model is None:
         raise TypeError(
-            "Validation needs a classifier with predict_proba, a Poisson model, or a survival "
+            "Validation needs a classifier with predict_proba, a regressor, or a survival "
             f"model that predicts curves; got {type(estimator).__name__}."
         )
     return model.observed(y, times, getattr(estimator, "classes_", None))
@@ -66,6 +68,8 @@ def _model_for(estimator: Any) -> Model | None:
         return CountModel()
     if is_classifier(estimator) and hasattr(estimator, "predict_proba"):
         return BinaryModel()
+    if is_regressor(estimator):
+        return LinearModel()
     return None
 
 
@@ -77,7 +81,7 @@ def check_counts(estimator: Any, X: Any, observed: Observed, origin: Indices) ->
     rows, counts = np.unique(origin, return_counts=True)
     if counts.max() == 1 or not isinstance(estimator, DebiasedEstimator):
         return
-    outcomes: Any = observed.codes if observed.is_risk else observed.values[:, 0]
+    outcomes: Any = observed.codes if observed.quantity == "risk" else observed.values[:, 0]
     time = None if observed.times is None else observed.times.time[rows]
     frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else to_pandas(X))
     for message in survey_warnings(frame.iloc[rows], outcomes[rows], time, counts.astype(float)):
@@ -91,7 +95,7 @@ class Predictions(NamedTuple):
     """What one fit predicts for some rows."""
 
     score: Floats  # the linear predictor, shape (rows, blocks); times share a single column
-    expected: Floats  # the risk or the count, shape (rows, blocks)
+    expected: Floats  # the risk, the count or the mean, shape (rows, blocks)
     strata: Indices  # shape (rows,); all 0 in a model that has none
     exposure: Floats  # shape (rows,); all 1 in a model that has none
 
@@ -119,14 +123,25 @@ def predict_blocks(fit: Any, X: Any, observed: Observed) -> Predictions:
         # A fold's fit may lack some of the classes, or hold them in another order.
         fitted_classes = observed.classes.get_indexer(as_comparable(fit.classes_))
         return _predict_classes(fit, X, observed.classes_in_block[fitted_classes])
-    return _predict_counts(fit, X)
+    if observed.quantity == "count":
+        return _predict_counts(fit, X)
+    means = np.asarray(fit.predict(X), dtype=np.float64).reshape(-1, 1)
+    return Predictions(means, means, _one_stratum(len(means)), exposure=np.ones(len(means)))
 
 
-def link(expected: Floats, *, is_risk: bool) -> Floats:
-    """Return the log odds of some risks, or the log of some counts."""
-    if is_risk:
+def link(expected: Floats, quantity: Quantity) -> Floats:
+    """Return the log odds of some risks, the log of some counts, or some values as they are."""
+    if quantity == "risk":
         return logit(np.clip(expected, _LEAST_EXPECTED, 1 - _LEAST_EXPECTED))
-    return np.log(np.maximum(expected, _LEAST_EXPECTED))
+    if quantity == "count":
+        return np.log(np.maximum(expected, _LEAST_EXPECTED))
+    return expected
+
+
+def inverse_link(predictor: Floats, quantity: Quantity) -> Floats:
+    if quantity == "risk":
+        return expit(predictor)
+    return np.exp(predictor) if quantity == "count" else predictor
 
 
 def _predict_classes(fit: Any, X: Any, classes_in_block: Mask) -> Predictions:
@@ -254,8 +269,8 @@ class Block:
 
     label: Any  # the class or the time
     ranking: Ranking
-    observed: Floats | None = None  # (rows,): 0 or 1, or a count
-    expected: Floats | None = None  # (rows,): the predicted risk or count
+    observed: Floats | None = None  # (rows,): 0 or 1, a count, or a measurement
+    expected: Floats | None = None  # (rows,): the predicted risk, count or mean
     means: Means | None = None  # how to average over the rows, given any censoring
 
 
@@ -286,8 +301,12 @@ def make_blocks(
     for index, label in enumerate(observed.labels):
         y = observed.values[rows, index]
         score = predictions.score[:, index]
-        if observed.is_risk:
+        if observed.quantity == "risk":
             ranking = Ranking(score, _as_times(y), y, DebiasedLogisticRegression)
+        elif observed.quantity == "value":
+            ranking = Ranking(
+                score, _as_times(y), y, partial(DebiasedLinearRegression, robust=True)
+            )
         else:
             ranking = Ranking(
                 score=score,

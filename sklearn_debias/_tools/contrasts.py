@@ -151,7 +151,8 @@ def contrast_table(
         _copy_single_coefficients(table, matrices[0], summary)
 
     table.columns.name = summary.columns.name
-    table.attrs.update(level=level, ratio=results[0].model.ratio)
+    model = results[0].model
+    table.attrs.update(level=level, ratio=model.ratio, effect=model.effect)
     return table
 
 

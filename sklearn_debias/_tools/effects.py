@@ -24,7 +24,7 @@ from .._result import FitResult
 from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
-from .forest_plot import CoefficientDisplay
+from .forest_plot import CoefficientDisplay, effect_name
 from .plotting import import_pyplot
 from .pooling import complete_data_degrees, denominator_degrees, joint_test, with_frames
 from .settable_column import SettableColumn, settable
@@ -597,9 +597,7 @@ def _draw_curves(ax: Any, table: pd.DataFrame) -> None:
 def _label_axes(ax: Any, table: pd.DataFrame) -> None:
     """Add the axes' labels, the title, and a legend if there are classes or blocks."""
     *outer_names, column_name = table.index.names
-    quantity = table.attrs["ratio"]
-    if not table.attrs.get("exponentiated"):
-        quantity = f"log {quantity}"
+    quantity = table.attrs["ratio"] if table.attrs.get("exponentiated") else effect_name(table)
     y_label = f"{quantity}, with {100 * table.attrs['level']:g}% band"
 
     ax.set_xlabel(_escaped(str(column_name)), fontsize=_FONT_SIZE)

@@ -180,7 +180,7 @@ class CoefficientDisplay:
             use_log_axis(ax, self.table)
         else:
             no_effect = 0
-            quantity = f"log {ratio_name}" if ratio_name else "coefficient"
+            quantity = effect_name(self.table)
         ax.axvline(no_effect, color="0.6", linewidth=0.8)
 
         rows = [line.row for line in lines if line.row is not None]
@@ -541,6 +541,12 @@ class _Columns(NamedTuple):
     def has_sign_of_z(self) -> Mask:
         """Mark the rows whose estimate has the sign of its ``z``, as a coefficient does."""
         return np.sign(self.estimate) * self.z > -_SIGN_TOLERANCE
+
+
+def effect_name(table: pd.DataFrame) -> str:
+    """Say what a table's coefficients are. One from an earlier release names only their ratio."""
+    ratio = table.attrs.get("ratio")
+    return str(table.attrs.get("effect", f"log {ratio}" if ratio else "coefficient"))
 
 
 @np.errstate(all="ignore")

@@ -7,6 +7,7 @@ One predictor                   the likelihood ratio over the mean dispersion, a
                                 columns the profile's deviance
 ... with a sandwich             Wald's, or the profile's deviance over its design effect
 ... with a moderated sandwich   the first of these, over the mean design effect
+Exact measurements              Wald's, which for least squares is the F test
 Three or more classes           the penalised likelihood ratio if the fit is Firth's, or Wald's
 =============================== ==================================================================
 
@@ -81,7 +82,8 @@ def likelihood_ratio_test(
     coefficients' mean design effect: their variance by the sandwich, over that by the information.
 
     A multinomial fit is tested over all classes at once: by the penalised likelihood if it is
-    Firth's, and otherwise by Wald's test on the corrected covariance.
+    Firth's, and otherwise by Wald's test on the corrected covariance. A linear model of exact
+    values has Wald's test too. For least squares that is the F test, and ``statistic / df`` is F.
 
     Parameters
     ----------
@@ -102,9 +104,9 @@ def likelihood_ratio_test(
     -------
     result : object
         With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
-        which is ``"likelihood ratio"``, ``"Wald"``, ``"robust Wald"``, ``"robust profile"`` or
-        ``"robust likelihood ratio"``. If a formula brought in terms that you did not name, it goes
-        on to list all that were tested.
+        which is ``"likelihood ratio"``, ``"F"``, ``"Wald"``, ``"robust Wald"``,
+        ``"robust profile"`` or ``"robust likelihood ratio"``. If a formula brought in terms that
+        you did not name, it goes on to list all that were tested.
 
     Examples
     --------
@@ -296,6 +298,8 @@ def group_test(
         )
     if full.raw.sandwich is not None:
         return _robust_test(full, kept_tested, absent, is_profiled=is_profiled)
+    if full.raw.objective.is_equivariant:
+        return _measurement_test(full, kept_tested, absent)
     return _model_based_test(
         full, kept_tested, absent, is_profiled=is_profiled, is_global=is_global
     )
@@ -321,6 +325,17 @@ def _nested_statistic(
     if len(absent):
         statistic -= statistic_of(absent)
     return max(statistic, 0.0)
+
+
+def _measurement_test(full: Replay, tested: Indices, absent: Indices) -> LikelihoodRatioResult:
+    """Test by Wald's statistic, which does not assume the law of the noise.
+
+    In least squares it is the fall in the residual sum of squares over the estimated variance. So
+    this is the F test, which is equivalent to the likelihood ratio.
+    """
+    statistic = _nested_statistic(partial(_wald_statistic, full), tested, absent)
+    method = "F" if full.raw.objective.is_least_squares else "Wald"
+    return _refer_to_f(statistic, len(tested), method, full.fit_result.estimates.scale_degrees)
 
 
 # --- The rescaled likelihood ratio

@@ -134,7 +134,7 @@ def _join_folds(
 
     probes = [result.probe_predictions for result in results]
     probe_scores = np.array([probe.score for probe in probes])
-    probe_links = np.array([link(probe.expected, is_risk=observed.is_risk) for probe in probes])
+    probe_links = np.array([link(probe.expected, observed.quantity) for probe in probes])
     return HeldOut(
         observed=observed,
         blocks=blocks,

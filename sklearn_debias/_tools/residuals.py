@@ -11,6 +11,7 @@ from .._data.study import Outcome
 from .._likelihood.families import Family, SurvivalFamily, bisect
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._model import require
+from .._models.linear import LinearModel
 from .._typing import Floats, Indices
 from .replay import Replay, cox_replay, replay_named
 
@@ -38,7 +39,9 @@ def residuals(
         A martingale residual is the row's events less those expected of it. A deviance residual
         is more symmetric. Both are positive for an early event, so the second has the opposite
         sign to ``survreg``'s. Schoenfeld's, for the Cox model, are each event's columns less the
-        mean of its risk set.
+        mean of its risk set. A linear model has only the default, which is ``y`` less its fitted
+        mean. A row with bounds gets the mean of that given its bounds or, for logistic noise, the
+        median.
     sample_weight : array-like of shape (n_samples,), default=None
         The weights with which it was fitted, if any. They do not scale the residuals.
 
@@ -74,7 +77,11 @@ def residuals(
 
     # A row that has weight but cannot inform the fit, as in a stratum with no event, keeps a 0.
     result = np.where(full.study.given.omega > 0, 0.0, np.nan)
-    if kind == "martingale":
+    if isinstance(model, LinearModel):
+        if kind == "martingale":
+            raise ValueError("A linear model has no events, and so no martingale. Leave out kind.")
+        result[full.study.used] = model.residuals(full.raw)
+    elif kind == "martingale":
         result[full.study.used] = _martingale(model.family, objective.outcome, z, gap)
     else:
         result[full.study.used] = _deviance(model.family, objective.outcome, z, gap)

@@ -12,14 +12,16 @@ from scipy.special import expit, logit
 
 from .._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS, OUTER_KNOT_LEVELS
 from .._inference.limits import critical_value
+from .._inference.parameters import Scale
 from .._models.base import result_of
+from .._models.linear import DebiasedLinearRegression, LinearModel
 from .._models.logistic import DebiasedLogisticRegression
 from .._models.poisson import DebiasedPoissonRegressor
 from .._prediction.concordance import pair_sums
 from .._result import FitResult
 from .._text import held_back_warnings, warn
 from .._typing import Floats, Indices
-from .blocks import Block, Means, link
+from .blocks import Block, Means, inverse_link, link
 from .held_out import HeldOut, hold_out
 from .plotting import escape_dollars, import_pyplot
 
@@ -41,9 +43,10 @@ def validate(
     Parameters
     ----------
     estimator : estimator
-        An estimator of this package, any classifier with ``predict_proba``, scikit-learn's
-        ``PoissonRegressor`` or a model of scikit-survival that predicts curves; or a pipeline or
-        search that ends in one. Without ``cv`` it must be fitted, and to other rows.
+        An estimator of this package, any classifier with ``predict_proba``, any regressor, or a
+        model of scikit-survival that predicts curves; or a pipeline or search that ends in one.
+        Without ``cv`` it must be fitted, and to other rows. Another library's regressor is taken
+        to predict a measurement, unless it is scikit-learn's ``PoissonRegressor``.
     X : array-like of shape (n_samples, n_features)
         Covariates.
     y : array-like of length n_samples
@@ -71,7 +74,9 @@ def validate(
     DataFrame
         The rows ``concordance``, ``calibration_slope``, ``observed_over_expected`` and ``brier``,
         and the columns ``estimate``, ``ci_lower`` and ``ci_upper``. A list of times, or three or
-        more classes, give a block of those rows for each.
+        more classes, give a block of those rows for each. For a measurement the rows are
+        ``r_squared``, ``rmse``, ``calibration_slope`` and ``mean_error``, which is that of observed
+        less predicted values.
 
     Notes
     -----
@@ -90,6 +95,8 @@ def validate(
     critical_value(level)  # refuse a bad level before any work
     held_out = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
     measures = Measures(held_out, level)
+    if held_out.observed.quantity == "value":
+        return _as_table(measures.of_measurements())
 
     tables = []
     ranking_rows: dict[str, Measure] = {}
@@ -97,9 +104,7 @@ def validate(
         # Each class has a score of its own, but all times share the first one's.
         if index < held_out.n_scores:
             ranking_rows = measures.of_ranking(index)
-        rows = ranking_rows | measures.of_risks(block)
-        table = pd.DataFrame.from_dict(rows, orient="index", dtype=float, columns=_COLUMNS)
-        tables.append(table.rename_axis("measure"))
+        tables.append(_as_table(ranking_rows | measures.of_risks(block)))
 
     block_kind = held_out.observed.index
     if block_kind is None:
@@ -128,6 +133,11 @@ _UNDEFINED = Measure(np.nan)
 _ROUNDING = 1e-12
 #: An interval of the concordance, or a range of predictions, that is narrower than this is a point.
 _LEAST_WIDTH = 1e-9
+
+
+def _as_table(rows: dict[str, Measure]) -> pd.DataFrame:
+    table = pd.DataFrame.from_dict(rows, orient="index", dtype=float, columns=_COLUMNS)
+    return table.rename_axis("measure")
 
 
 class Measures:
@@ -230,6 +240,38 @@ class Measures:
             return _UNDEFINED
         return Measure(slope, slope - widening * half_width, slope + widening * half_width)
 
+    def of_measurements(self) -> dict[str, Measure]:
+        """Return R squared, the root mean squared error, the calibration slope and the mean error.
+
+        R squared is 1 less the mean squared error over the variance of the outcomes. The limits of
+        that ratio, and of the error, are on the log scale.
+        """
+        (block,) = self._held_out.blocks
+        assert block.means is not None
+        observed = np.asarray(block.observed)
+        errors = observed - block.expected
+        mean_error, on_mean_error = block.means(errors)
+        squared_error, on_squared_error = block.means(errors**2)
+        mean_observed, _ = block.means(observed)
+        variance, on_variance = block.means((observed - mean_observed) ** 2)
+        if not np.ptp(observed):
+            raise ValueError("y is constant, so there is no variance to explain.")
+
+        on_log_error = on_squared_error / max(squared_error, 1e-300)
+        unexplained = self._with_log_limits(
+            squared_error / variance, on_log_error - on_variance / variance
+        )
+        half_width = self._half_width(on_mean_error)
+        widening = float(np.sqrt(1 + self._held_out.noise_share[0]))
+        return {
+            "r_squared": Measure(
+                1 - unexplained.estimate, 1 - unexplained.ci_upper, 1 - unexplained.ci_lower
+            ),
+            "rmse": self._with_log_limits(np.sqrt(squared_error), on_log_error / 2),
+            "calibration_slope": self._calibration_slope(0, widening),
+            "mean_error": Measure(mean_error, mean_error - half_width, mean_error + half_width),
+        }
+
     def of_risks(self, block: Block) -> dict[str, Measure]:
         """Return the ratio of observed to expected events, and the Brier score.
 
@@ -285,10 +327,11 @@ def _fit_held_out(model: Any, X: pd.DataFrame, y: Any, held_out: HeldOut, weight
 def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, float]:
     """Return the first coefficient on the scale of ``z``, and the half-width of its interval.
 
-    On the scale of log times that is ``-rho * coef``, so its variance is by the delta method.
+    On the scale of log times that is ``-rho * coef``, so its variance is by the delta method. A
+    linear model's score is a mean and not a ``z``, so its coefficient stays as it is.
     """
     estimates = fit_result.estimates
-    scale = fit_result.model.scale
+    scale = Scale() if isinstance(fit_result.model, LinearModel) else fit_result.model.scale
     coef = estimates.values.coef[0]
     unit = scale.unit(estimates.values.shape)
     row = len(estimates.values.intercept)
@@ -301,7 +344,7 @@ def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, fl
     return unit * coef, float(critical * std_error)
 
 
-# --- The observed risk or count, as a smooth function of the predicted one
+# --- The observed risk, count or value, as a smooth function of the predicted one
 
 
 #: The curve is given at this many points, between these quantiles of the predictions.
@@ -310,39 +353,44 @@ _CURVE_ENDS = (0.01, 0.99)
 
 
 def calibration_curve(held_out: HeldOut, index: int, level: float) -> pd.DataFrame:
-    """Regress a block's outcome on a natural spline of its predictions' log odds, or their log.
+    """Regress a block's outcome on a natural spline of its predictions, on the scale of the link.
 
-    The regression is logistic for risks, with any weights for censoring, and Poisson for counts.
-    The result has the columns ``predicted``, ``observed``, ``ci_lower`` and ``ci_upper``.
+    The regression is logistic for risks, with any weights for censoring, Poisson for counts, and
+    linear for measurements. The result has the columns ``predicted``, ``observed``, ``ci_lower``
+    and ``ci_upper``.
     """
     block = held_out.blocks[index]
     if block.observed is None or block.expected is None or block.means is None:
         raise ValueError("A survival model's risk is that of an event by some time, so give times.")
-    is_risk = held_out.observed.is_risk
+    quantity = held_out.observed.quantity
     weights = block.means.weights
     is_known = weights > 0
-    predictor = link(block.expected, is_risk=is_risk) - held_out.link_shift[:, index]
+    predictor = link(block.expected, quantity) - held_out.link_shift[:, index]
 
     n_events = np.count_nonzero(block.observed[is_known])
-    if is_risk:  # then it is the rarer outcome that limits the spline
+    if quantity == "risk":  # then it is the rarer outcome that limits the spline
         n_events = min(n_events, is_known.sum() - n_events)
-    if not n_events or np.ptp(predictor[is_known]) < _LEAST_WIDTH:
+    unit = np.ptp(block.observed) if quantity == "value" else 1.0  # of the predictor
+    if not n_events or np.ptp(predictor[is_known]) <= _LEAST_WIDTH * unit:
         raise ValueError("The outcomes or the predictions are all the same, so there is no curve.")
     knots = _knots(predictor, held_out.fold, int(n_events))
 
-    inverse_link = expit if is_risk else np.exp
-    lowest, highest = inverse_link(np.quantile(predictor, _CURVE_ENDS))
+    lowest, highest = inverse_link(np.quantile(predictor, _CURVE_ENDS), quantity)
     grid = np.linspace(lowest, highest, _CURVE_POINTS)
 
-    model = DebiasedLogisticRegression() if is_risk else DebiasedPoissonRegressor(robust=True)
+    model = {
+        "risk": DebiasedLogisticRegression(),
+        "count": DebiasedPoissonRegressor(robust=True),
+        "value": DebiasedLinearRegression(robust=True),
+    }[quantity]
     # The fit's warnings would speak of columns that the user never made.
     with held_back_warnings(), np.errstate(all="ignore"):
         basis = _spline_basis(predictor, knots)
         fit = _fit_held_out(model, basis, block.observed, held_out, weights)
-        grid_basis = _spline_basis(link(grid, is_risk=is_risk), knots)
+        grid_basis = _spline_basis(link(grid, quantity), knots)
         # A fit with clusters expects their column, though it plays no part in a prediction.
         grid_basis = grid_basis.assign(unit=0)[fit.feature_names_in_]
-        if is_risk:
+        if quantity == "risk":
             curve = fit.predict_proba(grid_basis)[:, 1]
             limits = fit.predict_proba_interval(grid_basis, level)
         else:
@@ -383,16 +431,16 @@ def _spline_basis(x: Floats, knots: Floats) -> pd.DataFrame:
 _FIGURE_SIZE = (3.5, 3.5)  # in inches
 _FONT_SIZE = 8
 _LINE_STYLES = ("-", "--", ":", "-.")
-#: The axes end at this multiple of the largest value on any curve.
+#: The axes span this multiple of what the curves need.
 _HEADROOM = 1.1
-#: The histogram lies below 0. Its height, and the gap above it, are shares of the axes' end.
+#: The histogram lies under the curves. Its height, and the gap above it, are shares of their span.
 _HISTOGRAM_HEIGHT = 0.14
 _HISTOGRAM_GAP = 0.02
 _HISTOGRAM_BINS = 50
 
 
 class ValidationDisplay:
-    """Observed against predicted risks or counts, as a smooth curve with its pointwise band.
+    """Observed against predicted risks, counts or values, as a smooth curve with its band.
 
     A histogram of the predictions lies under it. Create it with :meth:`from_estimator`.
 
@@ -454,7 +502,7 @@ class ValidationDisplay:
         curves = [calibration_curve(held_out, index, level) for index in range(len(blocks))]
         labels = [block.label for block in blocks]
 
-        quantity = "risk" if held_out.observed.is_risk else "count"
+        quantity: str = held_out.observed.quantity
         block_kind = held_out.observed.index
         if block_kind:
             curve = pd.concat(curves, keys=labels, names=[block_kind])
@@ -482,19 +530,17 @@ class ValidationDisplay:
             _, ax = import_pyplot().subplots(figsize=_FIGURE_SIZE, layout="constrained")
         is_several = self.curve.index.nlevels > 1
         curves = self.curve.groupby(level=0, sort=False) if is_several else [("", self.curve)]
-        top = _HEADROOM * self.curve[["predicted", "observed"]].to_numpy().max()
-        if self.quantity.startswith("risk"):
-            top = min(top, 1.0)
-        bottom = -(_HISTOGRAM_HEIGHT + _HISTOGRAM_GAP) * top
+        start, top = self._ends()
+        bottom = start - (_HISTOGRAM_HEIGHT + _HISTOGRAM_GAP) * (top - start)
 
-        ax.plot([0, top], [0, top], color="0.6", linewidth=0.8)
+        ax.plot([start, top], [start, top], color="0.6", linewidth=0.8)
         for index, (label, curve) in enumerate(curves):
             color = f"C{index % 10}"
             _draw_curve(ax, curve, label, _LINE_STYLES[index % len(_LINE_STYLES)], color)
-            _draw_histogram(ax, self.predictions[:, index], bottom, top, color)
+            _draw_histogram(ax, self.predictions[:, index], (start, top), bottom, color)
 
-        ax.set(xlim=(0, top), ylim=(bottom, top))
-        ax.set_yticks([tick for tick in ax.get_xticks() if 0 <= tick <= top])
+        ax.set(xlim=(start, top), ylim=(bottom, top))
+        ax.set_yticks([tick for tick in ax.get_xticks() if start <= tick <= top])
         ax.set_xlabel(f"predicted {self.quantity}", fontsize=_FONT_SIZE)
         ax.set_ylabel(f"observed {self.quantity}", fontsize=_FONT_SIZE)
         ax.tick_params(labelsize=_FONT_SIZE)
@@ -506,6 +552,15 @@ class ValidationDisplay:
         self.figure_ = ax.figure
         return self
 
+    def _ends(self) -> tuple[float, float]:
+        """Return where the axes start and end. Those of risks and counts start at 0."""
+        points = self.curve[["predicted", "observed"]].to_numpy()
+        if self.quantity == "value":
+            margin = (_HEADROOM - 1) * np.ptp(points) / 2
+            return points.min() - margin, points.max() + margin
+        top = _HEADROOM * points.max()
+        return 0.0, min(top, 1.0) if self.quantity.startswith("risk") else top
+
 
 def _draw_curve(ax: Any, curve: pd.DataFrame, label: Any, line_style: str, color: str) -> None:
     name = f"{label:g}" if isinstance(label, float) else str(label)
@@ -514,9 +569,12 @@ def _draw_curve(ax: Any, curve: pd.DataFrame, label: Any, line_style: str, color
     ax.fill_between(x, curve["ci_lower"], curve["ci_upper"], alpha=0.18, linewidth=0, color=color)
 
 
-def _draw_histogram(ax: Any, predictions: Floats, bottom: float, top: float, color: str) -> None:
-    """Draw the predictions from 0 to ``top``, as bars that stand on the line ``y = bottom``."""
-    edges = np.linspace(0, top, _HISTOGRAM_BINS + 1)
+def _draw_histogram(
+    ax: Any, predictions: Floats, ends: tuple[float, float], bottom: float, color: str
+) -> None:
+    """Draw the predictions between two ``ends``, as bars that stand on the line ``y = bottom``."""
+    start, top = ends
+    edges = np.linspace(start, top, _HISTOGRAM_BINS + 1)
     counts, _ = np.histogram(predictions, edges)
-    heights = bottom + _HISTOGRAM_HEIGHT * top * counts / max(counts.max(), 1)
+    heights = bottom + _HISTOGRAM_HEIGHT * (top - start) * counts / max(counts.max(), 1)
     ax.stairs(heights, edges, baseline=bottom, fill=True, alpha=0.4, color=color)

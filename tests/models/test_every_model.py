@@ -587,6 +587,12 @@ def averaged(study):
     return {"X": study.X, "column": "x0", "values": [0, 1], "sample_weight": study.counts}
 
 
+def adjusted_means(study):
+    """Measurements may have negative means, which have no ratio."""
+    table = sd.adjusted_mean(study.fit, **averaged(study), horizon=times(study))
+    return table if (table["mean"] > 0).all() else table.loc[:, :"difference_upper"]
+
+
 def first_residuals(study):
     """Take one copy of each row, so that counts and repeated rows give the same."""
     return sd.residuals(study.fit, **data(study))[~study.X.index.duplicated()]
@@ -621,7 +627,7 @@ TOOLS = {
     ),
     "ProportionalHazardsDisplay": drift,
     "ValidationDisplay": validation,
-    "adjusted_mean": lambda s: sd.adjusted_mean(s.fit, **averaged(s), horizon=s.time),
+    "adjusted_mean": adjusted_means,
     "adjusted_risk": lambda s: sd.adjusted_risk(s.fit, **averaged(s), times=times(s)),
     "bootstrap": resampled,
     "contrast": lambda s: sd.contrast(s.fit, {"x0": 1, "x1": -1}),
@@ -643,7 +649,8 @@ TOOLS = {
 NOT_TOOLS = {"competing_target", "interval_target", "survival_target", "metrics"}
 NOT_TOOLS |= {"existence_boundary", "sample_size", "solve_rs"}
 
-NOT_HAZARDS = "logistic ordinal matched poisson weibull loglogistic lognormal"
+LINEAR = "linear linear_logistic"
+NOT_HAZARDS = f"logistic ordinal matched poisson weibull loglogistic lognormal {LINEAR}"
 #: The tools that refuse, the models that they refuse, and the cause that they must name.
 REFUSALS = [
     ("AssumptionDisplay bootstrap residuals", "multinomial", "needs one linear predictor"),
@@ -651,6 +658,8 @@ REFUSALS = [
     ("ProportionalHazardsDisplay proportional_hazards_test", NOT_HAZARDS, "need a Cox model"),
     ("ValidationDisplay validate adjusted_risk", "matched", "Matched sets .* absolute risks"),
     ("adjusted_mean", "logistic multinomial ordinal poisson finegray", "curve.*Use adjusted_risk"),
+    ("adjusted_risk", LINEAR, "no risks.*use adjusted_mean"),
+    ("ValidationDisplay validate", LINEAR, "known only within bounds"),
     ("adjusted_mean", "matched", "survival curve.*Report odds ratios"),
     ("bootstrap", "ordinal", "does not simulate proportional odds"),
     ("bootstrap", "matched", "does not simulate matched sets"),

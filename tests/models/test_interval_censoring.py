@@ -153,7 +153,7 @@ def test_rounded_times_warn_and_intervals_cure_them():
     ("lower", "upper", "message"),
     [
         ([1, 3], [2, 2], "reversed bounds at row 1"),
-        ([1, -1], [2, 2], "negative lower bounds at row 1"),
+        ([1, -np.inf], [2, -np.inf], "minus infinity at row 1"),
         ([np.nan, 1], [2, 2], r"missing \(NaN\) lower bounds at row 0.*lower=0"),
         ([1, 1], [2, None], r"missing \(NaN\) upper bounds at row 1.*numpy.inf"),
         ([1, np.inf], [2, np.inf], "infinite lower bounds at row 1"),
@@ -163,6 +163,14 @@ def test_rounded_times_warn_and_intervals_cure_them():
 def test_bad_bounds_are_refused(lower, upper, message):
     with pytest.raises(ValueError, match=message):
         interval_target(lower=lower, upper=upper)
+
+
+@pytest.mark.parametrize("model", ["weibull", "loglogistic", "lognormal", "cox"])
+@pytest.mark.parametrize("bound", [-1, -np.inf])
+def test_models_of_times_refuse_negative_bounds(model, bound):
+    y = interval_target(lower=[1, bound, 3], upper=[2, 2, 4])
+    with pytest.raises(ValueError, match=r"negative lower bounds at row 1.*lower=0"):
+        fit(model, np.eye(3)[:, :1], y)
 
 
 def test_inspections_that_say_nothing_of_the_shape_are_refused():

@@ -83,6 +83,11 @@ POISSON_METHODS = {
     ".predict_interval": "X, level=0.95",
     ".score": "X, y, sample_weight=None",
 }
+LINEAR_METHODS = {
+    "": LOGISTIC_METHODS[""].replace("*, ", "*, noise='normal', "),
+    ".predict_interval": "X, level=0.95, *, kind='mean'",
+    ".score": "X, y, sample_weight=None",
+}
 EFFECTS = (
     "estimator, X, column, values=None, *, reference=None, by=None, level=0.95, exponentiate=False"
 )
@@ -101,6 +106,7 @@ SIGNATURES = {
         ("DebiasedLogisticRegression", LOGISTIC_METHODS),
         ("DebiasedOrdinalRegression", ORDINAL_METHODS),
         ("DebiasedPoissonRegressor", POISSON_METHODS),
+        ("DebiasedLinearRegression", LINEAR_METHODS),
         ("DebiasedWeibullRegressor", SURVIVAL_METHODS),
         ("DebiasedLogLogisticAFT", SURVIVAL_METHODS),
         ("DebiasedLogNormalAFT", SURVIVAL_METHODS),
@@ -123,8 +129,8 @@ SIGNATURES = {
     "residuals": "estimator, X, y, *, kind='deviance', sample_weight=None",
     "adjusted_risk": "estimator, X, column, values=None, *, times=None, level=0.95, "
     "sample_weight=None, by=None",
-    "adjusted_mean": "estimator, X, column, values=None, *, horizon, by=None, level=0.95, "
-    "sample_weight=None",
+    "adjusted_mean": "estimator, X, column, values=None, *, horizon=None, by=None, "
+    "level=0.95, sample_weight=None",
     "effects": EFFECTS,
     "EffectDisplay": "table",
     "EffectDisplay.from_estimator": f"{EFFECTS}, ax=None",
