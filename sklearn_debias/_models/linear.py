@@ -96,7 +96,7 @@ class DebiasedLinearRegression(RegressorMixin, LinearEstimator):
     >>> y = interval_target(lower=np.where(is_detected, value, -np.inf), upper=value.clip(-0.5))
     >>> model = DebiasedLinearRegression().fit(X, y)
     >>> print(f"raw {model.raw_scale_:.1f}, corrected {model.scale_:.1f}")
-    raw 1.6, corrected 2.0
+    raw 1.7, corrected 2.1
     """
 
     def __init__(
