@@ -1,8 +1,8 @@
 """Array types, and the vocabulary that every layer shares.
 
-The symbols are those of ``doc/theory.rst``. ``n`` counts the rows and ``p`` the columns that are
-kept. For one row, ``d`` is the class, the count or the event indicator, ``y`` is the centred log
-time, and::
+The symbols are those of ``doc/theory.rst``, but for the three that are listed below. ``n`` counts
+the rows and ``p`` the columns that are kept. For one row, ``d`` is the class, the count or the
+event indicator, ``y`` is the centred log time, and::
 
     eta = x @ gamma                 with x centred
     z   = eta + phi + rho * y       (``rho * y`` only in a parametric model of times)
@@ -10,6 +10,17 @@ time, and::
 ``alpha`` is always the ridge penalty, ``zeta`` is ``p / n``, and ``theta`` is the standard
 deviation of the true ``eta``. The *nuisance* parameters are the intercept ``phi`` and the shape
 ``rho``.
+
+Where the manual differs
+------------------------
+p
+    The manual's is the rank of the bulk alone, ``FitStatistics.rank``, beside ``q`` focus columns.
+    So the ``p`` above is its ``p + q``, and ``zeta`` differs likewise.
+theta
+    The manual's is of the true bulk alone, as in ``signal`` below. ``theta_`` includes the focus.
+omega
+    The manual's is the weight of the equations' sandwich, which the code calls ``sandwich_weight``.
+    An ``omega`` in the code is a row's weight, which the manual's sums leave unwritten.
 
 Rows
 ----

@@ -1,8 +1,8 @@
-"""Equation (3), which gives the inflation ``k``: its terms, its prior, and its root's errors.
+"""Equation (7), which gives the inflation ``k``: its terms, its prior, and its root's errors.
 
 Its unknown is the *shrinkage* ``1 / k``. Throughout, ``x`` is a row's true bulk predictor on the
 scale of the fit, so that the true one is ``x / k``. See "The equations over the rows" in
-``doc/theory.rst``.
+``doc/theory.rst``, where (7) is the replica-symmetric equation (3) with terms that steady it.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ class NoSolutionError(ArithmeticError):
 
 @dataclass(frozen=True)
 class InflationEquation:
-    """Equation (3), which says that ``side`` equals the rank of the bulk.
+    """Equation (7), which says that ``side`` equals the rank of the bulk.
 
     Its three forms, over rows, matched sets and several classes, differ only in how they integrate
     out the unseen predictors. Each finds these two sums, and hands them to the methods here.
@@ -74,7 +74,10 @@ class InflationEquation:
         return faded * identity + (1 - faded) * information_ratio
 
     def whole_overlap(self, shown: _Term, hidden_dispersion: _Term) -> _Term:
-        """Add to the overlap what the fit's scores are too small to show of it."""
+        """Add to the overlap what the fit's scores are too small to show of it.
+
+        ``hidden_dispersion`` is the manual's ``D`` less its estimate from the scores, over ``k``.
+        """
         return shown + self.noise_weight**2 * self.rank * hidden_dispersion
 
     @property
@@ -83,7 +86,10 @@ class InflationEquation:
         return SHRINKAGE_SCORE_WEIGHT * self.noise_weight
 
     def side(self, overlap: _Term, shrinkage_score: _Term, prior: _Term) -> _Term:
-        """Join the sums, which must be on the scale of the truth, with the ``prior_term``."""
+        """Return ``F``, the right side of equation (7), given the ``prior_term``.
+
+        Both sums must already hold the factor ``1 / k``.
+        """
         return overlap - self.score_weight * shrinkage_score + prior
 
 
@@ -102,7 +108,7 @@ _DATA_POWER = -2
 
 
 def prior_term(unseen_variance: Floats | float) -> Floats:
-    """Return what the prior adds to equation (3), whose other terms are of the size of the rank.
+    """Return what the prior adds to equation (7), whose other terms are of the size of the rank.
 
     ``unseen_variance`` is on the scale of the truth. With several classes it is a matrix.
     """
@@ -111,7 +117,7 @@ def prior_term(unseen_variance: Floats | float) -> Floats:
 
 
 def prior_share(total_rise: float, term: float) -> float:
-    """Return the prior's share of the rise of equation (3) in ``log(1 / k)``, below 1.
+    """Return the prior's share of the rise of equation (7) in ``log(1 / k)``, below 1.
 
     ``term`` is the ``prior_term`` at the root. The result is also the prior's share of what is
     known about ``k``. So the posterior variance of ``log(k)`` is the root's sampling variance over
@@ -149,12 +155,17 @@ _TRACE_OF_INFORMATION = 1e-9
 
 
 def k_uncertainty(fit_statistics: FitStatistics, rows: RowTerms, weight: float) -> KUncertainty:
-    """Find the variance of ``log(k)`` from an equation in it alone, whose sandwich has a weight."""
-    growth_variance = root_covariance(fit_statistics, rows)[0, 0]
-    variance = variance_of_log_k(fit_statistics, growth_variance)
+    """Find the variance of ``log(k)`` from an equation in it alone.
+
+    ``weight`` is that of the sandwich against the plain covariance, the manual's ``omega``. The
+    comments give the symbols of "A bounded error for k" in ``doc/intervals.rst``.
+    """
+    along_true_signal = root_covariance(fit_statistics, rows)[0, 0]  # G_11
+    variance = variance_of_log_k(fit_statistics, along_true_signal)  # V_0
+    noise_growth_variance = fit_statistics.growth_variance  # V_noise
     return KUncertainty(
         log_k_variance=min(max(weight * variance, 0.0), MAX_LOG_K_VARIANCE),
-        growth_variance=fit_statistics.growth_variance + max(variance, 0.0),
+        fitted_growth_variance=noise_growth_variance + max(variance, 0.0),
         weight=weight,
         prior_share=rows.prior_share,
     )
@@ -175,7 +186,8 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     pull = fit_statistics.tau * rows.psi
 
     # 1. Each row's term in each sum, with x at its posterior mean. A few rows decide a rare
-    # column's score, so the scores are scaled to have their information as their variance.
+    # column's score, so the scores are scaled to have their information as their variance. In the
+    # manual's symbols, the rows of ``terms`` end up as f^k, the other m - 1 scores, f^v and f^s.
     trace = _TRACE_OF_INFORMATION * np.diag(np.abs(np.diag(rows.information)))
     scaling = transport(weighted_gram(rows.scores.T, row_counts) + trace, rows.information)
     terms = np.zeros((m + 2, len(row_counts)))
@@ -185,20 +197,22 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     terms[noise_sum] = leverage + pull * relative_noise
     terms[noise_sum + 1] = rows.left_out**2 - total_variance
     # The pulls are orthogonal to the true x, which turns the overlap into minus the sum for v**2.
+    # With the shrinkage's score, which is in terms[0] so far, that makes the term of equation (7).
     terms[0] = -terms[noise_sum] - rows.score_weight * terms[0]
+    # Step 4 adds the trace through ``scaling``, and it must enter equation (7) as that score does.
     scaling[0] *= -rows.score_weight
     for place in (0, noise_sum):
         terms[place] -= np.average(terms[place], weights=row_counts)
 
     # 2. Those two sums also hold the pulls times the rest of x, which the outcomes do not reveal.
-    unseen_variance = float((row_counts * pull**2) @ rows.unseen)
+    pulled_unseen_variance = float((row_counts * pull**2) @ rows.unseen)
     unseen_loadings = np.zeros(m + 2)
     unseen_loadings[0] = 1 / fit_statistics.signal
     unseen_loadings[noise_sum] = 1 / fit_statistics.noise
 
     # 3. The rows are tied together by the sum for v**2. See "The rows are not independent".
     with_noise_sum = terms @ (row_counts * terms[noise_sum])
-    with_noise_sum += unseen_loadings * unseen_loadings[noise_sum] * unseen_variance
+    with_noise_sum += unseen_loadings * unseen_loadings[noise_sum] * pulled_unseen_variance
     tie_variance = row_counts @ (leverage * (1 - leverage))
 
     # 4. Carry all that to the unknowns before squaring. Squaring first would cancel if the focus
@@ -207,7 +221,7 @@ def root_covariance(fit_statistics: FitStatistics, rows: RowTerms) -> Floats:
     further_errors = np.column_stack(
         [
             effect[:, :m] @ scaling @ np.sqrt(trace),
-            effect @ unseen_loadings * np.sqrt(unseen_variance),
+            effect @ unseen_loadings * np.sqrt(pulled_unseen_variance),
             effect @ with_noise_sum / np.sqrt(tie_variance),
         ]
     )
@@ -249,14 +263,14 @@ class RowTerms:
     unseen: Floats  # (n,): the posterior variance of x
     scores: Floats  # (m, n): its posterior score in each unknown
     information: Floats  # (m, m): of those scores
-    score_weight: float  # of the first of those in equation (3)
+    score_weight: float  # of the first of those in equation (7)
     jacobian: Floats  # (m, m): of the equations in the unknowns
     sensitivity: Floats  # (m, 2): their slopes in the logs of the mean and of the spread of x
     shrinkage: float  # 1 / k, the first unknown
     prior_share: float  # of what is known about that
 
 
-def variance_of_log_k(fit_statistics: FitStatistics, growth_variance: float) -> float:
+def variance_of_log_k(fit_statistics: FitStatistics, along_true_signal: float) -> float:
     """Return the variance of ``log(k)``, given that of the bulk's growth along the true signal.
 
     That growth is the error of ``k`` plus noise, and both vary as ``1 / s**2``. So the error of
@@ -264,7 +278,7 @@ def variance_of_log_k(fit_statistics: FitStatistics, growth_variance: float) -> 
     for k" in ``doc/intervals.rst``.
     """
     from_noise = fit_statistics.noise / (fit_statistics.rank * fit_statistics.signal)
-    return float(alignment(fit_statistics) * (growth_variance - from_noise))
+    return float(alignment(fit_statistics) * (along_true_signal - from_noise))
 
 
 def alignment(fit_statistics: FitStatistics) -> float:
@@ -278,7 +292,8 @@ class KUncertainty:
     """How well its equation places ``k``. The defaults are those of a study with little noise."""
 
     log_k_variance: float = 0.0
-    growth_variance: float = 0.0  # of the bulk's relative growth, from the noise and from k
+    #: Of the bulk's relative growth along its fitted direction, from the noise and from ``k``.
+    fitted_growth_variance: float = 0.0
     weight: float = 0.0  # of that against the plain covariance's
     prior_share: float = 0.0  # of what is known about k
 
@@ -289,7 +304,7 @@ class KUncertainty:
 
     def averaged_with(self, plain: float) -> float:
         """Return the variance of the bulk's growth, given that in the plain covariance."""
-        return plain + self.weight * (self.growth_variance - plain)
+        return plain + self.weight * (self.fitted_growth_variance - plain)
 
 
 def sandwich_weight(raw: RawFit, fit_statistics: FitStatistics) -> float:

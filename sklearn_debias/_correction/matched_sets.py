@@ -1,4 +1,4 @@
-"""The correction of a conditional logistic fit, and equation (3) for matched sets and tiny strata.
+"""The correction of a conditional logistic fit, and equation (7) for matched sets and tiny strata.
 
 Each set is left out whole, and its rows' unseen predictors are integrated out together. Their
 posterior is taken as the nearest Gaussian in the variational sense, and its means are over a few
@@ -188,7 +188,7 @@ class MatchedFirth(MatchedSets):
     name = "firth"
 
 
-# --- Equation (3) over the sets
+# --- Equation (7) over the sets
 
 
 #: The search for ``log(1 / k)`` ends at a step this short.
@@ -309,7 +309,7 @@ class SetEquations:
         raise NoSolutionError
 
     def _relative_residual(self, posterior: SetPosterior, penalty_score: Floats | float) -> float:
-        """Return the side of equation (3) over the rank, less 1."""
+        """Return the side of equation (7) over the rank, less 1."""
         side = self._side(posterior, posterior.shrinkage, self._steadying(posterior))
         # The focus columns overfit, which passes for a stronger signal. Their penalty restores the
         # mean of the shrinkage score to 0.
@@ -330,7 +330,7 @@ class SetEquations:
         return self._equation.whole_overlap(float(shown), statistics.hidden_dispersion)
 
     def _side(self, posterior: SetPosterior, shrinkage: float, steadying: float) -> float:
-        """Return the side of equation (3) that must equal the rank.
+        """Return the side of equation (7) that must equal the rank.
 
         The factor on the overlap is given apart, so that it can be held fixed for a slope.
         """

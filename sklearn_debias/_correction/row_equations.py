@@ -36,7 +36,7 @@ from .true_models import TrueModel, true_model_of
 
 
 def solve_row_equations(problem: Problem) -> RowEquations:
-    """Solve equation (3) for ``1 / k``, and equations (4) and (5) for the nuisance parameters.
+    """Solve equation (7) for ``1 / k``, and equations (4) and (5) for the nuisance parameters.
 
     See "The equations over the rows" in ``doc/theory.rst``.
 
@@ -50,11 +50,11 @@ def solve_row_equations(problem: Problem) -> RowEquations:
     root = find_root(problem, start, bounds=(0.0, limits.for_solver))
 
     # Where follow-up goes on after an event, a person's outcome is partly a count. Counts have
-    # their own k, so we take the geometric mean of the two, weighted by the share of such events.
-    share = recurrent_share(problem.raw.objective.likelihood)
-    if share > 0:
+    # their own k, so we take a geometric mean of the two, whose weight grows with such events.
+    count_weight = recurrent_share(problem.raw.objective.likelihood)
+    if count_weight > 0:
         k_of_counts = count_inflation(problem.raw, problem.fit_statistics)
-        shrinkage = root.shrinkage ** (1 - share) / k_of_counts**share
+        shrinkage = root.shrinkage ** (1 - count_weight) / k_of_counts**count_weight
         root = _root_at(problem, root.true_model, min(shrinkage, limits.for_solver))
 
     is_at_bound = limits.check_bound(root.shrinkage)
@@ -408,10 +408,11 @@ def _least_inflation(problem: Problem, nuisance: Floats) -> float:
 def with_focus_noise(
     problem: Problem, system: System, covariance: Floats, first: int = 0
 ) -> Floats:
-    """Add what the information leaves out of the focus coefficients' variance, in a model of times.
+    """Add what the information leaves out of the focus coefficients' variance.
 
-    That is the cost of a free baseline and, beyond a few columns, the ``v**2 / tau`` of their own
-    fit. The focus starts at row ``first`` of the ``covariance``.
+    That is the cost of any free baseline and, beyond a few columns, the ``v**2 / tau`` of their own
+    fit. It serves the models of times, of measurements and of ordered classes, and leaves a
+    canonical model as it is. The focus starts at row ``first`` of the ``covariance``.
     """
     statistics = system.fit_statistics
     n_focus = len(statistics.delta)

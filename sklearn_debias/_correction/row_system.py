@@ -1,8 +1,8 @@
-"""Equations (3) to (5) over the rows, their slopes, and their root by Newton's method.
+"""Equations (7), (4) and (5) over the rows, their slopes, and their root by Newton's method.
 
 The unknowns are the true models' parameters, end to end; the first is the shrinkage ``1 / k``. Each
 has a *score*, the sum of the rows' posterior mean scores, with the prior mean of ``x`` as the
-shrinkage's column. Every score is an equation but the first, which joins equation (3). See "The
+shrinkage's column. Every score is an equation but the first, which joins equation (7). See "The
 equations over the rows" in ``doc/theory.rst``, and ``true_models.py`` for ``x`` and the *outputs*.
 """
 
@@ -37,7 +37,7 @@ _GREATEST_FACTOR = 1.5
 #: halved. Otherwise they grow back by this factor.
 _OVERSHOOT = 0.6
 _REGROWTH = 1.5
-#: Equation (3) is taken to rise in ``log(1 / k)`` by at least this share of the rank.
+#: Equation (7) is taken to rise in ``log(1 / k)`` by at least this share of the rank.
 _LEAST_RISE = 1e-3
 
 
@@ -48,7 +48,7 @@ def solve_system(
     """Solve by damped Newton steps from ``true_models``, with ``1 / k`` within ``bounds``.
 
     Return the last evaluation, and the outcome's true model one step further on, at the root.
-    Equal bounds fix ``k``, and leave equation (3) out.
+    Equal bounds fix ``k``, and leave equation (7) out.
     """
     omega = true_models[0].outcome.omega
     modes = None  # of the rows' posteriors, from which the next evaluation seeks its own
@@ -94,7 +94,7 @@ def _newton_step(system: System, bounds: tuple[float, float]) -> tuple[Floats, f
     at_fixed_k = np.concatenate([[0.0], -solve_linear(jacobian[1:, 1:], residuals[1:])])
 
     response = system.response()
-    # Equation (3) rises with 1 / k, however flat or falling it looks from here.
+    # Equation (7) rises with 1 / k, however flat or falling it looks from here.
     least_rise = _LEAST_RISE * max(system.fit_statistics.rank, 1) / shrinkage
     rise = max(jacobian[0] @ response, least_rise)
     target = shrinkage - (residuals[0] + jacobian[0] @ at_fixed_k) / rise
@@ -161,7 +161,7 @@ def evaluate(
     if penalised_columns is not None:
         penalty = outcome_model.penalty(mean, expected_weight, penalised_columns, row_leverage)
 
-    # Equations (4) and (5) are the scores. Equation (3) takes the place of the first.
+    # Equations (4) and (5) are the scores. Equation (7) takes the place of the first.
     scores, information = sums.scores(penalty, spent)
     equations = scores.copy()
     equation = _inflation_equation(fit_statistics)
@@ -195,7 +195,7 @@ class _Sums:
     """Sums of the rows' posterior scores, each with its slopes.
 
     A true model's slope on ``x`` moves both the centre of its ``z`` and the spread. The slopes of a
-    sum through that spread are gathered apart, as ``tilts``, and are added last.
+    sum through that spread are gathered apart, as ``spread_slopes``, and are added last.
     """
 
     def __init__(
@@ -234,9 +234,9 @@ class _Sums:
     def scores(self, penalty: Penalty | None, spent: Floats) -> tuple[Floats, Floats]:
         """Return the m unknowns' scores with their slopes, (m, m + 3), and their information."""
         total = np.zeros((self._size, self._size + 3))
-        tilts = np.zeros((self._size, len(self._slopes)))
+        spread_slopes = np.zeros((self._size, len(self._slopes)))
         for output, (block, loading) in enumerate(zip(self.blocks, self.loadings, strict=True)):
-            self._add_output(total[block], tilts[block], loading * self._omega, output)
+            self._add_output(total[block], spread_slopes[block], loading * self._omega, output)
         self._add_shape_terms(total, spent)
         if penalty is not None:
             self._add_penalty(total, penalty)
@@ -248,7 +248,7 @@ class _Sums:
             total[place, place] -= precision
 
         information = -total[:, :_MEAN]
-        self._add_tilts(total, tilts)
+        self._add_spread_slopes(total, spread_slopes)
         # The mean of x is the column of each slope, so that score grows in proportion to it too.
         total[self._slope_places, _MEAN] += total[self._slope_places, _VALUE]
         return total, information
@@ -259,11 +259,11 @@ class _Sums:
         That score is the sum over the true models of each one's slope times its score in ``z``.
         """
         total = np.zeros((1, self._size + 3))
-        tilts = np.zeros((1, len(self._slopes)))
+        spread_slopes = np.zeros((1, len(self._slopes)))
         weighted_pull = self._omega * pull
         for output, slope in enumerate(self._slopes):
-            self._add_output(total, tilts, slope * weighted_pull[None], output)
-        self._add_tilts(total, tilts)
+            self._add_output(total, spread_slopes, slope * weighted_pull[None], output)
+        self._add_spread_slopes(total, spread_slopes)
         # By the product rule, since each slope is a factor too.
         total[0, self._slope_places] += self._outputs[: len(self._slopes)] @ weighted_pull
         return total[0]
@@ -280,10 +280,12 @@ class _Sums:
         information = -(self._slopes @ self._posterior.hessian[0, :n_models]) @ self._omega
         return information / max(squared_scores, 1e-300)
 
-    def _add_output(self, total: Floats, tilts: Floats, weights: Floats, output: int) -> None:
+    def _add_output(
+        self, total: Floats, spread_slopes: Floats, weights: Floats, output: int
+    ) -> None:
         """Add one output times each row of ``weights``, with its slopes at a fixed spread of z."""
         total[:, _VALUE] += weights @ self._outputs[output]
-        tilts += self._spread * (weights @ self._posterior.tilt[output].T)
+        spread_slopes += self._spread * (weights @ self._posterior.spread_slopes[output].T)
         for block, loading, derivative in zip(
             self.blocks, self.loadings, self._posterior.hessian[output], strict=True
         ):
@@ -306,11 +308,11 @@ class _Sums:
         total[block, _VALUE] += (self._omega * score) @ penalty.columns
         total[block, block] += (penalty.columns.T * (self._omega * second)) @ penalty.columns
 
-    def _add_tilts(self, total: Floats, tilts: Floats) -> None:
+    def _add_spread_slopes(self, total: Floats, spread_slopes: Floats) -> None:
         """Fill in the slopes in the mean and the spread of ``x``, and let the spread of z move."""
         total[:, _MEAN] = total[:, self._slope_places] @ self._slopes
-        total[:, _SPREAD] = tilts @ self._slopes
-        total[:, self._slope_places] += tilts
+        total[:, _SPREAD] = spread_slopes @ self._slopes
+        total[:, self._slope_places] += spread_slopes
 
 
 def _leverages(
@@ -367,7 +369,7 @@ def _inflation_residual(
     shrinkage: float,
     prior: float,
 ) -> Floats:
-    """Return the side of equation (3) less the rank, laid out with its slopes as the ``sums`` are.
+    """Return the side of equation (7) less the rank, laid out with its slopes as the ``sums`` are.
 
     ``score`` is that of the ``shrinkage``, the first unknown, and ``prior`` is the prior's term.
     """
@@ -412,8 +414,8 @@ class System:
     residuals: Floats  # (m,)
     jacobian: Floats  # (m, m)
     sensitivity: Floats  # (m, 2): the residuals' slopes in the logs of mean and of spread
-    score_weight: float  # of the shrinkage's score in equation (3)
-    prior: float  # the term of the prior on the signal, in equation (3)
+    score_weight: float  # of the shrinkage's score in equation (7)
+    prior: float  # the term of the prior on the signal, in equation (7)
     refitted: tuple[TrueModel, ...]  # the true models, with any baselines refitted
 
     @property

@@ -181,7 +181,7 @@ _PATIENCE = 30
 #: this much in any row's predictors.
 _LONGEST_CHANGE = 0.3
 _LONGEST_MOVE = 2
-#: Equation (3) is taken to rise in the log of the shrinkage by at least this share of the rank.
+#: Equation (7) is taken to rise in the log of the shrinkage by at least this share of the rank.
 _LEAST_RISE = 1e-3
 #: Where the classes of a sparse column's rows are all but certain, their information is lost in
 #: rounding, which would then decide whether it is positive. Each row gets this much more.
@@ -347,7 +347,7 @@ class ClassEquations:
         return firth_counts(penalty, self._columns, basis, chances)
 
     def _relative_change(self, shrinkage: Floats, rows: _Posterior, score: Floats) -> Floats:
-        """Return a rough Newton step in equation (3), as a matrix that multiplies the shrinkage.
+        """Return a rough Newton step in equation (7), as a matrix that multiplies the shrinkage.
 
         ``score`` is each row's, with Firth's penalty. Without that penalty the shrinkage score
         would not have mean 0: the focus columns overfit, which passes for a stronger signal.
@@ -449,7 +449,7 @@ class ClassEquations:
         )
 
     def _sensitivities(self, root: ClassRoot, axis: Axis, steadying: Floats) -> Floats:
-        """Return the slopes of equation (3) in the logs of the mean and the spread along an axis.
+        """Return the slopes of equation (7) in the logs of the mean and the spread along an axis.
 
         They are finite differences, of the shape (2, m, m).
         """

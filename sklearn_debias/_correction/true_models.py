@@ -75,7 +75,8 @@ def _cox_true_model(
     hazard = likelihood.hazard(np.clip(eta, -MAX_EXPONENT, MAX_EXPONENT))
     if not focus.size:
         return hazard_model(outcome, hazard, focus, params)
-    # Jeffreys' penalty needs an intercept of its own, whose column is 0 in the likelihood.
+    # Jeffreys' penalty must not depend on the baseline's level, so it gets an intercept of its own.
+    # Only the penalty sees that parameter, and its column in the likelihood is all 0.
     columns = np.column_stack([focus, np.zeros(len(focus))])
     return hazard_model(outcome, hazard, columns, np.append(params, 0.0))
 
@@ -85,8 +86,9 @@ def hazard_model(
 ) -> HazardTrueModel:
     """Start from this baseline, and these ``params`` for the slope and ``columns``.
 
-    The baseline's level and tilt are added to those. Its *clock* is the log cumulative hazard at
-    the start, centred on the events. For a Weibull law that would be a line in the log time.
+    The baseline's level and tilt are added to those. The *clock* is the log of this baseline's
+    cumulative hazard at each event time, centred on the events, and stays fixed while solving. For
+    a Weibull law it would be a line in the log time. ``known`` is a fixed offset in the log hazard.
     """
     clock = np.log(hazard.sets.accumulated(hazard.jumps))
     clock -= np.average(clock, weights=hazard.sets.events)
@@ -161,6 +163,8 @@ class TrueModel:
     ) -> Penalty:
         """Return Jeffreys' penalty about ``params``, given the rows' leverage in its columns."""
         columns = np.column_stack([mean, self.columns])
+        # This z omits the offset. Only counts have one here, and their penalty is linear in z, so
+        # the offset would only add a constant.
         return DensityPenalty(
             columns=columns,
             leverage=leverage,
@@ -180,8 +184,11 @@ class TrueModel:
     def moved(self, step: Floats) -> Self:
         return replace(self, params=self.params + step)
 
-    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
-        """Return the share of each step that may follow ``moved``, if the shape is to stay safe."""
+    def longest_step(self, step: Floats, earlier_move: Floats | None = None) -> Floats:
+        """Return the fraction of each ``step``, at most 1, that keeps the shape valid.
+
+        The steps have the shape (..., params), and start from ``params + earlier_move``.
+        """
         return np.ones(step.shape[:-1])
 
 
@@ -207,7 +214,9 @@ class HazardTrueModel(TrueModel):
         return self.timing.tilt_scores[None]
 
     def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
-        # A quadratic in the tilt, about 0.
+        # Beyond what z carries, each event adds tilt * its clock - log(its tilted exposure). This
+        # expands their sum to second order about a tilt of 0. Every event counts in full, so
+        # ``spent`` is not used.
         score_at_zero = self.outcome.omega @ self.timing.tilt_scores
         second = np.full_like(shape, -self.timing.tilt_information)
         value = shape * (score_at_zero + second * shape / 2)
@@ -232,12 +241,14 @@ class HazardTrueModel(TrueModel):
         focus = self.columns[:, :-_AFTER_FOCUS]
         ends_follow_up = outcome.d * outcome.is_last
         leaving = outcome.omega * ends_follow_up * outcome.sample.person_totals(weight)
-        # Shared out over each risk set by risk, this gives the sum over those sets' means.
+        # Row i has the share risk[i] * jump[t] / events[t] of the risk set at t. So shared @ focus
+        # is the sum over t of the weight that leaves at t, times that set's mean of the columns.
         shared = self._risk(weight) * self.hazard.exposure(sets.failing(leaving) / sets.events)
         bias_score = focus.shape[1] * ((shared - leaving) @ focus / (outcome.omega @ weight))
 
-        # The penalty does not change with the slope, which is first, or with the level and the
-        # tilt, which are last. That is why it has an intercept of its own.
+        # The parameters are [1 / k, focus..., the penalty's intercept, level, tilt]. The penalty
+        # moves with the focus and its intercept, and the bias score is for the focus alone, so both
+        # are padded with zeros.
         return RiskSetPenalty(
             columns=np.pad(penalised_columns, [(0, 0), (1, 2)]),
             leverage=leverage,
@@ -253,18 +264,20 @@ class HazardTrueModel(TrueModel):
         risk = self._risk(weight)
         total_risk = np.maximum(sets.at_risk(risk), 1e-150)
         root_events = np.sqrt(total_risk * self.hazard.jumps)[:, None]
-        means = sets.weighted_at_risk(focus, risk) * (root_events / total_risk[:, None])
-        line = root_events * np.column_stack([np.ones_like(total_risk), self.clock])
-        linear_means = line @ np.linalg.lstsq(line, means, rcond=1e-8)[0]
+        # Each set is scaled by the root of its expected events, so that squares are information.
+        set_means = sets.weighted_at_risk(focus, risk) * (root_events / total_risk[:, None])
+        level_and_tilt = root_events * np.column_stack([np.ones_like(total_risk), self.clock])
+        linear_means = level_and_tilt @ np.linalg.lstsq(level_and_tilt, set_means, rcond=1e-8)[0]
 
-        products = weighted_gram(focus, risk * sets.exposure(self.hazard.jumps))
-        products = products * (1 + _INFORMATION_MARGIN)
-        with_free_baseline = invert(products - means.T @ means)
-        with_level_and_tilt = invert(products - linear_means.T @ linear_means)
+        uncentred_information = weighted_gram(focus, risk * sets.exposure(self.hazard.jumps))
+        uncentred_information = uncentred_information * (1 + _INFORMATION_MARGIN)
+        with_free_baseline = invert(uncentred_information - set_means.T @ set_means)
+        with_level_and_tilt = invert(uncentred_information - linear_means.T @ linear_means)
         return with_free_baseline - with_level_and_tilt
 
     def _risk(self, weight: Floats) -> Floats:
         """Return the rows' weighted relative risks, given their expected numbers of events."""
+        # The offset is known + log(exposure), so the last factor divides by the exposure.
         return self.outcome.omega * weight * np.exp(self.known - self.offset)
 
     def with_baseline_refitted(self, expected: Floats) -> Self:
@@ -276,7 +289,7 @@ class HazardTrueModel(TrueModel):
         params[-2:] = 0.0
         return self._with_hazard(self.hazard.scaled(np.exp(level + tilt * self.clock)), params)
 
-    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
+    def longest_step(self, step: Floats, earlier_move: Floats | None = None) -> Floats:
         # A step changes the tilt by at most a half.
         return 1 / np.maximum(1.0, 2 * np.abs(step[..., -1]))
 
@@ -338,13 +351,15 @@ class ShapedTrueModel(TrueModel):
         return self.outcome.exact / self.shape[:, None]
 
     def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
+        # ``spent`` comes from ``_leverages`` in ``row_system.py``. It holds both discounts of the
+        # manual's equation for the shape: the leverage, and the half event if there is a bulk.
         events = (self.outcome.omega * (1 - spent)) @ self.outcome.exact
         return events * np.log(shape), events / shape, -events / shape**2
 
-    def longest_step(self, step: Floats, moved: Floats | None = None) -> Floats:
+    def longest_step(self, step: Floats, earlier_move: Floats | None = None) -> Floats:
         # A step at most halves any shape parameter.
         first = step.shape[-1] - self.n_shape
-        shape = self.shape if moved is None else self.shape + moved[..., first:]
+        shape = self.shape if earlier_move is None else self.shape + earlier_move[..., first:]
         return 1 / np.max(-2 * step[..., first:] / shape, axis=-1, initial=1.0)
 
 
@@ -388,8 +403,10 @@ def integrate_rows(
 ) -> Posterior:
     """Find each row's posterior means of the outputs, with their derivatives.
 
-    The posterior of ``e`` is the standard normal law times the row's likelihood under each true
-    model. It is integrated by quadrature about its mode, which is sought from ``start``.
+    The *outputs* are each true model's score in ``z``, and then any score in an interval's gap.
+    With ``x = mean + spread * e``, the posterior of ``e`` is the standard normal law times the
+    row's likelihood under each true model. It is integrated by quadrature about its mode, which is
+    sought from ``start``. With ``is_count``, ``_gamma_posterior`` gives a closed form instead.
     """
     person = true_models[0].outcome.sample.person
     if person is not None:
@@ -423,7 +440,7 @@ def integrate_rows(
             moments = [np.empty((*moment.shape[:-1], n)) for moment in of_block]
         for of_all_rows, moment in zip(moments, of_block, strict=True):
             of_all_rows[..., rows] = moment
-    scores, weights, hessian, tilt = moments
+    scores, weights, hessian, spread_slopes = moments
     return Posterior(
         mode=mode,
         width=width,
@@ -431,7 +448,7 @@ def integrate_rows(
         scores=scores,
         weights=weights,
         hessian=hessian,
-        tilt=tilt,
+        spread_slopes=spread_slopes,
     )
 
 
@@ -473,7 +490,11 @@ def _integrate_persons(
     """Give all the start-stop rows of a person one ``e``.
 
     Their cumulative hazards and their events add up to those of a single row, which is integrated.
-    Each piece then gets its share of that row's expected events.
+    Each piece then gets its share of that row's expected events. This holds only for the family
+    ``u = d * z - exp(z)``, whose weight is the expected events and whose score is ``d`` less those.
+
+    A piece's derivatives are its share of the person's. So they are exact only for a move that is
+    common to all of the person's pieces.
     """
     n_persons = person.max() + 1
     person_models = []
@@ -507,7 +528,7 @@ def _integrate_persons(
         scores=np.array([true_model.outcome.d for true_model in true_models]) - expected,
         weights=expected,
         hessian=shares[:, None] * of_persons.hessian[..., person],
-        tilt=shares[:, None] * of_persons.tilt[..., person],
+        spread_slopes=shares[:, None] * of_persons.spread_slopes[..., person],
     )
 
 
@@ -521,7 +542,8 @@ class Posterior:
     scores: Floats  # (outputs, n)
     weights: Floats  # (true models, n): the mean of each one's information in its z
     hessian: Floats  # (outputs, outputs, n): each score's slope in each output's own argument
-    tilt: Floats  # (outputs, true models, n): its slope as a true model's z grows by e
+    #: (outputs, true models, n): each score's slope in the spread of each true model's ``z``.
+    spread_slopes: Floats
 
     def nodes(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return the values of ``e``, and their log prior masses up to a constant."""
@@ -555,7 +577,8 @@ def _gamma_posterior(true_model: TrueModel, mean: Floats, spread: float) -> Post
         scores=((d - prior_mean) * inverse_overdispersion)[None],
         weights=posterior_mean[None],
         hessian=-(posterior_mean * inverse_overdispersion)[None, None],
-        tilt=np.zeros((1, 1, len(d))),
+        # Not needed: the k of counts is not solved for, so the spread of z stays fixed.
+        spread_slopes=np.zeros((1, 1, len(d))),
     )
 
 
@@ -572,8 +595,17 @@ def _rule(
     """Choose a rule for all the rows' posteriors, and the scale of its nodes for each row.
 
     A slight blur leaves a posterior nearly Gaussian, which suits Gauss and Hermite's rule. Beyond
-    that the trapezoid rule is used. Its step follows from the bandwidths of the normal density and
-    of the likelihood, and the latter is set by the family's ``strip``.
+    that the trapezoid rule is used. With the step ``h``, it errs by about the integrand's Fourier
+    transform at the frequency ``2 * pi / h``. So ``h`` is ``2 * pi`` over the *bandwidth*, the
+    frequency at which that transform has fallen to ``exp(-_DECAY)``. The integrand has two factors.
+
+    - The normal density of ``e`` has the transform ``exp(-f**2 / 2)`` at the frequency ``f``, and
+      so the bandwidth ``sqrt(2 * _DECAY)``.
+    - The likelihood is analytic within ``family.strip`` of the real axis of ``z``, which is
+      ``1 / over_strip`` in ``e``. So its transform falls as ``exp(-f / over_strip)``, and its
+      bandwidth is ``_DECAY * over_strip``.
+
+    The two bandwidths are added in squares, as is exact for two Gaussian factors.
     """
     over_strip = max(
         abs(true_model.params[0]) * spread / true_model.family.strip for true_model in true_models
@@ -586,14 +618,18 @@ def _rule(
     bandwidth = sqrt(2 * _DECAY + (_DECAY * over_strip) ** 2)
     half = min(ceil(_REACH * bandwidth / (2 * pi)), _MAX_HALF)
     rule = np.linspace(-_REACH, _REACH, 2 * half + 1), np.zeros(2 * half + 1)
+    # The step is _REACH / half. A narrow posterior could fall between two nodes, so its grid
+    # shrinks until the step is _WIDEST_STEP of its standard deviation, which is 1 / root_precision.
     return rule, np.minimum(1.0, _WIDEST_STEP * half / (_REACH * root_precision))
 
 
 def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, ...]:
-    """Return the ``scores``, ``weights``, ``hessian`` and ``tilt`` of a ``Posterior``.
+    """Return the ``scores``, ``weights``, ``hessian`` and ``spread_slopes`` of a ``Posterior``.
 
     The nodes are on the first axis. By Louis's identity, the derivative of a posterior mean score
-    is the posterior covariance of the scores, plus the posterior mean of their derivative.
+    is the posterior covariance of the scores, plus the posterior mean of their derivative. A unit
+    more of a true model's spread adds ``e`` to its ``z``, so ``spread_slopes`` is like ``hessian``
+    with a factor of ``e``.
     """
     for of_model in terms:
         log_mass = log_mass + of_model.value
@@ -604,12 +640,13 @@ def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, .
     n_models = len(terms)
     gap_scores = [] if outcome.gap_score is None else [outcome.gap_score]
     outputs = np.array([*(of_model.score for of_model in terms), *gap_scores])
+    # The axes: a and b are outputs, j is the nodes, and n is the rows.
     scores = np.einsum("ajn,jn->an", outputs, mass)
 
     # The covariances.
     centred = (outputs - scores[:, None]) * mass
     hessian = np.einsum("ajn,bjn->abn", centred, outputs)
-    tilt = np.einsum("ajn,bjn->abn", centred, outputs[:n_models] * e)
+    spread_slopes = np.einsum("ajn,bjn->abn", centred, outputs[:n_models] * e)
 
     # The mean derivatives.
     mass_times_e = mass * e
@@ -617,14 +654,14 @@ def _moments(e: Floats, log_mass: Floats, terms: list[Terms]) -> tuple[Floats, .
     for which, of_model in enumerate(terms):
         weights[which] = np.einsum("jn,jn->n", of_model.weight, mass)
         hessian[which, which] -= weights[which]
-        tilt[which, which] -= np.einsum("jn,jn->n", of_model.weight, mass_times_e)
+        spread_slopes[which, which] -= np.einsum("jn,jn->n", of_model.weight, mass_times_e)
     if outcome.gap_cross is not None and outcome.gap_weight is not None:
         cross = (outcome.gap_cross * mass).sum(axis=0)
         hessian[0, -1] -= cross
         hessian[-1, 0] -= cross
         hessian[-1, -1] -= (outcome.gap_weight * mass).sum(axis=0)
-        tilt[-1, 0] -= (outcome.gap_cross * mass_times_e).sum(axis=0)
-    return scores, weights, hessian, tilt
+        spread_slopes[-1, 0] -= (outcome.gap_cross * mass_times_e).sum(axis=0)
+    return scores, weights, hessian, spread_slopes
 
 
 # --- Censoring as an outcome of its own: which columns it follows, and whether it follows the risk
@@ -677,6 +714,7 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
     """
     omega = censoring.likelihood.outcome.omega
     residual = censoring.residual
+    # The kept columns, centred. The basis is just those unless it was mixed, which spares a copy.
     columns = design.basis if design.mixing is None else design.columns(np.arange(design.rank))
     joint_terms = grouping.multi_column_terms()
     n_terms = np.count_nonzero(np.bincount(grouping.term))
@@ -700,6 +738,8 @@ def driving_terms(censoring: Censoring, design: Design, grouping: Grouping) -> l
         drivers = columns[:, np.concatenate(chosen)]
         gram = weighted_gram(drivers, design.row_counts)
         slopes = solve_linear(gram, (omega * residual) @ drivers)
+        # The regression weighs by row_counts and the score by omega. With their ratio, the drivers'
+        # score becomes exactly 0.
         residual = residual - drivers @ slopes * (design.row_counts / omega)
     return chosen
 

@@ -36,7 +36,8 @@ def infer(
 ) -> Estimates:
     """Carry a corrected fit to the user's columns and scale, with all that a summary needs.
 
-    Without ``profiles`` that is quicker, and not fit for a summary.
+    ``profiles=False`` skips both the profiles and the raw fit's ``textbook`` errors. That is
+    quicker, but the result is not fit for a summary.
     """
     if isinstance(correction, ClassCorrection):
         return _infer_classes(correction)
@@ -55,7 +56,8 @@ def infer(
     bulk = np.delete(design.kept, correction.focus_indices)
     values.coef[bulk] = raw.coef[bulk] / k  # equal already, but for rounding
 
-    error, model, covariance = covariances(correction, values, scale)
+    # The two covariances differ only in a robust fit, where the second is the sandwich.
+    error, model_based, covariance = covariances(correction, values, scale)
     knots: Floats = np.empty((0, 3, KNOTS))
     n_intercepts = len(values.intercept)
     if profiles and len(focus):
@@ -63,12 +65,12 @@ def infer(
         rows = np.append(intercepts, n_intercepts + focus)
         block = np.ix_(rows, rows)
         profile = Profile(
-            correction, values.stacked()[rows], model[block], covariance[block], scale
+            correction, values.stacked()[rows], model_based[block], covariance[block], scale
         )
         knots = profile.knots()
     is_moderated = raw_fit.sandwich is not None and raw_fit.sandwich.is_moderated
-    model_covariance = model if is_moderated else None
-    del model  # which can be as large as all the rest
+    model_covariance = model_based if is_moderated else None
+    del model_based  # which can be as large as all the rest
 
     dropped = n_intercepts + np.concatenate([design.constant, design.aliased])
     mark_dropped(covariance, dropped)
@@ -85,6 +87,8 @@ def infer(
             model_covariance = model_covariance[np.ix_(shown, shown)]
         if textbook is not None:
             textbook = textbook[shown]
+
+    divides_by_shape = bool(scale.tilt)  # as for time ratios, and for measurements
     return Estimates(
         values=values,
         raw=raw,
@@ -95,7 +99,7 @@ def infer(
         k=k,
         degrees=find_degrees(raw_fit, error, scale.unit(values.shape)),
         textbook=textbook,
-        scale_degrees=scale_degrees(correction, is_scaled_by_noise=bool(scale.tilt)),
+        scale_degrees=scale_degrees(correction, is_scaled_by_noise=divides_by_shape),
         model_covariance=model_covariance,
         shows_shape=scale.shows_shape,
     )
@@ -183,11 +187,15 @@ class Estimates:
         of_scale[self.shape_rows] = np.inf
         return combined_degrees(self.degrees.own, of_scale) if self.degrees else of_scale
 
-    def degrees_of(self, weights: Floats, level: Floats) -> Floats:
-        """Return the degrees of freedom of combinations of the rows, as ``Degrees.of`` does."""
+    def degrees_of(self, weights: Floats, common_slope: Floats) -> Floats:
+        """Return the degrees of freedom of the combinations that ``weights`` make of the rows.
+
+        ``common_slope`` is each one's slope if every observation's ``z`` rose by 1. Only a robust
+        fit with a free baseline uses it.
+        """
         if self.degrees is None:
-            return np.full(np.shape(level), self.scale_degrees)
-        return combined_degrees(self.degrees.of(weights, level), self.scale_degrees)
+            return np.full(np.shape(common_slope), self.scale_degrees)
+        return combined_degrees(self.degrees.of(weights, common_slope), self.scale_degrees)
 
     def mean_design_effect(self, weights: Floats) -> float:
         """Return the sandwich's variance over the model's, averaged as by Rao and Scott (1981).
@@ -218,7 +226,7 @@ class Estimates:
 
     @property
     def least_degrees(self) -> Floats:
-        """Return the degrees of freedom of each parameter of a robust fit, over all classes."""
+        """Return each parameter's least degrees of freedom over the classes, in a robust fit."""
         assert self.degrees is not None
         return self.degrees.own.reshape(-1, np.count_nonzero(self.shown)).min(axis=0)
 
@@ -230,6 +238,7 @@ class Estimates:
     @property
     def profiled(self) -> Indices:
         """Return the rows that have a profile: any intercept's, and then the focus columns'."""
+        # Row 0 is the intercept. It counts only if there is one more profile than focus columns.
         candidates = np.append(0, self.rows_of(self.focus))
         return candidates[len(candidates) - len(self.profiles) :]
 
@@ -255,7 +264,11 @@ class Estimates:
         return covariance
 
     def uncorrected(self) -> Estimates:
-        """Return the raw estimates, with as much of their covariance as a summary needs."""
+        """Return the raw estimates, with as much of their covariance as a summary needs.
+
+        The first column of ``textbook`` holds the variances, and the rest the covariances with the
+        shape. All other covariances are left at 0, so the result cannot serve for contrasts.
+        """
         assert self.textbook is not None
         covariance = np.diag(self.textbook[:, 0])
         with_shape = self.textbook[:, 1:]
@@ -276,7 +289,8 @@ class Estimates:
         """Report natural estimates on another scale, by the delta method.
 
         A profile keeps its shape. It is moved to the new estimate, stretched to the new standard
-        error, and mirrored if the scale reverses the signs.
+        error, and mirrored if the scale reverses the signs. ``k`` and the degrees of freedom stay
+        those of the natural scale.
         """
         values = scale.reported(self.values)
         raw = scale.reported(self.raw)
@@ -288,6 +302,8 @@ class Estimates:
         rows = self.profiled
         sign = int(np.sign(scale.unit(raw.shape)))
         stretch = np.sqrt(np.diag(covariance) / self.variance)[rows, None]
+        # The axes are (profile, [signed root, value, slope], knot). A mirrored profile's knots are
+        # reversed, so that they still rise.
         roots, old_knots, slopes = np.moveaxis(self.profiles[..., ::sign], 1, 0)
         distances = old_knots - self.rows(self.values)[rows, None]
         new_knots = self.rows(values)[rows, None] + sign * stretch * distances
@@ -304,6 +320,7 @@ class Estimates:
 def _mean_inflation(correction: Correction, unit_ratio: float) -> float:
     """Return the slope of the raw predictor on the corrected one, weighted by the information.
 
+    This stands in for ``k`` if every column is in focus, and only describes the fit.
     ``unit_ratio`` carries that slope to the scale of ``coef_``.
     """
     objective = correction.raw.objective
@@ -311,7 +328,7 @@ def _mean_inflation(correction: Correction, unit_ratio: float) -> float:
     weight = objective.outcome.omega * point.rows.weight
     raw = point.eta * unit_ratio
     corrected = objective.predictors(correction.params)[0]
-    if objective.design.groups:
+    if objective.design.groups:  # an intercept or a baseline takes the level of the predictor
         raw = raw - np.average(raw, weights=weight)
         corrected = corrected - np.average(corrected, weights=weight)
     return mean_inflation(
@@ -411,12 +428,13 @@ def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
 
     It has no profiles. A robust one takes its sandwich from the equivalent Poisson fit.
     """
-    given = correction.raw.undiscounted
+    given = correction.raw.undiscounted  # before the weights were divided by any design effect
     design = given.objective.design
     basis = given.objective.basis
-    pieces = pieces_of(correction)
-    sandwich = pieces.sandwich if pieces else None
+    poisson_fit = pieces_of(correction)  # None unless the fit is robust
+    sandwich = poisson_fit.sandwich if poisson_fit else None
 
+    # The stretch is the matrix form of the root of the dispersion. The error includes it.
     error, stretch = class_error(correction)
     error = _on_rows(design, basis, error)
     is_dropped = np.count_nonzero(error, axis=1) == 0
@@ -424,11 +442,13 @@ def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
     mark_dropped(covariance, is_dropped)
 
     textbook = None
-    if given.objective.may_run_off:  # and so has no penalty
+    is_maximum_likelihood = given.objective.may_run_off  # true just if there is no penalty
+    if is_maximum_likelihood:
         raw_error = _on_rows(design, basis, given.factor.T)
         if sandwich is None:
             textbook = raw_error @ raw_error.T
         else:
+            # For G clusters the factor is G / (G - 1), as in R's ``vcovCL``.
             textbook = raw_error @ sandwich.plain @ raw_error.T / (1 - 1 / sandwich.units)
         mark_dropped(textbook, is_dropped)
 
@@ -440,18 +460,24 @@ def _infer_classes(correction: ClassCorrection) -> ClassEstimates:
         focus=design.kept[correction.focus_indices],
         profiles=np.empty((0, 3, KNOTS)),
         k=_class_inflation(correction),
-        degrees=find_degrees(pieces, error, 1.0) if pieces else None,
+        degrees=find_degrees(poisson_fit, error, 1.0) if poisson_fit else None,
         textbook=textbook,
         scale_degrees=class_scale_degrees(correction),
     )
 
 
 def _on_rows(design: Design, basis: Floats, error: Floats) -> Floats:
-    """Carry an error of the solver's parameters to one of the rows, against the first class."""
+    """Carry an error of the solver's parameters to one of the rows, against the first class.
+
+    ``basis``, (m, K), carries the K classes to m = K - 1 predictors. ``error`` has the shape
+    (m * parameters, axes), and the result (m * a class's rows in the summary, axes).
+    """
     m = len(basis)
     against_first = (basis[:, 1:] - basis[:, :1]).T
+    # (m, parameters, axes), for each class but the first.
     by_class = (against_first @ error.reshape(m, -1)).reshape(m, -1, error.shape[1])
-    hidden = design.groups + design.hidden  # after any intercept
+    n_intercepts = design.groups  # 0 or 1, as there are no strata
+    hidden = n_intercepts + design.hidden
     stacked = [class_parameters(design, of_class).stacked() for of_class in by_class]
     return np.vstack([np.delete(of_class, hidden, axis=0) for of_class in stacked])
 

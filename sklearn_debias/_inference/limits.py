@@ -89,7 +89,8 @@ def class_scale_degrees(correction: ClassCorrection) -> float:
 def overfitted_degrees(inverse: float, *, is_canonical: bool) -> float:
     """Return the degrees of freedom of a scale that is estimated only as far as the fit overfits.
 
-    ``inverse`` is the ``overfitting_weight`` over the ``residual_degrees``.
+    ``inverse`` is the ``overfitting_weight`` over the ``residual_degrees``. ``is_canonical`` is
+    true of any model of classes or counts, and so here of ordered classes too.
     """
     if is_canonical:
         inverse *= CANONICAL_TAIL_SHARE
@@ -118,7 +119,8 @@ class Degrees(Protocol):
     def of(self, weights: Floats, level: Floats) -> Floats:
         """Return the degrees of freedom of each row of ``weights`` on a summary's rows.
 
-        ``level`` is each one's slope, if all rows' ``z`` moved together.
+        ``level`` is each one's slope in a free baseline's level, which moves every observation's
+        ``z`` alike. It is no confidence level.
         """
 
     def of_rows(self, centred: Floats) -> Floats:

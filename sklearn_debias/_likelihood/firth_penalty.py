@@ -75,7 +75,7 @@ class PenalisedSets(NamedTuple):
 
     value: float
     score: Floats  # of each row
-    curvature: Floats  # negated and rough, in the columns' coefficients
+    curvature: Floats  # roughly minus the second derivative, in the columns' coefficients
     information: Floats  # of those, without the penalty
 
 
@@ -83,7 +83,8 @@ def penalised_sets(likelihood: ConditionalLikelihood, z: Floats, columns: Floats
     """Evaluate the penalised conditional likelihood of Heinze and Puhr (2010).
 
     The information is the summed covariance of each set's total of the ``columns`` over its cases.
-    In whitened columns, the penalty's score is half the slope of that covariance's trace.
+    In whitened columns, the penalty's score is half the slope of that covariance's trace. The value
+    and the score are exact, and the curvature is an approximation.
     """
     within = likelihood.within_sets(z)
     rows = within.evaluated(z)
@@ -92,9 +93,11 @@ def penalised_sets(likelihood: ConditionalLikelihood, z: Floats, columns: Floats
 
     score = rows.score.copy()
     curvature = information.copy()
+    # A law gives the chances of which rows are the cases, for a batch of sets that are alike.
     for law in within.laws:
         sets = law.sets
         set_columns = columns[sets.rows]
+        # A set's leverage is its part of that trace. The slopes are those in each row's z.
         set_leverages, slopes = law.variance_slopes(set_columns @ penalty.root.T)
         score[sets.rows] += slopes / 2
         # A set's leverage acts like so many more cases or controls, whichever are the fewer.
@@ -125,7 +128,11 @@ class PenalisedRows:
         self.move_only(np.flatnonzero(omega))
 
     def move_only(self, rows: Indices) -> None:
-        """Hold the other rows' information at the centre, and leave out their likelihood."""
+        """Make later calls of ``expand`` evaluate only these rows.
+
+        That saves time, since a profile may move few rows, as a rare level's does. The other rows'
+        information is held at the centre. Their likelihood is left out, for the caller to add.
+        """
         self._rows = rows
         self._pairs = Pairs(self._whitened[rows])
         held_weight = self._weight_at_centre.copy()

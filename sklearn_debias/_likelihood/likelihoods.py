@@ -111,19 +111,30 @@ class Likelihood(ABC):
 
     @abstractmethod
     def wrong_way_moves(self, z: Floats, shape: Floats) -> Floats | None:
-        """Say of each row how far a step of ``z`` and the shape moves it away from its outcome.
+        """Say of each row how far a step moves it away from its outcome.
 
-        A positive entry means that the row's likelihood would fall to 0 along the step. If there is
-        none, the likelihood has no maximum. None means that this cannot be told row by row.
+        Here ``z`` and ``shape`` are the step's changes in those, and not their values. A positive
+        entry means that the row's likelihood would fall to 0 along the step. If no entry is
+        positive and no shape falls, the step lowers no row, and so there is no maximum.
+
+        A likelihood that cannot tell this row by row returns None.
         """
 
     def bounding_counts(self, cell: Mask) -> Floats:
-        """Count the rows that bound a cell's ``z`` from below, and those that bound it above."""
+        """Count the rows that bound a cell's ``z`` from below, and those that bound it above.
+
+        ``cell`` marks some rows, such as a level's. Its events keep its coefficient from falling
+        without end, and its ``bounded_above`` rows keep it from rising. If either count is small
+        the cell is sparse, and its term is put in focus.
+        """
         repeats = self.outcome.sample.repeats * cell
         return np.array([repeats @ self.outcome.d, repeats @ self.outcome.bounded_above])
 
     def separates(self, events: Floats, others: Floats) -> Mask:
         """Tell for each column whether its coefficient can run off, given the two kinds of row.
+
+        ``events`` and ``others`` are rows of ``X``, with ``d > 0`` and with ``d == 0``. Each has
+        the shape (rows, columns).
 
         An event's time or count bounds its ``z`` on both sides. So the events must all share one
         value, with all other rows to one side of it.
@@ -172,7 +183,11 @@ def compares_within_sets(likelihood: Likelihood) -> bool:
 
 
 def recurrent_share(likelihood: Likelihood) -> float:
-    """Return how far a person's events are a count, from 0 to 1."""
+    """Return the weight, from 0 to 1, that the identity for counts has in ``log(k)``.
+
+    It is 1 for counts. Otherwise it is the share of the events after which follow-up goes on,
+    divided by ``RECURRENT_SHARE`` and held to 1.
+    """
     return 1.0 if likelihood.is_count else likelihood.outcome.recurrence
 
 
@@ -282,7 +297,9 @@ class ShapedLikelihood(Likelihood):
         # A censored row must not move up, and an exact time must not move at all.
         of_events = np.abs(z)
         if self.gap_columns is not None:
-            # An interval's upper end must not move down, nor any lower end up.
+            # An event lies in (z - gap, z]. The upper end must not move down, nor the lower end up.
+            # An exact time has no gap, which gives |z| again. A left-censored one has no lower end,
+            # and just repeats the test of its upper end.
             lacks_lower_end = np.isinf(np.asarray(self.outcome.width))
             of_lower_ends = np.where(lacks_lower_end, -z, z - shape @ self.gap_columns)
             of_events = np.maximum(-z, of_lower_ends)
