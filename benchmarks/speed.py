@@ -31,7 +31,7 @@ from counts import Counts
 from datasets import cohort, dummies
 from matched import WITHIN, columns, draw_cases, draw_causes
 from scenarios import ESTIMATORS, EVERY, Scenario, arguments, print_table, seconds
-from sklearn_debias import survival_target
+from sklearn_debias import DebiasedLinearRegression, survival_target
 
 
 def lifelines(fitter):
@@ -150,6 +150,16 @@ def rates(n, repeats):
         yield {"statsmodels": ours / settled(peer, X, y)}
 
 
+def least_squares(n, p, repeats):
+    rng = np.random.default_rng(0)
+    for _ in range(repeats):
+        X = rng.standard_normal((n, p))
+        y = X[:, 0] + rng.standard_normal(n)
+        ours = settled(lambda X, y: DebiasedLinearRegression().fit(X, y).summary(), X, y)
+        peer = settled(lambda X, y: sm.OLS(y, sm.add_constant(X)).fit().conf_int(), X, y)
+        yield {"statsmodels": ours / peer}
+
+
 def several_classes(model, repeats):
     case, rng = (
         Classes(
@@ -214,6 +224,9 @@ def main():
             ("logistic, 300 by 6 and 8 levels", 0.7, with_factor(300, 6, 8)),
             ("logistic, 3000 by 10 and 40 levels", 1.5, with_factor(3000, 10, 40)),
             ("logistic, vlbw with its factors", 0.2, clinical()),
+            ("linear, 2000 by 200", 1.0, least_squares(2000, 200, 9)),
+            ("linear, 10,000 by 1000", 1.0, least_squares(10_000, 1000, 3)),
+            ("linear, 200,000 by 20", 1.0, least_squares(200_000, 20, 3)),
             ("poisson, 400 by 80", 1.0, rates(400, 9)),
             ("poisson, 4000 by 800", 0.333, rates(4000, 3)),
             ("3 classes, 2000 by 200", 1.0, several_classes("multinomial", 7)),

@@ -169,9 +169,9 @@ MAX_THETA = 1000.0
 MAX_SHARPENING = 20.0
 #: A root within this share of its bound is at it. Judged.
 NEAR_BOUND = 0.99
-#: Where there is much noise, the score of ``log(1 / k)`` has this weight in equation (3). Judged.
+#: Where there is much noise, the score of ``log(1 / k)`` has this weight in equation (7). Judged.
 SHRINKAGE_SCORE_WEIGHT = 2.0
-#: The ratio in equation (3) takes the focus coefficients as exact, and so misses the inflation that
+#: The ratio in equation (7) takes the focus coefficients as exact, and so misses the inflation that
 #: their noise causes. It has faded out when that noise has a variance of 1 over this. Tuned,
 #: on simulated studies and on the SUPPORT cohort.
 FOCUS_WEIGHT = 6.0

@@ -399,4 +399,5 @@ def _warnings(
     if isinstance(estimates, ClassEstimates) and estimates.rare_classes:
         yield UserWarning(rare_class_warning(whole, estimates))
     rows = estimates.rows_of(study.design.kept)
-    yield from thin_evidence(study, estimates.least_degrees[rows] if estimates.degrees else None)
+    has_degrees = estimates.degrees is not None and len(rows) > 0
+    yield from thin_evidence(study, estimates.least_degrees[rows] if has_degrees else None)

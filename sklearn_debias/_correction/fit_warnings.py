@@ -118,7 +118,7 @@ def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:
             "but may be wrong. Check for outliers and missing-value codes, transform skewed "
             f"columns{or_bootstrap}."
         )
-    if objective.design.groups:  # then the columns were centred
+    if objective.design.groups or objective.is_equivariant:  # centred, or the mean plays no part
         return
     if outcome.mean(bulk) ** 2 > MOST_UNCENTRED_SHARE * outcome.mean(correction.raw.point.eta**2):
         yield UserWarning(

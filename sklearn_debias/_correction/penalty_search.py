@@ -273,8 +273,9 @@ def _test_words(objective: AnyObjective, whose: str) -> str:
     """Say how far the tests of penalised columns can be trusted, in a warning."""
     if isinstance(objective, ClassObjective):
         return (
-            "That draws a thin level towards equal shares, so do not report its effect on a class "
-            f"that it lacks, which can even be significantly positive. {whose} other tests hold"
+            "That draws a level that lacks a class towards equal shares. So do not report a row "
+            "that involves both, even as the reference level or class: it can be significant in "
+            f"the wrong direction. {whose} other tests hold"
         )
     return f"{whose} tests hold"
 

@@ -260,7 +260,9 @@ def _departure(part: Part, whitened_scores: Floats, score: Floats) -> Departure:
     )
 
 
-def moves_without(units: Groups, axes: Floats, scores: Floats) -> tuple[Floats, Floats]:
+def moves_without(
+    units: Groups, axes: Floats, scores: Floats, max_leverage: float = _MOST_LEVERAGE
+) -> tuple[Floats, Floats]:
     """Return ``inv(I - a) @ s`` for each unit, whose whitened score ``s`` is a row of ``scores``.
 
     A unit's information ``a`` is the Gram matrix of its rows of ``axes``. Those are made orthogonal
@@ -274,7 +276,7 @@ def moves_without(units: Groups, axes: Floats, scores: Floats) -> tuple[Floats, 
         for size in set(units.sizes[needs_rotation].tolist()):
             rows = units.starts[needs_rotation & (units.sizes == size), None] + np.arange(size)
             axes[rows], leverages[rows] = _orthogonal(axes[rows])
-    leverages = np.minimum(leverages, _MOST_LEVERAGE)
+    leverages = np.minimum(leverages, max_leverage)
     along_axes = np.einsum("ij,ij->i", axes, units.spread(scores))
     return scores + units.sum(axes, along_axes / (1 - leverages)), leverages
 

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import brentq
 from scipy.special import erfcx
 
 from .._constants import (
@@ -33,7 +32,7 @@ from .._data.design import make_design
 from .._data.study import Study
 from .._inference.parameters import Parameters
 from .._likelihood.families import SurvivalFamily
-from .._likelihood.likelihoods import Likelihood, MeasurementLikelihood, TimeLikelihood
+from .._likelihood.likelihoods import Likelihood, TimeLikelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
 from .._likelihood.multinomial import ClassLikelihood, class_basis, class_weights
 from .._likelihood.partial_likelihood import PartialLikelihood
@@ -194,8 +193,8 @@ def _log_baseline(study: Study, likelihood: PartialLikelihood, final: Predictor)
     """Return the log cumulative baseline at each step, fitted to the leave-one-out predictors.
 
     The result is for a row whose columns are all 0, so it must undo the centring of those
-    predictors. With strata that differs from one to the next, since the raw fit is centred within
-    them and the shrunken fits overall. It is what ``x @ gamma`` has beyond a row's fitted value.
+    predictors. With strata that differs from one to the next, since the fits are centred within
+    them. It is what ``x @ gamma`` has beyond a row's fitted value.
     """
     centring = pd.Series(study.predictor(final.gamma) - final.fitted)
     # The median passes over a row whose wild cell was replaced before the fit.
@@ -210,8 +209,6 @@ def _log_baseline(study: Study, likelihood: PartialLikelihood, final: Predictor)
 
 
 _Likelihood = TypeVar("_Likelihood", bound=Likelihood)
-#: The search for a fit's leave-one-out scale goes this far to each side of its own, in logs.
-_WIDEST_LOG_FACTOR = 8.0
 
 
 def average_fits(
@@ -235,10 +232,7 @@ def average_fits(
         null_scores = RowMode.start(likelihood, columns.values).rows.score
         likelihood = at_design_effect(likelihood, columns, null_scores)
     has_raw_fit = bool(candidates)
-    shrunken = shrunken_candidates(RowMode.start(likelihood, columns.values), columns)
-    if isinstance(likelihood, MeasurementLikelihood):
-        shrunken = [_at_left_out_scale(likelihood, fit) for fit in shrunken]
-    candidates += shrunken
+    candidates += shrunken_candidates(RowMode.start(likelihood, columns.values), columns)
 
     log_likelihoods = np.array([candidate.log_likelihood for candidate in candidates])
     best = candidates[log_likelihoods.argmax()]
@@ -246,31 +240,6 @@ def average_fits(
     if has_raw_fit:
         log_likelihoods[0] -= RAW_FIT_HANDICAP
     return average(candidates, log_likelihoods)
-
-
-def _at_left_out_scale(likelihood: MeasurementLikelihood, fit: Predictor) -> Predictor:
-    """Give a fit of measurements the scale of its leave-one-out errors, and keep its predictions.
-
-    A flexible fit understates the noise. At its own scale it would be judged by that, and not by
-    how well it predicts. All of ``z`` is multiplied by the factor that has the best likelihood.
-    """
-    z = fit.left_out + fit.nuisance @ likelihood.columns
-    shape = fit.nuisance[-1:]
-
-    def score(log_factor: float) -> float:
-        factor = np.exp(log_factor)
-        rows = likelihood.at(factor * z, factor * shape)
-        return float((likelihood.outcome.omega * rows.score) @ z + rows.shape_score @ shape)
-
-    # With no exact value the score need not change sign. The fit then keeps its own scale.
-    has_root = score(-_WIDEST_LOG_FACTOR) > 0 > score(_WIDEST_LOG_FACTOR)
-    log_factor = brentq(score, -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR) if has_root else 0.0
-    factor = float(np.exp(log_factor))
-    return replace(
-        fit.times(factor),
-        nuisance=factor * fit.nuisance,
-        log_likelihood=likelihood.at(factor * z, factor * shape).value,
-    )
 
 
 def _is_candidate(raw: RawFit) -> bool:

@@ -24,6 +24,7 @@ from functools import cache
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import gammainc
 
 from .._constants import (
@@ -45,9 +46,15 @@ from .._constants import (
     SWEEPS,
     WILD_CELL,
 )
+from .._data.coding import centre_within
 from .._data.study import Study
 from .._likelihood.influence import Groups, moves_without
-from .._likelihood.likelihoods import Evaluated, Likelihood, nuisance_information
+from .._likelihood.likelihoods import (
+    Evaluated,
+    Likelihood,
+    MeasurementLikelihood,
+    nuisance_information,
+)
 from .._likelihood.multinomial import ClassLikelihood
 from .._linalg import block_gram, inverse_root, lower_times, solve_linear, times_lower
 from .._typing import NONE, Floats, Indices
@@ -132,8 +139,14 @@ class Shrunken:
 # --- The columns, on the scale on which their coefficients share one prior
 
 
+#: A column is constant within the strata if they leave less than this share of its spread.
+_LEAST_WITHIN_SHARE = 1e-6
+
+
 def scale_columns(study: Study) -> ScaledColumns:
     """Standardise the columns that vary, and add a dummy for each factor's reference level.
+
+    With strata only differences within them inform the fit, so those set each column's scale.
 
     A model with neither an intercept nor a baseline cannot absorb a shift. Its columns are not
     centred, their root mean squares stand in for standard deviations, and it gets no more dummies.
@@ -157,6 +170,12 @@ def scale_columns(study: Study) -> ScaledColumns:
     mean = shares @ values if is_centred else np.zeros(values.shape[1])
     values -= mean
     deviation = np.sqrt(np.einsum("ij,ij,i->j", values, values, shares))
+    if design.groups > 1:
+        centre_within(values, study.outcome.stratum, design.row_counts)
+        within = np.sqrt(np.einsum("ij,ij,i->j", values, values, shares))
+        is_absorbed = within <= _LEAST_WITHIN_SHARE * deviation
+        values[:, is_absorbed] = 0.0
+        deviation = np.where(is_absorbed, deviation, within)
     # In units of its standard deviation, a rare level would be expected to have a huge effect. In
     # units of half its range, it would be all but ignored. So take their geometric mean.
     dummy_scale = np.sqrt(deviation * (high - low) / 2)
@@ -226,7 +245,7 @@ class ScaledColumns:
     So no column and no level is special, and the order of neither matters.
     """
 
-    values: Floats  # (n, p): each column less its ``mean``, over its ``scale``
+    values: Floats  # (n, p): each column less its ``mean`` or its stratum's, over its ``scale``
     mean: Floats  # (p,), and 0 in a model with neither an intercept nor a baseline
     scale: Floats  # (p,)
     varying: Indices  # the positions in ``coef_`` of the first columns
@@ -237,7 +256,8 @@ class ScaledColumns:
     def unscaled(self, scaled_coef: Floats) -> tuple[Floats, Floats]:
         """Return ``gamma`` and ``origin``, with ``values @ scaled_coef == X @ gamma - origin``.
 
-        ``scaled_coef`` has shape (p,), or (p, K) for several classes.
+        With strata that holds up to a constant in each. ``scaled_coef`` has shape (p,), or (p, K)
+        for several classes.
         """
         slopes = (scaled_coef.T / self.scale).T
         origin = self.mean @ slopes
@@ -399,6 +419,8 @@ _WIDEST_RISKS = 100.0
 #: The nuisance alone takes at most so many steps, and stops at this gain in log likelihood.
 _MAX_NUISANCE_STEPS = 50
 _NUISANCE_TOLERANCE = 1e-4
+#: The search for a fit's leave-one-out scale goes this far to each side of its own, in logs.
+_WIDEST_LOG_FACTOR = 8.0
 
 
 def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[Floats, float]:
@@ -561,10 +583,10 @@ class RowMode:
     def finished(self) -> Shrunken:
         """Return the fit, with the leave-one-out predictors that one Newton step gives.
 
-        For a row with the score ``psi``, the information ``w``, the leverage ``l`` in the intercept
-        or the baseline, and ``q = x @ inv(H) @ x``, that is::
+        Take a row's ``score`` and its information ``w``, both over the dispersion. With its
+        leverage ``l`` in the intercept or the baseline, and ``q = x @ inv(H) @ x``, that is::
 
-            left_out = eta - q * psi / (1 - l - q * w)
+            left_out = eta - q * score / max(1 - l - q * w, a floor)
 
         One repeat of a counted row is left out. A cluster or a tiny stratum is left out whole. The
         nuisance and the baseline keep their values.
@@ -578,7 +600,7 @@ class RowMode:
         coef_leverage = self.posterior.leverage()
         intercept_leverage = self._intercept_leverage(self.weight)
         leverage = (coef_leverage + intercept_leverage) / sample.repeats
-        one_minus_leverage = np.maximum(1 - leverage, LEAST_ONE_MINUS_LEVERAGE)
+        one_minus_leverage = np.maximum(1 - leverage, self._least_one_minus_leverage)
         # q / (1 - l - q * w), which is also the posterior variance of the row's left-out predictor.
         variance = coef_leverage / self.weight / one_minus_leverage
 
@@ -594,7 +616,7 @@ class RowMode:
         left_out = clip_left_out(self.eta - pull, self.eta, outcome.omega)
 
         geometric_mean_variance = float(np.exp(outcome.mean(np.log(variance + _LEAST_VARIANCE))))
-        return Shrunken(
+        fit = Shrunken(
             coef=self.coef,
             nuisance=self.nuisance,
             fitted=self.eta,
@@ -602,6 +624,19 @@ class RowMode:
             variance=geometric_mean_variance,
             log_likelihood=_evaluate(self.likelihood, left_out, self.nuisance).value,
         )
+        if isinstance(self.likelihood, MeasurementLikelihood):
+            return _at_left_out_scale(self.likelihood, fit)
+        return fit
+
+    @property
+    def _least_one_minus_leverage(self) -> float:
+        """Return the floor on the divisor of a leave-one-out step.
+
+        A fit of measurements can come as near to its rows as it likes, and its step is then exact.
+        There the usual floor would make interpolation pass for prediction.
+        """
+        is_measured = isinstance(self.likelihood, MeasurementLikelihood)
+        return _ROUNDING if is_measured else LEAST_ONE_MINUS_LEVERAGE
 
     def _intercept_leverage(self, weight: Floats) -> Floats:
         """Return each row's leverage in the intercept or, if rows share risk sets, the baseline."""
@@ -619,8 +654,42 @@ class RowMode:
         root_weight = np.sqrt(self.weight)
         # The intercept is one more whitened column. It adds leverage, but is no part of ``eta``.
         whitened = np.column_stack([self.posterior.whitened_rows(), np.sqrt(intercept_leverage)])
-        pull = unit_pulls(units, whitened, scores / root_weight, n_moving=whitened.shape[1] - 1)
+        pull = unit_pulls(
+            units,
+            whitened,
+            scores / root_weight,
+            n_moving=whitened.shape[1] - 1,
+            max_leverage=1 - self._least_one_minus_leverage,
+        )
         return pull / root_weight
+
+
+def _at_left_out_scale(likelihood: MeasurementLikelihood, fit: Shrunken) -> Shrunken:
+    """Give a fit of measurements the scale of its leave-one-out errors, and keep its predictions.
+
+    A flexible fit understates the noise. At its own scale it would be judged by that, and not by
+    how well it predicts. All of ``z`` is multiplied by the factor that has the best likelihood.
+    """
+    z = fit.left_out + fit.nuisance @ likelihood.columns
+    shape = fit.nuisance[-1:]
+
+    def score(log_factor: float) -> float:
+        factor = np.exp(log_factor)
+        rows = likelihood.at(factor * z, factor * shape)
+        return float((likelihood.outcome.omega * rows.score) @ z + rows.shape_score @ shape)
+
+    # With no exact value the score need not change sign. The fit then keeps its own scale.
+    has_root = score(-_WIDEST_LOG_FACTOR) > 0 > score(_WIDEST_LOG_FACTOR)
+    log_factor = brentq(score, -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR) if has_root else 0.0
+    factor = float(np.exp(log_factor))
+    return replace(
+        fit,
+        coef=factor * fit.coef,
+        fitted=factor * fit.fitted,
+        left_out=factor * fit.left_out,
+        nuisance=factor * fit.nuisance,
+        log_likelihood=likelihood.at(factor * z, factor * shape).value,
+    )
 
 
 def clip_left_out(left_out: Floats, eta: Floats, omega: Floats) -> Floats:
@@ -630,7 +699,13 @@ def clip_left_out(left_out: Floats, eta: Floats, omega: Floats) -> Floats:
     return np.clip(left_out, -limit, limit)
 
 
-def unit_pulls(units: Indices, whitened: Floats, residuals: Floats, n_moving: int) -> Floats:
+def unit_pulls(
+    units: Indices,
+    whitened: Floats,
+    residuals: Floats,
+    n_moving: int,
+    max_leverage: float = 1 - LEAST_ONE_MINUS_LEVERAGE,
+) -> Floats:
     """Return how far each row's unit has moved that row's weighted predictor, shape (n,).
 
     Let ``A`` be a unit's rows of ``whitened``, and ``r`` its ``residuals``: the scores over the
@@ -642,7 +717,7 @@ def unit_pulls(units: Indices, whitened: Floats, residuals: Floats, n_moving: in
     groups = Groups.of(units, order, len(order))
     whitened = whitened[order]
     unit_scores = groups.sum(whitened, residuals[order])
-    moves = moves_without(groups, whitened.copy(), unit_scores)[0]  # which overwrites the copy
+    moves, _ = moves_without(groups, whitened.copy(), unit_scores, max_leverage)  # in place
     pulls = np.einsum("ij,ij->i", whitened[:, :n_moving], groups.spread(moves[:, :n_moving]))
     return pulls[np.argsort(order)]
 

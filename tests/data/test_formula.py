@@ -215,3 +215,17 @@ def test_a_frame_with_no_columns_gets_no_prediction():
     X = pd.DataFrame({"age": X[:, 0], "site": np.resize(["a", "b"], len(X))})
     with pytest.raises(ValueError, match=r"expecting 2 features|seen at fit time"):
         warnings_of(fit("logistic", X, y).predict_proba, X[[]])
+
+
+@pytest.mark.parametrize("params", [{"cluster": "id"}, {"robust": True}])
+def test_a_robust_null_cox_model_has_the_curve_of_the_plain_one(params):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=80), "id": np.arange(80) // 2})
+    time = rng.exponential(size=80)
+    found = fit("cox", X, time, formula="~ 1", **params).predict_survival(X[:1], 1.0)
+    assert_allclose(found, fit("cox", X, time, formula="~ 1").predict_survival(X[:1], 1.0))
+
+
+def test_a_frame_of_no_columns_is_pointed_to_the_null_formula():
+    with pytest.raises(ValueError, match=r"no columns.*~ 1"):
+        fit("logistic", pd.DataFrame(index=range(10)), np.arange(10) % 2)

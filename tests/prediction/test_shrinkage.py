@@ -241,3 +241,18 @@ def test_calibrated_risks_are_right_in_strata_whose_covariates_differ(kind, p, h
         risk = est.fit(training, y).predict_cumulative_incidence(X, 0.5)
     for rows in (stratum == 0, stratum == 1):
         assert risk[rows].mean() == pytest.approx(np.mean(time[rows] <= 0.5), abs=0.04)
+
+
+@pytest.mark.parametrize("kind", [sd.DebiasedCoxPH, sd.DebiasedFineGray])
+@pytest.mark.parametrize("p", [5, 200])
+@pytest.mark.filterwarnings("ignore:y has a single kind of event")
+def test_shifting_a_column_within_each_stratum_changes_no_calibrated_prediction(kind, p):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.standard_normal((120, p)), np.arange(120) % 2])
+    time = rng.exponential(size=120) / np.exp(X[:, 0])
+    shifted = X.copy()
+    shifted[:, 0] += 20 * X[:, p]
+    first, second = (kind(strata=[p], calibrate=True).fit(rows, time) for rows in (X, shifted))
+    assert first.calibrated_coef_[0] > 0.4
+    assert_allclose(second.calibrated_coef_, first.calibrated_coef_, atol=1e-6)
+    assert second.score(shifted, time) == pytest.approx(first.score(X, time))

@@ -171,3 +171,25 @@ found <- concordance(Surv(time, event) ~ score, new, reverse = TRUE)
 say("validated cox", c(found$concordance, sqrt(found$var)))
 say("validated slope", coef(cph(Surv(time, event) ~ score, new, eps = 1e-9)))
 say("restricted means", summary(survfit(Surv(time, event) ~ horTh, data), rmean = 1800)$table[, 5:6])
+
+data <- read.csv("gbsg2.csv")
+data$y <- log(data$tsize)
+fit <- lm(y ~ age + log(pnodes) + horTh * tgrade, data)
+say_exactly <- function(name, values) {
+  cat(sprintf('"%s": [%s]\n', name, paste(sprintf("%.14g", values), collapse = ", ")))
+}
+say_exactly("lm table", cbind(coef(summary(fit)), confint(fit)))
+say_exactly("lm scale", c(sigma(fit), logLik(fit)))
+say_exactly("lm drop1", unlist(drop1(fit, test = "F")[-1, c("F value", "Pr(>F)")]))
+say_exactly("lm global", unlist(anova(update(fit, . ~ 1), fit)[2, c("F", "Pr(>F)")]))
+for (kind in c("confidence", "prediction")) {
+  say_exactly(paste("lm", kind), predict(fit, data[1:3, ], interval = kind, level = 0.9)[, 2:3])
+}
+say("lm clustered", sqrt(diag(vcovCL(fit, seq_len(nrow(data)) %/% 7, type = "HC2"))))
+data$lower <- ifelse(data$progrec < 10, NA, log(pmin(data$progrec, 300)))
+data$upper <- ifelse(data$progrec > 300, NA, log(pmax(data$progrec, 10)))
+for (law in c("gaussian", "logistic")) {
+  form <- Surv(lower, upper, type = "interval2") ~ age + log(pnodes) + tgrade
+  fit <- survreg(form, data, dist = law, rel.tolerance = 1e-13)
+  say(paste("tobit", law), c(coef(fit), sqrt(diag(vcov(fit)))[1:5], fit$scale, logLik(fit)))
+}
