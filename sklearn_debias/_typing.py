@@ -40,6 +40,15 @@ Columns
 kept, place
     The columns that are neither constant nor aliased, and an index among those. Each of
     ``focus_indices`` is a place. A *position* is an index among all the coefficients.
+basis
+    Of a design: the centred kept columns or, if those are nearly collinear, a whitened mixture of
+    them. Of K classes: K - 1 orthonormal contrasts, each of which sums to 0.
+groups
+    Of a design: how many means were removed from each column. That is 0 with no intercept or
+    baseline, and otherwise 1, or one for each stratum.
+shown
+    Of estimates: a mask of the parameters that ``summary()`` has a row for. It leaves out the
+    *hidden* columns, which only hold strata, clusters or exposure, and in some models the shape.
 term
     The columns that code one variable: a single one, a factor's, or dummies that share no row.
 focus
@@ -62,6 +71,16 @@ dispersion
     ``v**2 / tau``, the factor by which the information understates the noise.
 unseen
     The part of a row's true predictor that a fit without that row cannot predict.
+pull
+    ``tau * psi``: how far a row has moved its own predictor.
+side, rise
+    The right side of equation (7), which is the manual's ``F``, and its slope ``F'`` in
+    ``log(1 / k)``.
+overlap
+    The main term of that side: the sum of each row's pull times its true score, over ``k``. The
+    sum is the part that is *shown*, and the term in ``D - D_hat`` makes it *whole*.
+skew
+    The factor (8), by which the root overstates ``1 / k`` on average, and which multiplies ``k``.
 
 Matrices
 --------

@@ -52,12 +52,14 @@ def solve_several_classes(problem: ClassProblem, statistics: ClassStatistics) ->
     root = equations.solve()
     uncertainties = equations.uncertainties(root)
 
-    # Each axis loses the skew of its own root.
+    # Along each axis, multiply k by that axis's ``skew``, the factor (8). The nuisance stays put.
     unskewing = np.eye(len(root.shrinkage))
     for axis, uncertainty in zip(statistics.axes, uncertainties, strict=True):
         unskewing += axis.projection * (1 / uncertainty.skew - 1)
     shrinkage = root.shrinkage @ unskewing
 
+    # The bulk is the raw parameters less the part of the focus columns and the intercepts.
+    # ``measures`` read off that part's coefficients, and ``directions`` make parameters of them.
     raw_params = raw.point.params
     measures, directions = focus_and_nuisance(
         raw.objective.design, problem.focus_indices, statistics.focus, raw_params.shape[1]
@@ -217,7 +219,8 @@ class ClassEquations:
     def solve(self) -> ClassRoot:
         """Iterate to the root, or raise ``NoSolutionError``."""
         statistics = self._statistics
-        # At this shrinkage the true scores would be like the fitted ones.
+        # Start at 1 / D, as a matrix. If the true scores were the fitted ones, equations (1) and
+        # (3) would give k = D.
         shrinkage = statistics.tau @ invert(statistics.noise)
         nuisance = self._raw_nuisance / max(statistics.dispersion, 1.0)
         root = self._iterate(np.hstack([shrinkage, nuisance]) / self._units)
@@ -241,13 +244,19 @@ class ClassEquations:
     def _iterate(self, current: Floats) -> ClassRoot:
         """Take plain steps, shortened where they swing, and now and then try to leap to the root.
 
-        A leap that fails has a chaotic path, along which even rounding would decide the result.
-        So nothing of it is kept.
+        Only a leap declares convergence. One that fails has a chaotic path, along which even
+        rounding would decide the result. So nothing of it is kept.
         """
         last_move = np.zeros_like(current)
         length = 1.0
         for n_steps in range(_MAX_STEPS):
             if n_steps % _LEAP_STEPS == 0:
+                # The fifth power widens the tolerance from 1e-5 at step 30 to 1e-2 at step 120, so
+                # that a slow root is accepted, with no warning, and not lost. Of 3,500 simulated
+                # fits, most with strong signals, 186 needed more than 1e-5 and none over 2.5e-3.
+                # Their k was within 0.5% of the exact root's along every axis, beside a standard
+                # error of about 3%. Such slow fits, if run at 1e-2 from the start, were off by a
+                # median of 1%, and by 13% at worst.
                 tolerance = _TOLERANCE * max(n_steps / _PATIENCE, 1.0) ** 5
                 leapt = self._leap(current, tolerance)
                 if leapt is not None:
@@ -289,7 +298,12 @@ class ClassEquations:
         return None
 
     def _at_bound(self) -> ClassRoot:
-        """Stretch the whole fit until its strongest axis is at the bound."""
+        """Stretch the whole fit until its strongest axis is at the bound.
+
+        This is for a ridge fit that is at the bound after ``_PATIENCE`` steps or more. Unlike
+        ``_bounded``, which clips each axis within a step, it gives up the equations: one factor
+        multiplies the whole raw fit, the nuisance included.
+        """
         signal = self._statistics.signal
         strongest = np.sqrt(PAIR_VARIANCE * np.linalg.eigvalsh(signal)[-1])
         stretch = MAX_PENALISED_THETA / strongest
@@ -365,9 +379,14 @@ class ClassEquations:
         rise = overlap + PRIOR_POWER * prior
         change = -solve_linear(rise, residual)
 
-        # The shrinkage score adds to that rise: it falls by the rows' information times their
-        # squared predictors. That is taken as a Kronecker product, and so is diagonal on the axes
-        # of its two factors.
+        # A change C also lowers the shrinkage score by about J @ C @ Q, where J is the rows' mean
+        # information and Q the Gram matrix of their true means. Equation (7) subtracts that score,
+        # so the Newton step solves
+        #
+        #     rise @ C + score_weight * J @ C @ Q = -residual.
+        #
+        # Multiply by inv(rise), and take that as the number 1 / mean_rise in the second term. On
+        # the eigenvectors of J and Q, each entry of ``change`` is then divided by its ``damping``.
         sizes = omega * np.sum(true_mean**2, axis=0) + 1e-300
         weights, weight_axes = np.linalg.eigh(np.average(rows.information, axis=0, weights=sizes))
         squares, square_axes = np.linalg.eigh(weighted_gram(true_mean.T, omega))
@@ -392,7 +411,11 @@ class ClassEquations:
         return self._equation.steadying(ratio, np.eye(len(ratio)))
 
     def _overlap(self, shrinkage: Floats, rows: _Posterior, steadying: Floats) -> Floats:
-        """Sum each row's pull times its true score, on the scale of the truth, (m, m)."""
+        """Return the first term of equation (7), shape (m, m).
+
+        In the manual's symbols it is ``M [T sum(psi g') R + b**2 p (N - N_hat) inv(T)]``. The sum
+        is of each row's pull times its true score, and ``R`` is the ``steadying``.
+        """
         statistics = self._statistics
         shown = (statistics.tau @ statistics.psi * self._omega) @ rows.score.T @ steadying
         return shrinkage @ self._equation.whole_overlap(shown, statistics.hidden_dispersion)
@@ -403,14 +426,17 @@ class ClassEquations:
         return prior_term(PAIR_VARIANCE * unseen @ unseen.T / unseen.shape[1])
 
     def uncertainties(self, root: ClassRoot) -> list[KUncertainty]:
-        """Find how well ``k`` is placed along each axis, as if that were the only predictor."""
+        """Find how well ``k`` is placed along each axis, as if that were the only predictor.
+
+        The nuisance is taken as known, so the sandwich has equation (7) alone.
+        """
         if root.information is None:  # then the signal was set to its bound, and there is no root
             return [KUncertainty() for _ in self._statistics.axes]
         rows = self._posterior(root.shrinkage, root.nuisance)
         uncertainties = []
         for axis in self._statistics.axes:
             uncertainty = KUncertainty()
-            if axis.statistics.growth_variance:
+            if axis.statistics.growth_variance:  # which is 0 if the fit has no bulk along this axis
                 terms = self._row_terms(root, rows, axis)
                 uncertainty = k_uncertainty(axis.statistics, terms, axis_weight(self._fit, axis))
             uncertainties.append(uncertainty)
@@ -427,6 +453,9 @@ class ClassEquations:
         overlap = measure @ self._overlap(root.shrinkage, rows, steadying) @ direction
         prior = float(measure @ self._prior(root.shrinkage) @ direction)
         sensitivity = measure @ self._sensitivities(root, axis, steadying) @ direction
+        # The manual's F', the slope of (7) in log(1 / k), but with the nuisance held fixed. The
+        # shrinkage scales the mean of each row's true predictor, its spread, and the factor M
+        # before the overlap. The slope in that last is the overlap itself.
         rise = float(sensitivity.sum() + overlap)
 
         score = direction @ rows.score
@@ -451,7 +480,9 @@ class ClassEquations:
     def _sensitivities(self, root: ClassRoot, axis: Axis, steadying: Floats) -> Floats:
         """Return the slopes of equation (7) in the logs of the mean and the spread along an axis.
 
-        They are finite differences, of the shape (2, m, m).
+        The mean and the spread are those of each row's true predictors, before its class is seen.
+        The slopes are finite differences, of the shape (2, m, m). They hold ``R`` and the nuisance
+        fixed and, unlike the equation that is solved, leave out Firth's counts.
         """
         shrinkage = root.shrinkage
 
@@ -466,7 +497,8 @@ class ClassEquations:
         factor = np.exp(_LOG_STEP)
         at_root = side(1, 1)
         by_mean = side(factor, 1) - at_root
-        # With the points mirrored along the axis, their chance asymmetry cancels.
+        # A negative factor mirrors the points along the axis. Averaging the two slopes cancels the
+        # points' chance asymmetry.
         by_spread = (side(1, factor) - at_root + side(1, -factor) - side(1, -1)) / 2
         return np.array([by_mean, by_spread]) / _LOG_STEP
 
@@ -489,8 +521,13 @@ class ClassEquations:
         point_odds = np.exp(point_z - point_z.max(axis=0))
         inverse_total = 1 / np.maximum(row_odds.T @ point_odds, 1e-100)  # (n, points)
 
-        # A point's posterior mass is proportional to the chance of the row's class there. Each
-        # moment of the chances then takes one more factor of ``inverse_total``.
+        # The chance of class c for row i at point s is
+        #
+        #     row_odds[c, i] * point_odds[c, s] * inverse_total[i, s].
+        #
+        # A point's posterior weight is proportional to that chance for the row's own class, whose
+        # ``row_odds`` cancels. ``mass`` ends as that weight times ``inverse_total``, ready for the
+        # mean of the chances. Their second moment takes one more factor of ``inverse_total``.
         mass = point_odds[outcome.codes] * inverse_total
         mass *= inverse_total / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
         chances = row_odds * (point_odds @ mass.T)
@@ -506,6 +543,7 @@ class ClassEquations:
         variance = basis @ second_moment @ basis.T - mean[:, :, None] * mean[:, None]
         information = class_weights(chances) - 2 * variance
         if np.ptp(point_z) > _WIDE_SPAN:
+            # The exact integral is log-concave, so a negative eigenvalue is an error of the points.
             values, axes = np.linalg.eigh(information)
             information = (axes * np.abs(values)[:, None]) @ np.swapaxes(axes, 1, 2)
         return _Posterior(chances, basis @ (outcome.indicators.T - chances), information)
@@ -556,7 +594,7 @@ class ClassRoot:
 
 
 def axis_weight(fit: ClassFit, axis: Axis) -> float:
-    """Weigh the theory of many columns against the textbook's, along one axis."""
+    """Return the weight of the sandwich along one axis: ``omega`` in ``doc/intervals.rst``."""
     objective = fit.objective
     information = axis.measure @ fit.point.weights @ axis.direction
     ridge = 2 * objective.alpha  # its curvature, as in ``ClassObjective.ridge``

@@ -38,9 +38,11 @@ _LEFT_OUT = -100.0
 def find_rare_classes(study: Study, settings: Settings) -> tuple[int, ...]:
     """Return the classes that have too few rows for many columns, if two others are left.
 
-    They would get a ridge, so there are none if the settings forbid that.
+    They would get a ridge, so there are none if the settings forbid that. With ``alpha="auto"``,
+    the caller sets them apart only if maximum likelihood of all the classes cannot serve.
     """
     outcome = study.outcome
+    # ``isolates_rare_classes`` is false only in the settings of a fit saved before format 5.
     if not (settings.isolates_rare_classes and (settings.fall_back or settings.alpha)):
         return ()
     if not isinstance(outcome, NominalOutcome) or study.design.rank <= FEW_COLUMNS:
@@ -57,8 +59,10 @@ def common_study(study: Study, outcome: NominalOutcome, rare_classes: Sequence[i
     codes = renumbered(outcome.codes[is_common])
     sample = outcome.sample.rows(is_common)
     if np.ptp(outcome.sample.repeat_weight) > 0:
-        # Sampling weights must sum to these rows' own effective size.
+        # Sampling weights must sum to these rows' own effective size, which is Kish's. Reweighting
+        # by 1 only rescales them to it.
         sample = sample.reweighted(np.ones(len(codes)))
+    # In a nominal outcome ``d`` marks the rarest class, whose size is the manual's n_min.
     is_rarest = codes == np.bincount(codes, sample.repeats).argmin()
     common = NominalOutcome(d=is_rarest.astype(np.float64), sample=sample, codes=codes)
 
@@ -98,13 +102,18 @@ def with_rare_classes(
         stacked[:, ~is_common] = np.column_stack([fit.stacked for fit in fits])
         return of_common.like(stacked - stacked.mean(axis=1, keepdims=True)), fits
 
+    # The rare classes are fitted twice: against the corrected common ones for the estimates, and
+    # against the raw common ones for the raw estimates.
     values, fits = with_all_classes(common.values)
     raw, _ = with_all_classes(common.raw)
 
-    # The errors of the common classes, and those of each rare fit, are taken as independent.
+    # The errors of the common classes, and those of each rare fit, are taken as independent. A
+    # covariance has a block for each class but the first, against the first, and each block has the
+    # ``shown`` parameters. So the Kronecker product applies the classes' loadings to each of those.
     to_rows = np.kron(_error_loadings(class_sizes, is_common), np.eye(int(common.shown.sum())))
     of_rare = [fit.covariance[np.ix_(common.shown, common.shown)] for fit in fits]
     covariance = to_rows @ block_diag(np.nan_to_num(common.covariance), *of_rare) @ to_rows.T
+    # A dropped column is NaN in every block, and np.resize repeats that pattern for the new ones.
     mark_dropped(covariance, np.resize(np.isnan(common.variance), len(covariance)))
 
     degrees = common.degrees
@@ -126,7 +135,9 @@ def _error_loadings(class_sizes: Floats, is_common: Mask) -> Floats:
     """Return how each class's log odds against the first load on the independent errors.
 
     Those are the errors of the common classes against the first of them, and then each rare class's
-    own. A rare class's predictor also errs as the common ones do on average.
+    own. A rare class's predictor is its fitted log odds plus the log sum of ``fit_rare_class``, so
+    it also has that log sum's error. The log sum's slope in a common predictor is that class's
+    chance among the common ones, which is taken here as its share of their rows.
     """
     identity = np.eye(len(class_sizes))
     on_common = identity[:, is_common]

@@ -1,4 +1,8 @@
-"""The maximum likelihood fit of a survival model, found by lifelines."""
+"""The maximum likelihood fit of a survival model, found by lifelines.
+
+This is ``solver="lifelines"``. Its use is to have the raw fit confirmed by an independent package.
+It finds the same maximum as the native solver, which always runs first, so it is never faster.
+"""
 
 from __future__ import annotations
 
@@ -36,10 +40,12 @@ def maximise_with_lifelines(
 ) -> RawFit:
     """Return the estimate of the named AFT fitter, after checking it.
 
-    lifelines cannot tell when no maximum exists and has no such penalty as ours. The
-    native solver therefore runs first, and its answer stands only for a penalised fit.
-    ``parameters`` are the fitter's names for its scale and its shape, and the power of
-    ``rho`` that its shape is.
+    lifelines cannot tell when no maximum exists and has no such penalty as ours. The native solver
+    therefore runs first. A penalised fit keeps the native answer. Any other takes that of
+    lifelines, and is refused if its log likelihood falls short of the native one.
+
+    ``parameters`` are the fitter's name for the location of log time (which is the log of the scale
+    of time), its name for the shape, and 1 or -1 as that shape is ``rho`` or ``1 / rho``.
     """
     native = maximise(objective, tol=tol, max_iter=max_iter)
     if objective.alpha > 0 or objective.jeffreys_weights is not None:
@@ -103,9 +109,10 @@ def _fitted(
 def _silence_in_this_thread() -> Iterator[None]:
     """Ignore this thread's warnings.
 
-    A filter holds for the whole process. One for all warnings would silence the other threads too,
-    and for good if one of them saved the filters meanwhile and later put them back. This one is
-    harmless even then.
+    A filter holds for the whole process, so one for all warnings would silence the other threads
+    too. This one is for ``_SilencedWarning``, a category that matches a warning only while the
+    thread that raises it has set ``_IS_SILENCED``. If another thread saves the filters meanwhile
+    and later puts them back, the filter outlives this block, but then matches nothing.
     """
     token = _IS_SILENCED.set(True)
     warnings.simplefilter("ignore", _SilencedWarning)
@@ -119,6 +126,7 @@ def _silence_in_this_thread() -> Iterator[None]:
 
 class _SilencedCategory(type):
     def __subclasscheck__(cls, category: type) -> bool:
+        """Answer ``issubclass(category, cls)``, by which ``warnings`` matches a filter."""
         return _IS_SILENCED.get()
 
 

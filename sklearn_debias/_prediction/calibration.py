@@ -130,7 +130,7 @@ def _implied_intercept(study: Study) -> Floats | None:
     A column of ones has such weights, and so has a full set of dummies. Otherwise return None.
     """
     design = study.design
-    if design.groups:
+    if design.groups:  # the model has an intercept, or a baseline in its place
         return None
     # With no intercept, ``varying`` has every column that is not all 0.
     is_constant = np.ptp(design.ends[:, design.varying], axis=0) == 0
@@ -138,7 +138,9 @@ def _implied_intercept(study: Study) -> Floats | None:
     weights = np.zeros(len(design.mean))
     if len(constant):
         weights[constant[0]] = 1 / design.ends[0, constant[0]]
-    elif design.rank:  # regress a column of ones on the kept columns
+    elif design.rank:
+        # Regress a column of ones on the design's basis. For a vector s, root @ s @ root is
+        # root.T @ root @ s, which is the inverse of the Gram matrix times s.
         column_sums = design.row_counts @ design.basis
         weights[design.kept] = design.to_columns(design.root @ column_sums @ design.root)
     gives_ones = np.allclose(study.predictor(weights), 1, rtol=0, atol=_INTERCEPT_TOLERANCE)
@@ -150,7 +152,8 @@ def _calibrate_with_intercept(
 ) -> tuple[Calibrated, list[Warning]]:
     """Calibrate a model whose columns imply an intercept, which must not be shrunk.
 
-    The model is given an intercept of its own, which is then handed back to those columns.
+    The model is given an intercept of its own, which is then handed back to those columns. The raw
+    fit was made without that intercept, so it takes no part in the average.
     """
     centred_design = make_design(
         study.X, study.coding.names, study.design.row_counts, hidden=study.design.hidden.tolist()
@@ -169,6 +172,7 @@ def _calibrate_one_predictor(
 ) -> tuple[Calibrated, tuple[Warning, ...]]:
     """Refit the model on the ``averaged`` predictor. Return what a fit keeps, and any warnings."""
     blur = 0.0
+    # A linear model has a ``TimeLikelihood`` too, but no times, and gets no blur.
     has_curves = isinstance(likelihood, TimeLikelihood) and study.outcome.time is not None
     if has_curves and isinstance(likelihood.family, SurvivalFamily):
         # What is unknown of the true predictor stays as a Gaussian term, which widens the tails.
@@ -177,7 +181,8 @@ def _calibrate_one_predictor(
             likelihood = replace(likelihood, family=Blurred(likelihood.family, blur))
     final = refit_on_left_out(likelihood, averaged)
 
-    # Undo the centring of the columns, and of the log times.
+    # Undo the centring of the columns, and of the log times or the measurements. Where those have a
+    # centre, ``shape`` is rho alone, and so is its sum. In any other model the centre is 0.
     centred_intercept, shape = np.split(final.nuisance, [int(likelihood.intercept)])
     shape = shape / study.outcome.y_unit
     intercept = centred_intercept - final.origin - study.outcome.centre * shape.sum()
@@ -193,14 +198,14 @@ def _log_baseline(study: Study, likelihood: PartialLikelihood, final: Predictor)
     """Return the log cumulative baseline at each step, fitted to the leave-one-out predictors.
 
     The result is for a row whose columns are all 0, so it must undo the centring of those
-    predictors. With strata that differs from one to the next, since the fits are centred within
-    them. It is what ``x @ gamma`` has beyond a row's fitted value.
+    predictors. The fits are centred within strata, so the centring is one constant for each
+    stratum: ``x @ gamma`` less the fitted value, in any of its rows.
     """
     centring = pd.Series(study.predictor(final.gamma) - final.fitted)
     # The median passes over a row whose wild cell was replaced before the fit.
     centring = centring.groupby(study.outcome.stratum).transform("median")
-    origin = origins(study, centring.to_numpy())
-    if study.design.groups == 1:
+    origin = origins(study, centring.to_numpy())  # from one value a row to one a stratum
+    if study.design.groups == 1:  # with one stratum, the constant is known exactly
         origin[:] = final.origin
     return make_baseline(likelihood.hazard(final.left_out), origin).log_hazard
 
@@ -216,12 +221,20 @@ def average_fits(
 ) -> Predictor:
     """Average the shrunken fits, and any maximum likelihood, by their leave-one-out likelihoods.
 
-    If maximum likelihood is a candidate, the correction has already put the rows at their effective
-    size. Otherwise any clusters are discounted here.
+    Maximum likelihood has one of three parts:
+
+    - It stands alone, if it has next to no noise or if no column varies.
+    - It competes with the shrunken fits, under a handicap.
+    - It takes no part, if it fails ``_is_candidate`` or if the strata are tiny. The shrunken fits
+      leave out a tiny stratum as a whole and it does not, so their likelihoods cannot be compared.
+
+    If it passes ``_is_candidate``, the correction has already put the rows at their effective size.
+    Otherwise any clusters are discounted here.
     """
     candidates = []
     if correction and _is_candidate(correction.raw):
         raw = _raw_candidate(correction)
+        # A noise of 0 was not measured: the fit has no bulk or is saturated, and must compete.
         has_little_noise = 0 < correction.fit_statistics.noise < LITTLE_NOISE
         if has_little_noise or not len(columns.varying):
             return raw
@@ -538,6 +551,9 @@ def _fit_classes_on(
 
     ``eta`` has shape (K, n). ``slope_penalty`` is the precision of a Gaussian prior about 0. If it
     is None, the slope is held at 1. The work is in the m = K - 1 predictors of ``class_basis``.
+
+    The objective is concave. If ``_MAX_SLOPE_STEPS`` do not reach its maximum, the last step's
+    values are returned, with no warning.
     """
     omega = likelihood.outcome.omega
     basis = class_basis(len(eta))

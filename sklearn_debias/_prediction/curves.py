@@ -292,7 +292,8 @@ def pairs(first: Floats | Indices, second: Floats) -> Floats:
 def make_baseline(hazard: Hazard, origin: Floats) -> Baseline:
     """Tabulate a ``hazard``, and carry it to the row whose columns are all 0.
 
-    As it is given, it is for a row whose ``x @ coef`` is its stratum's ``origin``.
+    ``hazard`` is that of a row whose ``x @ coef`` equals ``origin[stratum]``. Subtracting that
+    origin from its log gives the log hazard at ``x = 0``.
     """
     sets = hazard.sets
     log_hazard = np.log(sets.accumulated(hazard.jumps)) - origin[sets.stratum]
