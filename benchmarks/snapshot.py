@@ -26,7 +26,20 @@ from null_studies import ALL
 from sklearn_debias._model import MODELS
 
 TOLERANCE = 1e-6
-METHODS = {"none", "exact", "equations", "count identity", "firth", "sets", "prediction only"}
+METHODS = {
+    "none",
+    "exact",
+    "equations",
+    "count identity",
+    "firth",
+    "sets",
+    "scale only",
+    "prediction only",
+}
+ESTIMATORS = ALL | {
+    "linear": sd.DebiasedLinearRegression,
+    "linear_logistic": partial(sd.DebiasedLinearRegression, noise="logistic"),
+}
 #: The rows, the columns of numbers, and the strength of the signal.
 SIZES = {"small": (72, 3, 1.0), "wide": (160, 22, 1.0), "separable": (72, 30, 3.0)}
 #: A kind of study names what is drawn, and has these parameters.
@@ -51,6 +64,7 @@ KINDS = {
 }
 NO_INTERCEPT = {"no intercept": {"fit_intercept": False, "calibrate": True}}
 PARAMETRIC = {"uncensored": {}, "intervals": {}, "intervals, factor": {}, "dropout": {}, "tied": {}}
+MEASURED = NO_INTERCEPT | {"censored": {"calibrate": True}, "censored, factor": {}}
 STRATIFIED = {
     "tied": {"ties": "breslow"},
     "tied, by Efron": {"ties": "efron"},
@@ -64,6 +78,8 @@ OWN_KINDS = {
     "matched": {"several cases": {}, "several cases, factor": {}},
     "poisson": NO_INTERCEPT
     | {"exposure": {"exposure": "years"}, "overdispersed": {}, "fractions": {}},
+    "linear": MEASURED,
+    "linear_logistic": MEASURED,
     "weibull": PARAMETRIC,
     "loglogistic": PARAMETRIC,
     "lognormal": PARAMETRIC,
@@ -111,6 +127,8 @@ def draw(model, size, kind, params):
         return X, draw_counts(eta / 2 - (size == "separable"), kind, rng), weights
     if model in ("logistic", "multinomial", "ordinal", "matched"):
         return X, draw_classes(model, eta, kind, rng), weights
+    if model.startswith("linear"):
+        return X, draw_values(eta, kind, rng), weights
     follow_up = 0.3 if size == "separable" else 3
     return X, draw_times(model, X, eta, kind, follow_up, rng), weights
 
@@ -119,6 +137,13 @@ def draw_counts(eta, kind, rng):
     frailty = rng.gamma(1, 1, len(eta)) if kind == "overdispersed" else 1
     counts = rng.poisson(frailty * np.exp(eta))
     return counts / 3 if kind == "fractions" else counts
+
+
+def draw_values(eta, kind, rng):
+    values = eta + rng.logistic(size=len(eta))
+    if "censored" not in kind:
+        return values
+    return sd.interval_target(lower=np.where(values < 0, -np.inf, values), upper=values.clip(0))
 
 
 def draw_classes(model, eta, kind, rng):
@@ -220,10 +245,11 @@ def tools(est, X, y, weights):
 def slow_tools(est, X, y, weights):
     data = {"X": X, "y": y, "sample_weight": weights}
     times = TIME if hasattr(est, "unique_times_") else None
+    horizon = None if hasattr(est, "noise") else TIME
     folds = {"cv": GroupKFold(2), "groups": np.arange(len(X)) // SET_SIZE}
     return {
         "term_tests": lambda: sd.term_tests(est, **data),
-        "adjusted_mean": lambda: sd.adjusted_mean(est, X, "x0", [0, 1], horizon=TIME),
+        "adjusted_mean": lambda: sd.adjusted_mean(est, X, "x0", [0, 1], horizon=horizon),
         "bootstrap": lambda: sd.bootstrap(est, n_resamples=3, random_state=0, **data).summary(),
         "schoenfeld residuals": lambda: sd.residuals(est, kind="schoenfeld", **data),
         "validate": lambda: sd.validate(est, times=times, **data),
@@ -285,7 +311,7 @@ def outputs_of(model, size, kind, params):
     X, y, weights = draw(model, size, kind, params)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        est = attempt(partial(ALL[model](**params).fit, X, y, weights))
+        est = attempt(partial(ESTIMATORS[model](**params).fit, X, y, weights))
         found = {"fit's warnings": sorted(str(each.message) for each in caught)}
         if isinstance(est, str):
             found["fit"] = est

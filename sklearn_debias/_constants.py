@@ -85,6 +85,9 @@ ENDLESS_BOUND = 1000.0
 #: A fit is taken as perfect if its residuals are under this share of the spread of ``y``. Values
 #: that were stored in single precision differ by about that much. Judged.
 PERFECT_FIT = 1e-6
+#: A residual of this many times the median's size is a gross error. Logistic noise gives one in
+#: billions of rows, and t noise with 2 degrees of freedom one in 270. Judged.
+GROSS_RESIDUAL = 20.0
 
 # --- Whether the rows limit the rank
 

@@ -471,6 +471,8 @@ def _textbook_sentences(fit_result: FitResult, account: Account) -> Iterator[str
     figures = fit_result.figures
     if estimates.textbook is None or not figures.converged or not figures.rank:
         return
+    if figures.method == "scale only" and isinstance(fit_result.model.family, Normal):
+        return  # least squares is the textbook's method, and its raw table is not
     kept = np.setdiff1d(estimates.columns, estimates.dropped)
     rows = estimates.every_row_of(kept)
     ratios = np.sqrt(estimates.variance[rows] / estimates.uncorrected().variance[rows])

@@ -138,7 +138,7 @@ _RECORD_OF_CLASS = {
 _NEW_IN_ESTIMATES = {"scale_degrees": np.inf, "model_covariance": None, "shows_shape": True}
 #: The entries that format 5 added, with the values that keep the numbers of format 4.
 _NEW_IN_FORMAT_5: dict[str, dict[str, Any]] = {
-    "settings": {"isolates_rare_classes": False},
+    "settings": {"isolates_rare_classes": False, "centres_pseudo_rows": False},
     "variable": {"is_condition": False},
     "account": {"ratio": "", "estimation": ()},
     "estimates": _NEW_IN_ESTIMATES,
@@ -474,7 +474,8 @@ RECORDS = {
     ),
     "settings": Record(
         Settings,
-        "alpha fall_back focus auto_focus tol max_iter penalty_rows isolates_rare_classes",
+        "alpha fall_back focus auto_focus tol max_iter penalty_rows isolates_rare_classes "
+        "centres_pseudo_rows",
     ),
     "reading": Record(Reading, "coding labels weight_type robust"),
     "coding": Record(Coding, "columns levels strata cluster exposure formula"),

@@ -116,6 +116,8 @@ class Settings:
     penalty_rows: float = PSEUDO_ROWS
     #: Whether a multinomial fit sets its rare classes apart. Those of format 4 did not.
     isolates_rare_classes: bool = False
+    #: Whether an interval's pseudo-row is in its middle. Up to format 4 it was at the upper end.
+    centres_pseudo_rows: bool = False
 
     @overload
     def maximise(self, objective: Objective, start: Floats | None = None) -> RawFit: ...

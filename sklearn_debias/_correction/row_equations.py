@@ -161,6 +161,10 @@ def _row_terms(system: System) -> RowTerms:
     hessian = posterior.hessian[:n_models, :n_models]
     curvature = sample.person_totals(np.einsum("a,b,abn->n", slopes, slopes, hessian))
     prior_variance = system.spread**2
+
+    # Where the penalty repeats the data, it is left out of the bread as it is of the meat.
+    jacobian = system.jacobian.copy()
+    jacobian[1:] += system.repeated_information[1:]
     return RowTerms(
         row_counts=sample.row_counts,
         psi=system.fit_statistics.psi,
@@ -170,7 +174,7 @@ def _row_terms(system: System) -> RowTerms:
         scores=scores,
         information=system.information,
         score_weight=system.score_weight,
-        jacobian=system.jacobian,
+        jacobian=jacobian,
         sensitivity=system.sensitivity,
         shrinkage=slopes[0],
         prior_share=system.prior_share(),

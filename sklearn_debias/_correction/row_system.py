@@ -163,6 +163,7 @@ def evaluate(
 
     # Equations (4) and (5) are the scores. Equation (7) takes the place of the first.
     scores, information = sums.scores(penalty, spent)
+    repeated = sums.repeated_information(penalty)
     equations = scores.copy()
     equation = _inflation_equation(fit_statistics)
     prior = float(prior_term((shrinkage * spread) ** 2))
@@ -181,7 +182,8 @@ def evaluate(
         spent=spent,
         loadings=tuple(sums.loadings),
         blocks=tuple(sums.blocks),
-        information=information,
+        information=information - repeated,
+        repeated_information=repeated,
         residuals=equations[:, _VALUE],
         jacobian=equations[:, :_MEAN],
         sensitivity=equations[:, _MEAN:_VALUE],
@@ -308,6 +310,16 @@ class _Sums:
         total[block, _VALUE] += (self._omega * score) @ penalty.columns
         total[block, block] += (penalty.columns.T * (self._omega * second)) @ penalty.columns
 
+    def repeated_information(self, penalty: Penalty | None) -> Floats:
+        """Return the penalty's curvature at exact values, (m, m), which only repeats the data's."""
+        repeated = np.zeros((self._size, self._size))
+        if penalty is not None:
+            block = self.blocks[0]
+            second = penalty.terms(np.zeros(1))[2]
+            weight = -second * self._omega * self._true_models[0].exactness()
+            repeated[block, block] = (penalty.columns.T * weight) @ penalty.columns
+        return repeated
+
     def _add_spread_slopes(self, total: Floats, spread_slopes: Floats) -> None:
         """Fill in the slopes in the mean and the spread of ``x``, and let the spread of z move."""
         total[:, _MEAN] = total[:, self._slope_places] @ self._slopes
@@ -411,6 +423,7 @@ class System:
     loadings: tuple[Floats, ...]  # for each output, (block, n): how the unknowns move its argument
     blocks: tuple[slice, ...]  # for each output, the unknowns that do
     information: Floats  # (m, m): the negated slope of the scores, at a fixed spread of z
+    repeated_information: Floats  # (m, m): the penalty's part of that slope, which is left out
     residuals: Floats  # (m,)
     jacobian: Floats  # (m, m)
     sensitivity: Floats  # (m, 2): the residuals' slopes in the logs of mean and of spread

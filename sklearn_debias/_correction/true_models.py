@@ -46,6 +46,8 @@ _LEAST_CLOCK_VARIANCE = 1e-3
 #: The focus columns' information gets this share more, so that it stays invertible where the risk
 #: sets' means take all of it.
 _INFORMATION_MARGIN = 1e-3
+#: The variance of the uniform law on an interval of width 1.
+_UNIFORM_VARIANCE = 1 / 12
 
 
 def true_model_of(raw: RawFit, fit_statistics: FitStatistics, params: Floats) -> TrueModel:
@@ -56,9 +58,8 @@ def true_model_of(raw: RawFit, fit_statistics: FitStatistics, params: Floats) ->
     columns = np.column_stack([fit_statistics.focus, likelihood.columns.T])
     offset = np.zeros(len(columns)) + likelihood.outcome.offset
     if isinstance(likelihood, ShapedLikelihood):
-        return ShapedTrueModel(
-            likelihood.family, likelihood.outcome, columns, params, offset, likelihood
-        )
+        kind = ShapedTrueModel if likelihood.outcome.depth is None else IntervalTrueModel
+        return kind(likelihood.family, likelihood.outcome, columns, params, offset, likelihood)
     return TrueModel(likelihood.family, likelihood.outcome, columns, params, offset)
 
 
@@ -172,6 +173,14 @@ class TrueModel:
             z=columns @ self.params,
             family=self.family,
         )
+
+    def exactness(self) -> Floats | float:
+        """Return how nearly each row is an exact value, from 0 to 1.
+
+        Such a row's penalty is a multiple of its own log likelihood. Counted as information, it
+        would give a level of one row the precision of one and a half.
+        """
+        return 0.0
 
     def baseline_variance(self, weight: Floats, count: int) -> Floats | float:
         """Return what a free baseline adds to the covariance of ``count`` focus coefficients."""
@@ -347,6 +356,9 @@ class ShapedTrueModel(TrueModel):
         gap = None if self._gap is None else self._gap[rows] + widening
         return self.family.terms(z, self.outcome.d[rows], gap)
 
+    def exactness(self) -> Floats:
+        return self.outcome.exact
+
     def shape_scores(self) -> Floats:
         return self.outcome.exact / self.shape[:, None]
 
@@ -361,6 +373,50 @@ class ShapedTrueModel(TrueModel):
         first = step.shape[-1] - self.n_shape
         shape = self.shape if earlier_move is None else self.shape + earlier_move[..., first:]
         return 1 / np.max(-2 * step[..., first:] / shape, axis=-1, initial=1.0)
+
+
+@dataclass(frozen=True)
+class IntervalTrueModel(ShapedTrueModel):
+    """A true model of times or measurements, some of which lie between two finite bounds."""
+
+    def exactness(self) -> Floats:
+        is_interval = self.outcome.finite_width > 0
+        return np.where(is_interval, self._kept_share(self.shape[0]), self.outcome.exact)
+
+    def _kept_share(self, shape: Floats) -> Floats:
+        """Return the share of an exact value's information that each finite interval keeps.
+
+        As in Sheppard's correction, the interval adds its own variance to that of the noise.
+        """
+        gap = shape * self.outcome.finite_width
+        return 1 / (1 + gap**2 * _UNIFORM_VARIANCE / self.family.variance)
+
+    def shape_terms(self, shape: Floats, spent: Floats) -> Derivatives:
+        # A row loses ``spent`` times half the log of its information on the location. That is the
+        # shape squared for an exact value, and the kept share of that for an interval.
+        lost = self.outcome.omega * spent * (self.outcome.finite_width > 0)
+        share = self._kept_share(shape[..., None])
+
+        value, score, second = super().shape_terms(shape, spent)
+        return (
+            value - lost.sum() * np.log(shape) - np.log(share) @ lost / 2,
+            score - share @ lost / shape,
+            second + (share * (3 - 2 * share)) @ lost / shape**2,
+        )
+
+    def penalty(
+        self, mean: Floats, weight: Floats, penalised_columns: Floats, leverage: Floats
+    ) -> Penalty:
+        """Return the leverage penalty, taken in the middle of each interval and not at its top."""
+        columns = np.column_stack([mean, self.columns])
+        columns[:, -1] -= np.asarray(self.outcome.depth)
+        return DensityPenalty(
+            columns=columns,
+            leverage=leverage,
+            bias_score=0.0,
+            z=columns @ self.params,
+            family=self.family,
+        )
 
 
 # --- Each row's unseen predictor, given its leave-one-out predictor and its outcome

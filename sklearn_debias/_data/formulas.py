@@ -114,7 +114,7 @@ def parse(text: str, columns: list[str], apart: list[int], *, intercept: bool) -
     if intercept and _INTERCEPT not in terms:
         raise ValueError(
             f"The formula {text!r} removes the intercept, which is not its to say. Leave out the "
-            "0 or -1; the logistic and Poisson models have fit_intercept=False."
+            "0 or -1; the linear, logistic and Poisson models have fit_intercept=False."
         )
     terms.pop(_INTERCEPT, None)
 

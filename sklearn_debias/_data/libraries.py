@@ -31,7 +31,7 @@ def to_pandas(data: Any) -> Any:
     if isinstance(data, pd.Series) and isinstance(data.dtype, pd.SparseDtype):
         return data.sparse.to_dense()
 
-    wrapped = _in_narwhals(data)
+    wrapped = in_narwhals(data)
     if isinstance(wrapped, nw.Series):
         return _to_pandas_series(wrapped)
     if isinstance(wrapped, nw.DataFrame):
@@ -45,19 +45,19 @@ def column_labels(table: Any) -> list[Any] | None:
     if isinstance(table, pd.DataFrame):
         # A subclass of str, such as numpy's, becomes plain text.
         return [str(label) if isinstance(label, str) else label for label in table.columns]
-    wrapped = _in_narwhals(table)
+    wrapped = in_narwhals(table)
     return wrapped.columns if isinstance(wrapped, nw.DataFrame) else None
 
 
 def enum_columns(table: Any) -> list[int]:
     """Return the positions of a polars frame's Enums, which are factors even if they are digits."""
-    wrapped = _in_narwhals(table)
+    wrapped = in_narwhals(table)
     if not isinstance(wrapped, nw.DataFrame):
         return []
     return [j for j, dtype in enumerate(wrapped.schema.dtypes()) if dtype == nw.Enum]
 
 
-def _in_narwhals(data: Any) -> Any:
+def in_narwhals(data: Any) -> Any:
     """Wrap a frame or series that is not pandas' in narwhals' common interface. Leave the rest."""
     if isinstance(data, np.ndarray | pd.DataFrame | pd.Series):
         return data

@@ -243,6 +243,23 @@ class Outcome:
         return np.zeros_like(self.d) if self.width is None else np.nan_to_num(self.width, posinf=0)
 
     @cached_property
+    def depth(self) -> Floats | None:
+        """Return how far below ``y`` the middle of each finite interval lies, if there is any.
+
+        It is 0 for the other rows. A band at either end is first cut off at the furthest value
+        that some row is known to reach, so that a bound such as 999 acts as no bound does.
+        """
+        is_interval = self.finite_width > 0
+        if not is_interval.any():
+            return None
+        y = np.asarray(self.y)
+        lower = y - np.asarray(self.width)
+        least_upper = y[self.d > 0].min()
+        greatest_lower = lower.max()
+        ends = np.clip([lower, y], *sorted([least_upper, greatest_lower]))
+        return np.where(is_interval, y - ends.mean(axis=0), 0.0)
+
+    @cached_property
     def bounded_above(self) -> Floats:
         """Return 1 where the likelihood falls to 0 as ``z`` grows, and otherwise 0.
 

@@ -487,8 +487,9 @@ class Marginal:
         expected_weight = system.posterior.weights[0]
         self.weight = outcome.omega * expected_weight
         self.centre = true_model.centre(system.mean)
+        leverage = system.leverage * (1 - true_model.exactness())
         self._penalty = true_model.penalty(
-            system.mean, expected_weight, system.penalised_columns, system.leverage
+            system.mean, expected_weight, system.penalised_columns, leverage
         )
 
         #: How the parameters move each row's ``z`` and, if that differs, its penalty's argument.
@@ -649,8 +650,8 @@ def _firth_weights(true_model: TrueModel, centre: Floats) -> Floats | None:
 def _integrated(terms: Terms, log_mass: Floats) -> Floats:
     """Integrate over the nodes, which are the middle axis. Stack the terms that there are.
 
-    The value is the log of the integral. The score is the posterior mean score, and the weight is
-    the posterior mean weight less the score's variance. A gap's terms are their posterior means.
+    The value is the log of the integral, and a score is its posterior mean. By Louis's identity, a
+    weight is its posterior mean less the posterior covariance of the two scores.
     """
     mass = log_mass + terms.value
     log_peak = mass.max(axis=1)
@@ -658,11 +659,19 @@ def _integrated(terms: Terms, log_mass: Floats) -> Floats:
     np.exp(mass, out=mass)
     total = mass.sum(axis=1)
 
-    means = [np.einsum("bjn,bjn->bn", part, mass) / total for part in terms[1:] if part is not None]
-    score, mean_weight, *of_gap = means
-    score_variance = np.einsum("bjn,bjn,bjn->bn", terms.score, terms.score, mass) / total - score**2
-    weight = np.maximum(mean_weight - score_variance, 0.0)
-    return np.array([log_peak + np.log(total), score, weight, *of_gap])
+    def mean(part: Floats) -> Floats:
+        return np.einsum("bjn,bjn->bn", part, mass) / total
+
+    score = mean(terms.score)
+    weight = mean(terms.weight - terms.score**2) + score**2
+    stacked = [log_peak + np.log(total), score, np.maximum(weight, 0.0)]
+    if terms.gap_score is not None:
+        gap_score = mean(terms.gap_score)
+        gap_cross = mean(np.asarray(terms.gap_cross) - terms.score * terms.gap_score)
+        gap_cross += score * gap_score
+        gap_weight = mean(np.asarray(terms.gap_weight) - terms.gap_score**2) + gap_score**2
+        stacked += [gap_score, gap_cross, gap_weight]
+    return np.array(stacked)
 
 
 # --- The same, cut down to what each of many profiles needs

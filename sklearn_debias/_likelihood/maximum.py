@@ -246,8 +246,13 @@ class RawFit:
 
     @property
     def is_perfect(self) -> bool:
-        """Tell whether least squares leaves next to no residual. Its ``y`` has a spread of 1."""
-        return self.objective.is_least_squares and bool(1 / self.point.params[-1] < PERFECT_FIT)
+        """Tell whether least squares leaves next to no residual, for the spread of ``y``."""
+        if not self.objective.is_least_squares:
+            return False
+        outcome = self.objective.outcome
+        y = np.asarray(outcome.y)
+        spread = np.sqrt(outcome.mean((y - outcome.mean(y)) ** 2))
+        return bool(1 / self.point.params[-1] < PERFECT_FIT * spread)
 
     def pull_of_pseudo_rows(self) -> Floats:
         """Return how far ``eta`` moves as the log of the pseudo-rows' weight falls by 1.
@@ -367,13 +372,15 @@ class Objective:
     """The log likelihood less the ridge, ``alpha / 2 * sum(eta ** 2)``.
 
     ``jeffreys_weights`` puts a *pseudo-row* of that weight beside each real one. Its log likelihood
-    is the noise's log density at the row's ``z``, which keeps sparse columns finite.
+    is the noise's log density at the row's ``z``, which keeps sparse columns finite. The pseudo-row
+    of an interval lies ``pseudo_depth`` below that interval's upper end.
     """
 
     likelihood: Likelihood
     design: Design
     alpha: float = 0.0
     jeffreys_weights: Floats | None = None
+    pseudo_depth: Floats | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -405,7 +412,7 @@ class Objective:
         if not len(places):
             return self
         weights = pseudo_row_weights(self.likelihood, self.design, places, max_rows)
-        return replace(self, jeffreys_weights=weights)
+        return replace(self, jeffreys_weights=weights, pseudo_depth=self.outcome.depth)
 
     def shape(self, params: Floats) -> Floats:
         """Return the shape parameters of a parameter vector, or of a step."""
@@ -434,15 +441,32 @@ class Objective:
         omega = self.outcome.omega
         rows = self.likelihood.at(z, self.shape(params))
         if self.jeffreys_weights is not None:
-            value, score, second = pseudo_row(self.likelihood, z)
-            rows = replace(
-                rows,
-                value=rows.value + float(omega @ (self.jeffreys_weights * value)),
-                score=rows.score + self.jeffreys_weights * score,
-                weight=rows.weight - self.jeffreys_weights * second,
-            )
+            rows = self._with_pseudo_rows(rows, self.jeffreys_weights, z, self.shape(params))
         ridge = 0.5 * self.alpha * (omega * eta) @ eta if self.alpha else 0.0
         return Point(params, eta, z, float(rows.value - ridge), rows)
+
+    def _with_pseudo_rows(
+        self, rows: Evaluated, weights: Floats, z: Floats, shape: Floats
+    ) -> Evaluated:
+        omega = self.outcome.omega
+        depth = self.pseudo_depth
+        pseudo_z = z if depth is None else z - shape[0] * depth
+        value, score, second = (weights * term for term in pseudo_row(self.likelihood, pseudo_z))
+        rows = replace(
+            rows,
+            value=rows.value + float(omega @ value),
+            score=rows.score + score,
+            weight=rows.weight - second,
+        )
+        if depth is None:
+            return rows
+        # The shape then moves a pseudo-row even at a fixed z.
+        return replace(
+            rows,
+            shape_score=rows.shape_score - omega @ (depth * score),
+            shape_cross=np.asarray(rows.shape_cross) + depth * second,
+            shape_weight=rows.shape_weight - omega @ (depth**2 * second),
+        )
 
     def slope(self, point: Point, step: Floats, eta_move: Floats, z_move: Floats) -> float:
         """Return the derivative along a step, given how that moves the predictors."""

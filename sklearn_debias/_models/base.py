@@ -429,6 +429,7 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             tol=float(self.tol),
             max_iter=int(self.max_iter),
             isolates_rare_classes=True,
+            centres_pseudo_rows=True,
         )
         reading = Reading(coding, label_texts(labels), str(self.weight_type), robust)
         return X, replace(sample, robust=robust), reading, settings

@@ -281,9 +281,8 @@ class FineGrayModel(CoxModel):
         outcome = study.outcome
         is_competing = np.asarray(outcome.competing)
         n_competing = round(outcome.sample.repeats[is_competing].sum())
-        # This follows the sentence that counts the events, which are what "Those" refers to.
         yield (
-            f"Those were of the cause {self.cause}, beside "
+            f"The events were of the cause {self.cause}, beside "
             f"{counted(n_competing, 'competing event')}. "
             "Censoring was weighed by Kaplan and Meier's curve."
         )

@@ -21,6 +21,7 @@ from .._constants import (
     ENDLESS_BOUND,
     FEW_LEVELS,
     FEWEST_PILED_ROWS,
+    GROSS_RESIDUAL,
     LEAST_PILE_SHARE,
     PILE_FACTOR,
     PILE_NEIGHBOURS,
@@ -48,7 +49,7 @@ from .._prediction.bands import MeanRisk, row_critical
 from .._prediction.concordance import concordance
 from .._result import Account, FitResult
 from .._text import counted, listing, rows_where
-from .._typing import Floats, Mask
+from .._typing import Floats, Indices, Mask
 from .base import coded, public_estimator, read_rows, result_of
 from .canonical import LinearEstimator
 from .parametric import has_zero_shape
@@ -66,7 +67,7 @@ class DebiasedLinearRegression(RegressorMixin, LinearEstimator):
     Parameters
     ----------
     noise : {"normal", "logistic"}, default="normal"
-        The law of ``W``. With logistic noise, an outlier in ``y`` has a bounded pull on the fit.
+        The law of ``W``. Logistic noise resists heavy tails in ``y``, but not gross errors.
     %(penalty)s
     %(fit_intercept)s
     %(stopping)s
@@ -445,6 +446,32 @@ class LogisticNoiseModel(LinearModel):
         objective = Objective(normal.likelihood(study.outcome), study.design)
         is_perfect = objective.is_least_squares and least_squares(objective).is_perfect
         return normal if is_perfect else self
+
+    def fit_warnings(self, study: Study, correction: Correction) -> Iterator[Warning]:
+        yield from super().fit_warnings(study, correction)
+        gross_rows = study.rows[_gross_errors(correction.raw)]
+        if len(gross_rows):
+            is_marked = np.isin(np.arange(len(study.used)), gross_rows)
+            yield UserWarning(
+                f"Most of the scale of the noise comes from y at {rows_where(is_marked)}. Logistic "
+                "noise resists heavy tails, but values so far out still move the estimates and "
+                "widen every interval. Check them for errors, or for a code such as 999."
+            )
+
+
+def _gross_errors(raw: RawFit) -> Indices:
+    """Find exact values that lie far out, if together they set most of the logistic scale.
+
+    A row's pull is bounded only at a given scale, and that is about the mean size of a residual.
+    """
+    outcome = raw.objective.outcome
+    weights = outcome.omega * outcome.exact
+    sizes = np.abs(raw.point.z)
+    order = np.argsort(sizes)
+    median = sizes[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
+    gross = np.flatnonzero((sizes > GROSS_RESIDUAL * median) & (weights > 0))
+    sets_scale = weights[gross] @ sizes[gross] > weights @ sizes / 2
+    return gross if sets_scale else gross[:0]
 
 
 #: A censored row's residual lies within this many scales of its bound, or of 0.

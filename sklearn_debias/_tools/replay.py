@@ -62,6 +62,8 @@ def replay(est: Any, X: Any, y: Any, sample_weight: Any) -> Replay:
         penalised = objective.with_jeffreys_penalty(
             fit_result.jeffreys_indices, settings.penalty_rows
         )
+        if not settings.centres_pseudo_rows:
+            penalised = replace(penalised, pseudo_depth=None)
         raw = settings.maximise(penalised, start)
     except NoMaximumError:
         raise mismatch(transformers) from None

@@ -272,4 +272,6 @@ def test_a_level_that_lacks_a_class_is_not_promised_a_valid_test():
     est = Logistic()
     (warning,) = warnings_of(est.fit, X, y, [5000, 500, 15, 2])
     assert est.summary().loc[(2, "site[b]"), "estimate"] > 0
-    assert "do not report its effect on a class that it lacks" in warning
+    assert (
+        "lacks a class towards equal shares. So do not report a row that involves both" in warning
+    )

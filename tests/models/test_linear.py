@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -437,3 +438,66 @@ def test_estimator_checks(params):
     results = check_estimator(Linear(**params))
     unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
     assert unpassed <= {"check_array_api_input"}  # that needs scipy to be set up for it
+
+
+# --- Values in bands, and thin levels
+
+
+def with_thin_level(n_rows, seed=1, n=60):
+    X, y = draw(n, 2, seed)
+    levels = np.where(np.arange(n) < n_rows, "rare", np.resize(["a", "b"], n))
+    return pd.DataFrame(X, columns=["x", "z"]).assign(g=levels), y
+
+
+@pytest.mark.parametrize("noise", ["normal", "logistic"])
+@pytest.mark.parametrize("top", [30.0, 500.0])
+@pytest.mark.parametrize("is_level_in_top_band", [False, True])
+def test_a_far_upper_bound_acts_as_none(noise, top, is_level_in_top_band):
+    X, y = with_thin_level(3)
+    y[:3] += 2.5 * is_level_in_top_band
+
+    def fit(end):
+        bounds = sd.interval_target(lower=y.clip(max=2), upper=np.where(y > 2, end, y))
+        return Linear(noise=noise).fit(X, bounds)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if is_level_in_top_band else "error")
+        bounded, unbounded = fit(top), fit(np.inf)
+    assert bounded.alpha_ == 0
+    assert_allclose(bounded.coef_, unbounded.coef_, atol=0.02)
+    assert bounded.scale_ == pytest.approx(unbounded.scale_, rel=0.01)
+
+
+def test_the_sign_of_banded_values_only_mirrors_the_fit():
+    X, y = with_thin_level(2)
+    lower = 2 * np.floor(y / 2)
+    fit = Linear().fit(X, sd.interval_target(lower=lower, upper=lower + 2))
+    mirrored = Linear().fit(X, sd.interval_target(lower=-lower - 2, upper=-lower))
+    assert len(fit.focus_)
+    assert_allclose(mirrored.coef_, -fit.coef_, atol=2e-3)
+    assert_allclose(mirrored.summary()["ci_lower"], -fit.summary()["ci_upper"], atol=5e-3)
+
+
+def test_narrow_bands_give_a_level_of_one_row_the_limits_of_least_squares():
+    X, y = with_thin_level(1, n=200)
+    exact = Linear().fit(X, y)
+    banded = Linear().fit(X, sd.interval_target(lower=y - 1e-3, upper=y + 1e-3))
+    of_times = sd.DebiasedLogNormalAFT().fit(X, np.exp(y))
+    shown = ["estimate", "std_error", "ci_lower", "ci_upper"]
+    wanted = exact.summary().loc["g[rare]", shown]
+    assert_allclose(banded.summary().loc["g[rare]", shown], wanted, atol=0.04)
+    assert_allclose(of_times.summary().loc["g[rare]", shown], wanted, atol=0.04)
+    assert banded.scale_ == pytest.approx(exact.scale_, rel=3e-3)
+
+
+def test_logistic_noise_warns_of_a_gross_error():
+    X, y = draw(40)
+    y[7] = 999
+    with pytest.warns(UserWarning, match="Most of the scale of the noise comes from y at row 7 "):
+        Linear(noise="logistic").fit(X, y)
+
+
+def test_a_distant_origin_is_no_perfect_fit():
+    X, y = draw()
+    fit = Linear(fit_intercept=False).fit(np.column_stack([X, np.ones(len(X))]), y + 1e7)
+    assert fit.scale_ == pytest.approx(Linear().fit(X, y).scale_, rel=1e-6)
