@@ -32,11 +32,15 @@ _LEAST_SET_SIZE = 1.001
 def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     """Split a fit into its focus and its bulk, and estimate the bulk's noise and signal.
 
-    With ``p`` the rank of the bulk and ``w`` a row's penalised weight::
+    Let ``p`` be the rank of the bulk, ``w`` a row's penalised weight, and ``h`` its leverage in the
+    intercept and the ``q`` focus columns. For independent rows, and before the floors::
 
-        sum(tau * w / (1 + tau * w)) = p
+        sum((1 - h) * tau * w / (1 + tau * w)) = p
         v**2 = tau**2 * sum(psi**2) / p
-        s**2 = mean((eta - tau * psi)**2) - v**2
+        s**2 = sum((eta - tau * psi)**2) / (n - intercepts - q) - v**2
+
+    The manual's ``D`` is ``dispersion``, its ``D`` with a hat is ``shown_dispersion``, and its
+    ``A`` is ``ridge_share``.
     """
     objective = raw.objective
     point = raw.point
@@ -54,6 +58,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
         delta, eta = split_focus(eta, focus, row_counts)
         if raw.sandwich is not None and not sample.is_simple:
             design_effects = raw.sandwich.row_effects
+    # A saturated fit leaves no residual from which to measure the noise, so it has no bulk either.
     if not rank or design.is_saturated:
         zeros = np.zeros_like(eta)
         return FitStatistics(
@@ -95,6 +100,7 @@ def measure_fit(raw: RawFit, focus_indices: Indices) -> FitStatistics:
     left_out = eta - tau * psi
     total_variance = float(row_counts @ left_out**2 / (dimensions - len(focus_indices)))
     signal = max(total_variance - noise, LEAST_SIGNAL * noise)
+    # The signal if neither it nor the noise had a floor. It may be negative.
     unfloored_signal = total_variance - noise + tau * hidden_dispersion
 
     total_weight = sample.omega @ (point.rows.weight + objective.alpha + _TRACE_OF_WEIGHT)
@@ -148,7 +154,7 @@ class FitStatistics:
     #: The variance of the bulk's relative growth, were it like any other direction.
     growth_variance: float = 0.0
     degrees: float = np.inf  # of freedom, as from ``residual_degrees``
-    #: The share of the rows' weight that is left by the intercept, the baseline and the focus.
+    #: ``f``, the share of the rows' weight that the intercept, the baseline and the focus leave.
     residual_weight_share: float = 1.0
     pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
     is_count: bool = False  # whether a person may have any number of events
@@ -237,7 +243,8 @@ def residual_degrees(leverages: Floats, residual_df: Floats) -> float:
 def _pivot(objective: Objective, eta: Floats) -> float:
     """Return the mean of ``eta`` weighted by the rows' exposures, or 0 if there are none.
 
-    The intercept fits the rate of the total exposure, so that is the point that the noise spares.
+    The intercept fits the rate of the total exposure. So the coefficients' noise matters least at
+    this mean, and the predictors are shrunk towards it.
     """
     outcome = objective.outcome
     has_exposure = np.ndim(outcome.offset) > 0
@@ -264,7 +271,10 @@ def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
     else:
         eta = Influence(objective, point, fit.curvature).left_out()
 
-    least_squares_leverage = design.leverage + min(design.groups, 1) / objective.outcome.size
+    # The design's leverage is that of the centred columns, so the overall mean's is added to it.
+    leverage_of_mean = min(design.groups, 1) / objective.outcome.size
+    least_squares_leverage = design.leverage + leverage_of_mean
+    # That is for a unit of weight. Only one repeat is left out, and any others can predict it.
     of_one_repeat = least_squares_leverage * design.row_counts / sample.repeats
     return eta, of_one_repeat < 1 - 1e-8
 
@@ -274,7 +284,7 @@ def own_weight(raw: RawFit) -> Floats:
     return raw.point.rows.own_weight + raw.objective.alpha
 
 
-# --- The same for several classes: the matrices T, V and S
+# --- The same for several classes: the matrices T (tau), N (the noise) and S (the signal)
 
 
 #: The iteration for ``T`` ends at this relative change, or once ``T`` has run off to this trace.
@@ -305,8 +315,9 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     zeta = rank / residual_df.sum()
     tau, one_minus_leverage = _solve_tau(weights, residual_df, rank)
 
-    # Equation (1). Where there is no ridge, the noise is at least the textbook's.
-    pull = tau @ psi
+    # Equation (1). Where there is no ridge, the noise is at least the textbook's, which is tau.
+    # Under any ridge the floor only keeps it positive.
+    pull = tau @ psi  # how far each row moves its own predictors
     shown_noise = weighted_gram(pull.T, row_counts) / rank
     floor = _LEAST_NOISE * tau if objective.alpha else tau
     noise: Floats = floor + excess(shown_noise, floor)
@@ -315,6 +326,7 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
     dimensions = row_counts.sum() - unshrunk_columns.shape[1]
     total_covariance = weighted_gram((eta - pull).T, row_counts) / dimensions
     axes = []
+    # A ``measure`` reads one axis off the predictors, and its ``direction`` moves that axis alone.
     for measure, direction in zip(*_principal_axes(total_covariance, noise), strict=True):
         axis_eta = measure @ eta
         axis_tau = float(measure @ tau @ measure)
@@ -336,6 +348,7 @@ def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
         )
         axes.append(Axis(measure, direction, statistics))
 
+    # The stability takes each row's leverage times 1 less its leverage, here as matrices.
     row_spreads = one_minus_leverage - one_minus_leverage @ one_minus_leverage
     least_spread = np.linalg.eigvals(np.tensordot(residual_df, row_spreads, 1)).real.min()
     return ClassStatistics(
@@ -356,6 +369,9 @@ def _solve_tau(weights: Floats, residual_df: Floats, rank: int) -> tuple[Floats,
     """Find the ``T`` at which the leverages ``I - inv(I + T @ W)`` sum to the rank times ``I``.
 
     Return it, and the identity less each row's leverage. That and ``weights`` are (n, m, m).
+
+    A leverage is also ``T @ W @ inv(I + T @ W)``. So ``T`` is a fixed point of the map to
+    ``rank * inv(sum(W @ inv(I + T @ W)))``, which is iterated from ``T = 0``.
     """
     identity = np.eye(weights.shape[1])
     tau = rank * invert(np.tensordot(residual_df, weights, 1))

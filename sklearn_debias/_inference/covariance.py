@@ -76,10 +76,11 @@ def model_error(correction: Correction) -> Floats:
 
 
 def plain_error(correction: Correction) -> Floats:
-    """Factor the inverse information times ``v**2 / (tau * k**2)``, as an upper triangle.
+    """Factor ``C_plain = D * inv(H) / (k**2 * (1 + V))``, as an upper triangle.
 
-    The error of ``k`` will add its variance times each estimate's square, which holds this
-    variance too. So that much is taken off here.
+    ``D`` is the dispersion, ``H`` the information and ``V`` the variance of ``log(k)``. The error
+    of ``k`` will add ``V`` times each estimate's square. On average that square is the truth's
+    plus the estimate's variance, so without ``1 + V`` the variance would count ``1 + V`` times.
     """
     variance_ratio = correction.fit_statistics.dispersion / (1 + correction.log_k_variance)
     scale = np.sqrt(variance_ratio) / correction.k
@@ -87,9 +88,10 @@ def plain_error(correction: Correction) -> Floats:
 
 
 def _design_effects(correction: Correction, sandwich: Sandwich) -> Floats:
-    """Return a sandwich's relative covariance, less the overfitting that the model's error has.
+    """Return the raw fit's sandwich relative to its inverse information, over its dispersion.
 
-    The sandwich shows the overfitting by itself, so it would otherwise be counted twice.
+    Even under the model, overfitting makes the first about the dispersion times the second. That
+    is no design effect, and each method's own error already allows for overfitting.
     """
     objective = correction.raw.objective
     if not isinstance(correction, Firth | MatchedFirth):
@@ -130,17 +132,18 @@ def _with_cost_of_real_columns(
 ) -> Floats:
     """Add to the equations' covariance what the bulk's real columns cost beyond Gaussian ones.
 
-    If all other directions were known, these few would have the information ``D.T @ D``, where
-    ``D`` is ``whitened_directions``. Gaussian columns would take the share of it that is their mean
-    leverage, and the equations allow for that. Whatever the ``plain`` covariance has beyond that
-    comes from correlations with the real columns. See "Joining theory and data" in
-    ``doc/intervals.rst``.
+    If all other directions were known, these few would have the information
+    ``L.T @ inv(C_plain) @ L``, which is the Gram matrix of ``whitened_directions``. Gaussian
+    columns would take the share of it that is their mean leverage, and the equations allow for
+    that. Whatever the ``plain`` covariance has beyond that comes from correlations with the real
+    columns. The result is ``Gamma_eq`` of "Joining theory and data" in ``doc/intervals.rst``.
     """
     raw = correction.raw
     weight = raw.objective.outcome.omega * raw.point.rows.weight
     mean_leverage = weight @ correction.fit_statistics.leverage / weight.sum()
     information = (1 - mean_leverage) * whitened_directions.T @ whitened_directions
-    return np.asarray(correction.covariance) + excess(plain, invert(information))
+    with_gaussian_columns = invert(information)
+    return np.asarray(correction.covariance) + excess(plain, with_gaussian_columns)
 
 
 def _set_focus_covariance(correction: RowEquations, target: Floats, of_equations: Floats) -> None:
@@ -152,8 +155,9 @@ def _set_focus_covariance(correction: RowEquations, target: Floats, of_equations
     focus = slice(1, 1 + len(correction.focus_indices))
     wanted = of_equations[focus, focus]
     if correction.raw.sandwich is not None:
-        # The design effects are relative to the plain variances. So those are kept, as far as the
-        # correction has left the focus columns' predictors near the raw ones.
+        # The design effects were measured against the plain variances, at the raw fit. So the
+        # block is kept as it is, as far as the correction has left the focus columns' predictors
+        # near the raw ones over k. The share is a half if the largest move is HALVING_MOVE.
         statistics = correction.fit_statistics
         moves = statistics.focus @ (correction.delta - statistics.delta / correction.k)
         kept_share = 1 / (1 + np.max(moves**2) / HALVING_MOVE**2)
@@ -166,8 +170,15 @@ def _set_focus_covariance(correction: RowEquations, target: Floats, of_equations
 def _error_of_exact_solution(correction: ExactSolution) -> Floats:
     """Set the covariance of the intercept and the shape to that of ``uncensored_covariance``.
 
-    The theory is for a true intercept of 0 and a true shape of 1. For any other truth it holds of
-    ``phi`` at a fixed ``phi / rho``, and of ``log(rho)``, which scales all the parameters at once.
+    That is the covariance of the fit ``(phi_star, log(rho_star))`` to a true intercept of 0 and a
+    true shape of 1. The model is one of location and scale, so any other truth has the raw fit::
+
+        phi = phi_star + phi_0 * rho_star
+        rho = rho_0 * rho_star
+
+    So an error in ``log(rho_star)`` scales all the parameters at once, and is measured by
+    ``d(rho) / rho``. An error in ``phi_star`` moves the intercept alone, and is measured by what
+    that scaling leaves, ``d(phi) - phi * d(rho) / rho``.
     """
     objective = correction.raw.objective
     rank = objective.design.rank
@@ -176,8 +187,12 @@ def _error_of_exact_solution(correction: ExactSolution) -> Floats:
     inflations = np.array([correction.k, 1])  # the correction divides phi, and shifts log(rho)
     target = of_raw_fit / np.outer(inflations, inflations) / objective.outcome.size
 
-    measures = np.pad([[1.0, -phi / rho], [0.0, 1 / rho]], [(0, 0), (rank, 0)])
-    of_intercept = np.pad([1.0, 0.0], (rank, 0))
+    # The parameters are the coefficients, then phi, then rho.
+    measures = np.zeros((2, rank + 2))
+    measures[0, rank:] = [1.0, -phi / rho]
+    measures[1, rank:] = [0.0, 1 / rho]
+    of_intercept = np.zeros(rank + 2)
+    of_intercept[rank] = 1.0
     directions = np.column_stack([of_intercept, correction.params])
     return with_covariance(plain_error(correction), measures, directions, target)
 
@@ -193,6 +208,8 @@ def _error_of_measurements(correction: ScaleCorrection) -> Floats:
     statistics = correction.fit_statistics
     n = correction.raw.objective.outcome.size
     m = statistics.rank  # which counts any intercept
+    # The columns are centred, so any intercept is apart from them, with the entry 1 / sqrt(n). The
+    # last row is the scale's, and stays 0.
     error = np.eye(m + 1, m) / np.sqrt(n)
     error[: design.rank, : design.rank] = design.root.T
     return error * np.sqrt(statistics.noise * (n - m) / m) / correction.k
@@ -244,8 +261,10 @@ def _error_of_matched_sets(correction: MatchedSets) -> Floats:
 def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
     """Return the error of a multinomial fit under the model, in the solver's coordinates.
 
-    Return too the (m, m) *stretch* by which it allows for overfitting, as a sandwich does by
-    itself. That is the matrix form of the root of the dispersion.
+    Return too the (m, m) *stretch*, the matrix form of the root of the dispersion, which
+    ``class_covariance`` takes out of any sandwich. The error of Firth's fit is not stretched: it
+    factors the inverse information at Firth's maximum. That fit measures no dispersion, so
+    ``1 / (1 - zeta)`` stands in, as in ``_design_effects``.
     """
     raw = correction.raw
     identity = np.eye(len(correction.params))
@@ -263,21 +282,27 @@ def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
 
 
 def _error_of_several_classes(correction: SeveralClasses, stretch: Floats) -> Floats:
-    """Take the steps of ``plain_error`` and ``_error_of_matched_sets``, for m predictors."""
+    """Take the steps of ``plain_error`` and ``_error_of_matched_sets``, for m predictors.
+
+    The parameters are m blocks of ``width``, one for each predictor. So ``np.kron(a, b)`` acts as
+    ``a`` across the predictors and as ``b`` across the columns. ``shrinkage`` is the manual's
+    ``M``, the matrix form of ``1 / k``.
+    """
     raw = correction.raw
     design = raw.objective.design
     shrinkage = correction.shrinkage
     axes = list(zip(correction.fit_statistics.axes, correction.uncertainties, strict=True))
     m, width = correction.params.shape
 
-    # The plain error. Each axis gives up the variance that the error of its own k will add back.
+    # The plain error, whose factor sqrt(D) / (k * sqrt(1 + V)) is now a matrix. Each axis has its
+    # own V, and ``allowance`` divides that axis by sqrt(1 + V).
     allowance = np.eye(m)
     for axis, uncertainty in axes:
         allowance += axis.projection * (1 / np.sqrt(1 + uncertainty.log_k_variance) - 1)
     scaling = shrinkage @ allowance @ stretch
-    error: Floats = (scaling @ raw.factor.T.reshape(m, -1)).reshape(raw.factor.shape)
+    error = _across_predictors(scaling, raw.factor.T)
 
-    # The focus columns and the intercepts.
+    # The focus columns and the intercepts, which lie at the same places in every block.
     if correction.directions.size and correction.root.information is not None:
         measures = np.kron(np.eye(m), correction.measures)
         directions = np.kron(np.eye(m), correction.directions)
@@ -287,13 +312,23 @@ def _error_of_several_classes(correction: SeveralClasses, stretch: Floats) -> Fl
     # The bulk's growth along each axis.
     for axis, uncertainty in axes:
         if uncertainty.weight:
+            # As in ``_bulk_growth``, the growth is a regression on the bulk. The axes are those of
+            # the raw fit, so the measure first undoes the shrinkage.
             weighted = design.row_counts * axis.statistics.eta
             on_columns = np.zeros(width)
             on_columns[: design.rank] = weighted @ design.basis / (weighted @ axis.statistics.eta)
             measure = np.kron(axis.measure @ invert(shrinkage), on_columns)
-            direction = np.kron(shrinkage @ axis.direction, axis.measure @ correction.bulk)
+            # What grows is this axis's part of the raw bulk, once shrunk.
+            raw_coefficients = axis.measure @ correction.bulk
+            direction = np.kron(shrinkage @ axis.direction, raw_coefficients)
             error = with_growth_variance(error, measure, direction, uncertainty)
     return error
+
+
+def _across_predictors(matrix: Floats, error: Floats) -> Floats:
+    """Return ``np.kron(matrix, identity) @ error``, which mixes the m predictors' blocks."""
+    blocks = error.reshape(len(matrix), -1)
+    return (matrix @ blocks).reshape(error.shape)
 
 
 def class_covariance(
@@ -303,19 +338,26 @@ def class_covariance(
     if sandwich is None:
         covariance = error @ error.T
     else:
-        # The sandwich shows the overfitting itself, so the model's allowance for it is undone.
+        # As in ``_design_effects``, the dispersion is taken out of the sandwich. That is given
+        # along the raw fit's whitened axes, so the inverse stretch is first carried to those.
         raw_error = raw.factor.T
-        shrunk = (invert(stretch) @ raw_error.reshape(len(stretch), -1)).reshape(raw_error.shape)
-        error = error @ solve_linear(raw_error, shrunk)
+        unstretched = _across_predictors(invert(stretch), raw_error)
+        inverse_stretch = solve_linear(raw_error, unstretched)
+        error = error @ inverse_stretch
         covariance = error @ sandwich.relative @ error.T
     return (covariance + covariance.T) / 2
 
 
 def pieces_of(correction: ClassCorrection) -> RawFit | None:
-    """Return the equivalent Poisson fit, which holds the sandwich, if the fit is robust."""
+    """Return the equivalent Poisson fit, which holds the sandwich, if the fit is robust.
+
+    In it each row is a cluster of *pieces*, which are one count for each class.
+    """
     objective = correction.raw.objective
     if not objective.outcome.sample.robust:
         return None
+    # A ridge makes the scores vary less than the information says. ``whole`` measures by how much,
+    # with no column in focus.
     dispersion = correction.whole.dispersion if objective.alpha and correction.whole else 1.0
     return as_pieces(correction.raw, dispersion)
 
@@ -323,7 +365,8 @@ def pieces_of(correction: ClassCorrection) -> RawFit | None:
 # --- What the methods share
 #
 # A few directions are given as a pair. The rows of ``measures`` read their values off a vector of
-# parameters, and the columns of ``directions`` each move one of those values by 1.
+# parameters, and the columns of ``directions`` each move one of those values by 1. They are ``B``
+# and ``L`` of "Joining theory and data" in ``doc/intervals.rst``, and ``B @ L`` is the identity.
 
 
 def _focus_and_nuisance(correction: Correction) -> tuple[Floats, Floats]:
@@ -377,8 +420,11 @@ def with_conditional_covariance(
 
     What the others' errors add to theirs is kept. ``factor`` is that of the raw fit's curvature.
     """
-    # If all others were known, only the noise along these whitened axes would be left.
-    axes = np.linalg.qr(solve_upper(factor.T, directions))[0]
+    # The raw estimates err by factor.T @ e, with e white noise. If all others were known, the error
+    # would lie in the span of the directions, and so e in that of the whitened directions.
+    whitened_directions = solve_upper(factor.T, directions)
+    axes = np.linalg.qr(whitened_directions)[0]
+    # Rescale the part of the error that comes from those axes, and leave the rest.
     conditional = measures @ error @ axes
     wanted = transport(conditional @ conditional.T, target) @ conditional
     error += directions @ (wanted - conditional) @ axes.T
@@ -391,9 +437,9 @@ def with_conditional_covariance(
 def textbook_errors(raw: RawFit, values: Parameters, scale: Scale) -> Floats | None:
     """Return each stacked parameter's variance, then its covariances with the m shape parameters.
 
-    The shape is (parameters, 1 + m). ``values`` are the raw estimates on the reported scale. The
-    covariance is the inverse information or, for a robust fit, R's sandwich. A penalised fit gives
-    None, since it is not maximum likelihood.
+    The result is (parameters, 1 + m). ``values`` are the raw estimates on the reported scale. The
+    covariance is the inverse information or, for a robust fit, the sandwich as R gives it. A
+    penalised fit gives None, since it is not maximum likelihood.
     """
     objective = raw.objective
     sandwich = raw.sandwich
@@ -406,6 +452,7 @@ def textbook_errors(raw: RawFit, values: Parameters, scale: Scale) -> Floats | N
     # The covariance is ``left @ error.T``, of which only a few entries are formed.
     left = error
     if sandwich is not None and objective.outcome.needs_sandwich:
+        # With G units, R's ``vcovCL`` multiplies by G / (G - 1), and its ``coxph`` does not.
         small_sample_factor = 1 - objective.likelihood.lost_units / sandwich.units
         left = error @ sandwich.plain / small_sample_factor
     variances = np.einsum("ij,ij->i", left, error)

@@ -37,6 +37,8 @@ class ConditionalLikelihood(Likelihood):
         strata = self.outcome.stratum
         cases = np.bincount(strata, sample.repeats * self.outcome.d).astype(np.float64)
         members = np.bincount(strata, sample.repeats)
+        # Sets of up to 8 members are in class 1, those of up to 32 in class 2, and so on. That
+        # leaves group 0 for the sets with one case, whatever their size.
         size_class = np.ceil(np.log(np.maximum(members, 3) / 2) / np.log(_SIZE_FACTOR))
         group_of_set = np.where(cases == 1, 0, size_class)
 
@@ -85,20 +87,23 @@ class ConditionalLikelihood(Likelihood):
 
     def bounding_counts(self, cell: Mask) -> Floats:
         # Only discordant pairs count: a case on one side, with a control of its set on the other.
+        # No member is in two pairs, so a set has as many as the fewer of those two kinds.
         strata = self.outcome.stratum
         d = self.outcome.d
         sides = np.array([cell, ~cell]) * self.outcome.sample.repeats
         cases = np.array([np.bincount(strata, side * d) for side in sides])
         controls = np.array([np.bincount(strata, side * (1 - d)) for side in sides])
-        return np.minimum(cases, controls[::-1]).sum(axis=1)
+        controls_on_other_side = controls[::-1]
+        return np.minimum(cases, controls_on_other_side).sum(axis=1)
 
     def row_predictors(self, z: Floats, shape: Floats) -> tuple[Floats, None]:
+        """Return the log odds at which an independent row would have the same chance and score."""
         return logit(self.chances(z).clip(1e-300, 1 - 1e-16)), None
 
 
 @dataclass(frozen=True)
 class WithinSets:
-    """The laws of all the sets at one ``z``. It has the methods of ``Pooling``."""
+    """The laws of all the sets at one ``z``. It is a ``Pooling``; see ``likelihoods.py``."""
 
     likelihood: ConditionalLikelihood
     laws: list[SetLaw]
@@ -126,19 +131,23 @@ class WithinSets:
         return np.sum(parts, axis=0)
 
     def lost_information(self, columns: Floats) -> Floats:
+        """Return the columns' weighted cross products less their exact information, (p, p)."""
         products = weighted_gram(columns, self.likelihood.outcome.omega * self.weight)
         return products - self.information(columns)
 
     def lost_diagonal(self) -> Floats:
+        """Return each row's weight less its own information, which is its outcome's variance."""
         return self.weight - self.chances * (1 - self.chances)
 
     def centred_in_sets(self, columns: Floats) -> Floats:
+        """Take from each row its set's weighted mean, (n, p)."""
         outcome = self.likelihood.outcome
         centred = columns.copy()
         centre_within(centred, outcome.stratum, outcome.omega * (self.weight + 1e-100))
         return centred
 
     def residual_shifts(self, columns: Floats) -> Floats:
+        """Return what centring within sets adds to each row's score times its columns, (n, p)."""
         score = self.likelihood.outcome.d - self.chances
         return score[:, None] * (self.centred_in_sets(columns) - columns)
 
@@ -157,8 +166,8 @@ def _in_row_order(laws: list[SetLaw], values: list[Floats]) -> Floats:
 # The rows are sorted by set, and each stands for ``copies`` members. ``z`` may have leading axes.
 
 
-#: By Hoeffding's bound, the number of cases among m independent rows lies the root of this times m
-#: from its mean with a chance under exp(-40).
+#: By Hoeffding's bound, the number of cases among m independent rows passes its mean by
+#: ``sqrt(_HOEFFDING_FACTOR * m)`` with a chance under exp(-40), and likewise falls short of it.
 _HOEFFDING_FACTOR = 20
 #: A set's level is near enough once independent rows would expect its cases to within this.
 _LEVEL_TOLERANCE = 0.5
@@ -263,8 +272,10 @@ class SeveralCases(SetLaw):
         level = _level(sets, z)
         z = (z + sets.spread(level))[..., None, :]  # the new axis is for the components
 
-        # An odd number of angles, enough to tell apart all sums that have any chance. Those past a
-        # half turn are the others' complex conjugates, so the others count twice in their place.
+        # The inversion confuses sums that differ by the number of angles, so that number must reach
+        # past all sums that have any chance. It is odd to avoid the half turn, at which a row of
+        # even odds has a characteristic function of 0. The angles past a half turn give the others'
+        # complex conjugates, so the others count twice in their place.
         largest_set = sets.members.max()
         distinct_sums = min(largest_set + 1, np.sqrt(_HOEFFDING_FACTOR * largest_set) + 2)
         n_angles = int(distinct_sums) // 2 * 2 + 1
@@ -284,6 +295,9 @@ class SeveralCases(SetLaw):
         self._mixing = terms / chance_of_sum[..., None, :]  # (components, sets)
         self._component_chances = turned_chance / of_rows  # (components, rows)
         self.chances = self._mixed(self._component_chances).clip(0.0, 1.0)
+
+        # The chance of the sum is the total over choices of c cases, divided by that over choices
+        # of any number, prod(1 + exp(z)). The level has multiplied the first by exp(level * c).
         log_total_of_any_sum = sets.total(np.logaddexp(0.0, z[..., 0, :]))
         self.log_total = np.log(chance_of_sum) + log_total_of_any_sum - level * sets.cases
 
@@ -325,14 +339,21 @@ class SeveralCases(SetLaw):
         deviations = self._mean_deviations(columns)
         row_squares = np.square(columns).sum(axis=1)
         row_variances = chances * (1 - chances)
-        second = sets.total(row_variances * row_squares) + np.square(deviations).sum(axis=1)
+        # In a component, the mean squared deviation is the variance plus the squared mean.
+        variance_within = sets.total(row_variances * row_squares)
+        mean_square = variance_within + np.square(deviations).sum(axis=1)
 
+        # Each row's columns times its set's mean deviation, (components, rows).
         along_deviation = np.array(
             [np.einsum("pi,ip->i", sets.spread(deviation), columns) for deviation in deviations]
         )
-        third = row_variances * ((1 - 2 * chances) * row_squares + 2 * along_deviation)
-        third += (chances - self.chances) * sets.spread(second)
-        return (self._mixing * second).real.sum(axis=0), self._mixed(third)
+        # In a component the rows are independent. So an outcome covaries with the squared deviation
+        # only through its own third cumulant, and through its cross term with the mean deviation.
+        slopes = row_variances * ((1 - 2 * chances) * row_squares + 2 * along_deviation)
+        # The law of total covariance adds the part between the components.
+        slopes += (chances - self.chances) * sets.spread(mean_square)
+        traces = (self._mixing * mean_square).real.sum(axis=0)
+        return traces, self._mixed(slopes)
 
 
 def _level(sets: Sets, z: Floats) -> Floats:

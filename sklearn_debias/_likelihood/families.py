@@ -52,7 +52,8 @@ class Family(ABC):
     #: The distance from the real axis within which ``exp(u)`` is analytic and bounded. The error of
     #: the trapezoid rule falls exponentially with this over its step, so it sets that step.
     strip: ClassVar[float] = np.pi
-    #: The variance of the latent noise, whose quantiles ``quantile`` gives.
+    #: The variance of the latent noise, whose quantiles ``quantile`` gives. Counts have no such
+    #: noise, and take 1.
     variance: ClassVar[float]
     #: ``exp(u)`` is negligible above this ``z`` for both values of ``d``.
     z_max: ClassVar[float] = np.inf
@@ -73,19 +74,21 @@ class Family(ABC):
         With a canonical link this is the log of a row's weight, and so gives Jeffreys' penalty.
         """
 
-    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        """Return the proximal point: the ``z`` that solves ``z = w + tau * u'(z, d)``.
+    def prox(self, left_out: Floats, d: Floats, tau: float) -> Floats:
+        """Return the proximal point: the ``z`` that solves ``z = left_out + tau * u'(z, d)``.
 
-        It is the predictor of a row in the fit, if ``w`` is its predictor when it is left out.
+        It is a row's ``z`` in the fit, given its ``z`` in a fit that leaves the row out.
         Subclasses with a closed form override this bisection.
         """
 
         def residual(z: Floats) -> Floats:
-            return z - w - tau * self.derivatives(z, d)[1]
+            return z - left_out - tau * self.derivatives(z, d)[1]
 
-        # The score falls with z, so the root lies between w and one full step along the score.
-        pull = np.clip(-residual(w), -_MAX_PULL, _MAX_PULL)
-        return bisect(residual, w + np.minimum(pull, 0.0), w + np.maximum(pull, 0.0))
+        # The score falls with z, so the root lies within one full step along the score.
+        pull = np.clip(-residual(left_out), -_MAX_PULL, _MAX_PULL)
+        low = left_out + np.minimum(pull, 0.0)
+        high = left_out + np.maximum(pull, 0.0)
+        return bisect(residual, low, high)
 
     @abstractmethod
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
@@ -109,7 +112,11 @@ class CanonicalFamily(Family):
 
     @abstractmethod
     def bounds(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the chances that a row's outcome bounds ``z`` from above, and from below."""
+        """Return the chances that a row's outcome bounds ``z`` from above, and from below.
+
+        An outcome bounds ``z`` from above if its likelihood falls to 0 as ``z`` grows, as that of
+        ``d = 0`` does. ``boundary`` in ``paper.py`` finds from these whether a maximum exists.
+        """
 
 
 class SurvivalFamily(Family):
@@ -173,6 +180,9 @@ class SurvivalFamily(Family):
         lower_ratio = np.exp(np.minimum(lower_log_density - value, _MAX_LOG_RATIO))
         lower_ratio *= has_lower_end
 
+        # With P the interval's probability, a score is P' / P, and a weight is its square less
+        # P'' / P. A density's derivative is the density times the slope of its log. Both ends move
+        # up with z, and the lower end alone moves down with the gap.
         score = upper_ratio - lower_ratio
         weight = score * score - upper_ratio * upper_slope + lower_ratio * lower_slope
         return Terms(
@@ -199,11 +209,17 @@ def _logistic_derivatives(z: Floats, d: Floats, trials: Floats | float) -> Deriv
 
 
 def _logistic_prox(x: Floats, t: Floats | float) -> Floats:
-    """Return the ``z`` that solves ``z + t * expit(z) = x``."""
-    # The equation is reflected onto z <= 0. There it is convex, and close to that of the extreme
-    # value law, whose root starts Newton's method. Four steps then reach full precision.
+    """Return the ``z`` that solves ``z + t * expit(z) = x``.
+
+    That is the equation of ``prox``, with ``x = left_out + tau * d`` and ``t = tau * trials``.
+    """
+    # The root is positive if x > t / 2. As expit(-z) = 1 - expit(z), minus that root solves the
+    # same equation with t - x in place of x. So we need only z <= 0, where it is convex.
     is_reflected = x > t / 2
     x = np.where(is_reflected, t - x, x)
+
+    # There expit(z) is near exp(z), so the root of ``ExtremeValue.prox`` starts Newton's method.
+    # Four steps then reach full precision.
     z = x - wrightomega(x + np.log(t))
     for _ in range(4):
         odds = np.exp(z)
@@ -226,8 +242,8 @@ class Bernoulli(CanonicalFamily):
     def log_density(self, z: Floats) -> Derivatives:
         return Logistic().log_density(z)
 
-    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        return _logistic_prox(w + tau * d, tau)
+    def prox(self, left_out: Floats, d: Floats, tau: float) -> Floats:
+        return _logistic_prox(left_out + tau * d, tau)
 
     def risk(self, z: Floats) -> tuple[Floats, Floats]:
         return expit(z), expit(z) * expit(-z)
@@ -247,7 +263,8 @@ class Bernoulli(CanonicalFamily):
 class OrderedLogistic(Bernoulli):
     """Logistic noise between two thresholds, which lie half a ``gap`` to either side of ``z``.
 
-    A row with no gap is in the lowest or the highest class, and is Bernoulli's.
+    A row with no gap is in the lowest or the highest class, and is Bernoulli's. The lowest class
+    has ``d = 0``, and all others have ``d = 1``.
     """
 
     def terms(self, z: Floats, d: Floats, gap: Floats | None = None) -> Terms:
@@ -260,6 +277,8 @@ class OrderedLogistic(Bernoulli):
             return super().terms(z, d)
         is_inner = gap > 0
         has_lower_factor = np.maximum(1 - d, is_inner)
+        # F is the likelihood of a success in one trial, and 1 - F that of a failure. A row that
+        # lacks a factor has no trial in it.
         upper_value, upper_score, upper_second = _logistic_derivatives(z + gap / 2, d, d)
         lower_value, lower_score, lower_second = _logistic_derivatives(
             z - gap / 2, np.zeros_like(d), has_lower_factor
@@ -288,8 +307,8 @@ class Logistic(SurvivalFamily):
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         return _logistic_derivatives(z, d, 1.0 + d)
 
-    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        return _logistic_prox(w + tau * d, tau * (1.0 + d))
+    def prox(self, left_out: Floats, d: Floats, tau: float) -> Floats:
+        return _logistic_prox(left_out + tau * d, tau * (1.0 + d))
 
     def cumulative_hazard(self, z: Floats) -> Floats:
         return np.logaddexp(0.0, z)
@@ -311,9 +330,10 @@ class ExtremeValue(SurvivalFamily):
         second = -np.exp(np.minimum(z, MAX_EXPONENT))
         return d * z + second, d + second, second
 
-    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        # z + tau * exp(z) = x, which Wright's omega function solves.
-        x = w + tau * d
+    def prox(self, left_out: Floats, d: Floats, tau: float) -> Floats:
+        # The equation is z + tau * exp(z) = x. So W = tau * exp(z) has W + log(W) = x + log(tau),
+        # which defines Wright's omega function.
+        x = left_out + tau * d
         return x - wrightomega(x + np.log(tau))
 
     def at_hazard(self, hazard: Floats) -> Floats:
@@ -360,12 +380,13 @@ class Poisson(CanonicalFamily):
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:
         return ExtremeValue().derivatives(z, d)
 
-    def prox(self, w: Floats, d: Floats, tau: float) -> Floats:
-        # Wright's function W has W + log(W) = x, and the root is log(W) - log(tau). The form x - W
-        # would cancel if the count is large, and log(W) would underflow if x is very negative.
-        x = w + tau * d + np.log(tau)
-        wright = wrightomega(x)
-        log_wright = np.where(x < 1, x - wright, np.log(np.maximum(wright, 1e-300)))
+    def prox(self, left_out: Floats, d: Floats, tau: float) -> Floats:
+        # As in ``ExtremeValue.prox``, W = tau * exp(z) solves W + log(W) = total.
+        total = left_out + tau * d + np.log(tau)
+        wright = wrightomega(total)
+        # That gives log(W) in two ways. The difference would cancel if the count is large, and W
+        # itself would underflow if the total is very negative.
+        log_wright = np.where(total < 1, total - wright, np.log(np.maximum(wright, 1e-300)))
         return log_wright - np.log(tau)
 
     def log_density(self, z: Floats) -> Derivatives:

@@ -117,15 +117,16 @@ class ClassObjective:
         rank = self.design.rank
         omega = self.outcome.omega
         eta = params[:, :rank] @ self.design.basis.T
-        intercepts = params[:, rank:].sum(axis=1, keepdims=True)
+        intercepts = params[:, rank:].sum(axis=1, keepdims=True)  # of one column, or 0 if none
         log_chances = log_softmax(self.basis.T @ (eta + intercepts))
         chances = np.exp(log_chances)
 
         counts = self.outcome.indicators.T
         if self.jeffreys_weights is not None:
             counts = counts + self.jeffreys_weights / len(counts)
-        ridge = (self.ridge @ eta * eta).sum(axis=0) / 2
-        value = float(((counts * log_chances).sum(axis=0) - ridge) @ omega)
+        row_log_likelihoods = (counts * log_chances).sum(axis=0)
+        row_penalties = (self.ridge @ eta * eta).sum(axis=0) / 2
+        value = float((row_log_likelihoods - row_penalties) @ omega)
 
         information = None
         if self.is_firth:
@@ -149,7 +150,9 @@ class ClassObjective:
         information = block_gram(self.columns, omega[:, None, None] * point.weights)
         if self.alpha:
             gram = weighted_gram(self.design.basis, omega)
-            information += np.kron(self.ridge, np.pad(gram, (0, self.likelihood.intercept)))
+            # The ridge spares any intercept, which gets a last row and column of zeros.
+            gram = np.pad(gram, (0, int(self.likelihood.intercept)))
+            information += np.kron(self.ridge, gram)
         return information
 
 
@@ -201,7 +204,8 @@ def class_weights(chances: Floats) -> Floats:
 
 # --- Maximising it, or showing that it has no maximum
 #
-# A step's *gain* is Newton's decrement, as in ``maximum.py``.
+# A step's *gain* is Newton's decrement, ``gradient @ inv(information) @ gradient``. It is the
+# step's squared length in standard errors.
 
 
 #: With more parameters than this, up to so many quasi-Newton steps come before Newton's.
@@ -271,7 +275,8 @@ def _newton(
     """Take Newton's steps from a point, within the span of any ``free`` directions.
 
     Without a penalty a small gain is not enough. By Stiemke's lemma, a maximum exists if a Newton
-    step moves no log odds by 1. If the gain vanishes while the steps stay long, there is none.
+    step moves no log odds by 1, and ``SAFE_MOVE`` asks for less to be safe. If the gain vanishes
+    while the steps stay long, there is none.
     """
     last_gain = np.inf
     for n_iter in range(1, max_iter + 1):
@@ -292,12 +297,13 @@ def _newton(
         step = step.reshape(point.params.shape)
 
         class_moves = objective.basis.T @ step @ objective.columns.T
-        longest_move = float(np.ptp(class_moves, axis=0).max())
-        is_proved = longest_move < SAFE_MOVE or not objective.may_run_off
+        longest_move = float(np.ptp(class_moves, axis=0).max())  # of any pair's log odds
+        maximum_exists = longest_move < SAFE_MOVE or not objective.may_run_off
+        # Once a tiny gain stops falling, rounding prevents any further progress.
         is_stalled = last_gain <= gain < _FLAT
-        if is_proved and (gain <= tol**2 or is_stalled):
+        if maximum_exists and (gain <= tol**2 or is_stalled):
             return ClassFit(objective, objective.at(point.params + step), factor, n_iter, True)
-        if not is_proved and gain < _FLAT:
+        if not maximum_exists and gain < _FLAT:
             raise NoMaximumError
 
         length = min(1.0, _LONGEST_MOVE / (longest_move + 1e-300))
@@ -308,7 +314,9 @@ def _newton(
 
 def _classifies_all(objective: ClassObjective, point: ClassPoint) -> bool:
     """Tell whether every row's own class is its likeliest, which shows complete separation."""
-    return bool(objective.likelihood.wrong_way_moves(point.chances, NONE).max() < 0)
+    # Given chances in place of a step, this is the best rival's chance less that of the own class.
+    rival_leads = objective.likelihood.wrong_way_moves(point.chances, NONE)
+    return bool(rival_leads.max() < 0)
 
 
 def _with_step_halving(objective: ClassObjective, point: ClassPoint, step: Floats) -> ClassPoint:
@@ -343,13 +351,18 @@ class ClassFit:
     def information(self) -> float:
         """Return the rows' summed information in the direction that has least.
 
-        It is on the scale of the log odds of two classes.
+        It is on the scale of the log odds of two classes. Those are ``sqrt(2)`` times a predictor,
+        and so have half its information.
         """
         total = np.tensordot(self.objective.outcome.omega, self.point.weights, 1)
         return float(np.linalg.eigvalsh(total)[0]) / 2
 
     def pull_of_pseudo_rows(self) -> Floats:
-        """Return how far ``eta`` moves as the log of the pseudo-counts falls by 1, (m, n)."""
+        """Return how far ``eta`` moves as the log of the pseudo-counts falls by 1, (m, n).
+
+        At the maximum the real rows' gradient balances that of the pseudo-counts, which is
+        proportional to their size. So the move is a Newton step along the real rows' gradient.
+        """
         real_rows = replace(self.objective, jeffreys_weights=None)
         gradient = real_rows.gradient(real_rows.at(self.point.params))
         step = (self.factor @ gradient.ravel() @ self.factor).reshape(gradient.shape)
