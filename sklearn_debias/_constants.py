@@ -88,6 +88,12 @@ PERFECT_FIT = 1e-6
 #: A residual of this many times the median's size is a gross error. Logistic noise gives one in
 #: billions of rows, and t noise with 2 degrees of freedom one in 270. Judged.
 GROSS_RESIDUAL = 20.0
+#: A row's log likelihood has no peak if its band spans this many standard deviations of the noise,
+#: or if it lies the second number of scales out in a logistic tail. Judged.
+FLAT_BAND = 4.0
+FLAT_RESIDUAL = 4.0
+#: A coefficient is warned of if such rows hold this share of it, as one row of two does. Judged.
+FLAT_SHARE = 0.4
 
 # --- Whether the rows limit the rank
 

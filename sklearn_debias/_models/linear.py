@@ -21,6 +21,9 @@ from .._constants import (
     ENDLESS_BOUND,
     FEW_LEVELS,
     FEWEST_PILED_ROWS,
+    FLAT_BAND,
+    FLAT_RESIDUAL,
+    FLAT_SHARE,
     GROSS_RESIDUAL,
     LEAST_PILE_SHARE,
     PILE_FACTOR,
@@ -340,11 +343,23 @@ class LinearModel(Model):
                 "of least squares, but its scale, errors and tests may reflect only rounding. "
                 "Check whether y, or what it was computed from, is in X."
             )
+        resting = _resting_on(self._flat_rows(correction.raw), study)
+        if resting:
+            yield UserWarning(
+                f"The likelihood is nearly flat in {listing(resting)}. The few rows that inform "
+                "such a term have wide bounds, or lie far out. Its estimate may be anywhere on "
+                "that plateau, and its limits too short. Check those rows, or merge the rare level."
+            )
         if study.coding.reference_of and not self.intercept:
             yield UserWarning(
                 "With fit_intercept=False a factor still has no dummy for its reference level, "
                 "so that level's mean was fixed at 0. Use fit_intercept=True."
             )
+
+    def _flat_rows(self, raw: RawFit) -> Mask:
+        """Mark the rows that are bounded on both sides, but whose log likelihood has no peak."""
+        rho = raw.objective.shape(raw.point.params)[0]
+        return rho * raw.objective.outcome.finite_width > FLAT_BAND * np.sqrt(self.family.variance)
 
     # --- Reporting
 
@@ -458,20 +473,56 @@ class LogisticNoiseModel(LinearModel):
                 "widen every interval. Check them for errors, or for a code such as 999."
             )
 
+    def _flat_rows(self, raw: RawFit) -> Mask:
+        """Add the rows far out, where the log density is a straight line. Two such can cancel."""
+        return super()._flat_rows(raw) | (_distances(raw)[1] > FLAT_RESIDUAL)
+
+
+def _distances(raw: RawFit) -> tuple[Floats, Floats]:
+    """Return how many scales lie between each fitted mean and its row's middle, or nearer bound.
+
+    Both are 0 for a row that is bounded on one side only.
+    """
+    outcome = raw.objective.outcome
+    rho = raw.objective.shape(raw.point.params)[0]
+    half_width = rho * outcome.finite_width / 2
+    to_middle = _is_two_sided(outcome) * np.abs(raw.point.z - half_width)
+    return to_middle, np.maximum(to_middle - half_width, 0.0)
+
+
+def _is_two_sided(outcome: Outcome) -> Mask:
+    return (outcome.exact == 1) | (outcome.finite_width > 0)
+
 
 def _gross_errors(raw: RawFit) -> Indices:
-    """Find exact values that lie far out, if together they set most of the logistic scale.
+    """Find values that lie far out, if together they set most of the logistic scale.
 
     A row's pull is bounded only at a given scale, and that is about the mean size of a residual.
     """
     outcome = raw.objective.outcome
-    weights = outcome.omega * outcome.exact
-    sizes = np.abs(raw.point.z)
+    weights = outcome.omega * _is_two_sided(outcome)
+    sizes, least_sizes = _distances(raw)
     order = np.argsort(sizes)
     median = sizes[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
-    gross = np.flatnonzero((sizes > GROSS_RESIDUAL * median) & (weights > 0))
+    gross = np.flatnonzero(least_sizes > GROSS_RESIDUAL * median)
     sets_scale = weights[gross] @ sizes[gross] > weights @ sizes / 2
     return gross if sets_scale else gross[:0]
+
+
+def _resting_on(is_marked: Mask, study: Study) -> list[str]:
+    """Name the coefficients that rest on some rows far more than the average coefficient does.
+
+    A row's part in a coefficient is its part in that coefficient's variance under least squares.
+    """
+    design = study.design
+    if not is_marked.any() or is_marked.all():
+        return []
+    root = design.to_columns(design.root.T)
+    pulls = design.basis[is_marked] @ design.root.T @ root.T  # (marked rows, kept columns)
+    parts = design.row_counts[is_marked] @ pulls**2 / np.sum(root**2, axis=1)
+    usual_part = np.average(is_marked, weights=design.row_counts)
+    is_resting = (parts - usual_part) / (1 - usual_part) > FLAT_SHARE
+    return [study.coding.names[j] for j in design.kept[is_resting]]
 
 
 #: A censored row's residual lies within this many scales of its bound, or of 0.

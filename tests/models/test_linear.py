@@ -501,3 +501,29 @@ def test_a_distant_origin_is_no_perfect_fit():
     X, y = draw()
     fit = Linear(fit_intercept=False).fit(np.column_stack([X, np.ones(len(X))]), y + 1e7)
     assert fit.scale_ == pytest.approx(Linear().fit(X, y).scale_, rel=1e-6)
+
+
+def test_logistic_noise_warns_of_a_gross_error_in_bands():
+    X, y = draw(40)
+    y[7] = 999
+    bands = sd.interval_target(lower=np.floor(y), upper=np.floor(y) + 1)
+    with pytest.warns(UserWarning, match="Most of the scale of the noise comes from y at row 7 "):
+        Linear(noise="logistic").fit(X, bands)
+
+
+@pytest.mark.parametrize(
+    ("noise", "half_width", "bounds"),
+    [
+        ("logistic", 0, [(12, 12), (-2, -2)]),
+        ("logistic", 0.005, [(12, 12.01), (-2, -1.99)]),
+        ("normal", 0.5, [(-6, 6), (-6, 6)]),
+    ],
+)
+def test_a_plateau_in_a_rare_level_is_warned_of(noise, half_width, bounds):
+    X, y = draw(60, 2)
+    X[:, 1] = np.arange(60) < 2
+    lower, upper = y - half_width, y + half_width
+    Linear(noise=noise).fit(X, sd.interval_target(lower=lower, upper=upper))  # which is silent
+    lower[:2], upper[:2] = np.transpose(bounds)
+    with pytest.warns(UserWarning, match="nearly flat in 'x1'\\."):
+        Linear(noise=noise).fit(X, sd.interval_target(lower=lower, upper=upper))
