@@ -271,8 +271,11 @@ def leave_one_out(fit: RawFit) -> tuple[Floats, Mask]:
     else:
         eta = Influence(objective, point, fit.curvature).left_out()
 
-    # The design's leverage is that of the centred columns, so the overall mean's is added to it.
-    leverage_of_mean = min(design.groups, 1) / objective.outcome.size
+    # The design's leverage is that of the centred columns, so that of the mean is added to it.
+    strata = objective.outcome.strata
+    size = objective.outcome.size
+    size_of_stratum = size if strata is None else np.bincount(strata, design.row_counts)[strata]
+    leverage_of_mean = min(design.groups, 1) / size_of_stratum
     least_squares_leverage = design.leverage + leverage_of_mean
     # That is for a unit of weight. Only one repeat is left out, and any others can predict it.
     of_one_repeat = least_squares_leverage * design.row_counts / sample.repeats

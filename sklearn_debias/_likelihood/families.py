@@ -375,6 +375,7 @@ class Normal(SurvivalFamily):
 class Poisson(CanonicalFamily):
     """Counts: ``u = d * z - exp(z)``, for any ``d``."""
 
+    strip = np.pi / 2
     variance = 1.0
 
     def derivatives(self, z: Floats, d: Floats) -> Derivatives:

@@ -229,6 +229,15 @@ def test_leave_one_out_predictors_are_close_to_refits(alpha):
     assert np.abs(found.point.eta[:15] - exact).max() > 0.4
 
 
+@pytest.mark.parametrize("n_strata", [1, 4])
+def test_a_row_that_is_alone_in_its_level_cannot_be_predicted(n_strata):
+    X, y = make_data("cox", n=200, p=3)
+    alone = np.flatnonzero(y["event"] & (y["time"] > np.median(y["time"])))[0]
+    X = np.column_stack([X, np.arange(200) == alone, np.arange(200) % n_strata])
+    raw = replay(fit("cox", X, y, strata=[4]), X, y, None).raw
+    assert np.sum(~leave_one_out(raw)[1]) == 1
+
+
 @pytest.mark.parametrize("p", [80, 200])
 def test_calibrated_probabilities_have_slope_one(p):
     slopes = []
