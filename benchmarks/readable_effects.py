@@ -1,9 +1,7 @@
 """Curves, subgroups, restricted means and pooled results, against their true values."""
 
 import re
-import runpy
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +11,6 @@ from scipy.stats import rankdata
 import sklearn_debias as sd
 from scenarios import EVERY, arguments, cell, print_table, replicate
 
-RECIPE = Path(__file__).parents[1] / "doc" / "recipes" / "imputation.py"
 ROWS, COVERAGE = 300, (0.93, 0.97)
 
 
@@ -80,17 +77,12 @@ def pooled_trial(case, rng):
     X["site"] = np.array(list("abc"))[np.digitize(X.z0 / 2 + rng.logistic(size=ROWS), [-0.5, 1])]
     truth = size * pd.Series({"lab": 0.4, "site[b]": 0.7, "site[c]": -0.3})
     y = case.outcome((rest + np.c_[X.lab - 1, X.site == "b", X.site == "c"] @ truth), rng)
-    seen = pd.DataFrame({"y": y} if case.model == "logistic" else {"event": y["event"]})
-    if case.model != "logistic":
-        order = np.argsort(y["time"])
-        seen["hazard"] = np.cumsum(y["event"][order] / np.arange(ROWS, 0, -1))[np.argsort(order)]
     for name in ("lab", "site"):
         X[name] = X[name].mask(rng.random(ROWS) < 0.4 * rankdata(X.z0) / ROWS)
-    frames = list(runpy.run_path(str(RECIPE))["imputations"](X, seen, count=5, sweeps=2, rng=rng))
-    fits = [EVERY[case.model]().fit(frame, y) for frame in frames]
-    tests = sd.term_tests(fits, frames, y).p_value[["lab", "site"]]
+    imputer = sd.MultipleImputation(EVERY[case.model](), n_imputations=5, random_state=rng)
+    tests = sd.term_tests(imputer.fit(X, y), X, y).p_value[["lab", "site"]]
     return {
-        "coverage": covers(sd.pooled_summary(fits).loc[truth.index], truth),
+        "coverage": covers(imputer.summary().loc[truth.index], truth),
         "size": np.nan if size else np.mean(tests < 0.05),
     }
 

@@ -33,7 +33,7 @@ def maximum_likelihood(model, X, y, sample_weight=None, **params):
     """
     est = EVERY[model](**params)
     own = est._model()
-    coded, sample, reading, _ = est._read(own, X, y, sample_weight)
+    coded, sample, reading, _ = est._read(own, X, y, sample_weight, knots={})
     study = own.read(coded, y, sample, reading.coding)
     objective = Objective(own.likelihood(study.outcome), study.design)
     try:

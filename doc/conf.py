@@ -1,7 +1,6 @@
 """Sphinx settings."""
 
 import doctest
-from pathlib import Path
 
 import sklearn_debias
 
@@ -22,7 +21,6 @@ extlinks = {"sklearn": ("https://scikit-learn.org/stable/modules/generated/sklea
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates", "examples"]
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE  # pandas pads some lines
-doctest_path = [str(Path(__file__).parent / "recipes")]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {

@@ -21,6 +21,7 @@ from ._tools.contrasts import contrast, model_matrix
 from ._tools.effects import EffectDisplay, effects
 from ._tools.forest_plot import CoefficientDisplay
 from ._tools.group_tests import likelihood_ratio_test, term_tests
+from ._tools.imputation import MultipleImputation
 from ._tools.planning import existence_boundary, sample_size, solve_rs
 from ._tools.pooling import pooled_summary
 from ._tools.proportional_hazards import ProportionalHazardsDisplay, proportional_hazards_test
@@ -43,6 +44,7 @@ __all__ = [
     "DebiasedPoissonRegressor",
     "DebiasedWeibullRegressor",
     "EffectDisplay",
+    "MultipleImputation",
     "ProportionalHazardsDisplay",
     "ValidationDisplay",
     "adjusted_mean",

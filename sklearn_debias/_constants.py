@@ -442,3 +442,28 @@ LEAST_FILL = 2 / 3
 #: Judged.
 ROWS_FOR_A_STRATUM_WEIGHT = 4
 TIED_COUNTS_P = 1e-6
+
+# --- Imputation
+
+#: A missing cell is copied from one of this many rows, whose predicted means are nearest. Judged.
+NEAR_DONORS = 20
+#: The working model's prior expects this variance of the linear predictor. A greater one inflates
+#: logistic effects, and a smaller one dilutes Cox's. Tuned on the Gaussian columns and on those of
+#: SUPPORT in ``benchmarks/imputation.py``.
+WORKING_SIGNAL_VARIANCE = 0.5
+#: A free term's coefficient has this prior precision, in rows. That only keeps it finite. Judged.
+FREE_TERM_PRECISION = 0.25
+#: The terms of interactions are left unshrunk if there are this many rows for each. Judged.
+ROWS_FOR_A_FREE_TERM = 4
+#: Fewer strata or clusters than this get a dummy each. More act through their means. Judged.
+MOST_GROUP_DUMMIES = 30
+#: A column belongs to the clusters if chance would make it constant in each this seldom. Judged.
+CHANCE_OF_SHARED_VALUES = 1e-3
+#: The frame's other columns inform the imputations if they are coded as at most so many. Judged.
+MOST_AUXILIARY_COLUMNS = 100
+#: A column that lacks more than this share of its cells is warned of. Judged.
+MOSTLY_MISSING = 0.5
+#: Imputations are too few if another seed would move a standard error by this share. Judged.
+MOST_ERROR_OF_ERRORS = 0.1
+#: The warning then asks for enough to bring that share to this, as von Hippel (2020) does. Judged.
+WANTED_ERROR_OF_ERRORS = 0.05

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from ._correction.problem import Settings
 from ._data.coding import Coding
+from ._data.missing import RowFiller
 from ._inference.estimates import (
     ClassEstimates,
     Estimates,
@@ -197,6 +199,7 @@ class Reading:
     labels: list[str]  # of the columns, if they are not all text
     weight_type: str
     robust: bool
+    filler: RowFiller | None = None  # of the missing cells of new rows, if those are allowed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -276,10 +279,55 @@ def describe(fit_result: FitResult) -> str:
         sentences += _limit_sentences(fit_result, account)
         sentences += _textbook_sentences(fit_result, account)
     sentences += _prediction_sentences(fit_result)
-    sentences.append(
-        f"The software was the Python package sklearn_debias, version {account.version}."
-    )
+    sentences.append(_software_sentence(account))
     return " ".join(sentences)
+
+
+def describe_imputed(pooled: FitResult, results: list[FitResult], imputation: str) -> str:
+    """Describe the fits to several imputations. ``imputation`` says how those were drawn."""
+    account = pooled.account
+    assert account is not None
+    sentences = list(_data_sentences(pooled, account))
+    if pooled.corrected:
+        sentences += _meaning_sentences(pooled, account)
+    sentences.append(imputation)
+    if pooled.corrected:
+        sentences += _imputed_estimation_sentences(results)
+        errors = "sandwich errors" if pooled.estimates.degrees else "errors"
+        sentences.append(
+            f"The estimates and their {errors} were pooled by Rubin's rules. Tests and confidence "
+            "limits are Wald's, with Barnard and Rubin's (1999) degrees of freedom."
+        )
+    sentences += _prediction_sentences(pooled)
+    if pooled.calibrated:
+        sentences.append("The imputations' prediction equations were averaged.")
+    sentences.append(_software_sentence(account))
+    return " ".join(sentences)
+
+
+def _imputed_estimation_sentences(results: list[FitResult]) -> Iterator[str]:
+    """Say how most of the fits were corrected, with their mean figures, and count the others."""
+    by_method = defaultdict(list)
+    for fit_result in results:
+        figures = fit_result.figures
+        focus = tuple(fit_result.estimates.focus)
+        by_method[figures.method, bool(figures.alpha), figures.converged, focus].append(fit_result)
+    alike = max(by_method.values(), key=len)
+    k = float(np.mean([fit_result.figures.k for fit_result in alike]))
+    alpha = float(np.mean([fit_result.figures.alpha for fit_result in alike]))
+    typical = replace(alike[0], figures=replace(alike[0].figures, k=k, alpha=alpha))
+    assert typical.account is not None
+
+    which = "Each imputation was" if len(by_method) == 1 else f"Of those, {len(alike)} were"
+    yield f"{which} fitted as follows, where any figures are their means."
+    yield from _estimation_sentences(typical, typical.account)
+    if len(by_method) > 1:
+        others = counted(len(results) - len(alike), "imputation")
+        yield f"In the other {others}, the data called for another penalty or method."
+
+
+def _software_sentence(account: Account) -> str:
+    return f"The software was the Python package sklearn_debias, version {account.version}."
 
 
 def _data_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
@@ -310,11 +358,11 @@ def _data_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
     yield from account.remarks
     yield from model.setting_sentences(fit_result)
     if estimates and len(estimates.dropped):
-        names = _joined([fit_result.coding.names[j] for j in estimates.dropped])
+        names = joined([fit_result.coding.names[j] for j in estimates.dropped])
         yield f"We dropped {names}, which added nothing to the rest of the model."
 
 
-def _joined(words: Sequence[str]) -> str:
+def joined(words: Sequence[str]) -> str:
     """List some names as a sentence does. Of many, list the first few and count the rest."""
     if len(words) > MOST_LISTED:
         return first_few(words)
@@ -415,7 +463,7 @@ def _correction_sentences(fit_result: FitResult, account: Account) -> Iterator[s
 def _term_names(fit_result: FitResult, columns: Indices) -> str:
     """Name the terms that hold these positions in ``coef_``."""
     chosen = set(columns.tolist())
-    return _joined([term.name for term in fit_result.coding.terms if chosen & set(term.span)])
+    return joined([term.name for term in fit_result.coding.terms if chosen & set(term.span)])
 
 
 def _limit_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:

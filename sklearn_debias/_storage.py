@@ -18,6 +18,7 @@ import numpy as np
 from ._correction.problem import Settings
 from ._data.coding import Coding, Formula, Variable
 from ._data.formulas import aliased
+from ._data.missing import Imputations, RowFiller
 from ._inference.estimates import ClassEstimates, Estimates
 from ._inference.limits import SandwichDegrees, WaldLimits
 from ._inference.parameters import Parameters
@@ -139,6 +140,7 @@ _NEW_IN_ESTIMATES = {"scale_degrees": np.inf, "model_covariance": None, "shows_s
 #: The entries that format 5 added, with the values that keep the numbers of format 4.
 _NEW_IN_FORMAT_5: dict[str, dict[str, Any]] = {
     "settings": {"isolates_rare_classes": False, "centres_pseudo_rows": False},
+    "reading": {"filler": None},
     "variable": {"is_condition": False},
     "account": {"ratio": "", "estimation": ()},
     "estimates": _NEW_IN_ESTIMATES,
@@ -477,7 +479,9 @@ RECORDS = {
         "alpha fall_back focus auto_focus tol max_iter penalty_rows isolates_rare_classes "
         "centres_pseudo_rows",
     ),
-    "reading": Record(Reading, "coding labels weight_type robust"),
+    "reading": Record(Reading, "coding labels weight_type robust filler"),
+    "row filler": Record(RowFiller, "stand_ins mean scale precision"),
+    "imputations": Record(Imputations, "names counts donors digests"),
     "coding": Record(Coding, "columns levels strata cluster exposure formula"),
     "formula": Record(Formula, "columns variables terms levels types follows_r"),
     "variable": Record(Variable, "name code sources states labels is_factor is_whole is_condition"),

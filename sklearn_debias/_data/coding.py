@@ -118,6 +118,18 @@ class Coding:
             return {}
         return {j: term.reference for term in self.terms if term.reference for j in term.span}
 
+    @cached_property
+    def interactions(self) -> list[tuple[int, ...]]:
+        """List the columns of each term that reads several, as ``a:b`` and ``I(a / b)`` do."""
+        formula = self.formula
+        if formula is None:
+            return []
+        members = [
+            tuple(sorted({j for v in term for j in formula.variables[v].sources}))
+            for term in formula.terms
+        ]
+        return [columns for columns in dict.fromkeys(members) if len(columns) > 1]
+
     @property
     def is_one_to_one(self) -> bool:
         """Tell whether coefficient j belongs to column j of ``X``, and to no other."""

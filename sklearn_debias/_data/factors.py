@@ -275,8 +275,8 @@ def level_codes(
     is_missing = np.array([*is_blank, True])[codes]  # the code -1 picks the last entry
     if is_missing.any():
         raise ValueError(
-            f"X has missing levels in column {name!r}, at {rows_where(is_missing)}. Give them a "
-            'level of their own, such as "unknown", impute them, or drop the rows.'
+            f"X has missing levels in column {name!r}, at {rows_where(is_missing)}. {_TO_IMPUTE} "
+            'If they are a real answer, such as "not done", give them a level of their own.'
         )
 
     level_of_value = _match_levels(values, labels, levels)
@@ -430,6 +430,9 @@ def refuse_dates(name: str) -> None:
     )
 
 
+_TO_IMPUTE = "For missing cells, fit MultipleImputation(estimator) in place of the estimator."
+
+
 def refuse_missing(array: Floats, names: list[str]) -> None:
     """Refuse NaN and infinities in an array of shape (n, len(names)), and say where they are."""
     # A finite sum shows that every cell is finite, with no need for a mask as large as the array.
@@ -440,12 +443,11 @@ def refuse_missing(array: Floats, names: list[str]) -> None:
     is_bad: Any = ~np.isfinite(array)
     if is_bad.any():
         bad_names = np.asarray(names)[is_bad.any(axis=0)]
+        remedy = _TO_IMPUTE if np.isnan(array).any() else "Correct those cells."
         raise ValueError(
             "X has missing (NaN) or infinite values in columns "
             f"{listing(dict.fromkeys(bad_names))}, at "
-            f"{rows_where(is_bad.any(axis=1))}. Drop the rows, or impute them several times with "
-            "IterativeImputer and pool the fits: help(pooled_summary) has an example. Imputing "
-            "once gives intervals that are too short."
+            f"{rows_where(is_bad.any(axis=1))}. {remedy}"
         )
 
 

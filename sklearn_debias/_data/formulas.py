@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from .._text import listing, rows_where, warn
-from .._typing import Floats, Indices
+from .._typing import Floats, Indices, Mask
 from .coding import ALIAS, Formula, Variable, alias_of
 from .design import MAX_WIDTH, width_refusal
 from .expressions import (
@@ -419,6 +419,8 @@ def _power(base: _Terms, exponent: str, columns: list[str]) -> _Terms:
 
 #: The columns that a variable reads, by the names that its code has for them.
 _Columns: TypeAlias = dict[str, pd.Series]
+#: What the transforms of some expressions have learnt, such as knots and centres, by their code.
+Knots: TypeAlias = dict[str, list[dict[str, Any]] | None]
 #: Knots are learnt on repeated rows. To save memory, counts are scaled down to about this total.
 _MAX_REPEATED_ROWS = 5e6
 #: The relative tolerance within which the columns of a basis add up to 1.
@@ -429,12 +431,13 @@ _ROWWISE_ATOL_SHARE = 1e-10
 
 
 def learn_formula(
-    formula: Formula, frame: pd.DataFrame, repeats: Floats, level_weights: Floats
+    formula: Formula, frame: pd.DataFrame, repeats: Floats, level_weights: Floats, knots: Knots
 ) -> Formula:
     """Fix the types, the knots and the levels of a parsed formula on the rows of ``frame``.
 
     Each row was observed ``repeats`` times. In telling a factor from an identifier, it counts as
     ``level_weights`` rows. ``formula.levels`` must already have the columns that are factors.
+    An expression that is in ``knots`` takes those, and learns none.
     """
     expressions = [variable for variable in formula.variables if not variable.is_column]
     sources = sorted({j for variable in expressions for j in variable.sources})
@@ -452,7 +455,8 @@ def learn_formula(
             variables.append(_learn_column(formula, variable, frame))
         else:
             columns = _read_sources(formula, variable, frame)
-            learnt = _learn_expression(formula, variable, columns, repeated_rows, level_weights)
+            given = replace(variable, states=knots.get(variable.code))
+            learnt = _learn_expression(formula, given, columns, repeated_rows, level_weights)
             variables.append(learnt)
     formula = replace(formula, variables=variables)
 
@@ -461,6 +465,23 @@ def learn_formula(
         raise ValueError(refusal)
     _check_categories_of_numbers(formula, frame)
     return formula
+
+
+def knots_of_seen_rows(formula: Formula, frame: pd.DataFrame, is_seen: Mask) -> Knots:
+    """Return knots for every imputation: those of the cells that were seen, shape (n, columns).
+
+    ``frame`` has some seen value in each of the other cells, and ``formula`` was learnt on it. An
+    expression of several columns keeps those knots, since few rows may have all of its cells.
+    """
+    knots: Knots = {}
+    for variable in formula.variables:
+        if variable.states and len(variable.sources) > 1:
+            knots[variable.code] = variable.states
+        elif variable.states:
+            columns = _read_sources(formula, variable, frame[is_seen[:, variable.sources[0]]])
+            unlearnt = replace(variable, states=None)
+            knots[variable.code] = _evaluate(formula, unlearnt, columns).states
+    return knots
 
 
 def _learn_column(formula: Formula, variable: Variable, frame: pd.DataFrame) -> Variable:
@@ -543,14 +564,14 @@ def _check_rowwise(formula: Formula, variable: Variable, columns: _Columns) -> N
     The rows are sorted by its value, from the greatest down. It is evaluated again on each half of
     them, and on the first row alone. A value that is the row's own stays the same.
     """
-    on_all_rows = _variable_columns(formula, variable, columns, warns=False)
+    on_all_rows = _as_numbers(formula, variable, columns, warns=False)
     descending = np.argsort(on_all_rows[:, 0], kind="stable")[::-1]
     halves = np.array_split(descending, min(len(descending), 2))
     atol = _ROWWISE_ATOL_SHARE * np.abs(on_all_rows).max()
     for rows in [*halves, descending[:1]]:
         try:
             subset = _take_rows(columns, rows)
-            on_subset = _variable_columns(formula, variable, subset, warns=False)
+            on_subset = _as_numbers(formula, variable, subset, warns=False)
         except ValueError:
             raise _other_rows_error(variable) from None
         if not np.allclose(on_subset, on_all_rows[rows], rtol=_ROWWISE_RTOL, atol=atol):
@@ -647,21 +668,25 @@ _OTHER_CAUSES = "a division by 0, an overflow, or a value that it leaves undefin
 
 def fill_term_columns(formula: Formula, frame: pd.DataFrame, out: Floats) -> None:
     """Code the rows of ``frame``, into the first ``formula.width`` columns of ``out``."""
-    columns_of = {}
-    for variable in formula.variables:
-        sources = _read_sources(formula, variable, frame)
-        columns_of[variable.code] = _variable_columns(formula, variable, sources)
+    columns_of = {
+        variable.code: variable_columns(formula, variable, frame) for variable in formula.variables
+    }
 
     start = 0
     for parts in formula.parts:
         blocks = [columns_of[variable.code][:, skip:] for variable, skip in parts]
-        term_columns = reduce(_column_products, blocks)
+        term_columns = reduce(column_products, blocks)
         stop = start + term_columns.shape[1]
         out[:, start:stop] = term_columns
         start = stop
 
 
-def _column_products(first: Floats, second: Floats) -> Floats:
+def variable_columns(formula: Formula, variable: Variable, frame: pd.DataFrame) -> Floats:
+    """Code one variable in the rows of ``frame``, in shape (n, variable.width)."""
+    return _as_numbers(formula, variable, _read_sources(formula, variable, frame))
+
+
+def column_products(first: Floats, second: Floats) -> Floats:
     """Multiply each column of ``first``, of shape (n, a), by each of ``second``, of shape (n, b).
 
     In the result, of shape (n, a * b), those of ``first`` change fastest, as in ``Formula.labels``.
@@ -670,7 +695,7 @@ def _column_products(first: Floats, second: Floats) -> Floats:
     return products.reshape(len(first), -1)
 
 
-def _variable_columns(
+def _as_numbers(
     formula: Formula, variable: Variable, columns: _Columns, warns: bool = True
 ) -> Floats:
     """Code a variable as numbers, in shape (n, variable.width). No reference is left out yet."""

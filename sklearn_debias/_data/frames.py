@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_array, validate_data
 from .._constants import MOST_TABLE_CELLS
 from .._text import listing
 from .._typing import Floats, Mask, Rows
-from .coding import Coding, resolve_integer_labels
+from .coding import Coding, Formula, resolve_integer_labels
 from .design import MAX_COLUMNS, TO_PREDICT, width_refusal
 from .factors import (
     NUMERIC_KINDS,
@@ -31,7 +31,7 @@ from .factors import (
     refuse_dates,
     refuse_missing,
 )
-from .formulas import fill_term_columns, learn_formula, parse
+from .formulas import Knots, fill_term_columns, learn_formula, parse
 from .libraries import column_labels, enum_columns, to_pandas
 from .weights import Sample, read_clusters, read_weights
 
@@ -123,6 +123,7 @@ class Roles:
     intercept: bool = True
     takes_tables: bool = False  # whether each level of a lone factor may have one row
     predicts: bool = False  # whether the columns may be too many for inference
+    knots: Knots = field(default_factory=dict)  # any that the formula is not to learn from X
 
 
 def feature_names(estimator: BaseEstimator) -> list[str]:
@@ -232,13 +233,8 @@ def _learn_coding(
     the positions of the columns that are factors whatever their values look like.
     """
     names = feature_names(estimator) if X.shape[1] else []
-    coding = _coding_of_roles(roles, names, labels)
-    if roles.formula is None:
-        formula = None
-        used_columns = set(range(len(names))) - set(coding.apart)
-    else:
-        formula = parse(roles.formula, names, coding.apart, intercept=roles.intercept)
-        used_columns = formula.sources
+    coding = coding_of_roles(roles, names, labels)
+    formula, used_columns = terms_of_roles(roles, coding)
 
     text_columns = [j for j in _text_columns(X) if j in used_columns]
     observed: Rows = slice(None) if repeats.all() else np.flatnonzero(repeats)
@@ -274,11 +270,12 @@ def _learn_coding(
 
     # A formula codes its own factors, so only the strata keep their levels in the coding.
     formula = replace(formula, levels=factor_levels)
-    formula = learn_formula(formula, frame.iloc[_stand_ins(repeats > 0)], repeats, level_weights)
+    present_frame = frame.iloc[_stand_ins(repeats > 0)]
+    formula = learn_formula(formula, present_frame, repeats, level_weights, roles.knots)
     return replace(coding, levels=strata_levels, formula=formula)
 
 
-def _coding_of_roles(roles: Roles, names: list[str], labels: list[Any] | None) -> Coding:
+def coding_of_roles(roles: Roles, names: list[str], labels: list[Any] | None) -> Coding:
     """Return a coding that knows where the strata, the cluster ids and the exposure are."""
     strata = _positions_of(roles.strata, names, labels)
     cluster = _positions_of(roles.cluster, names, labels)
@@ -292,6 +289,14 @@ def _coding_of_roles(roles: Roles, names: list[str], labels: list[Any] | None) -
         cluster=cluster[0] if cluster else None,
         exposure=exposure[0] if exposure else None,
     )
+
+
+def terms_of_roles(roles: Roles, coding: Coding) -> tuple[Formula | None, set[int]]:
+    """Parse any formula. Return it, and the positions of the columns that the terms read."""
+    if roles.formula is None:
+        return None, set(range(len(coding.columns))) - set(coding.apart)
+    formula = parse(roles.formula, coding.columns, coding.apart, intercept=roles.intercept)
+    return formula, formula.sources
 
 
 def _positions_of(features: Any, names: list[str], labels: list[Any] | None) -> list[int]:

@@ -49,6 +49,17 @@ def column_labels(table: Any) -> list[Any] | None:
     return wrapped.columns if isinstance(wrapped, nw.DataFrame) else None
 
 
+def column_names(labels: list[Any] | None, n_columns: int) -> list[str]:
+    """Return a frame's labels if they are all text, or else x0, x1 and so on."""
+    if labels and are_names(labels):
+        return labels
+    return [f"x{j}" for j in range(n_columns)]
+
+
+def are_names(labels: list[Any] | None) -> bool:
+    return labels is not None and all(isinstance(label, str) for label in labels)
+
+
 def enum_columns(table: Any) -> list[int]:
     """Return the positions of a polars frame's Enums, which are factors even if they are digits."""
     wrapped = in_narwhals(table)

@@ -12,17 +12,25 @@ from typing import Any, Self, SupportsIndex, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._callers import is_read_by_selector
 from .._correction.penalty_search import Maximiser
 from .._correction.problem import Settings
-from .._data.coding import as_list, is_position, resolve_integer_labels
+from .._data.coding import Coding, as_list, is_position, resolve_integer_labels
 from .._data.design import broken_relations
-from .._data.frames import Roles, feature_names, read_features
-from .._data.libraries import check_column_order, check_row_order, column_labels, label_texts
+from .._data.formulas import Knots
+from .._data.frames import Roles, coding_of_roles, feature_names, read_features, terms_of_roles
+from .._data.libraries import (
+    check_column_order,
+    check_row_order,
+    column_labels,
+    column_names,
+    label_texts,
+)
+from .._data.study import Study
 from .._data.weights import Sample, check_weights
 from .._fit import fit_model
 from .._inference.parameters import Parameters
@@ -108,12 +116,53 @@ def _maketables_label(label: str | tuple[Any, ...]) -> str:
     return plain_label(label).replace("(intercept)", "Intercept")
 
 
-class VersionedEstimator(BaseEstimator, ABC):
+class PortableEstimator(BaseEstimator):
     """An estimator whose pickle loads in every later release.
 
-    The pickle holds the parameters, the public attributes, and the fit's result as plain values.
+    The pickle holds the parameters, the public attributes, and the rest of a fit as plain values.
     ``_storage.py`` defines that format. See "Two promises" in ``doc/contributing.rst``.
     """
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle a public class by its name alone, so that its private module is free to move."""
+        name = type(self).__name__
+        is_public_class = getattr(import_module(_PACKAGE), name, None) is type(self)
+        if not is_public_class:  # a user's subclass
+            return super().__reduce_ex__(protocol)
+        return _blank, (name,), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format": FORMAT}
+
+    def _forget_fit(self) -> None:
+        fitted_attributes = [
+            name for name in vars(self) if name.endswith("_") and not name.endswith("__")
+        ]
+        for name in fitted_attributes:
+            del self.__dict__[name]
+
+    def _require(self, name: str, is_valid: bool, expected: str) -> None:
+        """Refuse the parameter ``name`` unless it is valid, and say what was expected."""
+        if not is_valid:
+            raise ValueError(
+                f"The {name!r} parameter of {type(self).__name__} must be {expected}; got "
+                f"{getattr(self, name)!r}."
+            )
+
+
+def split_format(state: dict[str, Any]) -> tuple[dict[str, Any], int]:
+    """Return the rest of a pickle's state, and its format. Refuse that of a later release."""
+    state = dict(state)
+    version = state.pop("_format")
+    if version > FORMAT:
+        raise ValueError(
+            "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
+        )
+    return state, version
+
+
+class VersionedEstimator(PortableEstimator, ABC):
+    """An estimator whose fit is one result, which it can read from any format."""
 
     _result_: FitResult
 
@@ -124,14 +173,6 @@ class VersionedEstimator(BaseEstimator, ABC):
     @abstractmethod
     def _publish(self, fit_result: FitResult) -> None:
         """Keep a result, and copy the public attributes from it."""
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        """Pickle a public class by its name alone, so that its private module is free to move."""
-        name = type(self).__name__
-        is_public_class = getattr(import_module(_PACKAGE), name, None) is type(self)
-        if not is_public_class:  # a user's subclass
-            return super().__reduce_ex__(protocol)
-        return _blank, (name,), self.__getstate__()
 
     def __getattr__(self, name: str) -> Any:
         """Say why a fitted estimator lacks an attribute. Python calls this if a lookup fails."""
@@ -149,19 +190,14 @@ class VersionedEstimator(BaseEstimator, ABC):
         return object.__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_format": FORMAT}
+        state = super().__getstate__()
         if "_result_" in state:
             state["_result_"] = to_stored(self._result_)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load the state of a pickle, in this format or in any earlier one."""
-        state = dict(state)
-        version = state.pop("_format")
-        if version > FORMAT:
-            raise ValueError(
-                "This estimator was saved by a later release of sklearn_debias. Upgrade to load it."
-            )
+        state, version = split_format(state)
         state = self._with_later_parameters(state, version)
 
         if "coef_" in state and "_result_" not in state:
@@ -321,14 +357,6 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         is_valid = strata is None or isinstance(strata, str) or is_column_list(strata)
         self._require("strata", is_valid, "None, or a list of column names or positions")
 
-    def _require(self, name: str, is_valid: bool, expected: str) -> None:
-        """Refuse the parameter ``name`` unless it is valid, and say what was expected."""
-        if not is_valid:
-            raise ValueError(
-                f"The {name!r} parameter of {type(self).__name__} must be {expected}; got "
-                f"{getattr(self, name)!r}."
-            )
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model and correct it. If this raises, the estimator is left unfitted.
 
@@ -348,27 +376,23 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         self : object
             The fitted estimator.
         """
-        fitted_attributes = [
-            name for name in vars(self) if name.endswith("_") and not name.endswith("__")
-        ]
-        for name in fitted_attributes:
-            del self.__dict__[name]
+        self._forget_fit()
 
         # Fit a shallow copy, and take over its attributes last. Then an error, or a warning that
         # the user has made an error, leaves no part of a fit behind. The copy is made by hand,
         # because copy.copy would go through the methods that write and load a pickle.
         draft = object.__new__(type(self))
         draft.__dict__.update(self.__dict__)
-        for warning in draft._fit(X, y, sample_weight):
+        for warning in draft._fit(X, y, sample_weight, knots={}):
             warn(warning)
         self.__dict__.update(draft.__dict__)
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, knots: Knots) -> list[Warning]:
         """Fit the model and set the attributes. Return the warnings that are yet to be issued."""
         self._check_settings()
         model = self._model()
-        X, sample, reading, settings = self._read(model, X, y, sample_weight)
+        X, sample, reading, settings = self._read(model, X, y, sample_weight, knots)
         maximiser = self._maximiser(settings)
         fit_result, warnings = fit_model(
             model, X, y, sample, reading, settings, maximiser, calibrates=self.calibrate
@@ -376,8 +400,18 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         self._publish(fit_result)
         return warnings
 
+    def _all_roles(self, model: Model) -> Roles:
+        return Roles(
+            **self._roles(),
+            cluster=self.cluster,
+            formula=self.formula,
+            intercept=model.intercept,
+            takes_tables=model.takes_tables,
+            predicts=bool(self.calibrate),
+        )
+
     def _read(
-        self, model: Model, X: Any, y: Any, sample_weight: Any
+        self, model: Model, X: Any, y: Any, sample_weight: Any, knots: Knots
     ) -> tuple[Floats, Sample, Reading, Settings]:
         """Read the training rows and the estimator's parameters.
 
@@ -398,18 +432,10 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
             )
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         labels = column_labels(X)
-        roles = Roles(
-            **self._roles(),
-            cluster=self.cluster,
-            formula=self.formula,
-            intercept=model.intercept,
-            takes_tables=model.takes_tables,
-            predicts=bool(self.calibrate),
-        )
         X, sample, coding = read_features(
             self,
             X,
-            roles,
+            replace(self._all_roles(model), knots=knots),
             sample_weight=sample_weight,
             weight_type=self.weight_type,
             held_out=False,
@@ -522,10 +548,12 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         Student's law. So it is in a robust fit, with as many degrees of freedom as clusters carry
         that row.
         """
+        return self._tabulated(raw).table(level, feature_names, exponentiate, details)
+
+    def _tabulated(self, raw: bool) -> FitResult:
+        """Return the fit as ``summary`` shows it. A subclass takes its own options here too."""
         fit_result = result_of(self)
-        if raw:
-            fit_result = fit_result.uncorrected()
-        return fit_result.table(level, feature_names, exponentiate, details)
+        return fit_result.uncorrected() if raw else fit_result
 
     def describe(self) -> str:
         """Write a paragraph on this fit, for the methods section of a paper.
@@ -649,6 +677,8 @@ def read_rows(
     weight_type: str | None = reading.weight_type
     if held_out and weight_type == "counts":
         weight_type = None  # whole numbers are then counts, and any others are sampling weights
+    if reading.filler:
+        X, is_unknown = reading.filler.with_stand_ins(X, reading.coding)
     X, sample, _ = read_features(
         model,
         X,
@@ -658,7 +688,55 @@ def read_rows(
         held_out=held_out,
         new_strata=new_strata,
     )
+    if reading.filler and is_unknown.any():
+        X = reading.filler.fill(X, is_unknown)
     return X, replace(sample, robust=reading.robust)
+
+
+# --- What multiple imputation needs of an estimator
+
+
+def columns_of_model(estimator: DebiasedEstimator, X: Any) -> tuple[Coding, list[int]]:
+    """Find the columns that have a role, and those that the terms read. No cell is looked at."""
+    estimator._check_settings()
+    labels = column_labels(X)
+    roles = estimator._all_roles(estimator._model())
+    coding = coding_of_roles(roles, column_names(labels, np.shape(X)[1]), labels)
+    _, used = terms_of_roles(roles, coding)
+    return coding, sorted(used)
+
+
+def read_study(
+    estimator: DebiasedEstimator, X: Any, y: Any, sample_weight: Any, knots: Knots
+) -> Study:
+    """Take the first step of a fit, and no more."""
+    model = estimator._model()
+    rows, sample, reading, _ = clone(estimator)._read(model, X, y, sample_weight, knots)
+    return model.read(rows, y, sample, reading.coding)
+
+
+def fit_with_knots(
+    estimator: DebiasedEstimator, X: Any, y: Any, sample_weight: Any, knots: Knots
+) -> tuple[DebiasedEstimator, list[Warning]]:
+    """Fit a clone whose formula takes these knots. Return it, and warnings yet to be issued."""
+    fit = clone(estimator)
+    warnings = fit._fit(X, y, sample_weight, knots)
+    return fit, warnings
+
+
+def tabulated(fit: DebiasedEstimator, raw: bool, **options: Any) -> FitResult:
+    """Return the result that an estimator's ``summary`` shows under these options."""
+    return fit._tabulated(raw, **options)
+
+
+def with_result(fit: DebiasedEstimator, fit_result: FitResult) -> DebiasedEstimator:
+    """Return an estimator with the settings and the columns of ``fit``, but another result."""
+    estimator: DebiasedEstimator = clone(fit)
+    for name in ("n_features_in_", "feature_names_in_"):
+        if hasattr(fit, name):
+            setattr(estimator, name, getattr(fit, name))
+    estimator._publish(fit_result)
+    return estimator
 
 
 # --- The sections that the public estimators' docstrings share

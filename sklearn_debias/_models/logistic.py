@@ -26,7 +26,7 @@ from .._prediction.bands import MeanRisk, mean_class_risk
 from .._result import Account, FitResult
 from .._text import listing
 from .._typing import Floats
-from .base import coded, is_number, public_estimator, result_of
+from .base import coded, is_number, public_estimator
 from .canonical import CanonicalModel, LinearEstimator
 from .classifiers import (
     Classifier,
@@ -192,12 +192,13 @@ class DebiasedLogisticRegression(Classifier, LinearEstimator):
             As in :meth:`DebiasedLogNormalAFT.summary`. With three or more classes it is indexed
             by class and coefficient, and all its limits are Wald's.
         """
-        fit_result = result_of(self)
-        if raw:
-            fit_result = fit_result.uncorrected()
-        if reference is not None:
-            fit_result = class_model_of(fit_result).against(fit_result, reference)
-        return fit_result.table(level, feature_names, exponentiate, details)
+        return self._tabulated(raw, reference).table(level, feature_names, exponentiate, details)
+
+    def _tabulated(self, raw: bool, reference: Any = None) -> FitResult:
+        fit_result = super()._tabulated(raw)
+        if reference is None:
+            return fit_result
+        return class_model_of(fit_result).against(fit_result, reference)
 
 
 @dataclass(frozen=True)

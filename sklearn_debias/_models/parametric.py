@@ -36,7 +36,7 @@ from .._prediction.bands import linear_error
 from .._prediction.curves import SmoothForecast
 from .._result import FitResult
 from .._typing import Floats
-from .base import public_estimator, result_of
+from .base import public_estimator
 from .survival import Forecaster, TimeModel
 
 #: The shape is taken to be 0 if ``rho * log(t)`` has a smaller standard deviation than this.
@@ -425,13 +425,15 @@ class DebiasedWeibullRegressor(ParametricEstimator):
         DataFrame
             As in :meth:`DebiasedLogNormalAFT.summary`.
         """
-        fit_result = result_of(self)
-        if raw:
-            fit_result = fit_result.uncorrected()
-        if time_ratios:
-            estimates = fit_result.estimates.rescaled(WeibullTimeModel.scale)
-            fit_result = replace(fit_result, model=WeibullTimeModel(), corrected=estimates)
+        fit_result = self._tabulated(raw, time_ratios)
         return fit_result.table(level, feature_names, exponentiate or time_ratios, details)
+
+    def _tabulated(self, raw: bool, time_ratios: bool = False) -> FitResult:
+        fit_result = super()._tabulated(raw)
+        if not time_ratios:
+            return fit_result
+        estimates = fit_result.estimates.rescaled(WeibullTimeModel.scale)
+        return replace(fit_result, model=WeibullTimeModel(), corrected=estimates)
 
 
 @public_estimator

@@ -27,7 +27,7 @@ from .._prediction.bands import MeanRisk
 from .._result import FitResult
 from .._text import listing, progress, rows_where, warn
 from .._typing import Floats, Mask
-from .pooling import Estimated, pool, with_frames
+from .pooling import Copies, Estimated, copies_of, pool
 from .settable_column import settable
 from .wrappers import final_step, unwrap
 
@@ -107,8 +107,8 @@ def adjusted_risk(
     >>> table[["risk", "difference"]].round(1).to_numpy().tolist()
     [[0.5, 0.0], [0.7, 0.2]]
     """
-    fits, frames = with_frames(estimator, X)
-    first = result_of(unwrap(fits[0])[0])
+    copies = copies_of(estimator, X, sample_weight=sample_weight)
+    first = result_of(unwrap(copies.fits[0])[0])
     first.require_estimates()
     require(first.model, "risks")
     occasions = first.model.occasions(first, times)
@@ -121,15 +121,13 @@ def adjusted_risk(
         ]
 
     return _standardised_table(
-        fits,
-        frames,
+        copies,
         column,
         values,
         by=by,
         occasions=occasions,
         averager=mean_risks,
         level=level,
-        sample_weight=sample_weight,
     )
 
 
@@ -177,8 +175,8 @@ def adjusted_mean(
     >>> table["difference"].round(1).tolist()
     [0.0, 0.6]
     """
-    fits, frames = with_frames(estimator, X)
-    first = result_of(unwrap(fits[0])[0])
+    copies = copies_of(estimator, X, sample_weight=sample_weight)
+    first = result_of(unwrap(copies.fits[0])[0])
     first.require_estimates()
     if isinstance(first.model, LinearModel):
         if horizon is not None:
@@ -192,15 +190,13 @@ def adjusted_mean(
         averager = partial(_mean_survival, horizon=float(horizon), level=level)
 
     table = _standardised_table(
-        fits,
-        frames,
+        copies,
         column,
         values,
         by=by,
         occasions=pd.Index([horizon]),
         averager=averager,
         level=level,
-        sample_weight=sample_weight,
     )
     if horizon is not None:
         # The table holds the mean height of the survival curve, which lies between 0 and 1 as a
@@ -241,8 +237,7 @@ _Averages = dict[Any, list[list[MeanRisk]]]
 
 
 def _standardised_table(
-    fits: list[Any],
-    frames: list[Any],
+    copies: Copies,
     column: Any,
     values: Any,
     *,
@@ -250,21 +245,22 @@ def _standardised_table(
     occasions: pd.Index,
     averager: _Averager,
     level: float,
-    sample_weight: Any,
 ) -> pd.DataFrame:
-    """Tabulate the average at each value of a column, pooled over the fits and their ``frames``.
+    """Tabulate the average at each value of a column, pooled over the fits and their tables.
 
     The index has any subgroup, then any time or class, and then the value. Each value is compared
     with the first, within its subgroup and occasion.
     """
     critical_value(level)  # which refuses a bad level before any work is done
+    fits = copies.fits
+    frames = copies.frames
     results = [result_of(unwrap(fit)[0]) for fit in fits]
     varied = settable(fits[0], frames[0], column)
     values = varied.values(values)
     _check_class_weight(results[0])
 
     by_fit = [
-        _averages(fit, frame, column, values, by, averager, sample_weight)
+        _averages(fit, frame, column, values, by, averager, copies.sample_weight)
         for fit, frame in zip(fits, frames, strict=True)
     ]
     subgroups = list(by_fit[0])

@@ -24,6 +24,7 @@ from .._models.logistic import BinaryModel
 from .._result import FitResult
 from .._typing import Floats
 from .plotting import import_pyplot
+from .pooling import copies_of
 from .replay import Replay, replay
 from .wrappers import unwrap
 
@@ -90,7 +91,8 @@ class AssumptionDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted estimator of this package, or a pipeline or search that ends in one.
+            A fitted estimator of this package, or a pipeline or search that ends in one. Of
+            several imputations, the first is checked.
         X, y : array-like
             The data on which it was fitted.
         ax : sequence of 3 matplotlib Axes, default=None
@@ -104,6 +106,7 @@ class AssumptionDisplay:
         AssumptionDisplay
             The drawn display.
         """
+        estimator, X, y, sample_weight = copies_of(estimator, X, y, sample_weight).arguments()[0]
         model, X, _ = unwrap(estimator, X)
         replayed = replay(estimator, X, y, sample_weight)
         departures, stability = measure_departures(replayed)

@@ -13,7 +13,7 @@ from .._models.base import read_rows, result_of
 from .._result import FitResult
 from .._text import listing
 from .._typing import Floats
-from .pooling import Estimated, imputed_fits, is_list_of_fits, pool
+from .pooling import Estimated, imputed_fits, is_several_fits, pool
 from .wrappers import unwrap
 
 #: The error for an unknown name lists this many of the known ones.
@@ -58,7 +58,7 @@ def contrast(
     >>> table.estimate.round().to_dict()
     {'site[c] - site[b]': 3.0}
     """
-    if is_list_of_fits(estimator):
+    if is_several_fits(estimator):
         results = imputed_fits(estimator)
     else:
         model, _, names = unwrap(estimator)

@@ -26,7 +26,7 @@ from .._typing import Floats
 from .contrasts import contrast_table
 from .forest_plot import CoefficientDisplay, effect_name
 from .plotting import import_pyplot
-from .pooling import complete_data_degrees, denominator_degrees, joint_test, with_frames
+from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
 from .wrappers import final_step, steps, unwrap
 
@@ -100,7 +100,7 @@ def effects(
     >>> table["estimate"].round(1).tolist()
     [1.5, 2.3]
     """
-    fits, frames = with_frames(estimator, X)
+    fits, frames, *_ = copies_of(estimator, X)
     results = [result_of(unwrap(fit)[0]) for fit in fits]
     results[0].require_estimates()
 

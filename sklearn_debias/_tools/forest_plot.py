@@ -21,7 +21,7 @@ from .._result import FitResult
 from .._text import listing, plain_label, warn
 from .._typing import Floats, Indices, Mask
 from .plotting import escape_dollars, import_pyplot, use_log_axis
-from .pooling import is_list_of_fits, pooled_summary
+from .pooling import imputed_fits, is_several_fits, pooled_table
 from .wrappers import unwrap
 
 #: A new figure gets another panel for each so many lines, up to the most that fit side by side.
@@ -277,15 +277,17 @@ def _coefficient_rows(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the summary's rows for a fit's coefficients, and the names of the terms left out.
 
-    Those are the splines. A list of fits to imputations is pooled.
+    Those are the splines. The fits to several imputations are pooled.
     """
-    imputed_fits = list(estimator) if is_list_of_fits(estimator) else []
-    model, _, known_names = unwrap(imputed_fits[0] if imputed_fits else estimator)
-    table = model.summary(level, known_names if names is None else names)
-    if imputed_fits:
-        table.iloc[:] = pooled_summary(imputed_fits, level=level).to_numpy()
+    if is_several_fits(estimator):
+        results = imputed_fits(estimator)
+        fit_result = results[0]
+        table = pooled_table(results, level, names, exponentiate=False)
+    else:
+        model, _, known_names = unwrap(estimator)
+        fit_result = result_of(model)
+        table = model.summary(level, known_names if names is None else names)
 
-    fit_result = result_of(model)
     estimates = fit_result.estimates
     splines = _spline_terms(fit_result)
     spline_columns = [j for term in splines for j in term.span]

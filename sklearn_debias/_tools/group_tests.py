@@ -48,7 +48,7 @@ from .._models.base import result_of
 from .._result import FitResult
 from .._text import listing, progress, warn
 from .._typing import Floats, Indices
-from .pooling import is_list_of_fits, pooled_term_tests
+from .pooling import imputed_fits, is_several_fits, pooled_term_tests, pooled_test
 from .replay import Replay, make_replay, mismatch, replay, reread
 from .wrappers import known_names, steps, unwrap
 
@@ -88,7 +88,8 @@ def likelihood_ratio_test(
     Parameters
     ----------
     est : estimator
-        A fitted estimator of this package, or a pipeline or search that ends in one.
+        A fitted estimator of this package, or a pipeline or search that ends in one. A
+        :class:`MultipleImputation` gets Wald's pooled test, known as D1.
     X, y : array-like
         The data on which ``est`` was fitted.
     features : str, int or iterable of them
@@ -105,8 +106,8 @@ def likelihood_ratio_test(
     result : object
         With the attributes ``statistic`` (rescaled), ``df``, ``p_value``, and ``method``,
         which is ``"likelihood ratio"``, ``"F"``, ``"Wald"``, ``"robust Wald"``,
-        ``"robust profile"`` or ``"robust likelihood ratio"``. If a formula brought in terms that
-        you did not name, it goes on to list all that were tested.
+        ``"robust profile"``, ``"robust likelihood ratio"`` or ``"pooled Wald"``. If a formula
+        brought in terms that you did not name, it goes on to list all that were tested.
 
     Examples
     --------
@@ -123,7 +124,12 @@ def likelihood_ratio_test(
     """
     _, final_X, _ = unwrap(est, X)
     features = _unambiguous_features(as_list(features), est, X, final_X)
-    test, coding = _make_tester(est, X, y, sample_weight)
+    if is_several_fits(est):
+        results = imputed_fits(est)
+        test: _Tester = partial(_pooled_test, results)
+        coding = results[0].coding
+    else:
+        test, coding = _make_tester(est, X, y, sample_weight)
 
     named = coding.select(features)
     further_terms = coding.terms_containing(features)  # such as the interactions of a named column
@@ -179,7 +185,7 @@ def term_tests(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> 
     >>> (term_tests(model, X, y).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, 'x0:x1': False, '(global)': True}
     """
-    if is_list_of_fits(estimator):
+    if is_several_fits(estimator):
         return table_of_tests(*pooled_term_tests(estimator))
 
     test, coding = _make_tester(estimator, X, y, sample_weight)
@@ -221,6 +227,13 @@ def _make_tester(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[_T
     full = replay(estimator, final_X, y, sample_weight)
     full = replace(full, fit_result=fit_result)
     return partial(group_test, full), fit_result.coding
+
+
+def _pooled_test(results: list[FitResult], tested: list[int]) -> LikelihoodRatioResult:
+    test = pooled_test(results, tested, without=[])
+    if not test.df:
+        raise _nothing_to_test([results[0].coding.names[j] for j in tested])
+    return LikelihoodRatioResult(*test, method="pooled Wald")
 
 
 def _unambiguous_features(features: list[Any], estimator: Any, X: Any, final_X: Any) -> list[Any]:

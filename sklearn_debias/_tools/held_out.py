@@ -32,7 +32,7 @@ from .._text import progress, warn
 from .._typing import Floats, Indices
 from .blocks import Block, Predictions, check_counts, link, make_blocks, observe, predict_blocks
 from .jobs import recorded_warnings, run_jobs
-from .wrappers import final_step, nested, parts, shared_strata, steps
+from .wrappers import Imputing, final_step, imputations_of, nested, parts, shared_strata, steps
 
 #: The folds' fits are compared with each other on at most this many observations, the *probes*.
 _PROBES = 200
@@ -172,6 +172,8 @@ def _last_step(estimator: Any) -> Any:
     if isinstance(estimator, Pipeline):
         _, last = estimator.steps[-1]
         return _last_step(last)
+    if isinstance(estimator, Imputing):
+        return estimator.estimator
     if not hasattr(estimator, "estimator"):
         return estimator
     # A wrapper that gives probabilities, such as a calibrator, is validated as a classifier itself.
@@ -195,7 +197,9 @@ def _check_rows_are_new(estimator: Any, X: Any, rows: ValidatedRows) -> None:
     means = np.average(coded_X, axis=0, weights=row_weights)
     has_same_means = np.allclose(means[shown], fit_result.mean[shown], rtol=1e-9, atol=1e-12)
     has_same_size = fit_result.figures.n_samples in (n_rows, len(rows.origin))
-    if has_same_means and has_same_size:
+    imputed = imputations_of(estimator)
+    was_imputed = imputed is not None and imputed[0].are_of(X)
+    if (has_same_means and has_same_size) or was_imputed:
         warn(
             "X looks like the rows that the model was fitted to. They were scored as if they were "
             "new, which flatters it. Give other rows, or cv=10."

@@ -12,8 +12,10 @@ from contextlib import contextmanager, nullcontext
 from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
+from sklearn.utils import check_random_state
 
 from .._text import held_back_warnings
 
@@ -57,6 +59,14 @@ def _call_with_config(
 ) -> _Result:
     with config_context(**config):
         return function(*arguments)
+
+
+def independent_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
+    """Return independent seeds, so that no job depends on which worker runs it."""
+    if not isinstance(random_state, np.random.Generator):
+        random_state = check_random_state(random_state)
+    entropy = int.from_bytes(random_state.bytes(16), "little")
+    return np.random.SeedSequence(entropy).spawn(count)
 
 
 @contextmanager

@@ -6,20 +6,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
+from scipy.special import chdtri, fdtrc
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_consistent_length
 
-from .._inference.estimates import exponentiated, wald_table
+from .._data.libraries import check_row_order, to_pandas
+from .._data.missing import Imputations, taken
+from .._data.weights import read_weights
+from .._inference.estimates import Estimates, exponentiated, wald_table
+from .._inference.limits import combined_degrees
+from .._inference.parameters import Parameters
 from .._models.base import result_of
-from .._result import FitResult
+from .._prediction.bands import QuietSpells
+from .._prediction.calibration import Calibrated
+from .._result import FitResult, FreeBaseline
 from .._text import listing, warn
 from .._typing import Floats, Indices
-from .wrappers import steps, unwrap
+from .wrappers import final_step, has_imputer, imputations_of, steps, unwrap
 
 #: Fits are equal if no estimate differs between them by this share of its standard error.
 _EQUAL_FITS = 1e-10
@@ -41,7 +51,8 @@ def pooled_summary(
     Parameters
     ----------
     estimators : iterable of estimators
-        Two or more fits of one model, one to each imputation. Each may be a pipeline.
+        Two or more fits of one model, one to each imputation. Each may be a pipeline. A fitted
+        :class:`MultipleImputation` gives its own ``summary``.
     level : float, default=0.95
         Confidence level.
     exponentiate : bool, default=False
@@ -55,8 +66,8 @@ def pooled_summary(
 
     Notes
     -----
-    Draw each imputation at random, and let it see the outcome, or the estimates will be too near
-    0. :doc:`/missing` has a recipe.
+    This is for the fits to imputations of your own. Draw each at random, and let it see the
+    outcome, or the estimates will be too near 0. :class:`MultipleImputation` does all that.
 
     Examples
     --------
@@ -73,8 +84,23 @@ def pooled_summary(
     >>> bool(row.ci_lower < 1 < row.ci_upper)
     True
     """
-    results = imputed_fits(estimators)
-    tables = [fit_result.table(level, None, False) for fit_result in results]
+    if has_imputer(estimators) and not is_several_fits(estimators):  # no cell was missing
+        model, _, names = unwrap(estimators)
+        return result_of(model).renamed(names).table(level, None, exponentiate)
+    return pooled_table(imputed_fits(estimators), level, None, exponentiate)
+
+
+def pooled_table(
+    results: list[FitResult],
+    level: float,
+    names: Sequence[str] | None,
+    exponentiate: bool,
+    details: bool = False,
+) -> pd.DataFrame:
+    """Pool the summaries of several fits. A single fit gives its own, by ``FitResult.table``."""
+    if len(results) == 1:
+        return results[0].table(level, names, exponentiate, details)
+    tables = [fit_result.table(level, names, False) for fit_result in results]
     # Each of these has the shape (fits, rows).
     estimates = np.array([table["estimate"] for table in tables])
     errors = np.array([table["std_error"] for table in tables])
@@ -93,6 +119,11 @@ def pooled_summary(
     pooled = pool(by_fit, results)
     mean_raw = raw_estimates.mean(axis=0)
     summary = wald_table(pooled.estimate, pooled.variance, mean_raw, level, pooled.degrees)
+    if details:
+        summary["df"] = pooled.degrees
+        summary["limits"] = pd.Series("t", summary.index, dtype=object).where(summary["df"].notna())
+        within = np.mean(errors**2, axis=0)
+        summary["missing_information"] = _missing_information(pooled, within)
 
     # Carry the shape back from the log scale.
     for row in summary.index[shape_rows]:
@@ -152,6 +183,12 @@ def pool(by_fit: list[Estimated], results: list[FitResult]) -> Estimated:
     return Estimated(estimates.mean(axis=0), total, degrees)
 
 
+def _missing_information(pooled: Estimated, within: Floats) -> Floats:
+    """Return Rubin's (1987) fraction of missing information, which R's mice calls ``fmi``."""
+    observed_share = within / np.maximum(pooled.variance, 1e-300)
+    return 1 - observed_share * (pooled.degrees + 1) / (pooled.degrees + 3)
+
+
 def complete_data_degrees(fit_result: FitResult, degrees: Floats) -> Floats:
     """Return the degrees of freedom that pooling starts from, given a fit's own ``degrees``.
 
@@ -166,6 +203,109 @@ def complete_data_degrees(fit_result: FitResult, degrees: Floats) -> Floats:
     n_parameters = np.isfinite(estimates.variance).sum()
     residual_df = max((sample_size or 0) - n_parameters, 1)
     return np.minimum(degrees, residual_df)
+
+
+# --- One result for all the fits, which predicts
+
+
+def pooled_result(results: list[FitResult]) -> FitResult:
+    """Average the fits to the imputations of one study, which share their coding and risk sets."""
+    # If any fit only predicts, then so do they all.
+    first = next((one for one in results if one.corrected is None), results[0])
+    corrected = _pooled_estimates(results) if first.corrected else None
+    calibrations = [one.calibrated for one in results if one.calibrated]
+    return replace(
+        first,
+        corrected=corrected,
+        mean=_mean(one.mean for one in results),
+        level=float(_mean(one.level for one in results)),
+        calibrated=_pooled_calibration(calibrations) if calibrations else None,
+        baseline=_pooled_baseline(results) if corrected and first.baseline else first.baseline,
+    )
+
+
+def _mean(values: Iterable[Any]) -> Floats:
+    return np.mean(list(values), axis=0)
+
+
+def _pooled_estimates(results: list[FitResult]) -> Estimates:
+    """Return the estimates of the pooled summary, with their covariance by Rubin's rules."""
+    m = len(results)
+    by_fit = [one.estimates for one in results]
+    rows = np.array([one.rows(one.values) for one in by_fit])
+    deviations = rows - rows.mean(axis=0)
+    between = (1 + 1 / m) * deviations.T @ deviations / (m - 1)
+    total = _mean(one.covariance for one in by_fit) + between
+
+    # A prediction mixes all the rows, so it is given their mean share of missing information.
+    missing_shares = np.diag(between) / np.maximum(np.diag(total), 1e-300)
+    missing_share = np.nansum(missing_shares) / max(np.isfinite(missing_shares).sum(), 1)
+    imputation_degrees = (m - 1) / max(missing_share**2, 1 / _MOST_DEGREES)
+    scale_degrees = min(one.scale_degrees for one in by_fit)
+    first = by_fit[0]
+    return replace(
+        first,
+        values=_pooled_parameters([one.values for one in by_fit]),
+        raw=_pooled_parameters([one.raw for one in by_fit]),
+        covariance=total,
+        focus=first.focus[:0],
+        profiles=first.profiles[:0],
+        textbook=None,
+        model_covariance=None,
+        scale_degrees=float(combined_degrees(scale_degrees, imputation_degrees)),
+    )
+
+
+def _pooled_parameters(by_fit: list[Parameters]) -> Parameters:
+    """Average some reported parameters. As in the summary, a shape is pooled as its log."""
+    return Parameters(
+        intercept=_mean(one.intercept for one in by_fit),
+        coef=_mean(one.coef for one in by_fit),
+        shape=np.exp(_mean(np.log(one.shape) for one in by_fit)),
+    )
+
+
+def _pooled_calibration(by_fit: list[Calibrated]) -> Calibrated:
+    """Average the calibrated ``z``, which is linear in the natural parameters."""
+    first = by_fit[0]
+    bounds = [one.bounds for one in by_fit if one.bounds is not None]
+    return Calibrated(
+        natural=first.natural.like(_mean(one.natural.stacked() for one in by_fit)),
+        blur=float(np.sqrt(_mean(one.blur**2 for one in by_fit))),
+        log_hazard=None if first.log_hazard is None else _mean(one.log_hazard for one in by_fit),
+        bounds=_mean(bounds) if bounds else None,
+    )
+
+
+def _pooled_baseline(results: list[FitResult]) -> FreeBaseline:
+    """Average the log baseline, and add its variance between the imputations to its error.
+
+    That variance is taken at the risk sets' means, where the coefficients' errors play no part.
+    """
+    baselines = [one.baseline for one in results if one.baseline]
+    errors = [one.error for one in baselines if one.error]
+    first = errors[0]
+    knot_rows = _mean(error.rows for error in errors)
+    log_hazards = np.array([one.steps.log_hazard for one in baselines])
+    at_knots = np.array([knot_rows @ one.estimates.values.coef for one in results])
+    at_means = log_hazards + at_knots[:, first.knot]
+    between = (1 + 1 / len(results)) * at_means.var(axis=0, ddof=1)
+
+    missed = None
+    if first.missed is not None:
+        log_growth, grown_variance = _mean(error.missed for error in errors)
+        missed = np.array([log_growth, grown_variance + between])
+    log_jump = _mean(QuietSpells(*error.quiet).log_jump for error in errors)
+    error = replace(
+        first,
+        variance=_mean(error.variance for error in errors) + between,
+        rows=knot_rows,
+        remainder=_mean(error.remainder for error in errors),
+        missed=missed,
+        quiet=np.array(QuietSpells(*first.quiet)._replace(log_jump=log_jump)),
+    )
+    steps = replace(baselines[0].steps, log_hazard=log_hazards.mean(axis=0))
+    return replace(baselines[0], steps=steps, error=error)
 
 
 # --- Wald's test of several quantities together
@@ -186,34 +326,31 @@ def pooled_term_tests(estimators: Any) -> tuple[list[JointTest], list[str]]:
     """
     results = imputed_fits(estimators)
     terms = results[0].coding.terms
-    values = np.array([fit.estimates.rows(fit.estimates.values) for fit in results])
-    covariance = np.mean([fit.estimates.covariance for fit in results], axis=0)
-    is_estimated = np.isfinite(np.diag(covariance))
-
-    def summary_rows(spans: list[range]) -> Indices:
-        """Return the rows of some terms' coefficients, but for those that any fit dropped."""
-        positions = np.array([j for span in spans for j in span], dtype=np.intp)
-        rows = results[0].estimates.every_row_of(positions)
-        return rows[is_estimated[rows]]
-
     tests = []
     for term in terms:
-        tested = summary_rows([term.span])
-        interactions = summary_rows([terms[i].span for i in term.above])
-        tests.append(_test_rows(results, values, covariance, tested, absent=interactions))
-    every_row = summary_rows([term.span for term in terms])
-    tests.append(_test_rows(results, values, covariance, every_row, absent=summary_rows([])))
+        interactions = [j for i in term.above for j in terms[i].span]
+        tests.append(pooled_test(results, list(term.span), without=interactions))
+    tests.append(pooled_test(results, [j for term in terms for j in term.span], without=[]))
     return tests, [term.name for term in terms]
 
 
-def _test_rows(
-    results: list[FitResult], values: Floats, covariance: Floats, tested: Indices, absent: Indices
-) -> JointTest:
-    """Test some rows of the summaries, in the model where the ``absent`` rows are 0.
+def pooled_test(results: list[FitResult], positions: list[int], without: list[int]) -> JointTest:
+    """Test the coefficients at some positions, in the model ``without`` some others.
 
-    To first order, that model's estimates are the ``tested`` ones less their regression on the
-    absent ones. ``values`` has the shape (fits, rows), and ``covariance`` is the fits' mean.
+    To first order, that model's estimates are the tested ones less their regression on the absent
+    ones. A coefficient that any fit dropped is left out.
     """
+    values = np.array([fit.estimates.rows(fit.estimates.values) for fit in results])
+    covariance = _mean(fit.estimates.covariance for fit in results)
+    is_estimated = np.isfinite(np.diag(covariance))
+
+    def summary_rows(positions: list[int]) -> Indices:
+        estimates = results[0].estimates
+        rows = estimates.every_row_of(np.intersect1d(positions, estimates.columns).astype(np.intp))
+        return rows[is_estimated[rows]]
+
+    tested = summary_rows(positions)
+    absent = summary_rows(without)
     absent_block = covariance[np.ix_(absent, absent)]
     cross_block = covariance[np.ix_(absent, tested)]
     slopes = np.linalg.lstsq(absent_block, cross_block, rcond=_RCOND)[0]
@@ -282,6 +419,31 @@ def _inverse_imputation_degrees(r: float, q: int, m: int) -> float:
     return 2 * missing_share**2 / (t * (1 + 1 / q))
 
 
+def pooled_chi_squares(tests: Sequence[tuple[float, int, float]]) -> JointTest:
+    """Pool one test's statistic, degrees of freedom and p-value over the imputations.
+
+    This is the D2 of Li, Meng, Raghunathan and Rubin (1991). With ``d`` the statistics of ``q``
+    degrees of freedom, and ``r = (1 + 1 / m) * var(sqrt(d))``::
+
+        statistic = (mean(d) - q * r * (m + 1) / (m - 1)) / (1 + r)
+        df        = q**(-3 / m) * (m - 1) * (1 + 1 / r)**2
+
+    ``statistic / q`` is referred to ``F(q, df)``. Each ``d`` is found from its p-value, which may
+    have come from an F law.
+    """
+    m = len(tests)
+    statistics, degrees, p_values = np.transpose(tests)
+    q = int(degrees.min())
+    if not q or np.isnan(p_values).any():
+        return JointTest(np.nan, q, np.nan)
+    statistics = np.where(p_values > 0, chdtri(q, p_values), statistics)
+    r = (1 + 1 / m) * np.sqrt(statistics).var(ddof=1)
+    statistic = max(statistics.mean() - q * r * (m + 1) / (m - 1), 0.0) / (1 + r)
+    inverse_df = q ** (3 / m) * (r / (1 + r)) ** 2 / (m - 1)
+    df = 1 / max(inverse_df, 1 / _MOST_DEGREES)
+    return JointTest(float(statistic), q, float(fdtrc(q, df, statistic / q)))
+
+
 def denominator_degrees(fit_result: FitResult, degrees: Floats) -> float:
     """Return the F law's denominator degrees in a joint test, given each quantity's ``degrees``.
 
@@ -297,29 +459,101 @@ def denominator_degrees(fit_result: FitResult, degrees: Floats) -> float:
 # --- Reading a list of fits, and checking that they may be pooled
 
 
-def is_list_of_fits(given: Any) -> bool:
+def is_several_fits(given: Any) -> bool:
+    """Tell a list of fits, or an estimator that has imputed some cells, from a single fit."""
+    return _is_list(given) or imputations_of(given) is not None
+
+
+def _is_list(given: Any) -> bool:
     """Tell several estimators from one, which can be iterable too if it is a pipeline."""
     return not hasattr(given, "fit") and np.iterable(given) and not isinstance(given, str)
 
 
-def with_frames(estimator: Any, X: Any) -> tuple[list[Any], list[Any]]:
-    """Return a list of one fit or several, and a list of as many tables: the ``X`` of each.
+class Copies(NamedTuple):
+    """One fit or several, with the table of each, and the outcome and weights that they share."""
 
-    Several fits are checked. If ``X`` is a single table, it serves them all.
+    fits: list[Any]
+    frames: list[Any]
+    y: Any
+    sample_weight: Any
+    #: The row of the user's table that each row is, if an imputer has spelt out their counts.
+    origin: Indices | None = None
+
+    def arguments(self) -> list[tuple[Any, Any, Any, Any]]:
+        """List the estimator, ``X``, ``y`` and ``sample_weight`` of each fit."""
+        pairs = zip(self.fits, self.frames, strict=True)
+        return [(fit, frame, self.y, self.sample_weight) for fit, frame in pairs]
+
+
+def copies_of(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> Copies:
+    """Pair one fit or several with their tables.
+
+    An imputer's are filled from ``X``. A list of fits is checked, and if ``X`` is a single table,
+    it serves them all.
     """
-    if not is_list_of_fits(estimator):
-        return [estimator], [X]
+    if not is_several_fits(estimator):
+        return Copies([estimator], [X], y, sample_weight)
+    if not _is_list(estimator):
+        return _imputed_copies(estimator, X, y, sample_weight)
     fits = list(estimator)
     imputed_fits(fits, one_basis=False)
 
     is_list_of_frames = isinstance(X, Sequence) and len(X) > 0 and len(np.shape(X[0])) == 2
-    if not is_list_of_frames:
-        return fits, [X] * len(fits)
-    if len(X) != len(fits):
+    frames = list(X) if is_list_of_frames else [X] * len(fits)
+    if len(frames) != len(fits):
         raise ValueError(
             f"There are {len(fits)} fits, but X holds {len(X)} frames. Give one for each."
         )
-    return fits, list(X)
+    return Copies(fits, frames, y, sample_weight)
+
+
+def _imputed_copies(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Copies:
+    imputed = imputations_of(estimator)
+    assert imputed is not None
+    imputations, fits = imputed
+
+    # After a fit with counts, the training rows are repeated, and share out their weights.
+    origin = None
+    if imputations.counts is not None and imputations.are_of(final_step(estimator, X)[1]):
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        origin = imputations.origin
+        weights = read_weights(sample_weight, len(imputations.counts), None).omega
+        if sample_weight is not None:
+            sample_weight = weights[origin] / imputations.counts[origin]
+        X = taken(X, origin)
+        y = None if y is None else repeated_outcome(y, origin, len(imputations.counts))
+
+    # A tool may set a column of X, and so the cells are filled only after any transformers.
+    transformers = steps(estimator)[:-1]
+    if transformers:
+        pipelines = [
+            Pipeline(list(enumerate([*transformers, _Filling(imputations, copy), fit])))
+            for copy, fit in enumerate(fits)
+        ]
+        return Copies(pipelines, [X] * len(fits), y, sample_weight, origin)
+    frames = [imputations.filled(X, copy) for copy in range(len(fits))]
+    return Copies(list(fits), frames, y, sample_weight, origin)
+
+
+def repeated_outcome(y: Any, origin: Indices, n_rows: int) -> Any:
+    """Take the rows ``origin`` of an outcome, which must have ``n_rows``."""
+    y = to_pandas(y)
+    check_consistent_length(np.empty(n_rows), y)
+    return _safe_indexing(y, origin)
+
+
+@dataclass(frozen=True)
+class _Filling:
+    """The step of a pipeline that fills the missing cells as one imputation did."""
+
+    imputations: Imputations
+    copy: int
+
+    def transform(self, X: Any) -> Any:
+        return self.imputations.filled(X, self.copy)
+
+    def get_feature_names_out(self, names: Any) -> Any:
+        return names
 
 
 def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
@@ -328,7 +562,13 @@ def imputed_fits(estimators: Any, *, one_basis: bool = True) -> list[FitResult]:
     ``one_basis`` asks that each coefficient mean the same in every fit. That is needed to pool the
     coefficients themselves, but not to pool effects or risks.
     """
-    estimators = list(estimators) if is_list_of_fits(estimators) else []
+    imputed = imputations_of(estimators)
+    if imputed is not None:  # whose fits are of one study, and share their knots
+        _, fits = imputed
+        _, _, names = unwrap(estimators)
+        return [result_of(fit).renamed(names) for fit in fits]
+
+    estimators = list(estimators) if _is_list(estimators) else []
     unwrapped = [unwrap(estimator) for estimator in estimators]
     if len(unwrapped) < 2:
         raise ValueError("Pooling needs a list of at least two fits, one to each imputation.")

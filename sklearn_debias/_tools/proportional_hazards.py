@@ -25,8 +25,9 @@ from .._likelihood.partial_likelihood import PartialLikelihood, make_risk_sets
 from .._linalg import solve_tau, weighted_gram
 from .._text import listing, plain_label
 from .._typing import Floats, Indices
-from .group_tests import table_of_tests
+from .group_tests import Row, table_of_tests
 from .plotting import escape_dollars, import_pyplot
+from .pooling import copies_of, pooled_chi_squares, pooled_table
 from .replay import Replay, cox_replay
 from .residuals import schoenfeld
 
@@ -43,7 +44,8 @@ def proportional_hazards_test(
     Parameters
     ----------
     estimator : estimator
-        A fitted :class:`DebiasedCoxPH`, or a pipeline or search that ends in one.
+        A fitted :class:`DebiasedCoxPH`, or a pipeline or search that ends in one. The tests of
+        several imputations are pooled by the rule known as D2.
     X, y : array-like
         The data on which it was fitted.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -70,12 +72,22 @@ def proportional_hazards_test(
     >>> (proportional_hazards_test(model, X, time).p_value < 0.01).to_dict()
     {'x0': True, 'x1': False, '(global)': True}
     """
-    replayed, likelihood = cox_replay(estimator, X, y, sample_weight)
+    by_fit = []
+    for arguments in copies_of(estimator, X, y, sample_weight).arguments():
+        replayed, likelihood = cox_replay(*arguments)
+        by_fit.append(_drift_tests(replayed, likelihood))
+    rows = by_fit[0]
+    if len(by_fit) > 1:
+        rows = [pooled_chi_squares(tests) for tests in zip(*by_fit, strict=True)]
+    return table_of_tests(rows, [term.name for term in replayed.fit_result.coding.terms])
+
+
+def _drift_tests(replayed: Replay, likelihood: PartialLikelihood) -> list[Row]:
+    """Test each term of one fit, and then all of them."""
     design = replayed.study.design
     terms = replayed.fit_result.coding.terms
-    names = [term.name for term in terms]
     if not design.rank:
-        return table_of_tests([_NO_TEST] * (len(terms) + 1), names)
+        return [_NO_TEST] * (len(terms) + 1)
 
     drift = find_drift(replayed.corrected(), likelihood)
     rows = []
@@ -83,7 +95,7 @@ def proportional_hazards_test(
         places = np.array(design.places_of(list(term.span)), dtype=np.intp)
         rows.append(drift.test(places))
     rows.append(drift.test(np.arange(design.rank)))
-    return table_of_tests(rows, names)
+    return rows
 
 
 # --- Grambsch and Therneau's score test, for any number of columns
@@ -493,7 +505,8 @@ class ProportionalHazardsDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted :class:`DebiasedCoxPH`, or a pipeline or search that ends in one.
+            A fitted :class:`DebiasedCoxPH`, or a pipeline or search that ends in one. Several
+            imputations are averaged.
         X, y : array-like
             The data on which it was fitted.
         features : str, int or list of them, default=None
@@ -510,20 +523,29 @@ class ProportionalHazardsDisplay:
         ProportionalHazardsDisplay
             The drawn display.
         """
-        replayed, likelihood = cox_replay(estimator, X, y, sample_weight)
-        fit_result = replayed.fit_result
-        outcome = replayed.raw.objective.outcome
-        positions = _positions_to_draw(replayed, features)
+        results = []
+        scaled = []
+        positions = None
+        for arguments in copies_of(estimator, X, y, sample_weight).arguments():
+            replayed, likelihood = cox_replay(*arguments)
+            if positions is None:
+                positions = _positions_to_draw(replayed, features)
+            outcome = replayed.raw.objective.outcome
+            event_rows, residuals = schoenfeld(replayed, likelihood)
+            event_weights = outcome.omega[event_rows]
+            scaled.append(_scaled_residuals(replayed, residuals, event_weights, positions))
+            results.append(replayed.fit_result)
 
-        event_rows, residuals = schoenfeld(replayed, likelihood)
-        event_weights = outcome.omega[event_rows]
+        # The events and their risk sets are the same in every imputation.
+        assert positions is not None
+        fit_result = results[0]
         effects = pd.DataFrame(
-            _scaled_residuals(replayed, residuals, event_weights, positions),
+            np.mean(scaled, axis=0),
             index=pd.Index(np.asarray(outcome.time)[event_rows], name="time"),
             columns=[fit_result.coding.names[j] for j in positions],
         )
         event_steps = likelihood.sets.last[event_rows]
-        summary = fit_result.table(level, None, exponentiate=False)
+        summary = pooled_table(results, level, None, exponentiate=False)
         display = cls(
             effects,
             clock=kaplan_meier_clock(likelihood)[event_steps],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from .._constants import (
     BOOTSTRAP_SLOPE_SPREAD,
@@ -29,10 +27,11 @@ from .._inference.parameters import Parameters
 from .._likelihood.maximum import RawFit, separating_columns
 from .._model import require
 from .._result import FitResult
+from .._text import warn
 from .._typing import Floats, Indices, Mask
-from .jobs import run_jobs
-from .replay import Replay, replay
-from .wrappers import unwrap
+from .jobs import independent_seeds, run_jobs
+from .pooling import copies_of, pooled_table
+from .replay import Replay, replay_named
 
 
 def bootstrap(
@@ -59,7 +58,8 @@ def bootstrap(
     ----------
     est : estimator
         A fitted estimator of this package, or a pipeline or search that ends in one.
-        It is not changed, and only its final step is refitted.
+        It is not changed, and only its final step is refitted. Each imputation of a
+        :class:`MultipleImputation` gets ``n_resamples`` of its own, and they are then pooled.
     X, y : array-like
         The data on which ``est`` was fitted. Interval-censored times are refused, as is a fit
         with ``cluster``, ``robust`` or sampling weights.
@@ -96,9 +96,30 @@ def bootstrap(
     """
     if not isinstance(n_resamples, Integral) or n_resamples < 2:
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
-    _, X, names = unwrap(est, X)
-    truth_seed, *resample_seeds = _seeds(random_state, n_resamples + 1)
-    replayed = replay(est, X, y, sample_weight)
+    by_fit = copies_of(est, X, y, sample_weight).arguments()
+    seeds_for_each = n_resamples + 1
+    seeds = independent_seeds(random_state, len(by_fit) * seeds_for_each)
+    adjusted = []
+    failures: list[str] = []
+    for copy, arguments in enumerate(by_fit):
+        own_seeds = seeds[copy * seeds_for_each :][:seeds_for_each]
+        fit_result, own_failures = _resampled(replay_named(*arguments), own_seeds, n_jobs, verbose)
+        adjusted.append(fit_result)
+        failures += own_failures
+
+    n_drawn = len(by_fit) * n_resamples
+    if failures:
+        count, cause = _failure_words(failures, n_drawn)
+        warn(f"{count} and were left out, which may bias the result. {cause}")
+    return BootstrapResult(n_drawn, len(failures), adjusted)
+
+
+def _resampled(
+    replayed: Replay, seeds: list[np.random.SeedSequence], n_jobs: int | None, verbose: int
+) -> tuple[FitResult, list[str]]:
+    """Return one fit corrected by its resamples, and the reason for each of those that failed."""
+    truth_seed, *resample_seeds = seeds
+    n_resamples = len(resample_seeds)
     study = replayed.study
     if study.outcome.sample.robust:
         raise ValueError(
@@ -123,24 +144,17 @@ def bootstrap(
     )
     successes = [result for result in results if not isinstance(result, str)]
     failures = [result for result in results if isinstance(result, str)]
-    _report_failures(failures, n_resamples)
+    if len(failures) >= MOST_FAILED_SHARE * n_resamples:
+        count, cause = _failure_words(failures, n_resamples)
+        raise ValueError(f"{count}, which is too many to trust the rest. {cause}")
 
     # 3. Take the refits' errors out of the estimates.
     true_values, refits, variances = np.moveaxis(np.array(successes), 1, 0)
-    adjusted = _adjust(fit_result, study, true_values, refits, variances)
-    return BootstrapResult(n_resamples, len(failures), adjusted.renamed(names))
+    return _adjust(fit_result, study, true_values, refits, variances), failures
 
 
 #: What ``verbose`` asks of joblib.
 _JOBLIB_VERBOSITY = 10
-
-
-def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
-    """Return independent seeds, so that no resample depends on which worker draws it."""
-    if not isinstance(random_state, np.random.Generator):
-        random_state = check_random_state(random_state)
-    entropy = int.from_bytes(random_state.bytes(16), "little")
-    return np.random.SeedSequence(entropy).spawn(count)
 
 
 def _true_parameters(fit_result: FitResult, gamma: Floats) -> Parameters:
@@ -177,18 +191,11 @@ def _refit(
     return np.array([refit.rows(truth), refit.rows(refit.values), refit.variance])
 
 
-def _report_failures(failures: list[str], n_resamples: int) -> None:
-    """Warn the caller of ``bootstrap`` if any resamples failed, or raise if too many did."""
-    if not failures:
-        return
+def _failure_words(failures: list[str], n_resamples: int) -> tuple[str, str]:
+    """Say how many resamples failed, and why most did."""
     commonest, _ = Counter(failures).most_common(1)[0]
     count = f"{len(failures)} of {n_resamples} resamples failed"
-    cause = f"The commonest cause was: {commonest}"
-    if len(failures) >= MOST_FAILED_SHARE * n_resamples:
-        raise ValueError(f"{count}, which is too many to trust the rest. {cause}")
-    warnings.warn(
-        f"{count} and were left out, which may bias the result. {cause}", UserWarning, stacklevel=3
-    )
+    return count, f"The commonest cause was: {commonest}"
 
 
 # --- Correcting the estimates by the errors of the refits
@@ -325,7 +332,7 @@ class BootstrapResult:
 
     n_resamples: int
     n_failed: int
-    _fit_result: FitResult = field(repr=False)
+    _results: list[FitResult] = field(repr=False)
 
     def summary(
         self,
@@ -335,7 +342,7 @@ class BootstrapResult:
         exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return a table like the estimator's own ``summary``, with the same arguments."""
-        return self._fit_result.table(level, feature_names, exponentiate)
+        return pooled_table(self._results, level, feature_names, exponentiate)
 
 
 # --- Drawing true models that could have given a fitted one

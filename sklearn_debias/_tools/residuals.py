@@ -13,6 +13,7 @@ from .._likelihood.partial_likelihood import PartialLikelihood
 from .._model import require
 from .._models.linear import LinearModel
 from .._typing import Floats, Indices
+from .pooling import copies_of
 from .replay import Replay, cox_replay, replay_named
 
 _KINDS = ("deviance", "martingale", "schoenfeld")
@@ -32,7 +33,8 @@ def residuals(
     Parameters
     ----------
     estimator : estimator
-        A fitted estimator of this package, or a pipeline or search that ends in one.
+        A fitted estimator of this package, or a pipeline or search that ends in one. The residuals
+        of a :class:`MultipleImputation` are averaged over its imputations.
     X, y : array-like
         The data on which it was fitted.
     kind : {"deviance", "martingale", "schoenfeld"}, default="deviance"
@@ -65,10 +67,21 @@ def residuals(
     """
     if not (isinstance(kind, str) and kind in _KINDS):
         raise ValueError(f'kind must be "deviance", "martingale" or "schoenfeld"; got {kind!r}.')
+    copies = copies_of(estimator, X, y, sample_weight)
     if kind == "schoenfeld":
-        return _schoenfeld_table(*cox_replay(estimator, X, y, sample_weight))
+        tables = [_schoenfeld_table(*cox_replay(*each)) for each in copies.arguments()]
+        mean = np.mean(tables, axis=0)
+        return pd.DataFrame(mean, index=tables[0].index, columns=tables[0].columns)
 
-    full = replay_named(estimator, X, y, sample_weight)
+    by_fit = [_row_residuals(replay_named(*each), kind) for each in copies.arguments()]
+    mean = np.mean(by_fit, axis=0)
+    if copies.origin is None:
+        return mean
+    # A counted row gets the mean of its repeats.
+    return pd.Series(mean).groupby(copies.origin).mean().reindex(range(np.shape(X)[0])).to_numpy()
+
+
+def _row_residuals(full: Replay, kind: str) -> Floats:
     model = full.fit_result.model
     require(model, "residuals")
     objective = full.raw.objective

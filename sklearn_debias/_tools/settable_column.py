@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._data.coding import Coding, as_list, resolve_integer_labels
 from .._data.factors import as_meant, distinct_labels, find_levels, level_codes
-from .._data.libraries import column_labels, enum_columns, to_pandas
+from .._data.libraries import are_names, column_labels, column_names, enum_columns, to_pandas
 from .._models.base import result_of
 from .._text import listing
 from .._typing import Mask
@@ -56,7 +56,7 @@ class SettableColumn:
         #: The column's levels, if the fit took it as a factor.
         self._levels: list[str] | None = None
         if coding:
-            fitted_position = self._position_in_fit(coding, _are_names(labels), used=used)
+            fitted_position = self._position_in_fit(coding, are_names(labels), used=used)
             if fitted_position is not None:
                 self._levels = self._levels_in_fit(coding, fitted_position)
 
@@ -203,14 +203,3 @@ def _as_table(X: Any, *, is_frame: bool) -> Any:
     if table.ndim != 2 or not len(table):
         raise ValueError(f"X must be a table with some rows; its shape is {table.shape}.")
     return table
-
-
-def column_names(labels: list[Any] | None, n_columns: int) -> list[str]:
-    """Return a frame's labels if they are all text, or else x0, x1 and so on."""
-    if labels and _are_names(labels):
-        return labels
-    return [f"x{j}" for j in range(n_columns)]
-
-
-def _are_names(labels: list[Any] | None) -> bool:
-    return labels is not None and all(isinstance(label, str) for label in labels)

@@ -17,10 +17,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.coding import rank_rows
 from .._data.frames import feature_names
+from .._data.missing import Imputations
 from .._data.times import SurvivalData, read_survival
 from .._models.base import DebiasedEstimator, coded, result_of
 from .._models.survival import TimeEstimator, time_model_of
 from .._typing import Floats, Indices
+
+
+class Imputing:
+    """What the tools see of a ``MultipleImputation``, which itself needs some of them."""
+
+    estimator: Any
+    estimators_: list[DebiasedEstimator]
+    #: One estimator that holds the pooled equation, and fills the missing cells of new rows.
+    _pooled_: DebiasedEstimator
+    _imputations_: Imputations | None  # None if no cell was missing
 
 
 def parts(est: Any) -> list[Any]:
@@ -56,12 +67,13 @@ def nested(value: Any) -> Iterator[Any]:
 def unwrap(est: Any, X: Any = None) -> tuple[DebiasedEstimator, Any, list[str]]:
     """Return our fitted estimator, ``X`` as it reaches it, and the names of its columns."""
     model, X = final_step(est, X)
-    if not isinstance(model, DebiasedEstimator):
+    if not isinstance(model, DebiasedEstimator | Imputing):
         raise TypeError(
             "Expected a fitted sklearn_debias estimator, or a pipeline or search that ends "
             f"in one; got {type(model).__name__}."
         )
     check_is_fitted(model)
+    assert isinstance(model, DebiasedEstimator)  # since a fitted imputer is no step
     # A formula refers to the columns by the names that its estimator saw, so those must stay.
     names = None if result_of(model).coding.formula else known_names(est)
     return model, X, names or feature_names(model)
@@ -80,17 +92,38 @@ def steps(est: Any) -> list[Any]:
     """Flatten an estimator into the steps that act, in order.
 
     This sees through pipelines, searches, frozen estimators, and those wrappers that only select
-    columns or replace the score.
+    columns or replace the score. A fitted imputer gives way to its pooled estimator.
     """
+    acting = _steps_with_imputer(est)
+    if acting and isinstance(acting[-1], Imputing) and hasattr(acting[-1], "estimators_"):
+        acting[-1] = acting[-1]._pooled_
+    return acting
+
+
+def has_imputer(est: Any) -> bool:
+    """Tell whether the last step is a ``MultipleImputation``."""
+    return any(isinstance(step, Imputing) for step in _steps_with_imputer(est)[-1:])
+
+
+def imputations_of(est: Any) -> tuple[Imputations, list[DebiasedEstimator]] | None:
+    """Return the draws and the fits of a last step that has imputed some cells, if it is one."""
+    if not has_imputer(est):
+        return None
+    imputer = _steps_with_imputer(est)[-1]
+    check_is_fitted(imputer)
+    return None if imputer._imputations_ is None else (imputer._imputations_, imputer.estimators_)
+
+
+def _steps_with_imputer(est: Any) -> list[Any]:
     flattened = _flattened(est)
     if not flattened:
         return []
     *transformers, model = flattened
     if hasattr(model, "estimator_"):
         if isinstance(model, RFE):  # it selects columns, and so is a step itself
-            return [*transformers, model, *steps(model.estimator_)]
+            return [*transformers, model, *_steps_with_imputer(model.estimator_)]
         if type(model).__module__ == "sksurv.metrics":  # these only replace the score
-            return [*transformers, *steps(model.estimator_)]
+            return [*transformers, *_steps_with_imputer(model.estimator_)]
     return flattened
 
 

@@ -164,7 +164,7 @@ def test_new_rows_meet_our_rules():
     for change, message in [
         ({"stage": 3}, "levels that fit did not see: '3'"),
         ({"site": "z"}, "levels that fit did not see: 'z'"),
-        ({"age": np.nan}, r"missing \(NaN\).*'age'.*pooled_summary"),
+        ({"age": np.nan}, r"missing \(NaN\).*'age'.*MultipleImputation"),
     ]:
         with pytest.raises(ValueError, match=message):
             est.predict(X[:1].assign(**change))

@@ -648,6 +648,8 @@ TOOLS = {
 #: These take no fit.
 NOT_TOOLS = {"competing_target", "interval_target", "survival_target", "metrics"}
 NOT_TOOLS |= {"existence_boundary", "sample_size", "solve_rs"}
+#: This wraps an estimator, and is tried on every model below.
+NOT_TOOLS |= {"MultipleImputation"}
 
 LINEAR = "linear linear_logistic"
 NOT_HAZARDS = f"logistic ordinal matched poisson weibull loglogistic lognormal {LINEAR}"

@@ -121,6 +121,11 @@ SIGNATURES = {
     ),
     "DebiasedLogisticRegression": LOGISTIC_METHODS[""] + ", class_weight=None",
     "DebiasedLogisticRegression.summary": SHARED_METHODS[".summary"] + ", reference=None",
+    "MultipleImputation": "estimator, *, n_imputations=20, max_iter=5, random_state=None, "
+    "n_jobs=None",
+    "MultipleImputation.fit": SHARED_METHODS[".fit"],
+    "MultipleImputation.complete": "X",
+    "MultipleImputation.summary": SHARED_METHODS[".summary"] + ", **options",
     "competing_target": "*, time, cause",
     "contrast": "estimator, weights, *, level=0.95, exponentiate=False",
     "model_matrix": "estimator, X",
@@ -410,7 +415,8 @@ def test_the_tools_use_no_private_attribute_of_an_estimator():
     for path in [*root.glob("_tools/**/*.py"), root / "metrics.py"]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and not node.attr.endswith("__"):
-                assert node.attr not in private, path
+                is_its_own = isinstance(node.value, ast.Name) and node.value.id == "self"
+                assert is_its_own or node.attr not in private, path
 
 
 def test_only_one_module_looks_at_its_callers():

@@ -1,8 +1,5 @@
 """Effects of a column, restricted means, subgroups, and pooling over imputations."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -256,40 +253,6 @@ def test_a_forest_plot_pools_a_list_and_warns_of_unlike_tables():
     other = clone(fits[0]).fit(frames[0], np.where(y, "dead", "well"))
     with pytest.warns(UserWarning, match="different things"):
         sd.CoefficientDisplay.from_estimator({"pooled": fits, "other": other})
-
-
-@pytest.fixture
-def imputations():
-    pytest.importorskip("statsmodels", "0.15")
-    recipe = Path(__file__).parents[2] / "doc/recipes/imputation.py"
-    return runpy.run_path(str(recipe))["imputations"]
-
-
-def test_the_recipe_is_as_unsure_of_a_mean_as_the_seen_cells_are(imputations):
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"dose": np.r_[rng.normal(size=60), np.full(340, np.nan)]})
-    frames = imputations(X, rng.normal(size=400), count=60, sweeps=1, rng=0)
-    between = np.var([frame.dose[60:].mean() for frame in frames], ddof=1)
-    assert 0.6 < between / (X.dose.var() * (1 / 60 + 1 / 340)) < 2
-
-
-def test_the_recipe_draws_from_all_rows_that_look_alike_and_keeps_the_rest(imputations):
-    rng = np.random.default_rng(0)
-    dose, is_lost = np.sort(rng.normal(size=600)), rng.random(600) < 0.4
-    stage = pd.Categorical(["I", "II"] * 300, ["I", "II", "unused", "neither"], ordered=True)
-    X = pd.DataFrame({"dose": dose, "stage": stage, "one": 1}, index=rng.permutation(600))
-    X.loc[is_lost, "dose"], X.loc[rng.random(600) < 0.1, "stage"] = np.nan, np.nan
-    y = np.where(dose + rng.logistic(size=600) > 0, "dead", "well")
-    frames = list(imputations(X, y, count=5, sweeps=1, rng=0))
-    for frame in frames:
-        pd.testing.assert_frame_equal(frame.mask(X.isna()), X)
-        assert frame.dose.isin(X.dose).all()
-        assert frame.notna().all(axis=None)
-    drawn = np.array([frame.dose[is_lost] for frame in frames])
-    assert len(np.unique(drawn)) > 300
-    assert drawn[:, y[is_lost] == "dead"].mean() == pytest.approx(
-        dose[y == "dead"].mean(), abs=0.12
-    )
 
 
 @pytest.mark.filterwarnings("ignore:X does not have valid feature names")
