@@ -30,6 +30,7 @@ from .._data.libraries import (
     column_names,
     label_texts,
 )
+from .._data.missing import as_table
 from .._data.study import Study
 from .._data.weights import Sample, check_weights
 from .._fit import fit_model
@@ -701,7 +702,7 @@ def columns_of_model(estimator: DebiasedEstimator, X: Any) -> tuple[Coding, list
     estimator._check_settings()
     labels = column_labels(X)
     roles = estimator._all_roles(estimator._model())
-    coding = coding_of_roles(roles, column_names(labels, np.shape(X)[1]), labels)
+    coding = coding_of_roles(roles, column_names(labels, as_table(X).shape[1]), labels)
     _, used = terms_of_roles(roles, coding)
     return coding, sorted(used)
 

@@ -88,9 +88,14 @@ class Study:
         for name in dir(self.fit):
             method = getattr(self.fit, name) if name.startswith("predict") else None
             if callable(method) and not name.endswith("_function"):
-                wanted = inspect.signature(method).parameters
+                wanted = inspect.signature(getattr(self.wrapped_estimator, name)).parameters
                 found[name] = method(**{key: arguments[key] for key in wanted if key in arguments})
         return found
+
+    @property
+    def wrapped_estimator(self):
+        """The estimator itself, or the one within an imputer."""
+        return getattr(self.estimator, "estimator", self.estimator)
 
     @property
     def measurements(self):
@@ -680,7 +685,7 @@ def test_every_public_name_is_called_or_takes_no_fit():
 
 def cause_of_refusal(tool, model, study):
     """Return the words that the tool must refuse with, or None if it must work."""
-    if tool == "bootstrap" and study.estimator.cluster:
+    if tool == "bootstrap" and study.wrapped_estimator.cluster:
         return "simulates independent rows|needs one linear predictor"
     for tools, models, cause in REFUSALS:
         if tool in tools.split() and model in models.split():
@@ -734,3 +739,59 @@ def test_every_tool_works_or_refuses_clearly(model, regime):
 @pytest.mark.parametrize("model", [model for model in DRAWN if model not in CLASSIFIERS])
 def test_concordance_is_above_chance_in_the_rows_that_were_fitted(model):
     assert TOOLS["concordance_scorer"](study_of(model, "many")) > 0.6
+
+
+# --- Missing cells
+
+
+def wrapped(study):
+    options = {"n_imputations": 2, "max_iter": 1, "random_state": 0}
+    return replace(study, estimator=sd.MultipleImputation(study.estimator, **options))
+
+
+@cache
+def incomplete_study_of(model):
+    study = wrapped(study_of(model, "few"))
+    return study.with_columns(lambda X: X.assign(x1=X.x1.mask(X.index % 6 == 1)))
+
+
+@every_model
+def test_with_no_missing_cell_an_imputer_is_the_plain_fit(model):
+    plain = study_of(model, "factor")
+    study = wrapped(plain)
+    pd.testing.assert_frame_equal(study.table, plain.table)
+    assert study.fit.describe() == plain.fit.describe()
+    assert study.predictions.keys() == plain.predictions.keys()
+    assert_allclose(study.predictions["predict"], plain.predictions["predict"])
+
+
+@every_model
+def test_an_imputer_predicts_incomplete_rows_and_pickles(model):
+    study = incomplete_study_of(model)
+    assert study.predictions.keys() == study_of(model, "few").predictions.keys()
+    assert not any(np.isnan(numbers(found)).any() for found in study.predictions.values())
+    loaded = pickle.loads(pickle.dumps(study.fit))
+    pd.testing.assert_frame_equal(loaded.summary(), study.table)
+    assert_allclose(loaded.predict(study.new), study.predictions["predict"])
+
+
+@every_model
+def test_every_tool_takes_an_imputer_if_it_takes_its_model(model):
+    study = incomplete_study_of(model)
+    for tool in TOOLS.keys() - {"effects", "EffectDisplay", "pooled_summary"}:
+        if not tool.endswith("Display") or model == "cox":
+            assert_works_or_refuses(tool, model, study)
+    assert np.isfinite(numbers(sd.effects(study.fit, study.X, "x1", [0, 1], reference=2))).all()
+
+
+@every_model
+def test_imputed_cells_keep_their_columns_effect(model):
+    """Two cells in five are lost. An imputer that missed the outcome would lose as much effect."""
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame(rng.standard_normal((6000, 2))).add_prefix("x")
+    estimator, X, y = draw(model, whole, np.array([0.5, -0.5]), rng)
+    plain = Study(estimator, X, y, None, X)
+    lost = X.assign(x0=X.x0.mask(rng.random(6000) < np.where(X.x1 > 0, 0.6, 0.2)))
+    imputed = wrapped(replace(plain, X=lost))
+    imputed.estimator.set_params(n_imputations=4)
+    assert_allclose(imputed.slopes["estimate"], plain.slopes["estimate"], rtol=0.18)
