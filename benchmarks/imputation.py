@@ -198,7 +198,9 @@ def iterative_frames(study):
         coded.loc[study.X[name].isna(), own] = np.nan
     table = coded.join(outcome_columns(study.y))
     for seed in range(IMPUTATIONS):
-        imputer = IterativeImputer(sample_posterior=True, max_iter=5, random_state=seed)
+        imputer = IterativeImputer(
+            sample_posterior=True, max_iter=5, skip_complete=True, random_state=seed
+        )
         yield pd.DataFrame(imputer.fit_transform(table), columns=table.columns)[coded.columns]
 
 
@@ -370,7 +372,7 @@ def speed(args):
 
 
 def main():
-    parser = arguments(__doc__, replicates=200)
+    parser = arguments(__doc__, replicates=100)
     parser.add_argument("--cache", metavar="FOLDER", help="keep the peers' results there")
     args = parser.parse_args()
     tables = inference(args)

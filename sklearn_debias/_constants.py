@@ -446,11 +446,15 @@ TIED_COUNTS_P = 1e-6
 # --- Imputation
 
 #: A missing cell is copied from one of this many rows, whose predicted means are nearest. Judged.
-NEAR_DONORS = 20
-#: The working model's prior expects this variance of the linear predictor. A greater one inflates
-#: logistic effects, and a smaller one dilutes Cox's. Tuned on the Gaussian columns and on those of
-#: SUPPORT in ``benchmarks/imputation.py``.
-WORKING_SIGNAL_VARIANCE = 0.5
+NEAR_DONORS = 40
+#: In the working model, each coefficient of the column that is being drawn has a prior that is
+#: worth this many rows. It holds those of rare levels and of near twins. Tuned on the Gaussian
+#: columns and on those of SUPPORT, in ``benchmarks/imputation.py``.
+TARGET_PRIOR_ROWS = 3.0
+#: So many sweeps regress on the outcome's terms, before the model's likelihood takes over. Judged.
+DIRECT_SWEEPS = 2
+#: The missing cells of one small group are drawn in up to this many turns. Judged.
+MOST_TURNS = 4
 #: A free term's coefficient has this prior precision, in rows. That only keeps it finite. Judged.
 FREE_TERM_PRECISION = 0.25
 #: The terms of interactions are left unshrunk if there are this many rows for each. Judged.

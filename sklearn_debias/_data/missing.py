@@ -169,14 +169,20 @@ class Imputations:
 
 
 def digest(column: pd.Series, is_missing: Mask) -> str:
-    """Hash which cells are missing, and the order of the others, or for text which are equal.
+    """Hash which cells are missing, and the ``value_ranks`` of the others."""
+    ranks = value_ranks(column, is_missing)
+    return sha256(is_missing.tobytes() + ranks.astype("<i8").tobytes()).hexdigest()
+
+
+def value_ranks(column: pd.Series, is_missing: Mask) -> Indices:
+    """Number the distinct values of the seen cells: numbers by size, and text as it first appears.
 
     That does not depend on a column's type, nor on the rounding errors of a scaler.
     """
     seen = column[~is_missing].infer_objects()
     is_numeric = seen.dtype.kind in NUMERIC_KINDS
-    codes, _ = pd.factorize(seen.to_numpy(np.float64) if is_numeric else seen, sort=is_numeric)
-    return sha256(is_missing.tobytes() + codes.astype("<i8").tobytes()).hexdigest()
+    ranks, _ = pd.factorize(seen.to_numpy(np.float64) if is_numeric else seen, sort=is_numeric)
+    return np.asarray(ranks, dtype=np.intp)
 
 
 # --- New rows, which are filled without the outcome

@@ -414,6 +414,19 @@ class Poisson(CanonicalFamily):
         return np.log(q)
 
 
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts whose variance is ``mean + mean**2 / size``. Only the imputer's working model has it.
+
+    As a function of ``z - log(size)``, this is the likelihood of ``d`` successes in ``d + size``.
+    """
+
+    size: float
+
+    def derivatives(self, z: Floats, d: Floats) -> Derivatives:
+        return _logistic_derivatives(z - np.log(self.size), d, d + self.size)
+
+
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
     """Find where a rising function crosses zero, elementwise, to the last digit of the bracket."""
     for _ in range(64):

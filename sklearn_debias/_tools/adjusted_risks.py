@@ -259,8 +259,14 @@ def _standardised_table(
     values = varied.values(values)
     _check_class_weight(results[0])
 
+    sample_weight = copies.sample_weight
+    if sample_weight is None and copies.origin is not None:
+        # An imputer has repeated the rows by their counts, which the user has not asked for here.
+        _warn_of_missing_weights()
+        sample_weight = 1 / np.bincount(copies.origin)[copies.origin]
+
     by_fit = [
-        _averages(fit, frame, column, values, by, averager, copies.sample_weight)
+        _averages(fit, frame, column, values, by, averager, sample_weight)
         for fit, frame in zip(fits, frames, strict=True)
     ]
     subgroups = list(by_fit[0])
@@ -353,11 +359,15 @@ def _check_missing_weights(fit_result: FitResult, n_rows: int) -> None:
         takes_sampling_weights = fit_result.reading.weight_type == "sampling"
         is_weighted = takes_sampling_weights and fit_result.figures.n_samples == n_rows
     if is_weighted:
-        warn(
-            "The model was fitted with sample_weight, but none was given here, so each row "
-            "counts once in the average. For the population that the weights describe, pass them "
-            "as sample_weight. If the rows of X do count alike, pass sample_weight=1."
-        )
+        _warn_of_missing_weights()
+
+
+def _warn_of_missing_weights() -> None:
+    warn(
+        "The model was fitted with sample_weight, but none was given here, so each row "
+        "counts once in the average. For the population that the weights describe, pass them "
+        "as sample_weight. If the rows of X do count alike, pass sample_weight=1."
+    )
 
 
 # --- The limits of an average, a difference and a ratio, by the delta method

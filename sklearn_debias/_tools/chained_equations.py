@@ -2,9 +2,15 @@
 
 Each incomplete column in turn, the *target*, is regressed on the others. Without a penalty those
 regressions write their own noise into the cells, and the next sweep learns from it. With a ridge on
-everything, the outcome's effect is diluted. So the other columns are *shrunk*, and the outcome is
-*free*. It enters as each row's score in a working model that lacks the target. See "Imputation" in
-``doc/theory.rst``.
+everything, the outcome's effect is diluted. So the other columns are *shrunk*, and the outcome's
+part is left *free*. The outcome enters in one of two ways:
+
+- In a *direct* sweep, the outcome's terms are predictors, and the seen cells are regressed.
+- In a *compatible* sweep they are not. All cells are regressed, as last drawn, and each candidate
+  is weighted by the likelihood of the row's outcome. That is exact where a direct sweep is linear.
+
+The first sweeps are direct. The rest are compatible, if there is a working model. See "Imputation"
+in ``doc/theory.rst``.
 """
 
 from __future__ import annotations
@@ -13,6 +19,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,9 +28,11 @@ from scipy.stats import rankdata
 
 from .._constants import (
     CHANCE_OF_SHARED_VALUES,
+    DIRECT_SWEEPS,
     FREE_TERM_PRECISION,
     MOST_AUXILIARY_COLUMNS,
     MOST_GROUP_DUMMIES,
+    MOST_TURNS,
     MOSTLY_MISSING,
     NEAR_DONORS,
     ROWS_FOR_A_FREE_TERM,
@@ -31,7 +40,7 @@ from .._constants import (
 from .._data.coding import Coding, find_strata
 from .._data.factors import find_levels, level_codes, read_numbers
 from .._data.formulas import column_products, variable_columns
-from .._data.missing import MAX_IMPUTED_WIDTH
+from .._data.missing import MAX_IMPUTED_WIDTH, value_ranks
 from .._data.study import (
     ClassOutcome,
     MeasuredOutcome,
@@ -45,7 +54,7 @@ from .._likelihood.partial_likelihood import make_risk_sets
 from .._linalg import inverse_root
 from .._model import Model
 from .._typing import Floats, Indices, Mask
-from .working_model import WorkingModel, working_likelihoods
+from .working_model import RowLikelihoods, WorkingModel
 
 
 def draw_donors(
@@ -53,47 +62,68 @@ def draw_donors(
 ) -> dict[int, Indices]:
     """Run one chain. Return the donor of each missing cell, by its column's position in ``X``.
 
-    In the first sweep a column is no predictor until it has been filled. So columns that are
-    missing together start from draws that agree with each other, and with the outcome.
+    It takes ``DIRECT_SWEEPS``, and then ``n_sweeps`` more. In the very first, a column is no
+    predictor until it has been filled. So columns that are missing together start from draws that
+    agree with each other, and with the outcome.
     """
     columns = equations.columns
-    codes = {j: column.codes.copy() for j, column in columns.items() if not column.is_target}
-    targets = [j for j, column in columns.items() if column.is_target]
-    unfilled = {j: columns[j].codes for j in targets}  # with each missing cell at the mean
-    donors = {}
-    for _ in range(n_sweeps):
-        fits = equations.working.fit(unfilled | codes)
-        for j in targets:
+    codes = {j: column.codes for j, column in columns.items() if not column.is_target}
+    # Each row's donor. That is the row itself if its cell was seen, or has yet to be drawn.
+    sources = {j: np.arange(len(column.codes)) for j, column in columns.items() if j not in codes}
+    for sweep in range(DIRECT_SWEEPS + n_sweeps):
+        is_compatible = sweep >= DIRECT_SWEEPS
+        fit = equations.working.fit(codes, rng) if is_compatible and equations.working else None
+        for j, source in sources.items():
             column = columns[j]
-            scores = equations.working.scores_without(j, fits, unfilled | codes)
-            free, shrunk = equations.predictors(j, codes, scores if fits else equations.outcome)
-            donors[j] = _draw_column(column, free, shrunk, rng)
-            codes[j] = column.codes.copy()
-            codes[j][column.is_missing] = column.codes[donors[j]]
-    return donors
+            effect = fit.effect_of(j, rng) if fit and column.units is None else None
+            for rows in column.turns:
+                codes[j] = column.codes[source]
+                predictors = equations.predictors(j, codes, with_outcome=effect is None)
+                if column.units is None:
+                    likelihoods = effect.row_likelihoods(codes, rng) if effect else None
+                    source[rows] = _draw_rows(column, source, rows, predictors, likelihoods, rng)
+                else:
+                    source[rows] = _draw_units(column, column.units, predictors, rng)
+            codes[j] = column.codes[source]
+
+    donors = {j: source[columns[j].is_missing] for j, source in sources.items()}
+    return donors | {twin: donors[j] for twin, j in equations.twins.items()}
 
 
-def _draw_column(column: Column, free: Floats, shrunk: Floats, rng: np.random.Generator) -> Indices:
-    """Return the donor of each missing cell of one column, given its predictors in each row."""
-    units = column.units
-    if units is None:
-        seen = np.flatnonzero(column.is_donor)
-        means, scale = draw_regression(free, shrunk, column.responses, seen, rng)
-        missing = np.flatnonzero(column.is_missing)
-        return match_donors(means / scale, column.responses / scale, seen, missing, rng)
+def _draw_rows(
+    column: Column,
+    source: Indices,
+    rows: Indices,
+    predictors: Predictors,
+    likelihoods: RowLikelihoods | None,
+    rng: np.random.Generator,
+) -> Indices:
+    """Return a new donor for each of some ``rows``. ``source`` has every row's present one."""
+    pool = np.flatnonzero(column.informs if likelihoods else column.is_donor)
+    responses = column.responses[source]
+    means, scale = draw_regression(*predictors, responses, pool, rng)
+    return source[match_donors(means / scale, responses / scale, pool, rows, likelihoods, rng)]
 
-    # The rows of a unit share one value. A unit that has it anywhere is its own donor. The others
-    # are drawn once, from the totals of their outcomes' terms and the means of their other columns.
-    donor_of_unit = units.donor.copy()
-    seen = np.flatnonzero(units.donor >= 0)
-    missing = np.flatnonzero(units.donor < 0)
+
+def _draw_units(
+    column: Column, units: Groups, predictors: Predictors, rng: np.random.Generator
+) -> Indices:
+    """Return the donor of each missing cell of a column that is constant within some ``units``.
+
+    A unit that has the value anywhere is its own donor. The others are drawn once, directly, from
+    the totals of their free predictors and the means of their shrunk ones.
+    """
+    donor_of_unit = np.full(len(units.sizes), -1)
+    donor_of_unit[units.of_row[column.is_donor]] = np.flatnonzero(column.is_donor)
+    seen = np.flatnonzero(donor_of_unit >= 0)
+    missing = np.flatnonzero(donor_of_unit < 0)
     if len(missing):
-        responses = column.responses[units.donor]
-        totals = with_ones(standardised(units.members @ free))
-        averages = units.members @ shrunk / units.sizes[:, None]
+        responses = column.responses[donor_of_unit]
+        totals = with_ones(standardised(units.members @ predictors.free))
+        averages = units.members @ predictors.shrunk / units.sizes[:, None]
         means, scale = draw_regression(totals, averages, responses, seen, rng)
-        matches = match_donors(means / scale, responses / scale, seen, missing, rng)
-        donor_of_unit[missing] = units.donor[matches]
+        matches = match_donors(means / scale, responses / scale, seen, missing, None, rng)
+        donor_of_unit[missing] = donor_of_unit[matches]
     return donor_of_unit[units.of_row[column.is_missing]]
 
 
@@ -168,7 +198,12 @@ def draw_regression(
 
 
 def match_donors(
-    means: Floats, responses: Floats, seen: Indices, missing: Indices, rng: np.random.Generator
+    means: Floats,
+    responses: Floats,
+    seen: Indices,
+    missing: Indices,
+    likelihoods: RowLikelihoods | None,
+    rng: np.random.Generator,
 ) -> Indices:
     """Give each ``missing`` row one of the ``seen`` rows whose predicted means are nearest its own.
 
@@ -178,7 +213,7 @@ def match_donors(
     That ratio is capped at the root of the number of candidates, so that no outlier takes over.
 
     Each donor also has a weight from the Bayesian bootstrap. Without it, the imputations would take
-    the law of the donors as known.
+    the law of the donors as known. Any ``likelihoods`` of the rows' outcomes are further weights.
     """
     centred = means - means[seen].mean(axis=0)
     main_axis = np.linalg.eigh(centred[seen].T @ centred[seen])[1][:, -1]
@@ -200,6 +235,8 @@ def match_donors(
         gap = means[rows, None] - donor_means[candidates]
         log_ratio = np.sum(gap * (donor_residuals[candidates] - gap / 2), axis=2)
         log_chance = np.minimum(log_ratio, np.log(n_candidates) / 2) + log_weights[candidates]
+        if likelihoods:
+            log_chance += likelihoods.at(rows, donors[candidates])
         chosen = np.argmax(log_chance + rng.gumbel(size=log_chance.shape), axis=1)
         matches.append(donors[first + chosen])
     return np.concatenate(matches)
@@ -208,12 +245,18 @@ def match_donors(
 # --- What each column is regressed on
 
 
+class Predictors(NamedTuple):
+    free: Floats
+    shrunk: Floats
+
+
 @dataclass(frozen=True)
 class Equations:
     """The columns, in the order in which they are imputed, and all else that informs them."""
 
     columns: dict[int, Column]  # by their positions in X
-    working: WorkingModel
+    twins: dict[int, int]  # each column that is drawn as part of another, and that other
+    working: WorkingModel | None
     outcome: Floats  # (n, terms)
     design: Floats  # (n, terms): the ones, and any terms of the sampling weights
     interactions: list[tuple[int, ...]]  # the columns of each term that reads several
@@ -222,16 +265,13 @@ class Equations:
     auxiliary: list[int]  # the columns that the model does not use
 
     def predictors(
-        self, target: int, codes: dict[int, Floats], scores: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the target's free and shrunk predictors.
-
-        ``codes`` are those of the filled columns, and ``scores`` the working model's.
-        """
-        scores = standardised(scores)
-        other_columns = [values for j, values in codes.items() if j != target]
-        free = [self.design, scores]
-        shrunk = [self.dummies, *other_columns, self.outcome]
+        self, target: int, codes: dict[int, Floats], *, with_outcome: bool
+    ) -> Predictors:
+        """Return the target's predictors, given the ``codes`` of the columns that are filled."""
+        column = self.columns[target]
+        outcome = self.outcome if with_outcome else self.outcome[:, :0]
+        free = [self.design, outcome]
+        shrunk = [self.dummies, *(values for j, values in codes.items() if j != target)]
 
         # In an interaction, the outcome says more of the target at some values of its partners.
         modifiers = []
@@ -240,14 +280,13 @@ class Equations:
             if all(j in codes for j in others):
                 product = reduce(column_products, [codes[j] for j in others])
                 if target in members:
-                    modifiers += [product, column_products(product, scores)]
+                    modifiers += [product, column_products(product, outcome)]
                 else:
                     shrunk.append(product)
         n_free = sum(block.shape[1] for block in free + modifiers)
-        are_few = n_free * ROWS_FOR_A_FREE_TERM <= self.columns[target].is_donor.sum()
-        if are_few:
+        if with_outcome and n_free * ROWS_FOR_A_FREE_TERM <= column.is_donor.sum():
             free += modifiers
-        else:
+        elif with_outcome:
             shrunk += modifiers
 
         # Many groups act through the means of each row's fellow members.
@@ -255,11 +294,10 @@ class Equations:
         shrunk = [own_row]
         for groups in self.groupings:
             shrunk.append(groups.means_of_others(own_row))
-            free.append(groups.means_of_others(self.outcome))
-            column = self.columns[target]
+            free.append(groups.means_of_others(outcome))
             if column.units is None:
-                free.append(groups.means_of_others(codes.get(target, column.codes)))
-        return np.hstack(free), np.hstack(shrunk) if self.groupings else own_row
+                free.append(groups.means_of_others(codes[target]))
+        return Predictors(np.hstack(free), np.hstack(shrunk) if self.groupings else own_row)
 
 
 @dataclass(frozen=True)
@@ -270,8 +308,26 @@ class Column:
     #: column alone, such as its dummies, its log or its spline's basis.
     codes: Floats
     is_missing: Mask
-    is_donor: Mask  # whether it was seen, in a row that informs the fit
+    informs: Mask  # whether the row informs the fit
     units: Groups | None  # the strata or clusters within which it is constant, if it is
+    fellows: Groups | None  # the smallest of any groups that are many
+
+    @cached_property
+    def is_donor(self) -> Mask:
+        return self.informs & ~self.is_missing
+
+    @cached_property
+    def turns(self) -> list[Indices]:
+        """Split the missing rows into sets that are drawn in turn.
+
+        The members of a small group predict each other. Drawn at once, they would only swap places.
+        """
+        missing = np.flatnonzero(self.is_missing)
+        if self.fellows is None or self.units is not None:
+            return [missing]
+        groups = self.fellows.of_row[missing]
+        turn = pd.Series(groups).groupby(groups).cumcount().to_numpy() % MOST_TURNS
+        return [missing[turn == each] for each in range(turn.max() + 1)]
 
     @cached_property
     def is_target(self) -> bool:
@@ -297,8 +353,6 @@ class Groups:
     """Strata, matched sets or clusters."""
 
     of_row: Indices
-    #: For a column that is constant within them, a row of each in which it was seen, or -1.
-    donor: Indices
 
     @cached_property
     def sizes(self) -> Indices:
@@ -330,6 +384,8 @@ def make_equations(
     coding = study.coding
     informs = study.used
     groupings = _groupings(study)
+    few = [groups for groups in groupings if groups.max() < MOST_GROUP_DUMMIES]
+    many = [Groups(groups) for groups in groupings if groups.max() >= MOST_GROUP_DUMMIES]
 
     codes = {j: _model_codes(frame, coding, j, informs) for j in used}
     auxiliary = _auxiliary_codes(frame, is_missing, study, used)
@@ -341,30 +397,68 @@ def make_equations(
             "estimator in a pipeline."
         )
 
+    twins = _twins(frame, is_missing, used)
+    for twin, j in twins.items():
+        codes[j] = np.hstack([codes[j], codes.pop(twin)])
+    members = [sorted({twins.get(j, j) for j in term}) for term in coding.interactions]
+    interactions = [tuple(term) for term in members if len(term) > 1]
+
     # The model's own columns go first, and then those with the fewest missing cells.
     codes |= auxiliary
     order = sorted(codes, key=lambda j: (j in auxiliary, is_missing[:, j].sum()))
-    columns = {j: _column(codes[j], is_missing[:, j], informs, groupings) for j in order}
+    columns = {j: _column(codes[j], is_missing[:, j], informs, groupings, many) for j in order}
 
     terms = standardised(outcome_terms(study.outcome))
     outcome = np.zeros((len(frame), terms.shape[1]))
     outcome[informs] = terms
     # Sampling may depend on a column's missing values, and in another way for each outcome.
     weight = standardised(study.given.omega[:, None])
-    few = [groups for groups in groupings if groups.max() < MOST_GROUP_DUMMIES]
-    many = [groups for groups in groupings if groups.max() >= MOST_GROUP_DUMMIES]
+    working = None
+    if study.design.rank and _has_row_likelihoods(study):
+        model_terms = [*((j,) for j in order), *interactions]
+        working = WorkingModel(model.likelihood(study.outcome), model_terms, informs)
     dummies = [np.eye(groups.max() + 1)[groups] for groups in few]
-    model_terms = [*((j,) for j in used), *coding.interactions]
     return Equations(
         columns=columns,
-        working=WorkingModel(working_likelihoods(model, study.outcome), model_terms, informs),
+        twins=twins,
+        working=working,
         outcome=outcome,
         design=with_ones(np.hstack([weight, column_products(weight, outcome)])),
-        interactions=coding.interactions,
+        interactions=interactions,
         dummies=standardised(np.hstack([outcome[:, :0], *dummies])),
-        groupings=[Groups(groups, donor=groups[:0]) for groups in many],
+        groupings=many,
         auxiliary=list(auxiliary),
     )
+
+
+def _has_row_likelihoods(study: Study) -> bool:
+    """Tell whether the model gives each sampled row a likelihood of its own, in one predictor.
+
+    With sampling weights it is the population's model, and not the sample's. With clusters it takes
+    correlated rows as independent, unless those are its own strata or the pieces of a follow-up.
+    """
+    sample = study.outcome.sample
+    clusters_are_strata = study.coding.strata == (study.coding.cluster,)
+    are_weighted_alike = np.ptp(sample.repeat_weight) == 0
+    are_independent = sample.is_simple or (clusters_are_strata and are_weighted_alike)
+    return bool(are_independent) and not isinstance(study.outcome, NominalOutcome)
+
+
+def _twins(frame: pd.DataFrame, is_missing: Mask, used: list[int]) -> dict[int, int]:
+    """Map each incomplete column to any earlier one that lacks the same cells, and has its order.
+
+    They are one measurement, as in two units, and so must share their donors.
+    """
+    first_of: dict[bytes, int] = {}
+    twins = {}
+    for j in used:
+        if is_missing[:, j].any():
+            ranks = value_ranks(frame.iloc[:, j], is_missing[:, j])
+            either_way = min(ranks.tobytes(), (ranks.max() - ranks).tobytes())
+            first = first_of.setdefault(is_missing[:, j].tobytes() + either_way, j)
+            if first != j:
+                twins[j] = first
+    return twins
 
 
 def standardised(values: Floats) -> Floats:
@@ -385,7 +479,9 @@ def with_ones(values: Floats) -> Floats:
     return np.column_stack([np.ones(len(values)), values])
 
 
-def _column(codes: Floats, is_missing: Mask, informs: Mask, groupings: list[Indices]) -> Column:
+def _column(
+    codes: Floats, is_missing: Mask, informs: Mask, groupings: list[Indices], many: list[Groups]
+) -> Column:
     """Standardise a column's codes over its donors, and see whether it belongs to some groups."""
     is_donor = informs & ~is_missing
     of_donors = standardised(codes[is_donor])
@@ -397,11 +493,9 @@ def _column(codes: Floats, is_missing: Mask, informs: Mask, groupings: list[Indi
         _, value_of_donor = np.unique(codes[is_donor], axis=0, return_inverse=True)
         for groups in groupings:
             if _is_constant_within(value_of_donor.ravel(), groups[is_donor]):
-                donor = np.full(groups.max() + 1, -1)
-                donor[groups[is_donor]] = np.flatnonzero(is_donor)
-                units = Groups(groups, donor)
+                units = Groups(groups)
                 break
-    return Column(scaled, is_missing, is_donor, units)
+    return Column(scaled, is_missing, informs, units, fellows=many[-1] if many else None)
 
 
 def _is_constant_within(values: Indices, groups: Indices) -> bool:
@@ -468,7 +562,8 @@ def _auxiliary_codes(
 ) -> dict[int, Floats]:
     """Code the other columns that can inform the model's. If those are too many, take none.
 
-    Ids, dates and free text cannot. Nor can a column that is mostly missing where it is needed.
+    Ids, dates and free text cannot. Nor can a column that is mostly missing where it is needed, or
+    one that was made from the outcome or from an incomplete column.
     """
     coding = study.coding
     is_incomplete = is_missing[:, used].any(axis=1)
@@ -483,11 +578,65 @@ def _auxiliary_codes(
         with suppress(ValueError, TypeError):  # which says that it is no factor, and no number
             block = _plain_codes(column, name, find_levels(column[is_seen], name), is_seen)
             seen = block[is_seen]
-            is_id = (seen % 1 == 0).all() and len(np.unique(seen)) == len(seen)
-            if np.isfinite(block).all() and np.ptp(seen) > 0 and not is_id:
+            if np.isfinite(seen).all() and np.ptp(seen) > 0 and not _is_id(seen):
                 codes[j] = block
-    width = sum(block.shape[1] for block in codes.values())
-    return codes if width <= MOST_AUXILIARY_COLUMNS else {}
+    if sum(block.shape[1] for block in codes.values()) > MOST_AUXILIARY_COLUMNS:
+        return {}
+
+    ranks = {j: _ranks(frame, is_missing, j) for j in (*used, *codes)}
+    targets = [ranks[j] for j in used if is_missing[:, j].any()]
+    return {
+        j: block
+        for j, block in codes.items()
+        if not _is_outcome(ranks[j][study.rows], study.outcome)
+        and not any(_is_made_from(ranks[j], target) for target in targets)
+    }
+
+
+def _is_id(values: Floats) -> bool:
+    return bool((values % 1 == 0).all()) and len(np.unique(values)) == len(values)
+
+
+def _ranks(frame: pd.DataFrame, is_missing: Mask, j: int) -> Indices:
+    """Return the ``value_ranks`` of a column, with -1 for a missing cell."""
+    ranks = np.full(len(frame), -1)
+    ranks[~is_missing[:, j]] = value_ranks(frame.iloc[:, j], is_missing[:, j])
+    return ranks
+
+
+def _is_outcome(ranks: Indices, outcome: Outcome) -> bool:
+    """Tell whether a column gives away the events or the classes, or has the outcome's order."""
+    for values in (outcome.d, outcome.time, outcome.y, getattr(outcome, "codes", None)):
+        if values is not None and np.ptp(values) > 0 and _is_step_function(values, ranks):
+            return True
+    return False
+
+
+def _is_made_from(ranks: Indices, target: Indices) -> bool:
+    """Tell whether a column merely records that the ``target`` is missing, wherever it is.
+
+    That is so of ``x > 5``, ``x.fillna(0)`` and ``x.isna()``. Each has one value in all those rows,
+    which among the rest marks at most a range of ``x``. Taken for data, it would bias the draws.
+    """
+    is_lost = target < 0
+    has_that_value = ranks == ranks[is_lost][0]
+    is_by_chance = has_that_value.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
+    if is_by_chance or not has_that_value[is_lost].all():
+        return False
+    is_missing_too = ranks[is_lost][0] < 0
+    return bool(is_missing_too) or _is_step_function(has_that_value[~is_lost], target[~is_lost])
+
+
+def _is_step_function(values: Floats | Mask, ranks: Indices) -> bool:
+    """Tell whether ``values`` follow from some ``ranks`` by a rule too simple to be chance.
+
+    That is, they rise or fall with the ranks. Two values may instead mark one range of them.
+    """
+    order = np.lexsort((values, ranks))
+    steps = np.diff(values[order].astype(np.float64))
+    if steps[np.diff(ranks[order]) == 0].any():
+        return False
+    return bool((steps >= 0).all() or (steps <= 0).all() or np.count_nonzero(steps) <= 2)
 
 
 # --- The outcome's terms

@@ -18,7 +18,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._constants import MOST_ERROR_OF_ERRORS, MOSTLY_MISSING, WANTED_ERROR_OF_ERRORS
+from .._constants import DIRECT_SWEEPS, MOST_ERROR_OF_ERRORS, MOSTLY_MISSING, WANTED_ERROR_OF_ERRORS
 from .._data.coding import Coding
 from .._data.formulas import Knots, knots_of_seen_rows
 from .._data.libraries import check_row_order
@@ -110,7 +110,8 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
     n_imputations : int, default=20
         The number of copies; at least 2. ``fit`` warns if they are too few for the missing cells.
     max_iter : int, default=5
-        The number of sweeps over the incomplete columns, for each copy.
+        The number of sweeps over the incomplete columns, for each copy, after two that start it.
+        Raise it if strong effects meet columns that lack half of their cells or more.
     random_state : int, RandomState or Generator, default=None
         Seeds the draws. Set it for results that can be repeated.
     n_jobs : int, default=None
@@ -660,7 +661,8 @@ def _shares(rows: _TrainingRows, columns: list[int]) -> str:
     """List some columns with their missing shares, the greatest first."""
     ordered = sorted(columns, key=rows.missing_share, reverse=True)
     names = rows.roles.columns
-    return joined([f"{names[j]} ({100 * rows.missing_share(j):.2g}%)" for j in ordered])
+    percents = {j: float(f"{100 * rows.missing_share(j):.2g}") for j in ordered}
+    return joined([f"{names[j]} ({percents[j]:g}%)" for j in ordered])
 
 
 def _imputation_count_warning(results: list[FitResult]) -> Iterator[Warning]:
@@ -697,7 +699,7 @@ def _remarks(
     yield (
         "We assumed that they were missing at random, given the outcome and the cells that were "
         f"seen, and imputed them {count} times by chained equations with predictive mean matching, "
-        f"in {counted(n_sweeps, 'sweep')}."
+        f"in {DIRECT_SWEEPS + n_sweeps} sweeps."
     )
     predictors = {
         "the model's other columns": len(rows.used) > 1,
@@ -707,13 +709,21 @@ def _remarks(
         "the sampling weights": equations.design.shape[1] > 1,
     }
     included = [words for words, is_included in predictors.items() if is_included]
-    yield (
-        f"Each column's Bayesian ridge regression had {joined(['the outcome', *included])}. It "
-        "also had, unshrunk, the score residuals of the model without that column."
-    )
+    if equations.working:
+        if included:
+            yield f"Donors were matched by Bayesian ridge regressions on {joined(included)}."
+        yield (
+            "Each donor was weighted by the likelihood of the row's outcome, which keeps the cells "
+            "compatible with the model (Bartlett et al., 2015)."
+        )
+    else:
+        yield (
+            f"Each column's Bayesian ridge regression had {joined(['the outcome', *included])}, "
+            "and did not shrink the outcome's terms."
+        )
     if equations.auxiliary:
         auxiliary = joined([rows.roles.columns[j] for j in equations.auxiliary])
         yield f"The imputations were also informed by {auxiliary}."
     for j in rows.imputed:
-        if equations.columns[j].units is not None:
+        if equations.columns[equations.twins.get(j, j)].units is not None:
             yield f"The rows of a cluster or stratum shared one value of {rows.roles.columns[j]}."

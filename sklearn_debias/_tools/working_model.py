@@ -1,128 +1,261 @@
-"""A rough fit of the user's model, whose residuals carry each column's effect into its imputations.
+"""A Bayesian fit of the user's model to one imputation, which judges the candidates for a cell.
 
-To first order, a column's coefficient is estimated from its products with the rows' scores in the
-model that lacks it. So the imputed cells must be tied to those scores as the seen cells are. Such a
-score holds the other columns' effects as well as the outcome, and a regression that shrinks those
-columns cannot rebuild it. See "Imputation" in ``doc/theory.rst``.
+Given its row's outcome, a missing cell's law is its law given the other columns, times that row's
+likelihood (Bartlett et al., 2015). This file supplies the likelihood. So the cells agree with the
+model's link, its splines and its interactions. See "Imputation" in ``doc/theory.rst``.
 
-The *codes* of a column of ``X`` are the numbers that stand for it, such as its dummies.
+The *codes* of a column of ``X`` are the numbers that stand for it, such as its dummies. The
+*target* is the column that is being drawn.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
-from .._constants import WORKING_SIGNAL_VARIANCE
+from .._constants import LEAST_RESIDUAL_SHARE, TARGET_PRIOR_ROWS
 from .._data.design import make_design
 from .._data.formulas import column_products
-from .._data.study import ClassOutcome, NominalOutcome, Outcome
-from .._likelihood.families import Bernoulli
-from .._likelihood.likelihoods import BinaryLikelihood, Likelihood
+from .._likelihood.families import Family, NegativeBinomial, bisect
+from .._likelihood.likelihoods import Likelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
-from .._model import Model
-from .._typing import Floats, Indices, Mask
+from .._likelihood.partial_likelihood import PartialLikelihood
+from .._linalg import inverse_root, invert, solve_linear
+from .._typing import NONE, Floats, Indices, Mask
 
-#: The fit stops within this many standard errors of its maximum, or after so many steps.
+#: A fit stops within this many standard errors of its maximum, or after so many steps.
 _TOLERANCE = 0.05
 _MAX_STEPS = 30
-#: A shape parameter must stay positive. A step leaves it at least this share of its value.
+#: The ridge is settled once an update changes it by less than this factor, or after so many.
+_SETTLED_RIDGE = 1.5
+_MAX_UPDATES = 5
+#: The size of a negative binomial law lies between these. At the second it is all but Poisson's.
+_SIZES = (1e-2, 1e4)
+#: Counts that the model fits perfectly are taken to have this dispersion.
+_LEAST_DISPERSION = 1e-3
+#: A shape parameter must stay positive. A draw leaves it at least this share of its estimate.
 _LEAST_SHAPE_SHARE = 0.25
-
-
-def working_likelihoods(model: Model, outcome: Outcome) -> list[Likelihood]:
-    """Return the model's likelihood or, for unordered classes, that of each against the rest."""
-    if not isinstance(outcome, NominalOutcome):
-        return [model.likelihood(outcome)]
-    return [
-        BinaryLikelihood(Bernoulli(), ClassOutcome(d=is_in, sample=outcome.sample), intercept=True)
-        for is_in in outcome.indicators.T
-    ]
 
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """The likelihoods, and their terms. Each term is the product of some columns' codes."""
+    """The model's likelihood, and its terms. Each term is the product of some columns' codes."""
 
-    likelihoods: list[Likelihood]
+    likelihood: Likelihood
     terms: list[tuple[int, ...]]  # the columns of X that each one reads
-    informs: Mask  # the rows of X that the likelihoods have
+    informs: Mask  # the rows of X that the likelihood has
 
-    def fit(self, codes: dict[int, Floats]) -> list[WorkingFit]:
-        """Fit each likelihood under a ridge, which is Zellner's prior on the coefficients.
+    def fit(self, codes: dict[int, Floats], rng: np.random.Generator) -> WorkingFit | None:
+        """Fit under Zellner's prior, whose strength is learnt, and draw from the posterior.
 
-        A likelihood that has no maximum even so is left out. The user's own fit will say why.
-        """
-        matrix, _ = self.matrix(codes)
-        names = [""] * matrix.shape[1]
-        outcome = self.likelihoods[0].outcome
-        design = make_design(matrix, names, outcome.sample.row_counts, strata=outcome.strata)
-        ridge = design.zeta / WORKING_SIGNAL_VARIANCE
-        fits = []
-        for likelihood in self.likelihoods:
-            objective = Objective(likelihood, design, ridge)
-            with suppress(NoMaximumError):
-                raw = maximise(objective, tol=_TOLERANCE, max_iter=_MAX_STEPS)
-                fits.append(WorkingFit(raw))
-        return fits
-
-    def scores_without(
-        self, target: int, fits: list[WorkingFit], codes: dict[int, Floats]
-    ) -> Floats:
-        """Return the scores of each fit without the terms that read the column ``target``.
-
-        The shape is (rows of X, fits). The ``codes`` may have been drawn anew since those fits.
+        Return None if the columns are too many, or if there is no maximum even so.
         """
         matrix, term_of_column = self.matrix(codes)
-        reads_target = np.array([target in term for term in self.terms])
-        scores = np.zeros((len(self.informs), len(fits)))
-        for place, fit in enumerate(fits):
-            scores[self.informs, place] = fit.scores_without(reads_target[term_of_column], matrix)
-        return scores
+        outcome = self.likelihood.outcome
+        names = [""] * matrix.shape[1]
+        design = make_design(matrix, names, outcome.sample.row_counts, strata=outcome.strata)
+        if not design.rank:
+            return None
+
+        likelihood = self.likelihood
+        if likelihood.is_count:
+            likelihood = replace(likelihood, family=NegativeBinomial(size=1.0))
+        ridge = design.zeta  # under which the predictor's variance is expected to be 1
+        dispersion = 1.0
+        start = None
+        for update in range(_MAX_UPDATES):
+            objective = Objective(likelihood, design, ridge)
+            try:
+                raw = maximise(objective, tol=_TOLERANCE, max_iter=_MAX_STEPS, start=start)
+            except NoMaximumError:
+                return None
+            start = raw.point.params
+            effective_df = _effective_df(raw)
+            if likelihood.is_count:
+                family, dispersion = _law_of_counts(raw, effective_df)
+                likelihood = replace(likelihood, family=family)
+            # MacKay's (1992) update. One made-up coefficient keeps it finite if there is no signal.
+            squares = float(outcome.omega @ raw.point.eta**2)
+            ridge = (effective_df + 1) / (squares + 1 / design.zeta)
+            is_settled = abs(np.log(ridge / objective.alpha)) < np.log(_SETTLED_RIDGE)
+            if is_settled and (update or not likelihood.is_count):
+                break
+
+        noise = rng.standard_normal(len(raw.point.params)) @ raw.curvature.factor
+        return WorkingFit(self, raw, raw.point.params + noise, dispersion, term_of_column)
 
     def matrix(self, codes: dict[int, Floats]) -> tuple[Floats, Indices]:
-        """Return the terms' columns in the likelihoods' rows, and the term of each column."""
-        blocks = [reduce(column_products, [codes[j] for j in term]) for term in self.terms]
+        """Return the terms' columns in the likelihood's rows, and the term of each column."""
+        blocks = [_term_columns(term, codes) for term in self.terms]
         widths = [block.shape[1] for block in blocks]
         return np.hstack(blocks)[self.informs], np.repeat(np.arange(len(blocks)), widths)
 
 
+def _term_columns(term: tuple[int, ...], codes: dict[int, Floats]) -> Floats:
+    return reduce(column_products, [codes[j] for j in term])
+
+
+def _effective_df(raw: RawFit) -> float:
+    """Count each coefficient by the share of its precision that comes from the rows."""
+    design = raw.objective.design
+    whitened = design.basis @ raw.curvature.factor[:, : design.rank].T
+    from_prior = raw.objective.alpha * raw.objective.outcome.omega @ np.sum(whitened**2, axis=1)
+    return float(design.rank - from_prior)
+
+
+def _law_of_counts(raw: RawFit, effective_df: float) -> tuple[NegativeBinomial, float]:
+    """Find the negative binomial law under which Pearson's statistic has its degrees of freedom.
+
+    Poisson's law would make a cell explain all of its count's overdispersion. Return also that
+    statistic over its degrees of freedom, which is under 1 if the counts vary less than Poisson's.
+    """
+    objective = raw.objective
+    d = objective.outcome.d
+    z, _ = objective.likelihood.row_predictors(raw.point.z, NONE)
+    mean = np.maximum(objective.likelihood.family.risk(z)[0], 1e-300)
+    residual_df = max(len(d) - effective_df - 1, LEAST_RESIDUAL_SHARE * len(d))
+
+    def dispersion(log_size: Floats) -> float:
+        return float(np.sum((d - mean) ** 2 / (mean + mean**2 / np.exp(log_size))) / residual_df)
+
+    log_size = bisect(lambda at: np.log([dispersion(at) + 1e-300]), *np.log(_SIZES)[:, None])
+    family = NegativeBinomial(size=float(np.exp(log_size[0])))
+    return family, max(dispersion(log_size), _LEAST_DISPERSION)
+
+
 @dataclass(frozen=True)
 class WorkingFit:
-    """The ridge fit of one likelihood."""
+    """The posterior of the working model in Laplace's approximation, and one draw from it."""
 
+    model: WorkingModel
     raw: RawFit
+    drawn: Floats  # the parameters
+    dispersion: float  # by which the likelihood of counts overstates the evidence
+    term_of_column: Indices
 
-    def scores_without(self, is_dropped: Mask, matrix: Floats) -> Floats:
-        """Return the score of each row of ``matrix``, in the fit that lacks some of its columns."""
+    def effect_of(self, target: int, rng: np.random.Generator) -> Effect:
+        """Draw the target's coefficients anew, under a prior too weak to dilute them.
+
+        The other parameters follow, by their regression on those in the posterior.
+        """
         objective = self.raw.objective
         design = objective.design
-        params = self._params_without(is_dropped[design.kept])
-        coef = np.zeros(matrix.shape[1])
-        coef[design.kept] = self._to_coefficients @ params
-        eta = matrix @ coef - design.mean @ coef
-        z = eta + params[design.rank :] @ objective.likelihood.columns
-        return objective.likelihood.at(z, objective.shape(params)).score
+        reads_target = np.array([target in term for term in self.model.terms])[self.term_of_column]
+        to_target = self._to_coefficients[reads_target[design.kept]]
+        params = self.drawn.copy()
+        if len(to_target):
+            # Gaussians divide by subtracting their precisions.
+            covariances = self.raw.curvature.solve(to_target)
+            posterior_precision = invert(covariances @ to_target.T)
+            prior_root = to_target[:, : design.rank] @ design.root.T
+            prior_precision = objective.alpha * invert(prior_root @ prior_root.T)
+            weak_precision = self._weak_precision * np.eye(len(to_target))
+            precision = posterior_precision - prior_precision + weak_precision
+            mean = solve_linear(precision, posterior_precision @ to_target @ self.raw.point.params)
+            noise = rng.standard_normal(len(mean)) @ inverse_root(precision / self.dispersion)
+            params += (mean + noise - to_target @ params) @ posterior_precision @ covariances
 
-    def _params_without(self, is_dropped: Mask) -> Floats:
-        """Take one Newton step to the maximum at which some kept columns have no effect."""
-        objective = self.raw.objective
-        params = self.raw.point.params
-        if not is_dropped.any():
-            return params
-        constraints = self._to_coefficients[is_dropped]
-        directions = self.raw.curvature.solve(constraints)
-        multipliers = np.linalg.solve(directions @ constraints.T, constraints @ params)
-        moved: Floats = params - multipliers @ directions
-        least_shape = _LEAST_SHAPE_SHARE * objective.shape(params)
-        moved[len(moved) - len(least_shape) :] = np.maximum(objective.shape(moved), least_shape)
-        return moved
+        least_shape = _LEAST_SHAPE_SHARE * objective.shape(self.raw.point.params)
+        params[len(params) - len(least_shape) :] = np.maximum(objective.shape(params), least_shape)
+        coef = np.zeros(len(reads_target))
+        coef[design.kept] = self._to_coefficients @ params
+        return Effect(self, target, coef, params[design.rank :])
+
+    @cached_property
+    def _weak_precision(self) -> float:
+        """Return the information of a few rows, or less if the predictor's variance is over 1."""
+        outcome = self.raw.objective.outcome
+        row_information = outcome.mean(self.raw.point.rows.own_weight)
+        signal = max(outcome.mean(self.raw.point.eta**2), 1.0)
+        return TARGET_PRIOR_ROWS * row_information / signal
 
     @cached_property
     def _to_coefficients(self) -> Floats:
         """Return the matrix that maps the parameters to the coefficients of the kept columns."""
         design = self.raw.objective.design
-        return design.to_columns(np.eye(design.rank, len(self.raw.point.params)))
+        return design.to_columns(np.eye(design.rank, len(self.drawn)))
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The parameters under which one target's cells are drawn."""
+
+    fit: WorkingFit
+    target: int
+    coef: Floats  # of the working model's columns
+    nuisance: Floats
+
+    def row_likelihoods(self, codes: dict[int, Floats], rng: np.random.Generator) -> RowLikelihoods:
+        """Return each row's likelihood as a function of its own target, at the present codes."""
+        model = self.fit.model
+        likelihood = self.fit.raw.objective.likelihood
+        matrix, _ = model.matrix(codes)
+        eta = (matrix - self.fit.raw.objective.design.mean) @ self.coef
+        z: Floats = eta + self.nuisance @ likelihood.columns
+        gap = None
+        if isinstance(likelihood, PartialLikelihood):
+            z = _with_drawn_baseline(likelihood, z, rng)
+        else:
+            z, gap = likelihood.row_predictors(z, self.nuisance[likelihood.intercept :])
+        return RowLikelihoods(
+            family=likelihood.family,
+            place=np.cumsum(model.informs) - 1,
+            weight=model.informs / self.fit.dispersion,
+            d=likelihood.outcome.d,
+            z=z,
+            gap=gap,
+            codes=codes[self.target],
+            slopes=self._slopes(codes),
+        )
+
+    def _slopes(self, codes: dict[int, Floats]) -> Floats:
+        """Return the slope of each row's predictor in each of the target's codes."""
+        n, width = codes[self.target].shape
+        slopes = np.zeros((n, width))
+        for place, term in enumerate(self.fit.model.terms):
+            if self.target in term:
+                coef = self.coef[self.fit.term_of_column == place]
+                for k, unit in enumerate(np.eye(width)):
+                    at_unit = codes | {self.target: np.broadcast_to(unit, (n, width))}
+                    slopes[:, k] += _term_columns(term, at_unit) @ coef
+        return slopes
+
+
+def _with_drawn_baseline(
+    likelihood: PartialLikelihood, z: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return each row's log cumulative hazard, under a baseline that is drawn from its posterior.
+
+    Each jump has a gamma law. Given the jumps, the rows are independent even in a tiny stratum.
+    """
+    z = z - z.max()
+    tied = np.maximum(likelihood.tied, 1)
+    hazard = likelihood.hazard(z).scaled(rng.gamma(tied) / tied)
+    return z + np.log(np.maximum(hazard.exposure(), 1e-300))
+
+
+@dataclass(frozen=True)
+class RowLikelihoods:
+    """Each row's log likelihood, if its target took other codes."""
+
+    family: Family
+    # These are for the rows of X:
+    place: Indices  # among the rows of the likelihood
+    weight: Floats  # one over the dispersion, or 0 if it does not inform the fit
+    codes: Floats  # (n, width), at present
+    slopes: Floats  # (n, width)
+    # These are for the rows of the likelihood, as ``Family.terms`` takes them:
+    d: Floats
+    z: Floats
+    gap: Floats | None
+
+    def at(self, rows: Indices, candidates: Indices) -> Floats:
+        """Evaluate ``rows`` at the codes of other rows. ``candidates`` is (rows, candidates)."""
+        change = self.codes[candidates] - self.codes[rows, None]
+        places = self.place[rows, None]
+        z = self.z[places] + np.einsum("ick,ik->ic", change, self.slopes[rows])
+        d = np.broadcast_to(self.d[places], z.shape)
+        gap = None if self.gap is None else self.gap[places]
+        return self.weight[rows, None] * self.family.terms(z, d, gap).value

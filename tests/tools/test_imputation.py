@@ -131,17 +131,42 @@ def test_other_columns_inform_the_cells_but_ids_do_not():
     X["patient_id"] = np.arange(300) // 2
     X["number"] = np.arange(300)
     y = rng.random(300) < 0.5
-    is_lost = X.dose.isna()
 
-    def agreement(frame):
+    def agreement(frame, is_lost):
         fit = imputer(Logistic(formula="dose")).fit(frame, y)
         filled = fit.complete(frame)[0]
         assert_frame_equal(filled.iloc[:, 1:], frame.iloc[:, 1:])
         return np.corrcoef(filled.dose[is_lost], dose[is_lost])[0, 1]
 
-    assert abs(agreement(X)) < 0.3
+    assert abs(agreement(X, X.dose.isna())) < 0.3
     with_proxy = lose(X.assign(proxy=dose + rng.normal(size=300) / 10), ["proxy"], rng, 0.05)
-    assert agreement(with_proxy) > 0.85
+    assert agreement(with_proxy, X.dose.isna() & with_proxy.proxy.notna()) > 0.9
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        lambda X, y: X.dose > 8,
+        lambda X, y: X.dose.fillna(X.dose.median()),
+        lambda X, y: X.dose.isna(),
+        lambda X, y: X.dose / X.age,
+        lambda X, y: np.where(y, "dead", "well"),
+        lambda X, y: np.r_[np.inf, X.age[1:]],
+    ],
+)
+def test_a_column_that_would_mislead_informs_nothing(made):
+    X, y = cohort()
+    fit = imputer(Logistic(formula="age + dose + stage + site"))
+    assert_allclose(clone(fit).fit(X.assign(made=made(X, y)), y).coef_, fit.fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("factor", [2.2, -1])
+def test_one_measurement_in_two_units_is_drawn_once(factor):
+    X, y = cohort()
+    X["again"] = factor * X.dose
+    with pytest.warns(UserWarning, match="linear combinations of earlier columns: 'again'"):
+        filled = imputer().fit(X, y).complete(X)[0]
+    assert_allclose(filled.again, factor * filled.dose)
 
 
 def test_a_column_of_the_clusters_stays_constant_in_each():
@@ -172,6 +197,15 @@ def test_counts_are_repeated_rows():
     counted = imputer().fit(X, y, counts)
     assert_allclose(counted.summary(), imputer().fit(X.iloc[rows], y[rows]).summary())
     assert len(counted.complete(X)[0]) == counts.sum()
+
+
+def test_an_average_counts_each_row_once_unless_it_is_given_the_counts():
+    X, y = cohort()
+    counts = 1 + 2 * (X.age > 60)
+    fit = imputer().fit(X, y, counts)
+    with pytest.warns(UserWarning, match="each row counts once"):
+        unweighted = sd.adjusted_risk(fit, X, "site")
+    assert_allclose(unweighted, sd.adjusted_risk(fit, X, "site", sample_weight=1))
 
 
 def test_splines_have_the_knots_of_the_seen_cells_in_every_copy():
@@ -227,6 +261,48 @@ def test_an_interaction_survives_cells_that_are_missing_by_the_outcome():
     y = (whole.lab * (whole.arm - 0.3) + rng.normal(size=4000)).to_numpy()
     X = lose(whole, ["lab"], rng, 0.4, by=y)
     assert_allclose(imputer(Linear(formula="lab * arm")).fit(X, y).coef_, [-0.3, 0, 1], atol=0.1)
+
+
+def test_the_product_of_two_measurements_survives():
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"x": rng.normal(size=3000), "z": rng.normal(size=3000)})
+    y = (whole.x + whole.z + whole.x * whole.z + rng.normal(size=3000)).to_numpy()
+    fit = imputer(Linear(formula="x * z"), max_iter=5).fit(lose(whole, ["x"], rng, 0.4), y)
+    assert_allclose(fit.coef_, 1, atol=0.06)
+
+
+@pytest.mark.parametrize("size", [2, 1e6])
+def test_counts_with_an_exposure_keep_a_strong_effect(size):
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"x": rng.normal(size=4000), "years": rng.lognormal(size=4000)})
+    y = rng.poisson(whole.years * np.exp(0.8 * whole.x) * rng.gamma(size, 1 / size, 4000))
+    poisson = sd.DebiasedPoissonRegressor(exposure="years")
+    fit = imputer(poisson, max_iter=5).fit(lose(whole, ["x"], rng, 0.4, by=y), y)
+    assert fit.coef_[0] == pytest.approx(0.8, abs=0.06)
+
+
+@pytest.mark.parametrize("model", ["matched", "cox"])
+def test_pairs_that_look_alike_keep_their_effect(model):
+    rng = np.random.default_rng(0)
+    pair = np.arange(8000) // 2
+    whole = pd.DataFrame({"x": 3 * rng.normal(size=4000)[pair] + rng.normal(size=8000)})
+    whole["pair"] = pair
+    time = rng.exponential(size=8000) / np.exp(0.7 * whole.x)
+    estimator, y = sd.DebiasedCoxPH(strata=["pair"]), time
+    if model == "matched":
+        estimator = sd.DebiasedConditionalLogisticRegression(strata=["pair"])
+        y = time == time.groupby(pair).transform("min")
+    fit = imputer(estimator, max_iter=5).fit(lose(whole, ["x"], rng), y)
+    assert fit.summary().loc["x", "estimate"] == pytest.approx(0.7, abs=0.09)
+
+
+def test_a_nearly_exact_line_stays_so():
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"x": rng.normal(size=1000), "z": rng.normal(size=1000)})
+    y = (whole.x + whole.z + rng.normal(size=1000) / 20).to_numpy()
+    fit = imputer(Linear(), max_iter=5).fit(lose(whole, ["x"], rng), y)
+    assert_allclose(fit.coef_, 1, atol=0.02)
+    assert fit.scale_ < 0.075
 
 
 def test_sampling_weights_reach_the_imputer():
