@@ -465,6 +465,10 @@ MOST_GROUP_DUMMIES = 30
 CHANCE_OF_SHARED_VALUES = 1e-3
 #: The frame's other columns inform the imputations if they are coded as at most so many. Judged.
 MOST_AUXILIARY_COLUMNS = 100
+#: Each must also have this partial correlation with an incomplete column, as in the ``quickpred``
+#: of R's mice, and the second number of standard errors. Judged.
+LEAST_AUXILIARY_CORRELATION = 0.1
+AUXILIARY_Z = 3.0
 #: A column that lacks more than this share of its cells is warned of. Judged.
 MOSTLY_MISSING = 0.5
 #: Imputations are too few if another seed would move a standard error by this share. Judged.

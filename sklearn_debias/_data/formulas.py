@@ -805,6 +805,10 @@ def _evaluate(
     return Evaluation(value, states)
 
 
+class UndefinedCombinationError(ValueError):
+    """An expression of several columns has no value in some row, as imputed cells may cause."""
+
+
 def _refuse_undefined(variable: Variable, value: pd.Series | pd.DataFrame, numpy_log: str) -> None:
     """Refuse an expression's NaN and infinities, with the cause that numpy's log suggests."""
     floats = pd.DataFrame(value).select_dtypes("floating")
@@ -812,7 +816,8 @@ def _refuse_undefined(variable: Variable, value: pd.Series | pd.DataFrame, numpy
     if is_undefined.any():
         causes = [cause for words, cause in _CAUSE_OF_LOGGED.items() if words in numpy_log]
         cause = causes[0] if causes else _OTHER_CAUSES
-        raise ValueError(
+        error = UndefinedCombinationError if len(variable.sources) > 1 else ValueError
+        raise error(
             f"The formula gives missing (NaN) or infinite values for {variable.name!r}, at "
             f"{rows_where(is_undefined.to_numpy())}. That is {cause}."
         )

@@ -27,9 +27,11 @@ from scipy import sparse
 from scipy.stats import rankdata
 
 from .._constants import (
+    AUXILIARY_Z,
     CHANCE_OF_SHARED_VALUES,
     DIRECT_SWEEPS,
     FREE_TERM_PRECISION,
+    LEAST_AUXILIARY_CORRELATION,
     MOST_AUXILIARY_COLUMNS,
     MOST_GROUP_DUMMIES,
     MOST_TURNS,
@@ -50,6 +52,7 @@ from .._data.study import (
     Study,
 )
 from .._data.weights import renumbered
+from .._likelihood.likelihoods import Likelihood
 from .._likelihood.partial_likelihood import make_risk_sets
 from .._linalg import inverse_root
 from .._model import Model
@@ -388,7 +391,6 @@ def make_equations(
     many = [Groups(groups) for groups in groupings if groups.max() >= MOST_GROUP_DUMMIES]
 
     codes = {j: _model_codes(frame, coding, j, informs) for j in used}
-    auxiliary = _auxiliary_codes(frame, is_missing, study, used)
     width = sum(block.shape[1] for block in codes.values())
     if width > MAX_IMPUTED_WIDTH:
         raise ValueError(
@@ -403,20 +405,28 @@ def make_equations(
     members = [sorted({twins.get(j, j) for j in term}) for term in coding.interactions]
     interactions = [tuple(term) for term in members if len(term) > 1]
 
-    # The model's own columns go first, and then those with the fewest missing cells.
-    codes |= auxiliary
-    order = sorted(codes, key=lambda j: (j in auxiliary, is_missing[:, j].sum()))
-    columns = {j: _column(codes[j], is_missing[:, j], informs, groupings, many) for j in order}
-
     terms = standardised(outcome_terms(study.outcome))
     outcome = np.zeros((len(frame), terms.shape[1]))
     outcome[informs] = terms
+
+    def as_columns(codes: dict[int, Floats]) -> dict[int, Column]:
+        order = sorted(codes, key=lambda j: is_missing[:, j].sum())
+        return {j: _column(codes[j], is_missing[:, j], informs, groupings, many) for j in order}
+
+    # The model's own columns go first. Within each kind, the fewest missing cells go first.
+    own = as_columns(codes)
+    auxiliary = _informative(
+        as_columns(_auxiliary_codes(frame, is_missing, study, used)), own, outcome
+    )
+    columns = own | auxiliary
+
     # Sampling may depend on a column's missing values, and in another way for each outcome.
     weight = standardised(study.given.omega[:, None])
     working = None
-    if study.design.rank and _has_row_likelihoods(study):
-        model_terms = [*((j,) for j in order), *interactions]
-        working = WorkingModel(model.likelihood(study.outcome), model_terms, informs)
+    likelihood = model.likelihood(study.outcome)
+    if study.design.rank and _has_row_likelihoods(study, likelihood):
+        model_terms = [*((j,) for j in columns), *interactions]
+        working = WorkingModel(likelihood, model_terms, informs)
     dummies = [np.eye(groups.max() + 1)[groups] for groups in few]
     return Equations(
         columns=columns,
@@ -431,17 +441,22 @@ def make_equations(
     )
 
 
-def _has_row_likelihoods(study: Study) -> bool:
+def _has_row_likelihoods(study: Study, likelihood: Likelihood) -> bool:
     """Tell whether the model gives each sampled row a likelihood of its own, in one predictor.
 
     With sampling weights it is the population's model, and not the sample's. With clusters it takes
     correlated rows as independent, unless those are its own strata or the pieces of a follow-up.
+    For risk ratios, Poisson's likelihood is not that of an outcome of 0 or 1.
     """
-    sample = study.outcome.sample
+    outcome = study.outcome
+    is_risk = np.ptp(outcome.offset) == 0 and len(np.unique(outcome.d)) == 2
+    if isinstance(outcome, NominalOutcome) or (likelihood.is_count and is_risk):
+        return False
+    sample = outcome.sample
     clusters_are_strata = study.coding.strata == (study.coding.cluster,)
     are_weighted_alike = np.ptp(sample.repeat_weight) == 0
     are_independent = sample.is_simple or (clusters_are_strata and are_weighted_alike)
-    return bool(are_independent) and not isinstance(study.outcome, NominalOutcome)
+    return bool(are_independent)
 
 
 def _twins(frame: pd.DataFrame, is_missing: Mask, used: list[int]) -> dict[int, int]:
@@ -461,6 +476,10 @@ def _twins(frame: pd.DataFrame, is_missing: Mask, used: list[int]) -> dict[int, 
     return twins
 
 
+#: A column is constant if its range is under this share of its size.
+_CONSTANT_TOLERANCE = 1e-13
+
+
 def standardised(values: Floats) -> Floats:
     """Centre some columns, scale them, and drop the constant ones.
 
@@ -471,7 +490,7 @@ def standardised(values: Floats) -> Floats:
     high = values.max(axis=0)
     is_dummy = ((values == low) | (values == high)).all(axis=0)
     scale = np.where(is_dummy, (high - low) / 2, values.std(axis=0))
-    varies = high - low > _RANK_TOLERANCE**1.5 * np.abs(high)
+    varies = high - low > _CONSTANT_TOLERANCE * np.abs(high)
     return (values - values.mean(axis=0))[:, varies] / scale[varies]
 
 
@@ -593,6 +612,37 @@ def _auxiliary_codes(
     }
 
 
+def _informative(
+    others: dict[int, Column], own: dict[int, Column], outcome: Floats
+) -> dict[int, Column]:
+    """Keep the ``others`` that tell of some incomplete column of the model, beyond what it has.
+
+    The test is the partial correlation, given the outcome's terms and the model's ``own`` columns.
+    A mere consequence of the outcome fails it. In the working model it would hide every effect.
+    """
+    if not others:
+        return {}
+    other_codes = np.hstack([column.codes for column in others.values()])
+    owner = np.repeat(list(others), [column.codes.shape[1] for column in others.values()])
+    kept: set[int] = set()
+    for j, target in own.items():
+        if not target.is_target:
+            continue
+        rows = target.is_donor
+        given = with_ones(np.hstack([outcome, *(own[k].codes for k in own if k != j)]))[rows]
+        if given.shape[1] > len(given) / 2:
+            given = with_ones(outcome)[rows]
+        both = np.hstack([target.responses, other_codes])[rows]
+        residuals = both - given @ np.linalg.lstsq(given, both, rcond=None)[0]
+        # A column that is wholly explained leaves only rounding, which must not be scaled up.
+        residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _RANK_TOLERANCE)
+        of_target, of_others = np.hsplit(residuals, [target.responses.shape[1]])
+        correlations = np.abs(of_target.T @ of_others).max(axis=0)
+        by_chance = AUXILIARY_Z / np.sqrt(max(len(given) - given.shape[1], 1))
+        kept |= set(owner[correlations > max(LEAST_AUXILIARY_CORRELATION, by_chance)].tolist())
+    return {j: column for j, column in others.items() if j in kept}
+
+
 def _is_id(values: Floats) -> bool:
     return bool((values % 1 == 0).all()) and len(np.unique(values)) == len(values)
 
@@ -613,11 +663,18 @@ def _is_outcome(ranks: Indices, outcome: Outcome) -> bool:
 
 
 def _is_made_from(ranks: Indices, target: Indices) -> bool:
-    """Tell whether a column merely records that the ``target`` is missing, wherever it is.
+    """Tell whether a column was made from the incomplete ``target``, and so would bias its draws.
 
-    That is so of ``x > 5``, ``x.fillna(0)`` and ``x.isna()``. Each has one value in all those rows,
-    which among the rest marks at most a range of ``x``. Taken for data, it would bias the draws.
+    A filled copy, such as ``x.ffill()``, has the target's order wherever both were seen. Others,
+    such as ``x > 5`` and ``x.isna()``, have one value in all the rows that lack the target, and
+    among the rest that value marks at most a range of it.
     """
+    both = (ranks >= 0) & (target >= 0)
+    if _is_step_function(ranks[both], target[both]) and _is_step_function(
+        target[both], ranks[both]
+    ):
+        return True
+
     is_lost = target < 0
     has_that_value = ranks == ranks[is_lost][0]
     is_by_chance = has_that_value.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
@@ -627,7 +684,7 @@ def _is_made_from(ranks: Indices, target: Indices) -> bool:
     return bool(is_missing_too) or _is_step_function(has_that_value[~is_lost], target[~is_lost])
 
 
-def _is_step_function(values: Floats | Mask, ranks: Indices) -> bool:
+def _is_step_function(values: Floats | Indices | Mask, ranks: Indices) -> bool:
     """Tell whether ``values`` follow from some ``ranks`` by a rule too simple to be chance.
 
     That is, they rise or fall with the ranks. Two values may instead mark one range of them.

@@ -20,7 +20,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._constants import DIRECT_SWEEPS, MOST_ERROR_OF_ERRORS, MOSTLY_MISSING, WANTED_ERROR_OF_ERRORS
 from .._data.coding import Coding
-from .._data.formulas import Knots, knots_of_seen_rows
+from .._data.design import make_design
+from .._data.formulas import Knots, UndefinedCombinationError, knots_of_seen_rows
 from .._data.libraries import check_row_order
 from .._data.missing import (
     Imputations,
@@ -191,7 +192,15 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
         """
         self._forget_fit()
         self._check_settings()
-        fitted = self._fit(X, y, sample_weight)
+        try:
+            fitted = self._fit(X, y, sample_weight)
+        except UndefinedCombinationError as error:
+            if missing_cells(X).any():
+                raise ValueError(
+                    f"{error} If those rows lack a cell, the cause is an imputed one. Then make "
+                    "that term a column of X, so that it is imputed as a whole."
+                ) from None
+            raise
         for message in fitted.warnings:
             warn(message)
 
@@ -216,6 +225,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
             self._require(name, is_valid, f"an integer of at least {least}")
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> _Fitted:
+        """Do the work of ``fit``, and return all that it keeps and warns of."""
         # 1. Find the cells to impute.
         estimator = self.estimator
         if y is None or not missing_cells(X).any():
@@ -265,6 +275,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
             remarks=" ".join(_remarks(rows, study, equations, count, n_sweeps)),
             warnings=[
                 *_missing_share_warning(rows),
+                *_broken_alias_warning(rows, results[0], study),
                 *_gathered_warnings(fit_warnings),
                 *_imputation_count_warning(results),
             ],
@@ -657,6 +668,26 @@ def _missing_share_warning(rows: _TrainingRows) -> Iterator[Warning]:
         )
 
 
+def _broken_alias_warning(rows: _TrainingRows, first: FitResult, study: Study) -> Iterator[Warning]:
+    """Warn of a column that others explain exactly in the complete rows, but not in a fit."""
+    coding = study.coding
+    is_complete = study.used & ~rows.is_missing[:, rows.imputed].any(axis=1)
+    are_too_few = is_complete.sum() < 2 * len(coding.names)  # so that chance could alias it
+    if are_too_few or first.corrected is None:
+        return
+    complete = study.coded[is_complete]
+    design = make_design(complete, coding.names, np.ones(len(complete)), hidden=coding.hidden)
+    newly_aliased = np.setdiff1d(design.aliased, first.estimates.dropped)
+    # A factor's dummy is aliased whenever the complete rows lack a level, which does no harm.
+    names = [coding.names[j] for j in newly_aliased if j not in coding.reference_of]
+    if names:
+        yield UserWarning(
+            f"In the complete rows, {listing(names)} is a linear combination of earlier columns. "
+            "The imputed cells break that relation, so the coefficients of all those columns mean "
+            "nothing. Leave it out of the model."
+        )
+
+
 def _shares(rows: _TrainingRows, columns: list[int]) -> str:
     """List some columns with their missing shares, the greatest first."""
     ordered = sorted(columns, key=rows.missing_share, reverse=True)
@@ -683,7 +714,7 @@ def _imputation_count_warning(results: list[FitResult]) -> Iterator[Warning]:
             f"{len(results)} imputations are too few: {fractions.max():.0%} of the information on "
             f"{name!r} is missing. The limits allow for that, but another "
             f"random_state would change its standard error by about {variation:.0%}. Set "
-            f"n_imputations={needed}."
+            f"n_imputations={needed}. The draws then settle slowly too, so raise max_iter."
         )
 
 

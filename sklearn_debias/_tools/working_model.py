@@ -14,12 +14,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.special import betaln
 
 from .._constants import LEAST_RESIDUAL_SHARE, TARGET_PRIOR_ROWS
 from .._data.design import make_design
 from .._data.formulas import column_products
 from .._likelihood.families import Family, NegativeBinomial, bisect
-from .._likelihood.likelihoods import Likelihood
+from .._likelihood.likelihoods import Likelihood, MeasurementLikelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._linalg import inverse_root, invert, solve_linear
@@ -35,6 +36,11 @@ _MAX_UPDATES = 5
 _SIZES = (1e-2, 1e4)
 #: Counts that the model fits perfectly are taken to have this dispersion.
 _LEAST_DISPERSION = 1e-3
+#: Student's law is fitted with each of these degrees of freedom, in so many steps. The last is all
+#: but normal. Its scale is at least this, in units of the model's own.
+_STUDENT_DEGREES = (3.0, 6.0, 15.0, 1000.0)
+_STUDENT_STEPS = 6
+_LEAST_SCALE = 1e-6
 #: A shape parameter must stay positive. A draw leaves it at least this share of its estimate.
 _LEAST_SHAPE_SHARE = 0.25
 
@@ -84,7 +90,10 @@ class WorkingModel:
                 break
 
         noise = rng.standard_normal(len(raw.point.params)) @ raw.curvature.factor
-        return WorkingFit(self, raw, raw.point.params + noise, dispersion, term_of_column)
+        within_shares = design.variances / matrix.var(axis=0)[design.kept]
+        return WorkingFit(
+            self, raw, raw.point.params + noise, dispersion, term_of_column, within_shares
+        )
 
     def matrix(self, codes: dict[int, Floats]) -> tuple[Floats, Indices]:
         """Return the terms' columns in the likelihood's rows, and the term of each column."""
@@ -134,6 +143,7 @@ class WorkingFit:
     drawn: Floats  # the parameters
     dispersion: float  # by which the likelihood of counts overstates the evidence
     term_of_column: Indices
+    within_shares: Floats  # of each kept column's variance. Only that part informs, given strata.
 
     def effect_of(self, target: int, rng: np.random.Generator) -> Effect:
         """Draw the target's coefficients anew, under a prior too weak to dilute them.
@@ -143,7 +153,8 @@ class WorkingFit:
         objective = self.raw.objective
         design = objective.design
         reads_target = np.array([target in term for term in self.model.terms])[self.term_of_column]
-        to_target = self._to_coefficients[reads_target[design.kept]]
+        places = reads_target[design.kept]
+        to_target = self._to_coefficients[places]
         params = self.drawn.copy()
         if len(to_target):
             # Gaussians divide by subtracting their precisions.
@@ -151,7 +162,7 @@ class WorkingFit:
             posterior_precision = invert(covariances @ to_target.T)
             prior_root = to_target[:, : design.rank] @ design.root.T
             prior_precision = objective.alpha * invert(prior_root @ prior_root.T)
-            weak_precision = self._weak_precision * np.eye(len(to_target))
+            weak_precision = np.diag(self._weak_precision * self.within_shares[places])
             precision = posterior_precision - prior_precision + weak_precision
             mean = solve_linear(precision, posterior_precision @ to_target @ self.raw.point.params)
             noise = rng.standard_normal(len(mean)) @ inverse_root(precision / self.dispersion)
@@ -162,6 +173,15 @@ class WorkingFit:
         coef = np.zeros(len(reads_target))
         coef[design.kept] = self._to_coefficients @ params
         return Effect(self, target, coef, params[design.rank :])
+
+    @cached_property
+    def noise(self) -> StudentNoise | None:
+        """Return the law of the residuals, if the outcomes are exact measurements."""
+        objective = self.raw.objective
+        is_measured = isinstance(objective.likelihood, MeasurementLikelihood)
+        if not (is_measured and objective.outcome.exact.all()):
+            return None
+        return StudentNoise.fitted_to(objective.predictors(self.drawn)[1])
 
     @cached_property
     def _weak_precision(self) -> float:
@@ -201,6 +221,7 @@ class Effect:
             z, gap = likelihood.row_predictors(z, self.nuisance[likelihood.intercept :])
         return RowLikelihoods(
             family=likelihood.family,
+            noise=self.fit.noise,
             place=np.cumsum(model.informs) - 1,
             weight=model.informs / self.fit.dispersion,
             d=likelihood.outcome.d,
@@ -237,10 +258,44 @@ def _with_drawn_baseline(
 
 
 @dataclass(frozen=True)
+class StudentNoise:
+    """Student's law for a measurement's residual.
+
+    Under the normal law a few outliers would set the scale, and the other rows' outcomes would
+    seem to say little of their cells.
+    """
+
+    centre: float
+    scale: float
+    degrees: float
+
+    @classmethod
+    def fitted_to(cls, residuals: Floats) -> StudentNoise:
+        """Maximise the likelihood, by expectation maximisation for each of some degrees."""
+        laws = []
+        for degrees in _STUDENT_DEGREES:
+            centre = float(np.median(residuals))
+            scale = float(np.median(np.abs(residuals - centre))) + _LEAST_SCALE
+            for _ in range(_STUDENT_STEPS):
+                weights = 1 / (degrees + ((residuals - centre) / scale) ** 2)
+                weights /= weights.sum()
+                centre = float(weights @ residuals)
+                scale = float(np.sqrt(weights @ (residuals - centre) ** 2)) + _LEAST_SCALE
+            laws.append(cls(centre, scale, degrees))
+        return max(laws, key=lambda law: law.log_density(residuals).sum())
+
+    def log_density(self, residuals: Floats) -> Floats:
+        squares = ((residuals - self.centre) / self.scale) ** 2
+        constant = -betaln(0.5, self.degrees / 2) - np.log(self.scale * np.sqrt(self.degrees))
+        return constant - (self.degrees + 1) / 2 * np.log1p(squares / self.degrees)
+
+
+@dataclass(frozen=True)
 class RowLikelihoods:
     """Each row's log likelihood, if its target took other codes."""
 
     family: Family
+    noise: StudentNoise | None  # which takes the family's place
     # These are for the rows of X:
     place: Indices  # among the rows of the likelihood
     weight: Floats  # one over the dispersion, or 0 if it does not inform the fit
@@ -256,6 +311,8 @@ class RowLikelihoods:
         change = self.codes[candidates] - self.codes[rows, None]
         places = self.place[rows, None]
         z = self.z[places] + np.einsum("ick,ik->ic", change, self.slopes[rows])
+        if self.noise:
+            return self.weight[rows, None] * self.noise.log_density(z)
         d = np.broadcast_to(self.d[places], z.shape)
         gap = None if self.gap is None else self.gap[places]
         return self.weight[rows, None] * self.family.terms(z, d, gap).value

@@ -149,6 +149,8 @@ def test_other_columns_inform_the_cells_but_ids_do_not():
         lambda X, y: X.dose > 8,
         lambda X, y: X.dose.fillna(X.dose.median()),
         lambda X, y: X.dose.isna(),
+        lambda X, y: X.dose.ffill().bfill(),
+        lambda X, y: np.random.default_rng(0).poisson(1 + 9 * y),
         lambda X, y: X.dose / X.age,
         lambda X, y: np.where(y, "dead", "well"),
         lambda X, y: np.r_[np.inf, X.age[1:]],
@@ -296,6 +298,23 @@ def test_pairs_that_look_alike_keep_their_effect(model):
     assert fit.summary().loc["x", "estimate"] == pytest.approx(0.7, abs=0.09)
 
 
+def test_a_risk_ratio_is_kept():
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"exposed": (rng.random(20000) < 0.3).astype(float)})
+    y = (rng.random(20000) < 0.45 * 2**whole.exposed).astype(int)
+    fit = imputer(sd.DebiasedPoissonRegressor(robust=True), max_iter=5)
+    fit.fit(lose(whole, ["exposed"], rng, 0.45), y)
+    assert fit.coef_[0] == pytest.approx(np.log(2), abs=0.035)
+
+
+def test_outliers_in_y_do_not_hide_it_from_the_other_rows():
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"x": rng.normal(size=5000)})
+    y = whole.x + rng.normal(size=5000) * np.where(rng.random(5000) < 0.02, 10, 0.5)
+    fit = imputer(Linear(), max_iter=5).fit(lose(whole, ["x"], rng, 0.45), y)
+    assert fit.coef_[0] == pytest.approx(1, abs=0.08)
+
+
 def test_a_nearly_exact_line_stays_so():
     rng = np.random.default_rng(0)
     whole = pd.DataFrame({"x": rng.normal(size=1000), "z": rng.normal(size=1000)})
@@ -434,8 +453,21 @@ def test_too_few_imputations_are_warned_of_with_a_number_that_is_enough():
     X, y = cohort()
     with pytest.warns(UserWarning, match="3 imputations are too few") as caught:
         imputer().fit(X, y)
-    needed = int(str(caught[-1].message).split("=")[-1].rstrip("."))
+    needed = int(str(caught[-1].message).split("=")[-1].split(".")[0])
     assert not warnings_of(imputer(count=needed, max_iter=1).fit, X, y)
+
+
+def test_an_alias_that_the_draws_break_is_warned_of():
+    X, y = cohort()
+    with pytest.warns(UserWarning, match="complete rows, 'total' is a linear combination"):
+        imputer().fit(X.assign(total=X.age + X.dose), y)
+
+
+def test_a_term_that_a_draw_leaves_undefined_is_blamed_on_it():
+    X, y = cohort()
+    X["highest"] = X.dose.fillna(1) + 0.1
+    with pytest.raises(ValueError, match=r"log of a negative number.*the cause is an imputed one"):
+        imputer(Logistic(formula="log(highest - dose)")).fit(X, y)
 
 
 def test_a_warning_of_the_fits_is_given_once():
