@@ -469,6 +469,8 @@ MOST_AUXILIARY_COLUMNS = 100
 #: of R's mice, and the second number of standard errors. Judged.
 LEAST_AUXILIARY_CORRELATION = 0.1
 AUXILIARY_Z = 3.0
+#: If one has over this partial correlation with the outcome, the fit warns. Judged.
+MOST_OUTCOME_CORRELATION = 0.3
 #: A column that lacks more than this share of its cells is warned of. Judged.
 MOSTLY_MISSING = 0.5
 #: Imputations are too few if another seed would move a standard error by this share. Judged.

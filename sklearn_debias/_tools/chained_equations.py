@@ -34,6 +34,7 @@ from .._constants import (
     LEAST_AUXILIARY_CORRELATION,
     MOST_AUXILIARY_COLUMNS,
     MOST_GROUP_DUMMIES,
+    MOST_OUTCOME_CORRELATION,
     MOST_TURNS,
     MOSTLY_MISSING,
     NEAR_DONORS,
@@ -266,6 +267,7 @@ class Equations:
     dummies: Floats  # (n, groups): of any strata or clusters that are few
     groupings: list[Groups]  # the strata or clusters that are many
     auxiliary: list[int]  # the columns that the model does not use
+    following_outcome: list[int]  # those of them that may be effects of the outcome
 
     def predictors(
         self, target: int, codes: dict[int, Floats], *, with_outcome: bool
@@ -438,6 +440,7 @@ def make_equations(
         dummies=standardised(np.hstack([outcome[:, :0], *dummies])),
         groupings=many,
         auxiliary=list(auxiliary),
+        following_outcome=_following_outcome(auxiliary, own, outcome),
     )
 
 
@@ -572,6 +575,8 @@ def _plain_codes(column: pd.Series, name: str, levels: list[str] | None, rows: M
     return codes
 
 
+#: Beyond this range, or one over it, a column's variance cannot be represented.
+_LEAST_RANGE = 1e-100
 #: The name of a column that numbers the rows, the people or their groups.
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|no|nr)$|^unnamed|^(p|pat|subj\w*)id$)|[a-z]I[dD]$")
 
@@ -597,7 +602,11 @@ def _auxiliary_codes(
         with suppress(ValueError, TypeError):  # which says that it is no factor, and no number
             block = _plain_codes(column, name, find_levels(column[is_seen], name), is_seen)
             seen = block[is_seen]
-            if np.isfinite(seen).all() and np.ptp(seen) > 0 and not _is_id(seen):
+            if (
+                np.isfinite(seen).all()
+                and _LEAST_RANGE < np.ptp(seen) < 1 / _LEAST_RANGE
+                and not _is_id(seen)
+            ):
                 codes[j] = block
     if sum(block.shape[1] for block in codes.values()) > MOST_AUXILIARY_COLUMNS:
         return {}
@@ -632,15 +641,44 @@ def _informative(
         given = with_ones(np.hstack([outcome, *(own[k].codes for k in own if k != j)]))[rows]
         if given.shape[1] > len(given) / 2:
             given = with_ones(outcome)[rows]
-        both = np.hstack([target.responses, other_codes])[rows]
-        residuals = both - given @ np.linalg.lstsq(given, both, rcond=None)[0]
-        # A column that is wholly explained leaves only rounding, which must not be scaled up.
-        residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _RANK_TOLERANCE)
-        of_target, of_others = np.hsplit(residuals, [target.responses.shape[1]])
-        correlations = np.abs(of_target.T @ of_others).max(axis=0)
-        by_chance = AUXILIARY_Z / np.sqrt(max(len(given) - given.shape[1], 1))
-        kept |= set(owner[correlations > max(LEAST_AUXILIARY_CORRELATION, by_chance)].tolist())
+        correlations = _partial_correlations(other_codes[rows], target.responses[rows], given)
+        kept |= set(owner[correlations > LEAST_AUXILIARY_CORRELATION].tolist())
     return {j: column for j, column in others.items() if j in kept}
+
+
+def _following_outcome(
+    others: dict[int, Column], own: dict[int, Column], outcome: Floats
+) -> list[int]:
+    """List the ``others`` that go closely with the outcome, given the model's ``own`` columns.
+
+    Such a column may be an effect of the outcome, as a cumulative dose is of the follow-up. The
+    data cannot tell that from a strong cause.
+    """
+    given = with_ones(np.hstack([column.codes for column in own.values()]))
+    rows = np.all([column.is_donor for column in own.values()], axis=0)
+    if rows.sum() < 2 * given.shape[1]:
+        rows = next(iter(own.values())).informs
+    return [
+        j
+        for j, column in others.items()
+        if _partial_correlations(column.codes[rows], outcome[rows], given[rows]).max()
+        > MOST_OUTCOME_CORRELATION
+    ]
+
+
+def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Floats:
+    """Return the greatest partial correlation of each ``first`` column with any ``second`` one.
+
+    It is a size, and is 0 if it could be chance.
+    """
+    both = np.hstack([first, second])
+    residuals = both - given @ np.linalg.lstsq(given, both, rcond=None)[0]
+    # A column that is wholly explained leaves only rounding, which must not be scaled up.
+    residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _RANK_TOLERANCE)
+    of_first, of_second = np.hsplit(residuals, [first.shape[1]])
+    correlations = np.abs(of_second.T @ of_first).max(axis=0, initial=0.0)
+    by_chance = AUXILIARY_Z / np.sqrt(max(len(given) - given.shape[1], 1))
+    return np.where(correlations > by_chance, correlations, 0.0)
 
 
 def _is_id(values: Floats) -> bool:

@@ -275,6 +275,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
             remarks=" ".join(_remarks(rows, study, equations, count, n_sweeps)),
             warnings=[
                 *_missing_share_warning(rows),
+                *_auxiliary_warning(rows, equations),
                 *_broken_alias_warning(rows, results[0], study),
                 *_gathered_warnings(fit_warnings),
                 *_imputation_count_warning(results),
@@ -665,6 +666,16 @@ def _missing_share_warning(rows: _TrainingRows) -> Iterator[Warning]:
             f"Some columns are mostly missing: {_shares(rows, mostly_missing)}. They were imputed, "
             "but the results lean heavily on the imputation model, and on cells being missing at "
             "random. Compare them with a model that leaves those columns out."
+        )
+
+
+def _auxiliary_warning(rows: _TrainingRows, equations: Equations) -> Iterator[Warning]:
+    names = [rows.roles.columns[j] for j in equations.following_outcome]
+    if names:
+        yield UserWarning(
+            f"The imputations used {listing(names)}, which the model lacks, but which goes closely "
+            "with the outcome. A column that the outcome affects, such as a cumulative dose or a "
+            "cost, can shrink the imputed columns' effects by a third. Drop any such column from X."
         )
 
 

@@ -470,6 +470,17 @@ def test_a_term_that_a_draw_leaves_undefined_is_blamed_on_it():
         imputer(Logistic(formula="log(highest - dose)")).fit(X, y)
 
 
+def test_another_column_that_follows_the_outcome_is_warned_of():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    time = rng.exponential(size=600) / np.exp(x)
+    X = lose(pd.DataFrame({"x": x, "proxy": x + rng.normal(size=600)}), ["x"], rng)
+    fit = imputer(sd.DebiasedCoxPH(formula="x")).fit(X, time)  # which is silent
+    assert "informed by proxy" in fit.describe()
+    with pytest.warns(UserWarning, match="used 'dose', which the model lacks"):
+        fit.fit(X.assign(dose=time * np.exp(x / 2)), time)
+
+
 def test_a_warning_of_the_fits_is_given_once():
     X, y = cohort()
     messages = warnings_of(imputer().fit, X.assign(twin=X.age), y)
