@@ -86,7 +86,7 @@ class Study:
         arguments = {"X": self.new, "times": self.time, "horizon": self.time, "q": 0.2}
         found = {}
         for name in dir(self.fit):
-            method = getattr(self.fit, name) if name.startswith("predict") else None
+            method = getattr(self.fit, name, None) if name.startswith("predict") else None
             if callable(method) and not name.endswith("_function"):
                 wanted = inspect.signature(getattr(self.wrapped_estimator, name)).parameters
                 found[name] = method(**{key: arguments[key] for key in wanted if key in arguments})

@@ -28,6 +28,8 @@ from sklearn_debias import DebiasedLinearRegression as Linear
 from sklearn_debias import DebiasedLogisticRegression as Logistic
 from sklearn_debias._tools.chained_equations import draw_regression
 from sklearn_debias._tools.pooling import pooled_chi_squares
+from sklearn_debias._tools.replay import replay
+from sklearn_debias._tools.working_model import _law_of_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*imputations are too few")
 
@@ -296,6 +298,21 @@ def test_pairs_that_look_alike_keep_their_effect(model):
         y = time == time.groupby(pair).transform("min")
     fit = imputer(estimator, max_iter=5).fit(lose(whole, ["x"], rng), y)
     assert fit.summary().loc["x", "estimate"] == pytest.approx(0.7, abs=0.09)
+
+
+def test_the_working_law_of_counts_is_the_negative_binomial_that_drew_them():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 1))
+    mean = np.exp(1 + X[:, 0] / 2)
+    y = rng.negative_binomial(2, 2 / (2 + mean))
+    raw = replay(sd.DebiasedPoissonRegressor(robust=True).fit(X, y), X, y, None).raw
+    family, dispersion = _law_of_counts(raw, effective_df=1)
+    assert (family.size, dispersion) == pytest.approx((2, 1), rel=0.1)
+
+    means = np.array([0.5, 9.0])
+    expected = stats.nbinom.logpmf(4, family.size, family.size / (family.size + means))
+    found = family.terms(np.log(means), np.full(2, 4.0)).value
+    assert_allclose(np.diff(found), np.diff(expected))
 
 
 def test_a_risk_ratio_is_kept():
