@@ -35,8 +35,8 @@ MAX_WIDTH = 16_382
 TO_PREDICT = "For predictions alone, set calibrate=True, which takes any number of columns."
 
 #: Between these magnitudes, a column's sum of squares neither overflows nor underflows.
-_LEAST_MAGNITUDE = 1e-100
-_GREATEST_MAGNITUDE = 1e100
+LEAST_MAGNITUDE = 1e-100
+GREATEST_MAGNITUDE = 1e100
 #: A column is constant if its range is at most this share of its magnitude. That is a few
 #: roundings, as between 0.3 and 0.1 + 0.2.
 _CONSTANT_TOLERANCE = 16 * np.finfo(np.float64).eps
@@ -149,8 +149,8 @@ def make_design(
 
 
 def _refuse_extreme_magnitudes(magnitude: Floats, names: list[str]) -> None:
-    is_tiny = (magnitude > 0) & (magnitude < _LEAST_MAGNITUDE)
-    is_extreme = is_tiny | (magnitude > _GREATEST_MAGNITUDE)
+    is_tiny = (magnitude > 0) & (magnitude < LEAST_MAGNITUDE)
+    is_extreme = is_tiny | (magnitude > GREATEST_MAGNITUDE)
     if is_extreme.any():
         raise ValueError(
             f"Columns {listing(np.asarray(names)[is_extreme])} of X have magnitudes outside "

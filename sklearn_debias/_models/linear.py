@@ -475,7 +475,8 @@ class LogisticNoiseModel(LinearModel):
 
     def _flat_rows(self, raw: RawFit) -> Mask:
         """Add the rows far out, where the log density is a straight line. Two such can cancel."""
-        return super()._flat_rows(raw) | (_distances(raw)[1] > FLAT_RESIDUAL)
+        _, to_nearer_bound = _distances(raw)
+        return super()._flat_rows(raw) | (to_nearer_bound > FLAT_RESIDUAL)
 
 
 def _distances(raw: RawFit) -> tuple[Floats, Floats]:
@@ -517,9 +518,11 @@ def _resting_on(is_marked: Mask, study: Study) -> list[str]:
     design = study.design
     if not is_marked.any() or is_marked.all():
         return []
-    root = design.to_columns(design.root.T)
-    pulls = design.basis[is_marked] @ design.root.T @ root.T  # (marked rows, kept columns)
-    parts = design.row_counts[is_marked] @ pulls**2 / np.sum(root**2, axis=1)
+    # Least squares is linear in y. These are the marked rows' weights in each coefficient.
+    covariance_root = design.to_columns(design.root.T)
+    row_weights = design.basis[is_marked] @ design.root.T @ covariance_root.T
+    variances = np.sum(covariance_root**2, axis=1)
+    parts = design.row_counts[is_marked] @ row_weights**2 / variances
     usual_part = np.average(is_marked, weights=design.row_counts)
     is_resting = (parts - usual_part) / (1 - usual_part) > FLAT_SHARE
     return [study.coding.names[j] for j in design.kept[is_resting]]

@@ -15,34 +15,22 @@ in ``doc/theory.rst``.
 
 from __future__ import annotations
 
-import re
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.stats import rankdata
 
 from .._constants import (
-    AUXILIARY_Z,
-    CHANCE_OF_SHARED_VALUES,
     DIRECT_SWEEPS,
     FREE_TERM_PRECISION,
-    LEAST_AUXILIARY_CORRELATION,
-    MOST_AUXILIARY_COLUMNS,
     MOST_GROUP_DUMMIES,
-    MOST_OUTCOME_CORRELATION,
-    MOST_TURNS,
-    MOSTLY_MISSING,
     NEAR_DONORS,
     ROWS_FOR_A_FREE_TERM,
 )
-from .._data.coding import Coding, find_strata
-from .._data.factors import find_levels, level_codes, read_numbers
-from .._data.formulas import column_products, variable_columns
+from .._data.coding import find_strata
+from .._data.formulas import column_products
 from .._data.missing import MAX_IMPUTED_WIDTH, value_ranks
 from .._data.study import (
     ClassOutcome,
@@ -58,6 +46,16 @@ from .._likelihood.partial_likelihood import make_risk_sets
 from .._linalg import inverse_root
 from .._model import Model
 from .._typing import Floats, Indices, Mask
+from .auxiliary_columns import candidate_codes, following_outcome, informative
+from .coded_columns import (
+    Column,
+    Groups,
+    make_column,
+    model_codes,
+    standardised,
+    term_codes,
+    with_ones,
+)
 from .working_model import RowLikelihoods, WorkingModel
 
 
@@ -150,7 +148,9 @@ _BLOCK_CELLS = 2**20
 def draw_regression(
     free: Floats, shrunk: Floats, responses: Floats, seen: Indices, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw a linear model of each response from its posterior, given the rows that were ``seen``.
+    """Draw a linear model of each response from its posterior, given the rows ``seen``.
+
+    In a compatible sweep those include the rows whose cells were drawn.
 
     A shrunk coefficient's prior is normal, with the residual variance over the ridge. The ridge is
     drawn first, by its marginal likelihood, then that variance, and then the coefficients. One
@@ -283,15 +283,15 @@ class Equations:
         for members in self.interactions:
             others = [j for j in members if j != target]
             if all(j in codes for j in others):
-                product = reduce(column_products, [codes[j] for j in others])
-                if target in members:
-                    modifiers += [product, column_products(product, outcome)]
-                else:
+                product = term_codes(others, codes)
+                if target not in members:
                     shrunk.append(product)
+                elif with_outcome:
+                    modifiers += [product, column_products(product, outcome)]
         n_free = sum(block.shape[1] for block in free + modifiers)
-        if with_outcome and n_free * ROWS_FOR_A_FREE_TERM <= column.is_donor.sum():
+        if n_free * ROWS_FOR_A_FREE_TERM <= column.is_donor.sum():
             free += modifiers
-        elif with_outcome:
+        else:
             shrunk += modifiers
 
         # Many groups act through the means of each row's fellow members.
@@ -303,79 +303,6 @@ class Equations:
             if column.units is None:
                 free.append(groups.means_of_others(codes[target]))
         return Predictors(np.hstack(free), np.hstack(shrunk) if self.groupings else own_row)
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of ``X``, as numbers."""
-
-    #: (n, width): standardised, and 0 where it is missing. They are what the model makes of this
-    #: column alone, such as its dummies, its log or its spline's basis.
-    codes: Floats
-    is_missing: Mask
-    informs: Mask  # whether the row informs the fit
-    units: Groups | None  # the strata or clusters within which it is constant, if it is
-    fellows: Groups | None  # the smallest of any groups that are many
-
-    @cached_property
-    def is_donor(self) -> Mask:
-        return self.informs & ~self.is_missing
-
-    @cached_property
-    def turns(self) -> list[Indices]:
-        """Split the missing rows into sets that are drawn in turn.
-
-        The members of a small group predict each other. Drawn at once, they would only swap places.
-        """
-        missing = np.flatnonzero(self.is_missing)
-        if self.fellows is None or self.units is not None:
-            return [missing]
-        groups = self.fellows.of_row[missing]
-        turn = pd.Series(groups).groupby(groups).cumcount().to_numpy() % MOST_TURNS
-        return [missing[turn == each] for each in range(turn.max() + 1)]
-
-    @cached_property
-    def is_target(self) -> bool:
-        return bool(self.is_missing.any())
-
-    @cached_property
-    def responses(self) -> Floats:
-        """Return combinations of the codes that are uncorrelated, and have a variance of 1."""
-        seen = self.codes[self.is_donor]
-        variances, axes = np.linalg.eigh(seen.T @ seen / len(seen))
-        varies = variances > _RANK_TOLERANCE * variances[-1]
-        if not varies.any():
-            return np.zeros((len(self.codes), 1))
-        return self.codes @ axes[:, varies] / np.sqrt(variances[varies])
-
-
-#: A combination of a column's codes is constant if it has this share of the greatest variance.
-_RANK_TOLERANCE = 1e-9
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Strata, matched sets or clusters."""
-
-    of_row: Indices
-
-    @cached_property
-    def sizes(self) -> Indices:
-        return np.bincount(self.of_row)
-
-    @cached_property
-    def members(self) -> sparse.csr_array:
-        """Return the matrix that sums the rows of each group."""
-        n = len(self.of_row)
-        return sparse.csr_array((np.ones(n), (self.of_row, np.arange(n))))
-
-    def means_of_others(self, values: Floats) -> Floats:
-        """Sum centred values over the rest of each row's group, and divide by the group's size.
-
-        That is their mean, drawn towards 0 as if the row itself were typical.
-        """
-        totals = self.members @ values
-        return (totals[self.of_row] - values) / self.sizes[self.of_row, None]
 
 
 def make_equations(
@@ -392,7 +319,7 @@ def make_equations(
     few = [groups for groups in groupings if groups.max() < MOST_GROUP_DUMMIES]
     many = [Groups(groups) for groups in groupings if groups.max() >= MOST_GROUP_DUMMIES]
 
-    codes = {j: _model_codes(frame, coding, j, informs) for j in used}
+    codes = {j: model_codes(frame, coding, j, informs) for j in used}
     width = sum(block.shape[1] for block in codes.values())
     if width > MAX_IMPUTED_WIDTH:
         raise ValueError(
@@ -413,13 +340,12 @@ def make_equations(
 
     def as_columns(codes: dict[int, Floats]) -> dict[int, Column]:
         order = sorted(codes, key=lambda j: is_missing[:, j].sum())
-        return {j: _column(codes[j], is_missing[:, j], informs, groupings, many) for j in order}
+        return {j: make_column(codes[j], is_missing[:, j], informs, groupings, many) for j in order}
 
     # The model's own columns go first. Within each kind, the fewest missing cells go first.
     own = as_columns(codes)
-    auxiliary = _informative(
-        as_columns(_auxiliary_codes(frame, is_missing, study, used)), own, outcome
-    )
+    candidates = as_columns(candidate_codes(frame, is_missing, study, used))
+    auxiliary = informative(candidates, own, outcome)
     columns = own | auxiliary
 
     # Sampling may depend on a column's missing values, and in another way for each outcome.
@@ -440,7 +366,7 @@ def make_equations(
         dummies=standardised(np.hstack([outcome[:, :0], *dummies])),
         groupings=many,
         auxiliary=list(auxiliary),
-        following_outcome=_following_outcome(auxiliary, own, outcome),
+        following_outcome=following_outcome(auxiliary, own, outcome),
     )
 
 
@@ -458,8 +384,7 @@ def _has_row_likelihoods(study: Study, likelihood: Likelihood) -> bool:
     sample = outcome.sample
     clusters_are_strata = study.coding.strata == (study.coding.cluster,)
     are_weighted_alike = np.ptp(sample.repeat_weight) == 0
-    are_independent = sample.is_simple or (clusters_are_strata and are_weighted_alike)
-    return bool(are_independent)
+    return bool(sample.is_simple or (clusters_are_strata and are_weighted_alike))
 
 
 def _twins(frame: pd.DataFrame, is_missing: Mask, used: list[int]) -> dict[int, int]:
@@ -479,61 +404,6 @@ def _twins(frame: pd.DataFrame, is_missing: Mask, used: list[int]) -> dict[int, 
     return twins
 
 
-#: A column is constant if its range is under this share of its size.
-_CONSTANT_TOLERANCE = 1e-13
-
-
-def standardised(values: Floats) -> Floats:
-    """Centre some columns, scale them, and drop the constant ones.
-
-    A column of two values is scaled by half its range, or a rare level would be expected to have a
-    huge effect. Any other is scaled by its standard deviation.
-    """
-    low = values.min(axis=0)
-    high = values.max(axis=0)
-    is_dummy = ((values == low) | (values == high)).all(axis=0)
-    scale = np.where(is_dummy, (high - low) / 2, values.std(axis=0))
-    varies = high - low > _CONSTANT_TOLERANCE * np.abs(high)
-    return (values - values.mean(axis=0))[:, varies] / scale[varies]
-
-
-def with_ones(values: Floats) -> Floats:
-    return np.column_stack([np.ones(len(values)), values])
-
-
-def _column(
-    codes: Floats, is_missing: Mask, informs: Mask, groupings: list[Indices], many: list[Groups]
-) -> Column:
-    """Standardise a column's codes over its donors, and see whether it belongs to some groups."""
-    is_donor = informs & ~is_missing
-    of_donors = standardised(codes[is_donor])
-    scaled = np.zeros((len(codes), max(of_donors.shape[1], 1)))
-    scaled[is_donor, : of_donors.shape[1]] = of_donors
-
-    units = None
-    if is_missing.any():
-        _, value_of_donor = np.unique(codes[is_donor], axis=0, return_inverse=True)
-        for groups in groupings:
-            if _is_constant_within(value_of_donor.ravel(), groups[is_donor]):
-                units = Groups(groups)
-                break
-    return Column(scaled, is_missing, informs, units, fellows=many[-1] if many else None)
-
-
-def _is_constant_within(values: Indices, groups: Indices) -> bool:
-    """Tell whether each group has one value, where chance would hardly give that."""
-    value_of_group = np.zeros(groups.max() + 1, dtype=np.intp)
-    value_of_group[groups] = values
-    if (values != value_of_group[groups]).any():
-        return False
-    shares = np.bincount(values) / len(values)
-    group_sizes = np.bincount(groups)
-    sizes, counts = np.unique(group_sizes[group_sizes > 1], return_counts=True)
-    # Independent rows of a group of m all agree with the chance sum(shares**m).
-    chances = np.array([np.sum(shares**size) for size in sizes])
-    return bool(np.prod(chances**counts) < CHANCE_OF_SHARED_VALUES)
-
-
 def _groupings(study: Study) -> list[Indices]:
     """Number each row's stratum and its cluster, if there are any. The larger groups come first."""
     groupings = []
@@ -542,196 +412,6 @@ def _groupings(study: Study) -> list[Indices]:
     if study.given.cluster is not None and study.coding.strata != (study.coding.cluster,):
         groupings.append(renumbered(study.given.cluster))
     return sorted(groupings, key=np.max)
-
-
-def _model_codes(frame: pd.DataFrame, coding: Coding, j: int, informs: Mask) -> Floats:
-    """Code a column as the model does, with a dummy for every level of a factor."""
-    formula = coding.formula
-    if formula is None:
-        return _plain_codes(frame.iloc[:, j], coding.columns[j], coding.levels.get(j), informs)
-    readers = [variable for variable in formula.variables if j in variable.sources]
-    alone = [variable for variable in readers if len(variable.sources) == 1]
-    blocks = [variable_columns(formula, variable, frame) for variable in alone]
-    if len(alone) < len(readers):
-        blocks.append(
-            _plain_codes(frame.iloc[:, j], coding.columns[j], formula.levels.get(j), informs)
-        )
-    return np.hstack([block[:, 1:] if _is_one_dummy(block) else block for block in blocks])
-
-
-def _is_one_dummy(block: Floats) -> bool:
-    return block.shape[1] == 2 and bool((block.sum(axis=1) == 1).all())
-
-
-def _plain_codes(column: pd.Series, name: str, levels: list[str] | None, rows: Mask) -> Floats:
-    """Code some ``rows`` of a column as one number or as dummies. The other rows get 0."""
-    if levels:
-        dummies: Floats = np.eye(len(levels))[level_codes(column[rows], name, levels)]
-        of_rows = dummies[:, 1:] if _is_one_dummy(dummies) else dummies
-    else:
-        of_rows = read_numbers(column[rows], name)[:, None]
-    codes = np.zeros((len(column), of_rows.shape[1]))
-    codes[rows] = of_rows
-    return codes
-
-
-#: Beyond this range, or one over it, a column's variance cannot be represented.
-_LEAST_RANGE = 1e-100
-#: The name of a column that numbers the rows, the people or their groups.
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|no|nr)$|^unnamed|^(p|pat|subj\w*)id$)|[a-z]I[dD]$")
-
-
-def _auxiliary_codes(
-    frame: pd.DataFrame, is_missing: Mask, study: Study, used: list[int]
-) -> dict[int, Floats]:
-    """Code the other columns that can inform the model's. If those are too many, take none.
-
-    Ids, dates and free text cannot. Nor can a column that is mostly missing where it is needed, or
-    one that was made from the outcome or from an incomplete column.
-    """
-    coding = study.coding
-    is_incomplete = is_missing[:, used].any(axis=1)
-    codes = {}
-    for j, name in enumerate(coding.columns):
-        if j in used or j in coding.apart or _ID_NAME.search(name):
-            continue
-        is_seen = study.used & ~is_missing[:, j]
-        if not is_seen.any() or is_missing[is_incomplete, j].mean() > MOSTLY_MISSING:
-            continue
-        column = frame.iloc[:, j]
-        with suppress(ValueError, TypeError):  # which says that it is no factor, and no number
-            block = _plain_codes(column, name, find_levels(column[is_seen], name), is_seen)
-            seen = block[is_seen]
-            if (
-                np.isfinite(seen).all()
-                and _LEAST_RANGE < np.ptp(seen) < 1 / _LEAST_RANGE
-                and not _is_id(seen)
-            ):
-                codes[j] = block
-    if sum(block.shape[1] for block in codes.values()) > MOST_AUXILIARY_COLUMNS:
-        return {}
-
-    ranks = {j: _ranks(frame, is_missing, j) for j in (*used, *codes)}
-    targets = [ranks[j] for j in used if is_missing[:, j].any()]
-    return {
-        j: block
-        for j, block in codes.items()
-        if not _is_outcome(ranks[j][study.rows], study.outcome)
-        and not any(_is_made_from(ranks[j], target) for target in targets)
-    }
-
-
-def _informative(
-    others: dict[int, Column], own: dict[int, Column], outcome: Floats
-) -> dict[int, Column]:
-    """Keep the ``others`` that tell of some incomplete column of the model, beyond what it has.
-
-    The test is the partial correlation, given the outcome's terms and the model's ``own`` columns.
-    A mere consequence of the outcome fails it. In the working model it would hide every effect.
-    """
-    if not others:
-        return {}
-    other_codes = np.hstack([column.codes for column in others.values()])
-    owner = np.repeat(list(others), [column.codes.shape[1] for column in others.values()])
-    kept: set[int] = set()
-    for j, target in own.items():
-        if not target.is_target:
-            continue
-        rows = target.is_donor
-        given = with_ones(np.hstack([outcome, *(own[k].codes for k in own if k != j)]))[rows]
-        if given.shape[1] > len(given) / 2:
-            given = with_ones(outcome)[rows]
-        correlations = _partial_correlations(other_codes[rows], target.responses[rows], given)
-        kept |= set(owner[correlations > LEAST_AUXILIARY_CORRELATION].tolist())
-    return {j: column for j, column in others.items() if j in kept}
-
-
-def _following_outcome(
-    others: dict[int, Column], own: dict[int, Column], outcome: Floats
-) -> list[int]:
-    """List the ``others`` that go closely with the outcome, given the model's ``own`` columns.
-
-    Such a column may be an effect of the outcome, as a cumulative dose is of the follow-up. The
-    data cannot tell that from a strong cause.
-    """
-    given = with_ones(np.hstack([column.codes for column in own.values()]))
-    rows = np.all([column.is_donor for column in own.values()], axis=0)
-    if rows.sum() < 2 * given.shape[1]:
-        rows = next(iter(own.values())).informs
-    return [
-        j
-        for j, column in others.items()
-        if _partial_correlations(column.codes[rows], outcome[rows], given[rows]).max()
-        > MOST_OUTCOME_CORRELATION
-    ]
-
-
-def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Floats:
-    """Return the greatest partial correlation of each ``first`` column with any ``second`` one.
-
-    It is a size, and is 0 if it could be chance.
-    """
-    both = np.hstack([first, second])
-    residuals = both - given @ np.linalg.lstsq(given, both, rcond=None)[0]
-    # A column that is wholly explained leaves only rounding, which must not be scaled up.
-    residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _RANK_TOLERANCE)
-    of_first, of_second = np.hsplit(residuals, [first.shape[1]])
-    correlations = np.abs(of_second.T @ of_first).max(axis=0, initial=0.0)
-    by_chance = AUXILIARY_Z / np.sqrt(max(len(given) - given.shape[1], 1))
-    return np.where(correlations > by_chance, correlations, 0.0)
-
-
-def _is_id(values: Floats) -> bool:
-    return bool((values % 1 == 0).all()) and len(np.unique(values)) == len(values)
-
-
-def _ranks(frame: pd.DataFrame, is_missing: Mask, j: int) -> Indices:
-    """Return the ``value_ranks`` of a column, with -1 for a missing cell."""
-    ranks = np.full(len(frame), -1)
-    ranks[~is_missing[:, j]] = value_ranks(frame.iloc[:, j], is_missing[:, j])
-    return ranks
-
-
-def _is_outcome(ranks: Indices, outcome: Outcome) -> bool:
-    """Tell whether a column gives away the events or the classes, or has the outcome's order."""
-    for values in (outcome.d, outcome.time, outcome.y, getattr(outcome, "codes", None)):
-        if values is not None and np.ptp(values) > 0 and _is_step_function(values, ranks):
-            return True
-    return False
-
-
-def _is_made_from(ranks: Indices, target: Indices) -> bool:
-    """Tell whether a column was made from the incomplete ``target``, and so would bias its draws.
-
-    A filled copy, such as ``x.ffill()``, has the target's order wherever both were seen. Others,
-    such as ``x > 5`` and ``x.isna()``, have one value in all the rows that lack the target, and
-    among the rest that value marks at most a range of it.
-    """
-    both = (ranks >= 0) & (target >= 0)
-    if _is_step_function(ranks[both], target[both]) and _is_step_function(
-        target[both], ranks[both]
-    ):
-        return True
-
-    is_lost = target < 0
-    has_that_value = ranks == ranks[is_lost][0]
-    is_by_chance = has_that_value.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
-    if is_by_chance or not has_that_value[is_lost].all():
-        return False
-    is_missing_too = ranks[is_lost][0] < 0
-    return bool(is_missing_too) or _is_step_function(has_that_value[~is_lost], target[~is_lost])
-
-
-def _is_step_function(values: Floats | Indices | Mask, ranks: Indices) -> bool:
-    """Tell whether ``values`` follow from some ``ranks`` by a rule too simple to be chance.
-
-    That is, they rise or fall with the ranks. Two values may instead mark one range of them.
-    """
-    order = np.lexsort((values, ranks))
-    steps = np.diff(values[order].astype(np.float64))
-    if steps[np.diff(ranks[order]) == 0].any():
-        return False
-    return bool((steps >= 0).all() or (steps <= 0).all() or np.count_nonzero(steps) <= 2)
 
 
 # --- The outcome's terms

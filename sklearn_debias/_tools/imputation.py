@@ -715,7 +715,8 @@ def _imputation_count_warning(results: list[FitResult]) -> Iterator[Warning]:
     """
     if any(fit_result.corrected is None for fit_result in results):
         return
-    fractions = pooled_table(results, 0.95, None, False, True)["missing_information"].dropna()
+    table = pooled_table(results, level=0.95, names=None, exponentiate=False, details=True)
+    fractions = table["missing_information"].dropna()
     variation = fractions.max() / np.sqrt(2 * (len(results) - 1))
     if variation > MOST_ERROR_OF_ERRORS:
         label = fractions.idxmax()

@@ -11,20 +11,20 @@ The *codes* of a column of ``X`` are the numbers that stand for it, such as its 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.special import betaln
 
 from .._constants import LEAST_RESIDUAL_SHARE, TARGET_PRIOR_ROWS
-from .._data.design import make_design
-from .._data.formulas import column_products
+from .._data.design import Design, make_design
 from .._likelihood.families import Family, NegativeBinomial, bisect
 from .._likelihood.likelihoods import Likelihood, MeasurementLikelihood
 from .._likelihood.maximum import NoMaximumError, Objective, RawFit, maximise
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._linalg import inverse_root, invert, solve_linear
 from .._typing import NONE, Floats, Indices, Mask
+from .coded_columns import term_codes
 
 #: A fit stops within this many standard errors of its maximum, or after so many steps.
 _TOLERANCE = 0.05
@@ -65,29 +65,10 @@ class WorkingModel:
         if not design.rank:
             return None
 
-        likelihood = self.likelihood
-        if likelihood.is_count:
-            likelihood = replace(likelihood, family=NegativeBinomial(size=1.0))
-        ridge = design.zeta  # under which the predictor's variance is expected to be 1
-        dispersion = 1.0
-        start = None
-        for update in range(_MAX_UPDATES):
-            objective = Objective(likelihood, design, ridge)
-            try:
-                raw = maximise(objective, tol=_TOLERANCE, max_iter=_MAX_STEPS, start=start)
-            except NoMaximumError:
-                return None
-            start = raw.point.params
-            effective_df = _effective_df(raw)
-            if likelihood.is_count:
-                family, dispersion = _law_of_counts(raw, effective_df)
-                likelihood = replace(likelihood, family=family)
-            # MacKay's (1992) update. One made-up coefficient keeps it finite if there is no signal.
-            squares = float(outcome.omega @ raw.point.eta**2)
-            ridge = (effective_df + 1) / (squares + 1 / design.zeta)
-            is_settled = abs(np.log(ridge / objective.alpha)) < np.log(_SETTLED_RIDGE)
-            if is_settled and (update or not likelihood.is_count):
-                break
+        try:
+            raw, dispersion = _maximise_with_learnt_ridge(self.likelihood, design)
+        except NoMaximumError:
+            return None
 
         noise = rng.standard_normal(len(raw.point.params)) @ raw.curvature.factor
         within_shares = design.variances / matrix.var(axis=0)[design.kept]
@@ -97,13 +78,38 @@ class WorkingModel:
 
     def matrix(self, codes: dict[int, Floats]) -> tuple[Floats, Indices]:
         """Return the terms' columns in the likelihood's rows, and the term of each column."""
-        blocks = [_term_columns(term, codes) for term in self.terms]
+        blocks = [term_codes(term, codes) for term in self.terms]
         widths = [block.shape[1] for block in blocks]
         return np.hstack(blocks)[self.informs], np.repeat(np.arange(len(blocks)), widths)
 
 
-def _term_columns(term: tuple[int, ...], codes: dict[int, Floats]) -> Floats:
-    return reduce(column_products, [codes[j] for j in term])
+def _maximise_with_learnt_ridge(likelihood: Likelihood, design: Design) -> tuple[RawFit, float]:
+    """Maximise and update the ridge in turn, until that settles. Counts have their law updated too.
+
+    Return the last maximum, and the dispersion of any counts, which is otherwise 1.
+    """
+    if likelihood.is_count:
+        likelihood = replace(likelihood, family=NegativeBinomial(size=1.0))
+    ridge = design.zeta  # under which the predictor's variance is expected to be 1
+    dispersion = 1.0
+    start = None
+    for update in range(_MAX_UPDATES):
+        objective = Objective(likelihood, design, ridge)
+        raw = maximise(objective, tol=_TOLERANCE, max_iter=_MAX_STEPS, start=start)
+        start = raw.point.params
+        effective_df = _effective_df(raw)
+        if likelihood.is_count:
+            family, dispersion = _law_of_counts(raw, effective_df)
+            likelihood = replace(likelihood, family=family)
+
+        # MacKay's (1992) update. One made-up coefficient keeps it finite if there is no signal.
+        squares = float(likelihood.outcome.omega @ raw.point.eta**2)
+        ridge = (effective_df + 1) / (squares + 1 / design.zeta)
+        is_settled = abs(np.log(ridge / objective.alpha)) < np.log(_SETTLED_RIDGE)
+        has_guessed_law = likelihood.is_count and update == 0
+        if is_settled and not has_guessed_law:
+            break
+    return raw, dispersion
 
 
 def _effective_df(raw: RawFit) -> float:
@@ -129,7 +135,9 @@ def _law_of_counts(raw: RawFit, effective_df: float) -> tuple[NegativeBinomial, 
     def dispersion(log_size: Floats) -> float:
         return float(np.sum((d - mean) ** 2 / (mean + mean**2 / np.exp(log_size))) / residual_df)
 
-    log_size = bisect(lambda at: np.log([dispersion(at) + 1e-300]), *np.log(_SIZES)[:, None])
+    # The dispersion rises with the size. If it stays under 1, the size goes to its upper bound.
+    least, greatest = np.log(_SIZES)[:, None]
+    log_size = bisect(lambda at: np.array([dispersion(at) - 1]), least, greatest)
     family = NegativeBinomial(size=float(np.exp(log_size[0])))
     return family, max(dispersion(log_size), _LEAST_DISPERSION)
 
@@ -157,14 +165,18 @@ class WorkingFit:
         to_target = self._to_coefficients[places]
         params = self.drawn.copy()
         if len(to_target):
-            # Gaussians divide by subtracting their precisions.
-            covariances = self.raw.curvature.solve(to_target)
+            # 1. The precisions of the target's coefficients, in the posterior and in the prior.
+            covariances = self.raw.curvature.solve(to_target)  # with every parameter
             posterior_precision = invert(covariances @ to_target.T)
             prior_root = to_target[:, : design.rank] @ design.root.T
             prior_precision = objective.alpha * invert(prior_root @ prior_root.T)
+
+            # 2. Swap that prior for the weak one. Gaussians divide by subtracting their precisions.
             weak_precision = np.diag(self._weak_precision * self.within_shares[places])
             precision = posterior_precision - prior_precision + weak_precision
             mean = solve_linear(precision, posterior_precision @ to_target @ self.raw.point.params)
+
+            # 3. Draw them, and move all the parameters by their regression on the change.
             noise = rng.standard_normal(len(mean)) @ inverse_root(precision / self.dispersion)
             params += (mean + noise - to_target @ params) @ posterior_precision @ covariances
 
@@ -208,7 +220,11 @@ class Effect:
     nuisance: Floats
 
     def row_likelihoods(self, codes: dict[int, Floats], rng: np.random.Generator) -> RowLikelihoods:
-        """Return each row's likelihood as a function of its own target, at the present codes."""
+        """Return each row's likelihood as a function of its own target, at the present codes.
+
+        A row's ``z`` is linear in the target's codes. So its present ``z`` and its slopes in those
+        give its likelihood at any candidate, with the other rows held as they are.
+        """
         model = self.fit.model
         likelihood = self.fit.raw.objective.likelihood
         matrix, _ = model.matrix(codes)
@@ -240,7 +256,7 @@ class Effect:
                 coef = self.coef[self.fit.term_of_column == place]
                 for k, unit in enumerate(np.eye(width)):
                     at_unit = codes | {self.target: np.broadcast_to(unit, (n, width))}
-                    slopes[:, k] += _term_columns(term, at_unit) @ coef
+                    slopes[:, k] += term_codes(term, at_unit) @ coef
         return slopes
 
 
@@ -272,10 +288,12 @@ class StudentNoise:
     @classmethod
     def fitted_to(cls, residuals: Floats) -> StudentNoise:
         """Maximise the likelihood, by expectation maximisation for each of some degrees."""
+        median = float(np.median(residuals))
+        median_deviation = float(np.median(np.abs(residuals - median)))
         laws = []
         for degrees in _STUDENT_DEGREES:
-            centre = float(np.median(residuals))
-            scale = float(np.median(np.abs(residuals - centre))) + _LEAST_SCALE
+            centre = median
+            scale = median_deviation + _LEAST_SCALE
             for _ in range(_STUDENT_STEPS):
                 weights = 1 / (degrees + ((residuals - centre) / scale) ** 2)
                 weights /= weights.sum()
