@@ -459,7 +459,7 @@ MOST_TURNS = 4
 FREE_TERM_PRECISION = 0.25
 #: The terms of interactions are left unshrunk if there are this many rows for each. Judged.
 ROWS_FOR_A_FREE_TERM = 4
-#: Fewer strata or clusters than this get a dummy each. More act through their means. Judged.
+#: Up to this many strata or clusters get a dummy each. More act through their means. Judged.
 MOST_GROUP_DUMMIES = 30
 #: A column belongs to the clusters if chance would make it constant in each this seldom. Judged.
 CHANCE_OF_SHARED_VALUES = 1e-3

@@ -137,9 +137,9 @@ class FitStatistics:
     focus: Floats  # (n, q): the centred focus columns
     delta: Floats  # the fitted eta's coefficients on them, by least squares
     eta: Floats  # the rest of it, which is the bulk
-    psi: Floats  # like the leverage, it is that of each row's person
+    psi: Floats  # the penalised score. Like the leverage, it is that of each row's person.
     leverage: Floats  # in the bulk: tau * w / (1 + tau * w)
-    design_effects: Floats | None = None  # each row's over the mean, if they can differ
+    design_effects: Floats | None = None  # each row's design effect over their mean, if they differ
     #: The positions in ``focus`` of the columns whose penalty is spread evenly over the rows.
     continuous: tuple[int, ...] = ()
     #: The share of the pairs of focus columns that belong to different terms.
@@ -157,7 +157,8 @@ class FitStatistics:
     #: ``f``, the share of the rows' weight that the intercept, the baseline and the focus leave.
     residual_weight_share: float = 1.0
     pivot: float = 0.0  # the mean of eta over any exposure, about which it is shrunk
-    is_count: bool = False  # whether a person may have any number of events
+    #: Whether a person may have any number of events, as with counts or many recurrent events.
+    is_count: bool = False
     #: ``1 - var(leverage) / (zeta * (1 - zeta))``. It is 1 if all rows have equal leverage, and 0
     #: at the boundary of separation, where each leverage is 0 or 1.
     stability: float = 1.0
@@ -297,7 +298,7 @@ _MAX_TAU_STEPS = 200
 
 
 def measure_classes(fit: ClassFit, focus_indices: Indices) -> ClassStatistics:
-    """Do for a multinomial fit what ``measure_fit`` does. Some columns must not be in focus.
+    """Do for a multinomial fit what ``measure_fit`` does. The bulk must have a column.
 
     With m predictors, ``tau``, the noise and the signal are (m, m) matrices. See "Several classes"
     in ``doc/theory.rst``.

@@ -1,9 +1,12 @@
 """The covariance of a corrected fit, for every method.
 
-An *error* is a matrix whose product with its transpose is a covariance. That spares a change of
-scale from cancellation. Each method starts from ``plain_error``, the inverse information scaled
-for overfitting, and then sets the variance of the few directions that it treats on their own. A
-robust fit multiplies that by its design effects. ``doc/intervals.rst`` derives these.
+An *error* is a matrix whose product with its transpose is a covariance. Unlike a covariance, it can
+be rescaled with no risk that a variance rounds to below 0. Its columns are the effects of
+independent standard normal noises, which are the raw fit's *whitened axes*.
+
+Most methods start from ``plain_error``, the inverse information scaled for overfitting, and then
+set the variance of the few directions that they treat on their own. A robust fit multiplies that by
+its design effects. ``doc/intervals.rst`` derives these.
 
 Those few variances come with the ``Correction``, since a method finds them as it solves its
 equations: ``root_covariance`` in ``inflation.py`` is their sandwich, and ``paper.py`` has the exact

@@ -47,8 +47,8 @@ class Evaluated:
     """The log likelihood at one ``z`` and one shape. Arrays are for one copy of each row."""
 
     value: float
-    score: Floats
-    weight: Floats
+    score: Floats  # the first derivative in each row's z
+    weight: Floats  # minus the second: the row's information. Its own weight is ``omega``.
     #: The derivatives in the m shape parameters at a fixed ``z``: the first (m,), those mixed with
     #: each row's ``z`` (m, n), and the second (m, m). The last two are negated, like ``weight``.
     shape_score: Floats = field(default_factory=lambda: NONE)
@@ -72,7 +72,10 @@ class Evaluated:
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    """A concave log likelihood. ``z`` is ``eta`` plus the nuisance parameters' ``columns``."""
+    """A concave log likelihood. Its ``z`` is ``eta + nuisance @ columns``.
+
+    Unlike the manual's ``z``, that leaves out any offset, which ``at`` adds.
+    """
 
     family: Family
     outcome: Outcome
@@ -178,7 +181,10 @@ def nuisance_information(likelihood: Likelihood, rows: Evaluated) -> tuple[Float
 
 
 def compares_within_sets(likelihood: Likelihood) -> bool:
-    """Tell whether a stratum, and not a row, is the unit that the correction must leave out."""
+    """Tell whether a stratum, and not a row, is the unit that the correction must leave out.
+
+    That is so of matched sets and tiny strata, but not of an ordinary Cox model.
+    """
     return likelihood.is_conditional or likelihood.outcome.has_tiny_strata
 
 
@@ -267,7 +273,7 @@ class ShapedLikelihood(Likelihood):
 
     @abstractmethod
     def gap(self, shape: Floats) -> Floats | None:
-        """Return each row's width in ``z``: 0 if it is exact or censored, and maybe infinite."""
+        """Return each row's width in ``z``: 0 if exact or right-censored, inf if left-censored."""
 
     @cached_property
     def exact_events(self) -> float:

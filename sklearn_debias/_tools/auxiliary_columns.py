@@ -180,7 +180,7 @@ def _is_made_from(ranks: Indices, target: Indices) -> bool:
 def _is_step_function(values: Floats | Indices | Mask, ranks: Indices) -> bool:
     """Tell whether ``values`` follow from some ``ranks`` by a rule too simple to be chance.
 
-    That is, they rise or fall with the ranks. Two values may instead mark one range of them.
+    That is, they rise or fall with the ranks, or change at most twice, as a range's indicator does.
     """
     order = np.lexsort((values, ranks))
     steps = np.diff(values[order].astype(np.float64))

@@ -7,7 +7,8 @@ part is left *free*. The outcome enters in one of two ways:
 
 - In a *direct* sweep, the outcome's terms are predictors, and the seen cells are regressed.
 - In a *compatible* sweep they are not. All cells are regressed, as last drawn, and each candidate
-  is weighted by the likelihood of the row's outcome. That is exact where a direct sweep is linear.
+  is weighted by the likelihood of the row's outcome. That gives the exact conditional law, while a
+  direct sweep is right only to first order in the target's effect.
 
 The first sweeps are direct. The rest are compatible, if there is a working model. See "Imputation"
 in ``doc/theory.rst``.
@@ -77,6 +78,7 @@ def draw_donors(
         fit = equations.working.fit(codes, rng) if is_compatible and equations.working else None
         for j, source in sources.items():
             column = columns[j]
+            # A column that is constant within its units is always drawn directly.
             effect = fit.effect_of(j, rng) if fit and column.units is None else None
             for rows in column.turns:
                 codes[j] = column.codes[source]
@@ -100,7 +102,10 @@ def _draw_rows(
     likelihoods: RowLikelihoods | None,
     rng: np.random.Generator,
 ) -> Indices:
-    """Return a new donor for each of some ``rows``. ``source`` has every row's present one."""
+    """Return a new donor for each of some ``rows``. ``source`` has every row's present one.
+
+    In a compatible sweep the pool includes the imputed rows. A match with one takes its donor.
+    """
     pool = np.flatnonzero(column.informs if likelihoods else column.is_donor)
     responses = column.responses[source]
     means, scale = draw_regression(*predictors, responses, pool, rng)

@@ -54,7 +54,7 @@ class WorkingModel:
     informs: Mask  # the rows of X that the likelihood has
 
     def fit(self, codes: dict[int, Floats], rng: np.random.Generator) -> WorkingFit | None:
-        """Fit under Zellner's prior, whose strength is learnt, and draw from the posterior.
+        """Fit under a learnt ridge on the predictor (Zellner's prior), and draw from the posterior.
 
         Return None if the columns are too many, or if there is no maximum even so.
         """
@@ -62,7 +62,7 @@ class WorkingModel:
         outcome = self.likelihood.outcome
         names = [""] * matrix.shape[1]
         design = make_design(matrix, names, outcome.sample.row_counts, strata=outcome.strata)
-        if not design.rank:
+        if not design.rank:  # as when the columns are too many
             return None
 
         try:
@@ -149,7 +149,7 @@ class WorkingFit:
     model: WorkingModel
     raw: RawFit
     drawn: Floats  # the parameters
-    dispersion: float  # by which the likelihood of counts overstates the evidence
+    dispersion: float  # divides the log likelihood. It is under 1 for underdispersed counts.
     term_of_column: Indices
     within_shares: Floats  # of each kept column's variance. Only that part informs, given strata.
 
