@@ -80,7 +80,10 @@ def read_features(
     _check_names(estimator, X, labels, is_training)
     _check_size(*X.shape)
     if is_training and labels is not None and not X.shape[1]:
-        raise ValueError('X has no columns. For the null model, give any frame and formula="~ 1".')
+        raise ValueError(
+            "X has no columns. For the null model, keep at least one column in X, and leave it out "
+            'of the model with formula="~ 1".'
+        )
     if isinstance(coding, Roles) and sparse.issparse(X):
         X = X.tocsc()
         _check_sparse_width(X, coding)

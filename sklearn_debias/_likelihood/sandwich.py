@@ -495,7 +495,8 @@ def _squared_grams(rows: Floats, units: Groups) -> Floats:
             continue
         # The square is a sum over all pairs of the unit's rows, which are taken lag by lag.
         for lag in range(size):
-            products = (blocks[:, lag:] * blocks[:, : size - lag]).reshape(-1, width)
+            by_unit = blocks[:, lag:] * blocks[:, : size - lag]
+            products = by_unit.reshape(len(blocks) * (size - lag), width)
             orders = 2 if lag else 1
             total += (products.T @ products) * orders
     return total

@@ -227,5 +227,5 @@ def test_a_robust_null_cox_model_has_the_curve_of_the_plain_one(params):
 
 
 def test_a_frame_of_no_columns_is_pointed_to_the_null_formula():
-    with pytest.raises(ValueError, match=r"no columns.*~ 1"):
+    with pytest.raises(ValueError, match=r"no columns.*at least one column.*~ 1"):
         fit("logistic", pd.DataFrame(index=range(10)), np.arange(10) % 2)

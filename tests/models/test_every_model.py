@@ -572,6 +572,20 @@ def test_a_pickle_keeps_the_fit(model):
     assert_allclose(loaded.predict(study.new), study.predictions["predict"])
 
 
+# --- The null model
+
+
+@every_model
+@pytest.mark.parametrize("params", [{"robust": True}, {"cluster": "id"}, {"calibrate": True}])
+def test_the_null_model_takes_every_option(model, params):
+    plain = study_of(model, "clustered").with_params(formula="~ 1", cluster=None)
+    study = plain.with_params(**params)
+    assert study.table.index.equals(plain.table.index)
+    assert study.fit.log_likelihood_ == pytest.approx(plain.fit.log_likelihood_, rel=RTOL)
+    assert study.fit.describe()
+    assert all(np.isfinite(numbers(each)).all() for each in study.predictions.values())
+
+
 # --- Every tool works or refuses clearly
 
 
