@@ -7,9 +7,12 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from .._constants import (
     AUXILIARY_Z,
@@ -21,6 +24,7 @@ from .._constants import (
 )
 from .._data.design import GREATEST_MAGNITUDE, LEAST_MAGNITUDE
 from .._data.factors import find_levels
+from .._data.formulas import column_products
 from .._data.missing import value_ranks
 from .._data.study import (
     Outcome,
@@ -32,7 +36,9 @@ from .coded_columns import Column, plain_codes, with_ones
 #: A column is wholly explained if it is left a sum of squares of this order.
 _LEAST_SQUARES = 1e-9
 #: The name of a column that numbers the rows, the people or their groups.
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|no|nr)$|^unnamed|^(p|pat|subj\w*)id$)|[a-z]I[dD]$")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^unnamed|^(p|pat|subj\w*)id$)|[a-z]I[dD]$")
+#: The name of such a column or of a measurement, as ``patient_no`` and ``body_mass_index`` are.
+_NUMBER_NAME = re.compile(r"(?i)(^|[\W_])(index|no|nr)$")
 
 
 def candidate_codes(
@@ -47,7 +53,7 @@ def candidate_codes(
     is_incomplete = is_missing[:, used].any(axis=1)
     codes = {}
     for j, name in enumerate(coding.columns):
-        if j in used or j in coding.apart or _ID_NAME.search(name):
+        if j in used or j in coding.apart:
             continue
         is_seen = study.used & ~is_missing[:, j]
         if not is_seen.any() or is_missing[is_incomplete, j].mean() > MOSTLY_MISSING:
@@ -55,7 +61,7 @@ def candidate_codes(
         column = frame.iloc[:, j]
         with suppress(ValueError, TypeError):  # which says that it is no factor, and no number
             block = plain_codes(column, name, find_levels(column[is_seen], name), is_seen)
-            if _is_usable(block[is_seen]):
+            if _is_usable(block[is_seen]) and not _is_id(name, block[is_seen]):
                 codes[j] = block
     if sum(block.shape[1] for block in codes.values()) > MOST_AUXILIARY_COLUMNS:
         return {}
@@ -70,19 +76,55 @@ def candidate_codes(
     }
 
 
-def informative(
-    others: dict[int, Column], own: dict[int, Column], outcome: Floats
-) -> dict[int, Column]:
-    """Keep the ``others`` that tell of some incomplete column of the model, beyond what it has.
+@dataclass(frozen=True)
+class Auxiliary:
+    """The columns that inform the imputations, and those that were doubted. All by position."""
 
-    The test is the partial correlation, given the outcome's terms and the model's ``own`` columns.
-    A mere consequence of the outcome fails it. In the working model it would hide every effect.
+    columns: dict[int, Column]
+    #: These follow the outcome. They are among the ``columns``, since they predict what is missing.
+    doubtful: list[int]
+    #: These follow the outcome too, and are not needed.
+    set_aside: list[int]
+
+
+def choose_auxiliary(
+    candidates: dict[int, Column], own: dict[int, Column], outcome: Floats
+) -> Auxiliary:
+    """Choose among the ``candidates``, given the model's ``own`` columns and the outcome's terms.
+
+    A column that follows the outcome may be an effect of it, as a cost or a cumulative dose is. The
+    working model takes it for a cause, and would bias the cells. So it is set aside, which costs
+    only precision. But if it also predicts which cells are missing, they may be missing at random
+    only given that column. Then neither choice is safe: it is kept, and the fit warns.
+    """
+    columns = {}
+    doubtful = []
+    set_aside = []
+    for j, targets in _informed_targets(candidates, own, outcome).items():
+        column = candidates[j]
+        if not _follows_outcome(column, targets, own, outcome):
+            columns[j] = column
+        elif _predicts_missing_cells(column, own, outcome):
+            columns[j] = column
+            doubtful.append(j)
+        else:
+            set_aside.append(j)
+    return Auxiliary(columns, doubtful, set_aside)
+
+
+def _informed_targets(
+    others: dict[int, Column], own: dict[int, Column], outcome: Floats
+) -> dict[int, list[int]]:
+    """List the model's incomplete columns that each of the ``others`` tells of, the closest first.
+
+    Those that tell of none are left out. The test is the partial correlation, given the outcome's
+    terms and the model's ``own`` columns. A mere consequence of the outcome fails it.
     """
     if not others:
         return {}
     other_codes = np.hstack([column.codes for column in others.values()])
     owner = np.repeat(list(others), [column.codes.shape[1] for column in others.values()])
-    kept: set[int] = set()
+    of_codes = {}
     for j, target in own.items():
         if not target.is_target:
             continue
@@ -90,31 +132,63 @@ def informative(
         given = with_ones(np.hstack([outcome, *(own[k].codes for k in own if k != j)]))[rows]
         if given.shape[1] > len(given) / 2:  # then the model's columns would explain too much
             given = with_ones(outcome)[rows]
-        correlations = _partial_correlations(other_codes[rows], target.responses[rows], given)
-        kept |= set(owner[correlations > LEAST_AUXILIARY_CORRELATION].tolist())
-    return {j: column for j, column in others.items() if j in kept}
+        of_codes[j] = _partial_correlations(other_codes[rows], target.responses[rows], given)
+
+    informed = {}
+    for j, correlations in pd.DataFrame(of_codes, index=owner).groupby(owner, sort=False):
+        closest = correlations.max().sort_values(ascending=False, kind="stable")
+        if (closest > LEAST_AUXILIARY_CORRELATION).any():
+            informed[j] = closest.index[closest > LEAST_AUXILIARY_CORRELATION].tolist()
+    return informed
 
 
-def following_outcome(
-    others: dict[int, Column], own: dict[int, Column], outcome: Floats
-) -> list[int]:
-    """List the ``others`` that go closely with the outcome, given the model's ``own`` columns.
+def _follows_outcome(
+    other: Column, targets: list[int], own: dict[int, Column], outcome: Floats
+) -> bool:
+    """Tell whether a column's law changes with the outcome, given the model's ``own`` columns.
 
-    Such a column may be an effect of the outcome, as a cumulative dose is of the follow-up. The
-    data cannot tell that from a strong cause.
+    A mere proxy of its ``targets`` has the same law at every outcome. Three kinds of change are
+    sought: in the column's level, in its spread, and in its slope on a target.
     """
-    if not others:
-        return []
-    given = with_ones(np.hstack([column.codes for column in own.values()]))
-    rows = np.all([column.is_donor for column in own.values()], axis=0)
-    if rows.sum() < 2 * given.shape[1]:  # too few are complete, so missing cells take the mean
-        rows = next(iter(own.values())).informs
-    following = []
-    for j, column in others.items():
-        correlations = _partial_correlations(column.codes[rows], outcome[rows], given[rows])
-        if correlations.max() > MOST_OUTCOME_CORRELATION:
-            following.append(j)
-    return following
+    # 1. Where a target is missing, its proxy stands in for it, and so does go with the outcome.
+    # So take the rows that have every target or, if those are too few to tell, the closest.
+    rows = other.is_donor & np.all([own[j].is_donor for j in targets], axis=0)
+    if rows.sum() < (AUXILIARY_Z / MOST_OUTCOME_CORRELATION) ** 2:
+        targets = targets[:1]
+        rows = other.is_donor & own[targets[0]].is_donor
+
+    # 2. Allow for powers of the targets, or a curved proxy would seem to follow the outcome.
+    scores = _normal_scores(np.hstack([own[j].codes[rows] for j in targets]))
+    powers = with_ones(np.hstack([scores, scores**2, scores**3]))
+    given = np.hstack([powers, *(column.codes[rows] for column in own.values())])
+    if given.shape[1] > len(given) / 2:  # then the model's columns would explain too much
+        given = powers
+
+    # 3. Correlate what is left of the column, and its size, with what is left of the outcome.
+    level = _residuals(_normal_scores(other.codes[rows]), given)
+    surprise = _residuals(outcome[rows], given)
+    of_other = np.hstack([level, np.abs(level)])
+    of_outcome = np.hstack([surprise, surprise**2, column_products(scores, surprise)])
+    return bool(_partial_correlations(of_other, of_outcome, given).max() > MOST_OUTCOME_CORRELATION)
+
+
+def _predicts_missing_cells(other: Column, own: dict[int, Column], outcome: Floats) -> bool:
+    """Tell whether a column predicts which cells the model lacks, beyond what the model has."""
+    rows = other.is_donor
+    is_missing = np.column_stack([column.is_missing for column in own.values() if column.is_target])
+    complete = [column.codes for column in own.values() if not column.is_target]
+    given = with_ones(np.hstack([outcome, *complete]))[rows]
+    scores = _normal_scores(other.codes[rows])
+    return bool(_partial_correlations(scores, is_missing[rows].astype(np.float64), given).any())
+
+
+def _normal_scores(codes: Floats) -> Floats:
+    """Give each column's ranks a normal law, so that no skew or outlier hides a correlation."""
+    return ndtri(rankdata(codes, axis=0) / (len(codes) + 1))
+
+
+def _residuals(values: Floats, given: Floats) -> Floats:
+    return values - given @ np.linalg.lstsq(given, values, rcond=None)[0]
 
 
 def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Floats:
@@ -122,8 +196,7 @@ def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Float
 
     It is a size, and is 0 if it could be chance.
     """
-    both = np.hstack([first, second])
-    residuals = both - given @ np.linalg.lstsq(given, both, rcond=None)[0]
+    residuals = _residuals(np.hstack([first, second]), given)
     # A column that is wholly explained leaves only rounding, which must not be scaled up.
     residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _LEAST_SQUARES)
     of_first, of_second = np.hsplit(residuals, [first.shape[1]])
@@ -132,13 +205,21 @@ def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Float
     return np.where(correlations > by_chance, correlations, 0.0)
 
 
-def _is_usable(values: Floats) -> bool:
-    """Tell whether some codes have a variance that can be represented, and are no row numbers."""
-    if not np.isfinite(values).all():
+def _is_usable(codes: Floats) -> bool:
+    """Tell whether some codes have a variance that can be represented."""
+    return bool(np.isfinite(codes).all() and LEAST_MAGNITUDE < np.ptp(codes) < GREATEST_MAGNITUDE)
+
+
+def _is_id(name: str, codes: Floats) -> bool:
+    """Tell whether a column numbers the rows or their groups, by its name and its seen codes."""
+    if _ID_NAME.search(name):
+        return True
+    if (codes % 1 != 0).any():
         return False
-    are_whole = (values % 1 == 0).all()
-    is_id = are_whole and len(np.unique(values)) == len(values)
-    return bool(LEAST_MAGNITUDE < np.ptp(values) < GREATEST_MAGNITUDE and not is_id)
+    n_values = len(np.unique(codes, axis=0))
+    if _NUMBER_NAME.search(name):
+        return n_values > 2
+    return n_values == len(codes)
 
 
 def _ranks(frame: pd.DataFrame, is_missing: Mask, j: int) -> Indices:

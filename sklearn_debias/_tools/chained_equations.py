@@ -47,7 +47,7 @@ from .._likelihood.partial_likelihood import make_risk_sets
 from .._linalg import inverse_root
 from .._model import Model
 from .._typing import Floats, Indices, Mask
-from .auxiliary_columns import candidate_codes, following_outcome, informative
+from .auxiliary_columns import Auxiliary, candidate_codes, choose_auxiliary
 from .coded_columns import (
     Column,
     Groups,
@@ -151,11 +151,9 @@ _BLOCK_CELLS = 2**20
 
 
 def draw_regression(
-    free: Floats, shrunk: Floats, responses: Floats, seen: Indices, rng: np.random.Generator
+    free: Floats, shrunk: Floats, responses: Floats, pool: Indices, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw a linear model of each response from its posterior, given the rows ``seen``.
-
-    In a compatible sweep those include the rows whose cells were drawn.
+    """Draw a linear model of each response from its posterior, given the rows of the ``pool``.
 
     A shrunk coefficient's prior is normal, with the residual variance over the ridge. The ridge is
     drawn first, by its marginal likelihood, then that variance, and then the coefficients. One
@@ -168,26 +166,26 @@ def draw_regression(
     scale : ndarray of shape (responses,)
         The drawn standard deviation about those means.
     """
-    seen_free = free[seen]
-    seen_shrunk = shrunk[seen]
-    seen_responses = responses[seen]
+    pool_free = free[pool]
+    pool_shrunk = shrunk[pool]
+    pool_responses = responses[pool]
     n_free = free.shape[1]
     n_responses = responses.shape[1]
 
     # 1. Take the free terms out of the cross products.
-    root = inverse_root(seen_free.T @ seen_free + FREE_TERM_PRECISION * np.eye(n_free))
-    free_with_shrunk = root @ (seen_free.T @ seen_shrunk)
-    free_with_responses = root @ (seen_free.T @ seen_responses)
-    gram = seen_shrunk.T @ seen_shrunk - free_with_shrunk.T @ free_with_shrunk
-    cross_products = seen_shrunk.T @ seen_responses - free_with_shrunk.T @ free_with_responses
-    total_squares = np.sum(seen_responses**2, axis=0) - np.sum(free_with_responses**2, axis=0)
+    root = inverse_root(pool_free.T @ pool_free + FREE_TERM_PRECISION * np.eye(n_free))
+    free_with_shrunk = root @ (pool_free.T @ pool_shrunk)
+    free_with_responses = root @ (pool_free.T @ pool_responses)
+    gram = pool_shrunk.T @ pool_shrunk - free_with_shrunk.T @ free_with_shrunk
+    cross_products = pool_shrunk.T @ pool_responses - free_with_shrunk.T @ free_with_responses
+    total_squares = np.sum(pool_responses**2, axis=0) - np.sum(free_with_responses**2, axis=0)
 
     # 2. Draw each response's ridge. The greatest log density plus Gumbel noise is such a draw.
     eigenvalues, axes = np.linalg.eigh(gram)
     eigenvalues = np.maximum(eigenvalues, 0.0)
     along_axes = axes.T @ cross_products
     ridges = max(shrunk.shape[1], 1) * _RIDGES[:, None]
-    residual_df = max(len(seen) - n_free, 1)
+    residual_df = max(len(pool) - n_free, 1)
     squares = total_squares - (1 / (eigenvalues + ridges)) @ along_axes**2  # (ridges, responses)
     squares = np.maximum(squares, _LEAST_SQUARES)
     log_determinants = np.log1p(eigenvalues / ridges).sum(axis=1)
@@ -209,12 +207,12 @@ def draw_regression(
 def match_donors(
     means: Floats,
     responses: Floats,
-    seen: Indices,
+    pool: Indices,
     missing: Indices,
     likelihoods: RowLikelihoods | None,
     rng: np.random.Generator,
 ) -> Indices:
-    """Give each ``missing`` row one of the ``seen`` rows whose predicted means are nearest its own.
+    """Give each ``missing`` row a row of the ``pool`` whose predicted means are near its own.
 
     ``means`` and ``responses`` are in units of the residual standard deviation. A candidate's value
     was drawn about its own mean, which falls short of the wanted one by a ``gap``. So it is chosen
@@ -224,12 +222,12 @@ def match_donors(
     Each donor also has a weight from the Bayesian bootstrap. Without it, the imputations would take
     the law of the donors as known. Any ``likelihoods`` of the rows' outcomes are further weights.
     """
-    centred = means - means[seen].mean(axis=0)
-    main_axis = np.linalg.eigh(centred[seen].T @ centred[seen])[1][:, -1]
+    centred = means - means[pool].mean(axis=0)
+    main_axis = np.linalg.eigh(centred[pool].T @ centred[pool])[1][:, -1]
     main_axis *= np.sign(main_axis[np.abs(main_axis).argmax()])  # which would be arbitrary
     score = centred @ main_axis + _JITTER * rng.standard_normal(len(means))
 
-    donors = seen[np.argsort(score[seen])]
+    donors = pool[np.argsort(score[pool])]
     n_candidates = min(NEAR_DONORS, len(donors))
     log_weights = np.log(rng.standard_exponential(len(donors)))
     donor_means = means[donors]
@@ -271,8 +269,7 @@ class Equations:
     interactions: list[tuple[int, ...]]  # the columns of each term that reads several
     dummies: Floats  # (n, groups): of any strata or clusters that are few
     groupings: list[Groups]  # the strata or clusters that are many
-    auxiliary: list[int]  # the columns that the model does not use
-    following_outcome: list[int]  # those of them that may be effects of the outcome
+    auxiliary: Auxiliary  # the columns that the model does not use
 
     def predictors(
         self, target: int, codes: dict[int, Floats], *, with_outcome: bool
@@ -350,8 +347,8 @@ def make_equations(
     # The model's own columns go first. Within each kind, the fewest missing cells go first.
     own = as_columns(codes)
     candidates = as_columns(candidate_codes(frame, is_missing, study, used))
-    auxiliary = informative(candidates, own, outcome)
-    columns = own | auxiliary
+    auxiliary = choose_auxiliary(candidates, own, outcome)
+    columns = own | auxiliary.columns
 
     # Sampling may depend on a column's missing values, and in another way for each outcome.
     weight = standardised(study.given.omega[:, None])
@@ -370,8 +367,7 @@ def make_equations(
         interactions=interactions,
         dummies=standardised(np.hstack([outcome[:, :0], *dummies])),
         groupings=many,
-        auxiliary=list(auxiliary),
-        following_outcome=following_outcome(auxiliary, own, outcome),
+        auxiliary=auxiliary,
     )
 
 

@@ -670,12 +670,14 @@ def _missing_share_warning(rows: _TrainingRows) -> Iterator[Warning]:
 
 
 def _auxiliary_warning(rows: _TrainingRows, equations: Equations) -> Iterator[Warning]:
-    names = [rows.roles.columns[j] for j in equations.following_outcome]
+    names = [rows.roles.columns[j] for j in equations.auxiliary.doubtful]
     if names:
         yield UserWarning(
-            f"The imputations used {listing(names)}, which the model lacks, but which goes closely "
-            "with the outcome. A column that the outcome affects, such as a cumulative dose or a "
-            "cost, can shrink the imputed columns' effects by a third. Drop any such column from X."
+            f"The imputations used {listing(names)}, which the model lacks, since it predicts "
+            "which cells are missing. But it also follows the outcome. A column that the outcome "
+            "affects, such as a cumulative dose or a cost, can make the imputed columns' effects "
+            "too small or too large. If it was measured after the start, compare with a fit to X "
+            "without it."
         )
 
 
@@ -764,9 +766,12 @@ def _remarks(
             f"Each column's Bayesian ridge regression had {joined(['the outcome', *included])}, "
             "and did not shrink the outcome's terms."
         )
-    if equations.auxiliary:
-        auxiliary = joined([rows.roles.columns[j] for j in equations.auxiliary])
+    if equations.auxiliary.columns:
+        auxiliary = joined([rows.roles.columns[j] for j in equations.auxiliary.columns])
         yield f"The imputations were also informed by {auxiliary}."
+    if equations.auxiliary.set_aside:
+        set_aside = joined([rows.roles.columns[j] for j in equations.auxiliary.set_aside])
+        yield f"They did not use {set_aside}, which the outcome may have affected."
     for j in rows.imputed:
         if equations.columns[equations.twins.get(j, j)].units is not None:
             yield f"The rows of a cluster or stratum shared one value of {rows.roles.columns[j]}."

@@ -487,15 +487,59 @@ def test_a_term_that_a_draw_leaves_undefined_is_blamed_on_it():
         imputer(Logistic(formula="log(highest - dose)")).fit(X, y)
 
 
-def test_another_column_that_follows_the_outcome_is_warned_of():
+def test_a_needed_column_that_follows_the_outcome_is_used_and_warned_of():
     rng = np.random.default_rng(0)
     x = rng.normal(size=600)
     time = rng.exponential(size=600) / np.exp(x)
     X = lose(pd.DataFrame({"x": x, "proxy": x + rng.normal(size=600)}), ["x"], rng)
     fit = imputer(sd.DebiasedCoxPH(formula="x")).fit(X, time)  # which is silent
     assert "informed by proxy" in fit.describe()
+
+    dose = time * np.exp(x / 2)
+    is_lost = (dose > np.median(dose)) & (rng.random(600) < 0.6)
     with pytest.warns(UserWarning, match="used 'dose', which the model lacks"):
-        fit.fit(X.assign(dose=time * np.exp(x / 2)), time)
+        fit.fit(pd.DataFrame({"x": np.where(is_lost, np.nan, x), "dose": dose}), time)
+    assert "informed by dose" in fit.describe()
+
+
+@pytest.mark.parametrize(
+    "effect_of_outcome",
+    [
+        lambda x, y, noise: np.exp(x + noise) * (1 + 4 * y),
+        lambda x, y, noise: x * y + noise,
+        lambda x, y, noise: x + noise * (1 + 5 * y),
+    ],
+    ids=["level", "slope", "spread"],
+)
+def test_a_column_that_the_outcome_affects_is_set_aside_if_it_is_not_needed(effect_of_outcome):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 600))
+    y = x + rng.logistic(size=600) > 0
+    X = lose(pd.DataFrame({"x": x}), ["x"], rng)
+    with_cost = X.assign(cost=effect_of_outcome(x, y, 0.3 * noise))
+    fit = imputer(Logistic(formula="x")).fit(with_cost, y)
+    assert_allclose(fit.coef_, imputer(Logistic(formula="x")).fit(X, y).coef_)
+    assert "did not use cost" in fit.describe()
+
+
+def test_curved_proxies_of_strong_columns_are_kept():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 1000))
+    y = 2 * a + 2 * b + rng.normal(size=1000)
+    X = lose(pd.DataFrame({"a": a, "b": b}), ["a", "b"], rng, 0.4)
+    X = X.assign(curved=a**2 + a + noise / 3, total=a + b + rng.normal(size=1000) / 3)
+    fit = imputer(sd.DebiasedLinearRegression(formula="a + b")).fit(X, y)
+    assert "informed by curved and total" in fit.describe()
+
+
+def test_a_measurement_is_no_id_for_its_name_alone():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 300))
+    X = lose(pd.DataFrame({"x": x}), ["x"], rng).assign(
+        body_mass_index=25 + x + noise, smoker_no=x > noise, ward_no=np.round(9 + x - noise)
+    )
+    fit = imputer(Logistic(formula="x")).fit(X, rng.random(300) < 0.5)
+    assert "informed by body_mass_index and smoker_no." in fit.describe()
 
 
 def test_a_warning_of_the_fits_is_given_once():
