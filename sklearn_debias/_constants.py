@@ -469,8 +469,12 @@ MOST_AUXILIARY_COLUMNS = 100
 #: of R's mice, and the second number of standard errors. Judged.
 LEAST_AUXILIARY_CORRELATION = 0.1
 AUXILIARY_Z = 3.0
-#: One that has over this partial correlation with the outcome is set aside, or else warned of.
-#: Judged: in simulated studies, the weaker ones moved an effect by under 4%.
+#: One follows the outcome if it has this partial correlation with it, and the second number of
+#: standard errors, which is high since many kinds are tried. It is then set aside unless it is
+#: needed. Judged: in simulated studies, the weaker ones moved an effect by under 3%.
+LEAST_OUTCOME_CORRELATION = 0.15
+OUTCOME_Z = 4.0
+#: If one that is needed has over this, the fit warns. Judged.
 MOST_OUTCOME_CORRELATION = 0.3
 #: A column that lacks more than this share of its cells is warned of. Judged.
 MOSTLY_MISSING = 0.5

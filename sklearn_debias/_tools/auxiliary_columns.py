@@ -18,9 +18,11 @@ from .._constants import (
     AUXILIARY_Z,
     CHANCE_OF_SHARED_VALUES,
     LEAST_AUXILIARY_CORRELATION,
+    LEAST_OUTCOME_CORRELATION,
     MOST_AUXILIARY_COLUMNS,
     MOST_OUTCOME_CORRELATION,
     MOSTLY_MISSING,
+    OUTCOME_Z,
 )
 from .._data.design import GREATEST_MAGNITUDE, LEAST_MAGNITUDE
 from .._data.factors import find_levels
@@ -38,7 +40,7 @@ _LEAST_SQUARES = 1e-9
 #: The name of a column that numbers the rows, the people or their groups.
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^unnamed|^(p|pat|subj\w*)id$)|[a-z]I[dD]$")
 #: The name of such a column or of a measurement, as ``patient_no`` and ``body_mass_index`` are.
-_NUMBER_NAME = re.compile(r"(?i)(^|[\W_])(index|no|nr)$")
+_NUMBER_NAME = re.compile(r"(?i:(^|[\W_])(index|no|nr)$)|[a-z](Index|No|Nr)$")
 
 
 def candidate_codes(
@@ -69,11 +71,23 @@ def candidate_codes(
     ranks = {j: _ranks(frame, is_missing, j) for j in (*used, *codes)}
     targets = [ranks[j] for j in used if is_missing[:, j].any()]
     return {
-        j: block
+        j: _with_normal_scores(block, study.used & ~is_missing[:, j])
         for j, block in codes.items()
         if not _is_outcome(ranks[j][study.rows], study.outcome)
         and not any(_is_made_from(ranks[j], target) for target in targets)
     }
+
+
+def _with_normal_scores(codes: Floats, is_seen: Mask) -> Floats:
+    """Give a measurement its normal scores as a second code, since its scale was not chosen.
+
+    One wild cell, or a long tail, would otherwise hide all that it says.
+    """
+    if len(np.unique(codes[is_seen])) <= 2:  # dummies
+        return codes
+    scores = np.zeros_like(codes)
+    scores[is_seen] = _normal_scores(codes[is_seen])
+    return np.hstack([codes, scores])
 
 
 @dataclass(frozen=True)
@@ -81,7 +95,7 @@ class Auxiliary:
     """The columns that inform the imputations, and those that were doubted. All by position."""
 
     columns: dict[int, Column]
-    #: These follow the outcome. They are among the ``columns``, since they predict what is missing.
+    #: These follow the outcome closely, but are among the ``columns``, since they are needed.
     doubtful: list[int]
     #: These follow the outcome too, and are not needed.
     set_aside: list[int]
@@ -95,20 +109,22 @@ def choose_auxiliary(
     A column that follows the outcome may be an effect of it, as a cost or a cumulative dose is. The
     working model takes it for a cause, and would bias the cells. So it is set aside, which costs
     only precision. But if it also predicts which cells are missing, they may be missing at random
-    only given that column. Then neither choice is safe: it is kept, and the fit warns.
+    only given that column. Then neither choice is safe: it is kept, and the fit warns if it
+    follows the outcome closely.
     """
     columns = {}
     doubtful = []
     set_aside = []
     for j, targets in _informed_targets(candidates, own, outcome).items():
         column = candidates[j]
-        if not _follows_outcome(column, targets, own, outcome):
-            columns[j] = column
-        elif _predicts_missing_cells(column, own, outcome):
-            columns[j] = column
-            doubtful.append(j)
-        else:
+        dependence = _dependence_on_outcome(column, targets, own, outcome)
+        follows_outcome = dependence > LEAST_OUTCOME_CORRELATION
+        if follows_outcome and not _predicts_missing_cells(column, own, outcome):
             set_aside.append(j)
+            continue
+        columns[j] = column
+        if dependence > MOST_OUTCOME_CORRELATION:
+            doubtful.append(j)
     return Auxiliary(columns, doubtful, set_aside)
 
 
@@ -142,18 +158,19 @@ def _informed_targets(
     return informed
 
 
-def _follows_outcome(
+def _dependence_on_outcome(
     other: Column, targets: list[int], own: dict[int, Column], outcome: Floats
-) -> bool:
-    """Tell whether a column's law changes with the outcome, given the model's ``own`` columns.
+) -> float:
+    """Measure how a column's law changes with the outcome, given the model's ``own`` columns.
 
     A mere proxy of its ``targets`` has the same law at every outcome. Three kinds of change are
-    sought: in the column's level, in its spread, and in its slope on a target.
+    sought: in the column's level, in its spread, and in its slope on a target. Return the greatest
+    partial correlation, or 0 if that could be chance.
     """
     # 1. Where a target is missing, its proxy stands in for it, and so does go with the outcome.
     # So take the rows that have every target or, if those are too few to tell, the closest.
     rows = other.is_donor & np.all([own[j].is_donor for j in targets], axis=0)
-    if rows.sum() < (AUXILIARY_Z / MOST_OUTCOME_CORRELATION) ** 2:
+    if rows.sum() < (OUTCOME_Z / MOST_OUTCOME_CORRELATION) ** 2:
         targets = targets[:1]
         rows = other.is_donor & own[targets[0]].is_donor
 
@@ -165,21 +182,26 @@ def _follows_outcome(
         given = powers
 
     # 3. Correlate what is left of the column, and its size, with what is left of the outcome.
-    level = _residuals(_normal_scores(other.codes[rows]), given)
+    level = _residuals(other.codes[rows], given)
     surprise = _residuals(outcome[rows], given)
     of_other = np.hstack([level, np.abs(level)])
     of_outcome = np.hstack([surprise, surprise**2, column_products(scores, surprise)])
-    return bool(_partial_correlations(of_other, of_outcome, given).max() > MOST_OUTCOME_CORRELATION)
+    return float(_partial_correlations(of_other, of_outcome, given, OUTCOME_Z).max())
 
 
 def _predicts_missing_cells(other: Column, own: dict[int, Column], outcome: Floats) -> bool:
-    """Tell whether a column predicts which cells the model lacks, beyond what the model has."""
+    """Tell whether a column predicts which cells the model lacks, beyond what the model has.
+
+    It may do so by a curve, or in another way at each outcome.
+    """
     rows = other.is_donor
     is_missing = np.column_stack([column.is_missing for column in own.values() if column.is_target])
     complete = [column.codes for column in own.values() if not column.is_target]
     given = with_ones(np.hstack([outcome, *complete]))[rows]
     scores = _normal_scores(other.codes[rows])
-    return bool(_partial_correlations(scores, is_missing[rows].astype(np.float64), given).any())
+    curves = np.hstack([scores, scores**2])
+    terms = column_products(curves, with_ones(outcome[rows]))
+    return bool(_partial_correlations(terms, is_missing[rows].astype(np.float64), given).any())
 
 
 def _normal_scores(codes: Floats) -> Floats:
@@ -191,17 +213,19 @@ def _residuals(values: Floats, given: Floats) -> Floats:
     return values - given @ np.linalg.lstsq(given, values, rcond=None)[0]
 
 
-def _partial_correlations(first: Floats, second: Floats, given: Floats) -> Floats:
+def _partial_correlations(
+    first: Floats, second: Floats, given: Floats, least_z: float = AUXILIARY_Z
+) -> Floats:
     """Return the greatest partial correlation of each ``first`` column with any ``second`` one.
 
-    It is a size, and is 0 if it could be chance.
+    It is a size, and is 0 if it is under ``least_z`` standard errors.
     """
     residuals = _residuals(np.hstack([first, second]), given)
     # A column that is wholly explained leaves only rounding, which must not be scaled up.
     residuals /= np.sqrt(np.sum(residuals**2, axis=0) + _LEAST_SQUARES)
     of_first, of_second = np.hsplit(residuals, [first.shape[1]])
     correlations = np.abs(of_second.T @ of_first).max(axis=0, initial=0.0)
-    by_chance = AUXILIARY_Z / np.sqrt(max(len(given) - given.shape[1], 1))
+    by_chance = least_z / np.sqrt(max(len(given) - given.shape[1], 1))
     return np.where(correlations > by_chance, correlations, 0.0)
 
 

@@ -221,6 +221,10 @@ def match_donors(
 
     Each donor also has a weight from the Bayesian bootstrap. Without it, the imputations would take
     the law of the donors as known. Any ``likelihoods`` of the rows' outcomes are further weights.
+
+    A row that is in the pool is one of its own candidates. It was chosen before in proportion to
+    its weight, so that weight is size-biased: the sum of two exponential draws. With only one, each
+    step would drift from the likely candidates, and shrink a strong effect by 2%.
     """
     centred = means - means[pool].mean(axis=0)
     main_axis = np.linalg.eigh(centred[pool].T @ centred[pool])[1][:, -1]
@@ -229,7 +233,7 @@ def match_donors(
 
     donors = pool[np.argsort(score[pool])]
     n_candidates = min(NEAR_DONORS, len(donors))
-    log_weights = np.log(rng.standard_exponential(len(donors)))
+    weights = rng.standard_exponential(len(donors))
     donor_means = means[donors]
     donor_residuals = responses[donors] - donor_means
 
@@ -241,7 +245,10 @@ def match_donors(
         candidates = first[:, None] + np.arange(n_candidates)
         gap = means[rows, None] - donor_means[candidates]
         log_ratio = np.sum(gap * (donor_residuals[candidates] - gap / 2), axis=2)
-        log_chance = np.minimum(log_ratio, np.log(n_candidates) / 2) + log_weights[candidates]
+        candidate_weights = weights[candidates]
+        is_own = donors[candidates] == rows[:, None]
+        candidate_weights[is_own] += rng.standard_exponential(is_own.sum())
+        log_chance = np.minimum(log_ratio, np.log(n_candidates) / 2) + np.log(candidate_weights)
         if likelihoods:
             log_chance += likelihoods.at(rows, donors[candidates])
         chosen = np.argmax(log_chance + rng.gumbel(size=log_chance.shape), axis=1)

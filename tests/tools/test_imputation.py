@@ -3,6 +3,7 @@
 import logging
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from every_model import draw
 from helpers import assert_mean_near, warnings_of
 from sklearn_debias import DebiasedLinearRegression as Linear
 from sklearn_debias import DebiasedLogisticRegression as Logistic
-from sklearn_debias._tools.chained_equations import draw_regression
+from sklearn_debias._tools.chained_equations import draw_regression, match_donors
 from sklearn_debias._tools.pooling import pooled_chi_squares
 from sklearn_debias._tools.replay import replay
 from sklearn_debias._tools.working_model import _law_of_counts
@@ -508,8 +509,9 @@ def test_a_needed_column_that_follows_the_outcome_is_used_and_warned_of():
         lambda x, y, noise: np.exp(x + noise) * (1 + 4 * y),
         lambda x, y, noise: x * y + noise,
         lambda x, y, noise: x + noise * (1 + 5 * y),
+        lambda x, y, noise: np.exp(0.4 * x + noise) + 5 * y * (np.arange(len(y)) % 8 == 0),
     ],
-    ids=["level", "slope", "spread"],
+    ids=["level", "slope", "spread", "tail"],
 )
 def test_a_column_that_the_outcome_affects_is_set_aside_if_it_is_not_needed(effect_of_outcome):
     rng = np.random.default_rng(0)
@@ -520,6 +522,36 @@ def test_a_column_that_the_outcome_affects_is_set_aside_if_it_is_not_needed(effe
     fit = imputer(Logistic(formula="x")).fit(with_cost, y)
     assert_allclose(fit.coef_, imputer(Logistic(formula="x")).fit(X, y).coef_)
     assert "did not use cost" in fit.describe()
+
+
+def test_a_compatible_match_leaves_the_exact_law_of_a_cell_as_it_is():
+    """A cell is N(0, 1), and its outcome adds N(0, 1). So the cell's slope on that is 0.5."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 100_000))
+    y = x + noise
+    rows = np.arange(len(x))
+    likelihoods = SimpleNamespace(at=lambda at, donors: -((y[at, None] - x[donors]) ** 2) / 2)
+    matches = match_donors(np.zeros((len(x), 1)), x[:, None], rows, rows, likelihoods, rng)
+    assert np.polyfit(y, x[matches], 1)[0] == pytest.approx(0.5, abs=0.006)
+
+
+@pytest.mark.parametrize("kind", ["curved", "by outcome", "wild cell", "long tail"])
+@pytest.mark.filterwarnings("ignore:The imputations used")
+def test_a_column_that_decides_what_is_missing_keeps_the_effect_unbiased(kind):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 4000))
+    y = x + rng.logistic(size=4000) > 0
+    proxy = x + noise / 2
+    other, log_odds = {
+        "curved": (proxy + y, 1.5 * np.abs(proxy + y - 0.5) - 2.5),
+        "by outcome": (proxy + y, (proxy + y - 0.5) * (2 * y - 1) - 1),
+        "wild cell": (np.append(9999, proxy[1:]), 1.5 * proxy * y - 1),
+        "long tail": (np.exp(2 * proxy), 1.5 * proxy * y - 1),
+    }[kind]
+    is_lost = log_odds + rng.logistic(size=4000) > 0
+    X = pd.DataFrame({"x": np.where(is_lost, np.nan, x), "other": other})
+    fit = imputer(Logistic(formula="x")).fit(X, y)
+    assert_allclose(fit.coef_, Logistic().fit(x[:, None], y).coef_, rtol=0.12)
 
 
 def test_curved_proxies_of_strong_columns_are_kept():
