@@ -469,6 +469,10 @@ MOST_AUXILIARY_COLUMNS = 100
 #: of R's mice, and the second number of standard errors. Judged.
 LEAST_AUXILIARY_CORRELATION = 0.1
 AUXILIARY_Z = 3.0
+#: The bulk of such a column leaves out this share at each end. A cell is held within the second
+#: number of the bulk's widths of it, which leaves even a log-normal tail all but whole. Judged.
+AUXILIARY_TAIL = 0.05
+AUXILIARY_REACH = 3.0
 #: One follows the outcome if it has this partial correlation with it, and the second number of
 #: standard errors, which is high since many kinds are tried. It is then set aside unless it is
 #: needed. Judged: in simulated studies, the weaker ones moved an effect by under 3%.

@@ -15,6 +15,8 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from .._constants import (
+    AUXILIARY_REACH,
+    AUXILIARY_TAIL,
     AUXILIARY_Z,
     CHANCE_OF_SHARED_VALUES,
     LEAST_AUXILIARY_CORRELATION,
@@ -63,7 +65,9 @@ def candidate_codes(
         column = frame.iloc[:, j]
         with suppress(ValueError, TypeError):  # which says that it is no factor, and no number
             block = plain_codes(column, name, find_levels(column[is_seen], name), is_seen)
-            if _is_usable(block[is_seen]) and not _is_id(name, block[is_seen]):
+            is_id = _is_id(name, block[is_seen])
+            block[is_seen] = _tamed(block[is_seen])
+            if _is_usable(block[is_seen]) and not is_id:
                 codes[j] = block
     if sum(block.shape[1] for block in codes.values()) > MOST_AUXILIARY_COLUMNS:
         return {}
@@ -229,6 +233,19 @@ def _partial_correlations(
     return np.where(correlations > by_chance, correlations, 0.0)
 
 
+def _tamed(codes: Floats) -> Floats:
+    """Pull in the infinite cells, such as the log of 0, and those far beyond the bulk."""
+    finite = codes[np.isfinite(codes)]
+    if not finite.size:
+        return codes
+    low, high = np.quantile(finite, [AUXILIARY_TAIL, 1 - AUXILIARY_TAIL])
+    codes = np.nan_to_num(codes, neginf=finite.min(), posinf=finite.max())
+    if low == high:  # as in a rare level's dummy
+        return codes
+    reach = AUXILIARY_REACH * (high - low)
+    return np.clip(codes, low - reach, high + reach)
+
+
 def _is_usable(codes: Floats) -> bool:
     """Tell whether some codes have a variance that can be represented."""
     return bool(np.isfinite(codes).all() and LEAST_MAGNITUDE < np.ptp(codes) < GREATEST_MAGNITUDE)
@@ -238,7 +255,7 @@ def _is_id(name: str, codes: Floats) -> bool:
     """Tell whether a column numbers the rows or their groups, by its name and its seen codes."""
     if _ID_NAME.search(name):
         return True
-    if (codes % 1 != 0).any():
+    if (codes != np.round(codes)).any():
         return False
     n_values = len(np.unique(codes, axis=0))
     if _NUMBER_NAME.search(name):

@@ -535,7 +535,7 @@ def test_a_compatible_match_leaves_the_exact_law_of_a_cell_as_it_is():
     assert np.polyfit(y, x[matches], 1)[0] == pytest.approx(0.5, abs=0.006)
 
 
-@pytest.mark.parametrize("kind", ["curved", "by outcome", "wild cell", "long tail"])
+@pytest.mark.parametrize("kind", ["curved", "by outcome", "wild cell", "infinite", "long tail"])
 @pytest.mark.filterwarnings("ignore:The imputations used")
 def test_a_column_that_decides_what_is_missing_keeps_the_effect_unbiased(kind):
     rng = np.random.default_rng(0)
@@ -546,6 +546,7 @@ def test_a_column_that_decides_what_is_missing_keeps_the_effect_unbiased(kind):
         "curved": (proxy + y, 1.5 * np.abs(proxy + y - 0.5) - 2.5),
         "by outcome": (proxy + y, (proxy + y - 0.5) * (2 * y - 1) - 1),
         "wild cell": (np.append(9999, proxy[1:]), 1.5 * proxy * y - 1),
+        "infinite": (np.append(-np.inf, proxy[1:]), 1.5 * proxy * y - 1),
         "long tail": (np.exp(2 * proxy), 1.5 * proxy * y - 1),
     }[kind]
     is_lost = log_odds + rng.logistic(size=4000) > 0
