@@ -147,3 +147,23 @@ def measurements(folder=None):
     X, y = sets["diabetes"]
     products = PolynomialFeatures(include_bias=False).fit_transform(scale(X))
     return sets | {"diabetes, quadratic": (products[:, independent(products)], y)}
+
+
+@cache
+def real_study(name, folder):
+    """Return a real design as an array, its own outcome, and the name of that outcome's model."""
+    if name in FILES:
+        data = pd.read_csv(Path(folder) / f"{name}.csv")
+        return dummies(data.drop(columns="Class")), data["Class"].to_numpy(), "logistic"
+    if name == "breast cancer":
+        return *load_breast_cancer(return_X_y=True), "logistic"
+    if name == "digits":
+        X, y = load_digits(return_X_y=True)
+        return X, y > 4, "logistic"
+    if name == "genes":
+        from sksurv.datasets import load_breast_cancer as load_genes
+
+        X, y = load_genes()
+        return dummies(X), survival_target(time=y["t.tdm"], event=y["e.tdm"]), "cox"
+    X, y = cohort(name)
+    return dummies(X), y, "cox"

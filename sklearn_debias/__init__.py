@@ -18,6 +18,7 @@ from ._models.poisson import DebiasedPoissonRegressor
 from ._tools.adjusted_risks import adjusted_mean, adjusted_risk
 from ._tools.assumptions import AssumptionDisplay
 from ._tools.contrasts import contrast, model_matrix
+from ._tools.discovery import DebiasedSelectFdr, DiscoveryDisplay
 from ._tools.effects import EffectDisplay, effects
 from ._tools.forest_plot import CoefficientDisplay
 from ._tools.group_tests import likelihood_ratio_test, term_tests
@@ -42,7 +43,9 @@ __all__ = [
     "DebiasedLogisticRegression",
     "DebiasedOrdinalRegression",
     "DebiasedPoissonRegressor",
+    "DebiasedSelectFdr",
     "DebiasedWeibullRegressor",
+    "DiscoveryDisplay",
     "EffectDisplay",
     "MultipleImputation",
     "ProportionalHazardsDisplay",

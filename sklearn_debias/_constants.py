@@ -486,3 +486,32 @@ MOSTLY_MISSING = 0.5
 MOST_ERROR_OF_ERRORS = 0.1
 #: The warning then asks for enough to bring that share to this, as von Hippel (2020) does. Judged.
 WANTED_ERROR_OF_ERRORS = 0.05
+
+
+# --- Discovery. "Tuned" means on the tuning designs of ``benchmarks/discovery.py``.
+
+#: The sparse priors. Each expects about so many columns to stand out, and leaves this share of the
+#: signal to be spread over all the others. Tuned.
+DISCOVERY_PRIORS = ((30, 0.3), (5, 0.1))
+#: The effects that stand out have one of these variances, as multiples of their mean. Judged.
+SLAB_VARIANCES = (0.4, 1.6)
+#: The prior precision of an unshrunk coefficient. It only keeps one that separates finite. Judged.
+UNSHRUNK_PRECISION = 1e-4
+#: At most so many principal components stand for hidden causes, such as a batch. Tuned.
+MOST_COMPONENTS = 10
+#: Their eigenvalues must be this many times the greatest that independent columns would have, which
+#: is the edge of Marchenko and Pastur's law. Judged.
+COMPONENT_MARGIN = 1.1
+#: Among fewer groups than this, a hidden cause cannot be told from several real effects. Judged.
+LEAST_GROUPS_FOR_COMPONENTS = 30
+#: Each component matters with the first chance, and its coefficient has the second as its prior
+#: variance. The third is the share of that variance which belongs to the other case. Tuned.
+COMPONENT_CHANCE = 0.5
+COMPONENT_VARIANCE = 0.25
+COMPONENT_SPIKE_SHARE = 0.001
+#: If a component's own z is over this, and there is a discovery, the fit warns. Judged.
+HIDDEN_CAUSE_Z = 3.0
+#: A test whose rough z is under this is not refined. Its p-value is over 0.1 as it stands. Judged.
+LEAST_REFINED_Z = 1.6
+#: A coefficient that is adjusted for needs this many rows. Judged.
+ROWS_FOR_AN_ADJUSTED_COLUMN = 4

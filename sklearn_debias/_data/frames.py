@@ -77,7 +77,7 @@ def read_features(
         X = _in_layout_of_fit(X, coding, held_out)
     labels = column_labels(X)
     X = _as_table(X, labels)
-    _check_names(estimator, X, labels, is_training)
+    check_names(estimator, X, labels, is_training)
     _check_size(*X.shape)
     if is_training and labels is not None and not X.shape[1]:
         raise ValueError(
@@ -180,7 +180,7 @@ def _as_table(X: Any, labels: list[Any] | None) -> Any:
     return X
 
 
-def _check_names(
+def check_names(
     estimator: BaseEstimator, X: Any, labels: list[Any] | None, is_training: bool
 ) -> None:
     """In a fit, store the names and the number of the columns. Later, compare them with those."""

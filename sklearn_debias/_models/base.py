@@ -694,7 +694,12 @@ def read_rows(
     return X, replace(sample, robust=reading.robust)
 
 
-# --- What multiple imputation needs of an estimator
+# --- What the meta-estimators need of an estimator
+
+
+def check_settings(estimator: DebiasedEstimator) -> None:
+    """Raise ``ValueError`` if a parameter has a value that is not allowed."""
+    estimator._check_settings()
 
 
 def columns_of_model(estimator: DebiasedEstimator, X: Any) -> tuple[Coding, list[int]]:

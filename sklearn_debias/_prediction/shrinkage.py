@@ -5,7 +5,7 @@ which may outnumber the rows, and ``K`` the classes of a multinomial model.
 
 prior
     Each coefficient is Gaussian, with a variance of its own that follows a gamma law. The smaller
-    that law's ``shape``, the sparser the prior. A shape of infinity is a ridge.
+    that law's ``shape``, the sparser the prior. Its limit at infinity is a ridge.
 site
     The Gaussian factor that stands in for one coefficient's prior.
 cavity
@@ -68,7 +68,7 @@ def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
     # 1. The ridge. Its first sweep has no cavities yet, and so takes the sites as they are.
     mode = mode.step(sites)
     for _ in range(SWEEPS - 1):
-        sites = sites.updated(np.inf, mode.coef, mode.cavity_precision)
+        sites = sites.updated(GAUSSIAN, mode.coef, mode.cavity_precision)
         mode = mode.step(sites)
     ridge = mode.finished()
     yield ridge
@@ -84,7 +84,7 @@ def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
     # 3. Ever sparser priors. The first starts from the ridge of step 1.
     for shape in SPARSE_SHAPES:
         for _ in range(SWEEPS):
-            sites = sites.updated(shape, mode.coef, mode.cavity_precision)
+            sites = sites.updated(_gamma_mixture(shape), mode.coef, mode.cavity_precision)
             mode = mode.step(sites)
         yield mode.finished()
 
@@ -312,19 +312,18 @@ class Sites:
         precision = np.ones(size) / variance
         return replace(self, precision=precision, shift=np.zeros(size), variance=variance)
 
-    def updated(self, shape: float, coef: Floats, cavity_precision: Floats) -> Sites:
+    def updated(self, mixture: Mixture, coef: Floats, cavity_precision: Floats) -> Sites:
         """Update every site by expectation propagation, and learn the prior's variance.
 
-        The *tilted* law of a coefficient is its cavity times the true prior of this ``shape``. The
+        The *tilted* law of a coefficient is its cavity times the true prior, this ``mixture``. The
         new site is the one that, times the cavity, has the tilted law's mean and variance.
         ``coef`` is the posterior mean under the present sites.
         """
         # Gaussians multiply by adding their precisions and their shifts.
         cavity_shift = coef * (cavity_precision + self.precision) - self.shift
-        mixture = _mixture(shape)
         tilted = self._tilted(mixture, cavity_precision, cavity_shift)
         prior_variance = self._learnt_variance(mixture, tilted, cavity_precision)
-        if shape == np.inf:
+        if mixture is GAUSSIAN:
             return self.as_ridge(prior_variance)
 
         mean = (tilted.weights * tilted.means).sum(axis=0)
@@ -375,6 +374,10 @@ class Mixture(NamedTuple):
     log_weights: Floats
 
 
+#: The prior of a ridge.
+GAUSSIAN = Mixture(np.ones((1, 1)), np.zeros((1, 1)))
+
+
 class Tilted(NamedTuple):
     """Each coefficient's tilted law, a Gaussian mixture. Shapes are (components, coefficients)."""
 
@@ -384,14 +387,12 @@ class Tilted(NamedTuple):
 
 
 @cache
-def _mixture(shape: float) -> Mixture:
+def _gamma_mixture(shape: float) -> Mixture:
     """Put the gamma law of this ``shape`` and of mean 1 on a geometric grid of variances.
 
     Each point takes the mass that is nearest to it on the log scale. The grid is then rescaled, so
     that the mean is 1 again.
     """
-    if shape == np.inf:
-        return Mixture(np.ones((1, 1)), np.zeros((1, 1)))
     grid = MIXTURE_RATIO ** np.array(MIXTURE_POWERS)
     edges = np.r_[0, np.sqrt(grid[1:] * grid[:-1]), np.inf]
     weights = np.diff(gammainc(shape, shape * edges)) + _LEAST_COMPONENT_WEIGHT
@@ -425,7 +426,7 @@ _WIDEST_LOG_FACTOR = 8.0
 
 def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[Floats, float]:
     """Maximise over the nuisance at a fixed ``eta``. Return it, and the log likelihood."""
-    rows = _evaluate(likelihood, eta, start)
+    rows = evaluate(likelihood, eta, start)
     if not len(start):
         return start, rows.value
 
@@ -441,10 +442,20 @@ def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[F
     return mode.nuisance, mode.rows.value
 
 
-def _evaluate(likelihood: Likelihood, eta: Floats, nuisance: Floats) -> Evaluated:
+def evaluate(likelihood: Likelihood, eta: Floats, nuisance: Floats) -> Evaluated:
     """Evaluate a likelihood at ``eta`` and the ``nuisance``: any intercept, and then any shape."""
     z = eta + nuisance @ likelihood.columns
     return likelihood.at(z, nuisance[likelihood.intercept :])
+
+
+class Expansion(NamedTuple):
+    """A quadratic log likelihood, whose information is ``weighted_rows.T @ weighted_rows``."""
+
+    weight: Floats  # (n,): each row's information in its predictor
+    centre: Floats  # (p,): the columns' weighted means, or 0 with no intercept
+    #: (n, p): each row less the ``centre``, or less the mean of its risk sets or its matched set,
+    #: times the root of its ``weight``.
+    weighted_rows: Floats
 
 
 @dataclass(frozen=True)
@@ -469,7 +480,7 @@ class RowMode:
         """Return the state in which every coefficient is 0."""
         nuisance = likelihood.start()
         eta = np.zeros(len(columns))
-        rows = _evaluate(likelihood, eta, nuisance)
+        rows = evaluate(likelihood, eta, nuisance)
         mode = cls(likelihood, columns, np.zeros(columns.shape[1]), nuisance, eta, rows)
         return replace(mode, dispersion=mode._estimated_dispersion(effective_df=0.0))
 
@@ -479,13 +490,8 @@ class RowMode:
 
     def step(self, sites: Sites) -> Self:
         omega = self.likelihood.outcome.omega / self.dispersion
-        weight = omega * (self.rows.weight + _LEAST_WEIGHT)
-
-        # Columns that are centred in these weights are orthogonal to the intercept.
-        centre: Floats = np.zeros(self.columns.shape[1])
-        if self.likelihood.intercept:
-            centre = weight @ self.columns / weight.sum()
-        posterior = self._posterior(sites, weight, centre)
+        weight, centre, weighted_rows = self.expansion()
+        posterior = gaussian_posterior(weighted_rows, sites.precision)
 
         coef_step, nuisance_step = self._newton_step(sites, posterior, omega, centre)
         moved = self._line_search(sites, coef_step, nuisance_step)
@@ -496,15 +502,18 @@ class RowMode:
         dispersion = moved._estimated_dispersion(effective_df)
         return replace(moved, posterior=posterior, weight=weight, dispersion=dispersion)
 
-    def _posterior(self, sites: Sites, weight: Floats, centre: Floats) -> GaussianPosterior:
-        """Return the posterior under the quadratic expansion of the log likelihood.
+    def expansion(self) -> Expansion:
+        """Expand the log likelihood to second order in the coefficients, at this state."""
+        omega = self.likelihood.outcome.omega / self.dispersion
+        weight = omega * (self.rows.weight + _LEAST_WEIGHT)
 
-        Its precision is ``H = X.T @ diag(weight) @ X + diag(sites.precision)``. Each row of ``X``
-        is taken from the ``centre``, or from the mean of its risk sets or its matched set.
-        """
+        # Columns that are centred in these weights are orthogonal to the intercept.
+        centre: Floats = np.zeros(self.columns.shape[1])
+        if self.likelihood.intercept:
+            centre = weight @ self.columns / weight.sum()
         weighted_rows = self.rows.centred_in_sets(self.columns) - centre
         weighted_rows *= np.sqrt(weight)[:, None]  # in place, since it is as large as X
-        return gaussian_posterior(weighted_rows, sites.precision)
+        return Expansion(weight, centre, weighted_rows)
 
     def _newton_step(
         self, sites: Sites, posterior: GaussianPosterior, omega: Floats, centre: Floats
@@ -560,7 +569,7 @@ class RowMode:
             if self.rows.pooling is not None and np.ptp(eta) > _WIDEST_RISKS:
                 continue
             coef = self.coef + length * coef_step
-            rows = _evaluate(likelihood, eta, nuisance)
+            rows = evaluate(likelihood, eta, nuisance)
             after = rows.value / self.dispersion + sites.log_density(coef)
             if after >= before - _ROUNDING * (1 + abs(before)):
                 return replace(self, coef=coef, nuisance=nuisance, eta=eta, rows=rows)
@@ -598,7 +607,7 @@ class RowMode:
 
         # The two leverages are for all repeats of a row together.
         coef_leverage = self.posterior.leverage()
-        intercept_leverage = self._intercept_leverage(self.weight)
+        intercept_leverage = self.intercept_leverage(self.weight)
         leverage = (coef_leverage + intercept_leverage) / sample.repeats
         one_minus_leverage = np.maximum(1 - leverage, self._least_one_minus_leverage)
         # q / (1 - l - q * w), which is also the posterior variance of the row's left-out predictor.
@@ -622,7 +631,7 @@ class RowMode:
             fitted=self.eta,
             left_out=left_out,
             variance=geometric_mean_variance,
-            log_likelihood=_evaluate(self.likelihood, left_out, self.nuisance).value,
+            log_likelihood=evaluate(self.likelihood, left_out, self.nuisance).value,
         )
         if isinstance(self.likelihood, MeasurementLikelihood):
             return _at_left_out_scale(self.likelihood, fit)
@@ -638,7 +647,7 @@ class RowMode:
         is_measured = isinstance(self.likelihood, MeasurementLikelihood)
         return _ROUNDING if is_measured else LEAST_ONE_MINUS_LEVERAGE
 
-    def _intercept_leverage(self, weight: Floats) -> Floats:
+    def intercept_leverage(self, weight: Floats) -> Floats:
         """Return each row's leverage in the intercept or, if rows share risk sets, the baseline."""
         if self.rows.pooling is not None:
             lost_to_baseline = self.likelihood.outcome.omega * self.rows.pooling.lost_diagonal()

@@ -667,8 +667,8 @@ TOOLS = {
 #: These take no fit.
 NOT_TOOLS = {"competing_target", "interval_target", "survival_target", "metrics"}
 NOT_TOOLS |= {"existence_boundary", "sample_size", "solve_rs"}
-#: This wraps an estimator, and is tried on every model below.
-NOT_TOOLS |= {"MultipleImputation"}
+#: These wrap an estimator, or draw one that does, and are tried on every model below.
+NOT_TOOLS |= {"MultipleImputation", "DebiasedSelectFdr", "DiscoveryDisplay"}
 
 LINEAR = "linear linear_logistic"
 NOT_HAZARDS = f"logistic ordinal matched poisson weibull loglogistic lognormal {LINEAR}"
@@ -809,3 +809,34 @@ def test_imputed_cells_keep_their_columns_effect(model):
     imputed = wrapped(replace(plain, X=lost))
     imputed.estimator.set_params(n_imputations=4)
     assert_allclose(imputed.slopes["estimate"], plain.slopes["estimate"], rtol=0.18)
+
+
+# --- Discovery
+
+
+def search_of(study, **params):
+    return sd.DebiasedSelectFdr(study.estimator, **params).fit(study.X, study.y, study.counts)
+
+
+@every_model
+@pytest.mark.parametrize("regime", ["wide", "clustered"])
+def test_a_search_finds_the_real_effect_with_the_sign_of_its_coefficient(model, regime):
+    study = study_of(model, regime)
+    if model == "multinomial":
+        with pytest.raises(ValueError, match="no test for three or more unordered classes"):
+            search_of(study)
+        return
+    selector = search_of(study)
+    best = selector.summary().iloc[:2].set_index("leading")
+    assert best.loc["x0", "selected"]
+    assert best.loc["x0", "direction"] == np.sign(study.table.loc["x0", "estimate"])
+    assert set(selector.get_feature_names_out()) >= {"id", "set"} & set(study.X)
+    sd.DiscoveryDisplay.from_estimator(selector, ax=axes())
+
+
+@pytest.mark.parametrize("model", [model for model in MODELS if model != "multinomial"])
+@pytest.mark.parametrize("regime", ["separable", "clustered"])
+def test_a_search_takes_counts_as_repeated_rows(model, regime):
+    found = search_of(study_of(model, regime))
+    expected = search_of(repeated_study_of(model, regime))
+    assert_allclose(found.pvalues_, expected.pvalues_, rtol=1e-3)

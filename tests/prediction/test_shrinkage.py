@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, fit_quietly, make_data, outcome
-from sklearn_debias._prediction.shrinkage import ByColumns, ByRows, _mixture, first_sites
+from sklearn_debias._prediction.shrinkage import ByColumns, ByRows, _gamma_mixture, first_sites
 
 
 def predictor(est, X):
@@ -51,8 +51,8 @@ def test_sites_converge_to_the_posterior_means_of_orthogonal_columns():
     estimates, precision, sites = np.array([0.02, -0.1, 0.3, 1.5]), np.full(4, 50.0), first_sites(4)
     for _ in range(80):
         means = (precision * estimates + sites.shift) / (precision + sites.precision)
-        sites = sites.updated(0.25, means, precision)
-    grid, (relative, log_weight) = np.linspace(-3, 3, 60_001), _mixture(0.25)
+        sites = sites.updated(_gamma_mixture(0.25), means, precision)
+    grid, (relative, log_weight) = np.linspace(-3, 3, 60_001), _gamma_mixture(0.25)
     variances = sites.variance * relative
     prior = np.sum(np.exp(log_weight - grid**2 / (2 * variances)) / np.sqrt(variances), axis=0)
     density = prior * np.exp(-25 * (grid - estimates[:, None]) ** 2)

@@ -1,0 +1,414 @@
+"""Test each column of a sparse fit, given all the columns outside its group.
+
+See "Discovery" in ``doc/theory.rst``, whose symbols these are.
+
+null fit
+    The fit without a group. All other columns keep their sites.
+direction
+    What is left of a column once the columns outside its group have explained what their priors let
+    them. It is in the units of the column.
+score, information
+    The first two derivatives of the null fit's log posterior, in the coefficient of a column.
+
+A score is judged in two or three ways, and the most cautious counts. Each is right when the others
+may not be:
+
+by permutation
+    The residuals are taken as exchangeable. That needs no law for the outcome, and allows for a
+    skewed or sparse column.
+by the model
+    The likelihood ratio allows for residuals whose variance goes with the column.
+by the sandwich
+    That allows for any variances, and any correlations within clusters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.special import log_ndtr, ndtri_exp
+
+from .._constants import LEAST_REFINED_Z
+from .._data.weights import Sample
+from .._likelihood.likelihoods import Evaluated, Likelihood
+from .._prediction.shrinkage import RowMode, Sites, best_nuisance, evaluate, gaussian_posterior
+from .._typing import Floats, Indices
+
+#: Added to a divisor that may be 0.
+_TINY = 1e-300
+#: A residual, or a cluster's total of them, should keep at least this share of its variance.
+_LEAST_SHARE = 1e-6
+#: The information of so many columns is worked out at once.
+_BLOCK = 64
+
+
+def cavity_z(mode: RowMode, sites: Sites, members: list[Indices]) -> Floats:
+    """Return a standard normal statistic for each column that is among the groups' ``members``.
+
+    Those are the first columns of the fit. A sign is that of the column's effect on ``eta``.
+    """
+    cavities = _find_cavities(mode, sites, members)
+    tested = slice(sum(map(len, members)))
+    variances = cavities.variances(tested, mode.rows)
+    z = cavities.scores[tested] / np.sqrt(variances.max(axis=0))
+    for group in members:
+        if np.abs(z[group]).max() > LEAST_REFINED_Z:
+            z[group] = _refined_z(cavities, group)
+    return z
+
+
+# --- Every group's score, from the quadratic expansion at the full fit
+
+
+def _find_cavities(mode: RowMode, sites: Sites, members: list[Indices]) -> Cavities:
+    """Take each group out of the Gaussian posterior, by Woodbury's identity."""
+    weight, centre, weighted_rows = mode.expansion()
+
+    # Within sets, the expansion takes each row from one mean of all its sets, and so lacks some
+    # information. All columns regain the same share of it here, and each gets the rest below.
+    own_gain = np.ones(len(centre))
+    gain = 1.0
+    if mode.rows.pooling is not None:
+        exact = _information(mode.likelihood, mode.rows, mode.columns)
+        expanded = np.einsum("ij,ij->j", weighted_rows, weighted_rows) + _TINY
+        own_gain = exact / expanded
+        gain = exact.sum() / expanded.sum()
+        weighted_rows *= np.sqrt(gain)
+
+    columns = weighted_rows.T.copy()  # as rows, so that a group is quick to gather
+    posterior = gaussian_posterior(weighted_rows, sites.precision)
+    whitened = posterior.whitened_rows()
+    intercept_leverage = mode.intercept_leverage(weight)
+    leverage = posterior.leverage() / gain + intercept_leverage
+    del posterior, weighted_rows  # each is as large as X
+
+    row_scores = mode.likelihood.outcome.omega * mode.rows.score / mode.dispersion
+    scores = row_scores @ mode.columns - row_scores.sum() * centre
+    directions = columns - (columns @ whitened) @ whitened.T
+    for group in members:
+        directions[group] = _without_group(
+            directions[group], columns[group], sites.precision[group]
+        )
+        scores[group] += columns[group] @ (mode.coef[group] @ directions[group])
+
+    information = np.einsum("ji,ji->j", columns, directions) * own_gain / gain
+
+    directions /= np.sqrt(gain * weight)
+    columns /= np.sqrt(gain * weight)
+    sample = mode.likelihood.outcome.sample
+    kept_share = np.maximum(1 - leverage / sample.repeats, _LEAST_SHARE)
+    clusters = None
+    if sample.cluster is not None:
+        with_intercept = np.column_stack([whitened / np.sqrt(gain), np.sqrt(intercept_leverage)])
+        clusters = _clusters(sample, weight, kept_share, with_intercept, [columns, directions])
+    return Cavities(
+        mode=mode,
+        weight=weight,
+        kept_share=kept_share,
+        clusters=clusters,
+        columns=columns,
+        directions=directions,
+        scores=scores,
+        information=np.maximum(information, _TINY),
+    )
+
+
+def _information(likelihood: Likelihood, rows: Evaluated, columns: Floats) -> Floats:
+    """Return the information in each of some ``columns``, (n, m), with the nuisance held fixed."""
+    information = np.einsum("ij,ij,i->j", columns, columns, likelihood.outcome.omega * rows.weight)
+    if rows.pooling is not None:
+        for start in range(0, len(information), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            information[block] -= np.diag(rows.pooling.lost_information(columns[:, block]))
+    return np.maximum(information, _TINY)
+
+
+def _without_group(residuals: Floats, columns: Floats, precision: Floats) -> Floats:
+    """Turn a group's residuals on all columns into those on the columns outside it.
+
+    ``residuals`` and ``columns`` are weighted, and have the shape (members, n). ``precision`` is
+    that of the members' sites. The system that is solved has the lesser of those two orders.
+    """
+    size, n = columns.shape
+    over_precision = columns / precision[:, None]
+    if size <= n:
+        return np.linalg.solve(np.eye(size) - residuals @ over_precision.T, residuals)
+    return np.linalg.solve(np.eye(n) - residuals.T @ over_precision, residuals.T).T
+
+
+@dataclass(frozen=True)
+class Cavities:
+    """What the rows say of each column, once its group is out of the fit."""
+
+    mode: RowMode
+    weight: Floats  # (n,): each row's information in the fit
+    kept_share: Floats  # (n,): 1 less the leverage of one repeat of each row
+    clusters: Clusters | None
+    columns: Floats  # (p, n): centred, within any sets
+    directions: Floats  # (p, n)
+    scores: Floats  # (p,)
+    information: Floats  # (p,)
+
+    @cached_property
+    def repeats(self) -> Floats:
+        return self.mode.likelihood.outcome.sample.repeats
+
+    @cached_property
+    def repeat_weight(self) -> Floats:
+        """Return the weight that one repeat of each row has in a score."""
+        return self.mode.likelihood.outcome.sample.repeat_weight / self.mode.dispersion
+
+    def variances(self, chosen: slice | Indices, rows: Evaluated) -> Floats:
+        """Return the variances of some scores by permutation and by the model, shape (2, chosen).
+
+        ``rows`` has the residuals. Each variance is the information, times a sum of squares that is
+        seen, over what the fit expects of that sum.
+        """
+        squares = self.columns[chosen] ** 2
+        expected = squares @ (self.weight * self.kept_share) + _TINY
+
+        squared_weights = self.repeats * self.repeat_weight**2
+        mean_square = np.average(rows.score**2, weights=self.repeats)
+        by_permutation = mean_square * (squares @ squared_weights)
+
+        model_variances = rows.weight * self.kept_share
+        dispersion = mean_square / np.average(model_variances, weights=self.repeats)
+        by_model = dispersion * (squares @ (squared_weights * model_variances))
+
+        seen = np.array([by_permutation, by_model])
+        if self.clusters:
+            seen *= self.clusters.design_effects(chosen, self.repeat_weight * rows.score)
+        return self.information[chosen] * seen / expected + _TINY
+
+
+def _clusters(
+    sample: Sample, weight: Floats, kept_share: Floats, whitened: Floats, versions: list[Floats]
+) -> Clusters:
+    """Work out what the fit expects of the clusters, and how far each column belongs to them.
+
+    ``whitened`` times its transpose is the hat matrix. ``versions`` has the columns and their
+    directions, each of shape (p, n).
+    """
+    assert sample.cluster is not None
+    n = len(weight)
+    totals = sparse.csr_array((np.ones(n), (sample.cluster, np.arange(n))))
+
+    # A fit with many columns explains much of each cluster's total, even if that is noise.
+    explained = np.sum((totals @ (whitened * np.sqrt(weight)[:, None])) ** 2)
+    expected_ratio = (weight.sum() - explained) / (weight @ kept_share)
+
+    def excess_size(values: Floats) -> Floats:
+        """Return a cluster's size less 1 if ``values`` are constant in each, and 0 if random."""
+        of_totals = np.sum((totals @ (values * sample.omega).T) ** 2, axis=0)
+        of_rows = np.einsum("ji,ji,i->j", values, values, sample.omega * sample.repeat_weight)
+        return of_totals / (of_rows + _TINY) - 1
+
+    greatest = max(excess_size(np.ones((1, n)))[0], _LEAST_SHARE)
+    between_shares = np.max([excess_size(values) for values in versions], axis=0) / greatest
+    return Clusters(
+        totals, sample.repeats, np.clip(between_shares, 0, 1), max(expected_ratio, _LEAST_SHARE)
+    )
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """What the clusters do to the variance of a score.
+
+    A *ratio* is the sum of the squares of the clusters' total residuals, over that of the rows'.
+    """
+
+    totals: sparse.csr_array  # sums the rows of each cluster
+    repeats: Floats  # (n,)
+    #: (p,): 1 for a column that is constant within clusters, and 0 for one that ignores them.
+    between_shares: Floats
+    expected_ratio: float  # if the rows were independent
+
+    def felt(self, chosen: Any, ratio: float) -> Floats:
+        """Return the factor that a ``ratio`` puts on some columns' sums of squares."""
+        return 1 + self.between_shares[chosen] * (ratio - 1)
+
+    def design_effects(self, chosen: slice | Indices, residuals: Floats) -> Floats:
+        """Return how far some variances grow, if all pairs of rows in a cluster correlate alike."""
+        of_totals = np.sum((self.totals @ (self.repeats * residuals)) ** 2)
+        ratio = of_totals / (self.repeats @ residuals**2 + _TINY)
+        return np.maximum(self.felt(chosen, ratio) / self.felt(chosen, self.expected_ratio), 1.0)
+
+
+# --- A promising group's statistics, from the likelihood itself
+
+
+#: A search along a direction takes at most so many steps. Each moves a row by at most the second
+#: number, and the last gains under the third in log likelihood.
+_MAX_STEPS = 10
+_LONGEST_MOVE = 2.0
+_LEAST_GAIN = 0.01
+
+
+def _refined_z(cavities: Cavities, group: Indices) -> Floats:
+    """Test a group's members at its null fit, where the likelihood is no longer quadratic."""
+    mode = cavities.mode
+    likelihood = mode.likelihood
+    directions = cavities.directions[group]
+
+    # A row's mean over its sets depends on its outcome, so the predictor must not move by that.
+    uncentred = directions
+    if mode.rows.pooling is not None:
+        uncentred = directions + mode.columns[:, group].T - cavities.columns[group]
+
+    # 1. One Newton step gives the null fit. A direction is orthogonal to its error, to first order.
+    eta = mode.eta - mode.coef[group] @ uncentred
+    nuisance, _ = best_nuisance(likelihood, eta, mode.nuisance)
+    rows = evaluate(likelihood, eta, nuisance)
+
+    # 2. Add to each score what the quadratic expansion missed.
+    change = cavities.repeats * cavities.repeat_weight * (rows.score - mode.rows.score)
+    expanded_change = cavities.weight * (mode.coef[group] @ directions)
+    scores = cavities.scores[group] + directions @ (change - expanded_change)
+
+    # 3. Judge each score in every way, and keep the most cautious.
+    by_permutation, by_model = np.abs(scores) / np.sqrt(cavities.variances(group, rows))
+    sizes = np.minimum(by_permutation, by_model)
+    for place in np.flatnonzero(sizes > LEAST_REFINED_Z):
+        terms = cavities.repeat_weight * directions[place]
+        for_tails = saddlepoint_factor(terms, rows.score, cavities.repeats)
+        for_curvature = _likelihood_ratio_factor(likelihood, eta, nuisance, rows, uncentred[place])
+        judged = [by_permutation[place] * for_tails, by_model[place] * for_curvature]
+        # The variance of counts often grows faster than their mean.
+        if likelihood.outcome.needs_sandwich or likelihood.is_count:
+            judged.append(abs(scores[place]) / _sandwich_error(cavities, group[place], rows))
+        sizes[place] = min(judged)
+    return np.sign(scores) * sizes
+
+
+def _likelihood_ratio_factor(
+    likelihood: Likelihood, eta: Floats, nuisance: Floats, null: Evaluated, direction: Floats
+) -> float:
+    """Return the root of the likelihood ratio statistic over the score's z, along a ``direction``.
+
+    ``eta``, ``nuisance`` and ``null`` are those of the null fit. Only the one coefficient moves.
+    """
+
+    def derivatives(rows: Evaluated) -> tuple[float, float]:
+        score = (likelihood.outcome.omega * direction) @ rows.score
+        return float(score), float(_information(likelihood, rows, direction[:, None])[0])
+
+    score, information = derivatives(null)
+    score_statistic = score**2 / information
+    longest_step = _LONGEST_MOVE / float(np.abs(direction).max() + _TINY)
+    coef = 0.0
+    best = null.value
+    for _ in range(_MAX_STEPS):
+        coef += min(max(score / information, -longest_step), longest_step)
+        rows = evaluate(likelihood, eta + coef * direction, nuisance)
+        best = max(best, rows.value)
+        score, information = derivatives(rows)
+        if score**2 / 2 < _LEAST_GAIN * information:
+            break
+    return float(np.sqrt(2 * (best - null.value) / (score_statistic + _TINY)))
+
+
+def _sandwich_error(cavities: Cavities, column: int, null: Evaluated) -> float:
+    """Return the standard error of a column's score, from its terms in each row or cluster.
+
+    The residuals first lose the column's own effect, which would pass for noise.
+    """
+    repeats = cavities.repeats
+    direction = cavities.directions[column]
+    terms = cavities.repeat_weight * direction
+    slope_terms = null.weight * direction
+    effect = (repeats * terms) @ null.score / ((repeats * terms) @ slope_terms + _TINY)
+    products = terms * (null.score - effect * slope_terms)
+
+    seen = repeats @ products**2
+    expected = (cavities.weight * cavities.kept_share) @ direction**2
+    if clusters := cavities.clusters:
+        seen = np.sum((clusters.totals @ (repeats * products)) ** 2)
+        expected *= clusters.felt(column, clusters.expected_ratio)
+    return float(np.sqrt(cavities.information[column] * seen / (expected + _TINY)) + _TINY)
+
+
+# --- The tail of a permutation test, by the saddlepoint
+
+
+#: Each of the two sets of values is rounded to the means of this many bins of equal width.
+_BINS = 32
+#: The tilt is sought up to this many times the normal law's, and to within this share of that.
+_MOST_TILT = 20.0
+_TILT_TOLERANCE = 1e-4
+#: Under this z, the saddlepoint's formula loses its digits, and the normal law serves.
+_LEAST_SADDLEPOINT_Z = 1.0
+
+
+def saddlepoint_factor(first: Floats, second: Floats, repeats: Floats) -> float:
+    """Return the factor that makes a sum of products standard normal, in its two-sided tail.
+
+    The sum is that of ``repeats * first * second``, with both centred. Under the null hypothesis
+    the values of one are drawn at random for those of the other. The one with the lighter tails is
+    drawn, since a draw of a lone outlier makes a law too lumpy for the saddlepoint.
+    """
+    first = _standardised(first, repeats)
+    second = _standardised(second, repeats)
+    z = (repeats * first) @ second / np.sqrt(repeats.sum())
+    if abs(z) < _LEAST_SADDLEPOINT_Z:
+        return 1.0
+
+    drawn, fixed = sorted([first, second], key=lambda values: repeats @ (values**2) ** 2)
+    drawn, drawn_counts = _binned(drawn, repeats)
+    fixed, counts = _binned(fixed, repeats)
+    products = np.outer(fixed, drawn) / np.sqrt(repeats.sum())
+    chances = drawn_counts / drawn_counts.sum()
+    upper = _log_upper_tail(products, chances, counts, abs(z))
+    lower = _log_upper_tail(-products, chances, counts, abs(z))
+    log_p_value = min(np.logaddexp(upper, lower), 0.0)
+    return float(-ndtri_exp(log_p_value - np.log(2)) / abs(z))
+
+
+def _standardised(values: Floats, counts: Floats) -> Floats:
+    centred = values - counts @ values / counts.sum()
+    return centred / np.sqrt(counts @ centred**2 / counts.sum() + _TINY)
+
+
+def _binned(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """Return the standardised means of the bins that hold some values, and their counts."""
+    shares = (values - values.min()) / np.ptp(values)
+    bins = np.minimum((_BINS * shares).astype(np.intp), _BINS - 1)
+    bin_counts: Floats = np.bincount(bins, counts).astype(np.float64)
+    is_held = bin_counts > 0
+    means = np.bincount(bins, counts * values)[is_held] / bin_counts[is_held]
+    return _standardised(means, bin_counts[is_held]), bin_counts[is_held]
+
+
+def _log_upper_tail(products: Floats, chances: Floats, counts: Floats, z: float) -> float:
+    """Return the log of the chance that a sum of independent terms exceeds ``z``.
+
+    Each row of ``products`` lists the values that ``counts`` of the terms may take, with these
+    ``chances``. The formula is Barndorff-Nielsen's (1986). Near the greatest sum that is possible
+    it overshoots, so it is held to Chernoff's bound.
+    """
+    greatest = products.max(axis=1)
+    shortfalls = products - greatest[:, None]
+
+    def tilted(tilt: float) -> Floats:
+        return chances * np.exp(tilt * shortfalls)
+
+    def excess(tilt: float) -> float:
+        masses = tilted(tilt)
+        return float(counts @ ((masses * products).sum(axis=1) / masses.sum(axis=1))) - z
+
+    tilt = _MOST_TILT * z
+    if excess(tilt) > 0:
+        tilt = brentq(excess, 0.0, tilt, xtol=_TILT_TOLERANCE * z)
+
+    masses = tilted(tilt)
+    totals = masses.sum(axis=1)
+    log_bound = counts @ (np.log(totals) + tilt * greatest) - tilt * z
+    means = (masses * products).sum(axis=1) / totals
+    variance = counts @ ((masses * (products - means[:, None]) ** 2).sum(axis=1) / totals)
+    w = np.sqrt(-2 * log_bound)
+    v = tilt * np.sqrt(variance) + _TINY
+    return float(min(log_ndtr(-(w + np.log(v / w) / w)), log_bound))

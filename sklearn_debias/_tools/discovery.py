@@ -1,0 +1,649 @@
+"""A selector that finds which columns matter, with a controlled false discovery rate, and its plot.
+
+``near_twins.py`` groups the columns, ``sparse_fit.py`` fits them all, and ``cavity_tests.py`` tests
+each. This file joins those steps. See ``doc/discovery.rst``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from scipy.stats import false_discovery_control
+from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import ClassifierTags, Tags, get_tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._constants import HIDDEN_CAUSE_Z, ROWS_FOR_AN_ADJUSTED_COLUMN
+from .._data.coding import as_list, resolve_integer_labels
+from .._data.frames import check_names
+from .._data.libraries import check_column_order, column_labels, in_narwhals, label_texts
+from .._data.missing import as_table
+from .._data.study import NominalOutcome, Study
+from .._model import Model
+from .._models.base import (
+    DebiasedEstimator,
+    PortableEstimator,
+    check_settings,
+    is_column_list,
+    is_number,
+    model_of,
+    read_study,
+    split_format,
+)
+from .._prediction.calibration import at_design_effect
+from .._prediction.shrinkage import RowMode, ScaledColumns, scale_columns
+from .._result import joined
+from .._text import counted, progress, warn
+from .._typing import NONE, Floats, Indices, Mask
+from .._version import __version__
+from .cavity_tests import cavity_z
+from .near_twins import group_columns
+from .plotting import escape_dollars, import_pyplot
+from .sparse_fit import leading_components, sparse_fit
+from .wrappers import steps
+
+#: The grouping takes time as the square of the columns, and a fit needs several copies of ``X``.
+_MAX_COLUMNS = 100_000
+_MAX_CELLS = 50_000_000
+#: Statistics that agree to so many decimals are tied, as those of duplicated columns are.
+_TIED_DECIMALS = 6
+
+
+class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
+    """Find the columns that matter, at any width, with a controlled false discovery rate.
+
+    Near twins cannot be told apart, so they are grouped first, from ``X`` alone. A *discovery* is a
+    group of which some member is linked to the outcome, given all the columns outside that group.
+    The tests come from one fit of all the columns, under a prior that adapts to sparsity.
+
+    No theorem says that the rate holds. The evidence is simulation: see :doc:`/discovery`.
+
+    Parameters
+    ----------
+    estimator : estimator
+        An estimator of this package, which gives the model. Its strata, clusters, exposure, weights
+        and ``robust`` are honoured. Its ``alpha``, ``focus``, ``calibrate`` and stopping rule play
+        no part. It must have an intercept and no formula, and classes must be two or ordered.
+    fdr : float, default=0.1
+        The expected share of the discoveries that may be false, between 0 and 1.
+    adjust_for : list of str or int, default=None
+        The names or positions of columns that are always in the model, such as clinical ones. They
+        are neither shrunk nor tested, and ``transform`` keeps them.
+    group_correlation : float, default=0.7
+        Groups are joined while the mean size of the correlations between them is at least this.
+        A higher value gives finer groups, but the rate may then fail.
+
+    Attributes
+    ----------
+    groups_ : ndarray of int of shape (n_features_in_,)
+        Each column's group, numbered from 0. It is -1 for a column that was not tested: one that is
+        constant, is adjusted for, or holds strata, clusters or exposure.
+    pvalues_, qvalues_ : ndarray of shape (n_features_in_,)
+        Those of each column's group, or NaN. A q-value is the least ``fdr`` that selects the group.
+    n_features_in_ : int
+        The number of columns of ``X`` in ``fit``.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedLogisticRegression, DebiasedSelectFdr
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 1000))
+    >>> y = 1.5 * X[:, 3] - 1.5 * X[:, 7] + rng.logistic(size=200) > 0
+    >>> selector = DebiasedSelectFdr(DebiasedLogisticRegression(), fdr=0.05).fit(X, y)
+    >>> print(selector.get_feature_names_out())
+    ['x3' 'x7']
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        fdr: float = 0.1,
+        adjust_for: Any = None,
+        group_correlation: float = 0.7,
+    ) -> None:
+        self.estimator = estimator
+        self.fdr = fdr
+        self.adjust_for = adjust_for
+        self.group_correlation = group_correlation
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Group the columns, and test each group. If this raises, the selector is left unfitted.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, dataframe} of shape (n_samples, n_features)
+            The columns, in any units, with no missing cell. In a frame, text and categorical
+            columns are factors. There may be up to 100,000 columns and 50,000,000 cells.
+        y : array-like of length n_samples
+            The outcome, as the estimator takes it.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts or sampling weights, as the estimator takes them.
+
+        Returns
+        -------
+        self : object
+            The fitted selector.
+        """
+        self._forget_fit()
+        self._check_settings()
+        model, study = self._read(X, y, sample_weight)
+        labels = column_labels(X)
+        named = [] if self.adjust_for is None else as_list(self.adjust_for)
+        named = resolve_integer_labels(named, labels, direct=True)
+        adjusted = sorted({study.coding.column(feature) for feature in named})
+        evidence = _find_evidence(model, study, adjusted, float(self.group_correlation))
+        for warning in (*model.data_warnings(study), *_hidden_cause_warning(evidence, self.fdr)):
+            warn(warning)
+
+        check_names(self, X if labels else as_table(X), labels, is_training=True)
+        self.groups_ = evidence.groups
+        # The entry that is appended is the one that an untested column looks up.
+        self.pvalues_ = np.append(evidence.p_values, np.nan)[evidence.groups]
+        self.qvalues_ = np.append(evidence.q_values, np.nan)[evidence.groups]
+        # The rest is plain values too, so a pickle needs no private class.
+        self._z_ = evidence.z
+        self._levels_ = evidence.levels
+        self._names_ = list(study.coding.columns)
+        self._labels_ = label_texts(labels)
+        self._always_kept_ = sorted({*adjusted, *study.coding.apart})
+        self._methods_ = " ".join(
+            _method_sentences(model, study, adjusted, evidence, self.group_correlation)
+        )
+        self._version_ = __version__
+        return self
+
+    def _check_settings(self) -> None:
+        if not isinstance(self.estimator, DebiasedEstimator):
+            raise TypeError(
+                "DebiasedSelectFdr takes a regression estimator of sklearn_debias, such as "
+                f"DebiasedCoxPH(); got {type(self.estimator).__name__}. Put any imputer or "
+                "transformer before the selector, in a pipeline."
+            )
+        check_settings(self.estimator)
+        self._rate()
+        is_valid = is_number(self.group_correlation, 0) and 0 < self.group_correlation <= 1
+        self._require("group_correlation", is_valid, "a number above 0, and at most 1")
+        is_valid = self.adjust_for is None or is_column_list(as_list(self.adjust_for))
+        self._require("adjust_for", is_valid, "None, or a list of column names or positions")
+
+        if self.estimator.formula is not None:
+            raise ValueError(
+                "DebiasedSelectFdr tests the columns of X as they are, and takes no formula. Make "
+                "any transform or spline a column of X, and name the clinical ones in adjust_for."
+            )
+        if not getattr(self.estimator, "fit_intercept", True):
+            raise ValueError(
+                "DebiasedSelectFdr needs fit_intercept=True, or any column with a mean could stand "
+                "in for the intercept."
+            )
+
+    def _rate(self) -> float:
+        """Return ``fdr``, which may have been set since the fit."""
+        self._require("fdr", is_number(self.fdr, 0) and 0 < self.fdr < 1, "between 0 and 1")
+        return float(self.fdr)
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Model, Study]:
+        """Read the study as the estimator would, and refuse one that cannot be searched."""
+        if len(getattr(X, "shape", ())) == 2:
+            _check_size(*X.shape)
+        estimator = clone(self.estimator).set_params(calibrate=True)  # which takes any width
+        study = read_study(estimator, X, y, sample_weight, knots={})
+        _check_size(*study.coded.shape)  # which factors may have widened
+        if isinstance(study.outcome, NominalOutcome):
+            raise ValueError(
+                "Only binary classification is supported. DebiasedSelectFdr has no test for three "
+                "or more unordered classes. Compare two at a time or, if they are ordered, use "
+                "DebiasedOrdinalRegression."
+            )
+        return model_of(estimator), study
+
+    # --- Selecting
+
+    def _get_support_mask(self) -> Mask:
+        check_is_fitted(self)
+        is_kept: Mask = self.qvalues_ <= self._rate()
+        is_kept[self._always_kept_] = True
+        return is_kept
+
+    def transform(self, X: Any) -> Any:
+        """Keep every member of each discovery, and the columns that the model always needs.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, dataframe} of shape (n_samples, n_features)
+            Rows with the columns of ``fit``.
+
+        Returns
+        -------
+        table of shape (n_samples, n_selected)
+            A frame stays a frame, so that a later step finds its factors and its strata. With no
+            discovery it may have no column.
+        """
+        kept = self.get_support(indices=True)
+        labels = column_labels(X)
+        if labels is None:
+            X = validate_data(self, X, reset=False, dtype=None, accept_sparse="csr")
+            return X[:, kept]
+        check_names(self, X, labels, is_training=False)
+        check_column_order(labels, self._labels_)
+        if isinstance(X, pd.DataFrame):
+            return X.take(kept, axis=1)
+        return in_narwhals(X).select([labels[j] for j in kept]).to_native()
+
+    # --- Reporting
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the groups, best first. It gives no effect sizes: see :doc:`/discovery`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, indexed by its number in ``groups_``. ``leading`` is the member
+            with the most evidence, and ``members`` has all of them, in that order. ``direction``
+            is 1 or -1, the sign that the leading column would have in the estimator's ``coef_``.
+            If any factor was tested, ``level`` names the one whose direction that is, against the
+            rest. Then come ``p_value``, ``q_value`` and ``selected``.
+        """
+        check_is_fitted(self)
+        columns = pd.DataFrame(
+            {
+                "group": self.groups_,
+                "leading": self._names_,
+                "direction": np.where(self._z_ < 0, -1, 1),
+                "level": [self._levels_.get(j, "") for j in range(len(self.groups_))],
+                "p_value": self.pvalues_,
+                "q_value": self.qvalues_,
+                "selected": self.qvalues_ <= self._rate(),
+                "evidence": np.abs(self._z_).round(_TIED_DECIMALS),
+            }
+        )
+        tested = columns[self.groups_ >= 0]
+        ranked = tested.sort_values(["evidence", "leading"], ascending=[False, True])
+        table = ranked.drop_duplicates("group").set_index("group").drop(columns="evidence")
+        table.insert(1, "members", ranked.groupby("group")["leading"].agg(tuple))
+        if not self._levels_:
+            table = table.drop(columns="level")
+        return table.sort_values("p_value", kind="stable")
+
+    def describe(self) -> str:
+        """Write a paragraph on this search, for the methods section of a paper.
+
+        Returns
+        -------
+        str
+            The model and the data, how the columns were grouped and tested, how many groups were
+            found, and what the control of the rate rests on.
+        """
+        check_is_fitted(self)
+        n_found = len(np.unique(self.groups_[self.qvalues_ <= self._rate()]))
+        return (
+            f"{self._methods_} Benjamini and Hochberg's (1995) rule, at a false discovery rate of "
+            f"{self._rate():g}, selected {counted(n_found, 'group')}. No theorem covers this "
+            "procedure: the evidence that it holds that rate is from simulation. The software was "
+            f"the Python package sklearn_debias, version {self._version_}."
+        )
+
+    # --- scikit-learn's tags, and the pickle
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        if isinstance(self.estimator, DebiasedEstimator):
+            of_estimator = get_tags(self.estimator)
+            tags.target_tags = of_estimator.target_tags
+            if of_estimator.classifier_tags:
+                tags.classifier_tags = ClassifierTags(multi_class=False)
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state, _ = split_format(state)
+        super().__setstate__(state)
+
+
+def _check_size(n_rows: int, n_columns: int) -> None:
+    if n_columns > _MAX_COLUMNS or int(n_rows) * int(n_columns) > _MAX_CELLS:
+        raise ValueError(
+            f"X has {n_rows:,} rows by {n_columns:,} columns, with any factors as dummies. "
+            f"DebiasedSelectFdr takes at most {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} cells. "
+            "Drop some columns without looking at y, such as those that vary least."
+        )
+
+
+# --- The steps of a search
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    groups: Indices  # of each column of X, or -1
+    p_values: Floats  # of each group
+    z: Floats  # of each column of X, signed as ``coef_`` is. A factor has its greatest level's.
+    levels: dict[int, str]  # that level, by the factor's position in X
+    component_z: Floats  # of each principal component in the fit
+
+    @property
+    def q_values(self) -> Floats:
+        """Return Benjamini and Hochberg's adjusted p-value for each group."""
+        return false_discovery_control(self.p_values)
+
+    @property
+    def has_hidden_cause(self) -> bool:
+        return bool((np.abs(self.component_z) > HIDDEN_CAUSE_Z).any())
+
+
+def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) -> _Evidence:
+    """Group and test the columns of ``X`` that vary, but for the ``adjusted`` ones."""
+    # 1. Scale the columns, and tell the markers from the rest.
+    scaled = scale_columns(study)
+    sources = _sources(study, scaled)
+    owner = np.array([source.column for source in sources], dtype=np.intp)
+    varies = scaled.values.any(axis=0)  # within any strata
+    is_adjusted = varies & np.isin(owner, adjusted)
+    markers = np.flatnonzero(varies & ~is_adjusted)
+    _check_adjusted(study, [sources[j] for j in np.flatnonzero(is_adjusted)])
+
+    groups = np.full(len(study.coding.columns), -1)
+    z_of_column = np.full(len(groups), np.nan)
+    if not len(markers):
+        return _Evidence(groups, NONE, z_of_column, levels={}, component_z=NONE)
+
+    # 2. Group the markers. That takes every row, since the outcome may decide which inform a fit.
+    progress("Grouping %d columns", len(markers))
+    has_weight = study.given.omega > 0
+    raw = _unscaled(study, [sources[j] for j in markers], has_weight)
+    marker_groups = group_columns(raw, study.given.omega[has_weight], owner[markers], cut)
+    del raw  # which is as large as X
+    members = np.split(np.argsort(marker_groups), np.cumsum(np.bincount(marker_groups))[:-1])
+
+    # 3. Fit them all.
+    progress("Fitting %d groups", len(members))
+    likelihood = model.likelihood(study.outcome)
+    null_scores = RowMode.start(likelihood, scaled.values).rows.score
+    likelihood = at_design_effect(likelihood, scaled, null_scores)
+    columns = scaled.values.take(markers, axis=1)
+    components = leading_components(columns, study.design.row_counts, marker_groups)
+    columns = np.hstack([columns, components, scaled.values[:, is_adjusted]])
+    del scaled
+    mode, sites = sparse_fit(likelihood, columns, len(markers), components.shape[1])
+
+    # 4. Test each marker, and join those of a group.
+    progress("Testing %d groups", len(members))
+    each_component = list(len(markers) + np.arange(components.shape[1])[:, None])
+    z, component_z = np.split(cavity_z(mode, sites, members + each_component), [len(markers)])
+    z *= np.sign(model.scale.unit(np.ones(1)))  # since a log time falls as its eta rises
+    groups[owner[markers]] = marker_groups
+    levels = {}
+    for place in np.argsort(np.abs(z)):  # so that a factor's greatest level is written last
+        source = sources[markers[place]]
+        z_of_column[source.column] = z[place]
+        if source.level is not None:
+            levels[source.column] = source.level
+    return _Evidence(groups, _simes(z, marker_groups), z_of_column, levels, component_z)
+
+
+def _simes(z: Floats, groups: Indices) -> Floats:
+    """Return each group's p-value by Simes's rule: the least of its members' ``p * m / rank``."""
+    p_values = pd.Series(2 * ndtr(-np.abs(z)))
+    by_group = p_values.groupby(groups)
+    scaled = p_values * by_group.transform("size") / by_group.rank(method="first")
+    return scaled.groupby(groups).min().to_numpy()
+
+
+class _Source(NamedTuple):
+    """Where a scaled column comes from."""
+
+    column: int  # of X
+    level: str | None  # if it is a dummy
+    position: int | None  # in the coded array. A reference level has none.
+
+
+def _sources(study: Study, scaled: ScaledColumns) -> list[_Source]:
+    coding = study.coding
+    column_at = np.repeat(np.arange(len(coding.spans)), [len(span) for span in coding.spans])
+    sources = []
+    for position in scaled.varying.tolist():
+        j = int(column_at[position])
+        # The first level has no dummy.
+        place = position - coding.spans[j].start + 1
+        sources.append(
+            _Source(j, coding.levels[j][place] if j in coding.levels else None, position)
+        )
+    for span in scaled.factors:
+        j = int(column_at[span.start])
+        sources.append(_Source(j, coding.levels[j][0], None))
+    return sources
+
+
+def _unscaled(study: Study, sources: list[_Source], rows: Mask) -> Floats:
+    """Return a copy of some ``rows`` of some columns, as they were coded."""
+    positions = np.array([source.position or 0 for source in sources])
+    values = study.coded[np.ix_(np.flatnonzero(rows), positions)]
+    for place, source in enumerate(sources):
+        if source.position is None:
+            dummies = study.coded[:, study.coding.spans[source.column]][rows]
+            values[:, place] = 1 - dummies.sum(axis=1)
+    return values
+
+
+def _check_adjusted(study: Study, adjusted: list[_Source]) -> None:
+    """Refuse so many unshrunk coefficients that they could explain the outcome by chance."""
+    n_coefficients = sum(source.position is not None for source in adjusted)
+    if n_coefficients * ROWS_FOR_AN_ADJUSTED_COLUMN > study.outcome.size:
+        raise ValueError(
+            f"adjust_for has {n_coefficients:,} coefficients for {study.outcome.size:,.0f} rows. "
+            f"They are not shrunk, so each needs {ROWS_FOR_AN_ADJUSTED_COLUMN} rows. Name fewer: "
+            "the other columns are in the model too."
+        )
+
+
+def _hidden_cause_warning(evidence: _Evidence, fdr: float) -> Iterator[Warning]:
+    """Warn if a component matters. It measures a hidden cause only roughly, so markers help it."""
+    if evidence.has_hidden_cause and (evidence.q_values <= fdr).any():
+        yield UserWarning(
+            "A pattern that many columns share is linked to the outcome. It may be a batch, a "
+            "subtype, or many weak effects. The tests allow for it, but a discovery may still be "
+            "a mere marker of that pattern, and the rate may be exceeded. If its cause is on "
+            "record, name that column in adjust_for."
+        )
+
+
+def _method_sentences(
+    model: Model, study: Study, adjusted: list[int], evidence: _Evidence, cut: float
+) -> Iterator[str]:
+    """Yield the sentences of ``describe()`` that do not depend on the rate."""
+    coding = study.coding
+    sample = study.given
+    tested = counted(int(np.count_nonzero(evidence.groups >= 0)), "column")
+    rows = counted(round(sample.repeats.sum()), "row")
+    yield f"We tested {tested} in a {model.long_name} model of {rows}."
+    if adjusted:
+        yield f"It was adjusted for {joined([coding.columns[j] for j in adjusted])}, unshrunk."
+    if coding.strata:
+        yield f"It was stratified by {joined([coding.columns[j] for j in coding.strata])}."
+    if coding.exposure is not None:
+        yield f"The log of {coding.columns[coding.exposure]} was an offset."
+    if sample.n_clusters:
+        yield f"The tests allowed for {counted(sample.n_clusters, 'cluster')} of rows."
+    if not np.array_equal(sample.omega, sample.repeats):
+        yield "The rows had sampling weights."
+    yield from model.data_sentences(study)
+    yield (
+        f"Without the outcome, the columns were put in {counted(len(evidence.p_values), 'group')} "
+        f"by average linkage, cut at a correlation of {cut:g} in size."
+    )
+    yield (
+        "All were fitted together by expectation propagation, under a ridge or a spike-and-slab "
+        "prior, as chosen by leave-one-out likelihood."
+    )
+    if len(evidence.component_z):
+        components = counted(len(evidence.component_z), "leading principal component")
+        yield f"The model also had their {components}, for hidden causes such as a batch."
+    if evidence.has_hidden_cause:
+        yield "Such a component was linked to the outcome, so a group had to add to it to be found."
+    yield (
+        "Each column had a score test given all those outside its group, and a group's p-values "
+        "were joined by Simes's (1986) rule."
+    )
+
+
+# --- The display
+
+
+_FIGURE_SIZE = (7.0, 2.8)  # in inches
+_FONT_SIZE = 8
+#: So many of the best discoveries are labelled.
+_MOST_LABELS = 20
+#: A p-value is drawn as at least this, since it may have underflowed to 0.
+_LEAST_P_VALUE = 1e-300
+#: Beyond so many points they are drawn as an image, which keeps a PDF small.
+_MOST_VECTOR_POINTS = 2000
+
+
+class DiscoveryDisplay:
+    """The evidence for each column, in the order of ``X``, with the threshold of discovery.
+
+    Each column is drawn at its group's p-value. The leading columns of the best 20 discoveries are
+    labelled. Create it with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A row for each column of ``X``, indexed by its name, with the columns ``p_value``,
+        ``selected`` and ``leading``. The last two are booleans.
+    threshold : float
+        The p-value up to which a group is a discovery.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : matplotlib Axes
+        The axes.
+    """
+
+    def __init__(self, table: pd.DataFrame, threshold: float) -> None:
+        self.table = table
+        self.threshold = threshold
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw the evidence of a fitted selector.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted :class:`DebiasedSelectFdr`, or a pipeline or a search that has one.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a figure is made, as wide as a journal's page.
+
+        Returns
+        -------
+        DiscoveryDisplay
+            The drawn display.
+        """
+        selectors = [step for step in steps(estimator) if isinstance(step, DebiasedSelectFdr)]
+        if not selectors:
+            raise TypeError(
+                "DiscoveryDisplay needs a fitted DebiasedSelectFdr, or a pipeline that has one; "
+                f"got {type(estimator).__name__}."
+            )
+        selector = selectors[-1]
+        groups = selector.summary()
+        names = pd.Index(selector._names_)
+        columns = {
+            "p_value": selector.pvalues_,
+            "selected": selector.qvalues_ <= selector.fdr,
+            "leading": names.isin(groups["leading"]),
+        }
+        # With no discovery, this is the p-value that a first one would have needed.
+        threshold = selector.fdr * max(groups["selected"].sum(), 1) / max(len(groups), 1)
+        return cls(pd.DataFrame(columns, index=names), float(threshold)).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the table.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a figure is made, as wide as a journal's page.
+
+        Returns
+        -------
+        DiscoveryDisplay
+            This display.
+        """
+        if ax is None:
+            _, ax = import_pyplot().subplots(figsize=_FIGURE_SIZE, layout="constrained")
+        points = self.table.assign(
+            position=np.arange(len(self.table)),
+            height=-np.log10(self.table["p_value"].clip(lower=_LEAST_P_VALUE)),
+        )
+        others = points[~points["selected"]]
+        found = points[points["selected"]]
+        is_crowded = len(others) > _MOST_VECTOR_POINTS
+        ax.scatter(others["position"], others["height"], s=5, color="0.65", rasterized=is_crowded)
+        ax.scatter(found["position"], found["height"], s=16, color="C3", label="Discovery")
+        line = -np.log10(self.threshold)
+        ax.axhline(line, color="0.3", linestyle="--", linewidth=0.8, label="Threshold")
+
+        ax.set_ylim(0, _HEADROOM * np.nanmax([line, *points["height"]]))
+        _label(ax, found[found["leading"]].nlargest(_MOST_LABELS, "height"))
+        ax.set_xlabel("Position of the column in X", fontsize=_FONT_SIZE)
+        ax.set_ylabel(r"$-\log_{10}$ of its group's p-value", fontsize=_FONT_SIZE)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.tick_params(labelsize=_FONT_SIZE)
+        ax.spines[["right", "top"]].set_visible(False)
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2}
+        ax.legend(**above, frameon=False, fontsize=_FONT_SIZE)
+        self.ax_ = ax
+        self.figure_ = ax.figure
+        return self
+
+
+#: The y axis reaches this many times the highest point, which leaves room for its label.
+_HEADROOM = 1.2
+#: A character of a label is about this share of the font's size wide, and a line this share high.
+_CHARACTER_WIDTH = 0.6
+_LINE_HEIGHT = 1.2
+_POINTS_IN_AN_INCH = 72
+
+
+def _label(ax: Any, points: pd.DataFrame) -> None:
+    """Write each point's name beside it, and raise any label that would cover an earlier one."""
+    ax.autoscale_view()
+    middle = np.mean(ax.get_xlim())
+    line_height = _LINE_HEIGHT * _FONT_SIZE
+    boxes: list[tuple[float, float, float]] = []  # each label's left, right and bottom, in points
+    for name, point in points.sort_values("height").iterrows():
+        at = point["position"], point["height"]
+        x, y = ax.transData.transform(at) * _POINTS_IN_AN_INCH / ax.figure.dpi
+        width = _CHARACTER_WIDTH * _FONT_SIZE * len(str(name))
+        runs_left = point["position"] > middle  # so that it stays within the axes
+        left = x - width if runs_left else x
+        bottom = y + line_height / 4
+        for other_left, other_right, other_bottom in sorted(boxes, key=lambda box: box[2]):
+            overlaps = left < other_right and other_left < left + width
+            if overlaps and abs(bottom - other_bottom) < line_height:
+                bottom = other_bottom + line_height
+        boxes.append((left, left + width, bottom))
+        is_raised = bottom - y > line_height
+        ax.annotate(
+            escape_dollars(str(name)),
+            at,
+            xytext=(0, bottom - y),
+            textcoords="offset points",
+            ha="right" if runs_left else "left",
+            va="bottom",
+            fontsize=_FONT_SIZE,
+            arrowprops={"arrowstyle": "-", "color": "0.6", "lw": 0.5} if is_raised else None,
+        )
