@@ -160,7 +160,7 @@ def scale_columns(study: Study) -> ScaledColumns:
     if factors:
         references = [1 - study.X[:, np.intersect1d(span, varying)].sum(axis=1) for span in factors]
         values = np.column_stack([values, *references])
-    _replace_wild_cells(values, design.row_counts)
+    replace_wild_cells(values, design.row_counts)
 
     low = values.min(axis=0)
     high = values.max(axis=0)
@@ -209,7 +209,7 @@ def _factor_spans(study: Study) -> list[range]:
     return spans
 
 
-def _replace_wild_cells(values: Floats, row_counts: Floats) -> None:
+def replace_wild_cells(values: Floats, row_counts: Floats) -> None:
     """Replace each column's farthest value by the mean of the rest, in place, if it is wild.
 
     A wild value, such as a code for missing, lies over ``WILD_CELL`` of the other rows' standard

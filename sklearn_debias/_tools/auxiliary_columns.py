@@ -149,9 +149,8 @@ def _informed_targets(
         if not target.is_target:
             continue
         rows = target.is_donor
-        given = with_ones(np.hstack([outcome, *(own[k].codes for k in own if k != j)]))[rows]
-        if given.shape[1] > len(given) / 2:  # then the model's columns would explain too much
-            given = with_ones(outcome)[rows]
+        rest = [column.codes[rows] for k, column in own.items() if k != j]
+        given = _allowed_for(outcome[rows], rest)
         of_codes[j] = _partial_correlations(other_codes[rows], target.responses[rows], given)
 
     informed = {}
@@ -180,16 +179,15 @@ def _dependence_on_outcome(
 
     # 2. Allow for powers of the targets, or a curved proxy would seem to follow the outcome.
     scores = _normal_scores(np.hstack([own[j].codes[rows] for j in targets]))
-    powers = with_ones(np.hstack([scores, scores**2, scores**3]))
-    given = np.hstack([powers, *(column.codes[rows] for column in own.values())])
-    if given.shape[1] > len(given) / 2:  # then the model's columns would explain too much
-        given = powers
+    powers = np.hstack([scores, scores**2, scores**3])
+    given = _allowed_for(powers, [column.codes[rows] for column in own.values()])
 
     # 3. Correlate what is left of the column, and its size, with what is left of the outcome.
-    level = _residuals(other.codes[rows], given)
-    surprise = _residuals(outcome[rows], given)
-    of_other = np.hstack([level, np.abs(level)])
-    of_outcome = np.hstack([surprise, surprise**2, column_products(scores, surprise)])
+    column_residuals = _residuals(other.codes[rows], given)
+    outcome_residuals = _residuals(outcome[rows], given)
+    by_target = column_products(scores, outcome_residuals)
+    of_other = np.hstack([column_residuals, np.abs(column_residuals)])
+    of_outcome = np.hstack([outcome_residuals, outcome_residuals**2, by_target])
     return float(_partial_correlations(of_other, of_outcome, given, OUTCOME_Z).max())
 
 
@@ -200,12 +198,21 @@ def _predicts_missing_cells(other: Column, own: dict[int, Column], outcome: Floa
     """
     rows = other.is_donor
     is_missing = np.column_stack([column.is_missing for column in own.values() if column.is_target])
-    complete = [column.codes for column in own.values() if not column.is_target]
-    given = with_ones(np.hstack([outcome, *complete]))[rows]
+    complete = [column.codes[rows] for column in own.values() if not column.is_target]
+    given = _allowed_for(outcome[rows], complete)
     scores = _normal_scores(other.codes[rows])
     curves = np.hstack([scores, scores**2])
     terms = column_products(curves, with_ones(outcome[rows]))
     return bool(_partial_correlations(terms, is_missing[rows].astype(np.float64), given).any())
+
+
+def _allowed_for(terms: Floats, of_model: list[Floats]) -> Floats:
+    """Return what a partial correlation is given: ones, some ``terms``, and the model's columns.
+
+    The last are left out if all would be over half the rows, since they would explain too much.
+    """
+    given = with_ones(np.hstack([terms, *of_model]))
+    return given if given.shape[1] <= len(given) / 2 else with_ones(terms)
 
 
 def _normal_scores(codes: Floats) -> Floats:
@@ -279,24 +286,31 @@ def _is_outcome(ranks: Indices, outcome: Outcome) -> bool:
 
 
 def _is_made_from(ranks: Indices, target: Indices) -> bool:
-    """Tell whether a column was made from the incomplete ``target``, and so would bias its draws.
+    """Tell whether a column was made from the ``target``, and so would bias its draws."""
+    return _is_filled_copy(ranks, target) or _is_indicator_of(ranks, target)
 
-    A filled copy, such as ``x.ffill()``, has the target's order wherever both were seen. Others,
-    such as ``x > 5`` and ``x.isna()``, have one value in all the rows that lack the target, and
-    among the rest that value marks at most a range of it.
-    """
+
+def _is_filled_copy(ranks: Indices, target: Indices) -> bool:
+    """Tell whether a column has the target's order where both were seen, as ``x.ffill()`` has."""
     both = (ranks >= 0) & (target >= 0)
     follows_target = _is_step_function(ranks[both], target[both])
-    if follows_target and _is_step_function(target[both], ranks[both]):
-        return True
+    return follows_target and _is_step_function(target[both], ranks[both])
 
+
+def _is_indicator_of(ranks: Indices, target: Indices) -> bool:
+    """Tell whether a column is like ``x > 5`` or ``x.isna()``.
+
+    Those have one *default* value in all the rows that lack the target. Among the other rows, that
+    value marks at most a range of the target.
+    """
     is_lost = target < 0
-    has_that_value = ranks == ranks[is_lost][0]
-    is_by_chance = has_that_value.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
-    if is_by_chance or not has_that_value[is_lost].all():
+    default = ranks[is_lost][0]
+    has_default = ranks == default
+    is_by_chance = has_default.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
+    if is_by_chance or not has_default[is_lost].all():
         return False
-    is_missing_too = ranks[is_lost][0] < 0
-    return bool(is_missing_too) or _is_step_function(has_that_value[~is_lost], target[~is_lost])
+    is_missing_too = default < 0
+    return bool(is_missing_too) or _is_step_function(has_default[~is_lost], target[~is_lost])
 
 
 def _is_step_function(values: Floats | Indices | Mask, ranks: Indices) -> bool:

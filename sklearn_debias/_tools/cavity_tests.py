@@ -67,10 +67,9 @@ def cavity_z(mode: RowMode, sites: Sites, members: list[Indices]) -> Floats:
 
 def _find_cavities(mode: RowMode, sites: Sites, members: list[Indices]) -> Cavities:
     """Take each group out of the Gaussian posterior, by Woodbury's identity."""
+    # 1. R. With risk sets or matched sets, R.T @ R understates the information. So R is scaled by
+    # one common gain, and each column's J is corrected by its own in step 3.
     weight, centre, weighted_rows = mode.expansion()
-
-    # Within sets, the expansion takes each row from one mean of all its sets, and so lacks some
-    # information. All columns regain the same share of it here, and each gets the rest below.
     own_gain = np.ones(len(centre))
     gain = 1.0
     if mode.rows.pooling is not None:
@@ -79,33 +78,37 @@ def _find_cavities(mode: RowMode, sites: Sites, members: list[Indices]) -> Cavit
         own_gain = exact / expanded
         gain = exact.sum() / expanded.sum()
         weighted_rows *= np.sqrt(gain)
+    weighted_columns = weighted_rows.T.copy()  # R.T, in which a group is quick to gather
 
-    columns = weighted_rows.T.copy()  # as rows, so that a group is quick to gather
+    # 2. K, which is the identity less whitened @ whitened.T, and the leverages h.
     posterior = gaussian_posterior(weighted_rows, sites.precision)
     whitened = posterior.whitened_rows()
     intercept_leverage = mode.intercept_leverage(weight)
     leverage = posterior.leverage() / gain + intercept_leverage
     del posterior, weighted_rows  # each is as large as X
 
+    # 3. U, s and J. The scores start as the gradient g, and the directions as K @ R.
     row_scores = mode.likelihood.outcome.omega * mode.rows.score / mode.dispersion
     scores = row_scores @ mode.columns - row_scores.sum() * centre
-    directions = columns - (columns @ whitened) @ whitened.T
+    weighted_directions = weighted_columns - (weighted_columns @ whitened) @ whitened.T
     for group in members:
-        directions[group] = _without_group(
-            directions[group], columns[group], sites.precision[group]
-        )
-        scores[group] += columns[group] @ (mode.coef[group] @ directions[group])
+        of_group = weighted_columns[group]
+        without_group = _without_group(weighted_directions[group], of_group, sites.precision[group])
+        scores[group] += of_group @ (mode.coef[group] @ without_group)
+        weighted_directions[group] = without_group
+    information = np.einsum("ji,ji->j", weighted_columns, weighted_directions) * own_gain / gain
 
-    information = np.einsum("ji,ji->j", columns, directions) * own_gain / gain
+    # 4. Take the weights off again, in place.
+    root_weight = np.sqrt(gain * weight)
+    columns = np.divide(weighted_columns, root_weight, out=weighted_columns)
+    directions = np.divide(weighted_directions, root_weight, out=weighted_directions)
 
-    directions /= np.sqrt(gain * weight)
-    columns /= np.sqrt(gain * weight)
     sample = mode.likelihood.outcome.sample
     kept_share = np.maximum(1 - leverage / sample.repeats, _LEAST_SHARE)
     clusters = None
     if sample.cluster is not None:
-        with_intercept = np.column_stack([whitened / np.sqrt(gain), np.sqrt(intercept_leverage)])
-        clusters = _clusters(sample, weight, kept_share, with_intercept, [columns, directions])
+        hat_root = np.column_stack([whitened / np.sqrt(gain), np.sqrt(intercept_leverage)])
+        clusters = _clusters(sample, weight, kept_share, hat_root, columns, directions)
     return Cavities(
         mode=mode,
         weight=weight,
@@ -166,8 +169,14 @@ class Cavities:
     def variances(self, chosen: slice | Indices, rows: Evaluated) -> Floats:
         """Return the variances of some scores by permutation and by the model, shape (2, chosen).
 
-        ``rows`` has the residuals. Each variance is the information, times a sum of squares that is
-        seen, over what the fit expects of that sum.
+        ``rows`` has the residuals ``e``, and the model's variances ``w``. With the centred column
+        ``x``, and but for any weights and clusters, each variance is ``J * seen / expected``::
+
+            expected            = sum(w * (1 - h) * x**2)
+            seen by permutation = mean(e**2) * sum(x**2)
+            seen by the model   = mean(e**2) / mean(w * (1 - h)) * expected
+
+        A direction would not do for ``x``, since the fit shrinks it most where ``w`` is large.
         """
         squares = self.columns[chosen] ** 2
         expected = squares @ (self.weight * self.kept_share) + _TINY
@@ -187,31 +196,38 @@ class Cavities:
 
 
 def _clusters(
-    sample: Sample, weight: Floats, kept_share: Floats, whitened: Floats, versions: list[Floats]
+    sample: Sample,
+    weight: Floats,
+    kept_share: Floats,
+    hat_root: Floats,
+    columns: Floats,
+    directions: Floats,
 ) -> Clusters:
     """Work out what the fit expects of the clusters, and how far each column belongs to them.
 
-    ``whitened`` times its transpose is the hat matrix. ``versions`` has the columns and their
-    directions, each of shape (p, n).
+    ``hat_root`` times its transpose is the hat matrix. The last two have the shape (p, n).
     """
     assert sample.cluster is not None
     n = len(weight)
-    totals = sparse.csr_array((np.ones(n), (sample.cluster, np.arange(n))))
+    indicator = sparse.csr_array((np.ones(n), (sample.cluster, np.arange(n))))
 
     # A fit with many columns explains much of each cluster's total, even if that is noise.
-    explained = np.sum((totals @ (whitened * np.sqrt(weight)[:, None])) ** 2)
+    explained = np.sum((indicator @ (hat_root * np.sqrt(weight)[:, None])) ** 2)
     expected_ratio = (weight.sum() - explained) / (weight @ kept_share)
 
-    def excess_size(values: Floats) -> Floats:
-        """Return a cluster's size less 1 if ``values`` are constant in each, and 0 if random."""
-        of_totals = np.sum((totals @ (values * sample.omega).T) ** 2, axis=0)
+    def excess(values: Floats) -> Floats:
+        """Return the ratio of each row of ``values``, less 1. It is near 0 for random values."""
+        of_totals = np.sum((indicator @ (values * sample.omega).T) ** 2, axis=0)
         of_rows = np.einsum("ji,ji,i->j", values, values, sample.omega * sample.repeat_weight)
         return of_totals / (of_rows + _TINY) - 1
 
-    greatest = max(excess_size(np.ones((1, n)))[0], _LEAST_SHARE)
-    between_shares = np.max([excess_size(values) for values in versions], axis=0) / greatest
+    excess_if_constant = max(excess(np.ones((1, n)))[0], _LEAST_SHARE)
+    between_shares = np.maximum(excess(columns), excess(directions)) / excess_if_constant
     return Clusters(
-        totals, sample.repeats, np.clip(between_shares, 0, 1), max(expected_ratio, _LEAST_SHARE)
+        indicator=indicator,
+        repeats=sample.repeats,
+        between_shares=np.clip(between_shares, 0, 1),
+        expected_ratio=max(expected_ratio, _LEAST_SHARE),
     )
 
 
@@ -219,24 +235,27 @@ def _clusters(
 class Clusters:
     """What the clusters do to the variance of a score.
 
-    A *ratio* is the sum of the squares of the clusters' total residuals, over that of the rows'.
+    The *ratio* of some values is the sum of the squares of their clusters' totals, over the sum of
+    their own squares. That of the residuals is the manual's ``rho``.
     """
 
-    totals: sparse.csr_array  # sums the rows of each cluster
+    indicator: sparse.csr_array  # (clusters, n), which sums the rows of each
     repeats: Floats  # (n,)
-    #: (p,): 1 for a column that is constant within clusters, and 0 for one that ignores them.
+    #: ``b``, (p,): 1 for a column that is constant within clusters, and 0 if it ignores them.
     between_shares: Floats
-    expected_ratio: float  # if the rows were independent
+    expected_ratio: float  # ``rho_0``: that of the residuals, if the rows were independent
 
-    def felt(self, chosen: Any, ratio: float) -> Floats:
-        """Return the factor that a ``ratio`` puts on some columns' sums of squares."""
+    def variance_factor(self, chosen: Any, ratio: float) -> Floats:
+        """Return the factor that the residuals' ``ratio`` puts on some scores' variances."""
         return 1 + self.between_shares[chosen] * (ratio - 1)
 
     def design_effects(self, chosen: slice | Indices, residuals: Floats) -> Floats:
         """Return how far some variances grow, if all pairs of rows in a cluster correlate alike."""
-        of_totals = np.sum((self.totals @ (self.repeats * residuals)) ** 2)
+        of_totals = np.sum((self.indicator @ (self.repeats * residuals)) ** 2)
         ratio = of_totals / (self.repeats @ residuals**2 + _TINY)
-        return np.maximum(self.felt(chosen, ratio) / self.felt(chosen, self.expected_ratio), 1.0)
+        seen = self.variance_factor(chosen, ratio)
+        expected = self.variance_factor(chosen, self.expected_ratio)
+        return np.maximum(seen / expected, 1.0)
 
 
 # --- A promising group's statistics, from the likelihood itself
@@ -255,7 +274,8 @@ def _refined_z(cavities: Cavities, group: Indices) -> Floats:
     likelihood = mode.likelihood
     directions = cavities.directions[group]
 
-    # A row's mean over its sets depends on its outcome, so the predictor must not move by that.
+    # Undo the centring within risk sets. Those means depend on the row's own time, and would leak
+    # the outcome into eta.
     uncentred = directions
     if mode.rows.pooling is not None:
         uncentred = directions + mode.columns[:, group].T - cavities.columns[group]
@@ -327,8 +347,8 @@ def _sandwich_error(cavities: Cavities, column: int, null: Evaluated) -> float:
     seen = repeats @ products**2
     expected = (cavities.weight * cavities.kept_share) @ direction**2
     if clusters := cavities.clusters:
-        seen = np.sum((clusters.totals @ (repeats * products)) ** 2)
-        expected *= clusters.felt(column, clusters.expected_ratio)
+        seen = np.sum((clusters.indicator @ (repeats * products)) ** 2)
+        expected *= clusters.variance_factor(column, clusters.expected_ratio)
     return float(np.sqrt(cavities.information[column] * seen / (expected + _TINY)) + _TINY)
 
 
@@ -344,20 +364,21 @@ _TILT_TOLERANCE = 1e-4
 _LEAST_SADDLEPOINT_Z = 1.0
 
 
-def saddlepoint_factor(first: Floats, second: Floats, repeats: Floats) -> float:
-    """Return the factor that makes a sum of products standard normal, in its two-sided tail.
+def saddlepoint_factor(column: Floats, residuals: Floats, repeats: Floats) -> float:
+    """Return ``z* / z`` for the sum of ``repeats * column * residuals``, with both centred.
 
-    The sum is that of ``repeats * first * second``, with both centred. Under the null hypothesis
-    the values of one are drawn at random for those of the other. The one with the lighter tails is
-    drawn, since a draw of a lone outlier makes a law too lumpy for the saddlepoint.
+    ``z`` is that sum over its standard error, and ``z*`` is the normal quantile of its two-sided
+    saddlepoint p-value. Under the null hypothesis the values of one are drawn, with replacement,
+    for those of the other. The one with the lesser kurtosis is drawn, since a draw of a lone
+    outlier makes a law too lumpy for the saddlepoint.
     """
-    first = _standardised(first, repeats)
-    second = _standardised(second, repeats)
-    z = (repeats * first) @ second / np.sqrt(repeats.sum())
+    column = _standardised(column, repeats)
+    residuals = _standardised(residuals, repeats)
+    z = (repeats * column) @ residuals / np.sqrt(repeats.sum())
     if abs(z) < _LEAST_SADDLEPOINT_Z:
         return 1.0
 
-    drawn, fixed = sorted([first, second], key=lambda values: repeats @ (values**2) ** 2)
+    drawn, fixed = sorted([column, residuals], key=lambda values: repeats @ (values**2) ** 2)
     drawn, drawn_counts = _binned(drawn, repeats)
     fixed, counts = _binned(fixed, repeats)
     products = np.outer(fixed, drawn) / np.sqrt(repeats.sum())

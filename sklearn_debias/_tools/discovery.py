@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 from sklearn.base import MetaEstimatorMixin, clone
@@ -20,7 +21,7 @@ from sklearn.utils import ClassifierTags, Tags, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._constants import HIDDEN_CAUSE_Z, ROWS_FOR_AN_ADJUSTED_COLUMN
-from .._data.coding import as_list, resolve_integer_labels
+from .._data.coding import as_list, centre_within, find_strata, resolve_integer_labels
 from .._data.frames import check_names
 from .._data.libraries import check_column_order, column_labels, in_narwhals, label_texts
 from .._data.missing import as_table
@@ -37,7 +38,7 @@ from .._models.base import (
     split_format,
 )
 from .._prediction.calibration import at_design_effect
-from .._prediction.shrinkage import RowMode, ScaledColumns, scale_columns
+from .._prediction.shrinkage import RowMode, ScaledColumns, replace_wild_cells, scale_columns
 from .._result import joined
 from .._text import counted, progress, warn
 from .._typing import NONE, Floats, Indices, Mask
@@ -53,10 +54,14 @@ _MAX_COLUMNS = 100_000
 _MAX_CELLS = 50_000_000
 #: Statistics that agree to so many decimals are tied, as those of duplicated columns are.
 _TIED_DECIMALS = 6
+#: A column of length 1 is wholly explained if its residual is shorter than this.
+_LEAST_RESIDUAL = 1e-6
+#: Added to a divisor that may be 0.
+_TINY = 1e-300
 
 
 class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
-    """Find the columns that matter, at any width, with a controlled false discovery rate.
+    """Find the columns that matter, even among thousands, with a controlled false discovery rate.
 
     Near twins cannot be told apart, so they are grouped first, from ``X`` alone. A *discovery* is a
     group of which some member is linked to the outcome, given all the columns outside that group.
@@ -83,7 +88,8 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
     ----------
     groups_ : ndarray of int of shape (n_features_in_,)
         Each column's group, numbered from 0. It is -1 for a column that was not tested: one that is
-        constant, is adjusted for, or holds strata, clusters or exposure.
+        adjusted for, holds strata, clusters or exposure, or is constant given the strata and the
+        columns that are adjusted for.
     pvalues_, qvalues_ : ndarray of shape (n_features_in_,)
         Those of each column's group, or NaN. A q-value is the least ``fdr`` that selects the group.
     n_features_in_ : int
@@ -196,7 +202,8 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
         """Read the study as the estimator would, and refuse one that cannot be searched."""
         if len(getattr(X, "shape", ())) == 2:
             _check_size(*X.shape)
-        estimator = clone(self.estimator).set_params(calibrate=True)  # which takes any width
+        # Nothing is calibrated. The setting only lifts the limit on the columns.
+        estimator = clone(self.estimator).set_params(calibrate=True)
         study = read_study(estimator, X, y, sample_weight, knots={})
         _check_size(*study.coded.shape)  # which factors may have widened
         if isinstance(study.outcome, NominalOutcome):
@@ -349,20 +356,20 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
     owner = np.array([source.column for source in sources], dtype=np.intp)
     varies = scaled.values.any(axis=0)  # within any strata
     is_adjusted = varies & np.isin(owner, adjusted)
-    markers = np.flatnonzero(varies & ~is_adjusted)
-    _check_adjusted(study, [sources[j] for j in np.flatnonzero(is_adjusted)])
+    clinical = [sources[j] for j in np.flatnonzero(is_adjusted)]
+    _check_adjusted(study, clinical)
 
+    # 2. Group the markers that the adjusted columns do not wholly explain.
+    markers = np.flatnonzero(varies & ~is_adjusted)
+    progress("Grouping %d columns", len(markers))
+    residuals, is_left = _unexplained(study, [sources[j] for j in markers], clinical)
+    markers = markers[is_left]
     groups = np.full(len(study.coding.columns), -1)
     z_of_column = np.full(len(groups), np.nan)
     if not len(markers):
         return _Evidence(groups, NONE, z_of_column, levels={}, component_z=NONE)
-
-    # 2. Group the markers. That takes every row, since the outcome may decide which inform a fit.
-    progress("Grouping %d columns", len(markers))
-    has_weight = study.given.omega > 0
-    raw = _unscaled(study, [sources[j] for j in markers], has_weight)
-    marker_groups = group_columns(raw, study.given.omega[has_weight], owner[markers], cut)
-    del raw  # which is as large as X
+    marker_groups = group_columns(residuals, owner[markers], cut)
+    del residuals  # which is as large as X
     members = np.split(np.argsort(marker_groups), np.cumsum(np.bincount(marker_groups))[:-1])
 
     # 3. Fit them all.
@@ -371,7 +378,7 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
     null_scores = RowMode.start(likelihood, scaled.values).rows.score
     likelihood = at_design_effect(likelihood, scaled, null_scores)
     columns = scaled.values.take(markers, axis=1)
-    components = leading_components(columns, study.design.row_counts, marker_groups)
+    components = leading_components(columns, study.design, marker_groups)
     columns = np.hstack([columns, components, scaled.values[:, is_adjusted]])
     del scaled
     mode, sites = sparse_fit(likelihood, columns, len(markers), components.shape[1])
@@ -380,7 +387,8 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
     progress("Testing %d groups", len(members))
     each_component = list(len(markers) + np.arange(components.shape[1])[:, None])
     z, component_z = np.split(cavity_z(mode, sites, members + each_component), [len(markers)])
-    z *= np.sign(model.scale.unit(np.ones(1)))  # since a log time falls as its eta rises
+    # A coefficient's unit is negative for log times and measurements, which fall as eta rises.
+    z *= np.sign(model.scale.unit(shape=np.ones(1)))
     groups[owner[markers]] = marker_groups
     levels = {}
     for place in np.argsort(np.abs(z)):  # so that a factor's greatest level is written last
@@ -424,10 +432,48 @@ def _sources(study: Study, scaled: ScaledColumns) -> list[_Source]:
     return sources
 
 
-def _unscaled(study: Study, sources: list[_Source], rows: Mask) -> Floats:
-    """Return a copy of some ``rows`` of some columns, as they were coded."""
-    positions = np.array([source.position or 0 for source in sources])
-    values = study.coded[np.ix_(np.flatnonzero(rows), positions)]
+def _unexplained(
+    study: Study, markers: list[_Source], adjusted: list[_Source]
+) -> tuple[Floats, Mask]:
+    """Return the markers' residuals on the strata and the ``adjusted`` columns, as tests see them.
+
+    A known batch would otherwise make twins of all the columns that it moves. Every row of positive
+    weight is used: which rows inform the fit can depend on ``y``, and the groups must not.
+
+    Returns
+    -------
+    residuals : ndarray of shape (rows, markers that have any)
+        Each row is multiplied by the root of its weight.
+    is_left : ndarray of shape (markers,)
+        Whether a marker has any residual.
+    """
+    rows = np.flatnonzero(study.given.omega > 0)
+    weights = study.given.omega[rows]
+    strata = np.zeros(len(rows), dtype=np.intp)
+    if study.coding.strata:
+        strata = find_strata(study.coded, study.coding)[1][rows]
+
+    def centred(sources: list[_Source]) -> Floats:
+        values = _as_coded(study, sources, rows)
+        replace_wild_cells(values, weights)
+        centre_within(values, strata, weights)
+        values *= np.sqrt(weights)[:, None]
+        values /= np.sqrt(np.einsum("ij,ij->j", values, values) + _TINY)
+        return values
+
+    residuals = centred(markers)
+    if adjusted:
+        basis = orth(centred(adjusted), rcond=_LEAST_RESIDUAL)
+        residuals -= basis @ (basis.T @ residuals)
+    is_left = np.einsum("ij,ij->j", residuals, residuals) > _LEAST_RESIDUAL**2
+    return residuals.compress(is_left, axis=1), is_left
+
+
+def _as_coded(study: Study, sources: list[_Source], rows: Indices) -> Floats:
+    """Return a copy of some ``rows`` of some columns, before they were scaled."""
+    # A reference level takes column 0 as a placeholder, which the loop overwrites.
+    positions = np.array([source.position or 0 for source in sources], dtype=np.intp)
+    values = study.coded[np.ix_(rows, positions)]
     for place, source in enumerate(sources):
         if source.position is None:
             dummies = study.coded[:, study.coding.spans[source.column]][rows]

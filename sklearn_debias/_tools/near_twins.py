@@ -8,6 +8,10 @@ centroid
     of two centroids is the mean correlation between their groups.
 similarity
     The size of that product.
+open
+    A group is open while it may still have a neighbour within the cut.
+stale, fresh
+    A group is stale if its nearest neighbour must be sought again, and otherwise fresh.
 """
 
 from __future__ import annotations
@@ -28,19 +32,18 @@ _DECIMALS = 6
 _ROUNDING = 1e-5
 #: The similarities of so many groups with all the others are held at once.
 _BLOCK = 256
-#: A large group may grow by this share of its size in one round.
+#: A group of so many distinct columns may grow by this share of its size in one round.
+_LARGE = 50
 _GROWTH = 0.04
 
 
-def group_columns(values: Floats, weights: Floats, owner: Indices, cut: float) -> Indices:
+def group_columns(values: Floats, owner: Indices, cut: float) -> Indices:
     """Group the columns of ``X``, given the numbers that code them.
 
     Parameters
     ----------
     values : ndarray of shape (n, p)
-        Columns that vary. They are overwritten.
-    weights : ndarray of shape (n,)
-        Of the rows, in the correlations.
+        Centred columns that vary. They are overwritten.
     owner : ndarray of shape (p,)
         The column of ``X`` that each one codes. A factor's dummies are kept in one group.
     cut : float
@@ -51,7 +54,7 @@ def group_columns(values: Floats, weights: Floats, owner: Indices, cut: float) -
     ndarray of shape (p,)
         The group of each column of ``values``, numbered from 0 in the order of their first columns.
     """
-    distinct, copy_of = _distinct_columns(values, weights)
+    distinct, copy_of = _distinct_columns(values)
     twins = _average_linkage(distinct, cut - _ROUNDING)[copy_of]
 
     # Link each column to the first of its twins, and to the first of its factor.
@@ -69,14 +72,12 @@ def _first_alike(labels: Indices) -> Indices:
     return first[inverse]
 
 
-def _distinct_columns(values: Floats, weights: Floats) -> tuple[Singles, Indices]:
+def _distinct_columns(values: Floats) -> tuple[Singles, Indices]:
     """Standardise the columns, and sort the distinct ones by their cells.
 
     Sparse columns have many tied correlations. This order decides those, so the order in ``X``
     does not. Return the columns as rows, shape (distinct, n), and the place of each among them.
     """
-    values -= weights @ values / weights.sum()
-    values *= np.sqrt(weights)[:, None]
     values /= np.sqrt(np.einsum("ij,ij->j", values, values))
     columns = np.ascontiguousarray(values.round(_DECIMALS, out=values).T, dtype=np.float32)
 
@@ -89,13 +90,13 @@ def _distinct_columns(values: Floats, weights: Floats) -> tuple[Singles, Indices
 
 
 def _average_linkage(centroids: Singles, cut: float) -> Indices:
-    """Join groups that are each other's nearest, until no similarity reaches the ``cut``.
+    """Join reciprocal nearest neighbours, until no similarity reaches the ``cut``.
 
     Each group starts as one row of ``centroids``, which are overwritten. Return a label for each.
 
-    A joined group is never nearer to a third than both of its parts were. So the order of such
-    joins does not matter, a group with no neighbour within the cut is final, and a similarity that
-    is out of date is still an upper bound. Only the highest of those are worked out again.
+    Average linkage is reducible: a joined group is never nearer to a third than both of its parts
+    were. So the order of such joins does not matter, a group with no neighbour within the cut is
+    final, and a stale similarity is still an upper bound. Only the highest are worked out again.
     """
     p = len(centroids)
     labels = np.arange(p)
@@ -148,7 +149,7 @@ def _next_absorbed(is_fresh: Mask, nearest: Indices, similarity: Floats, sizes: 
     is_smaller = np.where(is_tied, fresh > partner, sizes[fresh] < sizes[partner])
     absorbed = [fresh[is_mutual & is_smaller]]
 
-    for large in partner[is_mutual & is_smaller & (_GROWTH * sizes[partner] >= 2)]:
+    for large in partner[is_mutual & is_smaller & (sizes[partner] >= _LARGE)]:
         followers = fresh[(partner == large) & ~is_mutual]
         followers = followers[np.argsort(-similarity[followers], kind="stable")]
         absorbed.append(followers[np.cumsum(sizes[followers]) <= _GROWTH * sizes[large]])

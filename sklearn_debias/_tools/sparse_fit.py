@@ -32,6 +32,7 @@ from .._constants import (
     SWEEPS,
     UNSHRUNK_PRECISION,
 )
+from .._data.design import Design
 from .._likelihood.likelihoods import Likelihood
 from .._prediction.shrinkage import GAUSSIAN, Mixture, RowMode, Sites, first_sites
 from .._typing import Floats, Indices
@@ -45,7 +46,8 @@ def sparse_fit(
 ) -> tuple[RowMode, Sites]:
     """Fit the scaled ``columns`` under each prior, and keep the best by leave-one-out likelihood.
 
-    The ridge comes first, so the components have their say before any marker can stand out.
+    The ridge is fitted first, so that a shared signal goes to the components before a sparse prior
+    can give it to one marker.
     """
     n_adjusted = columns.shape[1] - n_markers - n_components
     components = first_sites(max(n_components, 1)).as_ridge(COMPONENT_VARIANCE)
@@ -56,14 +58,16 @@ def sparse_fit(
     for n_large, spike_share in DISCOVERY_PRIORS:
         mixtures.append(_spike_and_slab(n_large / (n_large + n_markers), spike_share))
     fits = []
+    left_out_likelihoods = []
     for mixture in mixtures:
         for _ in range(SWEEPS):
             prior = prior.updated(mixture, mode)
             mode = mode.step(prior.sites())
         # A posterior is as large as X, and so is not kept.
-        fits.append((mode.finished().log_likelihood, replace(mode, posterior=None), prior.sites()))
+        fits.append((replace(mode, posterior=None), prior.sites()))
+        left_out_likelihoods.append(mode.finished().log_likelihood)
 
-    _, mode, sites = max(fits, key=lambda fit: fit[0])
+    mode, sites = fits[np.argmax(left_out_likelihoods)]
     for _ in range(_FINAL_STEPS):
         mode = replace(mode.step(sites), dispersion=mode.dispersion, posterior=None)
     return mode, sites
@@ -116,7 +120,7 @@ class _Prior:
         return replace(self, markers=markers, components=components)
 
 
-def leading_components(markers: Floats, row_counts: Floats, groups: Indices) -> Floats:
+def leading_components(markers: Floats, design: Design, groups: Indices) -> Floats:
     """Return the principal components that stand clear of noise, each with a variance of 1.
 
     The ``markers`` are centred. Each group of them counts as one column, since a set of near twins
@@ -127,8 +131,9 @@ def leading_components(markers: Floats, row_counts: Floats, groups: Indices) -> 
     if n_groups < LEAST_GROUPS_FOR_COMPONENTS:
         return markers[:, :0]
 
-    # The eigenvalues are those of the markers' correlations, with each over its group's size.
-    root_shares = np.sqrt(row_counts / row_counts.sum())
+    # Standardise each marker, and divide it by the root of its group's size.
+    n = design.row_counts.sum()
+    root_shares = np.sqrt(design.row_counts / n)
     weighted = markers * root_shares[:, None]
     weighted /= np.sqrt(np.einsum("ij,ij->j", weighted, weighted) * sizes[groups])
     is_wide = weighted.shape[1] > len(weighted)
@@ -136,7 +141,8 @@ def leading_components(markers: Floats, row_counts: Floats, groups: Indices) -> 
     first = max(len(gram) - MOST_COMPONENTS, 0)
     eigenvalues, axes = eigh(gram, subset_by_index=(first, len(gram) - 1))
 
-    noise_edge = (1 + np.sqrt(n_groups / row_counts.sum())) ** 2
+    residual_df = max(n - design.groups, 1)  # since the mean of each stratum was taken out
+    noise_edge = (1 + np.sqrt(n_groups / residual_df)) ** 2
     stands_clear = eigenvalues > COMPONENT_MARGIN * noise_edge
     axes = axes[:, stands_clear]
     if not is_wide:

@@ -60,7 +60,7 @@ def z_of(selector):
 
 
 def groups_of(X, cut=0.7):
-    return group_columns(X.copy(), np.ones(len(X)), np.arange(X.shape[1]), cut)
+    return group_columns(X - X.mean(axis=0), np.arange(X.shape[1]), cut)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -97,6 +97,32 @@ def test_the_groups_do_not_depend_on_the_outcome():
     time = rng.exponential(size=60)
     late_events = sd.survival_target(time=time, event=time > np.median(time))
     assert_array_equal(search(sd.DebiasedCoxPH(), X, late_events).groups_, groups_of(X))
+
+
+def test_a_row_of_wild_cells_leaves_the_groups_as_they_are():
+    X, y = panel()
+    wild = X.copy()
+    wild.loc[0, X.filter(like="g").columns] = 999
+    assert_array_equal(search(Linear(), wild, y).groups_, search(Linear(), X, y).groups_)
+
+
+@pytest.mark.parametrize("role", ["strata", "adjust_for"])
+def test_a_known_batch_makes_no_twins(role):
+    rng = np.random.default_rng(0)
+    batch = np.arange(200) % 2
+    X = np.column_stack([rng.normal(size=(200, 20)) + 4 * batch[:, None], batch])
+    cox = sd.DebiasedCoxPH(strata=[20] if role == "strata" else None)
+    selector = search(
+        cox, X, rng.exponential(size=200), adjust_for=[] if role == "strata" else [20]
+    )
+    assert selector.groups_.tolist() == [*range(20), -1]
+
+
+def test_noise_in_matched_pairs_has_no_principal_component():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(200, 500)), np.arange(200) // 2])
+    matched = sd.DebiasedConditionalLogisticRegression(strata=[500])
+    assert "component" not in search(matched, X, np.arange(200) % 2).describe()
 
 
 # --- The tests
@@ -290,10 +316,11 @@ def test_order_units_and_reference_levels_change_nothing(model, p):
     assert found.summary().leading.tolist() == expected.summary().leading.tolist()
 
 
-def test_a_copy_of_an_adjusted_column_is_no_discovery():
+def test_a_copy_of_an_adjusted_column_is_not_tested():
     X, y = panel()
     selector = search(Linear(), X.assign(months=12 * X.age), y + X.age, adjust_for=["age"])
-    assert selector.pvalues_[-1] > 0.5
+    assert selector.groups_[-1] == -1
+    assert not selector.get_support()[-1]
 
 
 def test_exposure_is_an_offset_and_is_kept():
