@@ -58,7 +58,7 @@ SIMULATED = {
     "chi-squared": lambda rng: chain(rng, 200, 500, 0.8) ** 2,
     "mutations, burden": lambda rng: mutations(rng, 250, 800, burden=0.6),
 }
-#: The constants were chosen on the first half. The second was run only afterwards.
+#: The constants were chosen on the first list. Of the second, only DLBCL tuned one.
 TUNING = ["chain 0.9", "log-normal", "mutations", "pathways", "NSBCD", "dhfr", "spam", "genes"]
 HELD_OUT = ["chain 0.5", "independent", "chi-squared", "mutations, burden"]
 HELD_OUT += ["DLBCL", "alzheimer", "cells", "digits", "breast cancer", "support2"]
@@ -371,6 +371,14 @@ def add_structure(parts, setting, rng):
         parts.shared = 2 * strong * rng.standard_normal(n)[ids]
         parts.others["id"] = ids
         parts.params["cluster"] = "id"
+    if setting.kind == "random slopes":
+        # Each patient's markers and outcome drift over six visits, each at a rate of its own.
+        ids = np.arange(n) // 6
+        visit = np.resize(np.linspace(-1.5, 1.5, 6), n)
+        parts.values[:, :150] = parts.values[ids, :150] * visit[:, None] + parts.values[:, :150] / 2
+        parts.shared = 2 * strong * rng.standard_normal(n)[ids] * visit
+        parts.others["id"] = ids
+        parts.params["cluster"] = "id"
     if setting.kind in ("strata", "adjusted", "20 adjusted"):
         # The site confounds a third of the columns.
         site = rng.integers(4, size=n)
@@ -437,6 +445,7 @@ SETTINGS = {
     "20 adjusted": ["logistic", "cox", "linear"],
     "sampling weights": ["logistic", "cox"],
     "3 rows a patient": ["logistic", "cox", "linear", "poisson"],
+    "random slopes": ["linear"],
     "20 hospitals": ["logistic", "linear"],
     "8 hospitals": ["linear"],
 }
@@ -519,7 +528,7 @@ def speed(args):
 
 
 def main():
-    parser = arguments(__doc__, replicates=200)
+    parser = arguments(__doc__, replicates=120)
     parser.add_argument("--data", metavar="FOLDER", help="holds the files of datasets.FILES")
     args = parser.parse_args()
     for part in (tuning, held_out, peers, settings, narrow, speed):

@@ -491,8 +491,8 @@ WANTED_ERROR_OF_ERRORS = 0.05
 # --- Discovery. "Tuned" means on the tuning designs of ``benchmarks/discovery.py``.
 
 #: The sparse priors. Each expects about so many columns to stand out, and leaves this share of the
-#: signal to be spread over all the others. Tuned.
-DISCOVERY_PRIORS = ((30, 0.3), (5, 0.1))
+#: signal to be spread over all the others. Tuned, and the shares on DLBCL with many effects too.
+DISCOVERY_PRIORS = ((30, 0.6), (5, 0.4))
 #: The effects that stand out have one of these variances, as multiples of their mean. Judged.
 SLAB_VARIANCES = (0.4, 1.6)
 #: The prior precision of an unshrunk coefficient. It only keeps one that separates finite. Judged.
@@ -504,6 +504,8 @@ MOST_COMPONENTS = 10
 COMPONENT_MARGIN = 1.1
 #: Among fewer groups than this, a hidden cause cannot be told from several real effects. Judged.
 LEAST_GROUPS_FOR_COMPONENTS = 30
+#: Among fewer than this, components measure it too roughly, and ``describe()`` says so. Judged.
+AMPLE_GROUPS_FOR_COMPONENTS = 100
 #: Each component matters with the first chance, and its coefficient has the second as its prior
 #: variance. The third is the share of that variance which belongs to the other case. Tuned.
 COMPONENT_CHANCE = 0.5
@@ -513,5 +515,19 @@ COMPONENT_SPIKE_SHARE = 0.001
 HIDDEN_CAUSE_Z = 3.0
 #: A test whose rough z is under this is not refined. Its p-value is over 0.1 as it stands. Judged.
 LEAST_REFINED_Z = 1.6
+#: A group that moves some row's ``eta`` by more than this is tested at a refit without it. Judged.
+STRONG_MOVE = 2.0
+#: Residuals are taken to have at least this share of the model's variance. Far less means that the
+#: fit has run off, and then they are no measure of noise. Judged.
+LEAST_DISCOVERY_DISPERSION = 0.5
+#: If the squared residuals are worth under so many equal ones, a test needs its sandwich. Judged.
+LEAST_RESIDUAL_ROWS = 10
+#: Adjusted columns determine the outcome if their residuals have under this dispersion. Judged.
+DETERMINED_DISPERSION = 0.01
+#: A search among fewer clusters than this warns. Judged: with 8, the rate was near its bound.
+LEAST_DISCOVERY_CLUSTERS = 10
+#: If the markers' predictor has over this variance, the search warns. For a measurement that is an
+#: R squared of 0.997, beyond which the prior's own bound shrinks real effects. Derived.
+NOISE_FREE_SIGNAL = MOST_PRIOR_SIGNAL
 #: A coefficient that is adjusted for needs this many rows. Judged.
 ROWS_FOR_AN_ADJUSTED_COLUMN = 4

@@ -24,16 +24,20 @@ by the sandwich
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtr
 
-from .._constants import LEAST_REFINED_Z
+from .._constants import (
+    LEAST_DISCOVERY_DISPERSION,
+    LEAST_REFINED_Z,
+    LEAST_RESIDUAL_ROWS,
+    STRONG_MOVE,
+)
 from .._data.weights import Sample
 from .._likelihood.likelihoods import Evaluated, Likelihood
 from .._prediction.shrinkage import RowMode, Sites, best_nuisance, evaluate, gaussian_posterior
@@ -56,10 +60,25 @@ def cavity_z(mode: RowMode, sites: Sites, members: list[Indices]) -> Floats:
     tested = slice(sum(map(len, members)))
     variances = cavities.variances(tested, mode.rows)
     z = cavities.scores[tested] / np.sqrt(variances.max(axis=0))
+
+    # No row moves by more than this bound, which spares a closer look at most groups.
+    reach = np.maximum(mode.columns.max(axis=0), -mode.columns.min(axis=0)) * np.abs(mode.coef)
+    strong = []
     for group in members:
-        if np.abs(z[group]).max() > LEAST_REFINED_Z:
+        if reach[group].sum() > STRONG_MOVE and _is_strong(mode, group):
+            strong.append(group)
+        elif np.abs(z[group]).max() > LEAST_REFINED_Z:
             z[group] = _refined_z(cavities, group)
+    del cavities  # which is as large as X
+
+    if strong:
+        z[np.concatenate(strong)] = _refitted_z(mode, sites, strong)
     return z
+
+
+def _is_strong(mode: RowMode, group: Indices) -> bool:
+    """Tell whether a group moves some row so far that the fit says little of its null fit."""
+    return bool(np.abs(mode.columns[:, group] @ mode.coef[group]).max() > STRONG_MOVE)
 
 
 # --- Every group's score, from the quadratic expansion at the full fit
@@ -186,7 +205,8 @@ class Cavities:
         by_permutation = mean_square * (squares @ squared_weights)
 
         model_variances = rows.weight * self.kept_share
-        dispersion = mean_square / np.average(model_variances, weights=self.repeats)
+        dispersion = float(mean_square / np.average(model_variances, weights=self.repeats))
+        dispersion = max(dispersion, LEAST_DISCOVERY_DISPERSION)
         by_model = dispersion * (squares @ (squared_weights * model_variances))
 
         seen = np.array([by_permutation, by_model])
@@ -211,22 +231,29 @@ def _clusters(
     n = len(weight)
     indicator = sparse.csr_array((np.ones(n), (sample.cluster, np.arange(n))))
 
+    # Each cluster's total is weighted by 1 over its size, so that no large one decides alone.
+    sizes = indicator @ sample.repeats
+    cluster_weights = sizes.mean() / sizes
+
     # A fit with many columns explains much of each cluster's total, even if that is noise.
-    explained = np.sum((indicator @ (hat_root * np.sqrt(weight)[:, None])) ** 2)
-    expected_ratio = (weight.sum() - explained) / (weight @ kept_share)
+    explained = np.sum((indicator @ (hat_root * np.sqrt(weight)[:, None])) ** 2, axis=1)
+    expected_ratio = cluster_weights @ (indicator @ weight - explained) / (weight @ kept_share)
 
     def excess(values: Floats) -> Floats:
-        """Return the ratio of each row of ``values``, less 1. It is near 0 for random values."""
+        """Return a cluster's size less 1 if ``values`` are constant in each, and 0 if random."""
         of_totals = np.sum((indicator @ (values * sample.omega).T) ** 2, axis=0)
         of_rows = np.einsum("ji,ji,i->j", values, values, sample.omega * sample.repeat_weight)
         return of_totals / (of_rows + _TINY) - 1
 
-    excess_if_constant = max(excess(np.ones((1, n)))[0], _LEAST_SHARE)
-    between_shares = np.maximum(excess(columns), excess(directions)) / excess_if_constant
+    typical_excess = max(sizes.mean() - 1, _LEAST_SHARE)
+    between_shares = np.maximum(excess(columns), excess(directions)) / typical_excess
     return Clusters(
         indicator=indicator,
         repeats=sample.repeats,
-        between_shares=np.clip(between_shares, 0, 1),
+        row_weight=weight,
+        hat_root=hat_root,
+        weights=cluster_weights,
+        between_shares=np.maximum(between_shares, 0.0),
         expected_ratio=max(expected_ratio, _LEAST_SHARE),
     )
 
@@ -235,27 +262,123 @@ def _clusters(
 class Clusters:
     """What the clusters do to the variance of a score.
 
-    The *ratio* of some values is the sum of the squares of their clusters' totals, over the sum of
-    their own squares. That of the residuals is the manual's ``rho``.
+    The residuals' *ratio*, ``rho``, is the weighted sum of the squares of their clusters' totals,
+    over the sum of their own squares.
     """
 
     indicator: sparse.csr_array  # (clusters, n), which sums the rows of each
     repeats: Floats  # (n,)
-    #: ``b``, (p,): 1 for a column that is constant within clusters, and 0 if it ignores them.
+    row_weight: Floats  # (n,): each row's information in the fit
+    hat_root: Floats  # (n, rank): times its transpose, the hat matrix
+    weights: Floats  # (clusters,)
+    #: ``b``, (p,): 0 for a column that ignores the clusters, and 1 if it is constant within equal
+    #: ones. It is more for one that rests on the large clusters.
     between_shares: Floats
-    expected_ratio: float  # ``rho_0``: that of the residuals, if the rows were independent
-
-    def variance_factor(self, chosen: Any, ratio: float) -> Floats:
-        """Return the factor that the residuals' ``ratio`` puts on some scores' variances."""
-        return 1 + self.between_shares[chosen] * (ratio - 1)
+    expected_ratio: float  # ``rho_0``: what the ratio would be if the rows were independent
 
     def design_effects(self, chosen: slice | Indices, residuals: Floats) -> Floats:
         """Return how far some variances grow, if all pairs of rows in a cluster correlate alike."""
-        of_totals = np.sum((self.indicator @ (self.repeats * residuals)) ** 2)
+        of_totals = self.weights @ (self.indicator @ (self.repeats * residuals)) ** 2
         ratio = of_totals / (self.repeats @ residuals**2 + _TINY)
-        seen = self.variance_factor(chosen, ratio)
-        expected = self.variance_factor(chosen, self.expected_ratio)
-        return np.maximum(seen / expected, 1.0)
+        shares = np.minimum(self.between_shares[chosen], 1.0)
+        seen = 1 + shares * (ratio - 1)
+        expected = 1 + shares * (self.expected_ratio - 1)
+        in_equal_clusters = np.maximum(seen / expected, 1.0)
+        return 1 + (in_equal_clusters - 1) * np.maximum(self.between_shares[chosen], 1.0)
+
+    def sandwich_z(self, model_z: float, values: Floats, residuals: Floats) -> float:
+        """Rescale a ``model_z`` by the clusters' totals of ``values`` times ``residuals``.
+
+        Their squares are compared with what the fit expects of them. The result is referred to
+        Student's law, with Satterthwaite's degrees of freedom, and returned as a normal quantile.
+        """
+        seen = (self.indicator @ (self.repeats * values * residuals)) ** 2
+        weighted = values * np.sqrt(self.row_weight)
+        explained = np.sum((self.indicator @ (self.hat_root * weighted[:, None])) ** 2, axis=1)
+        own = self.indicator @ weighted**2
+        expected = np.maximum(own - explained, _LEAST_SHARE * own) + _TINY
+        shares = expected / expected.sum()
+        degrees = max(1 / (shares @ shares) - 1, 1.0)
+        t = model_z * np.sqrt(expected.sum() / (seen.sum() + _TINY))
+        return float(-ndtri(max(stdtr(degrees, -t), _TINY)))
+
+
+# --- A strong group's statistics, from a refit without it
+#
+# The rows that such a group explains have lost their information in the full fit. One Newton step
+# from there would make the strongest effects look the weakest, as in Wald's test.
+
+
+#: A site of this precision holds its coefficient at 0.
+_HELD_AT_ZERO = 1e12
+#: A null fit takes at most so many Newton steps, and stops once no row moves by the second number.
+_MAX_NULL_STEPS = 20
+_SETTLED_MOVE = 0.1
+#: An eigenvalue of the prior covariance of the rows is 0 if it is under this share of the greatest.
+_RANK_TOLERANCE = 1e-10
+
+
+def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices]) -> Floats:
+    """Return the statistics of the ``strong`` groups' members, one group after another."""
+    mode, sites = _condensed(mode, sites, np.concatenate(strong))
+    ends = np.cumsum([len(group) for group in strong])
+    z = []
+    for group in np.split(np.arange(ends[-1]), ends[:-1]):
+        is_held = np.isin(np.arange(len(mode.coef)), group)
+        null_sites = replace(
+            sites,
+            precision=np.where(is_held, _HELD_AT_ZERO, sites.precision),
+            shift=np.where(is_held, 0.0, sites.shift),
+        )
+        coef = np.where(is_held, 0.0, mode.coef)
+        eta = mode.columns @ coef
+        nuisance, _ = best_nuisance(mode.likelihood, eta, mode.nuisance)
+        rows = evaluate(mode.likelihood, eta, nuisance)
+        null = replace(mode, coef=coef, nuisance=nuisance, eta=eta, rows=rows)
+        for _ in range(_MAX_NULL_STEPS):
+            before = null.eta
+            null = null.step(null_sites)
+            if np.abs(null.eta - before).max() < _SETTLED_MOVE:
+                break
+        z.append(_refined_z(_find_cavities(null, null_sites, [group]), group))
+    return np.concatenate(z)
+
+
+def _condensed(mode: RowMode, sites: Sites, first: Indices) -> tuple[RowMode, Sites]:
+    """Return the same fit with some columns ``first``, and the rest as no more columns than rows.
+
+    The rest act only through the Gaussian prior that their sites give ``eta``. So the roots of its
+    covariance can stand for them, each with a precision of 1.
+    """
+    rest = np.setdiff1d(np.arange(len(mode.coef)), first)
+    columns = mode.columns.take(rest, axis=1)
+    coef = mode.coef[rest]
+    precision = sites.precision[rest]
+    shift = sites.shift[rest]
+    if len(rest) > len(columns):
+        fitted = columns @ coef
+        prior_mean = columns @ (shift / precision)
+        columns /= np.sqrt(precision)
+        variances, axes = np.linalg.eigh(columns @ columns.T)
+        is_kept = variances > _RANK_TOLERANCE * variances[-1]
+        axes = axes[:, is_kept]
+        deviations = np.sqrt(variances[is_kept])
+        columns = axes * deviations
+        coef = fitted @ axes / deviations
+        precision = np.ones(len(deviations))
+        shift = prior_mean @ axes / deviations
+
+    condensed_mode = replace(
+        mode,
+        columns=np.hstack([mode.columns[:, first], columns]),
+        coef=np.append(mode.coef[first], coef),
+    )
+    condensed_sites = replace(
+        sites,
+        precision=np.append(sites.precision[first], precision),
+        shift=np.append(sites.shift[first], shift),
+    )
+    return condensed_mode, condensed_sites
 
 
 # --- A promising group's statistics, from the likelihood itself
@@ -293,16 +416,29 @@ def _refined_z(cavities: Cavities, group: Indices) -> Floats:
     # 3. Judge each score in every way, and keep the most cautious.
     by_permutation, by_model = np.abs(scores) / np.sqrt(cavities.variances(group, rows))
     sizes = np.minimum(by_permutation, by_model)
+    needs_sandwich = _needs_sandwich(likelihood, rows.score)
     for place in np.flatnonzero(sizes > LEAST_REFINED_Z):
         terms = cavities.repeat_weight * directions[place]
         for_tails = saddlepoint_factor(terms, rows.score, cavities.repeats)
         for_curvature = _likelihood_ratio_factor(likelihood, eta, nuisance, rows, uncentred[place])
         judged = [by_permutation[place] * for_tails, by_model[place] * for_curvature]
-        # The variance of counts often grows faster than their mean.
-        if likelihood.outcome.needs_sandwich or likelihood.is_count:
-            judged.append(abs(scores[place]) / _sandwich_error(cavities, group[place], rows))
+        if needs_sandwich:
+            judged.append(_sandwich_z(cavities, group[place], abs(scores[place]), rows))
         sizes[place] = min(judged)
     return np.sign(scores) * sizes
+
+
+def _needs_sandwich(likelihood: Likelihood, residuals: Floats) -> bool:
+    """Tell whether the user asked for a sandwich, or the other two ways cannot be trusted alone.
+
+    The variance of counts often grows faster than their mean. And where a few outliers hold most of
+    the residuals' variance, the law of a score is too lumpy for the saddlepoint.
+    """
+    repeats = likelihood.outcome.sample.repeats
+    squares = residuals**2
+    effective_rows = (repeats @ squares) ** 2 / (repeats @ squares**2 + _TINY)
+    has_outliers = bool(effective_rows < LEAST_RESIDUAL_ROWS)
+    return likelihood.outcome.needs_sandwich or likelihood.is_count or has_outliers
 
 
 def _likelihood_ratio_factor(
@@ -332,24 +468,26 @@ def _likelihood_ratio_factor(
     return float(np.sqrt(2 * (best - null.value) / (score_statistic + _TINY)))
 
 
-def _sandwich_error(cavities: Cavities, column: int, null: Evaluated) -> float:
-    """Return the standard error of a column's score, from its terms in each row or cluster.
+def _sandwich_z(cavities: Cavities, j: int, score: float, null: Evaluated) -> float:
+    """Judge the size of a column's ``score`` by its terms in each row or cluster.
 
     The residuals first lose the column's own effect, which would pass for noise.
     """
     repeats = cavities.repeats
-    direction = cavities.directions[column]
-    terms = cavities.repeat_weight * direction
+    direction = cavities.directions[j]
+    terms = repeats * cavities.repeat_weight * direction
     slope_terms = null.weight * direction
-    effect = (repeats * terms) @ null.score / ((repeats * terms) @ slope_terms + _TINY)
-    products = terms * (null.score - effect * slope_terms)
+    effect = terms @ null.score / (terms @ slope_terms + _TINY)
+    residuals = cavities.repeat_weight * (null.score - effect * slope_terms)
+    model_z = score / np.sqrt(cavities.information[j])
 
-    seen = repeats @ products**2
+    if cavities.clusters:
+        # A wide fit takes the clusters' own patterns out of a direction, so try the column too.
+        both = (direction, cavities.columns[j])
+        return min(cavities.clusters.sandwich_z(model_z, values, residuals) for values in both)
+    seen = repeats @ (direction * residuals) ** 2
     expected = (cavities.weight * cavities.kept_share) @ direction**2
-    if clusters := cavities.clusters:
-        seen = np.sum((clusters.indicator @ (repeats * products)) ** 2)
-        expected *= clusters.variance_factor(column, clusters.expected_ratio)
-    return float(np.sqrt(cavities.information[column] * seen / (expected + _TINY)) + _TINY)
+    return float(model_z * np.sqrt(expected / (seen + _TINY)))
 
 
 # --- The tail of a permutation test, by the saddlepoint
@@ -367,8 +505,8 @@ _LEAST_SADDLEPOINT_Z = 1.0
 def saddlepoint_factor(column: Floats, residuals: Floats, repeats: Floats) -> float:
     """Return ``z* / z`` for the sum of ``repeats * column * residuals``, with both centred.
 
-    ``z`` is that sum over its standard error, and ``z*`` is the normal quantile of its two-sided
-    saddlepoint p-value. Under the null hypothesis the values of one are drawn, with replacement,
+    ``z`` is that sum over its standard error, and ``z*`` is the normal quantile of the tail beyond
+    it, by the saddlepoint. Under the null hypothesis the values of one are drawn, with replacement,
     for those of the other. The one with the lesser kurtosis is drawn, since a draw of a lone
     outlier makes a law too lumpy for the saddlepoint.
     """
@@ -383,10 +521,8 @@ def saddlepoint_factor(column: Floats, residuals: Floats, repeats: Floats) -> fl
     fixed, counts = _binned(fixed, repeats)
     products = np.outer(fixed, drawn) / np.sqrt(repeats.sum())
     chances = drawn_counts / drawn_counts.sum()
-    upper = _log_upper_tail(products, chances, counts, abs(z))
-    lower = _log_upper_tail(-products, chances, counts, abs(z))
-    log_p_value = min(np.logaddexp(upper, lower), 0.0)
-    return float(-ndtri_exp(log_p_value - np.log(2)) / abs(z))
+    log_tail = _log_upper_tail(np.sign(z) * products, chances, counts, abs(z))
+    return float(max(-ndtri_exp(log_tail), 0.0) / abs(z))
 
 
 def _standardised(values: Floats, counts: Floats) -> Floats:

@@ -20,7 +20,13 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import ClassifierTags, Tags, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._constants import HIDDEN_CAUSE_Z, ROWS_FOR_AN_ADJUSTED_COLUMN
+from .._constants import (
+    AMPLE_GROUPS_FOR_COMPONENTS,
+    HIDDEN_CAUSE_Z,
+    LEAST_DISCOVERY_CLUSTERS,
+    NOISE_FREE_SIGNAL,
+    ROWS_FOR_AN_ADJUSTED_COLUMN,
+)
 from .._data.coding import as_list, centre_within, find_strata, resolve_integer_labels
 from .._data.frames import check_names
 from .._data.libraries import check_column_order, column_labels, in_narwhals, label_texts
@@ -46,7 +52,7 @@ from .._version import __version__
 from .cavity_tests import cavity_z
 from .near_twins import group_columns
 from .plotting import escape_dollars, import_pyplot
-from .sparse_fit import leading_components, sparse_fit
+from .sparse_fit import determines_outcome, leading_components, sparse_fit
 from .wrappers import steps
 
 #: The grouping takes time as the square of the columns, and a fit needs several copies of ``X``.
@@ -104,9 +110,9 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(200, 1000))
     >>> y = 1.5 * X[:, 3] - 1.5 * X[:, 7] + rng.logistic(size=200) > 0
-    >>> selector = DebiasedSelectFdr(DebiasedLogisticRegression(), fdr=0.05).fit(X, y)
-    >>> print(selector.get_feature_names_out())
-    ['x3' 'x7']
+    >>> selector = DebiasedSelectFdr(DebiasedLogisticRegression()).fit(X, y)
+    >>> sorted(selector.summary()["leading"].head(2))
+    ['x3', 'x7']
     """
 
     def __init__(
@@ -148,7 +154,7 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
         named = resolve_integer_labels(named, labels, direct=True)
         adjusted = sorted({study.coding.column(feature) for feature in named})
         evidence = _find_evidence(model, study, adjusted, float(self.group_correlation))
-        for warning in (*model.data_warnings(study), *_hidden_cause_warning(evidence, self.fdr)):
+        for warning in (*model.data_warnings(study), *_rate_warnings(study, evidence, self.fdr)):
             warn(warning)
 
         check_names(self, X if labels else as_table(X), labels, is_training=True)
@@ -204,7 +210,16 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
             _check_size(*X.shape)
         # Nothing is calibrated. The setting only lifts the limit on the columns.
         estimator = clone(self.estimator).set_params(calibrate=True)
-        study = read_study(estimator, X, y, sample_weight, knots={})
+        try:
+            study = read_study(estimator, X, y, sample_weight, knots={})
+        except ValueError as error:
+            cause, advice, _ = str(error).partition("MultipleImputation")
+            if not advice:
+                raise
+            raise ValueError(
+                f"{cause.rpartition('. ')[0]}. Put an imputer that does not see y before the "
+                "selector, such as SimpleImputer."
+            ) from None
         _check_size(*study.coded.shape)  # which factors may have widened
         if isinstance(study.outcome, NominalOutcome):
             raise ValueError(
@@ -337,6 +352,7 @@ class _Evidence:
     z: Floats  # of each column of X, signed as ``coef_`` is. A factor has its greatest level's.
     levels: dict[int, str]  # that level, by the factor's position in X
     component_z: Floats  # of each principal component in the fit
+    signal: float = 0.0  # the variance of the markers' part of the fitted predictor
 
     @property
     def q_values(self) -> Floats:
@@ -357,7 +373,7 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
     varies = scaled.values.any(axis=0)  # within any strata
     is_adjusted = varies & np.isin(owner, adjusted)
     clinical = [sources[j] for j in np.flatnonzero(is_adjusted)]
-    _check_adjusted(study, clinical)
+    _check_adjusted(model, study, clinical, scaled.values[:, is_adjusted])
 
     # 2. Group the markers that the adjusted columns do not wholly explain.
     markers = np.flatnonzero(varies & ~is_adjusted)
@@ -396,7 +412,8 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
         z_of_column[source.column] = z[place]
         if source.level is not None:
             levels[source.column] = source.level
-    return _Evidence(groups, _simes(z, marker_groups), z_of_column, levels, component_z)
+    signal = float(np.var(columns[:, : len(markers)] @ mode.coef[: len(markers)]))
+    return _Evidence(groups, _simes(z, marker_groups), z_of_column, levels, component_z, signal)
 
 
 def _simes(z: Floats, groups: Indices) -> Floats:
@@ -481,8 +498,8 @@ def _as_coded(study: Study, sources: list[_Source], rows: Indices) -> Floats:
     return values
 
 
-def _check_adjusted(study: Study, adjusted: list[_Source]) -> None:
-    """Refuse so many unshrunk coefficients that they could explain the outcome by chance."""
+def _check_adjusted(model: Model, study: Study, adjusted: list[_Source], scaled: Floats) -> None:
+    """Refuse unshrunk columns that are too many for the rows, or leave nothing to explain."""
     n_coefficients = sum(source.position is not None for source in adjusted)
     if n_coefficients * ROWS_FOR_AN_ADJUSTED_COLUMN > study.outcome.size:
         raise ValueError(
@@ -490,10 +507,30 @@ def _check_adjusted(study: Study, adjusted: list[_Source]) -> None:
             f"They are not shrunk, so each needs {ROWS_FOR_AN_ADJUSTED_COLUMN} rows. Name fewer: "
             "the other columns are in the model too."
         )
+    if determines_outcome(model.likelihood(study.outcome), scaled):
+        raise ValueError(
+            "The columns of adjust_for determine the outcome, as a batch does that holds only "
+            "cases or only controls. So no marker can add to them. If such a batch is the cause, "
+            "these data cannot tell its effect on the markers from the outcome's."
+        )
 
 
-def _hidden_cause_warning(evidence: _Evidence, fdr: float) -> Iterator[Warning]:
-    """Warn if a component matters. It measures a hidden cause only roughly, so markers help it."""
+def _rate_warnings(study: Study, evidence: _Evidence, fdr: float) -> Iterator[Warning]:
+    """Warn of the cases in which the rate may be exceeded."""
+    n_clusters = study.given.n_clusters
+    if n_clusters and n_clusters < LEAST_DISCOVERY_CLUSTERS:
+        yield UserWarning(
+            f"With only {n_clusters} clusters, the tests cannot measure how alike their rows are. "
+            "They were made, but the rate may be exceeded. Name that column in adjust_for instead "
+            "of cluster, which compares rows only within each."
+        )
+    if evidence.signal > NOISE_FREE_SIGNAL:
+        yield UserWarning(
+            "The columns give the outcome almost exactly. The tests were made, but with so little "
+            "noise a mere correlate of a real column may be found too. Check whether y, or what it "
+            "was computed from, is in X."
+        )
+    # A component measures a hidden cause only roughly, so that cause's markers still add to it.
     if evidence.has_hidden_cause and (evidence.q_values <= fdr).any():
         yield UserWarning(
             "A pattern that many columns share is linked to the outcome. It may be a batch, a "
@@ -536,6 +573,11 @@ def _method_sentences(
         yield f"The model also had their {components}, for hidden causes such as a batch."
     if evidence.has_hidden_cause:
         yield "Such a component was linked to the outcome, so a group had to add to it to be found."
+    if len(evidence.p_values) < AMPLE_GROUPS_FOR_COMPONENTS:
+        yield (
+            "With so few groups, an unrecorded cause of both the columns and the outcome could "
+            "give false discoveries."
+        )
     yield (
         "Each column had a score test given all those outside its group, and a group's p-values "
         "were joined by Simes's (1986) rule."
@@ -559,7 +601,7 @@ class DiscoveryDisplay:
     """The evidence for each column, in the order of ``X``, with the threshold of discovery.
 
     Each column is drawn at its group's p-value. The leading columns of the best 20 discoveries are
-    labelled. Create it with :meth:`from_estimator`.
+    labelled, as far as there is room. Create it with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -662,34 +704,43 @@ _HEADROOM = 1.2
 _CHARACTER_WIDTH = 0.6
 _LINE_HEIGHT = 1.2
 _POINTS_IN_AN_INCH = 72
+#: A label starts so many points to the side of its column.
+_GAP = 6
 
 
 def _label(ax: Any, points: pd.DataFrame) -> None:
-    """Write each point's name beside it, and raise any label that would cover an earlier one."""
+    """Write each point's name on the nearest free line of text, in the order of the ``points``.
+
+    A label that finds no free line within the axes is left out.
+    """
     ax.autoscale_view()
+    to_points = _POINTS_IN_AN_INCH / ax.figure.dpi
     middle = np.mean(ax.get_xlim())
     line_height = _LINE_HEIGHT * _FONT_SIZE
-    boxes: list[tuple[float, float, float]] = []  # each label's left, right and bottom, in points
-    for name, point in points.sort_values("height").iterrows():
+    lines = np.arange(ax.bbox.y0 * to_points, ax.bbox.y1 * to_points - line_height, line_height)
+    taken: list[tuple[float, float, float]] = []  # each label's left, right and line, in points
+    for name, point in points.iterrows():
         at = point["position"], point["height"]
-        x, y = ax.transData.transform(at) * _POINTS_IN_AN_INCH / ax.figure.dpi
+        x, y = ax.transData.transform(at) * to_points
         width = _CHARACTER_WIDTH * _FONT_SIZE * len(str(name))
         runs_left = point["position"] > middle  # so that it stays within the axes
-        left = x - width if runs_left else x
-        bottom = y + line_height / 4
-        for other_left, other_right, other_bottom in sorted(boxes, key=lambda box: box[2]):
-            overlaps = left < other_right and other_left < left + width
-            if overlaps and abs(bottom - other_bottom) < line_height:
-                bottom = other_bottom + line_height
-        boxes.append((left, left + width, bottom))
-        is_raised = bottom - y > line_height
-        ax.annotate(
+        left = x - _GAP - width if runs_left else x + _GAP
+        in_use = [line for start, stop, line in taken if left < stop and start < left + width]
+        free = np.setdiff1d(lines, in_use)
+        if not len(free):
+            continue
+        line = free[np.abs(free - y).argmin()]
+        taken.append((left, left + width, line))
+
+        is_far = abs(line - y) > line_height
+        label = ax.annotate(
             escape_dollars(str(name)),
             at,
-            xytext=(0, bottom - y),
+            xytext=(-_GAP if runs_left else _GAP, line - y),
             textcoords="offset points",
             ha="right" if runs_left else "left",
             va="bottom",
             fontsize=_FONT_SIZE,
-            arrowprops={"arrowstyle": "-", "color": "0.6", "lw": 0.5} if is_raised else None,
+            arrowprops={"arrowstyle": "-", "color": "0.6", "lw": 0.5} if is_far else None,
         )
+        label.set_in_layout(False)

@@ -25,6 +25,7 @@ from .._constants import (
     COMPONENT_MARGIN,
     COMPONENT_SPIKE_SHARE,
     COMPONENT_VARIANCE,
+    DETERMINED_DISPERSION,
     DISCOVERY_PRIORS,
     LEAST_GROUPS_FOR_COMPONENTS,
     MOST_COMPONENTS,
@@ -39,6 +40,8 @@ from .._typing import Floats, Indices
 
 #: The tests need the mode itself. These Newton steps reach it from the last sweep's.
 _FINAL_STEPS = 2
+#: In so many Newton steps, a fit that has no maximum runs far enough to show it.
+_RUNAWAY_STEPS = 15
 
 
 def sparse_fit(
@@ -71,6 +74,20 @@ def sparse_fit(
     for _ in range(_FINAL_STEPS):
         mode = replace(mode.step(sites), dispersion=mode.dispersion, posterior=None)
     return mode, sites
+
+
+def determines_outcome(likelihood: Likelihood, adjusted: Floats) -> bool:
+    """Tell whether some unshrunk columns leave next to no residual, as separating ones do."""
+    width = adjusted.shape[1]
+    if not width or likelihood.is_count:  # since counts may have any dispersion
+        return False
+    sites = first_sites(width).as_ridge(1 / UNSHRUNK_PRECISION)
+    mode = RowMode.start(likelihood, adjusted)
+    for _ in range(_RUNAWAY_STEPS):
+        mode = mode.step(sites)
+    outcome = likelihood.outcome
+    dispersion = outcome.mean(mode.rows.score**2) / outcome.mean(mode.rows.weight)
+    return dispersion < DETERMINED_DISPERSION
 
 
 def _spike_and_slab(chance: float, spike_share: float) -> Mixture:

@@ -27,7 +27,9 @@ from sklearn.utils.estimator_checks import check_estimator
 from statsmodels.stats.multitest import multipletests
 
 import sklearn_debias as sd
-from sklearn_debias._tools.cavity_tests import _without_group, saddlepoint_factor
+from sklearn_debias._models.base import model_of, read_study
+from sklearn_debias._prediction.shrinkage import RowMode, Sites
+from sklearn_debias._tools.cavity_tests import _condensed, _without_group, saddlepoint_factor
 from sklearn_debias._tools.near_twins import group_columns
 
 Logistic = sd.DebiasedLogisticRegression
@@ -149,8 +151,8 @@ def test_the_saddlepoint_gives_the_tail_of_a_permutation_test():
     z = np.corrcoef(column, residuals)[0, 1] * np.sqrt(200)
     sums = residuals[rng.integers(200, size=(400_000, 8))].sum(axis=1)
     expected = np.mean(sums >= residuals[:8].sum())
-    found = 2 * stats.norm.sf(z * saddlepoint_factor(column, residuals, np.ones(200)))
-    assert 2 * stats.norm.sf(z) < expected / 2  # so the normal law would not do
+    found = stats.norm.sf(z * saddlepoint_factor(column, residuals, np.ones(200)))
+    assert stats.norm.sf(z) < expected / 2  # so the normal law would not do
     assert found == pytest.approx(expected, rel=0.4)
 
 
@@ -197,59 +199,48 @@ def test_a_duplicate_leaves_its_groups_p_value_as_it_is():
     assert found[-1] == found[1] == pytest.approx(z_of(search(Linear(), X, y))[1], rel=0.03)
 
 
-def null_study(kind, rng):
-    """Return an estimator, its data and its options, in which no x column matters."""
+def null_studies(rng):
+    """Name some studies in which no marker matters: an estimator, its data, and any options."""
     n, p = 180, 240
-    values = rng.normal(size=(n, p))
+    values, noise = rng.normal(size=(2, n, p))
     time = rng.exponential(size=n)
+    cause, error, effects = rng.normal(size=(3, n))
     ids = np.arange(n) // 12
-    if kind in ("rare classes", "rare times"):
-        X = values > 1.9
-        return (
-            (Logistic(), X, time > 2.3, {})
-            if kind == "rare classes"
-            else (sd.DebiasedCoxPH(), X, time, {})
-        )
-    if kind == "skewed":
-        return Linear(), np.exp(values), np.exp(rng.normal(size=n)), {}
-    if kind == "overdispersed":
-        return sd.DebiasedPoissonRegressor(), values, rng.poisson(20 * time), {}
-    if kind == "clusters":
-        X = np.column_stack([values[ids] + 0.3 * rng.normal(size=(n, p)) + values / 2, ids])
-        return Linear(cluster=p), X, 2 * time[ids] + rng.normal(size=n), {}
-    if kind == "pairs":
-        return sd.DebiasedCoxPH(strata=[p]), np.column_stack([values, np.arange(n) // 2]), time, {}
-    if kind == "weights":
-        weights = {"sample_weight": np.exp(rng.normal(size=n))}
-        return Linear(weight_type="sampling"), values, time, weights
-    cause = rng.normal(size=(n, 1))
-    if kind == "uneven spread":
-        X = values * np.exp(cause / 2)
-        return Linear(robust=True), X, rng.normal(size=n) * np.exp(cause[:, 0] / 2), {}
-    X = values + cause * rng.normal(size=p) / 2
-    y = cause[:, 0] + rng.normal(size=n)
-    if kind == "batch":
-        return Linear(), X, y, {}
-    return Linear(), np.column_stack([X[:, :25], cause]), y, {"adjust_for": [25]}
+    unequal = np.minimum(np.arange(n) // 3, 35)
+    moved = values + np.outer(cause, rng.normal(size=p)) / 2
+    spread = np.exp(cause / 2)
+    trend = np.resize(np.linspace(-1.5, 1.5, 12), n)
+    drifting = np.c_[values[ids] * trend[:, None] + noise / 3, ids]
+    clustered = Linear(cluster=p)
+    return {
+        "rare classes": (Logistic(), values > 1.9, time > 2.3, {}),
+        "rare times": (sd.DebiasedCoxPH(), values > 1.9, time, {}),
+        "skewed": (Linear(), np.exp(values), np.exp(error), {}),
+        "wild outcome": (Linear(), np.exp(values), np.append(1000, time[1:]), {}),
+        "overdispersed": (sd.DebiasedPoissonRegressor(), values, rng.poisson(20 * time), {}),
+        "clusters": (clustered, np.c_[values[ids] + noise / 2, ids], 2 * time[ids] + error, {}),
+        "one large": (clustered, np.c_[values[unequal], unequal], effects[unequal] + error / 2, {}),
+        "slopes": (clustered, drifting, effects[ids] * trend + error / 3, {}),
+        "pairs": (sd.DebiasedCoxPH(strata=[p]), np.c_[values, np.arange(n) // 2], time, {}),
+        "weights": (Linear(weight_type="sampling"), values, time, {"sample_weight": spread**2}),
+        "uneven spread": (Linear(robust=True), values * spread[:, None], error * spread, {}),
+        "batch": (Linear(), moved, cause + error, {}),
+        "adjusted": (Linear(), np.c_[moved[:, :25], cause], cause + error, {"adjust_for": [25]}),
+    }
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "kind",
-    [
-        *("rare classes", "rare times", "skewed", "overdispersed", "clusters", "pairs"),
-        *("weights", "uneven spread", "batch", "adjusted"),
-    ],
-)
+@pytest.mark.parametrize("kind", list(null_studies(np.random.default_rng(0))))
 def test_null_p_values_are_not_too_small(kind):
     rng = np.random.default_rng(0)
     p_values = []
     while len(p_values) < 1900:
-        estimator, X, y, options = null_study(kind, rng)
+        estimator, X, y, options = null_studies(rng)[kind]
         p_values += search(estimator, X, y, **options).summary().p_value.tolist()
     for level in (0.05, 0.005, 0.0005):
         assert np.sum(np.less(p_values, level)) <= stats.binom.isf(0.005, len(p_values), level)
-    assert np.mean(np.less(p_values, 0.5)) > 0.3
+    # Beside a wild outcome a z is one skewed cell, which is mostly near 0.
+    assert np.mean(np.less(p_values, 0.5)) > 0.3 or kind == "wild outcome"
 
 
 def test_among_thousands_of_columns_the_real_ones_are_found_and_their_correlates_are_not():
@@ -258,6 +249,56 @@ def test_among_thousands_of_columns_the_real_ones_are_found_and_their_correlates
     X[:, 3:33] += 0.7 * np.repeat(X[:, :3], 10, axis=1)
     y = X[:, :3].sum(axis=1) + rng.normal(size=150)
     assert search(Linear(), X, y, fdr=0.01).get_support(indices=True).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("p", [1, 60, 400])
+@pytest.mark.parametrize("log_ratio", [3, 5, 30])
+def test_the_carriers_of_an_overwhelming_risk_are_found(log_ratio, p):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, p))
+    X[:, 0] = np.arange(200) < 20
+    time = rng.exponential(size=200) / np.exp(log_ratio * X[:, 0])
+    best = search(sd.DebiasedCoxPH(), X, time).summary().iloc[0]
+    assert (best.leading, best.direction) == ("x0", 1)
+    assert best.p_value < 1e-6
+
+
+def test_a_condensed_fit_has_the_same_newton_step():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 80))
+    study = read_study(Logistic(calibrate=True), X, rng.random(30) < 0.5, None, knots={})
+    sites = Sites(rng.uniform(1, 50, 80), rng.normal(size=80), variance=1.0, columns=80)
+    mode = RowMode.start(model_of(Logistic()).likelihood(study.outcome), X).step(sites)
+    small_mode, small_sites = _condensed(mode, sites, np.array([7, 2]))
+    assert len(small_mode.coef) == 32
+    assert_allclose(small_mode.step(small_sites).eta, mode.step(sites).eta, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", ["logistic", "linear"])
+def test_adjusted_columns_that_determine_the_outcome_are_refused(model):
+    X, y = panel()
+    estimator, y = (Logistic(), y > y.median()) if model == "logistic" else (Linear(), y)
+    with pytest.raises(ValueError, match="adjust_for determine the outcome"):
+        search(estimator, X.assign(batch=y), y, adjust_for=["batch"])
+
+
+def test_an_outcome_that_is_in_x_is_warned_of():
+    X, y = panel()
+    with pytest.warns(UserWarning, match="give the outcome almost exactly"):
+        search(Linear(), X.assign(leak=y), y)
+
+
+def test_a_missing_cell_is_named_and_sent_to_an_imputer_that_the_selector_takes():
+    X, y = panel()
+    with pytest.raises(ValueError, match=r"'g3'.*row 0.*before the selector") as caught:
+        search(Linear(), X.assign(g3=X.g3[1:]), y)
+    assert "MultipleImputation" not in str(caught.value)
+
+
+def test_few_clusters_are_warned_of():
+    X, y = panel()
+    with pytest.warns(UserWarning, match="With only 3 clusters"):
+        search(Linear(cluster="site"), X, y)
 
 
 def test_a_hidden_cause_is_named_and_is_warned_of_beside_a_discovery():
@@ -297,7 +338,14 @@ def test_the_summary_has_a_row_for_each_group_best_first():
     assert selector.get_feature_names_out().tolist() == ["g0", "g1", "twin", "site", "age"]
     assert selector.groups_[-2:].tolist() == [-1, -1]
     assert np.isnan(selector.qvalues_[-2:]).all()
-    for words in ("62 columns", "adjusted for age", "61 groups", "No theorem", "simulation"):
+    for words in (
+        "62 columns",
+        "adjusted for age",
+        "61 groups",
+        "so few groups",
+        "No theorem",
+        "simulation",
+    ):
         assert words in selector.describe()
 
 
@@ -436,10 +484,14 @@ def test_labels_of_neighbours_do_not_cover_each_other():
     table = pd.DataFrame(
         {"p_value": 0.5, "selected": False}, index=[f"gene{j}" for j in range(500)]
     )
-    table.iloc[:3] = 1e-5, True
-    ax = sd.DiscoveryDisplay(table.assign(leading=True), 1e-3).plot(ax=Figure().subplots()).ax_
+    table.iloc[:20] = 1e-5, True
+    figure = Figure((7, 2.8), layout="constrained")
+    ax = sd.DiscoveryDisplay(table.assign(leading=True), 1e-3).plot(ax=figure.subplots()).ax_
+    figure.draw_without_rendering()
     offsets = sorted(text.get_position()[1] for text in ax.texts)
+    assert len(offsets) > 10
     assert all(upper - lower >= ax.texts[0].get_fontsize() for lower, upper in pairwise(offsets))
+    assert ax.get_position().height > 0.6
 
 
 def test_the_display_refuses_an_estimator_that_is_no_selector():
