@@ -527,7 +527,7 @@ DETERMINED_DISPERSION = 0.01
 #: A search among fewer clusters than this warns. Judged: with 8, the rate was near its bound.
 LEAST_DISCOVERY_CLUSTERS = 10
 #: If the markers' predictor has over this variance, the search warns. For a measurement that is an
-#: R squared of 0.997, beyond which the prior's own bound shrinks real effects. Derived.
-NOISE_FREE_SIGNAL = MOST_PRIOR_SIGNAL
+#: R squared of 0.99 in the shrunken fit. Judged.
+NOISE_FREE_SIGNAL = 100.0
 #: A coefficient that is adjusted for needs this many rows. Judged.
 ROWS_FOR_AN_ADJUSTED_COLUMN = 4

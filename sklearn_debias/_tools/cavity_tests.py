@@ -56,8 +56,9 @@ def cavity_z(mode: RowMode, sites: Sites, members: list[Indices]) -> Floats:
 
     Those are the first columns of the fit. A sign is that of the column's effect on ``eta``.
     """
-    cavities = _find_cavities(mode, sites, members)
     tested = slice(sum(map(len, members)))
+    row_spread = np.einsum("ij,ij->i", mode.columns[:, tested], mode.columns[:, tested])
+    cavities = _find_cavities(mode, sites, members, row_spread)
     variances = cavities.variances(tested, mode.rows)
     z = cavities.scores[tested] / np.sqrt(variances.max(axis=0))
 
@@ -72,7 +73,7 @@ def cavity_z(mode: RowMode, sites: Sites, members: list[Indices]) -> Floats:
     del cavities  # which is as large as X
 
     if strong:
-        z[np.concatenate(strong)] = _refitted_z(mode, sites, strong)
+        z[np.concatenate(strong)] = _refitted_z(mode, sites, strong, row_spread)
     return z
 
 
@@ -84,7 +85,9 @@ def _is_strong(mode: RowMode, group: Indices) -> bool:
 # --- Every group's score, from the quadratic expansion at the full fit
 
 
-def _find_cavities(mode: RowMode, sites: Sites, members: list[Indices]) -> Cavities:
+def _find_cavities(
+    mode: RowMode, sites: Sites, members: list[Indices], row_spread: Floats
+) -> Cavities:
     """Take each group out of the Gaussian posterior, by Woodbury's identity."""
     # 1. R. With risk sets or matched sets, R.T @ R understates the information. So R is scaled by
     # one common gain, and each column's J is corrected by its own in step 3.
@@ -132,6 +135,7 @@ def _find_cavities(mode: RowMode, sites: Sites, members: list[Indices]) -> Cavit
         mode=mode,
         weight=weight,
         kept_share=kept_share,
+        row_spread=row_spread,
         clusters=clusters,
         columns=columns,
         directions=directions,
@@ -170,6 +174,7 @@ class Cavities:
     mode: RowMode
     weight: Floats  # (n,): each row's information in the fit
     kept_share: Floats  # (n,): 1 less the leverage of one repeat of each row
+    row_spread: Floats  # (n,): the sum of each row's squared cells in the tested columns
     clusters: Clusters | None
     columns: Floats  # (p, n): centred, within any sets
     directions: Floats  # (p, n)
@@ -193,7 +198,7 @@ class Cavities:
 
             expected            = sum(w * (1 - h) * x**2)
             seen by permutation = mean(e**2) * sum(x**2)
-            seen by the model   = mean(e**2) / mean(w * (1 - h)) * expected
+            seen by the model   = dispersion * expected
 
         A direction would not do for ``x``, since the fit shrinks it most where ``w`` is large.
         """
@@ -205,14 +210,31 @@ class Cavities:
         by_permutation = mean_square * (squares @ squared_weights)
 
         model_variances = rows.weight * self.kept_share
-        dispersion = float(mean_square / np.average(model_variances, weights=self.repeats))
-        dispersion = max(dispersion, LEAST_DISCOVERY_DISPERSION)
+        dispersion = self._dispersions(chosen, rows.score**2, model_variances)
         by_model = dispersion * (squares @ (squared_weights * model_variances))
 
         seen = np.array([by_permutation, by_model])
         if self.clusters:
             seen *= self.clusters.design_effects(chosen, self.repeat_weight * rows.score)
         return self.information[chosen] * seen / expected + _TINY
+
+    def _dispersions(self, chosen: slice | Indices, squares: Floats, variances: Floats) -> Floats:
+        """Return the residuals' ``squares`` over the model's ``variances``, for some columns.
+
+        Rows of a noisy batch stand out in all the columns, and so weigh more in every score. So
+        the rows are also weighted by their spread in the other columns, and the greater counts.
+        """
+        columns = self.mode.columns[:, chosen]
+
+        def weighted_total(values: Floats) -> Floats:
+            counted = self.repeats * values
+            own_part = np.einsum("ij,ij,i->j", columns, columns, counted)
+            # The 1 keeps the weights positive if there is no other column.
+            return counted @ (self.row_spread + 1) - own_part
+
+        plain = float(self.repeats @ squares / (self.repeats @ variances))
+        weighted = weighted_total(squares) / weighted_total(variances)
+        return np.maximum(weighted, max(plain, LEAST_DISCOVERY_DISPERSION))
 
 
 def _clusters(
@@ -318,7 +340,7 @@ _SETTLED_MOVE = 0.1
 _RANK_TOLERANCE = 1e-10
 
 
-def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices]) -> Floats:
+def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices], row_spread: Floats) -> Floats:
     """Return the statistics of the ``strong`` groups' members, one group after another."""
     mode, sites = _condensed(mode, sites, np.concatenate(strong))
     ends = np.cumsum([len(group) for group in strong])
@@ -340,7 +362,7 @@ def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices]) -> Floats:
             null = null.step(null_sites)
             if np.abs(null.eta - before).max() < _SETTLED_MOVE:
                 break
-        z.append(_refined_z(_find_cavities(null, null_sites, [group]), group))
+        z.append(_refined_z(_find_cavities(null, null_sites, [group], row_spread), group))
     return np.concatenate(z)
 
 

@@ -570,13 +570,13 @@ def _method_sentences(
     )
     if len(evidence.component_z):
         components = counted(len(evidence.component_z), "leading principal component")
-        yield f"The model also had their {components}, for hidden causes such as a batch."
+        yield f"The model also had {components}, for hidden causes such as a batch."
     if evidence.has_hidden_cause:
         yield "Such a component was linked to the outcome, so a group had to add to it to be found."
     if len(evidence.p_values) < AMPLE_GROUPS_FOR_COMPONENTS:
         yield (
-            "With so few groups, an unrecorded cause of both the columns and the outcome could "
-            "give false discoveries."
+            f"With under {AMPLE_GROUPS_FOR_COMPONENTS} groups, an unrecorded cause of both the "
+            "columns and the outcome could give false discoveries."
         )
     yield (
         "Each column had a score test given all those outside its group, and a group's p-values "

@@ -211,6 +211,7 @@ def null_studies(rng):
     spread = np.exp(cause / 2)
     trend = np.resize(np.linspace(-1.5, 1.5, 12), n)
     drifting = np.c_[values[ids] * trend[:, None] + noise / 3, ids]
+    loudness = np.where(np.arange(n) < 30, 3.0, 1.0)
     clustered = Linear(cluster=p)
     return {
         "rare classes": (Logistic(), values > 1.9, time > 2.3, {}),
@@ -224,6 +225,7 @@ def null_studies(rng):
         "pairs": (sd.DebiasedCoxPH(strata=[p]), np.c_[values, np.arange(n) // 2], time, {}),
         "weights": (Linear(weight_type="sampling"), values, time, {"sample_weight": spread**2}),
         "uneven spread": (Linear(robust=True), values * spread[:, None], error * spread, {}),
+        "noisy rows": (Linear(), values[:, :40] * loudness[:, None], error * loudness, {}),
         "batch": (Linear(), moved, cause + error, {}),
         "adjusted": (Linear(), np.c_[moved[:, :25], cause], cause + error, {"adjust_for": [25]}),
     }
@@ -342,7 +344,7 @@ def test_the_summary_has_a_row_for_each_group_best_first():
         "62 columns",
         "adjusted for age",
         "61 groups",
-        "so few groups",
+        "under 100 groups",
         "No theorem",
         "simulation",
     ):
