@@ -88,7 +88,10 @@ def _is_strong(mode: RowMode, group: Indices) -> bool:
 def _find_cavities(
     mode: RowMode, sites: Sites, members: list[Indices], row_spread: Floats
 ) -> Cavities:
-    """Take each group out of the Gaussian posterior, by Woodbury's identity."""
+    """Take each group out of the Gaussian posterior, by Woodbury's identity.
+
+    The steps follow "The score" in the manual. ``members`` lists each group's columns.
+    """
     # 1. R. With risk sets or matched sets, R.T @ R understates the information. So R is scaled by
     # one common gain, and each column's J is corrected by its own in step 3.
     weight, centre, weighted_rows = mode.expansion()
@@ -341,7 +344,10 @@ _RANK_TOLERANCE = 1e-10
 
 
 def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices], row_spread: Floats) -> Floats:
-    """Return the statistics of the ``strong`` groups' members, one group after another."""
+    """Return the statistics of the ``strong`` groups' members, one group after another.
+
+    Each group is held at 0, Newton's method refits the rest, and the group is tested there.
+    """
     mode, sites = _condensed(mode, sites, np.concatenate(strong))
     ends = np.cumsum([len(group) for group in strong])
     z = []
@@ -367,7 +373,7 @@ def _refitted_z(mode: RowMode, sites: Sites, strong: list[Indices], row_spread: 
 
 
 def _condensed(mode: RowMode, sites: Sites, first: Indices) -> tuple[RowMode, Sites]:
-    """Return the same fit with some columns ``first``, and the rest as no more columns than rows.
+    """Rewrite a fit with some columns ``first``, and the rest as no more columns than rows.
 
     The rest act only through the Gaussian prior that their sites give ``eta``. So the roots of its
     covariance can stand for them, each with a precision of 1.

@@ -524,6 +524,11 @@ def _rate_warnings(study: Study, evidence: _Evidence, fdr: float) -> Iterator[Wa
             "They were made, but the rate may be exceeded. Name that column in adjust_for instead "
             "of cluster, which compares rows only within each."
         )
+    if study.outcome.time is not None and study.outcome.has_tiny_strata:
+        yield UserWarning(
+            "The strata have few events each. The tests were made, but in pairs of times up to "
+            "twice the rate has been seen. Halve fdr, or merge the strata."
+        )
     if evidence.signal > NOISE_FREE_SIGNAL:
         yield UserWarning(
             "The columns give the outcome almost exactly. The tests were made, but with so little "
@@ -550,7 +555,9 @@ def _method_sentences(
     rows = counted(round(sample.repeats.sum()), "row")
     yield f"We tested {tested} in a {model.long_name} model of {rows}."
     if adjusted:
-        yield f"It was adjusted for {joined([coding.columns[j] for j in adjusted])}, unshrunk."
+        kinds = {j: " (a factor)" if j in coding.levels else "" for j in adjusted}
+        names = [coding.columns[j] + kind for j, kind in kinds.items()]
+        yield f"It was adjusted for {joined(names)}, unshrunk, with any numbers as linear terms."
     if coding.strata:
         yield f"It was stratified by {joined([coding.columns[j] for j in coding.strata])}."
     if coding.exposure is not None:
@@ -589,6 +596,7 @@ def _method_sentences(
 
 _FIGURE_SIZE = (7.0, 2.8)  # in inches
 _FONT_SIZE = 8
+_THRESHOLD_LINE = {"color": "0.3", "linestyle": "--", "linewidth": 0.8}
 #: So many of the best discoveries are labelled.
 _MOST_LABELS = 20
 #: A p-value is drawn as at least this, since it may have underflowed to 0.
@@ -682,7 +690,7 @@ class DiscoveryDisplay:
         ax.scatter(others["position"], others["height"], s=5, color="0.65", rasterized=is_crowded)
         ax.scatter(found["position"], found["height"], s=16, color="C3", label="Discovery")
         line = -np.log10(self.threshold)
-        ax.axhline(line, color="0.3", linestyle="--", linewidth=0.8, label="Threshold")
+        ax.axhline(line, **_THRESHOLD_LINE, label="Threshold")
 
         ax.set_ylim(0, _HEADROOM * np.nanmax([line, *points["height"]]))
         _label(ax, found[found["leading"]].nlargest(_MOST_LABELS, "height"))

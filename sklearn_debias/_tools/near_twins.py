@@ -103,8 +103,9 @@ def _average_linkage(centroids: Singles, cut: float) -> Indices:
     sizes = np.ones(p)
     nearest, similarity, is_stale = _first_neighbours(centroids)
 
-    while (is_open := similarity >= cut).any():
+    while similarity.max() >= cut:
         # 1. Bring the most promising of the stale groups up to date.
+        is_open = similarity >= cut
         is_stale |= ~is_open[nearest]
         stale = np.flatnonzero(is_stale & is_open)
         renewed = stale[np.argsort(-similarity[stale], kind="stable")[:_BLOCK]]
@@ -186,7 +187,7 @@ def _first_neighbours(centroids: Singles) -> tuple[Indices, Floats, Mask]:
 
 
 def _similarities(centroids: Singles, chosen: Indices) -> Singles:
-    """Return those of some ``chosen`` rows with all rows. A row has -1 with itself."""
+    """Return the similarities of some ``chosen`` rows with all. A row has -1 with itself."""
     products = centroids[chosen] @ centroids.T
     np.abs(products, out=products)
     products[np.arange(len(chosen)), chosen] = -1.0

@@ -107,7 +107,7 @@ class _Prior:
     n_adjusted: int
 
     def sites(self) -> Sites:
-        """Return those of all the columns."""
+        """Return the sites of all the columns."""
         parts = [self.markers, self.components] if self.components else [self.markers]
         precisions = [part.precision for part in parts]
         shifts = [part.shift for part in parts]

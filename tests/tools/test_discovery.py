@@ -297,6 +297,21 @@ def test_a_missing_cell_is_named_and_sent_to_an_imputer_that_the_selector_takes(
     assert "MultipleImputation" not in str(caught.value)
 
 
+def test_tiny_strata_of_times_are_warned_of():
+    X, y = panel()
+    with pytest.warns(UserWarning, match="strata have few events each"):
+        search(sd.DebiasedCoxPH(strata="pair"), X.assign(pair=X.index // 2), np.exp(y))
+
+
+def test_a_batch_of_cases_alone_makes_no_discovery_of_its_marker():
+    X, y = panel()
+    is_case = np.where(X.site == "c", y > y.median(), X.site == "a")
+    X["g9"] += 3 * (X.site == "a")
+    selector = search(Logistic(), X, is_case, adjust_for=["site"])
+    assert selector.pvalues_[9] > 0.01
+    assert "adjusted for site (a factor)" in selector.describe()
+
+
 def test_few_clusters_are_warned_of():
     X, y = panel()
     with pytest.warns(UserWarning, match="With only 3 clusters"):
