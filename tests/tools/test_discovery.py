@@ -265,6 +265,22 @@ def test_the_carriers_of_an_overwhelming_risk_are_found(log_ratio, p):
     assert best.p_value < 1e-6
 
 
+def test_a_few_carriers_in_a_long_tail_get_the_p_value_of_a_permutation_test():
+    y = stats.expon.ppf(np.linspace(0.001, 0.99, 400))
+    carriers = [390, 392, 394]
+    sums = y[np.random.default_rng(0).integers(400, size=(10**6, 3))].sum(axis=1)
+    found = search(Linear(), np.isin(np.arange(400), carriers)[:, None], y).pvalues_[0]
+    assert found == pytest.approx(2 * np.mean(sums >= y[carriers].sum()), rel=0.4)
+
+
+def test_repeated_visits_of_a_few_carriers_add_no_evidence():
+    y = stats.norm.ppf(np.linspace(0.01, 0.99, 60))
+    is_carrier = np.isin(np.arange(60), range(42, 54))
+    once = search(Linear(), is_carrier[:, None], y).pvalues_[0]
+    ids = np.repeat(np.arange(60), 8)
+    assert search(Linear(cluster=1), np.c_[is_carrier[ids], ids], y[ids]).pvalues_[0] > once / 2
+
+
 def test_a_condensed_fit_has_the_same_newton_step():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 80))
