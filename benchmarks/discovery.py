@@ -237,7 +237,8 @@ def knockoffs(means, residuals, rng):
 
     np.random.seed(rng.integers(2**31))  # noqa: NPY002, since knockpy has no other seed
     fit = KnockoffFilter(ksampler="gaussian", fstat="lasso")
-    fit.forward(X=means, y=residuals)
+    is_binary = len(np.unique(residuals)) == 2  # for which it fits a logistic lasso
+    fit.forward(X=means, y=(residuals > 0).astype(int) if is_binary else residuals)
     q_values = np.ones(len(fit.W))
     for level in LEVELS[::-1]:
         q_values[data_dependent_threshhold(fit.W, fdr=level) <= fit.W] = level
@@ -253,7 +254,9 @@ def trial(design, rng, peers=()):
     residuals = null_residuals(model, y)
     found |= measures("one at a time", one_at_a_time(X, residuals, groups), is_real)
     for peer in peers:
-        found |= measures(peer, PEERS[peer](group_means(X, groups), residuals, rng), is_real)
+        with np.errstate(all="ignore"):
+            q_values = PEERS[peer](group_means(X, groups), residuals, rng)
+        found |= measures(peer, q_values, is_real)
     return found
 
 
