@@ -92,11 +92,11 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
 
     Attributes
     ----------
-    groups_ : ndarray of int of shape (n_features_in_,)
+    groups_ : ndarray of int of shape (n_features,)
         Each column's group, numbered from 0. It is -1 for a column that was not tested: one that is
         adjusted for, holds strata, clusters or exposure, or is constant given the strata and the
         columns that are adjusted for.
-    pvalues_, qvalues_ : ndarray of shape (n_features_in_,)
+    pvalues_, qvalues_ : ndarray of shape (n_features,)
         Those of each column's group, or NaN. A q-value is the least ``fdr`` that selects the group.
     n_features_in_ : int
         The number of columns of ``X`` in ``fit``.
