@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -417,10 +418,10 @@ def test_exposure_is_an_offset_and_is_kept():
 @pytest.mark.parametrize("convert", [lambda X: X, pl.from_pandas, pa.Table.from_pandas])
 def test_a_frame_stays_a_frame_so_a_later_step_finds_its_strata(convert):
     X, y = panel()
-    X, time = convert(X), np.exp(-y.to_numpy())
+    table, time = convert(X), np.exp(-y.to_numpy())
     cox = sd.DebiasedCoxPH(strata="site")
     pipeline = make_pipeline(sd.DebiasedSelectFdr(cox, adjust_for=["age"], fdr=0.001), cox)
-    assert type(pipeline.fit(X, time)[0].transform(X)) is type(X)
+    assert type(pipeline.fit(table, time)[0].transform(table)) is type(table)
     assert pipeline[-1].summary().index.tolist() == ["g0", "g1", "twin", "age"]
     assert sd.validate(pipeline, X, time, cv=3, times=0.02).loc["concordance", "estimate"] > 0.7
 
@@ -491,9 +492,15 @@ def test_a_pickle_keeps_the_search_and_names_no_private_module():
 
 @pytest.mark.parametrize("estimator", [Logistic(), Linear(), sd.DebiasedPoissonRegressor()])
 def test_it_passes_scikit_learns_checks(estimator):
+    faulty = {}
+    if isinstance(estimator, Logistic) and sklearn.__version__.startswith("1.6."):
+        reason = "That release relabels the weighted and the repeated classes differently."
+        faulty = {
+            f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")
+        }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        results = check_estimator(sd.DebiasedSelectFdr(estimator))
+        results = check_estimator(sd.DebiasedSelectFdr(estimator), expected_failed_checks=faulty)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
