@@ -234,21 +234,25 @@ def match_donors(
     donors = pool[np.argsort(score[pool])]
     n_candidates = min(NEAR_DONORS, len(donors))
     weights = rng.standard_exponential(len(donors))
+    log_weights = np.log(weights)
     donor_means = means[donors]
     donor_residuals = responses[donors] - donor_means
 
     matches = []
     n_blocks = 1 + len(missing) * n_candidates * means.shape[1] // _BLOCK_CELLS
     for rows in np.array_split(missing, n_blocks):
-        first = np.searchsorted(score[donors], score[rows]) - n_candidates // 2
-        first = np.clip(first, 0, len(donors) - n_candidates)
+        places = np.searchsorted(score[donors], score[rows])
+        first = np.clip(places - n_candidates // 2, 0, len(donors) - n_candidates)
         candidates = first[:, None] + np.arange(n_candidates)
         gap = means[rows, None] - donor_means[candidates]
         log_ratio = np.sum(gap * (donor_residuals[candidates] - gap / 2), axis=2)
-        candidate_weights = weights[candidates]
-        is_own = donors[candidates] == rows[:, None]
-        candidate_weights[is_own] += rng.standard_exponential(is_own.sum())
-        log_chance = np.minimum(log_ratio, np.log(n_candidates) / 2) + np.log(candidate_weights)
+        log_chance = np.minimum(log_ratio, np.log(n_candidates) / 2) + log_weights[candidates]
+
+        # A row's place among the donors is its own if it is in the pool.
+        is_own = donors.take(places, mode="clip") == rows
+        own = places[is_own]
+        second_draws = rng.standard_exponential(len(own))
+        log_chance[is_own, own - first[is_own]] += np.log1p(second_draws / weights[own])
         if likelihoods:
             log_chance += likelihoods.at(rows, donors[candidates])
         chosen = np.argmax(log_chance + rng.gumbel(size=log_chance.shape), axis=1)
