@@ -279,7 +279,7 @@ def describe(fit_result: FitResult) -> str:
         sentences += _limit_sentences(fit_result, account)
         sentences += _textbook_sentences(fit_result, account)
     sentences += _prediction_sentences(fit_result)
-    sentences.append(_software_sentence(account))
+    sentences.append(software_sentence(account.version))
     return " ".join(sentences)
 
 
@@ -301,7 +301,7 @@ def describe_imputed(pooled: FitResult, results: list[FitResult], imputation: st
     sentences += _prediction_sentences(pooled)
     if pooled.calibrated:
         sentences.append("The imputations' prediction equations were averaged.")
-    sentences.append(_software_sentence(account))
+    sentences.append(software_sentence(account.version))
     return " ".join(sentences)
 
 
@@ -326,8 +326,8 @@ def _imputed_estimation_sentences(results: list[FitResult]) -> Iterator[str]:
         yield f"In the other {others}, the data called for another penalty or method."
 
 
-def _software_sentence(account: Account) -> str:
-    return f"The software was the Python package sklearn_debias, version {account.version}."
+def software_sentence(version: str) -> str:
+    return f"The software was the Python package sklearn_debias, version {version}."
 
 
 def _data_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:

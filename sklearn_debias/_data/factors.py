@@ -274,9 +274,9 @@ def level_codes(
     is_blank = [not label.strip() for label in labels]
     is_missing = np.array([*is_blank, True])[codes]  # the code -1 picks the last entry
     if is_missing.any():
-        raise ValueError(
-            f"X has missing levels in column {name!r}, at {rows_where(is_missing)}. {_TO_IMPUTE} "
-            'If they are a real answer, such as "not done", give them a level of their own.'
+        raise MissingCellsError(
+            f"X has missing levels in column {name!r}, at {rows_where(is_missing)}. If they are a "
+            'real answer, such as "not done", give them a level of their own.'
         )
 
     level_of_value = _match_levels(values, labels, levels)
@@ -430,7 +430,16 @@ def refuse_dates(name: str) -> None:
     )
 
 
-_TO_IMPUTE = "For missing cells, fit MultipleImputation(estimator) in place of the estimator."
+class MissingCellsError(ValueError):
+    """Says where cells are missing. A caller that has another remedy reads ``cause``."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        remedy = "For missing cells, fit MultipleImputation(estimator) in place of the estimator."
+        return f"{self.cause} {remedy}"
 
 
 def refuse_missing(array: Floats, names: list[str]) -> None:
@@ -443,12 +452,13 @@ def refuse_missing(array: Floats, names: list[str]) -> None:
     is_bad: Any = ~np.isfinite(array)
     if is_bad.any():
         bad_names = np.asarray(names)[is_bad.any(axis=0)]
-        remedy = _TO_IMPUTE if np.isnan(array).any() else "Correct those cells."
-        raise ValueError(
+        cause = (
             "X has missing (NaN) or infinite values in columns "
-            f"{listing(dict.fromkeys(bad_names))}, at "
-            f"{rows_where(is_bad.any(axis=1))}. {remedy}"
+            f"{listing(dict.fromkeys(bad_names))}, at {rows_where(is_bad.any(axis=1))}."
         )
+        if np.isnan(array).any():
+            raise MissingCellsError(cause)
+        raise ValueError(f"{cause} Correct those cells.")
 
 
 # --- Labels that are probably slips

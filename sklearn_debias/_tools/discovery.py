@@ -28,6 +28,7 @@ from .._constants import (
     ROWS_FOR_AN_ADJUSTED_COLUMN,
 )
 from .._data.coding import as_list, centre_within, find_strata, resolve_integer_labels
+from .._data.factors import MissingCellsError
 from .._data.frames import check_names
 from .._data.libraries import check_column_order, column_labels, in_narwhals, label_texts
 from .._data.missing import as_table
@@ -45,7 +46,7 @@ from .._models.base import (
 )
 from .._prediction.calibration import at_design_effect
 from .._prediction.shrinkage import RowMode, ScaledColumns, replace_wild_cells, scale_columns
-from .._result import joined
+from .._result import joined, software_sentence
 from .._text import counted, progress, warn
 from .._typing import NONE, Floats, Indices, Mask
 from .._version import __version__
@@ -212,13 +213,10 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
         estimator = clone(self.estimator).set_params(calibrate=True)
         try:
             study = read_study(estimator, X, y, sample_weight, knots={})
-        except ValueError as error:
-            cause, advice, _ = str(error).partition("MultipleImputation")
-            if not advice:
-                raise
+        except MissingCellsError as error:
             raise ValueError(
-                f"{cause.rpartition('. ')[0]}. Put an imputer that does not see y before the "
-                "selector, such as SimpleImputer."
+                f"{error.cause} Put an imputer that does not see y before the selector, such as "
+                "SimpleImputer."
             ) from None
         _check_size(*study.coded.shape)  # which factors may have widened
         if isinstance(study.outcome, NominalOutcome):
@@ -311,8 +309,8 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
         return (
             f"{self._methods_} Benjamini and Hochberg's (1995) rule, at a false discovery rate of "
             f"{self._rate():g}, selected {counted(n_found, 'group')}. No theorem covers this "
-            "procedure: the evidence that it holds that rate is from simulation. The software was "
-            f"the Python package sklearn_debias, version {self._version_}."
+            "procedure: the evidence that it holds that rate is from simulation. "
+            f"{software_sentence(self._version_)}"
         )
 
     # --- scikit-learn's tags, and the pickle
@@ -372,13 +370,13 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
     owner = np.array([source.column for source in sources], dtype=np.intp)
     varies = scaled.values.any(axis=0)  # within any strata
     is_adjusted = varies & np.isin(owner, adjusted)
-    clinical = [sources[j] for j in np.flatnonzero(is_adjusted)]
-    _check_adjusted(model, study, clinical, scaled.values[:, is_adjusted])
+    adjusted_sources = [sources[j] for j in np.flatnonzero(is_adjusted)]
+    _check_adjusted(model, study, adjusted_sources, scaled.values[:, is_adjusted])
 
     # 2. Group the markers that the adjusted columns do not wholly explain.
     markers = np.flatnonzero(varies & ~is_adjusted)
     progress("Grouping %d columns", len(markers))
-    residuals, is_left = _unexplained(study, [sources[j] for j in markers], clinical)
+    residuals, is_left = _unexplained(study, [sources[j] for j in markers], adjusted_sources)
     markers = markers[is_left]
     groups = np.full(len(study.coding.columns), -1)
     z_of_column = np.full(len(groups), np.nan)
@@ -386,7 +384,8 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
         return _Evidence(groups, NONE, z_of_column, levels={}, component_z=NONE)
     marker_groups = group_columns(residuals, owner[markers], cut)
     del residuals  # which is as large as X
-    members = np.split(np.argsort(marker_groups), np.cumsum(np.bincount(marker_groups))[:-1])
+    group_ends = np.cumsum(np.bincount(marker_groups))
+    members = np.split(np.argsort(marker_groups), group_ends[:-1])
 
     # 3. Fit them all.
     progress("Fitting %d groups", len(members))
@@ -401,8 +400,10 @@ def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) 
 
     # 4. Test each marker, and join those of a group.
     progress("Testing %d groups", len(members))
-    each_component = list(len(markers) + np.arange(components.shape[1])[:, None])
-    z, component_z = np.split(cavity_z(mode, sites, members + each_component), [len(markers)])
+    # The components follow the markers in the fit, and each is tested as a group of its own.
+    component_groups = [np.array([len(markers) + k]) for k in range(components.shape[1])]
+    all_z = cavity_z(mode, sites, members + component_groups)
+    z, component_z = np.split(all_z, [len(markers)])
     # A coefficient's unit is negative for log times and measurements, which fall as eta rises.
     z *= np.sign(model.scale.unit(shape=np.ones(1)))
     groups[owner[markers]] = marker_groups
@@ -440,9 +441,8 @@ def _sources(study: Study, scaled: ScaledColumns) -> list[_Source]:
         j = int(column_at[position])
         # The first level has no dummy.
         place = position - coding.spans[j].start + 1
-        sources.append(
-            _Source(j, coding.levels[j][place] if j in coding.levels else None, position)
-        )
+        level = coding.levels[j][place] if j in coding.levels else None
+        sources.append(_Source(j, level, position))
     for span in scaled.factors:
         j = int(column_at[span.start])
         sources.append(_Source(j, coding.levels[j][0], None))
@@ -555,8 +555,10 @@ def _method_sentences(
     rows = counted(round(sample.repeats.sum()), "row")
     yield f"We tested {tested} in a {model.long_name} model of {rows}."
     if adjusted:
-        kinds = {j: " (a factor)" if j in coding.levels else "" for j in adjusted}
-        names = [coding.columns[j] + kind for j, kind in kinds.items()]
+        names = []
+        for j in adjusted:
+            name = coding.columns[j]
+            names.append(f"{name} (a factor)" if j in coding.levels else name)
         yield f"It was adjusted for {joined(names)}, unshrunk, with any numbers as linear terms."
     if coding.strata:
         yield f"It was stratified by {joined([coding.columns[j] for j in coding.strata])}."
