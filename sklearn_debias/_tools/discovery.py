@@ -59,6 +59,8 @@ from .wrappers import steps
 #: The grouping takes time as the square of the columns, and a fit needs several copies of ``X``.
 _MAX_COLUMNS = 100_000
 _MAX_CELLS = 50_000_000
+#: An adjusted column with at most so many different numbers may hold codes.
+_FEW_CODES = 12
 #: Statistics that agree to so many decimals are tied, as those of duplicated columns are.
 _TIED_DECIMALS = 6
 #: A column of length 1 is wholly explained if its residual is shorter than this.
@@ -155,8 +157,13 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
         named = resolve_integer_labels(named, labels, direct=True)
         adjusted = sorted({study.coding.column(feature) for feature in named})
         evidence = _find_evidence(model, study, adjusted, float(self.group_correlation))
-        for warning in (*model.data_warnings(study), *_rate_warnings(study, evidence, self.fdr)):
-            warn(warning)
+        notes = [
+            *model.data_warnings(study),
+            *_code_warnings(study, adjusted),
+            *_rate_warnings(study, evidence, self.fdr),
+        ]
+        for note in notes:
+            warn(note)
 
         check_names(self, X if labels else as_table(X), labels, is_training=True)
         self.groups_ = evidence.groups
@@ -215,8 +222,8 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
             study = read_study(estimator, X, y, sample_weight, knots={})
         except MissingCellsError as error:
             raise ValueError(
-                f"{error.cause} Put an imputer that does not see y before the selector, such as "
-                "SimpleImputer."
+                f"{error.cause} Fill them without y before the selector, and keep any factors as "
+                "they are: for example, SimpleImputer on the numbers in a ColumnTransformer."
             ) from None
         _check_size(*study.coded.shape)  # which factors may have widened
         if isinstance(study.outcome, NominalOutcome):
@@ -515,6 +522,26 @@ def _check_adjusted(model: Model, study: Study, adjusted: list[_Source], scaled:
         )
 
 
+def _code_warnings(study: Study, adjusted: list[int]) -> Iterator[Warning]:
+    """Warn of adjusted columns that were read as numbers, but may be the codes of batches.
+
+    Those have a few different values, or else every whole number from 0 or 1 on.
+    """
+    coding = study.coding
+    for j in adjusted:
+        if j in coding.levels or coding.spans[j].start in coding.hidden:
+            continue
+        values = np.unique(study.coded[study.given.omega > 0, coding.spans[j].start])
+        is_numbering = values[0] in (0, 1) and (np.diff(values) == 1).all()
+        if len(values) > 2 and (len(values) <= _FEW_CODES or is_numbering):
+            yield UserWarning(
+                f"Column {coding.columns[j]!r} of adjust_for has only {len(values)} different "
+                "numbers, and entered as one linear term. If they are codes, as of a batch, its "
+                "markers may be found falsely. Make it an unordered category, and see that no "
+                "earlier step of a pipeline turns it back into numbers."
+            )
+
+
 def _rate_warnings(study: Study, evidence: _Evidence, fdr: float) -> Iterator[Warning]:
     """Warn of the cases in which the rate may be exceeded."""
     n_clusters = study.given.n_clusters
@@ -526,7 +553,7 @@ def _rate_warnings(study: Study, evidence: _Evidence, fdr: float) -> Iterator[Wa
         )
     if study.outcome.time is not None and study.outcome.has_tiny_strata:
         yield UserWarning(
-            "The strata have few events each. The tests were made, but in pairs of times up to "
+            "The strata average few events. The tests were made, but in pairs of times up to "
             "twice the rate has been seen. Halve fdr, or merge the strata."
         )
     if evidence.signal > NOISE_FREE_SIGNAL:
@@ -562,6 +589,8 @@ def _method_sentences(
         yield f"It was adjusted for {joined(names)}, unshrunk, with any numbers as linear terms."
     if coding.strata:
         yield f"It was stratified by {joined([coding.columns[j] for j in coding.strata])}."
+    if study.outcome.time is not None and study.outcome.has_tiny_strata:
+        yield "The strata averaged so few events that the rate may have been up to twice as high."
     if coding.exposure is not None:
         yield f"The log of {coding.columns[coding.exposure]} was an offset."
     if sample.n_clusters:
@@ -569,6 +598,11 @@ def _method_sentences(
     if not np.array_equal(sample.omega, sample.repeats):
         yield "The rows had sampling weights."
     yield from model.data_sentences(study)
+    yield from _search_sentences(evidence, cut)
+
+
+def _search_sentences(evidence: _Evidence, cut: float) -> Iterator[str]:
+    """Yield the sentences on how the columns were grouped, fitted and tested."""
     yield (
         f"Without the outcome, the columns were put in {counted(len(evidence.p_values), 'group')} "
         f"by average linkage, cut at a correlation of {cut:g} in size."

@@ -316,7 +316,7 @@ def test_a_missing_cell_is_named_and_sent_to_an_imputer_that_the_selector_takes(
 
 def test_tiny_strata_of_times_are_warned_of():
     X, y = panel()
-    with pytest.warns(UserWarning, match="strata have few events each"):
+    with pytest.warns(UserWarning, match="strata average few events"):
         search(sd.DebiasedCoxPH(strata="pair"), X.assign(pair=X.index // 2), np.exp(y))
 
 
@@ -537,3 +537,22 @@ def test_labels_of_neighbours_do_not_cover_each_other():
 def test_the_display_refuses_an_estimator_that_is_no_selector():
     with pytest.raises(TypeError, match="needs a fitted DebiasedSelectFdr"):
         sd.DiscoveryDisplay.from_estimator(Linear())
+
+
+@pytest.mark.parametrize("n_batches", [4, 20])
+@pytest.mark.parametrize("spelling", ["numbers", "digits", "ordered"])
+def test_batch_codes_that_enter_as_one_slope_are_warned_of(n_batches, spelling):
+    X, y = panel()
+    codes = pd.Series(np.arange(len(X)) % n_batches + 1)
+    spelt = {
+        "numbers": codes.astype(float),
+        "digits": codes.astype(str),
+        "ordered": codes.astype("category").cat.as_ordered(),
+    }
+    with pytest.warns(UserWarning, match=f"'batch' of adjust_for has only {n_batches} different"):
+        search(Linear(), X.assign(batch=spelt[spelling]), y, adjust_for=["batch"])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        X = X.assign(batch=codes.astype("category"), age=X.age.round(), sex=codes % 2)
+        search(Linear(), X, y, adjust_for=["batch", "age", "sex"])
