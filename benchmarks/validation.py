@@ -18,7 +18,7 @@ from sklearn_debias._prediction.concordance import concordance
 
 ALL, COVERAGE, HORIZON = EVERY | WITHIN, (0.93, 0.97), 0.8
 MEASURES = {"concordance": "C", "calibration_slope": "slope"}
-MEASURES |= {"observed_over_expected": "O/E", "brier": "Brier"}
+MEASURES |= {"observed_over_expected": "O/E", "brier": "Brier", "auc": "AUC"}
 
 
 @dataclass(frozen=True)
@@ -145,10 +145,14 @@ class Study:
         if self.model == "poisson":
             return X, rng.poisson(np.exp(eta / 2) * rng.gamma(3, 1 / 3, n)), options
         if self.model == "finegray":
-            return X, draw_causes(eta, 0 * eta, 0.5, rng, 2.0), options | {"times": HORIZON}
+            return (
+                X,
+                draw_causes(eta, 0 * eta, 0.5, rng, 2.0),
+                options | {"times": HORIZON, "details": True},
+            )
         time, end = rng.exponential(np.exp(-eta)), 2 * rng.random(n)
         y = sd.survival_target(time=np.minimum(time, end), event=time <= end)
-        return X, y, options | {"times": HORIZON}
+        return X, y, options | {"times": HORIZON, "details": True}
 
     @cached_property
     def fixed(self):
@@ -176,7 +180,7 @@ class Study:
 
     def cross_validated(self, rng):
         X, y, options = self.draw(self.n, rng)
-        options.pop("times", None)
+        options = {name: value for name, value in options.items() if name == "groups"}
         if self.sampling == "the best 10":
             est, truth = make_pipeline(SelectKBest(k=10), LogisticRegression()), 0.5
         else:
@@ -201,7 +205,9 @@ def on_new_rows(replicates):
         _ = study.fixed
         found = replicate(Study.on_new_rows, study, replicates)
         yield {"study": str(study)} | {
-            short: cell(found[name], COVERAGE, error=False) for name, short in MEASURES.items()
+            short: cell(found[name], COVERAGE, error=False)
+            for name, short in MEASURES.items()
+            if name in found
         }
 
 
@@ -225,9 +231,77 @@ def cross_validated(replicates):
         }
 
 
+@dataclass(frozen=True)
+class Gain:
+    """A model of three clinical columns, against one that adds markers, of which one may be real.
+
+    The truth is the difference between the two whole fits, on 20,000 new rows.
+    """
+
+    model: str
+    markers: int
+    effect: float
+    cv: int | None
+    n: int = 300
+
+    def __str__(self):
+        markers = f"{self.markers} marker" + ("s" if self.markers > 1 else "")
+        gain = "a real gain" if self.effect else "no gain"
+        return f"{self.model}, {markers}, {gain}, {'ten folds' if self.cv else 'new rows'}"
+
+    def draw(self, n, rng):
+        X = rng.standard_normal((n, 3 + self.markers))
+        eta = X[:, :4] @ [0.6, 0.5, 0.4, self.effect]
+        if self.model == "logistic":
+            return X, eta + rng.logistic(size=n) > 0.7
+        time = rng.exponential(np.exp(-eta))
+        end = 2 * rng.random(n)
+        return X, sd.survival_target(time=np.minimum(time, end), event=time <= end)
+
+    def run(self, rng):
+        options = {} if self.model == "logistic" else {"times": HORIZON, "details": True}
+        X, y = self.draw(self.n, rng)
+        large = ALL[self.model]().fit(X, y)
+        small = ALL[self.model](formula="x0 + x1 + x2").fit(X, y)
+        census = self.draw(20_000, rng)
+        first, second = (sd.validate(fit, *census, **options) for fit in (large, small))
+        truth = first.estimate - second.estimate
+
+        tested = (X, y) if self.cv else self.draw(self.n, rng)
+        table = sd.validate(large, *tested, cv=self.cv, against=small, **options)
+        is_covered = (table.difference_lower <= truth) & (truth <= table.difference_upper)
+        row = table.loc["concordance"]
+        return dict(is_covered) | {
+            "gain": row.difference_lower > 0,
+            "width": (row.difference_upper - row.difference_lower) / (row.ci_upper - row.ci_lower),
+        }
+
+
+def compared(replicates):
+    gains = [
+        Gain(model, markers, effect, cv)
+        for cv in (None, 10)
+        for model in ("logistic", "cox")
+        for markers, effect in [(1, 0.0), (10, 0.0), (3, 0.6)]
+    ]
+    for gain in gains:
+        found = replicate(Gain.run, gain, replicates // 2)
+        target = (0.9, 1) if gain.cv else COVERAGE
+        yield {
+            "study": str(gain),
+            **{
+                short: cell(found[name], target, error=False)
+                for name, short in MEASURES.items()
+                if name in found
+            },
+            "gain in C is claimed": cell(found["gain"], error=False),
+            "width over one model's": f"{found['width'].mean():.2f}",
+        }
+
+
 def main():
     args = arguments(__doc__, replicates=1000).parse_args()
-    for rows in (planned, on_new_rows, cross_validated):
+    for rows in (planned, on_new_rows, cross_validated, compared):
         if re.search(args.only, name := rows.__name__):
             print_table(name, list(rows(args.replicates)), args.save and f"{args.save}/{name}.csv")
 

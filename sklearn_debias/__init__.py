@@ -26,6 +26,7 @@ from ._tools.imputation import MultipleImputation
 from ._tools.planning import existence_boundary, sample_size, solve_rs
 from ._tools.pooling import pooled_summary
 from ._tools.proportional_hazards import ProportionalHazardsDisplay, proportional_hazards_test
+from ._tools.proportional_odds import proportional_odds_test
 from ._tools.resampling import bootstrap
 from ._tools.residuals import residuals
 from ._tools.validation import ValidationDisplay, validate
@@ -63,6 +64,7 @@ __all__ = [
     "model_matrix",
     "pooled_summary",
     "proportional_hazards_test",
+    "proportional_odds_test",
     "residuals",
     "sample_size",
     "solve_rs",

@@ -398,6 +398,12 @@ LEAST_DRIFT_INFLATION = 0.01
 #: The spline through the Schoenfeld residuals has this many knots, and so the 4 degrees of freedom
 #: that R's ``plot.cox.zph`` has by default. Judged.
 DRIFT_SPLINE_KNOTS = 4
+#: The test of proportional odds merges a class of fewer rows with a neighbour, since its scores are
+#: far from Gaussian. Judged, after the usual rule for the cells of a chi-square test.
+LEAST_ROWS_OF_A_TESTED_CLASS = 5
+#: It also merges the classes down to so many, since each cut costs a degree of freedom for each
+#: column, and so power. That leaves a scale from 0 to 10 whole. Judged.
+MOST_TESTED_CLASSES = 12
 #: The floor on the slope of the refits on their truth. The estimates are divided by it, so it must
 #: stay well above 0. Judged.
 LEAST_BOOTSTRAP_SLOPE = 0.1

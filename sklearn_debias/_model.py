@@ -28,7 +28,15 @@ from ._inference.parameters import Parameters, Scale
 from ._likelihood.families import Family
 from ._likelihood.likelihoods import Likelihood
 from ._likelihood.maximum import RawFit
-from ._prediction.bands import Linearised, MeanRisk, eventless_margin, linearised, mean_risk
+from ._prediction.bands import (
+    Linearised,
+    MeanRisk,
+    RowRisks,
+    eventless_margin,
+    linearised,
+    mean_risk,
+    row_risks,
+)
 from ._result import Account, FitResult
 from ._text import counted
 from ._typing import Floats, Indices, Mask
@@ -198,19 +206,34 @@ class Model(ABC):
             raise ValueError("times is only for survival models. Leave it out.")
         return pd.Index([1.0])
 
+    def linearised(self, fit_result: FitResult, X: Floats, occasion: Any) -> Linearised:
+        """Return the corrected ``z`` of some coded rows, with its gradient.
+
+        ``occasion`` is a time or a class from ``occasions``.
+        """
+        with np.errstate(divide="ignore"):  # a row with no exposure has an offset of -inf
+            offset = np.log(read_exposure(X, fit_result.coding))
+        return linearised(fit_result.estimates, self.scale, X).shifted(offset)
+
     def mean_risk(
         self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
     ) -> MeanRisk:
         """Return the mean risk of some coded rows, with what the delta method needs for its error.
 
-        ``shares``, of shape (n,), are the rows' weights in the mean. ``occasion`` is a time or a
-        class from ``occasions``, and ``level`` is the confidence level. See "Adjusted risks" in
-        ``doc/intervals.rst``.
+        ``shares``, of shape (n,), are the rows' weights in the mean. ``level`` is the confidence
+        level. See "Adjusted risks" in ``doc/intervals.rst``.
         """
-        with np.errstate(divide="ignore"):  # a row with no exposure has an offset of -inf
-            offset = np.log(read_exposure(X, fit_result.coding))
-        rows = linearised(fit_result.estimates, self.scale, X).shifted(offset)
-        return averaged_risk(fit_result, rows, shares, level)
+        rows = self.linearised(fit_result, X, occasion)
+        covariance = np.nan_to_num(fit_result.estimates.covariance)  # it is NaN for dropped columns
+        risk = mean_risk(self.family, rows, shares, covariance, fit_result.n_strata)
+        # Before a stratum's first event its estimated risk is 0, and the delta method gives no
+        # error. Such rows get an upper limit of their own.
+        return replace(risk, eventless_margin=eventless_margin(self.family, rows, shares, level))
+
+    def row_risks(self, fit_result: FitResult, X: Floats, occasion: Any) -> RowRisks:
+        """Return the risk of each coded row, with its gradient."""
+        rows = self.linearised(fit_result, X, occasion)
+        return row_risks(self.family, rows, time=occasion if fit_result.baseline else None)
 
     def observed(self, y: Any, times: ArrayLike | None, classes: Any) -> Observed:
         """Read ``y`` for validation.
@@ -267,21 +290,6 @@ def require(model: Model, need: Need) -> None:
     """Raise ``ValueError`` if the model cannot meet a tool's need."""
     if need in model.refusals:
         raise ValueError(model.refusals[need].format(model=model.long_name))
-
-
-def averaged_risk(
-    fit_result: FitResult, rows: Linearised, shares: Floats, level: float
-) -> MeanRisk:
-    """Average the risks of some rows whose ``z`` has been linearised in the parameters.
-
-    The other arguments are as in ``Model.mean_risk``.
-    """
-    family = fit_result.model.family
-    covariance = np.nan_to_num(fit_result.estimates.covariance)  # it is NaN for dropped columns
-    risk = mean_risk(family, rows, shares, covariance, fit_result.n_strata)
-    # Before a stratum's first event its estimated risk is 0, and the delta method gives no error.
-    # Such rows get an upper limit of their own.
-    return replace(risk, eventless_margin=eventless_margin(family, rows, shares, level))
 
 
 def repeated_rows(study: Study) -> Indices:

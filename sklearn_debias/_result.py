@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ._correction.problem import Settings
 from ._data.coding import Coding
+from ._data.formulas import learnt_numbers
 from ._data.missing import RowFiller
 from ._inference.estimates import (
     ClassEstimates,
@@ -253,6 +254,9 @@ class FreeBaseline:
 
 #: Standard errors this close to the textbook's round to the same two digits.
 _SAME_ERRORS = 0.005
+#: A paragraph gives the numbers of at most so many transforms, to so many significant digits.
+_MOST_TRANSFORMS = 20
+_DIGITS = 7
 
 _PAPER = "Massa, Jonker and Coolen (2022, arXiv:2204.05827)"
 _EQUATIONS = f"the replica-symmetric equations of {_PAPER}"
@@ -357,9 +361,34 @@ def _data_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
         yield "Each row was counted as often as its frequency weight."
     yield from account.remarks
     yield from model.setting_sentences(fit_result)
+    yield from _transform_sentences(fit_result.coding)
     if estimates and len(estimates.dropped):
         names = joined([fit_result.coding.names[j] for j in estimates.dropped])
         yield f"We dropped {names}, which added nothing to the rest of the model."
+
+
+def _transform_sentences(coding: Coding) -> Iterator[str]:
+    """Give the knots, the centres and the scales, without which the equation cannot be used."""
+    learnt = learnt_numbers(coding.formula)
+    if len({name for numbers in learnt.values() for name in numbers}) > _MOST_TRANSFORMS:
+        yield "The knots and centres of the formula's transforms are too many to list here."
+        return
+
+    def spelt(numbers: list[float]) -> str:
+        *others, last = (f"{number:.{_DIGITS}g}" for number in numbers)
+        return f"{', '.join(others)} and {last}" if others else last
+
+    for name, knots in learnt["knots"].items():
+        yield f"The knots of {name} were {spelt(knots)}, of which the outer two are its boundary."
+    for name, centre in learnt["centres"].items():
+        yield f"The centre of {name} was {spelt([centre])}."
+    for name, scale in learnt["scales"].items():
+        yield f"The scale of {name} was {spelt([scale])}."
+    for name, coefs in learnt["polynomials"].items():
+        yield (
+            f"The orthogonal polynomials {name} had the centres {spelt(coefs['alpha'])}, and the "
+            f"squared norms {spelt(coefs['norm2'])}, as R's poly takes them."
+        )
 
 
 def joined(words: Sequence[str]) -> str:

@@ -138,9 +138,18 @@ def _effect_of_sets(raw: RawFit) -> float | None:
 def _discounted(objective: _Objective, effect: float) -> _Objective:
     """Divide each row's weight by a design effect."""
     sample = objective.outcome.sample
-    outcome = replace(objective.outcome, sample=replace(sample, omega=sample.omega / effect))
-    likelihood = replace(objective.likelihood, outcome=outcome)
-    return replace(objective, likelihood=likelihood, design=objective.design.scaled(1 / effect))
+    objective = _with_sample(objective, replace(sample, omega=sample.omega / effect))
+    return replace(objective, design=objective.design.scaled(1 / effect))
+
+
+def made_robust(objective: _Objective) -> _Objective:
+    """Return the same objective, with rows whose errors are to come from the sandwich."""
+    return _with_sample(objective, replace(objective.outcome.sample, robust=True))
+
+
+def _with_sample(objective: _Objective, sample: Sample) -> _Objective:
+    outcome = replace(objective.outcome, sample=sample)
+    return replace(objective, likelihood=replace(objective.likelihood, outcome=outcome))
 
 
 # --- The sandwich of a multinomial fit, through the Poisson model that is equivalent to it
@@ -159,8 +168,7 @@ def design_effect(fit: ClassFit) -> float:
     sample = objective.outcome.sample
     if sample.is_simple:
         return 1.0
-    scores = fit.point.score.T[:, :, None] * objective.columns[:, None]
-    whitened = scores.reshape(len(scores), -1) @ fit.factor.T
+    whitened = fit.whitened_scores()
     squares = np.einsum("ij,ij->i", whitened, whitened)
     as_counts = float(sample.omega @ squares)
 

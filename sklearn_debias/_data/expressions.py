@@ -316,6 +316,18 @@ def gives_numbers(code: str) -> bool:
     return _is_call_of(node, "abs", "round", "pmin", "pmax")
 
 
+def transform_calls(code: str) -> list[str]:
+    """Return the code of each call of a transform that learns a state, in the order they run."""
+
+    def calls_in(node: ast.AST) -> Iterator[str]:
+        for child in ast.iter_child_nodes(node):
+            yield from calls_in(child)
+        if _is_call_of(node, *_STATEFUL):
+            yield ast.unparse(node)
+
+    return list(calls_in(ast.parse(code, mode="eval")))
+
+
 def ordered_columns(code: str) -> dict[int, set[type]]:
     """Find the columns whose order some code uses, as ``x >= 'b'`` and ``x.cat.codes`` do.
 

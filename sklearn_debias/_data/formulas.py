@@ -13,7 +13,7 @@ from __future__ import annotations
 import ast
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import Any, TypeAlias
@@ -34,6 +34,7 @@ from .expressions import (
     evaluate_expression,
     gives_numbers,
     ordered_columns,
+    transform_calls,
     translate,
 )
 from .factors import (
@@ -465,6 +466,48 @@ def learn_formula(
         raise ValueError(refusal)
     _check_categories_of_numbers(formula, frame)
     return formula
+
+
+def learnt_numbers(formula: Formula | None) -> dict[str, dict[str, Any]]:
+    """Return the ``knots``, ``centres``, ``scales`` and ``polynomials`` that a formula has learnt.
+
+    Each maps the text of a transform, such as ``center(age)``, to its numbers. A spline's knots
+    start and end with its boundary. An orthogonal polynomial has the ``coefs`` of R's ``poly``.
+    """
+    learnt: dict[str, dict[str, Any]] = {
+        "knots": {},
+        "centres": {},
+        "scales": {},
+        "polynomials": {},
+    }
+    for name, state in _named_states(formula) if formula else ():
+        if "knots" in state:
+            # A B-spline's state repeats its boundary once for each degree.
+            low, *others, high = state["knots"]
+            inner = [knot for knot in others if low < knot < high]
+            learnt["knots"][name] = [float(knot) for knot in (low, *inner, high)]
+        if state.get("center") is not None:
+            learnt["centres"][name] = state["center"]
+        if state.get("scale") is not None:
+            learnt["scales"][name] = state["scale"]
+        if state.get("alpha"):
+            alpha = [value for _, value in sorted(state["alpha"].items())]
+            norms = [value for _, value in sorted(state["norms2"].items())]
+            learnt["polynomials"][name] = {"alpha": alpha, "norm2": [1.0, *norms]}
+    return learnt
+
+
+def _named_states(formula: Formula) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the text and the state of each transform."""
+    for variable in formula.variables:
+        if not variable.states:
+            continue
+        calls = transform_calls(variable.code)
+        if len(calls) != len(variable.states):  # as when a loop or a choice makes the calls
+            calls = [f"{variable.code}, call {k + 1}" for k in range(len(variable.states))]
+        for call, state in zip(calls, variable.states, strict=True):
+            is_whole = call == variable.code
+            yield variable.name if is_whole else _with_names(call, formula.columns), state
 
 
 def knots_of_seen_rows(formula: Formula, frame: pd.DataFrame, is_seen: Mask) -> Knots:

@@ -13,6 +13,8 @@ from .._constants import FAINT_SQUARES
 from .._correction.problem import Correction
 from .._correction.several_classes import ClassCorrection
 from .._data.design import Design
+from .._likelihood.influence import Influence
+from .._likelihood.multinomial import ClassFit
 from .._linalg import solve_linear
 from .._typing import Floats, Indices, Mask
 from .covariance import class_covariance, class_error, covariances, pieces_of, textbook_errors
@@ -103,6 +105,16 @@ def infer(
         model_covariance=model_covariance,
         shows_shape=scale.shows_shape,
     )
+
+
+def raw_moves(influence: Influence, estimates: Estimates, scale: Scale) -> Floats:
+    """Return how far a unit of each row's weight moves the raw estimates, (n, a summary's rows)."""
+    natural_error = natural_parameters(influence.objective, influence.curvature.factor.T)
+    raw_error = scale.reported_error(natural_error, estimates.raw)[estimates.shown]
+    moves = np.empty((len(influence.point.z), len(raw_error)))
+    for part, departure in influence.departures():
+        moves[part.rows] = departure.row_scores @ raw_error.T
+    return moves
 
 
 def _shown(values: Parameters, hidden: Indices, *, shows_shape: bool) -> Mask:
@@ -480,6 +492,12 @@ def _on_rows(design: Design, basis: Floats, error: Floats) -> Floats:
     hidden = n_intercepts + design.hidden
     stacked = [class_parameters(design, of_class).stacked() for of_class in by_class]
     return np.vstack([np.delete(of_class, hidden, axis=0) for of_class in stacked])
+
+
+def raw_class_moves(fit: ClassFit) -> Floats:
+    """Return the ``raw_moves`` of a multinomial fit."""
+    raw_error = _on_rows(fit.objective.design, fit.objective.basis, fit.factor.T)
+    return fit.whitened_scores() @ raw_error.T
 
 
 def _class_inflation(correction: ClassCorrection) -> float:

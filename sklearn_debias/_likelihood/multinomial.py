@@ -357,6 +357,11 @@ class ClassFit:
         total = np.tensordot(self.objective.outcome.omega, self.point.weights, 1)
         return float(np.linalg.eigvalsh(total)[0]) / 2
 
+    def whitened_scores(self) -> Floats:
+        """Return each row's score in the parameters, where the information is the identity."""
+        scores = self.point.score.T[:, :, None] * self.objective.columns[:, None]
+        return scores.reshape(len(scores), -1) @ self.factor.T
+
     def pull_of_pseudo_rows(self) -> Floats:
         """Return how far ``eta`` moves as the log of the pseudo-counts falls by 1, (m, n).
 

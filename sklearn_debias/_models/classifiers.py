@@ -21,6 +21,7 @@ from .._data.targets import class_outcome, ordered_outcome, read_labels
 from .._data.weights import Sample
 from .._inference.limits import critical_value
 from .._model import NO_CURVE, Model, Need, Observed
+from .._prediction.bands import RowRisks
 from .._result import Account, FitResult
 from .._text import listing
 from .._typing import Floats
@@ -277,6 +278,14 @@ class ManyClassModel(ClassModel):
     def occasions(self, fit_result: FitResult, times: ArrayLike | None) -> pd.Index:
         super().occasions(fit_result, times)  # which refuses any times
         return pd.Index(fit_result.classes, name="class")
+
+    def row_risks(self, fit_result: FitResult, X: Floats, occasion: Any) -> RowRisks:
+        """Return each coded row's probability of the class ``occasion``, with its gradient."""
+        class_index = index_of_class(fit_result, occasion)
+        risk = np.exp(self.log_probabilities(fit_result, X, calibrated=False)[:, class_index])
+        slope_in_log_odds = risk * (1 - risk)
+        slopes = slope_in_log_odds[:, None] * self.log_odds_slopes(fit_result, X, class_index)
+        return RowRisks(risk, slopes)
 
     def outcome_words(self, fit_result: FitResult, account: Account) -> str:
         classes = np.asarray(fit_result.classes)

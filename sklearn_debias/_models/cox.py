@@ -260,8 +260,8 @@ class CoxModel(TimeModel):
         assert error is not None
         return error.band(forecast, X, fit_result.estimates.coef_covariance())
 
-    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
-        return self._band(fit_result, X).linearised(fit_result.estimates, X, time)
+    def linearised(self, fit_result: FitResult, X: Floats, occasion: Any) -> Linearised:
+        return self._band(fit_result, X).linearised(fit_result.estimates, X, occasion)
 
     def z_limits(self, fit_result: FitResult, X: Floats, times: Floats, critical: Floats) -> Floats:
         return self._band(fit_result, X).limits(times, critical)

@@ -48,7 +48,7 @@ from .._likelihood.families import Logistic, Normal, SurvivalFamily, bisect
 from .._likelihood.likelihoods import MeasurementLikelihood
 from .._likelihood.maximum import Objective, RawFit, least_squares
 from .._model import Model, Observed, Simulated, repeated_rows
-from .._prediction.bands import MeanRisk, row_critical
+from .._prediction.bands import MeanRisk, RowRisks, row_critical
 from .._prediction.concordance import concordance
 from .._result import Account, FitResult
 from .._text import counted, listing, rows_where
@@ -400,6 +400,11 @@ class LinearModel(Model):
             baselines=np.zeros(0),
             level=1.0,
         )
+
+    def row_risks(self, fit_result: FitResult, X: Floats, occasion: Any) -> RowRisks:
+        """Return each coded row's mean, with its gradient."""
+        estimates = fit_result.estimates
+        return RowRisks(estimates.values.predictor(X), estimates.slopes(X, intercept=1.0))
 
     def residuals(self, raw: RawFit) -> Floats:
         """Return each value less its fitted mean.

@@ -26,8 +26,16 @@ from .._data.times import (
 from .._data.weights import Sample
 from .._likelihood.families import SurvivalFamily
 from .._likelihood.partial_likelihood import make_risk_sets
-from .._model import Model, Need, Observed, averaged_risk, repeated_rows
-from .._prediction.bands import Linearised, MeanRisk, linearised, row_critical, survival_over_time
+from .._model import Model, Need, Observed, repeated_rows
+from .._prediction.bands import (
+    Linearised,
+    MeanRisk,
+    RowRisks,
+    linearised,
+    row_critical,
+    row_survival_over_time,
+    survival_over_time,
+)
 from .._prediction.concordance import concordance
 from .._prediction.curves import Baseline, Curve, Forecast, pairs
 from .._result import FitResult
@@ -416,16 +424,9 @@ class TimeModel(Model):
         horizons = self.read_times(fit_result, times)
         return pd.Index(horizons.ravel(), name="time" if horizons.ndim else None)
 
-    def linearised(self, fit_result: FitResult, X: Floats, time: float) -> Linearised:
-        """Return the corrected ``z`` of some rows at one time, with its gradient."""
-        return linearised(fit_result.estimates, self.scale, X, float(np.log(time)))
-
-    def mean_risk(
-        self, fit_result: FitResult, X: Floats, shares: Floats, occasion: Any, level: float
-    ) -> MeanRisk:
-        """Average the rows' probabilities of an event by the time ``occasion``."""
-        rows = self.linearised(fit_result, X, occasion)
-        return averaged_risk(fit_result, rows, shares, level)
+    def linearised(self, fit_result: FitResult, X: Floats, occasion: Any) -> Linearised:
+        """Return the corrected ``z`` of some rows at the time ``occasion``, with its gradient."""
+        return linearised(fit_result.estimates, self.scale, X, float(np.log(occasion)))
 
     def quadrature(self, fit_result: FitResult, X: Floats, horizon: float) -> Quadrature:
         """Return a rule that averages these rows' smooth survival curve from 0 to the horizon.
@@ -469,6 +470,13 @@ class TimeModel(Model):
         rule = self.quadrature(fit_result, X, horizon)
         risks = [self.mean_risk(fit_result, X, shares, time, level) for time in rule.times.tolist()]
         return survival_over_time(risks, rule.weights, rule.baseline_errors)
+
+    def row_survival(self, fit_result: FitResult, X: Floats, horizon: float) -> RowRisks:
+        """Average each row's survival over the time from 0 to the horizon."""
+        rule = self.quadrature(fit_result, X, horizon)
+        # A generator, so that the slopes of only one time are in memory at once.
+        risks = (self.row_risks(fit_result, X, time) for time in rule.times.tolist())
+        return row_survival_over_time(risks, rule.weights)
 
     def data_sentences(self, study: Study) -> Iterator[str]:
         outcome = study.outcome

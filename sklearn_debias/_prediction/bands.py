@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -768,3 +768,65 @@ def _class_shrinkage(centred_odds: Floats, shares: Floats, noise: Floats) -> Flo
     floor = (1 - MOST_NOISE_SHARE) * observed
     without_noise = floor + excess(observed - noise, floor)
     return transport(observed, without_noise)
+
+
+# --- Each row's own risk, from which the sampling of the rows is judged
+
+
+@dataclass(frozen=True)
+class RowRisks:
+    """The risks or the means of n rows, with their ``z`` not drawn in, and how they err."""
+
+    values: Floats  # (n,)
+    slopes: Floats  # (n, parameters)
+    baseline: BaselineSlopes | None = None  # if the model has a free one
+
+
+@dataclass(frozen=True)
+class BaselineSlopes:
+    """How each row's risk depends on its stratum's log cumulative baseline hazard, at m times."""
+
+    strata: Indices  # (n,)
+    times: Floats  # (m,)
+    slopes: Floats  # (n, m)
+    errors: Floats  # (n,): the signed standard deviation that the baseline adds to the risk
+
+
+def row_risks(family: Family, rows: Linearised, time: float | None = None) -> RowRisks:
+    """Return each row's risk. ``time`` is that of ``z``, in a model with a free baseline."""
+    # A z of minus infinity has a risk of 0, which nothing moves.
+    is_finite = np.isfinite(rows.z)
+    risk, risk_slope = family.risk(np.where(is_finite, rows.z, 0.0))
+    risk = np.where(is_finite, risk, 0.0)
+    risk_slope = np.where(is_finite, risk_slope, 0.0)
+
+    baseline = None
+    if time is not None:
+        errors = risk_slope * np.sqrt(rows.variance)
+        baseline = BaselineSlopes(rows.strata, np.array([time]), risk_slope[:, None], errors)
+    return RowRisks(risk, risk_slope[:, None] * rows.slopes, baseline)
+
+
+def row_survival_over_time(risks: Iterable[RowRisks], weights: Floats) -> RowRisks:
+    """Return each row's mean survival, ``1 - sum(weights * risks)``, over some times.
+
+    A baseline's errors at the several times are added as if they were fully correlated.
+    """
+    values: Any = 1.0
+    slopes: Any = 0.0
+    baselines = []
+    for risk, weight in zip(risks, weights, strict=True):
+        values = values - weight * risk.values
+        slopes = slopes - weight * risk.slopes
+        if risk.baseline is not None:
+            baselines.append(risk.baseline)
+    if not baselines:
+        return RowRisks(values, slopes)
+
+    baseline = BaselineSlopes(
+        strata=baselines[0].strata,
+        times=np.concatenate([at_time.times for at_time in baselines]),
+        slopes=-weights * np.hstack([at_time.slopes for at_time in baselines]),
+        errors=-weights @ np.array([at_time.errors for at_time in baselines]),
+    )
+    return RowRisks(values, slopes, baseline)

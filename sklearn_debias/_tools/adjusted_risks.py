@@ -1,12 +1,14 @@
 """Standardised risks, means and restricted mean times, with their differences and ratios.
 
 See "Adjusted risks" in ``doc/intervals.rst``. Each model averages its own rows, and returns the
-average with its slopes as a ``MeanRisk``. This file sets the column, and finds the limits.
+average with its slopes as a ``MeanRisk``. This file sets the column, and makes the table. Its
+limits are from ``average_limits.py``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, cast
@@ -14,28 +16,29 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from .._data.design import broken_relations, relations_in
 from .._data.libraries import check_row_order
+from .._data.study import chosen_rows
 from .._inference.limits import critical_value
 from .._model import require
 from .._models.base import read_rows, result_of
 from .._models.linear import LinearModel
 from .._models.survival import TimeModel
-from .._prediction.bands import MeanRisk
+from .._prediction.bands import MeanRisk, RowRisks
 from .._result import FitResult
 from .._text import listing, progress, rows_where, warn
 from .._typing import Floats, Mask
-from .pooling import Copies, Estimated, copies_of, pool
+from .average_limits import Average, interaction_p_values, table_row
+from .effects import has_interaction
+from .pooling import Copies, copies_of
+from .population import Population, read_population
 from .settable_column import settable
 from .wrappers import final_step, unwrap
 
-_AVERAGE_COLUMNS = ["risk", "ci_lower", "ci_upper"]
-_DIFFERENCE_COLUMNS = ["difference", "difference_lower", "difference_upper"]
-_RATIO_COLUMNS = ["ratio", "ratio_lower", "ratio_upper"]
-#: An average must exceed this for its log, and the slope of its log, to be finite.
-_TINY = 1e-300
+_DETAILS = ["std_error", "difference_std_error", "p_value"]
+#: The columns that have no unit.
+_UNITLESS = ["ratio", "ratio_lower", "ratio_upper", "p_value"]
 
 
 def adjusted_risk(
@@ -48,6 +51,8 @@ def adjusted_risk(
     level: float = 0.95,
     sample_weight: Any = None,
     by: str | int | None = None,
+    y: Any = None,
+    details: bool = False,
 ) -> pd.DataFrame:
     """Estimate the mean risk over some rows, had they all had each value of one column.
 
@@ -78,6 +83,12 @@ def adjusted_risk(
     by : str or int, default=None
         A column of ``X`` that marks subgroups. Each is averaged over its own rows, and gets a block
         of the table.
+    y : array-like of length n_samples, default=None
+        The outcome of the fit. With it, the limits are for the population from which the rows were
+        sampled, and rest on a sandwich. ``X`` and ``sample_weight`` must then be the fit's too.
+        Without it, the limits hold the rows of ``X`` fixed.
+    details : bool, default=False
+        Whether to add ``std_error``, ``difference_std_error``, and the difference's ``p_value``.
 
     Returns
     -------
@@ -87,11 +98,14 @@ def adjusted_risk(
         and ``ci_upper``; then, against the first value, ``difference`` and ``ratio``, each with
         its ``_lower`` and ``_upper``.
 
+        With ``by``, ``attrs["rows"]`` counts each subgroup's rows and, given ``y``,
+        ``attrs["events"]`` its events. ``attrs["interaction"]`` is the p-value of Wald's test that
+        all subgroups have the same differences, and ``attrs["ratio_interaction"]`` the same ratios.
+        With several times or classes, these two are dicts. They are NaN if the model has no
+        interaction of the two columns.
+
     Notes
     -----
-    The intervals hold the rows of ``X`` fixed. They are for the mean over these rows, and leave
-    out the small variation that another sample of covariates would bring.
-
     A value that makes some rows a combination that the fit never saw, and dropped a column for, is
     refused: the data cannot estimate their risk.
 
@@ -107,28 +121,17 @@ def adjusted_risk(
     >>> table[["risk", "difference"]].round(1).to_numpy().tolist()
     [[0.5, 0.0], [0.7, 0.2]]
     """
-    copies = copies_of(estimator, X, sample_weight=sample_weight)
+    copies = copies_of(estimator, X, y, sample_weight)
     first = result_of(unwrap(copies.fits[0])[0])
     first.require_estimates()
     require(first.model, "risks")
     occasions = first.model.occasions(first, times)
 
-    def mean_risks(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
-        _check_follow_up(fit_result, rows[shares > 0], occasions.to_numpy())
-        return [
-            fit_result.model.mean_risk(fit_result, rows, shares, occasion, level)
-            for occasion in occasions.tolist()
-        ]
-
-    return _standardised_table(
-        copies,
-        column,
-        values,
-        by=by,
-        occasions=occasions,
-        averager=mean_risks,
-        level=level,
-    )
+    averager = _Averager(occasions, partial(_mean_risk, level=level), _row_risks)
+    table = _standardised_table(copies, column, values, by, averager, level)
+    quantity = "risk" if first.model.greatest_mean == 1 else "expected count"
+    table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}s")
+    return table if details else table.drop(columns=_DETAILS)
 
 
 def adjusted_mean(
@@ -141,6 +144,8 @@ def adjusted_mean(
     by: str | int | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
+    y: Any = None,
+    details: bool = False,
 ) -> pd.DataFrame:
     """Estimate the mean outcome over some rows, had they all had each value of one column.
 
@@ -155,7 +160,7 @@ def adjusted_mean(
     horizon : float, default=None
         For a survival model, which needs it: later times count as this one. For the Cox model it
         must lie within follow-up.
-    by, level, sample_weight
+    by, level, sample_weight, y, details
         As in :func:`adjusted_risk`.
 
     Returns
@@ -175,47 +180,68 @@ def adjusted_mean(
     >>> table["difference"].round(1).tolist()
     [0.0, 0.6]
     """
-    copies = copies_of(estimator, X, sample_weight=sample_weight)
+    copies = copies_of(estimator, X, y, sample_weight)
     first = result_of(unwrap(copies.fits[0])[0])
     first.require_estimates()
     if isinstance(first.model, LinearModel):
         if horizon is not None:
             raise ValueError("horizon is only for survival models. Leave it out.")
-        averager: _Averager = _mean_value
+        averager = _Averager(first.model.occasions(first, None), _mean_value, _row_risks)
+        quantity = "mean"
     else:
         require(first.model, "survival curve")
         if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
             raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
-        first.model.occasions(first, float(horizon))  # which refuses a horizon beyond follow-up
-        averager = partial(_mean_survival, horizon=float(horizon), level=level)
+        occasions = first.model.occasions(first, float(horizon))  # which must be within follow-up
+        averager = _Averager(occasions, partial(_mean_survival, level=level), _row_survival)
+        quantity = "restricted mean time"
 
-    table = _standardised_table(
-        copies,
-        column,
-        values,
-        by=by,
-        occasions=pd.Index([horizon]),
-        averager=averager,
-        level=level,
-    )
+    table = _standardised_table(copies, column, values, by, averager, level)
     if horizon is not None:
         # The table holds the mean height of the survival curve, which lies between 0 and 1 as a
-        # risk does. The horizon turns that into an area, and cancels in the ratios.
-        n_scaled = len(_AVERAGE_COLUMNS) + len(_DIFFERENCE_COLUMNS)
-        table.iloc[:, :n_scaled] *= horizon
-    return table.rename(columns={"risk": "mean"})
+        # risk does. The horizon turns that into an area.
+        table[table.columns.drop(_UNITLESS)] *= horizon
+    table = table.rename(columns={"risk": "mean"})
+    table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}s")
+    return table if details else table.drop(columns=_DETAILS)
 
 
-def _mean_value(fit_result: FitResult, rows: Floats, shares: Floats) -> list[MeanRisk]:
-    return [cast(LinearModel, fit_result.model).mean_value(fit_result, rows, shares)]
+# --- What is averaged
+#
+# An *occasion* is a time or a class that has an average of its own. A model with neither has a
+# single occasion, whose index has no name.
+
+
+class _Averager(NamedTuple):
+    """The occasions, and two functions of a fit and some coded rows at one of them."""
+
+    occasions: pd.Index
+    mean: Callable[[FitResult, Floats, Floats, Any], MeanRisk]  # which takes the rows' shares too
+    of_rows: Callable[[FitResult, Floats, Any], RowRisks]
+
+
+def _mean_risk(
+    fit_result: FitResult, rows: Floats, shares: Floats, occasion: Any, *, level: float
+) -> MeanRisk:
+    return fit_result.model.mean_risk(fit_result, rows, shares, occasion, level)
+
+
+def _row_risks(fit_result: FitResult, rows: Floats, occasion: Any) -> RowRisks:
+    return fit_result.model.row_risks(fit_result, rows, occasion)
+
+
+def _mean_value(fit_result: FitResult, rows: Floats, shares: Floats, occasion: Any) -> MeanRisk:
+    return cast(LinearModel, fit_result.model).mean_value(fit_result, rows, shares)
 
 
 def _mean_survival(
-    fit_result: FitResult, rows: Floats, shares: Floats, *, horizon: float, level: float
-) -> list[MeanRisk]:
-    model = cast(TimeModel, fit_result.model)  # since it has a survival curve
-    _check_follow_up(fit_result, rows[shares > 0], np.array(horizon))
-    return [model.mean_survival(fit_result, rows, shares, horizon, level)]
+    fit_result: FitResult, rows: Floats, shares: Floats, horizon: float, *, level: float
+) -> MeanRisk:
+    return cast(TimeModel, fit_result.model).mean_survival(fit_result, rows, shares, horizon, level)
+
+
+def _row_survival(fit_result: FitResult, rows: Floats, horizon: float) -> RowRisks:
+    return cast(TimeModel, fit_result.model).row_survival(fit_result, rows, horizon)
 
 
 def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None:
@@ -225,26 +251,23 @@ def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None
 
 
 # --- Averaging over some rows with one column set
-#
-# An *occasion* is a time or a class that has an average of its own. A model with neither has a
-# single occasion, whose index has no name.
 
 
-#: It takes a fit, some coded rows and their shares, and gives an average for each occasion.
-_Averager = Callable[[FitResult, Floats, Floats], list[MeanRisk]]
-#: One fit's averages, indexed as ``[subgroup][value][occasion]``.
-_Averages = dict[Any, list[list[MeanRisk]]]
+@dataclass
+class _Subgroup:
+    """One fit's averages over some rows."""
+
+    is_member: Mask
+    shares: Floats  # of the members
+    n_rows: float
+    n_events: float | None
+    averages: list[list[Average]] = field(default_factory=list)  # as [value][occasion]
+    #: For each occasion, the errors of the first value, as from ``Population.sampling``.
+    reference_errors: dict[int, Floats] = field(default_factory=dict)
 
 
 def _standardised_table(
-    copies: Copies,
-    column: Any,
-    values: Any,
-    *,
-    by: Any,
-    occasions: pd.Index,
-    averager: _Averager,
-    level: float,
+    copies: Copies, column: Any, values: Any, by: Any, averager: _Averager, level: float
 ) -> pd.DataFrame:
     """Tabulate the average at each value of a column, pooled over the fits and their tables.
 
@@ -254,55 +277,65 @@ def _standardised_table(
     critical_value(level)  # which refuses a bad level before any work is done
     fits = copies.fits
     frames = copies.frames
-    results = [result_of(unwrap(fit)[0]) for fit in fits]
+    first = result_of(unwrap(fits[0])[0])
     varied = settable(fits[0], frames[0], column)
     values = varied.values(values)
-    _check_class_weight(results[0])
+    _check_class_weight(first)
 
-    sample_weight = copies.sample_weight
-    if sample_weight is None and copies.origin is not None:
-        # An imputer has repeated the rows by their counts, which the user has not asked for here.
-        _warn_of_missing_weights()
-        sample_weight = 1 / np.bincount(copies.origin)[copies.origin]
-
+    # 1. Average each fit.
+    if copies.y is None:
+        _check_fixed_rows(first)
+        if copies.sample_weight is None and copies.origin is not None:
+            # An imputer has repeated the rows by their counts, which the user has not asked for.
+            _warn_of_missing_weights()
+            weights = 1 / np.bincount(copies.origin)[copies.origin]
+            copies = copies._replace(sample_weight=weights)
     by_fit = [
-        _averages(fit, frame, column, values, by, averager, sample_weight)
-        for fit, frame in zip(fits, frames, strict=True)
+        _averages(fit, frame, y, sample_weight, column, values, by, averager)
+        for fit, frame, y, sample_weight in copies.arguments()
     ]
-    subgroups = list(by_fit[0])
-    if any(averages.keys() != by_fit[0].keys() for averages in by_fit):
+    if any(subgroups.keys() != by_fit[0].keys() for subgroups in by_fit):
         raise ValueError("Some level of by is missing from an imputation. Merge rare levels.")
 
+    # 2. Pool the fits. ``averages`` is indexed as [subgroup, occasion, value, fit].
+    labels = list(by_fit[0])
+    occasions = averager.occasions
+    averages = np.array([[of_fit[label].averages for label in labels] for of_fit in by_fit])
+    averages = averages.transpose(1, 3, 2, 0)
     table_rows = []
-    for subgroup in subgroups:
-        for occasion in range(len(occasions)):
-            by_value = [
-                [averages[subgroup][value][occasion] for averages in by_fit]
-                for value in range(len(values))
-            ]
-            table_rows += _block_of_rows(results, by_value, level)
+    for by_value in averages.reshape(-1, *averages.shape[2:]):
+        table_rows += [table_row(by_value, position, level) for position in range(len(values))]
 
+    # 3. Label the table.
     levels = []
     if by is not None:
-        grouping = settable(fits[0], frames[0], by, used=False)
-        levels.append(pd.Index(subgroups, name=grouping.name))
+        by_name = settable(fits[0], frames[0], by, used=False).name
+        levels.append(pd.Index(labels, name=by_name))
     if occasions.name:
         levels.append(occasions)
     levels.append(pd.Index(values, name=varied.name, tupleize_cols=False))
     index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
-    columns = [*_AVERAGE_COLUMNS, *_DIFFERENCE_COLUMNS, *_RATIO_COLUMNS]
-    return pd.DataFrame(table_rows, index=index, columns=columns)
+    table = pd.DataFrame(table_rows, index=index)
+    table.attrs["level"] = level
+
+    # 4. Describe the subgroups, and test that they are alike.
+    if by is not None:
+        table.attrs.update(by=by_name, **_subgroup_sizes(by_fit))
+        is_tested = has_interaction(fits[0], frames[0], varied, values, by_name, labels)
+        table.attrs.update(_interaction_tests(averages, occasions, is_tested=is_tested))
+    return table
 
 
 def _averages(
     estimator: Any,
     X: Any,
+    y: Any,
+    sample_weight: Any,
     column: Any,
     values: list[Any],
     by: Any,
     averager: _Averager,
-    sample_weight: Any,
-) -> _Averages:
+) -> dict[Any, _Subgroup]:
     """Set the column to each value in turn, and average one fit's risks within each subgroup.
 
     Without ``by``, all rows form the subgroup None. A subgroup with no weight is left out.
@@ -311,35 +344,116 @@ def _averages(
     model = unwrap(estimator)[0]
     fit_result = result_of(model)
     varied = settable(estimator, X, column)
+    population = None if y is None else read_population(estimator, X, y, sample_weight)
 
     _, final_X = final_step(estimator, varied.filled(values[0]))
-    observed, _ = read_rows(model, final_X, sample_weight)
-    if sample_weight is None:
+    observed, sample = read_rows(model, final_X, sample_weight)
+    if sample_weight is None and population is None:
         _check_missing_weights(fit_result, len(observed))
 
-    subgroups = {None: np.ones(len(observed), dtype=np.bool_)}
+    members = {None: np.ones(len(observed), dtype=np.bool_)}
     if by is not None:
         grouping = settable(estimator, X, by, used=False)
-        subgroups = grouping.groups()
+        members = grouping.groups()
         if grouping.name == varied.name:
             raise ValueError(f"by must name another column than {varied.name!r}, which is set.")
+    subgroups: dict[Any, _Subgroup] = {}
+    for label, is_member in members.items():
+        omega = sample.omega[is_member]
+        if omega.any():
+            n_rows = float(sample.repeats[is_member].sum())
+            n_events = population.events(is_member) if population else None
+            subgroups[label] = _Subgroup(is_member, omega / omega.sum(), n_rows, n_events)
 
-    averages: _Averages = {}
     for value in values:
         progress("Averaging at %s=%s", varied.name, value)
         _, final_X = final_step(estimator, varied.set_to(value))
-        changed, sample = read_rows(model, final_X, sample_weight)
+        changed, _ = read_rows(model, final_X, sample_weight)
         setting = f"{varied.name}={value!r}"
         _require_estimable(fit_result, observed, changed, sample.omega > 0, setting)
+        for subgroup in subgroups.values():
+            rows = chosen_rows(changed, subgroup.is_member)
+            _add_averages(subgroup, fit_result, rows, averager, population)
 
-        for subgroup, is_member in subgroups.items():
-            total_weight = sample.omega[is_member].sum()
-            if total_weight == 0:
-                continue
-            rows = changed if is_member.all() else changed[is_member]  # no copy, if it is all
-            shares = sample.omega[is_member] / total_weight
-            averages.setdefault(subgroup, []).append(averager(fit_result, rows, shares))
-    return averages
+    for subgroup in subgroups.values():
+        subgroup.reference_errors.clear()  # which are as large as X
+    if population:
+        _check_lone_clusters(population, subgroups)
+    return subgroups
+
+
+def _add_averages(
+    subgroup: _Subgroup,
+    fit_result: FitResult,
+    rows: Floats,
+    averager: _Averager,
+    population: Population | None,
+) -> None:
+    """Average a subgroup's coded ``rows`` at the next value of the column, on each occasion."""
+    _check_follow_up(fit_result, rows[subgroup.shares > 0], averager.occasions.to_numpy())
+    averages = []
+    for index, occasion in enumerate(averager.occasions.tolist()):
+        mean = averager.mean(fit_result, rows, subgroup.shares, occasion)
+        if population is None:
+            averages.append(Average(fit_result, mean))
+            continue
+        risks = averager.of_rows(fit_result, rows, occasion)
+        reference_errors = subgroup.reference_errors.get(index)
+        sampling, errors = population.sampling(subgroup.is_member, mean, risks, reference_errors)
+        subgroup.reference_errors.setdefault(index, errors)
+        averages.append(Average(population.fit_result, mean, sampling))
+    subgroup.averages.append(averages)
+
+
+def _subgroup_sizes(by_fit: list[dict[Any, _Subgroup]]) -> dict[str, dict[Any, int]]:
+    """Count each subgroup's rows and any events. If ``by`` was imputed, those are means."""
+    rows = {}
+    events = {}
+    for label in by_fit[0]:
+        copies = [of_fit[label] for of_fit in by_fit]
+        rows[label] = round(np.mean([copy.n_rows for copy in copies]))
+        event_counts = [copy.n_events for copy in copies if copy.n_events is not None]
+        if event_counts:
+            events[label] = round(np.mean(event_counts))
+    return {"rows": rows, "events": events} if events else {"rows": rows}
+
+
+def _interaction_tests(averages: Any, occasions: pd.Index, *, is_tested: bool) -> dict[str, Any]:
+    """Return the p-values of equal differences and of equal ratios, for each of any occasions.
+
+    Without an interaction in the model they are NaN. The differences then vary only with the
+    subgroups' risks, and a test would pass that off as evidence.
+    """
+    of_differences = {}
+    of_ratios = {}
+    for index, occasion in enumerate(occasions.tolist()):
+        p_values = interaction_p_values(averages[:, index]) if is_tested else (np.nan, np.nan)
+        of_differences[occasion], of_ratios[occasion] = p_values
+    if occasions.name:
+        return {"interaction": of_differences, "ratio_interaction": of_ratios}
+    return {"interaction": of_differences[occasion], "ratio_interaction": of_ratios[occasion]}
+
+
+def _check_fixed_rows(fit_result: FitResult) -> None:
+    """Warn that the limits leave out the sampling of the rows, where that may be most of it."""
+    reading = fit_result.reading
+    # An older pickle does not say whether its weights differed.
+    has_sampling_weights = reading.weight_type == "sampling" and fit_result.is_weighted is not False
+    if reading.coding.cluster is not None or has_sampling_weights:
+        warn(
+            "The fit has clusters or sampling weights, but no y was given. So the limits hold the "
+            "rows of X fixed, and may be far too narrow for the population that they were sampled "
+            "from. For that, pass the fit's own X and y, with any sample_weight."
+        )
+
+
+def _check_lone_clusters(population: Population, subgroups: dict[Any, _Subgroup]) -> None:
+    lone = [label for label, group in subgroups.items() if population.is_one_unit(group.is_member)]
+    if lone:
+        warn(
+            f"The subgroup {listing(lone)} has a single row or cluster, which cannot show how "
+            "another would differ. So its limits hold its rows fixed. Merge it with another."
+        )
 
 
 def _check_class_weight(fit_result: FitResult) -> None:
@@ -368,153 +482,6 @@ def _warn_of_missing_weights() -> None:
         "counts once in the average. For the population that the weights describe, pass them "
         "as sample_weight. If the rows of X do count alike, pass sample_weight=1."
     )
-
-
-# --- The limits of an average, a difference and a ratio, by the delta method
-#
-# ``averages`` and ``references`` hold a ``MeanRisk`` for each fit: at one value of the column, and
-# at the first value. An *interval* is an array of an estimate, its lower limit and its upper limit.
-
-
-def _block_of_rows(
-    results: list[FitResult], by_value: list[list[MeanRisk]], level: float
-) -> list[list[float]]:
-    """Return the table's row for each value, given the averages indexed as ``[value][fit]``."""
-    references = by_value[0]
-    rows = []
-    for position, averages in enumerate(by_value):
-        average = _average_interval(results, averages, references, level)
-        if position == 0:  # the reference against itself: a difference of 0, and a ratio of 1
-            rows.append([*average, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0])
-            continue
-        ratio = _ratio_interval(results, averages, references, level)
-        difference = _difference_interval(results, averages, references, level)
-        rows.append([*average, *difference, *ratio])
-    return rows
-
-
-def _average_interval(
-    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
-) -> Floats:
-    """Return the mean of the fits' averages, and its limits.
-
-    Those are Wald's: on the logit scale for a risk, on the log scale for an expected count, and on
-    its own scale for a measurement. An average of 0, or a risk of 1, has no place on the first two,
-    and so gets no width from them.
-    """
-    if results[0].model.least_mean < 0:
-        return _wald_interval(_identity, results, averages, references, level)
-    greatest = results[0].model.greatest_mean
-    values = np.array([average.value for average in averages])
-    estimate = values.mean()
-    with np.errstate(over="ignore"):
-        if greatest == np.inf and values.all():
-            limits = np.exp(_wald_interval(_log, results, averages, references, level))[1:]
-        elif ((values > _TINY) & (values < 1)).all():
-            limits = expit(_wald_interval(_logit, results, averages, references, level))[1:]
-        else:
-            limits = np.full(2, estimate)
-        limits = np.clip(limits + _eventless_margins(averages), 0.0, greatest)
-    return np.append(estimate, limits)
-
-
-def _difference_interval(
-    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
-) -> Floats:
-    """Return the average less the reference's, with Wald's limits, held to what is possible."""
-    interval = _wald_interval(_difference, results, averages, references, level)
-    # The reference is subtracted, so its upper margin moves the lower limit, and conversely.
-    limits = interval[1:] + _eventless_margins(averages) - _eventless_margins(references)[::-1]
-    greatest = results[0].model.greatest_mean
-    interval[1:] = np.clip(limits, -greatest, greatest)
-    return interval
-
-
-def _ratio_interval(
-    results: list[FitResult], averages: list[MeanRisk], references: list[MeanRisk], level: float
-) -> Floats:
-    """Return the average over the reference's, by Wald on the log scale, if both are positive."""
-    smallest = min(average.value for average in averages + references)
-    if smallest > _TINY:
-        with np.errstate(over="ignore"):
-            return np.exp(_wald_interval(_log_ratio, results, averages, references, level))
-    return np.full(3, np.nan)
-
-
-def _eventless_margins(averages: list[MeanRisk]) -> Floats:
-    """Return what to add to the lower and the upper limit, for strata that have had no event yet.
-
-    Their rows' risk is estimated as 0 with no variance, but could be higher. That raises the upper
-    limit of a risk, and lowers the lower limit of a mean survival. The other margin is 0.
-    """
-    return np.sort([0.0, np.mean([average.eventless_margin for average in averages])])
-
-
-class _Tangent(NamedTuple):
-    """The value of a function of an average and the reference's, and its slope in each."""
-
-    value: float
-    slope: float
-    reference_slope: float
-
-
-def _identity(average: float, reference: float) -> _Tangent:
-    return _Tangent(average, 1.0, 0.0)
-
-
-def _log(average: float, reference: float) -> _Tangent:
-    return _Tangent(np.log(average), 1 / average, 0.0)
-
-
-def _logit(average: float, reference: float) -> _Tangent:
-    return _Tangent(np.log(average / (1 - average)), 1 / (average * (1 - average)), 0.0)
-
-
-def _difference(average: float, reference: float) -> _Tangent:
-    return _Tangent(average - reference, 1.0, -1.0)
-
-
-def _log_ratio(average: float, reference: float) -> _Tangent:
-    return _Tangent(np.log(average / reference), 1 / average, -1 / reference)
-
-
-def _wald_interval(
-    function: Callable[[float, float], _Tangent],
-    results: list[FitResult],
-    averages: list[MeanRisk],
-    references: list[MeanRisk],
-    level: float,
-) -> Floats:
-    """Estimate a function of an average and the reference's in each fit. Pool, and add limits."""
-    by_fit = [
-        _delta_method(fit_result, average, reference, function(average.value, reference.value))
-        for fit_result, average, reference in zip(results, averages, references, strict=True)
-    ]
-    pooled = pool(by_fit, results)
-    half_width = critical_value(level, pooled.degrees) * np.sqrt(pooled.variance)
-    return pooled.estimate + half_width * np.array([0.0, -1.0, 1.0])
-
-
-def _delta_method(
-    fit_result: FitResult, average: MeanRisk, reference: MeanRisk, tangent: _Tangent
-) -> Estimated:
-    """Find the variance and the degrees of freedom of a function of two averages of one fit.
-
-    The variance is ``g @ covariance @ g + s @ s``. Here ``g`` is the function's gradient in the
-    rows of the summary, and ``s`` holds the standard deviations that the baselines' independent
-    errors add to it. The two averages share both kinds of error, so the chain rule comes first.
-    """
-    estimates = fit_result.estimates
-    value, slope, reference_slope = tangent
-    gradient = slope * average.slopes + reference_slope * reference.slopes
-    baseline_errors = slope * average.baselines + reference_slope * reference.baselines
-    covariance = np.nan_to_num(estimates.covariance)
-    variance = gradient @ covariance @ gradient + baseline_errors @ baseline_errors
-
-    # A sandwich's degrees of freedom also need the function's slope if all z moved together.
-    common_slope = np.array(slope * average.level + reference_slope * reference.level)
-    degrees = estimates.degrees_of(gradient, common_slope)
-    return Estimated(np.array(value), np.maximum(variance, 0.0), degrees)
 
 
 # --- Refusing rows whose risk the data cannot estimate

@@ -302,15 +302,13 @@ def make_blocks(
         y = observed.values[rows, index]
         score = predictions.score[:, index]
         if observed.quantity == "risk":
-            ranking = Ranking(score, _as_times(y), y, DebiasedLogisticRegression)
+            ranking = Ranking(score, as_times(y), y, DebiasedLogisticRegression)
         elif observed.quantity == "value":
-            ranking = Ranking(
-                score, _as_times(y), y, partial(DebiasedLinearRegression, robust=True)
-            )
+            ranking = Ranking(score, as_times(y), y, partial(DebiasedLinearRegression, robust=True))
         else:
             ranking = Ranking(
                 score=score,
-                as_times=_as_times(y / predictions.exposure),
+                as_times=as_times(y / predictions.exposure),
                 y=y,
                 make_estimator=partial(DebiasedPoissonRegressor, exposure="exposure", robust=True),
                 other_columns={"exposure": predictions.exposure},
@@ -364,7 +362,7 @@ def _same_model(estimator: Any) -> Callable[[], Any]:
     return type(estimator)
 
 
-def _as_times(outcomes: Floats) -> SurvivalData:
+def as_times(outcomes: Floats) -> SurvivalData:
     """Turn outcomes into uncensored times 1, 2 and so on, with the highest outcome first."""
     _, ranks = np.unique(-outcomes, return_inverse=True)
     time = 1.0 + ranks

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.formulas import learnt_numbers
 from .._inference.estimates import exponentiated, wald_table
 from .._models.base import read_rows, result_of
 from .._result import FitResult
@@ -95,6 +96,10 @@ def model_matrix(estimator: Any, X: Any) -> pd.DataFrame:
         strata holds the place of each row's level, and one of clusters holds 0; their
         coefficients, like that of exposure, are 0.
 
+        Its ``attrs`` hold what a formula's transforms learnt in the fit, each by the text of its
+        call: ``knots``, with a spline's boundary first and last; ``centres`` and ``scales``; and
+        ``polynomials``, with the ``alpha`` and ``norm2`` that R's ``poly`` takes as ``coefs``.
+
     Examples
     --------
     >>> from lifelines.datasets import load_rossi
@@ -113,7 +118,9 @@ def model_matrix(estimator: Any, X: Any) -> pd.DataFrame:
     if coding.cluster is not None and coding.cluster not in coding.strata:
         coded[:, coding.spans[coding.cluster].start] = 0.0
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return pd.DataFrame(coded, index=index, columns=coding.names)
+    matrix = pd.DataFrame(coded, index=index, columns=coding.names)
+    matrix.attrs.update(learnt_numbers(coding.formula))
+    return matrix
 
 
 # --- The estimates and the errors of linear combinations

@@ -87,7 +87,8 @@ def effects(
         A table like ``summary``, indexed by any class, any level of ``by``, and the value. Any
         other column that the effect depends on is held at its median or its commonest level. The
         table's corner and ``attrs["held"]`` say where. With ``by``, ``attrs["interaction"]`` is
-        the p-value of Wald's test that all blocks are equal. Limits are Wald's too, but that a
+        the p-value of Wald's test that all blocks are equal, and ``attrs["rows"]`` counts their
+        rows if ``X`` has as many as were fitted. Limits are Wald's too, but that a
         single coefficient keeps those of ``summary`` if there is no ``by``.
 
     Examples
@@ -126,7 +127,9 @@ def effects(
         p_value = np.nan
         if len(blocks) > 1:
             p_value = _interaction_p_value(results, weights, varied.name, by_name)
-        table.attrs["interaction"] = p_value
+        table.attrs.update(interaction=p_value, by=by_name)
+        if not isinstance(by, dict):
+            table.attrs.update(_subgroup_rows(fits[0], X, by, results))
 
     # 4. Label the table.
     table.index = _table_index(results[0].table(level, None, False), comparison, blocks, by_name)
@@ -309,6 +312,21 @@ def _interaction_p_value(
     return joint_test(np.array(values_by_fit), covariance, float(np.mean(degrees_by_fit))).p_value
 
 
+def has_interaction(
+    fit: Any, X: Any, varied: SettableColumn, values: list[Any], by: str, subgroups: list[Any]
+) -> bool:
+    """Tell whether a model lets some ``values`` of a column act differently in the subgroups."""
+    if len(values) < 2 or len(subgroups) < 2:
+        return False
+    comparison = _Comparison(_TypicalRow(X, varied.table_names), varied.name, values[1:], values[0])
+    differences = comparison.coded_differences(fit, [{by: label} for label in subgroups])
+    if not np.allclose(differences, differences[0], rtol=_DEPENDENCE_TOLERANCE, atol=0):
+        return True
+    # If both mark strata, then each combination has a baseline of its own.
+    coding = result_of(unwrap(fit)[0]).coding
+    return {varied.name, by} <= {coding.columns[j] for j in coding.strata}
+
+
 def _independent_combinations(matrix: Floats) -> Floats:
     """Return weights, of the shape (rank, rows), that combine a matrix's rows into a basis."""
     # Each column is scaled first, so that a coefficient's unit cannot pass for a lack of rank.
@@ -331,6 +349,15 @@ def _table_index(
         levels.append(pd.Index([block[by_name] for block in blocks], name=by_name))
     levels.append(pd.Index(comparison.values, name=comparison.name, tupleize_cols=False))
     return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
+
+
+def _subgroup_rows(fit: Any, X: Any, by: Any, results: list[FitResult]) -> dict[str, Any]:
+    """Count each subgroup's rows, if ``X`` has as many for each imputation as were fitted."""
+    groups = settable(fit, X, by, used=False).groups()
+    counts = {label: is_member.sum() / len(results) for label, is_member in groups.items()}
+    if not np.isclose(sum(counts.values()), results[0].figures.n_samples or 0):
+        return {}
+    return {"rows": {label: round(count) for label, count in counts.items()}}
 
 
 def _corner_label(title: str | None, comparison: _Comparison, held: _Setting) -> str:

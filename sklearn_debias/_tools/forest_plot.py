@@ -18,7 +18,7 @@ from .._inference.estimates import exponentiated
 from .._likelihood.families import bisect
 from .._models.base import result_of
 from .._result import FitResult
-from .._text import listing, plain_label, warn
+from .._text import counted, listing, plain_label, warn
 from .._typing import Floats, Indices, Mask
 from .plotting import escape_dollars, import_pyplot, use_log_axis
 from .pooling import imputed_fits, is_several_fits, pooled_table
@@ -40,6 +40,8 @@ _LEAST_LINES = 6
 _END_SPACE = 0.7
 _FONT_SIZE = 8
 _POINTS_PER_INCH = 72
+#: The space between the axes and a column of text.
+_GAP_POINTS = 4
 #: One for each of the fits that are drawn together.
 _MARKERS = "osD^v"
 
@@ -57,6 +59,8 @@ class CoefficientDisplay:
         One row for each coefficient, with the columns of ``summary()``. Several may be joined by
         ``pandas.concat``. A dict of named tables, such as crude and adjusted, is drawn with each
         coefficient's rows together. A table from :func:`effects` is drawn as one of subgroups.
+        So are the differences from :func:`adjusted_risk` or :func:`adjusted_mean` or, with
+        ``exponentiate``, their ratios. Any columns ``rows`` and ``events`` are printed.
     level : float, default=0.95
         The confidence level for the legend, if the table does not show its own.
     exponentiate : bool, default=False
@@ -72,10 +76,13 @@ class CoefficientDisplay:
 
     def __init__(self, table: Any, *, level: float = 0.95, exponentiate: bool = False) -> None:
         self._fit_names = list(table) if isinstance(table, Mapping) else []
-        self._fit_of_row = np.zeros(len(table), dtype=np.intp)
         self._spline_terms: list[str] = []
         if self._fit_names:
-            table, self._fit_of_row = _side_by_side(table)
+            named = {name: _drawable(one, exponentiate) for name, one in table.items()}
+            table, self._fit_of_row = _side_by_side(named)
+        else:
+            table = _drawable(table, exponentiate)
+            self._fit_of_row = np.zeros(len(table), dtype=np.intp)
 
         table = table.copy(deep=False)  # so that the user's ``attrs`` stay as they are
         is_ratio = holds_ratios(table)
@@ -216,7 +223,7 @@ class CoefficientDisplay:
             marker = _MARKERS[fit % len(_MARKERS)]
             x = table["estimate"][in_fit]
             ax.plot(x, y[in_fit], marker, color=_color(fit), markersize=4, label=str(name))
-        if not self._fit_names:
+        if not self._fit_names and "raw_estimate" in table:
             ax.plot(table["raw_estimate"], y, "x", color="C1", markersize=4, label="raw")
 
     def _draw_legend(self, ax: Any) -> None:
@@ -243,7 +250,8 @@ def _figure_size(lines: list[Line], n_panels: int, height: float) -> tuple[float
     """Return a figure's width and height in inches, given its tallest panel's height in lines."""
     label_letters = max(len(text) for line in lines for text in line.label.split("\n"))
     number_letters = max(len(line.numbers) for line in lines)
-    panel_inches = _BARS_INCHES + _LETTER_INCHES * (label_letters + number_letters)
+    count_letters = max(len(line.counts) for line in lines)
+    panel_inches = _BARS_INCHES + _LETTER_INCHES * (label_letters + number_letters + count_letters)
     return (
         _SIDE_MARGINS_INCHES + n_panels * panel_inches,
         _END_MARGINS_INCHES + _LINE_INCHES * max(height, _LEAST_LINES),
@@ -257,19 +265,79 @@ def _write_labels(ax: Any, y: Any, lines: list[Line]) -> None:
     for label, line in zip(labels, lines, strict=True):
         label.set_fontweight("bold" if line.is_heading else "normal")
     # A label that is flush left starts at its tick, so all move out by the width of the widest.
-    widest_pixels = max(label.get_window_extent().width for label in labels)
-    widest_points = widest_pixels * _POINTS_PER_INCH / ax.figure.dpi
-    ax.tick_params(axis="y", length=0, pad=widest_points + 4)
+    ax.tick_params(axis="y", length=0, pad=_widest_points(ax, labels) + _GAP_POINTS)
 
-    numbers_ax = ax.secondary_yaxis("right")
-    numbers_ax.set_yticks(y, [line.numbers for line in lines], fontsize=_FONT_SIZE)
-    numbers_ax.tick_params(length=0)
-    numbers_ax.spines["right"].set_visible(False)
+    numbers = _write_on_right(ax, y, [line.numbers for line in lines], _GAP_POINTS)
+    if any(line.counts for line in lines):
+        pad = _widest_points(ax, numbers) + 3 * _GAP_POINTS
+        _write_on_right(ax, y, [line.counts for line in lines], pad)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
 
 
+def _write_on_right(ax: Any, y: Any, texts: list[str], pad: float) -> Any:
+    """Set a column of text ``pad`` points to the right of the axes, and return its labels."""
+    column = ax.secondary_yaxis("right")
+    column.set_yticks(y, texts, fontsize=_FONT_SIZE)
+    column.tick_params(length=0, pad=pad)
+    column.spines["right"].set_visible(False)
+    return column.get_yticklabels()
+
+
+def _widest_points(ax: Any, labels: Any) -> float:
+    widest_pixels = max(label.get_window_extent().width for label in labels)
+    return float(widest_pixels * _POINTS_PER_INCH / ax.figure.dpi)
+
+
 # --- The table to draw
+
+
+def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+    """Restate a table of adjusted averages as one from ``effects``. Return any other as it is.
+
+    It then holds the differences or the ratios, with any time or class first in its index.
+    """
+    if "estimate" in table or "difference" not in table:
+        return _with_counts(table)
+    quantity = "ratio" if exponentiate else "difference"
+    # The reference, against itself, has an interval of no width at 0.
+    is_reference = (table[["difference", "difference_lower", "difference_upper"]] == 0).all(axis=1)
+    if is_reference.all():
+        raise ValueError("The table has no comparison to draw. Give at least two values.")
+    names = {quantity: "estimate", f"{quantity}_lower": "ci_lower", f"{quantity}_upper": "ci_upper"}
+    kept = [*names, *table.columns.intersection(["rows", "events"])]
+    drawn = _with_counts(table.loc[~is_reference, kept].rename(columns=names))
+    if drawn["estimate"].isna().any():
+        raise ValueError("Some averages are not positive, and have no ratio. Draw the differences.")
+
+    column = table.index.names[-1]
+    references = table.index[is_reference].get_level_values(-1)
+    reference = references[0] if len(references) else None
+    against = "its reference" if reference is None else _label(reference)
+    drawn.columns.name = f"{column} against {against}"
+
+    if drawn.index.nlevels == 3:  # from (subgroup, occasion, value), keeping the order within each
+        occasions, _ = pd.factorize(drawn.index.get_level_values(1))
+        drawn = drawn.iloc[np.argsort(occasions, kind="stable")].swaplevel(0, 1)
+    defaults = {"effect": "difference", "ratio": "ratio"}
+    drawn.attrs = defaults | table.attrs | {"reference": reference, "exponentiated": exponentiate}
+    if exponentiate and "ratio_interaction" in table.attrs:
+        drawn.attrs["interaction"] = table.attrs["ratio_interaction"]
+    return drawn
+
+
+def _with_counts(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns ``rows`` and ``events``, as far as a table of subgroups knows them."""
+    by = table.attrs.get("by")
+    if by is None or by not in table.index.names:
+        return table
+    subgroups = table.index.get_level_values(list(table.index.names).index(by))
+    counts = {
+        name: [table.attrs[name].get(subgroup, np.nan) for subgroup in subgroups]
+        for name in ("rows", "events")
+        if name in table.attrs and name not in table
+    }
+    return table.assign(**counts)
 
 
 def _coefficient_rows(
@@ -381,6 +449,7 @@ class Line:
     numbers: str = ""  # the text on the right
     row: int | None = None  # of the table, if the line has an estimate
     is_heading: bool = False
+    counts: str = ""  # a subgroup's rows and events, further to the right
 
     @property
     def height(self) -> float:
@@ -388,10 +457,31 @@ class Line:
 
 
 def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
-    """Yield the lines from the top down, with the levels of each factor under its name.
+    """Yield the lines from the top down, with any test of interaction under its subgroups.
 
     With ``merge``, a run of rows that have the same name is labelled only once.
     """
+    lines = _estimate_lines(table, merge=merge)
+    p_values = table.attrs.get("interaction")
+    has_subgroups = "by" not in table.attrs or table.attrs["by"] in table.index.names
+    if p_values is None or not has_subgroups:
+        yield from lines
+    elif not isinstance(p_values, dict):
+        yield from lines
+        yield _interaction_line(p_values)
+    elif table.index.nlevels < 3:  # each time or class has a test, but the index names none
+        yield from lines
+    else:
+        occasions = table.index.get_level_values(0).tolist()
+        last_rows = {occasion: row for row, occasion in enumerate(occasions)}
+        for line in lines:
+            yield line
+            if line.row is not None and line.row == last_rows[occasions[line.row]]:
+                yield _interaction_line(p_values[occasions[line.row]])
+
+
+def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
+    """Yield a line for each row of a table, with the levels of each factor under its name."""
     is_ratio = bool(table.attrs.get("exponentiated"))
     keys = table.index.tolist()
     references = _references(table)
@@ -422,11 +512,21 @@ def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
         if is_dropped:
             label += " (dropped)"
         indent = _INDENT if reference or _is_from_effects(table) else ""
-        yield Line(_wrapped(label, indent), numbers, row)
+        yield Line(_wrapped(label, indent), numbers, row, counts=_counts_text(cells))
 
-    interaction_p = table.attrs.get("interaction", np.nan)
-    if interaction_p >= 0:  # which NaN is not
-        yield Line(_wrapped("interaction", _INDENT), _p_value_text(interaction_p))
+
+def _interaction_line(p_value: float) -> Line:
+    text = "not tested" if np.isnan(p_value) else _p_value_text(p_value)
+    return Line(_wrapped("interaction", _INDENT), text)
+
+
+def _counts_text(cells: Any) -> str:
+    counts = {noun: cells.get(f"{noun}s", np.nan) for noun in ("row", "event")}
+    return ", ".join(counted(round(count), noun) for noun, count in counts.items() if count >= 0)
+
+
+def _label(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _is_from_effects(table: pd.DataFrame) -> bool:
@@ -438,32 +538,37 @@ def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
     """Return the heading of a row's block, which may be empty, and the row's own name.
 
     The index of a summary has the coefficient. That of a table from ``effects`` has the value of
-    the varied column, after any subgroup. Either may begin with a class.
+    the varied column, after any subgroup. Either may begin with a class, and a table of adjusted
+    averages with a time.
     """
     key = table.index[row]
     level_names = list(table.index.names)
     key_parts = key if isinstance(key, tuple) else [key]
-    labels = [f"{part:g}" if isinstance(part, float) else str(part) for part in key_parts]
+    labels = [_label(part) for part in key_parts]
     title = str(table.columns.name or "")
 
-    class_prefix = ""
-    if level_names[0] == "class" and len(labels) > 1:
-        class_prefix = f"{labels.pop(0)} "
+    # A multinomial fit's title goes on from its class, as in "III against I".
+    prefix = ""
+    if len(labels) > 1 and level_names[0] in ("class", "time"):
+        if "raw_estimate" not in table and level_names[0] != table.attrs.get("by"):
+            prefix = f"{level_names[0]} {labels.pop(0)}, "
+        elif level_names[0] == "class":
+            prefix = f"{labels.pop(0)} "
 
     if not _is_from_effects(table):
-        heading = class_prefix + title if class_prefix else ""
+        heading = prefix + title if prefix else ""
         return heading, ", ".join(labels)
     if len(labels) == 1:
-        return class_prefix + title, labels[0]
+        return prefix + title, labels[0]
 
     subgroup = f"{level_names[-2]} {labels[0]}"
     value = labels[1]
     if len(table.index.unique(-1)) > 1:
-        return class_prefix + title, f"{subgroup}: {value}"
+        return prefix + title, f"{subgroup}: {value}"
     # All rows have the same value, so the heading names it once.
     column = level_names[-1]
     title = title.replace(f"{column} against", f"{column}: {value} against")
-    return class_prefix + title, subgroup
+    return prefix + title, subgroup
 
 
 def _estimate_text(cells: Any, is_ratio: bool) -> str:

@@ -21,20 +21,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
-from .._constants import SAME_FIT_GAP
 from .._correction.several_classes import ClassCorrection, ClassFirth
 from .._data.coding import Coding, as_list, resolve_integer_labels
 from .._data.design import Design, make_design
 from .._data.libraries import column_labels
 from .._data.study import Study
-from .._fit import estimate
+from .._data.weights import Sample
 from .._inference.covariance import covariances, pieces_of
 from .._inference.estimates import ClassEstimates, infer
 from .._inference.limits import combined_degrees
@@ -49,11 +49,13 @@ from .._result import FitResult
 from .._text import listing, progress, warn
 from .._typing import Floats, Indices
 from .pooling import imputed_fits, is_several_fits, pooled_term_tests, pooled_test
-from .replay import Replay, make_replay, mismatch, replay, reread
+from .replay import Replay, make_replay, replay, replay_classes
 from .wrappers import known_names, steps, unwrap
 
 #: A row of a table of tests: the statistic, its degrees of freedom, and its p-value.
 Row = tuple[float, int, float]
+#: The row of a term that has nothing to test.
+NO_TEST: Row = (np.nan, 0, np.nan)
 #: A result's ``method`` lists this many of the terms that were tested.
 _MOST_LISTED_TERMS = 50
 
@@ -218,11 +220,8 @@ def _make_tester(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[_T
     model, final_X, names = unwrap(estimator, X)
     fit_result = result_of(model).renamed(names)
     if isinstance(fit_result.corrected, ClassEstimates):
-        study = reread(estimator, final_X, y, sample_weight)
-        class_tests = ClassTests(fit_result, fit_result.corrected, study)
-        if not class_tests.is_same_fit:
-            raise mismatch(steps(estimator)[:-1])
-        return class_tests, fit_result.coding
+        study, correction = replay_classes(estimator, final_X, y, sample_weight)
+        return ClassTests(fit_result, fit_result.corrected, study, correction), fit_result.coding
 
     full = replay(estimator, final_X, y, sample_weight)
     full = replace(full, fit_result=fit_result)
@@ -267,7 +266,7 @@ def _table_row(
     try:
         result = test(tested, without, is_global=is_global)
     except NothingToTestError:
-        return np.nan, 0, np.nan
+        return NO_TEST
     except TooFewClustersError as error:
         warn(f"The row {name!r} was left as NaN. {error}")
         return np.nan, error.count, np.nan
@@ -666,6 +665,72 @@ class TooFewClustersError(ValueError):
         )
 
 
+# --- Rao and Scott's version of a score test, for clusters and sampling weights
+
+
+def rao_scott_test(
+    statistic: float, sample: Sample, whitened_residuals: Floats, row_information: Floats
+) -> Row:
+    """Divide a score statistic by its mean design effect, and refer it to an F law.
+
+    ``whitened_residuals``, of shape (n, df), are the rows' parts in the scores. ``row_information``
+    is each row's information on them, up to a common factor.
+    """
+    df = whitened_residuals.shape[1]
+    effect = _design_effect(sample, whitened_residuals, row_information)
+    statistic /= effect.mean
+    p_value = fdtrc(effect.numerator_df, effect.denominator_df, statistic / df)
+    return statistic, df, float(p_value)
+
+
+class _DesignEffect(NamedTuple):
+    """The mean design effect of some scores, and the degrees of freedom of their F test."""
+
+    mean: float
+    numerator_df: float
+    denominator_df: float
+
+
+def _design_effect(
+    sample: Sample, whitened_residuals: Floats, row_information: Floats
+) -> _DesignEffect:
+    """Compare the scores' variance between units with what independent, equal rows would give.
+
+    A *unit* is a cluster or, without clusters, a row. ``whitened_residuals`` has the shape (n, df).
+    The result serves Rao and Scott's F test.
+    """
+    n_rows, df = whitened_residuals.shape
+    rows = np.arange(n_rows)
+    squared_weights = sample.omega * sample.repeat_weight  # summed over each row's repeats
+    if sample.cluster is None:
+        units = rows
+        row_weights = np.sqrt(squared_weights)  # since a row's repeats are independent
+    else:
+        units = sample.cluster
+        row_weights = sample.omega
+    unit_scores = sparse.csr_array((row_weights, (units, rows))) @ whitened_residuals
+    robust_covariance = unit_scores.T @ unit_scores
+    robust_trace = float(np.trace(robust_covariance))
+
+    # Satterthwaite's rule gives the effective number of units. One is lost to their mean.
+    unit_information = np.bincount(units, squared_weights * row_information)
+    effective_units = unit_information.sum() ** 2 / (unit_information @ unit_information)
+    units_df = max(effective_units - 1, 1.0)
+
+    # Unequal design effects make it like a test of trace(V)**2 / trace(V @ V) directions, where V
+    # is the robust covariance. Noise alone would make them look unequal, so both traces leave out
+    # each unit's product with itself.
+    self_products = np.sum(np.einsum("ij,ij->i", unit_scores, unit_scores) ** 2)
+    square_of_trace = robust_trace**2 - self_products
+    trace_of_square = np.sum(robust_covariance * robust_covariance) - self_products
+    numerator_df = float(np.clip(square_of_trace / max(trace_of_square, 1e-300), 1.0, df))
+
+    squared_lengths = np.einsum("ij,ij->i", whitened_residuals, whitened_residuals)
+    independent_trace = float(sample.omega @ squared_lengths)
+    mean_effect = robust_trace * (1 + 1 / units_df) / independent_trace
+    return _DesignEffect(max(mean_effect, 1e-100), numerator_df, numerator_df * units_df)
+
+
 # --- Choosing anew which aliased columns to keep, so that a test has the right null model
 
 
@@ -750,28 +815,24 @@ _LEAST_NULL_FIT_STEPS = 500
 class ClassTests:
     """The tests of one multinomial fit: by the penalised likelihood if it is Firth's, or Wald's.
 
-    Making one repeats the fit on ``study``, and ``is_same_fit`` says whether that gave the same raw
-    estimates. Rare classes take no part in the tests.
+    ``study`` and ``correction`` are from ``replay_classes``. Rare classes take no part.
     """
 
-    def __init__(self, fit_result: FitResult, estimates: ClassEstimates, study: Study) -> None:
-        estimates = estimates.without_rare_classes()
-        self._estimates = estimates
+    def __init__(
+        self,
+        fit_result: FitResult,
+        estimates: ClassEstimates,
+        study: Study,
+        correction: ClassCorrection,
+    ) -> None:
+        self._estimates = estimates.without_rare_classes()
         self._study = study
         self._names = fit_result.coding.names
         self._max_iter = max(fit_result.settings.max_iter, _LEAST_NULL_FIT_STEPS)
-
-        # The fit is repeated at its own penalty, which an earlier release may have chosen.
-        settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
-        repeated = estimate(fit_result.model, study, settings, settings.maximise)
-        self._correction = cast(ClassCorrection, repeated.correction)
+        self._correction = correction
         # A robust fit has the sandwich of the equivalent Poisson fit.
-        poisson_fit = pieces_of(self._correction)
+        poisson_fit = pieces_of(correction)
         self._sandwich = None if poisson_fit is None else poisson_fit.sandwich
-
-        gaps = estimates.rows(repeated.estimates.raw) - estimates.rows(estimates.raw)
-        is_far = np.abs(gaps) > SAME_FIT_GAP * np.sqrt(estimates.variance)
-        self.is_same_fit = not is_far.any()
 
     def __call__(
         self, tested: list[int], without: Sequence[int] = (), *, is_global: bool = False

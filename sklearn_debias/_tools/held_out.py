@@ -8,7 +8,7 @@ does on new rows" in ``doc/validation.rst`` has the rules.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from inspect import ismethod
 from numbers import Integral
@@ -28,7 +28,7 @@ from .._data.libraries import check_row_order, column_labels, to_pandas
 from .._data.weights import read_clusters, read_weights, renumbered
 from .._model import Observed
 from .._models.base import DebiasedEstimator, read_rows, result_of
-from .._text import progress, warn
+from .._text import held_back_warnings, progress, warn
 from .._typing import Floats, Indices
 from .blocks import Block, Predictions, check_counts, link, make_blocks, observe, predict_blocks
 from .jobs import recorded_warnings, run_jobs
@@ -47,34 +47,103 @@ def hold_out(
     groups: Any,
     sample_weight: Any,
     n_jobs: int | None,
-) -> HeldOut:
+    against: Any = None,
+) -> list[HeldOut]:
     """Predict new rows with a fitted estimator or, with ``cv``, refit it for each fold.
 
-    The arguments are those of ``validate``.
+    The arguments are those of ``validate``. The list has the estimator's predictions, and then
+    those of any model ``against`` it, for the same rows in the same folds.
     """
     check_row_order(X=X, y=y, groups=groups, sample_weight=sample_weight)
     if y is None:
         raise ValueError("Validation needs the outcomes, but y is None.")
     X, y = indexable(X, y)
+    model = _validated_model(estimator, cv)
+    observed = observe(model, y, times)
+    n_rows = len(observed.codes)
+    rows = read_validated_rows(estimator, X, n_rows, groups, sample_weight)
+    if against is not None:
+        with concerning_against():
+            other_model = _validated_model(against, cv)
+            other_observed = observe(other_model, y, times)
+            other_rows = read_validated_rows(against, X, n_rows, groups, sample_weight)
+        _require_same_outcome(observed, other_observed)
+        rows = _shared_rows(rows, other_rows)
+    check_counts(model, X, observed, rows.origin)
+    folds = None if cv is None else split(cv, X, observed.codes, rows)
+
+    def predicted(estimator: Any, model: Any) -> HeldOut:
+        if folds is None:
+            _check_rows_are_new(estimator, X, rows)
+            results = [_predict_new_rows(estimator, X, observed, rows)]
+            train_share = 0.0
+        else:
+            results = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
+            train_share = float(np.mean([len(fold.train) for fold in folds])) / len(rows.origin)
+        return _join_folds(model, observed, rows, results, train_share)
+
+    held_out = [predicted(estimator, model)]
+    if against is not None:
+        with concerning_against():
+            held_out.append(predicted(against, other_model))
+    return held_out
+
+
+def _validated_model(estimator: Any, cv: Any) -> Any:
+    """Return an estimator's last step. It must be fitted or, with ``cv``, be able to be."""
     if cv is None:
         check_is_fitted(estimator, msg="This %(name)s is not fitted. Fit it first, or give cv.")
         model, _ = final_step(estimator, None)
-    else:
-        check_refittable(estimator)
-        model = _last_step(clone(estimator))
-    observed = observe(model, y, times)
-    rows = read_validated_rows(estimator, X, len(observed.codes), groups, sample_weight)
-    check_counts(model, X, observed, rows.origin)
+        return model
+    check_refittable(estimator)
+    return _last_step(clone(estimator))
 
-    if cv is None:
-        _check_rows_are_new(estimator, X, rows)
-        results = [_predict_new_rows(estimator, X, observed, rows)]
-        train_share = 0.0
-    else:
-        folds = split(cv, X, observed.codes, rows)
-        results = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
-        train_share = float(np.mean([len(fold.train) for fold in folds])) / len(rows.origin)
-    return _join_folds(model, observed, rows, results, train_share)
+
+@contextmanager
+def concerning_against() -> Iterator[None]:
+    """Say of each warning and refusal in the block that it is about the second model."""
+    try:
+        with held_back_warnings() as messages:
+            yield
+    except ValueError as error:
+        error.args = (f"For the model given as against: {error}",)
+        raise
+    for message in messages:
+        warn(f"For the model given as against: {message}")
+
+
+def _require_same_outcome(first: Observed, second: Observed) -> None:
+    """Refuse two models that read ``y`` differently, as one of counts and one of classes do."""
+    is_same = (
+        (first.quantity, first.index) == (second.quantity, second.index)
+        and (first.times is None) == (second.times is None)
+        and list(first.labels) == list(second.labels)
+        and np.array_equal(first.values, second.values)
+        and np.array_equal(first.codes, second.codes)
+    )
+    if is_same and first.times is not None and second.times is not None:
+        is_same = np.array_equal(
+            np.asarray(first.times.competing), np.asarray(second.times.competing)
+        )
+    if not is_same:
+        raise ValueError(
+            "against predicts another thing than the estimator does, so their measures cannot be "
+            "compared. Give two models of the same kind of outcome, with the same classes or cause."
+        )
+
+
+def _shared_rows(first: ValidatedRows, second: ValidatedRows) -> ValidatedRows:
+    """Return the rows on which two models are compared. One's clusters serve for both."""
+    if not np.array_equal(first.origin, second.origin):
+        raise ValueError(
+            "One model reads sample_weight as counts, and the other as sampling weights. Give "
+            "both the same weight_type."
+        )
+    if first.cluster is None:
+        return second
+    if second.cluster is not None and not np.array_equal(first.cluster, second.cluster):
+        raise ValueError("The two models have different clusters. Give the widest as groups.")
+    return first
 
 
 @dataclass(frozen=True)
@@ -87,7 +156,8 @@ class HeldOut:
     fold: Indices  # (rows,)
     strata: Indices  # (rows,): each lies within one fold
     units: Indices  # (rows,): the independent rows or clusters; one may be in several folds
-    noise_share: Floats  # (scores,): the share of a score's variance that is the fit's own error
+    probe_scores: Floats  # (folds, probes, scores): each fold's scores of the same rows
+    train_share: float  # of the observations, on which a fold was fitted; 0 without ``cv``
     #: By how much each row's fold scores above the mean of the folds, shape (rows, scores). It is
     #: low where the fold's own outcomes are high, which would bias whatever compares folds.
     score_shift: Floats
@@ -100,7 +170,12 @@ class HeldOut:
     @property
     def n_scores(self) -> int:
         """Count the scores. Each block has one, except that all times share theirs."""
-        return len(self.noise_share)
+        return int(self.probe_scores.shape[2])
+
+    @property
+    def noise_share(self) -> Floats:
+        """Return the share of each score's variance that is the fit's own error, (scores,)."""
+        return np.minimum(noise_ratio(self.probe_scores, self.train_share), 1.0)
 
 
 class _FoldResult(NamedTuple):
@@ -142,7 +217,8 @@ def _join_folds(
         fold=fold,
         strata=strata,
         units=renumbered(rows.units[tested]),
-        noise_share=_noise_share(probe_scores, train_share),
+        probe_scores=probe_scores,
+        train_share=train_share,
         score_shift=_fold_shifts(probe_scores)[fold],
         link_shift=_fold_shifts(probe_links)[fold],
     )
@@ -153,8 +229,8 @@ def _fold_shifts(probe_values: Floats) -> Floats:
     return probe_values.mean(axis=1) - probe_values.mean(axis=(0, 1))
 
 
-def _noise_share(probe_scores: Floats, train_share: float) -> Floats:
-    """Return the share of each score's variance over the rows that is the fit's own error.
+def noise_ratio(probe_scores: Floats, train_share: float) -> Floats:
+    """Return the variance of each score's own error, over the score's variance between the rows.
 
     The folds make a grouped jackknife of the fitted score. Its variance at a probe is the variance
     between folds times ``train_share / (1 - train_share)``, which is ``K - 1`` for K equal folds.
@@ -164,7 +240,7 @@ def _noise_share(probe_scores: Floats, train_share: float) -> Floats:
     between_folds = centred.var(axis=0).mean(axis=0)
     noise = train_share / (1 - train_share) * between_folds
     total = np.mean(centred**2, axis=(0, 1))
-    return np.minimum(noise / np.maximum(total, 1e-300), 1.0)
+    return noise / np.maximum(total, 1e-300)
 
 
 def _last_step(estimator: Any) -> Any:

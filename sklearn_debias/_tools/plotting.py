@@ -37,7 +37,7 @@ def use_log_axis(ax: Any, table: pd.DataFrame) -> None:
     """
     from .ratio_ticks import label_ratios  # which imports matplotlib
 
-    estimates = table[["estimate", "raw_estimate"]].to_numpy()
+    estimates = table.filter(["estimate", "raw_estimate"]).to_numpy()
     points = np.append(estimates, 1.0).clip(1e-100, 1e100)  # since a ratio may be 0 or infinite
     lower_limits = table["ci_lower"].clip(lower=np.nanmin(points) / _MOST_REACH)
     upper_limits = table["ci_upper"].clip(upper=np.nanmax(points) * _MOST_REACH)

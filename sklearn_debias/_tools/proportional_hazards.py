@@ -9,15 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.interpolate import CubicSpline
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from .._constants import DRIFT_SPLINE_KNOTS, LEAN_ERROR, LEAST_DRIFT_INFLATION, SHARED_RISK_SETS
 from .._correction.fit_statistics import own_weight
 from .._correction.problem import Correction
 from .._correction.true_models import HazardTrueModel
-from .._data.weights import Sample
 from .._inference.limits import critical_value
 from .._likelihood.likelihoods import Evaluated
 from .._likelihood.maximum import RawFit
@@ -25,7 +23,7 @@ from .._likelihood.partial_likelihood import PartialLikelihood, make_risk_sets
 from .._linalg import solve_tau, weighted_gram
 from .._text import listing, plain_label
 from .._typing import Floats, Indices
-from .group_tests import Row, table_of_tests
+from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
 from .plotting import escape_dollars, import_pyplot
 from .pooling import copies_of, pooled_chi_squares, pooled_table
 from .replay import Replay, cox_replay
@@ -87,7 +85,7 @@ def _drift_tests(replayed: Replay, likelihood: PartialLikelihood) -> list[Row]:
     design = replayed.study.design
     terms = replayed.fit_result.coding.terms
     if not design.rank:
-        return [_NO_TEST] * (len(terms) + 1)
+        return [NO_TEST] * (len(terms) + 1)
 
     drift = find_drift(replayed.corrected(), likelihood)
     rows = []
@@ -105,8 +103,6 @@ def _drift_tests(replayed: Replay, likelihood: PartialLikelihood) -> list[Row]:
 # A sum over the steps is *time-weighted* if each term is multiplied by ``g - centre``.
 
 
-#: The statistic, the degrees of freedom and the p-value of a term that cannot drift.
-_NO_TEST = (np.nan, 0, np.nan)
 #: Each row has at least this information, so that it can be divided by.
 _LEAST_INFORMATION = 1e-12
 #: A direction with less information for each row than this, at unit variance, has only rounding.
@@ -352,7 +348,7 @@ class DriftScores:
         whitening = self._whitening(covariance, places)
         df = whitening.shape[1]
         if not df:
-            return _NO_TEST
+            return NO_TEST
 
         whitened_scores = (self.scores[places] - lean) @ whitening
         statistic = float(np.sum(whitened_scores**2)) / self._inflation(df)
@@ -360,10 +356,7 @@ class DriftScores:
             return statistic, df, float(chdtrc(df, statistic))
 
         whitened_residuals = self.score_residuals[:, places] @ whitening
-        effect = _design_effect(sample, whitened_residuals, self.row_information)
-        statistic /= effect.mean
-        p_value = float(fdtrc(effect.numerator_df, effect.denominator_df, statistic / df))
-        return statistic, df, p_value
+        return rao_scott_test(statistic, sample, whitened_residuals, self.row_information)
 
     def _whitening(self, covariance: Floats, places: Indices) -> Floats:
         """Return a ``W`` for which ``W.T @ covariance @ W`` is the identity, (places, rank)."""
@@ -383,54 +376,6 @@ class DriftScores:
         column_part = self.column_inflation ** (1 - global_share)
         global_part = self.global_inflation**global_share
         return float((column_part * global_part) ** self.overfitting_weight)
-
-
-class _DesignEffect(NamedTuple):
-    """The mean design effect of some scores, and the degrees of freedom of their F test."""
-
-    mean: float
-    numerator_df: float
-    denominator_df: float
-
-
-def _design_effect(
-    sample: Sample, whitened_residuals: Floats, row_information: Floats
-) -> _DesignEffect:
-    """Compare the scores' variance between units with what independent, equal rows would give.
-
-    A *unit* is a cluster or, without clusters, a row. ``whitened_residuals`` has the shape (n, df).
-    The result serves Rao and Scott's F test.
-    """
-    n_rows, df = whitened_residuals.shape
-    rows = np.arange(n_rows)
-    squared_weights = sample.omega * sample.repeat_weight  # summed over each row's repeats
-    if sample.cluster is None:
-        units = rows
-        row_weights = np.sqrt(squared_weights)  # since a row's repeats are independent
-    else:
-        units = sample.cluster
-        row_weights = sample.omega
-    unit_scores = sparse.csr_array((row_weights, (units, rows))) @ whitened_residuals
-    robust_covariance = unit_scores.T @ unit_scores
-    robust_trace = float(np.trace(robust_covariance))
-
-    # Satterthwaite's rule gives the effective number of units. One is lost to their mean.
-    unit_information = np.bincount(units, squared_weights * row_information)
-    effective_units = unit_information.sum() ** 2 / (unit_information @ unit_information)
-    units_df = max(effective_units - 1, 1.0)
-
-    # Unequal design effects make it like a test of trace(V)**2 / trace(V @ V) directions, where V
-    # is the robust covariance. Noise alone would make them look unequal, so both traces leave out
-    # each unit's product with itself.
-    self_products = np.sum(np.einsum("ij,ij->i", unit_scores, unit_scores) ** 2)
-    square_of_trace = robust_trace**2 - self_products
-    trace_of_square = np.sum(robust_covariance * robust_covariance) - self_products
-    numerator_df = float(np.clip(square_of_trace / max(trace_of_square, 1e-300), 1.0, df))
-
-    squared_lengths = np.einsum("ij,ij->i", whitened_residuals, whitened_residuals)
-    independent_trace = float(sample.omega @ squared_lengths)
-    mean_effect = robust_trace * (1 + 1 / units_df) / independent_trace
-    return _DesignEffect(max(mean_effect, 1e-100), numerator_df, numerator_df * units_df)
 
 
 # --- The plot

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
@@ -13,8 +13,10 @@ from .._constants import SAME_FIT_GAP
 from .._correction.choice import correct
 from .._correction.effective_size import at_effective_sample_size
 from .._correction.problem import Correction
+from .._correction.several_classes import ClassCorrection
 from .._data.libraries import check_row_order
 from .._data.study import NominalOutcome, Study
+from .._fit import estimate
 from .._inference.estimates import ClassEstimates, infer
 from .._inference.parameters import natural_parameters, solver_params
 from .._inference.rare_classes import common_study
@@ -97,6 +99,23 @@ def cox_replay(
             "Fit DebiasedCoxPH to the same data; its checks serve a Weibull model too."
         )
     return full, likelihood
+
+
+def replay_classes(est: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Study, ClassCorrection]:
+    """Do as ``replay`` does for a multinomial fit, without the rows of any rare classes."""
+    *transformers, model = steps(est)
+    fit_result = result_of(model)
+    estimates = cast(ClassEstimates, fit_result.estimates).without_rare_classes()
+    study = reread(est, X, y, sample_weight)
+
+    # The fit is repeated at its own penalty, which an earlier release may have chosen.
+    settings = replace(fit_result.settings, alpha=fit_result.figures.alpha)
+    repeated = estimate(fit_result.model, study, settings, settings.maximise)
+    gaps = estimates.rows(repeated.estimates.raw) - estimates.rows(estimates.raw)
+    is_far = np.abs(gaps) > SAME_FIT_GAP * np.sqrt(estimates.variance)
+    if is_far.any():
+        raise mismatch(transformers)
+    return study, cast(ClassCorrection, repeated.correction)
 
 
 def make_replay(fit_result: FitResult, study: Study, raw: RawFit) -> Replay:

@@ -11,8 +11,10 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
 from .._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS, OUTER_KNOT_LEVELS
+from .._inference.estimates import raw_moves
 from .._inference.limits import critical_value
 from .._inference.parameters import Scale
+from .._likelihood.influence import Influence
 from .._models.base import result_of
 from .._models.linear import DebiasedLinearRegression, LinearModel
 from .._models.logistic import DebiasedLogisticRegression
@@ -21,9 +23,10 @@ from .._prediction.concordance import pair_sums
 from .._result import FitResult
 from .._text import held_back_warnings, warn
 from .._typing import Floats, Indices
-from .blocks import Block, Means, inverse_link, link
-from .held_out import HeldOut, hold_out
+from .blocks import Block, Means, as_times, inverse_link, link
+from .held_out import HeldOut, concerning_against, hold_out, noise_ratio
 from .plotting import escape_dollars, import_pyplot
+from .replay import Replay, replay
 
 
 def validate(
@@ -37,6 +40,8 @@ def validate(
     sample_weight: Any = None,
     level: float = 0.95,
     n_jobs: int | None = None,
+    details: bool = False,
+    against: Any = None,
 ) -> pd.DataFrame:
     """Measure a model's discrimination and calibration, on new rows or by cross-validation.
 
@@ -68,6 +73,12 @@ def validate(
         Confidence level.
     n_jobs : int, default=None
         The number of folds that joblib fits at once.
+    details : bool, default=False
+        Whether to add the row ``auc`` for each of ``times``: the area under the ROC curve of the
+        risk by that time. For classes, ``concordance`` is that area already.
+    against : estimator, default=None
+        A second model of the same ``X`` and ``y``, such as one without the new markers. It is
+        tested on the same rows and, with ``cv``, refitted to the same folds.
 
     Returns
     -------
@@ -77,6 +88,12 @@ def validate(
         more classes, give a block of those rows for each. For a measurement the rows are
         ``r_squared``, ``rmse``, ``calibration_slope`` and ``mean_error``, which is that of observed
         less predicted values.
+
+        For times, the concordance is Harrell's C. It and the slope use all of follow-up, and so
+        are the same in every block, as the table's corner says.
+
+        ``against`` adds the columns ``difference``, ``difference_lower`` and ``difference_upper``:
+        the estimator's measure less that model's, with paired limits.
 
     Notes
     -----
@@ -93,23 +110,28 @@ def validate(
     [0.6, 0.6, 0.7]
     """
     critical_value(level)  # refuse a bad level before any work
-    held_out = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
-    measures = Measures(held_out, level)
-    if held_out.observed.quantity == "value":
-        return _as_table(measures.of_measurements())
+    held_out, *others = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs, against)
+    with_auc = details and held_out.observed.times is not None
+    measures = Measures(held_out, level, is_paired=bool(others))
+    blocks = measures.of_blocks(with_auc=with_auc)
+    tables = [_as_table(block) for block in blocks]
+    for other in others:
+        with concerning_against():
+            other_measures = Measures(other, level, is_paired=True)
+            other_blocks = other_measures.of_blocks(with_auc=with_auc)
+        comparison = _Comparison(measures, held_out, other)
+        for index, table in enumerate(tables):
+            table[_DIFFERENCE_COLUMNS] = comparison.of_block(
+                index, blocks[index], other_blocks[index]
+            )
 
-    tables = []
-    ranking_rows: dict[str, Measure] = {}
-    for index, block in enumerate(held_out.blocks):
-        # Each class has a score of its own, but all times share the first one's.
-        if index < held_out.n_scores:
-            ranking_rows = measures.of_ranking(index)
-        tables.append(_as_table(ranking_rows | measures.of_risks(block)))
-
-    block_kind = held_out.observed.index
-    if block_kind is None:
-        return tables[0]
-    return pd.concat(tables, keys=[block.label for block in held_out.blocks], names=[block_kind])
+    table = tables[0]
+    if held_out.observed.index is not None:
+        labels = [block.label for block in held_out.blocks]
+        table = pd.concat(tables, keys=labels, names=[held_out.observed.index])
+    if times is not None:
+        table.columns.name = "C, slope: all follow-up"
+    return table
 
 
 # --- The measures of a prediction, each with its limits
@@ -119,14 +141,16 @@ def validate(
 
 
 class Measure(NamedTuple):
-    """A row of the table of ``validate``. What is not known is NaN."""
+    """A row of the table of ``validate``, and each row's influence. What is not known is NaN."""
 
     estimate: float
     ci_lower: float = np.nan
     ci_upper: float = np.nan
+    influence: Floats | None = None
 
 
-_COLUMNS = list(Measure._fields)
+_COLUMNS = ["estimate", "ci_lower", "ci_upper"]
+_DIFFERENCE_COLUMNS = ["difference", "difference_lower", "difference_upper"]
 _UNDEFINED = Measure(np.nan)
 #: A concordance this near to 0 or 1 differs from it only by rounding, and so do weights whose
 #: relative range is this small.
@@ -136,20 +160,42 @@ _LEAST_WIDTH = 1e-9
 
 
 def _as_table(rows: dict[str, Measure]) -> pd.DataFrame:
-    table = pd.DataFrame.from_dict(rows, orient="index", dtype=float, columns=_COLUMNS)
+    cells = {name: (row.estimate, row.ci_lower, row.ci_upper) for name, row in rows.items()}
+    table = pd.DataFrame.from_dict(cells, orient="index", dtype=float, columns=_COLUMNS)
     return table.rename_axis("measure")
 
 
 class Measures:
-    """Computes the measures of held-out rows, with errors from each row's influence on them."""
+    """Computes the measures of held-out rows, with errors from each row's influence on them.
 
-    def __init__(self, held_out: HeldOut, level: float) -> None:
+    The slope has the limits of its own fit. Its influences are found only if it ``is_paired``.
+    """
+
+    def __init__(self, held_out: HeldOut, level: float, *, is_paired: bool) -> None:
+        self._is_paired = is_paired
         self._held_out = held_out
         self._level = level
         self._degrees = max(held_out.n_units - 1, 1)
         self._critical = float(critical_value(level, float(self._degrees)))
 
-    def _half_width(self, influence: Floats) -> float:
+    def of_blocks(self, *, with_auc: bool) -> list[dict[str, Measure]]:
+        """Return the measures of each block, by name."""
+        held_out = self._held_out
+        if held_out.observed.quantity == "value":
+            return [self.of_measurements()]
+        blocks = []
+        ranking: dict[str, Measure] = {}
+        for index, block in enumerate(held_out.blocks):
+            # Each class has a score of its own, but all times share the first one's.
+            if index < held_out.n_scores:
+                ranking = self.of_ranking(index)
+            measures = ranking | self.of_risks(block)
+            if with_auc:
+                measures["auc"] = self._auc(block)
+            blocks.append(measures)
+        return blocks
+
+    def half_width(self, influence: Floats) -> float:
         """Return the half-width of a measure's interval, given each row's influence on it.
 
         With ``m`` independent rows or clusters, the variance is ``m / (m - 1)`` times the sum of
@@ -194,18 +240,50 @@ class Measures:
         omega = self._held_out.omega
         all_pairs = omega @ comparable
         concordance = float(np.clip(omega @ concordant / all_pairs, 0.0, 1.0))
-        if min(concordance, 1 - concordance) < _ROUNDING:
-            warn(f"The concordance is {concordance:.0f}, so it has no limits. Is the outcome in X?")
-            return Measure(round(concordance))
-
         # The 2 is there because ``all_pairs`` counts each pair for both of its rows.
         influence = 2 * omega * (concordant - concordance * comparable) / all_pairs
-        half_width = widening * self._half_width(influence) / (concordance * (1 - concordance))
-        lower = float(expit(logit(concordance) - half_width))
-        upper = float(expit(logit(concordance) + half_width))
+        return self._with_logit_limits("concordance", concordance, influence, widening)
+
+    def _auc(self, block: Block) -> Measure:
+        """Return the area under the ROC curve of the risk by a block's time.
+
+        It is the concordance of having had the event by then, with the weights for censoring. So a
+        row with a competing event is a control, as in Blanche et al.'s (2013) second definition.
+        A risk means the same in every stratum, so pairs are confined only to their fold.
+        """
+        if block.observed is None or block.expected is None or block.means is None:
+            raise ValueError(
+                "details adds the area under the ROC curve by some time, so give times."
+            )
+        weights = block.means.weights
+        comparable, concordant = pair_sums(
+            as_times(block.observed), block.expected, weights, self._held_out.fold, both=True
+        )
+        all_pairs = weights @ comparable
+        if all_pairs < _ROUNDING**2:
+            warn(
+                f"No fold has both a row with the event by the time {block.label:g} and one "
+                "without, so its auc is left as NaN. Give another time, or fewer folds."
+            )
+            return _UNDEFINED
+        auc = float(np.clip(weights @ concordant / all_pairs, 0.0, 1.0))
+        _, on_mean = block.means(concordant - auc * comparable)
+        widening = float(np.sqrt(1 + self._held_out.noise_share[0]))
+        return self._with_logit_limits("auc", auc, 2 * on_mean / all_pairs, widening)
+
+    def _with_logit_limits(
+        self, name: str, share: float, influence: Floats, widening: float
+    ) -> Measure:
+        """Give a share of pairs its limits, from each row's influence on it."""
+        if min(share, 1 - share) < _ROUNDING:
+            warn(f"The {name} is {share:.0f}, so it has no limits. Is the outcome in X?")
+            return Measure(round(share))
+        half_width = widening * self.half_width(influence) / (share * (1 - share))
+        lower = float(expit(logit(share) - half_width))
+        upper = float(expit(logit(share) + half_width))
         if upper - lower > _LEAST_WIDTH:
-            return Measure(concordance, lower, upper)
-        return Measure(concordance)
+            return Measure(share, lower, upper, influence)
+        return Measure(share, influence=influence)
 
     def _calibration_slope(self, index: int, widening: float) -> Measure:
         """Refit the model with its held-out score as the only column, and return the raw slope.
@@ -224,13 +302,17 @@ class Measures:
             model.set_params(strata=["stratum"])
 
         slope = half_width = np.nan
+        influence = None
         # The refit's warnings would speak of columns that the user never made.
         with held_back_warnings(), np.errstate(all="ignore"), suppress(ValueError):
-            fit_result = result_of(_fit_held_out(model, X, ranking.y, held_out, held_out.omega))
+            data = _held_out_data(model, X, ranking.y, held_out, held_out.omega)
+            fit_result = result_of(model.fit(*data))
             slope, half_width = _natural_coefficient(fit_result.uncorrected(), self._level)
             if fit_result.estimates.degrees:  # the plain sandwich is too small with few clusters
                 _, corrected_half_width = _natural_coefficient(fit_result, self._level)
                 half_width = max(half_width, corrected_half_width)
+            if self._is_paired:
+                influence = _coefficient_influence(replay(model, *data))
         if np.isnan(half_width):
             of_block = f" of {block.label}" if held_out.observed.index else ""
             warn(
@@ -238,7 +320,9 @@ class Measures:
                 "NaN: the predictions are constant, or separate the outcomes, or are too few."
             )
             return _UNDEFINED
-        return Measure(slope, slope - widening * half_width, slope + widening * half_width)
+        return Measure(
+            slope, slope - widening * half_width, slope + widening * half_width, influence
+        )
 
     def of_measurements(self) -> dict[str, Measure]:
         """Return R squared, the root mean squared error, the calibration slope and the mean error.
@@ -261,15 +345,21 @@ class Measures:
         unexplained = self._with_log_limits(
             squared_error / variance, on_log_error - on_variance / variance
         )
-        half_width = self._half_width(on_mean_error)
+        half_width = self.half_width(on_mean_error)
         widening = float(np.sqrt(1 + self._held_out.noise_share[0]))
+        r_squared = Measure(
+            estimate=1 - unexplained.estimate,
+            ci_lower=1 - unexplained.ci_upper,
+            ci_upper=1 - unexplained.ci_lower,
+            influence=None if unexplained.influence is None else -unexplained.influence,
+        )
         return {
-            "r_squared": Measure(
-                1 - unexplained.estimate, 1 - unexplained.ci_upper, 1 - unexplained.ci_lower
-            ),
+            "r_squared": r_squared,
             "rmse": self._with_log_limits(np.sqrt(squared_error), on_log_error / 2),
             "calibration_slope": self._calibration_slope(0, widening),
-            "mean_error": Measure(mean_error, mean_error - half_width, mean_error + half_width),
+            "mean_error": Measure(
+                mean_error, mean_error - half_width, mean_error + half_width, on_mean_error
+            ),
         }
 
     def of_risks(self, block: Block) -> dict[str, Measure]:
@@ -304,14 +394,18 @@ class Measures:
 
     def _with_log_limits(self, estimate: float, log_influence: Floats) -> Measure:
         """Give a positive measure its limits, from each row's influence on its log."""
-        half_width = self._half_width(log_influence)
+        half_width = self.half_width(log_influence)
         if np.isnan(half_width):  # as when a predicted count overflows
             return _UNDEFINED
-        return Measure(estimate, estimate * np.exp(-half_width), estimate * np.exp(half_width))
+        lower = estimate * np.exp(-half_width)
+        upper = estimate * np.exp(half_width)
+        return Measure(estimate, lower, upper, estimate * log_influence)
 
 
-def _fit_held_out(model: Any, X: pd.DataFrame, y: Any, held_out: HeldOut, weights: Floats) -> Any:
-    """Fit a model to the held-out rows, with errors that respect weights and clusters."""
+def _held_out_data(
+    model: Any, X: pd.DataFrame, y: Any, held_out: HeldOut, weights: Floats
+) -> tuple[pd.DataFrame, Any, Floats | None]:
+    """Have a model's errors respect weights and clusters, and return the arguments of its fit."""
     # A row that several folds test is a cluster too.
     if held_out.n_units < len(held_out.units):
         X = X.assign(unit=held_out.units)
@@ -320,28 +414,115 @@ def _fit_held_out(model: Any, X: pd.DataFrame, y: Any, held_out: HeldOut, weight
     is_used = weights > 0
     weights_are_equal = np.ptp(weights[is_used]) <= _ROUNDING * weights.max()
     if weights_are_equal:
-        return model.fit(X[is_used], y[is_used])
-    return model.set_params(weight_type="sampling").fit(X, y, weights)
+        return X[is_used], y[is_used], None
+    model.set_params(weight_type="sampling")
+    return X, y, weights
 
 
 def _natural_coefficient(fit_result: FitResult, level: float) -> tuple[float, float]:
-    """Return the first coefficient on the scale of ``z``, and the half-width of its interval.
+    """Return the first coefficient on the scale of ``z``, and the half-width of its interval."""
+    estimates = fit_result.estimates
+    coefficient, gradient = _first_coefficient(fit_result)
+    std_error = np.sqrt(gradient @ estimates.covariance @ gradient)
+    critical = critical_value(level, estimates.row_degrees[len(estimates.values.intercept)])
+    return coefficient, float(critical * std_error)
 
-    On the scale of log times that is ``-rho * coef``, so its variance is by the delta method. A
-    linear model's score is a mean and not a ``z``, so its coefficient stays as it is.
+
+def _first_coefficient(fit_result: FitResult) -> tuple[float, Floats]:
+    """Return the first coefficient on the scale of ``z``, with its gradient in a summary's rows.
+
+    On the scale of log times that is ``-rho * coef``. A linear model's score is a mean and not a
+    ``z``, so its coefficient stays as it is.
     """
     estimates = fit_result.estimates
     scale = Scale() if isinstance(fit_result.model, LinearModel) else fit_result.model.scale
     coef = estimates.values.coef[0]
     unit = scale.unit(estimates.values.shape)
-    row = len(estimates.values.intercept)
 
     gradient = np.zeros(len(estimates.covariance))
-    gradient[row] = unit
+    gradient[len(estimates.values.intercept)] = unit
     gradient[estimates.shape_rows] = -scale.tilt * coef
-    std_error = np.sqrt(gradient @ estimates.covariance @ gradient)
-    critical = critical_value(level, estimates.row_degrees[row])
-    return unit * coef, float(critical * std_error)
+    return unit * coef, gradient
+
+
+def _coefficient_influence(refit: Replay) -> Floats:
+    """Return each row's influence on the first raw coefficient, on the scale of ``z``."""
+    fit_result = refit.fit_result
+    raw = refit.raw
+    _, gradient = _first_coefficient(fit_result.uncorrected())
+    maximum = Influence(raw.objective, raw.point, raw.curvature)
+    moves = raw_moves(maximum, fit_result.estimates, fit_result.model.scale) @ gradient
+    influence = np.zeros(len(refit.study.used))
+    influence[refit.study.rows] = raw.objective.outcome.omega * moves
+    return influence
+
+
+# --- The differences between two models on the same rows
+
+
+#: The measures that no change of a score's unit alters, and those that compare rows within strata.
+_OF_RANKS = ("concordance", "auc")
+_WITHIN_STRATA = ("concordance", "calibration_slope")
+
+
+class _Comparison:
+    """Gives each difference its limits, from the difference of each row's two influences.
+
+    Under cross-validation they are widened for the noise in the difference of the two scores. If
+    one model adds only useless columns to the other, that noise is all that there is.
+    """
+
+    def __init__(self, measures: Measures, first: HeldOut, second: HeldOut) -> None:
+        self._half_width = measures.half_width
+        self._widening = _paired_widening(
+            first.probe_scores, second.probe_scores, first.train_share
+        )
+        self._widening_of_ranks = _paired_widening(
+            _standardised(first.probe_scores), _standardised(second.probe_scores), first.train_share
+        )
+        n_strata = first.strata.max() + 1
+        n_shared = len(np.unique(second.strata * n_strata + first.strata))
+        self._has_same_strata = n_strata == n_shared == second.strata.max() + 1
+        if not self._has_same_strata:
+            warn(
+                "The two models have different strata, so their concordances and slopes compare "
+                "different rows, and those differences are left as NaN. Give both the same strata, "
+                "or compare their risks by some time, with details=True."
+            )
+
+    def of_block(
+        self, index: int, first: dict[str, Measure], second: dict[str, Measure]
+    ) -> list[tuple[float, float, float]]:
+        """Return each measure's difference with its limits, in the block at this index."""
+        score = min(index, len(self._widening) - 1)  # all times share one
+        rows = []
+        for name, measure in first.items():
+            other = second[name]
+            difference = measure.estimate - other.estimate
+            half_width = np.nan
+            if name in _WITHIN_STRATA and not self._has_same_strata:
+                difference = np.nan
+            elif measure.influence is not None and other.influence is not None:
+                widening = self._widening_of_ranks if name in _OF_RANKS else self._widening
+                half_width = widening[score] * self._half_width(measure.influence - other.influence)
+            rows.append((difference, difference - half_width, difference + half_width))
+        return rows
+
+
+def _paired_widening(first: Floats, second: Floats, train_share: float) -> Floats:
+    """Return the factor for the limits of a difference, given two models' scores of the probes.
+
+    Unlike one model's, the noise is not held to the variance that is seen. If useless columns
+    happen to get small coefficients, the rows' influences are small, but the error is not.
+    """
+    return np.sqrt(1 + noise_ratio(first - second, train_share))
+
+
+def _standardised(probe_scores: Floats) -> Floats:
+    """Give each fold's scores a variance of 1, unless they are constant."""
+    spread = probe_scores.std(axis=1, keepdims=True)
+    size = np.abs(probe_scores).max(axis=1, keepdims=True)
+    return probe_scores / np.where(spread > _ROUNDING * size, spread, np.inf)
 
 
 # --- The observed risk, count or value, as a smooth function of the predicted one
@@ -386,7 +567,7 @@ def calibration_curve(held_out: HeldOut, index: int, level: float) -> pd.DataFra
     # The fit's warnings would speak of columns that the user never made.
     with held_back_warnings(), np.errstate(all="ignore"):
         basis = _spline_basis(predictor, knots)
-        fit = _fit_held_out(model, basis, block.observed, held_out, weights)
+        fit = model.fit(*_held_out_data(model, basis, block.observed, held_out, weights))
         grid_basis = _spline_basis(link(grid, quantity), knots)
         # A fit with clusters expects their column, though it plays no part in a prediction.
         grid_basis = grid_basis.assign(unit=0)[fit.feature_names_in_]
@@ -497,7 +678,7 @@ class ValidationDisplay:
             The drawn display.
         """
         critical_value(level)  # refuse a bad level before any work
-        held_out = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
+        (held_out,) = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
         blocks = held_out.blocks
         curves = [calibration_curve(held_out, index, level) for index in range(len(blocks))]
         labels = [block.label for block in blocks]

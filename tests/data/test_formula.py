@@ -17,6 +17,7 @@ from sklearn_debias import (
     CoefficientDisplay,
     bootstrap,
     likelihood_ratio_test,
+    model_matrix,
     term_tests,
 )
 from studies import FORMULA, STUDIES, reference, target
@@ -229,3 +230,31 @@ def test_a_robust_null_cox_model_has_the_curve_of_the_plain_one(params):
 def test_a_frame_of_no_columns_is_pointed_to_the_null_formula():
     with pytest.raises(ValueError, match=r"no columns.*at least one column.*~ 1"):
         fit("logistic", pd.DataFrame(index=range(10)), np.arange(10) % 2)
+
+
+# --- Publishing the equation
+
+
+def test_the_published_knots_and_centres_code_the_rows_again():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.gamma(4, size=(300, 5)), columns=["a", "b", "c", "body mass", "e"])
+    formula = "ns(a, df=3) + bs(scale(b), df=5) + center(c):center(`body mass`) + poly(e, 2)"
+    est = fit("logistic", X, rng.random(300) < 0.5, formula=formula)
+    matrix = model_matrix(est, X[:7])
+    learnt = matrix.attrs
+    b = (X.b - X.b.mean()) / X.b.std()
+    thirds = [0, 1 / 3, 2 / 3, 1]
+    assert_allclose(learnt["knots"]["ns(a, df=3)"], X.a.quantile(thirds))
+    assert_allclose(learnt["knots"]["bs(scale(b), df=5)"], b.quantile(thirds))
+    assert learnt["scales"] == pytest.approx({"scale(b)": X.b.std()})
+    means = {"scale(b)": "b", "center(c)": "c", "center(`body mass`)": "body mass"}
+    assert learnt["centres"] == pytest.approx({call: X[j].mean() for call, j in means.items()})
+
+    # This is the recurrence of R's poly.
+    alpha, norm2 = learnt["polynomials"]["poly(e, 2)"].values()
+    second = (X.e - alpha[1]) * (X.e - alpha[0]) - norm2[2] / norm2[1]
+    assert_allclose(matrix["poly(e, 2)[2]"], second[:7] / np.sqrt(norm2[3]))
+
+    words = est.describe()
+    assert f"The centre of center(`body mass`) was {X['body mass'].mean():.7g}." in words
+    assert f"The knots of ns(a, df=3) were {X.a.min():.7g}, {X.a.quantile(1 / 3):.7g}, " in words

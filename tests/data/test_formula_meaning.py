@@ -236,6 +236,7 @@ def test_formulas_that_are_too_large_are_counted_and_not_built():
         fit("logistic", X.astype("category"), y, formula="a * b * c")
 
 
+@pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_predictions_need_only_the_columns_that_the_model_uses():
     X, y = awkward()
     X = X.assign(id=np.arange(300) // 2, years=2.0)

@@ -470,6 +470,7 @@ def test_censoring_is_modelled_within_strata():
     "params", [{}, {"strata": ["site"]}, {"cluster": "id", "calibrate": True}, {"robust": True}]
 )
 @pytest.mark.parametrize("kind", ["plain", "late", "competing"])
+@pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_sorting_a_large_study_by_time_changes_no_result(kind, params, monkeypatch):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 18))).add_prefix("x")
@@ -486,6 +487,7 @@ def test_sorting_a_large_study_by_time_changes_no_result(kind, params, monkeypat
     for rows in (1000, 0):
         monkeypatch.setattr("sklearn_debias._fit._CACHED_ROWS", rows)
         est.fit(X, y, weights)
-        risks = sd.adjusted_risk(est, X, "x0", [0, 1], times=0.1, sample_weight=weights)
+        options = {"sample_weight": weights, "y": None if kind == "late" else y}
+        risks = sd.adjusted_risk(est, X, "x0", [0, 1], times=0.1, **options)
         found.append(np.concatenate([est.summary(), risks, est.predict(X)], axis=None))
     assert_allclose(*found, rtol=1e-5, atol=1e-7)

@@ -603,7 +603,7 @@ def times(study):
 
 
 def averaged(study):
-    return {"X": study.X, "column": "x0", "values": [0, 1], "sample_weight": study.counts}
+    return data(study) | {"column": "x0", "values": [0, 1]}
 
 
 def adjusted_means(study):
@@ -657,6 +657,7 @@ TOOLS = {
     "model_matrix": lambda s: sd.model_matrix(s.fit, s.new),
     "pooled_summary": lambda s: sd.pooled_summary([s.fit, s.fit]),
     "proportional_hazards_test": lambda s: sd.proportional_hazards_test(s.fit, **data(s)),
+    "proportional_odds_test": lambda s: sd.proportional_odds_test(s.fit, **data(s)),
     "residuals": first_residuals,
     "term_tests": lambda s: sd.term_tests(s.fit, **data(s)),
     "validate": lambda s: sd.validate(s.fit, **data(s), times=times(s)),
@@ -677,6 +678,7 @@ REFUSALS = [
     ("AssumptionDisplay bootstrap residuals", "multinomial", "needs one linear predictor"),
     ("ProportionalHazardsDisplay proportional_hazards_test", "multinomial", "one linear predictor"),
     ("ProportionalHazardsDisplay proportional_hazards_test", NOT_HAZARDS, "need a Cox model"),
+    ("proportional_odds_test", " ".join(set(MODELS) - {"ordinal"}), "needs a fit of DebiasedOrd"),
     ("ValidationDisplay validate adjusted_risk", "matched", "Matched sets .* absolute risks"),
     ("adjusted_mean", "logistic multinomial ordinal poisson finegray", "curve.*Use adjusted_risk"),
     ("adjusted_risk", LINEAR, "no risks.*use adjusted_mean"),
@@ -699,6 +701,8 @@ def test_every_public_name_is_called_or_takes_no_fit():
 
 def cause_of_refusal(tool, model, study):
     """Return the words that the tool must refuse with, or None if it must work."""
+    if tool == "adjusted_risk" and model == "multinomial" and "rare class" in study.fit.describe():
+        return "some classes were so rare"
     if tool == "bootstrap" and study.wrapped_estimator.cluster:
         return "simulates independent rows|needs one linear predictor"
     for tools, models, cause in REFUSALS:

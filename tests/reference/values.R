@@ -193,3 +193,26 @@ for (law in c("gaussian", "logistic")) {
   fit <- survreg(form, data, dist = law, rel.tolerance = 1e-13)
   say(paste("tobit", law), c(coef(fit), sqrt(diag(vcov(fit)))[1:5], fit$scale, logLik(fit)))
 }
+
+suppressMessages(library(ordinal))
+data <- read.csv("gbsg2.csv")
+data$size <- cut(data$tsize, c(0, 15, 25, 40, Inf), ordered_result = TRUE)
+fit <- clm(size ~ age + log(pnodes) + horTh + tgrade, data = data)
+say("nominal test", unlist(nominal_test(fit)[-1, c("LRT", "Df")]))
+free <- clm(size ~ 1, nominal = ~ age + log(pnodes) + horTh + tgrade, data = data)
+say("nominal global", 2 * (logLik(free) - logLik(fit)))
+
+data$horTh <- factor(data$horTh)
+data$id <- seq_len(nrow(data)) %/% 7
+data$w <- 1 + seq_len(nrow(data)) %% 3
+data$y <- log(data$tsize)
+design <- svydesign(~id, weights = ~w, data = data)
+fits <- list(
+  linear = svyglm(y ~ age + log(pnodes), design),
+  logistic = svyglm(event ~ age + log(pnodes), design, family = quasibinomial)
+)
+for (model in names(fits)) {
+  means <- svypredmeans(fits[[model]], ~horTh)
+  difference <- svycontrast(means, c(-1, 1))
+  say(paste("svypredmeans", model), c(coef(means), SE(means), SE(difference)))
+}

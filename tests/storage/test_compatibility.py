@@ -137,11 +137,12 @@ SIGNATURES = {
     "model_matrix": "estimator, X",
     "term_tests": "estimator, X, y, *, sample_weight=None",
     "proportional_hazards_test": "estimator, X, y, *, sample_weight=None",
+    "proportional_odds_test": "estimator, X, y, *, sample_weight=None",
     "residuals": "estimator, X, y, *, kind='deviance', sample_weight=None",
     "adjusted_risk": "estimator, X, column, values=None, *, times=None, level=0.95, "
-    "sample_weight=None, by=None",
+    "sample_weight=None, by=None, y=None, details=False",
     "adjusted_mean": "estimator, X, column, values=None, *, horizon=None, by=None, "
-    "level=0.95, sample_weight=None",
+    "level=0.95, sample_weight=None, y=None, details=False",
     "effects": EFFECTS,
     "EffectDisplay": "table",
     "EffectDisplay.from_estimator": f"{EFFECTS}, ax=None",
@@ -152,7 +153,7 @@ SIGNATURES = {
     "ax=None, sample_weight=None",
     "ProportionalHazardsDisplay.plot": "*, ax=None",
     "sample_size": "model, n_coefficients, *, concordance, event_share, slope=0.9",
-    "validate": VALIDATION,
+    "validate": f"{VALIDATION}, details=False, against=None",
     "ValidationDisplay": "curve, predictions, *, quantity='risk'",
     "ValidationDisplay.from_estimator": f"{VALIDATION}, ax=None",
     "ValidationDisplay.plot": "*, ax=None",
@@ -276,6 +277,7 @@ def test_stored_classes_sets_causes_and_wide_fits():
 
 
 @pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_stored_formulas_clusters_and_weights(version):
     for est, model, expected in load(STORED / f"format{version}_studies.pickle"):
         found, (X, y, weights) = study_outputs(est, model), study(model)
@@ -326,6 +328,11 @@ def assert_new_tools_work(est, again, X, y, version):
     assert difference == pytest.approx(est.coef_.flat[0] - est.coef_.flat[1])
     risks = [tools.adjusted_risk(each, X, "age", [0, 1], times=times).risk for each in (est, again)]
     assert_allclose(*risks, atol=0.05)
+    options = {"times": times, "y": y, "details": True}
+    errors = [
+        tools.adjusted_risk(each, X, "age", [0], **options).std_error for each in (est, again)
+    ]
+    assert_allclose(*errors, rtol=0.2)
     assert_allclose(tools.effects(est, X, "age", [2], reference=0).estimate, 2 * est.coef_.flat[0])
     scores = [tools.validate(each, X[1:], y[1:], times=times).estimate for each in (est, again)]
     assert_allclose(*scores, rtol=0.35)

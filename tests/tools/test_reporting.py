@@ -212,6 +212,7 @@ def test_every_tool_sees_through_a_pipeline(model):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_weights_average_as_repeated_rows_do_and_times_index_the_table():
     est, X, _ = trial("cox", cluster="id", strata=["menostat"])
     counts = np.arange(686) % 3

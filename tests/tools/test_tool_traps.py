@@ -77,6 +77,7 @@ def test_a_cell_of_an_interaction_that_was_never_seen_is_refused():
 
 
 @pytest.mark.parametrize("weight_type", ["counts", "sampling"])
+@pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_forgotten_weights_are_named(weight_type):
     X, y = make_data("logistic", p=2)
     est = fit("logistic", X, y, weights := 1 + 4 * (X[:, 0] > 0), weight_type=weight_type)

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lifelines import AalenJohansenFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 from sklearn import config_context
 from sklearn.base import clone
@@ -26,7 +27,8 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
-from sksurv.metrics import brier_score, concordance_index_censored
+from sksurv.metrics import brier_score, concordance_index_censored, cumulative_dynamic_auc
+from sksurv.util import Surv
 
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
@@ -434,3 +436,124 @@ def test_groups_that_only_routing_can_deliver_ask_for_it():
         sd.validate(est, X, y, cv=2, groups=np.arange(200) // 4)
     with config_context(enable_metadata_routing=True):
         assert sd.validate(est, X, y, cv=2, groups=np.arange(200) // 4).notna().all(axis=None)
+
+
+# --- The area under the ROC curve by some time
+
+
+def test_auc_is_scikit_survivals():
+    X, y = make_data("cox", n=600, p=3)
+    est = fit("cox", X[:300], y[:300])
+    X, y = X[300:], y[300:]
+    times = np.quantile(y["time"][y["event"]], [0.2, 0.5, 0.8]) + 1e-6
+    table = sd.validate(est, X, y, times=times, details=True)
+    pairs = Surv.from_arrays(y["event"], y["time"])
+    expected, _ = cumulative_dynamic_auc(pairs, pairs, est.predict_risk(X), times)
+    assert_allclose(table.xs("auc", level="measure").estimate, expected, rtol=1e-10)
+    assert "all follow-up" in table.columns.name
+    plain = sd.validate(est, X, y, times=times)
+    pd.testing.assert_frame_equal(table.drop(index="auc", level="measure"), plain)
+    with pytest.raises(ValueError, match="so give times"):
+        sd.validate(est, X, y, details=True)
+
+
+def competing_study(rng, n, follow_up):
+    X = rng.normal(size=(n, 2))
+    first, second = rng.exponential(np.exp(-X)).T
+    end = follow_up * rng.uniform(0.1, 1, n)
+    time = np.minimum(np.minimum(first, second), end)
+    cause = np.select([time == first, time == second], [1, 2], 0)
+    return X, sd.competing_target(time=time, cause=cause), (first < second) & (first <= 0.7)
+
+
+def test_auc_of_competing_risks_is_that_of_the_uncensored_outcomes_with_the_jackknifes_error():
+    rng = np.random.default_rng(0)
+    est = sd.DebiasedFineGray().fit(*competing_study(rng, 300, 2.0)[:2])
+    X, y, has_event = competing_study(rng, 8000, 1.5)
+    found = sd.validate(est, X, y, times=0.7, details=True).loc["auc"]
+    assert found.estimate == pytest.approx(roc_auc_score(has_event, est.predict_risk(X)), abs=0.008)
+
+    X, y = X[:400], y[:400]
+    ids = np.arange(400) // 10
+    found = sd.validate(est, X, y, times=0.7, details=True, groups=ids).loc["auc"]
+    without = [
+        sd.validate(est, X[ids != k], y[ids != k], times=0.7, details=True).estimate["auc"]
+        for k in range(40)
+    ]
+    error = (found.ci_upper - found.ci_lower) / (2 * stats.t.ppf(0.975, 39))
+    assert error == pytest.approx(np.sqrt(39 * np.var(without)), rel=0.03)
+
+
+# --- One model against another
+
+
+@pytest.mark.parametrize("model", ["logistic", "poisson", "cox", "lognormal", "linear"])
+def test_differences_have_the_jackknifes_paired_errors(model):
+    X, y = make_data("lognormal" if model == "linear" else model, n=900, p=3, follow_up=30.0)
+    estimator = sd.DebiasedLinearRegression if model == "linear" else ESTIMATORS[model]
+    y = np.log(y["time"]) if model == "linear" else y
+    options = {"times": 1.0, "details": True} if model in TIMED else {}
+    large = estimator().fit(X[:100], y[:100])
+    small = estimator(formula="x0 + x1").fit(X[100:300], y[100:300])
+    X, y = X[300:], y[300:]
+    ids = np.arange(600) // 20
+
+    def differences(rows):
+        first, second = (sd.validate(one, X[rows], y[rows], **options) for one in (large, small))
+        return first.estimate - second.estimate
+
+    table = sd.validate(large, X, y, against=small, groups=ids, **options)
+    assert_allclose(table.iloc[:, :3], sd.validate(large, X, y, groups=ids, **options))
+    assert_allclose(table.difference, differences(ids >= 0), atol=1e-6)
+    errors = (table.difference_upper - table.difference) / stats.t.ppf(0.975, 29)
+    without = [differences(ids != k) for k in range(30)]
+    assert_allclose(errors, np.sqrt(29 * np.var(without, axis=0)), rtol=0.12)
+
+
+def test_both_models_get_the_same_folds_even_of_a_splitter_with_no_seed():
+    X, y = study()
+    est = sd.DebiasedLogisticRegression()
+    table = sd.validate(est, X, y, cv=KFold(5, shuffle=True), against=clone(est))
+    assert_allclose(table.filter(like="difference"), 0, atol=1e-12)
+
+
+def test_limits_allow_for_the_fits_noise_when_the_added_columns_are_useless():
+    """The true gain is the whole fits' difference in error on new rows."""
+    rng = np.random.default_rng(0)
+    new = rng.normal(size=(5000, 2))
+    small = sd.DebiasedLinearRegression(formula="x0")
+    large = sd.DebiasedLinearRegression()
+    covered = []
+    for _ in range(40):
+        X = rng.normal(size=(100, 2))
+        y = X[:, 0] + rng.normal(size=100)
+        errors = [clone(one).fit(X, y).predict(new) - new[:, 0] for one in (large, small)]
+        truth = np.subtract(*np.sqrt(1 + np.mean(np.square(errors), axis=1)))
+        row = sd.validate(large, X, y, cv=5, against=small).loc["rmse"]
+        covered.append(row.difference_lower <= truth <= row.difference_upper)
+    assert np.mean(covered) >= 0.9
+
+
+def test_models_that_cannot_be_compared_are_refused_or_named():
+    X, y = study()
+    X = X.assign(id=np.arange(300) // 3, site=np.arange(300) % 2)
+    est = sd.DebiasedLogisticRegression(formula="a + b")
+    with pytest.raises(ValueError, match="predicts another thing"):
+        sd.validate(est, X, y.astype(int), cv=3, against=sd.DebiasedPoissonRegressor())
+    with pytest.raises(ValueError, match=r"as against: .*not fitted"):
+        sd.validate(clone(est).fit(X, y), X[1:], y[1:], against=est)
+    sampled = clone(est).set_params(weight_type="sampling")
+    with pytest.raises(ValueError, match="same weight_type"):
+        sd.validate(est, X, y, cv=3, sample_weight=1 + X.site, against=sampled)
+
+    clustered = clone(est).set_params(cluster="id", formula="a")
+    expected = sd.validate(est, X, y, cv=3, groups=X.id)
+    assert_allclose(sd.validate(est, X, y, cv=3, against=clustered).iloc[:, :3], expected)
+
+    time = np.random.default_rng(0).exponential(np.exp(-X.a))
+    stratified = sd.DebiasedCoxPH(formula="a", strata=["site"])
+    with pytest.warns(UserWarning, match="different strata"):
+        table = sd.validate(
+            sd.DebiasedCoxPH(formula="a"), X, time, cv=3, times=0.5, against=stratified
+        )
+    assert table.difference.isna().tolist() == [True, True, False, False]

@@ -1,0 +1,342 @@
+"""The test that a column of an ordinal model has one odds ratio at every cut of the scale.
+
+See "The test of proportional odds" in ``doc/intervals.rst``. With K classes there are m = K - 1
+*cuts*, and a row has a cumulative logit at each. The *free model* gives every cut an intercept and
+slopes of its own. A vector of its parameters has those of one cut after another.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import helmert
+from scipy.optimize import minimize
+from scipy.special import chdtrc, expit, log_expit, logit
+
+from .._constants import LEAST_ROWS_OF_A_TESTED_CLASS, MOST_TESTED_CLASSES
+from .._data.study import OrderedOutcome
+from .._data.weights import Sample
+from .._likelihood.influence import Influence
+from .._linalg import block_gram
+from .._models.base import result_of
+from .._models.ordinal import OrdinalModel
+from .._text import warn
+from .._typing import Floats, Indices
+from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
+from .pooling import copies_of, pooled_chi_squares
+from .replay import Replay, replay_named
+from .wrappers import unwrap
+
+#: The free model may have so many parameters. Its information then takes 200 MB.
+_MOST_PARAMETERS = 5000
+#: A direction with less information than this share of what a usual one has is left out.
+_RANK_TOLERANCE = 1e-9
+#: The log of a gap between cuts is sought within this of 0.
+_MOST_LOG_GAP = 20.0
+#: The rows are taken in blocks of about so many cells.
+_BLOCK_CELLS = 2**21
+
+
+def proportional_odds_test(
+    estimator: Any, X: Any, y: Any, *, sample_weight: Any = None
+) -> pd.DataFrame:
+    """Test whether each term of an ordinal model has one odds ratio at every cut of the scale.
+
+    This is the score test that goes with the likelihood ratio of ``nominal_test``, in R's ordinal.
+    It allows for overfitting, for small classes, and for clusters and sampling weights.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted :class:`DebiasedOrdinalRegression`, or a pipeline or search that ends in one. The
+        tests of several imputations are pooled by the rule known as D2.
+    X, y : array-like
+        The data on which it was fitted.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights with which it was fitted, if any.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``statistic``, ``df`` and ``p_value``, with a row for each term and then
+        ``(global)``. With K classes, each coefficient has K - 2 degrees of freedom. A dropped term
+        has ``df`` 0 and NaN.
+
+    Notes
+    -----
+    A class of under 5 rows is first merged with a neighbour, as are the smallest ones if there are
+    over 12, with a warning. Proportional odds hold for the merged classes if they do for all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_debias import DebiasedOrdinalRegression, proportional_odds_test
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.integers(0, 2, size=(400, 2))
+    >>> latent = X[:, 1] + (1 + X[:, 0]) * rng.logistic(size=400)  # x0 widens the noise
+    >>> y = np.digitize(latent, [-1, 0.5, 2])
+    >>> model = DebiasedOrdinalRegression().fit(X, y)
+    >>> (proportional_odds_test(model, X, y).p_value < 0.01).to_dict()
+    {'x0': True, 'x1': False, '(global)': True}
+    """
+    copies = copies_of(estimator, X, y, sample_weight)
+    model = result_of(unwrap(copies.fits[0])[0]).model
+    if not isinstance(model, OrdinalModel):
+        raise ValueError(
+            "The test of proportional odds needs a fit of DebiasedOrdinalRegression, and this is "
+            f"{model.long_name}."
+        )
+
+    by_fit = []
+    codes = None
+    for arguments in copies.arguments():
+        replayed = replay_named(*arguments)
+        if codes is None:  # all imputations have the same outcome
+            codes = _merged_classes(cast(OrderedOutcome, replayed.study.outcome))
+        by_fit.append(_term_tests(replayed, codes))
+    rows = by_fit[0]
+    if len(by_fit) > 1:
+        rows = [pooled_chi_squares(tests) for tests in zip(*by_fit, strict=True)]
+    return table_of_tests(rows, [term.name for term in replayed.fit_result.coding.terms])
+
+
+def _merged_classes(outcome: OrderedOutcome) -> Indices:
+    """Return each row's class, once the smallest have been merged with their smaller neighbours."""
+    sizes = np.bincount(outcome.codes, outcome.sample.repeats)
+    n_given = len(sizes)
+    merged = np.arange(n_given)
+    while len(sizes) > 2 and (
+        sizes.min() < LEAST_ROWS_OF_A_TESTED_CLASS or len(sizes) > MOST_TESTED_CLASSES
+    ):
+        smallest = int(sizes.argmin())
+        padded = np.pad(sizes, 1, constant_values=np.inf)
+        joins_lower = padded[smallest] < padded[smallest + 2]
+        lower = smallest - 1 if joins_lower else smallest
+        merged[merged > lower] -= 1
+        sizes = np.bincount(merged[outcome.codes], outcome.sample.repeats)
+
+    if len(sizes) < 3:
+        raise ValueError(
+            f"The test needs three classes of at least {LEAST_ROWS_OF_A_TESTED_CLASS} rows each. "
+            "With two there is a single cut, and so no assumption to test."
+        )
+    if len(sizes) < n_given:
+        warn(
+            f"Some of the {n_given} classes have too few rows, or they are too many, for a test of "
+            f"every cut. Neighbours were merged into {len(sizes)}, and only those cuts were "
+            "tested. To choose the cuts, merge the classes yourself, and refit."
+        )
+    return merged[outcome.codes]
+
+
+def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
+    """Test each term of one fit, and then all of them."""
+    design = replayed.study.design
+    terms = replayed.fit_result.coding.terms
+    if not design.rank:
+        return [NO_TEST] * (len(terms) + 1)
+    n_parameters = codes.max() * (design.rank + 1)
+    if n_parameters > _MOST_PARAMETERS:
+        raise ValueError(
+            f"Odds ratios for every cut would be {n_parameters:,} parameters, and the test takes "
+            f"at most {_MOST_PARAMETERS:,}. Merge some classes, and refit."
+        )
+
+    # The columns are made orthonormal, so that their units and correlations cost no digits.
+    orthonormal = design.basis @ design.root.T
+    sample = replayed.study.outcome.sample
+    model = _FreeModel(
+        columns=np.column_stack([orthonormal, np.full(len(codes), sample.omega.sum() ** -0.5)]),
+        codes=codes,
+        sample=sample,
+        cuts=_null_fit(_predictor(replayed), codes, sample.omega),
+        zeta=design.zeta,
+    )
+    rows = []
+    for term in terms:
+        places = np.array(design.places_of(list(term.span)), dtype=np.intp)
+        coordinates = (design.row_counts * orthonormal.T) @ design.columns(places)
+        rows.append(model.test(np.linalg.qr(coordinates)[0]) if len(places) else NO_TEST)
+    rows.append(model.test(np.eye(design.rank)))
+    return rows
+
+
+# --- The model of proportional odds at which the scores are taken
+
+
+def _predictor(replayed: Replay) -> Floats:
+    """Return the mean of each row's fitted predictor, and of that from a fit without its unit.
+
+    The first follows the row's own outcome, which makes the test reject too often. The second makes
+    it reject too seldom, by about as much.
+    """
+    raw = replayed.raw
+    left_out = Influence(raw.objective, raw.point, raw.curvature).left_out()
+    return (raw.point.eta + left_out) / 2
+
+
+@dataclass(frozen=True)
+class _Cuts:
+    """The rows' cumulative logits, shape (n, m), and what follows from them."""
+
+    logits: Floats
+
+    @cached_property
+    def _padded(self) -> Floats:
+        """Add the infinite logits of reaching the lowest class, and of passing the highest."""
+        return np.pad(self.logits, [(0, 0), (1, 1)], constant_values=(np.inf, -np.inf))
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        """Return each class's width, shape (K,), which is infinite at either end."""
+        return -np.diff(self._padded[0])
+
+    @cached_property
+    def log_probabilities(self) -> Floats:
+        """Return those of the classes, (n, K), as in ``OrdinalModel.log_probabilities``."""
+        at_least = log_expit(self._padded[:, :-1])
+        at_most = log_expit(-self._padded[:, 1:])
+        return at_least + at_most + np.log(-np.expm1(-self._gaps))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Return the score in the m logits that each row would have in each class, (n, K, m).
+
+        A class's probability depends only on the cut below it, and on the one above.
+        """
+        n, m = self.logits.shape
+        gap_slopes = np.exp(-self._gaps) / -np.expm1(-self._gaps)
+        cuts = np.arange(m)
+        scores = np.zeros((n, m + 1, m))
+        scores[:, cuts + 1, cuts] = expit(-self.logits) + gap_slopes[1:]
+        scores[:, cuts, cuts] = -expit(self.logits) - gap_slopes[:-1]
+        return scores
+
+    @cached_property
+    def information(self) -> Floats:
+        """Return each row's expected information in its logits, shape (n, m, m)."""
+        weighted = self.scores * np.exp(self.log_probabilities)[:, :, None]
+        return np.swapaxes(weighted, 1, 2) @ self.scores
+
+
+def _null_fit(predictor: Floats, codes: Indices, omega: Floats) -> _Cuts:
+    """Fit the thresholds anew, with a slope from 0 to 1 on a predictor that is still overfitted."""
+    rows = np.arange(len(codes))
+    shares = omega / omega.sum()
+
+    # The parameters are the slope, the lowest threshold, and the logs of the gaps between cuts.
+    def cuts_at(params: Floats) -> _Cuts:
+        thresholds = np.cumsum(np.append(params[1], np.exp(params[2:])))
+        return _Cuts(params[0] * predictor[:, None] - thresholds)
+
+    def loss_and_gradient(params: Floats) -> tuple[float, Floats]:
+        cuts = cuts_at(params)
+        scores = cuts.scores[rows, codes] * shares[:, None]
+        from_each_cut_on = scores.sum(axis=0)[::-1].cumsum()[::-1]
+        of_thresholds = from_each_cut_on * np.append(1.0, np.exp(params[2:]))
+        gradient = np.append(-predictor @ scores.sum(axis=1), of_thresholds)
+        return -float(shares @ cuts.log_probabilities[rows, codes]), gradient
+
+    thresholds = logit(np.bincount(codes, shares).cumsum()[:-1])
+    start = np.concatenate([[0.0, thresholds[0]], np.log(np.diff(thresholds))])
+    bounds = [(0, 1), (None, None)] + [(-_MOST_LOG_GAP, _MOST_LOG_GAP)] * (len(thresholds) - 1)
+    precision = {"ftol": 0.0, "gtol": 1e-10}
+    found = minimize(
+        loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=precision
+    )
+    return cuts_at(found.x)
+
+
+# --- The score test
+
+
+@dataclass(frozen=True)
+class _FreeModel:
+    """The scores and the information of the free model, at a fit of proportional odds."""
+
+    columns: Floats  # (n, p + 1), orthonormal, with the intercept's last
+    codes: Indices
+    sample: Sample
+    cuts: _Cuts
+    zeta: float
+
+    def _summed(self, information: Floats) -> Floats:
+        """Carry the rows' information in their logits to the parameters."""
+        return block_gram(self.columns, self.sample.omega[:, None, None] * information)
+
+    @cached_property
+    def _departures(self) -> tuple[Floats, Floats]:
+        """Return the directions that depart from proportional odds, and their scores' covariance.
+
+        There is one for each contrast of the cuts and each column, in that order. Each is taken
+        less its regression on the parameters that were fitted: the thresholds and common slopes.
+        """
+        m = self.cuts.logits.shape[1]
+        slopes, intercept = np.split(np.eye(self.columns.shape[1]), [-1], axis=1)
+        tested = np.kron(helmert(m).T, slopes)
+        fitted = np.hstack([np.kron(np.ones((m, 1)), slopes), np.kron(np.eye(m), intercept)])
+
+        information = self._summed(self.cuts.information)
+        with_fitted = fitted.T @ information
+        regression = np.linalg.lstsq(with_fitted @ fitted, with_fitted @ tested, rcond=None)[0]
+        directions = tested - fitted @ regression
+
+        # The part of a row's score that moves all its logits alike is a residual in its predictor.
+        # Overfitting makes that vary more than the information says, by 1 / (1 - zeta).
+        with_predictor = self.cuts.information.sum(axis=2)
+        of_predictor = np.maximum(with_predictor.sum(axis=1), 1e-300)
+        shared = with_predictor[:, :, None] * (with_predictor / of_predictor[:, None])[:, None]
+        information += self._summed(shared) * self.zeta / (1 - self.zeta)
+        return directions, directions.T @ information @ directions
+
+    def test(self, axes: Floats) -> Row:
+        """Test the span of some orthonormal ``axes`` among the columns, shape (p, tested)."""
+        directions, covariance = self._departures
+        n, m = self.cuts.logits.shape
+        chosen = np.kron(np.eye(m - 1), axes)
+        values, rotation = np.linalg.eigh(chosen.T @ covariance @ chosen)
+        is_informed = values > _RANK_TOLERANCE * np.trace(covariance) / len(covariance)
+        df = int(is_informed.sum())
+        if not df:
+            return NO_TEST
+        whitened = directions @ (chosen @ rotation[:, is_informed] / np.sqrt(values[is_informed]))
+
+        residuals = np.empty((n, df))
+        squares = np.empty((n, m + 1))
+        gaussian_variances = np.empty(n)
+        chances = np.exp(self.cuts.log_probabilities)
+        n_blocks = 1 + n * (m + 1) * df // _BLOCK_CELLS
+        for rows in np.array_split(np.arange(n), n_blocks):
+            # How each whitened direction moves each row's logits, and so its score in each class.
+            moves = np.swapaxes(self.columns[rows] @ whitened.reshape(m, -1, df), 0, 1)
+            by_class = self.cuts.scores[rows] @ moves  # (rows, K, df)
+            residuals[rows] = by_class[np.arange(len(rows)), self.codes[rows]]
+            products = by_class @ np.swapaxes(by_class, 1, 2)
+            squares[rows] = np.diagonal(products, axis1=1, axis2=2)
+            pair_chances = chances[rows, :, None] * chances[rows, None, :]
+            gaussian_variances[rows] = 2 * np.sum(pair_chances * products**2, axis=(1, 2))
+
+        statistic = float(np.sum((self.sample.omega @ residuals) ** 2))
+        if not self.sample.is_simple:
+            row_information = np.sum(chances * squares, axis=1)
+            return rao_scott_test(statistic, self.sample, residuals, row_information)
+
+        # Satterthwaite's law is the multiple of a chi-square that has the statistic's variance.
+        excess = self._variances_of_squares(squares, chances) - gaussian_variances
+        scale = 1 + float(self.sample.omega @ excess) / (2 * df)
+        return statistic, df, float(chdtrc(df / scale, statistic / scale))
+
+    def _variances_of_squares(self, squares: Floats, chances: Floats) -> Floats:
+        """Return the variance of each row's squared score, given its value in each class, (n, K).
+
+        That is the row's own term in the statistic. It varies more than a Gaussian score's would in
+        a sparse column, and less among equal classes. The thresholds fix each class's size, so only
+        the variation within the classes counts.
+        """
+        omega = self.sample.omega
+        centred = squares - omega @ (chances * squares) / (omega @ chances)
+        return np.sum(chances * centred**2, axis=1) - np.sum(chances * centred, axis=1) ** 2
