@@ -371,6 +371,10 @@ MOST_SLOPE_FROM_PRIOR = 2.0
 #: changes slowly, and each costs as much memory as a row of ``X``. Judged.
 MOST_BASELINE_KNOTS = 64
 
+#: A sandwich gets a warning if the user's ridge is over this share of a row's penalised
+#: information. Judged: its errors were off by up to 6% at a share of 0.05, and 13% at 0.2.
+MOST_RIDGE_SHARE_OF_A_SANDWICH = 0.1
+
 # --- The tools
 
 #: The relative error of the lean that overfitting gives the scores of proportional hazards. Tuned,

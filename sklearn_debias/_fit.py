@@ -12,7 +12,13 @@ import numpy as np
 from ._constants import NOTABLE_PRIOR_SHARE
 from ._correction.choice import correct
 from ._correction.fit_statistics import measure_fit
-from ._correction.fit_warnings import dropped_columns, fit_warnings, thin_evidence, unconverged
+from ._correction.fit_warnings import (
+    dropped_columns,
+    fit_warnings,
+    ridge_warnings,
+    thin_evidence,
+    unconverged,
+)
 from ._correction.inflation import NoSolutionError
 from ._correction.penalty_search import Attempt, Maximiser, PenaltySearch, UncorrectableError
 from ._correction.problem import AnyFit, Correction, Settings
@@ -69,7 +75,7 @@ def fit_model(
         model, study, settings, maximiser, may_only_predict=calibrates
     )
     fit_result = _result(model, study, reading, settings, estimation)
-    notes = [*model.data_warnings(study), *_warnings(model, study, estimation)]
+    notes = [*model.data_warnings(study), *_warnings(model, study, settings, estimation)]
 
     # The last steps take the rows at their effective size, unless inference left out those of
     # rare classes. They can use only a correction of one predictor.
@@ -377,7 +383,7 @@ def _account(model: Model, study: Study, estimation: Estimation | NoEstimation) 
 
 
 def _warnings(
-    model: Model, whole: Study, estimation: Estimation | NoEstimation
+    model: Model, whole: Study, settings: Settings, estimation: Estimation | NoEstimation
 ) -> Iterator[Warning]:
     """Yield the warnings on the estimates. ``whole`` has the rows of any rare classes too."""
     if isinstance(estimation, NoEstimation):
@@ -394,6 +400,7 @@ def _warnings(
     if unfinished:
         yield unconverged(unfinished[0].n_iter)
     yield from fit_warnings(model, correction)
+    yield from ridge_warnings(correction.raw, settings)
     if isinstance(correction, Correction):
         yield from model.fit_warnings(study, correction)
     if isinstance(estimates, ClassEstimates) and estimates.rare_classes:

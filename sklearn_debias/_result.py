@@ -257,6 +257,7 @@ _SAME_ERRORS = 0.005
 #: A paragraph gives the numbers of at most so many transforms, to so many significant digits.
 _MOST_TRANSFORMS = 20
 _DIGITS = 7
+_MOST_DIGITS = 15
 
 _PAPER = "Massa, Jonker and Coolen (2022, arXiv:2204.05827)"
 _EQUATIONS = f"the replica-symmetric equations of {_PAPER}"
@@ -375,7 +376,9 @@ def _transform_sentences(coding: Coding) -> Iterator[str]:
         return
 
     def spelt(numbers: list[float]) -> str:
-        *others, last = (f"{number:.{_DIGITS}g}" for number in numbers)
+        # Numbers with a large offset, such as dates, keep all their whole digits and two more.
+        digits = max(_DIGITS, len(f"{np.abs(numbers).max():.0f}") + 2)
+        *others, last = (f"{number:.{min(digits, _MOST_DIGITS)}g}" for number in numbers)
         return f"{', '.join(others)} and {last}" if others else last
 
     for name, knots in learnt["knots"].items():

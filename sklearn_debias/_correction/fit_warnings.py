@@ -20,6 +20,7 @@ from .._constants import (
     MAX_PENALISED_THETA,
     MIN_STABILITY,
     MOST_PRIOR_SHARE,
+    MOST_RIDGE_SHARE_OF_A_SANDWICH,
     MOST_TIE_MOVE,
     MOST_TRUSTED_THETA,
     MOST_UNCENTRED_SHARE,
@@ -32,11 +33,12 @@ from .._data.study import Study
 from .._data.time_outcomes import look_like_pieces
 from .._likelihood.families import MAX_EXPONENT
 from .._likelihood.maximum import RawFit
+from .._likelihood.multinomial import ClassFit
 from .._likelihood.partial_likelihood import PartialLikelihood
 from .._text import listing
 from .._typing import Floats, Indices, Mask
 from .focus import is_uneven
-from .problem import CorrectableModel, Correction
+from .problem import CorrectableModel, Correction, Settings
 from .several_classes import ClassCorrection, SeveralClasses
 
 _TOO_STRONG = (
@@ -99,6 +101,22 @@ def fit_warnings(
         and is_uneven(design, raw.objective.outcome, raw.information, correction.focus_indices)
     ):
         yield UserWarning(_UNEVEN)
+
+
+def ridge_warnings(raw: RawFit | ClassFit, settings: Settings) -> Iterator[Warning]:
+    """Warn if a sandwich is taken at a fit that the user's own ridge has shrunk much.
+
+    The ridge's mean effect on the scores is taken out of the sandwich, but it acts unevenly.
+    """
+    outcome = raw.objective.outcome
+    mean_information = raw.information / outcome.omega.sum()
+    ridge_share = settings.alpha / (settings.alpha + mean_information)
+    if outcome.needs_sandwich and ridge_share > MOST_RIDGE_SHARE_OF_A_SANDWICH:
+        yield UserWarning(
+            f"With alpha={settings.alpha:.3g} the sandwich is taken at a fit that is much shrunk. "
+            "It was used, but a strong effect's error may be a fifth too small, and that of an "
+            'intercept or a mean several times too large. Use alpha="auto".'
+        )
 
 
 def _unlike_the_theory(correction: Correction) -> Iterator[Warning]:

@@ -266,8 +266,8 @@ def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
 
     Return too the (m, m) *stretch*, the matrix form of the root of the dispersion, which
     ``class_covariance`` takes out of any sandwich. The error of Firth's fit is not stretched: it
-    factors the inverse information at Firth's maximum. That fit measures no dispersion, so
-    ``1 / (1 - zeta)`` stands in, as in ``_design_effects``.
+    factors the inverse information at Firth's maximum. As in ``_design_effects``, the
+    dispersion is then that of the whole raw fit if it has a ridge, or else ``1 / (1 - zeta)``.
     """
     raw = correction.raw
     identity = np.eye(len(correction.params))
@@ -280,7 +280,10 @@ def class_error(correction: ClassCorrection) -> tuple[Floats, Floats]:
         information = np.asarray(correction.maximum.point.information)
         values, axes = np.linalg.eigh(raw.factor @ information @ raw.factor.T)
         inverse_sqrt = (axes / np.sqrt(values)) @ axes.T
-        return raw.factor.T @ inverse_sqrt, identity / np.sqrt(1 - raw.objective.design.zeta)
+        dispersion = 1 / (1 - raw.objective.design.zeta)
+        if raw.objective.alpha and correction.whole:
+            dispersion = correction.whole.dispersion
+        return raw.factor.T @ inverse_sqrt, identity * np.sqrt(dispersion)
     return raw.factor.T, identity
 
 

@@ -58,7 +58,9 @@ def adjusted_risk(
 
     This is direct standardisation, or the g-formula. Noise in the coefficients spreads the rows'
     predictors, which would bias a plain average of their risks, so that spread is taken out first.
-    For the Poisson model the risk is the expected count; for a rate, set the exposure to 1.
+    Of two classes, it is the risk of the second, as in ``summary``.
+    For the Poisson model the risk is the expected count; for a rate, set the exposure to 1, which
+    rules out ``y``.
 
     Parameters
     ----------
@@ -129,8 +131,8 @@ def adjusted_risk(
 
     averager = _Averager(occasions, partial(_mean_risk, level=level), _row_risks)
     table = _standardised_table(copies, column, values, by, averager, level)
-    quantity = "risk" if first.model.greatest_mean == 1 else "expected count"
-    table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}s")
+    quantities = _quantity_words(first, occasions)
+    table.attrs.update(effect=f"difference in {quantities}", ratio=f"ratio of {quantities}")
     return table if details else table.drop(columns=_DETAILS)
 
 
@@ -187,14 +189,14 @@ def adjusted_mean(
         if horizon is not None:
             raise ValueError("horizon is only for survival models. Leave it out.")
         averager = _Averager(first.model.occasions(first, None), _mean_value, _row_risks)
-        quantity = "mean"
+        quantity = "means"
     else:
         require(first.model, "survival curve")
         if not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
             raise ValueError(f"horizon must be one positive, finite time; got {horizon!r}.")
         occasions = first.model.occasions(first, float(horizon))  # which must be within follow-up
         averager = _Averager(occasions, partial(_mean_survival, level=level), _row_survival)
-        quantity = "restricted mean time"
+        quantity = f"mean times up to {horizon:g}"
 
     table = _standardised_table(copies, column, values, by, averager, level)
     if horizon is not None:
@@ -202,7 +204,7 @@ def adjusted_mean(
         # risk does. The horizon turns that into an area.
         table[table.columns.drop(_UNITLESS)] *= horizon
     table = table.rename(columns={"risk": "mean"})
-    table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}s")
+    table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}")
     return table if details else table.drop(columns=_DETAILS)
 
 
@@ -242,6 +244,17 @@ def _mean_survival(
 
 def _row_survival(fit_result: FitResult, rows: Floats, horizon: float) -> RowRisks:
     return cast(TimeModel, fit_result.model).row_survival(fit_result, rows, horizon)
+
+
+def _quantity_words(fit_result: FitResult, occasions: pd.Index) -> str:
+    """Say what ``adjusted_risk`` averages, as far as the table's index does not."""
+    if fit_result.model.greatest_mean == np.inf:
+        return "expected counts"
+    if occasions.name:
+        return "risks"
+    if fit_result.classes is not None:
+        return f"risks of y = {fit_result.classes[1]}"
+    return f"risks by time {occasions[0]:g}"
 
 
 def _check_follow_up(fit_result: FitResult, rows: Floats, times: Floats) -> None:
@@ -323,6 +336,7 @@ def _standardised_table(
         table.attrs.update(by=by_name, **_subgroup_sizes(by_fit))
         is_tested = has_interaction(fits[0], frames[0], varied, values, by_name, labels)
         table.attrs.update(_interaction_tests(averages, occasions, is_tested=is_tested))
+        table.attrs["comparisons"] = len(labels) * (len(values) - 1)  # in each of those tests
     return table
 
 

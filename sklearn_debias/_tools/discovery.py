@@ -525,15 +525,18 @@ def _check_adjusted(model: Model, study: Study, adjusted: list[_Source], scaled:
 def _code_warnings(study: Study, adjusted: list[int]) -> Iterator[Warning]:
     """Warn of adjusted columns that were read as numbers, but may be the codes of batches.
 
-    Those have a few different values, or else every whole number from 0 or 1 on.
+    Those have a few different values, or else most of the whole numbers from 0 or 1 on. One more
+    value may be a mean that filled missing cells.
     """
     coding = study.coding
     for j in adjusted:
         if j in coding.levels or coding.spans[j].start in coding.hidden:
             continue
         values = np.unique(study.coded[study.given.omega > 0, coding.spans[j].start])
-        is_numbering = values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if len(values) > 2 and (len(values) <= _FEW_CODES or is_numbering):
+        n_whole = int(np.count_nonzero(values % 1 == 0))
+        n_codes = max(n_whole, len(values) - 1)
+        is_numbering = n_codes == n_whole and values[0] in (0, 1) and values[-1] < 2 * n_codes
+        if len(values) > 2 and (n_codes <= _FEW_CODES or is_numbering):
             yield UserWarning(
                 f"Column {coding.columns[j]!r} of adjust_for has only {len(values)} different "
                 "numbers, and entered as one linear term. If they are codes, as of a batch, its "

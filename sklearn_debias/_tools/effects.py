@@ -127,7 +127,7 @@ def effects(
         p_value = np.nan
         if len(blocks) > 1:
             p_value = _interaction_p_value(results, weights, varied.name, by_name)
-        table.attrs.update(interaction=p_value, by=by_name)
+        table.attrs.update(interaction=p_value, by=by_name, comparisons=len(table))
         if not isinstance(by, dict):
             table.attrs.update(_subgroup_rows(fits[0], X, by, results))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from textwrap import fill, wrap
 from typing import Any, NamedTuple, Self
@@ -60,7 +60,8 @@ class CoefficientDisplay:
         ``pandas.concat``. A dict of named tables, such as crude and adjusted, is drawn with each
         coefficient's rows together. A table from :func:`effects` is drawn as one of subgroups.
         So are the differences from :func:`adjusted_risk` or :func:`adjusted_mean` or, with
-        ``exponentiate``, their ratios. Any columns ``rows`` and ``events`` are printed.
+        ``exponentiate``, their ratios. Any columns ``rows`` and ``events`` are printed. A dict
+        of such tables with different ``by`` is drawn one under another.
     level : float, default=0.95
         The confidence level for the legend, if the table does not show its own.
     exponentiate : bool, default=False
@@ -75,11 +76,18 @@ class CoefficientDisplay:
     """
 
     def __init__(self, table: Any, *, level: float = 0.95, exponentiate: bool = False) -> None:
-        self._fit_names = list(table) if isinstance(table, Mapping) else []
+        self._fit_names: list[Any] = []
         self._spline_terms: list[str] = []
-        if self._fit_names:
+        self._stacked: dict[Any, pd.DataFrame] = {}
+        if isinstance(table, Mapping):
             named = {name: _drawable(one, exponentiate) for name, one in table.items()}
-            table, self._fit_of_row = _side_by_side(named)
+            if _are_other_subgroups(list(named.values())):
+                self._stacked = named
+                table = _joined([_unlabelled(one) for one in named.values()])
+                self._fit_of_row = np.zeros(len(table), dtype=np.intp)
+            else:
+                self._fit_names = list(named)
+                table, self._fit_of_row = _side_by_side(named)
         else:
             table = _drawable(table, exponentiate)
             self._fit_of_row = np.zeros(len(table), dtype=np.intp)
@@ -155,7 +163,10 @@ class CoefficientDisplay:
                 "There is no coefficient to draw, as when every column of X is one of the strata. "
                 "For a spline, use EffectDisplay."
             )
-        lines = list(forest_lines(self.table, merge=bool(self._fit_names)))
+        if self._stacked:
+            lines = list(_stacked_lines(self._stacked, self.table))
+        else:
+            lines = list(forest_lines(self.table, merge=bool(self._fit_names)))
         n_panels = 1
         if ax is None:
             n_panels = min(ceil(len(lines) / _LINES_PER_PANEL), _MOST_PANELS)
@@ -297,9 +308,22 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
 
     It then holds the differences or the ratios, with any time or class first in its index.
     """
-    if "estimate" in table or "difference" not in table:
+    if "estimate" in table:
         return _with_counts(table)
     quantity = "ratio" if exponentiate else "difference"
+    needed = [
+        f"{name}{end}" for name in ("difference", quantity) for end in ("", "_lower", "_upper")
+    ]
+    if not set(needed) <= set(table.columns):
+        raise ValueError(
+            "The table needs the column estimate, as a summary has, or else an adjusted table's "
+            f"{listing(dict.fromkeys(needed), 6)}. Pass it with all its columns."
+        )
+    if None in table.index.names:
+        raise ValueError(
+            "An adjusted table needs its own index, and this one has a level with no name. Pass "
+            "several tables as a dict, without pandas.concat. From a file, read it with index_col."
+        )
     # The reference, against itself, has an interval of no width at 0.
     is_reference = (table[["difference", "difference_lower", "difference_upper"]] == 0).all(axis=1)
     if is_reference.all():
@@ -380,7 +404,16 @@ def _side_by_side(named_tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFram
 
     Return the joined table, and for each of its rows the index of the table that it came from.
     """
-    tables = [table.copy() for table in named_tables.values()]
+    tables = list(named_tables.values())
+    joined = _joined(tables)
+    table_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    coefficient_of_row, _ = pd.factorize(joined.index)  # numbered as they first appear
+    order = np.argsort(coefficient_of_row, kind="stable")
+    return joined.iloc[order], table_of_row[order]
+
+
+def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Put tables one under another, with the ``attrs`` that they share."""
     _warn_if_unlike(tables)
     joined = pd.concat(tables)
     joined.attrs = {
@@ -389,11 +422,18 @@ def _side_by_side(named_tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFram
         if all(table.attrs.get(key) == value for table in tables)
     }
     joined.attrs["references"] = json.dumps(_merged_references(tables))
+    return joined
 
-    table_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-    coefficient_of_row, _ = pd.factorize(joined.index)  # numbered as they first appear
-    order = np.argsort(coefficient_of_row, kind="stable")
-    return joined.iloc[order], table_of_row[order]
+
+def _unlabelled(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table a flat index and no title, so that it can be joined to any other."""
+    return table.set_axis(table.index.to_flat_index()).rename_axis(columns=None)
+
+
+def _are_other_subgroups(tables: list[pd.DataFrame]) -> bool:
+    """Tell whether tables of effects are indexed by different columns, and so share no line."""
+    indices = {tuple(table.index.names) for table in tables}
+    return len(indices) > 1 and all(_is_from_effects(table) for table in tables)
 
 
 def _warn_if_unlike(tables: list[pd.DataFrame]) -> None:
@@ -461,23 +501,41 @@ def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
 
     With ``merge``, a run of rows that have the same name is labelled only once.
     """
-    lines = _estimate_lines(table, merge=merge)
+    tests = _interaction_tests(table)
+    for line in _estimate_lines(table, merge=merge):
+        yield line
+        if line.row in tests:
+            yield _interaction_line(tests[line.row])
+
+
+def _stacked_lines(named_tables: dict[Any, pd.DataFrame], joined: pd.DataFrame) -> Iterator[Line]:
+    """Yield each table's lines in turn, with its name, and with the numbers of the ``joined``."""
+    start = 0
+    for name, table in named_tables.items():
+        block = joined.iloc[start : start + len(table)].set_axis(table.index)
+        block.columns = block.columns.rename(f"{name}, {table.columns.name}")
+        block.attrs = table.attrs | {"exponentiated": joined.attrs["exponentiated"]}
+        for line in forest_lines(block):
+            yield line if line.row is None else replace(line, row=start + line.row)
+        start += len(table)
+
+
+def _interaction_tests(table: pd.DataFrame) -> dict[int | None, float]:
+    """Map the last row of each set of subgroups to the p-value of their interaction.
+
+    Each of any times or classes has its own. A test is left out unless all its rows are drawn.
+    """
     p_values = table.attrs.get("interaction")
-    has_subgroups = "by" not in table.attrs or table.attrs["by"] in table.index.names
-    if p_values is None or not has_subgroups:
-        yield from lines
-    elif not isinstance(p_values, dict):
-        yield from lines
-        yield _interaction_line(p_values)
-    elif table.index.nlevels < 3:  # each time or class has a test, but the index names none
-        yield from lines
+    rows = np.arange(len(table))
+    if isinstance(p_values, dict) and table.index.nlevels == 3:
+        occasions = table.index.get_level_values(0)
+        blocks = [(rows[occasions == occasion], p) for occasion, p in p_values.items()]
+    elif isinstance(p_values, float):
+        blocks = [(rows, p_values)]
     else:
-        occasions = table.index.get_level_values(0).tolist()
-        last_rows = {occasion: row for row, occasion in enumerate(occasions)}
-        for line in lines:
-            yield line
-            if line.row is not None and line.row == last_rows[occasions[line.row]]:
-                yield _interaction_line(p_values[occasions[line.row]])
+        return {}
+    n_compared = table.attrs.get("comparisons", len(table))
+    return {int(block[-1]): p for block, p in blocks if len(block) == n_compared}
 
 
 def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
@@ -491,7 +549,7 @@ def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
         is_dropped = bool(np.isnan(cells["estimate"]))
         numbers = "" if is_dropped else _estimate_text(cells, is_ratio)
         if merge and row > 0 and key == keys[row - 1]:
-            yield Line("", numbers, row)
+            yield Line("", numbers, row, counts=_counts_text(cells))
             continue
 
         heading, name = _heading_and_name(table, row)

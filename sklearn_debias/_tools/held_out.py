@@ -61,32 +61,50 @@ def hold_out(
     model = _validated_model(estimator, cv)
     observed = observe(model, y, times)
     n_rows = len(observed.codes)
-    rows = read_validated_rows(estimator, X, n_rows, groups, sample_weight)
+    is_sampled = takes_sampling_weights(estimator) or takes_sampling_weights(against)
+    rows = read_validated_rows(estimator, X, n_rows, groups, sample_weight, is_sampled=is_sampled)
     if against is not None:
+        if not hasattr(against, "fit"):
+            raise TypeError(f"against must be one estimator; got {type(against).__name__}.")
         with concerning_against():
             other_model = _validated_model(against, cv)
             other_observed = observe(other_model, y, times)
-            other_rows = read_validated_rows(against, X, n_rows, groups, sample_weight)
+            other_rows = read_validated_rows(
+                against, X, n_rows, groups, sample_weight, is_sampled=is_sampled
+            )
         _require_same_outcome(observed, other_observed)
         rows = _shared_rows(rows, other_rows)
     check_counts(model, X, observed, rows.origin)
     folds = None if cv is None else split(cv, X, observed.codes, rows)
 
-    def predicted(estimator: Any, model: Any) -> HeldOut:
+    def predicted(estimator: Any) -> list[_FoldResult]:
         if folds is None:
             _check_rows_are_new(estimator, X, rows)
-            results = [_predict_new_rows(estimator, X, observed, rows)]
-            train_share = 0.0
-        else:
-            results = _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
-            train_share = float(np.mean([len(fold.train) for fold in folds])) / len(rows.origin)
-        return _join_folds(model, observed, rows, results, train_share)
+            return [_predict_new_rows(estimator, X, observed, rows)]
+        return _cross_predict(estimator, X, y, observed, rows, folds, n_jobs)
 
-    held_out = [predicted(estimator, model)]
-    if against is not None:
-        with concerning_against():
-            held_out.append(predicted(against, other_model))
-    return held_out
+    train_share = 0.0
+    if folds is not None:
+        train_share = float(np.mean([len(fold.train) for fold in folds])) / len(rows.origin)
+    results = predicted(estimator)
+    strata = _strata_of(results)
+    if against is None:
+        return [_join_folds(model, observed, rows, results, train_share, strata)]
+
+    # Weights for censoring that differed would pass for a difference between the models.
+    with concerning_against():
+        other_results = predicted(against)
+    _, strata = np.unique(
+        _strata_of(other_results) * (strata.max() + 1) + strata, return_inverse=True
+    )
+    first = _join_folds(model, observed, rows, results, train_share, strata)
+    with held_back_warnings():  # which are about the outcomes, and have just been given
+        second = _join_folds(other_model, observed, rows, other_results, train_share, strata)
+    return [first, second]
+
+
+def _strata_of(results: list[_FoldResult]) -> Indices:
+    return np.concatenate([result.predictions.strata for result in results])
 
 
 def _validated_model(estimator: Any, cv: Any) -> Any:
@@ -113,7 +131,13 @@ def concerning_against() -> Iterator[None]:
 
 
 def _require_same_outcome(first: Observed, second: Observed) -> None:
-    """Refuse two models that read ``y`` differently, as one of counts and one of classes do."""
+    """Refuse two models that read ``y`` differently, as one of counts and one of classes do.
+
+    Any two classifiers can be compared, since either gives the risks that the first is judged by.
+    """
+    has_classes = first.classes is not None and second.classes is not None
+    if has_classes and set(np.asarray(first.classes)) == set(np.asarray(second.classes)):
+        return
     is_same = (
         (first.quantity, first.index) == (second.quantity, second.index)
         and (first.times is None) == (second.times is None)
@@ -134,11 +158,6 @@ def _require_same_outcome(first: Observed, second: Observed) -> None:
 
 def _shared_rows(first: ValidatedRows, second: ValidatedRows) -> ValidatedRows:
     """Return the rows on which two models are compared. One's clusters serve for both."""
-    if not np.array_equal(first.origin, second.origin):
-        raise ValueError(
-            "One model reads sample_weight as counts, and the other as sampling weights. Give "
-            "both the same weight_type."
-        )
     if first.cluster is None:
         return second
     if second.cluster is not None and not np.array_equal(first.cluster, second.cluster):
@@ -193,10 +212,12 @@ def _join_folds(
     rows: ValidatedRows,
     results: list[_FoldResult],
     train_share: float,
+    censoring_strata: Indices,
 ) -> HeldOut:
     """Stack the folds' test rows, and compare the folds' fits on the probes.
 
-    ``train_share`` is the mean share of the observations on which a fold was fitted.
+    ``train_share`` is the mean share of the observations on which a fold was fitted. Each of the
+    ``censoring_strata``, which the test rows have in turn, gets its own law of censoring.
     """
     n_folds = len(results)
     tested = np.concatenate([result.test for result in results])
@@ -205,6 +226,7 @@ def _join_folds(
     omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
     # Rows are ranked only against those of the same stratum and the same fold.
     _, strata = np.unique(predictions.strata * n_folds + fold, return_inverse=True)
+    predictions = predictions._replace(strata=censoring_strata)
     blocks = list(make_blocks(model, observed, rows.origin[tested], predictions, omega))
 
     probes = [result.probe_predictions for result in results]
@@ -367,14 +389,17 @@ class ValidatedRows:
         return np.arange(len(self.origin)) if self.cluster is None else self.cluster
 
 
+def takes_sampling_weights(estimator: Any) -> bool:
+    return any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
+
+
 def read_validated_rows(
-    estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any
+    estimator: Any, X: Any, n: int, groups: Any, sample_weight: Any, *, is_sampled: bool
 ) -> ValidatedRows:
-    """Read the weights and the clusters, as the estimator's own settings mean them.
+    """Read the weights and the clusters. Unless ``is_sampled``, whole weights are counts.
 
     ``n`` counts the rows of ``X``. Any ``groups`` take the place of the estimator's ``cluster``.
     """
-    is_sampled = any(getattr(part, "weight_type", "") == "sampling" for part in parts(estimator))
     sample = read_weights(sample_weight, n, "sampling" if is_sampled else None)
     if sample.repeats.sum() > max(_MOST_REPEATED_ROWS, n):
         raise ValueError(

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .._correction.effective_size import at_effective_sample_size, made_robust
+from .._correction.fit_warnings import ridge_warnings
 from .._correction.problem import Correction
 from .._correction.several_classes import ClassCorrection
 from .._data.study import NominalOutcome, OrderedOutcome, Study
@@ -24,6 +25,7 @@ from .._likelihood.partial_likelihood import PartialLikelihood
 from .._models.base import result_of
 from .._prediction.bands import BaselineSlopes, MeanRisk, RowRisks
 from .._result import FitResult
+from .._text import warn
 from .._typing import Floats, Indices, Mask
 from .replay import replay, replay_classes
 from .wrappers import unwrap
@@ -60,6 +62,8 @@ def read_population(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Popul
     # The variance under the model would fail just when the model is wrong. The estimates stay.
     if not study.outcome.needs_sandwich:
         correction = _with_sandwich(correction)
+        for warning in ridge_warnings(correction.raw, fit_result.settings):
+            warn(warning)
         robust = infer(correction, fit_result.model.scale, profiles=False)
         estimates = replace(
             fit_result.estimates,

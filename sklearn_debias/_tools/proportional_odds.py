@@ -18,13 +18,12 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc, expit, log_expit, logit
 
 from .._constants import LEAST_ROWS_OF_A_TESTED_CLASS, MOST_TESTED_CLASSES
-from .._data.study import OrderedOutcome
+from .._data.study import OrderedOutcome, Study
 from .._data.weights import Sample
-from .._likelihood.influence import Influence
 from .._linalg import block_gram
 from .._models.base import result_of
 from .._models.ordinal import OrdinalModel
-from .._text import warn
+from .._text import listing, warn
 from .._typing import Floats, Indices
 from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
 from .pooling import copies_of, pooled_chi_squares
@@ -64,10 +63,14 @@ def proportional_odds_test(
     DataFrame
         The columns ``statistic``, ``df`` and ``p_value``, with a row for each term and then
         ``(global)``. With K classes, each coefficient has K - 2 degrees of freedom. A dropped term
-        has ``df`` 0 and NaN.
+        has ``df`` 0 and NaN. The p-value allows for the statistic's own variance, and so is not
+        quite that of chi-square on ``df``: report the p-value alone.
 
     Notes
     -----
+    An interaction is tested with its own terms' odds ratios left free, so that no reference level
+    or centre plays a part. R's test of it depends on those.
+
     A class of under 5 rows is first merged with a neighbour, as are the smallest ones if there are
     over 12, with a warning. Proportional odds hold for the merged classes if they do for all.
 
@@ -96,7 +99,7 @@ def proportional_odds_test(
     for arguments in copies.arguments():
         replayed = replay_named(*arguments)
         if codes is None:  # all imputations have the same outcome
-            codes = _merged_classes(cast(OrderedOutcome, replayed.study.outcome))
+            codes = _merged_classes(replayed.study)
         by_fit.append(_term_tests(replayed, codes))
     rows = by_fit[0]
     if len(by_fit) > 1:
@@ -104,31 +107,38 @@ def proportional_odds_test(
     return table_of_tests(rows, [term.name for term in replayed.fit_result.coding.terms])
 
 
-def _merged_classes(outcome: OrderedOutcome) -> Indices:
+def _merged_classes(study: Study) -> Indices:
     """Return each row's class, once the smallest have been merged with their smaller neighbours."""
-    sizes = np.bincount(outcome.codes, outcome.sample.repeats)
-    n_given = len(sizes)
-    merged = np.arange(n_given)
+    outcome = cast(OrderedOutcome, study.outcome)
+    given_sizes = np.bincount(outcome.codes, outcome.sample.repeats)
+    # Ties go to the first class. The sizes say which end that is, so that reversing y cannot.
+    direction = 1 if given_sizes.tolist() <= given_sizes[::-1].tolist() else -1
+    sizes = given_sizes[::direction]
+    merged = np.arange(len(sizes))
     while len(sizes) > 2 and (
         sizes.min() < LEAST_ROWS_OF_A_TESTED_CLASS or len(sizes) > MOST_TESTED_CLASSES
     ):
         smallest = int(sizes.argmin())
         padded = np.pad(sizes, 1, constant_values=np.inf)
-        joins_lower = padded[smallest] < padded[smallest + 2]
-        lower = smallest - 1 if joins_lower else smallest
-        merged[merged > lower] -= 1
-        sizes = np.bincount(merged[outcome.codes], outcome.sample.repeats)
+        joins_previous = padded[smallest] < padded[smallest + 2]
+        first = smallest - 1 if joins_previous else smallest
+        merged[merged > first] -= 1
+        sizes = np.bincount(merged, given_sizes[::direction])
+    if direction < 0:
+        merged = merged.max() - merged[::-1]
 
     if len(sizes) < 3:
         raise ValueError(
             f"The test needs three classes of at least {LEAST_ROWS_OF_A_TESTED_CLASS} rows each. "
             "With two there is a single cut, and so no assumption to test."
         )
-    if len(sizes) < n_given:
+    if len(sizes) < len(given_sizes):
+        below_cuts = np.asarray(study.classes)[np.flatnonzero(np.diff(merged))].tolist()
         warn(
-            f"Some of the {n_given} classes have too few rows, or they are too many, for a test of "
-            f"every cut. Neighbours were merged into {len(sizes)}, and only those cuts were "
-            "tested. To choose the cuts, merge the classes yourself, and refit."
+            f"Some of the {len(given_sizes)} classes have too few rows, or they are too many, for "
+            f"a test of every cut. Neighbours were merged into {len(sizes)}, and only the cuts "
+            f"above {listing(below_cuts, MOST_TESTED_CLASSES)} were tested. To choose the cuts, "
+            "merge the classes yourself, and refit."
         )
     return merged[outcome.codes]
 
@@ -153,30 +163,24 @@ def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
         columns=np.column_stack([orthonormal, np.full(len(codes), sample.omega.sum() ** -0.5)]),
         codes=codes,
         sample=sample,
-        cuts=_null_fit(_predictor(replayed), codes, sample.omega),
+        cuts=_null_fit(replayed.raw.point.eta, codes, sample.omega),
         zeta=design.zeta,
     )
-    rows = []
-    for term in terms:
-        places = np.array(design.places_of(list(term.span)), dtype=np.intp)
+
+    def axes_of(positions: list[int]) -> Floats:
+        places = np.array(design.places_of(positions), dtype=np.intp)
         coordinates = (design.row_counts * orthonormal.T) @ design.columns(places)
-        rows.append(model.test(np.linalg.qr(coordinates)[0]) if len(places) else NO_TEST)
-    rows.append(model.test(np.eye(design.rank)))
+        return np.linalg.qr(coordinates)[0]
+
+    rows = []
+    for index, term in enumerate(terms):
+        margins = [j for other in terms if index in other.above for j in other.span]
+        rows.append(model.test(axes_of(list(term.span)), axes_of(margins)))
+    rows.append(model.test(np.eye(design.rank), axes_of([])))
     return rows
 
 
 # --- The model of proportional odds at which the scores are taken
-
-
-def _predictor(replayed: Replay) -> Floats:
-    """Return the mean of each row's fitted predictor, and of that from a fit without its unit.
-
-    The first follows the row's own outcome, which makes the test reject too often. The second makes
-    it reject too seldom, by about as much.
-    """
-    raw = replayed.raw
-    left_out = Influence(raw.objective, raw.point, raw.curvature).left_out()
-    return (raw.point.eta + left_out) / 2
 
 
 @dataclass(frozen=True)
@@ -224,26 +228,25 @@ class _Cuts:
 
 
 def _null_fit(predictor: Floats, codes: Indices, omega: Floats) -> _Cuts:
-    """Fit the thresholds anew, with a slope from 0 to 1 on a predictor that is still overfitted."""
+    """Fit the thresholds to the raw predictor, without any penalty and for any merged classes."""
     rows = np.arange(len(codes))
     shares = omega / omega.sum()
 
-    # The parameters are the slope, the lowest threshold, and the logs of the gaps between cuts.
+    # The parameters are the lowest threshold, and the logs of the gaps between the others.
     def cuts_at(params: Floats) -> _Cuts:
-        thresholds = np.cumsum(np.append(params[1], np.exp(params[2:])))
-        return _Cuts(params[0] * predictor[:, None] - thresholds)
+        thresholds = np.cumsum(np.append(params[0], np.exp(params[1:])))
+        return _Cuts(predictor[:, None] - thresholds)
 
     def loss_and_gradient(params: Floats) -> tuple[float, Floats]:
         cuts = cuts_at(params)
-        scores = cuts.scores[rows, codes] * shares[:, None]
-        from_each_cut_on = scores.sum(axis=0)[::-1].cumsum()[::-1]
-        of_thresholds = from_each_cut_on * np.append(1.0, np.exp(params[2:]))
-        gradient = np.append(-predictor @ scores.sum(axis=1), of_thresholds)
+        scores = shares @ cuts.scores[rows, codes]
+        from_each_cut_on = scores[::-1].cumsum()[::-1]
+        gradient = from_each_cut_on * np.append(1.0, np.exp(params[1:]))
         return -float(shares @ cuts.log_probabilities[rows, codes]), gradient
 
     thresholds = logit(np.bincount(codes, shares).cumsum()[:-1])
-    start = np.concatenate([[0.0, thresholds[0]], np.log(np.diff(thresholds))])
-    bounds = [(0, 1), (None, None)] + [(-_MOST_LOG_GAP, _MOST_LOG_GAP)] * (len(thresholds) - 1)
+    start = np.append(thresholds[0], np.log(np.diff(thresholds)))
+    bounds = [(None, None)] + [(-_MOST_LOG_GAP, _MOST_LOG_GAP)] * (len(thresholds) - 1)
     precision = {"ftol": 0.0, "gtol": 1e-10}
     found = minimize(
         loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=precision
@@ -293,11 +296,18 @@ class _FreeModel:
         information += self._summed(shared) * self.zeta / (1 - self.zeta)
         return directions, directions.T @ information @ directions
 
-    def test(self, axes: Floats) -> Row:
-        """Test the span of some orthonormal ``axes`` among the columns, shape (p, tested)."""
+    def test(self, axes: Floats, free_axes: Floats) -> Row:
+        """Test the span of some columns, while that of some others has free odds ratios.
+
+        Each is given by orthonormal axes among the columns, of the shape (p, columns).
+        """
         directions, covariance = self._departures
         n, m = self.cuts.logits.shape
         chosen = np.kron(np.eye(m - 1), axes)
+        free = np.kron(np.eye(m - 1), free_axes)
+        with_free = free.T @ covariance
+        chosen -= free @ np.linalg.lstsq(with_free @ free, with_free @ chosen, rcond=None)[0]
+
         values, rotation = np.linalg.eigh(chosen.T @ covariance @ chosen)
         is_informed = values > _RANK_TOLERANCE * np.trace(covariance) / len(covariance)
         df = int(is_informed.sum())

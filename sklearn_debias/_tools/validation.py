@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
-from .._constants import EVENTS_FOR_A_SPLINE_TERM, MOST_SPLINE_TERMS, OUTER_KNOT_LEVELS
+from .._constants import EVENTS_FOR_A_SPLINE_TERM, FEW_AT_RISK, MOST_SPLINE_TERMS, OUTER_KNOT_LEVELS
 from .._inference.estimates import raw_moves
 from .._inference.limits import critical_value
 from .._inference.parameters import Scale
@@ -67,7 +67,7 @@ def validate(
         Cluster ids; by default those of the estimator's ``cluster``. A cluster stays in one fold,
         and the limits allow for it.
     sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights, if they are fractional or the estimator has ``weight_type="sampling"``;
+        Sampling weights, if they are fractional or an estimator has ``weight_type="sampling"``;
         otherwise counts of rows. With ``cv``, the estimator must be able to fit them.
     level : float, default=0.95
         Confidence level.
@@ -262,10 +262,17 @@ class Measures:
         all_pairs = weights @ comparable
         if all_pairs < _ROUNDING**2:
             warn(
-                f"No fold has both a row with the event by the time {block.label:g} and one "
-                "without, so its auc is left as NaN. Give another time, or fewer folds."
+                f"No row with the event by the time {block.label:g} can be compared with one "
+                "without, so its auc is left as NaN. Give a later time."
             )
             return _UNDEFINED
+        n_cases = len(np.unique(self._held_out.units[block.observed > 0]))
+        if n_cases < FEW_AT_RISK:
+            warn(
+                f"The auc at the time {block.label:g} rests on the events of only {n_cases} rows "
+                "or clusters, so it is rough, and its limits may be far too narrow. Give a later "
+                "time."
+            )
         auc = float(np.clip(weights @ concordant / all_pairs, 0.0, 1.0))
         _, on_mean = block.means(concordant - auc * comparable)
         widening = float(np.sqrt(1 + self._held_out.noise_share[0]))
@@ -460,9 +467,10 @@ def _coefficient_influence(refit: Replay) -> Floats:
 # --- The differences between two models on the same rows
 
 
-#: The measures that no change of a score's unit alters, and those that compare rows within strata.
-_OF_RANKS = ("concordance", "auc")
-_WITHIN_STRATA = ("concordance", "calibration_slope")
+#: The measures that no change of a score's unit alters, and those that take strata and exposure
+#: as given.
+_UNIT_FREE = ("concordance", "auc")
+_OF_RANKING = ("concordance", "calibration_slope")
 
 
 class _Comparison:
@@ -480,14 +488,12 @@ class _Comparison:
         self._widening_of_ranks = _paired_widening(
             _standardised(first.probe_scores), _standardised(second.probe_scores), first.train_share
         )
-        n_strata = first.strata.max() + 1
-        n_shared = len(np.unique(second.strata * n_strata + first.strata))
-        self._has_same_strata = n_strata == n_shared == second.strata.max() + 1
-        if not self._has_same_strata:
+        self._rank_alike = _rank_alike(first, second)
+        if not self._rank_alike:
             warn(
-                "The two models have different strata, so their concordances and slopes compare "
-                "different rows, and those differences are left as NaN. Give both the same strata, "
-                "or compare their risks by some time, with details=True."
+                "The two models have different strata or exposures, so their concordances and "
+                "slopes measure different things, and those differences are left as NaN. Give both "
+                "the same, or compare them by the other measures."
             )
 
     def of_block(
@@ -500,13 +506,22 @@ class _Comparison:
             other = second[name]
             difference = measure.estimate - other.estimate
             half_width = np.nan
-            if name in _WITHIN_STRATA and not self._has_same_strata:
+            if name in _OF_RANKING and not self._rank_alike:
                 difference = np.nan
             elif measure.influence is not None and other.influence is not None:
-                widening = self._widening_of_ranks if name in _OF_RANKS else self._widening
+                widening = self._widening_of_ranks if name in _UNIT_FREE else self._widening
                 half_width = widening[score] * self._half_width(measure.influence - other.influence)
             rows.append((difference, difference - half_width, difference + half_width))
         return rows
+
+
+def _rank_alike(first: HeldOut, second: HeldOut) -> bool:
+    """Tell whether two models' rows have the same strata, and the same order of their outcomes."""
+    n_strata = first.strata.max() + 1
+    n_shared = len(np.unique(second.strata * n_strata + first.strata))
+    has_same_strata = n_strata == n_shared == second.strata.max() + 1
+    first_order, second_order = (one.blocks[0].ranking.as_times.time for one in (first, second))
+    return bool(has_same_strata and np.array_equal(first_order, second_order))
 
 
 def _paired_widening(first: Floats, second: Floats, train_share: float) -> Floats:

@@ -293,6 +293,7 @@ def test_stored_formulas_clusters_and_weights(version):
 @pytest.mark.filterwarnings("ignore:Some columns of X add nothing")
 @pytest.mark.filterwarnings("ignore:Follow-up")
 @pytest.mark.usefixtures("_undrawn")
+@pytest.mark.filterwarnings("ignore:With alpha=0.1 the sandwich")
 def test_stored_estimators_work_with_every_tool(model, version):
     X, y = make_data(model, n=60, p=3)
     X = frame(X)

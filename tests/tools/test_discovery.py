@@ -540,12 +540,13 @@ def test_the_display_refuses_an_estimator_that_is_no_selector():
 
 
 @pytest.mark.parametrize("n_batches", [4, 20])
-@pytest.mark.parametrize("spelling", ["numbers", "digits", "ordered"])
+@pytest.mark.parametrize("spelling", ["numbers", "digits", "ordered", "filled"])
 def test_batch_codes_that_enter_as_one_slope_are_warned_of(n_batches, spelling):
     X, y = panel()
     codes = pd.Series(np.arange(len(X)) % n_batches + 1)
     spelt = {
         "numbers": codes.astype(float),
+        "filled": codes.replace(2, 2.4),
         "digits": codes.astype(str),
         "ordered": codes.astype("category").cat.as_ordered(),
     }

@@ -126,6 +126,26 @@ def test_noise_in_many_interactions_does_not_pass_for_variation_between_the_rows
     assert np.mean(ratios) == pytest.approx(1, abs=0.04)  # and 1.14 if it did
 
 
+def test_if_the_columns_give_the_outcome_the_limits_are_students_for_its_mean():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": np.arange(12) % 2, "x": rng.normal(size=12)})
+    y = X.x + 1e-4 * rng.normal(size=12)
+    row = averaged(sd.DebiasedLinearRegression().fit(X, y), X, y).loc[0]
+    expected = stats.ttest_1samp(y, 0).confidence_interval()
+    assert_allclose([row.ci_lower, row.ci_upper], expected, atol=1e-3)
+
+
+def test_noise_in_the_baselines_does_not_pass_for_variation_between_the_centres():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": np.arange(2400) % 2, "site": np.arange(2400) // 40})
+    time = rng.exponential(size=2400)
+    est = sd.DebiasedCoxPH(strata=["site"], cluster="site").fit(X, time)
+    error = averaged(est, X, time, times=0.7).std_error[0]
+    with pytest.warns(UserWarning, match="hold the rows of X fixed"):
+        fixed = averaged(est, X, None, times=0.7).std_error[0]
+    assert error < 1.15 * fixed  # and 1.3 times it, if it did
+
+
 def test_details_agree_with_the_limits_and_with_least_squares():
     X, y = trial(n=100)
     est = sd.DebiasedLinearRegression().fit(X, y)
@@ -235,3 +255,34 @@ def test_the_forest_plot_has_each_times_subgroups_with_their_counts_and_test(qua
     ratios = sd.effects(est, X, "horTh", by="menostat", exponentiate=True)
     assert drawn(ratios.assign(events=[180, 119]))[1][2].endswith("290 rows, 119 events")
     assert "rows" not in sd.effects(est, X[:99], "horTh", by="menostat").attrs
+
+
+def test_several_kinds_of_subgroup_are_stacked_and_a_part_loses_its_test():
+    X = STUDIES["gbsg2"]()
+    est = sd.DebiasedLogisticRegression(formula="horTh * (menostat + tgrade)").fit(X, X.event)
+    for tool in (sd.adjusted_risk, sd.effects):
+        tables = {str(by): tool(est, X, "horTh", by=by) for by in (None, "menostat", "tgrade")}
+        points, lines = drawn(tables, exponentiate=True)
+        alone = [drawn(table, exponentiate=True) for table in tables.values()]
+        assert_allclose(points, np.concatenate([found for found, _ in alone]))
+        assert lines[-4:] == alone[-1][1][-4:]
+        assert sum(line.startswith("interaction | p = ") for line in lines) == 2
+        assert "interaction" not in drawn(tables["tgrade"].loc[["I", "II"]])[1][-1]
+
+    risks = sd.adjusted_risk(est, X, "horTh", by="tgrade")
+    with pytest.raises(ValueError, match="as a dict"):
+        drawn(pd.concat({"a": risks, "b": risks}))
+    with pytest.raises(ValueError, match="with all its columns"):
+        drawn(risks[["risk"]])
+
+
+def test_a_heavy_ridge_is_warned_of_and_does_not_narrow_a_multinomial_sandwich():
+    X, latent = trial(n=400)
+    y = np.digitize(latent, [-1, 1])
+    est = sd.DebiasedLogisticRegression(alpha=1.0).fit(X, y)
+    with pytest.warns(UserWarning, match="much shrunk"):
+        found = averaged(est, X, y).difference_std_error
+    assert_allclose(found[1::2], averaged(est, X, None).difference_std_error[1::2], rtol=0.3)
+    with pytest.warns(UserWarning, match="much shrunk"):
+        robust = clone(est).set_params(robust=True).fit(X, y)
+    assert (robust.summary().std_error > 0.75 * est.summary().std_error).all()

@@ -99,3 +99,13 @@ def test_small_or_many_classes_are_merged_and_two_are_refused():
         assert odds_table(*study(sizes=(1,) * 30)).df.tolist() == [10, 10, 10, 30]
     with pytest.raises(ValueError, match="needs three classes"):
         odds_table(X, (y > 1).astype(int))
+
+
+def test_no_centre_or_direction_decides_an_interaction_or_a_merging():
+    X, y = study()
+    moved = X.assign(x0=X.x0 + 10, x1=1 - X.x1)
+    assert_allclose(*(odds_table(one, y, formula="x0 * x1") for one in (X, moved)), rtol=1e-4)
+
+    X, y = study(sizes=(2,) * 14 + (1, 1))
+    with pytest.warns(UserWarning, match="only the cuts above"):
+        assert_allclose(odds_table(X, y), odds_table(X, -y), rtol=1e-4)

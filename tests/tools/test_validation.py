@@ -542,9 +542,8 @@ def test_models_that_cannot_be_compared_are_refused_or_named():
         sd.validate(est, X, y.astype(int), cv=3, against=sd.DebiasedPoissonRegressor())
     with pytest.raises(ValueError, match=r"as against: .*not fitted"):
         sd.validate(clone(est).fit(X, y), X[1:], y[1:], against=est)
-    sampled = clone(est).set_params(weight_type="sampling")
-    with pytest.raises(ValueError, match="same weight_type"):
-        sd.validate(est, X, y, cv=3, sample_weight=1 + X.site, against=sampled)
+    with pytest.raises(TypeError, match="against must be one estimator"):
+        sd.validate(est, X, y, cv=3, against=[est])
 
     clustered = clone(est).set_params(cluster="id", formula="a")
     expected = sd.validate(est, X, y, cv=3, groups=X.id)
@@ -557,3 +556,53 @@ def test_models_that_cannot_be_compared_are_refused_or_named():
             sd.DebiasedCoxPH(formula="a"), X, time, cv=3, times=0.5, against=stratified
         )
     assert table.difference.isna().tolist() == [True, True, False, False]
+
+
+def test_a_rival_shares_the_weights_for_censoring_and_for_sampling():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=2000), "site": np.arange(2000) % 2})
+    time = rng.exponential(np.exp(-X.x - 1.5 * X.site))
+    end = rng.exponential(np.where(X.site, 0.4, 20))
+    y = sd.survival_target(time=np.minimum(time, end), event=time <= end)
+    stratified = sd.DebiasedCoxPH(strata=["site"])
+    with pytest.warns(UserWarning, match="different strata"):
+        table = sd.validate(
+            sd.DebiasedCoxPH(), X, y, cv=3, times=0.5, details=True, against=stratified
+        )
+    assert_allclose(table.difference[2:], 0, atol=0.015)
+
+    X, y = study()
+    ours = sd.DebiasedLogisticRegression(weight_type="sampling")
+    weights = 1 + X.index % 3
+    table = sd.validate(LogisticRegression(), X, y, cv=3, sample_weight=weights, against=ours)
+    assert_allclose(
+        table.iloc[:, :3], sd.validate(LogisticRegression(), X, y, cv=3, sample_weight=weights / 7)
+    )
+
+
+def test_rates_are_not_ranked_against_counts_but_classes_may_be_ordered_or_not():
+    X, _ = study()
+    rng = np.random.default_rng(0)
+    X["e"] = rng.lognormal(size=300)
+    counts = rng.poisson(X.e * np.exp(X.a / 2))
+    rates = sd.DebiasedPoissonRegressor(formula="a", exposure="e")
+    with pytest.warns(UserWarning, match="different strata or exposures"):
+        table = sd.validate(
+            rates, X, counts, cv=3, against=sd.DebiasedPoissonRegressor(formula="a + log(e)")
+        )
+    assert table.difference.isna().tolist() == [True, True, False, False]
+
+    y = np.digitize(2 * X.a + rng.logistic(size=300), [-1, 1])
+    table = sd.validate(
+        sd.DebiasedOrdinalRegression(), X, y, cv=3, against=sd.DebiasedLogisticRegression()
+    )
+    assert table.index.names == ["at least", "measure"]
+    assert_allclose(table.xs("brier", level="measure").difference, 0, atol=0.01)
+
+
+def test_an_auc_of_a_few_events_is_warned_of():
+    X, y = make_data("cox", n=300, p=2)
+    est = fit("cox", X[:150], y[:150])
+    third = np.sort(y["time"][150:][y["event"][150:]])[2]
+    with pytest.warns(UserWarning, match="events of only 3 rows"):
+        sd.validate(est, X[150:], y[150:], times=third, details=True)
