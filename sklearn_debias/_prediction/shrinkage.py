@@ -17,7 +17,6 @@ sweep
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -56,8 +55,9 @@ from .._likelihood.likelihoods import (
     nuisance_information,
 )
 from .._likelihood.multinomial import ClassLikelihood
-from .._linalg import block_gram, inverse_root, lower_times, solve_linear, times_lower
+from .._linalg import solve_linear
 from .._typing import NONE, Floats, Indices
+from .posteriors import Columns, GaussianPosterior, class_posterior, gaussian_posterior
 
 
 def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
@@ -433,7 +433,7 @@ def best_nuisance(likelihood: Likelihood, eta: Floats, start: Floats) -> tuple[F
     # With no columns, a Newton step moves only the nuisance, and ``eta`` acts as an offset.
     no_columns = np.zeros((len(eta), 0))
     no_sites = Sites(precision=NONE, shift=NONE, variance=1.0, columns=0)
-    mode = RowMode(likelihood, no_columns, coef=NONE, nuisance=start, eta=eta, rows=rows)
+    mode = RowMode(likelihood, Columns(no_columns), coef=NONE, nuisance=start, eta=eta, rows=rows)
     for _ in range(_MAX_NUISANCE_STEPS):
         before = mode.rows.value
         mode = replace(mode, dispersion=1.0).step(no_sites)
@@ -449,13 +449,23 @@ def evaluate(likelihood: Likelihood, eta: Floats, nuisance: Floats) -> Evaluated
 
 
 class Expansion(NamedTuple):
-    """A quadratic log likelihood, whose information is ``weighted_rows.T @ weighted_rows``."""
+    """A quadratic log likelihood. The information of some columns is their weighed Gram matrix."""
 
     weight: Floats  # (n,): each row's information in its predictor
-    centre: Floats  # (p,): the columns' weighted means, or 0 with no intercept
-    #: (n, p): each row less the ``centre``, or less the mean of its risk sets or its matched set,
-    #: times the root of its ``weight``.
-    weighted_rows: Floats
+    rows: Evaluated
+    has_intercept: bool
+
+    def centre(self, columns: Floats) -> Floats:
+        """Return the means from which columns are orthogonal to the intercept, or 0 without one."""
+        if not self.has_intercept:
+            return np.zeros(columns.shape[1])
+        return self.weight @ columns / self.weight.sum()
+
+    def weigh(self, columns: Floats) -> Floats:
+        """Return each row less the centre or its sets' mean, times the root of its weight."""
+        weighted = self.rows.centred_in_sets(columns) - self.centre(columns)
+        weighted *= np.sqrt(self.weight)[:, None]  # in place, since it may be as large as X
+        return weighted
 
 
 @dataclass(frozen=True)
@@ -466,7 +476,7 @@ class RowMode:
     """
 
     likelihood: Likelihood
-    columns: Floats  # (n, p), scaled
+    shared: Columns  # the scaled columns
     coef: Floats  # (p,)
     nuisance: Floats
     eta: Floats  # (n,)
@@ -481,42 +491,39 @@ class RowMode:
         nuisance = likelihood.start()
         eta = np.zeros(len(columns))
         rows = evaluate(likelihood, eta, nuisance)
-        mode = cls(likelihood, columns, np.zeros(columns.shape[1]), nuisance, eta, rows)
+        mode = cls(likelihood, Columns(columns), np.zeros(columns.shape[1]), nuisance, eta, rows)
         return replace(mode, dispersion=mode._estimated_dispersion(effective_df=0.0))
+
+    @property
+    def columns(self) -> Floats:
+        return self.shared.values
 
     @property
     def cavity_precision(self) -> Floats:
         return self.posterior.cavity_precision if self.posterior else NONE
 
     def step(self, sites: Sites) -> Self:
-        omega = self.likelihood.outcome.omega / self.dispersion
-        weight, centre, weighted_rows = self.expansion()
-        posterior = gaussian_posterior(weighted_rows, sites.precision)
-
-        coef_step, nuisance_step = self._newton_step(sites, posterior, omega, centre)
+        expansion = self.expansion()
+        posterior = gaussian_posterior(self.shared, expansion.weigh, sites.precision)
+        coef_step, nuisance_step = self._newton_step(sites, posterior, expansion.weight)
         moved = self._line_search(sites, coef_step, nuisance_step)
 
-        # Each coefficient counts by the share of its precision that comes from the rows.
-        cavity_precision = posterior.cavity_precision
-        effective_df = float(np.sum(cavity_precision / (cavity_precision + sites.precision)))
-        dispersion = moved._estimated_dispersion(effective_df)
-        return replace(moved, posterior=posterior, weight=weight, dispersion=dispersion)
+        dispersion = 1.0
+        if self.likelihood.is_count:
+            # Each coefficient counts by the share of its precision that comes from the rows.
+            cavity_precision = posterior.cavity_precision
+            effective_df = float(np.sum(cavity_precision / (cavity_precision + sites.precision)))
+            dispersion = moved._estimated_dispersion(effective_df)
+        return replace(moved, posterior=posterior, weight=expansion.weight, dispersion=dispersion)
 
     def expansion(self) -> Expansion:
         """Expand the log likelihood to second order in the coefficients, at this state."""
         omega = self.likelihood.outcome.omega / self.dispersion
         weight = omega * (self.rows.weight + _LEAST_WEIGHT)
-
-        # Columns that are centred in these weights are orthogonal to the intercept.
-        centre: Floats = np.zeros(self.columns.shape[1])
-        if self.likelihood.intercept:
-            centre = weight @ self.columns / weight.sum()
-        weighted_rows = self.rows.centred_in_sets(self.columns) - centre
-        weighted_rows *= np.sqrt(weight)[:, None]  # in place, since it is as large as X
-        return Expansion(weight, centre, weighted_rows)
+        return Expansion(weight, self.rows, bool(self.likelihood.intercept))
 
     def _newton_step(
-        self, sites: Sites, posterior: GaussianPosterior, omega: Floats, centre: Floats
+        self, sites: Sites, posterior: GaussianPosterior, weight: Floats
     ) -> tuple[Floats, Floats]:
         """Return Newton's step in the p coefficients, and that in the m nuisance parameters.
 
@@ -530,13 +537,16 @@ class RowMode:
         prior and so no place in ``H``. It is solved for by the Schur complement of ``H``.
         """
         likelihood = self.likelihood
-        row_scores = omega * self.rows.score
+        row_scores = likelihood.outcome.omega * self.rows.score / self.dispersion
         row_cross, information = nuisance_information(likelihood, self.rows)
 
-        # g and C stand side by side, shape (p, 1 + m), so that one pass over X and one solve serve
-        # for both. Centring the products spares a centred copy of X.
+        # g and C stand side by side, shape (p, 1 + m), so that one solve serves for both. One pass
+        # over X gives them and the columns' centre. Centring the products spares a centred copy.
         row_terms = np.vstack([row_scores, row_cross / self.dispersion])
-        right_sides = (row_terms @ self.columns - np.outer(row_terms.sum(axis=1), centre)).T
+        shares = weight / weight.sum() if likelihood.intercept else np.zeros_like(weight)
+        products = np.vstack([row_terms, shares]) @ self.columns
+        centre = products[-1]
+        right_sides = (products[:-1] - np.outer(row_terms.sum(axis=1), centre)).T
         right_sides[:, 0] += sites.gradient(self.coef)
         solutions = posterior.solve(right_sides)
         cross = right_sides[:, 1:]
@@ -871,177 +881,3 @@ class ClassMode:
         inverse = np.linalg.pinv(information, rcond=_RANK_TOLERANCE, hermitian=True)
         unit_scores = np.array([np.bincount(units, of_class) for of_class in scores])
         return inverse @ unit_scores[:, units]
-
-
-# --- The posterior of the coefficients, given Gaussian rows and a Gaussian site for each
-
-
-#: Rounding must not give the rows none of a coefficient's precision, or all of it. So their share
-#: stays this far from 0 and 1.
-_LEAST_SHARE = 1e-12
-
-
-def gaussian_posterior(rows: Floats, precision: Floats) -> GaussianPosterior:
-    """Return the posterior in its cheaper form. ``rows``, shape (n, p), may be overwritten."""
-    n, p = rows.shape
-    if n >= p:
-        return ByColumns(rows, precision)
-    return ByRows(rows, precision)
-
-
-def class_posterior(columns: Floats, loadings: Floats, precision: Floats) -> GaussianPosterior:
-    """Return the posterior of several classes' coefficients, in its cheaper form.
-
-    Its ``rows`` are the n * K pieces. That of row i and class a is the Kronecker product of
-    ``loadings[i, a]`` with ``columns[i]``. Neither form builds them, since they would take K**2
-    times the memory of the ``columns``.
-    """
-    n, p = columns.shape
-    if n >= p:
-        return ClassesByColumns(columns, loadings, precision)
-    return ClassesByRows(columns, loadings, precision)
-
-
-class GaussianPosterior(ABC):
-    """A Gaussian whose precision is ``H = rows.T @ rows + diag(precision)``.
-
-    The ``rows`` are already multiplied by the roots of their information.
-    """
-
-    #: ``1 / diag(inv(H)) - precision``: what the rows say of each coefficient.
-    cavity_precision: Floats
-
-    @abstractmethod
-    def solve(self, gradients: Floats) -> Floats:
-        """Return ``inv(H) @ gradients``, shape (p, m)."""
-
-    @abstractmethod
-    def whitened_rows(self) -> Floats:
-        """Return an ``A`` for which ``A @ A.T`` is the hat matrix, ``rows @ inv(H) @ rows.T``."""
-
-    def leverage(self) -> Floats:
-        """Return the diagonal of the hat matrix, shape (n,)."""
-        whitened = self.whitened_rows()
-        return np.einsum("ij,ij->i", whitened, whitened)
-
-
-class ByColumns(GaussianPosterior):
-    """The posterior by a Cholesky factor of ``H``, which costs n p².
-
-    A ``gram``, if it is given, takes the place of ``rows.T @ rows``, and is overwritten.
-    """
-
-    def __init__(self, rows: Floats, precision: Floats, gram: Floats | None = None) -> None:
-        if gram is None:
-            gram = rows.T @ rows
-        gram += np.diag(precision)  # in place, since it may be large
-        self._rows = rows
-        self._root = inverse_root(gram)
-        variance = np.einsum("ij,ij->j", self._root, self._root)
-        self.cavity_precision = np.maximum(1 / variance - precision, _LEAST_SHARE * precision)
-
-    def solve(self, gradients: Floats) -> Floats:
-        whitened_gradients = lower_times(self._root, gradients)
-        return times_lower(whitened_gradients.T, self._root).T
-
-    def whitened_rows(self) -> Floats:
-        return lower_times(self._root, self._rows.T).T
-
-
-class ByRows(GaussianPosterior):
-    """The posterior by Woodbury's identity, which costs n² p. It overwrites ``rows``.
-
-    With the sites' standard deviations ``D``, ``Z = rows @ D`` and ``G = I + Z @ Z.T``::
-
-        inv(H) = D @ (I - Z.T @ inv(G) @ Z) @ D
-
-    and the hat matrix is ``I - inv(G)``.
-    """
-
-    def __init__(self, rows: Floats, precision: Floats) -> None:
-        self._site_deviations = 1 / np.sqrt(precision)[:, None]
-        rows *= self._site_deviations.T
-        self._root = inverse_root(rows @ rows.T + np.eye(len(rows)))  # of G
-        self._explained = lower_times(self._root, rows)  # whose gram is Z.T @ inv(G) @ Z
-        explained_share = np.einsum("ij,ij->j", self._explained, self._explained)
-        self.cavity_precision = _cavity_precision(precision, explained_share)
-
-    def solve(self, gradients: Floats) -> Floats:
-        scaled = self._site_deviations * gradients
-        return self._site_deviations * (scaled - self._explained.T @ (self._explained @ scaled))
-
-    def whitened_rows(self) -> Floats:
-        return _root_of_hat(self._root.T @ self._root)
-
-    def leverage(self) -> Floats:
-        return np.maximum(1 - np.einsum("ij,ij->j", self._root, self._root), 0.0)
-
-
-class ClassesByColumns(ByColumns):
-    """``ByColumns`` for the pieces of several classes. ``loadings`` has shape (n, K, K)."""
-
-    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
-        row_information = np.swapaxes(loadings, 1, 2) @ loadings
-        super().__init__(columns, precision, block_gram(columns, row_information))
-        self._loadings = loadings
-
-    def whitened_rows(self) -> Floats:
-        classes = self._loadings.shape[1]
-        size = len(self._root)
-        root_by_class = self._root.T.reshape(classes, -1, size)
-        whitened_predictors = np.swapaxes(self._rows @ root_by_class, 0, 1)  # (n, K, size)
-        return (self._loadings @ whitened_predictors).reshape(-1, size)
-
-
-class ClassesByRows(GaussianPosterior):
-    """``ByRows`` for the pieces of several classes, so that ``G`` has n * K rows.
-
-    In the subscripts, i and j are rows, a and b their pieces, and k the class of a coefficient.
-    """
-
-    def __init__(self, columns: Floats, loadings: Floats, precision: Floats) -> None:
-        n, classes, _ = loadings.shape
-        self._columns = columns
-        self._loadings = loadings
-        self._site_variances = 1 / precision.reshape(classes, -1)
-        loadings_by_class = loadings.transpose(2, 0, 1)
-
-        # G[i, a, j, b] is the identity plus the prior covariance of two pieces.
-        gram = np.eye(n * classes).reshape(n, classes, n, classes)
-        for loading, variances in zip(loadings_by_class, self._site_variances, strict=True):
-            kernel = (columns * variances) @ columns.T  # the covariance of this class's predictors
-            gram += loading[:, :, None, None] * (kernel[:, :, None] * loading)[:, None]
-        root = inverse_root(gram.reshape(n * classes, -1))
-        self._inverse = root.T @ root
-
-        # The diagonal of Z.T @ inv(G) @ Z, for one class's coefficients at a time.
-        inverse_by_piece = self._inverse.reshape(gram.shape)
-        explained_shares = []
-        for loading, variances in zip(loadings_by_class, self._site_variances, strict=True):
-            by_row = np.einsum("ia,iajb,jb->ij", loading, inverse_by_piece, loading)
-            explained_shares.append(variances * np.einsum("ij,ij->j", columns, by_row @ columns))
-        self.cavity_precision = _cavity_precision(precision, np.ravel(explained_shares))
-
-    def solve(self, gradients: Floats) -> Floats:
-        """Return ``inv(H) @ gradients``, for a single column of ``gradients``."""
-        scaled = self._site_variances * gradients.reshape(self._site_variances.shape)
-        on_pieces = np.einsum("iak,ik->ia", self._loadings, self._columns @ scaled.T)
-        solved = (self._inverse @ on_pieces.ravel()).reshape(on_pieces.shape)
-        on_predictors = np.einsum("iak,ia->ki", self._loadings, solved)
-        explained = self._site_variances * (on_predictors @ self._columns)
-        return (scaled - explained).reshape(gradients.shape)
-
-    def whitened_rows(self) -> Floats:
-        return _root_of_hat(self._inverse)
-
-
-def _cavity_precision(site_precision: Floats, explained_share: Floats) -> Floats:
-    """Return the cavities' precisions, given the share of each site's variance that rows remove."""
-    share = explained_share.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
-    return site_precision * share / (1 - share)
-
-
-def _root_of_hat(residual_maker: Floats) -> Floats:
-    """Return an ``A`` for which ``A @ A.T`` is the hat matrix, ``I - residual_maker``."""
-    eigenvalues, eigenvectors = np.linalg.eigh(residual_maker)
-    return eigenvectors * np.sqrt(np.maximum(1 - eigenvalues, 0.0))

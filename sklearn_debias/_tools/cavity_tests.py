@@ -40,7 +40,8 @@ from .._constants import (
 )
 from .._data.weights import Sample
 from .._likelihood.likelihoods import Evaluated, Likelihood
-from .._prediction.shrinkage import RowMode, Sites, best_nuisance, evaluate, gaussian_posterior
+from .._prediction.posteriors import Columns, gaussian_posterior
+from .._prediction.shrinkage import RowMode, Sites, best_nuisance, evaluate
 from .._typing import Floats, Indices
 
 #: Added to a divisor that may be 0.
@@ -94,7 +95,10 @@ def _find_cavities(
     """
     # 1. R. With risk sets or matched sets, R.T @ R understates the information. So R is scaled by
     # one common gain, and each column's J is corrected by its own in step 3.
-    weight, centre, weighted_rows = mode.expansion()
+    expansion = mode.expansion()
+    weight = expansion.weight
+    centre = expansion.centre(mode.columns)
+    weighted_rows = expansion.weigh(mode.columns)
     own_gain = np.ones(len(centre))
     gain = 1.0
     if mode.rows.pooling is not None:
@@ -104,13 +108,15 @@ def _find_cavities(
         gain = exact.sum() / expanded.sum()
         weighted_rows *= np.sqrt(gain)
     weighted_columns = weighted_rows.T.copy()  # R.T, in which a group is quick to gather
+    del weighted_rows  # which is as large as X
 
     # 2. K, which is the identity less whitened @ whitened.T, and the leverages h.
-    posterior = gaussian_posterior(weighted_rows, sites.precision)
+    # The gain on the information has the same effect on these as its inverse on the precision.
+    posterior = gaussian_posterior(mode.shared, expansion.weigh, sites.precision / gain)
     whitened = posterior.whitened_rows()
     intercept_leverage = mode.intercept_leverage(weight)
     leverage = posterior.leverage() / gain + intercept_leverage
-    del posterior, weighted_rows  # each is as large as X
+    del posterior
 
     # 3. U, s and J. The scores start as the gradient g, and the directions as K @ R.
     row_scores = mode.likelihood.outcome.omega * mode.rows.score / mode.dispersion
@@ -398,7 +404,7 @@ def _condensed(mode: RowMode, sites: Sites, first: Indices) -> tuple[RowMode, Si
 
     condensed_mode = replace(
         mode,
-        columns=np.hstack([mode.columns[:, first], columns]),
+        shared=Columns(np.hstack([mode.columns[:, first], columns])),
         coef=np.append(mode.coef[first], coef),
     )
     condensed_sites = replace(

@@ -17,7 +17,8 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, fit_quietly, make_data, outcome
-from sklearn_debias._prediction.shrinkage import ByColumns, ByRows, _gamma_mixture, first_sites
+from sklearn_debias._prediction.posteriors import Columns, gaussian_posterior
+from sklearn_debias._prediction.shrinkage import _gamma_mixture, first_sites
 
 
 def predictor(est, X):
@@ -33,18 +34,35 @@ def clinic(model, n=150, seed=0):
     return X, outcome(model, ((X.age - 60) / 9 + (X.site == "c")).to_numpy(), rng)
 
 
-@pytest.mark.parametrize("form", [ByColumns, ByRows])
+@pytest.mark.parametrize("spread", [0.0, 1.0])
 @pytest.mark.parametrize("shape", [(9, 4), (4, 9)])
-def test_both_forms_of_the_posterior_invert_the_precision(form, shape):
+def test_both_forms_of_the_posterior_invert_the_precision(spread, shape):
     rng = np.random.default_rng(0)
-    rows, precision = rng.normal(size=shape), rng.lognormal(size=shape[1])
+    columns, precision = rng.normal(size=shape), rng.lognormal(1, spread, size=shape[1])
+    weighing = rng.normal(size=(shape[0], shape[0]))
+    rows = weighing @ columns
     covariance = np.linalg.inv(rows.T @ rows + np.diag(precision))
-    posterior = form(rows.copy(), precision)
+    posterior = gaussian_posterior(Columns(columns), lambda values: weighing @ values, precision)
     assert_allclose(posterior.solve(np.eye(shape[1])), covariance)
     assert_allclose(posterior.cavity_precision, 1 / np.diag(covariance) - precision)
     assert_allclose(posterior.leverage(), np.diag(rows @ covariance @ rows.T))
     whitened = posterior.whitened_rows()
     assert_allclose(whitened @ whitened.T, rows @ covariance @ rows.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-4])
+def test_single_precision_moves_no_prediction_of_a_wide_fit(noise, monkeypatch):
+    """Repeated rows with little noise are where its rounding would tell."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 300)).repeat(2, axis=0)
+    y = X[:, 0] + noise * rng.normal(size=100)
+    new = rng.normal(size=(20, 300))
+    found = []
+    for cells in (0, np.inf):
+        monkeypatch.setattr("sklearn_debias._prediction.posteriors._MANY_CELLS", cells)
+        found.append(sd.DebiasedLinearRegression(calibrate=True).fit(X, y).predict(new))
+    assert_allclose(*found, atol=1e-3)
+    assert not np.array_equal(*found)
 
 
 def test_sites_converge_to_the_posterior_means_of_orthogonal_columns():
