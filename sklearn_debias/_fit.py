@@ -60,10 +60,12 @@ def fit_model(
     maximiser: Maximiser,
     *,
     calibrates: bool,
+    profiles: bool,
 ) -> tuple[FitResult, list[Warning]]:
     """Fit a model to coded rows. Return the result, and the warnings that the user must hear.
 
-    "A walk through one fit" in ``doc/contributing.rst`` follows the five steps.
+    "A walk through one fit" in ``doc/contributing.rst`` follows the five steps. Without
+    ``profiles`` the fit is quicker, and serves only to predict.
     """
     # 1. Read the outcome, keep the rows that inform the fit, and centre their columns.
     study = _in_quickest_order(model.read(X, y, sample, reading.coding))
@@ -72,7 +74,7 @@ def fit_model(
 
     # 2 to 4 are in ``estimate``, which this calls. If it fails, a fit may only predict.
     estimation = _estimate_if_possible(
-        model, study, settings, maximiser, may_only_predict=calibrates
+        model, study, settings, maximiser, may_only_predict=calibrates, profiles=profiles
     )
     fit_result = _result(model, study, reading, settings, estimation)
     notes = [*model.data_warnings(study), *_warnings(model, study, settings, estimation)]
@@ -167,7 +169,13 @@ def _in_quickest_order(study: Study) -> Study:
 
 
 def _estimate_if_possible(
-    model: Model, study: Study, settings: Settings, maximiser: Maximiser, *, may_only_predict: bool
+    model: Model,
+    study: Study,
+    settings: Settings,
+    maximiser: Maximiser,
+    *,
+    may_only_predict: bool,
+    profiles: bool,
 ) -> Estimation | NoEstimation:
     """Call ``estimate``, unless the columns are too many or some classes must be set apart."""
     too_wide = _too_wide(study)
@@ -179,7 +187,7 @@ def _estimate_if_possible(
     try:
         if rare_classes and isinstance(study.outcome, NominalOutcome):
             return _estimate_with_rare_classes(model, study, study.outcome, rare_classes, settings)
-        return estimate(model, study, settings, maximiser)
+        return estimate(model, study, settings, maximiser, profiles=profiles)
     except UncorrectableError as error:
         if not (may_only_predict and settings.fall_back):
             raise

@@ -285,6 +285,8 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
     tol: float
     max_iter: int
     intercept_: Any
+    #: A tool clears this on a clone of its own that will only predict, since profiles are dear.
+    _needs_profiles = True
 
     coef_ = Coefficients("The corrected coefficients, in the order of ``coef_names_``.")
     calibrated_coef_ = Coefficients("With ``calibrate=True``, the coefficients that predict.")
@@ -396,7 +398,15 @@ class DebiasedEstimator(TableHooks, VersionedEstimator):
         X, sample, reading, settings = self._read(model, X, y, sample_weight, knots)
         maximiser = self._maximiser(settings)
         fit_result, warnings = fit_model(
-            model, X, y, sample, reading, settings, maximiser, calibrates=self.calibrate
+            model,
+            X,
+            y,
+            sample,
+            reading,
+            settings,
+            maximiser,
+            calibrates=self.calibrate,
+            profiles=self._needs_profiles,
         )
         self._publish(fit_result)
         return warnings
@@ -726,8 +736,15 @@ def fit_with_knots(
 ) -> tuple[DebiasedEstimator, list[Warning]]:
     """Fit a clone whose formula takes these knots. Return it, and warnings yet to be issued."""
     fit = clone(estimator)
+    if not estimator._needs_profiles:
+        skip_profiles(fit)
     warnings = fit._fit(X, y, sample_weight, knots)
     return fit, warnings
+
+
+def skip_profiles(estimator: DebiasedEstimator) -> None:
+    """Mark an unfitted estimator whose summary no one will read. Its clones are not marked."""
+    estimator._needs_profiles = False
 
 
 def tabulated(fit: DebiasedEstimator, raw: bool, **options: Any) -> FitResult:

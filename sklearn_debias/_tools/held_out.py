@@ -27,7 +27,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.libraries import check_row_order, column_labels, to_pandas
 from .._data.weights import read_clusters, read_weights, renumbered
 from .._model import Observed
-from .._models.base import DebiasedEstimator, read_rows, result_of
+from .._models.base import DebiasedEstimator, read_rows, result_of, skip_profiles
 from .._text import held_back_warnings, progress, warn
 from .._typing import Floats, Indices
 from .blocks import Block, Predictions, check_counts, link, make_blocks, observe, predict_blocks
@@ -600,10 +600,23 @@ def refit_to_fold(estimator: Any, X: Any, y: Any, rows: ValidatedRows, train: In
     train_rows = rows.origin[train]
     train_X = _safe_indexing(X, train_rows)
     train_y = _safe_indexing(y, train_rows)
-    fit = clone(estimator).fit(train_X, train_y, **fit_params)
+    fit = _only_predicting(estimator).fit(train_X, train_y, **fit_params)
     if rows.cluster is None and getattr(steps(fit)[-1], "cluster", None) is not None:
         raise ValueError("The search chose a model with clusters. Give their ids as groups.")
     return fit
+
+
+def _only_predicting(estimator: Any) -> Any:
+    """Return a clone whose last step finds no profiles.
+
+    The fits of an earlier step, or of a search, keep theirs, since a selector or a scorer may read
+    their summary.
+    """
+    unfitted = clone(estimator)
+    model = _last_step(unfitted)
+    if isinstance(model, DebiasedEstimator):
+        skip_profiles(model)
+    return unfitted
 
 
 def _weight_name(estimator: Any) -> str:

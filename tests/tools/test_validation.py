@@ -33,6 +33,7 @@ from sksurv.util import Surv
 import sklearn_debias as sd
 from helpers import ESTIMATORS, EVERY, TIMED, fit, make_data
 from sklearn_debias._data.times import SurvivalData
+from sklearn_debias._inference.profile import Profile
 from sklearn_debias._prediction.concordance import pair_sums
 from sklearn_debias._tools.blocks import censored_means
 from studies import STUDIES, reference, target
@@ -606,3 +607,27 @@ def test_an_auc_of_a_few_events_is_warned_of():
     third = np.sort(y["time"][150:][y["event"][150:]])[2]
     with pytest.warns(UserWarning, match="events of only 3 rows"):
         sd.validate(est, X[150:], y[150:], times=third, details=True)
+
+
+@pytest.mark.parametrize("wrapper", ["none", "pipeline", "imputer", "search"])
+def test_folds_find_profiles_only_where_a_scorer_could_read_them(wrapper, monkeypatch):
+    X, y = study(n=120)
+    widths = []
+    knots = Profile.knots
+
+    def counted(profile):
+        found = knots(profile)
+        widths.append(len(found))
+        return found
+
+    monkeypatch.setattr(Profile, "knots", counted)
+    est = sd.DebiasedLogisticRegression()
+    wrapped = {
+        "none": est,
+        "pipeline": make_pipeline(StandardScaler(), est),
+        "imputer": sd.MultipleImputation(est, n_imputations=2, random_state=0),
+        "search": GridSearchCV(est, {"tol": [1e-6]}, cv=2),
+    }[wrapper]
+    sd.validate(wrapped, X.assign(a=X.a.mask(X.index < 5)) if wrapper == "imputer" else X, y, cv=2)
+    assert widths.count(4) == (6 if wrapper == "search" else 0)  # of the intercept and 3 columns
+    assert "profile" in est.fit(X, y).summary(details=True)["limits"].tolist()
