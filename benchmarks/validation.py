@@ -290,9 +290,8 @@ def compared(replicates):
         yield {
             "study": str(gain),
             **{
-                short: cell(found[name], target, error=False)
+                short: cell(found[name], target, error=False) if name in found else "--"
                 for name, short in MEASURES.items()
-                if name in found
             },
             "gain in C is claimed": cell(found["gain"], error=False),
             "width over one model's": f"{found['width'].mean():.2f}",

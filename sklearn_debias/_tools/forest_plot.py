@@ -502,10 +502,12 @@ def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
     With ``merge``, a run of rows that have the same name is labelled only once.
     """
     tests = _interaction_tests(table)
+    is_joint = len(tests) == 1 and "raw_estimate" in table and table.index.nlevels == 3
+    label = "interaction, in any class" if is_joint else "interaction"
     for line in _estimate_lines(table, merge=merge):
         yield line
         if line.row in tests:
-            yield _interaction_line(tests[line.row])
+            yield Line(_wrapped(label, _INDENT), _p_value_text(tests[line.row]))
 
 
 def _stacked_lines(named_tables: dict[Any, pd.DataFrame], joined: pd.DataFrame) -> Iterator[Line]:
@@ -513,8 +515,9 @@ def _stacked_lines(named_tables: dict[Any, pd.DataFrame], joined: pd.DataFrame) 
     start = 0
     for name, table in named_tables.items():
         block = joined.iloc[start : start + len(table)].set_axis(table.index)
-        block.columns = block.columns.rename(f"{name}, {table.columns.name}")
+        block.columns = block.columns.rename(table.columns.name)
         block.attrs = table.attrs | {"exponentiated": joined.attrs["exponentiated"]}
+        yield Line(_wrapped(str(name)), is_heading=True)
         for line in forest_lines(block):
             yield line if line.row is None else replace(line, row=start + line.row)
         start += len(table)
@@ -571,11 +574,6 @@ def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
             label += " (dropped)"
         indent = _INDENT if reference or _is_from_effects(table) else ""
         yield Line(_wrapped(label, indent), numbers, row, counts=_counts_text(cells))
-
-
-def _interaction_line(p_value: float) -> Line:
-    text = "not tested" if np.isnan(p_value) else _p_value_text(p_value)
-    return Line(_wrapped("interaction", _INDENT), text)
 
 
 def _counts_text(cells: Any) -> str:
@@ -646,6 +644,8 @@ def _estimate_text(cells: Any, is_ratio: bool) -> str:
 
 
 def _p_value_text(p_value: float) -> str:
+    if np.isnan(p_value):
+        return "not tested"
     if p_value < _LEAST_PRINTED_P:
         return f"p < {_LEAST_PRINTED_P}"
     return f"p = {p_value:.2g}"

@@ -382,6 +382,8 @@ class ValidatedRows:
     origin: Indices  # the row of X that each one is
     weights: Floats | None  # sampling weights; None if all are equal
     cluster: Indices | None  # numbered from 0
+    #: ``weights`` on the user's scale, on which the penalty of another library's model depends.
+    given_weights: Floats | None
 
     @property
     def units(self) -> Indices:
@@ -421,7 +423,10 @@ def read_validated_rows(
             _check_clusters_are_whole(estimator, X, cluster, origin)
 
     weights = sample.omega[origin] / sample.repeats[origin]
-    return ValidatedRows(origin, weights if np.ptp(weights) else None, cluster)
+    if not np.ptp(weights):
+        return ValidatedRows(origin, None, cluster, None)
+    given_weights = np.asarray(to_pandas(sample_weight), dtype=np.float64)[origin]
+    return ValidatedRows(origin, weights, cluster, given_weights)
 
 
 def _estimator_clusters(estimator: Any, X: Any) -> Any:
@@ -590,8 +595,8 @@ def _has_learnt(estimator: Any) -> bool:
 def refit_to_fold(estimator: Any, X: Any, y: Any, rows: ValidatedRows, train: Indices) -> Any:
     """Fit a clone to some observations, with their weights and, for inner splitters, groups."""
     fit_params: dict[str, Any] = {}
-    if rows.weights is not None:
-        fit_params[_weight_name(estimator)] = rows.weights[train]
+    if rows.given_weights is not None:
+        fit_params[_weight_name(estimator)] = rows.given_weights[train]
     if rows.cluster is not None:
         groups = renumbered(rows.cluster[train])
         for name in _group_names(estimator):

@@ -68,8 +68,8 @@ def proportional_odds_test(
 
     Notes
     -----
-    An interaction is tested with its own terms' odds ratios left free, so that no reference level
-    or centre plays a part. R's test of it depends on those.
+    In ``a * b``, the interaction is tested with the odds ratios of ``a`` and ``b`` left free, so
+    that no reference level or centre plays a part. R's test of it depends on those.
 
     A class of under 5 rows is first merged with a neighbour, as are the smallest ones if there are
     over 12, with a warning. Proportional odds hold for the merged classes if they do for all.

@@ -67,8 +67,10 @@ def validate(
         Cluster ids; by default those of the estimator's ``cluster``. A cluster stays in one fold,
         and the limits allow for it.
     sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights, if they are fractional or an estimator has ``weight_type="sampling"``;
-        otherwise counts of rows. With ``cv``, the estimator must be able to fit them.
+        Sampling weights, if they are fractional or an estimator has ``weight_type="sampling"``.
+        With ``cv``, the estimator must be able to fit those. Otherwise they are counts of
+        independent rows, whose copies may fall in different folds. That flatters a flexible model
+        if they are in truth survey weights.
     level : float, default=0.95
         Confidence level.
     n_jobs : int, default=None

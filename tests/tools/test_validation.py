@@ -577,7 +577,8 @@ def test_a_rival_shares_the_weights_for_censoring_and_for_sampling():
     weights = 1 + X.index % 3
     table = sd.validate(LogisticRegression(), X, y, cv=3, sample_weight=weights, against=ours)
     assert_allclose(
-        table.iloc[:, :3], sd.validate(LogisticRegression(), X, y, cv=3, sample_weight=weights / 7)
+        table.iloc[:, :3],
+        sd.validate(LogisticRegression(), X, y, cv=3, sample_weight=weights * (1 + 1e-9)),
     )
 
 
@@ -631,3 +632,14 @@ def test_folds_find_profiles_only_where_a_scorer_could_read_them(wrapper, monkey
     sd.validate(wrapped, X.assign(a=X.a.mask(X.index < 5)) if wrapper == "imputer" else X, y, cv=2)
     assert widths.count(4) == (6 if wrapper == "search" else 0)  # of the intercept and 3 columns
     assert "profile" in est.fit(X, y).summary(details=True)["limits"].tolist()
+
+
+def test_sampling_weights_reach_each_fold_as_given():
+    X, y = study()
+    weights = 1000.5 * (1 + np.arange(300) % 3)
+    est = LogisticRegression(C=1e-3)
+    train, test = np.arange(200), np.arange(200, 300)
+    found = sd.validate(est, X, y, cv=[(train, test)], sample_weight=weights)
+    fitted = clone(est).fit(X.iloc[train], y[train], weights[train])
+    expected = sd.validate(fitted, X.iloc[test], y[test], sample_weight=weights[test])
+    assert_allclose(found.estimate, expected.estimate)
