@@ -735,11 +735,17 @@ def fit_with_knots(
     estimator: DebiasedEstimator, X: Any, y: Any, sample_weight: Any, knots: Knots
 ) -> tuple[DebiasedEstimator, list[Warning]]:
     """Fit a clone whose formula takes these knots. Return it, and warnings yet to be issued."""
-    fit = clone(estimator)
-    if not estimator._needs_profiles:
-        skip_profiles(fit)
+    fit = unfitted_copy(estimator)
     warnings = fit._fit(X, y, sample_weight, knots)
     return fit, warnings
+
+
+def unfitted_copy(estimator: DebiasedEstimator) -> DebiasedEstimator:
+    """Return a clone that keeps any mark of ``skip_profiles``."""
+    copy: DebiasedEstimator = clone(estimator)
+    if not estimator._needs_profiles:
+        skip_profiles(copy)
+    return copy
 
 
 def skip_profiles(estimator: DebiasedEstimator) -> None:

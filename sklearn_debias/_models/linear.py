@@ -1,6 +1,10 @@
 """Linear regression, for measurements that are exact or beyond limits of detection.
 
 It is the log-normal or the log-logistic model without the log. See ``doc/measurements.rst``.
+
+So measurements are held as times are. A row's ``time`` is its value or its upper bound. If it has
+no upper bound, it has no ``event``, and its ``time`` is its lower bound. ``z`` falls as the mean
+rises, so an outcome that is not ``bounded_above`` in ``z`` is a value under a limit.
 """
 
 from __future__ import annotations
@@ -317,6 +321,7 @@ class LinearModel(Model):
         check_consistent_length(X, data.time)
         if sample.repeats.sum() == 1:
             raise ValueError("A fit needs several rows, but n_samples = 1.")
+        data = _without_endless_bounds(data, sample)
         is_used = _is_informative(data, sample)
         outcome = measured_outcome(data.rows(is_used), sample.rows(is_used), self.intercept)
         return make_study(X, sample, is_used, coding, outcome, intercept=self.intercept)
@@ -386,7 +391,10 @@ class LinearModel(Model):
         if n_unbounded:
             yield f"We left out {counted(n_unbounded, 'row')} with no bound on either side."
         yield f"The noise was modelled as {type(self.family).__name__.lower()}."
+
+    def setting_sentences(self, fit_result: FitResult) -> Iterator[str]:
         yield "The coefficients are differences in the mean of the outcome."
+        yield from super().setting_sentences(fit_result)
 
     # --- For the tools
 
@@ -554,9 +562,6 @@ def _common_limits(outcome: Outcome) -> tuple[float, float]:
 
 
 # --- Reading measurements
-#
-# They are held as times are. A row's ``time`` is its value or its upper bound. If it has no upper
-# bound, it has no ``event``, and its ``time`` is its lower bound.
 
 
 #: Values are equal if they differ by this share of their size, which is a few roundings.
@@ -612,6 +617,20 @@ def _as_values(cells: Any) -> Floats:
     return as_numbers(cells, "y")
 
 
+def _without_endless_bounds(data: SurvivalData, sample: Sample) -> SurvivalData:
+    """Make infinite any bound, such as 1e9, that stands for none and would set the unit."""
+    upper = np.where(data.event, data.time, np.inf)
+    # Some value is known to be this low, and some this high.
+    lowest_known = upper[sample.omega > 0].min()
+    highest_known = data.lower[sample.omega > 0].max()
+    reach = ENDLESS_BOUND * (highest_known - lowest_known)
+    if data.plain or not reach > 0:
+        return data
+    lower = np.where(data.lower < lowest_known - reach, -np.inf, data.lower)
+    upper = np.where(upper > highest_known + reach, np.inf, upper)
+    return interval_data(*columns_of(lower=lower, upper=upper))
+
+
 def _is_informative(data: SurvivalData, sample: Sample) -> Mask:
     """Mark the rows that have weight, and a bound on some side."""
     return np.isfinite(data.time) & (sample.omega > 0)
@@ -623,12 +642,8 @@ def measured_outcome(data: SurvivalData, sample: Sample, intercept: bool) -> Mea
     upper = np.where(data.event, data.time, np.inf)
     _require_spread(lower, upper)
 
-    # An upper bound such as 1e9 stands for none. Left in, it would set the unit.
-    highest_known = lower.max()
-    is_endless = upper - highest_known > ENDLESS_BOUND * (highest_known - upper.min())
-    has_upper = data.event & ~(is_endless & np.isfinite(lower))
-    values = np.where(has_upper, upper, lower)
-
+    has_upper = data.event
+    values = data.time
     centre = float(np.average(values, weights=sample.omega)) if intercept else 0.0
     deviations = values - centre
     if intercept:  # with a distant origin, the first mean has a rounding error that matters

@@ -173,30 +173,14 @@ class OrdinalModel(ManyClassModel):
         thresholds = [f"({low}|{high})" for low, high in pairwise(np.asarray(fit_result.classes))]
         return thresholds + labels
 
-    def _cumulative_logits(
-        self, fit_result: FitResult, X: Floats, *, calibrated: bool = False
-    ) -> Floats:
-        """Return each coded row's cumulative logits, shape (n, classes + 1).
-
-        The first is infinite, since every row is of at least the lowest class. The last is minus
-        infinity, since none is beyond the highest.
-        """
-        z = fit_result.predictor(X, calibrated=calibrated)  # the log odds at the lowest threshold
-        gaps = fit_result.natural(calibrated=calibrated).shape
-        heights_above_lowest = np.r_[-np.inf, 0.0, gaps.cumsum(), np.inf]
-        return z[:, None] - heights_above_lowest
+    def _cumulative_logits(self, fit_result: FitResult, X: Floats) -> Floats:
+        """Return the corrected ``cumulative_logits`` of some coded rows."""
+        z = fit_result.predictor(X, calibrated=False)
+        return cumulative_logits(z, fit_result.natural(calibrated=False).shape)
 
     def log_probabilities(self, fit_result: FitResult, X: Floats, *, calibrated: bool) -> Floats:
-        """Return the log probability of each class, shape (n, classes).
-
-        That of class ``j`` is ``expit(L_j) - expit(L_{j+1})``. The difference would cancel in the
-        tails, so with ``gap = L_j - L_{j+1}`` it is computed as the product::
-
-            expit(L_j) * expit(-L_{j+1}) * (1 - exp(-gap))
-        """
-        logits = self._cumulative_logits(fit_result, X, calibrated=calibrated)
-        gaps = np.r_[np.inf, fit_result.natural(calibrated=calibrated).shape, np.inf]
-        return log_expit(logits[:, :-1]) + log_expit(-logits[:, 1:]) + np.log(-np.expm1(-gaps))
+        z = fit_result.predictor(X, calibrated=calibrated)
+        return class_log_probabilities(z, fit_result.natural(calibrated=calibrated).shape)
 
     def _cumulative_logit_slopes(self, fit_result: FitResult, X: Floats, j: int) -> Floats:
         """Return the gradient of each row's ``L_j``, shape (n, parameters).
@@ -213,7 +197,7 @@ class OrdinalModel(ManyClassModel):
         """Return the gradient of the log odds of class ``j``, shape (n, parameters).
 
         It is the gradient of ``log(P)`` over ``1 - P``, where ``P`` is the class's probability.
-        From the product in ``log_probabilities``, with ``c = 1 / (exp(gap) - 1)``::
+        From the product in ``class_log_probabilities``, with ``c = 1 / (exp(gap) - 1)``::
 
             d log(P) = (P(below j) + c) * dL_j - (P(above j) + c) * dL_{j+1}
         """
@@ -261,6 +245,29 @@ class OrdinalModel(ManyClassModel):
             baselines=np.zeros(1),
             level=0.0,
         )
+
+
+def cumulative_logits(z: Floats, gaps: Floats) -> Floats:
+    """Return each row's cumulative logits, (n, classes + 1), from ``z`` at the lowest threshold.
+
+    The first is infinite, since every row is of at least the lowest class. The last is minus
+    infinity, since none is beyond the highest.
+    """
+    heights_above_lowest = np.r_[-np.inf, 0.0, gaps.cumsum(), np.inf]
+    return z[:, None] - heights_above_lowest
+
+
+def class_log_probabilities(z: Floats, gaps: Floats) -> Floats:
+    """Return the log probability of each class, shape (n, classes).
+
+    That of class ``j`` is ``expit(L_j) - expit(L_{j+1})``. The difference would cancel in the
+    tails, so with ``gap = L_j - L_{j+1}`` it is computed as the product::
+
+        expit(L_j) * expit(-L_{j+1}) * (1 - exp(-gap))
+    """
+    logits = cumulative_logits(z, gaps)
+    widths = np.r_[np.inf, gaps, np.inf]
+    return log_expit(logits[:, :-1]) + log_expit(-logits[:, 1:]) + np.log(-np.expm1(-widths))
 
 
 def _is_sorted(labels: NDArray[Any]) -> bool:

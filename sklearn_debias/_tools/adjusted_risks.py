@@ -536,7 +536,7 @@ def _require_estimable(
         names = np.array(coding.names)[[*aliased, *constant]]
         is_refused = is_broken.sum(axis=1) > 0
         raise ValueError(
-            f"The data cannot estimate the risk with {setting} at "
+            f"The data cannot estimate the average with {setting} at "
             f"{rows_where(is_refused)}: {fit_result.unseen_words}, and dropped "
             f"{listing(names[is_broken.any(axis=0)])} as aliased or constant. The answer would "
             "depend on the order of the levels. Pass only the values that can be estimated, "

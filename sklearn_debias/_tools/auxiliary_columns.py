@@ -279,9 +279,14 @@ def _ranks(frame: pd.DataFrame, is_missing: Mask, j: int) -> Indices:
 
 def _is_outcome(ranks: Indices, outcome: Outcome) -> bool:
     """Tell whether a column gives away the events or the classes, or has the outcome's order."""
+    is_seen = ranks >= 0
     for values in (outcome.d, outcome.time, outcome.y, getattr(outcome, "codes", None)):
-        if values is not None and np.ptp(values) > 0 and _is_step_function(values, ranks):
-            return True
+        if values is None:
+            continue
+        # Whether its cells are missing may give the outcome away too.
+        for rows in (slice(None), is_seen):
+            if len(np.unique(values[rows])) > 1 and _is_step_function(values[rows], ranks[rows]):
+                return True
     return False
 
 
@@ -306,7 +311,9 @@ def _is_indicator_of(ranks: Indices, target: Indices) -> bool:
     is_lost = target < 0
     default = ranks[is_lost][0]
     has_default = ranks == default
-    is_by_chance = has_default.mean() ** (is_lost.sum() - 1) >= CHANCE_OF_SHARED_VALUES
+    # This is the chance that all the other lost rows would share the first one's value by luck.
+    chance = has_default.mean() ** (is_lost.sum() - 1)
+    is_by_chance = chance >= CHANCE_OF_SHARED_VALUES
     if is_by_chance or not has_default[is_lost].all():
         return False
     is_missing_too = default < 0

@@ -55,7 +55,8 @@ class TableRow(NamedTuple):
 def table_row(by_value: Any, position: int, level: float) -> TableRow:
     """Return the row of the value at a position, given the averages indexed as [value, fit].
 
-    Where a stratum has had no event yet, the limits are not Wald's, and so there are no details.
+    Where a stratum has had no event yet, the limits of the average and the difference are not
+    Wald's, and so there are no details. Those of the ratio take that stratum's risk as 0.
     """
     averages = by_value[position]
     references = by_value[0]
@@ -201,10 +202,9 @@ class _Quantity(NamedTuple):
     gradient: Floats  # in the rows of the summary
     baseline_errors: Floats  # the standard deviations that the baselines' independent errors add
     degrees: Floats
-    #: For a population, each unit's moves of it, as in ``Sampling``. The first are rid of the
-    #: fit's noise, and the second have the variance that the covariance gives them.
-    by_rows: Floats = NONE
-    by_fit: Floats = NONE
+    #: For a population, each unit's influence on it: the manual's R and F, after their rescaling.
+    row_influence: Floats = NONE
+    fit_influence: Floats = NONE
 
 
 def _delta_method(function: _Function, average: Average, reference: Average) -> _Quantity:
@@ -223,16 +223,19 @@ def _delta_method(function: _Function, average: Average, reference: Average) -> 
     if average.sampling is None or reference.sampling is None:
         return of_fixed_rows
 
-    # The fit's errors spread the rows' risks. They are counted already, so take them out here.
     own = average.sampling
     other = reference.sampling
-    by_rows = slope * own.by_rows + reference_slope * other.by_rows
+    row_influence = slope * own.row_influence + reference_slope * other.row_influence
+    fit_influence = slope * own.fit_influence + reference_slope * other.fit_influence
+
+    # The errors of the coefficients spread the rows' risks. With the slopes a and b, they add
+    # a**2 * N11 + 2 * a * b * N10 + b**2 * N00 to the sum of R**2. The fit's variance has those
+    # errors already, so they are taken out here.
     noise = slope * (slope * own.noise + 2 * reference_slope * own.shared_noise)
     noise += reference_slope * (reference_slope * other.noise)
-    row_variance = max(by_rows @ by_rows - max(noise, 0.0), 0.0)
+    row_variance = max(row_influence @ row_influence - max(noise, 0.0), 0.0)
 
-    # The raw fit's moves only say how the two parts go together.
-    by_fit = slope * own.by_fit + reference_slope * other.by_fit
+    # F is rescaled to the corrected variance. So the raw fit supplies only its correlation with R.
     fit_variance = max(_covariance(average.fit_result, [of_fixed_rows])[0, 0], 0.0)
 
     # The same units carry both parts, so the inverses of their degrees are averaged, not added.
@@ -240,31 +243,31 @@ def _delta_method(function: _Function, average: Average, reference: Average) -> 
     row_degrees = max(own.units - 1, 1.0)
     return of_fixed_rows._replace(
         degrees=1 / (row_share / row_degrees + (1 - row_share) / degrees),
-        by_rows=_with_sum_of_squares(by_rows, row_variance),
-        by_fit=_with_sum_of_squares(by_fit, fit_variance),
+        row_influence=_with_sum_of_squares(row_influence, row_variance),
+        fit_influence=_with_sum_of_squares(fit_influence, fit_variance),
     )
 
 
-def _with_sum_of_squares(moves: Floats, wanted: float) -> Floats:
-    length = np.linalg.norm(moves)
-    return moves * (np.sqrt(wanted) / length) if length > 0 else moves
+def _with_sum_of_squares(influence: Floats, wanted: float) -> Floats:
+    length = np.linalg.norm(influence)
+    return influence * (np.sqrt(wanted) / length) if length > 0 else influence
 
 
 def _covariance(fit_result: FitResult, quantities: list[_Quantity]) -> Floats:
     """Return the covariance of some quantities of one fit.
 
-    With their gradients ``G``, baseline errors ``S``, and moves ``R`` by the rows and ``F`` by the
-    fit, it is ``G C G' + S S' + R R' + R F' + F R'``. The last three are 0 for fixed rows.
+    With their gradients ``G``, baseline errors ``S``, and influences ``R`` and ``F``,
+    it is ``G C G' + S S' + R R' + R F' + F R'``. The last three are 0 for fixed rows.
     """
     gradients = np.array([quantity.gradient for quantity in quantities])
     baseline_errors = np.array([quantity.baseline_errors for quantity in quantities])
-    by_rows = np.array([quantity.by_rows for quantity in quantities])
-    by_fit = np.array([quantity.by_fit for quantity in quantities])
+    row_influence = np.array([quantity.row_influence for quantity in quantities])
+    fit_influence = np.array([quantity.fit_influence for quantity in quantities])
 
     of_parameters = gradients @ np.nan_to_num(fit_result.estimates.covariance) @ gradients.T
     of_baselines = baseline_errors @ baseline_errors.T
-    cross = by_rows @ by_fit.T
-    return of_parameters + of_baselines + by_rows @ by_rows.T + cross + cross.T
+    cross = row_influence @ fit_influence.T
+    return of_parameters + of_baselines + row_influence @ row_influence.T + cross + cross.T
 
 
 # --- The test that subgroups are alike

@@ -2,6 +2,10 @@
 
 See "Discovery" in ``doc/theory.rst``, whose symbols these are.
 
+site
+    The Gaussian that stands in for a coefficient's prior, as in ``shrinkage.py``.
+cavity
+    What the rows say of a group's coefficients, given the sites of all the others.
 null fit
     The fit without a group. All other columns keep their sites.
 direction
@@ -91,34 +95,41 @@ def _find_cavities(
 ) -> Cavities:
     """Take each group out of the Gaussian posterior, by Woodbury's identity.
 
-    The steps follow "The score" in the manual. ``members`` lists each group's columns.
+    ``members`` lists each group's columns. Let ``R`` be the centred columns times the roots of the
+    rows' information, ``D`` the sites' variances, and ``g`` the likelihood's gradient. Then for a
+    group ``B``::
+
+        K = inv(I + R @ D @ R.T)
+        U = K @ R_B @ inv(I - D_B @ R_B.T @ K @ R_B)        weighted_directions
+        s = g_B + R_B.T @ U @ coef_B                        scores
+        J = diag(R_B.T @ U)                                 information
     """
-    # 1. R. With risk sets or matched sets, R.T @ R understates the information. So R is scaled by
-    # one common gain, and each column's J is corrected by its own in step 3.
+    # 1. Form R. Where rows are compared within sets, R.T @ R understates the information. So R is
+    # scaled by the mean ratio of the two, and in step 3 each column's J takes its own ratio.
     expansion = mode.expansion()
     weight = expansion.weight
     centre = expansion.centre(mode.columns)
     weighted_rows = expansion.weigh(mode.columns)
-    own_gain = np.ones(len(centre))
-    gain = 1.0
+    own_ratios = np.ones(len(centre))
+    mean_ratio = 1.0
     if mode.rows.pooling is not None:
         exact = _information(mode.likelihood, mode.rows, mode.columns)
         expanded = np.einsum("ij,ij->j", weighted_rows, weighted_rows) + _TINY
-        own_gain = exact / expanded
-        gain = exact.sum() / expanded.sum()
-        weighted_rows *= np.sqrt(gain)
+        own_ratios = exact / expanded
+        mean_ratio = exact.sum() / expanded.sum()
+        weighted_rows *= np.sqrt(mean_ratio)
     weighted_columns = weighted_rows.T.copy()  # R.T, in which a group is quick to gather
     del weighted_rows  # which is as large as X
 
-    # 2. K, which is the identity less whitened @ whitened.T, and the leverages h.
-    # The gain on the information has the same effect on these as its inverse on the precision.
-    posterior = gaussian_posterior(mode.shared, expansion.weigh, sites.precision / gain)
+    # 2. Find K, which is the identity less whitened @ whitened.T, and the rows' leverages.
+    # To scale the information is the same, for these, as to divide the sites' precision.
+    posterior = gaussian_posterior(mode.shared, expansion.weigh, sites.precision / mean_ratio)
     whitened = posterior.whitened_rows()
     intercept_leverage = mode.intercept_leverage(weight)
-    leverage = posterior.leverage() / gain + intercept_leverage
+    leverage = posterior.leverage() / mean_ratio + intercept_leverage
     del posterior
 
-    # 3. U, s and J. The scores start as the gradient g, and the directions as K @ R.
+    # 3. Take each group out. The scores start as the gradient g, and the directions as K @ R.
     row_scores = mode.likelihood.outcome.omega * mode.rows.score / mode.dispersion
     scores = row_scores @ mode.columns - row_scores.sum() * centre
     weighted_directions = weighted_columns - (weighted_columns @ whitened) @ whitened.T
@@ -127,10 +138,12 @@ def _find_cavities(
         without_group = _without_group(weighted_directions[group], of_group, sites.precision[group])
         scores[group] += of_group @ (mode.coef[group] @ without_group)
         weighted_directions[group] = without_group
-    information = np.einsum("ji,ji->j", weighted_columns, weighted_directions) * own_gain / gain
+    information = (
+        np.einsum("ji,ji->j", weighted_columns, weighted_directions) * own_ratios / mean_ratio
+    )
 
     # 4. Take the weights off again, in place.
-    root_weight = np.sqrt(gain * weight)
+    root_weight = np.sqrt(mean_ratio * weight)
     columns = np.divide(weighted_columns, root_weight, out=weighted_columns)
     directions = np.divide(weighted_directions, root_weight, out=weighted_directions)
 
@@ -138,7 +151,7 @@ def _find_cavities(
     kept_share = np.maximum(1 - leverage / sample.repeats, _LEAST_SHARE)
     clusters = None
     if sample.cluster is not None:
-        hat_root = np.column_stack([whitened / np.sqrt(gain), np.sqrt(intercept_leverage)])
+        hat_root = np.column_stack([whitened / np.sqrt(mean_ratio), np.sqrt(intercept_leverage)])
         clusters = _clusters(sample, weight, kept_share, hat_root, columns, directions)
     return Cavities(
         mode=mode,
@@ -232,6 +245,8 @@ class Cavities:
 
         Rows of a noisy batch stand out in all the columns, and so weigh more in every score. So
         the rows are also weighted by their spread in the other columns, and the greater counts.
+        For column j, that ratio is ``sum(a * squares) / sum(a * variances)``, where row i has the
+        weight ``a = 1 + sum(x[i, k]**2 for k other than j)``.
         """
         columns = self.mode.columns[:, chosen]
 

@@ -57,7 +57,7 @@ from .coded_columns import (
     term_codes,
     with_ones,
 )
-from .working_model import RowLikelihoods, WorkingModel
+from .working_model import Effect, RowLikelihoods, WorkingModel
 
 
 def draw_donors(
@@ -77,21 +77,37 @@ def draw_donors(
         is_compatible = sweep >= DIRECT_SWEEPS
         fit = equations.working.fit(codes, rng) if is_compatible and equations.working else None
         for j, source in sources.items():
-            column = columns[j]
             # A column that is constant within its units is always drawn directly.
-            effect = fit.effect_of(j, rng) if fit and column.units is None else None
-            for rows in column.turns:
-                codes[j] = column.codes[source]
-                predictors = equations.predictors(j, codes, with_outcome=effect is None)
-                if column.units is None:
-                    likelihoods = effect.row_likelihoods(codes, rng) if effect else None
-                    source[rows] = _draw_rows(column, source, rows, predictors, likelihoods, rng)
-                else:
-                    source[rows] = _draw_units(column, column.units, predictors, rng)
-            codes[j] = column.codes[source]
+            effect = fit.effect_of(j, rng) if fit and columns[j].units is None else None
+            _redraw(equations, j, source, codes, effect, rng)
 
     donors = {j: source[columns[j].is_missing] for j, source in sources.items()}
     return donors | {twin: donors[j] for twin, j in equations.twins.items()}
+
+
+def _redraw(
+    equations: Equations,
+    target: int,
+    source: Indices,
+    codes: dict[int, Floats],
+    effect: Effect | None,
+    rng: np.random.Generator,
+) -> None:
+    """Give a column's missing cells new donors, and update ``source`` and ``codes`` in place.
+
+    The draw is compatible if it is given the column's ``effect`` on the outcome, and else direct.
+    The cells are drawn in the column's ``turns``, so that each turn sees the draws of the last.
+    """
+    column = equations.columns[target]
+    codes[target] = column.codes[source]
+    for rows in column.turns:
+        predictors = equations.predictors(target, codes, with_outcome=effect is None)
+        if column.units is None:
+            likelihoods = effect.row_likelihoods(codes, rng) if effect else None
+            source[rows] = _draw_rows(column, source, rows, predictors, likelihoods, rng)
+        else:
+            source[rows] = _draw_units(column, column.units, predictors, rng)
+        codes[target] = column.codes[source]
 
 
 def _draw_rows(
@@ -222,9 +238,10 @@ def match_donors(
     Each donor also has a weight from the Bayesian bootstrap. Without it, the imputations would take
     the law of the donors as known. Any ``likelihoods`` of the rows' outcomes are further weights.
 
-    A row that is in the pool is one of its own candidates. It was chosen before in proportion to
-    its weight, so that weight is size-biased: the sum of two exponential draws. With only one, each
-    step would drift from the likely candidates, and shrink a strong effect by 2%.
+    A row that is in the pool is one of its own candidates. Its present value was picked with a
+    chance in proportion to its Exp(1) weight, so given that pick the weight is Gamma(2), and a
+    second Exp(1) draw is added to it. Without that, each step would drift from the likely
+    candidates, and shrink a strong effect by 2%.
     """
     centred = means - means[pool].mean(axis=0)
     main_axis = np.linalg.eigh(centred[pool].T @ centred[pool])[1][:, -1]
@@ -287,7 +304,8 @@ class Equations:
     ) -> Predictors:
         """Return the target's predictors, given the ``codes`` of the columns that are filled."""
         column = self.columns[target]
-        outcome = self.outcome if with_outcome else self.outcome[:, :0]
+        no_terms = np.empty((len(self.outcome), 0))
+        outcome = self.outcome if with_outcome else no_terms
         free = [self.design, outcome]
         shrunk = [self.dummies, *(values for j, values in codes.items() if j != target)]
 
@@ -362,13 +380,17 @@ def make_equations(
     columns = own | auxiliary.columns
 
     # Sampling may depend on a column's missing values, and in another way for each outcome.
-    weight = standardised(study.given.omega[:, None])
+    # A row of weight 0 was not sampled at all, so its weight must not pass for variation.
+    omega = study.given.omega
+    weight = standardised(np.where(omega > 0, omega, omega.max())[:, None])
     working = None
     likelihood = model.likelihood(study.outcome)
     if study.design.rank and _has_row_likelihoods(study, likelihood):
         model_terms = [*((j,) for j in columns), *interactions]
         working = WorkingModel(likelihood, model_terms, informs)
-    dummies = [np.eye(groups.max() + 1)[groups] for groups in few]
+    dummies: Floats = np.empty((len(frame), 0))
+    if few:
+        dummies = np.hstack([np.eye(groups.max() + 1)[groups] for groups in few])
     return Equations(
         columns=columns,
         twins=twins,
@@ -376,7 +398,7 @@ def make_equations(
         outcome=outcome,
         design=with_ones(np.hstack([weight, column_products(weight, outcome)])),
         interactions=interactions,
-        dummies=standardised(np.hstack([outcome[:, :0], *dummies])),
+        dummies=standardised(dummies),
         groupings=many,
         auxiliary=auxiliary,
     )

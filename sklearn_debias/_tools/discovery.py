@@ -535,8 +535,9 @@ def _code_warnings(study: Study, adjusted: list[int]) -> Iterator[Warning]:
         values = np.unique(study.coded[study.given.omega > 0, coding.spans[j].start])
         n_whole = int(np.count_nonzero(values % 1 == 0))
         n_codes = max(n_whole, len(values) - 1)
+        has_few_values = n_codes <= _FEW_CODES
         is_numbering = n_codes == n_whole and values[0] in (0, 1) and values[-1] < 2 * n_codes
-        if len(values) > 2 and (n_codes <= _FEW_CODES or is_numbering):
+        if len(values) > 2 and (has_few_values or is_numbering):
             yield UserWarning(
                 f"Column {coding.columns[j]!r} of adjust_for has only {len(values)} different "
                 "numbers, and entered as one linear term. If they are codes, as of a batch, its "

@@ -301,6 +301,15 @@ def _widest_points(ax: Any, labels: Any) -> float:
 
 
 # --- The table to draw
+#
+# A table of comparisons has these ``attrs``, beside a summary's:
+#
+# reference          the value against which every row is compared
+# by                 the level of the index that has the subgroups
+# rows, events       the count of each, by subgroup
+# interaction        the p-value that the subgroups are alike, or a dict of them by time or class
+# ratio_interaction  the same for the ratios of an adjusted table
+# comparisons        the number of rows that such a test covers
 
 
 def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
@@ -433,7 +442,7 @@ def _unlabelled(table: pd.DataFrame) -> pd.DataFrame:
 def _are_other_subgroups(tables: list[pd.DataFrame]) -> bool:
     """Tell whether tables of effects are indexed by different columns, and so share no line."""
     indices = {tuple(table.index.names) for table in tables}
-    return len(indices) > 1 and all(_is_from_effects(table) for table in tables)
+    return len(indices) > 1 and all(_has_one_reference(table) for table in tables)
 
 
 def _warn_if_unlike(tables: list[pd.DataFrame]) -> None:
@@ -572,21 +581,23 @@ def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
         label = plain_label(name)
         if is_dropped:
             label += " (dropped)"
-        indent = _INDENT if reference or _is_from_effects(table) else ""
+        indent = _INDENT if reference or _has_one_reference(table) else ""
         yield Line(_wrapped(label, indent), numbers, row, counts=_counts_text(cells))
 
 
 def _counts_text(cells: Any) -> str:
     counts = {noun: cells.get(f"{noun}s", np.nan) for noun in ("row", "event")}
-    return ", ".join(counted(round(count), noun) for noun, count in counts.items() if count >= 0)
+    return ", ".join(
+        counted(round(count), noun) for noun, count in counts.items() if pd.notna(count)
+    )
 
 
 def _label(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _is_from_effects(table: pd.DataFrame) -> bool:
-    """Tell whether ``effects`` made a table. Only it records the one reference of all its rows."""
+def _has_one_reference(table: pd.DataFrame) -> bool:
+    """Tell whether a table compares values of one column, as from ``effects`` or ``_drawable``."""
     return "reference" in table.attrs
 
 
@@ -611,7 +622,7 @@ def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
         elif level_names[0] == "class":
             prefix = f"{labels.pop(0)} "
 
-    if not _is_from_effects(table):
+    if not _has_one_reference(table):
         heading = prefix + title if prefix else ""
         return heading, ", ".join(labels)
     if len(labels) == 1:

@@ -48,10 +48,10 @@ def hold_out(
     sample_weight: Any,
     n_jobs: int | None,
     against: Any = None,
-) -> list[HeldOut]:
+) -> tuple[HeldOut, HeldOut | None]:
     """Predict new rows with a fitted estimator or, with ``cv``, refit it for each fold.
 
-    The arguments are those of ``validate``. The list has the estimator's predictions, and then
+    The arguments are those of ``validate``. Return the estimator's predictions, and then
     those of any model ``against`` it, for the same rows in the same folds.
     """
     check_row_order(X=X, y=y, groups=groups, sample_weight=sample_weight)
@@ -89,18 +89,19 @@ def hold_out(
     results = predicted(estimator)
     strata = _strata_of(results)
     if against is None:
-        return [_join_folds(model, observed, rows, results, train_share, strata)]
+        return _join_folds(model, observed, rows, results, train_share, strata), None
 
-    # Weights for censoring that differed would pass for a difference between the models.
     with concerning_against():
         other_results = predicted(against)
+    # Cross the two models' strata, so that both get the same weights for censoring. Weights that
+    # differed would pass for a difference between the models.
     _, strata = np.unique(
         _strata_of(other_results) * (strata.max() + 1) + strata, return_inverse=True
     )
     first = _join_folds(model, observed, rows, results, train_share, strata)
     with held_back_warnings():  # which are about the outcomes, and have just been given
         second = _join_folds(other_model, observed, rows, other_results, train_share, strata)
-    return [first, second]
+    return first, second
 
 
 def _strata_of(results: list[_FoldResult]) -> Indices:

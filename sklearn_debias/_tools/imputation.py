@@ -52,6 +52,7 @@ from .._models.base import (
     result_of,
     split_format,
     tabulated,
+    unfitted_copy,
     with_result,
 )
 from .._result import FitResult, describe, describe_imputed, joined
@@ -69,6 +70,7 @@ _POOLED_ATTRIBUTES = {
     *("intercept_", "thresholds_", "scale_", "rho_", "sigma_", "covariance_"),
     *("aft_coef_", "aft_intercept_", "raw_coef_", "raw_intercept_", "n_clusters_"),
     *("calibrated_intercept_", "calibrated_thresholds_", "n_samples_", "n_events_"),
+    *("raw_thresholds_", "raw_scale_", "raw_rho_", "raw_sigma_"),
 }
 #: Counts are spelt out as rows up to this total.
 _MOST_REPEATED_ROWS = 1_000_000
@@ -130,7 +132,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
     coef_names_, classes_, n_features_in_, feature_names_in_
         As in the estimator.
     n_iter_ : int
-        The sweeps that were made, or 1 if there was no missing cell.
+        ``max_iter``, which leaves out the two opening sweeps; or 1 if there was no missing cell.
 
     Notes
     -----
@@ -227,7 +229,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> _Fitted:
         """Do the work of ``fit``, and return all that it keeps and warns of."""
         # 1. Find the cells to impute.
-        estimator = self.estimator
+        estimator = unfitted_copy(self.estimator)  # which may have been fitted to other data
         if y is None or not missing_cells(X).any():
             return _plain_fit(estimator, X, y, sample_weight)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
@@ -323,7 +325,7 @@ class MultipleImputation(MetaEstimatorMixin, Imputing, TableHooks, PortableEstim
         """
         check_is_fitted(self)
         imputations = self._imputations_
-        if imputations is None:
+        if imputations is None:  # no cell that the fit needed was missing
             return [deepcopy(X)]
         if not imputations.incomplete_columns(X):
             raise ValueError("X lacks no cell that was imputed. Pass the training table.")

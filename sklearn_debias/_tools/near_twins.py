@@ -96,7 +96,8 @@ def _average_linkage(centroids: Singles, cut: float) -> Indices:
 
     Average linkage is reducible: a joined group is never nearer to a third than both of its parts
     were. So the order of such joins does not matter, a group with no neighbour within the cut is
-    final, and a stale similarity is still an upper bound. Only the highest are worked out again.
+    final, and a stale similarity is still an upper bound. So each ``similarity`` is exact unless it
+    is stale, and only the highest stale ones are worked out again.
     """
     p = len(centroids)
     labels = np.arange(p)

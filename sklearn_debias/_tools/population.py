@@ -1,7 +1,8 @@
 """What the sampling of the rows adds to the error of an average over them.
 
 See "Limits for a population" in ``doc/intervals.rst``. A *unit* is a cluster or, without clusters,
-one repeat of a row. It moves an average in two ways: by its rows' own risks, and through the fit.
+one repeat of a row. Its *influence* on an average is the average's slope in the log of its weight.
+That has two parts, the manual's ``R`` and ``F``: by its rows' own risks, and through the fit.
 """
 
 from __future__ import annotations
@@ -98,12 +99,12 @@ def _with_sandwich(correction: Correction | ClassCorrection) -> Correction | Cla
 
 
 class Sampling(NamedTuple):
-    """How each unit moves one average. The variance is the sum of the squared moves."""
+    """Each unit's influence on one average. The variance is the sum of the squared influences."""
 
-    by_rows: Floats  # (units,): by its rows' own risks, less the average
-    by_fit: Floats  # (units,): through the coefficients and any baseline
-    #: What the fit's own errors add to the expected sum of squares of ``by_rows``, and to the sum
-    #: of its products with those of the reference value.
+    row_influence: Floats  # (units,): by its rows' own risks, less the average
+    fit_influence: Floats  # (units,): through the coefficients and any baseline
+    #: What the fit's own errors add to the expected sum of squares of ``row_influence``, and to
+    #: the sum of its products with those of the reference value.
     noise: float
     shared_noise: float
     units: float  # the effective number of them
@@ -124,31 +125,31 @@ class Population:
         risks: RowRisks,
         reference_errors: Floats | None,
     ) -> tuple[Sampling, Floats]:
-        """Find how the units move the ``average`` of the ``risks`` of a subgroup's rows.
+        """Find the units' influence on the ``average`` of the ``risks`` of a subgroup's rows.
 
-        Also return how the fit's independent errors move ``by_rows``, shape (units, errors). Pass
-        those of the first value of the column as the ``reference_errors`` of the others.
+        Also return how the fit's independent errors move ``row_influence``, shape (units, errors).
+        Pass those of the column's first value as the ``reference_errors`` of the others.
         """
         omega = self.study.given.omega[is_member]
         shares = omega / omega.sum()
-        summing = self._summing(np.flatnonzero(is_member), shares)
+        unit_sums = self._unit_sum_matrix(np.flatnonzero(is_member), shares)
 
         # A unit is part of the mean from which it deviates, which hides that share of its variance.
-        unit_shares = summing.sum(axis=1) / np.sqrt(self._copies)
-        stretch = 1 / np.sqrt(np.maximum(1 - unit_shares, _LEAST_OTHERS_SHARE))
-        summing = sparse.diags(stretch) @ summing
-        by_rows = summing @ (risks.values - shares @ risks.values)
+        unit_shares = unit_sums.sum(axis=1) / np.sqrt(self._unit_counts)
+        leverage_factor = 1 / np.sqrt(np.maximum(1 - unit_shares, _LEAST_OTHERS_SHARE))
+        unit_sums = sparse.diags(leverage_factor) @ unit_sums
+        row_influence = unit_sums @ (risks.values - shares @ risks.values)
 
         row_errors = self._row_errors(risks)
-        errors = summing @ (row_errors - shares @ row_errors)
+        errors = unit_sums @ (row_errors - shares @ row_errors)
         if reference_errors is None:
             reference_errors = errors
 
         # Kish's formula, on the variances that the units have if each one's rows are alike.
-        n_units = (self._copies @ unit_shares**2) ** 2 / (self._copies @ unit_shares**4)
+        n_units = (self._unit_counts @ unit_shares**2) ** 2 / (self._unit_counts @ unit_shares**4)
         sampling = Sampling(
-            by_rows=by_rows,
-            by_fit=self._moves_by_fit(average, risks.baseline, shares),
+            row_influence=row_influence,
+            fit_influence=self._fit_influence(average, risks.baseline, shares),
             noise=float(np.vdot(errors, errors)),
             shared_noise=float(np.vdot(errors, reference_errors)),
             units=float(n_units),
@@ -167,7 +168,7 @@ class Population:
     def is_one_unit(self, is_member: Mask) -> bool:
         """Tell whether a single unit holds all of a subgroup's weight."""
         units = np.unique(self._unit[is_member & (self.study.given.omega > 0)])
-        return bool(self._copies[units].sum() == 1)
+        return bool(self._unit_counts[units].sum() == 1)
 
     @cached_property
     def _unit(self) -> Indices:
@@ -176,21 +177,22 @@ class Population:
         return np.arange(len(self.study.used)) if cluster is None else cluster
 
     @cached_property
-    def _copies(self) -> Floats:
+    def _unit_counts(self) -> Floats:
         """Return how many units each number stands for. A row of weight 0 may as well be one."""
         given = self.study.given
         if given.cluster is None:
             return np.maximum(given.repeats, 1.0)
         return np.ones(given.cluster.max() + 1)
 
-    def _summing(self, rows: Indices, weights: Floats) -> Any:
+    def _unit_sum_matrix(self, rows: Indices, weights: Floats) -> Any:
         """Return the sparse matrix that sums some weighted rows by unit, shape (units, rows).
 
-        Each of c repeats has 1 / c of its row's weight, so their squares sum to the row's over c.
+        A row with the count c is c units, each with 1 / c of its weight. They share one entry,
+        which is scaled by the root of c, so that its square is the sum of their c squares.
         """
         unit = self._unit[rows]
-        cells = weights / np.sqrt(self._copies[unit]), (unit, np.arange(len(rows)))
-        return sparse.csr_array(cells, shape=(len(self._copies), len(rows)))
+        cells = weights / np.sqrt(self._unit_counts[unit]), (unit, np.arange(len(rows)))
+        return sparse.csr_array(cells, shape=(len(self._unit_counts), len(rows)))
 
     @cached_property
     def _covariance_root(self) -> Floats:
@@ -227,19 +229,19 @@ class Population:
             return raw_class_moves(self._maximum)
         return raw_moves(self._maximum, self.fit_result.estimates, self.fit_result.model.scale)
 
-    def _moves_by_fit(
+    def _fit_influence(
         self, average: MeanRisk, baseline: BaselineSlopes | None, shares: Floats
     ) -> Floats:
-        """Return how each unit moves an average through the raw fit, to first order."""
+        """Return each unit's influence on an average through the raw fit."""
         maximum = self._maximum
         moves = self._raw_moves @ average.slopes
         if baseline is not None:
             assert isinstance(maximum, Influence)
-            moves += _moves_by_baseline(maximum, baseline, shares, self.fit_result.n_strata)
-        return self._summing(self.study.rows, maximum.objective.outcome.omega) @ moves
+            moves += _baseline_influence(maximum, baseline, shares, self.fit_result.n_strata)
+        return self._unit_sum_matrix(self.study.rows, maximum.objective.outcome.omega) @ moves
 
 
-def _moves_by_baseline(
+def _baseline_influence(
     influence: Influence, baseline: BaselineSlopes, shares: Floats, n_strata: int
 ) -> Floats:
     """Return how a unit of each fitted row's weight moves an average, through the baseline.

@@ -7,22 +7,23 @@ slopes of its own. A vector of its parameters has those of one cut after another
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
-from scipy.optimize import minimize
-from scipy.special import chdtrc, expit, log_expit, logit
+from scipy.special import chdtrc, expit
 
 from .._constants import LEAST_ROWS_OF_A_TESTED_CLASS, MOST_TESTED_CLASSES
 from .._data.study import OrderedOutcome, Study
 from .._data.weights import Sample
+from .._likelihood.maximum import RawFit
 from .._linalg import block_gram
 from .._models.base import result_of
-from .._models.ordinal import OrdinalModel
+from .._models.ordinal import OrdinalModel, class_log_probabilities
+from .._prediction.shrinkage import best_nuisance
 from .._text import listing, warn
 from .._typing import Floats, Indices
 from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
@@ -34,8 +35,6 @@ from .wrappers import unwrap
 _MOST_PARAMETERS = 5000
 #: A direction with less information than this share of what a usual one has is left out.
 _RANK_TOLERANCE = 1e-9
-#: The log of a gap between cuts is sought within this of 0.
-_MOST_LOG_GAP = 20.0
 #: The rows are taken in blocks of about so many cells.
 _BLOCK_CELLS = 2**21
 
@@ -111,7 +110,8 @@ def _merged_classes(study: Study) -> Indices:
     """Return each row's class, once the smallest have been merged with their smaller neighbours."""
     outcome = cast(OrderedOutcome, study.outcome)
     given_sizes = np.bincount(outcome.codes, outcome.sample.repeats)
-    # Ties go to the first class. The sizes say which end that is, so that reversing y cannot.
+    # Work from the end whose sizes sort first. Ties then break alike for y and for its reverse,
+    # unless the sizes are symmetric.
     direction = 1 if given_sizes.tolist() <= given_sizes[::-1].tolist() else -1
     sizes = given_sizes[::direction]
     merged = np.arange(len(sizes))
@@ -163,7 +163,7 @@ def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
         columns=np.column_stack([orthonormal, np.full(len(codes), sample.omega.sum() ** -0.5)]),
         codes=codes,
         sample=sample,
-        cuts=_null_fit(replayed.raw.point.eta, codes, sample.omega),
+        cuts=_null_fit(replayed.raw, codes),
         zeta=design.zeta,
     )
 
@@ -174,6 +174,7 @@ def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
 
     rows = []
     for index, term in enumerate(terms):
+        # A term's ``above`` lists the interactions that contain it.
         margins = [j for other in terms if index in other.above for j in other.span]
         rows.append(model.test(axes_of(list(term.span)), axes_of(margins)))
     rows.append(model.test(np.eye(design.rank), axes_of([])))
@@ -185,26 +186,20 @@ def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
 
 @dataclass(frozen=True)
 class _Cuts:
-    """The rows' cumulative logits, shape (n, m), and what follows from them."""
+    """Each row's logit at the lowest cut, shape (n,), and the m - 1 gaps between the cuts."""
 
-    logits: Floats
-
-    @cached_property
-    def _padded(self) -> Floats:
-        """Add the infinite logits of reaching the lowest class, and of passing the highest."""
-        return np.pad(self.logits, [(0, 0), (1, 1)], constant_values=(np.inf, -np.inf))
+    lowest_logit: Floats
+    gaps: Floats
 
     @cached_property
-    def _gaps(self) -> Floats:
-        """Return each class's width, shape (K,), which is infinite at either end."""
-        return -np.diff(self._padded[0])
+    def logits(self) -> Floats:
+        """Return the cumulative logits, shape (n, m)."""
+        return self.lowest_logit[:, None] - np.append(0.0, self.gaps.cumsum())
 
     @cached_property
-    def log_probabilities(self) -> Floats:
-        """Return those of the classes, (n, K), as in ``OrdinalModel.log_probabilities``."""
-        at_least = log_expit(self._padded[:, :-1])
-        at_most = log_expit(-self._padded[:, 1:])
-        return at_least + at_most + np.log(-np.expm1(-self._gaps))
+    def chances(self) -> Floats:
+        """Return the classes' probabilities, shape (n, K)."""
+        return np.exp(class_log_probabilities(self.lowest_logit, self.gaps))
 
     @cached_property
     def scores(self) -> Floats:
@@ -213,7 +208,8 @@ class _Cuts:
         A class's probability depends only on the cut below it, and on the one above.
         """
         n, m = self.logits.shape
-        gap_slopes = np.exp(-self._gaps) / -np.expm1(-self._gaps)
+        widths = np.r_[np.inf, self.gaps, np.inf]  # of each class
+        gap_slopes = np.exp(-widths) / -np.expm1(-widths)
         cuts = np.arange(m)
         scores = np.zeros((n, m + 1, m))
         scores[:, cuts + 1, cuts] = expit(-self.logits) + gap_slopes[1:]
@@ -223,35 +219,18 @@ class _Cuts:
     @cached_property
     def information(self) -> Floats:
         """Return each row's expected information in its logits, shape (n, m, m)."""
-        weighted = self.scores * np.exp(self.log_probabilities)[:, :, None]
+        weighted = self.scores * self.chances[:, :, None]
         return np.swapaxes(weighted, 1, 2) @ self.scores
 
 
-def _null_fit(predictor: Floats, codes: Indices, omega: Floats) -> _Cuts:
+def _null_fit(raw: RawFit, codes: Indices) -> _Cuts:
     """Fit the thresholds to the raw predictor, without any penalty and for any merged classes."""
-    rows = np.arange(len(codes))
-    shares = omega / omega.sum()
-
-    # The parameters are the lowest threshold, and the logs of the gaps between the others.
-    def cuts_at(params: Floats) -> _Cuts:
-        thresholds = np.cumsum(np.append(params[0], np.exp(params[1:])))
-        return _Cuts(predictor[:, None] - thresholds)
-
-    def loss_and_gradient(params: Floats) -> tuple[float, Floats]:
-        cuts = cuts_at(params)
-        scores = shares @ cuts.scores[rows, codes]
-        from_each_cut_on = scores[::-1].cumsum()[::-1]
-        gradient = from_each_cut_on * np.append(1.0, np.exp(params[1:]))
-        return -float(shares @ cuts.log_probabilities[rows, codes]), gradient
-
-    thresholds = logit(np.bincount(codes, shares).cumsum()[:-1])
-    start = np.append(thresholds[0], np.log(np.diff(thresholds)))
-    bounds = [(None, None)] + [(-_MOST_LOG_GAP, _MOST_LOG_GAP)] * (len(thresholds) - 1)
-    precision = {"ftol": 0.0, "gtol": 1e-10}
-    found = minimize(
-        loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=precision
-    )
-    return cuts_at(found.x)
+    outcome = cast(OrderedOutcome, raw.objective.outcome)
+    merged = replace(outcome, codes=codes, d=(codes > 0).astype(np.float64))
+    likelihood = replace(raw.objective.likelihood, outcome=merged)
+    nuisance, _ = best_nuisance(likelihood, raw.point.eta, likelihood.start())
+    # The nuisance is minus the lowest threshold, and then the gaps between the thresholds.
+    return _Cuts(raw.point.eta + nuisance[0], nuisance[1:])
 
 
 # --- The score test
@@ -289,7 +268,8 @@ class _FreeModel:
         directions = tested - fitted @ regression
 
         # The part of a row's score that moves all its logits alike is a residual in its predictor.
-        # Overfitting makes that vary more than the information says, by 1 / (1 - zeta).
+        # Overfitting makes that vary more than the information says, by 1 / (1 - zeta). With the
+        # row's information W, that part's is outer(W @ 1, W @ 1) / (1 @ W @ 1).
         with_predictor = self.cuts.information.sum(axis=2)
         of_predictor = np.maximum(with_predictor.sum(axis=1), 1e-300)
         shared = with_predictor[:, :, None] * (with_predictor / of_predictor[:, None])[:, None]
@@ -301,46 +281,55 @@ class _FreeModel:
 
         Each is given by orthonormal axes among the columns, of the shape (p, columns).
         """
-        directions, covariance = self._departures
-        n, m = self.cuts.logits.shape
-        chosen = np.kron(np.eye(m - 1), axes)
-        free = np.kron(np.eye(m - 1), free_axes)
-        with_free = free.T @ covariance
-        chosen -= free @ np.linalg.lstsq(with_free @ free, with_free @ chosen, rcond=None)[0]
-
-        values, rotation = np.linalg.eigh(chosen.T @ covariance @ chosen)
-        is_informed = values > _RANK_TOLERANCE * np.trace(covariance) / len(covariance)
-        df = int(is_informed.sum())
+        directions = self._whitened_directions(axes, free_axes)
+        df = directions.shape[1]
         if not df:
             return NO_TEST
-        whitened = directions @ (chosen @ rotation[:, is_informed] / np.sqrt(values[is_informed]))
-
-        residuals = np.empty((n, df))
-        squares = np.empty((n, m + 1))
-        gaussian_variances = np.empty(n)
-        chances = np.exp(self.cuts.log_probabilities)
-        n_blocks = 1 + n * (m + 1) * df // _BLOCK_CELLS
-        for rows in np.array_split(np.arange(n), n_blocks):
-            # How each whitened direction moves each row's logits, and so its score in each class.
-            moves = np.swapaxes(self.columns[rows] @ whitened.reshape(m, -1, df), 0, 1)
-            by_class = self.cuts.scores[rows] @ moves  # (rows, K, df)
-            residuals[rows] = by_class[np.arange(len(rows)), self.codes[rows]]
-            products = by_class @ np.swapaxes(by_class, 1, 2)
-            squares[rows] = np.diagonal(products, axis1=1, axis2=2)
-            pair_chances = chances[rows, :, None] * chances[rows, None, :]
-            gaussian_variances[rows] = 2 * np.sum(pair_chances * products**2, axis=(1, 2))
-
-        statistic = float(np.sum((self.sample.omega @ residuals) ** 2))
+        rows = self._row_moments(directions)
+        statistic = float(np.sum((self.sample.omega @ rows.scores) ** 2))
         if not self.sample.is_simple:
-            row_information = np.sum(chances * squares, axis=1)
-            return rao_scott_test(statistic, self.sample, residuals, row_information)
+            row_information = np.sum(self.cuts.chances * rows.squares, axis=1)
+            return rao_scott_test(statistic, self.sample, rows.scores, row_information)
 
-        # Satterthwaite's law is the multiple of a chi-square that has the statistic's variance.
-        excess = self._variances_of_squares(squares, chances) - gaussian_variances
+        # Satterthwaite's law is the multiple of a chi-square that has the statistic's variance. The
+        # scale is the manual's c.
+        excess = self._variances_of_squares(rows.squares) - rows.gaussian_variances
         scale = 1 + float(self.sample.omega @ excess) / (2 * df)
         return statistic, df, float(chdtrc(df / scale, statistic / scale))
 
-    def _variances_of_squares(self, squares: Floats, chances: Floats) -> Floats:
+    def _whitened_directions(self, axes: Floats, free_axes: Floats) -> Floats:
+        """Return the tested directions, (parameters, df), whose scores are independent N(0, 1)."""
+        directions, covariance = self._departures
+        contrasts = np.eye(self.cuts.logits.shape[1] - 1)
+        tested = np.kron(contrasts, axes)
+        free = np.kron(contrasts, free_axes)
+        with_free = free.T @ covariance
+        tested -= free @ np.linalg.lstsq(with_free @ free, with_free @ tested, rcond=None)[0]
+
+        values, rotation = np.linalg.eigh(tested.T @ covariance @ tested)
+        is_informed = values > _RANK_TOLERANCE * np.trace(covariance) / len(covariance)
+        return directions @ (tested @ rotation[:, is_informed] / np.sqrt(values[is_informed]))
+
+    def _row_moments(self, directions: Floats) -> _RowMoments:
+        """Work out each row's score along some directions, in each class that it might have had."""
+        n, m = self.cuts.logits.shape
+        df = directions.shape[1]
+        scores = np.empty((n, df))
+        squares = np.empty((n, m + 1))
+        gaussian_variances = np.empty(n)
+        n_blocks = 1 + n * (m + 1) * df // _BLOCK_CELLS
+        for rows in np.array_split(np.arange(n), n_blocks):
+            logit_moves = np.swapaxes(self.columns[rows] @ directions.reshape(m, -1, df), 0, 1)
+            by_class = self.cuts.scores[rows] @ logit_moves  # (rows, K, df)
+            scores[rows] = by_class[np.arange(len(rows)), self.codes[rows]]
+            products = by_class @ np.swapaxes(by_class, 1, 2)
+            squares[rows] = np.diagonal(products, axis1=1, axis2=2)
+            chances = self.cuts.chances[rows]
+            pair_chances = chances[:, :, None] * chances[:, None, :]
+            gaussian_variances[rows] = 2 * np.sum(pair_chances * products**2, axis=(1, 2))
+        return _RowMoments(scores, squares, gaussian_variances)
+
+    def _variances_of_squares(self, squares: Floats) -> Floats:
         """Return the variance of each row's squared score, given its value in each class, (n, K).
 
         That is the row's own term in the statistic. It varies more than a Gaussian score's would in
@@ -348,5 +337,14 @@ class _FreeModel:
         the variation within the classes counts.
         """
         omega = self.sample.omega
+        chances = self.cuts.chances
         centred = squares - omega @ (chances * squares) / (omega @ chances)
         return np.sum(chances * centred**2, axis=1) - np.sum(chances * centred, axis=1) ** 2
+
+
+class _RowMoments(NamedTuple):
+    """Each row's whitened score ``u``, whose covariance is ``A``."""
+
+    scores: Floats  # (n, df): in the row's own class
+    squares: Floats  # (n, K): ``u @ u`` in each class
+    gaussian_variances: Floats  # (n,): the variance of ``u @ u`` if u were Gaussian, 2 tr(A @ A)

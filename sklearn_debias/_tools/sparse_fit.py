@@ -53,8 +53,10 @@ def sparse_fit(
     can give it to one marker.
     """
     n_adjusted = columns.shape[1] - n_markers - n_components
-    components = first_sites(max(n_components, 1)).as_ridge(COMPONENT_VARIANCE)
-    prior = _Prior(first_sites(n_markers), components if n_components else None, n_adjusted)
+    components = None
+    if n_components:
+        components = first_sites(n_components).as_ridge(COMPONENT_VARIANCE)
+    prior = _Prior(first_sites(n_markers), components, n_adjusted)
     mode = RowMode.start(likelihood, columns).step(prior.sites())
 
     mixtures = [GAUSSIAN]
@@ -66,7 +68,7 @@ def sparse_fit(
         for _ in range(SWEEPS):
             prior = prior.updated(mixture, mode)
             mode = mode.step(prior.sites())
-        # A posterior is as large as X, and so is not kept.
+        # A posterior may be as large as X, and so is not kept.
         fits.append((replace(mode, posterior=None), prior.sites()))
         left_out_likelihoods.append(mode.finished().log_likelihood)
 

@@ -112,12 +112,12 @@ def validate(
     [0.6, 0.6, 0.7]
     """
     critical_value(level)  # refuse a bad level before any work
-    held_out, *others = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs, against)
+    held_out, other = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs, against)
     with_auc = details and held_out.observed.times is not None
-    measures = Measures(held_out, level, is_paired=bool(others))
+    measures = Measures(held_out, level, is_paired=other is not None)
     blocks = measures.of_blocks(with_auc=with_auc)
     tables = [_as_table(block) for block in blocks]
-    for other in others:
+    if other is not None:
         with concerning_against():
             other_measures = Measures(other, level, is_paired=True)
             other_blocks = other_measures.of_blocks(with_auc=with_auc)
@@ -265,7 +265,8 @@ class Measures:
         if all_pairs < _ROUNDING**2:
             warn(
                 f"No row with the event by the time {block.label:g} can be compared with one "
-                "without, so its auc is left as NaN. Give a later time."
+                "without, so its auc is left as NaN. Give a time by which some rows have had it, "
+                "and some have not."
             )
             return _UNDEFINED
         n_cases = len(np.unique(self._held_out.units[block.observed > 0]))
@@ -276,6 +277,7 @@ class Measures:
                 "time."
             )
         auc = float(np.clip(weights @ concordant / all_pairs, 0.0, 1.0))
+        # Each row's influence on this mean includes its part in the weights for censoring.
         _, on_mean = block.means(concordant - auc * comparable)
         widening = float(np.sqrt(1 + self._held_out.noise_share[0]))
         return self._with_logit_limits("auc", auc, 2 * on_mean / all_pairs, widening)
@@ -469,10 +471,10 @@ def _coefficient_influence(refit: Replay) -> Floats:
 # --- The differences between two models on the same rows
 
 
-#: The measures that no change of a score's unit alters, and those that take strata and exposure
-#: as given.
-_UNIT_FREE = ("concordance", "auc")
-_OF_RANKING = ("concordance", "calibration_slope")
+#: These measures depend only on the order of the scores.
+_RANK_BASED = ("concordance", "auc")
+#: These depend on the strata and the exposure that a model has.
+_DEPEND_ON_STRATA = ("concordance", "calibration_slope")
 
 
 class _Comparison:
@@ -508,10 +510,10 @@ class _Comparison:
             other = second[name]
             difference = measure.estimate - other.estimate
             half_width = np.nan
-            if name in _OF_RANKING and not self._rank_alike:
+            if name in _DEPEND_ON_STRATA and not self._rank_alike:
                 difference = np.nan
             elif measure.influence is not None and other.influence is not None:
-                widening = self._widening_of_ranks if name in _UNIT_FREE else self._widening
+                widening = self._widening_of_ranks if name in _RANK_BASED else self._widening
                 half_width = widening[score] * self._half_width(measure.influence - other.influence)
             rows.append((difference, difference - half_width, difference + half_width))
         return rows
@@ -529,8 +531,9 @@ def _rank_alike(first: HeldOut, second: HeldOut) -> bool:
 def _paired_widening(first: Floats, second: Floats, train_share: float) -> Floats:
     """Return the factor for the limits of a difference, given two models' scores of the probes.
 
-    Unlike one model's, the noise is not held to the variance that is seen. If useless columns
-    happen to get small coefficients, the rows' influences are small, but the error is not.
+    It is the root of 1 plus the ``noise_ratio`` of the scores' difference. One model's ratio is
+    capped at 1, but this is not. The difference of two nested fits may be all noise, and the
+    variance that it shows may be too small by chance.
     """
     return np.sqrt(1 + noise_ratio(first - second, train_share))
 
@@ -695,7 +698,7 @@ class ValidationDisplay:
             The drawn display.
         """
         critical_value(level)  # refuse a bad level before any work
-        (held_out,) = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
+        held_out, _ = hold_out(estimator, X, y, cv, times, groups, sample_weight, n_jobs)
         blocks = held_out.blocks
         curves = [calibration_curve(held_out, index, level) for index in range(len(blocks))]
         labels = [block.label for block in blocks]

@@ -527,3 +527,20 @@ def test_a_plateau_in_a_rare_level_is_warned_of(noise, half_width, bounds):
     lower[:2], upper[:2] = np.transpose(bounds)
     with pytest.warns(UserWarning, match="nearly flat in 'x1'\\."):
         Linear(noise=noise).fit(X, sd.interval_target(lower=lower, upper=upper))
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, 1e9), (-1e9, np.inf), (-1e9, 1e9), (-1e9, 0.0)])
+def test_a_huge_bound_on_either_side_stands_for_none(bounds):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 2))
+    limits = np.tile(X[:, 0] + rng.normal(size=100), (2, 1))
+    limits[:, 0] = bounds
+    endless = np.where(np.abs(limits) < 1e8, limits, np.copysign(np.inf, limits))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no bound")
+        found, expected = (
+            sd.DebiasedLinearRegression().fit(X, sd.interval_target(lower=lower, upper=upper))
+            for lower, upper in (limits, endless)
+        )
+    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    assert found.describe() == expected.describe()

@@ -670,3 +670,26 @@ def test_check_estimator(estimator):
     results = check_estimator(imputer(estimator, count=2, max_iter=1))
     unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
     assert unpassed <= {"check_array_api_input"}  # that needs scipy to be set up for it
+
+
+def test_an_earlier_fit_of_the_estimator_and_weights_of_0_or_1_leave_no_trace():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])
+    y = X.a + rng.logistic(size=150) > 0
+    used = sd.DebiasedLogisticRegression().fit(X, np.arange(150) % 3)
+    X = X.assign(a=X.a.mask(X.index < 10))
+    fits = [
+        sd.MultipleImputation(est, random_state=0).fit(X, y, np.sign(np.arange(150) % 7))
+        for est in (used, sd.DebiasedLogisticRegression())
+    ]
+    assert_allclose(fits[0].coef_, fits[1].coef_)
+    assert "sampling weights" not in fits[0].describe()
+
+
+def test_a_copy_of_the_outcome_that_lacks_some_cells_informs_nothing():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])
+    y = X.a + rng.logistic(size=150) > 0
+    X = X.assign(a=X.a.mask(X.index < 10), copy=y.astype(float).mask(X.index % 9 == 0))
+    est = sd.MultipleImputation(sd.DebiasedLogisticRegression(formula="a + b"), random_state=0)
+    assert "copy" not in est.fit(X, y).describe()

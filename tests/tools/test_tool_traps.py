@@ -56,7 +56,7 @@ def test_risks_that_the_data_cannot_estimate_are_refused(model, params, is_older
     if is_older:
         est._aliases_ = None
     for column in ("arm", "dose"):
-        with pytest.raises(ValueError, match=f"cannot estimate the risk with {column}="):
+        with pytest.raises(ValueError, match=f"cannot estimate the average with {column}="):
             adjusted_risk(est, X, column, times=times)
     # Among the treated both doses were seen, and age can be set in any row.
     whole = fit(model, X.drop(columns="arm"), y, **params)
@@ -198,7 +198,7 @@ def test_a_column_that_the_strata_explain_bars_only_the_setting_of_those():
     assert_allclose(*risks, rtol=1e-4)
     X["is_high"] = X["tgrade"] == "III"
     est = fit_quietly("cox", X, y, formula="horTh + is_high", strata="tgrade")
-    with pytest.raises(ValueError, match="cannot estimate the risk with tgrade="):
+    with pytest.raises(ValueError, match="cannot estimate the average with tgrade="):
         adjusted_risk(est, X, "tgrade", times=1000)
 
 
