@@ -282,7 +282,7 @@ def describe(fit_result: FitResult) -> str:
         sentences += _meaning_sentences(fit_result, account)
         sentences += _estimation_sentences(fit_result, account)
         sentences += _limit_sentences(fit_result, account)
-        sentences += _textbook_sentences(fit_result, account)
+        sentences += _textbook_sentences([fit_result], account)
     sentences += _prediction_sentences(fit_result)
     sentences.append(software_sentence(account.version))
     return " ".join(sentences)
@@ -326,6 +326,7 @@ def _imputed_estimation_sentences(results: list[FitResult]) -> Iterator[str]:
     which = "Each imputation was" if len(by_method) == 1 else f"Of those, {len(alike)} were"
     yield f"{which} fitted as follows, where any figures are their means."
     yield from _estimation_sentences(typical, typical.account)
+    yield from _textbook_sentences(alike, typical.account)
     if len(by_method) > 1:
         others = counted(len(results) - len(alike), "imputation")
         yield f"In the other {others}, the data called for another penalty or method."
@@ -545,18 +546,25 @@ def _shared_scale_sentence(estimates: Estimates) -> str:
     )
 
 
-def _textbook_sentences(fit_result: FitResult, account: Account) -> Iterator[str]:
-    """Compare the coefficients' standard errors with those of ``summary(raw=True)``, if any."""
-    estimates = fit_result.estimates
-    figures = fit_result.figures
-    if estimates.textbook is None or not figures.converged or not figures.rank:
+def _textbook_sentences(results: list[FitResult], account: Account) -> Iterator[str]:
+    """Compare the coefficients' standard errors with those of ``summary(raw=True)``, if any.
+
+    The ratios of several fits, which must have one method, are averaged.
+    """
+    estimates = results[0].estimates
+    figures = results[0].figures
+    has_textbook = all(one.estimates.textbook is not None for one in results)
+    if not (has_textbook and figures.converged and figures.rank):
         return
-    if figures.method == "scale only" and isinstance(fit_result.model.family, Normal):
+    if figures.method == "scale only" and isinstance(results[0].model.family, Normal):
         return  # least squares is the textbook's method, and its raw table is not
-    kept = np.setdiff1d(estimates.columns, estimates.dropped)
-    rows = estimates.every_row_of(kept)
-    ratios = np.sqrt(estimates.variance[rows] / estimates.uncorrected().variance[rows])
-    if np.abs(ratios - 1).max() < _SAME_ERRORS:
+    dropped = np.concatenate([one.estimates.dropped for one in results])
+    rows = estimates.every_row_of(np.setdiff1d(estimates.columns, dropped))
+    variance_ratios = [
+        one.estimates.variance[rows] / one.estimates.uncorrected().variance[rows] for one in results
+    ]
+    ratios = np.sqrt(variance_ratios).mean(axis=0)
+    if np.abs(ratios - 1).max(initial=0.0) < _SAME_ERRORS:
         return
     textbook = "the usual sandwich errors" if account.is_robust else "the textbook's errors"
     yield (

@@ -101,7 +101,8 @@ def adjusted_risk(
         its ``_lower`` and ``_upper``.
 
         With ``by``, ``attrs["rows"]`` counts each subgroup's rows and, given ``y``,
-        ``attrs["events"]`` its events. ``attrs["interaction"]`` is the p-value of Wald's test that
+        ``attrs["events"]`` its events, whatever their value of ``column``.
+        ``attrs["interaction"]`` is the p-value of Wald's test that
         all subgroups have the same differences, and ``attrs["ratio_interaction"]`` the same ratios.
         With several times or classes, these two are dicts. They are NaN if the model has no
         interaction of the two columns.
@@ -292,6 +293,8 @@ def _standardised_table(
     frames = copies.frames
     first = result_of(unwrap(fits[0])[0])
     varied = settable(fits[0], frames[0], column)
+    if values is None:
+        varied.check_reference(varied.values(None)[0])
     values = varied.values(values)
     _check_class_weight(first)
 
@@ -333,7 +336,8 @@ def _standardised_table(
 
     # 4. Describe the subgroups, and test that they are alike.
     if by is not None:
-        table.attrs.update(by=by_name, **_subgroup_sizes(by_fit))
+        table.attrs.update(by=by_name, several_arms=varied.has_several_arms)
+        table.attrs.update(**_subgroup_sizes(by_fit))
         is_tested = has_interaction(fits[0], frames[0], varied, values, by_name, labels)
         table.attrs.update(_interaction_tests(averages, occasions, is_tested=is_tested))
         table.attrs["comparisons"] = len(labels) * (len(values) - 1)  # in each of those tests

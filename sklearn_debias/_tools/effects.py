@@ -128,6 +128,7 @@ def effects(
         if len(blocks) > 1:
             p_value = _interaction_p_value(results, weights, varied.name, by_name)
         table.attrs.update(interaction=p_value, by=by_name, comparisons=len(table))
+        table.attrs["several_arms"] = varied.has_several_arms
         if not isinstance(by, dict):
             table.attrs.update(_subgroup_rows(fits[0], X, by, results))
 

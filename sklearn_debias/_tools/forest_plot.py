@@ -307,6 +307,7 @@ def _widest_points(ax: Any, labels: Any) -> float:
 # reference          the value against which every row is compared
 # by                 the level of the index that has the subgroups
 # rows, events       the count of each, by subgroup
+# several_arms       whether those counts take in more values than a comparison's two
 # interaction        the p-value that the subgroups are alike, or a dict of them by time or class
 # ratio_interaction  the same for the ratios of an adjusted table
 # comparisons        the number of rows that such a test covers
@@ -370,7 +371,10 @@ def _with_counts(table: pd.DataFrame) -> pd.DataFrame:
         for name in ("rows", "events")
         if name in table.attrs and name not in table
     }
-    return table.assign(**counts)
+    counted_table = table.assign(**counts)
+    if counts and table.attrs.get("several_arms"):
+        counted_table["counted"] = f"of any {table.index.names[-1]}"
+    return counted_table
 
 
 def _coefficient_rows(
@@ -586,10 +590,11 @@ def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
 
 
 def _counts_text(cells: Any) -> str:
-    counts = {noun: cells.get(f"{noun}s", np.nan) for noun in ("row", "event")}
-    return ", ".join(
-        counted(round(count), noun) for noun, count in counts.items() if pd.notna(count)
-    )
+    counts = {noun: cells.get(f"{noun}s") for noun in ("row", "event")}
+    phrases = [counted(round(count), noun) for noun, count in counts.items() if pd.notna(count)]
+    if pd.notna(cells.get("counted")):
+        phrases.append(cells["counted"])
+    return ", ".join(phrases)
 
 
 def _label(value: Any) -> str:

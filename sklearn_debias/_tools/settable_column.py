@@ -12,7 +12,7 @@ from .._data.coding import Coding, as_list, resolve_integer_labels
 from .._data.factors import as_meant, distinct_labels, find_levels, level_codes
 from .._data.libraries import are_names, column_labels, column_names, enum_columns, to_pandas
 from .._models.base import result_of
-from .._text import listing
+from .._text import listing, warn
 from .._typing import Mask
 from .wrappers import steps, unwrap
 
@@ -55,10 +55,12 @@ class SettableColumn:
 
         #: The column's levels, if the fit took it as a factor.
         self._levels: list[str] | None = None
+        self._is_stratum = False
         if coding:
             fitted_position = self._position_in_fit(coding, are_names(labels), used=used)
             if fitted_position is not None:
                 self._levels = self._levels_in_fit(coding, fitted_position)
+                self._is_stratum = fitted_position in coding.strata
 
     def _position_in_fit(self, coding: Coding, has_names: bool, *, used: bool) -> int | None:
         """Return the column's position among those that ``fit`` saw, or None if it saw no such.
@@ -168,6 +170,23 @@ class SettableColumn:
                 f"X, such as {listing(distinct, limit=3)}. Give the values to compare."
             )
         return sorted(map(as_meant, distinct.tolist()), key=float)
+
+    def check_reference(self, reference: Any) -> None:
+        """Warn if a stratum's default reference is not its category's first. Strata are sorted."""
+        if not (self._is_stratum and isinstance(self._column.dtype, pd.CategoricalDtype)):
+            return
+        first = self._column.sort_values().iloc[0]
+        if as_meant(first) != reference:
+            warn(
+                f"The levels of strata are sorted, so {self.name!r} was compared with "
+                f"{reference!r}, and not with its first category. For that, give values that "
+                f"start with {first!r}."
+            )
+
+    @property
+    def has_several_arms(self) -> bool:
+        """Tell whether it is a factor of over two levels, so that a comparison leaves some out."""
+        return not self.is_measurement and self._column.nunique() > 2
 
     def filled(self, value: Any) -> Any:
         """Return the table as it is or, if the column has missing cells, ``set_to(value)``."""

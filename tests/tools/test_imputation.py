@@ -686,6 +686,18 @@ def test_an_earlier_fit_of_the_estimator_and_weights_of_0_or_1_leave_no_trace():
     assert "sampling weights" not in fits[0].describe()
 
 
+def test_the_description_compares_the_errors_with_the_textbooks():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 12))).add_prefix("x")
+    time = rng.exponential(np.exp(-X.x0))
+    imputed = sd.MultipleImputation(sd.DebiasedCoxPH(), random_state=0)
+    imputed.fit(X.assign(x1=X.x1.mask(X.index < 5)), time)
+    ratios = [
+        fit.summary().std_error / fit.summary(raw=True).std_error for fit in imputed.estimators_
+    ]
+    assert f"{np.mean(ratios, axis=0).max():.2f} times the textbook's" in imputed.describe()
+
+
 def test_a_copy_of_the_outcome_that_lacks_some_cells_informs_nothing():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])

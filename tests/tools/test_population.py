@@ -286,3 +286,20 @@ def test_a_heavy_ridge_is_warned_of_and_does_not_narrow_a_multinomial_sandwich()
     with pytest.warns(UserWarning, match="much shrunk"):
         robust = clone(est).set_params(robust=True).fit(X, y)
     assert (robust.summary().std_error > 0.75 * est.summary().std_error).all()
+
+
+def test_three_arms_are_said_to_be_counted_and_a_sorted_stratum_is_warned_of():
+    X, latent = trial(n=300)
+    X["dose"] = pd.Categorical(np.resize(["none", "low", "high"], 300), ["none", "low", "high"])
+    time = np.exp(latent / 4)
+    est = sd.DebiasedCoxPH(formula="dose * sex").fit(X, time)
+    for table in (
+        sd.effects(est, X, "dose", by="sex"),
+        averaged(est, X, time, "dose", by="sex", times=1),
+    ):
+        assert drawn(table)[1][1].endswith("of any dose")
+
+    est = sd.DebiasedCoxPH(formula="x", strata=["dose"]).fit(X, time)
+    with pytest.warns(UserWarning, match="compared with 'high'.* start with 'none'"):
+        sd.adjusted_risk(est, X, "dose", times=1)
+    assert sd.adjusted_risk(est, X, "dose", ["none", "high"], times=1).index[0] == "none"
