@@ -308,6 +308,15 @@ BASELINE_STAGES = 4
 
 #: The shapes of the gamma law of the variances: Laplace's prior, and two that are sparser. Tuned.
 SPARSE_SHAPES = (1.0, 0.25, 0.06)
+#: The priors of a spike and a slab. Each expects about so many columns to stand out, and leaves
+#: this share of the signal to all the others. Tuned for discovery, on its tuning designs, and the
+#: shares on DLBCL with many effects too.
+SPIKE_PRIORS = ((30, 0.6), (5, 0.4))
+#: The effects that stand out have one of these variances, as multiples of their mean. Judged.
+SLAB_VARIANCES = (0.4, 1.6)
+#: A gamma prior that spreads the signal over more columns than this for each row acts as a ridge.
+#: Judged.
+MOST_SPREAD_FOR_A_ROW = 5.0
 #: The variance of the true predictor is first taken as 1, and never as more than this. Tuned.
 MOST_PRIOR_SIGNAL = 300.0
 #: Further ridges differ by this factor in their prior's variance, up to so many times. Tuned.
@@ -500,11 +509,6 @@ WANTED_ERROR_OF_ERRORS = 0.05
 
 # --- Discovery. "Tuned" means on the tuning designs of ``benchmarks/discovery.py``.
 
-#: The sparse priors. Each expects about so many columns to stand out, and leaves this share of the
-#: signal to be spread over all the others. Tuned, and the shares on DLBCL with many effects too.
-DISCOVERY_PRIORS = ((30, 0.6), (5, 0.4))
-#: The effects that stand out have one of these variances, as multiples of their mean. Judged.
-SLAB_VARIANCES = (0.4, 1.6)
 #: The prior precision of an unshrunk coefficient. It only keeps one that separates finite. Judged.
 UNSHRUNK_PRECISION = 1e-4
 #: At most so many principal components stand for hidden causes, such as a batch. Tuned.

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._constants import (
     EXTREME_ROW_SHARE,
     FEW_COLUMNS,
+    FEW_LEVELS,
     FEWEST_LARGE_COUNTS,
     LARGE_COUNT,
     LEAST_DEGREES,
@@ -29,6 +30,7 @@ from .._constants import (
     TIED_COUNTS_P,
 )
 from .._data.design import Design
+from .._data.row_shortage import has_few_distinct_rows
 from .._data.study import Study
 from .._data.time_outcomes import look_like_pieces
 from .._likelihood.families import MAX_EXPONENT
@@ -309,10 +311,23 @@ def tie_moves(fit: RawFit, likelihood: PartialLikelihood) -> Floats:
 # --- Whole numbers in ``sample_weight`` that are probably not counts of identical rows
 
 
+#: Rows are compared on at most so many columns.
+_COLUMNS_COMPARED = 64
+
+
 def count_warnings(study: Study, *, has_sets: bool = False) -> Iterator[Warning]:
     """Yield at most one warning on a study's counts. ``has_sets`` says its strata are matched."""
     outcome = study.outcome
     counts = outcome.sample.repeats
+    if _has_copies_of_wide_rows(study):
+        yield UserWarning(
+            "The columns outnumber the different rows, and some rows stand several times with the "
+            "same outcome, as copies or by a whole sample_weight. They were taken as independent "
+            "people, so each one predicts its copy: noise then passes for signal, in predictions, "
+            "discoveries and validation. Drop the copies, or name their ids as cluster. For "
+            'weights, set weight_type="sampling".'
+        )
+        return
     if counts.max() <= 1:
         return
     if has_sets and study.coding.strata and _count_whole_sets(counts, outcome.stratum):
@@ -331,6 +346,25 @@ def count_warnings(study: Study, *, has_sets: bool = False) -> Iterator[Warning]
         is_stratum = study.coding.cluster in study.coding.strata
         X = study.X if is_stratum else np.delete(study.X, ids, axis=1)
         yield from survey_warnings(X, getattr(outcome, "codes", outcome.d), outcome.time, counts)
+
+
+def _has_copies_of_wide_rows(study: Study) -> bool:
+    """Tell whether a wide study repeats rows that have too many values to be equal by chance."""
+    outcome = study.outcome
+    varying = study.design.varying
+    has_full_rank = study.design.rank == len(varying)  # which takes more rows than columns
+    if has_full_rank or outcome.sample.cluster is not None or len(varying) <= FEW_LEVELS:
+        return False
+    # A few columns from all over X tell its rows apart, at little cost.
+    stride = 1 + len(varying) // _COLUMNS_COMPARED
+    cells = study.coded[:, varying[::stride]][study.rows]
+    if not has_few_distinct_rows(cells, len(varying)):
+        return False
+    parts = (outcome.d, outcome.y, outcome.time, getattr(outcome, "codes", None))
+    with_outcome = np.column_stack([cells, *(part for part in parts if part is not None)])
+    _, pattern = np.unique(with_outcome, axis=0, return_inverse=True)
+    is_copied = np.bincount(pattern.ravel(), outcome.sample.repeats)[pattern.ravel()] > 1
+    return any(len(np.unique(row)) > FEW_LEVELS for row in cells[is_copied])
 
 
 def _count_whole_sets(counts: Floats, sets: Indices) -> bool:

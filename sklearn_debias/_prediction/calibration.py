@@ -42,7 +42,6 @@ from .._typing import NONE, Floats
 from .curves import Blurred, make_baseline, origins
 from .shrinkage import (
     ClassMode,
-    Mode,
     RowMode,
     ScaledColumns,
     best_nuisance,
@@ -315,12 +314,12 @@ def at_design_effect(
     return replace(likelihood, outcome=replace(likelihood.outcome, sample=discounted))
 
 
-def shrunken_candidates(mode: Mode, columns: ScaledColumns) -> list[Predictor]:
+def shrunken_candidates(mode: RowMode | ClassMode, columns: ScaledColumns) -> list[Predictor]:
     """Return the path of shrunken fits that starts at ``mode``, on the columns of ``X``."""
     p = columns.values.shape[1]
     sites = first_sites(p, predictors=len(mode.coef) // p)
     candidates = []
-    for fit in shrunken_fits(mode, sites):
+    for fit in shrunken_fits(mode, sites, mode.likelihood.outcome.size):
         gamma, origin = columns.unscaled(fit.coef)
         candidate = Predictor(
             gamma=gamma,

@@ -5,7 +5,8 @@ which may outnumber the rows, and ``K`` the classes of a multinomial model.
 
 prior
     Each coefficient is Gaussian, with a variance of its own that follows a gamma law. The smaller
-    that law's ``shape``, the sparser the prior. Its limit at infinity is a ridge.
+    that law's ``shape``, the sparser the prior. Its limit at infinity is a ridge. Under a prior of
+    a spike and a slab, that variance is small for most columns and large for a few.
 site
     The Gaussian factor that stands in for one coefficient's prior.
 cavity
@@ -38,10 +39,13 @@ from .._constants import (
     MIXTURE_POWERS,
     MIXTURE_RATIO,
     MOST_PRIOR_SIGNAL,
+    MOST_SPREAD_FOR_A_ROW,
     RIDGE_FACTOR,
     RIDGE_NEWTON_STEPS,
     SITE_DAMPING,
+    SLAB_VARIANCES,
     SPARSE_SHAPES,
+    SPIKE_PRIORS,
     SWEEPS,
     WILD_CELL,
 )
@@ -60,7 +64,7 @@ from .._typing import NONE, Floats, Indices
 from .posteriors import Columns, GaussianPosterior, class_posterior, gaussian_posterior
 
 
-def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
+def shrunken_fits(mode: Mode, sites: Sites, n_rows: float) -> Iterator[Shrunken]:
     """Yield a ridge of learnt strength, any better ridges, and the fit under each sparse prior.
 
     The path starts from this ``mode`` and these ``sites``. Each fit starts from an earlier one.
@@ -82,11 +86,26 @@ def shrunken_fits(mode: Mode, sites: Sites) -> Iterator[Shrunken]:
         yield from _better_ridges(mode, sites, ridge.log_likelihood, 1 / RIDGE_FACTOR)
 
     # 3. Ever sparser priors. The first starts from the ridge of step 1.
-    for shape in SPARSE_SHAPES:
+    for mixture in _sparse_priors(n_rows, sites.columns):
         for _ in range(SWEEPS):
-            sites = sites.updated(_gamma_mixture(shape), mode.coef, mode.cavity_precision)
+            sites = sites.updated(mixture, mode.coef, mode.cavity_precision)
             mode = mode.step(sites)
         yield mode.finished()
+
+
+def _sparse_priors(n_rows: float, n_columns: int) -> list[Mixture]:
+    """Choose the sparse priors, from the least sparse to the most.
+
+    A gamma prior spreads the signal over about its shape times the columns. Among thousands, even
+    the sparsest would miss a few strong effects, so priors of a spike and a slab follow it. A
+    gamma prior that spreads over far more columns than rows only repeats the ridge, and is dropped.
+    """
+    most_in_slab = max(n_large for n_large, _ in SPIKE_PRIORS)
+    if min(SPARSE_SHAPES) * n_columns <= most_in_slab:
+        return [_gamma_mixture(shape) for shape in SPARSE_SHAPES]
+    widest_spread = MOST_SPREAD_FOR_A_ROW * n_rows
+    shapes = [shape for shape in SPARSE_SHAPES if shape * n_columns <= widest_spread]
+    return [_gamma_mixture(shape) for shape in shapes] + spike_priors(n_columns)
 
 
 def _better_ridges(mode: Mode, sites: Sites, to_beat: float, factor: float) -> Iterator[Shrunken]:
@@ -398,6 +417,22 @@ def _gamma_mixture(shape: float) -> Mixture:
     weights = np.diff(gammainc(shape, shape * edges)) + _LEAST_COMPONENT_WEIGHT
     relative_variances = grid / (weights @ grid)
     return Mixture(relative_variances[:, None], np.log(weights)[:, None])
+
+
+def spike_priors(n_columns: int) -> list[Mixture]:
+    """Return priors under which only a few of so many columns stand out, the sparsest last."""
+    return [
+        spike_and_slab(n_large / (n_large + n_columns), spike_share)
+        for n_large, spike_share in SPIKE_PRIORS
+    ]
+
+
+def spike_and_slab(chance: float, spike_share: float) -> Mixture:
+    """Return a prior of variance 1, whose slab has this ``chance`` and the rest of the variance."""
+    slabs = np.array(SLAB_VARIANCES)
+    weights = np.append(1 - chance, np.full(len(slabs), chance / len(slabs)))
+    variances = np.append(spike_share / (1 - chance), slabs * (1 - spike_share) / chance)
+    return Mixture(variances[:, None], np.log(weights)[:, None])
 
 
 # --- Newton's method for a shrunken fit with one predictor

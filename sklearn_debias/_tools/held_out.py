@@ -337,7 +337,8 @@ def _cross_predict(
     warned = [result for result in results if result.warnings]
     if warned:
         first = warned[0].warnings[0]
-        warn(f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {first}")
+        note = " Those rows are counted within their fold." if "counting from 0" in first else ""
+        warn(f"{len(warned)} of the {len(folds)} folds gave warnings. The first was: {first}{note}")
     return results
 
 

@@ -26,16 +26,22 @@ from .._constants import (
     COMPONENT_SPIKE_SHARE,
     COMPONENT_VARIANCE,
     DETERMINED_DISPERSION,
-    DISCOVERY_PRIORS,
     LEAST_GROUPS_FOR_COMPONENTS,
     MOST_COMPONENTS,
-    SLAB_VARIANCES,
     SWEEPS,
     UNSHRUNK_PRECISION,
 )
 from .._data.design import Design
 from .._likelihood.likelihoods import Likelihood
-from .._prediction.shrinkage import GAUSSIAN, Mixture, RowMode, Sites, first_sites
+from .._prediction.shrinkage import (
+    GAUSSIAN,
+    Mixture,
+    RowMode,
+    Sites,
+    first_sites,
+    spike_and_slab,
+    spike_priors,
+)
 from .._typing import Floats, Indices
 
 #: The tests need the mode itself. These Newton steps reach it from the last sweep's.
@@ -59,9 +65,7 @@ def sparse_fit(
     prior = _Prior(first_sites(n_markers), components, n_adjusted)
     mode = RowMode.start(likelihood, columns).step(prior.sites())
 
-    mixtures = [GAUSSIAN]
-    for n_large, spike_share in DISCOVERY_PRIORS:
-        mixtures.append(_spike_and_slab(n_large / (n_large + n_markers), spike_share))
+    mixtures = [GAUSSIAN, *spike_priors(n_markers)]
     fits = []
     left_out_likelihoods = []
     for mixture in mixtures:
@@ -90,14 +94,6 @@ def determines_outcome(likelihood: Likelihood, adjusted: Floats) -> bool:
     outcome = likelihood.outcome
     dispersion = outcome.mean(mode.rows.score**2) / outcome.mean(mode.rows.weight)
     return dispersion < DETERMINED_DISPERSION
-
-
-def _spike_and_slab(chance: float, spike_share: float) -> Mixture:
-    """Return a prior of variance 1, whose slab has this ``chance`` and the rest of the variance."""
-    slabs = np.array(SLAB_VARIANCES)
-    weights = np.append(1 - chance, np.full(len(slabs), chance / len(slabs)))
-    variances = np.append(spike_share / (1 - chance), slabs * (1 - spike_share) / chance)
-    return Mixture(variances[:, None], np.log(weights)[:, None])
 
 
 @dataclass(frozen=True)
@@ -130,7 +126,7 @@ class _Prior:
 
         of_components = slice(of_markers.stop, of_markers.stop + self.components.columns)
         components = self.components.updated(
-            _spike_and_slab(COMPONENT_CHANCE, COMPONENT_SPIKE_SHARE),
+            spike_and_slab(COMPONENT_CHANCE, COMPONENT_SPIKE_SHARE),
             mode.coef[of_components],
             mode.cavity_precision[of_components],
         )

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ def test_both_forms_of_the_posterior_invert_the_precision(spread, shape):
     assert_allclose(whitened @ whitened.T, rows @ covariance @ rows.T, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The columns outnumber the different rows")
 @pytest.mark.parametrize("noise", [1.0, 1e-4])
 def test_single_precision_moves_no_prediction_of_a_wide_fit(noise, monkeypatch):
     """Repeated rows with little noise are where its rounding would tell."""
@@ -274,3 +276,37 @@ def test_shifting_a_column_within_each_stratum_changes_no_calibrated_prediction(
     assert first.calibrated_coef_[0] > 0.4
     assert_allclose(second.calibrated_coef_, first.calibrated_coef_, atol=1e-6)
     assert second.score(shifted, time) == pytest.approx(first.score(X, time))
+
+
+@pytest.mark.parametrize("model", ["logistic", "cox", "poisson", "multinomial"])
+def test_a_few_strong_effects_are_found_among_thousands_of_columns(model):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 3000))
+    eta = 2 * (X[:, 0] - X[:, 1])
+    if model == "multinomial":
+        est = fit(
+            "logistic", X, np.digitize(eta + rng.logistic(size=100), [-1.5, 1.5]), calibrate=True
+        )
+        coef = est.calibrated_coef_[2] - est.calibrated_coef_[0]
+    else:
+        y = outcome(model, eta / 3 if model == "poisson" else eta, rng)
+        coef = np.ravel(fit(model, X, y, calibrate=True).calibrated_coef_)
+    assert (coef[0] - coef[1]) / np.sqrt(2) / np.linalg.norm(coef) > 0.85
+
+
+@pytest.mark.parametrize("as_weights", [False, True])
+def test_copies_of_wide_rows_are_warned_of_unless_chance_could_make_them(as_weights):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 200))
+    y = X[:, 0] > 0
+    counts = 1 + np.arange(40) % 2
+
+    def messages(X, **params):
+        data = (X, y, counts) if as_weights else (X.repeat(counts, axis=0), y.repeat(counts))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            sd.DebiasedLogisticRegression(calibrate=True, **params).fit(*data)
+        return " ".join(str(warning.message) for warning in caught)
+
+    assert "predicts its copy" in messages(X)
+    assert "predicts its copy" not in messages((X > 2).astype(float))
+    assert "predicts its copy" not in messages(np.column_stack([np.arange(40), X]), cluster=0)
