@@ -312,6 +312,9 @@ SPARSE_SHAPES = (1.0, 0.25, 0.06)
 #: this share of the signal to all the others. Tuned for discovery, on its tuning designs, and the
 #: shares on DLBCL with many effects too.
 SPIKE_PRIORS = ((30, 0.6), (5, 0.4))
+#: Calibration ends with this one, which picks a real column from among its correlates. Tuned, on
+#: simulated Cox studies of 120 rows and 2,000 columns, in blocks of 20 that correlate by 0.8.
+SHARPEST_PRIOR = (5, 0.1)
 #: The effects that stand out have one of these variances, as multiples of their mean. Judged.
 SLAB_VARIANCES = (0.4, 1.6)
 #: A gamma prior that spreads the signal over more columns than this for each row acts as a ridge.

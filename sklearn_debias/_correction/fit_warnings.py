@@ -30,7 +30,7 @@ from .._constants import (
     TIED_COUNTS_P,
 )
 from .._data.design import Design
-from .._data.row_shortage import has_few_distinct_rows
+from .._data.row_shortage import number_alike
 from .._data.study import Study
 from .._data.time_outcomes import look_like_pieces
 from .._likelihood.families import MAX_EXPONENT
@@ -313,6 +313,8 @@ def tie_moves(fit: RawFit, likelihood: PartialLikelihood) -> Floats:
 
 #: Rows are compared on at most so many columns.
 _COLUMNS_COMPARED = 64
+#: Copies may differ by this share of the columns' ranges, as after storage in single precision.
+_COPY_ROUNDING = 1e-6
 
 
 def count_warnings(study: Study, *, has_sets: bool = False) -> Iterator[Warning]:
@@ -353,18 +355,24 @@ def _has_copies_of_wide_rows(study: Study) -> bool:
     outcome = study.outcome
     varying = study.design.varying
     has_full_rank = study.design.rank == len(varying)  # which takes more rows than columns
-    if has_full_rank or outcome.sample.cluster is not None or len(varying) <= FEW_LEVELS:
+    if has_full_rank or len(varying) <= FEW_LEVELS:
         return False
     # A few columns from all over X tell its rows apart, at little cost.
     stride = 1 + len(varying) // _COLUMNS_COMPARED
     cells = study.coded[:, varying[::stride]][study.rows]
-    if not has_few_distinct_rows(cells, len(varying)):
+    if number_alike(cells, _COPY_ROUNDING).max() >= len(varying):
         return False
     parts = (outcome.d, outcome.y, outcome.time, getattr(outcome, "codes", None))
     with_outcome = np.column_stack([cells, *(part for part in parts if part is not None)])
-    _, pattern = np.unique(with_outcome, axis=0, return_inverse=True)
-    is_copied = np.bincount(pattern.ravel(), outcome.sample.repeats)[pattern.ravel()] > 1
-    return any(len(np.unique(row)) > FEW_LEVELS for row in cells[is_copied])
+    pattern = number_alike(with_outcome, _COPY_ROUNDING)
+
+    # Copies within one cluster are not taken as independent.
+    sample = outcome.sample
+    if sample.cluster is None:
+        n_copies = np.bincount(pattern, sample.repeats)[pattern]
+    else:
+        n_copies = pd.Series(sample.cluster).groupby(pattern).transform("nunique").to_numpy()
+    return any(len(np.unique(row)) > FEW_LEVELS for row in cells[n_copies > 1])
 
 
 def _count_whole_sets(counts: Floats, sets: Indices) -> bool:

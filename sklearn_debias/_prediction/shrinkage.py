@@ -18,7 +18,7 @@ sweep
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol, Self
@@ -42,6 +42,7 @@ from .._constants import (
     MOST_SPREAD_FOR_A_ROW,
     RIDGE_FACTOR,
     RIDGE_NEWTON_STEPS,
+    SHARPEST_PRIOR,
     SITE_DAMPING,
     SLAB_VARIANCES,
     SPARSE_SHAPES,
@@ -105,7 +106,8 @@ def _sparse_priors(n_rows: float, n_columns: int) -> list[Mixture]:
         return [_gamma_mixture(shape) for shape in SPARSE_SHAPES]
     widest_spread = MOST_SPREAD_FOR_A_ROW * n_rows
     shapes = [shape for shape in SPARSE_SHAPES if shape * n_columns <= widest_spread]
-    return [_gamma_mixture(shape) for shape in shapes] + spike_priors(n_columns)
+    spikes = spike_priors(n_columns, (*SPIKE_PRIORS, SHARPEST_PRIOR))
+    return [_gamma_mixture(shape) for shape in shapes] + spikes
 
 
 def _better_ridges(mode: Mode, sites: Sites, to_beat: float, factor: float) -> Iterator[Shrunken]:
@@ -419,11 +421,11 @@ def _gamma_mixture(shape: float) -> Mixture:
     return Mixture(relative_variances[:, None], np.log(weights)[:, None])
 
 
-def spike_priors(n_columns: int) -> list[Mixture]:
-    """Return priors under which only a few of so many columns stand out, the sparsest last."""
+def spike_priors(n_columns: int, settings: Iterable[tuple[int, float]]) -> list[Mixture]:
+    """Return priors under which a few of so many columns stand out, as in ``SPIKE_PRIORS``."""
     return [
         spike_and_slab(n_large / (n_large + n_columns), spike_share)
-        for n_large, spike_share in SPIKE_PRIORS
+        for n_large, spike_share in settings
     ]
 
 

@@ -175,8 +175,8 @@ class SettableColumn:
         """Warn if a stratum's default reference is not its category's first. Strata are sorted."""
         if not (self._is_stratum and isinstance(self._column.dtype, pd.CategoricalDtype)):
             return
-        first = self._column.sort_values().iloc[0]
-        if as_meant(first) != reference:
+        first = as_meant(self._column.sort_values().tolist()[0])
+        if first != reference:
             warn(
                 f"The levels of strata are sorted, so {self.name!r} was compared with "
                 f"{reference!r}, and not with its first category. For that, give values that "

@@ -28,6 +28,7 @@ from .._constants import (
     DETERMINED_DISPERSION,
     LEAST_GROUPS_FOR_COMPONENTS,
     MOST_COMPONENTS,
+    SPIKE_PRIORS,
     SWEEPS,
     UNSHRUNK_PRECISION,
 )
@@ -65,7 +66,7 @@ def sparse_fit(
     prior = _Prior(first_sites(n_markers), components, n_adjusted)
     mode = RowMode.start(likelihood, columns).step(prior.sites())
 
-    mixtures = [GAUSSIAN, *spike_priors(n_markers)]
+    mixtures = [GAUSSIAN, *spike_priors(n_markers, SPIKE_PRIORS)]
     fits = []
     left_out_likelihoods = []
     for mixture in mixtures:

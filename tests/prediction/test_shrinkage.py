@@ -294,6 +294,14 @@ def test_a_few_strong_effects_are_found_among_thousands_of_columns(model):
     assert (coef[0] - coef[1]) / np.sqrt(2) / np.linalg.norm(coef) > 0.85
 
 
+def test_a_few_strong_effects_are_told_from_their_correlates():
+    rng = np.random.default_rng(10)
+    X = 0.45 * rng.normal(size=(420, 1500)) + 0.9 * rng.normal(size=(420, 75)).repeat(20, axis=1)
+    eta = X[:, 0] - X[:, 20] + 0.7 * X[:, 40]
+    est = fit("cox", X[:120], rng.exponential(np.exp(-eta[:120])), calibrate=True)
+    assert np.corrcoef(est.predict_risk(X[120:]), eta[120:])[0, 1] > 0.88
+
+
 @pytest.mark.parametrize("as_weights", [False, True])
 def test_copies_of_wide_rows_are_warned_of_unless_chance_could_make_them(as_weights):
     rng = np.random.default_rng(0)
@@ -308,5 +316,9 @@ def test_copies_of_wide_rows_are_warned_of_unless_chance_could_make_them(as_weig
         return " ".join(str(warning.message) for warning in caught)
 
     assert "predicts its copy" in messages(X)
+    X[1] = X[0].astype(np.float32)
+    y[1] = y[0]
+    assert "predicts its copy" in messages(np.column_stack([np.arange(40), X]), cluster=0)
+    X[1] = -X[0]
     assert "predicts its copy" not in messages((X > 2).astype(float))
     assert "predicts its copy" not in messages(np.column_stack([np.arange(40), X]), cluster=0)
