@@ -2,8 +2,8 @@
 
 A row's own outcome pulls on its predictor through its weight, and through its cluster's other
 rows. On average that is the design effect times the pull of an independent row. So the equations
-hold, to first order, for the same rows with their weights divided by that effect. See "The
-method" in ``doc/clusters.rst``.
+hold, to first order, for the same rows with their weights divided by that effect. See "Clusters and
+sampling weights" in ``doc/theory.rst``.
 """
 
 from __future__ import annotations

@@ -274,7 +274,7 @@ class Outcome:
         """Return how far, from 0 to 1, a person's events are treated as a count.
 
         It grows in proportion to the share of the events after which follow-up goes on, and reaches
-        1 at ``RECURRENT_SHARE``. See "Start-stop rows", under "The method" in ``doc/clusters.rst``.
+        1 at ``RECURRENT_SHARE``. See "Clusters and sampling weights" in ``doc/theory.rst``.
         """
         if self.sample.person is None:
             return 0.0

@@ -161,7 +161,7 @@ def find_persons(
     """Join the rows of a cluster that follow each other in time, and whose columns are alike.
 
     Return the number of each row's person, or None if no rows were joined. The ``hidden`` columns
-    are not compared. See "Start-stop rows", under "The method" in ``doc/clusters.rst``.
+    are not compared. See "Clusters and sampling weights" in ``doc/theory.rst``.
     """
     scale = _standardising_factors(X, repeats, hidden)
     earlier, later = _consecutive_rows(X, scale, data, cluster)

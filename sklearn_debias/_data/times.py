@@ -1,6 +1,6 @@
 """Read the forms in which people hold censored times.
 
-See "The forms of ``y``" in ``doc/survival.rst``, and for causes ``doc/competing.rst``.
+See "The forms of ``y``" and, for causes, "Competing risks" in ``doc/survival.rst``.
 """
 
 from __future__ import annotations

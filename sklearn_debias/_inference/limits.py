@@ -1,6 +1,6 @@
 """Wald's tests and limits, and the degrees of freedom of the Student's t that they use.
 
-See "Student's t" in ``doc/intervals.rst``, and "The method" in ``doc/clusters.rst``.
+See "Student's t" and "Robust errors" in ``doc/intervals.rst``.
 """
 
 from __future__ import annotations

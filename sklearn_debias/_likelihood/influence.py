@@ -2,7 +2,7 @@
 
 A *unit* is a cluster or, if there are none, one repeat of a row. Vectors are *whitened*: they are
 in the coordinates where the information is the identity. There, a unit with the score ``s`` and the
-information ``a`` moves the fit by ``inv(I - a) @ s``. See "The method" in ``doc/clusters.rst``.
+information ``a`` moves the fit by ``inv(I - a) @ s``. See "Robust errors" in ``doc/intervals.rst``.
 """
 
 from __future__ import annotations
@@ -319,7 +319,7 @@ class Departure:
 #
 # A row that is censored lowers the curve, and so the weights of the rows that stay at risk after a
 # competing event. A row that could have been censored, and was not, raises them. This is the second
-# term of Fine and Gray's (1999) sandwich. See "The errors" in ``doc/competing.rst``.
+# term of Fine and Gray's (1999) sandwich. See "Fine and Gray's errors" in ``doc/intervals.rst``.
 
 
 def censoring_scores(objective: Objective, point: Point) -> CensoringScores | None:

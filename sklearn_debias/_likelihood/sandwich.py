@@ -1,8 +1,8 @@
 """The covariance of a raw fit, whatever ties a cluster's rows together and whatever they weigh.
 
 The plain sandwich is too small when the columns are many, and the jackknife too large. The
-jackknife over its expectation under the model is neither. "The method" in ``doc/clusters.rst`` has
-the equations, and ``influence.py`` defines *unit* and *whitened*.
+jackknife over its expectation under the model is neither. "Robust errors" in ``doc/intervals.rst``
+has the equations, and ``influence.py`` defines *unit* and *whitened*.
 """
 
 from __future__ import annotations

@@ -582,7 +582,7 @@ def _early_censored(
     """Gather the rows that were censored before their stratum's first event, marked ``is_early``.
 
     They are in no risk set, but they shaped the censoring curve, and so enter the sandwich. See
-    "The errors" in ``doc/competing.rst``.
+    "Fine and Gray's errors" in ``doc/intervals.rst``.
     """
     # If the outcome has clusters though the sample has none, they are its strata.
     cluster = stratum if sample.cluster is None else sample.cluster

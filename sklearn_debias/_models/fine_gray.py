@@ -199,7 +199,7 @@ class FineGrayModel(CoxModel):
 
     After an event of another cause at ``T``, a row stays in the risk sets with the weight
     ``G(t) / G(T)``, where ``G`` is the chance of being uncensored. See "The Cox model" in
-    ``doc/theory.rst``, and "The errors" in ``doc/competing.rst``.
+    ``doc/theory.rst``, and "Fine and Gray's errors" in ``doc/intervals.rst``.
     """
 
     name = "finegray"

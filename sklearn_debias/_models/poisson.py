@@ -240,7 +240,7 @@ class CountModel(CanonicalModel):
             yield "The outcomes had fractions, so only their mean was taken to be Poisson's."
 
     def ratio_for(self, study: Study) -> str:
-        """Tell rate ratios from risk ratios. See "Risk ratios" in ``doc/counts.rst``."""
+        """Tell rate ratios from risk ratios. See "Risk ratios" in ``doc/measurements.rst``."""
         outcome = study.outcome
         is_binary = np.isin(outcome.d * outcome.unit, (0, 1)).all()
         is_risk = is_binary and outcome.sample.robust and study.coding.exposure is None

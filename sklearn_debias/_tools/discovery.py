@@ -76,7 +76,8 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
     group of which some member is linked to the outcome, given all the columns outside that group.
     The tests come from one fit of all the columns, under a prior that adapts to sparsity.
 
-    No theorem says that the rate holds. The evidence is simulation: see :doc:`/discovery`.
+    No theorem says that the rate holds. The evidence is simulation: see
+    :ref:`its tables <evidence-discovery>`.
 
     Parameters
     ----------

@@ -525,7 +525,9 @@ def _dispersion_variance(raw: RawFit) -> float:
 def _robust_test(
     full: Replay, tested: Indices, absent: Indices, *, is_profiled: bool
 ) -> LikelihoodRatioResult:
-    """Test by the sandwich, with Hotelling's p-value. See "The method" in ``doc/clusters.rst``.
+    """Test by the sandwich, with Hotelling's p-value.
+
+    See "Robust errors" in ``doc/intervals.rst``.
 
     The statistic is Wald's or, if all the columns are in focus, the profile's deviance over its
     design effect.
@@ -582,8 +584,9 @@ def _moderated_test(
 ) -> LikelihoodRatioResult:
     """Divide the likelihood ratio by the mean design effect, as Rao and Scott (1981) do.
 
-    This is the default of Fine and Gray's model; see "The errors" in ``doc/competing.rst``. No
-    sandwich is inverted, so any number of coefficients can be tested together.
+    This is the default of Fine and Gray's model; see "Fine and Gray's errors" in
+    ``doc/intervals.rst``. No sandwich is inverted, so any number of coefficients can be tested
+    together.
     """
     estimates = full.fit_result.estimates
     assert estimates.degrees is not None
