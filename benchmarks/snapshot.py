@@ -22,8 +22,9 @@ from matplotlib.figure import Figure
 from sklearn.model_selection import GroupKFold
 
 import sklearn_debias as sd
-from null_studies import ALL
 from sklearn_debias._model import MODELS
+
+from . import designs
 
 TOLERANCE = 1e-6
 METHODS = {
@@ -36,8 +37,7 @@ METHODS = {
     "scale only",
     "prediction only",
 }
-ESTIMATORS = ALL | {
-    "linear": sd.DebiasedLinearRegression,
+ESTIMATORS = designs.ESTIMATORS | {
     "linear_logistic": partial(sd.DebiasedLinearRegression, noise="logistic"),
 }
 #: The rows, the columns of numbers, and the strength of the signal.
@@ -385,7 +385,7 @@ def compare(recorded, found, only):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.snapshot", description=__doc__)
     group = parser.add_mutually_exclusive_group(required=True)
     group.add_argument("--record", type=argparse.FileType("wb"))
     group.add_argument("--compare", type=argparse.FileType("rb"))

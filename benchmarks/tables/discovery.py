@@ -3,24 +3,38 @@
 A discovery is false if its group holds no real effect. Every peer gets our groups.
 """
 
-import re
-import tracemalloc
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
-from scipy.stats import false_discovery_control, norm
-from sklearn.linear_model import LassoCV
+from scipy.stats import false_discovery_control
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
 import sklearn_debias as sd
-from datasets import FILES, real_study
-from scenarios import arguments, cell, print_table, replicate, seconds
 
+from .. import peers
+from ..designs import (
+    ESTIMATORS,
+    TIME_SETS,
+    chain,
+    class_set,
+    draw_binary,
+    draw_one_case_in_four,
+    event_times,
+    mutations,
+    named,
+    pathways,
+    present,
+    right_censored,
+    time_set,
+    varying,
+)
+from ..measures import cell, marked, peak_bytes, percent, pooled, seconds
+from ..running import table
+
+REPLICATES = 120
 LEVELS = (0.05, 0.1, 0.2)
 #: The rate may be this many times its level.
 TOLERANCE = 1.25
@@ -29,30 +43,11 @@ MOST_ROWS = 400
 
 # --- The columns
 
-
-def chain(rng, n, p, correlation):
-    """Draw Gaussian columns, of which neighbours have this correlation."""
-    noise = rng.standard_normal((n, p + 50))
-    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)[:, 50:]
-
-
-def pathways(rng):
-    loadings = rng.standard_normal((10, 2000)) * (rng.random((10, 2000)) < 0.15)
-    return rng.standard_normal((150, 10)) @ loadings + rng.standard_normal((150, 2000))
-
-
-def mutations(rng, n, p, burden):
-    """Draw columns of 1% to 20% of ones. ``burden`` is the spread of the rows' log rates."""
-    rates = np.exp(rng.uniform(np.log(0.01), np.log(0.2), p))
-    of_rows = np.exp(burden * rng.standard_normal((n, 1)) - burden**2 / 2)
-    return (rng.random((n, p)) < rates * of_rows).astype(float)
-
-
 SIMULATED = {
     "chain 0.9": lambda rng: chain(rng, 300, 400, 0.9),
     "log-normal": lambda rng: np.exp(chain(rng, 200, 500, 0.5)),
     "mutations": lambda rng: mutations(rng, 300, 600, burden=0),
-    "pathways": pathways,
+    "pathways": lambda rng: pathways(rng, 150, 2000),
     "chain 0.5": lambda rng: chain(rng, 300, 100, 0.5),
     "independent": lambda rng: rng.standard_normal((150, 2000)),
     "chi-squared": lambda rng: chain(rng, 200, 500, 0.8) ** 2,
@@ -64,10 +59,6 @@ HELD_OUT = ["chain 0.5", "independent", "chi-squared", "mutations, burden"]
 HELD_OUT += ["DLBCL", "alzheimer", "cells", "digits", "breast cancer", "support2"]
 
 
-def varying(X):
-    return X[:, np.ptp(X, axis=0) > 0]
-
-
 def with_batch(X, is_late, rng):
     """Shift three tenths of the columns in the later batch, or triple their rates of ones."""
     is_moved = np.outer(is_late, rng.random(X.shape[1]) < 0.3)
@@ -76,20 +67,30 @@ def with_batch(X, is_late, rng):
     return X + is_moved * rng.standard_normal(X.shape[1]) * X.std(axis=0)
 
 
+def real_study(name, folder):
+    """Return a real design as an array, its own outcome, and the name of that outcome's model."""
+    if name in TIME_SETS:
+        return *time_set(name), "cox"
+    X, y = class_set(name, folder)
+    if name == "digits":
+        y = y > 4
+    return X, y, "logistic"
+
+
 # --- The outcomes
 
-ESTIMATORS = {
-    "logistic": sd.DebiasedLogisticRegression,
-    "cox": sd.DebiasedCoxPH,
-    "linear": sd.DebiasedLinearRegression,
-    "poisson": sd.DebiasedPoissonRegressor,
-    "weibull": sd.DebiasedWeibullRegressor,
-    "log-logistic": sd.DebiasedLogLogisticAFT,
-    "log-normal": sd.DebiasedLogNormalAFT,
-    "ordinal": sd.DebiasedOrdinalRegression,
-    "fine-gray": sd.DebiasedFineGray,
-    "matched": sd.DebiasedConditionalLogisticRegression,
-}
+MODELS = (
+    "logistic",
+    "cox",
+    "linear",
+    "poisson",
+    "weibull",
+    "log-logistic",
+    "log-normal",
+    "ordinal",
+    "fine-gray",
+    "matched",
+)
 #: A strong effect in 200 rows, for a standard deviation of its column. Alone, each has a z near 6.
 STRONG = dict.fromkeys(["logistic", "matched", "ordinal", "log-logistic"], 1.0)
 STRONG |= {"cox": 0.6, "weibull": 0.6, "fine-gray": 0.7, "linear": 0.5, "log-normal": 0.55}
@@ -98,20 +99,23 @@ STRONG |= {"poisson": 0.35}
 SIGNALS = {"none": (0, 0), "few": (4, 1), "many": (30, 0.5), "batch": (4, 1)}
 
 
+def estimator_of(model, **params):
+    return ESTIMATORS[model.replace("-", "")](**params)
+
+
 def outcome(model, eta, rng):
     """Draw an outcome that rises with ``eta``, or a time that falls with it."""
     n = len(eta)
     if model == "logistic":
-        return eta - 0.7 + rng.logistic(size=n) > 0
+        return draw_binary(eta - 0.7, rng)
     if model == "linear":
         return eta + rng.standard_normal(n)
     if model == "poisson":
         return rng.poisson(np.exp(np.minimum(eta + 1, 8)))
     if model == "ordinal":
         return np.digitize(eta + rng.logistic(size=n), [-1, 0.5, 2])
-    if model == "matched":  # in sets of four consecutive rows
-        utilities = (eta + rng.gumbel(size=n)).reshape(-1, 4)
-        return (utilities == utilities.max(axis=1, keepdims=True)).ravel()
+    if model == "matched":
+        return draw_one_case_in_four(eta, rng)
 
     limit = rng.exponential(2, n)
     if model == "fine-gray":
@@ -121,9 +125,7 @@ def outcome(model, eta, rng):
         time[has_cause] = -np.log1p(-incidence[has_cause] / 0.7) + 1e-300
         cause = np.where(time < limit, 2 - has_cause, 0)
         return sd.competing_target(time=np.minimum(time, limit), cause=cause)
-    noise = {"log-logistic": rng.logistic, "log-normal": rng.normal}.get(model)
-    time = np.exp(noise(size=n) - eta) if noise else rng.exponential(size=n) / np.exp(eta)
-    return sd.survival_target(time=np.minimum(time, limit), event=time < limit)
+    return right_censored(event_times(model.replace("-", ""), eta, rng, rho=1), limit)
 
 
 def true_effects(X, signal, strong, rng):
@@ -170,6 +172,10 @@ class Design:
 
 # --- The methods, and their measures
 
+#: The searches that work on the means of our groups.
+PEERS = {"lasso": peers.lasso, "hidimstat": peers.desparsified, "knockpy": peers.knockoffs}
+OPTIONAL_PEERS = ("hidimstat", "knockpy")
+
 
 def measures(who, q_values, is_real):
     """Return the share of false discoveries and the power, given each group's q-value."""
@@ -193,70 +199,15 @@ def search(estimator, X, y, real, sample_weight=None, **params):
     return measures("ours", q_values, is_real) | {"warned": is_warned}, groups, is_real
 
 
-def null_residuals(model, y):
-    """Return the outcome less its mean or, for times, the martingale residuals."""
-    if model == "cox":
-        at_risk = y["time"] >= y["time"][y["event"], None]
-        return y["event"] - (1 / at_risk.sum(axis=1)) @ at_risk
-    return scale(np.unique(y, return_inverse=True)[1] if model == "logistic" else y)
-
-
-def one_at_a_time(X, residuals, groups):
-    """Join each column's own score test by Simes's rule, and return the groups' q-values."""
-    z = scale(X).T @ scale(residuals) / np.sqrt(len(X))
-    p_values = pd.Series(2 * norm.sf(np.abs(z)))[groups >= 0]
-    by_group = p_values.groupby(groups[groups >= 0])
-    simes = p_values * by_group.transform("size") / by_group.rank(method="first")
-    return false_discovery_control(simes.groupby(groups[groups >= 0]).min())
-
-
-def group_means(X, groups):
-    """Give each group one column: the mean of its members, each turned to agree with the first."""
-    X = scale(X)
-    blocks = [X[:, groups == group] for group in range(groups.max() + 1)]
-    return scale(np.column_stack([block @ np.sign(block.T @ block[:, 0]) for block in blocks]))
-
-
-def lasso(means, residuals, rng):
-    """The lasso has no level, so a group that it keeps has the q-value 0."""
-    fit = LassoCV(cv=5, alphas=30, eps=0.02).fit(means, residuals)
-    return np.where(fit.coef_ == 0, 1.0, 0.0)
-
-
-def desparsified(means, residuals, rng):
-    from hidimstat import DesparsifiedLasso
-
-    fit = DesparsifiedLasso(random_state=int(rng.integers(2**31)))
-    fit.fit_importance(means, residuals)
-    return false_discovery_control(fit.pvalues_)
-
-
-def knockoffs(means, residuals, rng):
-    from knockpy import KnockoffFilter
-    from knockpy.knockoff_stats import data_dependent_threshhold
-
-    np.random.seed(rng.integers(2**31))  # noqa: NPY002, since knockpy has no other seed
-    fit = KnockoffFilter(ksampler="gaussian", fstat="lasso")
-    is_binary = len(np.unique(residuals)) == 2  # for which it fits a logistic lasso
-    fit.forward(X=means, y=(residuals > 0).astype(int) if is_binary else residuals)
-    q_values = np.ones(len(fit.W))
-    for level in LEVELS[::-1]:
-        q_values[data_dependent_threshhold(fit.W, fdr=level) <= fit.W] = level
-    return q_values
-
-
-PEERS = {"lasso": lasso, "hidimstat": desparsified, "knockpy": knockoffs}
-
-
-def trial(design, rng, peers=()):
+def design_trial(design, rng, other_peers=()):
     model, X, y, real = design.draw(rng)
-    found, groups, is_real = search(ESTIMATORS[model](), X, y, real)
-    residuals = null_residuals(model, y)
-    found |= measures("one at a time", one_at_a_time(X, residuals, groups), is_real)
-    for peer in peers:
+    found, groups, is_real = search(estimator_of(model), X, y, real)
+    residuals = peers.null_residuals(model, y)
+    found |= measures("one at a time", peers.one_at_a_time(X, residuals, groups), is_real)
+    for name in other_peers:
         with np.errstate(all="ignore"):
-            q_values = PEERS[peer](group_means(X, groups), residuals, rng)
-        found |= measures(peer, q_values, is_real)
+            q_values = PEERS[name](peers.group_means(X, groups), residuals, LEVELS, rng)
+        found |= measures(name, q_values, is_real)
     return found
 
 
@@ -264,70 +215,107 @@ def pair(found, who, level=0.1):
     """Format a rate, with a mark if it misses its target, and any power."""
     rate = found[who, level, "rate"].mean()
     power = found[who, level, "power"]
-    text = f"{rate:.2f}" + " (!)" * bool(rate > TOLERANCE * level)
+    text = marked(f"{rate:.2f}", rate > TOLERANCE * level)
     return text if np.isnan(power).all() else f"{text}; {np.nanmean(power):.2f}"
 
 
-def pooled(results):
-    return {key: np.concatenate([found[key] for found in results]) for key in results[0]}
+# --- Wide designs
 
 
-def available(names, args):
-    return [name for name in names if args.data or name not in FILES]
+@table("discovery", "discovery_levels", "discovery_all", needs=("--data",))
+def held_out(run):
+    """The false discovery rate and the power, on the designs that tuned no constant."""
+    return by_design(run, HELD_OUT, "discovery")
 
 
-# --- The tables
+@table(
+    "discovery_tuning",
+    "discovery_tuning_levels",
+    "discovery_tuning_all",
+    needs=("--data",),
+    is_saved=False,
+)
+def tuning(run):
+    """The same on the designs on which the constants of discovery were tuned."""
+    return by_design(run, TUNING, "discovery_tuning")
 
 
-def by_design(names, title, args):
+def by_design(run, names, title):
     """Return a row for each design at the level 0.1, one for each signal and level, and all."""
-    results = {}
-    for name in available(names, args):
+    designs = []
+    for name in present(names, run.folder()):
         signals = [*SIGNALS] if name in SIMULATED else [*SIGNALS, "permuted"]
-        count = args.replicates // 2 if name == "DLBCL" else args.replicates  # which is slow
-        for signal in signals:
-            results[name, signal] = replicate(trial, Design(name, signal, args.data), count)
+        designs += [Design(name, signal, run.folder()) for signal in signals]
+    results = {}
+    for design in run.choose(designs):
+        share = 0.5 if design.name == "DLBCL" else 1  # which is slow
+        replicates = run.count(REPLICATES, quick=2, share=share)
+        results[design] = run.simulate(design_trial, design, replicates)
 
-    designs = {}
-    in_full = []
-    for (name, signal), found in results.items():
-        designs.setdefault(name, {"design": name})[signal] = pair(found, "ours")
-        row = {"design": name, "signal": signal}
-        for level in LEVELS:
-            row[f"rate at {level}"] = cell(found["ours", level, "rate"], (0, TOLERANCE * level))
-            row[f"power at {level}"] = cell(found["ours", level, "power"], error=False)
-        row["warned"] = cell(found["warned"], error=False)
-        in_full.append(row | {"one at a time, at 0.1": pair(found, "one at a time")})
+    by_name = {}
+    for design, found in results.items():
+        row = by_name.setdefault(design.name, {"design": design.name})
+        row[design.signal] = pair(found, "ours")
 
-    levels = []
+    by_signal = []
     for signal in [*SIGNALS, "permuted"]:
-        found = pooled([each for (_, of), each in results.items() if of == signal])
-        row = {"signal": signal} | {f"at {at}": pair(found, "ours", at) for at in LEVELS}
-        row["warned"] = f"{found['warned'].mean():.0%}"
-        levels.append(row | {"one at a time, at 0.1": pair(found, "one at a time")})
-    return {title: [*designs.values()], f"{title}_levels": levels, f"{title}_all": in_full}
+        own = [found for design, found in results.items() if design.signal == signal]
+        if own:
+            by_signal.append(signal_row(signal, pooled(own)))
+    return {
+        title: list(by_name.values()),
+        f"{title}_levels": by_signal,
+        f"{title}_all": [full_row(design, found) for design, found in results.items()],
+    }
 
 
-def tuning(args):
-    return by_design(TUNING, "discovery_tuning", args)
+def signal_row(signal, found):
+    row = {"signal": signal}
+    for level in LEVELS:
+        row[f"at {level}"] = pair(found, "ours", level)
+    row["warned"] = percent(found["warned"])
+    row["one at a time, at 0.1"] = pair(found, "one at a time")
+    return row
 
 
-def held_out(args):
-    return by_design(HELD_OUT, "discovery", args)
+def full_row(design, found):
+    row = {"design": design.name, "signal": design.signal}
+    for level in LEVELS:
+        row[f"rate at {level}"] = cell(found["ours", level, "rate"], (0, TOLERANCE * level))
+        row[f"power at {level}"] = cell(found["ours", level, "power"], error=False)
+    row["warned"] = cell(found["warned"], error=False)
+    row["one at a time, at 0.1"] = pair(found, "one at a time")
+    return row
 
 
-def peers(args):
-    """The peers have no Cox model, and take too long on thousands of columns."""
-    names = available([name for name in HELD_OUT if name not in ("independent", "DLBCL")], args)
+@table("discovery_peers", needs=("--data", *OPTIONAL_PEERS))
+def beside_peers(run):
+    """The rate and the power beside the lasso, the desparsified lasso and knockoffs.
+
+    The peers have no Cox model, and take too long on thousands of columns.
+    """
+    others = tuple(name for name in PEERS if name not in OPTIONAL_PEERS or run.has(name))
+    names = [name for name in HELD_OUT if name not in ("independent", "DLBCL")]
+    designs = [
+        Design(name, signal, run.folder(), models=("logistic", "linear"))
+        for signal in SIGNALS
+        for name in present(names, run.folder())
+    ]
+    results = {
+        design: run.simulate(design_trial, design, run.count(12, quick=1), others)
+        for design in run.choose(designs, quick=2)
+    }
+
     rows = []
-    for signal in SIGNALS:
-        designs = [Design(name, signal, args.data, ("logistic", "linear")) for name in names]
-        with_peers = partial(trial, peers=tuple(PEERS))
-        found = pooled([replicate(with_peers, each, args.replicates // 10) for each in designs])
+    for signal in dict.fromkeys(design.signal for design in results):
+        found = pooled([each for design, each in results.items() if design.signal == signal])
         for level in LEVELS:
-            cells = {who: pair(found, who, level) for who in ["ours", "one at a time", *PEERS]}
+            cells = {who: pair(found, who, level) for who in ["ours", "one at a time", *others]}
             rows.append({"signal": signal, "level": level} | cells)
-    return {"discovery_peers": rows}
+    return rows
+
+
+# --- Every model, and its complications
 
 
 @dataclass(frozen=True)
@@ -429,13 +417,13 @@ def setting_trial(setting, rng):
     add_complication(parts, setting.kind, rng)
     values = varying(parts.values)
     real, eta = true_effects(values, setting.signal, STRONG[setting.model], rng)
-    X = pd.DataFrame(values).add_prefix("x").join(pd.DataFrame(parts.others, range(240)))
+    X = named(values).join(pd.DataFrame(parts.others, range(240)))
     y = outcome(setting.model, eta + parts.shared, rng)
-    return search(ESTIMATORS[setting.model](**parts.params), X, y, real, **parts.options)[0]
+    return search(estimator_of(setting.model, **parts.params), X, y, real, **parts.options)[0]
 
 
 SETTINGS = {
-    "": ESTIMATORS,
+    "": MODELS,
     "overdispersed": ["poisson"],
     "exposure": ["poisson"],
     "heavy tails": ["linear"],
@@ -454,16 +442,22 @@ SETTINGS = {
 }
 
 
-def settings(args):
+@table("discovery_settings")
+def settings(run):
+    """The rate and the power for every model, and with clusters, weights or adjustment."""
+    every = [Setting(model, kind) for kind, models in SETTINGS.items() for model in models]
     rows = []
-    for kind, models in SETTINGS.items():
-        for model in models:
-            row = {"study": str(Setting(model, kind))}
-            for signal in ("none", "few"):
-                found = replicate(setting_trial, Setting(model, kind, signal), args.replicates)
-                row[signal] = pair(found, "ours")
-            rows.append(row)
-    return {"discovery_settings": rows}
+    for setting in run.choose(every, quick=8):
+        row = {"study": str(setting)}
+        for signal in ("none", "few"):
+            design = Setting(setting.model, setting.kind, signal)
+            found = run.simulate(setting_trial, design, run.count(REPLICATES, quick=2))
+            row[signal] = pair(found, "ours")
+        rows.append(row)
+    return rows
+
+
+# --- Few columns
 
 
 @dataclass(frozen=True)
@@ -482,63 +476,72 @@ def narrow_trial(study, rng):
     X = chain(rng, 200, study.columns, study.correlation)
     real = rng.choice(study.columns, 2, replace=False)
     y = outcome(study.model, 0.4 * STRONG[study.model] * X[:, real].sum(axis=1), rng)
-    estimator = ESTIMATORS[study.model]()
+    estimator = estimator_of(study.model)
     found, _, _ = search(estimator, X, y, real)
-    table = estimator.fit(X, y).summary(raw=True).filter(like="x", axis=0)
+    summary = estimator.fit(X, y).summary(raw=True).filter(like="x", axis=0)
     is_real = np.isin(np.arange(study.columns), real)
-    return found | measures("textbook", false_discovery_control(table["p_value"]), is_real)
+    return found | measures("textbook", false_discovery_control(summary["p_value"]), is_real)
 
 
-def narrow(args):
+@table("discovery_narrow")
+def narrow(run):
+    """The search among 5 or 20 columns, beside Benjamini and Hochberg on the textbook fit."""
+    studies = [
+        Narrow(model, columns, correlation)
+        for model in ("logistic", "cox", "linear")
+        for columns, correlation in [(5, 0.0), (5, 0.5), (20, 0.5)]
+    ]
     rows = []
-    for model in ("logistic", "cox", "linear"):
-        for study in (Narrow(model, 5, 0.0), Narrow(model, 5, 0.5), Narrow(model, 20, 0.5)):
-            found = replicate(narrow_trial, study, 4 * args.replicates)
-            cells = {who: pair(found, who) for who in ("ours", "textbook")}
-            rows.append({"study": str(study)} | cells)
-    return {"discovery_narrow": rows}
+    for study in run.choose(studies, quick=3):
+        found = run.simulate(narrow_trial, study, run.count(4 * REPLICATES))
+        cells = {who: pair(found, who) for who in ("ours", "textbook")}
+        rows.append({"study": str(study)} | cells)
+    return rows
 
 
-def speed(args):
-    rng = np.random.default_rng(0)
-    designs = {
-        "independent": rng.standard_normal((200, 20_000)),
-        "chain 0.9": chain(rng, 200, 20_000, 0.9),
-    }
+# --- Speed
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A study of 200 rows and Gaussian columns, with four strong effects."""
+
+    model: str
+    correlation: float
+
+    def __str__(self):
+        columns = f"chain {self.correlation}" if self.correlation else "independent"
+        return f"{self.model}, {columns}"
+
+    def cost(self, p):
+        """Return the search's time over a calibrated fit's, and its peak memory over X's."""
+        rng = np.random.default_rng(0)
+        X = chain(rng, 200, p, self.correlation)
+        _, eta = true_effects(X, "few", STRONG[self.model], rng)
+        y = outcome(self.model, eta, rng)
+        selector = sd.DebiasedSelectFdr(estimator_of(self.model))
+        calibrated = estimator_of(self.model, calibrate=True)
+        with threadpool_limits(1):
+            rounds = [
+                (seconds(selector.fit, X, y), seconds(calibrated.fit, X, y)) for _ in range(3)
+            ]
+        searching, predicting = np.min(rounds, axis=0)
+        return searching / predicting, peak_bytes(selector.fit, X, y) / X.nbytes
+
+
+@table("discovery_speed")
+def speed(run):
+    """The time and the peak memory of a search among 20,000 columns."""
+    p = run.size(20_000, quick=300)
+    studies = [Timed(model, r) for r in (0.0, 0.9) for model in ("logistic", "cox", "linear")]
     rows = []
-    for name, X in designs.items():
-        for model in ("logistic", "cox", "linear"):
-            y = outcome(model, true_effects(X, "few", STRONG[model], rng)[1], rng)
-            selector = sd.DebiasedSelectFdr(ESTIMATORS[model]())
-            calibrated = ESTIMATORS[model](calibrate=True)
-            with threadpool_limits(1):
-                times = [
-                    [seconds(each.fit, X, y) for each in (selector, calibrated)] for _ in "abc"
-                ]
-            ours, theirs = np.min(times, axis=0)
-            tracemalloc.start()
-            selector.fit(X, y)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            rows.append(
-                {
-                    "200 by 20,000": f"{model}, {name}",
-                    "time over calibrate=True's": f"{ours / theirs:.1f}",
-                    "memory over X's": f"{peak / X.nbytes:.1f}",
-                }
-            )
-    return {"discovery_speed": rows}
-
-
-def main():
-    parser = arguments(__doc__, replicates=120)
-    parser.add_argument("--data", metavar="FOLDER", help="holds the files of datasets.FILES")
-    args = parser.parse_args()
-    for part in (tuning, held_out, peers, settings, narrow, speed):
-        if re.search(args.only, part.__name__):
-            for name, rows in part(args).items():
-                print_table(name, rows, args.save and f"{args.save}/{name}.csv")
-
-
-if __name__ == "__main__":
-    main()
+    for study in run.choose(studies, quick=1):
+        time, memory = run.alone(Timed.cost, study, p)
+        rows.append(
+            {
+                f"200 by {p:,}": str(study),
+                "time over calibrate=True's": f"{time:.1f}",
+                "memory over X's": f"{memory:.1f}",
+            }
+        )
+    return rows

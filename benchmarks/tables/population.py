@@ -1,15 +1,7 @@
-"""Coverage of the limits of adjusted risks and means, for a population and in a trial.
+"""Coverage of the limits of adjusted risks and means, for a population and in a trial."""
 
-The table of schools needs ``Rscript`` and its package survey.
-"""
-
-import re
-import subprocess
-import warnings
 from dataclasses import dataclass
-from functools import cache, cached_property
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,18 +9,16 @@ from scipy import stats
 from scipy.special import expit
 
 import sklearn_debias as sd
-from matched import draw_causes
-from scenarios import arguments, cell, print_table, replicate
+
+from ..designs import draw_binary, draw_causes, draw_exponential, named
+from ..measures import cell, covers
+from ..peers import apipop, svypredmeans
+from ..running import table
 
 COVERAGE = (0.93, 0.97)
 TRIAL_COVERAGE = (0.935, 0.965)
 CLUSTER_SIZE = 10
 HORIZON = 0.8
-
-
-def covers(row, truth, prefix):
-    return row[f"{prefix}_lower"] <= truth <= row[f"{prefix}_upper"]
-
 
 # --- Randomised trials, analysed with a model that is wrong
 
@@ -55,12 +45,8 @@ class Trial:
         eta += 0.5 * X[:, 0] * X[:, 1] + arm * (0.8 + 0.8 * X[:, 0])
         return expit(eta - 0.7) if self.outcome == "binary" else eta
 
-    @cached_property
-    def truth(self):
-        X = np.random.default_rng(0).standard_normal((2_000_000, min(self.p, 4)))
-        return self.mean(X, 1).mean() - self.mean(X, 0).mean()
-
-    def run(self, rng):
+    def trial(self, rng, census):
+        truth = true_difference(self, census)
         X = rng.standard_normal((self.n, self.p))
         arm = rng.random(self.n) < self.treated
         columns = np.column_stack([arm, X])
@@ -75,28 +61,41 @@ class Trial:
         welch = stats.ttest_ind(y[arm].astype(float), y[~arm].astype(float), equal_var=False)
         lower, upper = welch.confidence_interval()
         return {
-            "bias": row.difference - self.truth,
-            "coverage": covers(row, self.truth, "difference"),
+            "bias": row.difference - truth,
+            "coverage": covers(row, truth, "difference"),
             "width": row.difference_upper - row.difference_lower,
             "unadjusted": upper - lower,
         }
 
 
-def trials(replicates):
+@cache
+def true_difference(trial, census):
+    X = np.random.default_rng(0).standard_normal((census, min(trial.p, 4)))
+    return trial.mean(X, 1).mean() - trial.mean(X, 0).mean()
+
+
+@table("population_trials")
+def population_trials(run):
+    """Adjusted differences in randomised trials whose model is wrong, beside Welch's interval."""
+    designs = []
     for outcome in ("binary", "measured"):
-        designs = [Trial(outcome, p) for p in (2, 10, 20, 40)]
+        designs += [Trial(outcome, p) for p in (2, 10, 20, 40)]
         designs += [Trial(outcome, p, treated=2 / 3) for p in (2, 40)]
-        for trial in designs:
-            _ = trial.truth  # so that it is found once, and not in each worker
-            found = replicate(Trial.run, trial, 4 * replicates)
-            ratios = found["width"] / found["unadjusted"]
-            yield {
-                "trial": str(trial),
+    census = run.size(2_000_000, quick=5000)
+    rows = []
+    for design in run.choose(designs):
+        found = run.simulate(Trial.trial, design, run.count(4000), census)
+        ratios = found["width"] / found["unadjusted"]
+        rows.append(
+            {
+                "trial": str(design),
                 "bias": cell(found["bias"], error=False),
                 "coverage": cell(found["coverage"], TRIAL_COVERAGE, error=False),
                 "width over unadjusted": f"{ratios.mean():.2f}",
                 "widest": f"{ratios.max():.2f}",
             }
+        )
+    return rows
 
 
 # --- Samples from a simulated population
@@ -119,7 +118,7 @@ class Survey:
         return f"{self.model}, {self.sampling}, {self.p} covariates"
 
     def draw(self, n, rng):
-        X = pd.DataFrame(rng.standard_normal((n, self.p))).add_prefix("x")
+        X = named(rng.standard_normal((n, self.p)))
         weights = None
         context = 0.0
         if self.sampling == "clusters":
@@ -140,16 +139,14 @@ class Survey:
             case "linear":
                 return eta + rng.standard_normal(n)
             case "logistic":
-                return eta + rng.logistic(size=n) > 0.5
+                return draw_binary(eta - 0.5, rng)
             case "poisson":
                 return rng.poisson(np.exp(eta / 3) * rng.gamma(4, 1 / 4, n))
             case "ordinal" | "multinomial":
                 return np.digitize(eta + rng.logistic(size=n), [-1, 1])
             case "fine-gray":
-                return draw_causes(0.7 * eta, 0 * eta, 0.5, rng)
-        time = rng.exponential(np.exp(-eta))
-        end = 3 * rng.random(n)
-        return sd.survival_target(time=np.minimum(time, end), event=time <= end)
+                return draw_causes(0.7 * eta, 0.5, rng)
+        return draw_exponential(eta, 3, rng)
 
     def analyse(self, X, y, weights, *, for_population):
         """Return the exposed rows' line of the table, for the last class if there are several."""
@@ -181,25 +178,28 @@ class Survey:
             rows.append(table.iloc[-1])
         return rows
 
-    @cached_property
-    def truth(self):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            census = self.draw(400_000, np.random.default_rng(0))
-            return self.analyse(*census, for_population=False)[0]
+    def truth(self, census):
+        everyone = self.draw(census, np.random.default_rng(0))
+        (row,) = self.analyse(*everyone, for_population=False)
+        return true_values(row)
 
-    def run(self, rng):
+    def trial(self, rng, truth):
         sample = self.draw(self.n, rng)
-        return judged(*self.analyse(*sample, for_population=True), self.truth)
+        return judged(*self.analyse(*sample, for_population=True), truth)
+
+
+def true_values(row):
+    """Return the average and the difference in a row of a census's table."""
+    return {"average": float(row.iloc[0]), "difference": float(row.difference)}
 
 
 def judged(population, fixed, truth):
-    """Compare two rows of tables, with ``y`` and without, with the true one."""
+    """Compare two rows of tables, with ``y`` and without, with the true values."""
     return {
-        "average": covers(population, truth.iloc[0], "ci"),
-        "difference": covers(population, truth.difference, "difference"),
-        "average without y": covers(fixed, truth.iloc[0], "ci"),
-        "difference without y": covers(fixed, truth.difference, "difference"),
+        "average": covers(population, truth["average"]),
+        "difference": covers(population, truth["difference"], "difference"),
+        "average without y": covers(fixed, truth["average"]),
+        "difference without y": covers(fixed, truth["difference"], "difference"),
     }
 
 
@@ -210,48 +210,32 @@ def coverages(found):
     }
 
 
-def samples(replicates):
-    designs = ("simple", "weights", "clusters")
+@table("population_samples")
+def population_samples(run):
+    """Coverage of a population's adjusted risks and means, under three kinds of sampling."""
     surveys = [
-        Survey(model, design) for model in ("linear", "logistic", "cox") for design in designs
+        Survey(model, sampling)
+        for model in ("linear", "logistic", "cox")
+        for sampling in ("simple", "weights", "clusters")
     ]
     others = ("poisson", "ordinal", "multinomial", "weibull", "fine-gray", "cox mean")
     surveys += [Survey(model, "clusters") for model in others]
     surveys += [Survey(model, "simple", p=60) for model in ("linear", "logistic", "cox")]
     surveys += [Survey("logistic", "clusters", p=30)]
-    for survey in surveys:
-        _ = survey.truth
-        yield {"study": str(survey)} | coverages(replicate(Survey.run, survey, replicates))
+    rows = []
+    for survey in run.choose(surveys, quick=10):
+        truth = run.alone(Survey.truth, survey, run.size(400_000, quick=2000))
+        found = run.simulate(Survey.trial, survey, run.count(1000), truth)
+        rows.append({"study": str(survey)} | coverages(found))
+    return rows
 
 
 # --- Samples from R's apipop, the census of California's schools in 2000
 
 
-PEER = """
-suppressMessages(library(survey))
-schools <- read.csv("schools.csv")
-samples <- read.csv("samples.csv")
-one <- function(drawn) {{
-  rows <- cbind(schools[drawn$row + 1, ], id = drawn$id, weight = drawn$weight)
-  design <- svydesign(id = ~id, weights = ~weight, data = rows)
-  fit <- svyglm({outcome} ~ meals + ell, design, family = {family})
-  means <- svypredmeans(fit, ~factor(elementary))
-  c(coef(means)[["1"]], SE(means)[["1"]], degf(design))
-}}
-write.csv(t(sapply(split(samples, samples$sample), one)), "peer.csv", row.names = FALSE)
-"""
-
-
-def run_r(script, folder):
-    subprocess.run(["Rscript", "-"], input=script, text=True, cwd=folder, check=True)
-
-
 @cache
-def census():
-    with TemporaryDirectory() as folder:
-        script = "suppressMessages(library(survey)); data(api); write.csv(apipop, 'apipop.csv')"
-        run_r(script, folder)
-        rows = pd.read_csv(Path(folder, "apipop.csv"))
+def every_school():
+    rows = apipop()
     rows["elementary"] = (rows["stype"] == "E").astype(int)
     rows["high"] = (rows["api00"] > 700).astype(int)
     return rows[["dnum", "elementary", "meals", "ell", "api00", "high"]]
@@ -269,9 +253,9 @@ class Schools:
         outcome = "score" if self.outcome == "api00" else "score over 700"
         return f"{outcome}, {self.size} {self.sampling}"
 
-    @cached_property
+    @property
     def schools(self):
-        return census()
+        return every_school()
 
     def draw(self, rng):
         """Return the positions of the rows, with their units and weights."""
@@ -303,60 +287,44 @@ class Schools:
         tables = [tool(fit, X, "elementary", y=given, sample_weight=weights) for given in (y, None)]
         return [table.iloc[1] for table in tables]
 
-    @cached_property
     def truth(self):
         everyone = np.arange(len(self.schools))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return self.analyse(pd.DataFrame({"row": everyone, "id": everyone, "weight": 1.0}))[0]
+        row, _ = self.analyse(pd.DataFrame({"row": everyone, "id": everyone, "weight": 1.0}))
+        return true_values(row)
 
-    def run(self, rng):
+    def trial(self, rng, truth):
         population, fixed = self.analyse(self.draw(rng))
         width = population.ci_upper - population.ci_lower
-        return judged(population, fixed, self.truth) | {"width": width}
+        return judged(population, fixed, truth) | {"width": width}
 
-    def of_peer(self, replicates):
+    def of_peer(self, replicates, truth):
         """Return the coverage and the widths of svypredmeans' average, with Student's t."""
         rng = np.random.default_rng(0)
         drawn = pd.concat([self.draw(rng).assign(sample=k) for k in range(replicates)])
         family = "gaussian" if self.outcome == "api00" else "quasibinomial"
-        with TemporaryDirectory() as folder:
-            self.schools.to_csv(Path(folder, "schools.csv"))
-            drawn.to_csv(Path(folder, "samples.csv"))
-            run_r(PEER.format(outcome=self.outcome, family=family), folder)
-            estimate, error, degrees = pd.read_csv(Path(folder, "peer.csv")).to_numpy().T
+        estimate, error, degrees = svypredmeans(self.schools, drawn, self.outcome, family)
         half_width = stats.t.ppf(0.975, degrees) * error
-        return (np.abs(estimate - self.truth.iloc[0]) <= half_width).astype(float), 2 * half_width
+        return np.abs(estimate - truth["average"]) <= half_width, 2 * half_width
 
 
-def schools(replicates):
-    designs = [("schools", 200), ("weighted schools", 200)]
-    designs += [("districts", 15), ("districts", 40), ("districts", 100)]
-    for outcome in ("api00", "high"):
-        for sampling, size in designs:
-            study = Schools(outcome, sampling, size)
-            _ = study.truth
-            found = replicate(Schools.run, study, replicates)
-            peer_coverage, peer_widths = study.of_peer(replicates)
-            width_ratio = np.median(found.pop("width")) / np.median(peer_widths)
-            del found["difference without y"]
-            yield {
-                "study": str(study),
-                **coverages(found),
-                "average by svypredmeans": cell(peer_coverage, error=False),
-                "median width over its": f"{width_ratio:.2f}",
-            }
-
-
-def main():
-    args = arguments(__doc__, replicates=1000).parse_args()
-    for rows in (trials, samples, schools):
-        name = f"population_{rows.__name__}"
-        if re.search(args.only, name):
-            print_table(name, list(rows(args.replicates)), args.save and f"{args.save}/{name}.csv")
-
-
-if __name__ == "__main__":
-    import population  # workers can unpickle the classes of a module, but not those of a script
-
-    population.main()
+@table("population_schools", needs=("R:survey",))
+def population_schools(run):
+    """Samples of California's schools, beside R's svypredmeans."""
+    run.require("R:survey")
+    samplings = [("schools", 200), ("weighted schools", 200)]
+    samplings += [("districts", 15), ("districts", 40), ("districts", 100)]
+    studies = [
+        Schools(outcome, *sampling) for outcome in ("api00", "high") for sampling in samplings
+    ]
+    replicates = run.count(1000)
+    rows = []
+    for study in run.choose(studies, quick=2):
+        truth = run.alone(Schools.truth, study)
+        found = run.simulate(Schools.trial, study, replicates, truth)
+        peer_covered, peer_widths = run.alone(Schools.of_peer, study, replicates, truth)
+        shown = {key: found[key] for key in ("average", "difference", "average without y")}
+        row = {"study": str(study)} | coverages(shown)
+        row["average by svypredmeans"] = cell(peer_covered, error=False)
+        row["median width over its"] = f"{np.median(found['width']) / np.median(peer_widths):.2f}"
+        rows.append(row)
+    return rows

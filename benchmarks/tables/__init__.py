@@ -1,0 +1,1 @@
+"""The tables, by subject. Importing a module enters its tables in ``running.TABLES``."""
