@@ -11,8 +11,8 @@ Judged
     A round number, for the reason that is given. It was settled with the simulations of
     ``benchmarks/`` in view, so those are no independent test of it either.
 
-``benchmarks/jumps.py`` measures how far the results move at the main thresholds, and
-``benchmarks/ablation.py`` what the small-sample terms are worth.
+``python -m benchmarks jumps`` measures how far the results move at the main thresholds, and
+``python -m benchmarks ablation`` what the small-sample terms are worth.
 """
 
 
@@ -158,7 +158,7 @@ WEAKENING = 1000
 PSEUDO_ROWS = 1.0
 #: The fallback ridge is ``zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding)``. The crowding is the
 #: columns for each row of the rarer outcome, up to ``MOST_CROWDING``. Tuned, on the simulated
-#: separable studies of ``benchmarks/penalty.py``.
+#: separable studies of ``python -m benchmarks penalty``.
 LEAST_RIDGE = 0.01
 RIDGE_SLOPE = 0.1
 MOST_CROWDING = 2.0
@@ -227,7 +227,7 @@ CENSORING_SPREAD = 2.0
 
 #: With a canonical link the information does not depend on the outcomes, and Wald's statistic has
 #: short tails of its own. It then needs only this share of ``1 / df``. Tuned, on null studies like
-#: those of ``benchmarks/worst_fits.py``.
+#: those of ``python -m benchmarks worst_fits``.
 CANONICAL_TAIL_SHARE = 0.5
 #: With more degrees of freedom, limits are the normal law's, from which they differ by under 0.2%.
 #: Derived.
@@ -304,7 +304,7 @@ MOST_LOST_TO_BASELINES = 0.5
 BASELINE_STAGES = 4
 
 # --- Prediction. The constants of the priors were tuned on the first two repeats of the data sets
-# of ``benchmarks/real_prediction.py``.
+# of ``benchmarks/tables/real_prediction.py``.
 
 #: The shapes of the gamma law of the variances: Laplace's prior, and two that are sparser. Tuned.
 SPARSE_SHAPES = (1.0, 0.25, 0.06)
@@ -459,7 +459,7 @@ TIED_COUNTS_P = 1e-6
 NEAR_DONORS = 40
 #: In the working model, each coefficient of the column that is being drawn has a prior that is
 #: worth this many rows. It holds those of rare levels and of near twins. Tuned on the Gaussian
-#: columns and on those of SUPPORT, in ``benchmarks/imputation.py``.
+#: columns and on those of SUPPORT, in ``python -m benchmarks imputation``.
 TARGET_PRIOR_ROWS = 3.0
 #: So many sweeps regress on the outcome's terms, before the model's likelihood takes over. Judged.
 DIRECT_SWEEPS = 2
@@ -498,7 +498,7 @@ MOST_ERROR_OF_ERRORS = 0.1
 WANTED_ERROR_OF_ERRORS = 0.05
 
 
-# --- Discovery. "Tuned" means on the tuning designs of ``benchmarks/discovery.py``.
+# --- Discovery. "Tuned" means on the designs of ``python -m benchmarks discovery_tuning``.
 
 #: The sparse priors. Each expects about so many columns to stand out, and leaves this share of the
 #: signal to be spread over all the others. Tuned, and the shares on DLBCL with many effects too.

@@ -359,7 +359,7 @@ def fallback_penalty(zeta: float, rarer_share: float) -> float:
 
     The most precise ridge is near ``zeta / theta**2``. The more rows of the rarer outcome
     there are for each column, the stronger a signal must be to separate them, and so
-    the smaller the penalty. ``benchmarks/penalty.py`` compares other rules.
+    the smaller the penalty. ``python -m benchmarks penalty`` compares other rules.
     """
     crowding = min(zeta / min(rarer_share, 0.5), MOST_CROWDING)
     return float(zeta * (LEAST_RIDGE + RIDGE_SLOPE * crowding))
