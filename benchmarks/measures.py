@@ -8,7 +8,6 @@ import tracemalloc
 from time import perf_counter, sleep
 
 import numpy as np
-import pandas as pd
 
 #: The interval score charges a miss ``2 / (1 - level)`` times its size.
 MISS_CHARGE = 40
@@ -234,5 +233,5 @@ def pooled(results):
     return {key: np.concatenate([found[key] for found in results]) for key in results[0]}
 
 
-def geometric_mean(frame: pd.DataFrame):
+def geometric_mean(frame):
     return np.exp(np.log(frame).mean())

@@ -335,7 +335,7 @@ FORMULA = "factor(race) + agecat + factor(RIAGENDR)"
 def survey_strata(run):
     """Our intervals, which ignore a survey's strata, over svyglm's on R's nhanes."""
     run.require("R:survey")
-    run.choose(["nhanes"])
+    run.choose(["nhanes"])  # which gives up unless --only matches this one design
     rows, stratified, unstratified = svyglm_on_nhanes(FORMULA)
     model = sd.DebiasedLogisticRegression(formula=FORMULA, cluster="unit", weight_type="sampling")
     ours = model.fit(rows, rows["HI_CHOL"], rows["WTMEC2YR"]).summary(details=True)

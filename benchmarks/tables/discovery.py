@@ -123,7 +123,7 @@ def outcome(model, eta, rng):
         has_cause = incidence < 0.7
         time = rng.exponential(size=n)
         time[has_cause] = -np.log1p(-incidence[has_cause] / 0.7) + 1e-300
-        cause = np.where(time < limit, 2 - has_cause, 0)
+        cause = np.where(time < limit, np.where(has_cause, 1, 2), 0)
         return sd.competing_target(time=np.minimum(time, limit), cause=cause)
     return right_censored(event_times(model.replace("-", ""), eta, rng, rho=1), limit)
 
@@ -447,7 +447,7 @@ def settings(run):
     """The rate and the power for every model, and with clusters, weights or adjustment."""
     every = [Setting(model, kind) for kind, models in SETTINGS.items() for model in models]
     rows = []
-    for setting in run.choose(every, quick=8):
+    for setting in run.choose(every, quick=12):
         row = {"study": str(setting)}
         for signal in ("none", "few"):
             design = Setting(setting.model, setting.kind, signal)

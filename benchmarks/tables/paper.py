@@ -146,7 +146,7 @@ def draw_panel(ax, study, found, place):
 @table("readme")
 def readme(run):
     """The README's figure: one logistic fit of 4,000 rows and 800 columns."""
-    run.choose(["logistic"])
+    run.choose(["logistic"])  # which gives up unless --only matches this one design
     n, p = run.size((4000, 800), quick=(1000, 100))
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, p))

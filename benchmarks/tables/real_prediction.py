@@ -183,7 +183,8 @@ def with_widths(frame, found):
 
 
 def as_rows(frame):
-    return frame.map("{:.3f}".format).reset_index(names="data").to_dict("records")
+    cells = frame.map("{:.3f}".format, na_action="ignore")
+    return cells.reset_index(names="data").to_dict("records")
 
 
 @table("real_classes", needs=NEEDS)

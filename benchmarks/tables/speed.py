@@ -455,8 +455,7 @@ def growth(run):
     levels = run.size(40, quick=3)
     timings = run.count(2, quick=1)
     rows = {}
-    # In a quick run the Cox model will do, since it has every option and tool.
-    for model in run.choose(run.size(GROWTH_MODELS, quick=["cox", "matched"])):
+    for model in run.choose(GROWTH_MODELS, quick=len(GROWTH_MODELS)):
         ratios = run.alone(growth_ratios, model, small, large, levels, timings)
         for name, (time, memory) in ratios.items():
             is_miss = time > MOST_TIME_GROWTH or memory > MOST_MEMORY_GROWTH
