@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from sklearn_debias import _constants, likelihood_ratio_test
 from sklearn_debias._correction.true_models import HazardTrueModel, ShapedTrueModel
-from sklearn_debias._model import MODELS
+from sklearn_debias._model import MODELS, Model
 
 from ..designs import (
     ESTIMATORS,
@@ -484,7 +484,10 @@ def moved(name, factor):
         for key, module in list(sys.modules.items()):
             if key.startswith("sklearn_debias.") and name in vars(module):
                 stack.enter_context(patch.object(module, name, value))
-        if name == "COX_FIRTH_RANK":  # of which the class took a copy
+        # A model's class took a copy of each of these.
+        if name == "AMPLE_INFORMATION":
+            stack.enter_context(patch.object(Model, "firth_information", value))
+        if name == "COX_FIRTH_RANK":
             stack.enter_context(patch.object(MODELS["cox"], "firth_rank", value))
         yield
 
