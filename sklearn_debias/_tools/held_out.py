@@ -326,7 +326,10 @@ def _cross_predict(
     folds: list[Fold],
     n_jobs: int | None,
 ) -> list[_FoldResult]:
-    """Refit and predict in each fold, and give one warning for all of theirs."""
+    """Refit and predict in each fold, and give one warning for all the folds' warnings.
+
+    Every fold also predicts the same few rows, the probes, so that the folds' fits can be compared.
+    """
     probes = np.random.default_rng(0).permutation(rows.origin)[:_PROBES]
     results = run_jobs(
         _run_fold,

@@ -13,6 +13,8 @@ _MOST_REACH = 100.0
 #: It spans at least this factor, and then gets a margin of this share of its length at each end.
 _LEAST_SPAN = 1.001
 _MARGIN_SHARE = 0.05
+#: A ratio of 0 or infinity counts as this far from 1, so that the axis's ends are finite floats.
+_LARGEST_RATIO = 1e100
 
 
 def import_pyplot() -> ModuleType:
@@ -38,7 +40,7 @@ def use_log_axis(ax: Any, table: pd.DataFrame) -> None:
     from .ratio_ticks import label_ratios  # which imports matplotlib
 
     estimates = table.filter(["estimate", "raw_estimate"]).to_numpy()
-    points = np.append(estimates, 1.0).clip(1e-100, 1e100)  # since a ratio may be 0 or infinite
+    points = np.append(estimates, 1.0).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
     lower_limits = table["ci_lower"].clip(lower=np.nanmin(points) / _MOST_REACH)
     upper_limits = table["ci_upper"].clip(upper=np.nanmax(points) * _MOST_REACH)
     low = np.nanmin([*points, *lower_limits])

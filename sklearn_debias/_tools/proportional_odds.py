@@ -107,7 +107,11 @@ def proportional_odds_test(
 
 
 def _merged_classes(study: Study) -> Indices:
-    """Return each row's class, once the smallest have been merged with their smaller neighbours."""
+    """Return each row's class, shape (n,), once the small classes have been merged.
+
+    The smallest class joins the smaller of its neighbours, until all are large enough and few
+    enough to test. The merged classes keep the order of the scale, and are numbered from 0.
+    """
     outcome = cast(OrderedOutcome, study.outcome)
     given_sizes = np.bincount(outcome.codes, outcome.sample.repeats)
     # Work from the end whose sizes sort first. Ties then break alike for y and for its reverse,
@@ -144,7 +148,11 @@ def _merged_classes(study: Study) -> Indices:
 
 
 def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:
-    """Test each term of one fit, and then all of them."""
+    """Return a score test for each term of one fit, and then one for all of them.
+
+    The scores are those of a model with odds ratios for every cut, taken at a fit of proportional
+    odds. ``codes``, shape (n,), holds each row's merged class.
+    """
     design = replayed.study.design
     terms = replayed.fit_result.coding.terms
     if not design.rank:
