@@ -31,6 +31,7 @@ from .._text import listing, progress, rows_where, warn
 from .._typing import Floats, Mask
 from .average_limits import Average, interaction_p_values, table_row
 from .effects import has_interaction
+from .forest_plot import record_origins
 from .pooling import Copies, copies_of
 from .population import Population, read_population
 from .settable_column import settable
@@ -134,6 +135,7 @@ def adjusted_risk(
     table = _standardised_table(copies, column, values, by, averager, level)
     quantities = _quantity_words(first, occasions)
     table.attrs.update(effect=f"difference in {quantities}", ratio=f"ratio of {quantities}")
+    record_origins(table, "difference_upper")
     return table if details else table.drop(columns=_DETAILS)
 
 
@@ -206,6 +208,7 @@ def adjusted_mean(
         table[table.columns.drop(_UNITLESS)] *= horizon
     table = table.rename(columns={"risk": "mean"})
     table.attrs.update(effect=f"difference in {quantity}", ratio=f"ratio of {quantity}")
+    record_origins(table, "difference_upper")
     return table if details else table.drop(columns=_DETAILS)
 
 
@@ -338,6 +341,7 @@ def _standardised_table(
     if by is not None:
         table.attrs.update(by=by_name, several_arms=varied.has_several_arms)
         table.attrs.update(**_subgroup_sizes(by_fit))
+        table.attrs["has_follow_up"] = isinstance(first.model, TimeModel)
         is_tested = has_interaction(fits[0], frames[0], varied, values, by_name, labels)
         table.attrs.update(_interaction_tests(averages, occasions, is_tested=is_tested))
         table.attrs["comparisons"] = len(labels) * (len(values) - 1)  # in each of those tests

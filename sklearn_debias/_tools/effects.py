@@ -24,7 +24,7 @@ from .._result import FitResult
 from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
-from .forest_plot import CoefficientDisplay, effect_name
+from .forest_plot import CoefficientDisplay, effect_name, record_origins
 from .plotting import import_pyplot
 from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
@@ -137,7 +137,11 @@ def effects(
     held = _held_columns(fits[0], comparison, blocks)
     table.columns.name = _corner_label(table.columns.name, comparison, held)
     table.attrs.update(held=held, reference=reference, is_curve=varied.is_measurement)
-    return exponentiated(table) if exponentiate else table
+    if exponentiate:
+        table = exponentiated(table)
+    if by_name is not None:
+        record_origins(table, "ci_upper")
+    return table
 
 
 # --- What is compared

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from math import ceil
 from textwrap import fill, wrap
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -308,19 +309,88 @@ def _widest_points(ax: Any, labels: Any) -> float:
 # by                 the level of the index that has the subgroups
 # rows, events       the count of each, by subgroup
 # several_arms       whether those counts take in more values than a comparison's two
+# has_follow_up      whether the events include those after the table's time
 # interaction        the p-value that the subgroups are alike, or a dict of them by time or class
 # ratio_interaction  the same for the ratios of an adjusted table
 # comparisons        the number of rows that such a test covers
+# origins            the index as it was made, with a number from each row: see ``record_origins``
+
+
+def record_origins(table: pd.DataFrame, column: str) -> None:
+    """Keep a table's index in its ``attrs``, beside the numbers of one column.
+
+    The counts and the tests in ``attrs`` go by label, and pandas leaves them as they are when the
+    user renames the labels or drops a level of the index. A row's number then tells what it was.
+    """
+    if table.index.nlevels > 1:
+        table.attrs["origins"] = {
+            "names": list(table.index.names),
+            "keys": table.index.tolist(),
+            "numbers": table[column].tolist(),
+        }
+
+
+def _origins(table: pd.DataFrame, column: str) -> pd.MultiIndex | None:
+    """Return each row's labels as ``record_origins`` kept them, or None if some are not known."""
+    record = table.attrs.get("origins")
+    if record is None:
+        return None
+    keys = []
+    for own_key, number in table[column].items():
+        is_same = np.isclose(record["numbers"], number, rtol=0, atol=0, equal_nan=True)
+        candidates = list(compress(record["keys"], is_same))
+        if own_key in candidates:
+            keys.append(own_key)
+        elif len(candidates) == 1:
+            keys.append(candidates[0])
+        else:
+            return None
+    return pd.MultiIndex.from_tuples(keys, names=record["names"])
 
 
 def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
-    """Restate a table of adjusted averages as one from ``effects``. Return any other as it is.
+    """Restate a table of adjusted averages as one from ``effects``, and describe any subgroups.
 
     It then holds the differences or the ratios, with any time or class first in its index.
     """
     if "estimate" in table:
-        return _with_counts(table)
+        origins = _origins(table, "ci_upper")
+        described = _with_subgroups(table, origins, "interaction", by_level=-2, occasion_level=0)
+        return _with_dropped_levels(described, origins)
+
     quantity = "ratio" if exponentiate else "difference"
+    _check_adjusted_table(table, quantity)
+    # The reference, against itself, has an interval of no width at 0.
+    is_reference = (table[["difference", "difference_lower", "difference_upper"]] == 0).all(axis=1)
+    if is_reference.all():
+        raise ValueError("The table has no comparison to draw. Give at least two values.")
+    compared = table.loc[~is_reference]
+    if compared[quantity].isna().any():
+        raise ValueError("Some averages are not positive, and have no ratio. Draw the differences.")
+
+    names = {quantity: "estimate", f"{quantity}_lower": "ci_lower", f"{quantity}_upper": "ci_upper"}
+    kept = [*names, *table.columns.intersection(["rows", "events"])]
+    drawn = compared[kept].rename(columns=names)
+    origins = _origins(compared, "difference_upper")
+    test = "ratio_interaction" if exponentiate else "interaction"
+    drawn = _with_subgroups(drawn, origins, test, by_level=0, occasion_level=1)
+    drawn = _with_dropped_levels(drawn, origins)
+
+    references = table.index[is_reference].get_level_values(-1)
+    reference = references[0] if len(references) else None
+    against = "its reference" if reference is None else _label(reference)
+    drawn.columns.name = f"{drawn.index.names[-1]} against {against}"
+
+    if drawn.index.nlevels == 3:  # from (subgroup, occasion, value), keeping the order within each
+        occasions, _ = pd.factorize(drawn.index.get_level_values(1))
+        drawn = drawn.iloc[np.argsort(occasions, kind="stable")].swaplevel(0, 1)
+    defaults = {"effect": "difference", "ratio": "ratio"}
+    drawn.attrs = defaults | table.attrs | {"reference": reference, "exponentiated": exponentiate}
+    return drawn
+
+
+def _check_adjusted_table(table: pd.DataFrame, quantity: str) -> None:
+    """Refuse a table that lacks the columns or the index to draw its differences or its ratios."""
     needed = [
         f"{name}{end}" for name in ("difference", quantity) for end in ("", "_lower", "_upper")
     ]
@@ -334,47 +404,68 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
             "An adjusted table needs its own index, and this one has a level with no name. Pass "
             "several tables as a dict, without pandas.concat. From a file, read it with index_col."
         )
-    # The reference, against itself, has an interval of no width at 0.
-    is_reference = (table[["difference", "difference_lower", "difference_upper"]] == 0).all(axis=1)
-    if is_reference.all():
-        raise ValueError("The table has no comparison to draw. Give at least two values.")
-    names = {quantity: "estimate", f"{quantity}_lower": "ci_lower", f"{quantity}_upper": "ci_upper"}
-    kept = [*names, *table.columns.intersection(["rows", "events"])]
-    drawn = _with_counts(table.loc[~is_reference, kept].rename(columns=names))
-    if drawn["estimate"].isna().any():
-        raise ValueError("Some averages are not positive, and have no ratio. Draw the differences.")
-
-    column = table.index.names[-1]
-    references = table.index[is_reference].get_level_values(-1)
-    reference = references[0] if len(references) else None
-    against = "its reference" if reference is None else _label(reference)
-    drawn.columns.name = f"{column} against {against}"
-
-    if drawn.index.nlevels == 3:  # from (subgroup, occasion, value), keeping the order within each
-        occasions, _ = pd.factorize(drawn.index.get_level_values(1))
-        drawn = drawn.iloc[np.argsort(occasions, kind="stable")].swaplevel(0, 1)
-    defaults = {"effect": "difference", "ratio": "ratio"}
-    drawn.attrs = defaults | table.attrs | {"reference": reference, "exponentiated": exponentiate}
-    if exponentiate and "ratio_interaction" in table.attrs:
-        drawn.attrs["interaction"] = table.attrs["ratio_interaction"]
-    return drawn
 
 
-def _with_counts(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the columns ``rows`` and ``events``, as far as a table of subgroups knows them."""
-    by = table.attrs.get("by")
-    if by is None or by not in table.index.names:
+def _with_dropped_levels(table: pd.DataFrame, origins: pd.MultiIndex | None) -> pd.DataFrame:
+    """Put back any levels of the index that ``xs`` has dropped, so that the plot can name them."""
+    if origins is None or not set(table.index.names) < set(origins.names):
         return table
-    subgroups = table.index.get_level_values(list(table.index.names).index(by))
-    counts = {
-        name: [table.attrs[name].get(subgroup, np.nan) for subgroup in subgroups]
+    levels = []
+    for position, name in enumerate(origins.names):
+        if name in table.index.names:
+            levels.append(table.index.get_level_values(list(table.index.names).index(name)))
+        else:
+            levels.append(origins.get_level_values(position))
+    return table.set_axis(pd.MultiIndex.from_arrays(levels))
+
+
+def _with_subgroups(
+    table: pd.DataFrame,
+    origins: pd.MultiIndex | None,
+    test: str,
+    *,
+    by_level: int,
+    occasion_level: int,
+) -> pd.DataFrame:
+    """Add what a table knows of its subgroups as columns, which stay with their rows.
+
+    They are ``rows`` and ``events``; ``counted``, which says what those take in; ``tested``, which
+    numbers the sets of rows that have one test; and ``interaction``, the p-value that ``attrs``
+    has for that set under the name ``test``. The two levels are positions in ``origins``.
+    """
+    attrs = table.attrs
+    if "by" not in attrs:
+        return table
+    if origins is None:
+        warn(
+            "The table's rows are no longer those that were computed, as after rounding or "
+            "scaling, so the subgroups' sizes and the test of interaction are left out. Draw the "
+            "table as it came, which the plot rounds itself, or add the columns rows and events."
+        )
+        return table
+
+    subgroups = origins.get_level_values(by_level)
+    columns: dict[str, Any] = {
+        name: [attrs[name].get(subgroup, np.nan) for subgroup in subgroups]
         for name in ("rows", "events")
-        if name in table.attrs and name not in table
+        if name in attrs and name not in table
     }
-    counted_table = table.assign(**counts)
-    if counts and table.attrs.get("several_arms"):
-        counted_table["counted"] = f"of any {table.index.names[-1]}"
-    return counted_table
+    scope = []
+    if "events" in columns and attrs.get("has_follow_up"):
+        scope.append("in all follow-up")
+    if columns and attrs["several_arms"]:
+        scope.append(f"of any {origins.names[-1]}")
+    if scope:
+        columns["counted"] = ", ".join(scope)
+
+    if isinstance(attrs[test], dict):
+        occasions = origins.get_level_values(occasion_level)
+        columns["tested"], _ = pd.factorize(occasions)
+        columns["interaction"] = [attrs[test][occasion] for occasion in occasions]
+    else:
+        columns["tested"] = 0
+        columns["interaction"] = attrs[test]
+    return table.assign(**columns)
 
 
 def _coefficient_rows(
@@ -434,6 +525,11 @@ def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
         for key, value in tables[0].attrs.items()
         if all(table.attrs.get(key) == value for table in tables)
     }
+    for quantity in ("effect", "ratio"):
+        if len(names := _stated(tables, quantity)) > 1:
+            joined.attrs[quantity] = " or ".join(names)
+    if len(_stated(tables, "level")) > 1:
+        joined.attrs["level"] = None
     joined.attrs["references"] = json.dumps(_merged_references(tables))
     return joined
 
@@ -449,16 +545,21 @@ def _are_other_subgroups(tables: list[pd.DataFrame]) -> bool:
     return len(indices) > 1 and all(_has_one_reference(table) for table in tables)
 
 
+def _stated(tables: list[pd.DataFrame], key: str) -> list[Any]:
+    """Return the distinct values that the tables' ``attrs`` have for a key, in order."""
+    return sorted({table.attrs.get(key) for table in tables} - {None})
+
+
 def _warn_if_unlike(tables: list[pd.DataFrame]) -> None:
-    ratios = {table.attrs.get("ratio") for table in tables} - {None}
-    if len(ratios) > 1:
-        warn(f"The fits have different effects, {listing(sorted(ratios))}, but share one axis.")
+    effects = _stated(tables, "ratio" if tables[0].attrs.get("exponentiated") else "effect")
+    if len(effects) > 1:
+        warn(f"The fits have different effects, {listing(effects)}, but share one axis.")
     titles = {table.columns.name for table in tables} - {None}
     if len(titles) > 1:
         warn(f"The tables are of different things, {listing(sorted(titles))}, but share one axis.")
-    levels = {table.attrs.get("level") for table in tables} - {None}
+    levels = _stated(tables, "level")
     if len(levels) > 1:
-        warn(f"The tables have different levels, {listing(sorted(levels))}, but share one axis.")
+        warn(f"The tables have different levels, {listing(levels)}, but share one axis.")
 
 
 def _references(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -512,9 +613,10 @@ class Line:
 def forest_lines(table: pd.DataFrame, *, merge: bool = False) -> Iterator[Line]:
     """Yield the lines from the top down, with any test of interaction under its subgroups.
 
-    With ``merge``, a run of rows that have the same name is labelled only once.
+    With ``merge``, several fits stand side by side. A run of rows that have the same name is then
+    labelled only once, and no test is shown.
     """
-    tests = _interaction_tests(table)
+    tests = {} if merge else _interaction_tests(table)
     is_joint = len(tests) == 1 and "raw_estimate" in table and table.index.nlevels == 3
     label = "interaction, in any class" if is_joint else "interaction"
     for line in _estimate_lines(table, merge=merge):
@@ -541,17 +643,14 @@ def _interaction_tests(table: pd.DataFrame) -> dict[int | None, float]:
 
     Each of any times or classes has its own. A test is left out unless all its rows are drawn.
     """
-    p_values = table.attrs.get("interaction")
-    rows = np.arange(len(table))
-    if isinstance(p_values, dict) and table.index.nlevels == 3:
-        occasions = table.index.get_level_values(0)
-        blocks = [(rows[occasions == occasion], p) for occasion, p in p_values.items()]
-    elif isinstance(p_values, float):
-        blocks = [(rows, p_values)]
-    else:
+    if "tested" not in table:
         return {}
-    n_compared = table.attrs.get("comparisons", len(table))
-    return {int(block[-1]): p for block, p in blocks if len(block) == n_compared}
+    tests: dict[int | None, float] = {}
+    for number in table["tested"].dropna().unique():
+        rows = np.flatnonzero(table["tested"] == number)
+        if len(rows) == table.attrs["comparisons"]:
+            tests[int(rows[-1])] = float(table["interaction"].iloc[rows[-1]])
+    return tests
 
 
 def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
@@ -654,7 +753,7 @@ def _estimate_text(cells: Any, is_ratio: bool) -> str:
         is_tiny_ratio = is_ratio and value < 10.0**-decimals
         if abs(value) >= _LARGE_NUMBER or is_tiny_ratio:
             return f"{value:.2g}"
-        return f"{value:.{decimals}f}"
+        return f"{value:z.{decimals}f}"
 
     return f"{text(estimate)} ({text(lower)} to {text(upper)})"
 
@@ -786,7 +885,7 @@ def confidence_level(table: pd.DataFrame, is_ratio: bool, stated: float) -> floa
     None means that the table contradicts it, but has several levels or does not show its own.
     """
     if "level" in table.attrs:
-        return float(table.attrs["level"])
+        return cast("float | None", table.attrs["level"])
     columns = _Columns.of(table)
     if is_ratio:
         columns = columns.logged()

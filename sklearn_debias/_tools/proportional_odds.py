@@ -25,7 +25,7 @@ from .._models.base import result_of
 from .._models.ordinal import OrdinalModel, class_log_probabilities
 from .._prediction.shrinkage import best_nuisance
 from .._text import listing, warn
-from .._typing import Floats, Indices
+from .._typing import Floats, Indices, Mask
 from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
 from .pooling import copies_of, pooled_chi_squares
 from .replay import Replay, replay_named
@@ -68,7 +68,8 @@ def proportional_odds_test(
     Notes
     -----
     In ``a * b``, the interaction is tested with the odds ratios of ``a`` and ``b`` left free, so
-    that no reference level or centre plays a part. R's test of it depends on those.
+    that no reference level or centre plays a part. R's test of it depends on those. So does
+    ours, for a product or power that is made by hand, as in ``I(a * b)``.
 
     A class of under 5 rows is first merged with a neighbour, as are the smallest ones if there are
     over 12, with a warning. Proportional odds hold for the merged classes if they do for all.
@@ -114,22 +115,14 @@ def _merged_classes(study: Study) -> Indices:
     """
     outcome = cast(OrderedOutcome, study.outcome)
     given_sizes = np.bincount(outcome.codes, outcome.sample.repeats)
-    # Work from the end whose sizes sort first. Ties then break alike for y and for its reverse,
-    # unless the sizes are symmetric.
-    direction = 1 if given_sizes.tolist() <= given_sizes[::-1].tolist() else -1
-    sizes = given_sizes[::direction]
+    sizes = given_sizes
     merged = np.arange(len(sizes))
     while len(sizes) > 2 and (
         sizes.min() < LEAST_ROWS_OF_A_TESTED_CLASS or len(sizes) > MOST_TESTED_CLASSES
     ):
-        smallest = int(sizes.argmin())
-        padded = np.pad(sizes, 1, constant_values=np.inf)
-        joins_previous = padded[smallest] < padded[smallest + 2]
-        first = smallest - 1 if joins_previous else smallest
-        merged[merged > first] -= 1
-        sizes = np.bincount(merged, given_sizes[::direction])
-    if direction < 0:
-        merged = merged.max() - merged[::-1]
+        is_kept = ~_weakest_cuts(sizes)
+        merged = np.append(0, is_kept.cumsum())[merged]
+        sizes = np.bincount(merged, given_sizes)
 
     if len(sizes) < 3:
         raise ValueError(
@@ -145,6 +138,20 @@ def _merged_classes(study: Study) -> Indices:
             "merge the classes yourself, and refit."
         )
     return merged[outcome.codes]
+
+
+def _weakest_cuts(sizes: Floats | Indices) -> Mask:
+    """Mark the cut between the smallest class and the smaller of its neighbours, shape (m,).
+
+    Among ties it is the cut farthest from the median. If two are equally far, both are marked, so
+    that reversing the scale changes nothing.
+    """
+    smaller_sides = np.minimum(sizes[:-1], sizes[1:])
+    larger_sides = np.maximum(sizes[:-1], sizes[1:])
+    from_median = np.abs(sizes.cumsum()[:-1] - sizes.sum() / 2)
+    ranks = list(zip(smaller_sides, larger_sides, -from_median, strict=True))
+    weakest = min(ranks)
+    return np.array([rank == weakest for rank in ranks])
 
 
 def _term_tests(replayed: Replay, codes: Indices) -> list[Row]:

@@ -496,8 +496,9 @@ class _Comparison:
         if not self._rank_alike:
             warn(
                 "The two models have different strata or exposures, so their concordances and "
-                "slopes measure different things, and those differences are left as NaN. Give both "
-                "the same, or compare them by the other measures."
+                "slopes measure different things, and those differences are left as NaN. Any "
+                "weights for censoring take the strata of both, which can move the first model's "
+                "own measures. Give both the same, or compare them by the other measures."
             )
 
     def of_block(

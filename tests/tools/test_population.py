@@ -243,7 +243,8 @@ def test_the_forest_plot_has_each_times_subgroups_with_their_counts_and_test(qua
     assert_allclose(points, treated[quantity])
     assert lines[4] == "time 1500, horTh: yes against no"
     assert lines[5].startswith("menostat Post | ")
-    assert lines[5].endswith(f"396 rows, {X.event[X.menostat == 'Post'].sum()} events")
+    n_events = X.event[X.menostat == "Post"].sum()
+    assert lines[5].endswith(f"396 rows, {n_events} events, in all follow-up")
     p_values = table.attrs["interaction" if quantity == "difference" else "ratio_interaction"]
     assert lines[3] == f"interaction | p = {p_values[500]:.2g}"
     assert lines[7] == f"interaction | p = {p_values[1500]:.2g}"
@@ -255,6 +256,40 @@ def test_the_forest_plot_has_each_times_subgroups_with_their_counts_and_test(qua
     ratios = sd.effects(est, X, "horTh", by="menostat", exponentiate=True)
     assert drawn(ratios.assign(events=[180, 119]))[1][2].endswith("290 rows, 119 events")
     assert "rows" not in sd.effects(est, X[:99], "horTh", by="menostat").attrs
+
+
+def test_a_row_keeps_its_own_size_time_and_test_whatever_its_labels_become():
+    X = STUDIES["gbsg2"]()
+    y = sd.survival_target(time=X.time, event=X.event)
+    est = sd.DebiasedCoxPH(formula="horTh * menostat + log(pnodes)").fit(X, y)
+    risks = sd.adjusted_risk(est, X, "horTh", times=[500, 1500], by="menostat", y=y)
+    means = sd.adjusted_mean(est, X, "horTh", horizon=1500, by="menostat")
+    ratios = sd.effects(est, X, "horTh", by="menostat", exponentiate=True)
+
+    def right_sides(table):
+        return [line.partition(" | ")[2] for line in drawn(table)[1]]
+
+    for table in (risks, means, ratios):
+        assert "396 rows" in right_sides(table)[1]
+        for names in ({"Pre": "Post", "Post": "Pre"}, {"Pre": "before"}, {500: 1500, 1500: 500}):
+            assert right_sides(table.rename(index=names)) == right_sides(table)
+        assert right_sides(table.rename_axis(index={"menostat": "age"})) == right_sides(table)
+        assert right_sides(table.iloc[::-1])[1] == right_sides(table)[-2]
+        with pytest.warns(UserWarning, match="as after rounding"):
+            assert not any("rows" in line or "p = " in line for line in drawn(table.round(2))[1])
+
+    assert drawn(risks.xs(1500, level="time"))[1] == drawn(risks)[1][4:]
+    assert drawn(ratios.xs("Pre"))[1][1] == drawn(ratios)[1][2]
+
+
+def test_unlike_tables_name_both_quantities():
+    X, latent = trial()
+    risks = sd.adjusted_risk(sd.DebiasedLogisticRegression().fit(X, latent > 0), X, "arm")
+    means = sd.adjusted_mean(sd.DebiasedLinearRegression().fit(X, latent), X, "arm", level=0.9)
+    with pytest.warns(UserWarning, match="share one axis") as caught:
+        ax = sd.CoefficientDisplay({"a": risks, "b": means}).plot(ax=Figure().subplots()).ax_
+    assert "difference in means" in str(caught[0].message)
+    assert ax.get_xlabel() == "difference in means or difference in risks of y = True"
 
 
 def test_several_kinds_of_subgroup_are_stacked_and_a_part_loses_its_test():

@@ -96,16 +96,32 @@ def test_small_or_many_classes_are_merged_and_two_are_refused():
         table = odds_table(X, y)
     assert_allclose(table, odds_table(X, np.minimum(y, 2)), rtol=0.05)
     with pytest.warns(UserWarning, match="30 classes .* merged into 12"):
-        assert odds_table(*study(sizes=(1,) * 30)).df.tolist() == [10, 10, 10, 30]
+        assert odds_table(*study(sizes=range(20, 50))).df.tolist() == [10, 10, 10, 30]
     with pytest.raises(ValueError, match="needs three classes"):
         odds_table(X, (y > 1).astype(int))
 
 
-def test_no_centre_or_direction_decides_an_interaction_or_a_merging():
+def test_no_centre_decides_an_interaction():
     X, y = study()
     moved = X.assign(x0=X.x0 + 10, x1=1 - X.x1)
     assert_allclose(*(odds_table(one, y, formula="x0 * x1") for one in (X, moved)), rtol=1e-4)
 
-    X, y = study(sizes=(2,) * 14 + (1, 1))
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        (40,) * 14 + (20, 20),
+        (20,) * 20,
+        (20,) * 13,
+        (60, 90, 3, 90, 60),
+        (80, 3, 80, 3, 80),
+        (2, 2, 2, 50, 50, 2, 2, 2),
+    ],
+)
+def test_the_merging_is_the_same_from_either_end_of_the_scale(sizes):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(sum(sizes), 2))
+    ranks = (X[:, 0] + rng.logistic(size=len(X))).argsort().argsort()
+    y = np.repeat(np.arange(len(sizes)), sizes)[ranks]
     with pytest.warns(UserWarning, match="only the cuts above"):
         assert_allclose(odds_table(X, y), odds_table(X, -y), rtol=1e-4)
