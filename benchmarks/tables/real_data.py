@@ -6,14 +6,16 @@ from functools import cache
 import numpy as np
 from sklearn.preprocessing import scale
 
-from sklearn_debias import DebiasedCoxPH, DebiasedLogisticRegression, bootstrap
+from sklearn_debias import DebiasedCoxPH, bootstrap
 
 from ..designs import (
     CLASS_MODELS,
     ESTIMATORS,
+    chain,
     class_set,
     cohort,
     draw_binary,
+    draw_binary_or_times,
     draw_classes,
     dummies,
     fitted_cohort,
@@ -27,7 +29,6 @@ from ..measures import (
     coefficient_intervals,
     covered,
     interval_score,
-    intervals,
     mean_of_any,
     percent,
     ratio,
@@ -222,41 +223,79 @@ def real_columns_classes(run):
 # --- The bootstrap
 
 
+@dataclass(frozen=True)
+class Resampled:
+    """Columns that are far from Gaussian, of which every second one has a Gaussian effect.
+
+    They are a real set's, or else log-normal with σ = 1.5, from a chain with the correlation 0.5.
+    """
+
+    model: str
+    columns: str
+    n: int = 0  # with p, the size of log-normal columns
+    p: int = 0
+
+    def __str__(self):
+        size = f", {self.n} by {self.p}" if self.n else ""
+        return f"{self.model}, {self.columns}{size}"
+
+    def draw(self, rng, folder):
+        if self.n:
+            X = scale(np.exp(1.5 * chain(rng, self.n, self.p, 0.5)))
+        else:
+            X = standardised(self.columns, folder)
+        truth = rng.normal(size=X.shape[1])
+        truth[::2] = 0
+        truth *= THETA / np.std(X @ truth)
+        return X, draw_binary_or_times(self.model, X @ truth, FOLLOW_UP, rng), truth
+
+
+FOLLOW_UP = 3.0
+RESAMPLED = [
+    Resampled("weibull", "ionosphere"),
+    Resampled("cox", "ionosphere"),
+    Resampled("weibull", "log-normal", 250, 40),
+    Resampled("logistic", "log-normal", 700, 110),
+]
+
+
 @table("resampling", needs=("--data",))
 def resampling(run):
-    """The bootstrap, with simulated classes on the columns of ionosphere."""
-    # Without that file, another set's columns still show how the bootstrap does.
+    """The fit before and after the bootstrap, on real columns and on skewed ones."""
     folder = run.folder()
-    (name,) = run.choose(["ionosphere" if folder else "breast cancer"])
+    studies = [study for study in RESAMPLED if folder or study.n]
     resamples = run.size(100, quick=10)
-    found = run.simulate(bootstrap_trial, name, run.count(60, quick=2), folder, resamples)
-    print(f"On the columns of {name}, {found['failed'].sum():.0f} resamples failed.")
+    rows = []
+    for study in run.choose(studies, quick=2):
+        found = run.simulate(bootstrap_trial, study, run.count(100, quick=2), folder, resamples)
+        for method in ("fit", "bootstrap"):
+            row = {"study": str(study), "from": method, "in focus": f"{found['focus'].mean():.0f}"}
+            for key in ("slope", "predictor slope", "null coverage", "other coverage"):
+                row[key] = cell(found[method, key])
+            for key in ("squared error", "width"):
+                row[f"{key} / fit's"] = (
+                    f"{found[method, key].mean() / found['fit', key].mean():.2f}"
+                )
+            rows.append(row)
+    return rows
 
-    keys = ["slope", "predictor slope", "null coverage", "other coverage"]
-    return [
-        {"method": method} | {key: cell(found[method, key]) for key in keys}
-        for method in ("RS correction", "with bootstrap")
-    ]
 
-
-def bootstrap_trial(name, rng, folder, resamples):
-    """Every second column has a Gaussian effect."""
-    X = standardised(name, folder)
-    truth = rng.normal(size=X.shape[1])
-    truth[::2] = 0
-    truth *= THETA / np.std(X @ truth)
-    y = draw_binary(X @ truth, rng)
-    fit = DebiasedLogisticRegression().fit(X, y)
+def bootstrap_trial(study, rng, folder, resamples):
+    X, y, truth = study.draw(rng, folder)
+    fit = ESTIMATORS[study.model]().fit(X, y)
     resampled = bootstrap(fit, X, y, n_resamples=resamples, random_state=rng)
 
-    found = {"failed": resampled.n_failed}
-    for method, source in [("RS correction", fit), ("with bootstrap", resampled)]:
-        result = intervals(source.summary()[1:])
+    found = {"focus": len(fit.focus_)}
+    for method, source in [("fit", fit), ("bootstrap", resampled)]:
+        result = coefficient_intervals(source)
+        estimates, lower, upper = result
         hits = covered(result, truth)
-        found[method, "slope"] = slope(result[0], truth)
-        found[method, "predictor slope"] = slope(X @ result[0], X @ truth)
+        found[method, "slope"] = slope(estimates, truth)
+        found[method, "predictor slope"] = slope(X @ estimates, X @ truth)
         found[method, "null coverage"] = hits[truth == 0].mean()
         found[method, "other coverage"] = hits[truth != 0].mean()
+        found[method, "squared error"] = np.mean((estimates - truth) ** 2)
+        found[method, "width"] = np.mean(upper - lower)
     return found
 
 

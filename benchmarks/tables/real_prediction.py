@@ -3,6 +3,8 @@
 A replicate is one repeat of five folds. Every method gets the same folds, and one thread.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
@@ -100,10 +102,7 @@ def class_scores(X, y, X_new, y_new, with_glmnet):
 
 def count_scores(X, y, X_new, y_new, with_glmnet):
     models = {"ours": ESTIMATORS["poisson"](calibrate=True)} | peers.tuned_count_models()
-    found = {}
-    for name, model in models.items():
-        found[f"{name} time"] = seconds(model.fit, X, y)
-        found[name] = mean_poisson_deviance(y_new, model.predict(X_new))
+    found = losses_and_times(models, X, y, X_new, partial(mean_poisson_deviance, y_new))
     if with_glmnet:
         fit = peers.cv_glmnet("poisson", X, y)
         found["glmnet time"] = fit.seconds
@@ -113,14 +112,20 @@ def count_scores(X, y, X_new, y_new, with_glmnet):
 
 def measurement_scores(X, y, X_new, y_new, with_glmnet):
     models = {"ours": ESTIMATORS["linear"](calibrate=True)} | peers.tuned_linear_models()
-    found = {}
-    for name, model in models.items():
-        found[f"{name} time"] = seconds(model.fit, X, y)
-        found[name] = mean_squared_error(y_new, model.predict(X_new))
+    found = losses_and_times(models, X, y, X_new, partial(mean_squared_error, y_new))
     if with_glmnet:
         fit = peers.cv_glmnet("gaussian", X, y)
         found["glmnet time"] = fit.seconds
         found["glmnet"] = mean_squared_error(y_new, fit.predictor(X_new))
+    return found
+
+
+def losses_and_times(models, X, y, X_new, loss):
+    """Time each regressor's fit, and give the ``loss`` of its predictions."""
+    found = {}
+    for name, model in models.items():
+        found[f"{name} time"] = seconds(model.fit, X, y)
+        found[name] = loss(model.predict(X_new))
     return found
 
 

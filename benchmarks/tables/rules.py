@@ -10,9 +10,10 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sklearn.base import clone
 
-from sklearn_debias import _constants, likelihood_ratio_test
+from sklearn_debias import _constants, interval_target, likelihood_ratio_test
 from sklearn_debias._correction.true_models import HazardTrueModel, ShapedTrueModel
 from sklearn_debias._model import MODELS, Model
 
@@ -593,6 +594,7 @@ WORST_MODELS = (
     *WITH_SHAPE,
     "cox",
     "finegray",
+    "linear",
 )
 
 
@@ -601,7 +603,8 @@ class Study:
     """Independent columns, of which a quarter share the signal evenly.
 
     ``events`` is the share of the rows that have one, or of the second class, for a row at the
-    mean. Matched sets are pairs. With ``rare``, so many rows are moved to a class of their own.
+    mean. In the linear model it is the share of the measurements over a limit of detection. Matched
+    sets are pairs. With ``rare``, so many rows are moved to a class of their own.
     """
 
     change: str
@@ -665,6 +668,12 @@ class Study:
             return rng.poisson(self.events * np.exp(eta - self.theta**2 / 2))
         if self.model == "finegray":
             return draw_causes(eta, self.events, rng, follow_up=10.0)
+        if self.model == "linear":
+            value = eta + rng.standard_normal(self.n)
+            limit = ndtri(1 - self.events) * np.hypot(self.theta, 1)
+            return interval_target(
+                lower=np.where(value < limit, -np.inf, value), upper=value.clip(limit)
+            )
         family = family_of(self.model)
         time = np.exp(family.quantile(rng.random(self.n)) - eta)
         limit = np.full(self.n, np.inf)
@@ -700,7 +709,11 @@ STUDIES = [
     *(Study("thin levels", model, 100, 20, 2, dummies=14) for model in WORST_MODELS),
     *(Study("thin levels", "multinomial", 100, 20, theta, dummies=14) for theta in (4, 12)),
     *(Study("rare class", "multinomial", 300, 20, 1, rare=rare) for rare in (1, 3, 10, 11)),
-    *(Study("censoring", model, 100, 40, 1, share) for model in WITH_SHAPE for share in (1, 0.95)),
+    *(
+        Study("censoring", model, 100, 40, 1, share)
+        for model in (*WITH_SHAPE, "linear")
+        for share in (1, 0.95)
+    ),
     *(Study("tiny strata", "cox", 240, 30, 1, stratum=rows) for rows in (8, 12)),
 ]
 

@@ -725,7 +725,11 @@ def columns_of_model(estimator: DebiasedEstimator, X: Any) -> tuple[Coding, list
 def read_study(
     estimator: DebiasedEstimator, X: Any, y: Any, sample_weight: Any, knots: Knots
 ) -> Study:
-    """Take the first step of a fit, and no more."""
+    """Read the rows and the outcome as a fit does, and go no further.
+
+    A fit would next call ``suited_to``, which may look at how well the columns fit. The callers
+    here have placeholders in their cells, or more columns than rows, so they keep ``model_of``.
+    """
     model = estimator._model()
     rows, sample, reading, _ = clone(estimator)._read(model, X, y, sample_weight, knots)
     return model.read(rows, y, sample, reading.coding)

@@ -23,7 +23,7 @@ from .._linalg import leverage
 from .._models.logistic import BinaryModel
 from .._result import FitResult
 from .._typing import Floats
-from .plotting import import_pyplot
+from .plotting import BAND_OPACITY, import_pyplot
 from .pooling import copies_of
 from .replay import Replay, replay
 from .wrappers import unwrap
@@ -197,7 +197,9 @@ class AssumptionDisplay:
         zeta_end = max(_LEAST_ZETA_AXIS, _ZETA_HEADROOM * self.zeta)
         thetas = np.linspace(0, theta_end, _BOUNDARY_POINTS)
         zetas = [boundary(Bernoulli(), theta, intercept) for theta in thetas]
-        ax.fill_between(thetas, zetas, zeta_end, color="C1", alpha=0.25, label="no ML estimate")
+        ax.fill_between(
+            thetas, zetas, zeta_end, color="C1", alpha=BAND_OPACITY, label="no ML estimate"
+        )
         _mark_fit(ax, self.theta, self.zeta)
         ax.set(
             xlabel="signal strength θ",
@@ -211,7 +213,9 @@ class AssumptionDisplay:
 
     def _draw_stability(self, ax: Any) -> None:
         """Mark the fit's stability, which stands in for a boundary that is not known."""
-        ax.axhspan(0, MIN_STABILITY, color="C1", alpha=0.25, label="a few rows decide the fit")
+        ax.axhspan(
+            0, MIN_STABILITY, color="C1", alpha=BAND_OPACITY, label="a few rows decide the fit"
+        )
         _mark_fit(ax, self.zeta, self.stability)
         ax.set(
             xlabel="ζ = rank / n", ylabel="stability (0 at the boundary)", xlim=(0, 1), ylim=(0, 1)

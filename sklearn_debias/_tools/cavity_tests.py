@@ -261,6 +261,13 @@ class Cavities:
         return np.maximum(weighted, max(plain, LEAST_DISCOVERY_DISPERSION))
 
 
+# --- Clusters
+#
+# If the residuals of a cluster go together, a score varies more, and the more so as its column is
+# constant within clusters. The *design effect* measures that once, from all the residuals. The
+# *sandwich* measures it for each column on its own, which is noisier but assumes less.
+
+
 def _clusters(
     sample: Sample,
     weight: Floats,
@@ -286,7 +293,11 @@ def _clusters(
     expected_ratio = cluster_weights @ (indicator @ weight - explained) / (weight @ kept_share)
 
     def excess(values: Floats) -> Floats:
-        """Return a cluster's size less 1 if ``values`` are constant in each, and 0 if random."""
+        """Return the clusters' squared totals of ``values`` over the rows' squares, less 1.
+
+        That is about 0 for a column that ignores the clusters, and a cluster's size less 1 for one
+        that is constant in each.
+        """
         of_totals = np.sum((indicator @ (values * sample.omega).T) ** 2, axis=0)
         of_rows = np.einsum("ji,ji,i->j", values, values, sample.omega * sample.repeat_weight)
         return of_totals / (of_rows + _TINY) - 1
@@ -323,13 +334,17 @@ class Clusters:
     expected_ratio: float  # ``rho_0``: what the ratio would be if the rows were independent
 
     def design_effects(self, chosen: slice | Indices, residuals: Floats) -> Floats:
-        """Return how far some variances grow, if all pairs of rows in a cluster correlate alike."""
+        """Return how far some variances grow, if all pairs of rows in a cluster correlate alike.
+
+        Up to ``b = 1`` that is ``(1 + b * (rho - 1)) / (1 + b * (rho_0 - 1))``, and at least 1.
+        Beyond it, the excess over 1 grows in proportion to ``b``.
+        """
         of_totals = self.weights @ (self.indicator @ (self.repeats * residuals)) ** 2
         ratio = of_totals / (self.repeats @ residuals**2 + _TINY)
         shares = np.minimum(self.between_shares[chosen], 1.0)
-        seen = 1 + shares * (ratio - 1)
-        expected = 1 + shares * (self.expected_ratio - 1)
-        in_equal_clusters = np.maximum(seen / expected, 1.0)
+        at_seen_ratio = 1 + shares * (ratio - 1)
+        if_independent = 1 + shares * (self.expected_ratio - 1)
+        in_equal_clusters = np.maximum(at_seen_ratio / if_independent, 1.0)
         return 1 + (in_equal_clusters - 1) * np.maximum(self.between_shares[chosen], 1.0)
 
     def sandwich_z(self, model_z: float, values: Floats, residuals: Floats) -> float:
@@ -338,14 +353,17 @@ class Clusters:
         Their squares are compared with what the fit expects of them. The result is referred to
         Student's law, with Satterthwaite's degrees of freedom, and returned as a normal quantile.
         """
-        seen = (self.indicator @ (self.repeats * values * residuals)) ** 2
+        squared_totals = (self.indicator @ (self.repeats * values * residuals)) ** 2
+
+        # The model's variance of each total, less the part that the fit has explained.
         weighted = values * np.sqrt(self.row_weight)
+        unfitted = self.indicator @ weighted**2
         explained = np.sum((self.indicator @ (self.hat_root * weighted[:, None])) ** 2, axis=1)
-        own = self.indicator @ weighted**2
-        expected = np.maximum(own - explained, _LEAST_SHARE * own) + _TINY
-        shares = expected / expected.sum()
+        model_variances = np.maximum(unfitted - explained, _LEAST_SHARE * unfitted) + _TINY
+
+        shares = model_variances / model_variances.sum()
         degrees = max(1 / (shares @ shares) - 1, 1.0)
-        t = model_z * np.sqrt(expected.sum() / (seen.sum() + _TINY))
+        t = model_z * np.sqrt(model_variances.sum() / (squared_totals.sum() + _TINY))
         return float(-ndtri(max(stdtr(degrees, -t), _TINY)))
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -358,7 +359,7 @@ class _Evidence:
     z: Floats  # of each column of X, signed as ``coef_`` is. A factor has its greatest level's.
     levels: dict[int, str]  # that level, by the factor's position in X
     component_z: Floats  # of each principal component in the fit
-    signal: float = 0.0  # the variance of the markers' part of the fitted predictor
+    signal: float  # the variance of the markers' part of the fitted predictor
 
     @property
     def q_values(self) -> Floats:
@@ -370,59 +371,96 @@ class _Evidence:
         return bool((np.abs(self.component_z) > HIDDEN_CAUSE_Z).any())
 
 
+@dataclass(frozen=True)
+class _Markers:
+    """The scaled columns that are tested. Each field has one entry for each, in the fit's order."""
+
+    places: Indices  # among the scaled columns
+    sources: list[_Source]
+    groups: Indices
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def members(self) -> list[Indices]:
+        """List the markers of each group."""
+        group_ends = np.cumsum(np.bincount(self.groups))
+        return np.split(np.argsort(self.groups), group_ends[:-1])
+
+
 def _find_evidence(model: Model, study: Study, adjusted: list[int], cut: float) -> _Evidence:
-    """Group and test the columns of ``X`` that vary, but for the ``adjusted`` ones."""
-    # 1. Scale the columns, and tell the markers from the rest.
+    """Group and test the columns of ``X`` that vary, but for the ``adjusted`` ones.
+
+    ``adjusted`` has positions in ``X``. ``cut`` is the correlation that joins columns in a group.
+    """
+    # 1. Scale the columns, and tell the adjusted ones from the rest.
     scaled = scale_columns(study)
     sources = _sources(study, scaled)
-    owner = np.array([source.column for source in sources], dtype=np.intp)
     varies = scaled.values.any(axis=0)  # within any strata
-    is_adjusted = varies & np.isin(owner, adjusted)
-    adjusted_sources = [sources[j] for j in np.flatnonzero(is_adjusted)]
+    is_adjusted = varies & np.isin([source.column for source in sources], adjusted)
+    adjusted_sources = list(compress(sources, is_adjusted))
     _check_adjusted(model, study, adjusted_sources, scaled.values[:, is_adjusted])
 
-    # 2. Group the markers that the adjusted columns do not wholly explain.
-    markers = np.flatnonzero(varies & ~is_adjusted)
-    progress("Grouping %d columns", len(markers))
-    residuals, is_left = _unexplained(study, [sources[j] for j in markers], adjusted_sources)
-    markers = markers[is_left]
-    groups = np.full(len(study.coding.columns), -1)
-    z_of_column = np.full(len(groups), np.nan)
+    # 2. Group the rest.
+    markers = _grouped_markers(study, sources, varies & ~is_adjusted, adjusted_sources, cut)
     if not len(markers):
-        return _Evidence(groups, NONE, z_of_column, levels={}, component_z=NONE)
-    marker_groups = group_columns(residuals, owner[markers], cut)
-    del residuals  # which is as large as X
-    group_ends = np.cumsum(np.bincount(marker_groups))
-    members = np.split(np.argsort(marker_groups), group_ends[:-1])
+        return _evidence_by_column(study, markers, z=NONE, component_z=NONE, signal=0.0)
+    members = markers.members()
 
-    # 3. Fit them all.
+    # 3. Fit the markers, their leading components and the adjusted columns, in that order.
     progress("Fitting %d groups", len(members))
     likelihood = model.likelihood(study.outcome)
     null_scores = RowMode.start(likelihood, scaled.values).rows.score
     likelihood = at_design_effect(likelihood, scaled, null_scores)
-    columns = scaled.values.take(markers, axis=1)
-    components = leading_components(columns, study.design, marker_groups)
+    columns = scaled.values.take(markers.places, axis=1)
+    components = leading_components(columns, study.design, markers.groups)
     columns = np.hstack([columns, components, scaled.values[:, is_adjusted]])
-    del scaled
+    del scaled  # which is as large as X
     mode, sites = sparse_fit(likelihood, columns, len(markers), components.shape[1])
+    signal = float(np.var(columns[:, : len(markers)] @ mode.coef[: len(markers)]))
 
-    # 4. Test each marker, and join those of a group.
+    # 4. Test each marker given the other groups, and each component as a group of its own.
     progress("Testing %d groups", len(members))
-    # The components follow the markers in the fit, and each is tested as a group of its own.
     component_groups = [np.array([len(markers) + k]) for k in range(components.shape[1])]
     all_z = cavity_z(mode, sites, members + component_groups)
     z, component_z = np.split(all_z, [len(markers)])
     # A coefficient's unit is negative for log times and measurements, which fall as eta rises.
     z *= np.sign(model.scale.unit(shape=np.ones(1)))
-    groups[owner[markers]] = marker_groups
+    return _evidence_by_column(study, markers, z, component_z, signal)
+
+
+def _grouped_markers(
+    study: Study, sources: list[_Source], is_candidate: Mask, adjusted: list[_Source], cut: float
+) -> _Markers:
+    """Keep the candidates that the ``adjusted`` columns do not wholly explain, and group them.
+
+    ``sources`` and ``is_candidate`` have an entry for each scaled column.
+    """
+    candidates = list(compress(sources, is_candidate))
+    progress("Grouping %d columns", len(candidates))
+    residuals, is_left = _unexplained(study, candidates, adjusted)
+    places = np.flatnonzero(is_candidate)[is_left]
+    kept = list(compress(candidates, is_left))
+    if not kept:
+        return _Markers(places, kept, groups=np.zeros(0, dtype=np.intp))
+    columns_of_X = np.array([source.column for source in kept], dtype=np.intp)
+    return _Markers(places, kept, group_columns(residuals, columns_of_X, cut))
+
+
+def _evidence_by_column(
+    study: Study, markers: _Markers, z: Floats, component_z: Floats, signal: float
+) -> _Evidence:
+    """Join the markers' statistics ``z`` within groups, and carry them to the columns of ``X``."""
+    groups = np.full(len(study.coding.columns), -1)
+    z_of_column = np.full(len(groups), np.nan)
     levels = {}
-    for place in np.argsort(np.abs(z)):  # so that a factor's greatest level is written last
-        source = sources[markers[place]]
-        z_of_column[source.column] = z[place]
+    for marker in np.argsort(np.abs(z)):  # so that a factor's greatest level is written last
+        source = markers.sources[marker]
+        groups[source.column] = markers.groups[marker]
+        z_of_column[source.column] = z[marker]
         if source.level is not None:
             levels[source.column] = source.level
-    signal = float(np.var(columns[:, : len(markers)] @ mode.coef[: len(markers)]))
-    return _Evidence(groups, _simes(z, marker_groups), z_of_column, levels, component_z, signal)
+    return _Evidence(groups, _simes(z, markers.groups), z_of_column, levels, component_z, signal)
 
 
 def _simes(z: Floats, groups: Indices) -> Floats:

@@ -25,7 +25,7 @@ from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
 from .forest_plot import CoefficientDisplay, effect_name, record_origins
-from .plotting import import_pyplot
+from .plotting import BAND_OPACITY, import_pyplot
 from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
 from .wrappers import final_step, steps, unwrap
@@ -501,7 +501,6 @@ _Y_LABEL_WIDTH = 36
 #: The curves cycle through these styles, and through matplotlib's default colours.
 _LINE_STYLES = ("-", "--", ":", "-.")
 _N_COLOURS = 10
-_BAND_OPACITY = 0.18
 #: The style of the line at no effect.
 _NULL_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 #: A band of ratios is held within these, since a log axis can draw neither 0 nor infinity.
@@ -615,7 +614,7 @@ def _draw_curves(ax: Any, table: pd.DataFrame) -> None:
         colour = f"C{number % _N_COLOURS}"
         style = _LINE_STYLES[number % len(_LINE_STYLES)]
         label = _escaped(", ".join(map(str, key)))
-        ax.fill_between(x, lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
+        ax.fill_between(x, lower, upper, color=colour, alpha=BAND_OPACITY, linewidth=0)
         ax.plot(x, curve["estimate"], style, color=colour, label=label)
 
     ax.axhline(1 if is_ratio else 0, **_NULL_LINE)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: A confidence band or a shaded region lets the lines behind it show.
+BAND_OPACITY = 0.2
 #: An axis of ratios ends at most this factor beyond the estimates.
 _MOST_REACH = 100.0
 #: It spans at least this factor, and then gets a margin of this share of its length at each end.

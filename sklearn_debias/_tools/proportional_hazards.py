@@ -24,7 +24,7 @@ from .._linalg import solve_tau, weighted_gram
 from .._text import listing, plain_label
 from .._typing import Floats, Indices
 from .group_tests import NO_TEST, Row, rao_scott_test, table_of_tests
-from .plotting import escape_dollars, import_pyplot
+from .plotting import BAND_OPACITY, escape_dollars, import_pyplot
 from .pooling import copies_of, pooled_chi_squares, pooled_table
 from .replay import Replay, cox_replay
 from .residuals import schoenfeld
@@ -536,7 +536,9 @@ class ProportionalHazardsDisplay:
             panel.plot(self.clock, points, ".", color="0.7", markersize=3)
             panel.axhline(row["estimate"], color="C1", linestyle="--", linewidth=1)
             panel.plot(grid, curve, color="C0")
-            panel.fill_between(grid, curve - half_width, curve + half_width, alpha=0.25, zorder=2)
+            panel.fill_between(
+                grid, curve - half_width, curve + half_width, alpha=BAND_OPACITY, zorder=2
+            )
             panel.set_xticks(self.clock[ticked], tick_labels)
             panel.set(xlabel="time", ylabel="log hazard ratio")
             panel.set_title(escape_dollars(fill(plain_label(str(name)), width=32)), fontsize=10)

@@ -25,7 +25,7 @@ from .._text import held_back_warnings, warn
 from .._typing import Floats, Indices
 from .blocks import Block, Means, as_times, inverse_link, link
 from .held_out import HeldOut, concerning_against, hold_out, noise_ratio
-from .plotting import escape_dollars, import_pyplot
+from .plotting import BAND_OPACITY, escape_dollars, import_pyplot
 from .replay import Replay, replay
 
 
@@ -768,7 +768,9 @@ def _draw_curve(ax: Any, curve: pd.DataFrame, label: Any, line_style: str, color
     name = f"{label:g}" if isinstance(label, float) else str(label)
     x = curve["predicted"]
     ax.plot(x, curve["observed"], line_style, label=escape_dollars(name), color=color)
-    ax.fill_between(x, curve["ci_lower"], curve["ci_upper"], alpha=0.18, linewidth=0, color=color)
+    ax.fill_between(
+        x, curve["ci_lower"], curve["ci_upper"], alpha=BAND_OPACITY, linewidth=0, color=color
+    )
 
 
 def _draw_histogram(
@@ -779,4 +781,4 @@ def _draw_histogram(
     edges = np.linspace(start, top, _HISTOGRAM_BINS + 1)
     counts, _ = np.histogram(predictions, edges)
     heights = bottom + _HISTOGRAM_HEIGHT * (top - start) * counts / max(counts.max(), 1)
-    ax.stairs(heights, edges, baseline=bottom, fill=True, alpha=0.4, color=color)
+    ax.stairs(heights, edges, baseline=bottom, fill=True, alpha=2 * BAND_OPACITY, color=color)
