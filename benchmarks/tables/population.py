@@ -234,8 +234,10 @@ def population_samples(run):
 
 
 @cache
-def every_school():
+def every_school(has_largest):
     rows = apipop()
+    if not has_largest:
+        rows = rows[rows["dnum"] != rows["dnum"].mode()[0]].reset_index(drop=True)
     rows["elementary"] = (rows["stype"] == "E").astype(int)
     rows["high"] = (rows["api00"] > 700).astype(int)
     return rows[["dnum", "elementary", "meals", "ell", "api00", "high"]]
@@ -248,14 +250,16 @@ class Schools:
     outcome: str
     sampling: str
     size: int
+    has_largest: bool = True  # whether the census keeps that district
 
     def __str__(self):
         outcome = "score" if self.outcome == "api00" else "score over 700"
-        return f"{outcome}, {self.size} {self.sampling}"
+        name = f"{outcome}, {self.size} {self.sampling}"
+        return name if self.has_largest else f"{name}, without the largest"
 
     @property
     def schools(self):
-        return every_school()
+        return every_school(self.has_largest)
 
     def draw(self, rng):
         """Return the positions of the rows, with their units and weights."""
@@ -316,6 +320,7 @@ def population_schools(run):
     studies = [
         Schools(outcome, *sampling) for outcome in ("api00", "high") for sampling in samplings
     ]
+    studies.append(Schools("api00", "districts", 100, has_largest=False))
     replicates = run.count(1000)
     rows = []
     for study in run.choose(studies, quick=2):

@@ -699,6 +699,8 @@ STUDIES = [
     Study("separation", "matched", 100, 25, 1),
     Study("separation", "matched", 60, 18, 2),
     Study("separation", "matched", 200, 30, 4),
+    Study("separation", "multinomial", 100, 20, 4),
+    *(Study("separation", "logistic", 100, 18, theta) for theta in (7, 12)),
     *(Study("separation", model, 100, 10, 2, 0.06) for model in ("logistic", "cox", "weibull")),
     *(Study("ample information", "logistic", n, 12, 1) for n in (1200, 1600)),
     *(
@@ -708,6 +710,7 @@ STUDIES = [
     ),
     *(Study("thin levels", model, 100, 20, 2, dummies=14) for model in WORST_MODELS),
     *(Study("thin levels", "multinomial", 100, 20, theta, dummies=14) for theta in (4, 12)),
+    Study("thin levels", "lognormal", 100, 13, 2, events=0.13, dummies=11),
     *(Study("rare class", "multinomial", 300, 20, 1, rare=rare) for rare in (1, 3, 10, 11)),
     *(
         Study("censoring", model, 100, 40, 1, share)

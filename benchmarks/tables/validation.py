@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import expit, ndtri
+from scipy.stats import bernoulli
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -65,6 +67,16 @@ class Plan:
 
     def rows(self):
         return sd.sample_size(self.model, self.p, concordance=self.c, event_share=self.share)
+
+    def rileys_rows(self, theta, phi, shrinkage=0.9):
+        """Return the size by Riley et al.'s (2019) shrinkage criterion, for two classes.
+
+        It gets the true model's Cox-Snell R², from the log likelihood that this gains for a row.
+        """
+        risks = expit(phi + theta * ndtri(np.linspace(0, 1, 10_002)[1:-1]))
+        gain = bernoulli.entropy(risks.mean()) - bernoulli.entropy(risks).mean()
+        r_squared = 1 - np.exp(-2 * gain)
+        return int(np.ceil(self.p / ((shrinkage - 1) * np.log(1 - r_squared / shrinkage))))
 
     def outcome(self, eta, rng):
         if self.model == "logistic":
@@ -144,19 +156,27 @@ def planned(run):
     for plan in run.choose(PLANS, quick=3):
         n = plan.rows()
         theta, phi = run.alone(Plan.truth, plan, census)
-        found = run.simulate(Plan.trial, plan, run.count(1000), n, theta, phi)
-        cosines = np.quantile(found["cosine"], np.linspace(0, 1, 4)).tolist()
-        curve = run.alone(Plan.slope_curve, plan, cosines, theta, phi, census)
-        slopes = np.polyval(curve, found["cosine"]) / found["length"]
-        rows.append(
-            {
-                "study": str(plan),
-                "rows": n,
-                "mean slope": cell(slopes, (0.88, 0.92)),
-                "lowest tenth": f"{np.quantile(slopes, 0.1):.2f}",
-            }
-        )
+        slopes = calibration_slopes(run, plan, n, theta, phi, census)
+        row = {
+            "study": str(plan),
+            "rows": n,
+            "mean slope": cell(slopes, (0.88, 0.92)),
+            "lowest tenth": f"{np.quantile(slopes, 0.1):.2f}",
+        }
+        if plan.model == "logistic":
+            n = plan.rileys_rows(theta, phi)
+            row["Riley's rows"] = str(n)
+            row["their slope"] = cell(calibration_slopes(run, plan, n, theta, phi, census))
+        rows.append(row)
     return rows
+
+
+def calibration_slopes(run, plan, n, theta, phi, census):
+    """Return the calibration slope of each of many studies of ``n`` rows."""
+    found = run.simulate(Plan.trial, plan, run.count(1000), n, theta, phi)
+    cosines = np.quantile(found["cosine"], np.linspace(0, 1, 4)).tolist()
+    curve = run.alone(Plan.slope_curve, plan, cosines, theta, phi, census)
+    return np.polyval(curve, found["cosine"]) / found["length"]
 
 
 # --- The limits of validate, on new rows and by cross-validation
