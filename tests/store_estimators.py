@@ -167,6 +167,73 @@ def unstable_outputs(est, X, y):
     return {"summary": est.summary().to_numpy(), "test": [test.statistic, test.p_value]}
 
 
+def measured_studies():
+    """Yield a linear model and its data, for each kind of noise, of outcome and of error."""
+    X, place = study("logistic")[0], np.arange(120)
+    value = (X["age"] + 2 * np.sin(place**2)).to_numpy()
+    detected = sd.interval_target(lower=np.where(value < -1, -np.inf, value), upper=value.clip(-1))
+    for y in (value, detected):
+        for options in ({}, {"noise": "logistic", "calibrate": True}, {"cluster": "id"}):
+            yield sd.DebiasedLinearRegression(formula="age + center(dose) + site", **options), X, y
+
+
+def measured_outputs(est, X, y):
+    return {
+        "summary": est.summary().to_numpy(),
+        "scale": est.scale_,
+        "predictions": est.predict(X[:6]),
+        "limits": est.predict_interval(X[:6], kind="observation"),
+        "means": sd.adjusted_mean(est, X, "site", y=y).to_numpy(),
+    }
+
+
+def imputed_studies():
+    """Yield an imputer and its data, in which a measurement and a factor lack cells."""
+    place = np.arange(120)
+    for model in ("logistic", "cox", "poisson"):
+        X, y, _ = study(model)
+        X = X.assign(dose=X["dose"].mask(place % 7 == 0), site=X["site"].mask(place % 11 == 0))
+        inner = ESTIMATORS[model](formula="age + cr(dose, df=3) + site")
+        yield sd.MultipleImputation(inner, n_imputations=3, random_state=0), X, y
+
+
+def imputed_outputs(est, X, y):
+    filled = pd.concat(est.complete(X))
+    return {
+        "summary": est.summary().to_numpy(),
+        "scores": getattr(est, "decision_function", est.predict)(X[:15]),
+        "doses": filled["dose"].to_numpy(),
+        "sites": (filled["site"] == "a").to_numpy(dtype=float),
+        "tests": sd.term_tests(est, X, y).to_numpy(),
+    }
+
+
+def searched_studies():
+    """Yield a selector and its data, with a factor and more columns than rows."""
+    rng = np.random.RandomState(0)
+    X = pd.DataFrame(rng.randn(80, 100)).add_prefix("gene").assign(site=list("aabc") * 20)
+    value = (2 * X["gene0"] + 3 * (X["site"] == "b") + X["gene1"] + rng.randn(80)).to_numpy()
+    yield sd.DebiasedSelectFdr(sd.DebiasedLinearRegression()), X, value
+    yield sd.DebiasedSelectFdr(sd.DebiasedCoxPH(), adjust_for=["gene1"]), X, np.exp(-value)
+
+
+def searched_outputs(est, X, y):
+    return {
+        "groups": est.groups_,
+        "q values": est.qvalues_,
+        "summary": est.summary().select_dtypes("number").to_numpy(dtype=float),
+        "kept": est.transform(X).select_dtypes("number").to_numpy()[:3],
+    }
+
+
+#: The studies and the outputs of each kind of estimator that format 5 added.
+SINCE_FORMAT_5 = {
+    "measured": (measured_studies, measured_outputs),
+    "imputed": (imputed_studies, imputed_outputs),
+    "searched": (searched_studies, searched_outputs),
+}
+
+
 def store(name, fits):
     path = Path(__file__).parent / "stored" / f"format{fits[0][0].__getstate__()['_format']}_{name}"
     with path.with_suffix(".pickle").open("xb") as file:
@@ -192,7 +259,6 @@ if __name__ == "__main__":
     store("studies", studies)
     others = [(est.fit(X, y), X) for est, X, y in other_studies()]
     store("others", [(est, other_outputs(est, X)) for est, X in others])
-    misread = [(est.fit(X, y), X, y) for est, X, y in misread_studies()]
-    store("misread", [(est, misread_outputs(est, X, y)) for est, X, y in misread])
-    unstable = [(est.fit(X, y), X, y) for est, X, y in unstable_studies()]
-    store("unstable", [(est, unstable_outputs(est, X, y)) for est, X, y in unstable])
+    for name, (studies_of, outputs_of) in SINCE_FORMAT_5.items():
+        fits = [(est.fit(X, y), X, y) for est, X, y in studies_of()]
+        store(name, [(est, outputs_of(est, X, y)) for est, X, y in fits])

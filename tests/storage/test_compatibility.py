@@ -24,6 +24,7 @@ from sklearn_debias._inference.parameters import Parameters
 from sklearn_debias._model import MODELS as CATALOGUE
 from sklearn_debias._storage import RECORDS, Record, from_stored, record_named, to_stored
 from store_estimators import (
+    SINCE_FORMAT_5,
     frame,
     load,
     other_outputs,
@@ -197,7 +198,7 @@ LAYERS = [
 ]
 FORMATS = [
     (model, version)
-    for version, models in [(1, MODELS), (2, ALL), (3, EVERY), (4, EVERY)]
+    for version, models in [(1, MODELS), (2, ALL), (3, EVERY), (4, EVERY), (5, EVERY)]
     for model in models
 ]
 STORED = Path(__file__).parents[1] / "stored"
@@ -245,7 +246,7 @@ def test_attributes(model):
 def test_stored_estimators_reproduce_their_results(model, version):
     for est, expected in load(STORED / f"format{version}_{model}.pickle"):
         lacking = set(vars(fit(model, *make_data(model)))) - set(vars(est))
-        assert lacking == {3: {"method_"}, 4: set()}.get(version, NEWER | {"method_"})
+        assert lacking == {3: {"method_"}, 4: set(), 5: set()}.get(version, NEWER | {"method_"})
         for name in lacking:
             with pytest.raises(AttributeError, match=rf"lacks {name}\. Refit"):
                 getattr(est, name)
@@ -267,8 +268,20 @@ def test_stored_fits_whose_penalty_has_changed_keep_their_tables_and_tests():
             assert_allclose(found, expected[name], rtol=1e-5)
 
 
-def test_stored_classes_sets_causes_and_wide_fits():
-    stored = load(STORED / "format4_others.pickle")
+@pytest.mark.parametrize("kind", SINCE_FORMAT_5)
+def test_stored_measurements_imputers_and_selectors(kind):
+    studies_of, outputs_of = SINCE_FORMAT_5[kind]
+    stored = load(STORED / f"format5_{kind}.pickle")
+    for (est, expected), (unfitted, X, y) in zip(stored, studies_of(), strict=True):
+        for name, values in outputs_of(est, X, y).items():
+            assert_allclose(values, expected[name], rtol=1e-6, err_msg=name)
+        assert repr(clone(est)) == repr(unfitted)
+        assert "rows" in est.describe()
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_stored_classes_sets_causes_and_wide_fits(version):
+    stored = load(STORED / f"format{version}_others.pickle")
     for (est, expected), (_, X, _) in zip(stored, other_studies(), strict=True):
         for name, values in other_outputs(est, X).items():
             assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
@@ -276,7 +289,7 @@ def test_stored_classes_sets_causes_and_wide_fits():
         assert "rows" in est.describe()
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 @pytest.mark.filterwarnings("ignore:The fit has clusters or sampling weights, but no y")
 def test_stored_formulas_clusters_and_weights(version):
     for est, model, expected in load(STORED / f"format{version}_studies.pickle"):
@@ -340,7 +353,8 @@ def assert_new_tools_work(est, again, X, y, version):
     for call in (est.describe, lambda: est.summary(raw=True)) if version < 4 else ():
         with pytest.raises(ValueError, match="Refit"):
             call()
-    assert est.summary(details=True)["df"].min() == np.inf
+    degrees = np.inf if version < 5 else again.summary(details=True)["df"].min()
+    assert est.summary(details=True)["df"].min() == pytest.approx(degrees, rel=1e-4)
     other = clone(est).fit(X.assign(age=X["age"].round()), y)
     if version < 3:
         with pytest.raises(ValueError, match="Refit"):
