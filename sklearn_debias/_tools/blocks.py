@@ -286,16 +286,24 @@ class Ranking:
 
 
 def make_blocks(
-    estimator: Any, observed: Observed, rows: Indices, predictions: Predictions, omega: Floats
+    estimator: Any,
+    observed: Observed,
+    rows: Indices,
+    predictions: Predictions,
+    omega: Floats,
+    censoring_strata: list[Indices],
 ) -> Iterator[Block]:
     """Set the outcomes of some rows of ``X`` beside their predictions and weights.
 
     ``rows`` may repeat, and ``predictions`` and ``omega`` have an entry for each. Classes are
-    ranked by their log odds, and counts by their log rates.
+    ranked by their log odds, and counts by their log rates. For times, ``censoring_strata`` goes to
+    ``censored_means``.
     """
     if observed.times is not None:
         data = observed.times.taken(rows)
-        yield from _time_blocks(estimator, observed, data, rows, predictions, omega)
+        yield from _time_blocks(
+            estimator, observed, data, rows, predictions, omega, censoring_strata
+        )
         return
 
     for index, label in enumerate(observed.labels):
@@ -323,6 +331,7 @@ def _time_blocks(
     rows: Indices,
     predictions: Predictions,
     omega: Floats,
+    censoring_strata: list[Indices],
 ) -> Iterator[Block]:
     """Yield a block for each horizon, or a single one if there is none. All share one ranking.
 
@@ -345,7 +354,7 @@ def _time_blocks(
             ranking=ranking,
             observed=observed.values[rows, index],
             expected=predictions.expected[:, index],
-            means=censored_means(omega, data, horizon, predictions.strata),
+            means=censored_means(omega, data, horizon, censoring_strata),
         )
 
 
@@ -389,8 +398,33 @@ def _as_target(data: SurvivalData) -> Any:
 _SUM_TOLERANCE = 1e-9
 
 
-def censored_means(omega: Floats, data: SurvivalData, horizon: float, strata: Indices) -> Means:
-    """Weigh for censoring within each stratum, if each is followed for long enough."""
+def censored_means(
+    omega: Floats, data: SurvivalData, horizon: float, stratifications: list[Indices]
+) -> Means:
+    """Weigh for censoring within strata, if each is followed for long enough.
+
+    Each of the ``stratifications`` has every row's stratum, and the finest comes first. The first
+    that can serve is taken. If none can, all rows share one law of censoring.
+    """
+    attempts = (_means_within(omega, data, horizon, strata) for strata in stratifications)
+    finest = next(attempts)
+    if finest is not None:
+        return finest
+    warn(
+        f"Follow-up in some stratum ends before the time {horizon:g}. Rows of the others stand in "
+        "for it. If their risks differ, that biases the measures by that time, and any differences "
+        "between two models. Give an earlier time, or merge strata."
+    )
+    for means in attempts:
+        if means is not None:
+            return means
+    return CensoredMeans(omega, data, horizon)
+
+
+def _means_within(
+    omega: Floats, data: SurvivalData, horizon: float, strata: Indices
+) -> Means | None:
+    """Give each stratum its own weights for censoring, or return None if one ends too early."""
     stratum_ends = np.bincount(strata).cumsum()
     by_stratum = []
     for rows in np.split(np.argsort(strata), stratum_ends[:-1]):
@@ -400,11 +434,7 @@ def censored_means(omega: Floats, data: SurvivalData, horizon: float, strata: In
     # If a stratum's last row is censored before the horizon, no row takes over its weight.
     if all(abs(means.weights.sum() - 1) < _SUM_TOLERANCE for _, means in by_stratum):
         return StratifiedMeans(omega, by_stratum)
-    warn(
-        f"Follow-up in some stratum ends before the time {horizon:g}. Rows of the others stand in "
-        "for it, which is biased if their risks differ. Give an earlier time, or merge strata."
-    )
-    return CensoredMeans(omega, data, horizon)
+    return None
 
 
 class Means:

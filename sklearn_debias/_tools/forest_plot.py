@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from math import ceil
@@ -356,7 +356,7 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     if "estimate" in table:
         origins = _origins(table, "ci_upper")
         described = _with_subgroups(table, origins, "interaction", by_level=-2, occasion_level=0)
-        return _with_dropped_levels(described, origins)
+        return _as_laid_out(described, origins)
 
     quantity = "ratio" if exponentiate else "difference"
     _check_adjusted_table(table, quantity)
@@ -374,12 +374,15 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     origins = _origins(compared, "difference_upper")
     test = "ratio_interaction" if exponentiate else "interaction"
     drawn = _with_subgroups(drawn, origins, test, by_level=0, occasion_level=1)
-    drawn = _with_dropped_levels(drawn, origins)
+    drawn = _as_laid_out(drawn, origins)
 
-    references = table.index[is_reference].get_level_values(-1)
-    reference = references[0] if len(references) else None
+    column = drawn.index.names[-1]
+    reference = None
+    for position, name in enumerate(table.index.names):
+        if name == column and is_reference.any():
+            reference = table.index[is_reference].get_level_values(position)[0]
     against = "its reference" if reference is None else _label(reference)
-    drawn.columns.name = f"{drawn.index.names[-1]} against {against}"
+    drawn.columns.name = f"{column} against {against}"
 
     if drawn.index.nlevels == 3:  # from (subgroup, occasion, value), keeping the order within each
         occasions, _ = pd.factorize(drawn.index.get_level_values(1))
@@ -406,16 +409,32 @@ def _check_adjusted_table(table: pd.DataFrame, quantity: str) -> None:
         )
 
 
-def _with_dropped_levels(table: pd.DataFrame, origins: pd.MultiIndex | None) -> pd.DataFrame:
-    """Put back any levels of the index that ``xs`` has dropped, so that the plot can name them."""
-    if origins is None or not set(table.index.names) < set(origins.names):
+def _as_laid_out(table: pd.DataFrame, origins: pd.MultiIndex | None) -> pd.DataFrame:
+    """Put the levels of a table's index back in their order, with any that ``xs`` has dropped.
+
+    The plot tells a subgroup from a time by its place. The user's names and labels stay.
+    """
+    if origins is None or None in table.index.names:
         return table
-    levels = []
-    for position, name in enumerate(origins.names):
-        if name in table.index.names:
-            levels.append(table.index.get_level_values(list(table.index.names).index(name)))
-        else:
-            levels.append(origins.get_level_values(position))
+    own = [table.index.get_level_values(position) for position in range(table.index.nlevels)]
+    original = [origins.get_level_values(position) for position in range(origins.nlevels)]
+
+    # A level is known by its name or, if that was changed, by its labels, or else by which rows
+    # share a label.
+    signatures: list[Callable[[pd.Index], Any]] = [
+        lambda level: level.name,
+        lambda level: level.tolist(),
+        lambda level: level.factorize()[0].tolist(),
+    ]
+    placed: dict[int, pd.Index] = {}
+    for signature in signatures:
+        for position, level in enumerate(original):
+            known = [signature(each) for each in own]
+            if position not in placed and signature(level) in known:
+                placed[position] = own.pop(known.index(signature(level)))
+    if own:  # the user has added a level
+        return table
+    levels = [placed.get(position, level) for position, level in enumerate(original)]
     return table.set_axis(pd.MultiIndex.from_arrays(levels))
 
 
@@ -439,8 +458,9 @@ def _with_subgroups(
     if origins is None:
         warn(
             "The table's rows are no longer those that were computed, as after rounding or "
-            "scaling, so the subgroups' sizes and the test of interaction are left out. Draw the "
-            "table as it came, which the plot rounds itself, or add the columns rows and events."
+            "scaling. So the subgroups' sizes and the test of interaction are left out, and its "
+            "index is read as it stands. Draw the table as it came, which the plot rounds itself, "
+            "or add the columns rows and events."
         )
         return table
 
@@ -541,13 +561,14 @@ def _unlabelled(table: pd.DataFrame) -> pd.DataFrame:
 
 def _are_other_subgroups(tables: list[pd.DataFrame]) -> bool:
     """Tell whether tables of effects are indexed by different columns, and so share no line."""
-    indices = {tuple(table.index.names) for table in tables}
+    indices = {(table.attrs.get("by"), *table.index.names) for table in tables}
     return len(indices) > 1 and all(_has_one_reference(table) for table in tables)
 
 
 def _stated(tables: list[pd.DataFrame], key: str) -> list[Any]:
-    """Return the distinct values that the tables' ``attrs`` have for a key, in order."""
-    return sorted({table.attrs.get(key) for table in tables} - {None})
+    """Return the distinct values that the tables' ``attrs`` have for a key, in their order."""
+    values = dict.fromkeys(table.attrs.get(key) for table in tables)
+    return [value for value in values if value is not None]
 
 
 def _warn_if_unlike(tables: list[pd.DataFrame]) -> None:
@@ -718,12 +739,15 @@ def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
     labels = [_label(part) for part in key_parts]
     title = str(table.columns.name or "")
 
-    # A multinomial fit's title goes on from its class, as in "III against I".
+    is_named_occasion = level_names[0] in ("class", "time") and len(labels) > 1
+    is_occasion = is_named_occasion or (_has_one_reference(table) and len(labels) == 3)
+    is_subgroup = len(labels) == 2 and "by" in table.attrs
     prefix = ""
-    if len(labels) > 1 and level_names[0] in ("class", "time"):
-        if "raw_estimate" not in table and level_names[0] != table.attrs.get("by"):
+    if is_occasion and not is_subgroup:
+        if "raw_estimate" not in table:
             prefix = f"{level_names[0]} {labels.pop(0)}, "
-        elif level_names[0] == "class":
+        elif level_names[0] != "time":
+            # A multinomial fit's title goes on from its class, as in "III against I".
             prefix = f"{labels.pop(0)} "
 
     if not _has_one_reference(table):
@@ -734,10 +758,10 @@ def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
 
     subgroup = f"{level_names[-2]} {labels[0]}"
     value = labels[1]
-    if len(table.index.unique(-1)) > 1:
+    column = level_names[-1]
+    if len(table.index.unique(-1)) > 1 or f"{column} against" not in title:
         return prefix + title, f"{subgroup}: {value}"
     # All rows have the same value, so the heading names it once.
-    column = level_names[-1]
     title = title.replace(f"{column} against", f"{column}: {value} against")
     return prefix + title, subgroup
 
@@ -849,7 +873,7 @@ def holds_ratios(table: pd.DataFrame) -> bool:
         raise ValueError(
             f"The table mixes ratios, such as {listing(table.index[is_ratio], 2)}, with "
             f"coefficients, such as {listing(table.index[is_coefficient], 2)}. Give every summary "
-            "in it the same exponentiate."
+            "in it the same exponentiate. For an adjusted table's ratios, give that to the display."
         )
     if is_coefficient.any() or is_ratio.any():
         return bool(is_ratio.any())

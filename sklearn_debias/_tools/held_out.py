@@ -89,18 +89,19 @@ def hold_out(
     results = predicted(estimator)
     strata = _strata_of(results)
     if against is None:
-        return _join_folds(model, observed, rows, results, train_share, strata), None
+        return _join_folds(model, observed, rows, results, train_share, [strata]), None
 
     with concerning_against():
         other_results = predicted(against)
     # Cross the two models' strata, so that both get the same weights for censoring. Weights that
-    # differed would pass for a difference between the models.
-    _, strata = np.unique(
-        _strata_of(other_results) * (strata.max() + 1) + strata, return_inverse=True
-    )
-    first = _join_folds(model, observed, rows, results, train_share, strata)
+    # differed would pass for a difference between the models. If the crossed strata are too small,
+    # the first model's own serve, or else the second's.
+    other_strata = _strata_of(other_results)
+    _, crossed = np.unique(other_strata * (strata.max() + 1) + strata, return_inverse=True)
+    shared = [crossed, *(own for own in (strata, other_strata) if np.ptp(own) > 0)]
+    first = _join_folds(model, observed, rows, results, train_share, shared)
     with held_back_warnings():  # which are about the outcomes, and have just been given
-        second = _join_folds(other_model, observed, rows, other_results, train_share, strata)
+        second = _join_folds(other_model, observed, rows, other_results, train_share, shared)
     return first, second
 
 
@@ -213,12 +214,12 @@ def _join_folds(
     rows: ValidatedRows,
     results: list[_FoldResult],
     train_share: float,
-    censoring_strata: Indices,
+    censoring_strata: list[Indices],
 ) -> HeldOut:
     """Stack the folds' test rows, and compare the folds' fits on the probes.
 
-    ``train_share`` is the mean share of the observations on which a fold was fitted. Each of the
-    ``censoring_strata``, which the test rows have in turn, gets its own law of censoring.
+    ``train_share`` is the mean share of the observations on which a fold was fitted. The
+    ``censoring_strata`` are ways to stratify the test rows, as ``censored_means`` takes them.
     """
     n_folds = len(results)
     tested = np.concatenate([result.test for result in results])
@@ -227,8 +228,8 @@ def _join_folds(
     omega = np.ones(len(tested)) if rows.weights is None else rows.weights[tested]
     # Rows are ranked only against those of the same stratum and the same fold.
     _, strata = np.unique(predictions.strata * n_folds + fold, return_inverse=True)
-    predictions = predictions._replace(strata=censoring_strata)
-    blocks = list(make_blocks(model, observed, rows.origin[tested], predictions, omega))
+    origins = rows.origin[tested]
+    blocks = list(make_blocks(model, observed, origins, predictions, omega, censoring_strata))
 
     probes = [result.probe_predictions for result in results]
     probe_scores = np.array([probe.score for probe in probes])

@@ -278,6 +278,12 @@ def test_a_row_keeps_its_own_size_time_and_test_whatever_its_labels_become():
         with pytest.warns(UserWarning, match="as after rounding"):
             assert not any("rows" in line or "p = " in line for line in drawn(table.round(2))[1])
 
+    for table in (risks, means, ratios):
+        assert drawn(table.swaplevel())[1] == drawn(table)[1]
+    renamed = risks.rename_axis(["Age", "Day", "Drug"]).rename(index={500: "early", "Pre": "young"})
+    lines = [line.partition(" | ")[0] for line in drawn(renamed.swaplevel(0, 1))[1]]
+    assert lines[:3] == ["Day early, Drug: yes against no", "Age Post", "Age young"]
+    assert drawn(ratios.rename_axis(["Age", "Drug"]))[1][1].startswith("Age Post: yes")
     assert drawn(risks.xs(1500, level="time"))[1] == drawn(risks)[1][4:]
     assert drawn(ratios.xs("Pre"))[1][1] == drawn(ratios)[1][2]
 
@@ -289,7 +295,7 @@ def test_unlike_tables_name_both_quantities():
     with pytest.warns(UserWarning, match="share one axis") as caught:
         ax = sd.CoefficientDisplay({"a": risks, "b": means}).plot(ax=Figure().subplots()).ax_
     assert "difference in means" in str(caught[0].message)
-    assert ax.get_xlabel() == "difference in means or difference in risks of y = True"
+    assert ax.get_xlabel() == "difference in risks of y = True or difference in means"
 
 
 def test_several_kinds_of_subgroup_are_stacked_and_a_part_loses_its_test():

@@ -159,9 +159,9 @@ def test_a_rows_influence_is_the_derivative_in_its_weight(seed):
     time, event = np.r_[9, 9, 1.0 + rng.integers(8, size=23)], rng.random(25) < 0.5
     strata = np.arange(25) % 2
     data, omega, values = SurvivalData(time, event, time), rng.uniform(0.5, 2, 25), rng.random(25)
-    mean, influence = censored_means(omega, data, 6.0, strata)(values)
+    mean, influence = censored_means(omega, data, 6.0, [strata])(values)
     moved = [
-        censored_means(omega * (1 + step), data, 6.0, strata)(values)[0]
+        censored_means(omega * (1 + step), data, 6.0, [strata])(values)[0]
         for step in 1e-7 * np.eye(25)
     ]
     assert_allclose(influence, (np.array(moved) - mean) / 1e-7, atol=1e-6)
@@ -571,6 +571,14 @@ def test_a_rival_shares_the_weights_for_censoring_and_for_sampling():
             sd.DebiasedCoxPH(), X, y, cv=3, times=0.5, details=True, against=stratified
         )
     assert_allclose(table.difference[2:], 0, atol=0.015)
+
+    # A rival's tiny strata cannot serve, and must not cost the first model its own.
+    X["centre"] = np.arange(2000) // 10
+    models = [sd.DebiasedCoxPH(formula="x", strata=[name]) for name in ("site", "centre")]
+    first, rival = (model.fit(X[::3], y[::3]) for model in models)
+    with pytest.warns(UserWarning, match="different strata|Follow-up"):
+        table = sd.validate(first, X, y, times=0.5, details=True, against=rival)
+    assert_allclose(table.iloc[:, :3], sd.validate(first, X, y, times=0.5, details=True))
 
     X, y = study()
     ours = sd.DebiasedLogisticRegression(weight_type="sampling")
