@@ -361,8 +361,8 @@ LEAST_SITE_PRECISION = 0.1
 #: a finite mixture of Gaussians. They run from about 1/700 of the mean to 80 times it. Judged.
 MIXTURE_RATIO = 3.0
 MIXTURE_POWERS = range(-6, 5)
-#: In the dispersion of counts, the residual degrees of freedom are at least this share of the rows,
-#: since a wide fit can use them all. Judged.
+#: In an imputer's law of counts, the residual degrees of freedom are at least this share of the
+#: rows, since a wide fit can use them all. Judged.
 LEAST_RESIDUAL_SHARE = 0.02
 #: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.
 LEAST_ONE_MINUS_LEVERAGE = 0.01

@@ -580,7 +580,7 @@ def _prediction_sentences(fit_result: FitResult) -> Iterator[str]:
     # A saturated or perfect fit has no bounds. It is not shrunk, and predicts from coef_.
     if fit_result.calibrated and fit_result.calibrated.bounds is not None:
         yield (
-            "Predictions come from an average of fits under ridge and normal-gamma priors, found "
+            "Predictions come from an average of fits under a ridge and sparser priors, found "
             "by expectation propagation (Minka, 2001), then weighed and recalibrated by "
             "approximate leave-one-out validation."
         )

@@ -32,7 +32,6 @@ from .._constants import (
     CLASS_LEFT_OUT_MARGIN,
     FURTHER_RIDGES,
     LEAST_ONE_MINUS_LEVERAGE,
-    LEAST_RESIDUAL_SHARE,
     LEAST_RIDGE_GAIN,
     LEAST_SITE_PRECISION,
     LEFT_OUT_MARGIN,
@@ -97,17 +96,19 @@ def shrunken_fits(mode: Mode, sites: Sites, n_rows: float) -> Iterator[Shrunken]
 def _sparse_priors(n_rows: float, n_columns: int) -> list[Mixture]:
     """Choose the sparse priors, from the least sparse to the most.
 
-    A gamma prior spreads the signal over about its shape times the columns. Among thousands, even
-    the sparsest would miss a few strong effects, so priors of a spike and a slab follow it. A
-    gamma prior that spreads over far more columns than rows only repeats the ridge, and is dropped.
+    A gamma prior spreads the signal over about its shape times the columns. Where that is far more
+    than the rows, it only repeats the ridge, and is dropped. Among many columns even the sparsest
+    would miss a few strong effects, so each prior of a spike and a slab that is sparser follows it.
     """
-    most_in_slab = max(n_large for n_large, _ in SPIKE_PRIORS)
-    if min(SPARSE_SHAPES) * n_columns <= most_in_slab:
-        return [_gamma_mixture(shape) for shape in SPARSE_SHAPES]
     widest_spread = MOST_SPREAD_FOR_A_ROW * n_rows
     shapes = [shape for shape in SPARSE_SHAPES if shape * n_columns <= widest_spread]
-    spikes = spike_priors(n_columns, (*SPIKE_PRIORS, SHARPEST_PRIOR))
-    return [_gamma_mixture(shape) for shape in shapes] + spikes
+    least_spread = min(SPARSE_SHAPES) * n_columns
+    spikes = [
+        (n_large, spike_share)
+        for n_large, spike_share in (*SPIKE_PRIORS, SHARPEST_PRIOR)
+        if n_large < least_spread
+    ]
+    return [_gamma_mixture(shape) for shape in shapes] + spike_priors(n_columns, spikes)
 
 
 def _better_ridges(mode: Mode, sites: Sites, to_beat: float, factor: float) -> Iterator[Shrunken]:
@@ -529,7 +530,10 @@ class RowMode:
         eta = np.zeros(len(columns))
         rows = evaluate(likelihood, eta, nuisance)
         mode = cls(likelihood, Columns(columns), np.zeros(columns.shape[1]), nuisance, eta, rows)
-        return replace(mode, dispersion=mode._estimated_dispersion(effective_df=0.0))
+        if not likelihood.is_count:
+            return mode
+        leverage = mode.intercept_leverage(mode.expansion().weight)
+        return replace(mode, dispersion=mode._dispersion_of_counts(leverage))
 
     @property
     def columns(self) -> Floats:
@@ -547,10 +551,8 @@ class RowMode:
 
         dispersion = 1.0
         if self.likelihood.is_count:
-            # Each coefficient counts by the share of its precision that comes from the rows.
-            cavity_precision = posterior.cavity_precision
-            effective_df = float(np.sum(cavity_precision / (cavity_precision + sites.precision)))
-            dispersion = moved._estimated_dispersion(effective_df)
+            leverage = posterior.leverage() + self.intercept_leverage(expansion.weight)
+            dispersion = moved._dispersion_of_counts(leverage)
         return replace(moved, posterior=posterior, weight=expansion.weight, dispersion=dispersion)
 
     def expansion(self) -> Expansion:
@@ -622,18 +624,17 @@ class RowMode:
                 return replace(self, coef=coef, nuisance=nuisance, eta=eta, rows=rows)
         return self
 
-    def _estimated_dispersion(self, effective_df: float) -> float:
-        """Return the overdispersion of counts, which is at least 1. Any other outcome has 1.
+    def _dispersion_of_counts(self, leverage: Floats) -> float:
+        """Return the overdispersion of counts, which is at least 1.
 
-        It is the mean squared residual over the mean count that is expected, and over the share of
-        the degrees of freedom that the intercept and ``effective_df`` coefficients leave.
+        A squared residual has the mean ``dispersion * w * (1 - h)``, for a row with the expected
+        count ``w`` and the leverage ``h``. Each row must take its own ``h``, since a wide fit comes
+        nearest to the largest counts, which have most of the variance. The ``leverage``, shape
+        (n,), is for all repeats of a row together.
         """
-        if not self.likelihood.is_count:
-            return 1.0
         outcome = self.likelihood.outcome
-        model_df = effective_df + self.likelihood.intercept
-        residual_share = max(1 - model_df / outcome.size, LEAST_RESIDUAL_SHARE)
-        expected_square = outcome.mean(self.rows.weight) * residual_share
+        kept_share = np.maximum(1 - leverage / outcome.sample.repeats, _ROUNDING)
+        expected_square = outcome.mean(self.rows.weight * kept_share)
         return max(outcome.mean(self.rows.score**2) / expected_square, 1.0)
 
     def finished(self) -> Shrunken:
@@ -688,11 +689,14 @@ class RowMode:
     def _least_one_minus_leverage(self) -> float:
         """Return the floor on the divisor of a leave-one-out step.
 
-        A fit of measurements can come as near to its rows as it likes, and its step is then exact.
-        There the usual floor would make interpolation pass for prediction.
+        A measurement or a large count can hold any amount of information, so a wide fit can come
+        as near to its row as it likes. The usual floor would then make interpolation pass for
+        prediction.
         """
         is_measured = isinstance(self.likelihood, MeasurementLikelihood)
-        return _ROUNDING if is_measured else LEAST_ONE_MINUS_LEVERAGE
+        if is_measured or self.likelihood.is_count:
+            return _ROUNDING
+        return LEAST_ONE_MINUS_LEVERAGE
 
     def intercept_leverage(self, weight: Floats) -> Floats:
         """Return each row's leverage in the intercept or, if rows share risk sets, the baseline."""

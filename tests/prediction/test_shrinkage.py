@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import expit
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -322,3 +322,39 @@ def test_copies_of_wide_rows_are_warned_of_unless_chance_could_make_them(as_weig
     X[1] = -X[0]
     assert "predicts its copy" not in messages((X > 2).astype(float))
     assert "predicts its copy" not in messages(np.column_stack([np.arange(40), X]), cluster=0)
+
+
+@pytest.mark.parametrize("p", [150, 1000])
+@pytest.mark.parametrize("cluster", [None, 0])
+@pytest.mark.parametrize(("level", "effect"), [(3, 0), (8, 0.6), (3000, 0.6)])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_wide_fit_of_large_counts_does_not_take_interpolation_for_prediction(
+    level, effect, cluster, p
+):
+    losses = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(1100, p))
+        X[:, 0] = np.arange(1100) // 2 % 50
+        y = rng.poisson(level * np.exp(effect * X[:, 1:4].sum(axis=1)) * rng.gamma(2, 0.5, 1100))
+        est = fit("poisson", X[:100], y[:100], calibrate=True, cluster=cluster)
+        null = mean_poisson_deviance(y[100:], np.full(1000, y[:100].mean()))
+        losses.append(mean_poisson_deviance(y[100:], est.predict(X[100:])) / null)
+        assert est.predict(X[100:]).mean() == pytest.approx(y[:100].mean(), rel=0.4)
+    if effect:
+        assert max(losses) < 0.9
+    else:  # one fit may still take up a column that fits by chance
+        assert np.mean(losses) < 1.25
+
+
+def test_a_few_strong_effects_are_found_as_well_among_500_columns_as_among_501():
+    cosines = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 501))
+        y = 1.2 * X[:, :3].sum(axis=1) + rng.logistic(size=100) > 0
+        coefs = [
+            fit("logistic", X[:, :p], y, calibrate=True).calibrated_coef_[0] for p in (500, 501)
+        ]
+        cosines.append([coef[:3].sum() / np.sqrt(3) / np.linalg.norm(coef) for coef in coefs])
+    assert_allclose(*np.mean(cosines, axis=0), atol=0.05)
