@@ -326,7 +326,7 @@ def test_copies_of_wide_rows_are_warned_of_unless_chance_could_make_them(as_weig
 
 @pytest.mark.parametrize("p", [150, 1000])
 @pytest.mark.parametrize("cluster", [None, 0])
-@pytest.mark.parametrize(("level", "effect"), [(3, 0), (8, 0.6), (3000, 0.6)])
+@pytest.mark.parametrize(("level", "effect"), [(8, 0), (8, 0.6), (3000, 0.6)])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_wide_fit_of_large_counts_does_not_take_interpolation_for_prediction(
     level, effect, cluster, p
@@ -336,7 +336,8 @@ def test_a_wide_fit_of_large_counts_does_not_take_interpolation_for_prediction(
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(1100, p))
         X[:, 0] = np.arange(1100) // 2 % 50
-        y = rng.poisson(level * np.exp(effect * X[:, 1:4].sum(axis=1)) * rng.gamma(2, 0.5, 1100))
+        frailty = rng.gamma(2, 0.5, 1100) if effect else rng.gamma(0.5, 2, 1100)
+        y = rng.poisson(level * np.exp(effect * X[:, 1:4].sum(axis=1)) * frailty)
         est = fit("poisson", X[:100], y[:100], calibrate=True, cluster=cluster)
         null = mean_poisson_deviance(y[100:], np.full(1000, y[:100].mean()))
         losses.append(mean_poisson_deviance(y[100:], est.predict(X[100:])) / null)
