@@ -14,7 +14,6 @@ from sklearn_debias import (
     AssumptionDisplay,
     CoefficientDisplay,
     DebiasedLogisticRegression,
-    bootstrap,
     likelihood_ratio_test,
 )
 
@@ -34,12 +33,11 @@ _ = CoefficientDisplay.from_estimator(model)
 # collinear, and are best tested together.
 
 size = ["radius error", "perimeter error", "area error"]
-print(likelihood_ratio_test(model, X, malignant, size))
+test = likelihood_ratio_test(model, X, malignant, size)
+print(f"{test.statistic:.1f} on {test.df} df, p = {test.p_value:.1g}")
 
 # %%
-# The correction assumes roughly Gaussian columns. Check that, and compare with
-# the bootstrap, which does not assume it.
+# With more columns, the correction would assume that they are roughly
+# Gaussian. These are not, which does no harm to Firth's fit.
 
 _ = AssumptionDisplay.from_estimator(model, X, malignant)
-resampled = bootstrap(model, X, malignant, random_state=0).summary()
-print(resampled[["raw_estimate", "estimate", "ci_lower", "ci_upper"]].round(2))

@@ -8,6 +8,8 @@ second-order terms of the diabetes data of Efron, Hastie, Johnstone and
 Tibshirani, as shipped with scikit-learn.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_diabetes
@@ -35,7 +37,7 @@ candidates = {
     "corrected": DebiasedLogisticRegression(),
     "corrected, calibrated": DebiasedLogisticRegression(calibrate=True),
     "cross-validated ridge": GridSearchCV(
-        LogisticRegression(),
+        LogisticRegression(solver="newton-cholesky"),
         {"C": np.logspace(-3, 2, 11)},
         scoring="neg_log_loss",
     ),
@@ -46,6 +48,8 @@ candidates = {
 search = GridSearchCV(
     pipeline, {"model": list(candidates.values())}, scoring="neg_log_loss"
 )
+# A few products of held-out rows lie far outside the training range.
+warnings.filterwarnings("ignore", "X has cells far outside")
 search.fit(X, progression > np.median(progression))
 
 _, ax = plt.subplots(figsize=(6, 3), layout="constrained")

@@ -120,8 +120,11 @@ class AssumptionDisplay:
         )
         display._predictor_counts = departures.predictors.counts
         display._leverage_counts = departures.leverage.counts
-        if replayed.study.outcome.competing is not None:  # which bootstrap cannot simulate
+        outcome = replayed.study.outcome
+        if outcome.competing is not None or outcome.sample.robust:  # which bootstrap refuses
             display._remedy = "summary() may be off, so check the columns for skew and outliers"
+        if getattr(model, "method_", None) == "firth":  # which bootstrap would leave as it is
+            display._remedy = "Firth's fit needs no Gaussian columns, but check those for errors"
         if replayed.raw.objective.is_least_squares:
             display._remedy = "Least squares holds for any columns, but check those for errors"
         return display.plot(ax=ax)
@@ -264,6 +267,7 @@ def _draw_leverage(ax: Any, departures: Departures) -> None:
     ax.stairs(expected_rows, edges, color="C1", linewidth=1.5, label="Gaussian columns")
     title = f"Leverage: {departures.leverage_spread:.1f} times the Gaussian spread"
     ax.margins(y=0.3)
+    ax.locator_params(axis="x", nbins=4)  # since the labels can have three decimals
     ax.set(title=title, xlabel="leverage", ylabel="rows")
     ax.legend(frameon=False)
 

@@ -47,9 +47,14 @@ def test_assumption_check_advises_the_bootstrap_only_when_due(model, uneven):
     X, y = make_data(model, n=400, p=40)
     if uneven:
         X[::5, 1:] *= 4
-    display = AssumptionDisplay.from_estimator(fit(model, X, y), X, y)
+    est = fit(model, X, y)
+    display = AssumptionDisplay.from_estimator(est, X, y)
     assert display.prefer_bootstrap == uneven
-    assert ("bootstrap" in display.figure_.get_suptitle()) == uneven
+    # The bootstrap leaves Firth's fit as it is, and refuses a robust one.
+    can_help = uneven and est.method_ != "firth"
+    assert ("bootstrap" in display.figure_.get_suptitle()) == can_help
+    robust = AssumptionDisplay.from_estimator(fit(model, X, y, robust=True), X, y)
+    assert "bootstrap" not in robust.figure_.get_suptitle()
     orthonormal = np.linalg.qr(X - X.mean(axis=0))[0]
     assert_allclose(display.leverage, (orthonormal**2).sum(axis=1))
 
