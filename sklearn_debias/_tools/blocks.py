@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
+from scipy.stats import rankdata
 from sklearn.base import is_classifier, is_regressor
 from sklearn.linear_model import PoissonRegressor
 
@@ -403,22 +404,39 @@ def censored_means(
 ) -> Means:
     """Weigh for censoring within strata, if each is followed for long enough.
 
-    Each of the ``stratifications`` has every row's stratum, and the finest comes first. The first
-    that can serve is taken. If none can, all rows share one law of censoring.
+    Each of the ``stratifications`` has every row's stratum, and the finest comes first. If that
+    cannot serve, the one that best explains the censoring does, of those that can. That may be a
+    single stratum of all the rows.
     """
-    attempts = (_means_within(omega, data, horizon, strata) for strata in stratifications)
-    finest = next(attempts)
-    if finest is not None:
-        return finest
+    finest, *coarser = stratifications
+    means = _means_within(omega, data, horizon, finest)
+    if means is not None:
+        return means
     warn(
         f"Follow-up in some stratum ends before the time {horizon:g}. Rows of the others stand in "
         "for it. If their risks differ, that biases the measures by that time, and any differences "
         "between two models. Give an earlier time, or merge strata."
     )
-    for means in attempts:
+    criterion = partial(_censoring_criterion, omega, data)
+    for strata in sorted([*coarser, np.zeros_like(finest)], key=criterion):
+        means = _means_within(omega, data, horizon, strata)
         if means is not None:
             return means
     return CensoredMeans(omega, data, horizon)
+
+
+def _censoring_criterion(omega: Floats, data: SurvivalData, strata: Indices) -> float:
+    """Return Akaike's criterion for a constant rate of censoring in each stratum.
+
+    The times are replaced by their ranks, since only their order matters to the weights.
+    """
+    weights = omega / omega.mean()
+    has_any_event = data.event if data.competing is None else data.event | data.competing
+    n_censored = np.bincount(strata, weights * ~has_any_event)
+    follow_up = np.bincount(strata, weights * rankdata(data.time))
+    is_seen = follow_up > 0
+    log_likelihood = xlogy(n_censored[is_seen], n_censored[is_seen] / follow_up[is_seen]).sum()
+    return float(2 * is_seen.sum() - 2 * log_likelihood)
 
 
 def _means_within(

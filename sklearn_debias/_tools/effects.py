@@ -139,8 +139,7 @@ def effects(
     table.attrs.update(held=held, reference=reference, is_curve=varied.is_measurement)
     if exponentiate:
         table = exponentiated(table)
-    if by_name is not None:
-        record_origins(table, "ci_upper")
+    record_origins(table, "ci_upper")
     return table
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from math import ceil
@@ -320,7 +320,7 @@ def record_origins(table: pd.DataFrame, column: str) -> None:
     """Keep a table's index in its ``attrs``, beside the numbers of one column.
 
     The counts and the tests in ``attrs`` go by label, and pandas leaves them as they are when the
-    user renames the labels or drops a level of the index. A row's number then tells what it was.
+    user renames the labels. A row's number then tells what it was.
     """
     if table.index.nlevels > 1:
         table.attrs["origins"] = {
@@ -348,6 +348,33 @@ def _origins(table: pd.DataFrame, column: str) -> pd.MultiIndex | None:
     return pd.MultiIndex.from_tuples(keys, names=record["names"])
 
 
+def _has_own_levels(table: pd.DataFrame, origins: pd.MultiIndex | None) -> bool:
+    """Tell whether a table's index has all the levels that it was made with, in their order.
+
+    The plot tells a subgroup from a time by its place, and could not name one that was dropped.
+    """
+    if "origins" not in table.attrs:
+        return True
+    names = table.attrs["origins"]["names"]
+    if table.index.nlevels != len(names):
+        return False
+    for place, name in enumerate(table.index.names):
+        if name in names and name != names[place]:
+            return False
+        if origins is not None:
+            # Whatever its name and its labels now are, a level divides the rows as it did.
+            codes = (index.codes[place] for index in (table.index, origins))
+            if not np.array_equal(*(pd.factorize(each)[0] for each in codes)):
+                return False
+    return True
+
+
+_KEEP_LEVELS = (
+    "The table's index has lost or moved a level, as by xs or swaplevel, so the plot cannot say "
+    "what each row is of. Select rows by xs(..., drop_level=False), and keep the levels' order."
+)
+
+
 def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     """Restate a table of adjusted averages as one from ``effects``, and describe any subgroups.
 
@@ -355,8 +382,10 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     """
     if "estimate" in table:
         origins = _origins(table, "ci_upper")
-        described = _with_subgroups(table, origins, "interaction", by_level=-2, occasion_level=0)
-        return _as_laid_out(described, origins)
+        if not _has_own_levels(table, origins):
+            warn(f"{_KEEP_LEVELS} It was drawn as it stands, without any sizes or test.")
+            return table
+        return _with_subgroups(table, origins, "interaction", by_level=-2, occasion_level=0)
 
     quantity = "ratio" if exponentiate else "difference"
     _check_adjusted_table(table, quantity)
@@ -365,24 +394,23 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     if is_reference.all():
         raise ValueError("The table has no comparison to draw. Give at least two values.")
     compared = table.loc[~is_reference]
+    origins = _origins(compared, "difference_upper")
+    references = table.index[is_reference].get_level_values(-1)
+    is_last_compared = not compared.index.get_level_values(-1).isin(references).any()
+    if not (is_last_compared and _has_own_levels(compared, origins)):
+        raise ValueError(_KEEP_LEVELS)
     if compared[quantity].isna().any():
         raise ValueError("Some averages are not positive, and have no ratio. Draw the differences.")
 
     names = {quantity: "estimate", f"{quantity}_lower": "ci_lower", f"{quantity}_upper": "ci_upper"}
     kept = [*names, *table.columns.intersection(["rows", "events"])]
     drawn = compared[kept].rename(columns=names)
-    origins = _origins(compared, "difference_upper")
     test = "ratio_interaction" if exponentiate else "interaction"
     drawn = _with_subgroups(drawn, origins, test, by_level=0, occasion_level=1)
-    drawn = _as_laid_out(drawn, origins)
 
-    column = drawn.index.names[-1]
-    reference = None
-    for position, name in enumerate(table.index.names):
-        if name == column and is_reference.any():
-            reference = table.index[is_reference].get_level_values(position)[0]
+    reference = references[0] if len(references) else None
     against = "its reference" if reference is None else _label(reference)
-    drawn.columns.name = f"{column} against {against}"
+    drawn.columns.name = f"{table.index.names[-1]} against {against}"
 
     if drawn.index.nlevels == 3:  # from (subgroup, occasion, value), keeping the order within each
         occasions, _ = pd.factorize(drawn.index.get_level_values(1))
@@ -409,35 +437,6 @@ def _check_adjusted_table(table: pd.DataFrame, quantity: str) -> None:
         )
 
 
-def _as_laid_out(table: pd.DataFrame, origins: pd.MultiIndex | None) -> pd.DataFrame:
-    """Put the levels of a table's index back in their order, with any that ``xs`` has dropped.
-
-    The plot tells a subgroup from a time by its place. The user's names and labels stay.
-    """
-    if origins is None or None in table.index.names:
-        return table
-    own = [table.index.get_level_values(position) for position in range(table.index.nlevels)]
-    original = [origins.get_level_values(position) for position in range(origins.nlevels)]
-
-    # A level is known by its name or, if that was changed, by its labels, or else by which rows
-    # share a label.
-    signatures: list[Callable[[pd.Index], Any]] = [
-        lambda level: level.name,
-        lambda level: level.tolist(),
-        lambda level: level.factorize()[0].tolist(),
-    ]
-    placed: dict[int, pd.Index] = {}
-    for signature in signatures:
-        for position, level in enumerate(original):
-            known = [signature(each) for each in own]
-            if position not in placed and signature(level) in known:
-                placed[position] = own.pop(known.index(signature(level)))
-    if own:  # the user has added a level
-        return table
-    levels = [placed.get(position, level) for position, level in enumerate(original)]
-    return table.set_axis(pd.MultiIndex.from_arrays(levels))
-
-
 def _with_subgroups(
     table: pd.DataFrame,
     origins: pd.MultiIndex | None,
@@ -458,9 +457,8 @@ def _with_subgroups(
     if origins is None:
         warn(
             "The table's rows are no longer those that were computed, as after rounding or "
-            "scaling. So the subgroups' sizes and the test of interaction are left out, and its "
-            "index is read as it stands. Draw the table as it came, which the plot rounds itself, "
-            "or add the columns rows and events."
+            "scaling. So the subgroups' sizes and the test of interaction are left out. Draw the "
+            "table as it came, which the plot rounds itself, or add the columns rows and events."
         )
         return table
 

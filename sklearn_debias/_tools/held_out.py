@@ -95,10 +95,10 @@ def hold_out(
         other_results = predicted(against)
     # Cross the two models' strata, so that both get the same weights for censoring. Weights that
     # differed would pass for a difference between the models. If the crossed strata are too small,
-    # the first model's own serve, or else the second's.
+    # those of one model may serve.
     other_strata = _strata_of(other_results)
     _, crossed = np.unique(other_strata * (strata.max() + 1) + strata, return_inverse=True)
-    shared = [crossed, *(own for own in (strata, other_strata) if np.ptp(own) > 0)]
+    shared = [crossed, strata, other_strata]
     first = _join_folds(model, observed, rows, results, train_share, shared)
     with held_back_warnings():  # which are about the outcomes, and have just been given
         second = _join_folds(other_model, observed, rows, other_results, train_share, shared)

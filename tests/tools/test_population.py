@@ -278,14 +278,20 @@ def test_a_row_keeps_its_own_size_time_and_test_whatever_its_labels_become():
         with pytest.warns(UserWarning, match="as after rounding"):
             assert not any("rows" in line or "p = " in line for line in drawn(table.round(2))[1])
 
-    for table in (risks, means, ratios):
-        assert drawn(table.swaplevel())[1] == drawn(table)[1]
     renamed = risks.rename_axis(["Age", "Day", "Drug"]).rename(index={500: "early", "Pre": "young"})
-    lines = [line.partition(" | ")[0] for line in drawn(renamed.swaplevel(0, 1))[1]]
+    lines = [line.partition(" | ")[0] for line in drawn(renamed)[1]]
     assert lines[:3] == ["Day early, Drug: yes against no", "Age Post", "Age young"]
     assert drawn(ratios.rename_axis(["Age", "Drug"]))[1][1].startswith("Age Post: yes")
-    assert drawn(risks.xs(1500, level="time"))[1] == drawn(risks)[1][4:]
-    assert drawn(ratios.xs("Pre"))[1][1] == drawn(ratios)[1][2]
+    assert drawn(risks.xs(1500, level="time", drop_level=False))[1] == drawn(risks)[1][4:]
+
+    one_subgroup = means.rename_axis(["Age", "Drug"]).loc[["Pre"]]
+    for table in (risks, renamed, means.round(2), one_subgroup):
+        for changed in (table.swaplevel(), table.swaplevel(0, 1), table.droplevel(0)):
+            with pytest.raises(ValueError, match="lost or moved a level"):
+                drawn(changed)
+    for changed in (ratios.swaplevel(), ratios.xs("Pre")):
+        with pytest.warns(UserWarning, match="lost or moved a level"):
+            assert_allclose(drawn(changed)[0], changed.estimate)
 
 
 def test_unlike_tables_name_both_quantities():

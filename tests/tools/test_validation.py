@@ -577,7 +577,11 @@ def test_a_rival_shares_the_weights_for_censoring_and_for_sampling():
     models = [sd.DebiasedCoxPH(formula="x", strata=[name]) for name in ("site", "centre")]
     first, rival = (model.fit(X[::3], y[::3]) for model in models)
     with pytest.warns(UserWarning, match="different strata|Follow-up"):
-        table = sd.validate(first, X, y, times=0.5, details=True, against=rival)
+        table, mirrored = (
+            sd.validate(one, X, y, times=0.5, details=True, against=other)
+            for one, other in [(first, rival), (rival, first)]
+        )
+    assert_allclose(table.difference, -mirrored.difference)
     assert_allclose(table.iloc[:, :3], sd.validate(first, X, y, times=0.5, details=True))
 
     X, y = study()
