@@ -267,6 +267,8 @@ def _variance_and_shape(values: Floats, row_shares: Floats) -> tuple[float, floa
     """Return the variance, and Jarque and Bera's statistic over the number of rows."""
     centred = values - row_shares @ values
     variance = float(row_shares @ centred**2)
+    if not variance:  # as of a column of ones, in a model with no intercept
+        return 0.0, 0.0
     standard_square = centred * centred / variance
     skewness = row_shares @ (standard_square * centred) / np.sqrt(variance)
     kurtosis = row_shares @ (standard_square * standard_square)

@@ -17,6 +17,8 @@ from scipy import sparse
 from scipy.special import erfcx
 
 from .._constants import (
+    DOMINANT_COUNT_EXCESS,
+    DOMINANT_COUNT_SHARE,
     LITTLE_NOISE,
     MOST_SLOPE_FROM_PRIOR,
     MOST_ZETA_FOR_RAW_FIT,
@@ -46,6 +48,7 @@ from .shrinkage import (
     ScaledColumns,
     best_nuisance,
     clip_left_out,
+    evaluate,
     first_sites,
     scale_columns,
     shrunken_fits,
@@ -82,7 +85,30 @@ def calibrate(
     else:
         averaged = average_fits(columns, likelihood, correction)
         calibrated, notes = _calibrate_one_predictor(study, likelihood, averaged)
+    notes += _dominant_count_warning(study, likelihood)
     return replace(calibrated, bounds=columns.bounds), list(notes)
+
+
+def _dominant_count_warning(study: Study, likelihood: Likelihood) -> tuple[Warning, ...]:
+    """Warn if one row has most of the counts. No other row can then vouch for the fit to it."""
+    if not likelihood.is_count:
+        return ()
+    outcome = likelihood.outcome
+    row = int(outcome.d.argmax())
+    expected = evaluate(likelihood, np.zeros(len(outcome.d)), likelihood.start()).weight
+    weight = outcome.sample.repeat_weight[row]
+    share = weight * outcome.d[row] / (outcome.omega @ outcome.d)
+    expected_share = weight * expected[row] / (outcome.omega @ expected)
+    is_dominant = share > max(DOMINANT_COUNT_SHARE, DOMINANT_COUNT_EXCESS * expected_share)
+    if not is_dominant or outcome.d[row] <= 1:
+        return ()
+    is_marked = np.arange(len(study.used)) == study.rows[row]
+    message = (
+        f"{share:.0%} of all the counts are at {rows_where(is_marked)}. The calibrated fit rests "
+        "on that row, so it may miss a real signal, or predict far too much. Check that count. If "
+        "it is right, try DebiasedLinearRegression on log1p(y)."
+    )
+    return (UserWarning(message),)
 
 
 @dataclass(frozen=True)
@@ -391,10 +417,12 @@ def refit_on_left_out(likelihood: Likelihood, predictor: Predictor) -> Predictor
     design = fit.objective.design
     slope = _calibration_slope(likelihood, predictor, fit)
 
-    # The fit's own nuisance, which goes with its centred column, is the start.
+    # The refit's own nuisance goes with its centred column, and is usually the better start. But if
+    # its slope was far steeper than the final one, Newton's method could not find its way back.
     mean = design.mean[0]
     centred_eta = slope * (predictor.left_out - mean)
-    start = fit.point.params[design.rank :]
+    starts = [fit.point.params[design.rank :], likelihood.start()]
+    start = max(starts, key=lambda nuisance: evaluate(likelihood, centred_eta, nuisance).value)
     nuisance, log_likelihood = best_nuisance(likelihood, centred_eta, start)
     if likelihood.intercept:  # undo that centring
         nuisance = np.append(nuisance[0] - slope * mean, nuisance[1:])

@@ -625,17 +625,17 @@ class RowMode:
         return self
 
     def _dispersion_of_counts(self, leverage: Floats) -> float:
-        """Return the overdispersion of counts, which is at least 1.
+        """Return Pearson's statistic over its degrees of freedom, or 1 if that is less.
 
-        A squared residual has the mean ``dispersion * w * (1 - h)``, for a row with the expected
-        count ``w`` and the leverage ``h``. Each row must take its own ``h``, since a wide fit comes
-        nearest to the largest counts, which have most of the variance. The ``leverage``, shape
-        (n,), is for all repeats of a row together.
+        Each residual is set against its own row's expected count. Pooled, the largest counts would
+        decide alone: they make a strong signal pass for noise at first, and then, once a wide fit
+        has come near to them, noise for signal. The ``leverage``, shape (n,), is for all repeats of
+        a row together.
         """
         outcome = self.likelihood.outcome
-        kept_share = np.maximum(1 - leverage / outcome.sample.repeats, _ROUNDING)
-        expected_square = outcome.mean(self.rows.weight * kept_share)
-        return max(outcome.mean(self.rows.score**2) / expected_square, 1.0)
+        pearson_squares = self.rows.score**2 / (self.rows.weight + _LEAST_WEIGHT)
+        residual_share = max(1 - outcome.mean(leverage / outcome.sample.repeats), _ROUNDING)
+        return max(outcome.mean(pearson_squares) / residual_share, 1.0)
 
     def finished(self) -> Shrunken:
         """Return the fit, with the leave-one-out predictors that one Newton step gives.

@@ -1,5 +1,7 @@
 """Poisson regression."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,3 +266,15 @@ def test_a_one_way_table_is_no_identifier(formula, levels):
     X, y = pd.DataFrame({"arm": [f"a{j:02}" for j in range(levels)]}), 10 + np.arange(levels) * 9
     est = fit("poisson", X, y, formula=formula, calibrate=True)
     assert_allclose(est.predict(X), y + 0.5, rtol=1e-3)
+
+
+def test_a_column_of_ones_in_place_of_the_intercept_gives_no_numpy_warning():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(600, 60))[:100]
+    X[:, -1] = 1
+    y = rng.poisson(20 * rng.gamma(0.5, 2, 600))[:100]
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", RuntimeWarning)
+        est = sd.DebiasedPoissonRegressor(fit_intercept=False).fit(X, y)
+        usual = sd.DebiasedPoissonRegressor().fit(X[:, :-1], y)
+    assert est.raw_coef_[-1] == pytest.approx(usual.raw_intercept_, abs=1e-4)

@@ -359,3 +359,42 @@ def test_a_few_strong_effects_are_found_as_well_among_500_columns_as_among_501()
         ]
         cosines.append([coef[:3].sum() / np.sqrt(3) / np.linalg.norm(coef) for coef in coefs])
     assert_allclose(*np.mean(cosines, axis=0), atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Even the leave-one-out")
+def test_thresholds_go_with_the_final_slope_when_ordered_classes_are_all_but_certain():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(500, 800))
+        latent = 8 * X[:, :3].sum(axis=1) + rng.normal(size=500)
+        y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+        est = sd.DebiasedOrdinalRegression(calibrate=True).fit(X[:100], y[:100])
+        assert_allclose(est.predict_proba(X[100:]).mean(axis=0), 0.25, atol=0.08)
+        assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.5 * np.log(4)
+
+
+def test_a_row_with_most_of_the_counts_is_named_unless_its_exposure_explains_them():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(100, 120))).add_prefix("x").assign(years=1.0)
+    y = rng.poisson(3 * np.exp(X["x0"] / 2))
+    y[7] = 3000
+    weights = np.r_[0, np.ones(99)]
+    est = sd.DebiasedPoissonRegressor(calibrate=True, exposure="years")
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        est.fit(X, y, weights)
+    share = 3000 / y[1:].sum()
+    assert any(f"{share:.0%} of all the counts are at row 7 " in str(w.message) for w in caught)
+
+    X.loc[7, "years"] = 1000.0
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        est.fit(X, y)
+    assert not any("all the counts" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_strong_signal_in_counts_does_not_pass_for_overdispersion():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 500))
+        y = rng.poisson(10 * np.exp(1.2 * X[:, :3].sum(axis=1)))
+        assert_allclose(fit("poisson", X, y, calibrate=True).calibrated_coef_[:3], 1.2, atol=0.15)
