@@ -56,6 +56,7 @@ from .._likelihood.likelihoods import (
     Evaluated,
     Likelihood,
     MeasurementLikelihood,
+    TimeLikelihood,
     nuisance_information,
 )
 from .._likelihood.multinomial import ClassLikelihood
@@ -122,14 +123,31 @@ def _better_ridges(mode: Mode, sites: Sites, to_beat: float, factor: float) -> I
             mode = mode.step(sites)
         fit = mode.finished()
         is_better = fit.log_likelihood > to_beat + LEAST_RIDGE_GAIN
-        if not is_better:
+        if not is_better or (factor > 1 and _runs_away(mode.likelihood, fit)):
             return
         to_beat = fit.log_likelihood
         yield fit
 
 
+def _runs_away(likelihood: Likelihood, fit: Shrunken) -> bool:
+    """Tell whether a fit's predictor varies by more than any true one is taken to.
+
+    On separable outcomes, one Newton step without a row hardly moves such a fit, and so each weaker
+    ridge would seem to predict better. Times and measurements have a scale, and may be that exact.
+    """
+    if isinstance(likelihood, TimeLikelihood):
+        return False
+    omega = likelihood.outcome.omega
+    centred = fit.fitted - np.average(fit.fitted, axis=-1, weights=omega, keepdims=True)
+    return bool(np.average(centred**2, axis=-1, weights=omega).mean() > MOST_PRIOR_SIGNAL)
+
+
 class Mode(Protocol):
     """The state of Newton's method, on its way to the mode of a likelihood times the sites."""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """Return the likelihood of the rows."""
 
     @property
     def coef(self) -> Floats:

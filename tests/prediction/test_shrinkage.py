@@ -398,3 +398,14 @@ def test_a_strong_signal_in_counts_does_not_pass_for_overdispersion():
         X = rng.normal(size=(100, 500))
         y = rng.poisson(10 * np.exp(1.2 * X[:, :3].sum(axis=1)))
         assert_allclose(fit("poisson", X, y, calibrate=True).calibrated_coef_[:3], 1.2, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_ever_weaker_ridges_do_not_run_away_on_separable_classes():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(500, 30))
+        latent = 4 * X[:, :3].sum(axis=1) + rng.normal(size=500)
+        y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+        est = sd.DebiasedOrdinalRegression(calibrate=True).fit(X[:100], y[:100])
+        assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.5 * np.log(4)
