@@ -364,8 +364,8 @@ MIXTURE_POWERS = range(-6, 5)
 #: In an imputer's law of counts, the residual degrees of freedom are at least this share of the
 #: rows, since a wide fit can use them all. Judged.
 LEAST_RESIDUAL_SHARE = 0.02
-#: Calibration warns if one row has this share of all the counts, and so many times the share that
-#: its exposure would give it. Judged.
+#: Calibration warns if one row has this share of all the counts. It must also have so many times
+#: the share that its exposure would give it, and at least so many events. Judged.
 DOMINANT_COUNT_SHARE = 0.5
 DOMINANT_COUNT_EXCESS = 10.0
 #: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.

@@ -584,7 +584,7 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         return table
     ratios = table.copy()
     rows = np.array([name != "(rho)" for name in table.index])
-    columns = ["estimate", "ci_lower", "ci_upper", "raw_estimate"]
+    columns = table.columns.intersection(["estimate", "ci_lower", "ci_upper", "raw_estimate"])
     with np.errstate(over="ignore"):
         ratios.loc[rows, columns] = np.exp(table.loc[rows, columns].to_numpy())
     if "std_error" in ratios:

@@ -100,7 +100,7 @@ def _dominant_count_warning(study: Study, likelihood: Likelihood) -> tuple[Warni
     share = weight * outcome.d[row] / (outcome.omega @ outcome.d)
     expected_share = weight * expected[row] / (outcome.omega @ expected)
     is_dominant = share > max(DOMINANT_COUNT_SHARE, DOMINANT_COUNT_EXCESS * expected_share)
-    if not is_dominant or outcome.d[row] <= 1:
+    if not is_dominant or outcome.d[row] < DOMINANT_COUNT_EXCESS:
         return ()
     is_marked = np.arange(len(study.used)) == study.rows[row]
     message = (

@@ -626,7 +626,11 @@ class RowMode:
         likelihood = self.likelihood
         before = self.rows.value / self.dispersion + sites.log_density(self.coef)
         eta_step = self.columns @ coef_step
-        longest = min(1.0, _LONGEST_MOVE / (np.abs(eta_step).max() + 1e-300))
+        # Where every risk is near 0 or 1 the nuisance has no information, and its step is too long
+        # for any halving to mend. So it is bounded too, in proportion to the nuisance's own size.
+        nuisance_size = 1 + np.abs(self.nuisance).max(initial=0.0)
+        nuisance_move = np.abs(nuisance_step).max(initial=0.0) / nuisance_size
+        longest = _LONGEST_MOVE / max(np.abs(eta_step).max(), nuisance_move, _LONGEST_MOVE)
         for length in longest * _HALVINGS:
             nuisance = self.nuisance + length * nuisance_step
             shape = nuisance[likelihood.intercept :]
@@ -643,17 +647,20 @@ class RowMode:
         return self
 
     def _dispersion_of_counts(self, leverage: Floats) -> float:
-        """Return Pearson's statistic over its degrees of freedom, or 1 if that is less.
+        """Return the overdispersion of counts, by a form of Pearson's statistic. It is at least 1.
 
-        Each residual is set against its own row's expected count. Pooled, the largest counts would
-        decide alone: they make a strong signal pass for noise at first, and then, once a wide fit
-        has come near to them, noise for signal. The ``leverage``, shape (n,), is for all repeats of
-        a row together.
+        A squared residual has the mean ``dispersion * w * (1 - h)``, for a row with the expected
+        count ``w`` and the leverage ``h``. Both sides are summed with the weights ``1 / (w + 1)``.
+        With equal weights the largest counts would decide alone, and a strong signal could pass
+        for noise. With Pearson's ``1 / w``, so would one event at a tiny exposure.
+
+        The ``leverage``, shape (n,), is for all repeats of a row together.
         """
         outcome = self.likelihood.outcome
-        pearson_squares = self.rows.score**2 / (self.rows.weight + _LEAST_WEIGHT)
-        residual_share = max(1 - outcome.mean(leverage / outcome.sample.repeats), _ROUNDING)
-        return max(outcome.mean(pearson_squares) / residual_share, 1.0)
+        expected = self.rows.weight
+        kept_share = np.maximum(1 - leverage / outcome.sample.repeats, _ROUNDING)
+        seen = outcome.mean(self.rows.score**2 / (expected + 1))
+        return max(seen / outcome.mean(expected * kept_share / (expected + 1)), 1.0)
 
     def finished(self) -> Shrunken:
         """Return the fit, with the leave-one-out predictors that one Newton step gives.

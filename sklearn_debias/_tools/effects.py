@@ -24,7 +24,7 @@ from .._result import FitResult
 from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
-from .forest_plot import CoefficientDisplay, effect_name, record_origins
+from .forest_plot import CoefficientDisplay, check_levels_of_curves, effect_name, record_origins
 from .plotting import BAND_OPACITY, import_pyplot
 from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
@@ -583,6 +583,7 @@ class EffectDisplay:
             This display.
         """
         if self.table.attrs["is_curve"]:
+            check_levels_of_curves(self.table)
             if not ax:
                 _, ax = import_pyplot().subplots(figsize=_FIGURE_SIZE, layout="constrained")
             _draw_curves(ax, self.table)

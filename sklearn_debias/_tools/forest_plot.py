@@ -375,6 +375,12 @@ _KEEP_LEVELS = (
 )
 
 
+def check_levels_of_curves(table: pd.DataFrame) -> None:
+    """Warn if a table from ``effects`` no longer has the levels that name its curves."""
+    if not _has_own_levels(table, origins=None):
+        warn(_KEEP_LEVELS)
+
+
 def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     """Restate a table of adjusted averages as one from ``effects``, and describe any subgroups.
 
@@ -383,7 +389,7 @@ def _drawable(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
     if "estimate" in table:
         origins = _origins(table, "ci_upper")
         if not _has_own_levels(table, origins):
-            warn(f"{_KEEP_LEVELS} It was drawn as it stands, without any sizes or test.")
+            warn(f"{_KEEP_LEVELS} It was drawn without any sizes or test, so check its labels.")
             return table
         return _with_subgroups(table, origins, "interaction", by_level=-2, occasion_level=0)
 
@@ -768,7 +774,7 @@ def _estimate_text(cells: Any, is_ratio: bool) -> str:
     """Print an estimate and its limits, with enough decimals to tell them apart."""
     estimate, lower, upper = cells[["estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
     width = upper - min(lower, 1e300)  # since both may be infinite
-    width = np.clip(np.nan_to_num(width, nan=1.0), 1e-8, 1.0)
+    width = np.clip(np.nan_to_num(width, nan=1.0) or 1.0, 1e-8, 1.0)
     decimals = max(2, int(np.ceil(_INTERVAL_DIGITS - np.log10(width))))
 
     def text(value: float) -> str:
@@ -841,8 +847,16 @@ class _Columns(NamedTuple):
         return asymmetry < _SYMMETRY_TOLERANCE * (self.ci_upper - self.ci_lower)
 
     def has_sign_of_z(self) -> Mask:
-        """Mark the rows whose estimate has the sign of its ``z``, as a coefficient does."""
-        return np.sign(self.estimate) * self.z > -_SIGN_TOLERANCE
+        """Mark the rows whose estimate has the sign of its ``z``, as a coefficient does.
+
+        A row with no ``z`` is marked too, since nothing speaks against it.
+        """
+        return (np.sign(self.estimate) * self.z > -_SIGN_TOLERANCE) | np.isnan(self.z)
+
+    def asymmetry(self) -> float:
+        """Sum how far each estimate is from midway between its limits, as a share of the width."""
+        distance = np.abs(self.ci_lower + self.ci_upper - 2 * self.estimate)
+        return float(np.nansum(distance / (self.ci_upper - self.ci_lower)))
 
 
 def effect_name(table: pd.DataFrame) -> str:
@@ -877,7 +891,16 @@ def holds_ratios(table: pd.DataFrame) -> bool:
         return bool(is_ratio.any())
     if "exponentiated" in table.attrs or "ratio" in table.attrs:
         return bool(table.attrs.get("exponentiated"))
-    return _wald_misfit(columns.logged()) < _wald_misfit(columns)
+    if np.isfinite(columns.z / columns.std_error).any():
+        return _wald_misfit(columns.logged()) < _wald_misfit(columns)
+
+    seem_ratios = columns.logged().asymmetry() < columns.asymmetry()
+    warn(
+        "The table does not say whether it holds ratios or coefficients, as after a join or from "
+        f"a file. By its limits it was taken to hold {'ratios' if seem_ratios else 'coefficients'}."
+        ' To be sure, set its attrs["exponentiated"] to True or False.'
+    )
+    return seem_ratios
 
 
 def _evident_scales(columns: _Columns) -> tuple[Mask, Mask]:

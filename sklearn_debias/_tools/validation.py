@@ -497,8 +497,8 @@ class _Comparison:
             warn(
                 "The two models have different strata or exposures, so their concordances and "
                 "slopes measure different things, and those differences are left as NaN. Any "
-                "weights for censoring take the strata of both, which can move the first model's "
-                "own measures. Give both the same, or compare them by the other measures."
+                "weights for censoring are shared, which can move the first model's own measures. "
+                "Give both the same, or compare them by the other measures."
             )
 
     def of_block(

@@ -409,3 +409,28 @@ def test_ever_weaker_ridges_do_not_run_away_on_separable_classes():
         y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
         est = sd.DebiasedOrdinalRegression(calibrate=True).fit(X[:100], y[:100])
         assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.5 * np.log(4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_one_event_at_a_tiny_exposure_does_not_pass_for_overdispersion():
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(100), rng.normal(size=(100, 200))]
+    y = rng.poisson(2 * np.exp(0.6 * X[:, 1:4].sum(axis=1)))
+    X[0, 0], y[0] = 1e-4, 1
+    est = fit("poisson", X, y, calibrate=True, exposure=0)
+    assert_allclose(est.calibrated_coef_[1:4], 0.6, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("slope", [5, 20, 100])
+@pytest.mark.parametrize("shares", [[0.9], [0.7], [0.25, 0.5, 0.75], [0.1, 0.8]])
+def test_calibrated_risks_add_up_to_the_classes_beside_a_column_with_two_humps(shares, slope):
+    model = sd.DebiasedOrdinalRegression if len(shares) > 1 else sd.DebiasedLogisticRegression
+    for seed in range(14, 20):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=700)
+        x += 3 * np.sign(x)
+        latent = slope * x + rng.logistic(size=700)
+        X, y = x[:100, None], np.digitize(latent, np.quantile(latent, shares))[:100]
+        risks = model(calibrate=True).fit(X, y).predict_proba(X)
+        assert_allclose(risks.mean(axis=0), np.bincount(y) / 100, atol=0.03)

@@ -10,7 +10,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from helpers import MODELS, fit, fit_quietly, make_data, outcome
-from sklearn_debias import AssumptionDisplay, CoefficientDisplay, DebiasedLogisticRegression
+from sklearn_debias import (
+    AssumptionDisplay,
+    CoefficientDisplay,
+    DebiasedLogisticRegression,
+    EffectDisplay,
+    effects,
+)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -188,3 +194,30 @@ def test_forest_plot_groups_levels_and_prints_the_numbers():
     boxes = [label.get_window_extent() for label in labels + numbers if label.get_text()]
     assert not any(box.overlaps(ax.bbox) for box in boxes)
     assert all(0 <= box.x0 < box.x1 <= display.figure_.bbox.x1 for box in boxes)
+
+
+@pytest.mark.parametrize("model", ["logistic", "cox"])  # with profile limits, and with Wald's
+@pytest.mark.parametrize("is_ratio", [False, True])
+@pytest.mark.parametrize("decimals", [2, 12])
+@pytest.mark.filterwarnings("ignore:The table does not say")
+def test_a_table_of_only_estimates_and_limits_is_exponentiated_once(model, is_ratio, decimals):
+    X, y = make_data(model, n=200, p=3)
+    est = fit(model, X, y)
+    shown = ["estimate", "ci_lower", "ci_upper"]
+    bare = est.summary(exponentiate=is_ratio).loc[["x0", "x1"], shown].round(decimals)
+    bare.attrs = {}
+    expected = est.summary(exponentiate=True).loc[["x0", "x1"], shown]
+    assert_allclose(CoefficientDisplay(bare, exponentiate=True).table, expected, rtol=0.02)
+    assert CoefficientDisplay(bare).plot().ax_.get_xscale() == ("log" if is_ratio else "linear")
+
+
+def test_a_guess_at_the_scale_and_a_curve_that_has_lost_its_subgroup_are_warned_of():
+    table = pd.DataFrame({"estimate": [2.65], "ci_lower": [1.64], "ci_upper": [4.27]})
+    with pytest.warns(UserWarning, match="taken to hold ratios"):
+        CoefficientDisplay(table)
+
+    X, y = make_data("logistic", n=200, p=2)
+    X = pd.DataFrame({"age": X[:, 0], "sex": np.where(X[:, 1] > 0, "f", "m")})
+    curves = effects(fit("logistic", X, y, formula="age * sex"), X, "age", by="sex")
+    with pytest.warns(UserWarning, match="lost or moved a level"):
+        EffectDisplay(curves.xs("m")).plot()
