@@ -417,12 +417,10 @@ def refit_on_left_out(likelihood: Likelihood, predictor: Predictor) -> Predictor
     design = fit.objective.design
     slope = _calibration_slope(likelihood, predictor, fit)
 
-    # The refit's own nuisance goes with its centred column, and is usually the better start. But if
-    # its slope was far steeper than the final one, Newton's method could not find its way back.
+    # The fit's own nuisance, which goes with its centred column, is the start.
     mean = design.mean[0]
     centred_eta = slope * (predictor.left_out - mean)
-    starts = [fit.point.params[design.rank :], likelihood.start()]
-    start = max(starts, key=lambda nuisance: evaluate(likelihood, centred_eta, nuisance).value)
+    start = fit.point.params[design.rank :]
     nuisance, log_likelihood = best_nuisance(likelihood, centred_eta, start)
     if likelihood.intercept:  # undo that centring
         nuisance = np.append(nuisance[0] - slope * mean, nuisance[1:])
