@@ -806,6 +806,8 @@ def _wrapped(text: str, indent: str = "") -> str:
 _SIGN_TOLERANCE = 0.05
 #: An estimate is midway between its limits if its distances to them differ by this share of both.
 _SYMMETRY_TOLERANCE = 1e-7
+#: A row whose numbers have no more decimals than this has been rounded.
+_MOST_ROUNDED_DECIMALS = 8
 #: Beyond this ``z``, a p-value is taken as too small to show its degrees of freedom.
 _MOST_TELLING_Z = 8
 #: The log of the degrees of freedom is sought in this range.
@@ -843,8 +845,7 @@ class _Columns(NamedTuple):
 
     def is_symmetric(self) -> Mask:
         """Mark the rows whose estimate is midway between its limits, as with Wald's."""
-        asymmetry = np.abs(self.ci_lower + self.ci_upper - 2 * self.estimate)
-        return asymmetry < _SYMMETRY_TOLERANCE * (self.ci_upper - self.ci_lower)
+        return self.asymmetry() < _SYMMETRY_TOLERANCE
 
     def has_sign_of_z(self) -> Mask:
         """Mark the rows whose estimate has the sign of its ``z``, as a coefficient does.
@@ -853,10 +854,20 @@ class _Columns(NamedTuple):
         """
         return (np.sign(self.estimate) * self.z > -_SIGN_TOLERANCE) | np.isnan(self.z)
 
-    def asymmetry(self) -> float:
-        """Sum how far each estimate is from midway between its limits, as a share of the width."""
+    def is_rounded(self) -> Mask:
+        """Mark the rows whose limits have been rounded, and so may be symmetric by chance."""
+        limits = np.array([self.ci_lower, self.ci_upper])
+        is_short: Mask = (limits == limits.round(_MOST_ROUNDED_DECIMALS)).all(axis=0)
+        return is_short
+
+    def asymmetry(self) -> Floats:
+        """Return each estimate's distance from midway between its limits, over half the width."""
         distance = np.abs(self.ci_lower + self.ci_upper - 2 * self.estimate)
-        return float(np.nansum(distance / (self.ci_upper - self.ci_lower)))
+        return distance / (self.ci_upper - self.ci_lower)
+
+    def wald_misfit(self) -> Floats:
+        """Return how far each ``estimate / std_error`` is from its ``z``, on the log scale."""
+        return np.abs(np.log(self.estimate / self.std_error / self.z))
 
 
 def effect_name(table: pd.DataFrame) -> str:
@@ -874,6 +885,8 @@ def holds_ratios(table: pd.DataFrame) -> bool:
     ValueError
         If some rows can only be ratios, and others can only be coefficients.
     """
+    if not len(table):
+        return bool(table.attrs.get("exponentiated"))
     columns = _Columns.of(table)
     is_coefficient, is_ratio = _evident_scales(columns)
     # The shape is never exponentiated, and its limits are always symmetric in its log.
@@ -891,10 +904,14 @@ def holds_ratios(table: pd.DataFrame) -> bool:
         return bool(is_ratio.any())
     if "exponentiated" in table.attrs or "ratio" in table.attrs:
         return bool(table.attrs.get("exponentiated"))
-    if np.isfinite(columns.z / columns.std_error).any():
-        return _wald_misfit(columns.logged()) < _wald_misfit(columns)
+    logged = columns.logged()
+    misfit_gains = columns.wald_misfit() - logged.wald_misfit()
+    if np.isfinite(misfit_gains).any():
+        return bool(misfit_gains[np.isfinite(misfit_gains)].sum() > 0)
 
-    seem_ratios = columns.logged().asymmetry() < columns.asymmetry()
+    # The widest interval shows its scale best, and suffers least from rounding.
+    widths = np.nan_to_num(logged.ci_upper - logged.ci_lower, posinf=0.0)
+    seem_ratios = bool((logged.asymmetry() < columns.asymmetry())[widths.argmax()])
     warn(
         "The table does not say whether it holds ratios or coefficients, as after a join or from "
         f"a file. By its limits it was taken to hold {'ratios' if seem_ratios else 'coefficients'}."
@@ -910,17 +927,14 @@ def _evident_scales(columns: _Columns) -> tuple[Mask, Mask]:
     can_be_ratio = (columns.ci_lower >= 0) & logged.has_sign_of_z()
 
     # Where the signs allow both, a Wald row shows its scale by its symmetry.
+    is_exact = ~columns.is_rounded()
     suggests_coefficient = (
-        (columns.ci_lower < 0) | (can_be_coefficient & ~can_be_ratio) | columns.is_symmetric()
+        (columns.ci_lower < 0)
+        | (can_be_coefficient & ~can_be_ratio)
+        | (is_exact & columns.is_symmetric())
     )
-    suggests_ratio = can_be_ratio & (~can_be_coefficient | logged.is_symmetric())
+    suggests_ratio = can_be_ratio & (~can_be_coefficient | (is_exact & logged.is_symmetric()))
     return suggests_coefficient & ~suggests_ratio, suggests_ratio & ~suggests_coefficient
-
-
-def _wald_misfit(columns: _Columns) -> float:
-    """Sum how far each ``estimate / std_error`` is from its ``z``, on the log scale."""
-    wald_over_z = columns.estimate / columns.std_error / columns.z
-    return float(np.nansum(np.abs(np.log(wald_over_z))))
 
 
 @np.errstate(all="ignore")
@@ -932,13 +946,14 @@ def confidence_level(table: pd.DataFrame, is_ratio: bool, stated: float) -> floa
     if "level" in table.attrs:
         return cast("float | None", table.attrs["level"])
     columns = _Columns.of(table)
+    is_exact = ~columns.is_rounded()
     if is_ratio:
         columns = columns.logged()
     shows_degrees = abs(columns.z) < _MOST_TELLING_Z
     levels = _implied_levels(columns, shows_degrees)
 
     # Wald's limits show their level exactly.
-    wald_levels = levels[columns.is_symmetric() & np.isfinite(levels) & shows_degrees]
+    wald_levels = levels[is_exact & columns.is_symmetric() & np.isfinite(levels) & shows_degrees]
     if len(wald_levels):
         is_one_level = np.ptp(wald_levels) < _LEVEL_TOLERANCE
         return round(float(wald_levels.mean()), 3) if is_one_level else None

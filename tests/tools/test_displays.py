@@ -221,3 +221,17 @@ def test_a_guess_at_the_scale_and_a_curve_that_has_lost_its_subgroup_are_warned_
     curves = effects(fit("logistic", X, y, formula="age * sex"), X, "age", by="sex")
     with pytest.warns(UserWarning, match="lost or moved a level"):
         EffectDisplay(curves.xs("m")).plot()
+
+
+@pytest.mark.parametrize("model", ["logistic", "cox", "poisson"])
+@pytest.mark.parametrize("decimals", [1, 2, 3])
+@pytest.mark.parametrize("is_ratio", [False, True])
+@pytest.mark.parametrize("keeps_attrs", [False, True])
+def test_rounding_does_not_change_the_scale_of_a_table(model, decimals, is_ratio, keeps_attrs):
+    for seed in range(5):
+        X, y = make_data(model, n=300, p=4, seed=seed)
+        X *= [1, 15, 100, 1]  # so that some limits are narrow, as a year of age's are
+        table = fit(model, X, y).summary(exponentiate=is_ratio).round(decimals)
+        if not keeps_attrs:
+            table.attrs = {}
+        assert CoefficientDisplay(table).table.attrs["exponentiated"] == is_ratio
