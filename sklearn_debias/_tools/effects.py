@@ -24,10 +24,11 @@ from .._result import FitResult
 from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
-from .forest_plot import CoefficientDisplay, check_levels_of_curves, effect_name, record_origins
+from .forest_plot import CoefficientDisplay, check_levels_of_curves, record_origins
 from .plotting import BAND_OPACITY, import_pyplot
 from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
+from .table_scale import effect_name
 from .wrappers import final_step, steps, unwrap
 
 #: By default a measurement's curve has so many points, evenly spaced between these quantiles.

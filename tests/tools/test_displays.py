@@ -216,6 +216,13 @@ def test_a_guess_at_the_scale_and_a_curve_that_has_lost_its_subgroup_are_warned_
     with pytest.warns(UserWarning, match="taken to hold ratios"):
         CoefficientDisplay(table)
 
+    X, y = make_data("cox", n=200, p=3)
+    est = fit("cox", X, y)
+    by_hand = np.exp(est.summary()[["estimate", "ci_lower", "ci_upper"]]).round(2)
+    with pytest.warns(UserWarning, match="taken to hold ratios"):
+        display = CoefficientDisplay(by_hand.astype(np.float32), exponentiate=True).plot()
+    assert_allclose(display.table.estimate, np.exp(est.coef_), atol=0.01)
+
     X, y = make_data("logistic", n=200, p=2)
     X = pd.DataFrame({"age": X[:, 0], "sex": np.where(X[:, 1] > 0, "f", "m")})
     curves = effects(fit("logistic", X, y, formula="age * sex"), X, "age", by="sex")
