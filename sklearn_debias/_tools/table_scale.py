@@ -119,14 +119,18 @@ def holds_ratios(table: pd.DataFrame) -> bool:
     if "exponentiated" in table.attrs:
         return bool(table.attrs["exponentiated"])
     logged = columns.logged()
-    misfit_gains = columns.wald_misfit() - logged.wald_misfit()
-    misfit_gains = misfit_gains[np.isfinite(misfit_gains)]
-    is_from_summary = "ratio" in table.attrs
-    if len(misfit_gains):
-        return not is_from_summary and bool(misfit_gains.sum() > 0)
 
-    # Only positive estimates and limits are left. Even a summary's may have been exponentiated by
-    # hand. The widest interval shows its scale best, and suffers least from rounding.
+    # Ratios that were made by hand keep the coefficients' errors. A summary that had made them
+    # itself would have said so, unless its ``attrs`` are lost.
+    as_ratios = [logged._replace(std_error=columns.std_error)]
+    if "ratio" not in table.attrs:
+        as_ratios.append(logged)
+    gains = [columns.wald_misfit() - reading.wald_misfit() for reading in as_ratios]
+    if np.isfinite(gains).any():
+        return any(gain[np.isfinite(gain)].sum() > 0 for gain in gains)
+
+    # Only positive estimates and limits are left. The widest interval shows its scale best, and
+    # suffers least from rounding.
     widths = np.nan_to_num(logged.ci_upper - logged.ci_lower, posinf=0.0)
     seem_ratios = bool((logged.asymmetry() < columns.asymmetry())[widths.argmax()])
     guess = "ratios" if seem_ratios else "coefficients"

@@ -242,3 +242,17 @@ def test_rounding_does_not_change_the_scale_of_a_table(model, decimals, is_ratio
         if not keeps_attrs:
             table.attrs = {}
         assert CoefficientDisplay(table).table.attrs["exponentiated"] == is_ratio
+
+
+@pytest.mark.parametrize("model", ["logistic", "cox", "poisson"])
+@pytest.mark.parametrize("decimals", [2, 12])
+def test_ratios_that_were_made_in_place_are_told_from_coefficients_row_by_row(model, decimals):
+    X, y = make_data(model, n=200, p=4)
+    coefficients = fit(model, X, y).summary().loc[["x0", "x1", "x2", "x3"]]
+    shown = ["estimate", "ci_lower", "ci_upper"]
+    ratios = coefficients.copy()
+    ratios[shown] = np.exp(ratios[shown])
+    for table, is_ratio in [(coefficients, False), (ratios, True)]:
+        for rows in ([0], [1], [2], [3], [0, 1, 2, 3]):
+            display = CoefficientDisplay(table.iloc[rows].round(decimals))
+            assert display.table.attrs["exponentiated"] == is_ratio
