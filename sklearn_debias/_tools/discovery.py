@@ -224,8 +224,9 @@ class DebiasedSelectFdr(SelectorMixin, MetaEstimatorMixin, PortableEstimator):
             study = read_study(estimator, X, y, sample_weight, knots={})
         except MissingCellsError as error:
             raise ValueError(
-                f"{error.cause} Fill them without y before the selector, and keep any factors as "
-                "they are: for example, SimpleImputer on the numbers in a ColumnTransformer."
+                f"{error.cause} Fill them without y before the selector: for example, by "
+                "SimpleImputer on the numbers in a ColumnTransformer. Keep any factor a factor, "
+                "and give its missing cells a level of their own."
             ) from None
         _check_size(*study.coded.shape)  # which factors may have widened
         if isinstance(study.outcome, NominalOutcome):
