@@ -251,8 +251,10 @@ def test_stored_estimators_reproduce_their_results(model, version):
             with pytest.raises(AttributeError, match=rf"lacks {name}\. Refit"):
                 getattr(est, name)
         found = outputs(est)
+        # From format 5 these fits have Student's quantiles, which have eight digits in scipy 1.11.
+        tolerance = 1e-9 if version < 5 else 1e-7
         for name, values in expected.items():
-            assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
+            assert_allclose(found[name], values, rtol=tolerance, err_msg=name)
 
 
 def test_a_stored_fit_with_many_empty_levels_is_replayed_with_its_own_penalty():
