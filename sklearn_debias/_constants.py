@@ -364,10 +364,12 @@ MIXTURE_POWERS = range(-6, 5)
 #: In an imputer's law of counts, the residual degrees of freedom are at least this share of the
 #: rows, since a wide fit can use them all. Judged.
 LEAST_RESIDUAL_SHARE = 0.02
-#: Calibration warns if one row has this share of all the counts. It must also have so many times
-#: the share that its exposure would give it, and at least so many events. Judged.
+#: Calibration warns if one row has this share of all the counts. Judged.
 DOMINANT_COUNT_SHARE = 0.5
+#: That row must also have so many times the share that its exposure would give it. Judged.
 DOMINANT_COUNT_EXCESS = 10.0
+#: And it must have so many events, since one of a few can fall anywhere by chance. Judged.
+LEAST_DOMINANT_COUNT = 10
 #: A leave-one-out step divides by 1 less the row's leverage, which is held above this. Judged.
 LEAST_ONE_MINUS_LEVERAGE = 0.01
 #: That step overshoots for a row that had the fit to itself. So in size a leave-one-out predictor

@@ -19,6 +19,7 @@ from scipy.special import erfcx
 from .._constants import (
     DOMINANT_COUNT_EXCESS,
     DOMINANT_COUNT_SHARE,
+    LEAST_DOMINANT_COUNT,
     LITTLE_NOISE,
     MOST_SLOPE_FROM_PRIOR,
     MOST_ZETA_FOR_RAW_FIT,
@@ -100,7 +101,7 @@ def _dominant_count_warning(study: Study, likelihood: Likelihood) -> tuple[Warni
     share = weight * outcome.d[row] / (outcome.omega @ outcome.d)
     expected_share = weight * expected[row] / (outcome.omega @ expected)
     is_dominant = share > max(DOMINANT_COUNT_SHARE, DOMINANT_COUNT_EXCESS * expected_share)
-    if not is_dominant or outcome.d[row] < DOMINANT_COUNT_EXCESS:
+    if not is_dominant or outcome.d[row] < LEAST_DOMINANT_COUNT:
         return ()
     is_marked = np.arange(len(study.used)) == study.rows[row]
     message = (

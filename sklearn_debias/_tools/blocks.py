@@ -431,12 +431,16 @@ def _censoring_criterion(omega: Floats, data: SurvivalData, strata: Indices) -> 
     The times are replaced by their ranks, since only their order matters to the weights.
     """
     weights = omega / omega.mean()
-    has_any_event = data.event if data.competing is None else data.event | data.competing
-    n_censored = np.bincount(strata, weights * ~has_any_event)
+    n_censored = np.bincount(strata, weights * ~_has_any_event(data))
     follow_up = np.bincount(strata, weights * rankdata(data.time))
     is_seen = follow_up > 0
     log_likelihood = xlogy(n_censored[is_seen], n_censored[is_seen] / follow_up[is_seen]).sum()
     return float(2 * is_seen.sum() - 2 * log_likelihood)
+
+
+def _has_any_event(data: SurvivalData) -> Mask:
+    """Mark the rows whose follow-up ended in the event, or in a competing one."""
+    return data.event if data.competing is None else data.event | data.competing
 
 
 def _means_within(
@@ -487,8 +491,7 @@ class CensoredMeans(Means):
 
     def __init__(self, omega: Floats, data: SurvivalData, horizon: float) -> None:
         super().__init__(omega)
-        has_any_event = data.event if data.competing is None else data.event | data.competing
-        self._is_censored = ~has_any_event & (data.time < horizon)
+        self._is_censored = ~_has_any_event(data) & (data.time < horizon)
         # The steps are the distinct times up to the horizon.
         _, self._step = np.unique(np.minimum(data.time, horizon), return_inverse=True)
 

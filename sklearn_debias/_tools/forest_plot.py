@@ -42,6 +42,8 @@ _FONT_SIZE = 8
 _POINTS_PER_INCH = 72
 #: The space between the axes and a column of text.
 _GAP_POINTS = 4
+#: This stands in for an infinite limit, and is just within the range of a float.
+_LARGEST_FINITE = 1e300
 #: One for each of the fits that are drawn together.
 _MARKERS = "osD^v"
 
@@ -221,7 +223,7 @@ class CoefficientDisplay:
         fit_of_row = self._fit_of_row[rows]
         limits = table[["ci_lower", "ci_upper"]].astype(np.float64)
         if is_ratio:  # a log axis can show neither 0 nor infinity
-            limits = limits.clip(1e-300, 1e300)
+            limits = limits.clip(1 / _LARGEST_FINITE, _LARGEST_FINITE)
         colors = [_color(fit) for fit in fit_of_row]
         ax.hlines(y, limits["ci_lower"], limits["ci_upper"], colors=colors, linewidth=1.2)
 
@@ -362,8 +364,9 @@ def _has_own_levels(table: pd.DataFrame, origins: pd.MultiIndex | None) -> bool:
             return False
         if origins is not None:
             # Whatever its name and its labels now are, a level divides the rows as it did.
-            codes = (index.codes[place] for index in (table.index, origins))
-            if not np.array_equal(*(pd.factorize(each)[0] for each in codes)):
+            groups_now, _ = pd.factorize(table.index.codes[place])
+            groups_as_made, _ = pd.factorize(origins.codes[place])
+            if not np.array_equal(groups_now, groups_as_made):
                 return False
     return True
 
@@ -549,7 +552,8 @@ def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
         if all(table.attrs.get(key) == value for table in tables)
     }
     for quantity in ("effect", "ratio"):
-        if len(names := _stated(tables, quantity)) > 1:
+        names = _stated(tables, quantity)
+        if len(names) > 1:
             joined.attrs[quantity] = " or ".join(names)
     if len(_stated(tables, "level")) > 1:
         joined.attrs["level"] = None
@@ -615,6 +619,8 @@ _INDENT = "    "
 _LEAST_PRINTED_P = 0.001
 #: Numbers get enough decimals for an interval to span 10**0.7, or five, units of the last one.
 _INTERVAL_DIGITS = 0.7
+#: A narrower interval gets no more decimals than one of this width.
+_NARROWEST_PRINTED = 1e-8
 #: From this size on, a number is printed with an exponent.
 _LARGE_NUMBER = 1e4
 
@@ -772,8 +778,10 @@ def _heading_and_name(table: pd.DataFrame, row: int) -> tuple[str, str]:
 def _estimate_text(cells: Any, is_ratio: bool) -> str:
     """Print an estimate and its limits, with enough decimals to tell them apart."""
     estimate, lower, upper = cells[["estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
-    width = upper - min(lower, 1e300)  # since both may be infinite
-    width = np.clip(np.nan_to_num(width, nan=1.0) or 1.0, 1e-8, 1.0)
+    width = upper - min(lower, _LARGEST_FINITE)  # since both may be infinite
+    if np.isnan(width) or width == 0:  # as for a row with no limits, or a reference
+        width = 1.0
+    width = np.clip(width, _NARROWEST_PRINTED, 1.0)
     decimals = max(2, int(np.ceil(_INTERVAL_DIGITS - np.log10(width))))
 
     def text(value: float) -> str:

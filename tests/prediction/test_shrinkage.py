@@ -361,13 +361,18 @@ def test_a_few_strong_effects_are_found_as_well_among_500_columns_as_among_501()
     assert_allclose(*np.mean(cosines, axis=0), atol=0.05)
 
 
+def quartile_classes(seed, p, effect):
+    """Return 500 rows, and four ordered classes that their first three columns all but decide."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(500, p))
+    latent = effect * X[:, :3].sum(axis=1) + rng.normal(size=500)
+    return X, np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+
+
 @pytest.mark.filterwarnings("ignore:Even the leave-one-out")
 def test_thresholds_go_with_the_final_slope_when_ordered_classes_are_all_but_certain():
     for seed in range(4):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(500, 800))
-        latent = 8 * X[:, :3].sum(axis=1) + rng.normal(size=500)
-        y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+        X, y = quartile_classes(seed, p=800, effect=8)
         est = sd.DebiasedOrdinalRegression(calibrate=True).fit(X[:100], y[:100])
         assert_allclose(est.predict_proba(X[100:]).mean(axis=0), 0.25, atol=0.08)
         assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.5 * np.log(4)
@@ -403,10 +408,7 @@ def test_a_strong_signal_in_counts_does_not_pass_for_overdispersion():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_ever_weaker_ridges_do_not_run_away_on_separable_classes():
     for seed in range(10):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(500, 30))
-        latent = 4 * X[:, :3].sum(axis=1) + rng.normal(size=500)
-        y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+        X, y = quartile_classes(seed, p=30, effect=4)
         est = sd.DebiasedOrdinalRegression(calibrate=True).fit(X[:100], y[:100])
         assert log_loss(y[100:], est.predict_proba(X[100:])) < 0.5 * np.log(4)
 
