@@ -53,7 +53,7 @@ from .._typing import NONE, Floats, Indices, Mask
 from .._version import __version__
 from .cavity_tests import cavity_z
 from .near_twins import group_columns
-from .plotting import escape_dollars, import_pyplot
+from .plotting import FONT_SIZE, escape_dollars, import_pyplot
 from .sparse_fit import determines_outcome, leading_components, sparse_fit
 from .wrappers import steps
 
@@ -675,7 +675,6 @@ def _search_sentences(evidence: _Evidence, cut: float) -> Iterator[str]:
 
 
 _FIGURE_SIZE = (7.0, 2.8)  # in inches
-_FONT_SIZE = 8
 _THRESHOLD_LINE = {"color": "0.3", "linestyle": "--", "linewidth": 0.8}
 #: So many of the best discoveries are labelled.
 _MOST_LABELS = 20
@@ -774,13 +773,13 @@ class DiscoveryDisplay:
 
         ax.set_ylim(0, _HEADROOM * np.nanmax([line, *points["height"]]))
         _label(ax, found[found["leading"]].nlargest(_MOST_LABELS, "height"))
-        ax.set_xlabel("Position of the column in X", fontsize=_FONT_SIZE)
-        ax.set_ylabel(r"$-\log_{10}$ of its group's p-value", fontsize=_FONT_SIZE)
+        ax.set_xlabel("Position of the column in X", fontsize=FONT_SIZE)
+        ax.set_ylabel(r"$-\log_{10}$ of its group's p-value", fontsize=FONT_SIZE)
         ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.tick_params(labelsize=_FONT_SIZE)
+        ax.tick_params(labelsize=FONT_SIZE)
         ax.spines[["right", "top"]].set_visible(False)
         above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2}
-        ax.legend(**above, frameon=False, fontsize=_FONT_SIZE)
+        ax.legend(**above, frameon=False, fontsize=FONT_SIZE)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self
@@ -804,13 +803,13 @@ def _label(ax: Any, points: pd.DataFrame) -> None:
     ax.autoscale_view()
     to_points = _POINTS_IN_AN_INCH / ax.figure.dpi
     middle = np.mean(ax.get_xlim())
-    line_height = _LINE_HEIGHT * _FONT_SIZE
+    line_height = _LINE_HEIGHT * FONT_SIZE
     lines = np.arange(ax.bbox.y0 * to_points, ax.bbox.y1 * to_points - line_height, line_height)
     taken: list[tuple[float, float, float]] = []  # each label's left, right and line, in points
     for name, point in points.iterrows():
         at = point["position"], point["height"]
         x, y = ax.transData.transform(at) * to_points
-        width = _CHARACTER_WIDTH * _FONT_SIZE * len(str(name))
+        width = _CHARACTER_WIDTH * FONT_SIZE * len(str(name))
         runs_left = point["position"] > middle  # so that it stays within the axes
         left = x - _GAP - width if runs_left else x + _GAP
         in_use = [line for start, stop, line in taken if left < stop and start < left + width]
@@ -828,7 +827,7 @@ def _label(ax: Any, points: pd.DataFrame) -> None:
             textcoords="offset points",
             ha="right" if runs_left else "left",
             va="bottom",
-            fontsize=_FONT_SIZE,
+            fontsize=FONT_SIZE,
             arrowprops={"arrowstyle": "-", "color": "0.6", "lw": 0.5} if is_far else None,
         )
         label.set_in_layout(False)

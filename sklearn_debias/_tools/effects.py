@@ -25,7 +25,14 @@ from .._text import listing, warn
 from .._typing import Floats
 from .contrasts import contrast_table
 from .forest_plot import CoefficientDisplay, check_levels_of_curves, record_origins
-from .plotting import BAND_OPACITY, import_pyplot
+from .plotting import (
+    BAND_OPACITY,
+    FONT_SIZE,
+    REFERENCE_LINE,
+    import_pyplot,
+    nth_color,
+    nth_line_style,
+)
 from .pooling import complete_data_degrees, copies_of, denominator_degrees, joint_test
 from .settable_column import SettableColumn, settable
 from .table_scale import effect_name
@@ -494,15 +501,9 @@ def _sorted_values(cells: pd.Series) -> list[Any]:
 
 #: In inches, and as wide as a journal's column.
 _FIGURE_SIZE = (3.5, 2.8)
-_FONT_SIZE = 8
 #: The title and the label of the y axis wrap at so many characters.
 _TITLE_WIDTH = 52
 _Y_LABEL_WIDTH = 36
-#: The curves cycle through these styles, and through matplotlib's default colours.
-_LINE_STYLES = ("-", "--", ":", "-.")
-_N_COLOURS = 10
-#: The style of the line at no effect.
-_NULL_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 #: A band of ratios is held within these, since a log axis can draw neither 0 nor infinity.
 _RATIO_BOUNDS = (1e-100, 1e100)
 
@@ -612,13 +613,13 @@ def _draw_curves(ax: Any, table: pd.DataFrame) -> None:
             lower = lower.clip(*_RATIO_BOUNDS)
             upper = upper.clip(*_RATIO_BOUNDS)
 
-        colour = f"C{number % _N_COLOURS}"
-        style = _LINE_STYLES[number % len(_LINE_STYLES)]
+        colour = nth_color(number)
+        style = nth_line_style(number)
         label = _escaped(", ".join(map(str, key)))
         ax.fill_between(x, lower, upper, color=colour, alpha=BAND_OPACITY, linewidth=0)
         ax.plot(x, curve["estimate"], style, color=colour, label=label)
 
-    ax.axhline(1 if is_ratio else 0, **_NULL_LINE)
+    ax.axhline(1 if is_ratio else 0, **REFERENCE_LINE)
     if is_ratio:
         from .ratio_ticks import label_ratios  # which imports matplotlib
 
@@ -632,14 +633,14 @@ def _label_axes(ax: Any, table: pd.DataFrame) -> None:
     quantity = table.attrs["ratio"] if table.attrs.get("exponentiated") else effect_name(table)
     y_label = f"{quantity}, with {100 * table.attrs['level']:g}% band"
 
-    ax.set_xlabel(_escaped(str(column_name)), fontsize=_FONT_SIZE)
-    ax.set_ylabel(fill(y_label, _Y_LABEL_WIDTH), fontsize=_FONT_SIZE)
-    ax.set_title(_escaped(fill(str(table.columns.name), _TITLE_WIDTH)), fontsize=_FONT_SIZE)
-    ax.tick_params(labelsize=_FONT_SIZE)
+    ax.set_xlabel(_escaped(str(column_name)), fontsize=FONT_SIZE)
+    ax.set_ylabel(fill(y_label, _Y_LABEL_WIDTH), fontsize=FONT_SIZE)
+    ax.set_title(_escaped(fill(str(table.columns.name), _TITLE_WIDTH)), fontsize=FONT_SIZE)
+    ax.tick_params(labelsize=FONT_SIZE)
     ax.spines[["right", "top"]].set_visible(False)
     if outer_names:
         title = _escaped(", ".join(map(str, outer_names)))
-        ax.legend(title=title, frameon=False, fontsize=_FONT_SIZE, title_fontsize=_FONT_SIZE)
+        ax.legend(title=title, frameon=False, fontsize=FONT_SIZE, title_fontsize=FONT_SIZE)
 
 
 def _escaped(text: str) -> str:

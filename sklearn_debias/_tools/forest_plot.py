@@ -19,7 +19,14 @@ from .._models.base import result_of
 from .._result import FitResult
 from .._text import counted, listing, plain_label, warn
 from .._typing import Floats, Indices
-from .plotting import escape_dollars, import_pyplot, use_log_axis
+from .plotting import (
+    FONT_SIZE,
+    REFERENCE_LINE,
+    escape_dollars,
+    import_pyplot,
+    nth_color,
+    use_log_axis,
+)
 from .pooling import imputed_fits, is_several_fits, pooled_table
 from .table_scale import confidence_level, effect_name, holds_ratios
 from .wrappers import unwrap
@@ -38,7 +45,6 @@ _END_MARGINS_INCHES = 1.1
 _LEAST_LINES = 6
 #: The space above the first line's middle and below the last one's, in lines.
 _END_SPACE = 0.7
-_FONT_SIZE = 8
 _POINTS_PER_INCH = 72
 #: The space between the axes and a column of text.
 _GAP_POINTS = 4
@@ -46,6 +52,13 @@ _GAP_POINTS = 4
 _LARGEST_FINITE = 1e300
 #: One for each of the fits that are drawn together.
 _MARKERS = "osD^v"
+#: The width of an estimate's marker, and the thickness of its interval's bar.
+_MARKER_POINTS = 4
+_BAR_POINTS = 1.2
+#: A reference level has a hollow circle of about the same size, in front of the line of no effect.
+_HOLLOW_MARKER = {"s": 14, "c": "white", "edgecolors": "0.3", "zorder": 3}
+#: The note below the axes wraps at this many letters, which is about the width of the bars.
+_NOTE_LETTERS = 44
 
 
 class CoefficientDisplay:
@@ -188,7 +201,11 @@ class CoefficientDisplay:
         return self
 
     def _draw_panel(self, ax: Any, lines: list[Line], height: float) -> None:
-        """Draw some lines from the top down, on axes that are ``height`` lines of text tall."""
+        """Draw one panel of the plot: its ``lines`` from the top down, with their bars and text.
+
+        ``height`` is that of the tallest panel, in lines of text. All panels take it, so that
+        their lines are equally spaced.
+        """
         heights = np.array([line.height for line in lines])
         y = np.cumsum(heights) - (heights + 1) / 2  # each line's middle; 0 for a plain first one
 
@@ -201,7 +218,7 @@ class CoefficientDisplay:
         else:
             no_effect = 0
             quantity = effect_name(self.table)
-        ax.axvline(no_effect, color="0.6", linewidth=0.8)
+        ax.axvline(no_effect, **REFERENCE_LINE)
 
         rows = [line.row for line in lines if line.row is not None]
         has_row = [line.row is not None for line in lines]
@@ -209,11 +226,11 @@ class CoefficientDisplay:
 
         reference_y = y[[line.numbers == "reference" for line in lines]]
         reference_x = np.full_like(reference_y, no_effect)
-        ax.scatter(reference_x, reference_y, s=14, c="white", edgecolors="0.3", zorder=3)
+        ax.scatter(reference_x, reference_y, **_HOLLOW_MARKER)
 
         ax.set_ylim(height - (1 - _END_SPACE), -_END_SPACE)
-        ax.set_xlabel(quantity, fontsize=_FONT_SIZE)
-        ax.tick_params(axis="x", labelsize=_FONT_SIZE)
+        ax.set_xlabel(quantity, fontsize=FONT_SIZE)
+        ax.tick_params(axis="x", labelsize=FONT_SIZE)
         ax.spines[["left", "right", "top"]].set_visible(False)
         _write_labels(ax, y, lines)
 
@@ -224,8 +241,8 @@ class CoefficientDisplay:
         limits = table[["ci_lower", "ci_upper"]].astype(np.float64)
         if is_ratio:  # a log axis can show neither 0 nor infinity
             limits = limits.clip(1 / _LARGEST_FINITE, _LARGEST_FINITE)
-        colors = [_color(fit) for fit in fit_of_row]
-        ax.hlines(y, limits["ci_lower"], limits["ci_upper"], colors=colors, linewidth=1.2)
+        colors = [nth_color(fit) for fit in fit_of_row]
+        ax.hlines(y, limits["ci_lower"], limits["ci_upper"], colors=colors, linewidth=_BAR_POINTS)
 
         if self._knows_level:
             single_label = f"corrected, {100 * self.level:g}% interval"
@@ -235,9 +252,18 @@ class CoefficientDisplay:
             in_fit = fit_of_row == fit
             marker = _MARKERS[fit % len(_MARKERS)]
             x = table["estimate"][in_fit]
-            ax.plot(x, y[in_fit], marker, color=_color(fit), markersize=4, label=str(name))
+            ax.plot(
+                x,
+                y[in_fit],
+                marker,
+                color=nth_color(fit),
+                markersize=_MARKER_POINTS,
+                label=str(name),
+            )
         if not self._fit_names and "raw_estimate" in table:
-            ax.plot(table["raw_estimate"], y, "x", color="C1", markersize=4, label="raw")
+            ax.plot(
+                table["raw_estimate"], y, "x", color="C1", markersize=_MARKER_POINTS, label="raw"
+            )
 
     def _draw_legend(self, ax: Any) -> None:
         """Put the legend above the axes, and a note on any splines below them."""
@@ -248,15 +274,13 @@ class CoefficientDisplay:
             columnspacing=1.0,
             handletextpad=0.2,
             frameon=False,
-            fontsize=_FONT_SIZE,
+            fontsize=FONT_SIZE,
         )
         if self._spline_terms:
-            note = fill(f"Splines are not shown: {', '.join(self._spline_terms)}", width=44)
-            ax.set_xlabel(f"{ax.get_xlabel()}\n{escape_dollars(note)}", fontsize=_FONT_SIZE)
-
-
-def _color(fit: int) -> str:
-    return f"C{fit % 10}"
+            note = fill(
+                f"Splines are not shown: {', '.join(self._spline_terms)}", width=_NOTE_LETTERS
+            )
+            ax.set_xlabel(f"{ax.get_xlabel()}\n{escape_dollars(note)}", fontsize=FONT_SIZE)
 
 
 def _figure_size(lines: list[Line], n_panels: int, height: float) -> tuple[float, float]:
@@ -273,7 +297,7 @@ def _figure_size(lines: list[Line], n_panels: int, height: float) -> tuple[float
 
 def _write_labels(ax: Any, y: Any, lines: list[Line]) -> None:
     """Set the names flush left, and the numbers on the right."""
-    ax.set_yticks(y, [line.label for line in lines], fontsize=_FONT_SIZE, ha="left")
+    ax.set_yticks(y, [line.label for line in lines], fontsize=FONT_SIZE, ha="left")
     labels = ax.get_yticklabels()
     for label, line in zip(labels, lines, strict=True):
         label.set_fontweight("bold" if line.is_heading else "normal")
@@ -291,7 +315,7 @@ def _write_labels(ax: Any, y: Any, lines: list[Line]) -> None:
 def _write_on_right(ax: Any, y: Any, texts: list[str], pad: float) -> Any:
     """Set a column of text ``pad`` points to the right of the axes, and return its labels."""
     column = ax.secondary_yaxis("right")
-    column.set_yticks(y, texts, fontsize=_FONT_SIZE)
+    column.set_yticks(y, texts, fontsize=FONT_SIZE)
     column.tick_params(length=0, pad=pad)
     column.spines["right"].set_visible(False)
     return column.get_yticklabels()
@@ -684,7 +708,11 @@ def _interaction_tests(table: pd.DataFrame) -> dict[int | None, float]:
 
 
 def _estimate_lines(table: pd.DataFrame, *, merge: bool) -> Iterator[Line]:
-    """Yield a line for each row of a table, with the levels of each factor under its name."""
+    """Yield a line for each row of a table, and the headings between them.
+
+    A heading opens each block of rows, such as a class. A factor's levels are indented under its
+    name and its reference level. ``merge`` is as in ``forest_lines``.
+    """
     is_ratio = bool(table.attrs.get("exponentiated"))
     keys = table.index.tolist()
     references = _references(table)

@@ -70,12 +70,13 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioResult:
     """Test that a group of coefficients are all zero.
 
-    With many covariates, twice the log likelihood ratio is too large by a factor that
-    the RS equations give, and this test divides by it. A penalised fit is compared with
-    a smaller one under the same penalty. That factor is estimated, so the p-value is from an
-    F law, with the degrees of freedom of ``summary(details=True)``. The test is
-    conservative for a group that is a large share of ``rank_``. Columns in
-    ``focus_`` are tested by the penalised profile likelihood that ``summary`` uses.
+    With many covariates, twice the log likelihood ratio is too large. The RS equations give its
+    inflation, by which the test divides. The inflation is estimated, so the p-value is from an
+    F law, with the degrees of freedom of ``summary(details=True)``. The test is conservative for a
+    group that is a large share of ``rank_``.
+
+    A penalised fit is compared with a smaller one under the same penalty. Columns in ``focus_`` are
+    tested by the penalised profile likelihood that ``summary`` uses.
 
     With ``cluster``, ``robust`` or sampling weights the likelihood ratio has no such law, and a
     robust test takes its place. That is Wald's or, if all the columns are in ``focus_``, the

@@ -355,7 +355,11 @@ def _run_fold(
     fold: Fold,
     probes: Indices,
 ) -> _FoldResult:
-    """Refit to a fold's training rows, and predict its test rows and the rows ``probes`` of X."""
+    """Refit the estimator to a fold's training rows, and predict its test rows.
+
+    ``probes`` are positions in ``X``. Every fold predicts those rows too, so that the folds' fits
+    can be compared. Warnings are returned and not raised, since this may run in another process.
+    """
     test_rows = rows.origin[fold.test]
     with recorded_warnings() as messages:
         try:
@@ -527,7 +531,12 @@ def _deal(n_folds: int, outcome_codes: Indices, units: Indices) -> Indices:
 
 
 def _splitter_folds(cv: Any, X: Any, outcome_codes: Indices, rows: ValidatedRows) -> list[Fold]:
-    """Have a splitter divide the rows of ``X``. Each observation goes where its row does."""
+    """Return the folds of ``cv``, which is a scikit-learn splitter or a list of splits.
+
+    A splitter divides the rows of ``X``, whereas a fold lists observations. So each observation
+    goes where its row does. A stratified splitter balances ``outcome_codes``, which has one for
+    each row, and a splitter by groups is given the clusters.
+    """
     has_counts = len(np.unique(rows.origin)) < len(rows.origin)
     if has_counts and rows.cluster is None:
         warn(

@@ -1,4 +1,4 @@
-"""What the displays share: the late import of matplotlib, and a log axis of ratios."""
+"""What the displays share: the late import of matplotlib, their style, and a log axis of ratios."""
 
 from __future__ import annotations
 
@@ -8,6 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: In points. Journals ask for about this size in a figure as wide as a column.
+FONT_SIZE = 8
+#: The line of no effect, or of perfect calibration, is thin and grey, and lies behind the results.
+REFERENCE_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
+#: Curves differ in style as well as in colour, so that they can be told apart in grey print.
+_LINE_STYLES = ("-", "--", ":", "-.")
+#: The length of matplotlib's default cycle of colours.
+_N_COLORS = 10
 #: A confidence band or a shaded region lets the lines behind it show.
 BAND_OPACITY = 0.2
 #: An axis of ratios ends at most this factor beyond the estimates.
@@ -27,6 +35,16 @@ def import_pyplot() -> ModuleType:
             'Plotting needs matplotlib. Install it, or this package\'s "plot" extra.'
         ) from error
     return plt
+
+
+def nth_color(number: int) -> str:
+    """Return the colour of one of several curves or fits, which are numbered from 0."""
+    return f"C{number % _N_COLORS}"
+
+
+def nth_line_style(number: int) -> str:
+    """Return the line style of one of several curves, which are numbered from 0."""
+    return _LINE_STYLES[number % len(_LINE_STYLES)]
 
 
 def escape_dollars(text: str) -> str:

@@ -39,6 +39,7 @@ class SettableColumn:
     """
 
     def __init__(self, X: Any, column: Any, coding: Coding | None, *, used: bool = True) -> None:
+        """Find the column in ``X``, and learn from ``coding`` whether it is a factor or stratum."""
         labels = column_labels(X)
         enum_positions = enum_columns(X)
         self._table = _as_table(X, is_frame=bool(labels))
@@ -146,7 +147,11 @@ class SettableColumn:
         return {value: codes == code_of[value] for value in ordered_values if value in code_of}
 
     def values(self, given: Any) -> list[Any]:
-        """Return the values that were given, or else the column's levels or its two values."""
+        """Return the values that the column is to be set to.
+
+        These are the ``given`` ones or, if that is None, a factor's levels in their order, or the
+        two values of a binary column. A measurement has no default, and is refused.
+        """
         if given is not None:
             values = as_list(given)
             if not values:

@@ -25,7 +25,15 @@ from .._text import held_back_warnings, warn
 from .._typing import Floats, Indices
 from .blocks import Block, Means, as_times, inverse_link, link
 from .held_out import HeldOut, concerning_against, hold_out, noise_ratio
-from .plotting import BAND_OPACITY, escape_dollars, import_pyplot
+from .plotting import (
+    BAND_OPACITY,
+    FONT_SIZE,
+    REFERENCE_LINE,
+    escape_dollars,
+    import_pyplot,
+    nth_color,
+    nth_line_style,
+)
 from .replay import Replay, replay
 
 
@@ -631,8 +639,6 @@ def _spline_basis(x: Floats, knots: Floats) -> pd.DataFrame:
 
 
 _FIGURE_SIZE = (3.5, 3.5)  # in inches
-_FONT_SIZE = 8
-_LINE_STYLES = ("-", "--", ":", "-.")
 #: The axes span this multiple of what the curves need.
 _HEADROOM = 1.1
 #: The histogram lies under the curves. Its height, and the gap above it, are shares of their span.
@@ -735,21 +741,21 @@ class ValidationDisplay:
         start, top = self._ends()
         bottom = start - (_HISTOGRAM_HEIGHT + _HISTOGRAM_GAP) * (top - start)
 
-        ax.plot([start, top], [start, top], color="0.6", linewidth=0.8)
+        ax.plot([start, top], [start, top], **REFERENCE_LINE)
         for index, (label, curve) in enumerate(curves):
-            color = f"C{index % 10}"
-            _draw_curve(ax, curve, label, _LINE_STYLES[index % len(_LINE_STYLES)], color)
+            color = nth_color(index)
+            _draw_curve(ax, curve, label, nth_line_style(index), color)
             _draw_histogram(ax, self.predictions[:, index], (start, top), bottom, color)
 
         ax.set(xlim=(start, top), ylim=(bottom, top))
         ax.set_yticks([tick for tick in ax.get_xticks() if start <= tick <= top])
-        ax.set_xlabel(f"predicted {self.quantity}", fontsize=_FONT_SIZE)
-        ax.set_ylabel(f"observed {self.quantity}", fontsize=_FONT_SIZE)
-        ax.tick_params(labelsize=_FONT_SIZE)
+        ax.set_xlabel(f"predicted {self.quantity}", fontsize=FONT_SIZE)
+        ax.set_ylabel(f"observed {self.quantity}", fontsize=FONT_SIZE)
+        ax.tick_params(labelsize=FONT_SIZE)
         ax.spines[["right", "top"]].set_visible(False)
         if is_several:
             title = self.curve.index.names[0]
-            ax.legend(title=title, frameon=False, fontsize=_FONT_SIZE, title_fontsize=_FONT_SIZE)
+            ax.legend(title=title, frameon=False, fontsize=FONT_SIZE, title_fontsize=FONT_SIZE)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self
