@@ -501,6 +501,10 @@ def narrow(run):
 
 # --- Speed
 
+#: The targets for a search: its time over a calibrated fit's, and its peak memory over that of X.
+MOST_TIME = 3
+MOST_MEMORY = 10
+
 
 @dataclass(frozen=True)
 class Timed:
@@ -540,8 +544,8 @@ def speed(run):
         rows.append(
             {
                 f"200 by {p:,}": str(study),
-                "time over calibrate=True's": f"{time:.1f}",
-                "memory over X's": f"{memory:.1f}",
+                "time over calibrate=True's": marked(f"{time:.1f}", time > MOST_TIME),
+                "memory over X's": marked(f"{memory:.1f}", memory > MOST_MEMORY),
             }
         )
     return rows

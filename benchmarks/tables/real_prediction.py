@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import designs, peers
 from ..designs import ESTIMATORS, present
-from ..measures import geometric_mean, seconds
+from ..measures import geometric_mean, marked, seconds
 from ..running import table
 
 FOLDS = 5
@@ -26,6 +26,8 @@ LARGE = 700
 SAMPLE = 500
 #: A quick run takes so many of a set's first columns.
 QUICK_COLUMNS = 12
+#: The target for our time with two classes, over the tuned ridge's.
+MOST_TIME = 1 / 3
 NEEDS = ("R:glmnet", "--data")
 
 
@@ -208,7 +210,11 @@ def real_classes(run):
     of_wide = geometric_mean(frame[found["columns"] >= 50])
     frame.loc["geometric mean"] = of_all
     frame.loc["of 50 columns or more"] = of_wide
-    return as_rows(with_widths(frame, found))
+    rows = as_rows(with_widths(frame, found))
+    column = "our time over the ridge's"
+    for row, time in zip(rows, frame[column], strict=True):
+        row[column] = marked(row[column], time > MOST_TIME)
+    return rows
 
 
 @table("real_multinomial", needs=NEEDS)

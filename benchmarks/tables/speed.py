@@ -369,6 +369,12 @@ def wide(run):
 # --- Large data
 
 LARGE_MODELS = ("logistic", "weibull", "cox")
+#: The targets for a fit: its time over that of X'X, and its peak memory over that of X.
+MOST_LARGE_TIME = 90
+MOST_LARGE_MEMORY = 3.5
+#: The targets for a robust or clustered fit, over a plain one.
+MOST_ROBUST_TIME = 2
+MOST_ROBUST_MEMORY = 1.5
 
 
 @dataclass(frozen=True)
@@ -391,11 +397,13 @@ class Large:
         calibrated = partial(plain, calibrate=True)
         product = min(seconds(np.matmul, X.T, X) for _ in range(3))
         total = seconds(plain)
+        time = total / product
+        memory = peak_bytes(plain) / X.nbytes
         return {
             "work": str(self),
             "seconds": round(total, 2),
-            "time / X'X": round(total / product),
-            "peak / X": round(peak_bytes(plain) / X.nbytes, 1),
+            "time / X'X": marked(f"{time:.0f}", time > MOST_LARGE_TIME),
+            "peak / X": marked(f"{memory:.1f}", memory > MOST_LARGE_MEMORY),
             "with calibrate": round(peak_bytes(calibrated) / X.nbytes, 1),
         }
 
@@ -416,7 +424,10 @@ class Large:
         peaks = {name: peak_bytes(fit) for name, fit in fits.items()}
         row = {"work": str(self)}
         for name in ("robust", "clusters of 2", "100 clusters"):
-            row[name] = f"{best[name] / best['plain']:.2f}; {peaks[name] / peaks['plain']:.2f}"
+            time = best[name] / best["plain"]
+            memory = peaks[name] / peaks["plain"]
+            is_miss = time > MOST_ROBUST_TIME or memory > MOST_ROBUST_MEMORY
+            row[name] = marked(f"{time:.2f}; {memory:.2f}", is_miss)
         return row
 
 
