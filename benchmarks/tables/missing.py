@@ -280,7 +280,10 @@ def our_row(design, found):
         "at worst": f"{np.nanmax(widths):.1f}",
     }
     if "mice" in found:
-        row["score over mice's"] = ratio(ours["score"], found["mice"]["score"], most=1.03)
+        # A level that is a combination of others in some imputation has no pooled estimate.
+        is_whole = np.isfinite(ours["score"])
+        of_mice = found["mice"]["score"][is_whole]
+        row["score over mice's"] = ratio(ours["score"][is_whole], of_mice, most=1.03)
     return row
 
 
