@@ -53,7 +53,7 @@ from .._typing import NONE, Floats, Indices, Mask
 from .._version import __version__
 from .cavity_tests import cavity_z
 from .near_twins import group_columns
-from .plotting import FONT_SIZE, escape_dollars, import_pyplot
+from .plotting import FONT_SIZE, POINTS_PER_INCH, escape_dollars, import_pyplot
 from .sparse_fit import determines_outcome, leading_components, sparse_fit
 from .wrappers import steps
 
@@ -790,7 +790,6 @@ _HEADROOM = 1.2
 #: A character of a label is about this share of the font's size wide, and a line this share high.
 _CHARACTER_WIDTH = 0.6
 _LINE_HEIGHT = 1.2
-_POINTS_IN_AN_INCH = 72
 #: A label starts so many points to the side of its column.
 _GAP = 6
 
@@ -801,7 +800,7 @@ def _label(ax: Any, points: pd.DataFrame) -> None:
     A label that finds no free line within the axes is left out.
     """
     ax.autoscale_view()
-    to_points = _POINTS_IN_AN_INCH / ax.figure.dpi
+    to_points = POINTS_PER_INCH / ax.figure.dpi
     middle = np.mean(ax.get_xlim())
     line_height = _LINE_HEIGHT * FONT_SIZE
     lines = np.arange(ax.bbox.y0 * to_points, ax.bbox.y1 * to_points - line_height, line_height)

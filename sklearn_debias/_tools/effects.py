@@ -28,7 +28,9 @@ from .forest_plot import CoefficientDisplay, check_levels_of_curves, record_orig
 from .plotting import (
     BAND_OPACITY,
     FONT_SIZE,
+    LARGEST_RATIO,
     REFERENCE_LINE,
+    escape_dollars,
     import_pyplot,
     nth_color,
     nth_line_style,
@@ -504,8 +506,6 @@ _FIGURE_SIZE = (3.5, 2.8)
 #: The title and the label of the y axis wrap at so many characters.
 _TITLE_WIDTH = 52
 _Y_LABEL_WIDTH = 36
-#: A band of ratios is held within these, since a log axis can draw neither 0 nor infinity.
-_RATIO_BOUNDS = (1e-100, 1e100)
 
 
 class EffectDisplay:
@@ -609,13 +609,13 @@ def _draw_curves(ax: Any, table: pd.DataFrame) -> None:
         x = curve.index.get_level_values(-1).to_numpy(dtype=np.float64)
         lower = curve["ci_lower"]
         upper = curve["ci_upper"]
-        if is_ratio:
-            lower = lower.clip(*_RATIO_BOUNDS)
-            upper = upper.clip(*_RATIO_BOUNDS)
+        if is_ratio:  # a log axis can draw neither 0 nor infinity
+            lower = lower.clip(1 / LARGEST_RATIO, LARGEST_RATIO)
+            upper = upper.clip(1 / LARGEST_RATIO, LARGEST_RATIO)
 
         colour = nth_color(number)
         style = nth_line_style(number)
-        label = _escaped(", ".join(map(str, key)))
+        label = escape_dollars(", ".join(map(str, key)))
         ax.fill_between(x, lower, upper, color=colour, alpha=BAND_OPACITY, linewidth=0)
         ax.plot(x, curve["estimate"], style, color=colour, label=label)
 
@@ -632,17 +632,13 @@ def _label_axes(ax: Any, table: pd.DataFrame) -> None:
     *outer_names, column_name = table.index.names
     quantity = table.attrs["ratio"] if table.attrs.get("exponentiated") else effect_name(table)
     y_label = f"{quantity}, with {100 * table.attrs['level']:g}% band"
+    heading = fill(str(table.columns.name), _TITLE_WIDTH)
 
-    ax.set_xlabel(_escaped(str(column_name)), fontsize=FONT_SIZE)
+    ax.set_xlabel(escape_dollars(str(column_name)), fontsize=FONT_SIZE)
     ax.set_ylabel(fill(y_label, _Y_LABEL_WIDTH), fontsize=FONT_SIZE)
-    ax.set_title(_escaped(fill(str(table.columns.name), _TITLE_WIDTH)), fontsize=FONT_SIZE)
+    ax.set_title(escape_dollars(heading), fontsize=FONT_SIZE)
     ax.tick_params(labelsize=FONT_SIZE)
     ax.spines[["right", "top"]].set_visible(False)
     if outer_names:
-        title = _escaped(", ".join(map(str, outer_names)))
+        title = escape_dollars(", ".join(map(str, outer_names)))
         ax.legend(title=title, frameon=False, fontsize=FONT_SIZE, title_fontsize=FONT_SIZE)
-
-
-def _escaped(text: str) -> str:
-    """Keep matplotlib from reading the text between two dollar signs as mathematics."""
-    return text.replace("$", r"\$")

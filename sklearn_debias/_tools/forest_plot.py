@@ -21,6 +21,7 @@ from .._text import counted, listing, plain_label, warn
 from .._typing import Floats, Indices
 from .plotting import (
     FONT_SIZE,
+    POINTS_PER_INCH,
     REFERENCE_LINE,
     escape_dollars,
     import_pyplot,
@@ -45,7 +46,6 @@ _END_MARGINS_INCHES = 1.1
 _LEAST_LINES = 6
 #: The space above the first line's middle and below the last one's, in lines.
 _END_SPACE = 0.7
-_POINTS_PER_INCH = 72
 #: The space between the axes and a column of text.
 _GAP_POINTS = 4
 #: This stands in for an infinite limit, and is just within the range of a float.
@@ -57,6 +57,8 @@ _MARKER_POINTS = 4
 _BAR_POINTS = 1.2
 #: A reference level has a hollow circle of about the same size, in front of the line of no effect.
 _HOLLOW_MARKER = {"s": 14, "c": "white", "edgecolors": "0.3", "zorder": 3}
+#: In font sizes. These are tighter than matplotlib's, so that two entries fit above the bars.
+_LEGEND_GAPS = {"columnspacing": 1.0, "handletextpad": 0.2}
 #: The note below the axes wraps at this many letters, which is about the width of the bars.
 _NOTE_LETTERS = 44
 
@@ -271,15 +273,13 @@ class CoefficientDisplay:
             loc="lower center",
             bbox_to_anchor=(0.5, 1),
             ncols=2,
-            columnspacing=1.0,
-            handletextpad=0.2,
+            **_LEGEND_GAPS,
             frameon=False,
             fontsize=FONT_SIZE,
         )
         if self._spline_terms:
-            note = fill(
-                f"Splines are not shown: {', '.join(self._spline_terms)}", width=_NOTE_LETTERS
-            )
+            splines = ", ".join(self._spline_terms)
+            note = fill(f"Splines are not shown: {splines}", width=_NOTE_LETTERS)
             ax.set_xlabel(f"{ax.get_xlabel()}\n{escape_dollars(note)}", fontsize=FONT_SIZE)
 
 
@@ -323,7 +323,7 @@ def _write_on_right(ax: Any, y: Any, texts: list[str], pad: float) -> Any:
 
 def _widest_points(ax: Any, labels: Any) -> float:
     widest_pixels = max(label.get_window_extent().width for label in labels)
-    return float(widest_pixels * _POINTS_PER_INCH / ax.figure.dpi)
+    return float(widest_pixels * POINTS_PER_INCH / ax.figure.dpi)
 
 
 # --- The table to draw
@@ -811,9 +811,10 @@ def _estimate_text(cells: Any, is_ratio: bool) -> str:
         width = 1.0
     width = np.clip(width, _NARROWEST_PRINTED, 1.0)
     decimals = max(2, int(np.ceil(_INTERVAL_DIGITS - np.log10(width))))
+    last_decimal = 10.0**-decimals
 
     def text(value: float) -> str:
-        is_tiny_ratio = is_ratio and value < 10.0**-decimals
+        is_tiny_ratio = is_ratio and value < last_decimal
         if abs(value) >= _LARGE_NUMBER or is_tiny_ratio:
             return f"{value:.2g}"
         return f"{value:z.{decimals}f}"

@@ -10,6 +10,7 @@ import pandas as pd
 
 #: In points. Journals ask for about this size in a figure as wide as a column.
 FONT_SIZE = 8
+POINTS_PER_INCH = 72
 #: The line of no effect, or of perfect calibration, is thin and grey, and lies behind the results.
 REFERENCE_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
 #: Curves differ in style as well as in colour, so that they can be told apart in grey print.
@@ -24,7 +25,7 @@ _MOST_REACH = 100.0
 _LEAST_SPAN = 1.001
 _MARGIN_SHARE = 0.05
 #: A ratio of 0 or infinity counts as this far from 1, so that the axis's ends are finite floats.
-_LARGEST_RATIO = 1e100
+LARGEST_RATIO = 1e100
 
 
 def import_pyplot() -> ModuleType:
@@ -60,7 +61,7 @@ def use_log_axis(ax: Any, table: pd.DataFrame) -> None:
     from .ratio_ticks import label_ratios  # which imports matplotlib
 
     estimates = table.filter(["estimate", "raw_estimate"]).to_numpy()
-    points = np.append(estimates, 1.0).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    points = np.append(estimates, 1.0).clip(1 / LARGEST_RATIO, LARGEST_RATIO)
     lower_limits = table["ci_lower"].clip(lower=np.nanmin(points) / _MOST_REACH)
     upper_limits = table["ci_upper"].clip(upper=np.nanmax(points) * _MOST_REACH)
     low = np.nanmin([*points, *lower_limits])
